@@ -1,0 +1,96 @@
+"""The package's errors and warning, and the wording that points a mistake to its remedy."""
+
+from __future__ import annotations
+
+import difflib
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterable
+from numbers import Integral, Real
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class TorchTMLEError(Exception):
+    """Base of every error that torchtmle raises on purpose."""
+
+
+class DataError(TorchTMLEError, ValueError):
+    """The data or a file cannot be used as given."""
+
+
+class ConfigError(TorchTMLEError, ValueError):
+    """An argument or config value is not valid."""
+
+
+class LimitError(TorchTMLEError, ValueError):
+    """The job is above a stated limit."""
+
+
+class FitError(TorchTMLEError, RuntimeError):
+    """No learner of a library could be fitted."""
+
+
+class UnknownArgumentError(ConfigError, TypeError):
+    """A keyword argument does not exist."""
+
+
+class TorchTMLEWarning(UserWarning):
+    """Something that may change how the answer should be read."""
+
+
+def nearest(name: object, valid: Iterable[object]) -> str:
+    """A sentence that offers the valid names closest to `name`, or lists them if none is close."""
+    by_lower = {str(option).lower(): str(option) for option in valid}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=3, cutoff=0.6)
+    if close:
+        return "Did you mean " + " or ".join(repr(by_lower[option]) for option in close) + "?"
+    options = [repr(option) for option in by_lower.values()]
+    if not options:
+        return "There are none to choose from."
+    return "Choose from " + ", ".join(options[:20]) + (", ..." if len(options) > 20 else ".")
+
+
+def check_choice(name: str, value: object, valid: Iterable[object]) -> None:
+    """Refuse a `value` that is not among `valid`."""
+    options = list(valid)
+    if value not in options:
+        raise ConfigError(f"{name} cannot be {value!r}. {nearest(value, options)}")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ConfigError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+
+def check_number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False) -> None:
+    """Refuse anything but a number between `low` and `high`; `closed` admits `low` itself."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not (low < value < high or (closed and value == low)):
+        rule = f"{'at least' if closed else 'above'} {low:g}" + (f" and below {high:g}" if high < math.inf else "")
+        raise ConfigError(f"{name} must be a number {rule}; got {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse anything but true or false: the text 'no' would otherwise count as true."""
+    if value not in (True, False):
+        raise ConfigError(f"{name} must be true or false; got {value!r}.")
+
+
+def suggests_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Make `function` answer a misspelt keyword with the nearest real one."""
+    names = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    owner = function.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for key in kwargs:
+            if key not in names:
+                raise UnknownArgumentError(f"{owner} has no argument {key!r}. {nearest(key, names)}")
+        return function(*args, **kwargs)
+
+    return checked
