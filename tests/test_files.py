@@ -157,6 +157,8 @@ def test_column_types(read):
 def test_sparse_subjects_are_not_taken_for_footers_or_units(read):
     frame = read("id,time,age,arm\nP1,NA,NA,a\nP2,3,50,b\nP3,4,60,a\nP4,,,\n")
     assert frame["id"].tolist() == ["P1", "P2", "P3", "P4"]
+    assert read("name,time\nAda,1\nMax,2\n")["time"].tolist() == [1, 2]
+    assert read("name,time\nAda,1\nBo,2\nMin,1\nMax,2\n")["time"].tolist() == [1, 2]
 
 
 def test_doubles_survive_exactly_and_late_text_is_seen(read):

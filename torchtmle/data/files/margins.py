@@ -68,7 +68,9 @@ def count_footer(body: pd.DataFrame) -> int:
         sparse = len(row) <= max(1, body.shape[1] // 2)
         alone = first.endswith(":") or not any(is_value(text) or text in MISSING for text in row)
         remark = sparse and alone and (PROSE.search(first) or _holds_values(above))
-        if not (remark or SUMMARY.fullmatch(first)):
+        # Max is also a first name, and SD a state: they count only below another summary.
+        summary = SUMMARY.fullmatch(first) and (first.lower() not in ("max", "sd") or SUMMARY.fullmatch(above.iloc[-1]))
+        if not (remark or summary):
             break
         count += 1
     return count
