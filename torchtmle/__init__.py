@@ -1,0 +1,91 @@
+"""Targeted maximum likelihood estimation for survival and competing risks in continuous time.
+
+The public names are those in `__all__` here and in the modules `learners`, `plots` and `simulation`.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torchtmle._version import __version__
+from torchtmle.errors import ConfigError, DataError, FitError, LimitError, TorchTMLEError, TorchTMLEWarning, nearest
+
+if TYPE_CHECKING:
+    from torchtmle import learners, plots, simulation
+    from torchtmle.cli.comparison import compare
+    from torchtmle.data.datasets import load_dataset
+    from torchtmle.data.files import read_table
+    from torchtmle.data.survival_data import SurvivalData
+    from torchtmle.estimands.estimands import RMST, Custom, Risk, Survival, TimeLost
+    from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
+    from torchtmle.hazards.curves import Curves
+    from torchtmle.nuisances.nuisances import Nuisances
+    from torchtmle.reporting.report import write_report
+    from torchtmle.results.loading import load
+    from torchtmle.results.result import Result
+    from torchtmle.targeting.algorithms import Iterative, OneStep
+    from torchtmle.tmle import TMLE
+
+# Names are imported on first use, so that the command line can answer before PyTorch has loaded.
+_MODULES = {
+    "cli.comparison": ["compare"],
+    "data.datasets": ["load_dataset"],
+    "data.files": ["read_table"],
+    "data.survival_data": ["SurvivalData"],
+    "estimands.estimands": ["RMST", "Custom", "Risk", "Survival", "TimeLost"],
+    "estimands.interventions": ["Dynamic", "Static", "Stochastic"],
+    "hazards.curves": ["Curves"],
+    "nuisances.nuisances": ["Nuisances"],
+    "reporting.report": ["write_report"],
+    "results.loading": ["load"],
+    "results.result": ["Result"],
+    "targeting.algorithms": ["Iterative", "OneStep"],
+    "tmle": ["TMLE"],
+}
+
+__all__ = [
+    "RMST",
+    "TMLE",
+    "ConfigError",
+    "Curves",
+    "Custom",
+    "DataError",
+    "Dynamic",
+    "FitError",
+    "Iterative",
+    "LimitError",
+    "Nuisances",
+    "OneStep",
+    "Result",
+    "Risk",
+    "Static",
+    "Stochastic",
+    "Survival",
+    "SurvivalData",
+    "TimeLost",
+    "TorchTMLEError",
+    "TorchTMLEWarning",
+    "__version__",
+    "compare",
+    "learners",
+    "load",
+    "load_dataset",
+    "plots",
+    "read_table",
+    "simulation",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("learners", "plots", "simulation"):
+        return importlib.import_module(f"torchtmle.{name}")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"torchtmle.{module}"), name)
+    raise AttributeError(f"module 'torchtmle' has no attribute {name!r}. {nearest(name, __all__)}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Reading, checking and encoding the user's data."""

@@ -1,0 +1,61 @@
+"""Finding the user's columns, and checking those that hold numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.errors import DataError, nearest
+
+
+def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:
+    """The column called `name`, or the only one that differs from it in letter case or outer spaces alone."""
+    matches = [column for column in frame.columns if column == name]
+    if not matches:
+        wanted = str(name).strip().casefold()
+        matches = [column for column in frame.columns if str(column).strip().casefold() == wanted]
+    if len(matches) > 1:
+        raise DataError(f"{role}={name!r} matches {len(matches)} columns. Give each column a name of its own.")
+    if not matches:
+        raise DataError(f"There is no column {name!r} (given as {role}). {nearest(name, frame.columns)}")
+    return matches[0]
+
+
+def refuse_rows(column: pd.Series, bad: np.ndarray, problem: str, remedy: str = "Correct or remove them.") -> None:
+    """Raise if any row is `bad`, naming the column and the first such rows (counted from 1) with their values."""
+    rows = np.flatnonzero(bad)
+    if len(rows):
+        shown = ", ".join(
+            f"row {row + 1} ({value!r})" for row, value in zip(rows[:5], column.iloc[rows[:5]].tolist(), strict=True)
+        )
+        raise DataError(f"Column {column.name!r} {problem} in {len(rows)} of {len(column)} rows: {shown}. {remedy}")
+
+
+def is_blank(column: pd.Series) -> np.ndarray:
+    """Which rows are missing, or hold only spaces."""
+    blank = column.isna().to_numpy()
+    if pd.api.types.is_numeric_dtype(column):
+        return blank
+    spaces = [value for value in column.dropna().unique() if isinstance(value, str) and not value.strip()]
+    return blank | column.isin(spaces).to_numpy()
+
+
+def as_numbers(column: pd.Series) -> np.ndarray:
+    """Floats, with NaN for whatever is not a number. Durations are in days."""
+    if pd.api.types.is_timedelta64_dtype(column):
+        column = column / pd.Timedelta(days=1)
+    elif not pd.api.types.is_numeric_dtype(column):
+        column = pd.to_numeric(column.astype(object), errors="coerce")
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def non_negative(column: pd.Series) -> np.ndarray:
+    """The column as floats, refused unless every row is a finite number of at least 0."""
+    refuse_rows(column, is_blank(column), "is missing")
+    values = as_numbers(column)
+    refuse_rows(column, np.isnan(values), "is not a number")
+    refuse_rows(column, np.isinf(values), "is infinite")
+    refuse_rows(column, values < 0, "is negative")
+    return values

@@ -1,0 +1,61 @@
+"""The user's labels for arms, causes and levels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.errors import ConfigError, nearest
+
+Label = bool | int | float | str
+
+
+def plain(value: Any) -> Label:
+    """A label as a plain Python value; a whole float is an integer, so that 1.0 and 1 are one label."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def factorize(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
+    """Each row's code (-1 if missing) and the labels that occur: sorted, or in a categorical's own order."""
+    codes, values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+    found = [plain(value) for value in values]
+    # The number 1 and the text "1" in one column are one label.
+    by_text = {str(label): label for label in found}
+    labels = list(by_text.values())
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        labels.sort(key=lambda label: (isinstance(label, str), label))
+    place = {str(label): index for index, label in enumerate(labels)}
+    return np.array([*(place[str(label)] for label in found), -1])[codes], labels
+
+
+def find_label(wanted: Any, labels: Sequence[Label]) -> int | None:
+    """Where `wanted` stands among `labels`: by value, else as text, else ignoring letter case and outer spaces."""
+    wanted = plain(wanted)
+    for matches in (
+        [label == wanted for label in labels],
+        [str(label) == str(wanted) for label in labels],
+        [folded(label) == folded(wanted) for label in labels],
+    ):
+        if sum(matches) == 1:
+            return matches.index(True)
+    return None
+
+
+def label_index(wanted: Any, labels: Sequence[Label], what: str) -> int:
+    """`find_label`, refusing a label that is not there."""
+    index = find_label(wanted, labels)
+    if index is None:
+        raise ConfigError(f"There is no {what} {plain(wanted)!r}. {nearest(wanted, labels)}")
+    return index
+
+
+def folded(label: Label) -> str:
+    """The label without letter case and outer spaces."""
+    return str(label).strip().casefold()

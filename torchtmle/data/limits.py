@@ -1,0 +1,40 @@
+"""The stated limits, checked before any work starts."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import psutil
+
+from torchtmle.errors import LimitError
+
+MAX_ARMS = 20
+MAX_CAUSES = 20
+MAX_LEVELS = 100
+MAX_COLUMNS = 5_000
+MAX_CELLS = 4_096
+MAX_TARGETS = 5_000
+MAX_HAL_BASES = 100_000
+
+
+def check_limit(count: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse `count` things of the kind `what` if that is above `limit`."""
+    if count > limit:
+        raise LimitError(f"There are {count:,} {what}; the limit is {limit:,}. {remedy}")
+
+
+def available_memory() -> int:
+    """Bytes that this process can still take, within a container's cap if there is one."""
+    free = int(psutil.virtual_memory().available)
+    try:
+        cap = int(Path("/sys/fs/cgroup/memory.max").read_text())
+    except (OSError, ValueError):
+        return free
+    return min(free, cap - int(psutil.Process().memory_info().rss))
+
+
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse a job of `needed` bytes that would not fit."""
+    free = available_memory()
+    if needed > free:
+        raise LimitError(f"{what} would need about {needed / 1e9:.1f} GB; {free / 1e9:.1f} GB are free. {remedy}")

@@ -1,0 +1,1 @@
+"""The question: what to estimate, under which interventions, and for whom."""

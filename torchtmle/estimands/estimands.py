@@ -1,0 +1,172 @@
+"""Estimands: differentiable maps from a subject's curves to numbers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchtmle.data.labels import Label, label_index
+from torchtmle.errors import ConfigError, check_count, suggests_keywords
+from torchtmle.hazards.curves import Curves
+from torchtmle.hazards.times import checked_times
+
+
+class Estimand(ABC):
+    """The shared part of the estimands. The built-in ones are at most 1, or at most the time."""
+
+    name: str
+    _in_time_units: ClassVar[bool] = False
+
+    @suggests_keywords
+    def __init__(self, times: Any = None, *, points: int | None = None) -> None:
+        self.times = None if times is None else checked_times(times).tolist()
+        self.points = points
+        if points is not None:
+            check_count("points", points)
+
+    def _times(self, default: Callable[[], np.ndarray]) -> np.ndarray:
+        times = default() if self.times is None else np.array(self.times)
+        if self.points is None:
+            return times
+        even = times[-1] * np.arange(1, self.points + 1) / self.points
+        return np.union1d(times, even[~np.isclose(even[:, None], times, rtol=1e-9, atol=0).any(1)])
+
+    def _causes(self, causes: Sequence[Label]) -> list[int] | None:
+        """The positions of the causes reported, or None if the estimand concerns no single cause."""
+        return None
+
+    def _limit(self, time: float) -> float:
+        """The largest possible value; NaN if it is unknown."""
+        return time if self._in_time_units else 1.0
+
+    @abstractmethod
+    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
+        """[subject, cause x time]"""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments that define the estimand."""
+        return dict(vars(self))
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({shown})"
+
+
+class _ByCause(Estimand):
+    @suggests_keywords
+    def __init__(self, times: Any = None, *, causes: Any = None, points: int | None = None) -> None:
+        super().__init__(times, points=points)
+        self.causes = causes if causes is None else list(causes) if pd.api.types.is_list_like(causes) else [causes]
+        if self.causes == []:
+            raise ConfigError("causes is empty. Leave it out to get every cause.")
+
+    def _causes(self, causes: Sequence[Label]) -> list[int]:
+        return sorted({label_index(cause, causes, "cause") for cause in self.causes or causes})
+
+    def _chosen(self, values: Tensor, curves: Curves) -> Tensor:
+        return (values if self.causes is None else values[:, self._causes(curves._causes)]).flatten(1)
+
+
+class Risk(_ByCause):
+    """The chance of an event of each cause up to and including each time.
+
+    Parameters
+    ----------
+    times
+        By default the quartiles of the observed event times.
+    causes
+        The causes to report; by default all.
+    points
+        Adds this many equally spaced times up to the last, for a whole curve.
+    """
+
+    name = "risk"
+
+    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
+        return self._chosen(curves._risks(times), curves)
+
+
+class TimeLost(_ByCause):
+    """The mean time lost to each cause up to each time. The arguments are those of `Risk`."""
+
+    name = "time_lost"
+    _in_time_units = True
+
+    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
+        return self._chosen(curves._times_lost(times), curves)
+
+
+class Survival(Estimand):
+    """The chance of no event of any cause up to and including each time. `times` and `points` are as in `Risk`."""
+
+    name = "survival"
+
+    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
+        return curves.survival(times)
+
+
+class RMST(Estimand):
+    """The restricted mean time free of any event. `times` and `points` are as in `Risk`."""
+
+    name = "rmst"
+    _in_time_units = True
+
+    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
+        return curves.rmst(times)
+
+
+class Custom(Estimand):
+    """The mean over subjects of your own function of each subject's curves.
+
+    Parameters
+    ----------
+    function
+        `function(curves, times)` takes `Curves` and an array of times, and returns a tensor [subject, time]. It
+        must be written in PyTorch and treat every subject on its own.
+    times, points
+        As in `Risk`.
+    name
+        Its name in the results.
+    other_times
+        Any further times at which the function reads the curves.
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        function: Callable[[Curves, np.ndarray], Tensor],
+        times: Any = None,
+        name: str = "custom",
+        *,
+        other_times: Any = None,
+        points: int | None = None,
+    ) -> None:
+        super().__init__(times, points=points)
+        if not callable(function):
+            raise ConfigError(f"function must be callable as function(curves, times); got {function!r}.")
+        if name in ("risk", "survival", "rmst", "time_lost", ""):
+            raise ConfigError(f"name cannot be {name!r}; choose one that no built-in estimand has.")
+        self.function, self.name = function, str(name)
+        self.other_times = None if other_times is None else checked_times(other_times).tolist()
+
+    def _limit(self, time: float) -> float:
+        return np.nan
+
+    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
+        values, shape = self.function(curves, times), (len(curves._hazard), len(times))
+        if isinstance(values, Tensor) and values.ndim == 1:
+            values = values[:, None]
+        if not isinstance(values, Tensor) or values.shape != shape:
+            got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ConfigError(f"Estimand {self.name!r} must return a tensor [subject, time] = {shape}; got {got}.")
+        if curves._hazard.requires_grad and not values.requires_grad:
+            raise ConfigError(f"Estimand {self.name!r} is not differentiable. Keep its arithmetic in PyTorch.")
+        if not torch.isfinite(values).all():
+            raise ConfigError(f"Estimand {self.name!r} is not finite for some subjects. Guard its divisions and logs.")
+        return values.double()

@@ -1,0 +1,109 @@
+"""Interventions on the baseline treatment: each gives pi*(a | L)."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.assignment import arm_probabilities, evaluate
+from torchtmle.data.labels import factorize, label_index
+from torchtmle.data.survival_data import SurvivalData
+from torchtmle.errors import ConfigError, suggests_keywords
+
+
+class Intervention(ABC):
+    """The shared part of the interventions."""
+
+    @abstractmethod
+    def _assign(self, data: SurvivalData) -> tuple[str, np.ndarray]:
+        """The label, and the chance of each arm [arm, subject]."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments that define the intervention."""
+        return dict(vars(self))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in vars(self).items())})"
+
+
+class Static(Intervention):
+    """Everyone gets `arm`. In a list of interventions, an arm's label alone means the same."""
+
+    @suggests_keywords
+    def __init__(self, arm: Any) -> None:
+        self.arm = arm
+
+    def _assign(self, data: SurvivalData) -> tuple[str, np.ndarray]:
+        arm = label_index(self.arm, data.arms, "arm")
+        return str(data.arms[arm]), _indicators(np.full(len(data), arm), data)
+
+
+class Dynamic(Intervention):
+    """Each subject gets the arm that a rule on baseline covariates picks.
+
+    Parameters
+    ----------
+    rule
+        An expression such as "age > 50", or a function of the covariates' frame. It gives each subject's arm, or
+        true and false.
+    name
+        Its label in the results; by default the expression.
+    then, otherwise
+        The arms for true and for false. With the arms 0 and 1 they may be left out.
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        rule: str | Callable[[pd.DataFrame], Any],
+        name: str | None = None,
+        then: Any = None,
+        otherwise: Any = None,
+    ) -> None:
+        if (then is None) != (otherwise is None):
+            raise ConfigError("Give both then and otherwise, or neither.")
+        self.rule, self.name, self.then, self.otherwise = rule, name, then, otherwise
+
+    def _assign(self, data: SurvivalData) -> tuple[str, np.ndarray]:
+        name = str(self.name or (self.rule if isinstance(self.rule, str) else "dynamic"))
+        values = evaluate(self.rule, data._covariates, f"The rule of intervention {name!r}")
+        codes, labels = factorize(pd.Series(values))
+        if self.then is not None:
+            if not set(labels) <= {False, True}:
+                raise ConfigError(f"With then and otherwise, the rule of {name!r} must give true or false.")
+            labels = [self.then if label else self.otherwise for label in labels]
+        elif values.dtype == bool and set(data.arms) != {0, 1}:
+            raise ConfigError(f"The rule of {name!r} gives true or false. Name the arms with then= and otherwise=.")
+        return name, _indicators(np.array([label_index(label, data.arms, "arm") for label in labels])[codes], data)
+
+
+class Stochastic(Intervention):
+    """Each subject is given an arm at random, with chances that may depend on baseline covariates.
+
+    Parameters
+    ----------
+    probability
+        As in `KnownPropensity`. The chances are taken as fixed: if they were estimated from these data, the
+        standard errors leave that out.
+    name
+        Its label in the results.
+    """
+
+    @suggests_keywords
+    def __init__(
+        self, probability: float | str | Mapping[Any, Any] | Callable[[pd.DataFrame], Any], name: str | None = None
+    ) -> None:
+        self.probability, self.name = probability, name
+
+    def _assign(self, data: SurvivalData) -> tuple[str, np.ndarray]:
+        simple = isinstance(self.probability, int | float | str)
+        name = str(self.name or (f"p={self.probability}" if simple else "stochastic"))
+        return name, arm_probabilities(self.probability, data, data._covariates, f"Intervention {name!r}")
+
+
+def _indicators(arm: np.ndarray, data: SurvivalData) -> np.ndarray:
+    return (np.arange(len(data.arms))[:, None] == arm).astype(float)

@@ -1,0 +1,146 @@
+"""`Question`: estimands, interventions and populations, settled against one data set."""
+
+from __future__ import annotations
+
+from collections import Counter
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchtmle.data.labels import find_label, label_index
+from torchtmle.data.limits import MAX_TARGETS, check_limit
+from torchtmle.data.survival_data import SurvivalData
+from torchtmle.errors import ConfigError
+from torchtmle.estimands.estimands import Estimand, Risk
+from torchtmle.estimands.interventions import Intervention, Static
+from torchtmle.estimands.subgroups import find_groups
+from torchtmle.hazards.curves import Curves
+from torchtmle.hazards.times import default_times, refuse_unsupported
+from torchtmle.storage.describe import describe
+
+
+class Question:
+    """Targets are ordered by group, then intervention, then quantity (estimand, cause and time).
+
+    Attributes
+    ----------
+    assignment
+        [intervention, arm, subject]: pi*(a | L).
+    members
+        [group, subject]: whom each group averages over, scaled so that the weighted mean is 1.
+    reach
+        [group, subject]: whose follow-up informs each group. It differs from `members` for an effect among one arm.
+    quantities
+        A row for each quantity: estimand, cause, time, `status` (0 for any cause) and `limit`.
+    """
+
+    def __init__(
+        self, data: SurvivalData, estimands: Any, interventions: Any, reference: Any, subgroups: Any, among: Any
+    ) -> None:
+        self.data, self.notes = data, list[str]()
+        self._settle_estimands(_as_list(Risk() if estimands is None else estimands, "estimands"))
+        self._settle_interventions(_as_list(data.arms if interventions is None else interventions, "interventions"))
+        default = find_label(data.reference, self.interventions) or 0
+        self.reference = default if reference is None else label_index(reference, self.interventions, "intervention")
+        self.among = None if among is None else label_index(among, data.arms, "arm")
+        self._settle_groups(subgroups)
+        refuse_unsupported(self.times.max(), data, np.flatnonzero(self.assignment.any((0, 2))))
+        check_limit(len(self), MAX_TARGETS, "targets", "Ask for fewer times, causes, interventions or subgroups.")
+        given = {"estimands": [e for e, _ in self._estimands], "interventions": interventions, "subgroups": subgroups}
+        self.config = describe(given | {"reference": self.interventions[self.reference], "among": among})
+
+    def _settle_estimands(self, estimands: list[Any]) -> None:
+        if wrong := [estimand for estimand in estimands if not isinstance(estimand, Estimand)]:
+            raise ConfigError(f"An estimand must be such as Risk(times=[365]); got {wrong[0]!r}.")
+        self._estimands = [(e, e._times(lambda: default_times(self.data))) for e in estimands]
+        if any(estimand.times is None for estimand in estimands):
+            shown = ", ".join(f"{time:g}" for time in default_times(self.data))
+            self.notes.append(f"No target times were given, so the quartiles of the event times were used: {shown}.")
+        rows = [
+            (estimand.name, "" if cause < 0 else self.data.causes[cause], time, cause + 1, estimand._limit(time))
+            for estimand, times in self._estimands
+            for cause in estimand._causes(self.data.causes) or [-1]
+            for time in times
+        ]
+        _refuse_repeats([f"{name} {cause} at time {time}" for name, cause, time, _, _ in rows], "The estimand")
+        table = pd.DataFrame(rows, columns=["estimand", "cause", "time", "status", "limit"])
+        self.quantities = table.assign(cause=pd.Series([row[1] for row in rows], dtype=object))
+        others = [time for estimand in estimands for time in getattr(estimand, "other_times", None) or []]
+        self.times = np.union1d(table["time"], others)
+
+    def _settle_interventions(self, given: list[Any]) -> None:
+        assigned = [(one if isinstance(one, Intervention) else Static(one))._assign(self.data) for one in given]
+        self.interventions = [label for label, _ in assigned]
+        _refuse_repeats(self.interventions, "The intervention name")
+        self.assignment = np.stack([chances for _, chances in assigned])
+
+    def _settle_groups(self, subgroups: Any) -> None:
+        data, groups = self.data, find_groups(subgroups, self.data)
+        inside = np.stack([group.inside for group in groups])
+        in_arm = np.ones(len(data)) if self.among is None else data._arm == self.among
+        prefix = [] if self.among is None else [f"{data._names['treatment']}={data.arms[self.among]}"]
+        self.groups = [", ".join(prefix + [group.label] * bool(group.label)) for group in groups]
+        self.families = [group.family for group in groups]
+        share = (inside * in_arm) @ data._weight / len(data)
+        for label, rows, size in zip(self.groups, inside, share, strict=True):
+            if not size:
+                raise ConfigError(f"Nobody is in subgroup {label!r}.")
+            self._refuse_unobserved(label, rows)
+        self.members = inside * in_arm / share[:, None]
+        self.reach = inside * np.average(in_arm, weights=data._weight) / share[:, None]
+
+    def _refuse_unobserved(self, group: str, inside: np.ndarray) -> None:
+        for name, chances in zip(self.interventions, self.assignment, strict=True):
+            for arm, label in enumerate(self.data.arms):
+                given = inside & (chances[arm] > 0)
+                if given.any() and not (given & (self.data._arm == arm)).any():
+                    where = f" in subgroup {group!r}" if group else ""
+                    raise ConfigError(
+                        f"Intervention {name!r} gives arm {label!r} to {given.sum()} subjects{where}, none of whom "
+                        "was observed in it. The data say nothing about that; widen the subgroup or the rule."
+                    )
+
+    def __len__(self) -> int:
+        return len(self.groups) * len(self.interventions) * len(self.quantities)
+
+    @cached_property
+    def followed(self) -> np.ndarray:
+        """[intervention, subject]: pi*(A | L) at each subject's own arm."""
+        return self.assignment[:, self.data._arm, np.arange(len(self.data))]
+
+    @cached_property
+    def targets(self) -> pd.DataFrame:
+        """A row for each target."""
+        group, intervention, quantity = np.indices((len(self.groups), len(self.interventions), len(self.quantities)))
+        return (self.quantities.iloc[quantity.ravel()].reset_index(drop=True)).assign(
+            intervention=np.array(self.interventions)[intervention.ravel()],
+            subgroup=np.array(self.groups)[group.ravel()],
+            family=np.array(self.families)[group.ravel()],
+        )
+
+    def values(self, curves: Curves, built_in_only: bool = False) -> Tensor:
+        """psi: [subject, quantity]. With `built_in_only`, custom quantities are 0."""
+        parts = [
+            curves._hazard.new_zeros(len(curves._hazard), len(times))
+            if built_in_only and np.isnan(estimand._limit(1.0))
+            else estimand._values(curves, times)
+            for estimand, times in self._estimands
+        ]
+        return torch.cat(parts, 1)
+
+
+def _as_list(given: Any, argument: str) -> list[Any]:
+    items = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+    if not items:
+        raise ConfigError(f"{argument} is empty. Leave it out to get the default.")
+    return items
+
+
+def _refuse_repeats(names: list[str], what: str) -> None:
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise ConfigError(f"{what} {name!r} is asked for {count} times. Remove the repeats, or name them apart.")

@@ -1,0 +1,57 @@
+"""Baseline subgroups."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.assignment import evaluate
+from torchtmle.data.columns import find_column
+from torchtmle.data.labels import factorize
+from torchtmle.data.survival_data import SurvivalData
+from torchtmle.errors import ConfigError, DataError
+
+_MAX_LEVELS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """`family` names the subgroups that are tested against each other; it is empty for the whole sample."""
+
+    label: str
+    family: str
+    inside: np.ndarray
+
+
+def find_groups(subgroups: Any, data: SurvivalData) -> list[Group]:
+    """The whole sample, then the levels of one or more covariates, or the groups of a mapping from label to rule."""
+    groups = [Group("", "", np.ones(len(data), dtype=bool))]
+    if isinstance(subgroups, Mapping):
+        for label, rule in subgroups.items():
+            inside = evaluate(rule, data._covariates, f"The rule of subgroup {label!r}")
+            if not str(label) or not np.isin(inside, [0, 1]).all():
+                raise ConfigError(f"Subgroup {label!r} needs a label, and a rule that gives true or false.")
+            groups.append(Group(str(label), "subgroups", inside.astype(bool)))
+    elif subgroups is not None:
+        for name in dict.fromkeys(subgroups if pd.api.types.is_list_like(subgroups) else [subgroups]):
+            groups += _levels(name, data._covariates)
+    return groups
+
+
+def _levels(name: Any, covariates: pd.DataFrame) -> list[Group]:
+    try:
+        column = str(find_column(covariates, name, "subgroups"))
+    except DataError as error:
+        raise ConfigError(f"Subgroups come from the covariates. {error}") from error
+    codes, labels = factorize(covariates[column])
+    if len(labels) > _MAX_LEVELS:
+        raise ConfigError(
+            f"Covariate {column!r} has {len(labels)} values, too many for subgroups. "
+            f"Give rules instead, such as {{'high': '{column} > {labels[len(labels) // 2]}'}}."
+        )
+    groups = [Group(f"{column}={label}", column, codes == code) for code, label in enumerate(labels)]
+    return groups + [Group(f"{column} missing", column, codes < 0)] * bool((codes < 0).any())

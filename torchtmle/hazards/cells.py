@@ -1,0 +1,107 @@
+"""The grid of intervals and atoms on which every hazard lives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Cells in time order, from 0 to `horizon`.
+
+    An interval is `(start, end]`, less `end` if that is an atom. An atom has `start == end`. A stretch that no cell
+    covers has no hazard.
+    """
+
+    start: np.ndarray
+    end: np.ndarray
+    horizon: float
+
+    @classmethod
+    def from_times(cls, time: np.ndarray, weight: np.ndarray, targets: ArrayLike, cells: int) -> Grid:
+        """About `cells` cells with equal shares of the observations up to the last target, each target an edge.
+
+        Only weighted shares and distinct times enter, so a weight of 2 and a repeated row give the same grid.
+        """
+        targets = np.asarray(targets, dtype=float)
+        horizon = float(targets.max())
+        inside = time <= horizon
+        distinct, which = np.unique(time[inside], return_inverse=True)
+        if len(distinct) <= cells:
+            atoms = distinct if len(distinct) else np.array([horizon])
+            return cls(atoms, atoms, horizon)
+        mass = np.bincount(which, weight[inside])
+        share = mass / mass.sum()
+        is_atom = (share * cells > 1 - 1e-9) | (distinct == 0) | np.isin(distinct, targets)
+        atoms, spread = distinct[is_atom], distinct[~is_atom]
+        count = max(cells - len(atoms), cells // 2, 1)
+        # Cuts fall halfway between observed times. Ties at the very end of an interval would count as exposed
+        # throughout it, and bias the hazard downwards; for the same reason an observed target time is an atom.
+        halfway = (distinct + np.append(distinct[1:], horizon)) / 2
+        before_atom = np.append(is_atom[1:], True)
+        chosen = np.flatnonzero(~is_atom)[quantile_positions(share[~is_atom], count)]
+        cuts = halfway[chosen[~before_atom[chosen]]]
+        edges = np.unique(np.concatenate([[0.0], cuts, atoms, targets]))
+        start, end = edges[:-1], edges[1:]
+        # Where tied data leave nothing between two atoms, no time can fall there.
+        walls = np.unique(np.concatenate([[0.0], atoms, [horizon]]))
+        occupied = np.isin(np.searchsorted(walls, end), np.searchsorted(walls, spread))
+        start, end = np.concatenate([start[occupied], atoms]), np.concatenate([end[occupied], atoms])
+        order = np.lexsort([start, end])
+        return cls(start[order], end[order], horizon)
+
+    def __len__(self) -> int:
+        return len(self.end)
+
+    @property
+    def is_atom(self) -> np.ndarray:
+        return self.start == self.end
+
+    @property
+    def width(self) -> np.ndarray:
+        return self.end - self.start
+
+    def passed(self, times: ArrayLike) -> np.ndarray:
+        """How many cells end at or before each time."""
+        return np.searchsorted(self.end, np.asarray(times, dtype=float), side="right")
+
+    def splits_a_cell(self, times: np.ndarray) -> np.ndarray:
+        """Which times lie strictly inside an interval."""
+        return np.append(self.start, np.inf)[self.passed(times)] < times
+
+    def locate(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell in which each follow-up ends (`len(self)` past the grid), and the share of it spent at risk."""
+        passed = self.passed(time)
+        at_an_end = (np.append(self.end, np.nan)[passed - 1] == time) & (passed > 0)
+        cell = np.where(time > self.horizon, len(self), passed - at_an_end)
+        start, width = np.append(self.start, 0.0)[cell], np.append(self.width, 0.0)[cell]
+        share = np.divide(time - start, width, out=np.ones(len(time)), where=width > 0)
+        return cell, share.clip(0.0, 1.0)
+
+    def refined(self, targets: np.ndarray) -> tuple[Grid, np.ndarray, np.ndarray]:
+        """This grid up to the last target, with intervals split at the targets.
+
+        Also returns each new cell's parent and its share of the parent's hazard, which is constant in an interval.
+        """
+        horizon = float(targets.max())
+        cuts = np.unique(targets[self.splits_a_cell(targets)])
+        start, end = np.sort(np.concatenate([self.start, cuts])), np.sort(np.concatenate([self.end, cuts]))
+        parent = np.sort(np.concatenate([np.arange(len(self)), self.passed(cuts)]))
+        width = self.width[parent]
+        share = np.divide(end - start, width, out=np.ones(len(parent)), where=width > 0)
+        keep = end <= horizon
+        if not keep.any():
+            return Grid(np.array([horizon]), np.array([horizon]), horizon), np.zeros(1, dtype=int), np.zeros(1)
+        return Grid(start[keep], end[keep], horizon), parent[keep], share[keep]
+
+
+def quantile_positions(mass: np.ndarray, parts: int) -> np.ndarray:
+    """The distinct positions at which cumulative `mass` first reaches 1/parts, 2/parts, ... short of the whole."""
+    cumulative = np.cumsum(mass)
+    if not len(mass) or cumulative[-1] <= 0:
+        return np.zeros(0, dtype=int)
+    # The margin keeps rounding in the sums from deciding on which side an exact tie falls.
+    return np.unique(np.searchsorted(cumulative / cumulative[-1], np.arange(1, parts) / parts - 1e-9))

@@ -1,0 +1,33 @@
+"""Keeping thread pools from fighting over the cores."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def limited_threads(most: int) -> Iterator[None]:
+    """At most `most` threads for PyTorch and OpenMP, and one for NumPy's BLAS, whose pool would spin beside them."""
+    before = torch.get_num_threads()
+    count = max(1, min(before, most))
+    torch.set_num_threads(count)
+    try:
+        with _pools().limit(limits={"blas": 1, "openmp": count}):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def threads_for(subjects: int) -> int:
+    """Small tensors gain nothing from a second thread, and lose much to it on a busy machine."""
+    return 1 if subjects <= 5_000 else subjects // 2_500

@@ -1,0 +1,1 @@
+"""Inference, written once on estimates and their influence values."""

@@ -1,0 +1,53 @@
+"""Why a row of the table needs care, and what to do about it."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.inference.estimates import Pairs
+
+ADVICE = {
+    "no events": "An arm has no such event by this time, so its estimate is on the boundary. Choose a later time.",
+    "few events": "An arm has fewer than 10 such events by this time, so intervals and p-values are unreliable. "
+    "Choose a later time, or pool causes.",
+    "past follow-up": "Nobody in this subgroup or under this rule is followed to this time. Choose an earlier time.",
+    "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
+    "poor overlap": "Some subjects have almost no chance of this arm, or of staying uncensored, so the estimate leans "
+    "on the models and the interval may be too narrow. Try the effect among the treated, a rule that avoids those "
+    "subjects, or an earlier time, and see how the estimate moves with the bound.",
+    "few clusters": "With fewer than 30 clusters, cluster-robust intervals are too narrow.",
+    "not converged": "Targeting stopped before it solved its equation. Raise max_steps or bound, or ask for fewer times.",
+    "on the boundary": "The estimate has next to no variance, so the usual interval does not apply.",
+    "out of range": "This estimator is not bound to the possible range, and left it. Use the TMLE.",
+    "undefined: the reference is 0": "A ratio needs a reference above 0. Use the difference.",
+    "undefined": "The function has no finite value or derivative at these estimates. Use the difference.",
+}
+
+
+def row_flags(
+    targets: pd.DataFrame, estimator: str, value: np.ndarray, pairs: Pairs, constant: np.ndarray, scale: str
+) -> list[str]:
+    """The flags of each row, joined by '; '. A contrast inherits both its targets'. `constant` marks a variance of 0."""
+    column = {name: targets[name].to_numpy() for name in targets.columns}
+
+    def either(condition: np.ndarray) -> np.ndarray:
+        return condition[pairs.first] | condition[pairs.second]
+
+    no_events, nobody = either(column["events"] == 0), either(column["at_risk"] == 0)
+    strained = (column["share_bounded"] > 0.01) | (column["effective_size"] < column["observed"] / 4)
+    zero_reference = (value[pairs.second] == 0) & (scale == "ratio")
+    conditions = {
+        "no events": no_events,
+        "few events": either(column["events"] < 10),
+        "past follow-up": nobody,
+        "few at risk": either(column["at_risk"] < 5) & ~nobody,
+        "poor overlap": either(strained) & (estimator != "unadjusted"),
+        "few clusters": either(column["clusters"] < 30),
+        "not converged": either(~column["converged"]) & (estimator == "tmle"),
+        "on the boundary": (constant | (either(column["absolute"]) & (estimator == "tmle"))) & ~no_events,
+        "out of range": either((value > column["limit"]) | (value < 0 * column["limit"])),
+        "undefined: the reference is 0": zero_reference,
+        "undefined": ~np.isfinite(pairs.value + pairs.by_first + pairs.by_second) & ~zero_reference,
+    }
+    return ["; ".join(name for name, holds in conditions.items() if holds[row]) for row in range(len(constant))]

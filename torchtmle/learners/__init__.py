@@ -1,0 +1,27 @@
+"""Learners for the hazards of events and censoring, and for the propensity of treatment."""
+
+from torchtmle.learners.base import HazardLearner
+from torchtmle.learners.boosted import BoostedHazard
+from torchtmle.learners.hal.learner import PoissonHAL
+from torchtmle.learners.known import KnownHazard, KnownPropensity
+from torchtmle.learners.marginal import MarginalHazard
+from torchtmle.learners.neural import NeuralHazard
+from torchtmle.learners.propensity import BoostedPropensity, LogisticPropensity, MeanPropensity, SplinePropensity
+from torchtmle.learners.proportional import ProportionalHazard
+from torchtmle.learners.sample import HazardSample
+
+__all__ = [
+    "BoostedHazard",
+    "BoostedPropensity",
+    "HazardLearner",
+    "HazardSample",
+    "KnownHazard",
+    "KnownPropensity",
+    "LogisticPropensity",
+    "MarginalHazard",
+    "MeanPropensity",
+    "NeuralHazard",
+    "PoissonHAL",
+    "ProportionalHazard",
+    "SplinePropensity",
+]

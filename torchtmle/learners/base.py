@@ -1,0 +1,70 @@
+"""The protocol of hazard learners, and the two guards against overfitting that learners share."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from typing import Self
+
+from sklearn.base import BaseEstimator, clone
+from torch import Tensor
+
+from torchtmle.errors import TorchTMLEWarning
+from torchtmle.learners.sample import HazardSample
+
+
+class HazardLearner(BaseEstimator, ABC):
+    """A model for one hazard. Subclass it with `fit` and `predict`.
+
+    As in scikit-learn, `__init__` only stores its arguments and fitted attributes end in `_`. Whatever the learner
+    reports with `warnings.warn` while it is fitted becomes a note on the result.
+    """
+
+    @abstractmethod
+    def fit(self, sample: HazardSample) -> Self:
+        """Fit to `sample` and return self."""
+
+    @abstractmethod
+    def predict(self, features: Tensor) -> Tensor:
+        """Increments of the cumulative hazard [subject, cell], at least 0, for `features` [subject, feature]."""
+
+    def _check(self) -> None:
+        """Refuse invalid hyperparameters, before any learner of the library has been fitted."""
+
+    def _bytes_per_subject(self, sample: HazardSample) -> float:
+        """About how much memory a fit takes, for the check before any work starts."""
+        return 40.0 * sample.features.shape[1]
+
+    def _fit_folds(self, sample: HazardSample) -> list[Self]:
+        """One fitted copy for each fold in order, trained on the other folds."""
+        return [clone(self).fit(sample[sample.folds != fold]) for fold in sample.folds.unique()]
+
+
+class Patience:
+    """Follows a validation loss, and says when it has stopped improving."""
+
+    def __init__(self, rounds: int) -> None:
+        self.rounds = rounds
+        self.best = float("inf")
+        self.waited = 0
+
+    def improves(self, loss: float, margin: float = 0.0) -> bool:
+        """Record `loss`. A gain of no more than `margin` is an improvement, but does not restart the wait."""
+        self.waited = 0 if loss < self.best - margin else self.waited + 1
+        improved = loss < self.best
+        self.best = min(self.best, loss)
+        return improved
+
+    @property
+    def exhausted(self) -> bool:
+        return self.waited >= self.rounds
+
+
+def default_ridge(outcomes: int, coefficients: int, what: str) -> float:
+    """No ridge, unless the outcomes are so few that the likelihood may have no maximum."""
+    if outcomes >= 3 * coefficients:
+        return 0.0
+    # This prior gives the linear predictor of independent covariates a variance of 2.
+    ridge = coefficients / 2
+    warnings.warn(f"fewer than 3 {what} per coefficient, so ridge={ridge:g} was used", TorchTMLEWarning, stacklevel=3)
+    return ridge

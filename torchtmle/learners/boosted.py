@@ -1,0 +1,154 @@
+"""Gradient-boosted trees for a hazard."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import torch
+import xgboost
+from sklearn.base import clone
+from torch import Tensor
+
+from torchtmle.errors import TorchTMLEWarning, check_count, check_number, suggests_keywords
+from torchtmle.learners.base import HazardLearner, Patience
+from torchtmle.learners.pieces import Pieces, pooled_hazard
+from torchtmle.learners.relevance import strongest_features
+from torchtmle.learners.sample import HazardSample
+
+_ROUNDS_PER_CHECK = 5
+
+
+class BoostedHazard(HazardLearner):
+    """xgboost with a Poisson loss on subjects x pieces of time, offset by the exposure to the pooled hazard.
+
+    Parameters
+    ----------
+    max_depth, learning_rate
+        As in xgboost.
+    min_events
+        The fewest expected events in a leaf.
+    max_rounds, patience
+        Boosting stops after `patience` rounds without a lower held-out loss, and keeps the best round.
+    time_knots
+        The number of pieces of time on which trees can split.
+    max_covariates
+        Above this many covariates, only those most associated with the hazard are used; the result says so.
+
+    Attributes
+    ----------
+    booster_
+        The `xgboost.Booster`. Its first input is the piece of time.
+    n_rounds_
+        The number of trees kept.
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        max_depth: int = 2,
+        learning_rate: float = 0.2,
+        min_events: float = 5.0,
+        max_rounds: int = 500,
+        patience: int = 15,
+        time_knots: int = 6,
+        max_covariates: int | None = 25,
+    ) -> None:
+        self.max_depth = max_depth
+        self.learning_rate = learning_rate
+        self.min_events = min_events
+        self.max_rounds = max_rounds
+        self.patience = patience
+        self.time_knots = time_knots
+        self.max_covariates = max_covariates
+
+    def _check(self) -> None:
+        for name in ("max_depth", "max_rounds", "patience", "time_knots"):
+            check_count(name, getattr(self, name))
+        check_number("learning_rate", self.learning_rate)
+        check_number("min_events", self.min_events, closed=True)
+        if self.max_covariates is not None:
+            check_count("max_covariates", self.max_covariates)
+
+    def fit(self, sample: HazardSample) -> Self:
+        self.n_rounds_ = self._fit_folds(sample)[0].n_rounds_
+        matrix = self._prepare(sample)
+        self.booster_ = xgboost.train(self._settings(sample.seed), matrix, self.n_rounds_)
+        return self
+
+    def _fit_folds(self, sample: HazardSample) -> list[Self]:
+        """The folds are boosted side by side, and all stop at the round with the least pooled held-out loss."""
+        self._check()
+        models, training, validation = [], [], []
+        for fold in sample.folds.unique():
+            model = clone(self)
+            training.append(model._prepare(sample[sample.folds != fold]))
+            validation.append(model._matrix(sample[sample.folds == fold]))
+            model.booster_ = xgboost.Booster(self._settings(sample.seed), [training[-1], validation[-1]])
+            models.append(model)
+        patience, rounds, best = Patience(-(-self.patience // _ROUNDS_PER_CHECK)), 0, 0
+        while rounds < self.max_rounds and not patience.exhausted:
+            more, loss = range(rounds, min(rounds + _ROUNDS_PER_CHECK, self.max_rounds)), 0.0
+            for model, train, held_out in zip(models, training, validation, strict=True):
+                for index in more:
+                    model.booster_.update(train, index)
+                loss += _poisson_loss(model.booster_, held_out)
+            rounds = more.stop
+            if patience.improves(loss, margin=1e-4 * float(sample._cell_events.sum())):
+                best = rounds
+        if best == self.max_rounds and not patience.waited:
+            warnings.warn(f"still improving at max_rounds={self.max_rounds}", TorchTMLEWarning, stacklevel=2)
+        for model in models:
+            model.booster_, model.n_rounds_ = model.booster_[:best], best
+        return models
+
+    def predict(self, features: Tensor) -> Tensor:
+        count = self._pieces.count
+        subject, piece = np.divmod(np.arange(len(features) * count), count)
+        inputs = self._inputs(features, subject, piece)
+        margin = self.booster_.inplace_predict(inputs, predict_type="margin", base_margin=np.zeros(len(inputs)))
+        return self._pieces.increments(features.new_tensor(margin).view(-1, count))
+
+    def _settings(self, seed: int) -> dict[str, Any]:
+        return {
+            "objective": "count:poisson",
+            "max_depth": self.max_depth,
+            "eta": self.learning_rate,
+            "min_child_weight": self.min_events,
+            "lambda": 5.0,
+            # xgboost inflates the Poisson Hessian by exp(max_delta_step), which also caps each leaf.
+            "max_delta_step": 0.7,
+            "max_bin": 32,
+            "base_score": 1.0,
+            "seed": seed,
+            "nthread": torch.get_num_threads(),
+        }
+
+    def _prepare(self, sample: HazardSample) -> xgboost.DMatrix:
+        self._pieces = Pieces.spread(sample, self.time_knots, pooled_hazard(sample))
+        self._columns = strongest_features(sample, self.max_covariates)
+        return self._matrix(sample)
+
+    def _matrix(self, sample: HazardSample) -> xgboost.DMatrix:
+        exposure = self._pieces.exposure(sample, sample._poisson_share).cpu().numpy()
+        events = self._pieces.events(sample).cpu().numpy()
+        subject, piece = np.nonzero((exposure > 0) | events)
+        return xgboost.DMatrix(
+            self._inputs(sample.features, subject, piece),
+            label=events[subject, piece],
+            weight=sample.weights.cpu().numpy()[subject],
+            base_margin=np.log(exposure[subject, piece].clip(1e-12)),
+            nthread=torch.get_num_threads(),
+        )
+
+    def _inputs(self, features: Tensor, subject: np.ndarray, piece: np.ndarray) -> np.ndarray:
+        values = features[:, self._columns].clamp(-1e38, 1e38).float().cpu().numpy()
+        return np.column_stack([piece.astype(np.float32), values[subject]])
+
+
+def _poisson_loss(booster: xgboost.Booster, matrix: xgboost.DMatrix) -> float:
+    if not matrix.num_row():
+        return 0.0
+    margin = booster.predict(matrix, output_margin=True, validate_features=False).astype(float)
+    return float((matrix.get_weight() * (np.exp(margin) - matrix.get_label() * margin)).sum())

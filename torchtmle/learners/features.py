@@ -1,0 +1,71 @@
+"""The matrix that hazard learners see: arm indicators, then covariates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchtmle.data.labels import Label
+from torchtmle.data.survival_data import SurvivalData
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The name of each feature, the user's column that it comes from, and the arms' labels."""
+
+    names: tuple[str, ...]
+    sources: tuple[str, ...]
+    arms: tuple[Label, ...]
+
+    @classmethod
+    def of(cls, data: SurvivalData) -> Layout:
+        treatment = data._names["treatment"]
+        indicators = [treatment] if data.arms == [0, 1] else [f"{treatment}={arm}" for arm in data.arms[1:]]
+        sources = [treatment] * len(indicators) + [column.source for column in data._encoding.columns]
+        return cls((*indicators, *data.covariate_names), tuple(sources), tuple(data.arms))
+
+    @property
+    def indicators(self) -> int:
+        """How many leading features indicate the arm."""
+        return len(self.arms) - 1
+
+    def features(self, arm: Tensor | int, covariates: Tensor) -> Tensor:
+        """[subject, feature] for subjects in their own arms, or all in one."""
+        arms = torch.as_tensor(arm, device=covariates.device).expand(len(covariates))
+        indicators = arms[:, None] == torch.arange(1, len(self.arms), device=covariates.device)
+        return torch.cat([indicators.to(covariates.dtype), covariates], 1)
+
+    def arm(self, features: Tensor) -> Tensor:
+        """Each row's arm, as a position in `arms`."""
+        return (features[:, : self.indicators] * torch.arange(1, len(self.arms), device=features.device)).sum(1).long()
+
+    def frame(self, features: Tensor) -> pd.DataFrame:
+        return pd.DataFrame(features.cpu().numpy(), columns=list(self.names))
+
+    def labels(self, features: Tensor) -> np.ndarray:
+        """Each row's arm, as the user's label."""
+        return pd.Series(self.arms).to_numpy()[self.arm(features).cpu().numpy()]
+
+
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """Standardises columns. Beyond the training range a column is held at its end, so no model extrapolates."""
+
+    low: Tensor
+    high: Tensor
+    mean: Tensor
+    scale: Tensor
+
+    @classmethod
+    def fit(cls, values: Tensor, weights: Tensor) -> Scaler:
+        share = weights / weights.sum()
+        low, high, mean = values.amin(0), values.amax(0), share @ values
+        scale = (share @ (values - mean).square()).sqrt()
+        return cls(low, high, mean, torch.where(high > low, scale, torch.inf))
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return (values.clamp(self.low, self.high) - self.mean) / self.scale

@@ -1,0 +1,76 @@
+"""HAL's Poisson loss for several weightings of one sample at once (docs/method.md, equation 9).
+
+Subjects are never expanded to subjects x pieces rows. The large tensors are float32; differences are formed before
+they are summed, so that nothing cancels.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchtmle.hazards.blocks import blocks
+from torchtmle.learners.hal.basis import Basis
+
+
+class PoissonLoss:
+    """The loss of each of several fits, at their current coefficients `beta` [fit, coefficient].
+
+    Parameters
+    ----------
+    design
+        [term, subject]
+    exposure, events
+        [piece, subject]
+    weights
+        [fit, subject]; each row adds to 1, and is 0 for the subjects that the fit holds out.
+    """
+
+    def __init__(self, basis: Basis, design: Tensor, exposure: Tensor, events: Tensor, weights: Tensor) -> None:
+        self.basis, self.design = basis, design
+        self.weights = weights.float()[:, None]
+        self.events = events.float()
+        self._term, self._piece = basis.index()
+        self._onwards = design.new_ones(basis.pieces, basis.pieces).triu()
+        self.beta = weights.new_zeros(len(weights), len(basis))
+        rate = (weights @ events.sum(0).double()) / (weights @ exposure.sum(0)).clamp_min(1e-300)
+        self.beta[:, 0] = rate.clamp_min(1e-12).log()
+        self.expected = (exposure * self.beta[:, :1, None].exp()).float()
+
+    def project(self, values: Tensor) -> Tensor:
+        """The sum over subjects and pieces of each basis times `values` [fit, piece, subject]."""
+        return self.basis.project(self._onwards @ values, self.design).double()
+
+    def gradient(self) -> Tensor:
+        return self.project((self.expected - self.events).mul_(self.weights))
+
+    def hessian(self, chosen: Tensor) -> Tensor:
+        """[fit, k, k] for the coefficients `chosen` [fit, k]."""
+        tails = self._onwards @ (self.expected * self.weights)
+        piece, term = self._piece[chosen], self._term[chosen]
+        products = []
+        for fit in range(len(chosen)):
+            total = tails.new_zeros(chosen.shape[1], chosen.shape[1])
+            for rows in blocks(tails.shape[2], chosen.shape[1], 2**19):
+                values = self.design[:, rows].index_select(0, term[fit])
+                total.addmm_(tails[fit, :, rows].index_select(0, piece[fit]).mul_(values), values.T)
+            products.append(total)
+        stacked = torch.stack(products)
+        # Two bases are both on from the later of their time knots.
+        return torch.where(piece[:, :, None] >= piece[:, None, :], stacked, stacked.mT).double()
+
+    def descend(self, step: Tensor, slope: Tensor) -> Tensor:
+        """Move along `step`, halved for each fit until the objective falls; `slope` is its first-order change."""
+        change = self.basis.log_rate(step, self.design)
+        size = torch.ones_like(slope)
+        for _ in range(30):
+            growth = change.clamp_max(30).expm1_()
+            curvature = ((growth - change).mul_(self.expected).sum(1) * self.weights[:, 0]).sum(1)
+            too_far = (curvature > -0.9 * size * slope) & (slope < 0)
+            if not too_far.any():
+                break
+            size = torch.where(too_far, size / 2, size)
+            change *= torch.where(too_far, 0.5, 1.0)[:, None, None]
+        self.expected.addcmul_(self.expected, growth)
+        self.beta = self.beta + size[:, None] * step
+        return size

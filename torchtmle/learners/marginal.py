@@ -1,0 +1,34 @@
+"""The hazard of each arm, without covariates."""
+
+from __future__ import annotations
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchtmle.learners.base import HazardLearner
+from torchtmle.learners.sample import HazardSample
+
+
+class MarginalHazard(HazardLearner):
+    """The Nelson-Aalen estimator in each arm, on the cells.
+
+    Attributes
+    ----------
+    increments_
+        [arm, cell] increments of the cumulative hazard.
+    """
+
+    def fit(self, sample: HazardSample) -> Self:
+        self._layout = sample._layout
+        arms = torch.arange(len(self._layout.arms), device=sample.weights.device)
+        in_arm = (self._layout.arm(sample.features)[:, None] == arms) * sample.weights[:, None]
+        events = sample._at_exit(in_arm * sample._event[:, None])
+        ratio = (events / sample._at_risk(in_arm, sample._follow_up.share).clamp_min(1e-300)).T
+        is_atom = torch.as_tensor(sample._follow_up.grid.is_atom, device=ratio.device)
+        self.increments_ = torch.where(is_atom, -torch.log1p(-ratio.clamp_max(1 - 1e-12)), ratio)
+        return self
+
+    def predict(self, features: Tensor) -> Tensor:
+        return self.increments_[self._layout.arm(features)]

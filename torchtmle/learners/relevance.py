@@ -1,0 +1,55 @@
+"""Ranking covariates by their marginal association with a hazard, for learners that cannot afford them all."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchtmle.errors import TorchTMLEWarning
+from torchtmle.learners.pieces import mass_reached, pooled_hazard
+from torchtmle.learners.sample import HazardSample
+
+
+def quantile_knots(values: Tensor, count: int) -> Tensor:
+    """Up to `count` distinct observed values above the least, near equally spaced quantiles."""
+    ordered = values.sort().values
+    distinct = ordered.unique_consecutive()
+    if len(distinct) <= count + 1:
+        return distinct[1:]
+    knots = ordered[torch.arange(1, count + 1, device=values.device) * len(values) // (count + 1)].unique()
+    # Where most values are tied at the least, the first step above it is the one that matters.
+    return torch.where(knots > distinct[0], knots, distinct[1]).unique()
+
+
+def rank_covariates(sample: HazardSample) -> list[int]:
+    """Feature numbers of the covariates, strongest first.
+
+    The strength is the largest score statistic, against the pooled hazard, of a step or a bump in the covariate,
+    so a U shape counts as well as a trend.
+    """
+    expected = sample.weights * mass_reached(pooled_hazard(sample), sample._follow_up.cell, sample._poisson_share)
+    residual = sample.weights * sample._event - expected
+    strength = {}
+    for column in range(sample._layout.indicators, sample.features.shape[1]):
+        values = sample.features[:, column].contiguous()
+        knots = quantile_knots(values[:: max(1, len(values) // 2000)], 4)
+        bins = torch.bucketize(values, knots, right=True)
+        score, variance = (
+            torch.nn.functional.pad(torch.bincount(bins, part, len(knots) + 1).cumsum(0), (1, 0))
+            for part in (residual, expected)
+        )
+        inside = (variance - variance[:, None]).abs()
+        spread = inside * (1 - inside / variance[-1].clamp_min(1e-300))
+        strength[column] = float(((score - score[:, None]).square() / (spread + 1)).max())
+    return sorted(strength, key=lambda column: -strength[column])
+
+
+def strongest_features(sample: HazardSample, most: int | None) -> list[int]:
+    """Feature numbers of the arm indicators and of at most `most` covariates."""
+    indicators, total = sample._layout.indicators, sample.features.shape[1]
+    if most is None or total - indicators <= most:
+        return list(range(total))
+    warnings.warn(f"only the {most} covariates most associated with the hazard were used", TorchTMLEWarning, 2)
+    return [*range(indicators), *sorted(rank_covariates(sample)[:most])]

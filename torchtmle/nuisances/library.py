@@ -1,0 +1,75 @@
+"""The user's learners as named libraries, and the default ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torchtmle import learners
+from torchtmle.data.labels import Label, label_index
+from torchtmle.errors import ConfigError
+
+Library = dict[str, Any]
+
+
+def hazard_library(given: Any, argument: str) -> Library:
+    if given is None:
+        given = [
+            learners.MarginalHazard(),
+            learners.ProportionalHazard(ridge=2.0, time_knots=10),
+            learners.PoissonHAL(),
+            learners.NeuralHazard(),
+            learners.BoostedHazard(),
+        ]
+    library = _named(given, argument)
+    for learner in library.values():
+        if not isinstance(learner, learners.HazardLearner):
+            raise ConfigError(f"{argument} takes instances of HazardLearner, such as PoissonHAL(); got {learner!r}.")
+        learner._check()
+    return library
+
+
+def event_libraries(given: Any, causes: Sequence[Label]) -> list[Library]:
+    """A library for each cause."""
+    if not isinstance(given, Mapping):
+        return [hazard_library(given, "event_learner")] * len(causes)
+    by_cause = {label_index(cause, causes, "cause"): entry for cause, entry in given.items()}
+    if missing := [cause for index, cause in enumerate(causes) if index not in by_cause]:
+        raise ConfigError(f"event_learner has no entry for the causes {missing}.")
+    return [hazard_library(by_cause[index], "event_learner") for index in range(len(causes))]
+
+
+def propensity_library(given: Any) -> Library:
+    if given is None:
+        given = [
+            learners.MeanPropensity(),
+            learners.LogisticPropensity(),
+            learners.SplinePropensity(),
+            learners.BoostedPropensity(),
+        ]
+    library = _named(given, "propensity_learner")
+    for learner in library.values():
+        is_classifier = hasattr(learner, "predict_proba") and not isinstance(learner, type)
+        if not (is_classifier or isinstance(learner, learners.KnownPropensity)):
+            raise ConfigError(
+                f"propensity_learner takes classifiers with predict_proba, or KnownPropensity(...); got {learner!r}."
+            )
+        if type(learner).__module__.startswith("torchtmle.") and is_classifier:
+            learner._check()
+    return library
+
+
+def _named(given: Any, argument: str) -> Library:
+    """One learner, or a list of learners and (name, learner) pairs, by name."""
+    library: Library = {}
+    for entry in given if isinstance(given, list | tuple) else [given]:
+        is_pair = isinstance(entry, list | tuple) and len(entry) == 2
+        stem, learner = entry if is_pair else (type(entry).__name__, entry)
+        name, copies = str(stem), 1
+        while name in library:
+            copies += 1
+            name = f"{stem} {copies}"
+        library[name] = learner
+    if not library:
+        raise ConfigError(f"{argument} is empty. Give at least one learner.")
+    return library

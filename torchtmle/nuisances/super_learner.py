@@ -1,0 +1,151 @@
+"""The super learner: out-of-fold losses, then convex weights or the discrete pick."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from torchtmle.errors import ConfigError, FitError, LimitError
+from torchtmle.hazards.likelihood import LossTerms
+from torchtmle.data.sampling import Sampling
+from torchtmle.nuisances.library import Library
+from torchtmle.nuisances.tasks import HazardTask, TreatmentTask
+
+ENSEMBLE = "super learner"
+Task = HazardTask | TreatmentTask
+
+
+@dataclass(eq=False)
+class Candidate:
+    """One learner's part in a super learner. `models` has one fit for each fold, or a single fit on all rows."""
+
+    name: str
+    models: list[Any] = field(default_factory=list)
+    weight: float = 0.0
+    loss: float = np.nan
+    se: float = np.nan
+    seconds: float = 0.0
+    error: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Time the work and keep its warnings. A failure is recorded, unless it is a mistake in the arguments."""
+        start = time.perf_counter()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                yield
+            except (ConfigError, LimitError):
+                raise
+            except Exception as error:
+                self.models, self.weight, self.error = [], 0.0, f"{type(error).__name__}: {_first_line(error)}"
+        self.notes = list(dict.fromkeys(self.notes + [_first_line(warning.message) for warning in caught]))
+        self.seconds += time.perf_counter() - start
+
+
+@dataclass(eq=False)
+class SuperLearner:
+    """Fits a library to one task.
+
+    `sampling` has the task's order of rows. `progress` is told the name of each fit before it starts.
+    """
+
+    task: Task
+    sampling: Sampling
+    cross_fit: bool
+    discrete: bool
+    progress: Callable[[str], None]
+
+    def fit(self, library: Library) -> tuple[Tensor, list[Candidate], pd.DataFrame]:
+        """The ensemble's predictions, the candidates, and their table."""
+        library, reason = self.task.usable(library, self.cross_fit or len(library) > 1)
+        candidates = [Candidate(name, notes=[reason] if reason else []) for name in library]
+        ensemble, predictions, terms = Candidate(ENSEMBLE, weight=np.nan), {}, {}
+        if self.cross_fit or len(library) > 1:
+            predictions = self._run(candidates, library, folded=True)
+            terms = {candidate: self.task.terms(predicted) for candidate, predicted in predictions.items()}
+            for candidate, own in terms.items():
+                self._score(candidate, own)
+        if not self.cross_fit:
+            predictions = self._run([candidate for candidate in candidates if not candidate.error], library, False)
+        if not predictions:
+            failures = "; ".join(f"{candidate.name}: {candidate.error}" for candidate in candidates)
+            raise FitError(f"No learner could be fitted for {self.task.name}. {failures}")
+        fitted = list(predictions)
+        fitted[0].weight = 1.0
+        if len(fitted) > 1:
+            self._weigh(fitted, [terms[candidate] for candidate in fitted], ensemble)
+        combined = predictions[fitted[0]].mul_(fitted[0].weight)
+        for candidate in fitted[1:]:
+            combined.add_(predictions[candidate], alpha=candidate.weight)
+        return combined, candidates, self._table([*candidates, ensemble] if len(fitted) > 1 else candidates)
+
+    def _run(self, candidates: list[Candidate], library: Library, folded: bool) -> dict[Candidate, Tensor]:
+        predictions = {}
+        for candidate in candidates:
+            self.progress(f"{self.task.name}: {candidate.name}")
+            with candidate.attempt():
+                candidate.models = self.task.fit(library[candidate.name], folded)
+                predictions[candidate] = self.task.predict(candidate.models)
+        return predictions
+
+    def _score(self, candidate: Candidate, terms: LossTerms) -> None:
+        candidate.loss, candidate.se = self.sampling.mean_and_se(terms.loss().cpu().numpy())
+
+    def _weigh(self, fitted: list[Candidate], terms: list[LossTerms], ensemble: Candidate) -> None:
+        with ensemble.attempt():
+            weights = np.eye(len(fitted))[np.argmin([candidate.loss for candidate in fitted])]
+            if not self.discrete:
+                weights = convex_weights(terms, self.task.sample.weights, weights)
+            self._score(ensemble, mix(terms, self.task.sample.weights.new_tensor(weights)))
+        for candidate, weight in zip(fitted, weights, strict=True):
+            candidate.weight = float(weight)
+
+    def _table(self, candidates: list[Candidate]) -> pd.DataFrame:
+        rows = [
+            (self.task.name, c.name, c.loss, c.se, c.weight, c.seconds, c.error, "; ".join(c.notes)) for c in candidates
+        ]
+        return pd.DataFrame(rows, columns=["outcome", "learner", "loss", "se", "weight", "seconds", "error", "note"])
+
+
+def mix(terms: list[LossTerms], weights: Tensor) -> LossTerms:
+    """The loss terms of a weighted sum of predictions."""
+    at_exit, survived = torch.stack([one.at_exit for one in terms]), torch.stack([one.survived for one in terms])
+    return replace(terms[0], at_exit=weights @ at_exit, survived=weights @ survived)
+
+
+def convex_weights(terms: list[LossTerms], sample_weights: Tensor, best: np.ndarray) -> np.ndarray:
+    """The point of the simplex with the least loss, which is convex there. `best` is the best corner."""
+    share = sample_weights / (sample_weights * terms[0].event).sum().clamp_min(1e-12)
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            weights = share.new_tensor(point.clip(0)).requires_grad_()
+            loss = share @ mix(terms, weights).loss()
+            return float(loss.detach()), torch.autograd.grad(loss, weights)[0].cpu().numpy()
+
+    count = len(terms)
+    on_simplex = {"type": "eq", "fun": lambda point: point.sum() - 1, "jac": lambda point: np.ones(count)}
+    start, options = 0.5 * best + 0.5 / count, {"ftol": 1e-13, "maxiter": 200}
+    found = minimize(objective, start, jac=True, bounds=[(0, 1)] * count, constraints=on_simplex, options=options).x
+    found = np.where(found > 1e-6, found, 0.0)
+    found /= found.sum()
+    if objective(found)[0] <= objective(best)[0] + 1e-9:
+        return found
+    warnings.warn("the search for convex weights failed, so the best single learner was used", stacklevel=2)
+    return best
+
+
+def _first_line(message: object) -> str:
+    return (str(message).strip().splitlines() or [""])[0]

@@ -1,0 +1,43 @@
+"""Tables that describe the fitted nuisances."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchtmle.learners import PoissonHAL
+from torchtmle.nuisances.super_learner import Candidate
+from torchtmle.nuisances.tasks import HazardTask
+
+
+def calibration(task: HazardTask, predicted: Tensor) -> pd.DataFrame:
+    """Observed and expected events in up to 10 groups of predicted hazard; `predicted` is [arm, subject, cell]."""
+    sample, terms = task.sample, task.terms(predicted)
+    own_arm = sample._layout.arm(sample.features)
+    level = predicted.sum(2).gather(0, own_arm[None])[0].cpu().numpy()
+    # At an atom the expected count is the chance, not the increment; the Poisson share makes up the difference.
+    expected = terms.survived + terms.at_exit * sample._poisson_share * (terms.event & terms.at_atom)
+    groups = int(np.clip(int(terms.event.sum()) // 15, 1, 10))
+    group = np.searchsorted(np.quantile(level, np.arange(1, groups) / groups), level)
+    weighted = (torch.stack([torch.ones_like(expected), terms.event, expected]) * sample.weights).cpu().numpy()
+    subjects, observed, predicted_events = (np.bincount(group, values) for values in weighted)
+    table = {"group": np.arange(len(subjects)) + 1, "subjects": subjects, "observed": observed}
+    return pd.DataFrame({"outcome": task.name, **table, "expected": predicted_events})[subjects > 0]
+
+
+def hal_tables(candidates: dict[str, list[Candidate]]) -> dict[str, pd.DataFrame]:
+    """The penalty path of every HAL fit, and its selected bases with their coefficients averaged over folds."""
+    paths, bases = [], []
+    for outcome, fitted in candidates.items():
+        for candidate in fitted:
+            if candidate.models and isinstance(first := candidate.models[0], PoissonHAL):
+                names = {"outcome": outcome, "learner": candidate.name}
+                paths.append(pd.DataFrame({**names, **first.path_, "chosen": first.path_["penalty"] == first.penalty_}))
+                total = pd.concat([model.bases_ for model in candidate.models]).groupby("basis")["coefficient"].sum()
+                mean = (total.astype(float) / len(candidate.models)).sort_values(key=abs, ascending=False)
+                bases.append(pd.DataFrame({**names, "basis": mean.index, "coefficient": mean.to_numpy()}))
+    if not paths:
+        return {}
+    return {"hal_path": pd.concat(paths, ignore_index=True), "hal_bases": pd.concat(bases, ignore_index=True)}

@@ -1,0 +1,157 @@
+"""The two kinds of thing that the super learner learns: a hazard, and the propensity of treatment."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+from torch import Tensor
+
+from torchtmle.data.survival_data import SurvivalData
+from torchtmle.errors import ConfigError
+from torchtmle.hazards.blocks import blocks
+from torchtmle.hazards.likelihood import LossTerms
+from torchtmle.learners import HazardSample, KnownHazard, KnownPropensity, MarginalHazard, MeanPropensity
+from torchtmle.learners.features import Layout
+from torchtmle.nuisances.library import Library
+
+# exp(-30) is already no survival to speak of, and anything larger only overflows later.
+LARGEST_INCREMENT = 30.0
+
+
+def predict_hazard(model: Any, layout: Layout, covariates: Tensor, cells: int) -> Tensor:
+    """[arm, subject, cell] increments under every arm, checked."""
+    features = torch.cat([layout.features(arm, covariates) for arm in range(len(layout.arms))])
+    increments = torch.as_tensor(model.predict(features), device=features.device).detach()
+    if increments.shape != (len(features), cells):
+        raise ValueError(f"predict must return [subject, cell] = {[len(features), cells]}, not {[*increments.shape]}")
+    if not bool(increments.min() >= -1e-12):
+        raise ValueError("predict returned negative or NaN increments")
+    return increments.clamp(0, LARGEST_INCREMENT).reshape(len(layout.arms), -1, cells)
+
+
+def predict_propensity(model: Any, data: SurvivalData, frame: pd.DataFrame, matrix: np.ndarray) -> np.ndarray:
+    """[arm, subject] chances, checked. `frame` and `matrix` are the covariates as given and as encoded."""
+    if isinstance(model, KnownPropensity):
+        return model._chances(data, frame)
+    chances = np.zeros((len(data.arms), len(matrix)))
+    chances[np.asarray(model.classes_, dtype=int)] = model.predict_proba(matrix).T
+    if not (chances.min() >= 0 and np.allclose(chances.sum(0), 1, atol=1e-4)):
+        raise ValueError("predict_proba returned rows that are not probabilities")
+    return chances / chances.sum(0)
+
+
+def _parts(folds: Tensor, models: list[Any]) -> Iterator[tuple[Any, Tensor]]:
+    """Each model with the rows that it predicts: its held-out fold, or all of them for a single model."""
+    for fold, model in enumerate(models):
+        yield model, torch.nonzero((folds == fold) | (len(models) == 1))[:, 0]
+
+
+@dataclass(eq=False)
+class HazardTask:
+    """One cause, or censoring. Predictions are [arm, subject, cell]."""
+
+    name: str
+    sample: HazardSample
+    dtype: torch.dtype
+
+    def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
+        """The library, or Nelson-Aalen in its place with the reason, if some training set has no event to learn from."""
+        sample = self.sample
+        folds_with_events = len(sample.folds[sample._event].unique())
+        if folds_with_events >= (2 if folded else 1) or all(
+            isinstance(learner, KnownHazard | MarginalHazard) for learner in library.values()
+        ):
+            return library, None
+        events = int(sample._event.sum())
+        found = f"its {events} events all fall in one fold" if events else "it does not occur before the last time"
+        return {"MarginalHazard": MarginalHazard()}, f"{found}, so MarginalHazard stands in for the learners"
+
+    def fit(self, learner: Any, folded: bool) -> list[Any]:
+        return learner._fit_folds(self.sample) if folded else [clone(learner).fit(self.sample)]
+
+    def predict(self, models: list[Any]) -> Tensor:
+        sample, layout, cells = self.sample, self.sample._layout, len(self.sample._follow_up.grid)
+        predicted = sample.weights.new_empty(len(layout.arms), len(sample), cells, dtype=self.dtype)
+        for model, rows in _parts(sample.folds, models):
+            for block in blocks(len(rows), len(layout.arms) * cells, 2**19):
+                covariates = sample.features[rows[block], layout.indicators :]
+                predicted[:, rows[block]] = predict_hazard(model, layout, covariates, cells).to(self.dtype)
+        return predicted
+
+    def terms(self, predicted: Tensor) -> LossTerms:
+        return hazard_terms(predicted, self.sample)
+
+
+def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:
+    """The loss terms of `predicted` [arm, subject, cell] under each subject's own arm."""
+    arm, subject = sample._layout.arm(sample.features), torch.arange(len(sample), device=predicted.device)
+    parts = [
+        LossTerms.of(predicted[arm[rows], subject[rows]], sample._follow_up[rows])
+        for rows in blocks(len(sample), predicted.shape[2])
+    ]
+    at_exit, survived = torch.cat([part.at_exit for part in parts]), torch.cat([part.survived for part in parts])
+    return LossTerms(at_exit, survived, sample._event, sample._follow_up.at_atom)
+
+
+@dataclass(eq=False)
+class TreatmentTask:
+    """The propensity. Predictions are [arm, subject], for the rows of `data` in the order `order`."""
+
+    sample: HazardSample
+    data: SurvivalData
+    order: np.ndarray
+    name: str = "treatment"
+
+    def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
+        if self.data.covariate_names or all(isinstance(x, KnownPropensity | MeanPropensity) for x in library.values()):
+            return library, None
+        return {"MeanPropensity": MeanPropensity()}, "there are no covariates, so each arm's share is its propensity"
+
+    def fit(self, learner: Any, folded: bool) -> list[Any]:
+        if isinstance(learner, KnownPropensity):
+            return [learner]
+        folds = self.sample.folds.cpu().numpy()
+        training = [self.order[folds != fold] for fold in range(folds.max() + 1)] if folded else [self.order]
+        return [self._fit_rows(learner, rows) for rows in training]
+
+    def _fit_rows(self, learner: Any, rows: np.ndarray) -> Any:
+        model, data = clone(learner), self.data
+        unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
+        model.set_params(**dict.fromkeys(unseeded, self.sample.seed))
+        keyword = weight_keyword(model, data)
+        return model.fit(data._matrix[rows], data._arm[rows], **({keyword: data._weight[rows]} if keyword else {}))
+
+    def predict(self, models: list[Any]) -> Tensor:
+        data, predicted = self.data, np.empty((len(self.data.arms), len(self.data)))
+        for model, part in _parts(self.sample.folds, models):
+            # A known propensity may hold one number for each row, in the user's order.
+            rows = slice(None) if len(models) == 1 else self.order[part.cpu().numpy()]
+            predicted[:, rows] = predict_propensity(model, data, data._covariates, data._matrix[rows])
+        return self.sample.weights.new_tensor(predicted[:, self.order])
+
+    def terms(self, predicted: Tensor) -> LossTerms:
+        """Log loss is the counting-process loss of an event that is certain to happen, with no time at risk."""
+        own = predicted.gather(0, self.sample._layout.arm(self.sample.features)[None])[0]
+        everyone = torch.ones_like(own, dtype=torch.bool)
+        return LossTerms(own, torch.zeros_like(own), everyone, ~everyone)
+
+
+def weight_keyword(learner: Any, data: SurvivalData) -> str | None:
+    """The argument of the classifier's `fit` that takes sampling weights, if the data have any."""
+    if isinstance(learner, KnownPropensity) or np.ptp(data._weight) == 0:
+        return None
+    prefix = ""
+    while isinstance(learner, Pipeline):
+        step, learner = learner.steps[-1]
+        prefix += f"{step}__"
+    if not has_fit_parameter(learner, "sample_weight"):
+        raise ConfigError(f"The data have weights, but {type(learner).__name__}.fit takes no sample_weight.")
+    return f"{prefix}sample_weight"

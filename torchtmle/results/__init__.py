@@ -1,0 +1,1 @@
+"""The answer: `Result`, its diagnostics, its display and its stored form."""

@@ -1,0 +1,78 @@
+"""Stepping until the EIF equation is solved (docs/method.md, equation 8)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchtmle.targeting.algorithms import Targeting
+from torchtmle.targeting.problem import Evaluation, Problem
+from torchtmle.targeting.submodel import Submodel
+
+_POLISHED = 1e-3
+# On the scale of correlations. Targets are often collinear: the risks and survival add to 1.
+_RIDGE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Targeted:
+    """The first and last evaluations, the trace, and for each target its threshold and whether that was absolute."""
+
+    initial: Evaluation
+    final: Evaluation
+    trace: pd.DataFrame
+    threshold: np.ndarray
+    absolute: np.ndarray
+
+    @property
+    def converged(self) -> np.ndarray:
+        return np.abs(self.final.score) <= self.threshold
+
+
+def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
+    """Update the problem's hazards in place."""
+    sampling = problem.data._sampling
+    initial = problem.evaluate()
+    current = problem.evaluate() if problem.settle_boundary() else initial
+    # On the boundary the variance goes to 0 with the score, so the relative rule alone would never stop. The
+    # absolute one is a thousandth of what one subject adds to an estimate.
+    limit = problem.question.targets["limit"].to_numpy()
+    floor = 1e-3 * np.where(np.isnan(limit), np.abs(initial.estimate), limit).clip(1e-100) / len(problem.data)
+    rows, gained, size, previous = list[tuple[int, float, int, float, float]](), 0.0, 0.0, math.inf
+    while True:
+        relative = sampling.se(current.influence) / math.log(max(sampling.units, 3))
+        threshold = algorithm.tolerance * np.maximum(relative, floor)
+        ratios = np.abs(current.score) / threshold
+        worst = float(ratios.max())
+        rows.append((len(rows), worst, int((ratios > 1).sum()), gained, size))
+        worth_polishing = algorithm.polish and _POLISHED < worst * algorithm.tolerance and worst < previous / 2
+        if (worst <= 1 and not worth_polishing) or len(rows) > algorithm.max_steps:
+            break
+        submodel = Submodel(problem, _direction(current, algorithm.norm, floor * algorithm.tolerance))
+        chosen = algorithm._choose(submodel)
+        if chosen is None:
+            break
+        submodel.move(chosen[0])
+        del submodel
+        gained, size, previous = gained + chosen[1].gain, chosen[1].size, worst
+        current = problem.evaluate()
+    trace = pd.DataFrame(rows, columns=["step", "criterion", "unsolved", "log_likelihood", "step_size"])
+    return Targeted(initial, current, trace, threshold, relative < floor)
+
+
+def _direction(current: Evaluation, norm: str, floor: np.ndarray) -> Tensor:
+    """v [target]. A target whose martingale term is all but 0 is solved already, and gets no say."""
+    score, spread = current.gram.new_tensor(current.score), current.gram.diagonal().sqrt()
+    inverse = torch.where(spread > 1e-3 * spread.new_tensor(floor), 1 / spread, 0.0)
+    if norm == "plain":
+        return score
+    if norm == "variance":
+        return score * inverse**2
+    correlation = current.gram * inverse * inverse[:, None]
+    correlation.diagonal().add_(_RIDGE)
+    return inverse * torch.linalg.solve(correlation, score * inverse)

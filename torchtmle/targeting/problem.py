@@ -1,0 +1,178 @@
+"""The targeting problem: the current hazards in blocks of subjects, and their influence functions.
+
+The equations are numbered as in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtmle.errors import ConfigError
+from torchtmle.estimands.question import Question
+from torchtmle.hazards.blocks import blocks
+from torchtmle.hazards.curves import Curves, within_one
+from torchtmle.hazards.follow_up import FollowUp
+from torchtmle.nuisances.nuisances import Nuisances
+from torchtmle.targeting.weights import selection_chance, uncensored_chance
+
+
+@dataclass(eq=False)
+class Block:
+    """Some subjects. A `setting` is one pair of a group and an intervention.
+
+    Attributes
+    ----------
+    hazard
+        [arm, subject, cause, cell]: x, which targeting changes.
+    clever_weight
+        [arm, subject, cell]: W, which it does not.
+    reach, members
+        [setting, arm, subject]: pi* times the group's weight, in the martingale and in the plug-in term.
+    """
+
+    rows: slice
+    hazard: Tensor
+    clever_weight: Tensor
+    reach: Tensor
+    members: Tensor
+    arm: Tensor
+    weight: Tensor
+    follow_up: FollowUp
+
+    def own(self, by_arm: Tensor) -> Tensor:
+        """[subject, ...] from [arm, subject, ...], at each subject's own arm."""
+        index = self.arm * len(self.arm) + torch.arange(len(self.arm), device=self.arm.device)
+        return by_arm.flatten(0, 1).index_select(0, index)
+
+    @property
+    def own_reach(self) -> Tensor:
+        """[subject, setting]"""
+        return self.own(self.reach.permute(1, 2, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The state of the EIF equation at some hazards.
+
+    Attributes
+    ----------
+    estimate, score
+        [target]: the plug-in estimate, and the mean of the influence function.
+    influence
+        [subject, target], centred.
+    gram
+        [target, target]: the mean outer product of the martingale terms.
+    """
+
+    estimate: np.ndarray
+    score: np.ndarray
+    influence: np.ndarray
+    gram: Tensor
+
+
+class Problem:
+    """One question on one set of nuisances, which it copies and leaves unchanged."""
+
+    def __init__(self, nuisances: Nuisances, question: Question, bound: float, device: torch.device) -> None:
+        data = nuisances.data
+        self.question, self.data, self.bound, self.device = question, data, bound, device
+        self.grid, parent, share = nuisances._refined(question.times)
+        self.is_atom = torch.as_tensor(self.grid.is_atom, device=device)
+        follow_up = FollowUp.locate(self.grid, data._time, data._status, device)
+        chance = selection_chance(nuisances.propensity.to(device), data, question.among)
+        dtype = nuisances.event_hazards.dtype
+        unchanged = len(parent) == len(nuisances._grid) and bool((share == 1).all())
+
+        def on_grid(values: Tensor) -> Tensor:
+            values = values.to(device, torch.float64, copy=True)
+            return values if unchanged else values[..., parent] * values.new_tensor(share)
+
+        def by_setting(group: np.ndarray, rows: slice) -> Tensor:
+            return chance.new_tensor(group[:, None, None, rows] * question.assignment[:, :, rows]).flatten(0, 1)
+
+        self.blocks: list[Block] = []
+        self.rescaled = 0
+        for rows in blocks(len(data), len(data.arms) * len(data.causes) * len(self.grid)):
+            given = on_grid(nuisances.event_hazards[:, rows])
+            hazard = within_one(given, self.grid)
+            if hazard is not given:
+                self.rescaled += int((hazard.sum(2) < given.sum(2) - 1e-6).any(2).any(0).sum())
+            uncensored = uncensored_chance(hazard, on_grid(nuisances.censoring_hazards[:, rows]), self.grid)
+            clever = (chance[:, rows, None] * uncensored).clamp_min_(bound).reciprocal_()
+            settings = by_setting(question.reach, rows), by_setting(question.members, rows)
+            subjects = torch.tensor(data._arm[rows], device=device), chance.new_tensor(data._weight[rows] / len(data))
+            self.blocks.append(Block(rows, hazard.to(dtype), clever.to(dtype), *settings, *subjects, follow_up[rows]))
+
+    def hazard(self, stored: Tensor) -> Tensor:
+        """A stored hazard in float64. Rounding to float32 may have lifted an atom's total above 1."""
+        return stored if stored.dtype == torch.float64 else within_one(stored.double(), self.grid)
+
+    def _psi(self, hazard: Tensor) -> tuple[Tensor, Tensor]:
+        """psi [subject, quantity], and S(r-) m [subject, cell] guarded against underflow."""
+        curves = Curves(hazard, self.grid, self.data.causes)
+        return self.question.values(curves), curves._exposure.detach().clamp_min(1e-200)
+
+    def _martingale(self, block: Block, hazard: Tensor) -> Tensor:
+        """[subject, quantity]: the sum in equation 4 without pi*, by one Jacobian-vector product."""
+        follow_up = block.follow_up
+        residual = follow_up.events(hazard.shape[1]).addcmul_(hazard, follow_up.exposure()[:, None], value=-1)
+        with torch.enable_grad():
+            hazard = hazard.detach().requires_grad_()
+            values, exposure = self._psi(hazard)
+            tangent = residual.mul_((block.own(block.clever_weight) / exposure)[:, None])
+            # The product is the derivative of a vector-Jacobian product, which is linear, in its vector. PyTorch's
+            # forward mode gives the same, but takes a second to load and supports fewer operations.
+            vector = torch.zeros_like(values, requires_grad=True)
+            (pulled,) = torch.autograd.grad((values * vector).sum(), hazard, create_graph=True)
+            return torch.autograd.grad((pulled * tangent).sum(), vector)[0]
+
+    def evaluate(self) -> Evaluation:
+        """Estimates and influence values at the current hazards (equation 4)."""
+        targets, first = len(self.question), self.blocks[0].weight
+        estimate, score, gram = first.new_zeros(targets), first.new_zeros(targets), first.new_zeros(targets, targets)
+        influence = first.new_empty(len(self.data), targets)
+        for block in self.blocks:
+            hazard = self.hazard(block.hazard)
+            values = self._psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
+            plug_in = torch.bmm(block.members.permute(2, 0, 1), values.transpose(0, 1)).flatten(1)
+            martingale = (block.own_reach[:, :, None] * self._martingale(block, block.own(hazard))[:, None]).flatten(1)
+            estimate += block.weight @ plug_in
+            score += block.weight @ martingale
+            gram.addmm_(martingale.T * block.weight, martingale)
+            influence[block.rows] = plug_in.add_(martingale)
+        if not torch.isfinite(gram).all():
+            raise ConfigError("An estimand's derivative is not finite, as that of a root or a log at 0. Guard it.")
+        total = (estimate + score).view(len(self.blocks[0].members), -1)
+        for block in self.blocks:
+            influence[block.rows] -= (block.members.sum(1).T[:, :, None] * total).flatten(1)
+        return Evaluation(estimate.cpu().numpy(), score.cpu().numpy(), influence.cpu().numpy(), gram)
+
+    def clever_covariate(self, block: Block, direction: Tensor) -> Tensor:
+        """[arm, subject, cause, cell]: H for `direction` [target] (equation 6), by one vector-Jacobian product."""
+        vector = block.reach.flatten(1).T @ direction.view(len(block.reach), -1)
+        with torch.enable_grad():
+            hazard = self.hazard(block.hazard).flatten(0, 1).detach().requires_grad_()
+            values, exposure = self._psi(hazard)
+            (pulled,) = torch.autograd.grad((values * vector).sum(), hazard)
+        clever = pulled * (block.clever_weight.flatten(0, 1) / exposure)[:, None]
+        return clever.view_as(block.hazard).to(block.hazard.dtype)
+
+    def settle_boundary(self) -> bool:
+        """Set to 0 the hazards of targets that have no event, and say whether there were any.
+
+        The fluctuation only approaches this limit, at which the likelihood is highest and the score is 0.
+        """
+        data, question = self.data, self.question
+        informs = ((question.reach[:, None] * question.followed) > 0).reshape(-1, len(data))
+        changed = False
+        for setting, cause in np.ndindex(len(informs), len(data.causes)):
+            first_event = data._time[informs[setting] & (data._status == cause + 1)].min(initial=np.inf)
+            cells = int(self.grid.passed(question.times[question.times < first_event]).max(initial=0))
+            for block in self.blocks if cells else []:
+                block.hazard[:, :, cause, :cells] *= (block.reach[setting] == 0)[..., None]
+                changed = True
+        return changed

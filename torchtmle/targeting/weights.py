@@ -1,0 +1,39 @@
+"""The clever weights 1 / (pi G), bounded (docs/method.md, equation 5)."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtmle.data.survival_data import SurvivalData
+from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.curves import mean_exposure
+
+
+def default_bound(data: SurvivalData) -> float:
+    """5 / (sqrt(n) log n), but at most a quarter of the smallest arm's share.
+
+    Without that cap, every weight of a small sample or a small arm would be cut, and its standard error with it.
+    """
+    size = data._sample_size
+    return min(5 / (math.sqrt(size) * math.log(size)), np.bincount(data._arm, data._weight).min() / len(data) / 4)
+
+
+def selection_chance(propensity: Tensor, data: SurvivalData, among: int | None) -> Tensor:
+    """[arm, subject]: pi(a | L); for an effect among arm t, pi(a | L) P(A = t) / pi(t | L)."""
+    if among is None:
+        return propensity
+    ratio = propensity / propensity[among].clamp_min(1e-300)
+    ratio[among] = 1.0
+    return ratio * float(np.average(data._arm == among, weights=data._weight))
+
+
+def uncensored_chance(hazard: Tensor, censoring: Tensor, grid: Grid) -> Tensor:
+    """[arm, subject, cell]: G(r-), times the share of the cell's exposure that censoring within it leaves."""
+    is_atom = torch.as_tensor(grid.is_atom, device=hazard.device)
+    lost = torch.where(is_atom, -torch.log1p(-censoring.clamp_max(1 - 1e-7)), censoring) if is_atom.any() else censoring
+    total = hazard.sum(-2)
+    return (lost - lost.cumsum(-1)).exp() * mean_exposure(total + censoring, grid) / mean_exposure(total, grid)
