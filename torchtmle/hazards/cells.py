@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+# Hazards change fastest near time 0, and restricted means feel that, so the first cells are cut finer.
+_EARLY_CUTS = (0.125, 0.25, 0.5, 0.75)
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -37,12 +40,12 @@ class Grid:
         share = mass / mass.sum()
         is_atom = (share * cells > 1 - 1e-9) | (distinct == 0) | np.isin(distinct, targets)
         atoms, spread = distinct[is_atom], distinct[~is_atom]
-        count = max(cells - len(atoms), cells // 2, 1)
+        count = max(cells - len(atoms) - len(_EARLY_CUTS), cells // 2, 1)
         # Cuts fall halfway between observed times. Ties at the very end of an interval would count as exposed
         # throughout it, and bias the hazard downwards; for the same reason an observed target time is an atom.
         halfway = (distinct + np.append(distinct[1:], horizon)) / 2
         before_atom = np.append(is_atom[1:], True)
-        chosen = np.flatnonzero(~is_atom)[quantile_positions(share[~is_atom], count)]
+        chosen = np.flatnonzero(~is_atom)[quantile_positions(share[~is_atom], count, _EARLY_CUTS)]
         cuts = halfway[chosen[~before_atom[chosen]]]
         edges = np.unique(np.concatenate([[0.0], cuts, atoms, targets]))
         start, end = edges[:-1], edges[1:]
@@ -98,10 +101,10 @@ class Grid:
         return Grid(start[keep], end[keep], horizon), parent[keep], share[keep]
 
 
-def quantile_positions(mass: np.ndarray, parts: int) -> np.ndarray:
-    """The distinct positions at which cumulative `mass` first reaches 1/parts, 2/parts, ... short of the whole."""
+def quantile_positions(mass: np.ndarray, parts: int, extra: tuple[float, ...] = ()) -> np.ndarray:
+    """The distinct positions at which cumulative `mass` first reaches 1/parts, 2/parts, ... and each extra/parts."""
     cumulative = np.cumsum(mass)
     if not len(mass) or cumulative[-1] <= 0:
         return np.zeros(0, dtype=int)
     # The margin keeps rounding in the sums from deciding on which side an exact tie falls.
-    return np.unique(np.searchsorted(cumulative / cumulative[-1], np.arange(1, parts) / parts - 1e-9))
+    return np.unique(np.searchsorted(cumulative / cumulative[-1], np.append(extra, np.arange(1, parts)) / parts - 1e-9))

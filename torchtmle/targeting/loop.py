@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from torchtmle.targeting.algorithms import Targeting
+from torchtmle.targeting.information import ExpectedInformation
 from torchtmle.targeting.problem import Evaluation, Problem
 from torchtmle.targeting.submodel import Submodel
 
 _POLISHED = 1e-3
-# On the scale of correlations. Targets are often collinear: the risks and survival add to 1.
-_RIDGE = 1e-3
+# On the scale of correlations. Targets are often nearly collinear, as risks and restricted means are, and a full
+# Newton step in what little separates them would fit noise.
+_RIDGE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
     limit = problem.question.targets["limit"].to_numpy()
     floor = 1e-3 * np.where(np.isnan(limit), np.abs(initial.estimate), limit).clip(1e-100) / len(problem.data)
     rows, gained, size, previous = list[tuple[int, float, int, float, float]](), 0.0, 0.0, math.inf
+    information = ExpectedInformation(problem)
     while True:
         relative = sampling.se(current.influence) / math.log(max(sampling.units, 3))
         threshold = algorithm.tolerance * np.maximum(relative, floor)
@@ -53,7 +56,12 @@ def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
         worth_polishing = algorithm.polish and _POLISHED < worst * algorithm.tolerance and worst < previous / 2
         if (worst <= 1 and not worth_polishing) or len(rows) > algorithm.max_steps:
             break
-        submodel = Submodel(problem, _direction(current, algorithm.norm, floor * algorithm.tolerance))
+        # The mean of the two covariances turns Newton's step for a log rate, (d - e) / e, into 2 (d - e) / (d + e),
+        # which is closer to the exact log(d / e) and never above 2.
+        sigma = (current.gram + information.matrix()) / 2
+        submodel = Submodel(
+            problem, _direction(sigma.new_tensor(current.score), sigma, algorithm.norm, floor * algorithm.tolerance)
+        )
         chosen = algorithm._choose(submodel)
         if chosen is None:
             break
@@ -65,14 +73,14 @@ def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
     return Targeted(initial, current, trace, threshold, relative < floor)
 
 
-def _direction(current: Evaluation, norm: str, floor: np.ndarray) -> Tensor:
+def _direction(score: Tensor, sigma: Tensor, norm: str, floor: np.ndarray) -> Tensor:
     """v [target]. A target whose martingale term is all but 0 is solved already, and gets no say."""
-    score, spread = current.gram.new_tensor(current.score), current.gram.diagonal().sqrt()
+    spread = sigma.diagonal().sqrt()
     inverse = torch.where(spread > 1e-3 * spread.new_tensor(floor), 1 / spread, 0.0)
     if norm == "plain":
         return score
     if norm == "variance":
         return score * inverse**2
-    correlation = current.gram * inverse * inverse[:, None]
+    correlation = sigma * inverse * inverse[:, None]
     correlation.diagonal().add_(_RIDGE)
     return inverse * torch.linalg.solve(correlation, score * inverse)

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.blocks import blocks, reverse_cumsum
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import Curves, within_one
 from torchtmle.hazards.follow_up import FollowUp
+from torchtmle.targeting.information import linearised
 from torchtmle.targeting.problem import Problem
 
 # Up to this many distinct times the unadjusted estimator is exact; beyond, it uses as many cells.
@@ -42,7 +42,7 @@ def unadjusted(question: Question, follow_up: FollowUp) -> tuple[np.ndarray, np.
     def fit_arm(rows: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         own = follow_up[rows]
         hazard, exposed = nelson_aalen(own, weight, len(question.data.causes))
-        values, jacobian = _linearised(question, hazard, follow_up.grid)
+        values, jacobian = linearised(question, hazard, follow_up.grid, built_in_only=True)
         jacobian = jacobian / exposed[:, None]
         # The weights are constant in time, so each subject's compensator is a cumulative sum over cells.
         drift = (jacobian * hazard[..., None]).sum(0)
@@ -67,7 +67,7 @@ def inverse_weighted(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         at_exit = clever[rows, own.cell].double()
         exposed = torch.stack([weight[part] @ exposure(part) for part in parts]).sum(0).clamp_min(1e-100)
         hazard = _event_totals(own, weight * at_exit, len(data.causes)) / exposed
-        values, jacobian = _linearised(question, hazard, problem.grid)
+        values, jacobian = linearised(question, hazard, problem.grid, built_in_only=True)
         jacobian = jacobian / exposed[:, None]
         drift = (jacobian * hazard[..., None]).sum(0)
         return values, _jumps(jacobian, own) * at_exit[:, None] - torch.cat([exposure(part) @ drift for part in parts])
@@ -104,16 +104,3 @@ def _event_totals(follow_up: FollowUp, weight: Tensor, causes: int) -> Tensor:
 
 def _jumps(jacobian: Tensor, follow_up: FollowUp) -> Tensor:
     return jacobian[(follow_up.status - 1).clamp_min(0), follow_up.cell] * (follow_up.status > 0)[:, None]
-
-
-def _linearised(question: Question, hazard: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """psi [quantity] at one `hazard` [cause, cell], and its Jacobian [cause, cell, quantity]."""
-    hazard, values, rows = within_one(hazard, grid), [], []
-    # Each quantity is differentiated on its own copy of the hazard, so one backward pass serves a block of them.
-    for part in blocks(len(question.quantities), hazard.numel()):
-        with torch.enable_grad():
-            copies = hazard.expand(part.stop - part.start, -1, -1).clone().requires_grad_()
-            own = question.values(Curves(copies, grid, question.data.causes), built_in_only=True)[:, part].diagonal()
-            rows.append(torch.autograd.grad(own.sum() + 0 * copies.sum(), copies)[0])
-        values.append(own.detach())
-    return torch.cat(values), torch.cat(rows).permute(1, 2, 0).contiguous()

@@ -12,7 +12,7 @@ from torchtmle.targeting.problem import Problem
 
 # Under poor overlap H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
 # than this in one step, and a small step is not affected.
-_LARGEST_CHANGE = 2.0
+_LARGEST_CHANGE = 3.0
 
 
 @dataclass(frozen=True)
