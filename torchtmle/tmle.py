@@ -156,6 +156,9 @@ class TMLE(BaseEstimator):
     def _check(self, given: object, kind: type) -> None:
         if not isinstance(given, kind):
             raise ConfigError(f"The first argument must be {kind.__name__}; got {type(given).__name__}.")
+        self._check_settings()
+
+    def _check_settings(self) -> None:
         if not isinstance(self.targeting, Targeting | None):
             raise ConfigError(f"targeting must be OneStep() or Iterative(); got {self.targeting!r}.")
         (self.targeting or OneStep())._check()

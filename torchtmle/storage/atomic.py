@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import filelock
 import pandas as pd
 
 from torchtmle.errors import ConfigError
@@ -36,6 +37,18 @@ def atomic_file(path: str | os.PathLike[str], overwrite: bool = True) -> Iterato
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def folder_lock(folder: Path) -> Iterator[None]:
+    """Create `folder`, and keep other runs out of it. The lock ends with the process, however that ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
+    except filelock.Timeout as error:
+        raise ConfigError(f"Another run is writing to {folder}. Choose another output_dir.") from error
+    with lock:
+        yield
 
 
 def write_text(path: Path, text: str) -> None:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
+from itertools import cycle
 from typing import Self
 
 import numpy as np
@@ -110,13 +112,16 @@ class PoissonHAL(HazardLearner):
         pieces = Pieces.spread(sample, self.time_knots, cell_mass(sample))
         basis = build_basis(sample, self.degree, self.knots, pieces.count, self.max_bases)
         training = sample.weights * ~held_out
-        exposure = pieces.exposure(sample, sample._poisson_share).T.contiguous()
+        # An atom's mass is estimated, so each fit takes it from its own training subjects.
+        estimated = sample._follow_up.grid.is_atom.any()
+        by_fit = [replace(pieces, mass=cell_mass(sample[~rows])) for rows in held_out] if estimated else [pieces]
+        exposure = torch.stack([own.exposure(sample, sample._poisson_share).T for own in by_fit])
         events = pieces.events(sample).T.contiguous()
         loss = PoissonLoss(basis, basis.design(sample.features), exposure, events, training / training.sum(1, True))
         path, penalty, betas = self._follow_path(loss, sample.weights * held_out / sample.weights.sum())
         models = [clone(self) for _ in betas]
-        for model, beta in zip(models, betas, strict=True):
-            model._keep(sample, pieces, basis, beta)
+        for model, beta, own in zip(models, betas, cycle(by_fit)):
+            model._keep(sample, own, basis, beta)
             model.path_, model.penalty_ = path, penalty
         return models
 

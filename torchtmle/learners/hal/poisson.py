@@ -21,7 +21,7 @@ class PoissonLoss:
     design
         [term, subject]
     exposure, events
-        [piece, subject]
+        [fit, piece, subject], or with one row for all fits; and [piece, subject].
     weights
         [fit, subject]; each row adds to 1, and is 0 for the subjects that the fit holds out.
     """
@@ -33,7 +33,7 @@ class PoissonLoss:
         self._term, self._piece = basis.index()
         self._onwards = design.new_ones(basis.pieces, basis.pieces).triu()
         self.beta = weights.new_zeros(len(weights), len(basis))
-        rate = (weights @ events.sum(0).double()) / (weights @ exposure.sum(0)).clamp_min(1e-300)
+        rate = (weights @ events.sum(0).double()) / (weights * exposure.sum(1)).sum(1).clamp_min(1e-300)
         self.beta[:, 0] = rate.clamp_min(1e-12).log()
         self.expected = (exposure * self.beta[:, :1, None].exp()).float()
 

@@ -1,0 +1,16 @@
+# The arguments of SurvivalData, which every option of the group `data` shares.
+time: time
+event: event
+treatment: treatment
+covariates: null # by default every other column
+censored: 0
+reference: null
+weights: null
+clusters: null
+folds: null
+missing: impute
+start: null
+end: null
+date_format: null
+time_unit: null
+where: {} # keep only some rows: +data.where.PARAMCD=OS

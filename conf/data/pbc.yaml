@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - /columns@data
+  - _self_
+
+data:
+  dataset: pbc
+  time_unit: days
+estimand:
+  times: [730, 1826, 2922]

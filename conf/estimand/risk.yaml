@@ -1,0 +1,4 @@
+kinds: [risk]
+times: null
+causes: null
+points: null

@@ -1,0 +1,4 @@
+kinds: [rmst]
+times: null
+causes: null
+points: null

@@ -1,0 +1,4 @@
+kinds: [survival]
+times: null
+causes: null
+points: null

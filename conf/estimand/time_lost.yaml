@@ -1,0 +1,4 @@
+kinds: [time_lost]
+times: null
+causes: null
+points: null

@@ -1,0 +1,4 @@
+defaults:
+  - /model@event.proportional: proportional
+  - /model@censoring.proportional: proportional
+  - /model@propensity.logistic: logistic

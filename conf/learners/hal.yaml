@@ -1,0 +1,7 @@
+defaults:
+  - /model@event.hal: hal
+  - /model@censoring.hal: hal
+  - /model@propensity.mean: mean
+  - /model@propensity.logistic: logistic
+  - /model@propensity.spline: spline
+  - /model@propensity.xgboost: xgboost

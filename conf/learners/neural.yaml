@@ -1,0 +1,7 @@
+defaults:
+  - /model@event.neural: neural
+  - /model@censoring.neural: neural
+  - /model@propensity.mean: mean
+  - /model@propensity.logistic: logistic
+  - /model@propensity.spline: spline
+  - /model@propensity.xgboost: xgboost

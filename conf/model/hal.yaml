@@ -1,0 +1,9 @@
+_target_: torchtmle.learners.PoissonHAL
+degree: 2
+time_knots: 10
+knots: 8
+penalty: null
+n_penalties: 30
+min_ratio: 0.01
+patience: 3
+max_bases: 2000

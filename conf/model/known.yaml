@@ -1,0 +1,2 @@
+_target_: torchtmle.learners.KnownPropensity
+probability: 0.5

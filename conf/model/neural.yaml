@@ -1,0 +1,11 @@
+_target_: torchtmle.learners.NeuralHazard
+module: null
+hidden: [32]
+time_knots: 12
+learning_rate: 0.02
+weight_decay: 0.3
+batch_size: null
+max_steps: 2000
+patience: 40
+max_covariates: 25
+seed: null

@@ -1,0 +1,4 @@
+_target_: torchtmle.learners.ProportionalHazard
+terms: null
+ridge: null
+time_knots: null

@@ -1,0 +1,3 @@
+_target_: torchtmle.learners.SplinePropensity
+knots: 4
+ridge: 2.0

@@ -1,0 +1,148 @@
+"""From sections of the config to the library's objects."""
+
+from __future__ import annotations
+
+import inspect
+import pkgutil
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchtmle.cli.keys import refuse_unknown
+from torchtmle.data.columns import find_column
+from torchtmle.data.datasets import load_dataset
+from torchtmle.data.files import read_table
+from torchtmle.data.labels import factorize, label_index
+from torchtmle.data.survival_data import SurvivalData
+from torchtmle.errors import ConfigError, TorchTMLEError, check_choice
+from torchtmle.estimands.estimands import RMST, Estimand, Risk, Survival, TimeLost
+from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
+from torchtmle.tmle import TMLE
+
+TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device"]
+_READER_KEYS = ["sheet", "encoding", "delimiter", "decimal", "header_row"]
+_SOURCE_KEYS = {"path": _READER_KEYS, "dataset": [], "scenario": ["n", "seed"]}
+_COLUMN_KEYS = list(inspect.signature(SurvivalData).parameters)[1:]
+
+
+def instantiate(node: Any) -> Any:
+    """Build every mapping that has a `_target_`, checking its keys against the target's arguments."""
+    if isinstance(node, list):
+        return [instantiate(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    arguments = {key: instantiate(value) for key, value in node.items() if key != "_target_"}
+    if "_target_" not in node:
+        return arguments
+    target = imported(node["_target_"])
+    parameters = inspect.signature(target).parameters
+    if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
+        refuse_unknown(arguments, list(parameters), f"{target.__name__}.")
+    try:
+        return target(**arguments)
+    except TorchTMLEError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise ConfigError(f"{node['_target_']} cannot be built: {error}") from error
+
+
+def imported(path: str) -> Any:
+    """The class or function at a dotted path."""
+    try:
+        return pkgutil.resolve_name(str(path))
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ConfigError(f"{path!r} cannot be imported: {error}") from error
+
+
+def build_data(section: dict[str, Any]) -> tuple[SurvivalData, str, list[float] | None]:
+    """The data, a short name for them, and a scenario's own target times."""
+    source = next((key for key in _SOURCE_KEYS if key in section), "path")
+    refuse_unknown(section, [source, *_SOURCE_KEYS[source], "where", *_COLUMN_KEYS], "data.")
+    name, times = str(section.get(source)), None
+    options = {key: section[key] for key in _SOURCE_KEYS[source] if key in section}
+    if source == "path":
+        frame, name = read_table(Path(name).expanduser(), **options), Path(name).name
+    elif source == "dataset":
+        frame = load_dataset(name)
+    else:
+        from torchtmle.simulation import get_scenario
+
+        scenario = get_scenario(name)
+        frame, times = scenario.sample(**options), scenario.times
+    columns = {key: section[key] for key in _COLUMN_KEYS if key in section}
+    return SurvivalData(_keep_rows(frame, section.get("where") or {}), **columns), name, times
+
+
+def _keep_rows(frame: pd.DataFrame, where: Any) -> pd.DataFrame:
+    if not isinstance(where, dict):
+        raise ConfigError("data.where maps columns to the values to keep, as in +data.where.PARAMCD=OS.")
+    for name, wanted in where.items():
+        codes, labels = factorize(frame[find_column(frame, name, "data.where")])
+        values = wanted if isinstance(wanted, list) else [wanted]
+        keep = pd.Series(codes).isin([label_index(value, labels, f"{name} =") for value in values]).to_numpy()
+        notes = [*frame.attrs.get("notes", []), f"Kept the {keep.sum()} of {len(keep)} rows with {name} = {wanted}."]
+        frame = frame[keep]
+        frame.attrs["notes"] = notes
+    return frame
+
+
+def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progress: bool = False) -> TMLE:
+    """From `learners`, `targeting` and the keys in `TMLE_KEYS`, any of which may be absent."""
+    learners = section.get("learners") or {}
+    refuse_unknown(learners, ["event", "censoring", "propensity", "by_cause"], "learners.")
+    event: Any = _library(learners.get("event"), "event")
+    if by_cause := learners.get("by_cause"):
+        own = {cause: _library(entries, f"by_cause.{cause}") for cause, entries in by_cause.items()}
+        event = dict.fromkeys(causes or [], event) | own
+    others = [_library(learners.get(name), name) for name in ("censoring", "propensity")]
+    settings = {key: section[key] for key in TMLE_KEYS if key in section}
+    return TMLE(event, *others, targeting=instantiate(section.get("targeting")), progress=progress, **settings)
+
+
+def _library(entries: Any, where: str) -> list[tuple[str, Any]] | None:
+    if entries is None:
+        return None
+    if not isinstance(entries, dict):
+        raise ConfigError(f"learners.{where} must map names to learners; got {entries!r}.")
+    for name, entry in entries.items():
+        if entry is not None and not (isinstance(entry, dict) and "_target_" in entry):
+            raise ConfigError(f"learners.{where}.{name} has no _target_. The other entries are {list(entries)}.")
+    return [(name, instantiate(entry)) for name, entry in entries.items() if entry is not None]
+
+
+def build_question(config: dict[str, Any], default_times: list[float] | None = None) -> dict[str, Any]:
+    """The arguments that `TMLE.fit` and `Study` share."""
+    interventions = config["interventions"]
+    if isinstance(interventions, list):
+        interventions = [_intervention(entry) for entry in interventions]
+    estimands = _estimands(config["estimand"], default_times)
+    return {
+        "estimands": estimands,
+        "interventions": interventions,
+        **{key: config[key] for key in ("subgroups", "among")},
+    }
+
+
+def _estimands(section: dict[str, Any], default_times: list[float] | None) -> list[Estimand]:
+    refuse_unknown(section, ["kinds", "times", "causes", "points"], "estimand.")
+    classes = {kind.name: kind for kind in (Risk, Survival, RMST, TimeLost)}
+    times = default_times if section.get("times") is None else section["times"]
+    estimands = []
+    for kind in section["kinds"] if isinstance(section["kinds"], list) else [section["kinds"]]:
+        if isinstance(kind, dict):
+            estimands.append(instantiate(kind))
+            continue
+        check_choice("An entry of estimand.kinds", kind, classes)
+        causes = {"causes": section.get("causes")} if kind in ("risk", "time_lost") else {}
+        estimands.append(classes[kind](times, points=section.get("points"), **causes))
+    return estimands
+
+
+def _intervention(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    for key, kind in (("arm", Static), ("rule", Dynamic), ("probability", Stochastic)):
+        if key in entry:
+            return kind(**entry)
+    raise ConfigError(f"An intervention is an arm's label, or has the key arm, rule or probability; got {entry}.")

@@ -1,0 +1,84 @@
+"""Where the config lives, and the message for a key or an option that does not exist."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra.errors import HydraException, OverrideParseException
+from omegaconf import OmegaConf
+
+from torchtmle.errors import ConfigError, nearest
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+# A wheel carries conf/ inside the package; in a checkout it is beside it.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["estimand"], "compare": []}
+
+
+def flatten(config: Any, prefix: str = "") -> dict[str, Any]:
+    """A nested config by dotted keys."""
+    if not isinstance(config, dict) or not config:
+        return {prefix: config}
+    return {name: x for key in config for name, x in flatten(config[key], f"{prefix}.{key}".lstrip(".")).items()}
+
+
+def refuse_unknown(config: Any, known: Any, where: str) -> None:
+    """Refuse a section of the config that is no mapping, or has a key outside `known`."""
+    if not isinstance(config, dict):
+        raise ConfigError(f"{where.rstrip('.')} must be a section with keys; got {config!r}.")
+    for key in config:
+        if key not in known:
+            raise ConfigError(f"There is no key '{where}{key}'. {nearest(key, known)}")
+
+
+def refuse_unknown_keys(command: str, config: dict[str, Any]) -> None:
+    """Hydra lets `+key=` and the user's own files add any key; one that nothing reads is a mistake."""
+    defaults = _read("base") | _read(command)
+    known = [key for key in [*defaults, *_GROUPS[command]] if key not in ("defaults", "hydra")]
+    refuse_unknown(config, known, "")
+    refuse_unknown(config.get("mlflow"), defaults["mlflow"], "mlflow.")
+    if missing := [key for key in known if key not in config]:
+        raise ConfigError(f"The config lacks {missing}. Start your own file with 'defaults: [{command}, _self_]'.")
+
+
+def explain(error: Exception, command: str, arguments: list[str]) -> str:
+    """Hydra's complaint in one or two sentences, with the nearest valid name."""
+    text = str(error).strip()
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read the argument {error.override!r}. Write key=value, and put a value with spaces or signs in "
+            "inner quotes, as in \"data.time='days (total)'\"."
+        )
+    if found := re.search(r"Could not override '([^']+)'", text):
+        key = found[1]
+        keys = _keys(command, arguments)
+        same_end = [name for name in keys if name.endswith(f".{key}")]
+        hint = f"Did you mean {same_end[0]!r}?" if same_end else nearest(key, keys)
+        return f"There is no key {key!r}. {hint} To add an entry to a mapping, write +{key}=..."
+    if found := re.search(r"Could not find '([\w/]+)/([^'/]+)'", text):
+        options = re.findall(r"^\t(\S+)$", text.split("Config search path")[0], re.M)
+        return f"{found[1]} cannot be {found[2]!r}. {nearest(found[2], options)}"
+    if found := re.search(r"Missing mandatory value.*full_key: (\S+)", text, re.S):
+        return f"Give a value for {found[1]}."
+    return text.split("Config search path")[0].split("\n    full_key")[0].strip()
+
+
+def _keys(command: str, arguments: list[str]) -> list[str]:
+    """Every key of the config that the chosen groups give."""
+    groups = [path.name for path in CONFIG_DIR.iterdir() if path.is_dir() and path.name != "model"]
+    chosen = [argument.split(",")[0] for argument in arguments if argument.partition("=")[0] in groups]
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        try:
+            config = compose(command, chosen)
+        except HydraException:
+            config = compose(command)
+    keys = [*map(str, config), *flatten(OmegaConf.to_container(config))] + ["experiment"] * (command == "study")
+    return [key for key in dict.fromkeys(keys) if not key.endswith("_target_")]
+
+
+def _read(name: str) -> dict[str, Any]:
+    return yaml.safe_load((CONFIG_DIR / f"{name}.yaml").read_text(encoding="utf-8"))

@@ -1,0 +1,59 @@
+"""`Method`: one estimator in a study."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+
+from torchtmle.data.survival_data import SurvivalData
+from torchtmle.errors import ConfigError, check_choice, suggests_keywords
+from torchtmle.nuisances import library
+from torchtmle.simulation.scenario import Scenario
+from torchtmle.tmle import TMLE
+
+
+class Method(BaseEstimator):
+    """A `TMLE`, which of its estimates to report, and which of its nuisances to replace by the scenario's truth.
+
+    Parameters
+    ----------
+    tmle
+        By default `TMLE()`. Its seed is replaced by the replicate's.
+    report
+        "tmle", "aipw", "ipw", "plugin" or "unadjusted".
+    known
+        Any of "event", "censoring" and "propensity".
+    """
+
+    @suggests_keywords
+    def __init__(self, tmle: TMLE | None = None, report: str = "tmle", known: Sequence[str] = ()) -> None:
+        self.tmle = tmle
+        self.report = report
+        self.known = known
+
+    def _for(self, scenario: Scenario, seed: int) -> TMLE:
+        check_choice("report", self.report, ["tmle", "aipw", "ipw", "plugin", "unadjusted"])
+        if isinstance(self.known, str):
+            raise ConfigError(f"known must be a list, such as [{self.known!r}].")
+        tmle, truth = clone(self.tmle or TMLE()), scenario.true_learners()
+        for name in self.known:
+            check_choice("An entry of known", name, ["event", "censoring", "propensity"])
+            setattr(tmle, f"{name}_learner", truth[f"{name}_learner"])
+        tmle.seed, tmle.progress = seed, False
+        return tmle
+
+    def _check(self, scenario: Scenario) -> None:
+        """Refuse a mistake in the settings once, and not as a failure of every replicate."""
+        tmle = self._for(scenario, 0)
+        tmle._check_settings()
+        library.event_libraries(tmle.event_learner, list(scenario.hazards))
+        library.hazard_library(tmle.censoring_learner, "censoring_learner")
+        library.propensity_library(tmle.propensity_learner)
+
+    def _estimate(
+        self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int, level: float
+    ) -> pd.DataFrame:
+        return self._for(scenario, seed).fit(data, **question).summary(self.report, level)

@@ -1,0 +1,190 @@
+"""`Scenario`: a data-generating process with exact sampling, true nuisances and true values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import qmc
+
+from torchtmle.data.survival_data import SurvivalData
+from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
+from torchtmle.estimands.estimands import Risk
+from torchtmle.estimands.question import Question
+from torchtmle.hazards.blocks import blocks
+from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.curves import Curves
+from torchtmle.hazards.times import checked_times
+from torchtmle.learners import KnownHazard, KnownPropensity
+
+Covariates = dict[str, np.ndarray]
+CumulativeHazard = Callable[[np.ndarray, np.ndarray, Covariates], np.ndarray]
+
+_SOBOL_POINTS = 2**16
+_TIME_STEPS = 200
+
+
+class Scenario:
+    """Independent baseline covariates, a treatment that is 0 or 1, competing causes and censoring.
+
+    Parameters
+    ----------
+    name
+        Its label in a study, which also enters the replicates' seeds.
+    covariates
+        A frozen `scipy.stats` distribution for each covariate.
+    propensity
+        `propensity(L)` is P(A = 1), where `L` maps names to arrays; or a number.
+    hazards
+        For each cause (labelled by anything but 0), its cumulative hazard `hazard(t, a, L)`, continuous in `t`.
+        The arguments are arrays that broadcast against each other.
+    censoring
+        The cumulative hazard of censoring, or None.
+    times
+        The default target times.
+    end
+        The end of follow-up.
+    rounding
+        If given, times are rounded up to its multiples, and an event comes before a censoring that it ties with.
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        name: str,
+        covariates: Mapping[str, Any],
+        propensity: float | Callable[[Covariates], np.ndarray],
+        hazards: Mapping[Any, CumulativeHazard],
+        censoring: CumulativeHazard | None,
+        times: Sequence[float],
+        end: float,
+        rounding: float | None = None,
+    ) -> None:
+        check_number("end", end)
+        if rounding is not None:
+            check_number("rounding", rounding)
+        if not isinstance(hazards, Mapping) or not hazards or 0 in hazards:
+            raise ConfigError("hazards must map each cause, labelled by anything but 0, to its cumulative hazard.")
+        if not covariates or not all(hasattr(distribution, "ppf") for distribution in covariates.values()):
+            raise ConfigError("covariates must map one or more names to distributions such as scipy.stats.norm().")
+        self.name, self.covariates, self.propensity = name, dict(covariates), propensity
+        self.hazards, self.censoring = dict(hazards), censoring
+        self.times, self.end, self.rounding = checked_times(times).tolist(), end, rounding
+
+    def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """`n` subjects, with the columns `time`, `event` (0 for censored), `treatment` and the covariates."""
+        check_count("n", n)
+        check_count("seed", seed, 0)
+        generator = np.random.default_rng(seed)
+        return self._draw(generator.random((n, len(self.covariates))), generator)
+
+    def true_learners(self) -> dict[str, Any]:
+        """The true nuisances as arguments of `TMLE`: `event_learner`, `censoring_learner`, `propensity_learner`."""
+        return {
+            "event_learner": {cause: KnownHazard(partial(self._true_cumulative, cause)) for cause in self.hazards},
+            "censoring_learner": KnownHazard(partial(self._true_cumulative, 0)),
+            "propensity_learner": KnownPropensity(self._true_propensity),
+        }
+
+    @suggests_keywords
+    def truth(
+        self, estimands: Any = None, interventions: Any = None, *, subgroups: Any = None, among: Any = None
+    ) -> pd.DataFrame:
+        """The true mean of each target, by numerical integration. The arguments are those of `TMLE.fit`.
+
+        Covariates are integrated over 65,536 Sobol points, and time over 200 steps with exact cumulative hazards.
+        """
+        points = qmc.Sobol(len(self.covariates), rng=0).random(_SOBOL_POINTS)
+        frame = self._draw(points, np.random.default_rng(0))
+        data = SurvivalData(
+            frame, covariates=list(self.covariates), censored=0 if (frame["event"] == 0).any() else None
+        )
+        question = Question(data, estimands or Risk(self.times), interventions, None, subgroups, among)
+        treated = self._true_propensity(frame)
+        members = (question.reach > 0) * (1.0 if among is None else [1 - treated, treated][int(question.among or 0)])
+        weights = members[:, None, None] * question.assignment / members.sum(1)[:, None, None, None]
+        total = np.zeros((*weights.shape[:2], len(question.quantities)))
+        for rows in blocks(len(frame), _TIME_STEPS):
+            for arm in (0, 1):
+                curves = self._curves(data.causes, np.array(arm), self._columns(frame[rows]), question.times)
+                total += weights[:, :, arm, rows] @ question.values(curves).numpy()
+        return question.targets[["estimand", "cause", "time", "intervention", "subgroup"]].assign(truth=total.ravel())
+
+    def _draw(self, uniforms: np.ndarray, generator: np.random.Generator) -> pd.DataFrame:
+        named = zip(self.covariates.items(), uniforms.T.clip(1e-15), strict=True)
+        frame = pd.DataFrame({name: distribution.ppf(column) for (name, distribution), column in named})
+        arm = (generator.random(len(frame)) < self._true_propensity(frame)).astype(int)
+        draws = [
+            self._invert(hazard, arm[:, None], self._columns(frame), generator.exponential(size=(len(frame), 1)))
+            for hazard in [*self.hazards.values(), self.censoring or _no_hazard]
+        ]
+        events, censored = np.hstack(draws[:-1]), np.minimum(draws[-1][:, 0], self.end)
+        first = events.min(1)
+        if self.rounding is not None:
+            first, censored = (np.ceil(time / self.rounding - 1e-12) * self.rounding for time in (first, censored))
+            first, censored = first.round(12), censored.round(12)
+        status = pd.Series([0, *self.hazards]).to_numpy()[(events.argmin(1) + 1) * (first <= censored)]
+        return pd.DataFrame({"time": np.minimum(first, censored), "event": status, "treatment": arm, **frame})
+
+    def _invert(self, hazard: CumulativeHazard, arm: np.ndarray, columns: Covariates, level: np.ndarray) -> np.ndarray:
+        """When the cumulative hazard reaches `level`, by bisection to full precision; infinite if not by the end."""
+        probe = np.asarray(hazard(np.linspace(0, self.end, 5)[None], arm, columns))
+        if not ((probe[..., 0] == 0).all() and (np.diff(probe) >= 0).all()):
+            raise ConfigError(f"Each hazard of {self.name!r} must be cumulative: 0 at time 0, and never falling.")
+        low, width = np.zeros_like(level), self.end
+        for _ in range(52):
+            width /= 2
+            low += width * (hazard(low + width, arm, columns) < level)
+        return np.where(probe[..., -1:] < level, np.inf, low + width)
+
+    def _columns(self, frame: pd.DataFrame) -> Covariates:
+        return {name: frame[name].to_numpy()[:, None] for name in self.covariates}
+
+    def _true_propensity(self, frame: pd.DataFrame) -> np.ndarray:
+        chance = self.propensity(self._columns(frame)) if callable(self.propensity) else self.propensity
+        return np.broadcast_to(chance, (len(frame), 1))[:, 0]
+
+    def _cumulative(self, cause: Any, times: np.ndarray, arm: np.ndarray, columns: Covariates) -> np.ndarray:
+        hazard = self.hazards[cause] if cause != 0 else self.censoring or _no_hazard
+        subjects = len(next(iter(columns.values())))
+        return np.broadcast_to(hazard(times[None], arm, columns), (subjects, len(times)))
+
+    def _curves(self, causes: Sequence[Any], arm: np.ndarray, columns: Covariates, times: np.ndarray) -> Curves:
+        """The true curves of the observed, perhaps rounded, times."""
+        horizon = float(times.max())
+        exact = times if self.rounding is None else self._atoms(horizon)
+        # The steps are finest near 0, where Weibull hazards are least smooth.
+        edges = np.union1d(horizon * np.linspace(0, 1, _TIME_STEPS) ** 2, exact)
+        cumulative = np.stack([self._cumulative(cause, edges, arm, columns) for cause in causes], 1)
+        curves = Curves(torch.from_numpy(np.diff(cumulative)), Grid(edges[:-1], edges[1:], edges[-1]), causes)
+        if self.rounding is None:
+            return curves
+        with_zero = np.append(0.0, exact)
+        chances = curves._risks(with_zero).diff() / curves.survival(with_zero[:-1])[:, None].clamp_min(1e-300)
+        return Curves(chances, Grid(exact, exact, horizon), causes)
+
+    def _atoms(self, horizon: float) -> np.ndarray:
+        step = float(self.rounding or horizon)
+        return (step * np.arange(1, max(1, int(horizon / step + 1e-9)) + 1)).round(12)
+
+    def _true_cumulative(self, cause: Any, times: np.ndarray, arm: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+        arm, columns = arm[:, None], self._columns(frame)
+        if self.rounding is None:
+            return self._cumulative(cause, times, arm, columns)
+        atoms = self._atoms(float(times.max()))
+        reached = np.searchsorted(atoms, times, side="right")
+        if cause == 0:
+            return self._cumulative(0, np.append(0.0, atoms)[reached], arm, columns)
+        chances = self._curves(list(self.hazards), arm, columns, times)._hazard[:, list(self.hazards).index(cause)]
+        return np.pad(-np.log1p(-chances.numpy()).cumsum(1), ((0, 0), (1, 0)))[:, reached]
+
+    def __repr__(self) -> str:
+        return f"Scenario({self.name!r}: covariates {list(self.covariates)}, causes {list(self.hazards)})"
+
+
+def _no_hazard(time: np.ndarray, arm: np.ndarray, covariates: Covariates) -> np.ndarray:
+    return 0 * time
