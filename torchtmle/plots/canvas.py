@@ -1,0 +1,133 @@
+"""The look that all plots share: figure size, colours, literal text, legends and ratio axes."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, cast
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
+from numpy.typing import ArrayLike
+
+from torchtmle.errors import ConfigError
+
+GREY = "#666666"
+SMALL = 8.5
+BELOW_AXIS = "row below the axis"
+_WIDTH = 8.5
+# Okabe and Ito's palette without its yellow, which is too faint on white. The three lengths have no common factor,
+# so no two of 20 arms look alike.
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_MARKERS = ["o", "s", "^", "D", "v"]
+_LINES = ["-", "--", "-."]
+
+Entry = tuple[Artist, str]
+
+
+@contextmanager
+def drawing(ax: Axes | None) -> Iterator[Axes]:
+    """`ax`, or the axes of a new figure that is sized to its content at the end."""
+    if not isinstance(ax, Axes | None):
+        raise ConfigError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+    if ax is None:
+        # Importing pyplot starts its registry of figures, which a caller with its own axes has no use for.
+        from matplotlib import pyplot
+
+        axes = pyplot.figure(layout="constrained").add_subplot()
+    else:
+        axes = ax
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
+    yield axes
+    if ax is None:
+        fit_figure(axes)
+
+
+def fit_figure(ax: Axes) -> None:
+    """Size a figure of one plot so that its rows, its legend and any table below it have room."""
+    if ax.yaxis_inverted():
+        height = 1.1 + 0.22 * float(np.ptp(ax.get_ylim()))
+    else:
+        height = 3.6 + 0.18 * sum(text.get_gid() == BELOW_AXIS for text in ax.texts)
+    key = ax.get_legend()
+    lines = sum(text.get_text().count("\n") + 1 for text in key.get_texts()) if key else 0
+    cast(Figure, ax.figure).set_size_inches(_WIDTH, max(height, 1.2 + 0.2 * lines))
+
+
+def look(index: int) -> dict[str, Any]:
+    """The colour, marker and line style of a series."""
+    options = {"color": _COLOURS, "marker": _MARKERS, "linestyle": _LINES}
+    return {name: values[index % len(values)] for name, values in options.items()}
+
+
+def dots(index: int) -> dict[str, Any]:
+    """The look of a series whose points are not joined."""
+    return {**look(index), "linestyle": "none"}
+
+
+def literal(text: object, width: int = 70, lines: int = 2) -> str:
+    """`text` wrapped to `width`, with dollar signs that do not start mathematics.
+
+    Too long a text loses its middle, since long labels tend to differ at their ends.
+    """
+    shown = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    if len(shown) > width * lines:
+        half = (width * lines - 1) // 2
+        shown = f"{shown[:half]}…{shown[-half:]}"
+    return textwrap.fill(shown, width).replace("$", r"\$")
+
+
+def name_axes(ax: Axes, title: str, x: str, y: str = "") -> None:
+    ax.set_title(literal(title), loc="left", fontsize=11)
+    ax.set_xlabel(literal(x), fontsize=9.5)
+    ax.set_ylabel(literal(y, 40), fontsize=9.5)
+
+
+def legend(ax: Axes, entries: Sequence[Entry]) -> None:
+    """A legend beside the plot, where it hides nothing."""
+    # Matplotlib drops a label that starts with an underscore, so the texts are filled in afterwards.
+    handles, blank = [handle for handle, _ in entries], ["entry"] * len(entries)
+    key = ax.legend(handles, blank, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=SMALL)
+    for text, (_, label) in zip(key.get_texts(), entries, strict=True):
+        text.set_text(literal(label, 30))
+
+
+def swatch(**style: Any) -> Line2D:
+    """A legend's handle that stands for no single line; grey unless `style` says otherwise."""
+    return Line2D([], [], **{"color": GREY, "markersize": 5, **style})
+
+
+def reference_line(ax: Axes, value: float, *, vertical: bool = False) -> None:
+    (ax.axvline if vertical else ax.axhline)(value, color=GREY, linewidth=0.8, zorder=1, gid="reference")
+
+
+def positive(values: ArrayLike) -> np.ndarray:
+    """`values` with NaN for whatever a log axis cannot show."""
+    values = np.asarray(values, dtype=float)
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def ratio_limits(estimates: ArrayLike, ends: ArrayLike) -> tuple[float, float]:
+    """A range that holds 1 and every estimate. Intervals on a few events span many decades, and may run off it."""
+    centres = np.log(np.append(positive(estimates), 1.0))
+    everything = np.append(centres, np.log(positive(ends)))
+    low = max(np.nanmin(everything), np.nanmin(centres) - np.log(20))
+    high = min(np.nanmax(everything), np.nanmax(centres) + np.log(20))
+    margin = max(0.05 * (high - low), 0.1 - (high - low) / 2)
+    return float(np.exp(low - margin)), float(np.exp(high + margin))
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a log axis with ordinary numbers, at a density that suits its range."""
+    low, high = sorted(axis.get_view_interval())
+    steps = (1.0, 2.0, 5.0) if high / low < 500 else (1.0,)
+    axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5]) if high / low < 6 else LogLocator(subs=steps, numticks=10))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(NullLocator())

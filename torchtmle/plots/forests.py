@@ -1,0 +1,61 @@
+"""One target, by estimator or by subgroup."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from torchtmle.errors import ConfigError, check_choice, suggests_keywords
+from torchtmle.plots import canvas, selection
+from torchtmle.plots.rows import draw_dots
+from torchtmle.results.result import Result
+
+
+@suggests_keywords
+def forest(
+    result: Result,
+    by: str = "estimator",
+    *,
+    scale: str = "difference",
+    estimand: str | None = None,
+    cause: Any = None,
+    time: float | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """A forest plot of one quantity at one time. Flagged estimates are hollow.
+
+    Parameters
+    ----------
+    by
+        "estimator" sets the TMLE beside the other estimators; "subgroup" gives the TMLE in each subgroup.
+    scale
+        "difference", "ratio" or "mean".
+    estimand, cause
+        Labels as in `result.summary()`. By default the first of each.
+    time
+        A target time. By default the last.
+    level, ax
+        As in `curves`.
+    """
+    selection.check_result(result)
+    check_choice("by", by, ["estimator", "subgroup"])
+    check_choice("scale", scale, [*selection.NULLS, "mean"])
+    rows, config = result.summary("all" if by == "estimator" else "tmle", level), result.config
+    rows = selection.at_time(selection.one_quantity(selection.on_scale(rows, scale), estimand, cause), time)
+    if by == "estimator":
+        rows = selection.with_label(rows, "subgroup", None)
+        labels = rows["estimator"].map(selection.ESTIMATORS)
+    elif rows["subgroup"].nunique() == 1:
+        raise ConfigError("The result has no subgroups. Ask for them with fit(..., subgroups=).")
+    else:
+        labels = rows["subgroup"].replace("", "All subjects")
+    headings = [selection.series_name(row.intervention, row.reference, config) for row in rows.itertuples()]
+    rows = rows.assign(label=labels, heading=headings, series=rows["estimator"])
+    when = f" at {selection.time_name(rows['time'].iloc[0], config)}"
+    with canvas.drawing(ax) as ax:
+        draw_dots(ax, rows, selection.NULLS.get(scale), log=scale == "ratio")
+        axis = f"{selection.value_axis_name(rows, config)}, with {100 * level:g}% interval"
+        canvas.name_axes(ax, selection.title_of(rows, config, when), axis)
+    return ax

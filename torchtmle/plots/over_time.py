@@ -1,0 +1,158 @@
+"""Estimates and effects over time."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.transforms import offset_copy
+
+from torchtmle.errors import check_choice, suggests_keywords
+from torchtmle.plots import canvas, selection
+from torchtmle.plots.at_risk import draw_at_risk
+from torchtmle.results.result import Result
+
+# Lines through fewer times than this would suggest a shape that was never estimated.
+_JOINED_FROM = 8
+_MOST_SHADED = 4
+
+
+@suggests_keywords
+def curves(
+    result: Result,
+    *,
+    estimand: str | None = None,
+    cause: Any = None,
+    subgroup: str | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The TMLE under each intervention over time, with pointwise intervals and a simultaneous band.
+
+    For the whole sample, it also shows each arm's unadjusted curve and numbers at risk. Flagged estimates are hollow.
+
+    Parameters
+    ----------
+    estimand, cause, subgroup
+        Labels as in `result.summary()`. By default the first of each.
+    level
+        The confidence level.
+    ax
+        The axes to draw on. By default those of a new figure.
+    """
+    rows, config = _rows(result, "mean", estimand, cause, subgroup, level), result.config
+    names, first = rows["intervention"].unique().tolist(), rows.iloc[0]
+    with canvas.drawing(ax) as ax:
+        entries = _draw(ax, rows, names, level, config)
+        canvas.name_axes(ax, selection.title_of(rows, config), *_axis_names(rows, config))
+        if not first["subgroup"]:
+            entries += _draw_unadjusted(ax, result.diagnostics["unadjusted_curves"], rows, names)
+            draw_at_risk(ax, result, names, rows["time"].max())
+        if first["estimand"] in ("risk", "rmst", "time_lost"):
+            ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
+        canvas.legend(ax, entries)
+    return ax
+
+
+@suggests_keywords
+def effect(
+    result: Result,
+    scale: str = "difference",
+    *,
+    estimand: str | None = None,
+    cause: Any = None,
+    subgroup: str | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each intervention against the reference over time, with pointwise intervals and a simultaneous band.
+
+    Parameters
+    ----------
+    scale
+        "difference" or "ratio". Ratios have a log axis, and a cross marks those that are 0 or undefined.
+    estimand, cause, subgroup, level, ax
+        As in `curves`.
+    """
+    check_choice("scale", scale, selection.NULLS)
+    rows, config = _rows(result, scale, estimand, cause, subgroup, level), result.config
+    names = result.summary(level=level)["intervention"].unique().tolist()
+    with canvas.drawing(ax) as ax:
+        if scale == "ratio":
+            ends = ["lower", "upper", "band_lower", "band_upper"]
+            rows = rows.assign(**{name: canvas.positive(rows[name]) for name in ["estimate", *ends]})
+            ax.set_yscale("log")
+            ax.set_ylim(canvas.ratio_limits(rows["estimate"], rows[ends]))
+            canvas.plain_log_ticks(ax.yaxis)
+        canvas.reference_line(ax, selection.NULLS[scale])
+        entries = _draw(ax, rows, names, level, config)
+        if len(absent := rows.loc[rows["estimate"].isna(), "time"]):
+            place = ax.get_xaxis_transform()
+            (crosses,) = ax.plot(absent, [0.03] * len(absent), "x", color=canvas.GREY, transform=place, gid="undefined")
+            entries.append((crosses, "0 or undefined"))
+        canvas.name_axes(ax, f"{selection.title_of(rows, config)}: {scale}", *_axis_names(rows, config))
+        canvas.legend(ax, entries)
+    return ax
+
+
+def _rows(
+    result: Result, scale: str, estimand: str | None, cause: Any, subgroup: str | None, level: float
+) -> pd.DataFrame:
+    selection.check_result(result)
+    rows = selection.one_quantity(selection.on_scale(result.summary(level=level), scale), estimand, cause)
+    return selection.with_label(rows, "subgroup", subgroup)
+
+
+def _axis_names(rows: pd.DataFrame, config: dict[str, Any]) -> tuple[str, str]:
+    return selection.time_axis_name(config), selection.value_axis_name(rows, config)
+
+
+def _draw(ax: Axes, rows: pd.DataFrame, names: list[str], level: float, config: dict[str, Any]) -> list[canvas.Entry]:
+    """Draw a series for each intervention, whose place in `names` fixes its look. Returns the legend's entries."""
+    series, times = list(rows.groupby("intervention", sort=False)), rows["time"].nunique()
+    joined, entries = times >= _JOINED_FROM, list[canvas.Entry]()
+    shaded = joined and len(series) <= _MOST_SHADED
+    for place, (name, part) in enumerate(series):
+        style = canvas.look(names.index(name)) | ({"markersize": 3.5} if joined else {"linestyle": "none"})
+        time, colour, flagged = part["time"], style["color"], part["flag"] != ""
+        drawn: list[Any] = ax.plot(time, part["estimate"], gid="estimate", zorder=3, **style)
+        hollow = style | {"linestyle": "none", "markerfacecolor": "white"}
+        drawn += ax.plot(time[flagged], part["estimate"][flagged], gid="flagged", zorder=4, **hollow)
+        for gid, prefix, alpha, width in [("band", "band_", 0.09, 0.8), ("interval", "", 0.2, 2.2)][times == 1 :]:
+            ends = part[f"{prefix}lower"], part[f"{prefix}upper"]
+            if shaded:
+                ax.fill_between(time, *ends, color=colour, alpha=alpha, linewidth=0, gid=gid)
+            elif not joined:
+                drawn.append(ax.vlines(time, *ends, color=colour, linewidth=width, gid=gid))
+        if not joined:
+            # Shifted on the page only, so that intervals do not hide each other and the data stay exact.
+            shift = (place - (len(series) - 1) / 2) * min(7, 40 / len(series))
+            for artist in drawn:
+                artist.set_transform(offset_copy(ax.transData, cast(Figure, ax.figure), x=shift, units="points"))
+        entries.append((canvas.swatch(**style), selection.series_name(name, part["reference"].iloc[0], config)))
+    last = rows["time"].max() or 1.0
+    ax.set_xlim(0, last * (1.02 if joined else 1.08))
+    ax.autoscale_view(scalex=False)
+    interval, band = f"{100 * level:g}% interval", f"{100 * level:g}% band, all times"
+    if shaded:
+        entries += [(Patch(color=canvas.GREY, alpha=a, linewidth=0), x) for a, x in [(0.4, interval), (0.15, band)]]
+    elif joined:
+        entries.append((canvas.swatch(linestyle="none"), "too many curves to show intervals"))
+    else:
+        entries += [(canvas.swatch(linewidth=2.2), interval)] + [(canvas.swatch(linewidth=0.8), band)] * (times > 1)
+    if (rows["flag"] != "").any():
+        entries.append((canvas.swatch(marker="o", markerfacecolor="white", linestyle="none"), "hollow: flagged"))
+    return entries
+
+
+def _draw_unadjusted(ax: Axes, table: pd.DataFrame, rows: pd.DataFrame, names: list[str]) -> list[canvas.Entry]:
+    same = (table["estimand"] == rows["estimand"].iloc[0]) & (table["cause"] == rows["cause"].iloc[0])
+    table = table[same & table["arm"].isin(names) & (table["time"] <= rows["time"].max())]
+    style: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}
+    for arm, part in table.groupby("arm", sort=False):
+        colour = canvas.look(names.index(arm))["color"]
+        ax.step(part["time"], part["estimate"], where="post", color=colour, gid="unadjusted", **style)
+    return [(canvas.swatch(**style), "unadjusted")] if len(table) else []

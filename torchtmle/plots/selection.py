@@ -1,0 +1,110 @@
+"""Picking the part of a result that a plot shows, and naming it in the user's words."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.labels import label_index
+from torchtmle.errors import ConfigError
+from torchtmle.results.display import intervention_name, quantity_name
+from torchtmle.results.result import Result
+
+ESTIMATORS = {"tmle": "TMLE", "aipw": "AIPW", "ipw": "IPW", "plugin": "Plug-in", "unadjusted": "Unadjusted"}
+NULLS = {"difference": 0.0, "ratio": 1.0}
+
+
+def check_result(result: object) -> None:
+    if not isinstance(result, Result):
+        raise ConfigError(f"result must be a Result, as TMLE.fit returns; got {type(result).__name__}.")
+
+
+def diagnostic(result: Result, name: str, why_absent: str) -> pd.DataFrame:
+    """One of the result's tables; `why_absent` is the error if it has none."""
+    check_result(result)
+    table = result.diagnostics.get(name)
+    if table is None or table.empty:
+        raise ConfigError(why_absent)
+    return table
+
+
+def with_label(rows: pd.DataFrame, column: str, wanted: Any) -> pd.DataFrame:
+    """The rows with one label in `column`; by default the first."""
+    labels = rows[column].unique().tolist()
+    return rows[rows[column] == labels[0 if wanted is None else label_index(wanted, labels, column)]]
+
+
+def one_quantity(rows: pd.DataFrame, estimand: str | None, cause: Any) -> pd.DataFrame:
+    """The rows of one estimand and cause. Either defaults to the first that goes with the other."""
+    if estimand is not None:
+        rows = with_label(rows, "estimand", estimand)
+    if cause is not None:
+        if (rows["cause"] == "").all():
+            raise ConfigError(f"{rows['estimand'].iloc[0]!r} concerns no single cause. Leave out cause={cause!r}.")
+        rows = with_label(rows[rows["cause"] != ""], "cause", cause)
+    return with_label(with_label(rows, "estimand", None), "cause", None)
+
+
+def on_scale(rows: pd.DataFrame, scale: str) -> pd.DataFrame:
+    if not (rows["scale"] == scale).any():
+        raise ConfigError(f"The result has one intervention, so there is no {scale}. Plot its mean, or fit several.")
+    return rows[rows["scale"] == scale]
+
+
+def at_time(rows: pd.DataFrame, time: float | None) -> pd.DataFrame:
+    """The rows at one target time; by default the last."""
+    times = np.unique(rows["time"])
+    # By text, so that a time can be copied from a printed table.
+    matches = [one for one in times if time is None or one == time] or [
+        one for one in times if isinstance(time, float | int) and f"{one:g}" == f"{time:g}"
+    ]
+    if not matches:
+        raise ConfigError(f"time must be one of the target times {', '.join(f'{t:g}' for t in times)}; got {time!r}.")
+    return rows[rows["time"] == matches[-1]]
+
+
+def named_times(config: dict[str, Any]) -> list[float]:
+    """The times that the user gave, without those that `points` filled in."""
+    given = [estimand.get("times") for estimand in config["question"]["estimands"]]
+    return sorted({time for times in given if isinstance(times, list) for time in times})
+
+
+def time_name(time: float, config: dict[str, Any]) -> str:
+    unit = config["data"]["time_unit"]
+    return f"{time:g} {unit}" if unit else f"time {time:g}"
+
+
+def time_axis_name(config: dict[str, Any]) -> str:
+    column, unit = config["data"]["columns"].get("time", "time"), config["data"]["time_unit"]
+    return f"{column} ({unit})" if unit and unit != column else column
+
+
+def unit_of(estimand: str, scale: str, config: dict[str, Any]) -> str:
+    """The unit of an estimate; empty for a probability or a ratio."""
+    return (config["data"]["time_unit"] or "") if estimand in ("rmst", "time_lost") and scale != "ratio" else ""
+
+
+def value_axis_name(rows: pd.DataFrame, config: dict[str, Any]) -> str:
+    estimand, scale = rows["estimand"].iloc[0], rows["scale"].iloc[0]
+    name = quantity_name(estimand, "", config) if scale == "mean" else scale.capitalize()
+    return f"{name} ({unit})" if (unit := unit_of(estimand, scale, config)) else name
+
+
+def title_of(rows: pd.DataFrame, config: dict[str, Any], when: str = "") -> str:
+    """The quantity of `rows`, and their subgroup if they have just one."""
+    groups = rows["subgroup"].unique()
+    where = f" [{groups[0]}]" if len(groups) == 1 and groups[0] else ""
+    return quantity_name(rows["estimand"].iloc[0], rows["cause"].iloc[0], config) + when + where
+
+
+def series_name(intervention: str, reference: str, config: dict[str, Any]) -> str:
+    return " vs ".join(intervention_name(label, config) for label in (intervention, reference) if label)
+
+
+def outcome_name(outcome: str, config: dict[str, Any]) -> str:
+    """A nuisance, such as 'event 1', by the user's column or cause."""
+    columns = config["data"]["columns"]
+    names = {f"event {c}": c if isinstance(c, str) else f"{columns['event']} {c}" for c in config["data"]["causes"]}
+    return (names | {"treatment": columns["treatment"]}).get(outcome, outcome)

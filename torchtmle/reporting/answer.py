@@ -1,0 +1,107 @@
+"""The question and its answer, in sentences."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from torchtmle.plots import selection
+from torchtmle.results.display import decimals_for, intervention_name, quantity_name
+
+_MOST_FINDINGS = 8
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What was found for one quantity and comparison. `caution` holds the flags of its row."""
+
+    title: str
+    text: str
+    caution: str
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    """Such as 'a, b and c'."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
+    return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
+
+
+def question(summary: pd.DataFrame, config: dict[str, Any]) -> str:
+    data, among = config["data"], config["question"]["among"]
+    quantities = summary[["estimand", "cause"]].drop_duplicates().itertuples(index=False)
+    names = [quantity_name(estimand, cause, config) for estimand, cause in quantities]
+    strategies = [intervention_name(label, config) for label in summary["intervention"].unique()]
+    who = f"the {data['subjects']:,} subjects"
+    if among is not None:
+        who = f"those of {who} who received {intervention_name(str(among), config)}"
+    text = f"What would have happened to {who}, with nobody lost to follow-up, under "
+    text += f"each of {listed(strategies)}? " if len(strategies) > 1 else f"{strategies[0]}? "
+    text += f"The outcome is measured as {listed(name[0].lower() + name[1:] for name in names)}"
+    text += f", up to {selection.time_name(summary['time'].max(), config)}."
+    if len(strategies) > 1:
+        text += f" The reference is {intervention_name(config['question']['reference'], config)}."
+    return text
+
+
+def findings(summary: pd.DataFrame, config: dict[str, Any], level: float) -> tuple[list[Finding], int]:
+    """Each quantity at its last target time, and how many such findings were left out for length.
+
+    The time is fixed by the question, so that the headline is never picked for its p-value.
+    """
+    found = []
+    for _, rows in selection.with_label(summary, "subgroup", None).groupby(["estimand", "cause"], sort=False):
+        rows = selection.at_time(rows, None)
+        title = selection.title_of(rows, config, f" at {selection.time_name(rows['time'].iloc[0], config)}")
+        means = {row.intervention: row for row in rows[rows["scale"] == "mean"].itertuples()}
+        decimals = min(6, decimals_for(rows.loc[rows["scale"] == "mean", "estimate"]))
+        writer = _Writer(config, f"{100 * level:g}%", decimals)
+        differences = list(rows[rows["scale"] == "difference"].itertuples())
+        for row in differences or means.values():
+            text = writer.comparison(row, means) if differences else writer.mean(row)
+            found.append(Finding(title, text, row.flag.replace("no events; few events", "no events")))
+    return found[:_MOST_FINDINGS], max(0, len(found) - _MOST_FINDINGS)
+
+
+@dataclass(frozen=True)
+class _Writer:
+    config: dict[str, Any]
+    percent: str
+    decimals: int
+
+    def mean(self, row: Any) -> str:
+        return f"The estimate {self._under(row)} is {self._amount(row)}{self._interval(row)}."
+
+    def comparison(self, row: Any, means: dict[str, Any]) -> str:
+        own, reference = means[row.intervention], means[row.reference]
+        text = f"The estimate is {self._amount(own)} {self._under(own)} and {self._amount(reference)} "
+        text += f"{self._under(reference)}, a difference of {self._amount(row)}{self._interval(row)}."
+        if math.isnan(row.lower):
+            return text
+        if row.lower <= 0 <= row.upper:
+            return f"{text} The interval includes 0, so these data do not settle the direction of any effect."
+        direction = f"a {'higher' if row.lower > 0 else 'lower'} value {self._under(own)}"
+        return f"{text} The interval excludes 0, which points to {direction}{', but see the flag' * bool(row.flag)}."
+
+    def _under(self, row: Any) -> str:
+        return f"under {intervention_name(row.intervention, self.config)}"
+
+    def _number(self, row: Any, value: float) -> str:
+        if row.estimand in ("risk", "survival"):
+            return f"{100 * value:z.{max(1, self.decimals - 2)}f}" + "%" * (row.scale == "mean")
+        return f"{value:z.{self.decimals}f}"
+
+    def _amount(self, row: Any) -> str:
+        in_points = row.estimand in ("risk", "survival") and row.scale == "difference"
+        unit = "percentage points" if in_points else selection.unit_of(row.estimand, row.scale, self.config)
+        return f"{self._number(row, row.estimate)} {unit}".rstrip()
+
+    def _interval(self, row: Any) -> str:
+        if math.isnan(row.lower):
+            return ", with no valid interval"
+        return f" ({self.percent} interval {self._number(row, row.lower)} to {self._number(row, row.upper)})"
