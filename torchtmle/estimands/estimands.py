@@ -35,7 +35,8 @@ class Estimand(ABC):
         if self.points is None:
             return times
         even = times[-1] * np.arange(1, self.points + 1) / self.points
-        return np.union1d(times, even[~np.isclose(even[:, None], times, rtol=1e-9, atol=0).any(1)])
+        # A named time takes the place of a point that all but coincides with it.
+        return np.union1d(times, even[np.abs(even[:, None] - times).min(1) > 0.1 * even[0]])
 
     def _causes(self, causes: Sequence[Label]) -> list[int] | None:
         """The positions of the causes reported, or None if the estimand concerns no single cause."""

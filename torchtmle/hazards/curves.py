@@ -49,15 +49,19 @@ class Curves:
 
     def __init__(self, hazard: Tensor, grid: Grid, causes: Sequence[Label]) -> None:
         self._hazard, self._grid, self._causes = hazard, grid, causes
-        total = hazard.sum(-2)
-        share = mean_exposure(total, grid)
-        # Passing is written as 1 minus the causes' chances, so that risks and survival add to 1 by construction.
-        self._survival = _from_zero(torch.log1p(-(total * share)).cumsum(-1)).exp()
-        self._exposure = self._survival[..., :-1] * share
+        self._total = hazard.sum(-2) if len(causes) > 1 else hazard.squeeze(-2)
+        self._log_pass = -self._total
+        if grid.is_atom.any():
+            atoms = torch.as_tensor(np.flatnonzero(grid.is_atom), device=hazard.device)
+            at_atoms = torch.log1p(self._log_pass.index_select(-1, atoms) * _AT_ATOM)
+            self._log_pass = self._log_pass.index_copy(-1, atoms, at_atoms)
+        # S(r-), and S(r-) m.
+        self._entering = (self._log_pass.cumsum(-1) - self._log_pass).exp()
+        self._exposure = self._entering * mean_exposure(self._total, grid)
 
     def survival(self, times: ArrayLike) -> Tensor:
         """The chance of no event of any cause up to and including each time."""
-        return self._at(self._survival, times)
+        return (self._log_pass @ self._passed(times)).exp()
 
     def risk(self, times: ArrayLike, cause: Any = None) -> Tensor:
         """The chance of an event of `cause` up to and including each time."""
@@ -65,53 +69,52 @@ class Curves:
 
     def rmst(self, times: ArrayLike) -> Tensor:
         """The mean time free of any event, up to each time."""
-        return self._integral(self._survival, self._exposure, times)
+        passed, width = self._passed(times), self._hazard.new_tensor(self._grid.width)
+        between = self._log_pass.cumsum(-1).exp() @ self._stretches(times)
+        before_first = np.minimum(np.atleast_1d(times), self._grid.start[0])
+        return self._exposure @ (width[:, None] * passed) + between + width.new_tensor(before_first)
 
     def time_lost(self, times: ArrayLike, cause: Any = None) -> Tensor:
         """The mean time lost to `cause`, up to each time: the area under its risk curve."""
         return self._times_lost(times)[..., self._index(cause), :]
 
     @cached_property
-    def _risk(self) -> Tensor:
-        return _from_zero((self._hazard * self._exposure.unsqueeze(-2)).cumsum(-1))
+    def _chances(self) -> Tensor:
+        """[subject, cause, cell]: the chance of each cause in each cell."""
+        return self._hazard * self._exposure.unsqueeze(-2)
 
     def _risks(self, times: ArrayLike) -> Tensor:
         """[subject, cause, time]"""
-        return self._at(self._risk, times)
+        return self._chances @ self._passed(times)
 
     def _times_lost(self, times: ArrayLike) -> Tensor:
-        """[subject, cause, time]"""
-        total = self._hazard.sum(-2)
+        """[subject, cause, time]: the time lost within the event's own cell, and all the time after that cell."""
+        total, grid, passed = self._total, self._grid, self._passed(times)
         # The mean over a cell of (1 - exp(-X u)) / X; its series stands in where the closed form cancels.
         small = total < 1e-3
         safe = torch.where(small, 1.0, total)
         gained = torch.where(
             small, 0.5 - total / 6 + total**2 / 24 - total**3 / 120, (safe + (-safe).expm1()) / safe**2
         )
-        mean_risk = self._risk[..., :-1] + self._hazard * (self._survival[..., :-1] * gained).unsqueeze(-2)
-        return self._integral(self._risk, mean_risk, times)
+        within = (self._hazard * (self._entering * gained).unsqueeze(-2)) @ (
+            passed * passed.new_tensor(grid.width[:, None])
+        )
+        return within + self._chances @ (passed * passed.new_tensor(np.atleast_1d(times) - grid.end[:, None]))
 
-    def _integral(self, at_edges: Tensor, cell_mean: Tensor, times: ArrayLike) -> Tensor:
-        """The area under a curve that is flat between cells, from its values at edges and its means over cells."""
-        grid, new = self._grid, at_edges.new_tensor
-        times = np.atleast_1d(np.asarray(times, dtype=float))
-        previous_end = np.append(0.0, grid.end)
-        areas = at_edges[..., :-1] * new(grid.start - previous_end[:-1]) + cell_mean * new(grid.width)
-        remainder = new(times - previous_end[grid.passed(times)])
-        return self._at(_from_zero(areas.cumsum(-1)), times) + self._at(at_edges, times) * remainder
+    def _stretches(self, times: ArrayLike) -> Tensor:
+        """[cell, time]: the length, up to each time, of the stretch without hazard that follows each cell."""
+        until = np.minimum(np.append(self._grid.start[1:], np.inf)[:, None], np.atleast_1d(times))
+        return self._hazard.new_tensor((until - self._grid.end[:, None]).clip(0))
 
-    def _at(self, at_edges: Tensor, times: ArrayLike) -> Tensor:
+    def _passed(self, times: ArrayLike) -> Tensor:
+        """[cell, time]: 1 if the cell ends by the time. A product with it is cheaper to differentiate than a cumsum."""
         times = np.atleast_1d(np.asarray(times, dtype=float))
         unknown = self._grid.splits_a_cell(times) | ~((times >= 0) & (times <= self._grid.horizon))
         if unknown.any():
             raise ConfigError(f"The curves were not prepared for time {times[unknown][0]:g}. List it in other_times=.")
-        return at_edges.index_select(-1, torch.as_tensor(self._grid.passed(times), device=at_edges.device))
+        return self._hazard.new_tensor(self._grid.end[:, None] <= times)
 
     def _index(self, cause: Any) -> int:
         if cause is None and len(self._causes) > 1:
             raise ConfigError(f"There are several causes, {list(self._causes)}. Say which with cause=.")
         return 0 if cause is None else label_index(cause, self._causes, "cause")
-
-
-def _from_zero(cumulative: Tensor) -> Tensor:
-    return torch.nn.functional.pad(cumulative, (1, 0))

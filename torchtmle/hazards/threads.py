@@ -30,4 +30,4 @@ def limited_threads(most: int) -> Iterator[None]:
 
 def threads_for(subjects: int) -> int:
     """Small tensors gain nothing from a second thread, and lose much to it on a busy machine."""
-    return 1 if subjects <= 5_000 else subjects // 2_500
+    return max(1, subjects // 1_500)

@@ -18,6 +18,8 @@ ADVICE = {
     "subjects, or an earlier time, and see how the estimate moves with the bound.",
     "few clusters": "With fewer than 30 clusters, cluster-robust intervals are too narrow.",
     "not converged": "Targeting stopped before it solved its equation. Raise max_steps or bound, or ask for fewer times.",
+    "unstable": "TMLE and AIPW, which agree in large samples, differ by more than a standard error: a few heavily "
+    "weighted subjects drive the estimate. Ask for fewer times or subgroups, or raise bound.",
     "on the boundary": "The estimate has next to no variance, so the usual interval does not apply.",
     "out of range": "This estimator is not bound to the possible range, and left it. Use the TMLE.",
     "undefined: the reference is 0": "A ratio needs a reference above 0. Use the difference.",
@@ -45,6 +47,7 @@ def row_flags(
         "poor overlap": either(strained) & (estimator != "unadjusted"),
         "few clusters": either(column["clusters"] < 30),
         "not converged": either(~column["converged"]) & (estimator == "tmle"),
+        "unstable": either(column["unstable"] & (column["events"] >= 10)) & (estimator in ("tmle", "aipw")),
         "on the boundary": (constant | (either(column["absolute"]) & (estimator == "tmle"))) & ~no_events,
         "out of range": either((value > column["limit"]) | (value < 0 * column["limit"])),
         "undefined: the reference is 0": zero_reference,

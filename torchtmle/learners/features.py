@@ -64,8 +64,8 @@ class Scaler:
     def fit(cls, values: Tensor, weights: Tensor) -> Scaler:
         share = weights / weights.sum()
         low, high, mean = values.amin(0), values.amax(0), share @ values
-        scale = (share @ (values - mean).square()).sqrt()
+        scale = (share @ (values - mean).square_()).sqrt()
         return cls(low, high, mean, torch.where(high > low, scale, torch.inf))
 
     def __call__(self, values: Tensor) -> Tensor:
-        return (values.clamp(self.low, self.high) - self.mean) / self.scale
+        return values.clamp(self.low, self.high).sub_(self.mean).div_(self.scale)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_number, suggests_keywords
+from torchtmle.hazards.blocks import blocks
 from torchtmle.learners.base import HazardLearner, default_ridge
 from torchtmle.learners.features import Scaler
 from torchtmle.learners.pieces import Pieces, mass_reached
@@ -94,8 +95,8 @@ class _Profile:
         exposed = self._exposed(relative).clamp_min(1e-300)
         return (self.events / exposed)[self.pieces.of_cell] * self.pieces.mass, exposed
 
-    def _exposed(self, values: Tensor) -> Tensor:
-        by_cell = self.sample._at_risk(values, self.sample._poisson_share)
+    def _exposed(self, values: Tensor, rows: slice = slice(None)) -> Tensor:
+        by_cell = self.sample._at_risk(values, self.sample._poisson_share, rows)
         return self.pieces.total(by_cell * self.pieces.mass.view(-1, *[1] * (values.ndim - 1)))
 
     def _loss(self, beta: Tensor, ridge: float) -> tuple[float, Tensor]:
@@ -108,7 +109,8 @@ class _Profile:
         loss, relative = self._loss(beta, ridge)
         for _ in range(_MAX_STEPS):
             step, decrement = self._newton(beta, relative, ridge)
-            if decrement <= 1e-10 * float(self.events.sum()):
+            # Newton's method squares the error, so this last step leaves next to none.
+            if decrement <= 1e-7 * float(self.events.sum()):
                 return beta - step
             for _ in range(40):
                 trial, trial_relative = self._loss(beta - step, ridge)
@@ -122,9 +124,13 @@ class _Profile:
     def _newton(self, beta: Tensor, relative: Tensor, ridge: float) -> tuple[Tensor, float]:
         increments, exposed = self.baseline(relative)
         expected = relative * mass_reached(increments, self.sample._follow_up.cell, self.sample._poisson_share)
-        means = self._exposed(self.design * relative[:, None]) / exposed[:, None]
         gradient = expected @ self.design - self.observed + ridge * beta
-        hessian = (self.design.T * expected) @ self.design - (means.T * self.events) @ means
+        means, hessian = beta.new_zeros(self.pieces.count, len(beta)), beta.new_zeros(len(beta), len(beta))
+        for rows in blocks(len(expected), len(beta)):
+            design = self.design[rows]
+            means += self._exposed(design * relative[rows, None], rows) / exposed[:, None]
+            hessian.addmm_(design.T * expected[rows], design)
+        hessian -= (means.T * self.events) @ means
         hessian.diagonal().add_(ridge)
         step = torch.linalg.solve(hessian, gradient)
         return step, float(step @ gradient)

@@ -20,6 +20,8 @@ from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.hazards.likelihood import LossTerms
 from torchtmle.learners.features import Layout
 
+_ALL = slice(None)
+
 
 @dataclass(frozen=True, eq=False)
 class HazardSample:
@@ -114,16 +116,16 @@ class HazardSample:
         """[cell]: weighted events."""
         return self._at_exit(self.weights * self._event)
 
-    def _at_exit(self, values: Tensor) -> Tensor:
-        """Sums of `values` [subject, ...] by the cell in which follow-up ends."""
+    def _at_exit(self, values: Tensor, rows: slice = _ALL) -> Tensor:
+        """Sums of `values` [subject, ...], which belong to `rows`, by the cell in which follow-up ends."""
         totals = values.new_zeros(len(self._follow_up.grid), *values.shape[1:])
-        return totals.index_add_(0, self._follow_up.cell, values)
+        return totals.index_add_(0, self._follow_up.cell[rows], values)
 
-    def _at_risk(self, values: Tensor, share: Tensor) -> Tensor:
+    def _at_risk(self, values: Tensor, share: Tensor, rows: slice = _ALL) -> Tensor:
         """For each cell the sum of `values` [subject, ...] times exposure, without forming [subject, cell]."""
-        later = reverse_cumsum(self._at_exit(values), 0).roll(-1, 0)
+        later = reverse_cumsum(self._at_exit(values, rows), 0).roll(-1, 0)
         later[-1] = 0
-        return later + self._at_exit(values * share.view(-1, *[1] * (values.ndim - 1)))
+        return later + self._at_exit(values * share[rows].view(-1, *[1] * (values.ndim - 1)), rows)
 
     @cached_property
     def _poisson_share(self) -> Tensor:

@@ -7,7 +7,6 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from torchtmle.data.assignment import evaluate

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtmle.data.limits import check_memory
 from torchtmle.data.survival_data import SurvivalData
-from torchtmle.hazards.blocks import blocks, storage_dtype
+from torchtmle.hazards.blocks import blocks, large_empty, storage_dtype
 from torchtmle.hazards.cells import Grid
 from torchtmle.learners import HazardSample
 from torchtmle.nuisances.library import Library
@@ -48,8 +48,8 @@ class NuisanceFit:
         self._tables: dict[str, list[pd.DataFrame]] = {"learners": [], "calibration": []}
         self._notes: list[str] = []
 
-        event_hazards = everyone.weights.new_empty(shape, dtype=dtype)
-        censoring_hazards = torch.empty_like(event_hazards[:, :, 0])
+        event_hazards = large_empty(shape, dtype, self.device)
+        censoring_hazards = large_empty((*shape[:2], len(grid)), dtype, self.device)
         outputs = [*event_hazards.unbind(2), censoring_hazards]
         outcomes = outcome_statuses(data).items()
         for (name, status), library, output in zip(outcomes, [*events, censoring], outputs, strict=True):
@@ -77,7 +77,7 @@ class NuisanceFit:
         capped = 0
         for rows in blocks(len(order), 2 * len(self.grid)):
             capped += int((predicted[:, rows].amax(2) >= LARGEST_INCREMENT).any(0).sum())
-            output[:, order[rows]] = to_chances(predicted[:, rows], self.grid)
+            output.index_copy_(1, order[rows], to_chances(predicted[:, rows], self.grid))
         if capped:
             self._notes.append(
                 f"{task.name}: {capped} subjects' hazards were capped at {LARGEST_INCREMENT:g} in a cell."

@@ -15,9 +15,9 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError, FitError, LimitError
 from torchtmle.hazards.likelihood import LossTerms
-from torchtmle.data.sampling import Sampling
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.tasks import HazardTask, TreatmentTask
 
@@ -148,4 +148,4 @@ def convex_weights(terms: list[LossTerms], sample_weights: Tensor, best: np.ndar
 
 
 def _first_line(message: object) -> str:
-    return (str(message).strip().splitlines() or [""])[0]
+    return (str(message).strip().splitlines() or [""])[0].rstrip(".:")

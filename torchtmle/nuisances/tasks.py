@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError
-from torchtmle.hazards.blocks import blocks
+from torchtmle.hazards.blocks import blocks, large_empty
 from torchtmle.hazards.likelihood import LossTerms
 from torchtmle.learners import HazardSample, KnownHazard, KnownPropensity, MarginalHazard, MeanPropensity
 from torchtmle.learners.features import Layout
@@ -79,11 +79,11 @@ class HazardTask:
 
     def predict(self, models: list[Any]) -> Tensor:
         sample, layout, cells = self.sample, self.sample._layout, len(self.sample._follow_up.grid)
-        predicted = sample.weights.new_empty(len(layout.arms), len(sample), cells, dtype=self.dtype)
+        predicted = large_empty((len(layout.arms), len(sample), cells), self.dtype, sample.weights.device)
         for model, rows in _parts(sample.folds, models):
             for block in blocks(len(rows), len(layout.arms) * cells, 2**19):
                 covariates = sample.features[rows[block], layout.indicators :]
-                predicted[:, rows[block]] = predict_hazard(model, layout, covariates, cells).to(self.dtype)
+                predicted.index_copy_(1, rows[block], predict_hazard(model, layout, covariates, cells).to(self.dtype))
         return predicted
 
     def terms(self, predicted: Tensor) -> LossTerms:
@@ -92,12 +92,11 @@ class HazardTask:
 
 def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:
     """The loss terms of `predicted` [arm, subject, cell] under each subject's own arm."""
-    arm, subject = sample._layout.arm(sample.features), torch.arange(len(sample), device=predicted.device)
-    parts = [
-        LossTerms.of(predicted[arm[rows], subject[rows]], sample._follow_up[rows])
-        for rows in blocks(len(sample), predicted.shape[2])
-    ]
-    at_exit, survived = torch.cat([part.at_exit for part in parts]), torch.cat([part.survived for part in parts])
+    own = sample._layout.arm(sample.features) * len(sample) + torch.arange(len(sample), device=predicted.device)
+    at_exit, survived = sample.weights.new_empty(2, len(sample))
+    for rows in blocks(len(sample), predicted.shape[2]):
+        part = LossTerms.of(predicted.flatten(0, 1).index_select(0, own[rows]), sample._follow_up[rows])
+        at_exit[rows], survived[rows] = part.at_exit, part.survived
     return LossTerms(at_exit, survived, sample._event, sample._follow_up.at_atom)
 
 

@@ -31,10 +31,13 @@ def answer(
     """Target `question`, and compute the other estimators and the diagnostics beside it."""
     data, problem = nuisances.data, Problem(nuisances, question, bound, device)
     targeted = run_targeting(problem, algorithm)
+    problem.release_hazards()
     initial, final = targeted.initial, targeted.final
     targets = target_support(problem).assign(
         score=final.score, threshold=targeted.threshold, converged=targeted.converged, absolute=targeted.absolute
     )
+    gap = np.abs(final.estimate - initial.estimate - initial.score)
+    targets["unstable"] = gap > np.maximum(data._sampling.se(final.influence), targeted.threshold)
     tables = {**nuisances.diagnostics, **overlap_tables(nuisances, problem), "trace": targeted.trace}
     notes = [*data.notes, *question.notes, *nuisances.notes, *_notes(problem, targets)]
     estimates = {

@@ -94,7 +94,9 @@ def follow_up_tables(question: Question, follow_up: FollowUp) -> dict[str, pd.Da
         weight = follow_up.share.new_tensor(data._weight * (data._arm == arm))
         pooled = Curves(within_one(nelson_aalen(follow_up, weight, len(data.causes))[0], grid), grid, data.causes)
         followed = dense[dense <= time.max()]
-        values = torch.cat([pooled._survival[None], pooled._risk]).cpu().numpy()[:, grid.passed(followed)]
+        at_ends = torch.cat([pooled._log_pass[None], pooled._chances]).cumsum(1).cpu().numpy()
+        values = np.pad(at_ends, ((0, 0), (1, 0)))[:, grid.passed(followed)]
+        values[0] = np.exp(values[0])
         for estimand, cause, estimate in zip(
             ["survival"] + ["risk"] * len(data.causes), ["", *data.causes], values, strict=True
         ):

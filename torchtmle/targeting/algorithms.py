@@ -46,8 +46,8 @@ class OneStep(Targeting):
     max_steps
         After this many steps the result is returned as not converged.
     polish
-        After convergence, go on while each step at least halves the scores, down to a thousandth of the rule. The
-        estimate then hardly depends on the step at which the rule was first met.
+        After convergence, go on while each step cuts the scores to a quarter, down to a thousandth of the rule.
+        The estimate then hardly depends on the step at which the rule was first met.
     """
 
     @suggests_keywords

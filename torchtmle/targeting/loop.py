@@ -16,9 +16,9 @@ from torchtmle.targeting.problem import Evaluation, Problem
 from torchtmle.targeting.submodel import Submodel
 
 _POLISHED = 1e-3
-# On the scale of correlations. Targets are often nearly collinear, as risks and restricted means are, and a full
+# Of the correlation matrix. Targets are often nearly collinear, as risks and restricted means are, and a full
 # Newton step in what little separates them would fit noise.
-_RIDGE = 0.05
+_LEAST_EIGENVALUE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
         ratios = np.abs(current.score) / threshold
         worst = float(ratios.max())
         rows.append((len(rows), worst, int((ratios > 1).sum()), gained, size))
-        worth_polishing = algorithm.polish and _POLISHED < worst * algorithm.tolerance and worst < previous / 2
+        worth_polishing = algorithm.polish and worst * algorithm.tolerance > _POLISHED and worst < previous / 4
         if (worst <= 1 and not worth_polishing) or len(rows) > algorithm.max_steps:
             break
         # The mean of the two covariances turns Newton's step for a log rate, (d - e) / e, into 2 (d - e) / (d + e),
@@ -66,7 +66,6 @@ def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
         if chosen is None:
             break
         submodel.move(chosen[0])
-        del submodel
         gained, size, previous = gained + chosen[1].gain, chosen[1].size, worst
         current = problem.evaluate()
     trace = pd.DataFrame(rows, columns=["step", "criterion", "unsolved", "log_likelihood", "step_size"])
@@ -81,6 +80,5 @@ def _direction(score: Tensor, sigma: Tensor, norm: str, floor: np.ndarray) -> Te
         return score
     if norm == "variance":
         return score * inverse**2
-    correlation = sigma * inverse * inverse[:, None]
-    correlation.diagonal().add_(_RIDGE)
-    return inverse * torch.linalg.solve(correlation, score * inverse)
+    roots, vectors = torch.linalg.eigh(sigma * inverse * inverse[:, None])
+    return inverse * (vectors @ (vectors.T @ (score * inverse) / roots.clamp_min(_LEAST_EIGENVALUE)))

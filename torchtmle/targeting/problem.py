@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.blocks import blocks
+from torchtmle.hazards.blocks import block_buffers, blocks, large_empty
 from torchtmle.hazards.curves import Curves, within_one
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.nuisances.nuisances import Nuisances
@@ -30,6 +30,8 @@ class Block:
         [arm, subject, cause, cell]: x, which targeting changes.
     clever_weight
         [arm, subject, cell]: W, which it does not.
+    clever_covariate
+        [arm, subject, cause, cell]: H, for the direction last set.
     reach, members
         [setting, arm, subject]: pi* times the group's weight, in the martingale and in the plug-in term.
     """
@@ -37,6 +39,7 @@ class Block:
     rows: slice
     hazard: Tensor
     clever_weight: Tensor
+    clever_covariate: Tensor
     reach: Tensor
     members: Tensor
     arm: Tensor
@@ -84,28 +87,36 @@ class Problem:
         self.is_atom = torch.as_tensor(self.grid.is_atom, device=device)
         follow_up = FollowUp.locate(self.grid, data._time, data._status, device)
         chance = selection_chance(nuisances.propensity.to(device), data, question.among)
-        dtype = nuisances.event_hazards.dtype
         unchanged = len(parent) == len(nuisances._grid) and bool((share == 1).all())
 
         def on_grid(values: Tensor) -> Tensor:
-            values = values.to(device, torch.float64, copy=True)
+            values = values.to(device, torch.float64)
             return values if unchanged else values[..., parent] * values.new_tensor(share)
 
-        def by_setting(group: np.ndarray, rows: slice) -> Tensor:
-            return chance.new_tensor(group[:, None, None, rows] * question.assignment[:, :, rows]).flatten(0, 1)
-
-        self.blocks: list[Block] = []
+        arms, causes, cells = len(data.arms), len(data.causes), len(self.grid)
+        parts, dtype = blocks(len(data), arms * causes * cells), nuisances.event_hazards.dtype
+        # H only points the way, and the scores that judge each step are in float64, so a large H can be coarse.
+        coarse = dtype if dtype == torch.float64 else torch.bfloat16
+        layouts = [((causes, cells), dtype), ((cells,), dtype), ((causes, cells), coarse)]
+        buffers = [block_buffers(parts, arms, rest, kind, device) for rest, kind in layouts]
+        reach, members = (
+            chance.new_tensor(group[:, None, None] * question.assignment).flatten(0, 1)
+            for group in (question.reach, question.members)
+        )
+        arm, weight = torch.tensor(data._arm, device=device), chance.new_tensor(data._weight / len(data))
+        self.blocks = [
+            Block(rows, *large, reach[..., rows], members[..., rows], arm[rows], weight[rows], follow_up[rows])
+            for rows, *large in zip(parts, *buffers, strict=True)
+        ]
         self.rescaled = 0
-        for rows in blocks(len(data), len(data.arms) * len(data.causes) * len(self.grid)):
-            given = on_grid(nuisances.event_hazards[:, rows])
+        for block in self.blocks:
+            given = on_grid(nuisances.event_hazards[:, block.rows])
             hazard = within_one(given, self.grid)
             if hazard is not given:
                 self.rescaled += int((hazard.sum(2) < given.sum(2) - 1e-6).any(2).any(0).sum())
-            uncensored = uncensored_chance(hazard, on_grid(nuisances.censoring_hazards[:, rows]), self.grid)
-            clever = (chance[:, rows, None] * uncensored).clamp_min_(bound).reciprocal_()
-            settings = by_setting(question.reach, rows), by_setting(question.members, rows)
-            subjects = torch.tensor(data._arm[rows], device=device), chance.new_tensor(data._weight[rows] / len(data))
-            self.blocks.append(Block(rows, hazard.to(dtype), clever.to(dtype), *settings, *subjects, follow_up[rows]))
+            uncensored = uncensored_chance(hazard, on_grid(nuisances.censoring_hazards[:, block.rows]), self.grid)
+            block.hazard.copy_(hazard)
+            block.clever_weight.copy_((chance[:, block.rows, None] * uncensored).clamp_min_(bound).reciprocal_())
 
     def hazard(self, stored: Tensor) -> Tensor:
         """A stored hazard in float64. Rounding to float32 may have lifted an atom's total above 1."""
@@ -134,7 +145,7 @@ class Problem:
         """Estimates and influence values at the current hazards (equation 4)."""
         targets, first = len(self.question), self.blocks[0].weight
         estimate, score, gram = first.new_zeros(targets), first.new_zeros(targets), first.new_zeros(targets, targets)
-        influence = first.new_empty(len(self.data), targets)
+        influence = large_empty((len(self.data), targets), first.dtype, self.device)
         for block in self.blocks:
             hazard = self.hazard(block.hazard)
             values = self._psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
@@ -151,15 +162,21 @@ class Problem:
             influence[block.rows] -= (block.members.sum(1).T[:, :, None] * total).flatten(1)
         return Evaluation(estimate.cpu().numpy(), score.cpu().numpy(), influence.cpu().numpy(), gram)
 
-    def clever_covariate(self, block: Block, direction: Tensor) -> Tensor:
-        """[arm, subject, cause, cell]: H for `direction` [target] (equation 6), by one vector-Jacobian product."""
-        vector = block.reach.flatten(1).T @ direction.view(len(block.reach), -1)
-        with torch.enable_grad():
-            hazard = self.hazard(block.hazard).flatten(0, 1).detach().requires_grad_()
-            values, exposure = self._psi(hazard)
-            (pulled,) = torch.autograd.grad((values * vector).sum(), hazard)
-        clever = pulled * (block.clever_weight.flatten(0, 1) / exposure)[:, None]
-        return clever.view_as(block.hazard).to(block.hazard.dtype)
+    def set_direction(self, direction: Tensor) -> None:
+        """Compute H for `direction` [target] (equation 6), by one vector-Jacobian product."""
+        for block in self.blocks:
+            vector = block.reach.flatten(1).T @ direction.view(len(block.reach), -1)
+            with torch.enable_grad():
+                hazard = self.hazard(block.hazard).flatten(0, 1).detach().requires_grad_()
+                values, exposure = self._psi(hazard)
+                (pulled,) = torch.autograd.grad((values * vector).sum(), hazard)
+            scale = block.clever_weight.flatten(0, 1) / exposure
+            block.clever_covariate.flatten(0, 1).copy_(pulled * scale[:, None])
+
+    def release_hazards(self) -> None:
+        """Free the two largest tensors once targeting is done. The weights stay, for IPW and the diagnostics."""
+        for block in self.blocks:
+            block.hazard = block.clever_covariate = block.hazard.new_empty(0)
 
     def settle_boundary(self) -> bool:
         """Set to 0 the hazards of targets that have no event, and say whether there were any.

@@ -32,16 +32,17 @@ class Submodel:
 
     def __init__(self, problem: Problem, direction: Tensor) -> None:
         self.problem = problem
-        self.clever = [problem.clever_covariate(block, direction) for block in problem.blocks]
+        problem.set_direction(direction)
         self.ones = direction.new_ones(len(problem.data.causes))
         self._has_atoms = bool(problem.is_atom.any())
 
     def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """For each block, at the subjects' own arms: x, H, and weighted dN and E."""
-        for block, clever in zip(self.problem.blocks, self.clever, strict=True):
+        for block in self.problem.blocks:
             events = block.follow_up.events(len(self.ones)).mul_(block.weight[:, None, None])
             exposure = block.follow_up.exposure().mul_(block.weight[:, None])
-            yield self.problem.hazard(block.own(block.hazard)), block.own(clever).double(), events, exposure
+            clever = block.own(block.clever_covariate).double()
+            yield self.problem.hazard(block.own(block.hazard)), clever, events, exposure
 
     def trial(self, eps: Tensor) -> Trial:
         totals = eps.new_zeros(4)
@@ -71,8 +72,8 @@ class Submodel:
 
     def move(self, eps: Tensor) -> None:
         """Update every subject's hazards under every arm."""
-        for block, clever in zip(self.problem.blocks, self.clever, strict=True):
-            block.hazard.copy_(self._moved(self.problem.hazard(block.hazard), _change(clever, eps)))
+        for block in self.problem.blocks:
+            block.hazard.copy_(self._moved(self.problem.hazard(block.hazard), _change(block.clever_covariate, eps)))
 
     def _moved(self, hazard: Tensor, change: Tensor) -> Tensor:
         moved = hazard * change.exp()

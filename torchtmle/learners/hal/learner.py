@@ -22,8 +22,6 @@ from torchtmle.learners.hal.solver import PathSolver
 from torchtmle.learners.pieces import Pieces, cell_mass
 from torchtmle.learners.sample import HazardSample
 
-_TOLERANCE = 1e-3
-
 
 class PoissonHAL(HazardLearner):
     """The log hazard as an L1-penalised sum of indicator functions of time, arm and covariates.
@@ -127,7 +125,7 @@ class PoissonHAL(HazardLearner):
 
     def _follow_path(self, loss: PoissonLoss, validation: Tensor) -> tuple[pd.DataFrame, float, Tensor]:
         """The path's table, the best penalty and its coefficients. `validation` is [fit, subject] weights."""
-        solver = PathSolver(loss, _TOLERANCE)
+        solver = PathSolver(loss)
         observed = loss.project(validation.float()[:, None] * loss.events)
         exponents = np.arange(2 * self.n_penalties) / (self.n_penalties - 1)
         penalties = max(solver.largest_penalty, 1e-6) * self.min_ratio**exponents

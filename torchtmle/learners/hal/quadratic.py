@@ -42,14 +42,17 @@ def _solve(hessian: Tensor, right: Tensor, free: Tensor) -> Tensor:
     size = int(free.sum(1).max())
     order = free.to(torch.int8).argsort(dim=1, descending=True, stable=True)[:, :size]
     used = free.gather(1, order).to(hessian.dtype)
-    rows = hessian.gather(1, order[:, :, None].expand(-1, -1, hessian.shape[2]))
-    system = rows.gather(2, order[:, None].expand(-1, size, -1)).mul_(used[:, :, None]).mul_(used[:, None])
+    counts = free.sum(1).tolist()
+    system = hessian.new_zeros(len(free), size, size)
+    for problem, count in enumerate(counts):
+        own = order[problem, :count]
+        system[problem, :count, :count] = hessian[problem].index_select(0, own).gather(1, own.expand(count, -1))
     diagonal = system.diagonal(dim1=1, dim2=2)
     # Indicator bases are often collinear in a sample, and the Hessian was summed in float32.
     damping = 1e-6 * diagonal + 1e-12
     diagonal.add_(damping + 1 - used)
     for _ in range(8):
-        factor, failed = torch.linalg.cholesky_ex(system)
+        factor, failed = torch.linalg.cholesky_ex(system.mT)
         if not failed.any():
             break
         damping = damping * 10

@@ -9,13 +9,15 @@ from torchtmle.learners.hal.poisson import PoissonLoss
 from torchtmle.learners.hal.quadratic import lasso_step
 
 _MAX_STEPS = 50
+# The largest KKT violation, as a share of the penalty.
+_TOLERANCE = 1e-3
 
 
 class PathSolver:
     """Minimises `loss + penalty * sum(|beta|)`, the intercept unpenalised, each time from the last solution."""
 
-    def __init__(self, loss: PoissonLoss, tolerance: float) -> None:
-        self.loss, self.tolerance = loss, tolerance
+    def __init__(self, loss: PoissonLoss) -> None:
+        self.loss = loss
         self.gradient = loss.gradient()
         self._previous = self.gradient
 
@@ -25,7 +27,7 @@ class PathSolver:
         return float(self.gradient.abs().max())
 
     def solve(self, penalty: float) -> bool:
-        """Whether every fit met its KKT conditions, to within `tolerance` times the penalty."""
+        """Whether every fit met its KKT conditions."""
         loss = self.loss
         penalties = torch.full_like(loss.beta, penalty)
         penalties[:, 0] = 0
@@ -36,7 +38,7 @@ class PathSolver:
         for _ in range(_MAX_STEPS):
             violation = kkt_violation(loss.beta, self.gradient, penalties)
             worst = float(violation.max())
-            if worst <= self.tolerance * penalty + 1e-8:
+            if worst <= _TOLERANCE * penalty + 1e-8:
                 return True
             # The Hessian is the costly part. It is kept while it covers the violators and gives fast progress.
             if chosen is None or hessian is None or worst > 0.5 * last or _outside(violation, chosen) > 0.5 * worst:
@@ -55,7 +57,7 @@ class PathSolver:
         active = self.loss.beta != 0
         active[:, 0] = True
         count = int(active.sum(1).max())
-        size = min(promise.shape[1], count + max(24, count // 2))
+        size = min(promise.shape[1], count + max(24, count // 3))
         return torch.where(active, torch.inf, promise).topk(size, sorted=False).indices
 
 

@@ -1,0 +1,165 @@
+"""Speed and memory of torchtmle, beside whichever peers are installed. docs/performance.md has the method.
+
+python experiments/benchmark.py [PART ...] [--pytmle-python PATH] [--output FILE] [--quick]
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from fit_job import TIMES, registry
+from hal_job import ExpandedProblem
+
+import torchtmle as tt
+from torchtmle.learners import HazardSample, PoissonHAL
+
+HERE = Path(__file__).resolve().parent
+Rows = Iterator[tuple[str, float, str]]
+
+
+def measured(*command: Any, cwd: Path | None = None) -> dict[str, Any]:
+    """The JSON that a fresh process prints last."""
+    done = subprocess.run([str(part) for part in command], capture_output=True, text=True, cwd=cwd)
+    if done.returncode:
+        raise RuntimeError(f"{command} failed:\n{done.stderr[-2000:]}")
+    return json.loads(done.stdout.strip().splitlines()[-1])
+
+
+def succeeds(*command: str) -> bool:
+    return shutil.which(command[0]) is not None and subprocess.run(command, capture_output=True).returncode == 0
+
+
+class Benchmark:
+    """Each part yields rows of what was measured, its value and its unit."""
+
+    def __init__(self, scratch: Path, pytmle_python: str, quick: bool) -> None:
+        self.scratch, self.pytmle_python, self.quick = scratch, pytmle_python, quick
+
+    def size(self, n: int) -> int:
+        return max(300, n // 100) if self.quick else n
+
+    def ours(self, learners: str, n: int, **options: Any) -> dict[str, Any]:
+        """The median of three fresh processes, or one run of a large job."""
+        job = json.dumps({"learners": learners, "n": self.size(n), **options})
+        runs = [measured(sys.executable, HERE / "fit_job.py", job) for _ in range(1 if n > 20_000 or self.quick else 3)]
+        return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+
+    def sample_file(self, n: int) -> Path:
+        registry(self.size(n)).to_csv(self.scratch / "sample.csv", index=False)
+        return self.scratch / "sample.csv"
+
+    def against(self, job: str, peer: str, theirs: dict[str, Any], seconds: float) -> Rows:
+        yield f"{job}: {peer} {theirs['version']}", theirs["seconds"], "s"
+        yield f"{job}: torchtmle", seconds, "s"
+        yield f"{job}: speed-up", theirs["seconds"] / seconds, "x"
+
+    def pytmle(self) -> Rows:
+        if not succeeds(self.pytmle_python, "-c", "import pytmle"):
+            print("pytmle is not installed (see --pytmle-python): skipped.")
+            return
+        script = HERE / "peers" / "run_pytmle.py"
+        for library in ("cox", "default"):
+            theirs = measured(self.pytmle_python, script, self.sample_file(1000), library, *TIMES, cwd=self.scratch)
+            yield from self.against(f"{library}, n=1000", "pytmle", theirs, self.ours(library, 1000)["seconds"])
+
+    def riskregression(self) -> Rows:
+        if not succeeds("Rscript", "-e", "library(riskRegression)"):
+            print("R's riskRegression is not installed: skipped.")
+            return
+        theirs = measured("Rscript", HERE / "peers" / "riskregression.R", self.sample_file(4000), *TIMES)
+        seconds = self.ours("cox", 4000, cross_fit=False)["seconds"]
+        yield from self.against("cox without cross-fitting, n=4000", "riskRegression", theirs, seconds)
+
+    def glmnet(self) -> Rows:
+        if not succeeds("Rscript", "-e", "library(glmnet)"):
+            print("R's glmnet is not installed: skipped.")
+            return
+        for n in (1000, 10_000):
+            sample = HazardSample.from_data(tt.SurvivalData(registry(self.size(n))), cause=1, horizon=TIMES[-1])
+            start = time.perf_counter()
+            hal = PoissonHAL(patience=None).fit(sample)
+            seconds, problem = time.perf_counter() - start, ExpandedProblem(sample, hal)
+            problem.write(self.scratch)
+            theirs = measured("Rscript", HERE / "peers" / "glmnet.R", self.scratch)
+            job = f"HAL path, {hal.n_bases_} bases, n={n}"
+            yield from self.against(job, "glmnet", theirs, seconds)
+            their_objective = problem.objective(np.loadtxt(self.scratch / "beta.txt"))
+            excess = problem.objective(problem.our_path())[: len(their_objective)] - their_objective
+            yield f"{job}: largest excess of our objective", excess.max(), ""
+            yield f"{job}: penalties between the two picks", abs(theirs["chosen"] - hal.path_["loss"].argmin()), ""
+
+    def growth(self, job: str, small: dict[str, Any], large: dict[str, Any]) -> Rows:
+        yield f"{job}: from", small["seconds"], "s"
+        yield f"{job}: to", large["seconds"], "s"
+        yield f"{job}: cost", large["seconds"] / small["seconds"], "x"
+        yield f"{job}: peak memory", large["gigabytes"], "GB"
+
+    def rows(self) -> Rows:
+        for learners, n in (("cox", 100_000), ("default", 10_000)):
+            yield from self.growth(
+                f"{learners}, n={n} to {10 * n}", self.ours(learners, n), self.ours(learners, 10 * n)
+            )
+
+    def width(self) -> Rows:
+        for learners in ("cox", "default"):
+            few, many = self.ours(learners, 4000), self.ours(learners, 4000, points=50)
+            yield from self.growth(f"{learners}, n=4000, 5 to 50 times", few, many)
+        few, many = self.ours("default", 5000), self.ours("default", 5000, noise=94)
+        yield from self.growth("default, n=5000, 6 to 100 covariates", few, many)
+
+    def accuracy(self) -> Rows:
+        tuned = self.ours("cox", 100_000)
+        for name, option in (("float64 storage", "doubles"), ("a tolerance 1,000 times tighter", "tight")):
+            plain = self.ours("cox", 100_000, **{option: True})
+            gap = np.abs(np.subtract(tuned["estimates"], plain["estimates"])) / plain["se"]
+            yield f"cox, n=100000: largest change with {name}", gap.max(), "SE"
+
+    def start_up(self) -> Rows:
+        for arguments in (["--help"], ["fit", "--help"], ["fit", "sede=1"]):
+            seconds = []
+            for _ in range(3):
+                start = time.perf_counter()
+                subprocess.run([sys.executable, "-m", "torchtmle", *arguments], capture_output=True, cwd=self.scratch)
+                seconds.append(time.perf_counter() - start)
+            yield f"torchtmle {' '.join(arguments)}", statistics.median(seconds), "s"
+
+
+def main() -> None:
+    parts = ["pytmle", "riskregression", "glmnet", "rows", "width", "accuracy", "start_up"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--pytmle-python", default=sys.executable, help="a Python that has pytmle installed")
+    parser.add_argument("--output", type=Path, help="a CSV file for the figures")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that the script works")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        benchmark = Benchmark(Path(scratch), arguments.pytmle_python, arguments.quick)
+        for part in arguments.parts or parts:
+            for name, value, unit in getattr(benchmark, part)():
+                print(f"{name:<78} {value:>10.4g} {unit}", flush=True)
+                rows.append((part, name, value, unit))
+    if arguments.output:
+        table = pd.DataFrame(rows, columns=["part", "measure", "value", "unit"])
+        table.to_csv(arguments.output, index=False, float_format="%.4g")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""One timed fit for benchmark.py, in a process of its own so that its peak memory is its own."""
+
+from __future__ import annotations
+
+import gc
+import json
+import resource
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtmle import TMLE, OneStep, Risk, SurvivalData
+from torchtmle.hazards import blocks
+from torchtmle.learners import LogisticPropensity, ProportionalHazard
+from torchtmle.simulation import get_scenario
+
+TIMES = [0.4, 0.8, 1.2, 1.6, 2.0]
+
+
+def registry(n: int, noise: int = 0) -> pd.DataFrame:
+    """The scenario's sample, with `noise` further covariates that affect nothing."""
+    extra = pd.DataFrame(np.random.default_rng(1).normal(size=(n, noise))).add_prefix("noise")
+    return get_scenario("registry").sample(n).join(extra)
+
+
+def timed_fit(
+    learners: str,
+    n: int,
+    cross_fit: bool = True,
+    points: int | None = None,
+    noise: int = 0,
+    doubles: bool = False,
+    tight: bool = False,
+) -> dict[str, Any]:
+    frame = registry(n, noise)
+    if doubles:
+        blocks._MOST_DOUBLES = sys.maxsize
+    library = [ProportionalHazard(), ProportionalHazard(), LogisticPropensity()] if learners == "cox" else []
+    tmle = TMLE(*library, targeting=OneStep(tolerance=1e-3 if tight else 1.0), cross_fit=cross_fit)
+    # The imports leave garbage whose collection would otherwise land in the timing.
+    gc.collect()
+    start = time.perf_counter()
+    summary = tmle.fit(SurvivalData(frame), Risk(TIMES, points=points)).summary()
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    numbers = {"estimates": summary["estimate"].tolist(), "se": summary["se"].tolist()}
+    return {"seconds": seconds, "gigabytes": peak / 1e9, **numbers}
+
+
+if __name__ == "__main__":
+    print(json.dumps(timed_fit(**json.loads(sys.argv[1]))))
