@@ -171,3 +171,12 @@ class Custom(Estimand):
         if not torch.isfinite(values).all():
             raise ConfigError(f"Estimand {self.name!r} is not finite for some subjects. Guard its divisions and logs.")
         return values.double()
+
+    def _check_separable(self, curves: Curves, times: np.ndarray) -> None:
+        """A function that mixes subjects, as a mean over them does, would get a wrong influence function."""
+        alone = Curves(curves._hazard[:1], curves._grid, curves._causes)
+        if not torch.allclose(self._values(alone, times), self._values(curves, times)[:1], rtol=1e-6, atol=1e-12):
+            raise ConfigError(
+                f"Estimand {self.name!r} must treat every subject on its own. For a function of means, use "
+                "Result.contrast or Result.derive."
+            )

@@ -15,7 +15,7 @@ from torchtmle.data.labels import find_label, label_index
 from torchtmle.data.limits import MAX_TARGETS, check_limit
 from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError
-from torchtmle.estimands.estimands import Estimand, Risk
+from torchtmle.estimands.estimands import Custom, Estimand, Risk
 from torchtmle.estimands.interventions import Intervention, Static
 from torchtmle.estimands.subgroups import find_groups
 from torchtmle.hazards.curves import Curves
@@ -122,11 +122,17 @@ class Question:
             family=np.array(self.families)[group.ravel()],
         )
 
+    def check_custom(self, curves: Curves) -> None:
+        """Try the user's own estimands on some subjects' curves."""
+        for estimand, times in self._estimands:
+            if isinstance(estimand, Custom):
+                estimand._check_separable(curves, times)
+
     def values(self, curves: Curves, built_in_only: bool = False) -> Tensor:
         """psi: [subject, quantity]. With `built_in_only`, custom quantities are 0."""
         parts = [
             curves._hazard.new_zeros(len(curves._hazard), len(times))
-            if built_in_only and np.isnan(estimand._limit(1.0))
+            if built_in_only and isinstance(estimand, Custom)
             else estimand._values(curves, times)
             for estimand, times in self._estimands
         ]

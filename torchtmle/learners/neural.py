@@ -6,7 +6,8 @@ import copy
 import inspect
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Self
 
 import torch
@@ -98,31 +99,19 @@ class NeuralHazard(HazardLearner):
         check_number("weight_decay", self.weight_decay, closed=True)
 
     def fit(self, sample: HazardSample) -> Self:
-        """Train on all folds but one, which decides when to stop: the one with the fewest events."""
-        folds = sample.folds.unique()
-        events = (sample._event & (folds[:, None] == sample.folds)).sum(1)
-        self.__dict__.update(self._fit_side_by_side(sample, folds[events.argmin()][None])[0].__dict__)
+        """Train on all subjects, for as many steps as were best across the folds."""
+        self.n_steps_ = self._fit_folds(sample)[0].n_steps_
+        with self._seeded(sample):
+            trainer, training, nobody = self._start(sample, torch.zeros_like(sample._event))
+            trainer.train(training, self.n_steps_, self._batch_size(sample))
+            self.module_.load_state_dict(trainer.validate(nobody)[1])
         return self
 
     def _fit_folds(self, sample: HazardSample) -> list[Self]:
-        return self._fit_side_by_side(sample, sample.folds.unique())
-
-    def predict(self, features: Tensor) -> Tensor:
-        with torch.no_grad():
-            return self._pieces.increments(self.module_(self._time, self._inputs(features).float()))
-
-    def _inputs(self, features: Tensor) -> Tensor:
-        return self._scaler(features[:, self._columns])
-
-    def _fit_side_by_side(self, sample: HazardSample, folds: Tensor) -> list[Self]:
-        """One network for each held-out fold; all stop at the step with the least pooled held-out loss."""
+        """The folds are trained side by side, and all stop at the step with the least pooled held-out loss."""
         self._check()
-        device = sample.features.device
-        devices = [] if device.type == "cpu" else [device]
-        with _GENERATOR, torch.random.fork_rng(devices, device_type=device.type), torch.enable_grad():
-            (torch.manual_seed if devices else torch.default_generator.manual_seed)(
-                sample.seed if self.seed is None else self.seed
-            )
+        folds = sample.folds.unique()
+        with self._seeded(sample):
             models = [clone(self) for _ in folds]
             runs = [model._start(sample, sample.folds == fold) for model, fold in zip(models, folds, strict=True)]
             steps, states = self._train(runs, sample)
@@ -131,10 +120,28 @@ class NeuralHazard(HazardLearner):
             model.n_steps_ = steps
         return models
 
+    def predict(self, features: Tensor) -> Tensor:
+        with torch.no_grad():
+            return self._pieces.increments(self.module_(self._time, self._inputs(features).float()))
+
+    def _inputs(self, features: Tensor) -> Tensor:
+        return self._scaler(features[:, self._columns])
+
+    @contextmanager
+    def _seeded(self, sample: HazardSample) -> Iterator[None]:
+        device = sample.features.device
+        devices = [] if device.type == "cpu" else [device]
+        set_seed = torch.manual_seed if devices else torch.default_generator.manual_seed
+        with _GENERATOR, torch.random.fork_rng(devices, device_type=device.type), torch.enable_grad():
+            set_seed(int(sample.seed if self.seed is None else self.seed))
+            yield
+
+    def _batch_size(self, sample: HazardSample) -> int:
+        return self.batch_size or min(2048, max(256, len(sample) // 8))
+
     def _train(
         self, runs: list[tuple[Trainer, Batches, Batches]], sample: HazardSample
     ) -> tuple[int, list[dict[str, Tensor]]]:
-        batch_size = self.batch_size or min(2048, max(256, len(sample) // 8))
         patience, steps = Patience(-(-self.patience // _STEPS_PER_CHECK)), 0
         best: tuple[int, list[dict[str, Tensor]]] | None = None
         while True:
@@ -145,7 +152,7 @@ class NeuralHazard(HazardLearner):
                 break
             more = min(_STEPS_PER_CHECK, self.max_steps - steps)
             for trainer, training, _ in runs:
-                trainer.train(training, more, batch_size)
+                trainer.train(training, more, self._batch_size(sample))
             steps += more
         if best is None:
             raise FloatingPointError("the network's loss was never finite")

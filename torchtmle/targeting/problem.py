@@ -117,6 +117,7 @@ class Problem:
             uncensored = uncensored_chance(hazard, on_grid(nuisances.censoring_hazards[:, block.rows]), self.grid)
             block.hazard.copy_(hazard)
             block.clever_weight.copy_((chance[:, block.rows, None] * uncensored).clamp_min_(bound).reciprocal_())
+        question.check_custom(Curves(self.hazard(self.blocks[0].hazard).flatten(0, 1), self.grid, data.causes))
 
     def hazard(self, stored: Tensor) -> Tensor:
         """A stored hazard in float64. Rounding to float32 may have lifted an atom's total above 1."""

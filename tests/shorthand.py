@@ -1,0 +1,89 @@
+"""Estimators, data and look-ups that many tests share."""
+
+import socket
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import torchtmle as tt
+from torchtmle.learners import LogisticPropensity, MarginalHazard, MeanPropensity, ProportionalHazard
+from torchtmle.simulation import get_scenario
+
+DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parent.parent
+REGISTRY = get_scenario("registry")
+
+
+def cox(**settings):
+    learners = ProportionalHazard(), ProportionalHazard(), LogisticPropensity()
+    return tt.TMLE(*learners).set_params(**settings)
+
+
+def marginal(**settings):
+    return tt.TMLE(MarginalHazard(), MarginalHazard(), MeanPropensity(), cross_fit=False).set_params(**settings)
+
+
+def oracle(scenario=REGISTRY, **settings):
+    return tt.TMLE(**scenario.true_learners(), cross_fit=False).set_params(**settings)
+
+
+def registry(n=400, seed=0, **columns):
+    return tt.SurvivalData(REGISTRY.sample(n, seed), **columns)
+
+
+def real(name):
+    return pd.read_csv(DATA / f"{name}.csv") if name == "mgus2_years" else tt.load_dataset(name)
+
+
+def rows(table, **labels):
+    for name, value in labels.items():
+        table = table[table[name] == value]
+    return table
+
+
+def row(table, **labels):
+    found = rows(table, **labels)
+    assert len(found) == 1, f"{len(found)} rows match {labels}"
+    return found.iloc[0]
+
+
+def means(result, estimator="tmle"):
+    return rows(result.summary(estimator), scale="mean").reset_index(drop=True)
+
+
+def assert_same(first, second, tolerance=1e-9, columns=("estimate", "se")):
+    np.testing.assert_allclose(
+        first.summary("all")[list(columns)], second.summary("all")[list(columns)], rtol=tolerance, atol=tolerance
+    )
+
+
+def assert_coherent(result):
+    """Finite, within range, monotone and adding to 1, for a result with Risk and Survival at the same times."""
+    table = means(result)
+    assert np.isfinite(table[["estimate", "se", "lower", "upper"]]).all(axis=None)
+    assert (table["lower"] <= table["estimate"] + 1e-9).all() and (table["estimate"] <= table["upper"] + 1e-9).all()
+    assert table["band_lower"].min() >= 0 and table["band_upper"].max() <= 1
+    np.testing.assert_allclose(table.groupby(["subgroup", "intervention", "time"])["estimate"].sum(), 1, atol=1e-8)
+    for (estimand, *_), curve in table.groupby(["estimand", "cause", "intervention", "subgroup"], sort=False):
+        assert (np.diff(curve["estimate"]) * (1 if estimand == "risk" else -1) >= -1e-9).all()
+    everything = result.summary()
+    assert (everything.loc[~(everything["upper"] > everything["lower"]), "flag"] != "").all()
+
+
+def risk_and_survival(times):
+    return [tt.Risk(times), tt.Survival(times)]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.05)
