@@ -12,7 +12,9 @@ FRAME = REGISTRY.sample(300)
 
 
 def both_arms(time, event):
-    return tt.SurvivalData(pd.DataFrame({"time": time * 2, "event": event * 2, "treatment": np.repeat([0, 1], len(time))}))
+    return tt.SurvivalData(
+        pd.DataFrame({"time": time * 2, "event": event * 2, "treatment": np.repeat([0, 1], len(time))})
+    )
 
 
 def test_events_at_time_zero_and_at_the_target_count():
@@ -92,7 +94,7 @@ def test_a_cause_with_next_to_no_events(events, tmle):
 
 
 def test_an_arm_of_one_is_refused():
-    with pytest.raises(tt.DataError, match="Arm 2 .* only one subject"):
+    with pytest.raises(tt.DataError, match=r"Arm 2 .* only one subject"):
         tt.SurvivalData(FRAME.assign(treatment=[2, *FRAME["treatment"][1:]]))
 
 

@@ -92,7 +92,9 @@ def test_diagnostics_reveal_poor_overlap():
     assert age["before"] < -1 < age["after"]
     table = rows(result.bound_sensitivity([0.005, 0.1]), scale="difference")
     assert table["share_bounded"].is_monotonic_increasing and table["se"].iloc[0] > table["se"].iloc[1]
-    assert table["estimate"].iloc[1] == pytest.approx(cox(bound=0.1).fit(data, tt.Risk(1826, causes=1)).summary()["estimate"][2])
+    assert table["estimate"].iloc[1] == pytest.approx(
+        cox(bound=0.1).fit(data, tt.Risk(1826, causes=1)).summary()["estimate"][2]
+    )
 
 
 def test_numbers_at_risk_and_events():

@@ -19,7 +19,9 @@ FLEXIBLE = [PoissonHAL(), NeuralHazard(), BoostedHazard()]
 
 
 def crossing(t, a, L):
-    return 0.4 * (np.minimum(t, 0.7) * np.exp(0.7 * a) + (t - 0.7).clip(0) * np.exp(-0.7 * a)) * np.exp(1.2 * L["x"] ** 2)
+    return (
+        0.4 * (np.minimum(t, 0.7) * np.exp(0.7 * a) + (t - 0.7).clip(0) * np.exp(-0.7 * a)) * np.exp(1.2 * L["x"] ** 2)
+    )
 
 
 @pytest.mark.parametrize("learner", FLEXIBLE, ids=repr)
@@ -129,7 +131,13 @@ def test_patience_sets_how_long_the_search_goes_on(kind, monkeypatch):
 PROPENSITY_OPTIONS = {
     learners.LogisticPropensity: {"ridge": 100.0},
     learners.SplinePropensity: {"knots": 7, "ridge": 50.0},
-    learners.BoostedPropensity: {"n_estimators": 2, "max_depth": 1, "learning_rate": 0.01, "min_child_weight": 60, "gamma": 0},
+    learners.BoostedPropensity: {
+        "n_estimators": 2,
+        "max_depth": 1,
+        "learning_rate": 0.01,
+        "min_child_weight": 60,
+        "gamma": 0,
+    },
 }
 
 

@@ -18,7 +18,9 @@ def target():
 
 @pytest.mark.parametrize("estimator", ["tmle", "aipw", "ipw", "plugin", "unadjusted"])
 def test_rmst_and_all_time_lost_add_to_the_horizon(target, estimator):
-    totals = means(target([tt.RMST(TIMES), tt.TimeLost(TIMES)]), estimator).groupby(["time", "intervention"])["estimate"]
+    totals = means(target([tt.RMST(TIMES), tt.TimeLost(TIMES)]), estimator).groupby(["time", "intervention"])[
+        "estimate"
+    ]
     np.testing.assert_allclose(totals.sum(), [1, 1, 2, 2], atol=1e-8)
 
 
@@ -111,6 +113,11 @@ def test_a_rule_on_a_covariate_with_missing_values_must_place_them():
     with pytest.raises(tt.ConfigError, match="missing values"):
         cox().fit(data, tt.Risk(1.0), [tt.Dynamic("L2 > 0")])
     assert cox().fit(data, tt.Risk(1.0), [tt.Dynamic("(L2 > 0) | L2.isna()")]).converged
+
+
+def test_a_rule_is_flagged_when_one_of_its_arms_has_few_events(target):
+    table = target(tt.Risk(2.0, causes=1), [0, tt.Dynamic("L1 > 0.93")]).summary()
+    assert table["flag"].str.contains("few events").tolist() == [False, True, True, True]
 
 
 def test_points_give_a_whole_curve():

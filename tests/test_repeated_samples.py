@@ -56,7 +56,9 @@ def test_cluster_robust_errors_match_the_spread_when_clusters_share_a_frailty_an
     cluster = np.repeat(np.arange(40), 10)
     for _ in range(REPLICATES):
         time = generator.exponential(size=400) / generator.gamma(2, 0.5, 40)[cluster]
-        frame = pd.DataFrame({"time": time.clip(max=1), "event": 1 * (time < 1), "treatment": cluster % 2, "c": cluster})
+        frame = pd.DataFrame(
+            {"time": time.clip(max=1), "event": 1 * (time < 1), "treatment": cluster % 2, "c": cluster}
+        )
         tmle = tt.TMLE(MarginalHazard(), MarginalHazard(), cross_fit=False, cells=16)
         found.append(tmle.fit(tt.SurvivalData(frame, clusters="c"), tt.Risk(0.5)).summary().iloc[2])
     table = pd.DataFrame(found)

@@ -32,7 +32,12 @@ def test_on_fresh_data_the_ensemble_matches_its_best_member_and_beats_the_propor
 
 def test_the_table_lists_every_candidate_with_convex_weights(default):
     table = default.diagnostics["learners"]
-    assert table.groupby("outcome", sort=False).size().to_dict() == {"event 1": 6, "event 2": 6, "censoring": 6, "treatment": 5}
+    assert table.groupby("outcome", sort=False).size().to_dict() == {
+        "event 1": 6,
+        "event 2": 6,
+        "censoring": 6,
+        "treatment": 5,
+    }
     for _, part in table.groupby("outcome"):
         assert part["weight"].sum() == pytest.approx(1) and part["weight"].min() >= 0
         assert part["loss"].iloc[-1] <= part["loss"].min() + 1e-12 and (part["se"] > 0).all()
@@ -94,11 +99,14 @@ def test_folds_are_stratified_and_follow_the_seed():
 
 
 @pytest.mark.parametrize(
-    "classifier", [RandomForestClassifier(10, min_samples_leaf=20), make_pipeline(StandardScaler(), LogisticRegression())]
+    "classifier",
+    [RandomForestClassifier(10, min_samples_leaf=20), make_pipeline(StandardScaler(), LogisticRegression())],
 )
 def test_any_classifier_serves_is_seeded_and_takes_weights(classifier):
     frame = REGISTRY.sample(400).assign(w=lambda f: 1 + 4.0 * f["treatment"])
-    first, second = (cox(propensity_learner=classifier).fit(tt.SurvivalData(frame, weights="w"), RISK) for _ in range(2))
+    first, second = (
+        cox(propensity_learner=classifier).fit(tt.SurvivalData(frame, weights="w"), RISK) for _ in range(2)
+    )
     assert_same(first, second)
     assert first.nuisances.propensity[1].mean() > 0.7
 

@@ -46,6 +46,8 @@ def nearest(name: object, valid: Iterable[object]) -> str:
     """A sentence that offers the valid names closest to `name`, or lists them if none is close."""
     by_lower = {str(option).lower(): str(option) for option in valid}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=3, cutoff=0.6)
+    likeness = [difflib.SequenceMatcher(None, option, str(name).lower()).ratio() for option in close]
+    close = [option for option, ratio in zip(close, likeness, strict=True) if ratio > likeness[0] - 0.08]
     if close:
         return "Did you mean " + " or ".join(repr(by_lower[option]) for option in close) + "?"
     options = [repr(option) for option in by_lower.values()]

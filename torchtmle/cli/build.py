@@ -95,9 +95,9 @@ def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progres
     if by_cause := learners.get("by_cause"):
         own = {cause: _library(entries, f"by_cause.{cause}") for cause, entries in by_cause.items()}
         event = dict.fromkeys(causes or [], event) | own
-    others = [_library(learners.get(name), name) for name in ("censoring", "propensity")]
+    censoring, propensity = [_library(learners.get(name), name) for name in ("censoring", "propensity")]
     settings = {key: section[key] for key in TMLE_KEYS if key in section}
-    return TMLE(event, *others, targeting=instantiate(section.get("targeting")), progress=progress, **settings)
+    return TMLE(event, censoring, propensity, instantiate(section.get("targeting")), progress=progress, **settings)
 
 
 def _library(entries: Any, where: str) -> list[tuple[str, Any]] | None:

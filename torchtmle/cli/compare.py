@@ -11,6 +11,7 @@ from torchtmle.cli.launch import Job
 from torchtmle.cli.outputs import claimed, save_figure
 from torchtmle.cli.overview import TARGET, headline, plot_study, study_text, target_title
 from torchtmle.errors import check_choice, check_flag
+from torchtmle.plots.canvas import fit_figure
 from torchtmle.results import display
 from torchtmle.storage.atomic import write_csv
 
@@ -31,8 +32,8 @@ def run(job: Job) -> None:
             print(_side_by_side(own))
             rows = headline(own)
             rows = rows[rows["estimand"] == rows["estimand"].iloc[0]]
-            figure = Figure(figsize=(9, min(30, 2 + 0.35 * len(rows))), layout="constrained")
-            plots.runs(rows, ax=figure.add_subplot())
+            figure = Figure(layout="constrained")
+            fit_figure(plots.runs(rows, ax=figure.add_subplot()))
             save_figure(figure, picture)
         write_csv(job.folder / "comparison.csv", table)
     if table["data"].nunique() > 1:

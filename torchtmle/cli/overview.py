@@ -56,7 +56,7 @@ def plot_study(rows: pd.DataFrame, path: Path) -> Path:
 
     rows = first_target(rows)
     metrics = [name for name in ("bias", "relative_mse", "coverage") if rows[name].notna().any()]
-    figure = Figure(figsize=(15, min(30, 2.5 + 0.22 * len(rows))), layout="constrained")
+    figure = Figure(figsize=(16, min(30, 3 + 0.3 * len(rows))), layout="constrained")
     figure.suptitle(target_title(rows.iloc[0]), parse_math=False)
     for index, metric in enumerate(metrics, 1):
         plots.study(rows, metric, ax=figure.add_subplot(1, len(metrics), index))

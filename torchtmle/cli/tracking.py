@@ -98,7 +98,9 @@ class Tracker:
         experiment, path = str(self.settings["experiment"]), sqlite_file(self.address)
         if (found := client.get_experiment_by_name(experiment)) is None:
             try:
-                client.create_experiment(experiment, path and (path.parent / "mlruns" / safe_name(experiment)).as_uri())
+                # Artifacts stay beside an SQLite store, from whichever folder a run is started.
+                location = (path.parent / "mlruns" / safe_name(experiment)).as_uri() if path else None
+                client.create_experiment(experiment, location)
             except Exception:
                 # A parallel run may have been first.
                 if client.get_experiment_by_name(experiment) is None:

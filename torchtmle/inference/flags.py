@@ -11,13 +11,13 @@ ADVICE = {
     "no events": "An arm has no such event by this time, so its estimate is on the boundary. Choose a later time.",
     "few events": "An arm has fewer than 10 such events by this time, so intervals and p-values are unreliable. "
     "Choose a later time, or pool causes.",
-    "past follow-up": "Nobody in this subgroup or under this rule is followed to this time. Choose an earlier time.",
+    "past follow-up": "In this subgroup or under this rule, an arm is not followed this far. Choose an earlier time.",
     "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
     "poor overlap": "Some subjects have almost no chance of this arm, or of staying uncensored, so the estimate leans "
     "on the models and the interval may be too narrow. Try the effect among the treated, a rule that avoids those "
     "subjects, or an earlier time, and see how the estimate moves with the bound.",
     "few clusters": "With fewer than 30 clusters, cluster-robust intervals are too narrow.",
-    "not converged": "Targeting stopped before it solved its equation. Raise max_steps or bound, or ask for fewer times.",
+    "not converged": "Targeting stopped before it solved its equation. Raise max_steps or bound.",
     "unstable": "TMLE and AIPW, which agree in large samples, differ by more than a standard error: a few heavily "
     "weighted subjects drive the estimate. Ask for fewer times or subgroups, or raise bound.",
     "on the boundary": "The estimate has next to no variance, so the usual interval does not apply.",
@@ -30,7 +30,7 @@ ADVICE = {
 def row_flags(
     targets: pd.DataFrame, estimator: str, value: np.ndarray, pairs: Pairs, constant: np.ndarray, scale: str
 ) -> list[str]:
-    """The flags of each row, joined by '; '. A contrast inherits both its targets'. `constant` marks a variance of 0."""
+    """The flags of each row, joined by '; '. A contrast has both its targets'. `constant` marks a variance of 0."""
     column = {name: targets[name].to_numpy() for name in targets.columns}
 
     def either(condition: np.ndarray) -> np.ndarray:
@@ -41,13 +41,13 @@ def row_flags(
     zero_reference = (value[pairs.second] == 0) & (scale == "ratio")
     conditions = {
         "no events": no_events,
-        "few events": either(column["events"] < 10),
+        "few events": either(column["fewest_events"] < 10),
         "past follow-up": nobody,
         "few at risk": either(column["at_risk"] < 5) & ~nobody,
         "poor overlap": either(strained) & (estimator != "unadjusted"),
         "few clusters": either(column["clusters"] < 30),
         "not converged": either(~column["converged"]) & (estimator == "tmle"),
-        "unstable": either(column["unstable"] & (column["events"] >= 10)) & (estimator in ("tmle", "aipw")),
+        "unstable": either(column["unstable"] & (column["fewest_events"] >= 10)) & (estimator in ("tmle", "aipw")),
         "on the boundary": (constant | (either(column["absolute"]) & (estimator == "tmle"))) & ~no_events,
         "out of range": either((value > column["limit"]) | (value < 0 * column["limit"])),
         "undefined: the reference is 0": zero_reference,

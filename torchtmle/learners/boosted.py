@@ -44,6 +44,8 @@ class BoostedHazard(HazardLearner):
         The number of trees kept.
     """
 
+    n_rounds_: int
+
     @suggests_keywords
     def __init__(
         self,

@@ -58,6 +58,8 @@ class NeuralHazard(HazardLearner):
         The step whose weights were kept.
     """
 
+    n_steps_: int
+
     @suggests_keywords
     def __init__(
         self,

@@ -63,7 +63,7 @@ class HazardTask:
     dtype: torch.dtype
 
     def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
-        """The library, or Nelson-Aalen in its place with the reason, if some training set has no event to learn from."""
+        """The library, or Nelson-Aalen in its place with the reason, if a training set has no event."""
         sample = self.sample
         folds_with_events = len(sample.folds[sample._event].unique())
         if folds_with_events >= (2 if folded else 1) or all(

@@ -54,7 +54,7 @@ def wide_tables(summary: pd.DataFrame, config: dict[str, Any]) -> list[tuple[str
     tables, unit = [], config["data"]["time_unit"] or "time"
     for (subgroup, estimand, cause), part in summary.groupby(["subgroup", "estimand", "cause"], sort=False):
         decimals = min(6, decimals_for(part.loc[part["scale"] == "mean", "estimate"]))
-        rows = {key: frame for key, frame in part.groupby(["scale", "intervention"], sort=False)}
+        rows = dict(iter(part.groupby(["scale", "intervention"], sort=False)))
         title = quantity_name(estimand, cause, config) + (f" [{subgroup}]" if subgroup else "")
         compared = [(name, frame) for (scale, name), frame in rows.items() if scale == "difference"]
         for name, difference in compared or [(part["intervention"].iloc[0], None)]:

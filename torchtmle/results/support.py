@@ -14,32 +14,33 @@ def target_support(problem: Problem) -> pd.DataFrame:
     """The question's targets with the figures that the flags rest on."""
     question = problem.question
     times, time_of = np.unique(question.quantities["time"], return_inverse=True)
-    events, at_risk, clusters = _counts(question, times)
-    columns = {"events": events[:, question.quantities["status"].to_numpy(), time_of], "at_risk": at_risk[:, time_of]}
-    columns |= {name: values[:, time_of] for name, values in _weight_figures(problem, times).items()}
+    settings = np.ndindex(len(question.groups), len(question.interventions))
+    counts = [_counts(question, group, intervention, times) for group, intervention in settings]
+    events, fewest, at_risk, clusters = (np.stack(part) for part in zip(*counts, strict=True))
+    status = question.quantities["status"].to_numpy()
+    columns = {"events": events[:, status, time_of], "fewest_events": fewest[:, status, time_of]}
+    columns |= {name: x[:, time_of] for name, x in ({"at_risk": at_risk} | _weight_figures(problem, times)).items()}
     columns["clusters"] = np.repeat(clusters, len(time_of))
     return question.targets.drop(columns="status").assign(**{name: np.ravel(x) for name, x in columns.items()})
 
 
-def _counts(question: Question, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Events [setting, any cause + cause, time], numbers at risk [setting, time] and clusters [setting].
+def _counts(question: Question, group: int, intervention: int, times: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Among the group's subjects who were treated as the intervention might have treated them.
 
-    Under a stochastic intervention a subject counts by the chance of their own arm, relative to the likeliest.
+    Returns the events in all and in the arm with fewest, both [any cause + cause, time]; the least number at risk
+    in an arm [time]; and the number of clusters (NaN without any).
     """
-    data, width = question.data, len(times) + 1
-    counted = ((question.reach[:, None] > 0) * question.followed / question.assignment.max(1)).reshape(-1, len(data))
-    place = data._status * width + np.searchsorted(times, data._time)
-    reached = np.searchsorted(times, data._time, side="right")
-    by_status = np.stack([np.bincount(place, row, (len(data.causes) + 1) * width) for row in counted])
-    events = by_status.reshape(len(counted), -1, width).cumsum(2)[..., :-1]
-    events[:, 0] = events[:, 1:].sum(1)
-    at_risk = np.stack([np.bincount(reached, row, width)[::-1].cumsum()[::-1][1:] for row in counted])
-    clusters = np.full(len(counted), np.nan)
-    if data._cluster is not None:
-        clusters[:] = [
-            len(np.unique(data._cluster[inside > 0])) for inside in question.reach for _ in question.followed
-        ]
-    return events, at_risk, clusters
+    data, inside = question.data, question.reach[group] > 0
+    arms = np.flatnonzero(question.assignment[intervention][:, inside].any(1))
+    events, at_risk = [], []
+    for arm in arms:
+        rows = inside & (data._arm == arm) & (question.followed[intervention] > 0)
+        time, status = data._time[rows], data._status[rows]
+        by_cause = [(time[status == code, None] <= times).sum(0) for code in range(1, len(data.causes) + 1)]
+        events.append([np.sum(by_cause, 0), *by_cause])
+        at_risk.append((time[:, None] >= times).sum(0))
+    clusters = np.nan if data._cluster is None else len(np.unique(data._cluster[inside]))
+    return np.sum(events, 0), np.min(events, 0), np.min(at_risk, 0), np.array(clusters)
 
 
 def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray]:

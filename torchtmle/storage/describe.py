@@ -59,8 +59,8 @@ def _describe_code(function: Any, depth: int = 0) -> str:
         )
     if inspect.isfunction(function) and depth < 3:
         used = inspect.getclosurevars(function)
-        defaults = dict(enumerate(function.__defaults__ or ()))
-        for name, item in sorted({**used.globals, **used.nonlocals, **defaults}.items(), key=lambda pair: str(pair[0])):
+        defaults = {str(place): item for place, item in enumerate(function.__defaults__ or ())}
+        for name, item in sorted({**used.globals, **used.nonlocals, **defaults}.items()):
             if inspect.isfunction(item) and item.__module__ == function.__module__:
                 parts.append(_describe_code(item, depth + 1))
             elif isinstance(item, bool | int | float | str | np.ndarray):

@@ -105,8 +105,8 @@ class Problem:
         )
         arm, weight = torch.tensor(data._arm, device=device), chance.new_tensor(data._weight / len(data))
         self.blocks = [
-            Block(rows, *large, reach[..., rows], members[..., rows], arm[rows], weight[rows], follow_up[rows])
-            for rows, *large in zip(parts, *buffers, strict=True)
+            Block(rows, x, w, h, reach[..., rows], members[..., rows], arm[rows], weight[rows], follow_up[rows])
+            for rows, x, w, h in zip(parts, *buffers, strict=True)
         ]
         self.rescaled = 0
         for block in self.blocks:

@@ -1,0 +1,185 @@
+"""The command line and its config, without MLflow."""
+
+import inspect
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+from shorthand import cox, real
+
+import torchtmle as tt
+from torchtmle.cli import build
+from torchtmle.cli.keys import CONFIG_DIR
+from torchtmle.cli.main import main
+from torchtmle.cli.study import build_study
+from torchtmle.simulation.store import Replicate
+
+QUICK = ["learners=cox", "report=false", "sensitivity=false", "mlflow.enabled=false", "progress=false"]
+pytestmark = pytest.mark.usefixtures("in_tmp")
+
+
+def fit(*arguments, folder="out"):
+    assert main(["fit", *QUICK, f"output_dir={folder}", *arguments]) == 0
+    return tt.load(f"{folder}/result.zip")
+
+
+def options(group):
+    return sorted(path.stem for path in (CONFIG_DIR / group).glob("*.yaml"))
+
+
+def composed(name, *overrides):
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        return OmegaConf.to_container(compose(name, list(overrides)))
+
+
+def test_the_default_run_is_the_default_estimator_on_pbc(in_tmp, capsys):
+    assert main(["fit", "mlflow.enabled=false"]) == 0
+    (folder,) = (in_tmp / "outputs").iterdir()
+    expected = tt.TMLE().fit(tt.SurvivalData(real("pbc")), tt.Risk([730, 1826, 2922])).summary("all")
+    written = pd.read_csv(folder / "estimates.csv")
+    assert list(written.columns) == list(expected.columns)
+    np.testing.assert_allclose(written[["estimate", "se"]], expected[["estimate", "se"]], atol=1e-9)
+    shown = capsys.readouterr()
+    assert f"{expected['estimate'][0]:.3f}" in shown.out and "super learner" in shown.out and "Learning" in shown.err
+    assert {"report.html", "config.yaml", "bound_sensitivity.csv", "hal_bases.csv"} <= {
+        p.name for p in folder.rglob("*")
+    }
+
+
+def test_an_analysts_file(in_tmp):
+    frame = real("pbc").rename(columns={"time": "Days", "event": "Status", "treatment": "Arm"})
+    frame = frame.assign(Status=frame["Status"].map({0: "alive", 1: "décès", 2: "graft"}), Set="A")
+    text = pd.concat([frame, frame.head().assign(Set="B")]).to_csv(sep=";", decimal=",", index=False)
+    (in_tmp / "trial.csv").write_text(f"My trial\n\n{text}", encoding="utf-16")
+    columns = ["data.time=days", "data.event=status", "data.treatment=arm", "data.censored=alive", "+data.where.set=A"]
+    result = fit("data=file", "data.path=trial.csv", *columns, "estimand.times=[730]")
+    expected = cox().fit(tt.SurvivalData(real("pbc")), tt.Risk(730))
+    np.testing.assert_allclose(result.summary()["estimate"], expected.summary()["estimate"])
+    assert any("312 of 317 rows" in note for note in result.notes)
+
+
+def test_the_written_config_repeats_the_run(in_tmp):
+    fit("seed=3", "estimand=rmst", "interventions=[0,{rule:'age>50'}]")
+    assert main(["fit", "--config-dir", "out", "--config-name", "config", "output_dir=again"]) == 0
+    assert (in_tmp / "again/estimates.csv").read_text() == (in_tmp / "out/estimates.csv").read_text()
+
+
+def test_each_key_takes_effect():
+    base = fit("data=registry", "data.n=300", folder="base").summary()
+    changes = [
+        *("cross_fit=false", "folds=3", "seed=1", "bound=0.4", "cells=8", "targeting=iterative", "targeting.step=0.01"),
+        *("estimand=survival", "estimand.causes=[2]", "estimand.points=3", "estimand.kinds=[risk,time_lost]"),
+        *("reference=1", "among=1", "subgroups=L5", "subgroups={low:'L1<0'}", "interventions=[0,{probability:0.3}]"),
+        *("data.seed=1", "data.covariates=[L1]", "data.reference=1", "data.censored=2", "data.weights=L6"),
+        *("data.folds=L6", "data.clusters=L6", "learners.event.proportional.ridge=50"),
+        "+model@learners.by_cause.2.hal=hal",
+        "+learners.propensity.forest={_target_:sklearn.ensemble.RandomForestClassifier,min_samples_leaf:30}",
+    ]
+    for number, change in enumerate(changes):
+        assert not fit("data=registry", "data.n=300", change, folder=f"out{number}").summary().equals(base), change
+
+
+def test_output_keys(in_tmp):
+    fit("level=0.5", "save_nuisances=true")
+    np.testing.assert_allclose(
+        pd.read_csv("out/estimates.csv")["upper"], tt.load("out/result.zip").summary("all", 0.5)["upper"]
+    )
+    assert isinstance(tt.load("out/nuisances.zip"), tt.Nuisances)
+    before = (in_tmp / "out/estimates.csv").read_text()
+    assert main(["fit", *QUICK, "output_dir=out"]) == 2 and (in_tmp / "out/estimates.csv").read_text() == before
+    fit("overwrite=true")
+    assert (in_tmp / "out/estimates.csv").read_text() != before and not (in_tmp / "out/nuisances.zip").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fti", "Did you mean 'fit'"),
+        ("fit crossfit=false", "Did you mean 'cross_fit'"),
+        ("fit times=[1]", "Did you mean 'estimand.times'"),
+        ("fit +sede=1", "Did you mean 'seed'"),
+        ("fit learners=hall", "Did you mean 'hal'"),
+        ("fit learners.event.hal.degre=3", "'learners.event.hal.degree'"),
+        ("fit +learners.event.hal.degre=3", "Did you mean 'degree'"),
+        ("fit +data.weight=age", "Did you mean 'weights'"),
+        ("fit data.treatment=treatmnt", "Did you mean 'treatment'"),
+        ("fit data=file", "Give a value for data.path"),
+        ("fit data=file data.path=absent.csv", "absent.csv"),
+        ("fit estimand.times=[9999]", "latest supported time"),
+        ("fit estimand.times=[1,", "Cannot read the argument"),
+        ("fit estimand.times=soon", "times must be"),
+        ("fit folds=one", "folds must be"),
+        ("fit cross_fit=no", "true or false"),
+        ("fit learners.event.hal._target_=no.such", "cannot be imported"),
+        ("study scenarios=[registy]", "Did you mean 'registry'"),
+        ("study +estimators.cox_tmle.crossfit=false", "Did you mean 'cross_fit'"),
+        ("study replicates=0", "replicates must be"),
+        ("compare", "no MLflow store"),
+    ],
+)
+def test_a_mistake_gives_one_short_message(arguments, message, capsys):
+    assert main([*arguments.split(), "mlflow.enabled=false"]) == 2
+    error = capsys.readouterr().err.strip().splitlines()
+    assert len(error) == 1 and error[0].startswith("Error: ") and message in error[0]
+
+
+def test_your_own_config_folder_and_modules(in_tmp):
+    (in_tmp / "my_scenarios.py").write_text(
+        "from torchtmle.simulation import get_scenario\nmine = get_scenario('paper_code')\n"
+    )
+    (in_tmp / "mine/experiment").mkdir(parents=True)
+    (in_tmp / "mine/experiment/own.yaml").write_text(
+        "# @package _global_\nscenarios: ['my_scenarios:mine']\nsizes: [100]\nreplicates: 2\n"
+        "estimators: {oracle: {known: [event, censoring, propensity]}}\n"
+    )
+    assert (
+        main(["study", "--config-dir=mine", "experiment=own", "workers=1", "mlflow.enabled=false", "output_dir=s"]) == 0
+    )
+    assert pd.read_csv("s/summary.csv")["truth"][0] == pytest.approx(0.30603, abs=1e-4)
+
+
+@pytest.mark.parametrize("experiment", options("experiment"))
+def test_every_experiment_composes_and_its_estimators_run(experiment):
+    study = build_study(composed("study", f"experiment={experiment}"))
+    outcome = study._replicate(Replicate(next(iter(study._scenarios)), 300, 0))
+    assert [one["error"] for one in outcome["estimators"].values()] == [""] * len(study._estimators)
+
+
+@pytest.mark.parametrize("option", options("learners"))
+def test_every_library_fits(option):
+    assert fit(f"learners={option}").converged
+
+
+@pytest.mark.parametrize("option", sorted(set(options("data")) - {"file", "scenario"}))
+def test_every_data_option_loads(option):
+    data, name, _ = build.build_data(composed("fit", f"data={option}")["data"])
+    assert name == option and len(data) >= 312
+
+
+@pytest.mark.parametrize("path", sorted(CONFIG_DIR.glob("[mt]*/*.yaml")), ids=lambda p: p.stem)
+def test_config_files_list_every_argument_at_its_default(path):
+    settings = yaml.safe_load(path.read_text())
+    parameters = inspect.signature(build.imported(settings.pop("_target_"))).parameters
+    assert settings == {
+        name: list(p.default) if isinstance(p.default, tuple) else p.default for name, p in parameters.items()
+    }
+
+
+@pytest.mark.parametrize(
+    ("script", "absent"),
+    [
+        ("import torchtmle as tt; tt.TMLE, tt.load, tt.simulation, tt.plots", {"hydra", "mlflow", "omegaconf"}),
+        ("from torchtmle.cli.main import main; main(['fit', 'sede=1'])", {"torch", "pandas", "mlflow"}),
+        ("from torchtmle.cli.main import main; main(['--help'])", {"torch", "pandas", "hydra"}),
+    ],
+)
+def test_heavy_imports_wait_until_needed(script, absent):
+    done = subprocess.run(
+        [sys.executable, "-c", f"{script}; import sys; print(*sys.modules)"], capture_output=True, text=True
+    )
+    assert done.returncode == 0 and not absent & set(done.stdout.splitlines()[-1].split())

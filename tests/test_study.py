@@ -1,0 +1,189 @@
+"""Scenarios and studies."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import distributed
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from shorthand import cox, free_port, marginal, means, oracle, row, wait_until
+
+import torchtmle as tt
+from torchtmle.cli.main import main
+from torchtmle.simulation import Method, Scenario, Study, get_scenario, read_study
+from torchtmle.simulation.catalogue import SCENARIOS
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [("paper", [0.68332, 0.83488]), ("paper_code", [0.30603, 0.33956]), ("registry", [0.5024, 0.2264, 0.3184, 0.3097])],
+)
+def test_true_values(name, truth):
+    np.testing.assert_allclose(get_scenario(name).truth()["truth"], truth, atol=6e-5)
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_sampling_true_nuisances_and_true_values_agree(name):
+    """The plug-in checks the true hazards, IPW the true weights, and AIPW, which is exactly unbiased, both."""
+    scenario = get_scenario(name)
+    estimands = [tt.Risk(scenario.times), tt.RMST(scenario.times)]
+    result = oracle(scenario, bound=1e-4, cells=32).fit(tt.SurvivalData(scenario.sample(10_000)), estimands)
+    truth = means(result)[["estimand", "cause", "intervention"]].merge(scenario.truth(estimands))["truth"]
+    for estimator in ("plugin", "ipw", "aipw"):
+        se = means(result, "ipw" if estimator == "ipw" else "aipw")["se"]
+        assert ((means(result, estimator)["estimate"] - truth).abs() < 3.5 * se).all(), estimator
+
+
+def test_unbounded_weights_that_drive_tmle_away_from_aipw_are_flagged():
+    scenario = get_scenario("poor_overlap")
+    result = oracle(scenario, bound=1e-4, cells=32).fit(
+        tt.SurvivalData(scenario.sample(10_000)), [tt.Risk(2), tt.RMST(2)]
+    )
+    far = (means(result)["estimate"] - means(result, "aipw")["estimate"]).abs() > means(result)["se"]
+    assert far.any() and (means(result)["flag"].str.contains("unstable") == far).all()
+
+
+def test_your_own_scenario():
+    def hazard(t, a, L):
+        return t * np.exp(-a) * (1 + L["sick"])
+
+    scenario = Scenario("mine", {"sick": stats.bernoulli(0.5)}, 0.5, {"death": hazard}, None, [1.0], end=50)
+    expected = [1 - (np.exp(-rate) + np.exp(-2 * rate)) / 2 for rate in (1, np.exp(-1))]
+    np.testing.assert_allclose(scenario.truth()["truth"], expected, atol=1e-6)
+    times = scenario.sample(4000).query("treatment == 0 and sick == 1")["time"]
+    assert stats.kstest(times, stats.expon(scale=0.5).cdf).pvalue > 0.01
+    with pytest.raises(tt.ConfigError, match="must be cumulative"):
+        Scenario("rate", {"x": stats.norm()}, 0.5, {1: lambda t, a, L: 0.2 + 0 * t}, None, [1], 2).sample(10)
+
+
+def small(replicates=6, **changes):
+    estimators = {"cox": cox(cells=16), "crude": Method(marginal(), "unadjusted")}
+    return Study(
+        **{"scenarios": ["paper"], "sizes": [150], "estimators": estimators, "replicates": replicates} | changes
+    )
+
+
+def run(study, folder, **options):
+    return study.run(folder, **{"workers": 1, "progress": False} | options).drop(columns="seconds")
+
+
+def test_the_measures_equal_a_plain_computation(tmp_path):
+    seen = {"cox": [], "crude": []}
+
+    def recorded(name, tmle):
+        def estimate(data, estimands, seed):
+            table = tmle.fit(data, estimands).summary()
+            seen[name].append(row(table, scale="difference"))
+            return table
+
+        return estimate
+
+    summary = run(
+        small(20, estimators={"cox": recorded("cox", cox()), "crude": recorded("crude", marginal())}), tmp_path
+    )
+    found, own = row(summary, estimator="cox", scale="difference"), pd.DataFrame(seen["cox"])
+    error, theirs = (pd.DataFrame(seen[name])["estimate"].to_numpy() - found["truth"] for name in seen)
+    expected = {
+        "bias": error.mean(),
+        "bias_mcse": stats.sem(error),
+        "sd": error.std(ddof=1),
+        "mean_se": own["se"].mean(),
+        "rmse": np.mean(error**2) ** 0.5,
+        "relative_mse": np.mean(error**2) / np.mean(theirs**2),
+        "paired_bias": np.mean(error - theirs),
+        "coverage": ((own["lower"] <= found["truth"]) & (found["truth"] <= own["upper"])).mean(),
+        "power": (own["p_value"] < 0.05).mean(),
+    }
+    assert found[list(expected)].to_dict() == pytest.approx(expected)
+
+
+def sometimes_fails(data, estimands, seed):
+    if seed % 2:
+        raise ArithmeticError("odd seed")
+    return marginal().fit(data, estimands).summary()
+
+
+def test_failures_are_counted_and_listed(tmp_path):
+    with pytest.warns(tt.TorchTMLEWarning, match="odd seed"):
+        summary = run(small(8, estimators={"flaky": sometimes_fails, "steady": marginal()}), tmp_path)
+    listed = pd.read_csv(tmp_path / "failures.csv")
+    assert 0 < len(listed) < 8 and set(listed["error"]) == {"ArithmeticError: odd seed"}
+    assert summary.groupby("estimator")["failures"].first().to_dict() == {"flaky": len(listed), "steady": 0}
+
+
+def test_more_replicates_extend_a_study_and_workers_change_nothing(tmp_path):
+    run(small(3), tmp_path / "a")
+    written = {path: path.stat().st_mtime_ns for path in (tmp_path / "a").glob("replicates/*/*.json")}
+    extended = run(small(), tmp_path / "a")
+    assert len(written) == 3 and all(path.stat().st_mtime_ns == time for path, time in written.items())
+    pd.testing.assert_frame_equal(extended, run(small(), tmp_path / "b", workers=2), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"seed": 1}, "seed"),
+        ({"estimators": {"cox": cox(cells=17), "crude": Method(marginal(), "unadjusted")}}, "cox.tmle.cells"),
+        ({"estimands": tt.Risk(1.0)}, "estimands"),
+        ({"scenarios": ["paper_code"]}, "scenarios"),
+    ],
+)
+def test_changed_settings_are_not_mixed_with_old_results(tmp_path, change, named):
+    run(small(1), tmp_path)
+    with pytest.raises(tt.ConfigError, match=f"other settings .*{named}"):
+        run(small(1, **change), tmp_path)
+
+
+def test_a_killed_study_resumes_to_the_same_table(tmp_path):
+    def command(folder):
+        options = [
+            "replicates=14",
+            "sizes=[150]",
+            "workers=1",
+            "mlflow.enabled=false",
+            f"output_dir={tmp_path / folder}",
+        ]
+        return ["study", *options]
+
+    process = subprocess.Popen([sys.executable, "-m", "torchtmle", *command("killed")], stderr=subprocess.DEVNULL)
+    wait_until(lambda: len(list(tmp_path.glob("killed/replicates/*/*.json"))) >= 2)
+    process.kill()
+    process.wait()
+    assert 2 <= read_study(tmp_path / "killed")["replicates"][0] < 14
+    assert main(command("killed")) == main(command("whole")) == 0
+    killed, whole = (
+        pd.read_csv(tmp_path / name / "summary.csv").drop(columns="seconds") for name in ("killed", "whole")
+    )
+    pd.testing.assert_frame_equal(killed, whole, check_exact=True)
+
+
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_table(tmp_path):
+    port, dask = free_port(), [sys.executable, "-m", "dask"]
+    address, quiet = f"tcp://127.0.0.1:{port}", {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = [*dask, "worker", address, *local, "--nthreads", "1", "--no-nanny", "--local-directory", tmp_path]
+    cluster = [
+        subprocess.Popen(c, **quiet) for c in ([*dask, "scheduler", *local, "--port", str(port)], worker, worker)
+    ]
+    finished_at_kill = []
+
+    def kill_a_worker():
+        wait_until(lambda: len(list(tmp_path.glob("dask/replicates/*/*.json"))) >= 6)
+        cluster[-1].kill()
+        finished_at_kill.append(len(list(tmp_path.glob("dask/replicates/*/*.json"))))
+
+    try:
+        with distributed.Client(address, timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+        with ThreadPoolExecutor(1) as background:
+            background.submit(kill_a_worker)
+            on_dask = run(small(40), tmp_path / "dask", scheduler=address)
+    finally:
+        for process in cluster:
+            process.kill()
+            process.wait()
+    assert finished_at_kill[0] < 40
+    pd.testing.assert_frame_equal(on_dask, run(small(40), tmp_path / "local"), check_exact=True)
