@@ -32,6 +32,11 @@ def test_status_codes_are_the_users_own(codes, censored):
     np.testing.assert_array_equal(counts, pd.crosstab(FRAME["treatment"], FRAME["event"]))
 
 
+def test_the_analysed_rows_come_back_as_a_frame():
+    labelled = FRAME.assign(treatment=FRAME["treatment"].map({0: "a", 1: "b"}))
+    pd.testing.assert_frame_equal(tt.SurvivalData(labelled).to_frame(), FRAME)
+
+
 def test_boolean_status():
     assert_same(fit(FRAME.assign(event=FRAME["event"] > 0)), fit(FRAME.assign(event=FRAME["event"].clip(0, 1))))
 
@@ -69,6 +74,11 @@ def test_arms_that_look_alike_are_not_merged():
 def test_a_bad_value_is_refused_with_its_column_and_rows(column, value, problem):
     with pytest.raises(tt.DataError, match=f"'{column}' {problem} in 2 of 300 rows: row 5 .*row 10 "):
         tt.SurvivalData(changed(column, value, (4, 9)))
+
+
+def test_a_few_codes_with_stray_text_become_categories_with_a_warning():
+    with pytest.warns(tt.TorchTMLEWarning, match="'L5' mixes numbers with text"):
+        assert "L5=<0.5" in tt.SurvivalData(changed("L5", "<0.5")).covariate_names
 
 
 def test_missing_covariates_are_imputed_and_said_or_refused():

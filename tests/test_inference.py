@@ -64,6 +64,11 @@ def test_contrasts_by_the_delta_method(result):
     assert needed["se"] == pytest.approx(difference["se"] / difference["estimate"] ** 2)
 
 
+def test_a_contrast_that_is_undefined_says_so():
+    table = cox().fit(tt.SurvivalData(real("pbc")), tt.Risk([730, 1826], causes=2)).contrast(lambda a, b: a / b, "r")
+    assert table["estimate"].isna().tolist() == table["flag"].str.contains("undefined").tolist() == [True, False]
+
+
 def test_a_function_of_any_estimates(result):
     derived = result.derive(lambda e: e(cause=1, time=2, intervention=1) + e(cause=2, time=2, intervention=1))
     influence = result.influence().xs((2.0, "1"), level=["time", "intervention"], axis=1).sum(axis=1)
@@ -88,6 +93,7 @@ def test_diagnostics_reveal_poor_overlap():
     treated = row(result.diagnostics["overlap"], intervention="1")
     assert treated["share_bounded"] == pytest.approx((result.nuisances.propensity[1] < 0.012).numpy().mean(), abs=0.01)
     assert treated["effective_size"] < treated["observed"] / 3
+    assert means(cox(propensity_learner=None).fit(data, tt.Risk(1826, causes=1), among=1))["flag"].tolist() == ["", ""]
     age = row(result.diagnostics["balance"], covariate="age")
     assert age["before"] < -1 < age["after"]
     table = rows(result.bound_sensitivity([0.005, 0.1]), scale="difference")

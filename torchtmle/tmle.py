@@ -165,6 +165,7 @@ class TMLE(BaseEstimator):
         check_choice("ensemble", self.ensemble, ["convex", "discrete"])
         check_flag("cross_fit", self.cross_fit)
         check_count("seed", self.seed, 0)
+        check_number("seed", self.seed, 0, 2**32, closed=True)
         check_count("cells", self.cells, 2)
         check_limit(self.cells, MAX_CELLS, "cells", "A few hundred are as accurate.")
         if self.bound is not None:

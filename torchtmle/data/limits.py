@@ -33,6 +33,11 @@ def available_memory() -> int:
     return min(free, cap - int(psutil.Process().memory_info().rss))
 
 
+def targeting_bytes(one_hazard: int, causes: int, targets: int) -> int:
+    """What targeting adds for each subject: hazards, clever covariates and weights, and influence values."""
+    return one_hazard * (2 * causes + 1) + 56 * targets
+
+
 def check_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse a job of `needed` bytes that would not fit."""
     free = available_memory()

@@ -39,7 +39,7 @@ def refuse_stacked_endpoints(frame: pd.DataFrame) -> None:
 
 
 def select_covariates(frame: pd.DataFrame, names: list[Hashable], chosen: bool) -> tuple[pd.DataFrame, list[str]]:
-    """The covariates, each as floats or as a categorical, and a warning for each column that was left out.
+    """The covariates, each as floats or as a categorical, and warnings for those left out or in doubt.
 
     A column that cannot be a covariate is refused if the user has `chosen` it, and left out otherwise.
     """
@@ -50,11 +50,18 @@ def select_covariates(frame: pd.DataFrame, names: list[Hashable], chosen: bool) 
         reason = "is a CDISC outcome, arm or record variable" if reserved else _unusable(frame[name], chosen)
         if reason is None:
             columns[str(name)] = _typed(frame[name])
+            if _mixes_numbers_and_text(frame[name], columns[str(name)]):
+                warnings.append(f"Covariate {name!r} mixes numbers with text, so each value is a category of its own.")
         elif chosen:
             raise DataError(f"Covariate {name!r} {reason}. Take it out of covariates, or derive a number from it.")
         else:
             warnings.append(f"Column {name!r} {reason} and was left out. Name the covariates to choose for yourself.")
     return pd.DataFrame(columns, index=frame.index), warnings
+
+
+def _mixes_numbers_and_text(given: pd.Series, typed: pd.Series) -> bool:
+    made_categorical = isinstance(typed.dtype, pd.CategoricalDtype) and not isinstance(given.dtype, pd.CategoricalDtype)
+    return made_categorical and bool(np.isfinite(as_numbers(pd.Series(typed.cat.categories))).any())
 
 
 def _unusable(column: pd.Series, chosen: bool) -> str | None:

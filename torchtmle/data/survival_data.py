@@ -162,6 +162,13 @@ class SurvivalData:
     def _sampling(self) -> Sampling:
         return Sampling(self._weight, self._cluster)
 
+    def to_frame(self) -> pd.DataFrame:
+        """The rows as analysed: `time`, `event` (0 for censored, else the cause's place in `causes`, from 1),
+        `treatment` (the place in `arms`, from 0) and the encoded covariates.
+        """
+        coded = pd.DataFrame({"time": self._time, "event": self._status, "treatment": self._arm})
+        return pd.concat([coded, pd.DataFrame(self._matrix, columns=self.covariate_names)], axis=1)
+
     def counts(self) -> pd.DataFrame:
         """Subjects in each arm: in all, censored, and with an event of each cause."""
         table = np.zeros((len(self.arms), len(self.causes) + 1), dtype=int)

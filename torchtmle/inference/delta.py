@@ -25,8 +25,7 @@ def contrast_pairs(
         inputs = [torch.from_numpy(value[index]).requires_grad_() for index in (first, second)]
         output = _differentiable(function(*inputs), (len(first),))
         by_first, by_second = torch.autograd.grad(output.sum(), inputs, materialize_grads=True)
-    finite = output.detach().where(output.isfinite(), torch.nan)
-    return Pairs(first, second, finite.numpy(), by_first.numpy(), by_second.numpy())
+    return Pairs(first, second, *(_finite_or_nan(part) for part in (output, by_first, by_second)))
 
 
 def linearise(
@@ -41,7 +40,7 @@ def linearise(
 
     with torch.enable_grad():
         output = _differentiable(function(estimate), ())
-        return float(output.detach()), torch.autograd.grad(output, values)[0].numpy(), sorted(set(used))
+        return float(_finite_or_nan(output)), _finite_or_nan(torch.autograd.grad(output, values)[0]), sorted(set(used))
 
 
 def select(targets: pd.DataFrame, labels: dict[str, Any]) -> int:
@@ -55,6 +54,10 @@ def select(targets: pd.DataFrame, labels: dict[str, Any]) -> int:
         open_labels = [name for name in _SELECTORS if rows[name].nunique() > 1]
         raise ConfigError(f"{len(rows)} estimates match {labels}. Also give {' and '.join(open_labels)}.")
     return int(rows.index[0])
+
+
+def _finite_or_nan(values: Tensor) -> np.ndarray:
+    return values.detach().where(values.isfinite(), torch.nan).numpy()
 
 
 def _differentiable(output: Any, shape: tuple[int, ...]) -> Tensor:

@@ -37,7 +37,9 @@ def row_flags(
         return condition[pairs.first] | condition[pairs.second]
 
     no_events, nobody = either(column["events"] == 0), either(column["at_risk"] == 0)
-    strained = (column["share_bounded"] > 0.01) | (column["effective_size"] < column["observed"] / 4)
+    # For an effect among a small arm, the others need only match it in size.
+    wanted = np.minimum(column["observed"], column["subjects"])
+    strained = (column["share_bounded"] > 0.01) | (column["effective_size"] < wanted / 4)
     zero_reference = (value[pairs.second] == 0) & (scale == "ratio")
     conditions = {
         "no events": no_events,

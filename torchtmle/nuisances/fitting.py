@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.data.limits import check_memory
+from torchtmle.data.limits import check_memory, targeting_bytes
 from torchtmle.data.survival_data import SurvivalData
 from torchtmle.hazards.blocks import blocks, large_empty, storage_dtype
 from torchtmle.hazards.cells import Grid
@@ -94,6 +94,6 @@ class NuisanceFit:
             one_hazard * len(library) + max(learner._bytes_per_subject(sample) for learner in library.values())
             for library in hazards
         )
-        needed = len(data) * (one_hazard * (causes + 1) + max(learning, one_hazard * (2 * causes + 1) + 56 * targets))
+        needed = len(data) * (one_hazard * (causes + 1) + max(learning, targeting_bytes(one_hazard, causes, targets)))
         what = f"{len(data):,} rows x {len(self.grid)} cells x {len(data.arms)} arms x {causes} causes"
         check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")

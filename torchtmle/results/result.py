@@ -134,7 +134,7 @@ class Result:
         lower, upper = (intervals.on_log_scale if log else intervals.wald)(np.array(value), width)
         flags = [
             *tabulator.flags(Pairs.means(tabulator.value), "mean")[used],
-            "" if np.isfinite(value) else "undefined",
+            "" if np.isfinite(value + se) else "undefined",
         ]
         numbers = {"estimate": value, "se": float(se), "lower": float(lower), "upper": float(upper)}
         return pd.Series({**numbers, "flag": hypotheses.merge_flags(flags)})

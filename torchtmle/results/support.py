@@ -21,6 +21,7 @@ def target_support(problem: Problem) -> pd.DataFrame:
     columns = {"events": events[:, status, time_of], "fewest_events": fewest[:, status, time_of]}
     columns |= {name: x[:, time_of] for name, x in ({"at_risk": at_risk} | _weight_figures(problem, times)).items()}
     columns["clusters"] = np.repeat(clusters, len(time_of))
+    columns["subjects"] = np.repeat((question.members > 0).sum(1), len(question.interventions) * len(time_of))
     return question.targets.drop(columns="status").assign(**{name: np.ravel(x) for name, x in columns.items()})
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtmle.data.limits import check_memory, targeting_bytes
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.blocks import block_buffers, blocks, large_empty
@@ -94,6 +95,10 @@ class Problem:
             return values if unchanged else values[..., parent] * values.new_tensor(share)
 
         arms, causes, cells = len(data.arms), len(data.causes), len(self.grid)
+        needed = len(data) * targeting_bytes(
+            nuisances.event_hazards.element_size() * arms * cells, causes, len(question)
+        )
+        check_memory(needed, f"Targeting {len(question):,} estimates on {len(data):,} rows", "Ask for fewer at once.")
         parts, dtype = blocks(len(data), arms * causes * cells), nuisances.event_hazards.dtype
         # H only points the way, and the scores that judge each step are in float64, so a large H can be coarse.
         coarse = dtype if dtype == torch.float64 else torch.bfloat16
