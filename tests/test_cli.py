@@ -55,9 +55,9 @@ def test_an_analysts_file(in_tmp):
     frame = real("pbc").rename(columns={"time": "Days", "event": "Status", "treatment": "Arm"})
     frame = frame.assign(Status=frame["Status"].map({0: "alive", 1: "décès", 2: "graft"}), Set="A")
     text = pd.concat([frame, frame.head().assign(Set="B")]).to_csv(sep=";", decimal=",", index=False)
-    (in_tmp / "trial.csv").write_text(f"My trial\n\n{text}", encoding="utf-16")
+    (in_tmp / "essai né (1).csv").write_text(f"My trial\n\n{text}", encoding="utf-16")
     columns = ["data.time=days", "data.event=status", "data.treatment=arm", "data.censored=alive", "+data.where.set=A"]
-    result = fit("data=file", "data.path=trial.csv", *columns, "estimand.times=[730]")
+    result = fit("data=file", "data.path=essai né (1).csv", *columns, "estimand.times=[730]")
     expected = cox().fit(tt.SurvivalData(real("pbc")), tt.Risk(730))
     np.testing.assert_allclose(result.summary()["estimate"], expected.summary()["estimate"])
     assert any("312 of 317 rows" in note for note in result.notes)
@@ -122,10 +122,11 @@ def test_output_keys(in_tmp):
         ("compare", "no MLflow store"),
     ],
 )
-def test_a_mistake_gives_one_short_message(arguments, message, capsys):
+def test_a_mistake_gives_one_short_message(arguments, message, capsys, in_tmp):
     assert main([*arguments.split(), "mlflow.enabled=false"]) == 2
     error = capsys.readouterr().err.strip().splitlines()
     assert len(error) == 1 and error[0].startswith("Error: ") and message in error[0]
+    assert not list(in_tmp.glob("outputs/*"))
 
 
 def test_your_own_config_folder_and_modules(in_tmp):

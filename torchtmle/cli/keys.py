@@ -50,8 +50,8 @@ def explain(error: Exception, command: str, arguments: list[str]) -> str:
     text = str(error).strip()
     if isinstance(error, OverrideParseException):
         return (
-            f"Cannot read the argument {error.override!r}. Write key=value, and put a value with spaces or signs in "
-            "inner quotes, as in \"data.time='days (total)'\"."
+            f"Cannot read the argument {error.override!r}. Write key=value, and put text that has commas or brackets "
+            "in inner quotes, as in \"data.time='time [days]'\"."
         )
     if found := re.search(r"Could not override '([^']+)'", text):
         key = found[1]

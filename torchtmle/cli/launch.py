@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import os
+import re
 import shlex
 import signal
 import sys
@@ -30,6 +31,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchtmle.cli.keys import CONFIG_DIR, explain, refuse_unknown_keys
 from torchtmle.errors import ConfigError, TorchTMLEWarning
+
+# Lists, mappings, quotes, interpolations and sweeps, which mean what Hydra says they mean.
+_HYDRA_SYNTAX = re.compile(r"""[\[\]{},'"]|^(range|choice|glob|sort|shuffle|int|float|str|bool)\(""")
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ def _as_hydra_app(command: str, arguments: list[str], scratch: str) -> Iterator[
     """Hydra reads `sys.argv`, and hands errors on only under HYDRA_FULL_ERROR."""
     quiet = ["hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none"]
     ours = [f"hydra.run.dir='{scratch}'", f"hydra.sweep.dir='{scratch}'", *quiet]
-    overrides = [argument for argument in arguments if _is_override(argument)]
+    overrides = [_quoted(argument) for argument in arguments if _is_override(argument)]
     flags = [argument for argument in arguments if not _is_override(argument)]
     saved = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     sys.argv = [f"torchtmle {command}", *flags, *ours, *overrides]
@@ -88,6 +92,14 @@ def _as_hydra_app(command: str, arguments: list[str], scratch: str) -> Iterator[
 
 def _is_override(argument: str) -> bool:
     return not argument.startswith("-") and ("=" in argument or argument.startswith("~"))
+
+
+def _quoted(override: str) -> str:
+    """Quote a plain value that Hydra's grammar would refuse, such as a path with brackets or an accented label."""
+    key, _, value = override.partition("=")
+    if _HYDRA_SYNTAX.search(value) or not re.search(r"[^ -~]|[()=<>&#!;~]", value):
+        return override
+    return f"{key}='{value}'"
 
 
 def _run_job(command: str, default_folder: Path, composed: DictConfig, run: HydraConf) -> None:

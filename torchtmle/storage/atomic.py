@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,13 +43,19 @@ def atomic_file(path: str | os.PathLike[str], overwrite: bool = True) -> Iterato
 @contextmanager
 def folder_lock(folder: Path) -> Iterator[None]:
     """Create `folder`, and keep other runs out of it. The lock ends with the process, however that ends."""
+    created = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
     try:
         lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
     except filelock.Timeout as error:
         raise ConfigError(f"Another run is writing to {folder}. Choose another output_dir.") from error
-    with lock:
-        yield
+    try:
+        with lock:
+            yield
+    finally:
+        # A run that was refused before it wrote anything leaves no folder behind.
+        if created and {path.name for path in folder.iterdir()} <= {".lock"}:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def write_text(path: Path, text: str) -> None:
