@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 Metrics = list[tuple[str, float, int]]
+# Without this, MLflow's interface opens on its pages for generative models.
+_EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 
 
 def safe_name(label: object) -> str:
@@ -100,7 +102,7 @@ class Tracker:
             try:
                 # Artifacts stay beside an SQLite store, from whichever folder a run is started.
                 location = (path.parent / "mlruns" / safe_name(experiment)).as_uri() if path else None
-                client.create_experiment(experiment, location)
+                client.create_experiment(experiment, location, _EXPERIMENT_TAGS)
             except Exception:
                 # A parallel run may have been first.
                 if client.get_experiment_by_name(experiment) is None:
