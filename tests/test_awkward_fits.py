@@ -126,4 +126,5 @@ def test_everyone_has_the_event_by_the_target():
     data = both_arms([1, 2, 2, 3, 3, 3, 0.5], [1, 1, 1, 1, 1, 1, 0])
     result = cox().fit(data, risk_and_survival([3.0]))
     assert_coherent(result)
-    assert result.converged and (rows(means(result), estimand="risk")["estimate"] > 0.99).all()
+    assert result.converged and (rows(means(result), estimand="risk")["estimate"] == 1).all()
+    assert len(result.diagnostics["trace"]) < 5 and means(result)["flag"].str.contains("on the boundary").all()

@@ -44,7 +44,7 @@ class OneStep(Targeting):
     tolerance
         Converged means that every score is within this multiple of its standard error / log(n).
     max_steps
-        After this many steps the result is returned as not converged.
+        After this many steps, or 50 without progress, the result is returned as not converged.
     polish
         After convergence, go on while each step cuts the scores to a quarter, down to a thousandth of the rule.
         The estimate then hardly depends on the step at which the rule was first met.

@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 
 from torchtmle.targeting.algorithms import Targeting
+from torchtmle.targeting.boundary import settle_boundary
 from torchtmle.targeting.information import ExpectedInformation
 from torchtmle.targeting.problem import Evaluation, Problem
 from torchtmle.targeting.submodel import Submodel
 
 _POLISHED = 1e-3
+# After this many steps without progress, more will not help.
+_STALL = 50
 # Of the correlation matrix. Targets are often nearly collinear, as risks and restricted means are, and a full
 # Newton step in what little separates them would fit noise.
 _LEAST_EIGENVALUE = 0.1
@@ -40,7 +43,7 @@ def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
     """Update the problem's hazards in place."""
     sampling = problem.data._sampling
     initial = problem.evaluate()
-    current = problem.evaluate() if problem.settle_boundary() else initial
+    current = problem.evaluate() if settle_boundary(problem) else initial
     # On the boundary the variance goes to 0 with the score, so the relative rule alone would never stop. The
     # absolute one is a thousandth of what one subject adds to an estimate.
     limit = problem.question.targets["limit"].to_numpy()
@@ -54,7 +57,8 @@ def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
         worst = float(ratios.max())
         rows.append((len(rows), worst, int((ratios > 1).sum()), gained, size))
         worth_polishing = algorithm.polish and worst * algorithm.tolerance > _POLISHED and worst < previous / 4
-        if (worst <= 1 and not worth_polishing) or len(rows) > algorithm.max_steps:
+        stalled = len(rows) > _STALL and min(row[1] for row in rows[-_STALL:]) > 0.999 * rows[-_STALL - 1][1]
+        if (worst <= 1 and not worth_polishing) or stalled or len(rows) > algorithm.max_steps:
             break
         # The mean of the two covariances turns Newton's step for a log rate, (d - e) / e, into 2 (d - e) / (d + e),
         # which is closer to the exact log(d / e) and never above 2.

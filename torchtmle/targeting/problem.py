@@ -183,19 +183,3 @@ class Problem:
         """Free the two largest tensors once targeting is done. The weights stay, for IPW and the diagnostics."""
         for block in self.blocks:
             block.hazard = block.clever_covariate = block.hazard.new_empty(0)
-
-    def settle_boundary(self) -> bool:
-        """Set to 0 the hazards of targets that have no event, and say whether there were any.
-
-        The fluctuation only approaches this limit, at which the likelihood is highest and the score is 0.
-        """
-        data, question = self.data, self.question
-        informs = ((question.reach[:, None] * question.followed) > 0).reshape(-1, len(data))
-        changed = False
-        for setting, cause in np.ndindex(len(informs), len(data.causes)):
-            first_event = data._time[informs[setting] & (data._status == cause + 1)].min(initial=np.inf)
-            cells = int(self.grid.passed(question.times[question.times < first_event]).max(initial=0))
-            for block in self.blocks if cells else []:
-                block.hazard[:, :, cause, :cells] *= (block.reach[setting] == 0)[..., None]
-                changed = True
-        return changed

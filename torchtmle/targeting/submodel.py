@@ -78,7 +78,8 @@ class Submodel:
     def _moved(self, hazard: Tensor, change: Tensor) -> Tensor:
         moved = hazard * change.exp()
         if self._has_atoms:
-            moved = moved / (1 + (moved - hazard).sum(-2, keepdim=True) * self.problem.is_atom)
+            passing = (1 - hazard.sum(-2, keepdim=True)).clamp_min(0)
+            moved = moved / torch.where(self.problem.is_atom, passing + moved.sum(-2, keepdim=True), 1.0)
         # Repeated steps must not overflow where survival has long been 0.
         return moved.clamp_max_(1e3)
 
