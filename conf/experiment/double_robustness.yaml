@@ -10,7 +10,7 @@ defaults:
 
 scenarios: [registry]
 sizes: [2000]
-replicates: 400
+replicates: 300
 baseline: both_right
 estimators:
   both_right: {known: [event, censoring, propensity], cross_fit: false}

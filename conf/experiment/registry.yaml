@@ -7,7 +7,7 @@ defaults:
 
 scenarios: [registry]
 sizes: [2000]
-replicates: 500
+replicates: 400
 baseline: true_nuisances
 estimators:
   true_nuisances: {known: [event, censoring, propensity], cross_fit: false}
