@@ -106,7 +106,9 @@ class Benchmark:
         yield f"{job}: from", small["seconds"], "s"
         yield f"{job}: to", large["seconds"], "s"
         yield f"{job}: cost", large["seconds"] / small["seconds"], "x"
-        yield f"{job}: peak memory", large["gigabytes"], "GB"
+        # A child process inherits this one's peak, so only a peak above that is the job's own.
+        if large["gigabytes"] > small["gigabytes"] * 1.1:
+            yield f"{job}: peak memory", large["gigabytes"], "GB"
 
     def rows(self) -> Rows:
         for learners, n in (("cox", 100_000), ("default", 10_000)):
