@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from shorthand import assert_coherent, cox, marginal, risk_and_survival
 
@@ -50,6 +50,8 @@ def check(tmle, table):
 
 
 SEEDED = {"derandomize": True, "database": None, "deadline": None, "suppress_health_check": list(HealthCheck)}
+# Shrinking a failure would take minutes of fits, and its table is small as it is.
+SEEDED["phases"] = [Phase.generate]
 QUICK = [cox(), cox(cross_fit=False, targeting=tt.Iterative(max_steps=30)), marginal(cross_fit=True, cells=8)]
 
 
