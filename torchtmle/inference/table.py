@@ -17,6 +17,7 @@ LABELS = ["estimand", "cause", "time", "intervention", "reference", "scale"]
 NUMBERS = ["estimate", "se", "lower", "upper", "band_lower", "band_upper", "p_value"]
 COLUMNS = ["estimator", *LABELS, *NUMBERS, "subgroup", "flag"]
 CURVE = ["subgroup", "estimand", "cause", "intervention"]
+_QUANTITY = ["subgroup", "estimand", "cause", "time"]
 
 Interval = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 # Below this share of its range, an estimate or a standard error is the rounding of an exact 0.
@@ -57,7 +58,7 @@ class Tabulator:
     def compared(self) -> tuple[np.ndarray, np.ndarray]:
         """The targets of the other interventions, and the reference's target for each."""
         is_reference = (self.targets["intervention"] == self.reference).to_numpy()
-        quantity = self.targets.groupby(["subgroup", "estimand", "cause", "time"], sort=False).ngroup().to_numpy()
+        quantity = self.targets.groupby(_QUANTITY, sort=False).ngroup().to_numpy()
         partner = np.empty(quantity.max() + 1, dtype=int)
         partner[quantity[is_reference]] = np.flatnonzero(is_reference)
         return np.flatnonzero(~is_reference), partner[quantity[~is_reference]]
@@ -71,7 +72,7 @@ class Tabulator:
         )
         ratios = self.rows(Pairs.ratios(value, first, second), "ratio", None, 1.0)
         table = pd.concat([means, differences, ratios], ignore_index=True) if len(first) else means
-        quantity = table.groupby(["subgroup", "estimand", "cause", "time"], sort=False).ngroup()
+        quantity = table.groupby(_QUANTITY, sort=False).ngroup()
         table = table.iloc[np.argsort(quantity.to_numpy(), kind="stable")]
         # Without an outcome model, a custom function of the pooled curve would be another quantity.
         custom = table["estimand"].isin(self.targets["estimand"][np.isnan(limit)])

@@ -13,7 +13,7 @@ from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.nuisances.nuisances import Nuisances
 from torchtmle.targeting.pooled import nelson_aalen
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.weights import selection_chance
+from torchtmle.targeting.weights import censoring_increments, selection_chance
 
 _QUANTILES = {"min": 0.0, "p01": 0.01, "p25": 0.25, "median": 0.5, "p75": 0.75, "p99": 0.99, "max": 1.0}
 _CURVE_POINTS = 200
@@ -43,11 +43,11 @@ def _weight_quantiles(nuisances: Nuisances, problem: Problem) -> pd.DataFrame:
     """In each arm: the propensity of that arm, the censoring weight at exit, and the bounded product of the two."""
     data, grid = nuisances.data, nuisances._grid
     exit_cell = grid.locate(np.minimum(data._time, problem.grid.horizon))[0]
-    is_atom, cells = torch.as_tensor(grid.is_atom, device="cpu"), torch.arange(len(grid), device="cpu")
+    cells = torch.arange(len(grid), device="cpu")
     censoring, bounded = [], []
     for block in problem.blocks:
         own = block.own(nuisances.censoring_hazards[:, block.rows].to(problem.device)).cpu()
-        lost = torch.where(is_atom, -torch.log1p(-own.clamp_max(1 - 1e-7)), own)
+        lost = censoring_increments(own, grid)
         censoring.append((lost * (cells < torch.from_numpy(exit_cell[block.rows, None]))).sum(1).clamp_max(50).exp())
         bounded.append(block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0].cpu())
     quantities = {

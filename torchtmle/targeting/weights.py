@@ -31,9 +31,15 @@ def selection_chance(propensity: Tensor, data: SurvivalData, among: int | None) 
     return ratio * float(np.average(data._arm == among, weights=data._weight))
 
 
+def censoring_increments(censoring: Tensor, grid: Grid) -> Tensor:
+    """[..., cell]: what each cell takes from log G, kept finite where an atom censors everyone."""
+    if not grid.is_atom.any():
+        return censoring
+    is_atom = torch.as_tensor(grid.is_atom, device=censoring.device)
+    return torch.where(is_atom, -torch.log1p(-censoring.clamp_max(1 - 1e-7)), censoring)
+
+
 def uncensored_chance(hazard: Tensor, censoring: Tensor, grid: Grid) -> Tensor:
     """[arm, subject, cell]: G(r-), times the share of the cell's exposure that censoring within it leaves."""
-    is_atom = torch.as_tensor(grid.is_atom, device=hazard.device)
-    lost = torch.where(is_atom, -torch.log1p(-censoring.clamp_max(1 - 1e-7)), censoring) if is_atom.any() else censoring
-    total = hazard.sum(-2)
+    lost, total = censoring_increments(censoring, grid), hazard.sum(-2)
     return (lost - lost.cumsum(-1)).exp() * mean_exposure(total + censoring, grid) / mean_exposure(total, grid)
