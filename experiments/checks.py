@@ -14,7 +14,7 @@ import torchtmle as tt
 from torchtmle import learners
 from torchtmle.simulation import Scenario, get_scenario
 
-DATA = Path(__file__).resolve().parent.parent / "tests" / "data"
+DATA = Path(__file__).resolve().parent.parent / "tests" / "fixtures"
 FLEXIBLE = [learners.PoissonHAL, learners.NeuralHazard, learners.BoostedHazard]
 
 

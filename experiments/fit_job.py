@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle import TMLE, OneStep, Risk, SurvivalData
-from torchtmle.hazards import blocks
+from torchtmle.compute import blocks
 from torchtmle.learners import LogisticPropensity, ProportionalHazard
 from torchtmle.simulation import get_scenario
 
@@ -37,7 +37,7 @@ def timed_fit(
 ) -> dict[str, Any]:
     frame = registry(n, noise)
     if doubles:
-        blocks._MOST_DOUBLES = sys.maxsize
+        blocks._MOST_DOUBLES = sys.maxsize  # noqa: SLF001 (a switch for this measurement alone)
     library = [ProportionalHazard(), ProportionalHazard(), LogisticPropensity()] if learners == "cox" else []
     tmle = TMLE(*library, targeting=OneStep(tolerance=1e-3 if tight else 1.0), cross_fit=cross_fit)
     # The imports leave garbage whose collection would otherwise land in the timing.

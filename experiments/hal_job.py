@@ -26,7 +26,7 @@ class ExpandedProblem:
         pieces = Pieces.spread(sample, hal.time_knots, cell_mass(sample))
         basis = build_basis(sample, hal.degree, hal.knots, pieces.count, hal.max_bases)
         terms = basis.design(sample.features)
-        exposure, events = pieces.exposure(sample, sample._poisson_share), pieces.events(sample)
+        exposure, events = pieces.exposure(sample.poisson), pieces.events(sample)
         subject, piece = np.nonzero(exposure.numpy())
         term, knot = (index.numpy() for index in basis.index())
         self.design = sparse.csc_array((terms.numpy() > 0)[term][:, subject].T & (piece[:, None] >= knot), dtype=float)

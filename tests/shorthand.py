@@ -11,7 +11,7 @@ import torchtmle as tt
 from torchtmle.learners import LogisticPropensity, MarginalHazard, MeanPropensity, ProportionalHazard
 from torchtmle.simulation import get_scenario
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent / "fixtures"
 ROOT = Path(__file__).parent.parent
 REGISTRY = get_scenario("registry")
 

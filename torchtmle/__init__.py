@@ -13,29 +13,29 @@ from torchtmle.errors import ConfigError, DataError, FitError, LimitError, Torch
 
 if TYPE_CHECKING:
     from torchtmle import learners, plots, simulation
-    from torchtmle.cli.comparison import compare
     from torchtmle.data.datasets import load_dataset
-    from torchtmle.data.files import read_table
     from torchtmle.data.survival_data import SurvivalData
+    from torchtmle.estimands.curves import Curves
     from torchtmle.estimands.estimands import RMST, Custom, Risk, Survival, TimeLost
     from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
-    from torchtmle.hazards.curves import Curves
+    from torchtmle.files import read_table
     from torchtmle.nuisances.nuisances import Nuisances
     from torchtmle.reporting.report import write_report
     from torchtmle.results.loading import load
     from torchtmle.results.result import Result
     from torchtmle.targeting.algorithms import Iterative, OneStep
     from torchtmle.tmle import TMLE
+    from torchtmle.tracking.comparison import compare
 
 # Names are imported on first use, so that the command line can answer before PyTorch has loaded.
 _MODULES = {
-    "cli.comparison": ["compare"],
+    "tracking.comparison": ["compare"],
     "data.datasets": ["load_dataset"],
-    "data.files": ["read_table"],
+    "files": ["read_table"],
     "data.survival_data": ["SurvivalData"],
     "estimands.estimands": ["RMST", "Custom", "Risk", "Survival", "TimeLost"],
     "estimands.interventions": ["Dynamic", "Static", "Stochastic"],
-    "hazards.curves": ["Curves"],
+    "estimands.curves": ["Curves"],
     "nuisances.nuisances": ["Nuisances"],
     "reporting.report": ["write_report"],
     "results.loading": ["load"],

@@ -13,9 +13,10 @@ import torch
 from sklearn.base import BaseEstimator, clone
 from tqdm import tqdm
 
+from torchtmle.compute.threads import limited_threads, threads_for
 from torchtmle.data.folds import assign_folds, canonical_order
 from torchtmle.data.limits import MAX_CELLS, check_limit
-from torchtmle.data.survival_data import SurvivalData
+from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import (
     ConfigError,
     TorchTMLEWarning,
@@ -27,14 +28,14 @@ from torchtmle.errors import (
 )
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.threads import limited_threads, threads_for
 from torchtmle.hazards.times import checked_times, latest_times, refuse_unsupported
-from torchtmle.nuisances import library
 from torchtmle.nuisances.fitting import NuisanceFit
-from torchtmle.nuisances.nuisances import Nuisances
-from torchtmle.results.assembly import answer
+from torchtmle.nuisances.initial import InitialFit
+from torchtmle.nuisances.library import Libraries
+from torchtmle.nuisances.nuisances import Nuisances, initial_of
+from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
-from torchtmle.storage.describe import describe
+from torchtmle.second_stage import answer
 from torchtmle.targeting.algorithms import OneStep, Targeting
 from torchtmle.targeting.weights import default_bound
 
@@ -128,14 +129,14 @@ class TMLE(BaseEstimator):
             An arm. Effects are then averaged over its subjects alone, as in the effect among the treated.
         """
         self._check(data, SurvivalData)
-        question = Question(data, estimands, interventions, reference, subgroups, among)
+        question = Question(cohort_of(data), estimands, interventions, reference, subgroups, among)
         return self._answer(self._fit_nuisances(data, question.times, len(question)), question)
 
     def fit_nuisances(self, data: SurvivalData, times: Any) -> Nuisances:
         """The first stage alone. `times` become cell edges; any time up to the last of them can be targeted."""
         self._check(data, SurvivalData)
-        times = checked_times(times)
-        refuse_unsupported(times[-1], data, [int(latest_times(data).argmax())])
+        cohort, times = cohort_of(data), checked_times(times)
+        refuse_unsupported(times[-1], cohort, [int(latest_times(cohort).argmax())])
         return self._fit_nuisances(data, times, len(times) * len(data.arms) * len(data.causes))
 
     @suggests_keywords
@@ -151,50 +152,33 @@ class TMLE(BaseEstimator):
     ) -> Result:
         """The second stage alone, with the arguments of `fit`. It leaves `nuisances` unchanged."""
         self._check(nuisances, Nuisances)
-        return self._answer(nuisances, Question(nuisances.data, estimands, interventions, reference, subgroups, among))
+        question = Question(cohort_of(nuisances.data), estimands, interventions, reference, subgroups, among)
+        return self._answer(nuisances, question)
 
     def _check(self, given: object, kind: type) -> None:
         if not isinstance(given, kind):
             raise ConfigError(f"The first argument must be {kind.__name__}; got {type(given).__name__}.")
-        self._check_settings()
-
-    def _check_settings(self) -> None:
-        if not isinstance(self.targeting, Targeting | None):
-            raise ConfigError(f"targeting must be OneStep() or Iterative(); got {self.targeting!r}.")
-        (self.targeting or OneStep())._check()
-        check_choice("ensemble", self.ensemble, ["convex", "discrete"])
-        check_flag("cross_fit", self.cross_fit)
-        check_count("seed", self.seed, 0)
-        check_number("seed", self.seed, 0, 2**32, closed=True)
-        check_count("cells", self.cells, 2)
-        check_limit(self.cells, MAX_CELLS, "cells", "A few hundred are as accurate.")
-        if self.bound is not None:
-            check_number("bound", self.bound, 0, 1)
-        try:
-            torch.zeros(1, dtype=torch.float64, device=self.device).item()
-        except (AssertionError, RuntimeError, TypeError, ImportError) as error:
-            raise ConfigError(f"device {self.device!r} cannot be used: {str(error).splitlines()[0]}") from error
+        check_settings(self)
 
     def _fit_nuisances(self, data: SurvivalData, times: np.ndarray, targets: int) -> Nuisances:
-        events = library.event_libraries(self.event_learner, data.causes)
-        censoring = library.hazard_library(self.censoring_learner, "censoring_learner")
-        propensity = library.propensity_library(self.propensity_learner)
-        order = canonical_order(data)
-        folds, notes = assign_folds(data, self.folds, order, self.seed)
-        grid = Grid.from_times(data._time, data._weight, times, self.cells)
-        with self._stage(data, "Learning", sum(map(len, [*events, censoring, propensity]))) as bar:
-            settings = self.seed, torch.device(self.device), self.cross_fit, self.ensemble == "discrete"
-            fit = NuisanceFit(data, grid, order, folds, *settings, partial(_advance, bar))
-            nuisances = fit.run(events, censoring, propensity, targets)
+        cohort = cohort_of(data)
+        libraries = Libraries.of(self.event_learner, self.censoring_learner, self.propensity_learner, cohort.causes)
+        order = canonical_order(cohort)
+        folds, notes = assign_folds(cohort, self.folds, order, self.seed)
+        with self._stage(data, "Learning", len(libraries)) as bar:
+            fit = NuisanceFit(
+                cohort=cohort,
+                grid=Grid.from_times(cohort.time, cohort.weight, times, self.cells),
+                order=order,
+                folds=folds,
+                seed=self.seed,
+                device=torch.device(self.device),
+                cross_fit=self.cross_fit,
+                ensemble=self.ensemble,
+                progress=partial(_advance, bar),
+            )
+            nuisances = Nuisances(fit.run(libraries, targets), data)
         nuisances.notes[:0] = notes
-        libraries = {f"event {cause}": one for cause, one in zip(data.causes, events, strict=True)}
-        nuisances._config = {
-            "libraries": describe(libraries | {"censoring": censoring, "treatment": propensity}),
-            "cross_fit": bool(self.cross_fit),
-            "folds": int(folds.max()) + 1,
-            "ensemble": self.ensemble,
-            "seed": int(self.seed),
-        }
         for row in nuisances.diagnostics["learners"].itertuples():
             if row.error:
                 message = f"{row.learner} failed for {row.outcome} and has weight 0: {row.error}"
@@ -202,10 +186,11 @@ class TMLE(BaseEstimator):
         return nuisances
 
     def _answer(self, nuisances: Nuisances, question: Question) -> Result:
-        retarget = partial(_target, nuisances, question, clone(self.targeting or OneStep()), torch.device(self.device))
+        initial, algorithm = initial_of(nuisances), clone(self.targeting or OneStep())
+        retarget = partial(_target, initial, question, algorithm, torch.device(self.device))
         with self._stage(nuisances.data, "Targeting", 1):
-            result = retarget(float(self.bound or default_bound(nuisances.data)))
-        result.nuisances, result._retarget = nuisances, retarget
+            findings = retarget(float(self.bound or default_bound(initial.cohort)))
+        result = Result(findings, nuisances, retarget)
         if not result.converged:
             worst = result.diagnostics["trace"]["criterion"].iloc[-1]
             message = f"Targeting stopped with a score {worst:.3g} times its threshold. Raise max_steps or bound."
@@ -220,11 +205,30 @@ class TMLE(BaseEstimator):
             yield bar
 
 
+def check_settings(tmle: TMLE) -> None:
+    """Refuse a setting that is not valid, whatever the data."""
+    if not isinstance(tmle.targeting, Targeting | None):
+        raise ConfigError(f"targeting must be OneStep() or Iterative(); got {tmle.targeting!r}.")
+    (tmle.targeting or OneStep()).check_settings()
+    check_choice("ensemble", tmle.ensemble, ["convex", "discrete"])
+    check_flag("cross_fit", tmle.cross_fit)
+    check_count("seed", tmle.seed, 0)
+    check_number("seed", tmle.seed, 0, 2**32, closed=True)
+    check_count("cells", tmle.cells, 2)
+    check_limit(tmle.cells, MAX_CELLS, "cells", "A few hundred are as accurate.")
+    if tmle.bound is not None:
+        check_number("bound", tmle.bound, 0, 1)
+    try:
+        torch.zeros(1, dtype=torch.float64, device=tmle.device).item()
+    except (AssertionError, RuntimeError, TypeError, ImportError) as error:
+        raise ConfigError(f"device {tmle.device!r} cannot be used: {str(error).splitlines()[0]}") from error
+
+
 def _target(
-    nuisances: Nuisances, question: Question, algorithm: Targeting, device: torch.device, bound: float
-) -> Result:
-    with limited_threads(threads_for(len(nuisances.data))), torch.no_grad():
-        return answer(nuisances, question, algorithm, device, bound)
+    initial: InitialFit, question: Question, algorithm: Targeting, device: torch.device, bound: float
+) -> Findings:
+    with limited_threads(threads_for(len(initial.cohort))), torch.no_grad():
+        return answer(initial, question, algorithm, device, bound)
 
 
 def _advance(bar: tqdm, fit: str) -> None:

@@ -12,12 +12,12 @@ import pandas as pd
 from torchtmle.cli.keys import refuse_unknown
 from torchtmle.data.columns import find_column
 from torchtmle.data.datasets import load_dataset
-from torchtmle.data.files import read_table
 from torchtmle.data.labels import factorize, label_index
 from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError, TorchTMLEError, check_choice
 from torchtmle.estimands.estimands import RMST, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
+from torchtmle.files import read_table
 from torchtmle.tmle import TMLE
 
 TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device"]
@@ -97,7 +97,9 @@ def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progres
         event = dict.fromkeys(causes or [], event) | own
     censoring, propensity = [_library(learners.get(name), name) for name in ("censoring", "propensity")]
     settings = {key: section[key] for key in TMLE_KEYS if key in section}
-    return TMLE(event, censoring, propensity, instantiate(section.get("targeting")), progress=progress, **settings)
+    return TMLE(
+        event, censoring, propensity, targeting=instantiate(section.get("targeting")), progress=progress, **settings
+    )
 
 
 def _library(entries: Any, where: str) -> list[tuple[str, Any]] | None:

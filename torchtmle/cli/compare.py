@@ -6,7 +6,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchtmle import plots
-from torchtmle.cli.comparison import compare
 from torchtmle.cli.launch import Job
 from torchtmle.cli.outputs import claimed, save_figure
 from torchtmle.cli.overview import TARGET, headline, plot_study, study_text, target_title
@@ -14,6 +13,7 @@ from torchtmle.errors import check_choice, check_flag
 from torchtmle.plots.canvas import fit_figure
 from torchtmle.results import display
 from torchtmle.storage.atomic import write_csv
+from torchtmle.tracking.comparison import compare
 
 
 def run(job: Job) -> None:
@@ -48,7 +48,7 @@ def _side_by_side(table: pd.DataFrame) -> str:
     for _, part in (differences if len(differences) else table).groupby(TARGET, sort=False):
         decimals = min(6, display.decimals_for(part[["estimate", "lower", "upper"]].stack()))
         cells = {
-            row.run: display.with_interval(row.estimate, row.lower, row.upper, decimals) + " *" * bool(row.flag)
+            row.run: display.with_interval(row.estimate, row.lower, row.upper, decimals) + (" *" if row.flag else "")
             for row in part.itertuples()
         }
         rows.append({"target": target_title(part.iloc[0]), **cells})

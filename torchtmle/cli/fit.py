@@ -7,12 +7,13 @@ from pathlib import Path
 from torchtmle.cli.build import build_data, build_question, build_tmle
 from torchtmle.cli.launch import Job
 from torchtmle.cli.outputs import claimed
-from torchtmle.cli.tracking import Metrics, Tracker, safe_name, target_name
+from torchtmle.data.survival_data import cohort_of
 from torchtmle.errors import check_flag, check_number
 from torchtmle.results import display
-from torchtmle.results.assembly import versions
+from torchtmle.results.provenance import versions
 from torchtmle.results.result import Result
 from torchtmle.storage.atomic import write_csv, write_text
+from torchtmle.tracking.tracker import Metrics, Tracker, safe_name, target_name
 
 _SUBJECT_LEVEL = ("result.zip", "nuisances.zip")
 _OPTIONAL = ["nuisances.zip", "report.html"]
@@ -27,7 +28,7 @@ def run(job: Job) -> None:
     data, name, times = build_data(config["data"])
     tmle, question = build_tmle(config, data.causes, config["progress"]), build_question(config, times)
     tracker = Tracker(config["mlflow"])
-    tags = {"data.fingerprint": data._fingerprint, "data.subjects": len(data), "command": job.command_line}
+    tags = {"data.fingerprint": cohort_of(data).fingerprint, "data.subjects": len(data), "command": job.command_line}
     tags |= {f"version.{package}": version for package, version in versions().items()}
     run_name = f"{name} {job.choices.get('learners', '')}".strip()
     with claimed(job.folder, config["overwrite"]), tracker.running("fit", run_name, config, tags):

@@ -12,18 +12,12 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf import OmegaConf
 
 from torchtmle.errors import ConfigError, nearest
+from torchtmle.storage.describe import flatten
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries conf/ inside the package; in a checkout it is beside it.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["estimand"], "compare": []}
-
-
-def flatten(config: Any, prefix: str = "") -> dict[str, Any]:
-    """A nested config by dotted keys."""
-    if not isinstance(config, dict) or not config:
-        return {prefix: config}
-    return {name: x for key in config for name, x in flatten(config[key], f"{prefix}.{key}".lstrip(".")).items()}
 
 
 def refuse_unknown(config: Any, known: Any, where: str) -> None:
@@ -76,7 +70,9 @@ def _keys(command: str, arguments: list[str]) -> list[str]:
             config = compose(command, chosen)
         except HydraException:
             config = compose(command)
-    keys = [*map(str, config), *flatten(OmegaConf.to_container(config))] + ["experiment"] * (command == "study")
+    keys = [*map(str, config), *flatten(OmegaConf.to_container(config))]
+    if command == "study":
+        keys.append("experiment")
     return [key for key in dict.fromkeys(keys) if not key.endswith("_target_")]
 
 

@@ -114,7 +114,8 @@ def _run_job(command: str, default_folder: Path, composed: DictConfig, run: Hydr
         sys.path.append(str(Path.cwd()))
     added = [source.path for source in run.runtime.config_sources if source.provider == "command-line"]
     flags = [f"--config-dir={path}" for path in added]
-    flags += [f"--config-name={run.job.config_name}"] * (run.job.config_name != command)
+    if run.job.config_name != command:
+        flags.append(f"--config-name={run.job.config_name}")
     job = Job(
         config, folder, shlex.join(["torchtmle", command, *flags, *run.overrides.task]), dict(run.runtime.choices)
     )

@@ -8,15 +8,16 @@ from typing import Any
 import pandas as pd
 
 from torchtmle.cli.build import TMLE_KEYS, build_question, build_tmle, imported
-from torchtmle.cli.keys import flatten, refuse_unknown
+from torchtmle.cli.keys import refuse_unknown
 from torchtmle.cli.launch import Job
 from torchtmle.cli.overview import headline, plot_study, study_text
-from torchtmle.cli.tracking import Metrics, Tracker, target_name
 from torchtmle.errors import ConfigError, check_flag
-from torchtmle.results.assembly import versions
+from torchtmle.results.provenance import versions
 from torchtmle.simulation import Method, Study
 from torchtmle.simulation.metrics import METRICS
 from torchtmle.storage.atomic import write_text
+from torchtmle.storage.describe import flatten
+from torchtmle.tracking.tracker import Metrics, Tracker, target_name
 
 
 def build_study(config: dict[str, Any]) -> Study:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import label_index
-from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError, nearest
 
 
@@ -47,20 +47,20 @@ def _refuse_incomplete(rule: str, covariates: pd.DataFrame, what: str) -> None:
             raise ConfigError(f"{what} uses {name!r}, which has missing values. Place them with {name}.isna().")
 
 
-def arm_probabilities(rule: Any, data: SurvivalData, covariates: pd.DataFrame, what: str) -> np.ndarray:
+def arm_probabilities(rule: Any, cohort: Cohort, covariates: pd.DataFrame, what: str) -> np.ndarray:
     """[arm, subject] chances, from a mapping by arm or, for the arms 0 and 1, the chance of arm 1.
 
     If the mapping leaves out one arm, that arm gets the remainder.
     """
     rule = apply_rule(rule, covariates, what)
     if not isinstance(rule, Mapping | pd.DataFrame):
-        either_way = len(data.arms) == 2 and np.all(np.asarray(rule) == 0.5)
-        if set(data.arms) != {0, 1} and not either_way:
-            raise ConfigError(f"{what} must say which arm has which chance, as in {{{data.arms[-1]!r}: 0.3}}.")
-        rule = {data.arms[0] if either_way else 1: rule}
-    given = {label_index(arm, data.arms, "arm"): _numbers(chance, covariates, what) for arm, chance in rule.items()}
-    remainder = (1 - sum(given.values(), np.zeros(len(covariates)))).clip(0) * (len(given) == len(data.arms) - 1)
-    chances = np.stack([given.get(arm, remainder) for arm in range(len(data.arms))])
+        either_way = len(cohort.arms) == 2 and np.all(np.asarray(rule) == 0.5)
+        if set(cohort.arms) != {0, 1} and not either_way:
+            raise ConfigError(f"{what} must say which arm has which chance, as in {{{cohort.arms[-1]!r}: 0.3}}.")
+        rule = {cohort.arms[0] if either_way else 1: rule}
+    given = {label_index(arm, cohort.arms, "arm"): _numbers(chance, covariates, what) for arm, chance in rule.items()}
+    remainder = (1 - sum(given.values(), np.zeros(len(covariates)))).clip(0) * (len(given) == len(cohort.arms) - 1)
+    chances = np.stack([given.get(arm, remainder) for arm in range(len(cohort.arms))])
     if not ((chances >= 0).all() and np.allclose(chances.sum(0), 1, atol=1e-6, rtol=0)):
         raise ConfigError(f"{what} must give chances between 0 and 1 that add to 1 over the arms.")
     return chances / chances.sum(0)

@@ -8,38 +8,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.survival_data import SurvivalData
+from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError, check_count
 
 
-def canonical_order(data: SurvivalData) -> np.ndarray:
+def canonical_order(cohort: Cohort) -> np.ndarray:
     """An order of the rows that depends on their values alone, so that shuffling a table changes no random draw."""
-    order = np.argsort(data._time)
-    if (np.diff(data._time[order]) > 0).all():
+    order = np.argsort(cohort.time)
+    if (np.diff(cohort.time[order]) > 0).all():
         return order
-    by_name = np.argsort(data.covariate_names).astype(int)
-    keys = [*data._matrix.T[by_name], data._weight, data._arm, data._status, data._time]
-    return np.lexsort(keys if data._cluster is None else [data._cluster, *keys])
+    by_name = np.argsort(cohort.covariate_names).astype(int)
+    keys = [*cohort.matrix.T[by_name], cohort.weight, cohort.arm, cohort.status, cohort.time]
+    return np.lexsort(keys if cohort.cluster is None else [cohort.cluster, *keys])
 
 
-def assign_folds(data: SurvivalData, folds: Any, order: np.ndarray, seed: int) -> tuple[np.ndarray, list[str]]:
+def assign_folds(cohort: Cohort, folds: Any, order: np.ndarray, seed: int) -> tuple[np.ndarray, list[str]]:
     """Each row's fold, numbered from 0, and notes.
 
     `folds` is a number of folds, or a label for each row. Drawn folds are stratified by arm and status, and keep
     clusters whole.
     """
     if not isinstance(folds, Integral):
-        if data._fold is not None:
+        if cohort.fold is not None:
             raise ConfigError("Folds are given both as a column of the data and to TMLE. Give them once.")
-        return _checked(data, _codes(data, folds)), []
-    if data._fold is not None:
-        return _checked(data, data._fold), []
+        return _checked(cohort, _codes(cohort, folds)), []
+    if cohort.fold is not None:
+        return _checked(cohort, cohort.fold), []
     check_count("folds", folds, 2)
-    unit = np.empty(len(data), dtype=np.int64)
-    unit[order] = np.arange(len(data)) if data._cluster is None else pd.factorize(data._cluster[order])[0]
+    unit = np.empty(len(cohort), dtype=np.int64)
+    unit[order] = np.arange(len(cohort)) if cohort.cluster is None else pd.factorize(cohort.cluster[order])[0]
     units = int(unit.max()) + 1
     # A cluster is stratified by its mean arm and status, which keeps cluster-randomised arms in every fold.
-    stratum = np.bincount(unit, data._arm * (len(data.causes) + 1) + data._status) / np.bincount(unit)
+    stratum = np.bincount(unit, cohort.arm * (len(cohort.causes) + 1) + cohort.status) / np.bincount(unit)
     shuffled = np.random.default_rng(seed).permutation(units)
     dealt = shuffled[np.argsort(stratum[shuffled], kind="stable")]
     count = min(int(folds), units)
@@ -48,19 +48,19 @@ def assign_folds(data: SurvivalData, folds: Any, order: np.ndarray, seed: int) -
     return fold[unit], [] if count == folds else [f"There are only {units} independent units, so {count} folds."]
 
 
-def _codes(data: SurvivalData, labels: Any) -> np.ndarray:
-    if np.shape(labels) != data._kept.shape:
+def _codes(cohort: Cohort, labels: Any) -> np.ndarray:
+    if np.shape(labels) != cohort.kept.shape:
         got = repr(labels) if np.ndim(labels) == 0 else f"shape {np.shape(labels)}"
-        raise ConfigError(f"folds must be a whole number, or one label for each of {len(data._kept)} rows; got {got}.")
-    codes = pd.factorize(np.asarray(labels)[data._kept], sort=True)[0]
+        raise ConfigError(f"folds must be a whole number, or one label for each of {len(cohort.kept)} rows; got {got}.")
+    codes = pd.factorize(np.asarray(labels)[cohort.kept], sort=True)[0]
     if (codes < 0).any():
         raise ConfigError(f"folds has {(codes < 0).sum()} missing labels.")
     return codes
 
 
-def _checked(data: SurvivalData, fold: np.ndarray) -> np.ndarray:
+def _checked(cohort: Cohort, fold: np.ndarray) -> np.ndarray:
     if fold.max() == 0:
         raise ConfigError("The given folds have only one label; two or more are needed.")
-    if data._cluster is not None and pd.Series(fold).groupby(data._cluster).nunique().max() > 1:
+    if cohort.cluster is not None and pd.Series(fold).groupby(cohort.cluster).nunique().max() > 1:
         raise ConfigError("The given folds split a cluster. Keep each cluster in one fold.")
     return fold.astype(np.int64)

@@ -59,6 +59,23 @@ def select_covariates(frame: pd.DataFrame, names: list[Hashable], chosen: bool) 
     return pd.DataFrame(columns, index=frame.index), warnings
 
 
+def restating_covariates(covariates: pd.DataFrame, arm: np.ndarray, status: np.ndarray) -> list[str]:
+    """Warnings for covariates that give away the arm or the status, as a second coding of either does."""
+    cautions = []
+    for name, column in covariates.items():
+        if len(arm) < 30 or column.iloc[:200].nunique() > 12:
+            continue
+        codes = pd.factorize(column, use_na_sentinel=False)[0]
+        for role, values in (("arm", arm), ("status", (status > 0).astype(int))):
+            seen = np.bincount(codes * (values.max() + 1) + values) > 0
+            if np.bincount(values, minlength=2).min() >= 10 and seen.sum() == codes.max() + 1 <= 12:
+                cautions.append(
+                    f"Covariate {name!r} determines the {role} exactly. If it restates the {role} or was "
+                    "recorded after baseline, take it out of covariates: the estimates are not valid with it."
+                )
+    return cautions
+
+
 def _mixes_numbers_and_text(given: pd.Series, typed: pd.Series) -> bool:
     made_categorical = isinstance(typed.dtype, pd.CategoricalDtype) and not isinstance(given.dtype, pd.CategoricalDtype)
     return made_categorical and bool(np.isfinite(as_numbers(pd.Series(typed.cat.categories))).any())

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError, check_count, suggests_keywords
-from torchtmle.hazards.curves import Curves
+from torchtmle.estimands.curves import Curves
+from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.times import checked_times
 
 
@@ -30,7 +31,7 @@ class Estimand(ABC):
         if points is not None:
             check_count("points", points)
 
-    def _times(self, default: Callable[[], np.ndarray]) -> np.ndarray:
+    def target_times(self, default: Callable[[], np.ndarray]) -> np.ndarray:
         times = default() if self.times is None else np.array(self.times)
         if self.points is None:
             return times
@@ -38,16 +39,16 @@ class Estimand(ABC):
         # A named time takes the place of a point that all but coincides with it.
         return np.union1d(times, even[np.abs(even[:, None] - times).min(1) > 0.1 * even[0]])
 
-    def _causes(self, causes: Sequence[Label]) -> list[int] | None:
+    def cause_positions(self, causes: Sequence[Label]) -> list[int] | None:
         """The positions of the causes reported, or None if the estimand concerns no single cause."""
         return None
 
-    def _limit(self, time: float) -> float:
+    def limit(self, time: float) -> float:
         """The largest possible value; NaN if it is unknown."""
         return time if self._in_time_units else 1.0
 
     @abstractmethod
-    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
         """[subject, cause x time]"""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -63,15 +64,17 @@ class _ByCause(Estimand):
     @suggests_keywords
     def __init__(self, times: Any = None, *, causes: Any = None, points: int | None = None) -> None:
         super().__init__(times, points=points)
-        self.causes = causes if causes is None else list(causes) if pd.api.types.is_list_like(causes) else [causes]
+        self.causes = None
+        if causes is not None:
+            self.causes = list(causes) if pd.api.types.is_list_like(causes) else [causes]
         if self.causes == []:
             raise ConfigError("causes is empty. Leave it out to get every cause.")
 
-    def _causes(self, causes: Sequence[Label]) -> list[int]:
+    def cause_positions(self, causes: Sequence[Label]) -> list[int]:
         return sorted({label_index(cause, causes, "cause") for cause in self.causes or causes})
 
-    def _chosen(self, values: Tensor, curves: Curves) -> Tensor:
-        return (values if self.causes is None else values[:, self._causes(curves._causes)]).flatten(1)
+    def _chosen(self, values: Tensor, curves: CellCurves) -> Tensor:
+        return (values if self.causes is None else values[:, self.cause_positions(curves.causes)]).flatten(1)
 
 
 class Risk(_ByCause):
@@ -89,8 +92,8 @@ class Risk(_ByCause):
 
     name = "risk"
 
-    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
-        return self._chosen(curves._risks(times), curves)
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
+        return self._chosen(curves.risks(times), curves)
 
 
 class TimeLost(_ByCause):
@@ -99,8 +102,8 @@ class TimeLost(_ByCause):
     name = "time_lost"
     _in_time_units = True
 
-    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
-        return self._chosen(curves._times_lost(times), curves)
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
+        return self._chosen(curves.times_lost(times), curves)
 
 
 class Survival(Estimand):
@@ -108,7 +111,7 @@ class Survival(Estimand):
 
     name = "survival"
 
-    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
         return curves.survival(times)
 
 
@@ -118,7 +121,7 @@ class RMST(Estimand):
     name = "rmst"
     _in_time_units = True
 
-    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
         return curves.rmst(times)
 
 
@@ -156,26 +159,26 @@ class Custom(Estimand):
         self.function, self.name = function, str(name)
         self.other_times = None if other_times is None else checked_times(other_times).tolist()
 
-    def _limit(self, time: float) -> float:
+    def limit(self, time: float) -> float:
         return np.nan
 
-    def _values(self, curves: Curves, times: np.ndarray) -> Tensor:
-        values, shape = self.function(curves, times), (len(curves._hazard), len(times))
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
+        values, shape = self.function(Curves(curves), times), (len(curves.hazard), len(times))
         if isinstance(values, Tensor) and values.ndim == 1:
             values = values[:, None]
         if not isinstance(values, Tensor) or values.shape != shape:
             got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
             raise ConfigError(f"Estimand {self.name!r} must return a tensor [subject, time] = {shape}; got {got}.")
-        if curves._hazard.requires_grad and not values.requires_grad:
+        if curves.hazard.requires_grad and not values.requires_grad:
             raise ConfigError(f"Estimand {self.name!r} is not differentiable. Keep its arithmetic in PyTorch.")
         if not torch.isfinite(values).all():
             raise ConfigError(f"Estimand {self.name!r} is not finite for some subjects. Guard its divisions and logs.")
         return values.double()
 
-    def _check_separable(self, curves: Curves, times: np.ndarray) -> None:
+    def check_separable(self, curves: CellCurves, times: np.ndarray) -> None:
         """A function that mixes subjects, as a mean over them does, would get a wrong influence function."""
-        alone = Curves(curves._hazard[:1], curves._grid, curves._causes)
-        if not torch.allclose(self._values(alone, times), self._values(curves, times)[:1], rtol=1e-6, atol=1e-12):
+        alone = CellCurves(curves.hazard[:1], curves.grid, curves.causes)
+        if not torch.allclose(self.values(alone, times), self.values(curves, times)[:1], rtol=1e-6, atol=1e-12):
             raise ConfigError(
                 f"Estimand {self.name!r} must treat every subject on its own. For a function of means, use "
                 "Result.contrast or Result.derive."

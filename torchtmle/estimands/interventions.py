@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.assignment import arm_probabilities, evaluate
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import factorize, label_index
-from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError, suggests_keywords
 
 
@@ -19,7 +19,7 @@ class Intervention(ABC):
     """The shared part of the interventions."""
 
     @abstractmethod
-    def _assign(self, data: SurvivalData) -> tuple[str, np.ndarray]:
+    def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
         """The label, and the chance of each arm [arm, subject]."""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -37,9 +37,9 @@ class Static(Intervention):
     def __init__(self, arm: Any) -> None:
         self.arm = arm
 
-    def _assign(self, data: SurvivalData) -> tuple[str, np.ndarray]:
-        arm = label_index(self.arm, data.arms, "arm")
-        return str(data.arms[arm]), _indicators(np.full(len(data), arm), data)
+    def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
+        arm = label_index(self.arm, cohort.arms, "arm")
+        return str(cohort.arms[arm]), _indicators(np.full(len(cohort), arm), cohort)
 
 
 class Dynamic(Intervention):
@@ -68,17 +68,17 @@ class Dynamic(Intervention):
             raise ConfigError("Give both then and otherwise, or neither.")
         self.rule, self.name, self.then, self.otherwise = rule, name, then, otherwise
 
-    def _assign(self, data: SurvivalData) -> tuple[str, np.ndarray]:
+    def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
         name = str(self.name or (self.rule if isinstance(self.rule, str) else "dynamic"))
-        values = evaluate(self.rule, data._covariates, f"The rule of intervention {name!r}")
+        values = evaluate(self.rule, cohort.covariates, f"The rule of intervention {name!r}")
         codes, labels = factorize(pd.Series(values))
         if self.then is not None:
             if not set(labels) <= {False, True}:
                 raise ConfigError(f"With then and otherwise, the rule of {name!r} must give true or false.")
             labels = [self.then if label else self.otherwise for label in labels]
-        elif values.dtype == bool and set(data.arms) != {0, 1}:
+        elif values.dtype == bool and set(cohort.arms) != {0, 1}:
             raise ConfigError(f"The rule of {name!r} gives true or false. Name the arms with then= and otherwise=.")
-        return name, _indicators(np.array([label_index(label, data.arms, "arm") for label in labels])[codes], data)
+        return name, _indicators(np.array([label_index(label, cohort.arms, "arm") for label in labels])[codes], cohort)
 
 
 class Stochastic(Intervention):
@@ -99,11 +99,11 @@ class Stochastic(Intervention):
     ) -> None:
         self.probability, self.name = probability, name
 
-    def _assign(self, data: SurvivalData) -> tuple[str, np.ndarray]:
+    def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
         simple = isinstance(self.probability, int | float | str)
         name = str(self.name or (f"p={self.probability}" if simple else "stochastic"))
-        return name, arm_probabilities(self.probability, data, data._covariates, f"Intervention {name!r}")
+        return name, arm_probabilities(self.probability, cohort, cohort.covariates, f"Intervention {name!r}")
 
 
-def _indicators(arm: np.ndarray, data: SurvivalData) -> np.ndarray:
-    return (np.arange(len(data.arms))[:, None] == arm).astype(float)
+def _indicators(arm: np.ndarray, cohort: Cohort) -> np.ndarray:
+    return (np.arange(len(cohort.arms))[:, None] == arm).astype(float)

@@ -11,14 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import find_label, label_index
 from torchtmle.data.limits import MAX_TARGETS, check_limit
-from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.estimands import Custom, Estimand, Risk
 from torchtmle.estimands.interventions import Intervention, Static
 from torchtmle.estimands.subgroups import find_groups
-from torchtmle.hazards.curves import Curves
+from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.times import default_times, refuse_unsupported
 from torchtmle.storage.describe import describe
 
@@ -39,16 +39,16 @@ class Question:
     """
 
     def __init__(
-        self, data: SurvivalData, estimands: Any, interventions: Any, reference: Any, subgroups: Any, among: Any
+        self, cohort: Cohort, estimands: Any, interventions: Any, reference: Any, subgroups: Any, among: Any
     ) -> None:
-        self.data, self.notes = data, list[str]()
+        self.cohort, self.notes = cohort, list[str]()
         self._settle_estimands(_as_list(Risk() if estimands is None else estimands, "estimands"))
-        self._settle_interventions(_as_list(data.arms if interventions is None else interventions, "interventions"))
-        default = find_label(data.reference, self.interventions) or 0
+        self._settle_interventions(_as_list(cohort.arms if interventions is None else interventions, "interventions"))
+        default = find_label(cohort.reference, self.interventions) or 0
         self.reference = default if reference is None else label_index(reference, self.interventions, "intervention")
-        self.among = None if among is None else label_index(among, data.arms, "arm")
+        self.among = None if among is None else label_index(among, cohort.arms, "arm")
         self._settle_groups(subgroups)
-        refuse_unsupported(self.times.max(), data, np.flatnonzero(self.assignment.any((0, 2))))
+        refuse_unsupported(self.times.max(), cohort, np.flatnonzero(self.assignment.any((0, 2))))
         check_limit(len(self), MAX_TARGETS, "targets", "Ask for fewer times, causes, interventions or subgroups.")
         given = {"estimands": [e for e, _ in self._estimands], "interventions": interventions, "subgroups": subgroups}
         self.config = describe(given | {"reference": self.interventions[self.reference], "among": among})
@@ -56,14 +56,14 @@ class Question:
     def _settle_estimands(self, estimands: list[Any]) -> None:
         if wrong := [estimand for estimand in estimands if not isinstance(estimand, Estimand)]:
             raise ConfigError(f"An estimand must be such as Risk(times=[365]); got {wrong[0]!r}.")
-        self._estimands = [(e, e._times(lambda: default_times(self.data))) for e in estimands]
+        self._estimands = [(e, e.target_times(lambda: default_times(self.cohort))) for e in estimands]
         if any(estimand.times is None for estimand in estimands):
-            shown = ", ".join(f"{time:g}" for time in default_times(self.data))
+            shown = ", ".join(f"{time:g}" for time in default_times(self.cohort))
             self.notes.append(f"No target times were given, so the quartiles of the event times were used: {shown}.")
         rows = [
-            (estimand.name, "" if cause < 0 else self.data.causes[cause], time, cause + 1, estimand._limit(time))
+            (estimand.name, "" if cause < 0 else self.cohort.causes[cause], time, cause + 1, estimand.limit(time))
             for estimand, times in self._estimands
-            for cause in estimand._causes(self.data.causes) or [-1]
+            for cause in estimand.cause_positions(self.cohort.causes) or [-1]
             for time in times
         ]
         _refuse_repeats([f"{name} {cause} at time {time}" for name, cause, time, _, _ in rows], "The estimand")
@@ -73,31 +73,31 @@ class Question:
         self.times = np.union1d(table["time"], others)
 
     def _settle_interventions(self, given: list[Any]) -> None:
-        assigned = [(one if isinstance(one, Intervention) else Static(one))._assign(self.data) for one in given]
+        assigned = [(one if isinstance(one, Intervention) else Static(one)).assign(self.cohort) for one in given]
         self.interventions = [label for label, _ in assigned]
         _refuse_repeats(self.interventions, "The intervention name")
         self.assignment = np.stack([chances for _, chances in assigned])
 
     def _settle_groups(self, subgroups: Any) -> None:
-        data, groups = self.data, find_groups(subgroups, self.data)
+        cohort, groups = self.cohort, find_groups(subgroups, self.cohort)
         inside = np.stack([group.inside for group in groups])
-        in_arm = np.ones(len(data)) if self.among is None else data._arm == self.among
-        prefix = [] if self.among is None else [f"{data._names['treatment']}={data.arms[self.among]}"]
-        self.groups = [", ".join(prefix + [group.label] * bool(group.label)) for group in groups]
+        in_arm = np.ones(len(cohort)) if self.among is None else cohort.arm == self.among
+        prefix = "" if self.among is None else f"{cohort.column_of['treatment']}={cohort.arms[self.among]}"
+        self.groups = [", ".join(filter(None, [prefix, group.label])) for group in groups]
         self.families = [group.family for group in groups]
-        share = (inside * in_arm) @ data._weight / len(data)
+        share = (inside * in_arm) @ cohort.weight / len(cohort)
         for label, rows, size in zip(self.groups, inside, share, strict=True):
             if not size:
                 raise ConfigError(f"Nobody is in subgroup {label!r}.")
             self._refuse_unobserved(label, rows)
         self.members = inside * in_arm / share[:, None]
-        self.reach = inside * np.average(in_arm, weights=data._weight) / share[:, None]
+        self.reach = inside * np.average(in_arm, weights=cohort.weight) / share[:, None]
 
     def _refuse_unobserved(self, group: str, inside: np.ndarray) -> None:
         for name, chances in zip(self.interventions, self.assignment, strict=True):
-            for arm, label in enumerate(self.data.arms):
+            for arm, label in enumerate(self.cohort.arms):
                 given = inside & (chances[arm] > 0)
-                if given.any() and not (given & (self.data._arm == arm)).any():
+                if given.any() and not (given & (self.cohort.arm == arm)).any():
                     where = f" in subgroup {group!r}" if group else ""
                     raise ConfigError(
                         f"Intervention {name!r} gives arm {label!r} to {given.sum()} subjects{where}, none of whom "
@@ -110,7 +110,7 @@ class Question:
     @cached_property
     def followed(self) -> np.ndarray:
         """[intervention, subject]: pi*(A | L) at each subject's own arm."""
-        return self.assignment[:, self.data._arm, np.arange(len(self.data))]
+        return self.assignment[:, self.cohort.arm, np.arange(len(self.cohort))]
 
     @cached_property
     def targets(self) -> pd.DataFrame:
@@ -122,18 +122,18 @@ class Question:
             family=np.array(self.families)[group.ravel()],
         )
 
-    def check_custom(self, curves: Curves) -> None:
+    def check_custom(self, curves: CellCurves) -> None:
         """Try the user's own estimands on some subjects' curves."""
         for estimand, times in self._estimands:
             if isinstance(estimand, Custom):
-                estimand._check_separable(curves, times)
+                estimand.check_separable(curves, times)
 
-    def values(self, curves: Curves, built_in_only: bool = False) -> Tensor:
+    def values(self, curves: CellCurves, built_in_only: bool = False) -> Tensor:
         """psi: [subject, quantity]. With `built_in_only`, custom quantities are 0."""
         parts = [
-            curves._hazard.new_zeros(len(curves._hazard), len(times))
+            curves.hazard.new_zeros(len(curves.hazard), len(times))
             if built_in_only and isinstance(estimand, Custom)
-            else estimand._values(curves, times)
+            else estimand.values(curves, times)
             for estimand, times in self._estimands
         ]
         return torch.cat(parts, 1)

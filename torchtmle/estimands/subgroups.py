@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.assignment import evaluate
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import find_column
 from torchtmle.data.labels import factorize
-from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError, DataError
 
 _MAX_LEVELS = 20
@@ -27,18 +27,18 @@ class Group:
     inside: np.ndarray
 
 
-def find_groups(subgroups: Any, data: SurvivalData) -> list[Group]:
+def find_groups(subgroups: Any, cohort: Cohort) -> list[Group]:
     """The whole sample, then the levels of one or more covariates, or the groups of a mapping from label to rule."""
-    groups = [Group("", "", np.ones(len(data), dtype=bool))]
+    groups = [Group("", "", np.ones(len(cohort), dtype=bool))]
     if isinstance(subgroups, Mapping):
         for label, rule in subgroups.items():
-            inside = evaluate(rule, data._covariates, f"The rule of subgroup {label!r}")
+            inside = evaluate(rule, cohort.covariates, f"The rule of subgroup {label!r}")
             if not str(label) or not np.isin(inside, [0, 1]).all():
                 raise ConfigError(f"Subgroup {label!r} needs a label, and a rule that gives true or false.")
             groups.append(Group(str(label), "subgroups", inside.astype(bool)))
     elif subgroups is not None:
         for name in dict.fromkeys(subgroups if pd.api.types.is_list_like(subgroups) else [subgroups]):
-            groups += _levels(name, data._covariates)
+            groups += _levels(name, cohort.covariates)
     return groups
 
 
@@ -54,4 +54,6 @@ def _levels(name: Any, covariates: pd.DataFrame) -> list[Group]:
             f"Give rules instead, such as {{'high': '{column} > {labels[len(labels) // 2]}'}}."
         )
     groups = [Group(f"{column}={label}", column, codes == code) for code, label in enumerate(labels)]
-    return groups + [Group(f"{column} missing", column, codes < 0)] * bool((codes < 0).any())
+    if (codes < 0).any():
+        groups.append(Group(f"{column} missing", column, codes < 0))
+    return groups

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtmle.compute.blocks import reverse_cumsum
 from torchtmle.hazards.cells import Grid
 
 
@@ -33,8 +34,12 @@ class FollowUp:
     @classmethod
     def locate(cls, grid: Grid, time: np.ndarray, status: np.ndarray, device: torch.device) -> FollowUp:
         cell, share = grid.locate(time)
-        arrays = np.minimum(cell, len(grid) - 1), share, np.where(cell == len(grid), -1, status)
-        return cls(grid, *(torch.as_tensor(values, device=device) for values in arrays))
+        return cls(
+            grid,
+            cell=torch.as_tensor(np.minimum(cell, len(grid) - 1), device=device),
+            share=torch.as_tensor(share, device=device),
+            status=torch.as_tensor(np.where(cell == len(grid), -1, status), device=device),
+        )
 
     def __getitem__(self, rows: slice | Tensor) -> FollowUp:
         return FollowUp(self.grid, self.cell[rows], self.share[rows], self.status[rows])
@@ -55,3 +60,18 @@ class FollowUp:
         happened = self.status[:, None] == torch.arange(1, causes + 1, device=self.cell.device)
         events = self.share.new_zeros(len(self.cell), causes, len(self.grid))
         return events.scatter_(2, self.cell[:, None, None].expand(-1, causes, 1), happened[..., None].to(events.dtype))
+
+    def sum_at_exit(self, values: Tensor) -> Tensor:
+        """[cell, ...]: sums of `values` [subject, ...] by the cell in which follow-up ends."""
+        return values.new_zeros(len(self.grid), *values.shape[1:]).index_add_(0, self.cell, values)
+
+    def sum_at_risk(self, values: Tensor) -> Tensor:
+        """[cell, ...]: `exposure().T @ values` for `values` [subject, ...], without forming [subject, cell]."""
+        leaving_later = reverse_cumsum(self.sum_at_exit(values), 0).roll(-1, 0)
+        leaving_later[-1] = 0
+        return leaving_later + self.sum_at_exit(values * self.share.view(-1, *[1] * (values.ndim - 1)))
+
+    def accumulate(self, increments: Tensor) -> Tensor:
+        """[subject, ...]: `exposure() @ increments` for `increments` [cell, ...], without forming [subject, cell]."""
+        share = self.share.view(-1, *[1] * (increments.ndim - 1))
+        return (increments.cumsum(0) - increments)[self.cell] + increments[self.cell] * share

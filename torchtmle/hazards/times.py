@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchtmle.data.survival_data import SurvivalData
+from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError
 
 
@@ -22,27 +22,29 @@ def checked_times(times: Any) -> np.ndarray:
     return np.unique(values)
 
 
-def latest_times(data: SurvivalData) -> np.ndarray:
+def latest_times(cohort: Cohort) -> np.ndarray:
     """[arm]: the end of follow-up."""
-    return np.array([data._time[data._arm == arm].max() for arm in range(len(data.arms))])
+    return np.array([cohort.time[cohort.arm == arm].max() for arm in range(len(cohort.arms))])
 
 
-def default_times(data: SurvivalData) -> np.ndarray:
+def default_times(cohort: Cohort) -> np.ndarray:
     """The quartiles of the event times within every arm's follow-up."""
-    latest = latest_times(data).min()
-    events = (data._status > 0) & (data._time <= latest)
+    latest = latest_times(cohort).min()
+    events = (cohort.status > 0) & (cohort.time <= latest)
     if not events.any():
         return np.array([latest])
-    quartiles = np.quantile(data._time[events], [0.25, 0.5, 0.75], weights=data._weight[events], method="inverted_cdf")
+    quartiles = np.quantile(
+        cohort.time[events], [0.25, 0.5, 0.75], weights=cohort.weight[events], method="inverted_cdf"
+    )
     return np.unique(quartiles)
 
 
-def refuse_unsupported(time: float, data: SurvivalData, arms: Iterable[int]) -> None:
+def refuse_unsupported(time: float, cohort: Cohort, arms: Iterable[int]) -> None:
     """Refuse a time past the follow-up of any of `arms`."""
-    latest = latest_times(data)
+    latest = latest_times(cohort)
     shortest = min(arms, key=lambda arm: latest[arm])
     if time > latest[shortest]:
         raise ConfigError(
-            f"Time {time:.10g} is past the follow-up of arm {data.arms[shortest]!r}. "
+            f"Time {time:.10g} is past the follow-up of arm {cohort.arms[shortest]!r}. "
             f"The latest supported time is {latest[shortest]:.15g}."
         )

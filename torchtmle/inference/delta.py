@@ -25,7 +25,7 @@ def contrast_pairs(
         inputs = [torch.from_numpy(value[index]).requires_grad_() for index in (first, second)]
         output = _differentiable(function(*inputs), (len(first),))
         by_first, by_second = torch.autograd.grad(output.sum(), inputs, materialize_grads=True)
-    return Pairs(first, second, *(_finite_or_nan(part) for part in (output, by_first, by_second)))
+    return Pairs(first, second, _finite_or_nan(output), _finite_or_nan(by_first), _finite_or_nan(by_second))
 
 
 def linearise(

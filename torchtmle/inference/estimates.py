@@ -39,7 +39,7 @@ class Pairs:
     @classmethod
     def means(cls, value: np.ndarray) -> Pairs:
         index = np.arange(len(value))
-        return cls(index, index, value, np.ones(len(value)), np.zeros(len(value)))
+        return cls(index, index, value, by_first=np.ones(len(value)), by_second=np.zeros(len(value)))
 
     @classmethod
     def differences(cls, value: np.ndarray, first: np.ndarray, second: np.ndarray) -> Pairs:

@@ -51,7 +51,7 @@ def row_flags(
         "not converged": either(~column["converged"]) & (estimator == "tmle"),
         "unstable": either(column["unstable"] & (column["fewest_events"] >= 10)) & (estimator in ("tmle", "aipw")),
         "on the boundary": (constant | (either(column["absolute"]) & (estimator == "tmle"))) & ~no_events,
-        "out of range": either((value > column["limit"]) | (value < 0 * column["limit"])),
+        "out of range": either((value > column["limit"]) | ((value < 0) & ~np.isnan(column["limit"]))),
         "undefined: the reference is 0": zero_reference,
         "undefined": ~np.isfinite(pairs.value + pairs.by_first + pairs.by_second) & ~zero_reference,
     }

@@ -33,7 +33,7 @@ def on_logit_scale(value: np.ndarray, width: np.ndarray, limit: np.ndarray) -> t
     """For values between 0 and `limit`. At or beyond an end, the Wald interval is cut to that range."""
     share = value / limit
     centre, reach = logit(share), width / (value * (1 - share))
-    lower, upper = _clipped(value, width, 0 * limit, limit)
+    lower, upper = _clipped(value, width, np.where(np.isnan(limit), np.nan, 0.0), limit)
     inside = (share > 0) & (share < 1)
     return np.where(inside, limit * expit(centre - reach), lower), np.where(
         inside, limit * expit(centre + reach), upper

@@ -18,6 +18,8 @@ class HazardLearner(BaseEstimator, ABC):
 
     As in scikit-learn, `__init__` only stores its arguments and fitted attributes end in `_`. Whatever the learner
     reports with `warnings.warn` while it is fitted becomes a note on the result.
+
+    `check_settings`, `bytes_per_subject` and `fit_folds` have defaults, and may be overridden.
     """
 
     @abstractmethod
@@ -28,15 +30,18 @@ class HazardLearner(BaseEstimator, ABC):
     def predict(self, features: Tensor) -> Tensor:
         """Increments of the cumulative hazard [subject, cell], at least 0, for `features` [subject, feature]."""
 
-    def _check(self) -> None:
+    def check_settings(self) -> None:
         """Refuse invalid hyperparameters, before any learner of the library has been fitted."""
 
-    def _bytes_per_subject(self, sample: HazardSample) -> float:
+    def bytes_per_subject(self, sample: HazardSample) -> float:
         """About how much memory a fit takes, for the check before any work starts."""
         return 40.0 * sample.features.shape[1]
 
-    def _fit_folds(self, sample: HazardSample) -> list[Self]:
-        """One fitted copy for each fold in order, trained on the other folds."""
+    def fit_folds(self, sample: HazardSample) -> list[Self]:
+        """One fitted copy for each fold in order, trained on the other folds.
+
+        Override this to share work between the folds, or to stop them all where their held-out loss is least.
+        """
         return [clone(self).fit(sample[sample.folds != fold]) for fold in sample.folds.unique()]
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtmle.errors import TorchTMLEWarning, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner, Patience
-from torchtmle.learners.pieces import Pieces, pooled_hazard
+from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.relevance import strongest_features
 from torchtmle.learners.sample import HazardSample
 
@@ -65,7 +65,7 @@ class BoostedHazard(HazardLearner):
         self.time_knots = time_knots
         self.max_covariates = max_covariates
 
-    def _check(self) -> None:
+    def check_settings(self) -> None:
         for name in ("max_depth", "max_rounds", "patience", "time_knots"):
             check_count(name, getattr(self, name))
         check_number("learning_rate", self.learning_rate)
@@ -74,19 +74,19 @@ class BoostedHazard(HazardLearner):
             check_count("max_covariates", self.max_covariates)
 
     def fit(self, sample: HazardSample) -> Self:
-        self.n_rounds_ = self._fit_folds(sample)[0].n_rounds_
-        matrix = self._prepare(sample)
+        self.n_rounds_ = self.fit_folds(sample)[0].n_rounds_
+        matrix = self.prepare(sample)
         self.booster_ = xgboost.train(self._settings(sample.seed), matrix, self.n_rounds_)
         return self
 
-    def _fit_folds(self, sample: HazardSample) -> list[Self]:
+    def fit_folds(self, sample: HazardSample) -> list[Self]:
         """The folds are boosted side by side, and all stop at the round with the least pooled held-out loss."""
-        self._check()
+        self.check_settings()
         models, training, validation = [], [], []
         for fold in sample.folds.unique():
             model = clone(self)
-            training.append(model._prepare(sample[sample.folds != fold]))
-            validation.append(model._matrix(sample[sample.folds == fold]))
+            training.append(model.prepare(sample[sample.folds != fold]))
+            validation.append(model.matrix(sample[sample.folds == fold]))
             model.booster_ = xgboost.Booster(self._settings(sample.seed), [training[-1], validation[-1]])
             models.append(model)
         patience, rounds, best = Patience(-(-self.patience // _ROUNDS_PER_CHECK)), 0, 0
@@ -97,7 +97,7 @@ class BoostedHazard(HazardLearner):
                     model.booster_.update(train, index)
                 loss += _poisson_loss(model.booster_, held_out)
             rounds = more.stop
-            if patience.improves(loss, margin=1e-4 * float(sample._cell_events.sum())):
+            if patience.improves(loss, margin=1e-4 * float(sample.cell_events.sum())):
                 best = rounds
         if best == self.max_rounds and not patience.waited:
             warnings.warn(f"still improving at max_rounds={self.max_rounds}", TorchTMLEWarning, stacklevel=2)
@@ -127,13 +127,13 @@ class BoostedHazard(HazardLearner):
             "nthread": torch.get_num_threads(),
         }
 
-    def _prepare(self, sample: HazardSample) -> xgboost.DMatrix:
-        self._pieces = Pieces.spread(sample, self.time_knots, pooled_hazard(sample))
+    def prepare(self, sample: HazardSample) -> xgboost.DMatrix:
+        self._pieces = Pieces.spread(sample, self.time_knots, sample.pooled_hazard())
         self._columns = strongest_features(sample, self.max_covariates)
-        return self._matrix(sample)
+        return self.matrix(sample)
 
-    def _matrix(self, sample: HazardSample) -> xgboost.DMatrix:
-        exposure = self._pieces.exposure(sample, sample._poisson_share).cpu().numpy()
+    def matrix(self, sample: HazardSample) -> xgboost.DMatrix:
+        exposure = self._pieces.exposure(sample.poisson).cpu().numpy()
         events = self._pieces.events(sample).cpu().numpy()
         subject, piece = np.nonzero((exposure > 0) | events)
         return xgboost.DMatrix(

@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import Label
-from torchtmle.data.survival_data import SurvivalData
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,11 @@ class Layout:
     arms: tuple[Label, ...]
 
     @classmethod
-    def of(cls, data: SurvivalData) -> Layout:
-        treatment = data._names["treatment"]
-        indicators = [treatment] if data.arms == [0, 1] else [f"{treatment}={arm}" for arm in data.arms[1:]]
-        sources = [treatment] * len(indicators) + [column.source for column in data._encoding.columns]
-        return cls((*indicators, *data.covariate_names), tuple(sources), tuple(data.arms))
+    def of(cls, cohort: Cohort) -> Layout:
+        treatment = cohort.column_of["treatment"]
+        indicators = [treatment] if cohort.arms == [0, 1] else [f"{treatment}={arm}" for arm in cohort.arms[1:]]
+        sources = [treatment] * len(indicators) + [column.source for column in cohort.encoding.columns]
+        return cls((*indicators, *cohort.covariate_names), tuple(sources), tuple(cohort.arms))
 
     @property
     def indicators(self) -> int:

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from torch import Tensor
 
 from torchtmle.data.assignment import arm_probabilities
-from torchtmle.data.survival_data import SurvivalData
+from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError, suggests_keywords
 from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.sample import HazardSample
@@ -33,7 +33,7 @@ class KnownHazard(HazardLearner):
         self.cumulative = cumulative
 
     def fit(self, sample: HazardSample) -> Self:
-        self._layout, grid = sample._layout, sample._follow_up.grid
+        self._layout, grid = sample.layout, sample.follow_up.grid
         # An interval that ends at an atom stops just short of it.
         before_atom = ~grid.is_atom & np.isin(grid.end, grid.end[grid.is_atom])
         self._times = np.where(before_atom, grid.end - 1e-9 * grid.width, grid.end)
@@ -63,5 +63,5 @@ class KnownPropensity(BaseEstimator):
     def __init__(self, probability: float | str | Mapping[Any, Any] | Callable[[pd.DataFrame], Any] = 0.5) -> None:
         self.probability = probability
 
-    def _chances(self, data: SurvivalData, covariates: pd.DataFrame) -> np.ndarray:
-        return arm_probabilities(self.probability, data, covariates, "The known propensity")
+    def chances(self, cohort: Cohort, covariates: pd.DataFrame) -> np.ndarray:
+        return arm_probabilities(self.probability, cohort, covariates, "The known propensity")

@@ -21,12 +21,12 @@ class MarginalHazard(HazardLearner):
     """
 
     def fit(self, sample: HazardSample) -> Self:
-        self._layout = sample._layout
+        self._layout = sample.layout
         arms = torch.arange(len(self._layout.arms), device=sample.weights.device)
         in_arm = (self._layout.arm(sample.features)[:, None] == arms) * sample.weights[:, None]
-        events = sample._at_exit(in_arm * sample._event[:, None])
-        ratio = (events / sample._at_risk(in_arm, sample._follow_up.share).clamp_min(1e-300)).T
-        is_atom = torch.as_tensor(sample._follow_up.grid.is_atom, device=ratio.device)
+        events = sample.follow_up.sum_at_exit(in_arm * sample.had_event[:, None])
+        ratio = (events / sample.follow_up.sum_at_risk(in_arm).clamp_min(1e-300)).T
+        is_atom = torch.as_tensor(sample.follow_up.grid.is_atom, device=ratio.device)
         self.increments_ = torch.where(is_atom, -torch.log1p(-ratio.clamp_max(1 - 1e-12)), ratio)
         return self
 

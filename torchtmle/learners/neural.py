@@ -18,7 +18,7 @@ from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_n
 from torchtmle.learners.base import HazardLearner, Patience
 from torchtmle.learners.features import Scaler
 from torchtmle.learners.network import HazardNetwork, RowWise
-from torchtmle.learners.pieces import Pieces, pooled_hazard
+from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.relevance import strongest_features
 from torchtmle.learners.sample import HazardSample
 from torchtmle.learners.training import Batches, Trainer
@@ -85,7 +85,7 @@ class NeuralHazard(HazardLearner):
         self.max_covariates = max_covariates
         self.seed = seed
 
-    def _check(self) -> None:
+    def check_settings(self) -> None:
         if self.module is not None and not callable(self.module):
             raise ConfigError(f"module must be a torch.nn.Module, or a function that makes one; got {self.module!r}.")
         if not isinstance(self.hidden, Sequence) or not self.hidden:
@@ -102,20 +102,22 @@ class NeuralHazard(HazardLearner):
 
     def fit(self, sample: HazardSample) -> Self:
         """Train on all subjects, for as many steps as were best across the folds."""
-        self.n_steps_ = self._fit_folds(sample)[0].n_steps_
+        self.n_steps_ = self.fit_folds(sample)[0].n_steps_
         with self._seeded(sample):
-            trainer, training, nobody = self._start(sample, torch.zeros_like(sample._event))
+            trainer, training, nobody = self.start_training(sample, torch.zeros_like(sample.had_event))
             trainer.train(training, self.n_steps_, self._batch_size(sample))
             self.module_.load_state_dict(trainer.validate(nobody)[1])
         return self
 
-    def _fit_folds(self, sample: HazardSample) -> list[Self]:
+    def fit_folds(self, sample: HazardSample) -> list[Self]:
         """The folds are trained side by side, and all stop at the step with the least pooled held-out loss."""
-        self._check()
+        self.check_settings()
         folds = sample.folds.unique()
         with self._seeded(sample):
             models = [clone(self) for _ in folds]
-            runs = [model._start(sample, sample.folds == fold) for model, fold in zip(models, folds, strict=True)]
+            runs = [
+                model.start_training(sample, sample.folds == fold) for model, fold in zip(models, folds, strict=True)
+            ]
             steps, states = self._train(runs, sample)
         for model, state in zip(models, states, strict=True):
             model.module_.load_state_dict(state)
@@ -148,7 +150,7 @@ class NeuralHazard(HazardLearner):
         best: tuple[int, list[dict[str, Tensor]]] | None = None
         while True:
             losses, states = zip(*(trainer.validate(held_out) for trainer, _, held_out in runs), strict=True)
-            if patience.improves(sum(losses), margin=2e-5 * len(runs) * float(sample._cell_events.sum())):
+            if patience.improves(sum(losses), margin=2e-5 * len(runs) * float(sample.cell_events.sum())):
                 best = steps, list(states)
             if patience.exhausted or steps >= self.max_steps:
                 break
@@ -162,11 +164,11 @@ class NeuralHazard(HazardLearner):
             warnings.warn(f"still improving at max_steps={self.max_steps}", TorchTMLEWarning, stacklevel=4)
         return best
 
-    def _start(self, sample: HazardSample, held_out: Tensor) -> tuple[Trainer, Batches, Batches]:
+    def start_training(self, sample: HazardSample, held_out: Tensor) -> tuple[Trainer, Batches, Batches]:
         training, validation = sample[~held_out], sample[held_out]
         self._columns = strongest_features(training, self.max_covariates if self.module is None else None)
         self._scaler = Scaler.fit(training.features[:, self._columns], training.weights)
-        self._pieces = Pieces.spread(training, self.time_knots, pooled_hazard(training))
+        self._pieces = Pieces.spread(training, self.time_knots, training.pooled_hazard())
         self._time = (torch.arange(self._pieces.count, device=held_out.device) + 0.5).float() / self._pieces.count
         self.module_ = self._new_module().to(device=held_out.device, dtype=torch.float32).eval()
         first, second = (Batches(part, self._inputs(part.features), self._pieces) for part in (training, validation))

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtmle.hazards.cells import quantile_positions
-from torchtmle.learners.sample import HazardSample
+from torchtmle.hazards.follow_up import FollowUp
+
+if TYPE_CHECKING:
+    from torchtmle.learners.sample import HazardSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class Pieces:
     @classmethod
     def with_events(cls, sample: HazardSample, count: int | None) -> Pieces:
         """At most `count` pieces with equal shares of the events; with None, one for each cell that has an event."""
-        events = sample._cell_events.cpu().numpy()
+        events = sample.cell_events.cpu().numpy()
         occupied = np.flatnonzero(events)
         cuts = occupied if count is None else quantile_positions(events, count)
         return cls.ending_at(cuts[cuts < occupied.max(initial=0)], cell_mass(sample))
@@ -36,53 +40,41 @@ class Pieces:
     @classmethod
     def spread(cls, sample: HazardSample, count: int, mass: Tensor) -> Pieces:
         """At most `count` pieces, placed half by this hazard's events and half by all observed times."""
-        events = sample._cell_events.cpu().numpy()
+        events = sample.cell_events.cpu().numpy()
         return cls.ending_at(quantile_positions(events / max(events.sum(), 1e-300) + 1 / len(events), count), mass)
 
     def total(self, by_cell: Tensor) -> Tensor:
         """Sums of `by_cell` [cell, ...] within pieces."""
         return by_cell.new_zeros(self.count, *by_cell.shape[1:]).index_add_(0, self.of_cell, by_cell)
 
-    def exposure(self, sample: HazardSample, share: Tensor) -> Tensor:
-        """[subject, piece]: the mass that each subject is exposed to, given the `share` of the exit cell."""
+    def exposure(self, follow_up: FollowUp) -> Tensor:
+        """[subject, piece]: the mass that each subject is exposed to."""
         size = self.total(self.mass)
-        reached = mass_reached(self.mass, sample._follow_up.cell, share)
-        exit_piece = self.of_cell[sample._follow_up.cell][:, None]
+        reached = follow_up.accumulate(self.mass)
+        exit_piece = self.of_cell[follow_up.cell][:, None]
         entered = torch.arange(self.count, device=size.device) <= exit_piece
         return (reached[:, None] - (size.cumsum(0) - size)).clamp_min(0).minimum(size) * entered
 
     def events(self, sample: HazardSample) -> Tensor:
         """[subject, piece]: the event indicators."""
-        exit_piece = self.of_cell[sample._follow_up.cell][:, None]
-        return (exit_piece == torch.arange(self.count, device=exit_piece.device)) & sample._event[:, None]
+        exit_piece = self.of_cell[sample.follow_up.cell][:, None]
+        return (exit_piece == torch.arange(self.count, device=exit_piece.device)) & sample.had_event[:, None]
 
     def increments(self, log_rate: Tensor) -> Tensor:
         """[subject, cell] from the log rate [subject, piece]."""
         return log_rate.double().clamp_max(50).exp()[:, self.of_cell] * self.mass
 
 
-def mass_reached(mass: Tensor, cell: Tensor, share: Tensor) -> Tensor:
-    """[subject]: the sum of `mass` [cell] over each follow-up."""
-    return (mass.cumsum(0) - mass)[cell] + mass[cell] * share
-
-
 def cell_mass(sample: HazardSample) -> Tensor:
     """[cell]: an interval's share of the horizon, and for an atom the share that would hold as many events."""
-    grid = sample._follow_up.grid
+    grid = sample.follow_up.grid
     width = sample.weights.new_tensor(grid.width / (grid.horizon or 1.0))
     if not grid.is_atom.any():
         return width
     is_atom = torch.as_tensor(grid.is_atom, device=width.device)
-    events, exposed = sample._cell_events, sample._at_risk(sample.weights, sample._poisson_share)
+    events, exposed = sample.cell_events, sample.sum_at_risk(sample.weights)
     # An atom with no event here keeps a sliver, since a held-out subject may have one there.
     sliver = 0.01 * events.sum() / exposed.sum().clamp_min(1e-300)
     pooled = torch.where(events > 0, events / exposed.clamp_min(1e-300), sliver)
     rate = events[~is_atom].sum() / (exposed * width).sum().clamp_min(1e-300)
     return torch.where(is_atom, pooled / torch.where(rate > 0, rate, 1.0), width)
-
-
-def pooled_hazard(sample: HazardSample) -> Tensor:
-    """[cell]: increments that ignore arm and covariates, on more pieces the more events there are."""
-    pieces = Pieces.with_events(sample, max(1, round(int(sample._event.sum()) ** 0.5 / 2)))
-    exposed = pieces.total(sample._at_risk(sample.weights, sample._poisson_share) * pieces.mass)
-    return (pieces.total(sample._cell_events) / exposed.clamp_min(1e-300))[pieces.of_cell] * pieces.mass

@@ -21,7 +21,7 @@ class _Propensity(ClassifierMixin, BaseEstimator):
     """What the default classifiers share: class codes, weights and each class's share."""
 
     def fit(self, X: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
-        self._check()
+        self.check_settings()
         self.classes_, codes = np.unique(y, return_inverse=True)
         weights = np.ones(len(codes)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
         self.shares_ = np.bincount(codes, weights) / weights.sum()
@@ -34,7 +34,7 @@ class _Propensity(ClassifierMixin, BaseEstimator):
     def predict(self, X: np.ndarray) -> np.ndarray:
         return self.classes_[self.predict_proba(X).argmax(1)]
 
-    def _check(self) -> None:
+    def check_settings(self) -> None:
         """Refuse invalid hyperparameters."""
 
     def _fit(self, covariates: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> None:
@@ -59,7 +59,7 @@ class LogisticPropensity(_Propensity):
     def __init__(self, ridge: float | None = None) -> None:
         self.ridge = ridge
 
-    def _check(self) -> None:
+    def check_settings(self) -> None:
         if self.ridge is not None:
             check_number("ridge", self.ridge, closed=True)
 
@@ -99,7 +99,7 @@ class SplinePropensity(LogisticPropensity):
         self.knots = knots
         self.ridge = ridge
 
-    def _check(self) -> None:
+    def check_settings(self) -> None:
         check_count("knots", self.knots, 2)
         check_number("ridge", self.ridge, closed=True)
 
@@ -141,7 +141,7 @@ class BoostedPropensity(_Propensity):
         self.min_child_weight = min_child_weight
         self.gamma = gamma
 
-    def _check(self) -> None:
+    def check_settings(self) -> None:
         check_count("n_estimators", self.n_estimators)
         check_count("max_depth", self.max_depth)
         check_number("learning_rate", self.learning_rate)

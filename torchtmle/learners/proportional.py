@@ -10,11 +10,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchtmle.compute.blocks import blocks
 from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_number, suggests_keywords
-from torchtmle.hazards.blocks import blocks
 from torchtmle.learners.base import HazardLearner, default_ridge
 from torchtmle.learners.features import Scaler
-from torchtmle.learners.pieces import Pieces, mass_reached
+from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.sample import HazardSample
 from torchtmle.learners.terms import evaluate_terms
 
@@ -49,7 +49,7 @@ class ProportionalHazard(HazardLearner):
         self.ridge = ridge
         self.time_knots = time_knots
 
-    def _check(self) -> None:
+    def check_settings(self) -> None:
         if self.terms is not None and not (
             pd.api.types.is_list_like(self.terms) and all(isinstance(term, str) for term in self.terms)
         ):
@@ -60,12 +60,12 @@ class ProportionalHazard(HazardLearner):
             check_count("time_knots", self.time_knots)
 
     def fit(self, sample: HazardSample) -> Self:
-        self._check()
-        self._layout = sample._layout
+        self.check_settings()
+        self._layout = sample.layout
         design, names = self._design(sample.features)
         self._scaler = Scaler.fit(design, sample.weights)
         profile = _Profile(sample, self._scaler(design), Pieces.with_events(sample, self.time_knots))
-        ridge = default_ridge(int(sample._event.sum()), len(names), "events") if self.ridge is None else self.ridge
+        ridge = default_ridge(int(sample.had_event.sum()), len(names), "events") if self.ridge is None else self.ridge
         # The sliver of ridge keeps a separated or collinear design finite, and scales with the weights.
         self._beta = profile.maximise(ridge + 1e-7 * float(profile.events.sum()) + 1e-300)
         self._baseline = profile.baseline((profile.design @ self._beta).exp() * sample.weights)[0]
@@ -87,8 +87,8 @@ class _Profile:
 
     def __init__(self, sample: HazardSample, design: Tensor, pieces: Pieces) -> None:
         self.sample, self.design, self.pieces = sample, design, pieces
-        self.events = pieces.total(sample._cell_events)
-        self.observed = (sample.weights * sample._event) @ design
+        self.events = pieces.total(sample.cell_events)
+        self.observed = (sample.weights * sample.had_event) @ design
 
     def baseline(self, relative: Tensor) -> tuple[Tensor, Tensor]:
         """The best increments [cell], and the exposure [piece], for weighted relative hazards [subject]."""
@@ -96,7 +96,7 @@ class _Profile:
         return (self.events / exposed)[self.pieces.of_cell] * self.pieces.mass, exposed
 
     def _exposed(self, values: Tensor, rows: slice = slice(None)) -> Tensor:
-        by_cell = self.sample._at_risk(values, self.sample._poisson_share, rows)
+        by_cell = self.sample.poisson[rows].sum_at_risk(values)
         return self.pieces.total(by_cell * self.pieces.mass.view(-1, *[1] * (values.ndim - 1)))
 
     def _loss(self, beta: Tensor, ridge: float) -> tuple[float, Tensor]:
@@ -123,7 +123,7 @@ class _Profile:
 
     def _newton(self, beta: Tensor, relative: Tensor, ridge: float) -> tuple[Tensor, float]:
         increments, exposed = self.baseline(relative)
-        expected = relative * mass_reached(increments, self.sample._follow_up.cell, self.sample._poisson_share)
+        expected = relative * self.sample.expected_events(increments)
         gradient = expected @ self.design - self.observed + ridge * beta
         means, hessian = beta.new_zeros(self.pieces.count, len(beta)), beta.new_zeros(len(beta), len(beta))
         for rows in blocks(len(expected), len(beta)):

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchtmle.errors import TorchTMLEWarning
-from torchtmle.learners.pieces import mass_reached, pooled_hazard
 from torchtmle.learners.sample import HazardSample
 
 
@@ -29,10 +28,10 @@ def rank_covariates(sample: HazardSample) -> list[int]:
     The strength is the largest score statistic, against the pooled hazard, of a step or a bump in the covariate,
     so a U shape counts as well as a trend.
     """
-    expected = sample.weights * mass_reached(pooled_hazard(sample), sample._follow_up.cell, sample._poisson_share)
-    residual = sample.weights * sample._event - expected
+    expected = sample.weights * sample.expected_events(sample.pooled_hazard())
+    residual = sample.weights * sample.had_event - expected
     strength = {}
-    for column in range(sample._layout.indicators, sample.features.shape[1]):
+    for column in range(sample.layout.indicators, sample.features.shape[1]):
         values = sample.features[:, column].contiguous()
         knots = quantile_knots(values[:: max(1, len(values) // 2000)], 4)
         bins = torch.bucketize(values, knots, right=True)
@@ -48,7 +47,7 @@ def rank_covariates(sample: HazardSample) -> list[int]:
 
 def strongest_features(sample: HazardSample, most: int | None) -> list[int]:
     """Feature numbers of the arm indicators and of at most `most` covariates."""
-    indicators, total = sample._layout.indicators, sample.features.shape[1]
+    indicators, total = sample.layout.indicators, sample.features.shape[1]
     if most is None or total - indicators <= most:
         return list(range(total))
     warnings.warn(f"only the {most} covariates most associated with the hazard were used", TorchTMLEWarning, 2)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
+from torchtmle.compute.blocks import blocks
 from torchtmle.errors import ConfigError
-from torchtmle.hazards.blocks import blocks
 from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.sample import HazardSample
 
@@ -15,11 +17,11 @@ class Batches:
     """A sample as float32 tensors, with the exact likelihood of a hazard that is constant within pieces."""
 
     def __init__(self, sample: HazardSample, inputs: Tensor, pieces: Pieces) -> None:
-        follow_up = sample._follow_up
-        jumps = sample._event & follow_up.at_atom
+        follow_up = sample.follow_up
+        jumps = sample.had_event & follow_up.at_atom
         weights = sample.weights[:, None]
         self.inputs = inputs.float()
-        self.exposure = (pieces.exposure(sample, follow_up.share * ~jumps) * weights).float()
+        self.exposure = (pieces.exposure(replace(follow_up, share=follow_up.share * ~jumps)) * weights).float()
         self.events = (pieces.events(sample) * weights).float()
         self.atom_mass = (pieces.mass[follow_up.cell] * jumps).float() if jumps.any() else None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from torchtmle import learners
@@ -10,6 +11,32 @@ from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError
 
 Library = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Libraries:
+    """A library for each cause, for censoring and for treatment."""
+
+    events: list[Library]
+    censoring: Library
+    propensity: Library
+
+    @classmethod
+    def of(cls, event: Any, censoring: Any, propensity: Any, causes: Sequence[Label]) -> Libraries:
+        """From the arguments of `TMLE`, checked."""
+        return cls(
+            events=event_libraries(event, causes),
+            censoring=hazard_library(censoring, "censoring_learner"),
+            propensity=propensity_library(propensity),
+        )
+
+    @property
+    def hazards(self) -> list[Library]:
+        return [*self.events, self.censoring]
+
+    def __len__(self) -> int:
+        """The number of learners in all."""
+        return sum(map(len, self.hazards)) + len(self.propensity)
 
 
 def hazard_library(given: Any, argument: str) -> Library:
@@ -25,7 +52,7 @@ def hazard_library(given: Any, argument: str) -> Library:
     for learner in library.values():
         if not isinstance(learner, learners.HazardLearner):
             raise ConfigError(f"{argument} takes instances of HazardLearner, such as PoissonHAL(); got {learner!r}.")
-        learner._check()
+        learner.check_settings()
     return library
 
 
@@ -55,7 +82,7 @@ def propensity_library(given: Any) -> Library:
                 f"propensity_learner takes classifiers with predict_proba, or KnownPropensity(...); got {learner!r}."
             )
         if type(learner).__module__.startswith("torchtmle.") and is_classifier:
-            learner._check()
+            learner.check_settings()
     return library
 
 

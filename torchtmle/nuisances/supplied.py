@@ -11,25 +11,55 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtmle.data.assignment import arm_probabilities
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import label_index
-from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError
 from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.curves import to_chances
+from torchtmle.hazards.times import checked_times
+from torchtmle.nuisances.initial import InitialFit
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT
 
 
-def supplied_by_cause(given: Any, data: SurvivalData) -> list[Any]:
+def supplied_fit(
+    cohort: Cohort, times: ArrayLike, event_hazards: Any, censoring_hazards: Any, propensity: Any, cells: int
+) -> InitialFit:
+    """The arguments are those of `Nuisances.from_predictions`."""
+    knots = checked_times(times)
+    if not np.array_equal(knots, np.ravel(times)):
+        raise ConfigError("times must be strictly increasing, in the order of the predictions' last axis.")
+    grid = Grid.from_times(cohort.time, cohort.weight, knots[-1:], cells)
+
+    def hazard(cumulative: ArrayLike, name: str) -> Tensor:
+        return to_chances(increments_on_grid(cumulative, name, cohort, knots, grid), grid)
+
+    events = torch.stack([hazard(one, "event_hazards") for one in supplied_by_cause(event_hazards, cohort)], 2)
+    if censoring_hazards is None:
+        censoring = torch.zeros_like(events[:, :, 0])
+    else:
+        censoring = hazard(censoring_hazards, "censoring_hazards")
+    return InitialFit(
+        cohort=cohort,
+        grid=grid,
+        event_hazards=events,
+        censoring_hazards=censoring,
+        propensity=supplied_propensity(propensity, cohort),
+        notes=["The nuisances are the user's own predictions."],
+    )
+
+
+def supplied_by_cause(given: Any, cohort: Cohort) -> list[Any]:
     """One entry for each cause, in order."""
-    by_cause = given if isinstance(given, Mapping) else {data.causes[0]: given}
-    by_index = {label_index(cause, data.causes, "cause"): entry for cause, entry in by_cause.items()}
-    if len(by_index) < len(data.causes):
-        raise ConfigError(f"event_hazards must map each of the causes {data.causes} to its cumulative hazards.")
-    return [by_index[index] for index in range(len(data.causes))]
+    by_cause = given if isinstance(given, Mapping) else {cohort.causes[0]: given}
+    by_index = {label_index(cause, cohort.causes, "cause"): entry for cause, entry in by_cause.items()}
+    if len(by_index) < len(cohort.causes):
+        raise ConfigError(f"event_hazards must map each of the causes {cohort.causes} to its cumulative hazards.")
+    return [by_index[index] for index in range(len(cohort.causes))]
 
 
-def increments_on_grid(cumulative: ArrayLike, name: str, data: SurvivalData, times: np.ndarray, grid: Grid) -> Tensor:
+def increments_on_grid(cumulative: ArrayLike, name: str, cohort: Cohort, times: np.ndarray, grid: Grid) -> Tensor:
     """[arm, subject, cell] from cumulative hazards [arm, subject, time]."""
-    values, shape = np.asarray(cumulative, dtype=float), (len(data.arms), len(data), len(times))
+    values, shape = np.asarray(cumulative, dtype=float), (len(cohort.arms), len(cohort), len(times))
     if values.shape != shape:
         raise ConfigError(f"{name} must have the shape [arm, subject, time] = {shape}; got {values.shape}.")
     steps = np.diff(values, axis=2, prepend=0.0)
@@ -40,19 +70,19 @@ def increments_on_grid(cumulative: ArrayLike, name: str, data: SurvivalData, tim
     accrued = np.clip((grid.end - earlier + 1e-300) / (times[:, None] - earlier + 1e-300), 0, 1)
     shares = np.diff(accrued, axis=1, prepend=0.0)
     # An atom that ends an interval takes the part of the two cells' hazard that matches its share of the exits.
-    exits = np.bincount(grid.locate(data._time)[0], data._weight, len(grid) + 1)
+    exits = np.bincount(grid.locate(cohort.time)[0], cohort.weight, len(grid) + 1)
     for atom in np.flatnonzero(grid.is_atom[1:] & (grid.end[1:] == grid.end[:-1])) + 1:
         shares[:, atom] = shares[:, atom - 1] * exits[atom] / (exits[atom] + exits[atom - 1])
         shares[:, atom - 1] -= shares[:, atom]
     return torch.from_numpy(steps @ shares).clamp(0, LARGEST_INCREMENT)
 
 
-def supplied_propensity(given: Any, data: SurvivalData) -> Tensor:
+def supplied_propensity(given: Any, cohort: Cohort) -> Tensor:
     """[arm, subject]"""
     if not isinstance(given, Mapping) and not hasattr(given, "columns") and np.ndim(given) == 2:
-        if np.shape(given) != (len(data.arms), len(data)):
+        if np.shape(given) != (len(cohort.arms), len(cohort)):
             raise ConfigError(
-                f"propensity must be [arm, subject] = {len(data.arms), len(data)}; got {np.shape(given)}."
+                f"propensity must be [arm, subject] = {len(cohort.arms), len(cohort)}; got {np.shape(given)}."
             )
-        given = dict(zip(data.arms, np.asarray(given), strict=True))
-    return torch.from_numpy(arm_probabilities(given, data, data._covariates, "propensity"))
+        given = dict(zip(cohort.arms, np.asarray(given), strict=True))
+    return torch.from_numpy(arm_probabilities(given, cohort, cohort.covariates, "propensity"))

@@ -15,10 +15,10 @@ from torchtmle.nuisances.tasks import HazardTask
 def calibration(task: HazardTask, predicted: Tensor) -> pd.DataFrame:
     """Observed and expected events in up to 10 groups of predicted hazard; `predicted` is [arm, subject, cell]."""
     sample, terms = task.sample, task.terms(predicted)
-    own_arm = sample._layout.arm(sample.features)
+    own_arm = sample.layout.arm(sample.features)
     level = predicted.sum(2).gather(0, own_arm[None])[0].cpu().numpy()
     # At an atom the expected count is the chance, not the increment; the Poisson share makes up the difference.
-    expected = terms.survived + terms.at_exit * sample._poisson_share * (terms.event & terms.at_atom)
+    expected = terms.survived + terms.at_exit * sample.poisson.share * (terms.event & terms.at_atom)
     groups = int(np.clip(int(terms.event.sum()) // 15, 1, 10))
     group = np.searchsorted(np.quantile(level, np.arange(1, groups) / groups), level)
     weighted = (torch.stack([torch.ones_like(expected), terms.event, expected]) * sample.weights).cpu().numpy()

@@ -14,9 +14,9 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 from torch import Tensor
 
-from torchtmle.data.survival_data import SurvivalData
+from torchtmle.compute.blocks import blocks, large_empty
+from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError
-from torchtmle.hazards.blocks import blocks, large_empty
 from torchtmle.hazards.likelihood import LossTerms
 from torchtmle.learners import HazardSample, KnownHazard, KnownPropensity, MarginalHazard, MeanPropensity
 from torchtmle.learners.features import Layout
@@ -37,11 +37,11 @@ def predict_hazard(model: Any, layout: Layout, covariates: Tensor, cells: int) -
     return increments.clamp(0, LARGEST_INCREMENT).reshape(len(layout.arms), -1, cells)
 
 
-def predict_propensity(model: Any, data: SurvivalData, frame: pd.DataFrame, matrix: np.ndarray) -> np.ndarray:
+def predict_propensity(model: Any, cohort: Cohort, frame: pd.DataFrame, matrix: np.ndarray) -> np.ndarray:
     """[arm, subject] chances, checked. `frame` and `matrix` are the covariates as given and as encoded."""
     if isinstance(model, KnownPropensity):
-        return model._chances(data, frame)
-    chances = np.zeros((len(data.arms), len(matrix)))
+        return model.chances(cohort, frame)
+    chances = np.zeros((len(cohort.arms), len(matrix)))
     chances[np.asarray(model.classes_, dtype=int)] = model.predict_proba(matrix).T
     if not (chances.min() >= 0 and np.allclose(chances.sum(0), 1, atol=1e-4)):
         raise ValueError("predict_proba returned rows that are not probabilities")
@@ -65,20 +65,20 @@ class HazardTask:
     def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
         """The library, or Nelson-Aalen in its place with the reason, if a training set has no event."""
         sample = self.sample
-        folds_with_events = len(sample.folds[sample._event].unique())
+        folds_with_events = len(sample.folds[sample.had_event].unique())
         if folds_with_events >= (2 if folded else 1) or all(
             isinstance(learner, KnownHazard | MarginalHazard) for learner in library.values()
         ):
             return library, None
-        events = int(sample._event.sum())
+        events = int(sample.had_event.sum())
         found = f"its {events} events all fall in one fold" if events else "it does not occur before the last time"
         return {"MarginalHazard": MarginalHazard()}, f"{found}, so MarginalHazard stands in for the learners"
 
     def fit(self, learner: Any, folded: bool) -> list[Any]:
-        return learner._fit_folds(self.sample) if folded else [clone(learner).fit(self.sample)]
+        return learner.fit_folds(self.sample) if folded else [clone(learner).fit(self.sample)]
 
     def predict(self, models: list[Any]) -> Tensor:
-        sample, layout, cells = self.sample, self.sample._layout, len(self.sample._follow_up.grid)
+        sample, layout, cells = self.sample, self.sample.layout, len(self.sample.follow_up.grid)
         predicted = large_empty((len(layout.arms), len(sample), cells), self.dtype, sample.weights.device)
         for model, rows in _parts(sample.folds, models):
             for block in blocks(len(rows), len(layout.arms) * cells, 2**19):
@@ -92,25 +92,27 @@ class HazardTask:
 
 def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:
     """The loss terms of `predicted` [arm, subject, cell] under each subject's own arm."""
-    own = sample._layout.arm(sample.features) * len(sample) + torch.arange(len(sample), device=predicted.device)
+    own = sample.layout.arm(sample.features) * len(sample) + torch.arange(len(sample), device=predicted.device)
     at_exit, survived = sample.weights.new_empty(2, len(sample))
     for rows in blocks(len(sample), predicted.shape[2]):
-        part = LossTerms.of(predicted.flatten(0, 1).index_select(0, own[rows]), sample._follow_up[rows])
+        part = LossTerms.of(predicted.flatten(0, 1).index_select(0, own[rows]), sample.follow_up[rows])
         at_exit[rows], survived[rows] = part.at_exit, part.survived
-    return LossTerms(at_exit, survived, sample._event, sample._follow_up.at_atom)
+    return LossTerms(at_exit, survived, sample.had_event, sample.follow_up.at_atom)
 
 
 @dataclass(eq=False)
 class TreatmentTask:
-    """The propensity. Predictions are [arm, subject], for the rows of `data` in the order `order`."""
+    """The propensity. Predictions are [arm, subject], for the rows of `cohort` in the order `order`."""
 
     sample: HazardSample
-    data: SurvivalData
+    cohort: Cohort
     order: np.ndarray
     name: str = "treatment"
 
     def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
-        if self.data.covariate_names or all(isinstance(x, KnownPropensity | MeanPropensity) for x in library.values()):
+        if self.cohort.covariate_names or all(
+            isinstance(x, KnownPropensity | MeanPropensity) for x in library.values()
+        ):
             return library, None
         return {"MeanPropensity": MeanPropensity()}, "there are no covariates, so each arm's share is its propensity"
 
@@ -122,30 +124,30 @@ class TreatmentTask:
         return [self._fit_rows(learner, rows) for rows in training]
 
     def _fit_rows(self, learner: Any, rows: np.ndarray) -> Any:
-        model, data = clone(learner), self.data
+        model, cohort = clone(learner), self.cohort
         unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
         model.set_params(**dict.fromkeys(unseeded, self.sample.seed))
-        keyword = weight_keyword(model, data)
-        return model.fit(data._matrix[rows], data._arm[rows], **({keyword: data._weight[rows]} if keyword else {}))
+        keyword = weight_keyword(model, cohort)
+        return model.fit(cohort.matrix[rows], cohort.arm[rows], **({keyword: cohort.weight[rows]} if keyword else {}))
 
     def predict(self, models: list[Any]) -> Tensor:
-        data, predicted = self.data, np.empty((len(self.data.arms), len(self.data)))
+        cohort, predicted = self.cohort, np.empty((len(self.cohort.arms), len(self.cohort)))
         for model, part in _parts(self.sample.folds, models):
             # A known propensity may hold one number for each row, in the user's order.
             rows = slice(None) if len(models) == 1 else self.order[part.cpu().numpy()]
-            predicted[:, rows] = predict_propensity(model, data, data._covariates, data._matrix[rows])
+            predicted[:, rows] = predict_propensity(model, cohort, cohort.covariates, cohort.matrix[rows])
         return self.sample.weights.new_tensor(predicted[:, self.order])
 
     def terms(self, predicted: Tensor) -> LossTerms:
         """Log loss is the counting-process loss of an event that is certain to happen, with no time at risk."""
-        own = predicted.gather(0, self.sample._layout.arm(self.sample.features)[None])[0]
+        own = predicted.gather(0, self.sample.layout.arm(self.sample.features)[None])[0]
         everyone = torch.ones_like(own, dtype=torch.bool)
         return LossTerms(own, torch.zeros_like(own), everyone, ~everyone)
 
 
-def weight_keyword(learner: Any, data: SurvivalData) -> str | None:
+def weight_keyword(learner: Any, cohort: Cohort) -> str | None:
     """The argument of the classifier's `fit` that takes sampling weights, if the data have any."""
-    if isinstance(learner, KnownPropensity) or np.ptp(data._weight) == 0:
+    if isinstance(learner, KnownPropensity) or np.ptp(cohort.weight) == 0:
         return None
     prefix = ""
     while isinstance(learner, Pipeline):

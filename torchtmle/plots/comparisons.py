@@ -100,7 +100,7 @@ def _target_names(table: pd.DataFrame) -> list[str]:
     names = []
     for row in table.to_dict("records"):
         cause, reference, subgroup = (_text(row.get(column)) for column in ("cause", "reference", "subgroup"))
-        quantity = row["estimand"] + f" of cause {cause}" * bool(cause) + f" at {row['time']:g}"
-        arms = _text(row["intervention"]) + f" vs {reference}" * bool(reference)
-        names.append(f"{quantity}, {row['scale']} {arms}" + f" [{subgroup}]" * bool(subgroup))
+        quantity = row["estimand"] + (f" of cause {cause}" if cause else "") + f" at {row['time']:g}"
+        arms = _text(row["intervention"]) + (f" vs {reference}" if reference else "")
+        names.append(f"{quantity}, {row['scale']} {arms}" + (f" [{subgroup}]" if subgroup else ""))
     return names

@@ -68,7 +68,9 @@ def hal_path(result: Result, *, ax: Axes | None = None) -> Axes:
             penalty = canvas.positive(part["penalty"])
             (line,) = ax.plot(penalty, excess, markersize=3.5, gid="path", **style)
             ax.plot(penalty[chosen], excess[chosen], "*", color=style["color"], markersize=13, gid="chosen")
-            name = selection.outcome_name(outcome, result.config) + f", {learner}" * (table["learner"].nunique() > 1)
+            name = selection.outcome_name(outcome, result.config) + (
+                f", {learner}" if table["learner"].nunique() > 1 else ""
+            )
             entries.append((line, name + "".join(f" ({bases:.0f} bases)" for bases in part["bases"][chosen][:1])))
         if (table["penalty"] > 0).any():
             ax.set_xscale("log")

@@ -142,7 +142,9 @@ def _draw(ax: Axes, rows: pd.DataFrame, names: list[str], level: float, config: 
     elif joined:
         entries.append((canvas.swatch(linestyle="none"), "too many curves to show intervals"))
     else:
-        entries += [(canvas.swatch(linewidth=2.2), interval)] + [(canvas.swatch(linewidth=0.8), band)] * (times > 1)
+        entries.append((canvas.swatch(linewidth=2.2), interval))
+        if times > 1:
+            entries.append((canvas.swatch(linewidth=0.8), band))
     if (rows["flag"] != "").any():
         entries.append((canvas.swatch(marker="o", markerfacecolor="white", linestyle="none"), "hollow: flagged"))
     return entries

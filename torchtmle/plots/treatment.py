@@ -63,7 +63,7 @@ def balance(result: Result, *, ax: Axes | None = None) -> Axes:
     table = selection.diagnostic(result, "balance", "Balance needs covariates and at least two arms.")
     gaps = table[["before", "after"]].abs().groupby(table["covariate"], sort=False).max()
     worst = gaps.loc[gaps.max(axis=1).nlargest(_MOST_COVARIATES).index]
-    title = "Covariate balance" + f": the worst {len(worst)} of {len(gaps):,}" * (len(worst) < len(gaps))
+    title = "Covariate balance" + (f": the worst {len(worst)} of {len(gaps):,}" if len(worst) < len(gaps) else "")
     with canvas.drawing(ax) as ax:
         places = label_rows(ax, worst.index, [""] * len(worst))
         ax.hlines(places, worst["before"], worst["after"], color="#cccccc", zorder=1)

@@ -86,14 +86,15 @@ class _Writer:
         if row.lower <= 0 <= row.upper:
             return f"{text} The interval includes 0, so these data do not settle the direction of any effect."
         direction = f"a {'higher' if row.lower > 0 else 'lower'} value {self._under(own)}"
-        return f"{text} The interval excludes 0, which points to {direction}{', but see the flag' * bool(row.flag)}."
+        caveat = ", but see the flag" if row.flag else ""
+        return f"{text} The interval excludes 0, which points to {direction}{caveat}."
 
     def _under(self, row: Any) -> str:
         return f"under {intervention_name(row.intervention, self.config)}"
 
     def _number(self, row: Any, value: float) -> str:
         if row.estimand in ("risk", "survival"):
-            return f"{100 * value:z.{max(1, self.decimals - 2)}f}" + "%" * (row.scale == "mean")
+            return f"{100 * value:z.{max(1, self.decimals - 2)}f}" + ("%" if row.scale == "mean" else "")
         return f"{value:z.{self.decimals}f}"
 
     def _amount(self, row: Any) -> str:

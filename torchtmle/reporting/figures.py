@@ -47,8 +47,12 @@ def draw_all(result: Result, level: float) -> Figures:
     names = ["overlap", *(n for n in ("balance", "calibration") if len(tables.get(n, ()))), "trace"]
     if "hal_path" in tables and tables["hal_path"]["loss"].notna().any():
         names.append("hal_path")
-    if "learners" in tables and tables["learners"]["outcome"].duplicated().any():
-        names += ["learners"] * (len(tables["learners"]) <= _MOST_ROWS)
+    if (
+        "learners" in tables
+        and tables["learners"]["outcome"].duplicated().any()
+        and len(tables["learners"]) <= _MOST_ROWS
+    ):
+        names.append("learners")
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         diagnostics = {name: _image(partial(getattr(plots, name), result)) for name in names}
@@ -65,7 +69,8 @@ def _result_plots(result: Result, level: float) -> tuple[list[Callable[..., Axes
         chosen = {"estimand": estimand, "cause": None if cause == "" else cause, "level": level}
         if count > 1:
             drawn.append(partial(plots.curves, result, **chosen))
-            drawn += [partial(plots.effect, result, **chosen)] * (interventions > 1)
+        if count > 1 and interventions > 1:
+            drawn.append(partial(plots.effect, result, **chosen))
         if count == 1 or place == 0:
             drawn.append(partial(plots.forest, result, scale=scale, **chosen))
         if place == 0 and groups > 1 and groups * (interventions - 1) <= _MOST_ROWS:

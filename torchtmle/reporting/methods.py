@@ -83,7 +83,7 @@ def _nuisances(config: dict[str, Any]) -> list[str]:
         if outcome != "treatment":
             hazards.setdefault(_library(library), []).append(outcome_name(outcome, config))
     sentences = [
-        f"The hazard{'s' * (len(outcomes) > 1)} of {listed(outcomes)} came from {library}."
+        f"The {'hazards' if len(outcomes) > 1 else 'hazard'} of {listed(outcomes)} came from {library}."
         for library, outcomes in hazards.items()
     ]
     if propensity_is_known(config):
@@ -104,7 +104,7 @@ def _nuisances(config: dict[str, Any]) -> list[str]:
 
 def _library(library: dict[str, dict[str, Any]]) -> str:
     names = [
-        _LEARNERS.get(learner["class"], learner["class"]) + f" ({name})" * (name != learner["class"])
+        _LEARNERS.get(learner["class"], learner["class"]) + ("" if name == learner["class"] else f" ({name})")
         for name, learner in library.items()
     ]
     return f"a super learner of {listed(names)}" if len(names) > 1 else names[0]

@@ -65,7 +65,8 @@ def wide_tables(summary: pd.DataFrame, config: dict[str, Any]) -> list[tuple[str
                 columns += [("difference", _cells(difference, decimals)), ("p", [*map(p_text, difference["p_value"])])]
                 columns.append(("ratio", _cells(rows["ratio", name], 2)))
             flags = (rows["mean", name] if difference is None else difference)["flag"].tolist()
-            columns += [("flag", [flag.replace("no events; few events", "no events") for flag in flags])] * any(flags)
+            if any(flags):
+                columns.append(("flag", [flag.replace("no events; few events", "no events") for flag in flags]))
             headers, cells = zip(*columns, strict=True)
             tables.append((title, pd.DataFrame(list(zip(*cells, strict=True)), columns=list(headers))))
     return tables
@@ -90,7 +91,9 @@ def _heading(config: dict[str, Any], level: float) -> str:
 def as_text(summary: pd.DataFrame, config: dict[str, Any], notes: list[str], level: float = 0.95) -> str:
     parts = [f"{title}\n{text_table(table)}" for title, table in wide_tables(summary, config)]
     listed = "\n".join(textwrap.fill(note, 118, initial_indent="- ", subsequent_indent="  ") for note in notes)
-    return "\n\n".join([_heading(config, level), *parts] + [f"Notes\n{listed}"] * bool(notes))
+    if notes:
+        parts.append(f"Notes\n{listed}")
+    return "\n\n".join([_heading(config, level), *parts])
 
 
 def as_html(summary: pd.DataFrame, config: dict[str, Any], notes: list[str]) -> str:

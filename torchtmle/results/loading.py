@@ -6,6 +6,8 @@ import os
 
 from torchtmle.errors import DataError
 from torchtmle.nuisances.nuisances import Nuisances
+from torchtmle.nuisances.stored import initial_from_content
+from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
 from torchtmle.storage.archive import read_archive
 
@@ -15,4 +17,4 @@ def load(path: str | os.PathLike[str]) -> Result | Nuisances:
     kind, content = read_archive(path)
     if kind not in ("result", "nuisances"):
         raise DataError(f"{path} holds {kind!r}, which is neither a result nor nuisances.")
-    return Result._from_content(content) if kind == "result" else Nuisances._from_content(content)
+    return Result(Findings.from_content(content)) if kind == "result" else Nuisances(initial_from_content(content))

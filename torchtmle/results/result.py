@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ import pandas as pd
 from torch import Tensor
 
 from torchtmle.data.labels import label_index
-from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError, check_choice, check_number, suggests_keywords
 from torchtmle.inference import delta, hypotheses, intervals, sensitivity
-from torchtmle.inference.estimates import Estimates, Pairs
+from torchtmle.inference.estimates import Pairs
 from torchtmle.inference.table import Tabulator
 from torchtmle.nuisances.nuisances import Nuisances
 from torchtmle.results import display
+from torchtmle.results.findings import Findings
 from torchtmle.storage.archive import write_archive
 
 _TARGET = ["estimand", "cause", "time", "intervention", "subgroup"]
@@ -43,21 +44,19 @@ class Result:
 
     def __init__(
         self,
-        estimates: dict[str, Estimates],
-        targets: pd.DataFrame,
-        diagnostics: dict[str, pd.DataFrame],
-        notes: list[str],
-        config: dict[str, Any],
+        findings: Findings,
+        nuisances: Nuisances | None = None,
+        retarget: Callable[[float], Findings] | None = None,
     ) -> None:
-        self._estimates, self._targets = estimates, targets
-        self.notes, self.config = notes, config
+        targets = findings.targets
+        self._findings, self._estimates, self._targets = findings, findings.estimates, targets
+        self.notes, self.config = findings.notes, findings.config
         overlap = ["observed", "effective_size", "share_bounded", "largest_weight"]
-        self.diagnostics = diagnostics | {
+        self.diagnostics = findings.diagnostics | {
             "overlap": targets[["intervention", "subgroup", "time", *overlap]].drop_duplicates(ignore_index=True),
             "convergence": targets[[*_TARGET, "events", "score", "threshold", "converged"]],
         }
-        self.nuisances: Nuisances | None = None
-        self._retarget: Callable[[float], Result] | None = None
+        self.nuisances, self._retarget = nuisances, retarget
         self._tables: dict[tuple[str, float, str], pd.DataFrame] = {}
 
     @property
@@ -171,28 +170,16 @@ class Result:
         for bound in [own * 2.0**k for k in range(-2, 3) if own * 2.0**k < 1] if bounds is None else bounds:
             check_number("Each of bounds", bound, 0, 1)
             same = bound == own or (bound < own and self._targets["share_bounded"].max() == 0)
-            result = self if same else self._retarget(bound)
-            parts.append(result.summary().assign(bound=bound, share_bounded=result._targets["share_bounded"].max()))
+            result = self if same else Result(self._retarget(bound))
+            share_bounded = result.diagnostics["overlap"]["share_bounded"].max()
+            parts.append(result.summary().assign(bound=bound, share_bounded=share_bounded))
         self.diagnostics["bound_sensitivity"] = pd.concat(parts, ignore_index=True)
         return self.bound_sensitivity()
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Store the result for `torchtmle.load`. The file holds each subject's influence values."""
-        content = {
-            "estimates": {name: {"value": x.value, "influence": x.influence} for name, x in self._estimates.items()},
-            "sampling": vars(self._estimates["tmle"].sampling),
-            "targets": self._targets,
-            "diagnostics": self.diagnostics,
-            "notes": self.notes,
-            "config": self.config,
-        }
-        write_archive(path, "result", content, overwrite)
-
-    @classmethod
-    def _from_content(cls, content: dict[str, Any]) -> Result:
-        sampling = Sampling(**content["sampling"])
-        estimates = {name: Estimates(**parts, sampling=sampling) for name, parts in content["estimates"].items()}
-        return cls(estimates, content["targets"], content["diagnostics"], content["notes"], content["config"])
+        findings = replace(self._findings, diagnostics=self.diagnostics, notes=self.notes, config=self.config)
+        write_archive(path, "result", findings.to_content(), overwrite)
 
     def _tabulator(self, estimator: str, level: float, reference: Any) -> Tabulator:
         check_choice("estimator", estimator, self._estimates)

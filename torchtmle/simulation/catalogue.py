@@ -25,7 +25,15 @@ def _trial(name: str, baseline: Any, early_effect: float, covariate_effect: Any,
         )
 
     covariates = {"L1": stats.uniform(-1, 2), "L2": stats.uniform(-1, 2), "L3": stats.uniform(0, 1)}
-    return Scenario(name, covariates, 0.5, {1: event}, lambda t, a, L: baseline(t) * np.exp(censoring(a, L)), [1.2], 10)
+    return Scenario(
+        name,
+        covariates,
+        propensity=0.5,
+        hazards={1: event},
+        censoring=lambda t, a, L: baseline(t) * np.exp(censoring(a, L)),
+        times=[1.2],
+        end=10,
+    )
 
 
 def _paper(name: str, censoring: Any) -> Scenario:

@@ -10,9 +10,9 @@ from sklearn.base import BaseEstimator, clone
 
 from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError, check_choice, suggests_keywords
-from torchtmle.nuisances import library
+from torchtmle.nuisances.library import Libraries
 from torchtmle.simulation.scenario import Scenario
-from torchtmle.tmle import TMLE
+from torchtmle.tmle import TMLE, check_settings
 
 
 class Method(BaseEstimator):
@@ -34,7 +34,7 @@ class Method(BaseEstimator):
         self.report = report
         self.known = known
 
-    def _for(self, scenario: Scenario, seed: int) -> TMLE:
+    def tmle_for(self, scenario: Scenario, seed: int) -> TMLE:
         check_choice("report", self.report, ["tmle", "aipw", "ipw", "plugin", "unadjusted"])
         if isinstance(self.known, str):
             raise ConfigError(f"known must be a list, such as [{self.known!r}].")
@@ -45,15 +45,13 @@ class Method(BaseEstimator):
         tmle.seed, tmle.progress = seed, False
         return tmle
 
-    def _check(self, scenario: Scenario) -> None:
+    def check_settings(self, scenario: Scenario) -> None:
         """Refuse a mistake in the settings once, and not as a failure of every replicate."""
-        tmle = self._for(scenario, 0)
-        tmle._check_settings()
-        library.event_libraries(tmle.event_learner, list(scenario.hazards))
-        library.hazard_library(tmle.censoring_learner, "censoring_learner")
-        library.propensity_library(tmle.propensity_learner)
+        tmle = self.tmle_for(scenario, 0)
+        check_settings(tmle)
+        Libraries.of(tmle.event_learner, tmle.censoring_learner, tmle.propensity_learner, list(scenario.hazards))
 
-    def _estimate(
+    def estimate(
         self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int, level: float
     ) -> pd.DataFrame:
-        return self._for(scenario, seed).fit(data, **question).summary(self.report, level)
+        return self.tmle_for(scenario, seed).fit(data, **question).summary(self.report, level)

@@ -11,13 +11,13 @@ import pandas as pd
 import torch
 from scipy.stats import qmc
 
-from torchtmle.data.survival_data import SurvivalData
+from torchtmle.compute.blocks import blocks
+from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
 from torchtmle.estimands.estimands import Risk
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.blocks import blocks
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import Curves
+from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.times import checked_times
 from torchtmle.learners import KnownHazard, KnownPropensity
 
@@ -103,7 +103,7 @@ class Scenario:
         data = SurvivalData(
             frame, covariates=list(self.covariates), censored=0 if (frame["event"] == 0).any() else None
         )
-        question = Question(data, estimands or Risk(self.times), interventions, None, subgroups, among)
+        question = Question(cohort_of(data), estimands or Risk(self.times), interventions, None, subgroups, among)
         treated = self._true_propensity(frame)
         members = (question.reach > 0) * (1.0 if among is None else [1 - treated, treated][int(question.among or 0)])
         weights = members[:, None, None] * question.assignment / members.sum(1)[:, None, None, None]
@@ -153,19 +153,19 @@ class Scenario:
         subjects = len(next(iter(columns.values())))
         return np.broadcast_to(hazard(times[None], arm, columns), (subjects, len(times)))
 
-    def _curves(self, causes: Sequence[Any], arm: np.ndarray, columns: Covariates, times: np.ndarray) -> Curves:
+    def _curves(self, causes: Sequence[Any], arm: np.ndarray, columns: Covariates, times: np.ndarray) -> CellCurves:
         """The true curves of the observed, perhaps rounded, times."""
         horizon = float(times.max())
         exact = times if self.rounding is None else self._atoms(horizon)
         # The steps are finest near 0, where Weibull hazards are least smooth.
         edges = np.union1d(horizon * np.linspace(0, 1, _TIME_STEPS) ** 2, exact)
         cumulative = np.stack([self._cumulative(cause, edges, arm, columns) for cause in causes], 1)
-        curves = Curves(torch.from_numpy(np.diff(cumulative)), Grid(edges[:-1], edges[1:], edges[-1]), causes)
+        curves = CellCurves(torch.from_numpy(np.diff(cumulative)), Grid(edges[:-1], edges[1:], edges[-1]), causes)
         if self.rounding is None:
             return curves
         with_zero = np.append(0.0, exact)
-        chances = curves._risks(with_zero).diff() / curves.survival(with_zero[:-1])[:, None].clamp_min(1e-300)
-        return Curves(chances, Grid(exact, exact, horizon), causes)
+        chances = curves.risks(with_zero).diff() / curves.survival(with_zero[:-1])[:, None].clamp_min(1e-300)
+        return CellCurves(chances, Grid(exact, exact, horizon), causes)
 
     def _atoms(self, horizon: float) -> np.ndarray:
         step = float(self.rounding or horizon)
@@ -179,7 +179,7 @@ class Scenario:
         reached = np.searchsorted(atoms, times, side="right")
         if cause == 0:
             return self._cumulative(0, np.append(0.0, atoms)[reached], arm, columns)
-        chances = self._curves(list(self.hazards), arm, columns, times)._hazard[:, list(self.hazards).index(cause)]
+        chances = self._curves(list(self.hazards), arm, columns, times).hazard[:, list(self.hazards).index(cause)]
         return np.pad(-np.log1p(-chances.numpy()).cumsum(1), ((0, 0), (1, 0)))[:, reached]
 
     def __repr__(self) -> str:
@@ -187,4 +187,4 @@ class Scenario:
 
 
 def _no_hazard(time: np.ndarray, arm: np.ndarray, covariates: Covariates) -> np.ndarray:
-    return 0 * time
+    return np.zeros_like(time)

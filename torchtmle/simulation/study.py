@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from torchtmle.compute.threads import limited_threads
 from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import (
     ConfigError,
@@ -26,7 +27,6 @@ from torchtmle.errors import (
     suggests_keywords,
 )
 from torchtmle.estimands.estimands import Risk
-from torchtmle.hazards.threads import limited_threads
 from torchtmle.simulation import backends, metrics
 from torchtmle.simulation.catalogue import get_scenario
 from torchtmle.simulation.method import Method
@@ -92,7 +92,7 @@ class Study:
                 raise ConfigError(f"Estimator {name!r} must be a TMLE, a Method or a function; got {estimator!r}.")
             if isinstance(estimator, Method):
                 for scenario in found:
-                    estimator._check(scenario)
+                    estimator.check_settings(scenario)
         for size in sizes:
             check_count("Each of sizes", size, 4)
         check_count("replicates", replicates)
@@ -196,7 +196,7 @@ class Study:
     def _rows(self, estimator: Any, frame: pd.DataFrame, scenario: Scenario, seed: int) -> list[list[Any]]:
         data, question = SurvivalData(frame, covariates=list(scenario.covariates)), self._question(scenario)
         if isinstance(estimator, Method):
-            table = estimator._estimate(data, scenario, question, seed, self._level)
+            table = estimator.estimate(data, scenario, question, seed, self._level)
         else:
             table = estimator(data, question["estimands"], seed)
         return metrics.stored_rows(table)

@@ -1,1 +1,1 @@
-"""The second stage: influence functions by automatic differentiation, and the fluctuation of the hazards."""
+"""The second stage. Read influence.py for the efficient influence function, then loop.py for the TMLE itself."""

@@ -20,14 +20,14 @@ class Targeting(BaseEstimator, ABC):
     max_steps: int
     polish: bool
 
-    def _check(self) -> None:
+    def check_settings(self) -> None:
         check_choice("norm", self.norm, ["covariance", "variance", "plain"])
         check_number("tolerance", self.tolerance)
         check_count("max_steps", self.max_steps)
         check_flag("polish", self.polish)
 
     @abstractmethod
-    def _choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
+    def choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
         """The next `eps` [cause] and its effect, or None if no step raises the likelihood."""
 
 
@@ -65,14 +65,14 @@ class OneStep(Targeting):
         self.max_steps = max_steps
         self.polish = polish
 
-    def _check(self) -> None:
-        super()._check()
+    def check_settings(self) -> None:
+        super().check_settings()
         check_number("step", self.step)
 
-    def _choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
+    def choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
         eps = submodel.ones
         if self.norm != "covariance":
-            score, information = submodel.derivatives(0 * eps)
+            score, information = submodel.derivatives(torch.zeros_like(eps))
             eps = eps * score.sum() / information.sum().clamp_min(1e-300)
         for _ in range(60):
             trial = submodel.trial(eps)
@@ -103,8 +103,8 @@ class Iterative(Targeting):
         self.max_steps = max_steps
         self.polish = polish
 
-    def _choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
-        eps, best = 0 * submodel.ones, Trial(0.0, 0.0, 0.0)
+    def choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
+        eps, best = torch.zeros_like(submodel.ones), Trial(gain=0.0, slope=0.0, size=0.0)
         for _ in range(25):
             score, information = submodel.derivatives(eps)
             step = torch.linalg.pinv(information, hermitian=True) @ score

@@ -13,7 +13,7 @@ from torchtmle.targeting.problem import Problem
 def settle_boundary(problem: Problem) -> bool:
     """Change the hazards of every setting on the boundary, and say whether there was any."""
     question = problem.question
-    informs = ((question.reach[:, None] * question.followed) > 0).reshape(-1, len(problem.data))
+    informs = ((question.reach[:, None] * question.followed) > 0).reshape(-1, len(problem.cohort))
     without_events = [_remove_hazard(problem, setting, rows) for setting, rows in enumerate(informs)]
     without_survivors = [_exhaust_survival(problem, setting, rows) for setting, rows in enumerate(informs)]
     return any(without_events + without_survivors)
@@ -21,27 +21,27 @@ def settle_boundary(problem: Problem) -> bool:
 
 def _remove_hazard(problem: Problem, setting: int, informs: np.ndarray) -> bool:
     """Up to a target time by which a cause has had no event, its hazard is 0."""
-    data, times, changed = problem.data, problem.question.times, False
-    for cause in range(len(data.causes)):
-        first_event = data._time[informs & (data._status == cause + 1)].min(initial=np.inf)
+    cohort, times, changed = problem.cohort, problem.question.times, False
+    for cause in range(len(cohort.causes)):
+        first_event = cohort.time[informs & (cohort.status == cause + 1)].min(initial=np.inf)
         cells = int(problem.grid.passed(times[times < first_event]).max(initial=0))
         for block in problem.blocks if cells else []:
-            block.hazard[:, :, cause, :cells] *= (block.reach[setting] == 0)[..., None]
+            block.stored_hazard[:, :, cause, :cells] *= (block.reach[setting] == 0)[..., None]
             changed = True
     return changed
 
 
 def _exhaust_survival(problem: Problem, setting: int, informs: np.ndarray) -> bool:
     """At an atom where everyone still at risk has an event, nobody passes."""
-    data, grid = problem.data, problem.grid
-    end = data._time[informs].max()
-    last = informs & (data._time == end)
+    cohort, grid = problem.cohort, problem.grid
+    end = cohort.time[informs].max()
+    last = informs & (cohort.time == end)
     atom = np.flatnonzero(grid.is_atom & (grid.end == end))
-    if not len(atom) or (data._status[last] == 0).any():
+    if not len(atom) or (cohort.status[last] == 0).any():
         return False
-    events = np.bincount(data._status[last] - 1, data._weight[last], len(data.causes))
+    events = np.bincount(cohort.status[last] - 1, cohort.weight[last], len(cohort.causes))
     for block in problem.blocks:
-        chances = block.hazard[..., int(atom[0])]
+        chances = block.stored_hazard[..., int(atom[0])]
         passing = (1 - chances.sum(2)) * (block.reach[setting] > 0)
         chances += passing[..., None] * chances.new_tensor(events / events.sum())
     return True

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchtmle.compute.blocks import blocks
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.blocks import blocks
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import Curves, within_one
+from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.targeting.problem import Problem
 
 
@@ -19,10 +19,15 @@ def linearised(question: Question, hazard: Tensor, grid: Grid, built_in_only: bo
     for part in blocks(len(question.quantities), hazard.numel()):
         with torch.enable_grad():
             copies = hazard.expand(part.stop - part.start, -1, -1).clone().requires_grad_()
-            own = question.values(Curves(copies, grid, question.data.causes), built_in_only)[:, part].diagonal()
-            rows.append(torch.autograd.grad(own.sum() + 0 * copies.sum(), copies)[0])
+            own = question.values(CellCurves(copies, grid, question.cohort.causes), built_in_only)[:, part].diagonal()
+            rows.append(_gradient(own.sum(), copies))
         values.append(own.detach())
     return torch.cat(values), torch.cat(rows).permute(1, 2, 0).contiguous()
+
+
+def _gradient(total: Tensor, inputs: Tensor) -> Tensor:
+    """0 if `total` is a constant, as a custom quantity that was left out is."""
+    return torch.autograd.grad(total, inputs)[0] if total.requires_grad else torch.zeros_like(inputs)
 
 
 class ExpectedInformation:
@@ -34,14 +39,14 @@ class ExpectedInformation:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, question = problem, problem.question
-        arms = torch.arange(len(problem.data.arms), device=problem.device)[:, None]
+        arms = torch.arange(len(problem.cohort.arms), device=problem.device)[:, None]
         expected, exposed = [], []
         for block in problem.blocks:
             in_arm, exposure = (block.arm == arms) * block.weight, block.follow_up.exposure()
-            expected.append(torch.tensordot(in_arm, block.own(block.hazard) * exposure[:, None], 1))
+            expected.append(torch.tensordot(in_arm, block.own(block.stored_hazard) * exposure[:, None], 1))
             exposed.append(in_arm @ exposure)
         hazards = torch.stack(expected).sum(0) / torch.stack(exposed).sum(0).clamp_min(1e-100)[:, None]
-        exposure = Curves(within_one(hazards, problem.grid), problem.grid, problem.data.causes)._exposure
+        exposure = CellCurves(within_one(hazards, problem.grid), problem.grid, problem.cohort.causes).exposure
         jacobians = torch.stack([linearised(question, hazard, problem.grid, False)[1] for hazard in hazards])
         # [arm, cause, cell, quantity]
         self.clever = jacobians / exposure.clamp_min(1e-200)[:, None, :, None]
@@ -53,7 +58,7 @@ class ExpectedInformation:
         means = self.clever.new_zeros(arms, settings * settings, causes * cells)
         for block in problem.blocks:
             squared = block.follow_up.exposure().mul_(block.own(block.clever_weight).square())
-            expected, reach = (block.own(block.hazard) * squared[:, None]).flatten(1), block.own_reach.T
+            expected, reach = (block.own(block.stored_hazard) * squared[:, None]).flatten(1), block.own_reach.T
             pairs = (reach[:, None] * reach).flatten(0, 1) * block.weight
             for arm in range(arms):
                 means[arm].addmm_(pairs * (block.arm == arm), expected)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtmle.targeting.influence import clever_covariate
 from torchtmle.targeting.problem import Problem
 
 # Under poor overlap H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
@@ -28,12 +29,15 @@ class Trial:
 
 
 class Submodel:
-    """Fluctuations `x exp(eps H)`, where `eps` [cause] may differ between causes."""
+    """Fluctuations `x exp(eps H)`, where H belongs to `direction` [target] and `eps` [cause] may differ by cause."""
 
     def __init__(self, problem: Problem, direction: Tensor) -> None:
         self.problem = problem
-        problem.set_direction(direction)
-        self.ones = direction.new_ones(len(problem.data.causes))
+        for block in problem.blocks:
+            by_subject = block.reach.flatten(1).T @ direction.view(len(block.reach), -1)
+            hazard, weight = block.hazard().flatten(0, 1), block.clever_weight.flatten(0, 1)
+            block.clever_covariate.flatten(0, 1).copy_(clever_covariate(problem.psi, hazard, weight, by_subject))
+        self.ones = direction.new_ones(len(problem.cohort.causes))
         self._has_atoms = bool(problem.is_atom.any())
 
     def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
@@ -42,19 +46,20 @@ class Submodel:
             events = block.follow_up.events(len(self.ones)).mul_(block.weight[:, None, None])
             exposure = block.follow_up.exposure().mul_(block.weight[:, None])
             clever = block.own(block.clever_covariate).double()
-            yield self.problem.hazard(block.own(block.hazard)), clever, events, exposure
+            yield block.own_hazard(), clever, events, exposure
 
     def trial(self, eps: Tensor) -> Trial:
-        totals = eps.new_zeros(4)
+        gain = slope = square = events_expected = 0.0
         for hazard, clever, events, exposure in self._observed():
             change, expected = _change(clever, eps), hazard * exposure[:, None]
             growth = (hazard * change.expm1()).sum(1)
             if self._has_atoms:
                 growth = torch.where(self.problem.is_atom, growth.log1p(), growth)
             observed, mean = (events * change).sum(), expected * change
-            parts = observed - (exposure * growth).sum(), observed - mean.sum(), (mean * change).sum(), expected.sum()
-            totals += torch.stack(parts)
-        gain, slope, square, events_expected = totals.tolist()
+            gain += float(observed - (exposure * growth).sum())
+            slope += float(observed - mean.sum())
+            square += float((mean * change).sum())
+            events_expected += float(expected.sum())
         return Trial(gain, slope, (square / max(events_expected, 1e-300)) ** 0.5)
 
     def derivatives(self, eps: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,7 +78,7 @@ class Submodel:
     def move(self, eps: Tensor) -> None:
         """Update every subject's hazards under every arm."""
         for block in self.problem.blocks:
-            block.hazard.copy_(self._moved(self.problem.hazard(block.hazard), _change(block.clever_covariate, eps)))
+            block.stored_hazard.copy_(self._moved(block.hazard(), _change(block.clever_covariate, eps)))
 
     def _moved(self, hazard: Tensor, change: Tensor) -> Tensor:
         moved = hazard * change.exp()

@@ -8,27 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.data.survival_data import SurvivalData
+from torchtmle.data.cohort import Cohort
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import mean_exposure
 
 
-def default_bound(data: SurvivalData) -> float:
+def default_bound(cohort: Cohort) -> float:
     """5 / (sqrt(n) log n), but at most a quarter of the smallest arm's share.
 
     Without that cap, every weight of a small sample or a small arm would be cut, and its standard error with it.
     """
-    size = data._sample_size
-    return min(5 / (math.sqrt(size) * math.log(size)), np.bincount(data._arm, data._weight).min() / len(data) / 4)
+    size = cohort.sample_size
+    return min(5 / (math.sqrt(size) * math.log(size)), np.bincount(cohort.arm, cohort.weight).min() / len(cohort) / 4)
 
 
-def selection_chance(propensity: Tensor, data: SurvivalData, among: int | None) -> Tensor:
+def selection_chance(propensity: Tensor, cohort: Cohort, among: int | None) -> Tensor:
     """[arm, subject]: pi(a | L); for an effect among arm t, pi(a | L) P(A = t) / pi(t | L)."""
     if among is None:
         return propensity
     ratio = propensity / propensity[among].clamp_min(1e-300)
     ratio[among] = 1.0
-    return ratio * float(np.average(data._arm == among, weights=data._weight))
+    return ratio * float(np.average(cohort.arm == among, weights=cohort.weight))
 
 
 def censoring_increments(censoring: Tensor, grid: Grid) -> Tensor:

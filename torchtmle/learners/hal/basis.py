@@ -60,7 +60,7 @@ class Basis:
 
 def build_basis(sample: HazardSample, degree: int, knots: int, pieces: int, budget: int) -> Basis:
     """All products of up to `degree` of time, arm and covariates, or as many as `budget` admits."""
-    features, indicators = sample.features, sample._layout.indicators
+    features, indicators = sample.features, sample.layout.indicators
     cuts = [quantile_knots(column, knots) for column in features.T]
     mains = [column for column in range(len(cuts)) if len(cuts[column])]
     interacting = mains

@@ -75,7 +75,7 @@ class PoissonHAL(HazardLearner):
         self.patience = patience
         self.max_bases = max_bases
 
-    def _check(self) -> None:
+    def check_settings(self) -> None:
         for name in ("degree", "time_knots", "knots", "max_bases"):
             check_count(name, getattr(self, name))
         check_count("n_penalties", self.n_penalties, 2)
@@ -86,7 +86,7 @@ class PoissonHAL(HazardLearner):
             check_count("patience", self.patience)
         check_limit(self.max_bases, MAX_HAL_BASES, "HAL bases allowed by max_bases", "Lower max_bases.")
 
-    def _bytes_per_subject(self, sample: HazardSample) -> float:
+    def bytes_per_subject(self, sample: HazardSample) -> float:
         knots = [min(self.knots, len(column[:1000].unique()) - 1) for column in sample.features.T]
         return 6.0 * min(self.max_bases, count_bases(knots, [], self.degree, 1)) + 200.0 * self.time_knots
 
@@ -97,7 +97,7 @@ class PoissonHAL(HazardLearner):
         self.__dict__.update(fitted.__dict__)
         return self
 
-    def _fit_folds(self, sample: HazardSample) -> list[Self]:
+    def fit_folds(self, sample: HazardSample) -> list[Self]:
         return self._fit_all(sample, sample.folds.unique()[:, None] == sample.folds)
 
     def predict(self, features: Tensor) -> Tensor:
@@ -106,20 +106,20 @@ class PoissonHAL(HazardLearner):
 
     def _fit_all(self, sample: HazardSample, held_out: Tensor) -> list[Self]:
         """One model for each row of `held_out` [fit, subject], all at the penalty that is best on those held out."""
-        self._check()
+        self.check_settings()
         pieces = Pieces.spread(sample, self.time_knots, cell_mass(sample))
         basis = build_basis(sample, self.degree, self.knots, pieces.count, self.max_bases)
         training = sample.weights * ~held_out
         # An atom's mass is estimated, so each fit takes it from its own training subjects.
-        estimated = sample._follow_up.grid.is_atom.any()
+        estimated = sample.follow_up.grid.is_atom.any()
         by_fit = [replace(pieces, mass=cell_mass(sample[~rows])) for rows in held_out] if estimated else [pieces]
-        exposure = torch.stack([own.exposure(sample, sample._poisson_share).T for own in by_fit])
+        exposure = torch.stack([own.exposure(sample.poisson).T for own in by_fit])
         events = pieces.events(sample).T.contiguous()
         loss = PoissonLoss(basis, basis.design(sample.features), exposure, events, training / training.sum(1, True))
         path, penalty, betas = self._follow_path(loss, sample.weights * held_out / sample.weights.sum())
         models = [clone(self) for _ in betas]
         for model, beta, own in zip(models, betas, cycle(by_fit)):
-            model._keep(sample, own, basis, beta)
+            model.keep(sample, own, basis, beta)
             model.path_, model.penalty_ = path, penalty
         return models
 
@@ -151,7 +151,7 @@ class PoissonHAL(HazardLearner):
         path = pd.DataFrame(rows, columns=["penalty", "loss", "variation_norm", "bases"])
         return path.assign(loss=path["loss"] if validation.any() else np.nan), float(best[0]), best[1]
 
-    def _keep(self, sample: HazardSample, pieces: Pieces, basis: Basis, beta: Tensor) -> None:
+    def keep(self, sample: HazardSample, pieces: Pieces, basis: Basis, beta: Tensor) -> None:
         """Store the fit with only the terms it selected, which makes prediction cheap."""
         term, _ = basis.index()
         used = torch.zeros(len(basis.terms), dtype=torch.bool, device=beta.device)
@@ -160,7 +160,7 @@ class PoissonHAL(HazardLearner):
         self._basis = Basis(basis.columns, basis.knots, basis.terms[used], int(used[: basis.timed].sum()), basis.pieces)
         self._beta, self._pieces, self._names = beta[used[term]], pieces, sample.names
         first_cells = np.searchsorted(pieces.of_cell.cpu().numpy(), np.arange(pieces.count))
-        self._piece_starts = sample._follow_up.grid.start[first_cells]
+        self._piece_starts = sample.follow_up.grid.start[first_cells]
         self.n_bases_, self.variation_norm_ = len(basis), float(beta[1:].abs().sum())
 
     @property

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtmle.hazards.blocks import blocks
+from torchtmle.compute.blocks import blocks
 from torchtmle.learners.hal.basis import Basis
 
 

@@ -1,0 +1,101 @@
+"""`Cohort`: the checked and encoded subjects, as every layer reads them."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.encoding import Encoding
+from torchtmle.data.labels import Label
+from torchtmle.data.sampling import Sampling
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cohort:
+    """A plain record, whose arrays cannot be written to. `SurvivalData` makes it from the user's table.
+
+    Attributes
+    ----------
+    time
+        [subject]: the end of follow-up.
+    status
+        [subject]: 0 for censored, j + 1 for an event of `causes[j]`.
+    arm
+        [subject]: a position in `arms`.
+    weight
+        [subject]: sampling weights of mean 1.
+    cluster, fold
+        [subject]: codes from 0, or None if the user gave no such column.
+    kept
+        [row of the user's table]: whether it became a subject.
+    covariates, matrix
+        The covariates as given, and [subject, column] as `encoding` turns them into numbers.
+    column_of
+        The name of the user's column for each role, such as "time" or "treatment".
+    notes
+        Whatever was imputed, left out or assumed.
+    """
+
+    time: np.ndarray
+    status: np.ndarray
+    arm: np.ndarray
+    weight: np.ndarray
+    cluster: np.ndarray | None
+    fold: np.ndarray | None
+    kept: np.ndarray
+    covariates: pd.DataFrame
+    encoding: Encoding
+    matrix: np.ndarray
+    arms: list[Label]
+    causes: list[Label]
+    reference: Label
+    column_of: dict[str, str]
+    time_unit: str | None
+    notes: list[str]
+
+    def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            if isinstance(value, np.ndarray):
+                frozen = value.view()
+                frozen.flags.writeable = False
+                object.__setattr__(self, name, frozen)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The name of each column of `matrix`."""
+        return [column.name for column in self.encoding.columns]
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.weight, self.cluster)
+
+    def counts(self) -> pd.DataFrame:
+        """Subjects in each arm: in all, censored, and with an event of each cause."""
+        table = np.zeros((len(self.arms), len(self.causes) + 1), dtype=int)
+        np.add.at(table, (self.arm, self.status), 1)
+        columns = ["subjects", "censored", *(f"event {cause}" for cause in self.causes)]
+        arms = pd.Index([str(arm) for arm in self.arms], name="arm")
+        return pd.DataFrame(np.column_stack([table.sum(1), table]), index=arms, columns=columns)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the values that enter the analysis."""
+        digest = hashlib.sha256(repr((self.arms, self.causes, self.covariate_names)).encode())
+        for values in (self.time, self.status, self.arm, self.weight, self.matrix, self.cluster):
+            digest.update(b"" if values is None else np.ascontiguousarray(values).tobytes())
+        return digest.hexdigest()[:16]
+
+    @cached_property
+    def sample_size(self) -> int:
+        """The n of the default bound: the rows, counting copies of a row within its cluster once."""
+        if self.cluster is None:
+            return len(self)
+        rows = np.column_stack([self.cluster, self.time, self.status, self.arm, self.matrix])
+        return len(pd.DataFrame(rows).drop_duplicates())

@@ -1,0 +1,1 @@
+"""Tables that say how far the data support an estimate. None of them has a row for each subject."""

@@ -1,0 +1,50 @@
+"""Tables that describe follow-up as it was observed."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchtmle.comparators.aalen_johansen import nelson_aalen
+from torchtmle.estimands.question import Question
+from torchtmle.hazards.curves import CellCurves, within_one
+from torchtmle.hazards.follow_up import FollowUp
+
+_CURVE_POINTS = 200
+
+
+def follow_up_tables(question: Question, follow_up: FollowUp) -> dict[str, pd.DataFrame]:
+    """Counts by arm, numbers at risk and events at the target times, and each arm's unadjusted curves."""
+    cohort, grid = question.cohort, follow_up.grid
+    times = np.union1d(0.0, question.times)
+    dense = np.union1d(np.linspace(0, grid.horizon, _CURVE_POINTS), times)
+    at_risk, curves = [], []
+    for arm, label in enumerate(cohort.arms):
+        time, status = cohort.time[cohort.arm == arm], cohort.status[cohort.arm == arm]
+        counts = {"arm": str(label), "time": times, "at_risk": len(time) - np.searchsorted(np.sort(time), times)}
+        for code, name in enumerate(["censored", *(f"event {cause}" for cause in cohort.causes)]):
+            counts[name] = np.searchsorted(np.sort(time[status == code]), times, side="right")
+        at_risk.append(pd.DataFrame(counts))
+        weight = follow_up.share.new_tensor(cohort.weight * (cohort.arm == arm))
+        pooled = CellCurves(
+            within_one(nelson_aalen(follow_up, weight, len(cohort.causes))[0], grid), grid, cohort.causes
+        )
+        followed = dense[dense <= time.max()]
+        at_ends = torch.cat([pooled.log_pass[None], pooled.chances]).cumsum(1).cpu().numpy()
+        values = np.pad(at_ends, ((0, 0), (1, 0)))[:, grid.passed(followed)]
+        values[0] = np.exp(values[0])
+        for estimand, cause, estimate in zip(
+            ["survival"] + ["risk"] * len(cohort.causes), ["", *cohort.causes], values, strict=True
+        ):
+            labels = {
+                "arm": str(label),
+                "estimand": estimand,
+                "cause": pd.Series([cause] * len(followed), dtype=object),
+            }
+            curves.append(pd.DataFrame({**labels, "time": followed, "estimate": estimate}))
+    return {
+        "counts": cohort.counts().reset_index(),
+        "at_risk": pd.concat(at_risk, ignore_index=True),
+        "unadjusted_curves": pd.concat(curves, ignore_index=True),
+    }

@@ -1,0 +1,74 @@
+"""Tables that describe overlap and balance."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.nuisances.initial import InitialFit
+from torchtmle.targeting.problem import Problem
+from torchtmle.targeting.weights import censoring_increments, selection_chance
+
+_QUANTILES = {"min": 0.0, "p01": 0.01, "p25": 0.25, "median": 0.5, "p75": 0.75, "p99": 0.99, "max": 1.0}
+
+
+def overlap_tables(initial: InitialFit, problem: Problem) -> dict[str, pd.DataFrame]:
+    cohort, propensity = initial.cohort, initial.propensity.cpu()
+    chance = selection_chance(propensity, cohort, problem.question.among).numpy()[cohort.arm, np.arange(len(cohort))]
+    return {
+        "propensity": _histograms(propensity.numpy(), cohort),
+        "weights": _weight_quantiles(initial, problem),
+        "balance": _balance(cohort, 1 / chance.clip(problem.bound)),
+    }
+
+
+def _histograms(propensity: np.ndarray, cohort: Cohort) -> pd.DataFrame:
+    """Subjects by observed arm, in 20 bins of the propensity for each arm."""
+    edges, parts = np.linspace(0, 1, 21), []
+    for chance_of, observed in np.ndindex(len(cohort.arms), len(cohort.arms)):
+        subjects = np.histogram(propensity[chance_of, cohort.arm == observed].clip(0, 1), edges)[0]
+        labels = {"propensity_of": str(cohort.arms[chance_of]), "arm": str(cohort.arms[observed])}
+        parts.append(pd.DataFrame({**labels, "low": edges[:-1], "high": edges[1:], "subjects": subjects}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _weight_quantiles(initial: InitialFit, problem: Problem) -> pd.DataFrame:
+    """In each arm: the propensity of that arm, the censoring weight at exit, and the bounded product of the two."""
+    cohort, grid = initial.cohort, initial.grid
+    exit_cell = grid.locate(np.minimum(cohort.time, problem.grid.horizon))[0]
+    cells = torch.arange(len(grid), device="cpu")
+    censoring, bounded = [], []
+    for block in problem.blocks:
+        own = block.own(initial.censoring_hazards[:, block.rows].to(problem.device)).cpu()
+        lost = censoring_increments(own, grid)
+        censoring.append((lost * (cells < torch.from_numpy(exit_cell[block.rows, None]))).sum(1).clamp_max(50).exp())
+        bounded.append(block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0].cpu())
+    quantities = {
+        "propensity": initial.propensity.cpu().numpy()[cohort.arm, np.arange(len(cohort))],
+        "censoring weight": torch.cat(censoring).numpy(),
+        "bounded weight": torch.cat(bounded).numpy(),
+    }
+    rows = [
+        (str(label), name, *np.quantile(values[cohort.arm == arm], list(_QUANTILES.values())))
+        for name, values in quantities.items()
+        for arm, label in enumerate(cohort.arms)
+    ]
+    return pd.DataFrame(rows, columns=["arm", "quantity", *_QUANTILES])
+
+
+def _balance(cohort: Cohort, inverse: np.ndarray) -> pd.DataFrame:
+    """Standardised mean differences from the reference arm, before and after weighting by the inverse propensity."""
+    in_arm = (np.arange(len(cohort.arms))[:, None] == cohort.arm) * cohort.weight
+    before, after = (weights / weights.sum(1, keepdims=True) for weights in (in_arm, in_arm * inverse + 1e-300))
+    centred = cohort.matrix - cohort.matrix.mean(0)
+    centred /= np.abs(centred).max(0)
+    variance = before @ centred**2 - (before @ centred) ** 2
+    reference, rows = cohort.arms.index(cohort.reference), []
+    for arm, label in enumerate(cohort.arms):
+        if arm != reference:
+            spread = np.sqrt(((variance[arm] + variance[reference]) / 2).clip(1e-12))
+            gaps = [(weights[arm] - weights[reference]) @ centred / spread for weights in (before, after)]
+            rows += [(name, str(label), *gap) for name, *gap in zip(cohort.covariate_names, *gaps, strict=True)]
+    return pd.DataFrame(rows, columns=["covariate", "arm", "before", "after"])

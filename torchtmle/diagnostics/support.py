@@ -1,0 +1,67 @@
+"""How much the data say about each target: events, numbers at risk, bounded weights and effective sample size."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchtmle.estimands.question import Question
+from torchtmle.targeting.problem import Problem
+
+
+def target_support(problem: Problem) -> pd.DataFrame:
+    """The question's targets with the figures that the flags rest on."""
+    question = problem.question
+    times, time_of = np.unique(question.quantities["time"], return_inverse=True)
+    settings = np.ndindex(len(question.groups), len(question.interventions))
+    counts = [_counts(question, group, intervention, times) for group, intervention in settings]
+    events, fewest, at_risk, clusters = (np.stack(part) for part in zip(*counts, strict=True))
+    status = question.quantities["status"].to_numpy()
+    columns = {"events": events[:, status, time_of], "fewest_events": fewest[:, status, time_of]}
+    columns |= {name: x[:, time_of] for name, x in ({"at_risk": at_risk} | _weight_figures(problem, times)).items()}
+    columns["clusters"] = np.repeat(clusters, len(time_of))
+    columns["subjects"] = np.repeat((question.members > 0).sum(1), len(question.interventions) * len(time_of))
+    return question.targets.drop(columns="status").assign(**{name: np.ravel(x) for name, x in columns.items()})
+
+
+def _counts(question: Question, group: int, intervention: int, times: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Among the group's subjects who were treated as the intervention might have treated them.
+
+    Returns the events in all and in the arm with fewest, both [any cause + cause, time]; the least number at risk
+    in an arm [time]; and the number of clusters (NaN without any).
+    """
+    cohort, inside = question.cohort, question.reach[group] > 0
+    arms = np.flatnonzero(question.assignment[intervention][:, inside].any(1))
+    events, at_risk = [], []
+    for arm in arms:
+        rows = inside & (cohort.arm == arm) & (question.followed[intervention] > 0)
+        time, status = cohort.time[rows], cohort.status[rows]
+        by_cause = [(time[status == code, None] <= times).sum(0) for code in range(1, len(cohort.causes) + 1)]
+        events.append([np.sum(by_cause, 0), *by_cause])
+        at_risk.append((time[:, None] >= times).sum(0))
+    clusters = np.nan if cohort.cluster is None else len(np.unique(cohort.cluster[inside]))
+    return np.sum(events, 0), np.min(events, 0), np.min(at_risk, 0), np.array(clusters)
+
+
+def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray]:
+    """[setting, time] each. Weights are those of the subjects whose outcome is known at the time."""
+    cells = torch.as_tensor((problem.grid.passed(times) - 1).clip(0), device=problem.device)
+    totals, largest = [], []
+    for block in problem.blocks:
+        cohort, rows = problem.cohort, block.rows
+        bounded = block.clever_weight[:, :, cells] * problem.bound >= 1 - 1e-6
+        share = (block.members * block.weight).flatten(1) @ bounded.flatten(0, 1).double()
+        known = block.weight.new_tensor((cohort.time[rows, None] >= times) | (cohort.status[rows, None] > 0))
+        own = block.own(block.clever_weight).gather(1, torch.minimum(cells, block.follow_up.cell[:, None])) * known
+        reach = block.own_reach.T
+        weighted = reach * block.weight
+        totals.append(torch.stack([share, weighted @ own, weighted.square() @ own.square(), reach.sign() @ known]))
+        largest.append((reach.sign()[:, :, None] * own).amax(1))
+    share, total, square, observed = torch.stack(totals).sum(0).cpu().numpy()
+    return {
+        "observed": observed,
+        "effective_size": total**2 / square.clip(1e-300),
+        "share_bounded": share,
+        "largest_weight": torch.stack(largest).amax(0).cpu().numpy(),
+    }

@@ -1,0 +1,152 @@
+"""The entry point: check the request, pick the reader and attach its notes."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchtmle.errors import (
+    ConfigError,
+    DataError,
+    TorchTMLEError,
+    check_choice,
+    check_count,
+    nearest,
+    suggests_keywords,
+)
+from torchtmle.files.columns import convert_grid, convert_typed
+from torchtmle.files.delimited import read_delimited
+from torchtmle.files.layout import find_table
+from torchtmle.files.typed import READERS
+from torchtmle.files.workbook import read_workbook
+
+TEXT = (".csv", ".tsv", ".tab", ".txt", ".csv.gz", ".tsv.gz", ".tab.gz", ".txt.gz")
+WORKBOOK = (".xlsx", ".xlsm")
+OPTIONS = {
+    **dict.fromkeys(TEXT, ("encoding", "delimiter", "decimal", "header_row")),
+    **dict.fromkeys(WORKBOOK, ("sheet", "decimal", "header_row")),
+    **dict.fromkeys(READERS, ("encoding",)),
+    **dict.fromkeys((".parquet", ".pq"), ()),
+}
+RESAVE = {
+    **dict.fromkeys((".xls", ".xlsb", ".ods"), "Save it as .xlsx or .csv."),
+    **dict.fromkeys((".rdata", ".rda"), "Save the data frame alone with saveRDS()."),
+    ".zip": "Unpack it first.",
+}
+
+
+@suggests_keywords
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+) -> pd.DataFrame:
+    """Read one table from a data file.
+
+    The options are detected from the file. Give one when an error asks for it or a note shows a wrong assumption.
+
+    Parameters
+    ----------
+    path : str or path-like
+        Delimited text (.csv, .tsv, .tab, .txt, each also with .gz), Excel (.xlsx, .xlsm) or Parquet; with the extra
+        ``formats`` also SAS (.sas7bdat, .xpt), Stata (.dta), SPSS (.sav, .zsav) or R (.rds).
+    sheet : str or int, optional
+        The Excel sheet: its name, or its position counted from 1.
+    encoding : str, optional
+        The text encoding, such as ``"cp1251"``. Not for Excel or Parquet.
+    delimiter : str, optional
+        The character between the fields of a text file, or ``"tab"``.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers written as text, in a text or Excel file.
+    header_row : int, optional
+        The line of a text file, or the row of a sheet, that holds the column names, counted from 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Whole numbers without missing values are int64 and other numbers float64. TRUE/FALSE is bool (``boolean`` with
+        missing values), fully labelled codes are categorical, typed dates are datetimes, and the rest is text.
+        ``attrs["notes"]`` lists, as sentences, everything that was skipped, unified or assumed.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged or can be read in more than one way.
+    ConfigError
+        If an option is not valid or does not apply to the format.
+    """
+    file, extension = _locate(path)
+    given = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal, "header_row": header_row}
+    _check_options(extension, {name: value for name, value in given.items() if value is not None})
+    notes: list[str] = []
+    try:
+        if extension in READERS:
+            frame = convert_typed(_read_typed(file, extension, encoding, notes), notes)
+        else:
+            if extension in TEXT:
+                grid = read_delimited(file, encoding, delimiter, header_row, notes)
+            else:
+                grid = read_workbook(file, sheet, notes)
+            frame = convert_grid(find_table(grid, header_row, notes), decimal, notes)
+    except DataError as error:
+        raise DataError(f"{file.name}: {error}") from error.__cause__
+    except OSError as error:
+        raise DataError(f"{file.name} cannot be opened: {error.strerror or error}.") from error
+    frame.attrs = {"notes": notes}
+    return frame
+
+
+def _locate(path: str | os.PathLike[str]) -> tuple[Path, str]:
+    """The file and its extension, once it is known to exist, hold something and be of a known type."""
+    if not isinstance(path, str | os.PathLike):
+        raise ConfigError(f"path must be the path of a file; got a {type(path).__name__}.")
+    try:
+        file = Path(path).expanduser()
+        if file.is_dir():
+            raise DataError(f"{file} is a folder. Give the path of a data file in it.")
+        if not file.exists():
+            hint = nearest(file.name, (other.name for other in file.parent.glob("*")))
+            raise DataError(f"There is no file {file.absolute()}." + (f" {hint}" if hint.endswith("?") else ""))
+    except (OSError, RuntimeError) as error:
+        raise DataError(f"{str(path)[:200]!r} cannot be opened: {getattr(error, 'strerror', error)}.") from error
+    extension = next((known for known in OPTIONS if file.name.lower().endswith(known)), None)
+    if extension is None:
+        known = ", ".join(known for known in OPTIONS if not known.endswith(".gz"))
+        remedy = RESAVE.get(file.suffix.lower(), f"Use one of {known}; text files may end in .gz.")
+        raise DataError(f"{file.name}: the extension {file.suffix!r} is not supported. {remedy}")
+    if file.stat().st_size == 0:
+        raise DataError(f"{file.name}: the file is empty.")
+    return file, extension
+
+
+def _check_options(extension: str, given: dict[str, Any]) -> None:
+    for name in given:
+        if name not in OPTIONS[extension]:
+            raise ConfigError(f"{name} does not apply to a {extension} file. Leave it out.")
+    if "decimal" in given:
+        check_choice("decimal", given["decimal"], (".", ","))
+    if "header_row" in given:
+        check_count("header_row", given["header_row"])
+    if "encoding" in given:
+        try:
+            "a".encode(given["encoding"])
+        except (LookupError, TypeError, ValueError):
+            hint = nearest(given["encoding"], ("utf-8", "utf-16", "cp1250", "cp1251", "cp1252", "gbk", "shift_jis"))
+            raise ConfigError(f"encoding {given['encoding']!r} is not known. {hint}") from None
+
+
+def _read_typed(file: Path, extension: str, encoding: str | None, notes: list[str]) -> pd.DataFrame:
+    try:
+        return READERS[extension](file, encoding, notes)
+    except (TorchTMLEError, MemoryError, PermissionError):
+        raise
+    except Exception as error:  # On damaged bytes these libraries raise nearly every kind of exception.
+        remedy = " If it opens elsewhere, try giving its `encoding`." if OPTIONS[extension] else ""
+        raise DataError(f"the file is damaged or not a {extension} file ({str(error)[:120]}).{remedy}") from error

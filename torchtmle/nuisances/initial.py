@@ -1,0 +1,61 @@
+"""`InitialFit`: what the first stage hands to the second."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.errors import ConfigError
+from torchtmle.hazards.cells import Grid
+from torchtmle.nuisances.super_learner import Candidate
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InitialFit:
+    """The hazards and propensities of every subject under every arm. `Nuisances` is its front, and explains the fields.
+
+    Attributes
+    ----------
+    config
+        The libraries and the settings of the super learner; empty for supplied predictions.
+    candidates
+        The fitted learners of each outcome; empty for supplied or loaded predictions.
+    """
+
+    cohort: Cohort
+    grid: Grid
+    event_hazards: Tensor
+    censoring_hazards: Tensor
+    propensity: Tensor
+    notes: list[str]
+    folds: np.ndarray | None = None
+    diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
+    config: dict[str, Any] = field(default_factory=dict)
+    candidates: dict[str, list[Candidate]] = field(default_factory=dict)
+
+    def refined(self, times: np.ndarray, device: torch.device) -> tuple[Grid, Callable[[Tensor], Tensor]]:
+        """The grid that has `times` as edges and ends at the last, and the map of hazards [..., cell] onto it."""
+        if times.max() > self.grid.horizon:
+            raise ConfigError(
+                f"The nuisances reach time {self.grid.horizon:g}, not {times.max():g}. Fit them with later times."
+            )
+        grid, parent, share = self.grid.refined(times)
+        unchanged = len(parent) == len(self.grid) and bool((share == 1).all())
+
+        def on_grid(hazard: Tensor) -> Tensor:
+            hazard = hazard.to(device, torch.float64)
+            return hazard if unchanged else hazard[..., parent] * hazard.new_tensor(share)
+
+        return grid, on_grid
+
+
+def outcome_statuses(cohort: Cohort) -> dict[str, int]:
+    """The name and the status code of each hazard: the causes in order, then censoring."""
+    return {f"event {cause}": status for status, cause in enumerate(cohort.causes, 1)} | {"censoring": 0}

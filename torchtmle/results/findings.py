@@ -1,0 +1,52 @@
+"""`Findings`: what the second stage hands to `Result`, and its stored form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from torchtmle.data.sampling import Sampling
+from torchtmle.inference.estimates import Estimates
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Findings:
+    """`Result` explains `diagnostics`, `notes` and `config`.
+
+    Attributes
+    ----------
+    estimates
+        By estimator.
+    targets
+        A row for each target, with its labels, its support in the data and how far it was solved.
+    """
+
+    estimates: dict[str, Estimates]
+    targets: pd.DataFrame
+    diagnostics: dict[str, pd.DataFrame]
+    notes: list[str]
+    config: dict[str, Any]
+
+    def to_content(self) -> dict[str, Any]:
+        """Plain content for an archive. The keys here are part of the stored format."""
+        return {
+            "estimates": {name: {"value": x.value, "influence": x.influence} for name, x in self.estimates.items()},
+            "sampling": vars(self.estimates["tmle"].sampling),
+            "targets": self.targets,
+            "diagnostics": self.diagnostics,
+            "notes": self.notes,
+            "config": self.config,
+        }
+
+    @classmethod
+    def from_content(cls, content: dict[str, Any]) -> Findings:
+        sampling = Sampling(**content["sampling"])
+        return cls(
+            estimates={name: Estimates(**parts, sampling=sampling) for name, parts in content["estimates"].items()},
+            targets=content["targets"],
+            diagnostics=content["diagnostics"],
+            notes=content["notes"],
+            config=content["config"],
+        )

@@ -1,0 +1,75 @@
+"""The efficient influence function and the clever covariate (docs/method.md, equations 4 and 6).
+
+Both need the derivative of an estimand psi in the hazards x, and take it from autograd. So a new estimand needs no
+derivation. Every function here is about some subjects; evaluation.py takes means over all of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchtmle.hazards.follow_up import FollowUp
+
+# From hazards x [subject, cause, cell] to psi [subject, quantity] and S(r-) phi(X_r) [subject, cell].
+Psi = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def martingale_term(psi: Psi, hazard: Tensor, clever_weight: Tensor, follow_up: FollowUp) -> Tensor:
+    """[subject, quantity]: the sum over causes and cells in equation 4, under each subject's own arm.
+
+        sum_jr (d psi / d x_jr) W_r / (S(r-) phi(X_r)) (dN_jr - E_r x_jr)
+
+    That is the derivative of psi in the direction of the weighted residuals: one Jacobian-vector product.
+    """
+    residual = follow_up.events(hazard.shape[1]).addcmul_(hazard, follow_up.exposure()[:, None], value=-1)
+    with torch.enable_grad():
+        hazard = hazard.detach().requires_grad_()
+        values, exposure = psi(hazard)
+        return _directional_derivative(values, hazard, residual.mul_((clever_weight / exposure)[:, None]))
+
+
+def influence_terms(values: Tensor, martingale: Tensor, members: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+    """The two terms of equation 4, each [subject, target]. D is their sum, less Psi.
+
+    Parameters
+    ----------
+    values
+        [arm, subject, quantity]: psi(a, L).
+    martingale
+        [subject, quantity], from `martingale_term`.
+    members, reach
+        [setting, arm, subject] and [subject, setting]: pi*(a | L) and pi*(A | L), each times the subgroup's weight.
+
+    Returns
+    -------
+    The plug-in term sum_a pi*(a | L) psi(a, L), and pi*(A | L) times the martingale term.
+    """
+    plug_in = torch.bmm(members.permute(2, 0, 1), values.transpose(0, 1))
+    return plug_in.flatten(1), (reach[:, :, None] * martingale[:, None]).flatten(1)
+
+
+def clever_covariate(psi: Psi, hazard: Tensor, clever_weight: Tensor, direction: Tensor) -> Tensor:
+    """[subject, cause, cell]: H of equation 6, for `direction` [subject, quantity], which holds v pi*.
+
+        sum_k v_k pi*_k (d psi_k / d x_jr) W_r / (S(r-) phi(X_r))
+
+    That is the gradient of one combination of the targets: one vector-Jacobian product.
+    """
+    with torch.enable_grad():
+        hazard = hazard.detach().requires_grad_()
+        values, exposure = psi(hazard)
+        (gradient,) = torch.autograd.grad((values * direction).sum(), hazard)
+    return gradient * (clever_weight / exposure)[:, None]
+
+
+def _directional_derivative(outputs: Tensor, inputs: Tensor, tangent: Tensor) -> Tensor:
+    """The Jacobian-vector product, as the derivative in its vector of a vector-Jacobian product, which is linear.
+
+    PyTorch's forward mode gives the same, but takes a second to load and supports fewer operations.
+    """
+    vector = torch.zeros_like(outputs, requires_grad=True)
+    (pulled,) = torch.autograd.grad((outputs * vector).sum(), inputs, create_graph=True)
+    return torch.autograd.grad((pulled * tangent).sum(), vector)[0]

@@ -1,0 +1,72 @@
+"""When targeting stops (docs/method.md, equation 8), and the trace of its steps."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.targeting.algorithms import Targeting
+from torchtmle.targeting.evaluation import Evaluation
+from torchtmle.targeting.problem import Problem
+from torchtmle.targeting.submodel import Trial
+
+_POLISHED = 1e-3
+# After this many steps without progress, more will not help.
+_STALL = 50
+
+
+class TraceRow(NamedTuple):
+    """`criterion` is the worst score over its threshold, and `log_likelihood` the gain so far."""
+
+    step: int
+    criterion: float
+    unsolved: int
+    log_likelihood: float
+    step_size: float
+
+
+class StoppingRule:
+    """Judges each evaluation in turn.
+
+    Attributes
+    ----------
+    threshold, converged, absolute
+        [target], at the latest evaluation: the largest score that counts as solved, whether the score is within it,
+        and whether it is the absolute threshold.
+    """
+
+    def __init__(self, problem: Problem, algorithm: Targeting, initial: Evaluation) -> None:
+        self._algorithm, self._sampling = algorithm, problem.cohort.sampling
+        # On the boundary the variance goes to 0 with the score, so the relative rule alone would never stop. The
+        # absolute one is a thousandth of what one subject adds to an estimate.
+        limit = problem.question.targets["limit"].to_numpy()
+        size = np.where(np.isnan(limit), np.abs(initial.estimate), limit).clip(1e-100)
+        self.least_threshold = algorithm.tolerance * 1e-3 * size / len(problem.cohort)
+        self._rows: list[TraceRow] = []
+        self._gained, self._step_size = 0.0, 0.0
+
+    def stops_at(self, current: Evaluation) -> bool:
+        algorithm, sampling = self._algorithm, self._sampling
+        relative = algorithm.tolerance * sampling.se(current.influence) / math.log(max(sampling.units, 3))
+        self.threshold = np.maximum(relative, self.least_threshold)
+        self.absolute = relative < self.least_threshold
+        self.converged = np.abs(current.score) <= self.threshold
+        worst = float((np.abs(current.score) / self.threshold).max())
+        previous = self._rows[-1].criterion if self._rows else math.inf
+        self._rows.append(TraceRow(len(self._rows), worst, int((~self.converged).sum()), self._gained, self._step_size))
+        worth_polishing = algorithm.polish and worst * algorithm.tolerance > _POLISHED and worst < previous / 4
+        return (worst <= 1 and not worth_polishing) or self._stalled() or len(self._rows) > algorithm.max_steps
+
+    def record_step(self, effect: Trial) -> None:
+        self._gained += effect.gain
+        self._step_size = effect.size
+
+    def trace(self) -> pd.DataFrame:
+        return pd.DataFrame(self._rows)
+
+    def _stalled(self) -> bool:
+        criteria = [row.criterion for row in self._rows]
+        return len(criteria) > _STALL and min(criteria[-_STALL:]) > 0.999 * criteria[-_STALL - 1]

@@ -1,0 +1,100 @@
+"""Where targeting keeps its tensors: blocks of subjects, in as little memory as the numbers allow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtmle.compute.blocks import block_buffers, blocks
+from torchtmle.compute.memory import check_memory, targeting_bytes
+from torchtmle.estimands.question import Question
+from torchtmle.hazards.curves import within_one
+from torchtmle.hazards.follow_up import FollowUp
+
+
+@dataclass(eq=False, kw_only=True)
+class Block:
+    """Some subjects. A `setting` is one pair of a group and an intervention.
+
+    Attributes
+    ----------
+    stored_hazard
+        [arm, subject, cause, cell]: x, which targeting changes. Compute with `hazard()`, which is in float64.
+    clever_weight
+        [arm, subject, cell]: W, which targeting does not change.
+    clever_covariate
+        [arm, subject, cause, cell]: H, for the latest direction.
+    reach, members
+        [setting, arm, subject]: pi* times the group's weight, in the martingale and in the plug-in term.
+    weight
+        [subject]: sampling weights, which add to 1 over all blocks.
+    """
+
+    rows: slice
+    stored_hazard: Tensor
+    clever_weight: Tensor
+    clever_covariate: Tensor
+    reach: Tensor
+    members: Tensor
+    arm: Tensor
+    weight: Tensor
+    follow_up: FollowUp
+
+    def hazard(self) -> Tensor:
+        """[arm, subject, cause, cell]"""
+        return self._in_float64(self.stored_hazard)
+
+    def own_hazard(self) -> Tensor:
+        """[subject, cause, cell], at each subject's own arm."""
+        return self._in_float64(self.own(self.stored_hazard))
+
+    def own(self, by_arm: Tensor) -> Tensor:
+        """[subject, ...] from [arm, subject, ...], at each subject's own arm."""
+        index = self.arm * len(self.arm) + torch.arange(len(self.arm), device=self.arm.device)
+        return by_arm.flatten(0, 1).index_select(0, index)
+
+    @property
+    def own_reach(self) -> Tensor:
+        """[subject, setting]"""
+        return self.own(self.reach.permute(1, 2, 0))
+
+    def release_hazards(self) -> None:
+        """Free the two largest tensors once targeting is done. The weights stay, for IPW and the diagnostics."""
+        self.stored_hazard = self.clever_covariate = self.stored_hazard.new_empty(0)
+
+    def _in_float64(self, stored: Tensor) -> Tensor:
+        # Rounding to float32 may have lifted an atom's total above 1.
+        return stored if stored.dtype == torch.float64 else within_one(stored.double(), self.follow_up.grid)
+
+
+def allocate_blocks(question: Question, follow_up: FollowUp, dtype: torch.dtype) -> list[Block]:
+    """Blocks whose hazards, in `dtype`, and clever weights are yet to be filled in."""
+    cohort, device = question.cohort, follow_up.cell.device
+    arms, causes, cells = len(cohort.arms), len(cohort.causes), len(follow_up.grid)
+    needed = len(cohort) * targeting_bytes(dtype.itemsize * arms * cells, causes, len(question))
+    check_memory(needed, f"Targeting {len(question):,} estimates on {len(cohort):,} rows", "Ask for fewer at once.")
+    parts = blocks(len(cohort), arms * causes * cells)
+    # H only points the way, and the scores that judge each step are in float64, so a large H can be coarse.
+    coarse = dtype if dtype == torch.float64 else torch.bfloat16
+    hazards = block_buffers(parts, arms, (causes, cells), dtype, device)
+    clever_weights = block_buffers(parts, arms, (cells,), dtype, device)
+    clever_covariates = block_buffers(parts, arms, (causes, cells), coarse, device)
+    reach = torch.tensor(question.reach[:, None, None] * question.assignment, device=device).flatten(0, 1)
+    members = torch.tensor(question.members[:, None, None] * question.assignment, device=device).flatten(0, 1)
+    arm, weight = torch.tensor(cohort.arm, device=device), torch.tensor(cohort.weight / len(cohort), device=device)
+    return [
+        Block(
+            rows=rows,
+            stored_hazard=hazards[index],
+            clever_weight=clever_weights[index],
+            clever_covariate=clever_covariates[index],
+            reach=reach[..., rows],
+            members=members[..., rows],
+            arm=arm[rows],
+            weight=weight[rows],
+            follow_up=follow_up[rows],
+        )
+        for index, rows in enumerate(parts)
+    ]
