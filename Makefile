@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo setup test lint wheel-check notebooks
+.PHONY: demo setup test quick format lint wheel-check notebooks
 
 demo: setup
 	$(BIN)/torchtmle fit
@@ -16,6 +16,13 @@ setup: .venv/.installed
 
 test: setup
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+quick: setup
+	$(BIN)/python -m pytest -m "not slow" --numprocesses auto --maxprocesses 4
+
+format: setup
+	$(BIN)/ruff check --select I --fix .
+	$(BIN)/ruff format .
 
 lint: setup
 	$(BIN)/ruff check .
