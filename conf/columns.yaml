@@ -13,4 +13,6 @@ start: null
 end: null
 date_format: null
 time_unit: null
+strata: null # of a stratified randomisation
+settled: null # columns whose doubts you have looked into
 where: {} # keep only some rows: +data.where.PARAMCD=OS

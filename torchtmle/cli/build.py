@@ -20,7 +20,7 @@ from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
 from torchtmle.files import read_table
 from torchtmle.tmle import TMLE
 
-TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device"]
+TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device", "repeats", "fluctuation", "variance"]
 _READER_KEYS = ["sheet", "encoding", "delimiter", "decimal", "header_row"]
 _SOURCE_KEYS = {"path": _READER_KEYS, "dataset": [], "scenario": ["n", "seed"]}
 _COLUMN_KEYS = list(inspect.signature(SurvivalData).parameters)[1:]

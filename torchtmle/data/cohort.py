@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from torchtmle.data.doubts import Doubt
 from torchtmle.data.encoding import Encoding
 from torchtmle.data.labels import Label
 from torchtmle.data.sampling import Sampling
@@ -28,7 +29,7 @@ class Cohort:
         [subject]: a position in `arms`.
     weight
         [subject]: sampling weights of mean 1.
-    cluster, fold
+    cluster, fold, stratum
         [subject]: codes from 0, or None if the user gave no such column.
     kept
         [row of the user's table]: whether it became a subject.
@@ -38,6 +39,10 @@ class Cohort:
         The name of the user's column for each role, such as "time" or "treatment".
     notes
         Whatever was imputed, left out or assumed.
+    covariates_named
+        Whether the user listed the covariates; None in an archive that did not record it.
+    doubts, settled
+        The doubts that are open, and the columns and topics whose doubts the user has settled.
     """
 
     time: np.ndarray
@@ -56,6 +61,10 @@ class Cohort:
     column_of: dict[str, str]
     time_unit: str | None
     notes: list[str]
+    stratum: np.ndarray | None = None
+    covariates_named: bool | None = None
+    doubts: tuple[Doubt, ...] = ()
+    settled: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -88,7 +97,7 @@ class Cohort:
     def fingerprint(self) -> str:
         """A digest of the values that enter the analysis."""
         digest = hashlib.sha256(repr((self.arms, self.causes, self.covariate_names)).encode())
-        for values in (self.time, self.status, self.arm, self.weight, self.matrix, self.cluster):
+        for values in (self.time, self.status, self.arm, self.weight, self.matrix, self.cluster, self.stratum):
             digest.update(b"" if values is None else np.ascontiguousarray(values).tobytes())
         return digest.hexdigest()[:16]
 

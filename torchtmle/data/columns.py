@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,18 @@ def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:
     if not matches:
         raise DataError(f"There is no column {name!r} (given as {role}). {nearest(name, frame.columns)}")
     return matches[0]
+
+
+def find_columns(frame: pd.DataFrame, names: Any, role: str) -> list[Hashable]:
+    """The columns that None, one name or a list of names stands for, each once."""
+    return list(dict.fromkeys(find_column(frame, name, role) for name in as_list(names)))
+
+
+def as_list(value: Any) -> list[Any]:
+    """None as no items, and a single value as one."""
+    if value is None:
+        return []
+    return list(value) if pd.api.types.is_list_like(value) else [value]
 
 
 def refuse_rows(column: pd.Series, bad: np.ndarray, problem: str, remedy: str = "Correct or remove them.") -> None:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchtmle.data.columns import as_numbers, find_column, is_blank, refuse_rows
 from torchtmle.data.labels import Label, factorize
@@ -103,11 +102,10 @@ def encode(covariates: pd.DataFrame) -> tuple[Encoding, np.ndarray, list[str]]:
 def _redundant(matrix: np.ndarray) -> np.ndarray:
     """Which columns are linear combinations of a constant and the columns before them."""
     rows, width = matrix.shape
-    values = torch.from_numpy(matrix)
-    values = values / values.abs().amax(0).clamp_min(1e-300)
+    values = matrix / np.maximum(matrix.max(0), -matrix.min(0)).clip(1e-300)
     values -= values.mean(0)
-    values /= values.norm(dim=0).clamp_min(1e-12)
-    gram = (values.T @ values).numpy()
+    values /= np.sqrt(np.einsum("ij,ij->j", values, values)).clip(1e-12)
+    gram = values.T @ values
     if width >= rows - 1:
         # With more columns than rows all later ones are combinations by chance, so only copies count.
         return (np.diag(gram) < 0.5) | (np.triu(np.abs(gram), 1) > 1 - 1e-12).any(0)

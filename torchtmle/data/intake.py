@@ -11,7 +11,8 @@ import pandas as pd
 
 from torchtmle.data import outcomes
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.columns import find_column, non_negative, refuse_rows
+from torchtmle.data.columns import as_list, find_column, find_columns, non_negative, refuse_rows
+from torchtmle.data.doubts import TOPICS
 from torchtmle.data.encoding import encode
 from torchtmle.data.labels import label_index
 from torchtmle.data.screening import is_adam_table, refuse_stacked_endpoints, restating_covariates, select_covariates
@@ -36,6 +37,8 @@ class Request:
     end: Hashable | None
     date_format: str | None
     time_unit: str | None
+    strata: Any
+    settled: Any
 
 
 def read_cohort(frame: pd.DataFrame, request: Request) -> tuple[Cohort, list[str]]:
@@ -61,6 +64,11 @@ def read_cohort(frame: pd.DataFrame, request: Request) -> tuple[Cohort, list[str
     if cluster is not None and cluster.max() == 0:
         raise DataError(f"Column {column_of['clusters']!r} has only one cluster, which gives no standard error.")
 
+    strata = find_columns(frame, request.strata, "strata")
+    if strata:
+        column_of["strata"] = ", ".join(map(str, strata))
+    settled = [name if name in TOPICS else find_column(frame, name, "settled") for name in as_list(request.settled)]
+
     covariates, left_out = select_covariates(frame, names, chosen=request.covariates is not None)
     if request.missing == "error":
         for _, column in covariates.items():
@@ -84,6 +92,9 @@ def read_cohort(frame: pd.DataFrame, request: Request) -> tuple[Cohort, list[str
         column_of={role: str(name) for role, name in column_of.items()},
         time_unit=time_unit,
         notes=notes + cautions + about_encoding,
+        stratum=outcomes.read_strata(frame[strata]) if strata else None,
+        covariates_named=request.covariates is not None,
+        settled=tuple(map(str, settled)),
     )
     return cohort, cautions
 

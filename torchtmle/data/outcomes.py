@@ -37,6 +37,15 @@ def read_codes(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
     return factorize(column)
 
 
+def read_strata(columns: pd.DataFrame) -> np.ndarray:
+    """A code from 0 for each combination of the columns' values."""
+    codes = np.zeros(len(columns), dtype=np.int64)
+    for _, column in columns.items():
+        own, labels = read_codes(column)
+        codes = pd.factorize(codes * len(labels) + own, sort=True)[0]
+    return codes
+
+
 def read_status(column: pd.Series, censored: Any) -> tuple[np.ndarray, list[Label], list[str]]:
     """Each row's status (0 for censored, j + 1 for the j-th cause), the causes' labels, and warnings."""
     codes, labels = read_codes(column)

@@ -6,14 +6,17 @@ from dataclasses import asdict
 from typing import Any
 
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.doubts import Doubt
 from torchtmle.data.encoding import Column, Encoding
 
 _LABELS = ("arms", "causes", "reference", "notes", "time_unit")
 _BY_SUBJECT = ("time", "status", "arm", "weight", "cluster", "fold", "kept", "covariates")
+_SINCE_VERSION_2 = ("stratum", "covariates_named")
 
 
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
-    content = {name: getattr(cohort, name) for name in _LABELS + _BY_SUBJECT}
+    content = {name: getattr(cohort, name) for name in _LABELS + _BY_SUBJECT + _SINCE_VERSION_2}
+    content |= {"doubts": [asdict(doubt) for doubt in cohort.doubts], "settled": cohort.settled}
     return content | {"names": cohort.column_of, "encoding": asdict(cohort.encoding)}
 
 
@@ -24,6 +27,9 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
     encoding = Encoding(columns, stored["levels"], tuple(stored["incomplete"]))
     return Cohort(
         **{name: content[name] for name in _LABELS + _BY_SUBJECT},
+        **{name: content.get(name) for name in _SINCE_VERSION_2},
+        doubts=tuple(Doubt(**doubt) for doubt in content.get("doubts", [])),
+        settled=tuple(content.get("settled", [])),
         column_of=content["names"],
         encoding=encoding,
         matrix=encoding.matrix(content["covariates"]),

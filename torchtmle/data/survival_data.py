@@ -37,6 +37,11 @@ class SurvivalData:
         Two columns of dates in place of `time`, which is then in days, and their `strptime` format if ambiguous.
     time_unit
         The unit's name, for tables and plots.
+    strata
+        The column within whose levels treatment was randomised, or a list of columns whose combinations are the
+        strata. They remain covariates.
+    settled
+        The columns (or "rows", "propensity", "censoring") whose doubts you have looked into and found groundless.
 
     Attributes
     ----------
@@ -69,6 +74,8 @@ class SurvivalData:
         end: Hashable | None = None,
         date_format: str | None = None,
         time_unit: str | None = None,
+        strata: Hashable | Sequence[Hashable] | None = None,
+        settled: Hashable | Sequence[Hashable] | None = None,
     ) -> None:
         request = Request(
             time=time,
@@ -85,6 +92,8 @@ class SurvivalData:
             end=end,
             date_format=date_format,
             time_unit=time_unit,
+            strata=strata,
+            settled=settled,
         )
         self._cohort, cautions = read_cohort(frame, request)
         for caution in cautions:

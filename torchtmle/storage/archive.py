@@ -15,7 +15,7 @@ from torchtmle._version import __version__
 from torchtmle.errors import DataError
 from torchtmle.storage.atomic import atomic_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_archive(path: str | os.PathLike[str], kind: str, content: dict[str, Any], overwrite: bool) -> None:
