@@ -13,7 +13,6 @@ import torch
 from scipy import sparse
 
 from torchtmle.learners import HazardSample, PoissonHAL
-from torchtmle.learners.hal.basis import build_basis
 from torchtmle.learners.hal.poisson import PoissonLoss
 from torchtmle.learners.hal.solver import PathSolver
 from torchtmle.learners.pieces import Pieces, cell_mass
@@ -24,7 +23,7 @@ class ExpandedProblem:
 
     def __init__(self, sample: HazardSample, hal: PoissonHAL) -> None:
         pieces = Pieces.spread(sample, hal.time_knots, cell_mass(sample))
-        basis = build_basis(sample, hal.degree, hal.knots, pieces.count, hal.max_bases)
+        basis = hal.basis_for(sample, pieces)
         terms = basis.design(sample.features)
         exposure, events = pieces.exposure(sample.poisson), pieces.events(sample)
         subject, piece = np.nonzero(exposure.numpy())

@@ -5,10 +5,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.base import BaseEstimator, clone
 from tqdm import tqdm
@@ -28,14 +31,14 @@ from torchtmle.errors import (
 )
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.times import checked_times, latest_times, refuse_unsupported
+from torchtmle.hazards.times import as_observed, checked_times, latest_times, refuse_durations, refuse_unsupported
 from torchtmle.nuisances.fitting import NuisanceFit
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.nuisances.library import Libraries
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
 from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
-from torchtmle.second_stage import answer
+from torchtmle.second_stage import Settings, answer
 from torchtmle.targeting.algorithms import OneStep, Targeting
 from torchtmle.targeting.weights import default_bound
 
@@ -47,9 +50,9 @@ class TMLE(BaseEstimator):
     ----------
     event_learner, censoring_learner
         A hazard learner, or a list of them (or of (name, learner) pairs) for a super learner. `event_learner` may
-        also map each cause to either. By default marginal, proportional, HAL, neural and boosted hazards.
+        also map each cause to either. By default proportional, HAL and boosted hazards, and for events additive ones.
     propensity_learner
-        A scikit-learn classifier, `KnownPropensity`, or a list. By default mean, logistic, spline and boosted models.
+        A scikit-learn classifier, `KnownPropensity`, or a list. By default mean, logistic, boosted and additive models.
     targeting
         `OneStep()`, the default, or `Iterative()`.
     cross_fit
@@ -60,6 +63,14 @@ class TMLE(BaseEstimator):
         The seed of the folds and of every learner.
     ensemble
         "convex" weights, or the "discrete" pick of the best learner.
+    calibrate
+        Whether the cross-fitted propensities of a super learner are recalibrated by logistic regression.
+    repeats
+        The number of cross-fitting splits, with the seeds `seed`, `seed + 1` and so on. The estimates are their mean,
+        and the standard errors count their spread.
+    variance
+        "larger" takes the larger of the empirical variance and the model's, which counts weights that might have been
+        drawn, and corrects for few clusters. "empirical" takes the influence values as they are.
     bound
         The least chance of an arm and of staying uncensored. By default 5 / (sqrt(n) log n), and at most a quarter
         of the smallest arm's share.
@@ -83,6 +94,9 @@ class TMLE(BaseEstimator):
         seed: int = 0,
         *,
         ensemble: str = "convex",
+        calibrate: bool = True,
+        repeats: int = 1,
+        variance: str = "larger",
         bound: float | None = None,
         cells: int = 64,
         device: str | torch.device = "cpu",
@@ -96,6 +110,9 @@ class TMLE(BaseEstimator):
         self.folds = folds
         self.seed = seed
         self.ensemble = ensemble
+        self.calibrate = calibrate
+        self.repeats = repeats
+        self.variance = variance
         self.bound = bound
         self.cells = cells
         self.device = device
@@ -126,7 +143,8 @@ class TMLE(BaseEstimator):
         subgroups
             A covariate or a list of covariates, whose levels are the subgroups; or a mapping from labels to rules.
         among
-            An arm. Effects are then averaged over its subjects alone, as in the effect among the treated.
+            An arm. Effects are then averaged over its subjects alone, as in the effect among the treated. Or
+            `Overlap()`, for those who might have received either of two arms.
         """
         self._check(data, SurvivalData)
         question = Question(cohort_of(data), estimands, interventions, reference, subgroups, among)
@@ -135,7 +153,9 @@ class TMLE(BaseEstimator):
     def fit_nuisances(self, data: SurvivalData, times: Any) -> Nuisances:
         """The first stage alone. `times` become cell edges; any time up to the last of them can be targeted."""
         self._check(data, SurvivalData)
-        cohort, times = cohort_of(data), checked_times(times)
+        cohort = cohort_of(data)
+        refuse_durations(times, cohort)
+        times = np.unique(as_observed(checked_times(times), cohort))
         refuse_unsupported(times[-1], cohort, [int(latest_times(cohort).argmax())])
         return self._fit_nuisances(data, times, len(times) * len(data.arms) * len(data.causes))
 
@@ -163,34 +183,46 @@ class TMLE(BaseEstimator):
     def _fit_nuisances(self, data: SurvivalData, times: np.ndarray, targets: int) -> Nuisances:
         cohort = cohort_of(data)
         libraries = Libraries.of(self.event_learner, self.censoring_learner, self.propensity_learner, cohort.causes)
-        order = canonical_order(cohort)
-        folds, notes = assign_folds(cohort, self.folds, order, self.seed)
-        with self._stage(data, "Learning", len(libraries)) as bar:
-            fit = NuisanceFit(
-                cohort=cohort,
-                grid=Grid.from_times(cohort.time, cohort.weight, times, self.cells),
-                order=order,
-                folds=folds,
-                seed=self.seed,
-                device=torch.device(self.device),
-                cross_fit=self.cross_fit,
-                ensemble=self.ensemble,
-                progress=partial(_advance, bar),
-            )
-            nuisances = Nuisances(fit.run(libraries, targets), data)
-        nuisances.notes[:0] = notes
-        for row in nuisances.diagnostics["learners"].itertuples():
-            if row.error:
-                message = f"{row.learner} failed for {row.outcome} and has weight 0: {row.error}"
-                warnings.warn(message, TorchTMLEWarning, stacklevel=4)
-        return nuisances
+        if self.repeats > 1 and (cohort.fold is not None or not isinstance(self.folds, Integral)):
+            raise ConfigError(f"repeats={self.repeats} draws new folds for each split, so the folds cannot be given.")
+        order, grid = canonical_order(cohort), Grid.from_times(cohort.time, cohort.weight, times, self.cells)
+        splits = []
+        with self._stage(data, "Learning", self.repeats * len(libraries)) as bar:
+            for repeat in range(self.repeats):
+                seed = (self.seed + repeat) % 2**32
+                folds, notes = assign_folds(cohort, self.folds, order, seed)
+                fit = NuisanceFit(
+                    cohort=cohort,
+                    grid=grid,
+                    order=order,
+                    folds=folds,
+                    seed=seed,
+                    device=torch.device(self.device),
+                    cross_fit=self.cross_fit,
+                    ensemble=self.ensemble,
+                    calibrate=self.calibrate,
+                    repeats=self.repeats,
+                    progress=partial(_advance, bar),
+                    notes=notes,
+                )
+                splits.append(fit.run(libraries, targets, splits_to_come=self.repeats - repeat))
+        learners = pd.concat([split.diagnostics["learners"] for split in splits])
+        for row in learners[learners["error"] != ""].drop_duplicates(["outcome", "learner"]).itertuples():
+            message = f"{row.learner} failed for {row.outcome} and has weight 0: {row.error}"
+            warnings.warn(message, TorchTMLEWarning, stacklevel=4)
+        return Nuisances(replace(splits[0], repeats=tuple(splits[1:])), data)
 
     def _answer(self, nuisances: Nuisances, question: Question) -> Result:
-        initial, algorithm = initial_of(nuisances), clone(self.targeting or OneStep())
-        retarget = partial(_target, initial, question, algorithm, torch.device(self.device))
+        initial = initial_of(nuisances)
+        settings = Settings(
+            algorithm=clone(self.targeting or OneStep()),
+            bound=float(self.bound or default_bound(initial.cohort)),
+            variance=self.variance,
+            device=torch.device(self.device),
+        )
+        retarget = partial(_target, initial, question, settings)
         with self._stage(nuisances.data, "Targeting", 1):
-            findings = retarget(float(self.bound or default_bound(initial.cohort)))
-        result = Result(findings, nuisances, retarget)
+            result = Result(retarget(settings.bound), nuisances, retarget)
         if not result.converged:
             worst = result.diagnostics["trace"]["criterion"].iloc[-1]
             message = f"Targeting stopped with a score {worst:.3g} times its threshold. Raise max_steps or bound."
@@ -212,6 +244,9 @@ def check_settings(tmle: TMLE) -> None:
     (tmle.targeting or OneStep()).check_settings()
     check_choice("ensemble", tmle.ensemble, ["convex", "discrete"])
     check_flag("cross_fit", tmle.cross_fit)
+    check_flag("calibrate", tmle.calibrate)
+    check_count("repeats", tmle.repeats)
+    check_choice("variance", tmle.variance, ["larger", "empirical"])
     check_count("seed", tmle.seed, 0)
     check_number("seed", tmle.seed, 0, 2**32, closed=True)
     check_count("cells", tmle.cells, 2)
@@ -224,11 +259,9 @@ def check_settings(tmle: TMLE) -> None:
         raise ConfigError(f"device {tmle.device!r} cannot be used: {str(error).splitlines()[0]}") from error
 
 
-def _target(
-    initial: InitialFit, question: Question, algorithm: Targeting, device: torch.device, bound: float
-) -> Findings:
+def _target(initial: InitialFit, question: Question, settings: Settings, bound: float) -> Findings:
     with limited_threads(threads_for(len(initial.cohort))), torch.no_grad():
-        return answer(initial, question, algorithm, device, bound)
+        return answer(initial, question, replace(settings, bound=bound))
 
 
 def _advance(bar: tqdm, fit: str) -> None:

@@ -12,7 +12,6 @@ from torchtmle.compute.blocks import blocks
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.follow_up import FollowUp
-from torchtmle.inference.estimates import Estimates
 from torchtmle.targeting.information import linearised
 from torchtmle.targeting.problem import Problem
 
@@ -34,14 +33,13 @@ def nelson_aalen(follow_up: FollowUp, weight: Tensor, causes: int) -> tuple[Tens
     return _event_totals(follow_up, weight, causes) / exposed, exposed
 
 
-def unadjusted(question: Question, follow_up: FollowUp) -> Estimates:
-    """Kaplan-Meier and Aalen-Johansen estimates in each arm."""
+def unadjusted(question: Question, follow_up: FollowUp) -> tuple[np.ndarray, np.ndarray]:
+    """Kaplan-Meier and Aalen-Johansen estimates [target], with their influence values [subject, target]."""
 
     def fit_arm(rows: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         own = follow_up[rows]
         hazard, exposed = nelson_aalen(own, weight, len(question.cohort.causes))
-        values, jacobian = linearised(question, hazard, follow_up.grid, built_in_only=True)
-        jacobian = jacobian / exposed[:, None]
+        values, jacobian = _linearised(question, hazard, exposed, follow_up.grid)
         # The weights are constant in time, so each subject's compensator is a cumulative sum over cells.
         compensator = own.accumulate((jacobian * hazard[..., None]).sum(0))
         return values, _jumps(jacobian, own) - compensator
@@ -49,7 +47,7 @@ def unadjusted(question: Question, follow_up: FollowUp) -> Estimates:
     return _mix_arms(question, fit_arm, follow_up.cell.device)
 
 
-def inverse_weighted(problem: Problem) -> Estimates:
+def inverse_weighted(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The same with every subject-cell weighted by 1 / (pi G). The influence values treat the weights as known."""
     question, cohort = problem.question, problem.cohort
     follow_up = FollowUp.locate(problem.grid, cohort.time, cohort.status, problem.device)
@@ -64,15 +62,20 @@ def inverse_weighted(problem: Problem) -> Estimates:
         at_exit = clever[rows, own.cell].double()
         exposed = torch.stack([weight[part] @ exposure(part) for part in parts]).sum(0).clamp_min(1e-100)
         hazard = _event_totals(own, weight * at_exit, len(cohort.causes)) / exposed
-        values, jacobian = linearised(question, hazard, problem.grid, built_in_only=True)
-        jacobian = jacobian / exposed[:, None]
+        values, jacobian = _linearised(question, hazard, exposed, problem.grid)
         drift = (jacobian * hazard[..., None]).sum(0)
         return values, _jumps(jacobian, own) * at_exit[:, None] - torch.cat([exposure(part) @ drift for part in parts])
 
     return _mix_arms(question, fit_arm, problem.device)
 
 
-def _mix_arms(question: Question, fit_arm: ArmFit, device: torch.device) -> Estimates:
+def _linearised(question: Question, hazard: Tensor, exposed: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """psi [quantity], and its derivative [cause, cell, quantity] in the weighted events of each cell."""
+    values, jacobian = linearised(question, hazard[None], grid, built_in_only=True)
+    return values[0], jacobian[0] / exposed[:, None]
+
+
+def _mix_arms(question: Question, fit_arm: ArmFit, device: torch.device) -> tuple[np.ndarray, np.ndarray]:
     """For each group and intervention, mix the arms' estimates by the mean of pi*(a | L)."""
     cohort = question.cohort
     shape = (len(question.groups), len(question.interventions), len(question.quantities))
@@ -90,7 +93,7 @@ def _mix_arms(question: Question, fit_arm: ArmFit, device: torch.device) -> Esti
         influence[rows, group, intervention] += share * reach[rows, None] * residual
         if np.ptp(chance) > 0:
             influence[:, group, intervention] += (members * (chance - share))[:, None] * values
-    return Estimates(estimate.ravel(), influence.reshape(len(cohort), -1), cohort.sampling)
+    return estimate.ravel(), influence.reshape(len(cohort), -1)
 
 
 def _event_totals(follow_up: FollowUp, weight: Tensor, causes: int) -> Tensor:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import torch
+from scipy import sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,21 +25,21 @@ class Sampling:
 
     def covariance(self, influence: np.ndarray) -> np.ndarray:
         """[target, target], from centred influence values [subject, target] (docs/method.md, equation 10)."""
-        totals = self._totals(influence)
-        return (totals.T @ totals).numpy()
+        totals = self.totals(influence)
+        return totals.T @ totals * (self.units / (self.units - 1))
 
     def se(self, influence: np.ndarray) -> np.ndarray:
         """[target]: the square root of the diagonal of `covariance`."""
-        return torch.linalg.vector_norm(self._totals(influence), dim=0).numpy()
+        totals = self.totals(influence)
+        return np.sqrt(np.einsum("ik,ik->k", totals, totals) * (self.units / (self.units - 1)))
 
     def mean_and_se(self, values: np.ndarray) -> tuple[float, float]:
         mean = float(np.average(values, weights=self.weight))
         return mean, float(self.se((values - mean)[:, None])[0])
 
-    def _totals(self, influence: np.ndarray) -> torch.Tensor:
-        scale = (self.units / (self.units - 1)) ** 0.5 / len(self.weight)
-        weighted = torch.from_numpy(influence * (self.weight * scale)[:, None])
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """[unit, column]: each independent unit's part of the weighted mean of `values` [subject, column]."""
+        share = self.weight / len(self.weight)
         if self.cluster is None:
-            return weighted
-        cluster = torch.tensor(self.cluster, device="cpu")
-        return weighted.new_zeros(self.units, weighted.shape[1]).index_add_(0, cluster, weighted)
+            return values * share[:, None]
+        return sparse.csr_array((share, (self.cluster, np.arange(len(share))))) @ values

@@ -43,8 +43,11 @@ def follow_up_tables(question: Question, follow_up: FollowUp) -> dict[str, pd.Da
                 "cause": pd.Series([cause] * len(followed), dtype=object),
             }
             curves.append(pd.DataFrame({**labels, "time": followed, "estimate": estimate}))
+    counts_by_arm = cohort.counts().reset_index()
+    if cohort.cluster is not None:
+        counts_by_arm["clusters"] = pd.Series(cohort.cluster).groupby(cohort.arm).nunique()
     return {
-        "counts": cohort.counts().reset_index(),
+        "counts": counts_by_arm,
         "at_risk": pd.concat(at_risk, ignore_index=True),
         "unadjusted_curves": pd.concat(curves, ignore_index=True),
     }

@@ -9,14 +9,14 @@ import torch
 from torchtmle.data.cohort import Cohort
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.weights import censoring_increments, selection_chance
+from torchtmle.targeting.weights import censoring_increments
 
 _QUANTILES = {"min": 0.0, "p01": 0.01, "p25": 0.25, "median": 0.5, "p75": 0.75, "p99": 0.99, "max": 1.0}
 
 
 def overlap_tables(initial: InitialFit, problem: Problem) -> dict[str, pd.DataFrame]:
     cohort, propensity = initial.cohort, initial.propensity.cpu()
-    chance = selection_chance(propensity, cohort, problem.question.among).numpy()[cohort.arm, np.arange(len(cohort))]
+    chance = problem.selected.cpu().numpy()[cohort.arm, np.arange(len(cohort))]
     return {
         "propensity": _histograms(propensity.numpy(), cohort),
         "weights": _weight_quantiles(initial, problem),

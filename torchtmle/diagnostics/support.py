@@ -7,41 +7,72 @@ import pandas as pd
 import torch
 
 from torchtmle.estimands.question import Question
+from torchtmle.hazards.curves import CellCurves
 from torchtmle.targeting.problem import Problem
+from torchtmle.targeting.weights import default_bound, uncensored_chance
+
+_MOST_EXTRAPOLATED = 0.01
 
 
 def target_support(problem: Problem) -> pd.DataFrame:
     """The question's targets with the figures that the flags rest on."""
     question = problem.question
-    times, time_of = np.unique(question.quantities["time"], return_inverse=True)
+    times, time_of = np.unique(question.read_at, return_inverse=True)
     settings = np.ndindex(len(question.groups), len(question.interventions))
     counts = [_counts(question, group, intervention, times) for group, intervention in settings]
     events, fewest, at_risk, clusters = (np.stack(part) for part in zip(*counts, strict=True))
     status = question.quantities["status"].to_numpy()
     columns = {"events": events[:, status, time_of], "fewest_events": fewest[:, status, time_of]}
     columns |= {name: x[:, time_of] for name, x in ({"at_risk": at_risk} | _weight_figures(problem, times)).items()}
+    columns["extrapolated"] = _extrapolated(problem, times)[:, time_of]
     columns["clusters"] = np.repeat(clusters, len(time_of))
     columns["subjects"] = np.repeat((question.members > 0).sum(1), len(question.interventions) * len(time_of))
-    return question.targets.drop(columns="status").assign(**{name: np.ravel(x) for name, x in columns.items()})
+    targets = question.targets.drop(columns="status").assign(**{name: np.ravel(x) for name, x in columns.items()})
+    # For an effect among a small arm, the others need only match it in size.
+    wanted = np.minimum(targets["observed"], targets["subjects"])
+    return targets.assign(
+        strained=(targets["extrapolated"] > _MOST_EXTRAPOLATED) | (targets["effective_size"] < wanted / 4)
+    )
+
+
+def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
+    """[setting, time]: the share of the expected events for which only the hazard model speaks.
+
+    Bounded weights stand for just the part chance / bound of a subject. A bound below the default hides nothing here,
+    since subjects that rare are seldom drawn.
+    """
+    bound, like = max(problem.bound, default_bound(problem.cohort)), problem.blocks[0].weight
+    events, unseen = like.new_zeros(2, len(problem.blocks[0].members), len(problem.grid))
+    for block in problem.blocks:
+        for arm in range(len(problem.cohort.arms)):
+            hazard, members = block.hazard(arm), block.members[:, arm] * block.weight
+            expected = CellCurves(hazard, problem.grid, problem.cohort.causes).exposure * hazard.sum(1)
+            events += members @ expected
+            if block.clever_weight[arm].max() * bound > 1 - 1e-6:
+                uncensored = uncensored_chance(hazard, problem.censoring(block, arm), problem.grid)
+                chance = problem.selected[arm, block.rows, None] * uncensored
+                unseen += members @ (expected * (1 - chance / bound).clamp_min(0))
+    passed = like.new_tensor(problem.grid.end[:, None] <= times)
+    return (unseen @ passed / (events @ passed).clamp_min(1e-300)).cpu().numpy()
 
 
 def _counts(question: Question, group: int, intervention: int, times: np.ndarray) -> tuple[np.ndarray, ...]:
     """Among the group's subjects who were treated as the intervention might have treated them.
 
     Returns the events in all and in the arm with fewest, both [any cause + cause, time]; the least number at risk
-    in an arm [time]; and the number of clusters (NaN without any).
+    in an arm [time]; and the least number of clusters in an arm (NaN without any).
     """
     cohort, inside = question.cohort, question.reach[group] > 0
     arms = np.flatnonzero(question.assignment[intervention][:, inside].any(1))
-    events, at_risk = [], []
+    events, at_risk, clusters = [], [], []
     for arm in arms:
         rows = inside & (cohort.arm == arm) & (question.followed[intervention] > 0)
         time, status = cohort.time[rows], cohort.status[rows]
         by_cause = [(time[status == code, None] <= times).sum(0) for code in range(1, len(cohort.causes) + 1)]
         events.append([np.sum(by_cause, 0), *by_cause])
         at_risk.append((time[:, None] >= times).sum(0))
-    clusters = np.nan if cohort.cluster is None else len(np.unique(cohort.cluster[inside]))
-    return np.sum(events, 0), np.min(events, 0), np.min(at_risk, 0), np.array(clusters)
+        clusters.append(np.nan if cohort.cluster is None else len(np.unique(cohort.cluster[rows])))
+    return np.sum(events, 0), np.min(events, 0), np.min(at_risk, 0), np.min(clusters)
 
 
 def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray]:

@@ -15,7 +15,7 @@ from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError, check_count, suggests_keywords
 from torchtmle.estimands.curves import Curves
 from torchtmle.hazards.curves import CellCurves
-from torchtmle.hazards.times import checked_times
+from torchtmle.hazards.times import Days, are_durations, checked_times, evenly_spaced
 
 
 class Estimand(ABC):
@@ -27,6 +27,8 @@ class Estimand(ABC):
     @suggests_keywords
     def __init__(self, times: Any = None, *, points: int | None = None) -> None:
         self.times = None if times is None else checked_times(times).tolist()
+        if self.times is not None and are_durations(times):
+            self.times = Days(self.times)
         self.points = points
         if points is not None:
             check_count("points", points)
@@ -35,7 +37,7 @@ class Estimand(ABC):
         times = default() if self.times is None else np.array(self.times)
         if self.points is None:
             return times
-        even = times[-1] * np.arange(1, self.points + 1) / self.points
+        even = evenly_spaced(times[-1], self.points)
         # A named time takes the place of a point that all but coincides with it.
         return np.union1d(times, even[np.abs(even[:, None] - times).min(1) > 0.1 * even[0]])
 

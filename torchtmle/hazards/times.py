@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,16 +11,64 @@ import numpy as np
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError
 
+# A little more than float32 loses.
+_ROUNDING = 1e-7
+
+
+class Days(list[float]):
+    """Times that were given as durations."""
+
+
+def are_durations(times: Any) -> bool:
+    values = np.ravel(np.asarray(times, dtype=object))
+    is_duration = [isinstance(value, dt.timedelta | np.timedelta64) for value in values]
+    return isinstance(times, Days) or getattr(getattr(times, "dtype", None), "kind", "") == "m" or any(is_duration)
+
 
 def checked_times(times: Any) -> np.ndarray:
-    """The distinct times in order."""
+    """The distinct times in order. Durations become days."""
     try:
-        values = np.asarray(times, dtype=float)
+        values = np.asarray(times)
+        if are_durations(times) and not isinstance(times, Days):
+            values = np.array([_days(value) for value in values.ravel()])
+        elif values.dtype == np.float32:
+            values = values.astype(str)
+        values = np.array(np.nan) if values.dtype.kind == "M" else values.astype(float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if values.ndim > 1 or not values.size or not (np.isfinite(values) & (values >= 0)).all():
-        raise ConfigError(f"times must be one or more finite numbers of at least 0; got {times!r}.")
+        raise ConfigError(
+            f"times must be one or more finite numbers of at least 0, or durations in weeks or less; got {times!r}."
+        )
     return np.unique(values)
+
+
+def _days(duration: Any) -> float:
+    """Refuses a bare number, and months or years, which have no fixed length."""
+    if not isinstance(duration, dt.timedelta | np.timedelta64):
+        raise TypeError(duration)
+    return duration / (dt.timedelta(days=1) if isinstance(duration, dt.timedelta) else np.timedelta64(1, "D"))
+
+
+def refuse_durations(times: Any, cohort: Cohort) -> None:
+    """A duration has a meaning only on follow-up in days."""
+    if are_durations(times) and cohort.time_unit not in (None, "days", "day"):
+        raise ConfigError(f"A duration counts days, but follow-up is in {cohort.time_unit}. Give times as numbers.")
+
+
+def evenly_spaced(last: float, points: int) -> np.ndarray:
+    """Times up to `last`. One that is a short decimal but for rounding is written as that."""
+    even = last * np.arange(1, points + 1) / points
+    short = np.array([float(f"{time:.10g}") for time in even])
+    return np.where(np.abs(short - even) <= 1e-15 * even, short, even)
+
+
+def as_observed(times: np.ndarray, cohort: Cohort) -> np.ndarray:
+    """Each time, or the latest observed one that differs from it by rounding alone, as 3 * 0.1 does from 0.3."""
+    observed = np.unique(cohort.time)
+    near = observed[(np.searchsorted(observed, times * (1 + _ROUNDING), side="right") - 1).clip(0)]
+    both_whole = (near % 1 == 0) & (times % 1 == 0)
+    return np.where((np.abs(near - times) <= _ROUNDING * times) & ~both_whole, near, times)
 
 
 def latest_times(cohort: Cohort) -> np.ndarray:

@@ -2,28 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from torchtmle.data.sampling import Sampling
+from torchtmle.inference.design import degrees_of_freedom
 
 
 @dataclass(eq=False)
 class Estimates:
-    """`value` is [target]; `influence` is [subject, target], or None where no valid inference exists."""
+    """Everything that inference needs of one estimator.
+
+    Attributes
+    ----------
+    value, influence
+        [target] and [subject, target]; `influence` is None where no valid inference exists.
+    adjustment
+        [target, target]: what is added to the empirical covariance, if anything.
+    cluster_shares
+        [cluster, target], where the clusters set the degrees of freedom.
+    """
 
     value: np.ndarray
     influence: np.ndarray | None
     sampling: Sampling
+    adjustment: np.ndarray | None = None
+    cluster_shares: np.ndarray | None = None
 
     @cached_property
     def covariance(self) -> np.ndarray:
         """[target, target]; NaN without influence values."""
         if self.influence is None:
             return np.full((len(self.value), len(self.value)), np.nan)
-        return self.sampling.covariance(self.influence)
+        empirical = self.sampling.covariance(self.influence)
+        return empirical if self.adjustment is None else empirical + self.adjustment
+
+    def degrees(self, used: Sequence[int]) -> float:
+        """The degrees of freedom of a function of the targets `used`."""
+        return np.inf if self.cluster_shares is None else degrees_of_freedom(self.cluster_shares[:, used])
 
 
 @dataclass(frozen=True, eq=False)

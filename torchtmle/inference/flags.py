@@ -8,15 +8,16 @@ import pandas as pd
 from torchtmle.inference.estimates import Pairs
 
 ADVICE = {
+    "check the data": "The data may not be what the analysis takes them for. Mend or settle each doubt, and fit again.",
     "no events": "An arm has no such event by this time, so its estimate is on the boundary. Choose a later time.",
     "few events": "An arm has fewer than 10 such events by this time, so intervals and p-values are unreliable. "
     "Choose a later time, or pool causes.",
     "past follow-up": "In this subgroup or under this rule, an arm is not followed this far. Choose an earlier time.",
     "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
     "poor overlap": "Some subjects have almost no chance of this arm, or of staying uncensored, so the estimate leans "
-    "on the models and the interval may be too narrow. Try the effect among the treated, a rule that avoids those "
-    "subjects, or an earlier time, and see how the estimate moves with the bound.",
-    "few clusters": "With fewer than 30 clusters, cluster-robust intervals are too narrow.",
+    "on the models' extrapolation and the interval may not cover. Try among=Overlap(), the effect among the treated, "
+    "a rule that avoids those subjects, or an earlier time, and see how the estimate moves with the bound.",
+    "few clusters": "An arm has so few clusters that the interval rests on their being alike and roughly normal.",
     "not converged": "Targeting stopped before it solved its equation. Raise max_steps or bound.",
     "unstable": "TMLE and AIPW, which agree in large samples, differ by more than a standard error: a few heavily "
     "weighted subjects drive the estimate. Ask for fewer times or subgroups, or raise bound.",
@@ -37,17 +38,15 @@ def row_flags(
         return condition[pairs.first] | condition[pairs.second]
 
     no_events, nobody = either(column["events"] == 0), either(column["at_risk"] == 0)
-    # For an effect among a small arm, the others need only match it in size.
-    wanted = np.minimum(column["observed"], column["subjects"])
-    strained = (column["share_bounded"] > 0.01) | (column["effective_size"] < wanted / 4)
     zero_reference = (value[pairs.second] == 0) & (scale == "ratio")
     conditions = {
+        "check the data": either(column["doubted"]),
         "no events": no_events,
         "few events": either(column["fewest_events"] < 10),
         "past follow-up": nobody,
         "few at risk": either(column["at_risk"] < 5) & ~nobody,
-        "poor overlap": either(strained) & (estimator != "unadjusted"),
-        "few clusters": either(column["clusters"] < 30),
+        "poor overlap": either(column["strained"]) & (estimator != "unadjusted"),
+        "few clusters": either(column["few_clusters"]),
         "not converged": either(~column["converged"]) & (estimator == "tmle"),
         "unstable": either(column["unstable"] & (column["fewest_events"] >= 10)) & (estimator in ("tmle", "aipw")),
         "on the boundary": (constant | (either(column["absolute"]) & (estimator == "tmle"))) & ~no_events,

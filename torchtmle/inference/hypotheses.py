@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc, ndtri
 
 from torchtmle.inference.estimates import Pairs
 from torchtmle.inference.flags import ADVICE
@@ -18,15 +18,15 @@ def equal_curves(tabulator: Tabulator) -> pd.DataFrame:
     """For each curve of differences, the largest Wald statistic over time and its p-value."""
     pairs = Pairs.differences(tabulator.value, *tabulator.compared())
     covariance, flags = pairs.covariance(tabulator.covariance), tabulator.flags(pairs, "difference")
-    se, rows = np.sqrt(np.diag(covariance).clip(0)), []
+    se, degrees, rows = np.sqrt(np.diag(covariance).clip(0)), tabulator.degrees(pairs), []
     for labels, times in _groups(tabulator, pairs, CURVE):
         used = times[se[times] > 0]
         statistic = p_value = np.nan
         if len(used):
             statistic = float(np.abs(pairs.value[used] / se[used]).max())
-            simulated = np.mean(largest_statistics(covariance[np.ix_(used, used)]) >= statistic)
+            pointwise = float(two_sided_p(np.array(statistic), degrees[used].min()))
+            simulated = np.mean(largest_statistics(covariance[np.ix_(used, used)]) >= -ndtri(pointwise / 2))
             # The truth lies between the pointwise and the Bonferroni p-value, which also resolves very small ones.
-            pointwise = float(two_sided_p(np.array(statistic)))
             p_value = float(np.clip(simulated if simulated > 1e-3 else 1e-3, pointwise, pointwise * len(used)))
         rows.append((*labels, tabulator.reference, len(used), statistic, p_value, merge_flags(flags[times])))
     return pd.DataFrame(rows, columns=[*CURVE, "reference", "times", "statistic", "p_value", "flag"])
@@ -50,8 +50,11 @@ def equal_effects(tabulator: Tabulator, scale: str) -> pd.DataFrame:
         )
         degrees = int(np.linalg.matrix_rank(spread)) if np.isfinite(spread).all() else 0
         statistic = float(gaps @ np.linalg.pinv(spread) @ gaps) if degrees else np.nan
-        test = statistic, degrees, float(chdtrc(degrees, statistic)), merge_flags(flags[groups])
-        rows.append((*labels, tabulator.reference, scale, *test))
+        clusters = tabulator.degrees(pairs)[groups].min()
+        p_value = (
+            chdtrc(degrees, statistic) if np.isinf(clusters) else fdtrc(degrees, clusters, statistic / max(degrees, 1))
+        )
+        rows.append((*labels, tabulator.reference, scale, statistic, degrees, p_value, merge_flags(flags[groups])))
     columns = ["subgroups", *keys[1:], "reference", "scale", "statistic", "df", "p_value", "flag"]
     return pd.DataFrame(rows, columns=columns)
 

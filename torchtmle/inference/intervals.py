@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
 _DRAWS = 10_000
 _NO_LIMIT = np.array(np.nan)
@@ -15,8 +15,14 @@ def normal_quantile(level: float) -> float:
     return float(ndtri(0.5 + level / 2))
 
 
-def two_sided_p(statistic: np.ndarray) -> np.ndarray:
-    return 2 * ndtr(-np.abs(statistic))
+def as_student(quantile: np.ndarray | float, degrees: np.ndarray | float) -> np.ndarray:
+    """The quantile of Student's t that has the same tail as a normal `quantile`."""
+    return np.where(np.isinf(degrees), quantile, -stdtrit(np.minimum(degrees, 1e9), ndtr(-quantile)))
+
+
+def two_sided_p(statistic: np.ndarray, degrees: np.ndarray | float = np.inf) -> np.ndarray:
+    below = -np.abs(statistic)
+    return 2 * np.where(np.isinf(degrees), ndtr(below), stdtr(np.minimum(degrees, 1e9), below))
 
 
 def wald(value: np.ndarray, width: np.ndarray, limit: np.ndarray = _NO_LIMIT) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ from torchtmle.inference.flags import row_flags
 LABELS = ["estimand", "cause", "time", "intervention", "reference", "scale"]
 NUMBERS = ["estimate", "se", "lower", "upper", "band_lower", "band_upper", "p_value"]
 COLUMNS = ["estimator", *LABELS, *NUMBERS, "subgroup", "flag"]
+TARGET = ["estimand", "cause", "time", "intervention", "subgroup"]
 CURVE = ["subgroup", "estimand", "cause", "intervention"]
 _QUANTITY = ["subgroup", "estimand", "cause", "time"]
 
@@ -82,7 +83,7 @@ class Tabulator:
         """The rows of `pairs`. `interval` maps values and Wald half-widths to ends; None means the log scale."""
         covariance = pairs.covariance(self.covariance)
         se = np.sqrt(np.diag(covariance).clip(0))
-        pointwise = intervals.normal_quantile(self.level)
+        pointwise, degrees = intervals.normal_quantile(self.level), self.degrees(pairs)
         simultaneous = np.full(len(se), pointwise)
         for curve in np.unique(self.curve[pairs.first]):
             rows = np.flatnonzero((self.curve[pairs.first] == curve) & (se > 0))
@@ -90,18 +91,24 @@ class Tabulator:
         with np.errstate(all="ignore"):
             stand_in = self._without_variance(pairs) if scale in ("mean", "difference") else np.nan
             ends = [
-                (interval or intervals.on_log_scale)(pairs.value, np.where(se == 0, stand_in, multiple * se))
+                (interval or intervals.on_log_scale)(
+                    pairs.value, np.where(se == 0, stand_in, intervals.as_student(multiple, degrees) * se)
+                )
                 for multiple in (pointwise, simultaneous)
             ]
             null = np.nan if null is None else null
             distance = pairs.value - null if interval else np.log(pairs.value / null) * pairs.value
-            p_value = intervals.two_sided_p(distance / np.where(se > 0, se, np.nan))
+            p_value = intervals.two_sided_p(distance / np.where(se > 0, se, np.nan), degrees)
         own = self.targets.iloc[pairs.first].reset_index(drop=True)
         numbers = dict(zip(NUMBERS, [pairs.value, se, *ends[0], *ends[1], p_value], strict=True))
         labels = {name: own[name] for name in [*CURVE, "time"]}
         labels |= {"estimator": self.estimator, "reference": "" if scale == "mean" else self.reference, "scale": scale}
         flags = self.flags(pairs, scale)
         return pd.DataFrame({**labels, **numbers, "flag": pd.Series(flags, dtype=str)}, columns=COLUMNS)
+
+    def degrees(self, pairs: Pairs) -> np.ndarray:
+        """[row]: the degrees of freedom, which are infinite without clusters."""
+        return np.array([self.estimates.degrees(used) for used in zip(pairs.first, pairs.second, strict=True)])
 
     def flags(self, pairs: Pairs, scale: str) -> np.ndarray:
         constant = np.diag(pairs.covariance(self.covariance)) <= 0

@@ -19,7 +19,7 @@ class HazardLearner(BaseEstimator, ABC):
     As in scikit-learn, `__init__` only stores its arguments and fitted attributes end in `_`. Whatever the learner
     reports with `warnings.warn` while it is fitted becomes a note on the result.
 
-    `check_settings`, `bytes_per_subject` and `fit_folds` have defaults, and may be overridden.
+    `check_settings`, `bytes_per_subject`, `harmless_loss` and `fit_folds` have defaults, and may be overridden.
     """
 
     @abstractmethod
@@ -36,6 +36,13 @@ class HazardLearner(BaseEstimator, ABC):
     def bytes_per_subject(self, sample: HazardSample) -> float:
         """About how much memory a fit takes, for the check before any work starts."""
         return 40.0 * sample.features.shape[1]
+
+    def harmless_loss(self) -> float:
+        """Of a fitted learner: how much of its summed held-out loss is noise that does not bias the TMLE.
+
+        The super learner forgives it that much, which undersmooths the ensemble.
+        """
+        return 0.0
 
     def fit_folds(self, sample: HazardSample) -> list[Self]:
         """One fitted copy for each fold in order, trained on the other folds.

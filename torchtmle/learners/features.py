@@ -10,23 +10,25 @@ import torch
 from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.encoding import Encoding
 from torchtmle.data.labels import Label
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The name of each feature, the user's column that it comes from, and the arms' labels."""
+    """The name of each feature, the user's column that it comes from, the arms' labels, and the encoding."""
 
     names: tuple[str, ...]
     sources: tuple[str, ...]
     arms: tuple[Label, ...]
+    encoding: Encoding
 
     @classmethod
     def of(cls, cohort: Cohort) -> Layout:
         treatment = cohort.column_of["treatment"]
         indicators = [treatment] if cohort.arms == [0, 1] else [f"{treatment}={arm}" for arm in cohort.arms[1:]]
         sources = [treatment] * len(indicators) + [column.source for column in cohort.encoding.columns]
-        return cls((*indicators, *cohort.covariate_names), tuple(sources), tuple(cohort.arms))
+        return cls((*indicators, *cohort.covariate_names), tuple(sources), tuple(cohort.arms), cohort.encoding)
 
     @property
     def indicators(self) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import SplineTransformer
+from torch import Tensor
 
 from torchtmle.errors import check_count, check_number, suggests_keywords
 from torchtmle.learners.base import default_ridge
@@ -39,6 +41,25 @@ class _Propensity(ClassifierMixin, BaseEstimator):
 
     def _fit(self, covariates: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> None:
         """Fit whatever goes beyond the shares."""
+
+
+class OneAgainstRest(_Propensity):
+    """A model for one logit. With three arms or more, each is fitted against the rest, and the chances rescaled."""
+
+    def _fit(self, covariates: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> None:
+        values, weight = torch.tensor(covariates, device="cpu"), torch.tensor(weights, device="cpu")
+        arms = [1] if len(self.classes_) == 2 else range(len(self.classes_))
+        self._logits = [self._fit_logit(values, weight.new_tensor(codes == arm), weight) for arm in arms]
+
+    def _fit_logit(self, covariates: Tensor, outcome: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
+        """The fitted map from covariates to the logit of `outcome`."""
+        raise NotImplementedError
+
+    def predict_proba(self, X: np.ndarray) -> np.ndarray:
+        values = torch.tensor(np.asarray(X, dtype=float), device="cpu")
+        logits = torch.stack([logit(values) for logit in self._logits], 1)
+        chances = (torch.cat([-logits, logits], 1) if len(self._logits) == 1 else logits).clamp(-30, 30).sigmoid()
+        return (chances / chances.sum(1, keepdim=True)).numpy()
 
 
 class MeanPropensity(_Propensity):

@@ -1,4 +1,4 @@
-"""Ranking covariates by their marginal association with a hazard, for learners that cannot afford them all."""
+"""Ranking covariates by their marginal association with an outcome, for learners that cannot afford them all."""
 
 from __future__ import annotations
 
@@ -23,16 +23,23 @@ def quantile_knots(values: Tensor, count: int) -> Tensor:
 
 
 def rank_covariates(sample: HazardSample) -> list[int]:
-    """Feature numbers of the covariates, strongest first.
+    """Feature numbers of the covariates, those most associated with the hazard first."""
+    expected, indicators = sample.weights * sample.expected_events(sample.pooled_hazard()), sample.layout.indicators
+    ranked = _rank(sample.features[:, indicators:], sample.weights * sample.had_event - expected, expected)
+    return [indicators + column for column in ranked]
 
-    The strength is the largest score statistic, against the pooled hazard, of a step or a bump in the covariate,
-    so a U shape counts as well as a trend.
-    """
-    expected = sample.weights * sample.expected_events(sample.pooled_hazard())
-    residual = sample.weights * sample.had_event - expected
+
+def rank_for_outcome(covariates: Tensor, outcome: Tensor, weights: Tensor) -> list[int]:
+    """Column numbers, those most associated with a binary `outcome` first."""
+    share = weights @ outcome / weights.sum()
+    return _rank(covariates, weights * (outcome - share), weights * share * (1 - share))
+
+
+def _rank(covariates: Tensor, residual: Tensor, expected: Tensor) -> list[int]:
+    """By the largest score statistic of a step or a bump, so a U shape counts as well as a trend."""
     strength = {}
-    for column in range(sample.layout.indicators, sample.features.shape[1]):
-        values = sample.features[:, column].contiguous()
+    for column in range(covariates.shape[1]):
+        values = covariates[:, column].contiguous()
         knots = quantile_knots(values[:: max(1, len(values) // 2000)], 4)
         bins = torch.bucketize(values, knots, right=True)
         score, variance = (
@@ -52,3 +59,11 @@ def strongest_features(sample: HazardSample, most: int | None) -> list[int]:
         return list(range(total))
     warnings.warn(f"only the {most} covariates most associated with the hazard were used", TorchTMLEWarning, 2)
     return [*range(indicators), *sorted(rank_covariates(sample)[:most])]
+
+
+def strongest_for_outcome(covariates: Tensor, outcome: Tensor, weights: Tensor, most: int | None) -> list[int]:
+    """The numbers of at most `most` columns."""
+    if most is None or covariates.shape[1] <= most:
+        return list(range(covariates.shape[1]))
+    warnings.warn(f"only the {most} covariates most associated with the arm were used", TorchTMLEWarning, 2)
+    return sorted(rank_for_outcome(covariates, outcome, weights)[:most])

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from collections.abc import Sequence
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from torchtmle.data.assignment import evaluate
-from torchtmle.errors import ConfigError
+from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.learners.features import Layout
 
 
@@ -24,6 +26,26 @@ def evaluate_terms(terms: Sequence[str], features: Tensor, layout: Layout) -> tu
             columns[":".join(name for name, _ in factors)] = np.prod([values for _, values in factors], axis=0)
     design = np.column_stack([*columns.values(), np.empty((len(frame), 0))])
     return features.new_tensor(design), list(columns)
+
+
+def warn_of_formulas(terms: Sequence[str], layout: Layout) -> None:
+    """In R's formulas, + and * between columns add terms. Here they are arithmetic, which gives one column."""
+    columns = layout.names + layout.sources
+    for term in terms:
+        parts = [part.strip() for part in re.split(r"\+|(?<!\*)\*(?!\*)", term)]
+        if term in columns or len(set(parts)) < 2 or not all(_is_term(part, columns) for part in parts):
+            continue
+        meant = []
+        for summand in term.split("+"):
+            factors = [part.strip() for part in re.split(r"(?<!\*)\*(?!\*)", summand)]
+            meant += [":".join(some) for size in range(len(factors)) for some in combinations(factors, size + 1)]
+        message = f"the term {term!r} is one column, by arithmetic; for R's formula of that name, write terms={meant}"
+        warnings.warn(message, TorchTMLEWarning, stacklevel=3)
+
+
+def _is_term(text: str, columns: tuple[str, ...]) -> bool:
+    """Whether `text` stands by itself and has a column in it, as `log(x)` does, and neither `log(x` nor `2`."""
+    return text.count("(") == text.count(")") and any(name in text for name in columns)
 
 
 def _factor(text: str, frame: pd.DataFrame, layout: Layout) -> dict[str, np.ndarray]:

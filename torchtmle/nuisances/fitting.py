@@ -16,8 +16,10 @@ from torchtmle.compute.memory import check_memory, targeting_bytes
 from torchtmle.data.cohort import Cohort
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import to_chances
-from torchtmle.learners import HazardSample
+from torchtmle.learners import HazardSample, KnownPropensity
 from torchtmle.learners.sample import sample_of
+from torchtmle.nuisances.calibration import recalibrate
+from torchtmle.nuisances.doubts import known_propensity_doubts
 from torchtmle.nuisances.initial import InitialFit, outcome_statuses
 from torchtmle.nuisances.library import Libraries, Library
 from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task
@@ -38,19 +40,21 @@ class NuisanceFit:
     device: torch.device
     cross_fit: bool
     ensemble: str
+    calibrate: bool
+    repeats: int
     progress: Callable[[str], None]
+    notes: list[str]
 
-    def run(self, libraries: Libraries, targets: int) -> InitialFit:
-        """Fit the libraries. `targets` is how many estimates will follow, for the check of memory."""
+    def run(self, libraries: Libraries, targets: int, splits_to_come: int) -> InitialFit:
+        """Fit the libraries. For the check of memory, `targets` and `splits_to_come` say what else must fit."""
         cohort, grid = self.cohort, self.grid
         order = torch.as_tensor(self.order, device=self.device)
         everyone = sample_of(cohort, grid, self.folds, self.seed, self.device)[order]
         shape = (len(cohort.arms), len(cohort), len(cohort.causes), len(grid))
         dtype = storage_dtype(int(np.prod(shape)))
-        self._check(everyone, libraries.hazards, libraries.propensity, dtype.itemsize, targets)
+        self._check(everyone, libraries, dtype.itemsize, targets, splits_to_come)
         self._candidates: dict[str, list[Candidate]] = {}
         self._tables: dict[str, list[pd.DataFrame]] = {"learners": [], "calibration": []}
-        self._notes: list[str] = []
 
         event_hazards = large_empty(shape, dtype, self.device)
         censoring_hazards = large_empty((*shape[:2], len(grid)), dtype, self.device)
@@ -59,14 +63,17 @@ class NuisanceFit:
         for (name, status), library, output in zip(outcomes, libraries.hazards, outputs, strict=True):
             self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output, order)
         chances = self._fit(TreatmentTask(everyone, cohort, self.order), libraries.propensity)[:, order.argsort()]
+        slope = None
+        if self.calibrate and self.cross_fit and _is_learnt_ensemble(self._candidates["treatment"]):
+            chances, slope = recalibrate(chances, cohort)
 
         tables = {name: pd.concat(parts, ignore_index=True) for name, parts in self._tables.items()}
         tables |= hal_tables(self._candidates)
         for row in tables["learners"].itertuples():
             if row.note:
-                self._notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
+                self.notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
             if row.error:
-                self._notes.append(f"{row.outcome}, {row.learner} failed and has weight 0: {row.error}")
+                self.notes.append(f"{row.outcome}, {row.learner} failed and has weight 0: {row.error}")
         return InitialFit(
             cohort=cohort,
             grid=grid,
@@ -75,8 +82,9 @@ class NuisanceFit:
             propensity=chances,
             folds=self.folds,
             diagnostics=tables,
-            notes=self._notes,
-            config=self._config(libraries),
+            notes=self.notes,
+            config=self._config(libraries) | {"calibration_slope": slope},
+            doubts=known_propensity_doubts(chances, cohort) if _is_known(self._candidates["treatment"]) else (),
             candidates=self._candidates,
         )
 
@@ -86,6 +94,7 @@ class NuisanceFit:
             "libraries": describe(by_outcome | {"treatment": libraries.propensity}),
             "cross_fit": bool(self.cross_fit),
             "folds": int(self.folds.max()) + 1,
+            "repeats": int(self.repeats),
             "ensemble": self.ensemble,
             "seed": int(self.seed),
         }
@@ -110,21 +119,29 @@ class NuisanceFit:
             capped += int((predicted[:, rows].amax(2) >= LARGEST_INCREMENT).any(0).sum())
             output.index_copy_(1, order[rows], to_chances(predicted[:, rows], self.grid))
         if capped:
-            self._notes.append(
+            self.notes.append(
                 f"{task.name}: {capped} subjects' hazards were capped at {LARGEST_INCREMENT:g} in a cell."
             )
 
-    def _check(
-        self, sample: HazardSample, hazards: list[Library], propensity: Library, size: int, targets: int
-    ) -> None:
+    def _check(self, sample: HazardSample, libraries: Libraries, size: int, targets: int, splits: int) -> None:
         cohort = self.cohort
-        for learner in propensity.values():
+        for learner in libraries.propensity.values():
             weight_keyword(learner, cohort)
         one_hazard, causes = size * len(cohort.arms) * len(self.grid), len(cohort.causes)
         learning = max(
             one_hazard * len(library) + max(learner.bytes_per_subject(sample) for learner in library.values())
-            for library in hazards
+            for library in libraries.hazards
         )
-        needed = len(cohort) * (one_hazard * (causes + 1) + max(learning, targeting_bytes(one_hazard, causes, targets)))
+        needed = len(cohort) * (
+            one_hazard * (causes + 1) * splits + max(learning, targeting_bytes(one_hazard, causes, targets))
+        )
         what = f"{len(cohort):,} rows x {len(self.grid)} cells x {len(cohort.arms)} arms x {causes} causes"
         check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")
+
+
+def _is_learnt_ensemble(candidates: list[Candidate]) -> bool:
+    return sum(bool(candidate.models) for candidate in candidates) > 1 and not _is_known(candidates)
+
+
+def _is_known(candidates: list[Candidate]) -> bool:
+    return all(isinstance(candidate.models[0], KnownPropensity) for candidate in candidates if candidate.weight)

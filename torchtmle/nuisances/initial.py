@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.doubts import Doubt
 from torchtmle.errors import ConfigError
 from torchtmle.hazards.cells import Grid
 from torchtmle.nuisances.super_learner import Candidate
@@ -27,6 +28,10 @@ class InitialFit:
         The libraries and the settings of the super learner; empty for supplied predictions.
     candidates
         The fitted learners of each outcome; empty for supplied or loaded predictions.
+    doubts
+        What the data say against nuisances that were given as known.
+    repeats
+        The fits on further cross-fitting splits.
     """
 
     cohort: Cohort
@@ -39,6 +44,12 @@ class InitialFit:
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
     candidates: dict[str, list[Candidate]] = field(default_factory=dict)
+    doubts: tuple[Doubt, ...] = ()
+    repeats: tuple[InitialFit, ...] = ()
+
+    @property
+    def splits(self) -> tuple[InitialFit, ...]:
+        return (self, *self.repeats)
 
     def refined(self, times: np.ndarray, device: torch.device) -> tuple[Grid, Callable[[Tensor], Tensor]]:
         """The grid that has `times` as edges and ends at the last, and the map of hazards [..., cell] onto it."""

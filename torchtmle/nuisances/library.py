@@ -42,12 +42,12 @@ class Libraries:
 def hazard_library(given: Any, argument: str) -> Library:
     if given is None:
         given = [
-            learners.MarginalHazard(),
             learners.ProportionalHazard(ridge=2.0, time_knots=10),
-            learners.PoissonHAL(),
-            learners.NeuralHazard(),
+            learners.PoissonHAL(order=1, knots=4),
             learners.BoostedHazard(),
         ]
+        if argument == "event_learner":
+            given.append(learners.AdditiveHazard())
     library = _named(given, argument)
     for learner in library.values():
         if not isinstance(learner, learners.HazardLearner):
@@ -71,8 +71,8 @@ def propensity_library(given: Any) -> Library:
         given = [
             learners.MeanPropensity(),
             learners.LogisticPropensity(),
-            learners.SplinePropensity(),
             learners.BoostedPropensity(),
+            learners.AdditivePropensity(),
         ]
     library = _named(given, "propensity_learner")
     for learner in library.values():

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from typing import Any
 
 import torch
 
+from torchtmle.data.doubts import Doubt
 from torchtmle.data.stored import cohort_from_content, cohort_to_content
 from torchtmle.hazards.cells import Grid
 from torchtmle.nuisances.initial import InitialFit
@@ -15,15 +17,24 @@ _PLAIN = ("folds", "diagnostics", "notes", "config")
 
 
 def initial_to_content(initial: InitialFit) -> dict[str, Any]:
-    return {
-        "data": cohort_to_content(initial.cohort),
-        "grid": vars(initial.grid),
-        **{name: getattr(initial, name).cpu().numpy() for name in _TENSORS},
-        **{name: getattr(initial, name) for name in _PLAIN},
-    }
+    shared = {"data": cohort_to_content(initial.cohort), "grid": vars(initial.grid)}
+    return shared | _split_to_content(initial) | {"repeats": [_split_to_content(one) for one in initial.repeats]}
 
 
 def initial_from_content(content: dict[str, Any]) -> InitialFit:
+    """Version 1 has neither repeats nor doubts."""
+    cohort, grid = cohort_from_content(content["data"]), Grid(**content["grid"])
+    repeats = tuple(InitialFit(cohort=cohort, grid=grid, **_split_fields(one)) for one in content.get("repeats", []))
+    return InitialFit(cohort=cohort, grid=grid, repeats=repeats, **_split_fields(content))
+
+
+def _split_to_content(initial: InitialFit) -> dict[str, Any]:
+    content: dict[str, Any] = {name: getattr(initial, name).cpu().numpy() for name in _TENSORS}
+    content |= {name: getattr(initial, name) for name in _PLAIN}
+    return content | {"doubts": [asdict(doubt) for doubt in initial.doubts]}
+
+
+def _split_fields(content: dict[str, Any]) -> dict[str, Any]:
     fields: dict[str, Any] = {name: torch.from_numpy(content[name]) for name in _TENSORS}
     fields |= {name: content[name] for name in _PLAIN}
-    return InitialFit(cohort=cohort_from_content(content["data"]), grid=Grid(**content["grid"]), **fields)
+    return fields | {"doubts": tuple(Doubt(**doubt) for doubt in content.get("doubts", []))}

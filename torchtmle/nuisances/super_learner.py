@@ -27,11 +27,15 @@ Task = HazardTask | TreatmentTask
 
 @dataclass(eq=False)
 class Candidate:
-    """One learner's part in a super learner. `models` has one fit for each fold, or a single fit on all rows."""
+    """One learner's part in a super learner. `models` has one fit for each fold, or a single fit on all rows.
+
+    `weight` is the best for prediction. `weight_used` makes the nuisances, and differs if a learner undersmooths.
+    """
 
     name: str
     models: list[Any] = field(default_factory=list)
     weight: float = 0.0
+    weight_used: float = 0.0
     loss: float = np.nan
     se: float = np.nan
     seconds: float = 0.0
@@ -71,7 +75,7 @@ class SuperLearner:
         """The ensemble's predictions, the candidates, and their table."""
         library, reason = self.task.usable(library, self.cross_fit or len(library) > 1)
         candidates = [Candidate(name, notes=[reason] if reason else []) for name in library]
-        ensemble, predictions, terms = Candidate(ENSEMBLE, weight=np.nan), {}, {}
+        ensemble, predictions, terms = Candidate(ENSEMBLE, weight=np.nan, weight_used=np.nan), {}, {}
         if self.cross_fit or len(library) > 1:
             predictions = self._run(candidates, library, folded=True)
             terms = {candidate: self.task.terms(predicted) for candidate, predicted in predictions.items()}
@@ -83,12 +87,12 @@ class SuperLearner:
             failures = "; ".join(f"{candidate.name}: {candidate.error}" for candidate in candidates)
             raise FitError(f"No learner could be fitted for {self.task.name}. {failures}")
         fitted = list(predictions)
-        fitted[0].weight = 1.0
+        fitted[0].weight = fitted[0].weight_used = 1.0
         if len(fitted) > 1:
             self._weigh(fitted, [terms[candidate] for candidate in fitted], ensemble)
-        combined = predictions[fitted[0]].mul_(fitted[0].weight)
+        combined = predictions[fitted[0]].mul_(fitted[0].weight_used)
         for candidate in fitted[1:]:
-            combined.add_(predictions[candidate], alpha=candidate.weight)
+            combined.add_(predictions[candidate], alpha=candidate.weight_used)
         return combined, candidates, self._table([*candidates, ensemble] if len(fitted) > 1 else candidates)
 
     def _run(self, candidates: list[Candidate], library: Library, folded: bool) -> dict[Candidate, Tensor]:
@@ -105,18 +109,25 @@ class SuperLearner:
 
     def _weigh(self, fitted: list[Candidate], terms: list[LossTerms], ensemble: Candidate) -> None:
         with ensemble.attempt():
-            weights = np.eye(len(fitted))[np.argmin([candidate.loss for candidate in fitted])]
+            weights = used = np.eye(len(fitted))[np.argmin([candidate.loss for candidate in fitted])]
             if not self.discrete:
-                weights = convex_weights(terms, self.task.sample.weights, weights)
+                weights = used = convex_weights(terms, self.task.sample.weights, weights)
+                # Noise in a learner of weight w costs w^2 times its harmless loss, and so twice that at the margin.
+                refund = np.array([2 * self.task.harmless_loss(candidate.models) for candidate in fitted])
+                if refund.any():
+                    used = convex_weights(terms, self.task.sample.weights, weights, refund)
             self._score(ensemble, mix(terms, self.task.sample.weights.new_tensor(weights)))
-        for candidate, weight in zip(fitted, weights, strict=True):
-            candidate.weight = float(weight)
+        for candidate, weight, weight_used in zip(fitted, weights, used, strict=True):
+            candidate.weight, candidate.weight_used = float(weight), float(weight_used)
 
     def _table(self, candidates: list[Candidate]) -> pd.DataFrame:
         rows = [
-            (self.task.name, c.name, c.loss, c.se, c.weight, c.seconds, c.error, "; ".join(c.notes)) for c in candidates
+            {"outcome": self.task.name, "learner": one.name}
+            | {name: getattr(one, name) for name in ("loss", "se", "weight", "seconds", "error")}
+            | {"note": "; ".join(one.notes), "weight_used": one.weight_used}
+            for one in candidates
         ]
-        return pd.DataFrame(rows, columns=["outcome", "learner", "loss", "se", "weight", "seconds", "error", "note"])
+        return pd.DataFrame(rows)
 
 
 def mix(terms: list[LossTerms], weights: Tensor) -> LossTerms:
@@ -125,14 +136,21 @@ def mix(terms: list[LossTerms], weights: Tensor) -> LossTerms:
     return replace(terms[0], at_exit=weights @ at_exit, survived=weights @ survived)
 
 
-def convex_weights(terms: list[LossTerms], sample_weights: Tensor, best: np.ndarray) -> np.ndarray:
-    """The point of the simplex with the least loss, which is convex there. `best` is the best corner."""
-    share = sample_weights / (sample_weights * terms[0].event).sum().clamp_min(1e-12)
+def convex_weights(
+    terms: list[LossTerms], sample_weights: Tensor, best: np.ndarray, refund: np.ndarray | None = None
+) -> np.ndarray:
+    """The point of the simplex with the least loss, which is convex there. `best` is the best point known.
+
+    `refund` [learner] times the weights is taken off the summed loss.
+    """
+    events = (sample_weights * terms[0].event).sum().clamp_min(1e-12)
+    share = sample_weights / events
+    discount = share.new_tensor(np.zeros(len(terms)) if refund is None else refund) / events
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
             weights = share.new_tensor(point.clip(0)).requires_grad_()
-            loss = share @ mix(terms, weights).loss()
+            loss = share @ mix(terms, weights).loss() - discount @ weights
             return float(loss.detach()), torch.autograd.grad(loss, weights)[0].cpu().numpy()
 
     count = len(terms)

@@ -17,6 +17,7 @@ from torchtmle.errors import ConfigError
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import to_chances
 from torchtmle.hazards.times import checked_times
+from torchtmle.nuisances.doubts import absent_censoring_doubts, known_propensity_doubts
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT
 
@@ -34,7 +35,10 @@ def supplied_fit(
         return to_chances(increments_on_grid(cumulative, name, cohort, knots, grid), grid)
 
     events = torch.stack([hazard(one, "event_hazards") for one in supplied_by_cause(event_hazards, cohort)], 2)
+    chances = supplied_propensity(propensity, cohort)
+    doubts = known_propensity_doubts(chances, cohort)
     if censoring_hazards is None:
+        doubts += absent_censoring_doubts(cohort, grid.horizon)
         censoring = torch.zeros_like(events[:, :, 0])
     else:
         censoring = hazard(censoring_hazards, "censoring_hazards")
@@ -43,7 +47,8 @@ def supplied_fit(
         grid=grid,
         event_hazards=events,
         censoring_hazards=censoring,
-        propensity=supplied_propensity(propensity, cohort),
+        propensity=chances,
+        doubts=doubts,
         notes=["The nuisances are the user's own predictions."],
     )
 

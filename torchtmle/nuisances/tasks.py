@@ -89,6 +89,10 @@ class HazardTask:
     def terms(self, predicted: Tensor) -> LossTerms:
         return hazard_terms(predicted, self.sample)
 
+    def harmless_loss(self, models: list[Any]) -> float:
+        """Noise in the hazard of censoring goes into the weights, where it is not harmless."""
+        return 0.0 if self.name == "censoring" else float(np.mean([model.harmless_loss() for model in models]))
+
 
 def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:
     """The loss terms of `predicted` [arm, subject, cell] under each subject's own arm."""
@@ -143,6 +147,9 @@ class TreatmentTask:
         own = predicted.gather(0, self.sample.layout.arm(self.sample.features)[None])[0]
         everyone = torch.ones_like(own, dtype=torch.bool)
         return LossTerms(own, torch.zeros_like(own), everyone, ~everyone)
+
+    def harmless_loss(self, models: list[Any]) -> float:
+        return 0.0
 
 
 def weight_keyword(learner: Any, cohort: Cohort) -> str | None:

@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchtmle.data.sampling import Sampling
 from torchtmle.inference.estimates import Estimates
+
+_ESTIMATE_KEYS = ("value", "influence", "adjustment", "cluster_shares")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,7 +35,9 @@ class Findings:
     def to_content(self) -> dict[str, Any]:
         """Plain content for an archive. The keys here are part of the stored format."""
         return {
-            "estimates": {name: {"value": x.value, "influence": x.influence} for name, x in self.estimates.items()},
+            "estimates": {
+                name: {key: getattr(one, key) for key in _ESTIMATE_KEYS} for name, one in self.estimates.items()
+            },
             "sampling": vars(self.estimates["tmle"].sampling),
             "targets": self.targets,
             "diagnostics": self.diagnostics,
@@ -45,8 +50,18 @@ class Findings:
         sampling = Sampling(**content["sampling"])
         return cls(
             estimates={name: Estimates(**parts, sampling=sampling) for name, parts in content["estimates"].items()},
-            targets=content["targets"],
+            targets=content["targets"] if "strained" in content["targets"] else _from_version_1(content["targets"]),
             diagnostics=content["diagnostics"],
             notes=content["notes"],
             config=content["config"],
         )
+
+
+def _from_version_1(targets: pd.DataFrame) -> pd.DataFrame:
+    """Version 1 left these judgements to the table. They are made as it made them, so that its flags stay the same."""
+    wanted = np.minimum(targets["observed"], targets["subjects"])
+    return targets.assign(
+        strained=(targets["share_bounded"] > 0.01) | (targets["effective_size"] < wanted / 4),
+        few_clusters=targets["clusters"] < 30,
+        doubted=False,
+    )

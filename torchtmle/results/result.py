@@ -15,13 +15,11 @@ from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError, check_choice, check_number, suggests_keywords
 from torchtmle.inference import delta, hypotheses, intervals, sensitivity
 from torchtmle.inference.estimates import Pairs
-from torchtmle.inference.table import Tabulator
+from torchtmle.inference.table import TARGET, Tabulator
 from torchtmle.nuisances.nuisances import Nuisances
 from torchtmle.results import display
 from torchtmle.results.findings import Findings
 from torchtmle.storage.archive import write_archive
-
-_TARGET = ["estimand", "cause", "time", "intervention", "subgroup"]
 
 
 class Result:
@@ -52,9 +50,11 @@ class Result:
         self._findings, self._estimates, self._targets = findings, findings.estimates, targets
         self.notes, self.config = findings.notes, findings.config
         overlap = ["observed", "effective_size", "share_bounded", "largest_weight"]
+        if "extrapolated" in targets:
+            overlap.append("extrapolated")
         self.diagnostics = findings.diagnostics | {
             "overlap": targets[["intervention", "subgroup", "time", *overlap]].drop_duplicates(ignore_index=True),
-            "convergence": targets[[*_TARGET, "events", "score", "threshold", "converged"]],
+            "convergence": targets[[*TARGET, "events", "score", "threshold", "converged"]],
         }
         self.nuisances, self._retarget = nuisances, retarget
         self._tables: dict[tuple[str, float, str], pd.DataFrame] = {}
@@ -88,7 +88,7 @@ class Result:
             "estimator", estimator, [name for name, one in self._estimates.items() if one.influence is not None]
         )
         table = pd.DataFrame(self._estimates[estimator].influence, copy=True)
-        table.columns = pd.MultiIndex.from_frame(self._targets[_TARGET])
+        table.columns = pd.MultiIndex.from_frame(self._targets[TARGET])
         return table.loc[:, self._targets["limit"].notna().to_numpy()] if estimator in ("ipw", "unadjusted") else table
 
     @suggests_keywords
@@ -129,7 +129,7 @@ class Result:
         tabulator = self._tabulator(estimator, level, None)
         value, gradient, used = delta.linearise(function, tabulator.value, self._targets)
         se = np.sqrt(gradient[used] @ tabulator.covariance[np.ix_(used, used)] @ gradient[used])
-        width = np.array(intervals.normal_quantile(level) * se)
+        width = intervals.as_student(intervals.normal_quantile(level), tabulator.estimates.degrees(used)) * se
         lower, upper = (intervals.on_log_scale if log else intervals.wald)(np.array(value), width)
         flags = [
             *tabulator.flags(Pairs.means(tabulator.value), "mean")[used],

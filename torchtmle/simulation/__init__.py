@@ -1,8 +1,9 @@
 """Simulation studies: scenarios with known truths, and resumable comparisons of estimators on them."""
 
 from torchtmle.simulation.catalogue import get_scenario
+from torchtmle.simulation.drawn import random_scenario
 from torchtmle.simulation.method import Method
 from torchtmle.simulation.scenario import Scenario
 from torchtmle.simulation.study import Study, read_study
 
-__all__ = ["Method", "Scenario", "Study", "get_scenario", "read_study"]
+__all__ = ["Method", "Scenario", "Study", "get_scenario", "random_scenario", "read_study"]

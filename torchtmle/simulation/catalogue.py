@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 from torchtmle.errors import ConfigError, check_choice
+from torchtmle.simulation.drawn import KINDS, random_scenario
 from torchtmle.simulation.scenario import Scenario
 
 _CHANGE_POINT = 0.7
@@ -91,9 +92,13 @@ def get_scenario(name: str) -> Scenario:
     """A built-in scenario, or your own given as "module:attribute".
 
     The built-in ones are `paper`, `paper_independent`, `paper_code`, `paper_code_independent`, `registry`,
-    `null_effect`, `rare_event`, `poor_overlap` and `tied_times`.
+    `null_effect`, `rare_event`, `poor_overlap` and `tied_times`. A name such as `random_7` or `nonadditive_2` is
+    that draw of `random_scenario`.
     """
     module, colon, attribute = str(name).partition(":")
+    kind, _, seed = module.rpartition("_")
+    if not colon and kind in KINDS and seed.isdecimal():
+        return random_scenario(int(seed), kind)
     if not colon:
         check_choice("A scenario", name, SCENARIOS)
         return SCENARIOS[name]

@@ -49,7 +49,7 @@ class Method(BaseEstimator):
         """Refuse a mistake in the settings once, and not as a failure of every replicate."""
         tmle = self.tmle_for(scenario, 0)
         check_settings(tmle)
-        Libraries.of(tmle.event_learner, tmle.censoring_learner, tmle.propensity_learner, list(scenario.hazards))
+        Libraries.of(tmle.event_learner, tmle.censoring_learner, tmle.propensity_learner, scenario.causes)
 
     def estimate(
         self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int, level: float

@@ -69,11 +69,11 @@ class _Runs:
 
     def __init__(self, outcomes: list[dict[str, Any]], truth: pd.DataFrame) -> None:
         self.outcomes, self.truth = outcomes, truth
-        place = {tuple(labels): index for index, labels in enumerate(truth[KEYS].to_numpy().tolist())}
+        place = {_key(labels): index for index, labels in enumerate(truth[KEYS].to_numpy().tolist())}
         numbers = np.full((len(NUMBERS) + 1, len(outcomes), len(truth)), np.nan)
         for replicate, outcome in enumerate(outcomes):
             for row in outcome["rows"]:
-                if (target := place.get(tuple(row[: len(KEYS)]))) is not None:
+                if (target := place.get(_key(row[: len(KEYS)]))) is not None:
                     numbers[:, replicate, target] = [*row[len(KEYS) : -1], bool(row[-1])]
         self.values = dict(zip([*NUMBERS, "flagged"], numbers, strict=True))
         self.error = self.values["estimate"] - truth["truth"].to_numpy()
@@ -124,6 +124,11 @@ class _Runs:
         """Among replicates with an estimate. A missing interval is a miss, unless the estimator never gives one."""
         offered = np.isfinite(self.values[needs]).any(0)
         return _mean(np.where(np.isfinite(self.error) & offered, holds, np.nan))
+
+
+def _key(labels: list[Any]) -> tuple[Any, ...]:
+    """Times that differ by rounding are one."""
+    return tuple(float(f"{label:.12g}") if isinstance(label, float) else label for label in labels)
 
 
 def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

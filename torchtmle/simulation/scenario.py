@@ -19,7 +19,9 @@ from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.times import checked_times
+from torchtmle.inference.table import TARGET
 from torchtmle.learners import KnownHazard, KnownPropensity
+from torchtmle.nuisances.nuisances import Nuisances, initial_of
 
 Covariates = dict[str, np.ndarray]
 CumulativeHazard = Callable[[np.ndarray, np.ndarray, Covariates], np.ndarray]
@@ -73,7 +75,23 @@ class Scenario:
             raise ConfigError("covariates must map one or more names to distributions such as scipy.stats.norm().")
         self.name, self.covariates, self.propensity = name, dict(covariates), propensity
         self.hazards, self.censoring = dict(hazards), censoring
+        self.causes = list(hazards)
         self.times, self.end, self.rounding = checked_times(times).tolist(), end, rounding
+
+    @staticmethod
+    @suggests_keywords
+    def from_fit(nuisances: Nuisances, name: str = "fitted", times: Sequence[float] | None = None) -> Scenario:
+        """Data like your own, with the fit as the truth.
+
+        Rows of covariates are drawn with replacement, by their weights; arms, events and censoring come from the
+        `nuisances`. Subjects are independent, and follow-up ends at the nuisances' last time, which is also the
+        default of `times`. Its samples hold real subjects' covariates, so guard them as you guard the data.
+        """
+        from torchtmle.simulation.fitted import FittedScenario
+
+        if not isinstance(nuisances, Nuisances):
+            raise ConfigError(f"from_fit takes Nuisances, such as result.nuisances; got {type(nuisances).__name__}.")
+        return FittedScenario(initial_of(nuisances), name, times)
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
         """`n` subjects, with the columns `time`, `event` (0 for censored), `treatment` and the covariates."""
@@ -105,14 +123,13 @@ class Scenario:
         )
         question = Question(cohort_of(data), estimands or Risk(self.times), interventions, None, subgroups, among)
         treated = self._true_propensity(frame)
-        members = (question.reach > 0) * (1.0 if among is None else [1 - treated, treated][int(question.among or 0)])
-        weights = members[:, None, None] * question.assignment / members.sum(1)[:, None, None, None]
+        weights = true_weights(question, np.stack([1 - treated, treated]))
         total = np.zeros((*weights.shape[:2], len(question.quantities)))
         for rows in blocks(len(frame), _TIME_STEPS):
             for arm in (0, 1):
                 curves = self._curves(data.causes, np.array(arm), self._columns(frame[rows]), question.times)
                 total += weights[:, :, arm, rows] @ question.values(curves).numpy()
-        return question.targets[["estimand", "cause", "time", "intervention", "subgroup"]].assign(truth=total.ravel())
+        return question.targets[TARGET].assign(truth=total.ravel())
 
     def _draw(self, uniforms: np.ndarray, generator: np.random.Generator) -> pd.DataFrame:
         named = zip(self.covariates.items(), uniforms.T.clip(1e-15), strict=True)
@@ -183,7 +200,18 @@ class Scenario:
         return np.pad(-np.log1p(-chances.numpy()).cumsum(1), ((0, 0), (1, 0)))[:, reached]
 
     def __repr__(self) -> str:
-        return f"Scenario({self.name!r}: covariates {list(self.covariates)}, causes {list(self.hazards)})"
+        return f"Scenario({self.name!r}: covariates {list(self.covariates)}, causes {self.causes})"
+
+
+def true_weights(question: Question, propensity: np.ndarray) -> np.ndarray:
+    """[group, intervention, arm, subject]: each true value is the sum of these times psi(a, L)."""
+    density = question.cohort.weight
+    if question.in_overlap:
+        density = density * propensity.prod(0)
+    elif question.among is not None:
+        density = density * propensity[question.among]
+    members = (question.reach > 0) * density
+    return members[:, None, None] * question.assignment / members.sum(1)[:, None, None, None]
 
 
 def _no_hazard(time: np.ndarray, arm: np.ndarray, covariates: Covariates) -> np.ndarray:

@@ -14,7 +14,8 @@ from torchtmle.errors import ConfigError, DataError
 from torchtmle.storage.archive import check_version
 from torchtmle.storage.atomic import write_text
 
-FORMAT_VERSION = 1
+# The layout is that of version 1, which differs in the defaults that its estimators had.
+FORMAT_VERSION = 2
 
 
 class Replicate(NamedTuple):
@@ -32,8 +33,10 @@ class StudyStore:
         path = self.folder / "study.json"
         return _read(path) if path.exists() else None
 
-    def begin(self, content: dict[str, Any]) -> None:
+    def begin(self, content: dict[str, Any]) -> dict[str, Any]:
+        """Store `content`, and return it as the manifest."""
         _write(self.folder / "study.json", content)
+        return _read(self.folder / "study.json")
 
     def refuse_if_changed(self, stored: dict[str, Any], settings: dict[str, Any]) -> None:
         if changed := _differences(stored, json.loads(json.dumps(settings)), ""):

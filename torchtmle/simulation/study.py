@@ -8,6 +8,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ from torchtmle.errors import (
     suggests_keywords,
 )
 from torchtmle.estimands.estimands import Risk
-from torchtmle.simulation import backends, metrics
+from torchtmle.simulation import backends, metrics, version_1
 from torchtmle.simulation.catalogue import get_scenario
 from torchtmle.simulation.method import Method
 from torchtmle.simulation.scenario import Scenario
@@ -117,9 +118,12 @@ class Study:
         store = StudyStore(Path(output_dir))
         with folder_lock(store.folder):
             manifest = self._open(store)
+            estimators = self._estimators if manifest["version"] > 1 else self._version_1_estimators(manifest)
             numbers = range(self._replicates)
             wanted = [Replicate(name, n, number) for number in numbers for name in self._scenarios for n in self._sizes]
-            self._complete(store, wanted, workers, scheduler, progress)
+            if manifest["version"] == 1 and not all(map(store.has, wanted)):
+                self._check_version_1(store)
+            self._complete(store, wanted, partial(self._replicate, estimators), workers, scheduler, progress)
             records = store.load(wanted)
             summary, failed = metrics.summarise(manifest, records, self._baseline), metrics.failures(records)
             write_csv(store.folder / "summary.csv", summary)
@@ -144,6 +148,8 @@ class Study:
         settings = {"scenarios": drawn, "estimators": describe(self._estimators), "seed": self._seed}
         settings |= describe({"estimands": self._estimands, "level": self._level, **self._populations})
         if (manifest := store.manifest()) is not None:
+            if manifest["version"] == 1:
+                settings["estimators"] = describe(self._with_stored_libraries(manifest))
             store.refuse_if_changed(manifest["settings"], settings)
             return manifest
         if (store.folder / "summary.csv").exists() or (store.folder / "config.yaml").exists():
@@ -151,19 +157,56 @@ class Study:
         with limited_threads(1):
             truth = {name: metrics.with_contrasts(x.truth(**self._question(x))) for name, x in self._scenarios.items()}
         manifest = {"settings": settings, "truth": {name: table.to_numpy().tolist() for name, table in truth.items()}}
-        store.begin(manifest)
-        return manifest
+        return store.begin(manifest)
+
+    def _with_stored_libraries(self, manifest: dict[str, Any]) -> dict[str, Any]:
+        stored = manifest["settings"]["estimators"]
+        return {
+            name: version_1.with_stored_libraries(one, stored[name])
+            if isinstance(one, Method) and isinstance(stored.get(name), dict)
+            else one
+            for name, one in self._estimators.items()
+        }
+
+    def _version_1_estimators(self, manifest: dict[str, Any]) -> dict[str, Any]:
+        estimators = self._with_stored_libraries(manifest)
+        return {name: version_1.as_in_version_1(x) if isinstance(x, Method) else x for name, x in estimators.items()}
+
+    def _check_version_1(self, store: StudyStore) -> None:
+        """A function may call torchtmle, whose defaults have changed since. One stored replicate tells."""
+        functions = {name: one for name, one in self._estimators.items() if not isinstance(one, Method)}
+        for record in store.load()[:1] if functions else []:
+            again = self._replicate(functions, Replicate(record["scenario"], record["n"], record["number"]))
+            for name, outcome in again["estimators"].items():
+                if not version_1.same_rows(record["estimators"][name]["rows"], outcome["rows"]):
+                    raise ConfigError(
+                        f"Estimator {name!r} no longer gives the results stored in {store.folder}, which an earlier "
+                        "release began. Results of different estimators are never mixed: choose another output_dir."
+                    )
+        warnings.warn(
+            f"An earlier release began {store.folder}, so it goes on with that release's estimators: its default "
+            'libraries, fluctuation="covariate", variance="empirical" and calibrate=False. For today\'s, choose '
+            "another output_dir.",
+            TorchTMLEWarning,
+            stacklevel=4,
+        )
 
     def _complete(
-        self, store: StudyStore, wanted: list[Replicate], workers: int, scheduler: str | None, progress: bool
+        self,
+        store: StudyStore,
+        wanted: list[Replicate],
+        work: backends.Work,
+        workers: int,
+        scheduler: str | None,
+        progress: bool,
     ) -> None:
         pending = [replicate for replicate in wanted if not store.has(replicate)]
         if not pending:
             return
         if scheduler is None:
-            finished = backends.on_processes(self._replicate, pending, workers)
+            finished = backends.on_processes(work, pending, workers)
         else:
-            finished = backends.on_cluster(self._replicate, pending, scheduler)
+            finished = backends.on_cluster(work, pending, scheduler)
         bar = tqdm(desc="Replicates", total=len(wanted), initial=len(wanted) - len(pending), disable=not progress)
         with closing(finished), bar:
             for replicate, outcome in finished:
@@ -177,14 +220,14 @@ class Study:
         entropy = [self._seed, zlib.crc32(replicate.scenario.encode()), replicate.n, replicate.number]
         return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0] >> np.uint64(16))
 
-    def _replicate(self, replicate: Replicate) -> dict[str, Any]:
+    def _replicate(self, estimators: dict[str, Any], replicate: Replicate) -> dict[str, Any]:
         """One sample and every estimator on it, on one thread so that the number of workers changes no digit."""
         scenario, seed, outcomes = self._scenarios[replicate.scenario], self._seed_of(replicate), {}
         frame = scenario.sample(replicate.n, seed)
         with limited_threads(1), warnings.catch_warnings():
             # What a fit warns about is in its rows' flags, which are stored.
             warnings.simplefilter("ignore", TorchTMLEWarning)
-            for name, estimator in self._estimators.items():
+            for name, estimator in estimators.items():
                 start = time.perf_counter()
                 try:
                     outcome = {"error": "", "rows": self._rows(estimator, frame, scenario, seed % 2**31)}

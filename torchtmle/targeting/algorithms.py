@@ -19,12 +19,14 @@ class Targeting(BaseEstimator, ABC):
     tolerance: float
     max_steps: int
     polish: bool
+    fluctuation: str
 
     def check_settings(self) -> None:
         check_choice("norm", self.norm, ["covariance", "variance", "plain"])
         check_number("tolerance", self.tolerance)
         check_count("max_steps", self.max_steps)
         check_flag("polish", self.polish)
+        check_choice("fluctuation", self.fluctuation, ["weighted", "covariate"])
 
     @abstractmethod
     def choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
@@ -48,6 +50,9 @@ class OneStep(Targeting):
     polish
         After convergence, go on while each step cuts the scores to a quarter, down to a thousandth of the rule.
         The estimate then hardly depends on the step at which the rule was first met.
+    fluctuation
+        Where the weights 1 / (pi G) go: "weighted" puts them in the loss; "covariate" puts them in the clever
+        covariate, as the paper does, which extrapolates under poor overlap.
     """
 
     @suggests_keywords
@@ -58,12 +63,14 @@ class OneStep(Targeting):
         tolerance: float = 1.0,
         max_steps: int = 500,
         polish: bool = True,
+        fluctuation: str = "weighted",
     ) -> None:
         self.norm = norm
         self.step = step
         self.tolerance = tolerance
         self.max_steps = max_steps
         self.polish = polish
+        self.fluctuation = fluctuation
 
     def check_settings(self) -> None:
         super().check_settings()
@@ -90,18 +97,24 @@ class Iterative(Targeting):
 
     Parameters
     ----------
-    norm, tolerance, max_steps, polish
+    norm, tolerance, max_steps, polish, fluctuation
         As in `OneStep`. With a single target, `norm` makes no difference.
     """
 
     @suggests_keywords
     def __init__(
-        self, norm: str = "covariance", tolerance: float = 1.0, max_steps: int = 500, polish: bool = True
+        self,
+        norm: str = "covariance",
+        tolerance: float = 1.0,
+        max_steps: int = 500,
+        polish: bool = True,
+        fluctuation: str = "weighted",
     ) -> None:
         self.norm = norm
         self.tolerance = tolerance
         self.max_steps = max_steps
         self.polish = polish
+        self.fluctuation = fluctuation
 
     def choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
         eps, best = torch.zeros_like(submodel.ones), Trial(gain=0.0, slope=0.0, size=0.0)

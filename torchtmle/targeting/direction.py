@@ -16,12 +16,12 @@ _LEAST_EIGENVALUE = 0.1
 
 def direction(current: Evaluation, information: ExpectedInformation, norm: str, least_threshold: np.ndarray) -> Tensor:
     """v [target]. A target whose martingale term is all but 0 is solved already, and gets no say."""
-    score = current.gram.new_tensor(current.score)
+    score = current.information.new_tensor(current.score)
     if norm == "plain":
         return score
-    # The mean of the two covariances turns Newton's step for a log rate, (d - e) / e, into 2 (d - e) / (d + e),
-    # which is closer to the exact log(d / e) and never above 2.
-    sigma = (current.gram + information.matrix()) / 2
+    # The mean of the observed and the expected information turns Newton's step for a log rate, (d - e) / e, into
+    # 2 (d - e) / (d + e), which is closer to the exact log(d / e) and never above 2.
+    sigma = (current.information + information.matrix()) / 2
     spread = sigma.diagonal().sqrt()
     inverse = torch.where(spread > 1e-3 * spread.new_tensor(least_threshold), 1 / spread, 0.0)
     if norm == "variance":

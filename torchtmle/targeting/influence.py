@@ -51,18 +51,19 @@ def influence_terms(values: Tensor, martingale: Tensor, members: Tensor, reach: 
     return plug_in.flatten(1), (reach[:, :, None] * martingale[:, None]).flatten(1)
 
 
-def clever_covariate(psi: Psi, hazard: Tensor, clever_weight: Tensor, direction: Tensor) -> Tensor:
+def clever_covariate(psi: Psi, hazard: Tensor, direction: Tensor) -> Tensor:
     """[subject, cause, cell]: H of equation 6, for `direction` [subject, quantity], which holds v pi*.
 
-        sum_k v_k pi*_k (d psi_k / d x_jr) W_r / (S(r-) phi(X_r))
+        sum_k v_k pi*_k (d psi_k / d x_jr) / (S(r-) phi(X_r))
 
-    That is the gradient of one combination of the targets: one vector-Jacobian product.
+    That is the gradient of one combination of the targets: one vector-Jacobian product. The fluctuation's score is
+    W H (dN - E x), the martingale term, whether W weighs its loss or multiplies H.
     """
     with torch.enable_grad():
         hazard = hazard.detach().requires_grad_()
         values, exposure = psi(hazard)
         (gradient,) = torch.autograd.grad((values * direction).sum(), hazard)
-    return gradient * (clever_weight / exposure)[:, None]
+    return gradient / exposure[:, None]
 
 
 def _directional_derivative(outputs: Tensor, inputs: Tensor, tangent: Tensor) -> Tensor:

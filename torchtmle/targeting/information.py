@@ -1,6 +1,8 @@
-"""The estimands linearised at one pooled hazard, and the expected information that follows from it."""
+"""The estimands linearised at pooled hazards, and the expected information that follows."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -12,17 +14,28 @@ from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.targeting.problem import Problem
 
 
-def linearised(question: Question, hazard: Tensor, grid: Grid, built_in_only: bool) -> tuple[Tensor, Tensor]:
-    """psi [quantity] at one `hazard` [cause, cell], and its Jacobian [cause, cell, quantity]."""
-    hazard, values, rows = within_one(hazard, grid), [], []
-    # Each quantity is differentiated on its own copy of the hazard, so one backward pass serves a block of them.
-    for part in blocks(len(question.quantities), hazard.numel()):
+def linearised(question: Question, hazards: Tensor, grid: Grid, built_in_only: bool) -> tuple[Tensor, Tensor]:
+    """psi [row, quantity] at a few `hazards` [row, cause, cell], and its Jacobian [row, cause, cell, quantity]."""
+    hazards, values, gradients = within_one(hazards, grid), [], []
+    # Each quantity is differentiated on its own copy of the hazards, so one backward pass serves a block of them.
+    for part in blocks(len(question.quantities), hazards.numel()):
         with torch.enable_grad():
-            copies = hazard.expand(part.stop - part.start, -1, -1).clone().requires_grad_()
-            own = question.values(CellCurves(copies, grid, question.cohort.causes), built_in_only)[:, part].diagonal()
-            rows.append(_gradient(own.sum(), copies))
+            copies = hazards.expand(part.stop - part.start, -1, -1, -1).clone().requires_grad_()
+            every = question.values(CellCurves(copies.flatten(0, 1), grid, question.cohort.causes), built_in_only)
+            own = every.unflatten(0, copies.shape[:2])[..., part].diagonal(dim1=0, dim2=2)
+            gradients.append(_gradient(own.sum(), copies))
         values.append(own.detach())
-    return torch.cat(values), torch.cat(rows).permute(1, 2, 0).contiguous()
+    return torch.cat(values, 1), torch.cat(gradients).permute(1, 2, 3, 0).contiguous()
+
+
+def pooled_clever_covariates(problem: Problem, hazards: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Some rows of `hazards` [row, cause, cell] at a time, with each quantity's H [row, cause, cell, quantity]."""
+    step = max(1, 2**18 // (hazards[0].numel() * len(problem.question.quantities)))
+    for part in (slice(start, start + step) for start in range(0, len(hazards), step)):
+        exposure = CellCurves(within_one(hazards[part], problem.grid), problem.grid, problem.cohort.causes).exposure
+        jacobian = linearised(problem.question, hazards[part], problem.grid, built_in_only=False)[1]
+        # Where survival has all but run out, the quotient is rounding error, and next to nobody is at risk.
+        yield part, jacobian * torch.where(exposure > 1e-100, 1 / exposure, 0.0)[:, None, :, None]
 
 
 def _gradient(total: Tensor, inputs: Tensor) -> Tensor:
@@ -38,7 +51,7 @@ class ExpectedInformation:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, question = problem, problem.question
+        self.problem = problem
         arms = torch.arange(len(problem.cohort.arms), device=problem.device)[:, None]
         expected, exposed = [], []
         for block in problem.blocks:
@@ -46,19 +59,27 @@ class ExpectedInformation:
             expected.append(torch.tensordot(in_arm, block.own(block.stored_hazard) * exposure[:, None], 1))
             exposed.append(in_arm @ exposure)
         hazards = torch.stack(expected).sum(0) / torch.stack(exposed).sum(0).clamp_min(1e-100)[:, None]
-        exposure = CellCurves(within_one(hazards, problem.grid), problem.grid, problem.cohort.causes).exposure
-        jacobians = torch.stack([linearised(question, hazard, problem.grid, False)[1] for hazard in hazards])
         # [arm, cause, cell, quantity]
-        self.clever = jacobians / exposure.clamp_min(1e-200)[:, None, :, None]
+        self.clever = torch.cat([clever for _, clever in pooled_clever_covariates(problem, hazards)])
 
     def matrix(self) -> Tensor:
-        """[target, target] at the current hazards."""
+        """[target, target]: the information of the fluctuation, at the current hazards."""
+        return self._weighted(1 if self.problem.weights_in_loss else 2)
+
+    def correlation(self) -> Tensor:
+        """[target, target]: that of the martingale terms."""
+        covariance = self._weighted(2)
+        spread = covariance.diagonal().sqrt().clamp_min(1e-150)
+        return (covariance / spread / spread[:, None]).fill_diagonal_(1.0)
+
+    def _weighted(self, power: int) -> Tensor:
+        """The mean over subjects of the sum of W^power H H' E x."""
         problem, (arms, causes, cells, quantities) = self.problem, self.clever.shape
         settings = len(problem.blocks[0].reach)
         means = self.clever.new_zeros(arms, settings * settings, causes * cells)
         for block in problem.blocks:
-            squared = block.follow_up.exposure().mul_(block.own(block.clever_weight).square())
-            expected, reach = (block.own(block.stored_hazard) * squared[:, None]).flatten(1), block.own_reach.T
+            weighted = block.follow_up.exposure().mul_(block.own(block.clever_weight) ** power)
+            expected, reach = (block.own(block.stored_hazard) * weighted[:, None]).flatten(1), block.own_reach.T
             pairs = (reach[:, None] * reach).flatten(0, 1) * block.weight
             for arm in range(arms):
                 means[arm].addmm_(pairs * (block.arm == arm), expected)

@@ -16,11 +16,12 @@ from torchtmle.targeting.submodel import Submodel
 
 @dataclass(frozen=True, eq=False)
 class Targeted:
-    """The first and the last evaluation, and the rule that knows how the steps between them went."""
+    """The first and the last evaluation, the rule that knows how the steps between them went, and their guide."""
 
     initial: Evaluation
     final: Evaluation
     rule: StoppingRule
+    information: ExpectedInformation
 
 
 def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
@@ -38,4 +39,4 @@ def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
         submodel.move(eps)
         rule.record_step(effect)
         current = evaluate(problem)
-    return Targeted(initial, current, rule)
+    return Targeted(initial, current, rule, information)

@@ -10,7 +10,7 @@ from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.targeting.weights import selection_chance, uncensored_chance
-from torchtmle.targeting.workspace import allocate_blocks
+from torchtmle.targeting.workspace import Block, allocate_blocks
 
 
 class Problem:
@@ -18,19 +18,27 @@ class Problem:
 
     Attributes
     ----------
+    weights_in_loss
+        Whether the fluctuation has W in its loss, or else in its clever covariate.
+    selected
+        [arm, subject]: what stands for pi(a | L) in W.
     rescaled
         How many subjects had chances at an atom that added to more than 1.
     """
 
-    def __init__(self, initial: InitialFit, question: Question, bound: float, device: torch.device) -> None:
+    def __init__(
+        self, initial: InitialFit, question: Question, bound: float, device: torch.device, weights_in_loss: bool
+    ) -> None:
         cohort = initial.cohort
         self.question, self.cohort, self.bound, self.device = question, cohort, bound, device
+        self.weights_in_loss, self._initial = weights_in_loss, initial
         self.grid, on_grid = initial.refined(question.times, device)
+        self._on_grid = on_grid
         self.is_atom = torch.as_tensor(self.grid.is_atom, device=device)
         follow_up = FollowUp.locate(self.grid, cohort.time, cohort.status, device)
         self.blocks = allocate_blocks(question, follow_up, initial.event_hazards.dtype)
         self.rescaled = 0
-        selected = selection_chance(initial.propensity.to(device), cohort, question.among)
+        self.selected = selection_chance(initial.propensity.to(device), question)
         for block in self.blocks:
             given = on_grid(initial.event_hazards[:, block.rows])
             hazard = within_one(given, self.grid)
@@ -39,8 +47,17 @@ class Problem:
             uncensored = uncensored_chance(hazard, on_grid(initial.censoring_hazards[:, block.rows]), self.grid)
             block.stored_hazard.copy_(hazard)
             # Equation 5.
-            block.clever_weight.copy_((selected[:, block.rows, None] * uncensored).clamp_min_(bound).reciprocal_())
+            block.clever_weight.copy_((self.selected[:, block.rows, None] * uncensored).clamp_min_(bound).reciprocal_())
         question.check_custom(CellCurves(self.blocks[0].hazard().flatten(0, 1), self.grid, cohort.causes))
+
+    def censoring(self, block: Block, arm: int) -> Tensor:
+        """[subject, cell]: c."""
+        return self._on_grid(self._initial.censoring_hazards[arm, block.rows])
+
+    def chance_observed(self, block: Block, arm: int, hazard: Tensor) -> Tensor:
+        """[subject, cell]: the chance of `arm` and of staying uncensored, with no bound."""
+        propensity = self._initial.propensity[arm, block.rows, None].to(self.device)
+        return propensity * uncensored_chance(hazard, self.censoring(block, arm), self.grid)
 
     def psi(self, hazard: Tensor) -> tuple[Tensor, Tensor]:
         """psi [subject, quantity], and S(r-) phi(X_r) [subject, cell] guarded against underflow."""

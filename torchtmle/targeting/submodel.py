@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtmle.targeting.influence import clever_covariate
 from torchtmle.targeting.problem import Problem
 
-# Under poor overlap H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
+# Under poor overlap W H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
 # than this in one step, and a small step is not affected.
 _LARGEST_CHANGE = 3.0
 
@@ -35,16 +35,21 @@ class Submodel:
         self.problem = problem
         for block in problem.blocks:
             by_subject = block.reach.flatten(1).T @ direction.view(len(block.reach), -1)
-            hazard, weight = block.hazard().flatten(0, 1), block.clever_weight.flatten(0, 1)
-            block.clever_covariate.flatten(0, 1).copy_(clever_covariate(problem.psi, hazard, weight, by_subject))
+            clever = clever_covariate(problem.psi, block.hazard().flatten(0, 1), by_subject)
+            if not problem.weights_in_loss:
+                clever *= block.clever_weight.flatten(0, 1)[:, None]
+            block.clever_covariate.flatten(0, 1).copy_(clever)
         self.ones = direction.new_ones(len(problem.cohort.causes))
         self._has_atoms = bool(problem.is_atom.any())
 
     def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """For each block, at the subjects' own arms: x, H, and weighted dN and E."""
         for block in self.problem.blocks:
-            events = block.follow_up.events(len(self.ones)).mul_(block.weight[:, None, None])
-            exposure = block.follow_up.exposure().mul_(block.weight[:, None])
+            weight = block.weight[:, None]
+            if self.problem.weights_in_loss:
+                weight = weight * block.own(block.clever_weight)
+            events = block.follow_up.events(len(self.ones)).mul_(weight[:, None])
+            exposure = block.follow_up.exposure().mul_(weight)
             clever = block.own(block.clever_covariate).double()
             yield block.own_hazard(), clever, events, exposure
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
+from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import mean_exposure
 
@@ -22,8 +23,14 @@ def default_bound(cohort: Cohort) -> float:
     return min(5 / (math.sqrt(size) * math.log(size)), np.bincount(cohort.arm, cohort.weight).min() / len(cohort) / 4)
 
 
-def selection_chance(propensity: Tensor, cohort: Cohort, among: int | None) -> Tensor:
-    """[arm, subject]: pi(a | L); for an effect among arm t, pi(a | L) P(A = t) / pi(t | L)."""
+def selection_chance(propensity: Tensor, question: Question) -> Tensor:
+    """[arm, subject]: pi(a | L), divided by the density at L of the population asked about, relative to everyone's.
+
+    Among arm t that density is pi(t | L) / P(A = t). In the overlap population it is k / E[k], with k = e (1 - e).
+    """
+    cohort, among = question.cohort, question.among
+    if question.in_overlap:
+        return float(np.average(question.population, weights=cohort.weight)) / propensity.flip(0).clamp_min(1e-300)
     if among is None:
         return propensity
     ratio = propensity / propensity[among].clamp_min(1e-300)

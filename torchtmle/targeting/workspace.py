@@ -42,9 +42,9 @@ class Block:
     weight: Tensor
     follow_up: FollowUp
 
-    def hazard(self) -> Tensor:
-        """[arm, subject, cause, cell]"""
-        return self._in_float64(self.stored_hazard)
+    def hazard(self, arm: int | slice = slice(None)) -> Tensor:
+        """[arm, subject, cause, cell], or [subject, cause, cell] under one `arm`."""
+        return self._in_float64(self.stored_hazard[arm])
 
     def own_hazard(self) -> Tensor:
         """[subject, cause, cell], at each subject's own arm."""

@@ -1,17 +1,31 @@
-"""HAL's indicator bases, counted before they are built."""
+"""HAL's bases, counted before they are built."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import combinations, product
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchtmle.errors import LimitError, TorchTMLEWarning
-from torchtmle.learners.relevance import quantile_knots, rank_covariates
-from torchtmle.learners.sample import HazardSample
+from torchtmle.learners.relevance import quantile_knots
+
+
+class Settings(Protocol):
+    """The arguments that `PoissonHAL` and `HALPropensity` share."""
+
+    degree: int
+    knots: int
+    order: int
+    penalty: float | None
+    n_penalties: int
+    min_ratio: float
+    patience: int | None
+    max_bases: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +34,9 @@ class Basis:
 
     The first `timed` terms, the constant first, have a coefficient for each of the `pieces` time knots; the others
     have one. `terms` [term, factor] numbers the steps, and step 0 is the constant 1.
+
+    With `hinges` [2, step], each step is `(z[column] - knot) / scale` instead, held between 0 and its training
+    maximum: the rows are those scales and maxima.
     """
 
     columns: Tensor
@@ -27,6 +44,7 @@ class Basis:
     terms: Tensor
     timed: int
     pieces: int
+    hinges: Tensor | None
 
     def __len__(self) -> int:
         return self.timed * self.pieces + len(self.terms) - self.timed
@@ -40,11 +58,31 @@ class Basis:
 
     def design(self, features: Tensor) -> Tensor:
         """[term, subject] in float32, which holds 0 and 1 exactly."""
-        steps = features.T[self.columns] >= self.knots[:, None]
+        if self.hinges is None:
+            steps = features.T[self.columns] >= self.knots[:, None]
+        else:
+            scale, top = self.hinges[..., None]
+            steps = ((features.T[self.columns] - self.knots[:, None]) / scale).clamp_min(0).minimum(top).float()
         design = steps[self.terms[:, 0]]
         for factor in self.terms.T[1:]:
-            design &= steps[factor]
+            design *= steps[factor]
         return design.float()
+
+    def name(self, step: int, features: list[str]) -> str:
+        feature, knot = features[self.columns[step]], float(self.knots[step])
+        return (
+            f"{feature} >= {knot:.4g}"
+            if self.hinges is None
+            else f"({feature} - {knot:.4g})+ / {self.hinges[0, step]:.4g}"
+        )
+
+    def selected(self, beta: Tensor) -> tuple[Basis, Tensor]:
+        """Only the terms that have a coefficient, which makes prediction cheap, and those terms' coefficients."""
+        term, _ = self.index()
+        used = torch.zeros(len(self.terms), dtype=torch.bool, device=beta.device)
+        used[term[beta != 0]] = True
+        used[0] = True
+        return replace(self, terms=self.terms[used], timed=int(used[: self.timed].sum())), beta[used[term]]
 
     def log_rate(self, beta: Tensor, design: Tensor) -> Tensor:
         """[fit, piece, subject] from coefficients [fit, coefficient]."""
@@ -58,20 +96,25 @@ class Basis:
         return torch.cat([(tails @ design[: self.timed].T).flatten(1), tails[:, 0] @ design[self.timed :].T], 1)
 
 
-def build_basis(sample: HazardSample, degree: int, knots: int, pieces: int, budget: int) -> Basis:
-    """All products of up to `degree` of time, arm and covariates, or as many as `budget` admits."""
-    features, indicators = sample.features, sample.layout.indicators
-    cuts = [quantile_knots(column, knots) for column in features.T]
+def build_basis(
+    features: Tensor, names: list[str], settings: Settings, pieces: int, indicators: int, rank: Callable[[], list[int]]
+) -> Basis:
+    """All products of up to `degree` of time, arm and covariates, or as many as `max_bases` admits.
+
+    The first `indicators` features are the arm's. `rank()` orders the others, strongest first.
+    """
+    degree, budget = settings.degree, settings.max_bases
+    cuts = [(_hinge_knots if settings.order else quantile_knots)(column, settings.knots) for column in features.T]
     mains = [column for column in range(len(cuts)) if len(cuts[column])]
     interacting = mains
     full = count_bases([len(cuts[column]) for column in mains], [], degree, pieces)
     if full > budget:
-        ranked = [column for column in [*range(indicators), *rank_covariates(sample)] if len(cuts[column])]
+        ranked = [column for column in [*range(indicators), *rank()] if len(cuts[column])]
         interacting, mains = _within_budget(ranked, [len(cut) for cut in cuts], indicators, degree, pieces, budget)
-        names = ", ".join(sample.names[column] for column in interacting) or "none"
+        kept = ", ".join(names[column] for column in interacting) or "none"
         message = (
             f"{full:,} bases exceed max_bases={budget:,}. By marginal association, {len(mains)} of {len(ranked)} "
-            f"columns kept main terms and these kept interactions: {names}"
+            f"columns kept main terms and these kept interactions: {kept}"
         )
         warnings.warn(message, TorchTMLEWarning, stacklevel=4)
 
@@ -86,7 +129,30 @@ def build_basis(sample: HazardSample, degree: int, knots: int, pieces: int, budg
     terms = timed + products(interacting, degree) + products([c for c in mains if c not in interacting], 1)
     columns = torch.tensor([0] + [column for column, cut in enumerate(cuts) for _ in cut], device=features.device)
     all_knots = torch.cat([features.new_full((1,), -torch.inf), *cuts])
-    return Basis(columns, all_knots, torch.tensor(terms, device=features.device), len(timed), pieces)
+    return Basis(
+        columns=columns,
+        knots=all_knots,
+        terms=torch.tensor(terms, device=features.device),
+        timed=len(timed),
+        pieces=pieces,
+        hinges=_hinges(features, columns, all_knots) if settings.order else None,
+    )
+
+
+def _hinge_knots(values: Tensor, count: int) -> Tensor:
+    """The least value, whose hinge is a line, and quantiles below the largest."""
+    knots = torch.cat([values.min()[None], quantile_knots(values, max(count - 1, 1))])
+    return knots[knots < values.max()][:count]
+
+
+def _hinges(features: Tensor, columns: Tensor, knots: Tensor) -> Tensor:
+    """Scaled by two standard deviations, a line is penalised like a step at the median. The constant's top is 1."""
+    low, high = features.amin(0), features.amax(0)
+    is_binary = ((features == low) | (features == high)).all(0)
+    scale = torch.where(is_binary, high - low, 2 * features.std(0)).clamp_min(1e-300)[columns]
+    top = (high[columns] - knots) / scale
+    top[0] = 1.0
+    return torch.stack([scale, top])
 
 
 def count_bases(interacting: list[int], alone: list[int], degree: int, pieces: int) -> int:

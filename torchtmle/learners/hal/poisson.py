@@ -30,6 +30,7 @@ class PoissonLoss:
         self.basis, self.design = basis, design
         self.weights = weights.float()[:, None]
         self.events = events.float()
+        self._validated: Tensor | None = None
         self._term, self._piece = basis.index()
         self._onwards = design.new_ones(basis.pieces, basis.pieces).triu()
         self.beta = weights.new_zeros(len(weights), len(basis))
@@ -46,7 +47,7 @@ class PoissonLoss:
 
     def hessian(self, chosen: Tensor) -> Tensor:
         """[fit, k, k] for the coefficients `chosen` [fit, k]."""
-        tails = self._onwards @ (self.expected * self.weights)
+        tails = self._onwards @ (self._curvature() * self.weights)
         piece, term = self._piece[chosen], self._term[chosen]
         products = []
         for fit in range(len(chosen)):
@@ -64,13 +65,30 @@ class PoissonLoss:
         change = self.basis.log_rate(step, self.design)
         size = torch.ones_like(slope)
         for _ in range(30):
-            growth = change.clamp_max(30).expm1_()
-            curvature = ((growth - change).mul_(self.expected).sum(1) * self.weights[:, 0]).sum(1)
+            curvature = (self._beyond_slope(change).sum(1) * self.weights[:, 0]).sum(1)
             too_far = (curvature > -0.9 * size * slope) & (slope < 0)
             if not too_far.any():
                 break
             size = torch.where(too_far, size / 2, size)
             change *= torch.where(too_far, 0.5, 1.0)[:, None, None]
-        self.expected.addcmul_(self.expected, growth)
+        self._move(change)
         self.beta = self.beta + size[:, None] * step
         return size
+
+    def held_out(self, validation: Tensor) -> float:
+        """The loss of all fits together, on the subjects with `validation` weights [fit, subject]."""
+        if self._validated is None:
+            self._validated = self.project(validation.float()[:, None] * self.events)
+        return float((self.expected.sum(1) * validation).sum() - (self._validated * self.beta).sum())
+
+    def _curvature(self) -> Tensor:
+        return self.expected
+
+    def _beyond_slope(self, change: Tensor) -> Tensor:
+        """What `change` in the log rate adds to the loss, beyond its first-order part."""
+        self._growth = change.clamp_max(30).expm1_()
+        return (self._growth - change).mul_(self.expected)
+
+    def _move(self, change: Tensor) -> None:
+        """By the `change` that `_beyond_slope` saw last."""
+        self.expected.addcmul_(self.expected, self._growth)

@@ -1,0 +1,87 @@
+"""Where overlap is poor: whether through treatment or through censoring, and which covariates cause it."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchtmle.targeting.problem import Problem
+from torchtmle.targeting.weights import censoring_increments
+
+_COLUMNS = ["arm", "time", "through", "covariate", "explained", "lowest_at"]
+_BINS = 8
+# A chance of exp(-5) is as good as none, and smaller ones would only drown the rest.
+_DEEPEST = 5.0
+
+
+def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
+    """For each arm that a strained target gives, at the latest such time: the covariates that make its chance low.
+
+    `explained` is the share of the variance of the log chance that the covariate explains by itself.
+    """
+    question, cohort, rows = problem.question, problem.cohort, []
+    shape = len(question.groups), len(question.interventions), -1
+    strained_times = np.where(targets["strained"], targets["time"], -1.0).reshape(shape).max(2)
+    for arm, label in enumerate(cohort.arms):
+        # [group, intervention, subject]
+        given = (question.members[:, None] * question.assignment[:, arm] > 0) & (strained_times[..., None] >= 0)
+        if not given.any():
+            continue
+        time, concerned = strained_times[given.any(2)].max(), given.any((0, 1))
+        shortfalls = _shortfalls(problem, arm, time)
+        total = sum(shortfalls.values())
+        worst = concerned & (total >= np.quantile(total[concerned], 0.95))
+        for through, shortfall in shortfalls.items():
+            if shortfall[worst].mean() >= 0.35 * np.mean(total[worst]) > 0:
+                culprits = _culprits(cohort.covariates[concerned], shortfall[concerned])
+                rows += [(str(label), time, through, *culprit) for culprit in culprits]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def causes_notes(causes: pd.DataFrame) -> list[str]:
+    notes = []
+    for (arm, time, through), rows in causes.groupby(["arm", "time", "through"], sort=False):
+        chance = f"arm {arm}" if through == "treatment" else f"being followed to time {time:g} in arm {arm}"
+        where = "; ".join(rows["lowest_at"])
+        found = f"is lowest for {where}" if where else "is low, and no single covariate explains it"
+        notes.append(f"Overlap is poor through {through}: the chance of {chance} {found}.")
+    return notes
+
+
+def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray]:
+    """[subject] each: how far the log chance of the arm is below that of its share, and -log G."""
+    cohort, cells = problem.cohort, int(problem.grid.passed(time))
+    share = np.average(cohort.arm == arm, weights=cohort.weight)
+    lost = [censoring_increments(problem.censoring(block, arm), problem.grid) for block in problem.blocks]
+    censoring = torch.cat([part[:, :cells].sum(1) for part in lost]).cpu().numpy()
+    treatment = np.log(share / problem.selected[arm].cpu().numpy().clip(1e-300))
+    return {"treatment": treatment.clip(0, _DEEPEST), "censoring": censoring.clip(0, _DEEPEST)}
+
+
+def _culprits(covariates: pd.DataFrame, shortfall: np.ndarray) -> list[tuple[str, float, str]]:
+    """Up to three covariates, each with the share that it explains and the values at which the chance is lowest."""
+    found = []
+    for name, column in covariates.items():
+        binned = not isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() > _BINS
+        groups = pd.Series(shortfall, index=column.index).groupby(
+            pd.qcut(column, _BINS, duplicates="drop") if binned else column, observed=True, dropna=False
+        )
+        explained = groups.transform("mean").var(ddof=0) / max(shortfall.var(), 1e-12)
+        means = groups.mean()
+        found.append((str(name), float(explained), _values(str(name), means.index[means.argmax()], column)))
+    found.sort(key=lambda culprit: -culprit[1])
+    # A covariate with k levels explains (k - 1) / n by chance.
+    least = max(0.08, 3 * _BINS / len(shortfall), found[0][1] / 3) if found else 0.0
+    return [culprit for culprit in found[:3] if culprit[1] >= least] or [("", np.nan, "")]
+
+
+def _values(name: str, level: object, column: pd.Series) -> str:
+    if isinstance(level, pd.Interval):
+        inside = column[(column > level.left) & (column <= level.right)]
+        if inside.nunique() == 1:
+            return f"{name} = {inside.min():.3g}"
+        return f"{name} from {inside.min():.3g} to {inside.max():.3g}"
+    if pd.isna(level):
+        return f"{name} missing"
+    return f"{name} = {level:g}" if isinstance(level, float) else f"{name} = {level}"

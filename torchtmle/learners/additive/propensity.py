@@ -1,0 +1,89 @@
+"""`AdditivePropensity`."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torchtmle.errors import check_count, check_flag, suggests_keywords
+from torchtmle.learners.additive.model import AdditiveModel, fit_additive
+from torchtmle.learners.additive.terms import Hurdles
+from torchtmle.learners.propensity import OneAgainstRest
+from torchtmle.learners.relevance import strongest_for_outcome
+
+
+class AdditivePropensity(OneAgainstRest):
+    """Logistic regression on a penalised spline in each covariate, and on products, tuned as in `AdditiveHazard`.
+
+    Parameters
+    ----------
+    products
+        Whether products of two covariates may enter.
+    max_covariates
+        Above this many covariates, only those most associated with the arm are used; the result says so.
+    """
+
+    @suggests_keywords
+    def __init__(self, products: bool = True, max_covariates: int | None = 50) -> None:
+        self.products = products
+        self.max_covariates = max_covariates
+
+    def check_settings(self) -> None:
+        check_flag("products", self.products)
+        if self.max_covariates is not None:
+            check_count("max_covariates", self.max_covariates)
+
+    def _fit_logit(self, covariates: Tensor, outcome: Tensor, weights: Tensor) -> partial[Tensor]:
+        columns = strongest_for_outcome(covariates, outcome, weights, self.max_covariates)
+        chosen = covariates[:, columns]
+        hurdles = Hurdles.of(len(columns), self.products, undersmooth=False)
+        model = fit_additive(chosen, weights, partial(_LogisticProfile, outcome, weights), hurdles)
+        return partial(_logit, model, columns, _intercept(model(chosen), outcome, weights))
+
+
+def _logit(model: AdditiveModel, columns: list[int], intercept: float, covariates: Tensor) -> Tensor:
+    return intercept + model(covariates[:, columns])
+
+
+class _LogisticProfile:
+    """A `Likelihood` for a binary outcome, with the intercept profiled out."""
+
+    def __init__(self, outcome: Tensor, weights: Tensor, design: Tensor) -> None:
+        self.outcome, self.weights, self.design = outcome, weights, design
+        self.size = float(min(weights @ outcome, weights @ (1 - outcome)))
+        self._latest: tuple[Tensor, Tensor] | None = None
+
+    def loss(self, beta: Tensor) -> float:
+        logit = self._logit(beta)
+        return float(self.weights @ (softplus(logit) - self.outcome * logit))
+
+    def residuals(self, beta: Tensor) -> tuple[Tensor, Tensor]:
+        chance = self._logit(beta).sigmoid()
+        return self.weights * (self.outcome - chance), self.weights * chance * (1 - chance)
+
+    def derivatives(self, beta: Tensor) -> tuple[Tensor, Tensor]:
+        residual, variance = self.residuals(beta)
+        centred = self.design - variance @ self.design / variance.sum().clamp_min(1e-300)
+        return -residual @ centred, (centred.T * variance) @ centred
+
+    def _logit(self, beta: Tensor) -> Tensor:
+        if self._latest is None or not self._latest[0].equal(beta):
+            offset = self.design @ beta
+            self._latest = beta, offset + _intercept(offset, self.outcome, self.weights)
+        return self._latest[1]
+
+
+def _intercept(offset: Tensor, outcome: Tensor, weights: Tensor) -> float:
+    """The one with which the chances add up to the outcomes, by Newton steps of at most 1."""
+    total = weights @ outcome
+    intercept = float(torch.logit(total / weights.sum()) - weights @ offset / weights.sum())
+    for _ in range(50):
+        chance = (offset + intercept).sigmoid()
+        step = float((total - weights @ chance) / (weights @ (chance * (1 - chance))).clamp_min(1e-300))
+        intercept += max(-1.0, min(1.0, step))
+        if abs(step) < 1e-4:
+            break
+    return intercept

@@ -1,0 +1,185 @@
+"""Scenarios drawn at random, so that an estimator can be tuned on some and judged on others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from torchtmle.errors import check_choice, check_count, suggests_keywords
+from torchtmle.simulation.scenario import Covariates, CumulativeHazard, Scenario
+
+Effect = Callable[[Covariates], np.ndarray]
+
+_TARGET, _END = 1.0, 1.5
+_DISTRIBUTIONS = [stats.norm(), stats.uniform(-1, 2), stats.gamma(4), stats.bernoulli(0.4), stats.randint(0, 4)]
+_ADDITIVE = ("linear", "linear", "smooth", "threshold")
+# Follow-up of each intake ends uniformly within this long after its start below. The last never reaches the target.
+_INTAKE_ENDS, _INTAKE_WIDTH = np.array([1.6, 1.3, 1.05, 0.55]), 0.3
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """What a kind of scenario fixes. A pair is a range, from which each scenario draws.
+
+    `selection` is the standard deviation of the confounders' part of the logit of treatment, and `instruments` that of
+    the covariates that drive treatment alone. `dropout` is the chance of dropping out by the target, but for events,
+    and `sick_leave_first` its log hazard ratio for one standard deviation of prognosis.
+    """
+
+    covariates: tuple[int, int] = (4, 10)
+    confounders: tuple[int, int] = (2, 4)
+    shapes: tuple[str, ...] = _ADDITIVE
+    treated: tuple[float, float] = (0.35, 0.65)
+    selection: tuple[float, float] = (0.4, 0.9)
+    instruments: tuple[float, float] = (0.0, 0.3)
+    dropout: tuple[float, float] = (0.1, 0.35)
+    sick_leave_first: tuple[float, float] = (0.0, 0.4)
+    chance_staggered: float = 0.0
+
+
+KINDS = {
+    "random": _Recipe(
+        shapes=(*_ADDITIVE, "interaction"),
+        treated=(0.25, 0.75),
+        selection=(0.0, 1.3),
+        dropout=(0.05, 0.5),
+        chance_staggered=0.2,
+    ),
+    "staggered_entry": _Recipe(chance_staggered=1.0, dropout=(0.05, 0.15)),
+    "sick_treated": _Recipe(shapes=("linear", "linear", "linear", "smooth"), selection=(1.4, 1.7)),
+    "many_covariates": _Recipe(covariates=(25, 25), confounders=(4, 7), instruments=(0.9, 1.2)),
+    "few_treated": _Recipe(treated=(0.125, 0.125), selection=(0.4, 0.8)),
+    "heavy_dropout": _Recipe(dropout=(0.55, 0.65), sick_leave_first=(0.5, 0.8)),
+    "nonadditive": _Recipe(confounders=(3, 4), shapes=("interaction", "smooth"), selection=(0.8, 1.1)),
+}
+
+
+@suggests_keywords
+def random_scenario(seed: int, kind: str = "random") -> Scenario:
+    """One draw of a data-generating process, named `<kind>_<seed>`, with the target time 1.
+
+    The draw fixes the number and types of the covariates; linear, smooth, threshold and interaction effects; overlap;
+    censoring; staggered entry; and one or two causes.
+
+    Parameters
+    ----------
+    kind
+        "random" draws all of that freely. The others fix one difficulty: "staggered_entry", "sick_treated",
+        "many_covariates", "few_treated", "heavy_dropout" and "nonadditive".
+    """
+    check_count("seed", seed, 0)
+    check_choice("kind", kind, KINDS)
+    generator = np.random.default_rng([int(seed), list(KINDS).index(kind)])
+    return _Draw(KINDS[kind], generator).scenario(f"{kind}_{seed}")
+
+
+class _Draw:
+    """The random choices behind one scenario. Effects are scaled, and intercepts found, on a pilot sample."""
+
+    def __init__(self, recipe: _Recipe, generator: np.random.Generator) -> None:
+        self.recipe, self.generator = recipe, generator
+        count = generator.integers(*recipe.covariates, endpoint=True)
+        # The first two are continuous, so that every scenario has room for a curve.
+        types = [generator.integers(3 if place < 2 else len(_DISTRIBUTIONS)) for place in range(count)]
+        self.covariates: dict[str, Any] = {f"L{place}": _DISTRIBUTIONS[one] for place, one in enumerate(types, 1)}
+        self.names = list(self.covariates)
+        self.staggered = generator.random() < recipe.chance_staggered
+        if self.staggered:
+            self.covariates["year"] = stats.randint(0, len(_INTAKE_ENDS))
+        self.pilot = {name: one.ppf(generator.random(4000)) for name, one in self.covariates.items()}
+
+    def scenario(self, name: str) -> Scenario:
+        recipe, uniform = self.recipe, self.generator.uniform
+        count = self.generator.integers(*recipe.confounders, endpoint=True)
+        confounders, others = self.names[:count], self.names[count:]
+        # Treatment and outcome share their terms, with like signs, so that the terms confound.
+        shapes = self.generator.permutation(recipe.shapes)
+        terms = [self._term(one, shapes[place % len(shapes)], confounders) for place, one in enumerate(confounders)]
+        if self.staggered:
+            terms.append(self._term("year", "linear", confounders))
+        sickness = self._sum(terms, 1.0)
+        risk_factors = self._sum([self._term(one, "linear", others) for one in others[0::3]], uniform(0.1, 0.4))
+        instruments = self._sum(
+            [self._term(one, "linear", others) for one in others[1::3]], uniform(*recipe.instruments)
+        )
+        selection, strength = self._sum(terms, uniform(*recipe.selection)), uniform(0.6, 0.9)
+        hazards = {1: self._main_cause(lambda L: strength * sickness(L) + risk_factors(L))}
+        if self.generator.random() < 0.6:
+            prognosis = self._sum([self._term(one, "linear", self.names) for one in self.names[-2:]], 0.4)
+            hazards[2] = self._weibull(prognosis, uniform(0.08, 0.2), uniform(-0.2, 0.2))
+        return Scenario(
+            name,
+            self.covariates,
+            propensity=self._propensity(lambda L: selection(L) + instruments(L)),
+            hazards=hazards,
+            censoring=self._censoring(sickness),
+            times=[_TARGET],
+            end=_END,
+        )
+
+    def _term(self, name: str, shape: str, partners: list[str]) -> Effect:
+        """A function of one covariate, or of two, with mean 0, variance 1 and a random sign."""
+        z, generator = self._standardised(lambda L: L[name]), self.generator
+        cut, form, sign = generator.uniform(-0.6, 0.6), generator.integers(3), generator.choice([-1, 1])
+        if shape == "interaction":
+            partner = partners[(partners.index(name) + 1) % len(partners)]
+            w = self._standardised(lambda L: L[partner])
+            forms = [lambda L: z(L) * w(L), lambda L: z(L) * (w(L) > cut), lambda L: np.abs(z(L) - w(L))]
+        elif shape == "smooth" and len(np.unique(self.pilot[name])) > 2:
+            forms = [lambda L: (z(L) - cut) ** 2, lambda L: np.abs(z(L) - cut), lambda L: np.sin(1.5 * z(L) + cut)]
+        elif shape == "threshold":
+            forms = [lambda L: z(L) > cut]
+        else:
+            forms = [z]
+        return self._standardised(lambda L: sign * forms[form % len(forms)](L))
+
+    def _standardised(self, effect: Effect) -> Effect:
+        """Cut at 3 standard deviations, so that no tail has an absurd hazard."""
+        values = effect(self.pilot)
+        mean, spread = values.mean(), values.std()
+        return lambda L: np.clip((effect(L) - mean) / spread, -3, 3)
+
+    def _sum(self, terms: list[Effect], spread: float) -> Effect:
+        """The terms with random positive weights, scaled to the standard deviation `spread`."""
+        if not terms:
+            return lambda L: np.zeros_like(L["L1"])
+        weights = self.generator.uniform(0.5, 1.0, len(terms))
+        total = self._standardised(lambda L: np.sum([w * term(L) for w, term in zip(weights, terms, strict=True)], 0))
+        return lambda L: spread * total(L)
+
+    def _propensity(self, logit: Effect) -> Effect:
+        share, pilot = self.generator.uniform(*self.recipe.treated), logit(self.pilot)
+        intercept = round(brentq(lambda value: expit(value + pilot).mean() - share, -20, 20), 6)
+        return lambda L: expit(intercept + logit(L))
+
+    def _weibull(self, effect: Effect, chance: float, log_ratio: float) -> CumulativeHazard:
+        """A hazard under which, by itself, a share `chance` of the untreated would have the event by the target."""
+        relative, shape = np.exp(effect(self.pilot)), self.generator.uniform(0.8, 1.5)
+        rate = round(brentq(lambda value: 1 - np.exp(-value * relative).mean() - chance, 0, 100), 6)
+        return lambda t, a, L: rate * t**shape * np.exp(effect(L) + log_ratio * a)
+
+    def _main_cause(self, prognosis: Effect) -> CumulativeHazard:
+        """Its treatment effect varies with one covariate."""
+        uniform = self.generator.uniform
+        hazard = self._weibull(prognosis, uniform(0.3, 0.55), uniform(-0.7, 0.1))
+        modifier = self._sum([self._term(self.generator.choice(self.names), "linear", self.names)], uniform(0, 0.3))
+        return lambda t, a, L: hazard(t, a, L) * np.exp(a * modifier(L))
+
+    def _censoring(self, sickness: Effect) -> CumulativeHazard:
+        recipe, uniform = self.recipe, self.generator.uniform
+        slope = uniform(*recipe.sick_leave_first)
+        dropout = self._weibull(lambda L: slope * sickness(L), uniform(*recipe.dropout), uniform(-0.3, 0.3))
+        if not self.staggered:
+            return dropout
+
+        def with_end_of_study(t: np.ndarray, a: np.ndarray, L: Covariates) -> np.ndarray:
+            gone = np.clip((t - _INTAKE_ENDS[L["year"].astype(int)]) / _INTAKE_WIDTH, 0, 1 - 1e-12)
+            return dropout(t, a, L) - np.log1p(-gone)
+
+        return with_end_of_study
