@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchtmle.comparators import aalen_johansen
+from torchtmle.comparators.aalen_johansen import AalenJohansen, fine_follow_up
 from torchtmle.diagnostics.causes import causes_notes, overlap_causes
 from torchtmle.diagnostics.follow_up import follow_up_tables
 from torchtmle.diagnostics.overlap import overlap_tables
 from torchtmle.diagnostics.support import target_support
+from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
+from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.inference.estimates import Estimates
+from torchtmle.inference.reported import Solved, plug_in_values, probe_quantiles, reported
 from torchtmle.inference.variance import Corrections, ModelVariance, undrawn_excess
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.results.findings import Findings
@@ -22,7 +25,7 @@ from torchtmle.results.provenance import describe_cohort, versions
 from torchtmle.results.splits import combine_splits
 from torchtmle.storage.describe import describe
 from torchtmle.targeting.algorithms import Targeting
-from torchtmle.targeting.evaluation import Evaluation
+from torchtmle.targeting.evaluation import Evaluation, evaluate, evaluate_functionals
 from torchtmle.targeting.loop import Targeted, run_targeting
 from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.variance import model_variance
@@ -43,28 +46,29 @@ def answer(initial: InitialFit, question: Question, settings: Settings) -> Findi
     return combine_splits([_answer_split(split, question, settings) for split in initial.splits])
 
 
+def set_up(initial: InitialFit, question: Question, settings: Settings) -> Problem:
+    question = question.given(initial.propensity.cpu().numpy())
+    return Problem(initial, question, settings.bound, settings.device, settings.algorithm.fluctuation == "weighted")
+
+
 def _answer_split(initial: InitialFit, question: Question, settings: Settings) -> Findings:
-    cohort, question = initial.cohort, question.given(initial.propensity.cpu().numpy())
-    weights_in_loss = settings.algorithm.fluctuation == "weighted"
-    problem = Problem(initial, question, settings.bound, settings.device, weights_in_loss)
-    targeted = run_targeting(problem, settings.algorithm)
-    corrections = Corrections(question, empirical=settings.variance == "empirical")
-    estimates = _model_based(problem, targeted, corrections, settings.variance)
-    targets = _target_table(problem, targeted)
-    # Without the correction for few clusters, intervals are too narrow for longer.
-    targets["few_clusters"] = targets["clusters"] < (30 if settings.variance == "empirical" else 10)
+    cohort, problem = initial.cohort, set_up(initial, question, settings)
+    question, corrections = problem.question, Corrections(problem.question, empirical=settings.variance == "empirical")
+    estimates, targets, trace = _target(problem, settings, corrections)
     for block in problem.blocks:
         block.release_hazards()
-    tables = {**initial.diagnostics, **overlap_tables(initial, problem), "trace": targeted.rule.trace()}
+    tables = {**initial.diagnostics, **overlap_tables(initial, problem), "trace": trace}
     notes = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes, *_notes(problem, targets)]
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
         notes += causes_notes(tables["overlap_causes"])
-    estimates["ipw"] = corrections.estimates(*aalen_johansen.inverse_weighted(problem))
-    estimates["plugin"] = Estimates(targeted.initial.estimate, None, cohort.sampling)
-    del problem, targeted
-    follow_up = aalen_johansen.fine_follow_up(question, settings.device)
-    estimates["unadjusted"] = corrections.estimates(*aalen_johansen.unadjusted(question, follow_up))
+    clever_weight = torch.cat([block.own(block.clever_weight) for block in problem.blocks])
+    follow_up = FollowUp.locate(problem.grid, cohort.time, cohort.status, settings.device)
+    del problem
+    estimates["ipw"] = _pooled(AalenJohansen(question, follow_up, clever_weight), corrections)
+    follow_up = fine_follow_up(question, settings.device)
+    estimates["unadjusted"] = _pooled(AalenJohansen(question, follow_up), corrections)
+    estimates = {name: estimates[name] for name in ("tmle", "aipw", "ipw", "plugin", "unadjusted")}
     config = {
         "data": describe_cohort(cohort),
         "doubts": [str(doubt) for doubt in (*cohort.doubts, *initial.doubts)],
@@ -81,32 +85,68 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     return Findings(estimates=estimates, targets=targets, diagnostics=tables, notes=notes, config=config)
 
 
-def _model_based(problem: Problem, targeted: Targeted, corrections: Corrections, variance: str) -> dict[str, Estimates]:
-    """The TMLE, and AIPW from the hazards that it started at."""
-    model = None
-    if variance == "larger":
-        model = ModelVariance(model_variance(problem).cpu().numpy(), targeted.information.correlation().cpu().numpy())
+def _target(
+    problem: Problem, settings: Settings, corrections: Corrections
+) -> tuple[dict[str, Estimates], pd.DataFrame, pd.DataFrame]:
+    """The TMLE, with AIPW and the plug-in from the hazards that it starts at; the table of targets; and the trace."""
+    question, before = problem.question, evaluate(problem)
+    untargeted = replace(_solved(problem, before), correction=before.score)
+    targeted = run_targeting(problem, settings.algorithm, before)
+    after, model = targeted.final, None
+    if settings.variance == "larger":
+        variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
+        model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy())
 
-    def estimates(value: np.ndarray, at: Evaluation) -> Estimates:
-        excess = (
-            None if model is None else undrawn_excess(problem.question, at.influence, at.martingale_variance, model)
-        )
-        return corrections.estimates(value, at.influence, excess)
+    def with_variance(solved: Solved, at: Evaluation) -> Estimates:
+        excess = None if model is None else undrawn_excess(question, at.influence, at.martingale_variance, model)
+        return reported(question, solved, corrections, excess)
 
-    before, after = targeted.initial, targeted.final
-    return {"tmle": estimates(after.estimate, after), "aipw": estimates(before.estimate + before.score, before)}
+    estimates = {
+        "tmle": with_variance(_solved(problem, after), after),
+        "aipw": with_variance(untargeted, before),
+        "plugin": Estimates(
+            plug_in_values(question, before.estimate, before.linearisation), None, corrections.sampling
+        ),
+    }
+    targets = target_support(problem, estimates["tmle"].value).assign(**_convergence(question, targeted))
+    gap = np.abs(estimates["tmle"].value - estimates["aipw"].value)
+    targets["unstable"] = gap > np.maximum(np.sqrt(np.diag(estimates["tmle"].covariance).clip(0)), targets["threshold"])
+    # Without the correction for few clusters, intervals are too narrow for longer.
+    targets["few_clusters"] = targets["clusters"] < (30 if settings.variance == "empirical" else 10)
+    return estimates, targets, targeted.rule.trace()
 
 
-def _target_table(problem: Problem, targeted: Targeted) -> pd.DataFrame:
-    before, after, rule = targeted.initial, targeted.final, targeted.rule
-    gap_to_aipw = np.abs(after.estimate - before.estimate - before.score)
-    return target_support(problem).assign(
-        score=after.score,
-        threshold=rule.threshold,
-        converged=rule.converged,
-        absolute=rule.absolute,
-        unstable=gap_to_aipw > np.maximum(problem.cohort.sampling.se(after.influence), rule.threshold),
-    )
+def _solved(problem: Problem, at: Evaluation) -> Solved:
+    """`at` must be the evaluation of the problem's current hazards."""
+
+    def doubly_robust(functionals: Functionals) -> tuple[np.ndarray, np.ndarray]:
+        found = evaluate_functionals(problem, functionals)
+        return found.estimate + found.score, found.influence
+
+    curves = {}
+    if problem.question.has_quantiles:
+        spread = problem.cohort.sampling.se(at.influence) + np.abs(at.score) / 4
+        curves = probe_quantiles(problem.question, at.linearisation, problem.grid, spread, doubly_robust)
+    return Solved(plug_in=at.estimate, influence=at.influence, linearisation=at.linearisation, risk_curves=curves)
+
+
+def _pooled(fit: AalenJohansen, corrections: Corrections) -> Estimates:
+    question, curves = fit.question, {}
+    at = question.linearise(fit.chances(), fit.grid) if len(question.summaries) else None
+    estimate, influence = fit.estimate(Functionals.of(question, at))
+    if question.has_quantiles:
+        curves = probe_quantiles(question, at, fit.grid, corrections.sampling.se(influence), fit.estimate)
+    solved = Solved(plug_in=estimate, influence=influence, linearisation=at, risk_curves=curves)
+    return reported(question, solved, corrections, None)
+
+
+def _convergence(question: Question, targeted: Targeted) -> dict[str, np.ndarray]:
+    """[target] each. A summary has the figures of its least solved component."""
+    rule, score = targeted.rule, targeted.final.score
+    owner = np.append(np.arange(question.means), question.means + question.summaries.owner)
+    worst = pd.Series(np.abs(score) / rule.threshold).groupby(owner).idxmax().to_numpy()
+    figures = {"score": score, "threshold": rule.threshold, "converged": rule.converged, "absolute": rule.absolute}
+    return {name: values[worst] for name, values in figures.items()}
 
 
 def _notes(problem: Problem, targets: pd.DataFrame) -> list[str]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -32,13 +31,13 @@ from torchtmle.errors import (
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.times import as_observed, checked_times, latest_times, refuse_durations, refuse_unsupported
-from torchtmle.nuisances.fitting import NuisanceFit
-from torchtmle.nuisances.initial import InitialFit
+from torchtmle.nuisances.first_stage import FirstStage
+from torchtmle.nuisances.fitting import Plan
 from torchtmle.nuisances.library import Libraries
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
-from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
-from torchtmle.second_stage import Settings, answer
+from torchtmle.second_stage import Settings
+from torchtmle.sensitivity.analysis import Analysis
 from torchtmle.targeting.algorithms import OneStep, Targeting
 from torchtmle.targeting.weights import default_bound
 
@@ -75,7 +74,7 @@ class TMLE(BaseEstimator):
         The least chance of an arm and of staying uncensored. By default 5 / (sqrt(n) log n), and at most a quarter
         of the smallest arm's share.
     cells
-        About how many cells the time axis is cut into.
+        About how many cells the time axis is cut into. For a `Quantile` on up to 20,000 rows, four times as many.
     device
         The PyTorch device of the numerical core.
     progress
@@ -148,7 +147,9 @@ class TMLE(BaseEstimator):
         """
         self._check(data, SurvivalData)
         question = Question(cohort_of(data), estimands, interventions, reference, subgroups, among)
-        return self._answer(self._fit_nuisances(data, question.times, len(question)), question)
+        # A quantile reads the curves between the ends of cells, where only more cells make them sharp.
+        cells = min(4 * self.cells, MAX_CELLS) if question.has_quantiles and len(data) <= 20_000 else None
+        return self._answer(self._fit_nuisances(data, question.times, len(question), cells), question)
 
     def fit_nuisances(self, data: SurvivalData, times: Any) -> Nuisances:
         """The first stage alone. `times` become cell edges; any time up to the last of them can be targeted."""
@@ -172,7 +173,8 @@ class TMLE(BaseEstimator):
     ) -> Result:
         """The second stage alone, with the arguments of `fit`. It leaves `nuisances` unchanged."""
         self._check(nuisances, Nuisances)
-        question = Question(cohort_of(nuisances.data), estimands, interventions, reference, subgroups, among)
+        initial = initial_of(nuisances)
+        question = Question(initial.cohort, estimands, interventions, reference, subgroups, among, initial.grid.horizon)
         return self._answer(nuisances, question)
 
     def _check(self, given: object, kind: type) -> None:
@@ -180,37 +182,33 @@ class TMLE(BaseEstimator):
             raise ConfigError(f"The first argument must be {kind.__name__}; got {type(given).__name__}.")
         check_settings(self)
 
-    def _fit_nuisances(self, data: SurvivalData, times: np.ndarray, targets: int) -> Nuisances:
+    def _fit_nuisances(
+        self, data: SurvivalData, times: np.ndarray, targets: int, cells: int | None = None
+    ) -> Nuisances:
         cohort = cohort_of(data)
         libraries = Libraries.of(self.event_learner, self.censoring_learner, self.propensity_learner, cohort.causes)
         if self.repeats > 1 and (cohort.fold is not None or not isinstance(self.folds, Integral)):
             raise ConfigError(f"repeats={self.repeats} draws new folds for each split, so the folds cannot be given.")
-        order, grid = canonical_order(cohort), Grid.from_times(cohort.time, cohort.weight, times, self.cells)
-        splits = []
+        plan = Plan(
+            libraries=libraries,
+            grid=Grid.from_times(cohort.time, cohort.weight, times, cells or self.cells),
+            order=canonical_order(cohort),
+            device=torch.device(self.device),
+            cross_fit=self.cross_fit,
+            ensemble=self.ensemble,
+            calibrate=self.calibrate,
+            repeats=self.repeats,
+            targets=targets,
+        )
+        seeds = [(self.seed + repeat) % 2**32 for repeat in range(self.repeats)]
+        splits = [(seed, *assign_folds(cohort, self.folds, plan.order, seed)) for seed in seeds]
         with self._stage(data, "Learning", self.repeats * len(libraries)) as bar:
-            for repeat in range(self.repeats):
-                seed = (self.seed + repeat) % 2**32
-                folds, notes = assign_folds(cohort, self.folds, order, seed)
-                fit = NuisanceFit(
-                    cohort=cohort,
-                    grid=grid,
-                    order=order,
-                    folds=folds,
-                    seed=seed,
-                    device=torch.device(self.device),
-                    cross_fit=self.cross_fit,
-                    ensemble=self.ensemble,
-                    calibrate=self.calibrate,
-                    repeats=self.repeats,
-                    progress=partial(_advance, bar),
-                    notes=notes,
-                )
-                splits.append(fit.run(libraries, targets, splits_to_come=self.repeats - repeat))
-        learners = pd.concat([split.diagnostics["learners"] for split in splits])
+            initial = FirstStage(plan, splits).fit(cohort, partial(_advance, bar))
+        learners = pd.concat([split.diagnostics["learners"] for split in initial.splits])
         for row in learners[learners["error"] != ""].drop_duplicates(["outcome", "learner"]).itertuples():
             message = f"{row.learner} failed for {row.outcome} and has weight 0: {row.error}"
             warnings.warn(message, TorchTMLEWarning, stacklevel=4)
-        return Nuisances(replace(splits[0], repeats=tuple(splits[1:])), data)
+        return Nuisances(initial, data)
 
     def _answer(self, nuisances: Nuisances, question: Question) -> Result:
         initial = initial_of(nuisances)
@@ -220,9 +218,9 @@ class TMLE(BaseEstimator):
             variance=self.variance,
             device=torch.device(self.device),
         )
-        retarget = partial(_target, initial, question, settings)
+        analysis = Analysis(initial, question, settings)
         with self._stage(nuisances.data, "Targeting", 1):
-            result = Result(retarget(settings.bound), nuisances, retarget)
+            result = Result(analysis.retarget(settings.bound), nuisances, analysis)
         if not result.converged:
             worst = result.diagnostics["trace"]["criterion"].iloc[-1]
             message = f"Targeting stopped with a score {worst:.3g} times its threshold. Raise max_steps or bound."
@@ -257,11 +255,6 @@ def check_settings(tmle: TMLE) -> None:
         torch.zeros(1, dtype=torch.float64, device=tmle.device).item()
     except (AssertionError, RuntimeError, TypeError, ImportError) as error:
         raise ConfigError(f"device {tmle.device!r} cannot be used: {str(error).splitlines()[0]}") from error
-
-
-def _target(initial: InitialFit, question: Question, settings: Settings, bound: float) -> Findings:
-    with limited_threads(threads_for(len(initial.cohort))), torch.no_grad():
-        return answer(initial, question, replace(settings, bound=bound))
 
 
 def _advance(bar: tqdm, fit: str) -> None:

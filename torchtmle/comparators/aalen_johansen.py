@@ -1,24 +1,23 @@
-"""The estimators that fit no outcome model: Aalen-Johansen in each arm, unadjusted or weighted by 1 / (pi G)."""
+"""Aalen-Johansen in each arm, unadjusted or weighted by 1 / (pi G). With one cause it is Kaplan-Meier."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtmle.compute.blocks import blocks
+from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.targeting.information import linearised
-from torchtmle.targeting.problem import Problem
 
 # Up to this many distinct times the unadjusted estimator is exact; beyond, it uses as many cells.
 _FINE_CELLS = 2048
-
-ArmFit = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def fine_follow_up(question: Question, device: torch.device) -> FollowUp:
@@ -27,80 +26,105 @@ def fine_follow_up(question: Question, device: torch.device) -> FollowUp:
     return FollowUp.locate(grid, cohort.time, cohort.status, device)
 
 
-def nelson_aalen(follow_up: FollowUp, weight: Tensor, causes: int) -> tuple[Tensor, Tensor]:
-    """The Nelson-Aalen increments [cause, cell] and the weighted exposure [cell]."""
-    exposed = follow_up.sum_at_risk(weight).clamp_min(1e-100)
-    return _event_totals(follow_up, weight, causes) / exposed, exposed
+class NelsonAalen:
+    """The hazards of some subjects, with `weight` [subject] and perhaps `clever_weight` [subject, cell].
+
+    Attributes
+    ----------
+    hazard
+        [cause, cell] increments.
+    """
+
+    def __init__(self, follow_up: FollowUp, weight: Tensor, causes: int, clever_weight: Tensor | None = None) -> None:
+        self._follow_up, self._clever_weight, cells = follow_up, clever_weight, len(follow_up.grid)
+        self._at_exit = torch.ones_like(weight)
+        if clever_weight is None:
+            exposed = follow_up.sum_at_risk(weight)
+        else:
+            self._at_exit = clever_weight.gather(1, follow_up.cell[:, None])[:, 0].double()
+            exposed = torch.stack([weight[rows] @ self._exposure(rows) for rows in blocks(len(weight), cells)]).sum(0)
+        self._exposed = exposed.clamp_min(1e-100)
+        place = follow_up.status.clamp_min(0) * cells + follow_up.cell
+        events = torch.bincount(place, weight * self._at_exit, (causes + 1) * cells).view(-1, cells)[1:]
+        self.hazard = events / self._exposed
+
+    def estimate(self, functionals: Functionals) -> tuple[Tensor, Tensor]:
+        """psi [column], and its derivative [subject, column] in each subject's weight. W is taken as known."""
+        follow_up = self._follow_up
+        values, jacobian = linearised(functionals, self.hazard[None], follow_up.grid, built_in_only=True)
+        jacobian = jacobian[0] / self._exposed[:, None]
+        jumps = jacobian[(follow_up.status - 1).clamp_min(0), follow_up.cell]
+        jumps *= (self._at_exit * (follow_up.status > 0))[:, None]
+        drift = (jacobian * self.hazard[..., None]).sum(0)
+        if self._clever_weight is None:
+            return values[0], jumps - follow_up.accumulate(drift)
+        return values[0], jumps - torch.cat([self._exposure(rows) @ drift for rows in blocks(len(jumps), len(drift))])
+
+    def _exposure(self, rows: slice) -> Tensor:
+        exposure = self._follow_up[rows].exposure()
+        return exposure if self._clever_weight is None else exposure.mul_(self._clever_weight[rows])
 
 
-def unadjusted(question: Question, follow_up: FollowUp) -> tuple[np.ndarray, np.ndarray]:
-    """Kaplan-Meier and Aalen-Johansen estimates [target], with their influence values [subject, target]."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Part:
+    """One arm in one setting. `chance` [subject] is pi*(arm | L), `share` its mean, and `rows` those who inform it."""
 
-    def fit_arm(rows: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        own = follow_up[rows]
-        hazard, exposed = nelson_aalen(own, weight, len(question.cohort.causes))
-        values, jacobian = _linearised(question, hazard, exposed, follow_up.grid)
-        # The weights are constant in time, so each subject's compensator is a cumulative sum over cells.
-        compensator = own.accumulate((jacobian * hazard[..., None]).sum(0))
-        return values, _jumps(jacobian, own) - compensator
-
-    return _mix_arms(question, fit_arm, follow_up.cell.device)
-
-
-def inverse_weighted(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The same with every subject-cell weighted by 1 / (pi G). The influence values treat the weights as known."""
-    question, cohort = problem.question, problem.cohort
-    follow_up = FollowUp.locate(problem.grid, cohort.time, cohort.status, problem.device)
-    clever = torch.cat([block.own(block.clever_weight) for block in problem.blocks])
-
-    def fit_arm(rows: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        own, parts = follow_up[rows], blocks(len(rows), len(problem.grid))
-
-        def exposure(part: slice) -> Tensor:
-            return own[part].exposure().mul_(clever[rows[part]])
-
-        at_exit = clever[rows, own.cell].double()
-        exposed = torch.stack([weight[part] @ exposure(part) for part in parts]).sum(0).clamp_min(1e-100)
-        hazard = _event_totals(own, weight * at_exit, len(cohort.causes)) / exposed
-        values, jacobian = _linearised(question, hazard, exposed, problem.grid)
-        drift = (jacobian * hazard[..., None]).sum(0)
-        return values, _jumps(jacobian, own) * at_exit[:, None] - torch.cat([exposure(part) @ drift for part in parts])
-
-    return _mix_arms(question, fit_arm, problem.device)
+    setting: int
+    members: np.ndarray
+    chance: np.ndarray
+    share: float
+    rows: np.ndarray
+    reach: np.ndarray
+    fit: NelsonAalen
 
 
-def _linearised(question: Question, hazard: Tensor, exposed: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """psi [quantity], and its derivative [cause, cell, quantity] in the weighted events of each cell."""
-    values, jacobian = linearised(question, hazard[None], grid, built_in_only=True)
-    return values[0], jacobian[0] / exposed[:, None]
+class AalenJohansen:
+    """In each setting, the arms' estimates mixed by the mean of pi*(a | L)."""
 
+    def __init__(self, question: Question, follow_up: FollowUp, clever_weight: Tensor | None = None) -> None:
+        cohort, device = question.cohort, follow_up.cell.device
+        self.question, self.grid, self._parts = question, follow_up.grid, []
+        for setting, (group, intervention) in enumerate(np.ndindex(len(question.groups), len(question.interventions))):
+            for arm, chance in enumerate(question.assignment[intervention]):
+                share = float(np.average(question.members[group] * chance, weights=cohort.weight))
+                if share == 0:
+                    continue
+                reach = question.reach[group] * chance * (cohort.arm == arm)
+                rows = np.flatnonzero(reach)
+                index = torch.as_tensor(rows, device=device)
+                weight = torch.as_tensor((cohort.weight * reach)[rows] / len(cohort), device=device)
+                clever = None if clever_weight is None else clever_weight[index]
+                self._parts.append(
+                    _Part(
+                        setting=setting,
+                        members=question.members[group],
+                        chance=chance,
+                        share=share,
+                        rows=rows,
+                        reach=reach[rows],
+                        fit=NelsonAalen(follow_up[index], weight, len(cohort.causes), clever),
+                    )
+                )
 
-def _mix_arms(question: Question, fit_arm: ArmFit, device: torch.device) -> tuple[np.ndarray, np.ndarray]:
-    """For each group and intervention, mix the arms' estimates by the mean of pi*(a | L)."""
-    cohort = question.cohort
-    shape = (len(question.groups), len(question.interventions), len(question.quantities))
-    estimate, influence = np.zeros(shape), np.zeros((len(cohort), *shape))
-    for group, intervention, arm in np.ndindex(*shape[:2], len(cohort.arms)):
-        chance, members = question.assignment[intervention, arm], question.members[group]
-        share = np.average(members * chance, weights=cohort.weight)
-        if share == 0:
-            continue
-        reach = question.reach[group] * chance * (cohort.arm == arm)
-        rows = np.flatnonzero(reach)
-        weight = torch.as_tensor((cohort.weight * reach)[rows] / len(cohort), device=device)
-        values, residual = (part.cpu().numpy() for part in fit_arm(torch.as_tensor(rows, device=device), weight))
-        estimate[group, intervention] += share * values
-        influence[rows, group, intervention] += share * reach[rows, None] * residual
-        if np.ptp(chance) > 0:
-            influence[:, group, intervention] += (members * (chance - share))[:, None] * values
-    return estimate.ravel(), influence.reshape(len(cohort), -1)
+    def chances(self) -> Tensor:
+        """[setting, cause, cell]: the population's chance of each cause in each cell."""
+        first = self._parts[0].fit.hazard
+        chances = first.new_zeros(self.question.settings, *first.shape)
+        for part in self._parts:
+            curves = CellCurves(within_one(part.fit.hazard, self.grid), self.grid, self.question.cohort.causes)
+            chances[part.setting] += part.share * curves.chances
+        return chances
 
-
-def _event_totals(follow_up: FollowUp, weight: Tensor, causes: int) -> Tensor:
-    cells = len(follow_up.grid)
-    place = follow_up.status.clamp_min(0) * cells + follow_up.cell
-    return torch.bincount(place, weight, (causes + 1) * cells).view(-1, cells)[1:]
-
-
-def _jumps(jacobian: Tensor, follow_up: FollowUp) -> Tensor:
-    return jacobian[(follow_up.status - 1).clamp_min(0), follow_up.cell] * (follow_up.status > 0)[:, None]
+    def estimate(self, functionals: Functionals) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates [functional], and their influence values [subject, functional]."""
+        estimate, influence = np.zeros(len(functionals)), np.zeros((len(self.question.cohort), len(functionals)))
+        for part in self._parts:
+            own = np.flatnonzero(functionals.setting == part.setting)
+            if not len(own):
+                continue
+            values, residual = (one.cpu().numpy() for one in part.fit.estimate(functionals.in_setting(part.setting)))
+            estimate[own] += part.share * values
+            influence[np.ix_(part.rows, own)] += part.share * part.reach[:, None] * residual
+            if np.ptp(part.chance) > 0:
+                influence[:, own] += (part.members * (part.chance - part.share))[:, None] * values
+        return estimate, influence

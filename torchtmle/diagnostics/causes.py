@@ -21,8 +21,10 @@ def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
     `explained` is the share of the variance of the log chance that the covariate explains by itself.
     """
     question, cohort, rows = problem.question, problem.cohort, []
-    shape = len(question.groups), len(question.interventions), -1
-    strained_times = np.where(targets["strained"], targets["time"], -1.0).reshape(shape).max(2)
+    by_setting, strained = np.full(question.settings, -1.0), targets[targets["strained"]]
+    for side in ("setting", "other"):
+        np.maximum.at(by_setting, strained[side].to_numpy(), strained["read_at"].to_numpy())
+    strained_times = by_setting.reshape(len(question.groups), -1)
     for arm, label in enumerate(cohort.arms):
         # [group, intervention, subject]
         given = (question.members[:, None] * question.assignment[:, arm] > 0) & (strained_times[..., None] >= 0)
@@ -30,7 +32,7 @@ def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
             continue
         time, concerned = strained_times[given.any(2)].max(), given.any((0, 1))
         shortfalls = _shortfalls(problem, arm, time)
-        total = sum(shortfalls.values())
+        total = shortfalls["treatment"] + shortfalls["censoring"]
         worst = concerned & (total >= np.quantile(total[concerned], 0.95))
         for through, shortfall in shortfalls.items():
             if shortfall[worst].mean() >= 0.35 * np.mean(total[worst]) > 0:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchtmle.comparators.aalen_johansen import nelson_aalen
+from torchtmle.comparators.aalen_johansen import NelsonAalen
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.hazards.follow_up import FollowUp
@@ -28,7 +28,7 @@ def follow_up_tables(question: Question, follow_up: FollowUp) -> dict[str, pd.Da
         at_risk.append(pd.DataFrame(counts))
         weight = follow_up.share.new_tensor(cohort.weight * (cohort.arm == arm))
         pooled = CellCurves(
-            within_one(nelson_aalen(follow_up, weight, len(cohort.causes))[0], grid), grid, cohort.causes
+            within_one(NelsonAalen(follow_up, weight, len(cohort.causes)).hazard, grid), grid, cohort.causes
         )
         followed = dense[dense <= time.max()]
         at_ends = torch.cat([pooled.log_pass[None], pooled.chances]).cumsum(1).cpu().numpy()

@@ -12,27 +12,37 @@ from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.weights import default_bound, uncensored_chance
 
 _MOST_EXTRAPOLATED = 0.01
+_HIGH_IS_WORSE = ("share_bounded", "largest_weight", "extrapolated")
 
 
-def target_support(problem: Problem) -> pd.DataFrame:
-    """The question's targets with the figures that the flags rest on."""
-    question = problem.question
-    times, time_of = np.unique(question.read_at, return_inverse=True)
+def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
+    """The question's targets with the figures that the flags rest on. A comparison has the worse of its two sides'.
+
+    Those of a quantile are taken at its `value` [target], or if it is not reached, at the end of follow-up.
+    """
+    question, targets = problem.question, problem.question.targets
+    sides, status = targets[["setting", "other"]].to_numpy().T, targets["status"].to_numpy()
+    read_at = targets["read_at"].to_numpy()
+    if question.has_quantiles:
+        last = np.minimum(question.followed_until[sides[0]], problem.grid.horizon)
+        read_at = np.where(np.isnan(read_at), np.fmin(value, last), read_at)
+    times, time_of = np.unique(read_at, return_inverse=True)
     settings = np.ndindex(len(question.groups), len(question.interventions))
     counts = [_counts(question, group, intervention, times) for group, intervention in settings]
     events, fewest, at_risk, clusters = (np.stack(part) for part in zip(*counts, strict=True))
-    status = question.quantities["status"].to_numpy()
-    columns = {"events": events[:, status, time_of], "fewest_events": fewest[:, status, time_of]}
-    columns |= {name: x[:, time_of] for name, x in ({"at_risk": at_risk} | _weight_figures(problem, times)).items()}
-    columns["extrapolated"] = _extrapolated(problem, times)[:, time_of]
-    columns["clusters"] = np.repeat(clusters, len(time_of))
-    columns["subjects"] = np.repeat((question.members > 0).sum(1), len(question.interventions) * len(time_of))
-    targets = question.targets.drop(columns="status").assign(**{name: np.ravel(x) for name, x in columns.items()})
+    by_time = {"at_risk": at_risk, **_weight_figures(problem, times), "extrapolated": _extrapolated(problem, times)}
+    # Each is [side, target].
+    figures = {"events": events[sides, status, time_of], "fewest_events": fewest[sides, status, time_of]}
+    figures |= {name: figure[sides, time_of] for name, figure in by_time.items()}
+    figures |= {
+        "clusters": clusters[sides],
+        "subjects": (question.members > 0).sum(1)[sides // len(question.interventions)],
+    }
+    worse = {name: x.max(0) if name in _HIGH_IS_WORSE else x.min(0) for name, x in figures.items()}
     # For an effect among a small arm, the others need only match it in size.
-    wanted = np.minimum(targets["observed"], targets["subjects"])
-    return targets.assign(
-        strained=(targets["extrapolated"] > _MOST_EXTRAPOLATED) | (targets["effective_size"] < wanted / 4)
-    )
+    few_carry_it = figures["effective_size"] < np.minimum(figures["observed"], figures["subjects"]) / 4
+    strained = (few_carry_it | (figures["extrapolated"] > _MOST_EXTRAPOLATED)).any(0)
+    return targets.assign(**worse, read_at=read_at, strained=strained)
 
 
 def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ class Curves:
     """Subjects' survival and risk curves, differentiable in their hazards.
 
     Every method takes a sequence of times and returns a float64 tensor [subject, time]; a single time gives one
-    column. `cause` is the user's label, and may be left out if there is only one cause.
+    column. `cause` is the user's label, and may be left out if there is only one cause. In a `Population`
+    estimand they are the population's curves, and the tensors are [time].
     """
 
     def __init__(self, curves: CellCurves) -> None:

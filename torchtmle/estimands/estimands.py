@@ -18,11 +18,10 @@ from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.times import Days, are_durations, checked_times, evenly_spaced
 
 
-class Estimand(ABC):
-    """The shared part of the estimands. The built-in ones are at most 1, or at most the time."""
+class Estimand:
+    """The shared part of the estimands."""
 
     name: str
-    _in_time_units: ClassVar[bool] = False
 
     @suggests_keywords
     def __init__(self, times: Any = None, *, points: int | None = None) -> None:
@@ -45,14 +44,6 @@ class Estimand(ABC):
         """The positions of the causes reported, or None if the estimand concerns no single cause."""
         return None
 
-    def limit(self, time: float) -> float:
-        """The largest possible value; NaN if it is unknown."""
-        return time if self._in_time_units else 1.0
-
-    @abstractmethod
-    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
-        """[subject, cause x time]"""
-
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The arguments that define the estimand."""
         return dict(vars(self))
@@ -62,7 +53,23 @@ class Estimand(ABC):
         return f"{type(self).__name__}({shown})"
 
 
-class _ByCause(Estimand):
+class SubjectMean(Estimand, ABC):
+    """The mean of a function of each subject's curves. The built-in ones are at most 1, or at most the time."""
+
+    _in_time_units: ClassVar[bool] = False
+
+    def limit(self, time: float) -> float:
+        """The largest possible value; NaN if it is unknown."""
+        return time if self._in_time_units else 1.0
+
+    @abstractmethod
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
+        """[subject, cause x time]"""
+
+
+class ByCause(Estimand):
+    """An estimand with a value for each cause."""
+
     @suggests_keywords
     def __init__(self, times: Any = None, *, causes: Any = None, points: int | None = None) -> None:
         super().__init__(times, points=points)
@@ -79,7 +86,7 @@ class _ByCause(Estimand):
         return (values if self.causes is None else values[:, self.cause_positions(curves.causes)]).flatten(1)
 
 
-class Risk(_ByCause):
+class Risk(ByCause, SubjectMean):
     """The chance of an event of each cause up to and including each time.
 
     Parameters
@@ -98,7 +105,7 @@ class Risk(_ByCause):
         return self._chosen(curves.risks(times), curves)
 
 
-class TimeLost(_ByCause):
+class TimeLost(ByCause, SubjectMean):
     """The mean time lost to each cause up to each time. The arguments are those of `Risk`."""
 
     name = "time_lost"
@@ -108,7 +115,7 @@ class TimeLost(_ByCause):
         return self._chosen(curves.times_lost(times), curves)
 
 
-class Survival(Estimand):
+class Survival(SubjectMean):
     """The chance of no event of any cause up to and including each time. `times` and `points` are as in `Risk`."""
 
     name = "survival"
@@ -117,7 +124,7 @@ class Survival(Estimand):
         return curves.survival(times)
 
 
-class RMST(Estimand):
+class RMST(SubjectMean):
     """The restricted mean time free of any event. `times` and `points` are as in `Risk`."""
 
     name = "rmst"
@@ -127,7 +134,7 @@ class RMST(Estimand):
         return curves.rmst(times)
 
 
-class Custom(Estimand):
+class Custom(SubjectMean):
     """The mean over subjects of your own function of each subject's curves.
 
     Parameters
@@ -154,10 +161,7 @@ class Custom(Estimand):
         points: int | None = None,
     ) -> None:
         super().__init__(times, points=points)
-        if not callable(function):
-            raise ConfigError(f"function must be callable as function(curves, times); got {function!r}.")
-        if name in ("risk", "survival", "rmst", "time_lost", ""):
-            raise ConfigError(f"name cannot be {name!r}; choose one that no built-in estimand has.")
+        check_own_function(function, name, "function(curves, times)")
         self.function, self.name = function, str(name)
         self.other_times = None if other_times is None else checked_times(other_times).tolist()
 
@@ -183,5 +187,12 @@ class Custom(Estimand):
         if not torch.allclose(self.values(alone, times), self.values(curves, times)[:1], rtol=1e-6, atol=1e-12):
             raise ConfigError(
                 f"Estimand {self.name!r} must treat every subject on its own. For a function of means, use "
-                "Result.contrast or Result.derive."
+                "Population, Result.contrast or Result.derive."
             )
+
+
+def check_own_function(function: Any, name: str, call: str) -> None:
+    if not callable(function):
+        raise ConfigError(f"function must be callable as {call}; got {function!r}.")
+    if name in ("risk", "survival", "rmst", "time_lost", ""):
+        raise ConfigError(f"name cannot be {name!r}; choose one that no built-in estimand has.")

@@ -16,10 +16,14 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import find_label, label_index
 from torchtmle.data.limits import MAX_TARGETS, check_limit
 from torchtmle.errors import ConfigError
-from torchtmle.estimands.estimands import Custom, Estimand, Risk
+from torchtmle.estimands.estimands import Custom, Estimand, Risk, SubjectMean
 from torchtmle.estimands.interventions import Intervention, Static
 from torchtmle.estimands.populations import Overlap, means_overlap
 from torchtmle.estimands.subgroups import find_groups
+from torchtmle.estimands.summaries.base import Summary
+from torchtmle.estimands.summaries.quantile import Quantile
+from torchtmle.estimands.summaries.settled import Linearisation, Summaries
+from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.times import as_observed, default_times, refuse_durations, refuse_unsupported
 from torchtmle.storage.describe import describe
@@ -27,6 +31,9 @@ from torchtmle.storage.describe import describe
 
 class Question:
     """Targets are ordered by group, then intervention, then quantity (estimand, cause and time).
+
+    After those `means` come the `summaries` of the population's curves. A setting is a group with an intervention.
+    `horizon` is how far the nuisances reach, if they are fitted already.
 
     Attributes
     ----------
@@ -39,13 +46,20 @@ class Question:
     reach
         [group, subject]: whose follow-up informs each group. It differs from `members` for an effect among one arm.
     quantities
-        A row for each quantity: estimand, cause, time, `status` (0 for any cause) and `limit`.
-    read_at
-        [quantity]: the time at which the curves are read, which differs from `time` by rounding at most.
+        A row for each quantity: estimand, time, `status` (0 for any cause) and `limit`.
+    times
+        Every time at which the curves are read.
     """
 
     def __init__(
-        self, cohort: Cohort, estimands: Any, interventions: Any, reference: Any, subgroups: Any, among: Any
+        self,
+        cohort: Cohort,
+        estimands: Any,
+        interventions: Any,
+        reference: Any,
+        subgroups: Any,
+        among: Any,
+        horizon: float = np.inf,
     ) -> None:
         self.cohort, self.notes = cohort, list[str]()
         self._settle_estimands(_as_list(Risk() if estimands is None else estimands, "estimands"))
@@ -55,7 +69,8 @@ class Question:
         self.in_overlap = means_overlap(among, cohort)
         self.among = None if among is None or self.in_overlap else label_index(among, cohort.arms, "arm")
         self._settle_groups(subgroups)
-        refuse_unsupported(self.times.max(), cohort, np.flatnonzero(self.assignment.any((0, 2))))
+        refuse_unsupported(self.times.max(initial=0), cohort, np.flatnonzero(self.assignment.any((0, 2))))
+        self._settle_summaries(horizon)
         check_limit(len(self), MAX_TARGETS, "targets", "Ask for fewer times, causes, interventions or subgroups.")
         given = {"estimands": [e for e, _ in self._estimands], "interventions": interventions, "subgroups": subgroups}
         self.config = describe(
@@ -65,25 +80,42 @@ class Question:
     def _settle_estimands(self, estimands: list[Any]) -> None:
         if wrong := [estimand for estimand in estimands if not isinstance(estimand, Estimand)]:
             raise ConfigError(f"An estimand must be such as Risk(times=[365]); got {wrong[0]!r}.")
-        for estimand in estimands:
+        timed = [estimand for estimand in estimands if not isinstance(estimand, Quantile)]
+        for estimand in timed:
             refuse_durations(estimand.times, self.cohort)
         asked = [(e, e.target_times(lambda: default_times(self.cohort))) for e in estimands]
         self._estimands = [(estimand, as_observed(times, self.cohort)) for estimand, times in asked]
-        if any(estimand.times is None for estimand in estimands):
+        # The curves are read at an observed time that differs by rounding alone, but labelled with the one asked for.
+        labels = np.concatenate([times for _, times in asked])
+        self._label_of = dict(zip(as_observed(labels, self.cohort), labels, strict=True))
+        if any(estimand.times is None for estimand in timed):
             shown = ", ".join(f"{time:g}" for time in default_times(self.cohort))
             self.notes.append(f"No target times were given, so the quartiles of the event times were used: {shown}.")
+        self._subject_means = [(one, times) for one, times in self._estimands if isinstance(one, SubjectMean)]
         rows = [
-            (estimand.name, "" if cause < 0 else self.cohort.causes[cause], time, cause + 1, estimand.limit(time))
-            for estimand, times in asked
+            (estimand.name, time, cause + 1, estimand.limit(time))
+            for estimand, times in self._subject_means
             for cause in estimand.cause_positions(self.cohort.causes) or [-1]
             for time in times
         ]
-        _refuse_repeats([f"{name} {cause} at time {time}" for name, cause, time, _, _ in rows], "The estimand")
-        table = pd.DataFrame(rows, columns=["estimand", "cause", "time", "status", "limit"])
-        self.quantities = table.assign(cause=pd.Series([row[1] for row in rows], dtype=object))
-        self.read_at = as_observed(table["time"].to_numpy(), self.cohort)
+        self.quantities = pd.DataFrame(rows, columns=["estimand", "time", "status", "limit"])
         others = [time for estimand in estimands for time in getattr(estimand, "other_times", None) or []]
-        self.times = np.union1d(self.read_at, others)
+        self.times = np.union1d(np.concatenate([times for _, times in self._estimands]), others)
+
+    def _settle_summaries(self, horizon: float) -> None:
+        asked = [(one, times) for one, times in self._estimands if isinstance(one, Summary)]
+        shape = len(self.groups), len(self.interventions)
+        self.summaries = Summaries(asked, self.cohort.causes, shape, self.reference)
+        self.has_quantiles = any(isinstance(one, Quantile) for one, _ in asked)
+        if self.has_quantiles:
+            self.times = np.union1d(self.times, np.minimum(self.followed_until, horizon))
+        first = self.targets[self.targets["setting"] == int(self.reference == 0 and shape[1] > 1)]
+        names = [f"{row.estimand} {row.cause} at time {row.time}" for row in first.itertuples()]
+        # The scales of one win ratio are no repeats.
+        _refuse_repeats(
+            [x for x, scale in zip(names, first["scale"], strict=True) if scale not in ("difference", "odds")],
+            "The estimand",
+        )
 
     def _settle_interventions(self, given: list[Any]) -> None:
         assigned = [(one if isinstance(one, Intervention) else Static(one)).assign(self.cohort) for one in given]
@@ -100,14 +132,14 @@ class Question:
             prefix = f"{cohort.column_of['treatment']}={cohort.arms[self.among]}"
         self.groups = [", ".join(filter(None, [prefix, group.label])) for group in groups]
         self.families = [group.family for group in groups]
+        self.settle_population()
+
+    def settle_population(self) -> None:
+        """Set `members` and `reach` from `population`, refusing a group about which the data say nothing."""
         for label, inside in zip(self.groups, self._inside, strict=True):
             if not self.population[inside].any():
                 raise ConfigError(f"Nobody is in subgroup {label!r}.")
             self._refuse_unobserved(label, inside)
-        self.weigh_groups()
-
-    def weigh_groups(self) -> None:
-        """Set `members` and `reach` from `population`."""
         weight = self.cohort.weight
         share = (self._inside * self.population) @ weight / len(weight)
         self.members = self._inside * self.population / share[:, None]
@@ -122,7 +154,7 @@ class Question:
         question.population = np.square(self.cohort.arm - propensity[1])
         if not (self._inside @ question.population > 1e-8).all():
             raise ConfigError("The propensities are all 0 or 1, so there is no overlap population.")
-        question.weigh_groups()
+        question.settle_population()
         return question
 
     def _refuse_unobserved(self, group: str, inside: np.ndarray) -> None:
@@ -136,8 +168,56 @@ class Question:
                         "was observed in it. The data say nothing about that; widen the subgroup or the rule."
                     )
 
+    def take(self, rows: np.ndarray) -> Question:
+        """The same question on some of the subjects, as `Cohort.take` gives them."""
+        question = copy.copy(self)
+        changed = {
+            "cohort": self.cohort.take(rows),
+            "assignment": self.assignment[..., rows],
+            "followed": self.followed[:, rows],
+        }
+        vars(question).update(changed, population=self.population[rows], _inside=self._inside[:, rows])
+        question.settle_population()
+        return question
+
+    @property
+    def settings(self) -> int:
+        return len(self.groups) * len(self.interventions)
+
+    @property
+    def means(self) -> int:
+        """The number of targets that are no summary."""
+        return self.settings * len(self.quantities)
+
     def __len__(self) -> int:
-        return len(self.groups) * len(self.interventions) * len(self.quantities)
+        return self.means + len(self.summaries)
+
+    @property
+    def informs(self) -> np.ndarray:
+        """[setting, subject]: how much each subject's follow-up counts, but for the clever weights."""
+        return (self.reach[:, None] * self.followed).reshape(self.settings, -1)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """[setting]: the share of the group that was treated as the intervention would treat it."""
+        inside = self._inside * self.cohort.weight
+        return (inside @ self.followed.T / inside.sum(1)[:, None]).ravel()
+
+    def share_influence(self) -> np.ndarray:
+        """[subject, setting]: the influence values of `shares`."""
+        inside = self._inside / np.average(self._inside, axis=1, weights=self.cohort.weight)[:, None]
+        gaps = self.followed - self.shares.reshape(len(self.groups), -1, 1)
+        return (inside[:, None] * gaps).reshape(self.settings, -1).T
+
+    @property
+    def followed_until(self) -> np.ndarray:
+        """[setting]: the end of follow-up, in the arm where it is shortest."""
+        time, arm = self.cohort.time, self.cohort.arm
+        return np.array([pd.Series(time[rows]).groupby(arm[rows]).max().min() for rows in self.informs > 0])
+
+    def linearise(self, chances: Tensor, grid: Grid) -> Linearisation:
+        """The summaries at the population's `chances` [setting, cause, cell]."""
+        return self.summaries.linearise(chances, grid, self.shares, self.followed_until)
 
     @cached_property
     def followed(self) -> np.ndarray:
@@ -146,12 +226,24 @@ class Question:
 
     @cached_property
     def targets(self) -> pd.DataFrame:
-        """A row for each target."""
-        group, intervention, quantity = np.indices((len(self.groups), len(self.interventions), len(self.quantities)))
-        return (self.quantities.iloc[quantity.ravel()].reset_index(drop=True)).assign(
-            intervention=np.array(self.interventions)[intervention.ravel()],
-            subgroup=np.array(self.groups)[group.ravel()],
-            family=np.array(self.families)[group.ravel()],
+        """A row for each target, with the columns of `Summaries.rows`, its labels, and when the curves are read."""
+        setting, quantity = np.indices((self.settings, len(self.quantities))).reshape(2, -1)
+        means = self.quantities.iloc[quantity].assign(
+            scale="mean", interval="logit", null=np.nan, setting=setting, other=setting
+        )
+        rows = pd.concat([part for part in (means, self.summaries.rows) if len(part)], ignore_index=True)
+        causes = ["", *self.cohort.causes]
+        is_quantile = rows["interval"] == "inverted"
+        group, intervention = np.divmod(rows["setting"], len(self.interventions))
+        return rows.assign(
+            cause=pd.Series([causes[status] for status in rows["status"]], dtype=object),
+            read_at=rows["time"].mask(is_quantile),
+            time=rows["time"].where(is_quantile, rows["time"].map(self._label_of)),
+            limit=rows.get("limit", np.nan),
+            intervention=np.array(self.interventions)[intervention],
+            reference=np.where(rows["setting"] == rows["other"], "", self.interventions[self.reference]),
+            subgroup=np.array(self.groups)[group],
+            family=np.array(self.families)[group],
         )
 
     def check_custom(self, curves: CellCurves) -> None:
@@ -166,7 +258,7 @@ class Question:
             curves.hazard.new_zeros(len(curves.hazard), len(times))
             if built_in_only and isinstance(estimand, Custom)
             else estimand.values(curves, times)
-            for estimand, times in self._estimands
+            for estimand, times in self._subject_means
         ]
         return torch.cat(parts, 1)
 

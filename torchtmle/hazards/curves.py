@@ -53,8 +53,8 @@ class CellCurves:
     ----------
     log_pass
         [..., cell]: the log of the chance of passing each cell, once in it.
-    exposure
-        [..., cell]: S(r-) phi(X_r), the expected share of each cell spent free of events.
+    entering, exposure
+        [..., cell]: S(r-); and S(r-) phi(X_r), the expected share of each cell spent free of events.
     """
 
     def __init__(self, hazard: Tensor, grid: Grid, causes: Sequence[Label]) -> None:
@@ -65,16 +65,16 @@ class CellCurves:
             atoms = torch.as_tensor(np.flatnonzero(grid.is_atom), device=hazard.device)
             at_atoms = torch.log1p(self.log_pass.index_select(-1, atoms) * _AT_ATOM)
             self.log_pass = self.log_pass.index_copy(-1, atoms, at_atoms)
-        self._entering = (self.log_pass.cumsum(-1) - self.log_pass).exp()
-        self.exposure = self._entering * mean_exposure(self._total, grid)
+        self.entering = (self.log_pass.cumsum(-1) - self.log_pass).exp()
+        self.exposure = self.entering * mean_exposure(self._total, grid)
 
     def survival(self, times: ArrayLike) -> Tensor:
         """The chance of no event of any cause up to and including each time."""
-        return (self.log_pass @ self._passed(times)).exp()
+        return (self.log_pass @ self.passed(times)).exp()
 
     def rmst(self, times: ArrayLike) -> Tensor:
         """The mean time free of any event, up to each time."""
-        passed, width = self._passed(times), self.hazard.new_tensor(self.grid.width)
+        passed, width = self.passed(times), self.hazard.new_tensor(self.grid.width)
         between = self.log_pass.cumsum(-1).exp() @ self._stretches(times)
         before_first = np.minimum(np.atleast_1d(times), self.grid.start[0])
         return self.exposure @ (width[:, None] * passed) + between + width.new_tensor(before_first)
@@ -86,18 +86,18 @@ class CellCurves:
 
     def risks(self, times: ArrayLike) -> Tensor:
         """[subject, cause, time]"""
-        return self.chances @ self._passed(times)
+        return self.chances @ self.passed(times)
 
     def times_lost(self, times: ArrayLike) -> Tensor:
         """[subject, cause, time]: the time lost within the event's own cell, and all the time after that cell."""
-        total, grid, passed = self._total, self.grid, self._passed(times)
+        total, grid, passed = self._total, self.grid, self.passed(times)
         # The mean over a cell of (1 - exp(-X u)) / X; its series stands in where the closed form cancels.
         small = total < 1e-3
         safe = torch.where(small, 1.0, total)
         gained = torch.where(
             small, 0.5 - total / 6 + total**2 / 24 - total**3 / 120, (safe + (-safe).expm1()) / safe**2
         )
-        within = (self.hazard * (self._entering * gained).unsqueeze(-2)) @ (
+        within = (self.hazard * (self.entering * gained).unsqueeze(-2)) @ (
             passed * passed.new_tensor(grid.width[:, None])
         )
         return within + self.chances @ (passed * passed.new_tensor(np.atleast_1d(times) - grid.end[:, None]))
@@ -107,7 +107,7 @@ class CellCurves:
         until = np.minimum(np.append(self.grid.start[1:], np.inf)[:, None], np.atleast_1d(times))
         return self.hazard.new_tensor((until - self.grid.end[:, None]).clip(0))
 
-    def _passed(self, times: ArrayLike) -> Tensor:
+    def passed(self, times: ArrayLike) -> Tensor:
         """[cell, time]: 1 if the cell ends by the time. A product with it is cheaper to differentiate than a cumsum."""
         times = np.atleast_1d(np.asarray(times, dtype=float))
         unknown = self.grid.splits_a_cell(times) | ~((times >= 0) & (times <= self.grid.horizon))

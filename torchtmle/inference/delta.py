@@ -14,7 +14,7 @@ from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError, check_choice
 from torchtmle.inference.estimates import Pairs
 
-_SELECTORS = ["estimand", "cause", "time", "intervention", "subgroup"]
+_SELECTORS = ["estimand", "cause", "time", "intervention", "subgroup", "scale"]
 
 
 def contrast_pairs(

@@ -14,9 +14,9 @@ def cluster_shares(question: Question) -> np.ndarray | None:
     cohort = question.cohort
     if cohort.cluster is None or cohort.sample_size == cohort.sampling.units:
         return None
-    informs = (question.reach[:, None] * question.followed).reshape(-1, len(cohort))
-    totals = cohort.sampling.totals(informs.T)
-    return np.repeat(totals / totals.sum(0), len(question.quantities), axis=1)
+    totals = cohort.sampling.totals(question.informs.T)
+    shares, targets = totals / totals.sum(0), question.targets
+    return np.maximum(shares[:, targets["setting"]], shares[:, targets["other"]])
 
 
 def cluster_correction(cohort: Cohort, influence: np.ndarray, shares: np.ndarray) -> np.ndarray:

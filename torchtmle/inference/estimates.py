@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from torchtmle.data.sampling import Sampling
 from torchtmle.inference.design import degrees_of_freedom
+from torchtmle.inference.quantiles import RiskCurve
 
 
 @dataclass(eq=False)
@@ -24,6 +25,8 @@ class Estimates:
         [target, target]: what is added to the empirical covariance, if anything.
     cluster_shares
         [cluster, target], where the clusters set the degrees of freedom.
+    risk_curves
+        For each target that is a quantile, the risk around it.
     """
 
     value: np.ndarray
@@ -31,6 +34,7 @@ class Estimates:
     sampling: Sampling
     adjustment: np.ndarray | None = None
     cluster_shares: np.ndarray | None = None
+    risk_curves: dict[int, RiskCurve] = field(default_factory=dict)
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -69,6 +73,20 @@ class Pairs:
         """NaN unless the denominator is above 0 and the numerator at least 0."""
         denominator = np.where((value[second] > 0) & (value[first] >= 0), value[second], np.nan)
         return cls(first, second, value[first] / denominator, 1 / denominator, -value[first] / denominator**2)
+
+    @classmethod
+    def joined(cls, parts: list[Pairs]) -> Pairs:
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])})
+
+    def __getitem__(self, index: np.ndarray) -> Pairs:
+        return Pairs(**{name: values[index] for name, values in vars(self).items()})
+
+    def variance(self, targets: np.ndarray) -> np.ndarray:
+        """The diagonal of `covariance`."""
+        first, second = self.first, self.second
+        by_first = self.by_first * targets[first, first] + self.by_second * targets[second, first]
+        by_second = self.by_first * targets[first, second] + self.by_second * targets[second, second]
+        return by_first * self.by_first + by_second * self.by_second
 
     def covariance(self, targets: np.ndarray) -> np.ndarray:
         """The delta method, from the covariance of the `targets`."""

@@ -9,6 +9,9 @@ from torchtmle.inference.estimates import Pairs
 
 ADVICE = {
     "check the data": "The data may not be what the analysis takes them for. Mend or settle each doubt, and fit again.",
+    "not reached": "The risk does not reach this probability within follow-up. Choose a lower one, or RMST.",
+    "tied quantile": "The risk jumps past this probability at one tied time, where a quantile has no standard error. "
+    "Its limits hold, but those of its differences and ratios do not. Use RMST or a risk.",
     "no events": "An arm has no such event by this time, so its estimate is on the boundary. Choose a later time.",
     "few events": "An arm has fewer than 10 such events by this time, so intervals and p-values are unreliable. "
     "Choose a later time, or pool causes.",
@@ -29,7 +32,12 @@ ADVICE = {
 
 
 def row_flags(
-    targets: pd.DataFrame, estimator: str, value: np.ndarray, pairs: Pairs, constant: np.ndarray, scale: str
+    targets: pd.DataFrame,
+    estimator: str,
+    value: np.ndarray,
+    pairs: Pairs,
+    constant: np.ndarray,
+    scale: np.ndarray | str,
 ) -> list[str]:
     """The flags of each row, joined by '; '. A contrast has both its targets'. `constant` marks a variance of 0."""
     column = {name: targets[name].to_numpy() for name in targets.columns}
@@ -38,20 +46,25 @@ def row_flags(
         return condition[pairs.first] | condition[pairs.second]
 
     no_events, nobody = either(column["events"] == 0), either(column["at_risk"] == 0)
-    zero_reference = (value[pairs.second] == 0) & (scale == "ratio")
+    on_boundary = constant | (either(column["absolute"]) & (estimator == "tmle"))
+    zero_reference = (value[pairs.second] == 0) & (scale == "ratio") & (pairs.first != pairs.second)
+    not_reached = either((column["interval"] == "inverted") & np.isnan(value))
+    undefined = ~np.isfinite(pairs.value + pairs.by_first + pairs.by_second)
     conditions = {
         "check the data": either(column["doubted"]),
+        "not reached": not_reached,
+        "tied quantile": either(column["tied"]),
         "no events": no_events,
         "few events": either(column["fewest_events"] < 10),
         "past follow-up": nobody,
-        "few at risk": either(column["at_risk"] < 5) & ~nobody,
+        "few at risk": either(column["at_risk"] < 5) & ~nobody & ~not_reached,
         "poor overlap": either(column["strained"]) & (estimator != "unadjusted"),
         "few clusters": either(column["few_clusters"]),
         "not converged": either(~column["converged"]) & (estimator == "tmle"),
         "unstable": either(column["unstable"] & (column["fewest_events"] >= 10)) & (estimator in ("tmle", "aipw")),
-        "on the boundary": (constant | (either(column["absolute"]) & (estimator == "tmle"))) & ~no_events,
+        "on the boundary": on_boundary & ~no_events & ~undefined & ~either(column["tied"]),
         "out of range": either((value > column["limit"]) | ((value < 0) & ~np.isnan(column["limit"]))),
         "undefined: the reference is 0": zero_reference,
-        "undefined": ~np.isfinite(pairs.value + pairs.by_first + pairs.by_second) & ~zero_reference,
+        "undefined": undefined & ~zero_reference & ~not_reached,
     }
     return ["; ".join(name for name, holds in conditions.items() if holds[row]) for row in range(len(constant))]

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc, ndtri
 
-from torchtmle.inference.estimates import Pairs
 from torchtmle.inference.flags import ADVICE
 from torchtmle.inference.intervals import largest_statistics, two_sided_p
-from torchtmle.inference.table import CURVE, Tabulator
+from torchtmle.inference.table import CURVE, Rows, Tabulator
 
 
 def equal_curves(tabulator: Tabulator) -> pd.DataFrame:
     """For each curve of differences, the largest Wald statistic over time and its p-value."""
-    pairs = Pairs.differences(tabulator.value, *tabulator.compared())
+    differences = _on_scale(tabulator, "difference")
+    pairs = differences.pairs
     covariance, flags = pairs.covariance(tabulator.covariance), tabulator.flags(pairs, "difference")
     se, degrees, rows = np.sqrt(np.diag(covariance).clip(0)), tabulator.degrees(pairs), []
-    for labels, times in _groups(tabulator, pairs, CURVE):
-        used = times[se[times] > 0]
+    for labels, times in _groups(differences, [*CURVE, "reference"]):
+        used = times[(se[times] > 0) & np.isfinite(pairs.value[times])]
         statistic = p_value = np.nan
         if len(used):
             statistic = float(np.abs(pairs.value[used] / se[used]).max())
@@ -28,19 +28,20 @@ def equal_curves(tabulator: Tabulator) -> pd.DataFrame:
             simulated = np.mean(largest_statistics(covariance[np.ix_(used, used)]) >= -ndtri(pointwise / 2))
             # The truth lies between the pointwise and the Bonferroni p-value, which also resolves very small ones.
             p_value = float(np.clip(simulated if simulated > 1e-3 else 1e-3, pointwise, pointwise * len(used)))
-        rows.append((*labels, tabulator.reference, len(used), statistic, p_value, merge_flags(flags[times])))
+        rows.append((*labels, len(used), statistic, p_value, merge_flags(flags[times])))
     return pd.DataFrame(rows, columns=[*CURVE, "reference", "times", "statistic", "p_value", "flag"])
 
 
 def equal_effects(tabulator: Tabulator, scale: str) -> pd.DataFrame:
     """For each family of subgroups, the Wald test that the difference (or the log ratio) is the same in all."""
-    pairs = (Pairs.differences if scale == "difference" else Pairs.ratios)(tabulator.value, *tabulator.compared())
+    effects = _on_scale(tabulator, scale)
+    pairs = effects.pairs
     effect, covariance, flags = pairs.value, pairs.covariance(tabulator.covariance), tabulator.flags(pairs, scale)
     if scale == "ratio":
         positive = np.where(effect > 0, effect, np.nan)
         effect, covariance = np.log(positive), covariance / positive / positive[:, None]
-    keys, rows = ["family", "estimand", "cause", "time", "intervention"], []
-    for labels, groups in _groups(tabulator, pairs, keys):
+    keys, rows = ["family", "estimand", "cause", "time", "intervention", "reference"], []
+    for labels, groups in _groups(effects, keys):
         if not labels[0] or len(groups) < 2:
             continue
         against_first = np.eye(len(groups))[1:] - np.eye(len(groups))[0]
@@ -48,14 +49,14 @@ def equal_effects(tabulator: Tabulator, scale: str) -> pd.DataFrame:
             against_first @ effect[groups],
             against_first @ covariance[np.ix_(groups, groups)] @ against_first.T,
         )
-        degrees = int(np.linalg.matrix_rank(spread)) if np.isfinite(spread).all() else 0
+        degrees = int(np.linalg.matrix_rank(spread)) if np.isfinite(spread + gaps).all() else 0
         statistic = float(gaps @ np.linalg.pinv(spread) @ gaps) if degrees else np.nan
         clusters = tabulator.degrees(pairs)[groups].min()
         p_value = (
             chdtrc(degrees, statistic) if np.isinf(clusters) else fdtrc(degrees, clusters, statistic / max(degrees, 1))
         )
-        rows.append((*labels, tabulator.reference, scale, statistic, degrees, p_value, merge_flags(flags[groups])))
-    columns = ["subgroups", *keys[1:], "reference", "scale", "statistic", "df", "p_value", "flag"]
+        rows.append((*labels, scale, statistic, degrees, p_value, merge_flags(flags[groups])))
+    columns = ["subgroups", *keys[1:], "scale", "statistic", "df", "p_value", "flag"]
     return pd.DataFrame(rows, columns=columns)
 
 
@@ -65,6 +66,12 @@ def merge_flags(flags: Iterable[str]) -> str:
     return "; ".join(flag for flag in ADVICE if flag in present)
 
 
-def _groups(tabulator: Tabulator, pairs: Pairs, keys: list[str]) -> list[tuple[tuple[object, ...], np.ndarray]]:
-    own = tabulator.targets.iloc[pairs.first].reset_index(drop=True)
-    return [(labels, part.index.to_numpy()) for labels, part in own.groupby(keys, sort=False)]
+def _on_scale(tabulator: Tabulator, scale: str) -> Rows:
+    rows = tabulator.rows()
+    chosen = np.flatnonzero(rows.labels["scale"] == scale)
+    rows = rows[chosen[np.argsort(rows.pairs.first[chosen], kind="stable")]]
+    return Rows(rows.pairs, rows.labels.assign(family=tabulator.targets["family"].to_numpy()[rows.pairs.first]))
+
+
+def _groups(rows: Rows, keys: list[str]) -> list[tuple[tuple[object, ...], np.ndarray]]:
+    return [(labels, part.index.to_numpy()) for labels, part in rows.labels.groupby(keys, sort=False)]

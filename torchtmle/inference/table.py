@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,10 +18,25 @@ COLUMNS = ["estimator", *LABELS, *NUMBERS, "subgroup", "flag"]
 TARGET = ["estimand", "cause", "time", "intervention", "subgroup"]
 CURVE = ["subgroup", "estimand", "cause", "intervention"]
 _QUANTITY = ["subgroup", "estimand", "cause", "time"]
-
-Interval = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 # Below this share of its range, an estimate or a standard error is the rounding of an exact 0.
 _ZERO = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows before inference. `labels` has their labels, and the `interval` and `null` of `Output` for each."""
+
+    pairs: Pairs
+    labels: pd.DataFrame
+
+    @classmethod
+    def joined(cls, parts: list[Rows]) -> Rows:
+        parts = [part for part in parts if len(part.labels)] or parts[:1]
+        labels = pd.concat([part.labels for part in parts], ignore_index=True)
+        return cls(Pairs.joined([part.pairs for part in parts]), labels)
+
+    def __getitem__(self, index: np.ndarray) -> Rows:
+        return Rows(self.pairs[index], self.labels.iloc[index].reset_index(drop=True))
 
 
 @dataclass(eq=False)
@@ -48,74 +62,109 @@ class Tabulator:
     @cached_property
     def covariance(self) -> np.ndarray:
         covariance = self.estimates.covariance
-        varies = ~(np.sqrt(np.diag(covariance)) <= _ZERO * np.fmax(self.limit, np.abs(self.value)))
+        varies = ~(np.sqrt(np.diag(covariance).clip(0)) <= _ZERO * np.fmax(self.limit, np.abs(self.value)))
         return covariance * varies * varies[:, None]
 
-    @cached_property
-    def curve(self) -> np.ndarray:
-        """[target]: the number of the curve over time that each belongs to."""
-        return self.targets.groupby(CURVE, sort=False).ngroup().to_numpy()
-
     def compared(self) -> tuple[np.ndarray, np.ndarray]:
-        """The targets of the other interventions, and the reference's target for each."""
-        is_reference = (self.targets["intervention"] == self.reference).to_numpy()
+        """The means of the other interventions, and the reference's for each."""
+        is_mean = (self.targets["scale"] == "mean").to_numpy()
+        is_reference = is_mean & (self.targets["intervention"] == self.reference).to_numpy()
         quantity = self.targets.groupby(_QUANTITY, sort=False).ngroup().to_numpy()
         partner = np.empty(quantity.max() + 1, dtype=int)
         partner[quantity[is_reference]] = np.flatnonzero(is_reference)
-        return np.flatnonzero(~is_reference), partner[quantity[~is_reference]]
+        first = np.flatnonzero(is_mean & ~is_reference)
+        return first, partner[quantity[first]]
 
-    def table(self) -> pd.DataFrame:
+    def contrasts(self, pairs: Pairs, scale: str, interval: str, null: float | None) -> Rows:
+        """Rows for functions of the `compared` targets."""
+        labels = self.targets[TARGET].iloc[pairs.first].reset_index(drop=True)
+        null = np.nan if null is None else null
+        return Rows(pairs, labels.assign(reference=self.reference, scale=scale, interval=interval, null=null))
+
+    def rows(self) -> Rows:
+        """The targets themselves, and the differences and ratios of the means, by quantity."""
         first, second = self.compared()
-        limit, value = self.limit, self.value
-        means = self.rows(Pairs.means(value), "mean", lambda v, width: intervals.on_logit_scale(v, width, limit))
-        differences = self.rows(
-            Pairs.differences(value, first, second), "difference", lambda v, w: intervals.wald(v, w, limit[first]), 0.0
-        )
-        ratios = self.rows(Pairs.ratios(value, first, second), "ratio", None, 1.0)
-        table = pd.concat([means, differences, ratios], ignore_index=True) if len(first) else means
-        quantity = table.groupby(_QUANTITY, sort=False).ngroup()
-        table = table.iloc[np.argsort(quantity.to_numpy(), kind="stable")]
-        # Without an outcome model, a custom function of the pooled curve would be another quantity.
-        custom = table["estimand"].isin(self.targets["estimand"][np.isnan(limit)])
-        return table[~custom] if self.estimator in ("ipw", "unadjusted") else table
+        differences = self.contrasts(Pairs.differences(self.value, first, second), "difference", "wald", 0.0)
+        ratios = self.contrasts(Pairs.ratios(self.value, first, second), "ratio", "log", 1.0)
+        rows = Rows.joined([self._targets_as_rows(), differences, ratios])
+        order = np.argsort(rows.labels.groupby(_QUANTITY, sort=False).ngroup().to_numpy(), kind="stable")
+        if self.estimator in ("ipw", "unadjusted"):
+            order = order[~is_custom(self.targets)[rows.pairs.first[order]]]
+        return rows[order]
 
-    def rows(self, pairs: Pairs, scale: str, interval: Interval | None, null: float | None = None) -> pd.DataFrame:
-        """The rows of `pairs`. `interval` maps values and Wald half-widths to ends; None means the log scale."""
-        covariance = pairs.covariance(self.covariance)
-        se = np.sqrt(np.diag(covariance).clip(0))
+    def _targets_as_rows(self) -> Rows:
+        """A comparison with the intervention that is now the reference is turned round, unless it is the user's own."""
+        labels = self.targets[[*TARGET, "reference", "scale", "interval", "null"]].copy()
+        value, slope = self.value.copy(), np.ones(len(labels))
+        turned = ((labels["intervention"] == self.reference) & ~labels["scale"].isin(["mean", "contrast"])).to_numpy()
+        if turned.any():
+            labels.loc[turned, ["intervention", "reference"]] = labels.loc[turned, ["reference", "intervention"]].values
+            inverse = 1 / np.where(value > 0, value, np.nan)
+            is_ratio = (labels["interval"] == "log").to_numpy()
+            slope = np.where(turned, np.where(is_ratio, -(inverse**2), -1.0), 1.0)
+            value = np.where(turned, np.where(is_ratio, inverse, -value), value)
+        index = np.arange(len(labels))
+        return Rows(Pairs(index, index, value, by_first=slope, by_second=np.zeros(len(index))), labels)
+
+    def table(self, rows: Rows | None = None, one_family: bool = False) -> pd.DataFrame:
+        """Bands hold over each curve, or with `one_family` over all the rows at once."""
+        rows = self.rows() if rows is None else rows
+        pairs, labels = rows.pairs, rows.labels
+        se = np.sqrt(pairs.variance(self.covariance).clip(0))
+        se[np.isnan(pairs.value)] = np.nan
         pointwise, degrees = intervals.normal_quantile(self.level), self.degrees(pairs)
+        family = np.zeros(len(se)) if one_family else labels.groupby([*CURVE, "scale"], sort=False).ngroup().to_numpy()
         simultaneous = np.full(len(se), pointwise)
-        for curve in np.unique(self.curve[pairs.first]):
-            rows = np.flatnonzero((self.curve[pairs.first] == curve) & (se > 0))
-            simultaneous[rows] = intervals.band_quantile(covariance[np.ix_(rows, rows)], self.level)
+        for one in np.unique(family[se > 0]):
+            members = np.flatnonzero((family == one) & (se > 0))
+            simultaneous[family == one] = intervals.band_quantile(
+                pairs[members].covariance(self.covariance), self.level
+            )
         with np.errstate(all="ignore"):
-            stand_in = self._without_variance(pairs) if scale in ("mean", "difference") else np.nan
-            ends = [
-                (interval or intervals.on_log_scale)(
-                    pairs.value, np.where(se == 0, stand_in, intervals.as_student(multiple, degrees) * se)
-                )
-                for multiple in (pointwise, simultaneous)
-            ]
-            null = np.nan if null is None else null
-            distance = pairs.value - null if interval else np.log(pairs.value / null) * pairs.value
+            lower, upper = self._limits(rows, se, intervals.as_student(pointwise, degrees))
+            band_lower, band_upper = self._limits(rows, se, intervals.as_student(simultaneous, degrees))
+            null, value = labels["null"].to_numpy(), pairs.value
+            distance = np.where(labels["interval"] == "log", np.log(value / null) * value, value - null)
             p_value = intervals.two_sided_p(distance / np.where(se > 0, se, np.nan), degrees)
-        own = self.targets.iloc[pairs.first].reset_index(drop=True)
-        numbers = dict(zip(NUMBERS, [pairs.value, se, *ends[0], *ends[1], p_value], strict=True))
-        labels = {name: own[name] for name in [*CURVE, "time"]}
-        labels |= {"estimator": self.estimator, "reference": "" if scale == "mean" else self.reference, "scale": scale}
-        flags = self.flags(pairs, scale)
-        return pd.DataFrame({**labels, **numbers, "flag": pd.Series(flags, dtype=str)}, columns=COLUMNS)
+        numbers = dict(zip(NUMBERS, [value, se, lower, upper, band_lower, band_upper, p_value], strict=True))
+        flag = pd.Series(self.flags(pairs, labels["scale"].to_numpy()), dtype=str)
+        return pd.DataFrame({"estimator": self.estimator, **labels, **numbers, "flag": flag}, columns=COLUMNS)
+
+    def _limits(self, rows: Rows, se: np.ndarray, multiple: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pairs, kind = rows.pairs, rows.labels["interval"].to_numpy()
+        has_range = rows.labels["scale"].isin(["mean", "difference"]).to_numpy()
+        limit = np.where(has_range, self.limit[pairs.first], np.nan)
+        width = np.where(se == 0, np.where(has_range, self._without_variance(pairs), np.nan), multiple * se)
+        lower, upper = np.select(
+            [kind == "logit", kind == "log"],
+            [intervals.on_logit_scale(pairs.value, width, limit), intervals.on_log_scale(pairs.value, width)],
+            intervals.wald(pairs.value, width, limit),
+        )
+        for row in np.flatnonzero(kind == "inverted"):
+            if (curve := self.estimates.risk_curves.get(pairs.first[row])) is not None:
+                lower[row] = np.nanmin([curve.crossing(multiple[row]), pairs.value[row], curve.end[-1]])
+                upper[row] = np.fmax(curve.crossing(-multiple[row]), pairs.value[row])
+        return lower, upper
 
     def degrees(self, pairs: Pairs) -> np.ndarray:
         """[row]: the degrees of freedom, which are infinite without clusters."""
         return np.array([self.estimates.degrees(used) for used in zip(pairs.first, pairs.second, strict=True)])
 
-    def flags(self, pairs: Pairs, scale: str) -> np.ndarray:
-        constant = np.diag(pairs.covariance(self.covariance)) <= 0
-        return np.array(row_flags(self.targets, self.estimator, self.value, pairs, constant, scale), dtype=object)
+    def flags(self, pairs: Pairs, scale: np.ndarray | str) -> np.ndarray:
+        tied = np.zeros(len(self.targets), dtype=bool)
+        for target, curve in self.estimates.risk_curves.items():
+            tied[target] = curve.is_tied()
+        constant = pairs.variance(self.covariance) <= 0
+        flags = row_flags(self.targets.assign(tied=tied), self.estimator, self.value, pairs, constant, scale)
+        return np.array(flags, dtype=object)
 
     def _without_variance(self, pairs: Pairs) -> np.ndarray:
         """The half-width where nobody, or everybody, had the event: the exact binomial one, at the effective size."""
         size = self.targets["effective_size"].to_numpy().clip(1e-9)
         margin = self.limit * (1 - (0.5 - self.level / 2) ** (1 / size))
         return np.maximum(margin[pairs.first], margin[pairs.second])
+
+
+def is_custom(targets: pd.DataFrame) -> np.ndarray:
+    """[target]. Without an outcome model, a custom function of the pooled curve would be another quantity."""
+    return (targets["limit"].isna() & (targets["interval"] == "logit")).to_numpy()

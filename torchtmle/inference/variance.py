@@ -23,7 +23,7 @@ class Corrections:
     """Those that belong to the design, for all estimators alike. `empirical` leaves out the one for few clusters."""
 
     def __init__(self, question: Question, empirical: bool) -> None:
-        self._cohort = question.cohort
+        self._cohort, self.sampling = question.cohort, question.cohort.sampling
         self._shares = None if empirical else design.cluster_shares(question)
         self._units = design.randomised_units(question.cohort)
         self.notes = []

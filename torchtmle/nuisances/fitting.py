@@ -28,43 +28,60 @@ from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, TreatmentTa
 from torchtmle.storage.describe import describe
 
 
-@dataclass(eq=False, kw_only=True)
-class NuisanceFit:
-    """One run of the first stage. Learners see the rows in `order`; predictions return to the user's order."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """What all splits share. Most fields are arguments of `TMLE`.
 
-    cohort: Cohort
+    Attributes
+    ----------
+    order
+        Learners see the rows in this order; predictions return to the user's.
+    targets
+        How many estimates will follow, for the check of memory.
+    """
+
+    libraries: Libraries
     grid: Grid
     order: np.ndarray
-    folds: np.ndarray
-    seed: int
     device: torch.device
     cross_fit: bool
     ensemble: str
     calibrate: bool
     repeats: int
-    progress: Callable[[str], None]
-    notes: list[str]
+    targets: int
 
-    def run(self, libraries: Libraries, targets: int, splits_to_come: int) -> InitialFit:
-        """Fit the libraries. For the check of memory, `targets` and `splits_to_come` say what else must fit."""
-        cohort, grid = self.cohort, self.grid
-        order = torch.as_tensor(self.order, device=self.device)
-        everyone = sample_of(cohort, grid, self.folds, self.seed, self.device)[order]
+
+@dataclass(eq=False, kw_only=True)
+class NuisanceFit:
+    """The fit on one split."""
+
+    cohort: Cohort
+    plan: Plan
+    folds: np.ndarray
+    seed: int
+    notes: list[str]
+    progress: Callable[[str], None]
+
+    def run(self, splits_to_come: int) -> InitialFit:
+        """The predictions of `splits_to_come`, this one included, must fit in memory."""
+        cohort, grid, libraries = self.cohort, self.plan.grid, self.plan.libraries
+        order = torch.as_tensor(self.plan.order, device=self.plan.device)
+        everyone = sample_of(cohort, grid, self.folds, self.seed, self.plan.device)[order]
         shape = (len(cohort.arms), len(cohort), len(cohort.causes), len(grid))
         dtype = storage_dtype(int(np.prod(shape)))
-        self._check(everyone, libraries, dtype.itemsize, targets, splits_to_come)
+        self._check(everyone, libraries, dtype.itemsize, self.plan.targets, splits_to_come)
         self._candidates: dict[str, list[Candidate]] = {}
         self._tables: dict[str, list[pd.DataFrame]] = {"learners": [], "calibration": []}
 
-        event_hazards = large_empty(shape, dtype, self.device)
-        censoring_hazards = large_empty((*shape[:2], len(grid)), dtype, self.device)
+        event_hazards = large_empty(shape, dtype, self.plan.device)
+        censoring_hazards = large_empty((*shape[:2], len(grid)), dtype, self.plan.device)
         outputs = [*event_hazards.unbind(2), censoring_hazards]
         outcomes = outcome_statuses(cohort).items()
         for (name, status), library, output in zip(outcomes, libraries.hazards, outputs, strict=True):
             self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output, order)
-        chances = self._fit(TreatmentTask(everyone, cohort, self.order), libraries.propensity)[:, order.argsort()]
+        chances = self._fit(TreatmentTask(everyone, cohort, self.plan.order), libraries.propensity)[:, order.argsort()]
         slope = None
-        if self.calibrate and self.cross_fit and _is_learnt_ensemble(self._candidates["treatment"]):
+        if self.plan.calibrate and self.plan.cross_fit and _is_learnt_ensemble(self._candidates["treatment"]):
             chances, slope = recalibrate(chances, cohort)
 
         tables = {name: pd.concat(parts, ignore_index=True) for name, parts in self._tables.items()}
@@ -92,19 +109,19 @@ class NuisanceFit:
         by_outcome = dict(zip(outcome_statuses(self.cohort), libraries.hazards, strict=True))
         return {
             "libraries": describe(by_outcome | {"treatment": libraries.propensity}),
-            "cross_fit": bool(self.cross_fit),
+            "cross_fit": bool(self.plan.cross_fit),
             "folds": int(self.folds.max()) + 1,
-            "repeats": int(self.repeats),
-            "ensemble": self.ensemble,
+            "repeats": int(self.plan.repeats),
+            "ensemble": self.plan.ensemble,
             "seed": int(self.seed),
         }
 
     def _fit(self, task: Task, library: Library) -> Tensor:
         learner = SuperLearner(
             task=task,
-            sampling=self.cohort.sampling[self.order],
-            cross_fit=self.cross_fit,
-            discrete=self.ensemble == "discrete",
+            sampling=self.cohort.sampling[self.plan.order],
+            cross_fit=self.plan.cross_fit,
+            discrete=self.plan.ensemble == "discrete",
             progress=self.progress,
         )
         predicted, self._candidates[task.name], table = learner.fit(library)
@@ -115,9 +132,9 @@ class NuisanceFit:
         predicted = self._fit(task, library)
         self._tables["calibration"].append(calibration(task, predicted))
         capped = 0
-        for rows in blocks(len(order), 2 * len(self.grid)):
+        for rows in blocks(len(order), 2 * len(self.plan.grid)):
             capped += int((predicted[:, rows].amax(2) >= LARGEST_INCREMENT).any(0).sum())
-            output.index_copy_(1, order[rows], to_chances(predicted[:, rows], self.grid))
+            output.index_copy_(1, order[rows], to_chances(predicted[:, rows], self.plan.grid))
         if capped:
             self.notes.append(
                 f"{task.name}: {capped} subjects' hazards were capped at {LARGEST_INCREMENT:g} in a cell."
@@ -127,7 +144,7 @@ class NuisanceFit:
         cohort = self.cohort
         for learner in libraries.propensity.values():
             weight_keyword(learner, cohort)
-        one_hazard, causes = size * len(cohort.arms) * len(self.grid), len(cohort.causes)
+        one_hazard, causes = size * len(cohort.arms) * len(self.plan.grid), len(cohort.causes)
         learning = max(
             one_hazard * len(library) + max(learner.bytes_per_subject(sample) for learner in library.values())
             for library in libraries.hazards
@@ -135,7 +152,7 @@ class NuisanceFit:
         needed = len(cohort) * (
             one_hazard * (causes + 1) * splits + max(learning, targeting_bytes(one_hazard, causes, targets))
         )
-        what = f"{len(cohort):,} rows x {len(self.grid)} cells x {len(cohort.arms)} arms x {causes} causes"
+        what = f"{len(cohort):,} rows x {len(self.plan.grid)} cells x {len(cohort.arms)} arms x {causes} causes"
         check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")
 
 

@@ -32,6 +32,8 @@ class InitialFit:
         What the data say against nuisances that were given as known.
     repeats
         The fits on further cross-fitting splits.
+    relearn
+        Fits the same learners on the same folds to a changed cohort; None for supplied or loaded predictions.
     """
 
     cohort: Cohort
@@ -46,10 +48,22 @@ class InitialFit:
     candidates: dict[str, list[Candidate]] = field(default_factory=dict)
     doubts: tuple[Doubt, ...] = ()
     repeats: tuple[InitialFit, ...] = ()
+    relearn: Callable[[Cohort], InitialFit] | None = None
 
     @property
     def splits(self) -> tuple[InitialFit, ...]:
         return (self, *self.repeats)
+
+    def take(self, rows: np.ndarray, cohort: Cohort) -> InitialFit:
+        """This split's predictions for the subjects `rows`, who make up `cohort`."""
+        return InitialFit(
+            cohort=cohort,
+            grid=self.grid,
+            event_hazards=self.event_hazards[:, rows],
+            censoring_hazards=self.censoring_hazards[:, rows],
+            propensity=self.propensity[:, rows],
+            notes=[],
+        )
 
     def refined(self, times: np.ndarray, device: torch.device) -> tuple[Grid, Callable[[Tensor], Tensor]]:
         """The grid that has `times` as edges and ends at the last, and the map of hazards [..., cell] onto it."""

@@ -4,6 +4,7 @@ from torchtmle.plots.comparisons import runs, study
 from torchtmle.plots.fitting import calibration, hal_path, learners, trace
 from torchtmle.plots.forests import forest
 from torchtmle.plots.over_time import curves, effect
+from torchtmle.plots.tipping import tipping_point
 from torchtmle.plots.treatment import balance, overlap
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "overlap",
     "runs",
     "study",
+    "tipping_point",
     "trace",
 ]

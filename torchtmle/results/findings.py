@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchtmle.data.sampling import Sampling
 from torchtmle.inference.estimates import Estimates
+from torchtmle.inference.quantiles import RiskCurve
 
 _ESTIMATE_KEYS = ("value", "influence", "adjustment", "cluster_shares")
 
@@ -35,9 +36,7 @@ class Findings:
     def to_content(self) -> dict[str, Any]:
         """Plain content for an archive. The keys here are part of the stored format."""
         return {
-            "estimates": {
-                name: {key: getattr(one, key) for key in _ESTIMATE_KEYS} for name, one in self.estimates.items()
-            },
+            "estimates": {name: _estimates_to_content(one) for name, one in self.estimates.items()},
             "sampling": vars(self.estimates["tmle"].sampling),
             "targets": self.targets,
             "diagnostics": self.diagnostics,
@@ -49,12 +48,23 @@ class Findings:
     def from_content(cls, content: dict[str, Any]) -> Findings:
         sampling = Sampling(**content["sampling"])
         return cls(
-            estimates={name: Estimates(**parts, sampling=sampling) for name, parts in content["estimates"].items()},
+            estimates={name: _estimates_from_content(parts, sampling) for name, parts in content["estimates"].items()},
             targets=content["targets"] if "strained" in content["targets"] else _from_version_1(content["targets"]),
             diagnostics=content["diagnostics"],
             notes=content["notes"],
             config=content["config"],
         )
+
+
+def _estimates_to_content(estimates: Estimates) -> dict[str, Any]:
+    curves = [[int(target), vars(curve)] for target, curve in estimates.risk_curves.items()]
+    return {key: getattr(estimates, key) for key in _ESTIMATE_KEYS} | {"risk_curves": curves}
+
+
+def _estimates_from_content(content: dict[str, Any], sampling: Sampling) -> Estimates:
+    curves = {target: RiskCurve(**fields) for target, fields in content.get("risk_curves", [])}
+    fields = {key: content[key] for key in _ESTIMATE_KEYS if key in content}
+    return Estimates(**fields, sampling=sampling, risk_curves=curves)
 
 
 def _from_version_1(targets: pd.DataFrame) -> pd.DataFrame:
@@ -64,4 +74,8 @@ def _from_version_1(targets: pd.DataFrame) -> pd.DataFrame:
         strained=(targets["share_bounded"] > 0.01) | (targets["effective_size"] < wanted / 4),
         few_clusters=targets["clusters"] < 30,
         doubted=False,
+        scale="mean",
+        reference="",
+        interval="logit",
+        null=np.nan,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,13 +13,14 @@ import pandas as pd
 from torch import Tensor
 
 from torchtmle.data.labels import label_index
-from torchtmle.errors import ConfigError, check_choice, check_number, suggests_keywords
+from torchtmle.errors import ConfigError, TorchTMLEWarning, check_choice, check_count, check_number, suggests_keywords
 from torchtmle.inference import delta, hypotheses, intervals, sensitivity
 from torchtmle.inference.estimates import Pairs
-from torchtmle.inference.table import TARGET, Tabulator
+from torchtmle.inference.table import TARGET, Tabulator, is_custom
 from torchtmle.nuisances.nuisances import Nuisances
 from torchtmle.results import display
 from torchtmle.results.findings import Findings
+from torchtmle.results.reanalysis import Reanalysis, checked_deltas, chosen_rows, tipping_pairs
 from torchtmle.storage.archive import write_archive
 
 
@@ -44,7 +46,7 @@ class Result:
         self,
         findings: Findings,
         nuisances: Nuisances | None = None,
-        retarget: Callable[[float], Findings] | None = None,
+        analysis: Reanalysis | None = None,
     ) -> None:
         targets = findings.targets
         self._findings, self._estimates, self._targets = findings, findings.estimates, targets
@@ -56,7 +58,7 @@ class Result:
             "overlap": targets[["intervention", "subgroup", "time", *overlap]].drop_duplicates(ignore_index=True),
             "convergence": targets[[*TARGET, "events", "score", "threshold", "converged"]],
         }
-        self.nuisances, self._retarget = nuisances, retarget
+        self.nuisances, self._analysis = nuisances, analysis
         self._tables: dict[tuple[str, float, str], pd.DataFrame] = {}
 
     @property
@@ -83,13 +85,14 @@ class Result:
         return pd.concat(parts, ignore_index=True)
 
     def influence(self, estimator: str = "tmle") -> pd.DataFrame:
-        """The centred influence values: a row for each subject, and a column for each mean."""
+        """The centred influence values: a row for each subject, and a column for each mean or direct comparison."""
         check_choice(
             "estimator", estimator, [name for name, one in self._estimates.items() if one.influence is not None]
         )
         table = pd.DataFrame(self._estimates[estimator].influence, copy=True)
-        table.columns = pd.MultiIndex.from_frame(self._targets[TARGET])
-        return table.loc[:, self._targets["limit"].notna().to_numpy()] if estimator in ("ipw", "unadjusted") else table
+        levels = TARGET if (self._targets["scale"] == "mean").all() else [*TARGET, "scale"]
+        table.columns = pd.MultiIndex.from_frame(self._targets[levels])
+        return table.loc[:, ~is_custom(self._targets)] if estimator in ("ipw", "unadjusted") else table
 
     @suggests_keywords
     def contrast(
@@ -110,7 +113,7 @@ class Result:
         """
         tabulator = self._tabulator(estimator, level, reference)
         pairs = delta.contrast_pairs(function, tabulator.value, *tabulator.compared())
-        return tabulator.rows(pairs, name, None if log else intervals.wald, null)
+        return tabulator.table(tabulator.contrasts(pairs, name, "log" if log else "wald", null))
 
     @suggests_keywords
     def derive(
@@ -149,6 +152,18 @@ class Result:
         check_choice("scale", scale, ["difference", "ratio"])
         return hypotheses.equal_effects(self._tabulator(estimator, 0.95, reference), scale)
 
+    @suggests_keywords
+    def bands(
+        self, rows: Any = None, level: float = 0.95, estimator: str = "tmle", reference: Any = None
+    ) -> pd.DataFrame:
+        """Some rows of the summary, with `band_lower` and `band_upper` that hold for all of them at once.
+
+        `rows` is a query such as "scale == 'difference'", a mask, or a part of `summary()`. By default it is all rows.
+        """
+        tabulator = self._tabulator(estimator, level, reference)
+        family = chosen_rows(rows, self.summary(estimator, level, reference))
+        return tabulator.table(tabulator.rows()[family], one_family=True)
+
     def e_values(self, level: float = 0.95) -> pd.DataFrame:
         """How strong unmeasured confounding would have to be to explain each risk or survival ratio away."""
         return sensitivity.e_values(self.summary(level=level))
@@ -164,27 +179,91 @@ class Result:
         """
         if bounds is None and "bound_sensitivity" in self.diagnostics:
             return self.diagnostics["bound_sensitivity"].copy()
-        if self._retarget is None:
-            raise ConfigError("A loaded result has no nuisances. Load those, and target them with TMLE(bound=...).")
+        analysis = self._reanalysis()
         own, parts = self.config["bound"], []
         for bound in [own * 2.0**k for k in range(-2, 3) if own * 2.0**k < 1] if bounds is None else bounds:
             check_number("Each of bounds", bound, 0, 1)
             same = bound == own or (bound < own and self._targets["share_bounded"].max() == 0)
-            result = self if same else Result(self._retarget(bound))
+            result = self if same else Result(analysis.retarget(bound))
             share_bounded = result.diagnostics["overlap"]["share_bounded"].max()
             parts.append(result.summary().assign(bound=bound, share_bounded=share_bounded))
         self.diagnostics["bound_sensitivity"] = pd.concat(parts, ignore_index=True)
         return self.bound_sensitivity()
+
+    @suggests_keywords
+    def tipping_point(
+        self,
+        deltas: Sequence[float] | None = None,
+        *,
+        estimand: str | None = None,
+        cause: Any = None,
+        time: float | None = None,
+        subgroup: str | None = None,
+        level: float = 0.95,
+        reference: Any = None,
+    ) -> pd.DataFrame:
+        """A difference of risks, or of survival, if censored subjects fare worse or better than those who stay.
+
+        After censoring, the hazard of the event is multiplied by `delta` under the intervention, and by
+        `reference_delta` under the reference. There is a row for each pair of `deltas`, by default from 0 to
+        infinity. `changed` says that the interval's verdict differs from that at 1. Further rows, marked `tipping`, are
+        the points at which it changes while the other multiplier is 1.
+
+        `estimand`, `cause`, `time` and `subgroup` pick the quantity: by default the first, at its last time. The table
+        is kept in `diagnostics`.
+        """
+        tabulator = self._tabulator("tmle", level, reference)
+        pairs = tipping_pairs(tabulator, {"estimand": estimand, "cause": cause, "subgroup": subgroup, "time": time})
+        table = self._reanalysis().tipping_point(tabulator, pairs, None if deltas is None else checked_deltas(deltas))
+        return self._kept("tipping_point", table)
+
+    @suggests_keywords
+    def e_value_benchmarks(self, covariates: Any = None, *, reference: Any = None) -> pd.DataFrame:
+        """How far each comparison moves when covariates are left out, as a yardstick for an unmeasured confounder.
+
+        `covariates` lists those to leave out one by one (by default all), or maps names to groups of them. Each refits
+        the learners on the same folds. For a ratio of probabilities, `e_value` is the E-value of the factor by which
+        it moved, to be set beside `e_value_of_estimate`. The table is kept in `diagnostics`.
+        """
+        table = self._reanalysis().benchmarks(self._tabulator("tmle", 0.95, reference), covariates)
+        return self._kept("e_value_benchmarks", table)
+
+    @suggests_keywords
+    def bootstrap(
+        self, replicates: int = 200, *, seed: int = 0, level: float = 0.95, reference: Any = None
+    ) -> pd.DataFrame:
+        """The summary beside a bootstrap of the targeting step, as a check on its intervals.
+
+        Subjects, or clusters, are resampled with their nuisances held fixed. `failed` counts the replicates without a
+        value for the row: an arm was not drawn, targeting did not converge, or the value is undefined. The bootstrap's
+        figures rest on the others. The table is kept in `diagnostics`.
+        """
+        check_count("replicates", replicates, 2)
+        check_count("seed", seed, 0)
+        table = self._reanalysis().bootstrap(self._tabulator("tmle", level, reference), replicates, seed)
+        if failed := table["failed"].where(table["estimate"].notna(), 0).max():
+            message = f"Up to {failed} of {replicates} bootstrap replicates gave no value for a row; see `failed`."
+            warnings.warn(message, TorchTMLEWarning, stacklevel=3)
+        return self._kept("bootstrap", table)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Store the result for `torchtmle.load`. The file holds each subject's influence values."""
         findings = replace(self._findings, diagnostics=self.diagnostics, notes=self.notes, config=self.config)
         write_archive(path, "result", findings.to_content(), overwrite)
 
+    def _reanalysis(self) -> Reanalysis:
+        if self._analysis is None:
+            raise ConfigError("A loaded result has no nuisances. Load those, and target them with TMLE().target.")
+        return self._analysis
+
+    def _kept(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
+        self.diagnostics[name] = table
+        return table.copy()
+
     def _tabulator(self, estimator: str, level: float, reference: Any) -> Tabulator:
         check_choice("estimator", estimator, self._estimates)
         check_number("level", level, 0, 1)
-        names = self._targets["intervention"].unique().tolist()
+        names = [name for name in pd.unique(self._targets[["intervention", "reference"]].to_numpy().T.ravel()) if name]
         wanted = self.config["question"]["reference"] if reference is None else reference
         chosen = names[label_index(wanted, names, "intervention")]
         return Tabulator(estimator, self._estimates[estimator], self._targets, chosen, level)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.inference.estimates import Estimates
+from torchtmle.inference.quantiles import RiskCurve
 from torchtmle.inference.table import TARGET
 from torchtmle.results.findings import Findings
 
@@ -19,7 +20,7 @@ def combine_splits(splits: list[Findings]) -> Findings:
     if len(splits) == 1:
         return first
     each = [
-        one.targets[TARGET].assign(
+        one.targets[[*TARGET, "scale"]].assign(
             repeat=number,
             estimate=one.estimates["tmle"].value,
             se=np.sqrt(np.diag(one.estimates["tmle"].covariance).clip(0)),
@@ -40,10 +41,18 @@ def _mean(splits: list[Estimates]) -> Estimates:
     values = np.stack([one.value for one in splits])
     if splits[0].influence is None:
         return replace(splits[0], value=values.mean(0))
-    influence = sum(np.asarray(one.influence) / len(splits) for one in splits)
+    influence = np.mean([np.asarray(one.influence) for one in splits], axis=0)
     mean = replace(splits[0], value=values.mean(0), influence=influence, adjustment=None)
-    covariance = np.mean([one.covariance for one in splits], axis=0) + np.cov(values.T, ddof=0)
-    return replace(mean, adjustment=covariance - mean.covariance)
+    covariance = np.mean([one.covariance for one in splits], axis=0) + np.cov(
+        np.nan_to_num(values - mean.value).T, ddof=0
+    )
+    curves = {target: _mean_curve([one.risk_curves[target] for one in splits]) for target in mean.risk_curves}
+    return replace(mean, adjustment=covariance - mean.covariance, risk_curves=curves)
+
+
+def _mean_curve(curves: list[RiskCurve]) -> RiskCurve:
+    risks, variances = np.stack([one.risk for one in curves]), np.stack([one.se**2 for one in curves])
+    return replace(curves[0], risk=risks.mean(0), se=np.sqrt(variances.mean(0) + risks.var(0)))
 
 
 def _worst(tables: list[pd.DataFrame]) -> pd.DataFrame:

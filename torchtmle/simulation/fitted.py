@@ -20,10 +20,10 @@ from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.hazards.times import checked_times
-from torchtmle.inference.table import TARGET
 from torchtmle.learners import HazardLearner, HazardSample, KnownPropensity
 from torchtmle.nuisances.initial import InitialFit
-from torchtmle.simulation.scenario import Scenario, true_weights
+from torchtmle.simulation.scenario import Scenario
+from torchtmle.simulation.truth import true_values
 
 
 class FittedScenario(Scenario):
@@ -76,16 +76,16 @@ class FittedScenario(Scenario):
     ) -> pd.DataFrame:
         """The true mean of each target, exactly: an average over the rows of the fit."""
         cohort = replace(self._cohort, causes=self.causes, column_of={"treatment": "treatment"})
-        question = Question(cohort, estimands or Risk(self.times), interventions, None, subgroups, among)
+        question = Question(cohort, estimands or Risk(self.times), interventions, None, subgroups, among, self.end)
         if question.times.max() > self.end:
             raise ConfigError(f"The fit reaches time {self.end:g}, not {question.times.max():g}.")
         grid, parent, share = self._grid.refined(question.times)
-        weights, total = true_weights(question, self._propensity), 0.0
-        for rows in blocks(len(cohort), self._events[:, 0].numel()):
-            hazards = self._events[:, rows][..., parent] * torch.from_numpy(share)
-            values = question.values(CellCurves(hazards.flatten(0, 1), grid, self.causes)).numpy()
-            total += weights[..., rows].reshape(*weights.shape[:2], -1) @ values
-        return question.targets[TARGET].assign(truth=np.ravel(total))
+        curves = (
+            (arm, rows, CellCurves(hazards[rows][..., parent] * torch.from_numpy(share), grid, self.causes))
+            for rows in blocks(len(cohort), self._events[0, 0].numel())
+            for arm, hazards in enumerate(self._events)
+        )
+        return true_values(question, self._propensity, curves)
 
     def _chances_of_arms(self, covariates: pd.DataFrame) -> dict[Any, np.ndarray]:
         rows = _look_up(self._cohort.encoding.matrix(covariates), self._cohort.matrix)

@@ -25,14 +25,19 @@ def stored_rows(table: pd.DataFrame) -> list[list[Any]]:
     return [[x.item() if isinstance(x, np.generic) else x for x in row] for row in table.to_numpy().tolist()]
 
 
-def with_contrasts(means: pd.DataFrame) -> pd.DataFrame:
-    """True means with their differences and ratios from the reference: arm 0 if present, else the first."""
+def with_contrasts(truth: pd.DataFrame) -> pd.DataFrame:
+    """True values, with the means' differences and ratios from the reference: arm 0 if present, else the first."""
+    if "scale" not in truth:
+        truth = truth.assign(reference="", scale="mean")
+    means = truth[truth["scale"] == "mean"].drop(columns=["reference", "scale"])
+    if means.empty:
+        return truth[[*KEYS, "truth"]]
     names = means["intervention"].unique().tolist()
     reference = "0" if "0" in names else names[0]
     base = means[means["intervention"] == reference].rename(columns={"intervention": "reference", "truth": "base"})
     both = means[means["intervention"] != reference].merge(base, on=["estimand", "cause", "time", "subgroup"])
     parts = [
-        means.assign(reference="", scale="mean"),
+        truth,
         both.assign(scale="difference", truth=both["truth"] - both["base"]),
         both.assign(scale="ratio", truth=both["truth"] / both["base"].where(both["base"] > 0)),
     ]

@@ -19,9 +19,9 @@ from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.times import checked_times
-from torchtmle.inference.table import TARGET
 from torchtmle.learners import KnownHazard, KnownPropensity
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
+from torchtmle.simulation.truth import true_values
 
 Covariates = dict[str, np.ndarray]
 CumulativeHazard = Callable[[np.ndarray, np.ndarray, Covariates], np.ndarray]
@@ -123,13 +123,12 @@ class Scenario:
         )
         question = Question(cohort_of(data), estimands or Risk(self.times), interventions, None, subgroups, among)
         treated = self._true_propensity(frame)
-        weights = true_weights(question, np.stack([1 - treated, treated]))
-        total = np.zeros((*weights.shape[:2], len(question.quantities)))
-        for rows in blocks(len(frame), _TIME_STEPS):
-            for arm in (0, 1):
-                curves = self._curves(data.causes, np.array(arm), self._columns(frame[rows]), question.times)
-                total += weights[:, :, arm, rows] @ question.values(curves).numpy()
-        return question.targets[TARGET].assign(truth=total.ravel())
+        curves = (
+            (arm, rows, self._curves(data.causes, np.array(arm), self._columns(frame[rows]), question.times))
+            for rows in blocks(len(frame), _TIME_STEPS)
+            for arm in (0, 1)
+        )
+        return true_values(question, np.stack([1 - treated, treated]), curves)
 
     def _draw(self, uniforms: np.ndarray, generator: np.random.Generator) -> pd.DataFrame:
         named = zip(self.covariates.items(), uniforms.T.clip(1e-15), strict=True)
@@ -201,17 +200,6 @@ class Scenario:
 
     def __repr__(self) -> str:
         return f"Scenario({self.name!r}: covariates {list(self.covariates)}, causes {self.causes})"
-
-
-def true_weights(question: Question, propensity: np.ndarray) -> np.ndarray:
-    """[group, intervention, arm, subject]: each true value is the sum of these times psi(a, L)."""
-    density = question.cohort.weight
-    if question.in_overlap:
-        density = density * propensity.prod(0)
-    elif question.among is not None:
-        density = density * propensity[question.among]
-    members = (question.reach > 0) * density
-    return members[:, None, None] * question.assignment / members.sum(1)[:, None, None, None]
 
 
 def _no_hazard(time: np.ndarray, arm: np.ndarray, covariates: Covariates) -> np.ndarray:

@@ -44,9 +44,9 @@ def as_in_version_1(method: Method) -> Method:
         learners.SplinePropensity(),
         learners.BoostedPropensity(),
     ]
-    for name, default in zip(_LIBRARIES, (hazards, hazards, propensities), strict=True):
+    for name in _LIBRARIES:
         if getattr(tmle, name) is None:
-            setattr(tmle, name, default)
+            setattr(tmle, name, propensities if name == "propensity_learner" else hazards)
     if isinstance(tmle.event_learner, dict):
         tmle.event_learner = {cause: hazards if one is None else one for cause, one in tmle.event_learner.items()}
     return Method(tmle, method.report, method.known)

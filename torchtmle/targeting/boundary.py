@@ -12,8 +12,7 @@ from torchtmle.targeting.problem import Problem
 
 def settle_boundary(problem: Problem) -> bool:
     """Change the hazards of every setting on the boundary, and say whether there was any."""
-    question = problem.question
-    informs = ((question.reach[:, None] * question.followed) > 0).reshape(-1, len(problem.cohort))
+    informs = problem.question.informs > 0
     without_events = [_remove_hazard(problem, setting, rows) for setting, rows in enumerate(informs)]
     without_survivors = [_exhaust_survival(problem, setting, rows) for setting, rows in enumerate(informs)]
     return any(without_events + without_survivors)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchtmle.compute.blocks import large_empty
 from torchtmle.errors import ConfigError
+from torchtmle.estimands.functionals import Functionals
+from torchtmle.estimands.summaries.settled import Linearisation
 from torchtmle.targeting.influence import influence_terms, martingale_term
 from torchtmle.targeting.problem import Problem
 
@@ -20,6 +22,8 @@ class Evaluation:
 
     Attributes
     ----------
+    functionals, linearisation
+        The targets here: the question's means, and the components of its summaries at these hazards.
     estimate, score
         [target]: the plug-in estimate, and the mean of the influence function.
     influence
@@ -30,6 +34,8 @@ class Evaluation:
         [target, target]: how fast the scores fall along the fluctuation, as the observed martingale terms show it.
     """
 
+    functionals: Functionals
+    linearisation: Linearisation | None
     estimate: np.ndarray
     score: np.ndarray
     influence: np.ndarray
@@ -38,16 +44,24 @@ class Evaluation:
 
 
 def evaluate(problem: Problem) -> Evaluation:
-    """Equation 4 at the problem's current hazards."""
-    targets, like = len(problem.question), problem.blocks[0].weight
+    """Equation 4 for the question, at the problem's current hazards."""
+    linearisation = problem.linearisation()
+    functionals = Functionals.of(problem.question, linearisation)
+    return replace(evaluate_functionals(problem, functionals), linearisation=linearisation)
+
+
+def evaluate_functionals(problem: Problem, functionals: Functionals) -> Evaluation:
+    targets, like, psi = len(functionals), problem.blocks[0].weight, problem.psi(functionals)
+    setting, column = (torch.as_tensor(x, device=problem.device) for x in (functionals.setting, functionals.column))
     estimate, score, variance = like.new_zeros(3, targets)
     information = like.new_zeros(targets, targets)
     influence = large_empty((len(problem.cohort), targets), like.dtype, problem.device)
     for block in problem.blocks:
         hazard = block.hazard()
-        values = problem.psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
-        own = martingale_term(problem.psi, block.own(hazard), block.own(block.clever_weight), block.follow_up)
-        plug_in, martingale = influence_terms(values, own, block.members, block.own_reach)
+        values = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
+        own = martingale_term(psi, block.own(hazard), block.own(block.clever_weight), block.follow_up)
+        members, reach = block.members.permute(1, 2, 0)[..., setting], block.own_reach[:, setting]
+        plug_in, martingale = influence_terms(values[..., column], own[:, column], members, reach)
         estimate += block.weight @ plug_in
         score += block.weight @ martingale
         variance += block.weight @ martingale.square()
@@ -59,10 +73,11 @@ def evaluate(problem: Problem) -> Evaluation:
         influence[block.rows] = plug_in.add_(martingale)
     if not torch.isfinite(information).all():
         raise ConfigError("An estimand's derivative is not finite, as that of a root or a log at 0. Guard it.")
-    mean = (estimate + score).view(len(problem.blocks[0].members), -1)
     for block in problem.blocks:
-        influence[block.rows] -= (block.members.sum(1).T[:, :, None] * mean).flatten(1)
+        influence[block.rows] -= block.members.sum(1).T[:, setting] * (estimate + score)
     return Evaluation(
+        functionals=functionals,
+        linearisation=None,
         estimate=estimate.cpu().numpy(),
         score=score.cpu().numpy(),
         influence=influence.cpu().numpy(),

@@ -37,18 +37,17 @@ def influence_terms(values: Tensor, martingale: Tensor, members: Tensor, reach: 
     Parameters
     ----------
     values
-        [arm, subject, quantity]: psi(a, L).
+        [arm, subject, target]: psi(a, L).
     martingale
-        [subject, quantity], from `martingale_term`.
+        [subject, target], from `martingale_term`.
     members, reach
-        [setting, arm, subject] and [subject, setting]: pi*(a | L) and pi*(A | L), each times the subgroup's weight.
+        [arm, subject, target] and [subject, target]: pi*(a | L) and pi*(A | L), each times the subgroup's weight.
 
     Returns
     -------
     The plug-in term sum_a pi*(a | L) psi(a, L), and pi*(A | L) times the martingale term.
     """
-    plug_in = torch.bmm(members.permute(2, 0, 1), values.transpose(0, 1))
-    return plug_in.flatten(1), (reach[:, :, None] * martingale[:, None]).flatten(1)
+    return (members * values).sum(0), reach * martingale
 
 
 def clever_covariate(psi: Psi, hazard: Tensor, direction: Tensor) -> Tensor:

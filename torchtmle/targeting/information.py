@@ -8,32 +8,36 @@ import torch
 from torch import Tensor
 
 from torchtmle.compute.blocks import blocks
-from torchtmle.estimands.question import Question
+from torchtmle.estimands.functionals import Functionals
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.targeting.problem import Problem
 
 
-def linearised(question: Question, hazards: Tensor, grid: Grid, built_in_only: bool) -> tuple[Tensor, Tensor]:
+def linearised(functionals: Functionals, hazards: Tensor, grid: Grid, built_in_only: bool) -> tuple[Tensor, Tensor]:
     """psi [row, quantity] at a few `hazards` [row, cause, cell], and its Jacobian [row, cause, cell, quantity]."""
     hazards, values, gradients = within_one(hazards, grid), [], []
     # Each quantity is differentiated on its own copy of the hazards, so one backward pass serves a block of them.
-    for part in blocks(len(question.quantities), hazards.numel()):
+    for part in blocks(functionals.width, hazards.numel()):
         with torch.enable_grad():
             copies = hazards.expand(part.stop - part.start, -1, -1, -1).clone().requires_grad_()
-            every = question.values(CellCurves(copies.flatten(0, 1), grid, question.cohort.causes), built_in_only)
+            every = functionals.values(
+                CellCurves(copies.flatten(0, 1), grid, functionals.question.cohort.causes), built_in_only
+            )
             own = every.unflatten(0, copies.shape[:2])[..., part].diagonal(dim1=0, dim2=2)
             gradients.append(_gradient(own.sum(), copies))
         values.append(own.detach())
     return torch.cat(values, 1), torch.cat(gradients).permute(1, 2, 3, 0).contiguous()
 
 
-def pooled_clever_covariates(problem: Problem, hazards: Tensor) -> Iterator[tuple[slice, Tensor]]:
+def pooled_clever_covariates(
+    problem: Problem, functionals: Functionals, hazards: Tensor
+) -> Iterator[tuple[slice, Tensor]]:
     """Some rows of `hazards` [row, cause, cell] at a time, with each quantity's H [row, cause, cell, quantity]."""
-    step = max(1, 2**18 // (hazards[0].numel() * len(problem.question.quantities)))
+    step = max(1, 2**18 // (hazards[0].numel() * functionals.width))
     for part in (slice(start, start + step) for start in range(0, len(hazards), step)):
         exposure = CellCurves(within_one(hazards[part], problem.grid), problem.grid, problem.cohort.causes).exposure
-        jacobian = linearised(problem.question, hazards[part], problem.grid, built_in_only=False)[1]
+        jacobian = linearised(functionals, hazards[part], problem.grid, built_in_only=False)[1]
         # Where survival has all but run out, the quotient is rounding error, and next to nobody is at risk.
         yield part, jacobian * torch.where(exposure > 1e-100, 1 / exposure, 0.0)[:, None, :, None]
 
@@ -50,8 +54,8 @@ class ExpectedInformation:
     weighted subjects, it is far too small and a Newton step overshoots. This one sees the expected events.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, functionals: Functionals) -> None:
+        self.problem, self._functionals = problem, functionals
         arms = torch.arange(len(problem.cohort.arms), device=problem.device)[:, None]
         expected, exposed = [], []
         for block in problem.blocks:
@@ -60,7 +64,7 @@ class ExpectedInformation:
             exposed.append(in_arm @ exposure)
         hazards = torch.stack(expected).sum(0) / torch.stack(exposed).sum(0).clamp_min(1e-100)[:, None]
         # [arm, cause, cell, quantity]
-        self.clever = torch.cat([clever for _, clever in pooled_clever_covariates(problem, hazards)])
+        self.clever = torch.cat([clever for _, clever in pooled_clever_covariates(problem, functionals, hazards)])
 
     def matrix(self) -> Tensor:
         """[target, target]: the information of the fluctuation, at the current hazards."""
@@ -87,5 +91,5 @@ class ExpectedInformation:
         for arm, pair in means.any(2).nonzero().tolist():
             clever, mean = self.clever[arm], means[arm, pair].view(causes, cells, 1)
             total[pair] += (clever * mean).flatten(0, 1).T @ clever.flatten(0, 1)
-        total = total.view(settings, settings, quantities, quantities).transpose(1, 2)
-        return total.reshape(settings * quantities, -1)
+        setting, column = self._functionals.setting, self._functionals.column
+        return total[setting[:, None] * settings + setting, column[:, None], column]

@@ -16,22 +16,21 @@ from torchtmle.targeting.submodel import Submodel
 
 @dataclass(frozen=True, eq=False)
 class Targeted:
-    """The first and the last evaluation, the rule that knows how the steps between them went, and their guide."""
+    """The last evaluation, the rule that knows how the steps went, and their guide."""
 
-    initial: Evaluation
     final: Evaluation
     rule: StoppingRule
     information: ExpectedInformation
 
 
-def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
-    """Update the problem's hazards in place."""
-    initial = evaluate(problem)
+def run_targeting(problem: Problem, algorithm: Targeting, initial: Evaluation) -> Targeted:
+    """Update the problem's hazards in place, starting from their `initial` evaluation."""
     current = evaluate(problem) if settle_boundary(problem) else initial
-    information = ExpectedInformation(problem)
+    information = ExpectedInformation(problem, current.functionals)
     rule = StoppingRule(problem, algorithm, initial)
     while not rule.stops_at(current):
-        submodel = Submodel(problem, direction(current, information, algorithm.norm, rule.least_threshold))
+        towards = direction(current, information, algorithm.norm, rule.least_threshold)
+        submodel = Submodel(problem, current.functionals, towards)
         step = algorithm.choose(submodel)
         if step is None:
             break
@@ -39,4 +38,4 @@ def run_targeting(problem: Problem, algorithm: Targeting) -> Targeted:
         submodel.move(eps)
         rule.record_step(effect)
         current = evaluate(problem)
-    return Targeted(initial, current, rule, information)
+    return Targeted(current, rule, information)

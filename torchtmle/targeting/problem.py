@@ -5,10 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
+from torchtmle.estimands.summaries.settled import Linearisation
 from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.nuisances.initial import InitialFit
+from torchtmle.targeting.influence import Psi
 from torchtmle.targeting.weights import selection_chance, uncensored_chance
 from torchtmle.targeting.workspace import Block, allocate_blocks
 
@@ -59,7 +62,19 @@ class Problem:
         propensity = self._initial.propensity[arm, block.rows, None].to(self.device)
         return propensity * uncensored_chance(hazard, self.censoring(block, arm), self.grid)
 
-    def psi(self, hazard: Tensor) -> tuple[Tensor, Tensor]:
-        """psi [subject, quantity], and S(r-) phi(X_r) [subject, cell] guarded against underflow."""
-        curves = CellCurves(hazard, self.grid, self.cohort.causes)
-        return self.question.values(curves), curves.exposure.detach().clamp_min(1e-200)
+    def linearisation(self) -> Linearisation | None:
+        """The question's summaries, if it has any, at the population's current curves."""
+        if not len(self.question.summaries):
+            return None
+        parts = []
+        for block in self.blocks:
+            chances = CellCurves(block.hazard().flatten(0, 1), self.grid, self.cohort.causes).chances
+            parts.append(torch.tensordot((block.members * block.weight).flatten(1), chances, 1))
+        return self.question.linearise(torch.stack(parts).sum(0), self.grid)
+
+    def psi(self, functionals: Functionals) -> Psi:
+        def values_and_exposure(hazard: Tensor) -> tuple[Tensor, Tensor]:
+            curves = CellCurves(hazard, self.grid, self.cohort.causes)
+            return functionals.values(curves), curves.exposure.detach().clamp_min(1e-200)
+
+        return values_and_exposure

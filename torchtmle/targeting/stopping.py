@@ -42,8 +42,7 @@ class StoppingRule:
         self._algorithm, self._sampling = algorithm, problem.cohort.sampling
         # On the boundary the variance goes to 0 with the score, so the relative rule alone would never stop. The
         # absolute one is a thousandth of what one subject adds to an estimate.
-        limit = problem.question.targets["limit"].to_numpy()
-        size = np.where(np.isnan(limit), np.abs(initial.estimate), limit).clip(1e-100)
+        size = initial.functionals.sizes(initial.estimate)
         self.least_threshold = algorithm.tolerance * 1e-3 * size / len(problem.cohort)
         self._rows: list[TraceRow] = []
         self._gained, self._step_size = 0.0, 0.0

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtmle.estimands.functionals import Functionals
 from torchtmle.targeting.influence import clever_covariate
 from torchtmle.targeting.problem import Problem
 
@@ -31,11 +32,13 @@ class Trial:
 class Submodel:
     """Fluctuations `x exp(eps H)`, where H belongs to `direction` [target] and `eps` [cause] may differ by cause."""
 
-    def __init__(self, problem: Problem, direction: Tensor) -> None:
+    def __init__(self, problem: Problem, functionals: Functionals, direction: Tensor) -> None:
         self.problem = problem
+        by_setting = direction.new_zeros(problem.question.settings, functionals.width)
+        by_setting[functionals.setting, functionals.column] = direction
         for block in problem.blocks:
-            by_subject = block.reach.flatten(1).T @ direction.view(len(block.reach), -1)
-            clever = clever_covariate(problem.psi, block.hazard().flatten(0, 1), by_subject)
+            by_subject = block.reach.flatten(1).T @ by_setting
+            clever = clever_covariate(problem.psi(functionals), block.hazard().flatten(0, 1), by_subject)
             if not problem.weights_in_loss:
                 clever *= block.clever_weight.flatten(0, 1)[:, None]
             block.clever_covariate.flatten(0, 1).copy_(clever)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchtmle.estimands.functionals import Functionals
 from torchtmle.hazards.curves import CellCurves
 from torchtmle.targeting.information import pooled_clever_covariates
 from torchtmle.targeting.problem import Problem
@@ -18,22 +19,22 @@ _RESOLUTION = 12.0
 _MOST_PROFILES = 128
 
 
-def model_variance(problem: Problem) -> Tensor:
+def model_variance(problem: Problem, functionals: Functionals) -> Tensor:
     """[target], at the problem's current hazards.
 
     The weights, which can be extreme, are each subject's own. The clever covariate H is bounded and smooth in the
     hazards, and is taken at the mean hazard of the subject's risk profile. That saves a backward pass through all
     subjects for each quantity.
     """
-    variances = [_in_arm(problem, arm) for arm in range(len(problem.cohort.arms))]
-    return torch.stack(variances).sum(0).flatten()
+    variances = [_in_arm(problem, functionals, arm) for arm in range(len(problem.cohort.arms))]
+    return torch.stack(variances).sum(0)[functionals.setting, functionals.column]
 
 
-def _in_arm(problem: Problem, arm: int) -> Tensor:
+def _in_arm(problem: Problem, functionals: Functionals, arm: int) -> Tensor:
     """[setting, quantity]: what the chance of receiving `arm` contributes."""
     like, cells, causes = problem.blocks[0].weight, len(problem.grid), len(problem.cohort.causes)
     settings = torch.stack([block.reach[:, arm].any(1) for block in problem.blocks]).any(0).nonzero()[:, 0]
-    variance = like.new_zeros(len(problem.blocks[0].reach), len(problem.question.quantities))
+    variance = like.new_zeros(len(problem.blocks[0].reach), functionals.width)
     if not len(settings):
         return variance
     profile = _risk_profiles(torch.cat([block.stored_hazard[arm].sum(2) for block in problem.blocks]))
@@ -52,7 +53,7 @@ def _in_arm(problem: Problem, arm: int) -> Tensor:
             weighted = squared * (block.reach[setting, arm].square() * block.weight)[:, None]
             at_risk[place].index_add_(0, own, weighted)
             events[place].index_add_(0, own, weighted[:, None] * hazard)
-    for part, clever in pooled_clever_covariates(problem, hazards / size[:, None, None]):
+    for part, clever in pooled_clever_covariates(problem, functionals, hazards / size[:, None, None]):
         total = events[:, part].flatten(1) @ clever.square().flatten(0, 2)
         if problem.is_atom.any():
             # At an atom the causes are multinomial, not Poisson.

@@ -1,0 +1,87 @@
+"""`Functionals`: the means over subjects that targeting solves for, and that have influence functions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtmle.estimands.question import Question
+from torchtmle.estimands.summaries.settled import Linearisation
+from torchtmle.hazards.curves import CellCurves
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Functionals:
+    """Each is the mean, in one setting, of one column of psi.
+
+    The columns are the question's quantities, if `with_quantities`, and then linear functions of a subject's chances.
+
+    Attributes
+    ----------
+    coefficients
+        [linear column, cause, cell], or None if there are none.
+    setting, column
+        [functional]
+    """
+
+    question: Question
+    with_quantities: bool
+    coefficients: Tensor | None
+    setting: np.ndarray
+    column: np.ndarray
+
+    @classmethod
+    def of(cls, question: Question, linearisation: Linearisation | None) -> Functionals:
+        """Every quantity in every setting, then the components of the summaries."""
+        quantities, components = len(question.quantities), question.summaries.setting
+        setting, column = np.indices((question.settings, quantities)).reshape(2, -1)
+        return cls(
+            question=question,
+            with_quantities=quantities > 0,
+            coefficients=None if linearisation is None else linearisation.coefficients,
+            setting=np.append(setting, components),
+            column=np.append(column, quantities + np.arange(len(components))),
+        )
+
+    @classmethod
+    def linear(cls, question: Question, setting: int, coefficients: Tensor) -> Functionals:
+        column = np.arange(len(coefficients))
+        settings = np.full_like(column, setting)
+        return cls(question=question, with_quantities=False, coefficients=coefficients, setting=settings, column=column)
+
+    def __len__(self) -> int:
+        return len(self.setting)
+
+    @property
+    def quantities(self) -> int:
+        return len(self.question.quantities) if self.with_quantities else 0
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return self.quantities + (0 if self.coefficients is None else len(self.coefficients))
+
+    def values(self, curves: CellCurves, built_in_only: bool = False) -> Tensor:
+        """psi: [subject, column]. With `built_in_only`, custom quantities are 0."""
+        parts = [self.question.values(curves, built_in_only)] if self.with_quantities else []
+        if self.coefficients is not None:
+            parts.append(curves.chances.flatten(1) @ self.coefficients.flatten(1).T)
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def in_setting(self, setting: int) -> Functionals:
+        """Those of one setting, in order, with a column each."""
+        column = self.column[self.setting == setting]
+        linear = column[column >= self.quantities] - self.quantities
+        coefficients = self.coefficients[linear] if self.coefficients is not None and len(linear) else None
+        place = np.arange(len(column))
+        return replace(self, coefficients=coefficients, setting=np.full_like(place, setting), column=place)
+
+    def sizes(self, estimate: np.ndarray) -> np.ndarray:
+        """[functional]: the range of each, or where that is unknown, the size of its `estimate`."""
+        limit = self.question.quantities["limit"].to_numpy(dtype=float)[: self.quantities]
+        if self.coefficients is not None:
+            limit = np.append(limit, self.coefficients.abs().amax((1, 2)).cpu().numpy())
+        return np.where(np.isnan(limit[self.column]), np.abs(estimate), limit[self.column]).clip(1e-100)

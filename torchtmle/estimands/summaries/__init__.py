@@ -1,0 +1,1 @@
+"""Estimands that are functions of the population's curves (docs/method.md, "Summaries")."""

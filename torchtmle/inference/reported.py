@@ -1,0 +1,101 @@
+"""From the functionals that an estimator solved for to the targets that are reported."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from torchtmle.estimands.functionals import Functionals
+from torchtmle.estimands.question import Question
+from torchtmle.estimands.summaries.settled import Linearisation
+from torchtmle.hazards.cells import Grid
+from torchtmle.inference.estimates import Estimates
+from torchtmle.inference.quantiles import RiskCurve, risk_curve
+from torchtmle.inference.variance import Corrections
+
+# From functionals to their estimates [functional] and influence values [subject, functional].
+Estimator = Callable[[Functionals], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solved:
+    """One estimator's functionals: the question's means, then the components of its summaries.
+
+    Attributes
+    ----------
+    plug_in, influence
+        [functional] and [subject, functional].
+    correction
+        [functional]: what AIPW adds to the plug-in.
+    risk_curves
+        Around each quantile, by its number among the summaries.
+    """
+
+    plug_in: np.ndarray
+    influence: np.ndarray
+    linearisation: Linearisation | None
+    risk_curves: dict[int, RiskCurve]
+    correction: np.ndarray | None = None
+
+
+def plug_in_values(question: Question, plug_in: np.ndarray, linearisation: Linearisation | None) -> np.ndarray:
+    """[target]"""
+    return plug_in if linearisation is None else np.append(plug_in[: question.means], linearisation.value)
+
+
+def probe_quantiles(
+    question: Question, at: Linearisation | None, grid: Grid, spread: np.ndarray, estimator: Estimator
+) -> dict[int, RiskCurve]:
+    """`spread` [functional] is about how far each plug-in may be off."""
+    summaries, curves = question.summaries, {}
+    if at is None:
+        return {}
+    for row in summaries.rows[summaries.rows["interval"] == "inverted"].itertuples():
+        counted = at.chances.new_tensor([row.status in (0, cause + 1) for cause in range(at.chances.shape[1])])
+        followed = max(1, int(grid.passed(question.followed_until[row.setting])))
+        risk = (counted @ at.chances[row.setting]).cumsum(0)[:followed].cpu().numpy()
+        probe = partial(_probe, question, estimator, row.setting, counted, len(grid))
+        component = question.means + np.flatnonzero(summaries.owner == row.Index)[0]
+        curves[row.Index] = risk_curve(risk, grid, row.time, spread[component], probe)
+    return curves
+
+
+def _probe(
+    question: Question, estimator: Estimator, setting: int, counted: Tensor, cells: int, ends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The risk of the `counted` causes [cause] at the `ends` of some cells, and its standard error."""
+    passed = counted.new_tensor(np.arange(cells) <= ends[:, None])
+    estimate, influence = estimator(Functionals.linear(question, setting, counted[:, None] * passed[:, None]))
+    return estimate, question.cohort.sampling.se(influence)
+
+
+def reported(question: Question, solved: Solved, corrections: Corrections, excess: np.ndarray | None) -> Estimates:
+    """`excess` [functional, functional] is added to the covariance."""
+    at = solved.linearisation
+    if at is None:
+        value = solved.plug_in if solved.correction is None else solved.plug_in + solved.correction
+        return corrections.estimates(value, solved.influence, excess)
+    means, sampling = question.means, question.cohort.sampling
+    # [functional, target]: a summary's influence function is the sum of its components'.
+    total = np.eye(len(question))[np.append(np.arange(means), means + question.summaries.owner)]
+    value, influence = plug_in_values(question, solved.plug_in, at), solved.influence @ total
+    influence[:, means:] += question.share_influence() @ at.by_share.T
+    if solved.correction is not None:
+        value = value + solved.correction @ total
+    estimates = corrections.estimates(value, influence, None if excess is None else total.T @ excess @ total)
+    # So far a quantile's influence values are those of minus the risk there. One over the density is still missing.
+    slope, curves, risk_se = np.ones(len(value)), {}, np.sqrt(np.diag(estimates.covariance).clip(0))
+    for summary, curve in solved.risk_curves.items():
+        target = means + summary
+        empirical = sampling.se(influence[:, [target]])[0]
+        curves[target] = curve.widened(risk_se[target] / empirical) if empirical > 0 else curve
+        slope[target] = np.nan_to_num(curves[target].time_se() / risk_se[target]) if risk_se[target] > 0 else 0.0
+        if solved.correction is not None:
+            value[target] = np.nan_to_num(curve.crossing(), posinf=np.nan)
+    slope[np.isnan(value)] = 0.0
+    adjustment = None if estimates.adjustment is None else estimates.adjustment * slope * slope[:, None]
+    return replace(estimates, value=value, influence=influence * slope, adjustment=adjustment, risk_curves=curves)

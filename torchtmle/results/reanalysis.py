@@ -1,0 +1,72 @@
+"""What `Result` needs of the layers above it, for the checks that go back to the nuisances."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.labels import label_index
+from torchtmle.errors import ConfigError
+from torchtmle.inference.table import Tabulator
+from torchtmle.results.findings import Findings
+
+
+class Reanalysis(Protocol):
+    """The methods of `Result` with these names explain the arguments."""
+
+    def retarget(self, bound: float) -> Findings: ...
+
+    def tipping_point(
+        self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None
+    ) -> pd.DataFrame: ...
+
+    def benchmarks(self, tabulator: Tabulator, covariates: Any) -> pd.DataFrame: ...
+
+    def bootstrap(self, tabulator: Tabulator, replicates: int, seed: int) -> pd.DataFrame: ...
+
+
+def tipping_pairs(tabulator: Tabulator, wanted: dict[str, Any]) -> list[list[int]]:
+    """The targets of each comparison of one risk or survival. A label that is None is the first, or the last time."""
+    first, second = tabulator.compared()
+    rows = tabulator.targets.iloc[first].assign(partner=second)
+    rows = rows[rows["estimand"].isin(["risk", "survival"])]
+    if rows.empty:
+        raise ConfigError("A tipping point needs a Risk or a Survival under two interventions or more.")
+    for name in sorted(wanted, key=lambda name: wanted[name] is None):
+        labels = rows[name].unique().tolist()
+        default = max(labels) if name == "time" else labels[0]
+        rows = rows[
+            rows[name] == (default if wanted[name] is None else labels[label_index(wanted[name], labels, name)])
+        ]
+    return [[own, partner] for own, partner in rows["partner"].items()]
+
+
+def checked_deltas(deltas: Any) -> np.ndarray:
+    try:
+        values = np.unique(np.asarray(deltas, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not len(values) or not (values >= 0).all():
+        raise ConfigError(f"deltas must be one or more numbers of at least 0, or infinity; got {deltas!r}.")
+    return values
+
+
+def chosen_rows(family: Any, summary: pd.DataFrame) -> np.ndarray:
+    """Positions in `summary`, from a query, a mask or some of its rows; None means all."""
+    if family is None:
+        return np.arange(len(summary))
+    if isinstance(family, str):
+        try:
+            family = summary.eval(family, engine="python")
+        except Exception as error:
+            raise ConfigError(f"The query {family!r} cannot be evaluated on the summary: {error}.") from error
+    keys = ["estimand", "cause", "time", "intervention", "scale", "subgroup"]
+    if isinstance(family, pd.DataFrame) and set(keys) <= set(family):
+        wanted = set(family[keys].itertuples(index=False))
+        family = [row in wanted for row in summary[keys].itertuples(index=False)]
+    mask = np.asarray(family)
+    if mask.dtype != bool or mask.shape != (len(summary),) or not mask.any():
+        raise ConfigError("rows must pick one or more rows of the summary: by a query, by a mask, or as a part of it.")
+    return np.flatnonzero(mask)

@@ -1,0 +1,1 @@
+"""Checks of a result that go back to its nuisances: informative censoring, omitted covariates, the bootstrap."""

@@ -1,0 +1,78 @@
+"""`Analysis`: everything that made a result, kept so that parts of it can be done again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchtmle.compute.threads import limited_threads, threads_for
+from torchtmle.errors import ConfigError
+from torchtmle.estimands.question import Question
+from torchtmle.inference.table import Tabulator
+from torchtmle.nuisances.initial import InitialFit
+from torchtmle.results.findings import Findings
+from torchtmle.second_stage import Settings, answer, set_up
+from torchtmle.sensitivity import benchmarks, bootstrap, tipping
+from torchtmle.sensitivity.after_censoring import risk_shifts
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """It is the `Reanalysis` that `Result` asks for."""
+
+    initial: InitialFit
+    question: Question
+    settings: Settings
+
+    def retarget(self, bound: float) -> Findings:
+        with self._computing():
+            return answer(self.initial, self.question, replace(self.settings, bound=bound))
+
+    def tipping_point(self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None) -> pd.DataFrame:
+        tables = []
+        for pair in pairs:
+            comparison = tipping.Comparison(tabulator, pair, partial(self._shifts, tabulator.targets.iloc[pair]))
+            tables.append(comparison.table(tipping.DEFAULT_DELTAS if deltas is None else deltas))
+        return pd.concat(tables, ignore_index=True)
+
+    def benchmarks(self, tabulator: Tabulator, covariates: Any) -> pd.DataFrame:
+        initial, full, tables = self.initial, tabulator.table(), []
+        if initial.relearn is None:
+            raise ConfigError("Leaving covariates out refits the learners, which loaded or supplied nuisances lack.")
+        for name, hidden in benchmarks.named_groups(covariates, initial.cohort).items():
+            with self._computing():
+                found = answer(
+                    initial.relearn(benchmarks.blinded(initial.cohort, hidden)), self.question, self.settings
+                )
+            without = replace(tabulator, estimates=found.estimates["tmle"], targets=found.targets).table()
+            tables.append(benchmarks.benchmark_rows(name, full, without))
+        return pd.concat(tables, ignore_index=True)
+
+    def bootstrap(self, tabulator: Tabulator, replicates: int, seed: int) -> pd.DataFrame:
+        generator, draws = np.random.default_rng(seed), []
+        with self._computing():
+            for _ in range(replicates):
+                rows = bootstrap.resample(self.initial.cohort, generator)
+                draws.append(bootstrap.targeted_values(self.initial, self.question, self.settings, rows))
+        return bootstrap.bootstrap_table(tabulator, np.stack(draws))
+
+    def _shifts(self, targets: pd.DataFrame, deltas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first, settings = targets.iloc[0], targets["setting"].tolist()
+        with self._computing():
+            problems = (set_up(split, self.question, self.settings) for split in self.initial.splits)
+            splits = [risk_shifts(one, first["status"], first["read_at"], deltas, settings) for one in problems]
+        sign = -1 if first["estimand"] == "survival" else 1
+        shift, influence = (sign * np.mean(parts, axis=0) for parts in zip(*splits, strict=True))
+        return shift, influence
+
+    @contextmanager
+    def _computing(self) -> Iterator[None]:
+        with limited_threads(threads_for(len(self.initial.cohort))), torch.no_grad():
+            yield

@@ -1,0 +1,60 @@
+"""Benchmarks for the E-value: how far the estimate moves when measured covariates are left out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.columns import find_column
+from torchtmle.errors import ConfigError, DataError
+from torchtmle.inference.sensitivity import e_value
+from torchtmle.inference.table import LABELS
+
+
+def named_groups(given: Any, cohort: Cohort) -> dict[str, list[str]]:
+    """The covariates of each group: by default every covariate by itself."""
+    if given is None:
+        given = list(dict.fromkeys(column.source for column in cohort.encoding.columns))
+    if not isinstance(given, Mapping):
+        given = {str(name): name for name in _listed(given)}
+    if not given or not all(_listed(names) for names in given.values()):
+        raise ConfigError("There are no covariates to leave out.")
+    try:
+        return {
+            str(group): [str(find_column(cohort.covariates, name, "a covariate")) for name in _listed(names)]
+            for group, names in given.items()
+        }
+    except DataError as error:
+        raise ConfigError(f"Only a covariate can be left out. {error}") from error
+
+
+def _listed(names: Any) -> list[Any]:
+    return list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+def blinded(cohort: Cohort, covariates: list[str]) -> Cohort:
+    """With those covariates constant. No learner can then use them, yet terms that name them still have a meaning."""
+    hidden = np.array([column.source in covariates for column in cohort.encoding.columns], dtype=bool)
+    return replace(cohort, matrix=np.where(hidden, np.median(cohort.matrix, axis=0), cohort.matrix))
+
+
+def benchmark_rows(name: str, full: pd.DataFrame, without: pd.DataFrame) -> pd.DataFrame:
+    """From the two summaries. For a ratio of probabilities, `e_value` is that of the factor by which it moves."""
+    factor = without["estimate"] / full["estimate"].where(full["estimate"] > 0)
+    of_probabilities = (full["scale"] == "ratio") & full["estimand"].isin(["risk", "survival"])
+    rows = full[[*LABELS, "subgroup", "estimate"]].assign(
+        without=without["estimate"],
+        change=without["estimate"] - full["estimate"],
+        change_in_se=(without["estimate"] - full["estimate"]) / full["se"].where(full["se"] > 0),
+        e_value=e_value(factor.where(of_probabilities).to_numpy()),
+        e_value_of_estimate=e_value(full["estimate"].where(of_probabilities).to_numpy()),
+        flag=without["flag"],
+    )
+    rows.insert(0, "left_out", name)
+    is_comparison = rows["scale"] != "mean"
+    return rows[is_comparison] if is_comparison.any() else rows

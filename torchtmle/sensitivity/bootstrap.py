@@ -1,0 +1,64 @@
+"""A bootstrap of the targeting step, with the nuisances held fixed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.folds import canonical_order
+from torchtmle.errors import ConfigError
+from torchtmle.estimands.question import Question
+from torchtmle.inference.design import randomised_units
+from torchtmle.inference.estimates import Estimates
+from torchtmle.inference.reported import plug_in_values
+from torchtmle.inference.table import LABELS, Tabulator
+from torchtmle.nuisances.initial import InitialFit
+from torchtmle.second_stage import Settings, set_up
+from torchtmle.targeting.evaluation import evaluate
+from torchtmle.targeting.loop import run_targeting
+
+
+def resample(cohort: Cohort, generator: np.random.Generator) -> np.ndarray:
+    """Row numbers: whole clusters if there are any, and within each stratum and arm if randomisation was stratified."""
+    order = canonical_order(cohort)
+    unit = order if cohort.cluster is None else cohort.cluster[order]
+    units, design = pd.unique(unit), randomised_units(cohort)
+    cells = np.zeros(len(units)) if design is None else design.groupby(["stratum", "arm"]).ngroup().to_numpy()[units]
+    drawn = np.concatenate([generator.choice(own, len(own)) for own in (units[cells == x] for x in np.unique(cells))])
+    return np.repeat(order, np.bincount(drawn, minlength=len(units))[unit])
+
+
+def targeted_values(initial: InitialFit, question: Question, settings: Settings, rows: np.ndarray) -> np.ndarray:
+    """[target]: the TMLE on the subjects `rows`. NaN throughout if it cannot be computed or does not converge."""
+    failed, values = np.full(len(question), np.nan), []
+    try:
+        drawn = question.take(rows)
+    except ConfigError:
+        return failed
+    for split in initial.splits:
+        problem = set_up(split.take(rows, drawn.cohort), drawn, settings)
+        targeted = run_targeting(problem, settings.algorithm, evaluate(problem))
+        if not targeted.rule.converged.all():
+            return failed
+        values.append(plug_in_values(drawn, targeted.final.estimate, targeted.final.linearisation))
+    return np.mean(values, axis=0)
+
+
+def bootstrap_table(tabulator: Tabulator, draws: np.ndarray) -> pd.DataFrame:
+    """The summary, beside the spread and the percentiles of the rows' values over `draws` [replicate, target]."""
+    sampling, tail = tabulator.estimates.sampling, (1 - tabulator.level) / 2
+    values = pd.DataFrame(
+        [replace(tabulator, estimates=Estimates(x, None, sampling)).rows().pairs.value for x in draws]
+    )
+    table = tabulator.table()
+    return table[[*LABELS, "subgroup", "estimate", "se", "lower", "upper"]].assign(
+        bootstrap_se=values.std(),
+        bootstrap_lower=values.quantile(tail),
+        bootstrap_upper=values.quantile(1 - tail),
+        replicates=len(draws),
+        failed=values.isna().sum(),
+        flag=table["flag"],
+    )

@@ -1,0 +1,49 @@
+"""The true value of each target, from true curves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchtmle.estimands.question import Question
+from torchtmle.hazards.curves import CellCurves
+from torchtmle.inference.table import TARGET
+
+
+def true_values(
+    question: Question, propensity: np.ndarray, curves: Iterable[tuple[int, slice, CellCurves]]
+) -> pd.DataFrame:
+    """The question's subjects stand for the population. `propensity` is [arm, subject].
+
+    `curves` yields an arm, some subjects, and their curves under that arm, until all are covered.
+    """
+    weights, means, chances = _weights(question, propensity), [], []
+    for arm, rows, own in curves:
+        weight, grid = torch.from_numpy(weights[:, arm, rows]), own.grid
+        if len(question.quantities):
+            means.append(weight @ question.values(own))
+        if len(question.summaries):
+            chances.append(torch.tensordot(weight, own.chances, 1))
+    truth = torch.stack(means).sum(0).flatten().numpy() if means else np.zeros(0)
+    if not chances:
+        return question.targets[TARGET].assign(truth=truth)
+    inside = (question.reach > 0) * question.cohort.weight
+    shares = inside @ (question.assignment * propensity).sum(1).T / inside.sum(1)[:, None]
+    everyone_to_the_end = np.full(question.settings, grid.horizon)
+    summaries = question.summaries.linearise(torch.stack(chances).sum(0), grid, shares.ravel(), everyone_to_the_end)
+    return question.targets[[*TARGET, "reference", "scale"]].assign(truth=np.append(truth, summaries.value))
+
+
+def _weights(question: Question, propensity: np.ndarray) -> np.ndarray:
+    """[setting, arm, subject]: each true mean is the sum of these times psi(a, L)."""
+    density = question.cohort.weight
+    if question.in_overlap:
+        density = density * propensity.prod(0)
+    elif question.among is not None:
+        density = density * propensity[question.among]
+    members = (question.reach > 0) * density
+    weights = members[:, None, None] * question.assignment / members.sum(1)[:, None, None, None]
+    return weights.reshape(question.settings, *propensity.shape)
