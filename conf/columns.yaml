@@ -15,4 +15,10 @@ date_format: null
 time_unit: null
 strata: null # of a stratified randomisation
 settled: null # columns whose doubts you have looked into
+id: null
+exclude: null
+categorical: null
+causes: null # name and pool: '+data.causes={death:[1,2]}'
+drop_incomplete: false
+join: null # the path of a second file, matched on id
 where: {} # keep only some rows: +data.where.PARAMCD=OS

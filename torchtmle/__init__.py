@@ -13,6 +13,7 @@ from torchtmle.errors import ConfigError, DataError, FitError, LimitError, Torch
 
 if TYPE_CHECKING:
     from torchtmle import learners, plots, simulation
+    from torchtmle.checking import check
     from torchtmle.data.datasets import load_dataset
     from torchtmle.data.survival_data import SurvivalData
     from torchtmle.estimands.curves import Curves
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 # Names are imported on first use, so that the command line can answer before PyTorch has loaded.
 _MODULES = {
     "tracking.comparison": ["compare"],
+    "checking": ["check"],
     "data.datasets": ["load_dataset"],
     "files": ["read_table"],
     "data.survival_data": ["SurvivalData"],
@@ -67,6 +69,7 @@ __all__ = [
     "TorchTMLEError",
     "TorchTMLEWarning",
     "__version__",
+    "check",
     "compare",
     "learners",
     "load",

@@ -8,3 +8,5 @@ encoding: null
 delimiter: null
 decimal: null
 header_row: null
+object: null
+keep_case: false

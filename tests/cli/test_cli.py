@@ -14,6 +14,7 @@ from shorthand import cox, real
 
 import torchtmle as tt
 from torchtmle.cli import build
+from torchtmle.cli.data import build_data
 from torchtmle.cli.keys import CONFIG_DIR
 from torchtmle.cli.main import main
 from torchtmle.cli.study import build_study
@@ -158,7 +159,7 @@ def test_every_library_fits(option):
 
 @pytest.mark.parametrize("option", sorted(set(options("data")) - {"file", "scenario"}))
 def test_every_data_option_loads(option):
-    data, name, _ = build.build_data(composed("fit", f"data={option}")["data"])
+    data, name, _ = build_data(composed("fit", f"data={option}")["data"])
     assert name == option and len(data) >= 312
 
 

@@ -4,26 +4,15 @@ from __future__ import annotations
 
 import inspect
 import pkgutil
-from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from torchtmle.cli.keys import refuse_unknown
-from torchtmle.data.columns import find_column
-from torchtmle.data.datasets import load_dataset
-from torchtmle.data.labels import factorize, label_index
-from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError, TorchTMLEError, check_choice
 from torchtmle.estimands.estimands import RMST, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
-from torchtmle.files import read_table
 from torchtmle.tmle import TMLE
 
 TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device", "repeats", "fluctuation", "variance"]
-_READER_KEYS = ["sheet", "encoding", "delimiter", "decimal", "header_row"]
-_SOURCE_KEYS = {"path": _READER_KEYS, "dataset": [], "scenario": ["n", "seed"]}
-_COLUMN_KEYS = list(inspect.signature(SurvivalData).parameters)[1:]
 
 
 def instantiate(node: Any) -> Any:
@@ -53,38 +42,6 @@ def imported(path: str) -> Any:
         return pkgutil.resolve_name(str(path))
     except (ImportError, AttributeError, ValueError) as error:
         raise ConfigError(f"{path!r} cannot be imported: {error}") from error
-
-
-def build_data(section: dict[str, Any]) -> tuple[SurvivalData, str, list[float] | None]:
-    """The data, a short name for them, and a scenario's own target times."""
-    source = next((key for key in _SOURCE_KEYS if key in section), "path")
-    refuse_unknown(section, [source, *_SOURCE_KEYS[source], "where", *_COLUMN_KEYS], "data.")
-    name, times = str(section.get(source)), None
-    options = {key: section[key] for key in _SOURCE_KEYS[source] if key in section}
-    if source == "path":
-        frame, name = read_table(Path(name).expanduser(), **options), Path(name).name
-    elif source == "dataset":
-        frame = load_dataset(name)
-    else:
-        from torchtmle.simulation import get_scenario
-
-        scenario = get_scenario(name)
-        frame, times = scenario.sample(**options), scenario.times
-    columns = {key: section[key] for key in _COLUMN_KEYS if key in section}
-    return SurvivalData(_keep_rows(frame, section.get("where") or {}), **columns), name, times
-
-
-def _keep_rows(frame: pd.DataFrame, where: Any) -> pd.DataFrame:
-    if not isinstance(where, dict):
-        raise ConfigError("data.where maps columns to the values to keep, as in +data.where.PARAMCD=OS.")
-    for name, wanted in where.items():
-        codes, labels = factorize(frame[find_column(frame, name, "data.where")])
-        values = wanted if isinstance(wanted, list) else [wanted]
-        keep = pd.Series(codes).isin([label_index(value, labels, f"{name} =") for value in values]).to_numpy()
-        notes = [*frame.attrs.get("notes", []), f"Kept the {keep.sum()} of {len(keep)} rows with {name} = {wanted}."]
-        frame = frame[keep]
-        frame.attrs["notes"] = notes
-    return frame
 
 
 def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progress: bool = False) -> TMLE:

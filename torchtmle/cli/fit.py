@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from torchtmle.cli.build import build_data, build_question, build_tmle
+from torchtmle.cli.build import build_question, build_tmle
+from torchtmle.cli.data import build_data
 from torchtmle.cli.launch import Job
 from torchtmle.cli.outputs import claimed
 from torchtmle.data.survival_data import cohort_of
@@ -32,10 +33,13 @@ def run(job: Job) -> None:
     tags |= {f"version.{package}": version for package, version in versions().items()}
     run_name = f"{name} {job.choices.get('learners', '')}".strip()
     with claimed(job.folder, config["overwrite"]), tracker.running("fit", run_name, config, tags):
+        for block in display.text_list(display.DOUBTS_TITLE, data.doubts):
+            print(f"{block}\n")
         print(f"{name}: {len(data):,} subjects\n{display.text_table(data.counts().reset_index())}\n", flush=True)
         result = tmle.fit(data, reference=config["reference"], **question)
         files = _write(job, result)
-        answer = display.as_text(result.summary(level=config["level"]), result.config, result.notes, config["level"])
+        summary = result.summary(level=config["level"])
+        answer = display.as_text(summary, result.config, result.notes, config["level"], shown=data.doubts)
         print(f"{_learner_table(result)}\n\n{answer}")
         shared = [path for path in files if path.name not in _SUBJECT_LEVEL or config["mlflow"]["log_subject_data"]]
         folders = {path: None if path.parent == job.folder else path.parent.name for path in shared}

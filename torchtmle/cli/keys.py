@@ -20,6 +20,11 @@ CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.par
 _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["estimand"], "compare": []}
 
 
+def config_name(command: str) -> str:
+    """The file of conf/ that a command starts from. `check` takes the keys of `fit`."""
+    return "fit" if command == "check" else command
+
+
 def refuse_unknown(config: Any, known: Any, where: str) -> None:
     """Refuse a section of the config that is no mapping, or has a key outside `known`."""
     if not isinstance(config, dict):

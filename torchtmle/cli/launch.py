@@ -29,7 +29,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchtmle.cli.keys import CONFIG_DIR, explain, refuse_unknown_keys
+from torchtmle.cli.keys import CONFIG_DIR, config_name, explain, refuse_unknown_keys
 from torchtmle.errors import ConfigError, TorchTMLEWarning
 
 # Lists, mappings, quotes, interpolations and sweeps, which mean what Hydra says they mean.
@@ -67,11 +67,11 @@ def launch(command: str, arguments: list[str]) -> None:
     # Hydra's own folders and logs go to a scratch folder: a run's output is only what the command writes.
     with tempfile.TemporaryDirectory() as scratch, _as_hydra_app(command, arguments, scratch):
         try:
-            hydra.main(str(CONFIG_DIR), command, version_base="1.3")(task)()
+            hydra.main(str(CONFIG_DIR), config_name(command), version_base="1.3")(task)()
             for work in single:
                 work()
         except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-            raise ConfigError(explain(error, command, arguments)) from error
+            raise ConfigError(explain(error, config_name(command), arguments)) from error
 
 
 @contextmanager
@@ -104,7 +104,7 @@ def _quoted(override: str) -> str:
 
 def _run_job(command: str, default_folder: Path, composed: DictConfig, run: HydraConf) -> None:
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    refuse_unknown_keys(command, config)
+    refuse_unknown_keys(config_name(command), config)
     folder = default_folder if config["output_dir"] is None else Path(str(config["output_dir"])).expanduser()
     if run.mode == RunMode.MULTIRUN:
         folder /= str(run.job.num)
@@ -114,7 +114,7 @@ def _run_job(command: str, default_folder: Path, composed: DictConfig, run: Hydr
         sys.path.append(str(Path.cwd()))
     added = [source.path for source in run.runtime.config_sources if source.provider == "command-line"]
     flags = [f"--config-dir={path}" for path in added]
-    if run.job.config_name != command:
+    if run.job.config_name != config_name(command):
         flags.append(f"--config-name={run.job.config_name}")
     job = Job(
         config, folder, shlex.join(["torchtmle", command, *flags, *run.overrides.task]), dict(run.runtime.choices)

@@ -7,17 +7,19 @@ import sys
 from torchtmle._version import __version__
 from torchtmle.errors import TorchTMLEError, nearest
 
-COMMANDS = ("fit", "study", "compare")
+COMMANDS = ("check", "fit", "study", "compare")
 _HELP = """\
 torchtmle: what a treatment does to survival and competing risks, by targeted maximum likelihood.
 
 usage: torchtmle COMMAND [key=value ...]
 
+  check     show how a data set is read, and what looks wrong; takes the keys of fit
   fit       estimate effects in a data set
   study     compare estimators by simulation
   compare   put runs from MLflow side by side
 
 examples:
+  torchtmle check data=file data.path=trial.csv data.time=days data.event=status data.treatment=arm
   torchtmle fit
   torchtmle fit data=file data.path=trial.csv data.time=days data.event=status data.treatment=arm \\
                 'estimand.times=[365,730]' learners=cox output_dir=out

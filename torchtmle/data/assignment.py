@@ -3,30 +3,46 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchtmle.data.alignment import in_row_order, row_keys
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import label_index
-from torchtmle.errors import ConfigError, nearest
+from torchtmle.data.rules import match_labels, refuse_incomplete_expression, refuse_incomplete_function
+from torchtmle.errors import ConfigError, TorchTMLEError, TorchTMLEWarning, nearest
 
 
 def apply_rule(rule: Any, covariates: pd.DataFrame, what: str) -> Any:
     """What an expression or a function gives on the covariates; anything else as it is."""
     if not (isinstance(rule, str) or callable(rule)):
         return rule
+    absent: list[str] = []
     if isinstance(rule, str):
-        _refuse_incomplete(rule, covariates, what)
+        refuse_incomplete_expression(rule, covariates, what)
+        rule, absent = match_labels(rule, covariates)
     try:
         with np.errstate(all="ignore"):
-            return covariates.eval(rule, engine="python") if isinstance(rule, str) else rule(covariates.copy())
+            values = covariates.eval(rule, engine="python") if isinstance(rule, str) else rule(covariates.copy())
+            if callable(rule):
+                refuse_incomplete_function(rule, values, covariates, what)
+    except TorchTMLEError:
+        raise
     except Exception as error:
         unknown = re.search(r"'(.+?)'", str(error))
         hint = f" {nearest(unknown[1], covariates.columns)}" if unknown else ""
         raise ConfigError(f"{what} cannot be evaluated on the covariates: {error}.{hint}") from error
+    if absent and len(np.unique(values)) == 1:
+        outcome = "is the same for everybody" if np.any(values) else "holds for nobody"
+        raise ConfigError(f"{what} {outcome}: {absent[0]}")
+    if absent:
+        warnings.warn(f"{what}: {absent[0]}", TorchTMLEWarning, stacklevel=2)
+    # A function that sorts the covariates returns their rows in another order.
+    return in_row_order(values, row_keys(covariates.index)) if callable(rule) else values
 
 
 def evaluate(rule: Any, covariates: pd.DataFrame, what: str) -> np.ndarray:
@@ -39,12 +55,13 @@ def evaluate(rule: Any, covariates: pd.DataFrame, what: str) -> np.ndarray:
     return np.broadcast_to(values, len(covariates))
 
 
-def _refuse_incomplete(rule: str, covariates: pd.DataFrame, what: str) -> None:
-    """Any comparison with a missing value is false, which would assign those subjects in silence."""
-    for name in covariates.columns:
-        named = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", rule)
-        if named and covariates[name].isna().any() and not re.search(r"\.(isna|notna|fillna)\(", rule):
-            raise ConfigError(f"{what} uses {name!r}, which has missing values. Place them with {name}.isna().")
+def by_subject(given: Any, cohort: Cohort) -> Any:
+    """A Series or frame for the rows of the user's table, or for those analysed, in the order of the subjects."""
+    if cohort.row_key is None or not isinstance(given, pd.Series | pd.DataFrame):
+        return given
+    if len(given) == len(cohort.kept):
+        return in_row_order(given, cohort.row_key).iloc[cohort.kept]
+    return in_row_order(given, cohort.row_key[cohort.kept])
 
 
 def arm_probabilities(rule: Any, cohort: Cohort, covariates: pd.DataFrame, what: str) -> np.ndarray:
@@ -52,7 +69,9 @@ def arm_probabilities(rule: Any, cohort: Cohort, covariates: pd.DataFrame, what:
 
     If the mapping leaves out one arm, that arm gets the remainder.
     """
-    rule = apply_rule(rule, covariates, what)
+    if isinstance(rule, Mapping):
+        rule = {arm: by_subject(chance, cohort) for arm, chance in rule.items()}
+    rule = apply_rule(by_subject(rule, cohort), covariates, what)
     if not isinstance(rule, Mapping | pd.DataFrame):
         either_way = len(cohort.arms) == 2 and np.all(np.asarray(rule) == 0.5)
         if set(cohort.arms) != {0, 1} and not either_way:

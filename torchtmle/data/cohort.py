@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -33,10 +33,14 @@ class Cohort:
         [subject]: codes from 0, or None if the user gave no such column.
     kept
         [row of the user's table]: whether it became a subject.
+    row_key
+        [row of the user's table]: a digest of its label in the index. None in an archive that did not record it.
     covariates, matrix
         The covariates as given, and [subject, column] as `encoding` turns them into numbers.
     column_of
         The name of the user's column for each role, such as "time" or "treatment".
+    role_of
+        For each of the user's columns, its role or why it was left out.
     notes
         Whatever was imputed, left out or assumed.
     covariates_named
@@ -62,6 +66,8 @@ class Cohort:
     time_unit: str | None
     notes: list[str]
     stratum: np.ndarray | None = None
+    row_key: np.ndarray | None = None
+    role_of: dict[str, str] = field(default_factory=dict)
     covariates_named: bool | None = None
     doubts: tuple[Doubt, ...] = ()
     settled: tuple[str, ...] = ()

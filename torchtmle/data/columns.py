@@ -8,12 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.errors import DataError, nearest
+from torchtmle.data.labels import Label, factorize
+from torchtmle.errors import ConfigError, DataError, nearest
+
+# The name of an index that holds places in the user's table.
+ROW = "row of the table"
 
 
 def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:
     """The column called `name`, or the only one that differs from it in letter case or outer spaces alone."""
-    matches = [column for column in frame.columns if column == name]
+    if not isinstance(name, Hashable):
+        raise ConfigError(f"{role} must be the name of a column; got a {type(name).__name__}.")
+    matches = [column for column in frame.columns.tolist() if column == name]
     if not matches:
         wanted = str(name).strip().casefold()
         matches = [column for column in frame.columns if str(column).strip().casefold() == wanted]
@@ -40,9 +46,10 @@ def refuse_rows(column: pd.Series, bad: np.ndarray, problem: str, remedy: str = 
     """Raise if any row is `bad`, naming the column and the first such rows (counted from 1) with their values."""
     rows = np.flatnonzero(bad)
     if len(rows):
-        shown = ", ".join(
-            f"row {row + 1} ({value!r})" for row, value in zip(rows[:5], column.iloc[rows[:5]].tolist(), strict=True)
-        )
+        # Where rows have been left out, the index still has their places in the user's table.
+        places = column.index[rows[:5]] if column.index.name == ROW else rows[:5]
+        values = column.iloc[rows[:5]].tolist()
+        shown = ", ".join(f"row {place + 1} ({value!r})" for place, value in zip(places, values, strict=True))
         raise DataError(f"Column {column.name!r} {problem} in {len(rows)} of {len(column)} rows: {shown}. {remedy}")
 
 
@@ -62,6 +69,12 @@ def as_numbers(column: pd.Series) -> np.ndarray:
     elif not pd.api.types.is_numeric_dtype(column):
         column = pd.to_numeric(column.astype(object), errors="coerce")
     return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def read_codes(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
+    """Codes and labels of a column that must be complete."""
+    refuse_rows(column, is_blank(column), "is missing")
+    return factorize(column)
 
 
 def non_negative(column: pd.Series) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchtmle.data.alignment import in_row_order
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError, check_count
 
@@ -52,7 +53,7 @@ def _codes(cohort: Cohort, labels: Any) -> np.ndarray:
     if np.shape(labels) != cohort.kept.shape:
         got = repr(labels) if np.ndim(labels) == 0 else f"shape {np.shape(labels)}"
         raise ConfigError(f"folds must be a whole number, or one label for each of {len(cohort.kept)} rows; got {got}.")
-    codes = pd.factorize(np.asarray(labels)[cohort.kept], sort=True)[0]
+    codes = pd.factorize(np.asarray(in_row_order(labels, cohort.row_key))[cohort.kept], sort=True)[0]
     if (codes < 0).any():
         raise ConfigError(f"folds has {(codes < 0).sum()} missing labels.")
     return codes

@@ -2,157 +2,112 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from torchtmle.data import outcomes
+from torchtmle.data import design
+from torchtmle.data.alignment import row_keys
+from torchtmle.data.audit.covariates import audit_covariates
+from torchtmle.data.audit.records import Subjects
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.columns import as_list, find_column, find_columns, non_negative, refuse_rows
-from torchtmle.data.doubts import TOPICS
+from torchtmle.data.columns import ROW, refuse_rows
+from torchtmle.data.conventions import delayed_entry, refuse_stacked_endpoints
 from torchtmle.data.encoding import encode
 from torchtmle.data.labels import label_index
-from torchtmle.data.screening import is_adam_table, refuse_stacked_endpoints, restating_covariates, select_covariates
-from torchtmle.errors import ConfigError, DataError, check_choice
+from torchtmle.data.outcomes import read_outcome, time_unit
+from torchtmle.data.request import Request
+from torchtmle.data.roles import Roles, attach_design, find_roles
+from torchtmle.data.screening import select_covariates
+from torchtmle.data.tables import as_frame, join_tables
+from torchtmle.errors import check_choice, check_flag
 
 
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    """What the user said about the table. `SurvivalData` explains each field."""
-
-    time: Hashable
-    event: Hashable
-    treatment: Hashable
-    covariates: Sequence[Hashable] | None
-    censored: Any
-    reference: Any
-    weights: Hashable | None
-    clusters: Hashable | None
-    folds: Hashable | None
-    missing: str
-    start: Hashable | None
-    end: Hashable | None
-    date_format: str | None
-    time_unit: str | None
-    strata: Any
-    settled: Any
-
-
-def read_cohort(frame: pd.DataFrame, request: Request) -> tuple[Cohort, list[str]]:
+def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     """The cohort, and those of its notes that deserve a warning."""
-    _check(frame, request)
-    notes = list(frame.attrs.get("notes", []))
-    frame = frame.reset_index(drop=True)
-    if is_adam_table(frame):
-        refuse_stacked_endpoints(frame)
-    column_of, names = _find_columns(frame, request)
-    time, time_unit = _read_time(frame, column_of, request)
-    weight = _read_weights(frame, column_of.get("weights"))
-    kept = weight > 0
-    if not kept.all():
-        notes.append(f"{(~kept).sum()} rows have weight 0 and were left out.")
-        frame = frame[kept].reset_index(drop=True)
+    check_choice("missing", request.missing, ["impute", "error"])
+    check_flag("drop_incomplete", request.drop_incomplete)
+    frame = as_frame(table, "frame")
+    if request.join is not None:
+        frame = join_tables(frame, request.join, request.id)
+    # pandas would copy the attributes with every column that is read.
+    attributes, frame.attrs = frame.attrs, {}
+    keys = row_keys(frame.index)
+    frame = frame.set_axis(pd.RangeIndex(len(frame), name=ROW))
+    refuse_stacked_endpoints(frame)
+    roles = find_roles(frame, request, attach_design(frame, request, keys))
+    kept, weight, about_rows = design.choose_rows(frame, roles, request.drop_incomplete)
+    frame = frame if kept.all() else frame[kept]
 
-    status, causes, about_status = outcomes.read_status(frame[column_of["event"]], request.censored)
-    arm, arms, about_arms = outcomes.read_arms(frame[column_of["treatment"]])
-    reference = arms[0 if request.reference is None else label_index(request.reference, arms, "arm")]
-    cluster = outcomes.read_codes(frame[column_of["clusters"]])[0] if "clusters" in column_of else None
-    fold = outcomes.read_codes(frame[column_of["folds"]])[0] if "folds" in column_of else None
-    if cluster is not None and cluster.max() == 0:
-        raise DataError(f"Column {column_of['clusters']!r} has only one cluster, which gives no standard error.")
+    outcome = read_outcome(frame, roles, request, attributes.get("value_labels", {}))
+    arm, arms, about_arms = design.read_arms(frame[roles.columns["treatment"][0]])
+    cluster = design.read_groups(frame, roles, "clusters")
+    design.refuse_repeated_ids(frame, roles, cluster)
 
-    strata = find_columns(frame, request.strata, "strata")
-    if strata:
-        column_of["strata"] = ", ".join(map(str, strata))
-    settled = [name if name in TOPICS else find_column(frame, name, "settled") for name in as_list(request.settled)]
-
-    covariates, left_out = select_covariates(frame, names, chosen=request.covariates is not None)
+    named = request.covariates is not None
+    covariates, left_out, about_types = select_covariates(frame, roles, named)
+    subjects = Subjects(outcome.time, outcome.status, arm, cluster)
+    audit = audit_covariates(covariates, frame[roles.others], subjects, named, roles.settled)
+    left_out |= audit.left_out
+    covariates = covariates.drop(columns=list(audit.left_out))
     if request.missing == "error":
         for _, column in covariates.items():
             refuse_rows(column, column.isna().to_numpy(), "is missing", 'Fill them, or use missing="impute".')
+    covariates = covariates.reset_index(drop=True)
     encoding, matrix, about_encoding = encode(covariates)
-    cautions = about_status + about_arms + left_out + restating_covariates(covariates, arm, status)
+
+    doubts = [*outcome.doubts, *delayed_entry(frame), *audit.doubts]
+    cautions = [*outcome.cautions, *about_arms, *_left_out_notes(left_out), *about_types]
+    notes = [*attributes.get("notes", []), *about_rows, *outcome.notes, *cautions, *about_encoding]
+    if roles.settled:
+        notes.append(f"Any doubts about {', '.join(map(repr, roles.settled))} were settled by the analyst.")
     cohort = Cohort(
-        time=time[kept],
-        status=status,
+        time=outcome.time,
+        status=outcome.status,
         arm=arm,
-        weight=weight[kept] / weight[kept].mean(),
+        weight=weight,
         cluster=cluster,
-        fold=fold,
+        fold=design.read_groups(frame, roles, "folds"),
+        stratum=design.read_groups(frame, roles, "strata"),
         kept=kept,
+        row_key=keys,
         covariates=covariates,
+        covariates_named=named,
         encoding=encoding,
         matrix=matrix,
         arms=arms,
-        causes=causes,
-        reference=reference,
-        column_of={role: str(name) for role, name in column_of.items()},
-        time_unit=time_unit,
-        notes=notes + cautions + about_encoding,
-        stratum=outcomes.read_strata(frame[strata]) if strata else None,
-        covariates_named=request.covariates is not None,
-        settled=tuple(map(str, settled)),
+        causes=outcome.causes,
+        reference=arms[0 if request.reference is None else label_index(request.reference, arms, "arm")],
+        column_of=roles.names,
+        role_of=_role_of(frame, roles, covariates, left_out),
+        time_unit=time_unit(frame, roles, request.time_unit),
+        notes=notes,
+        doubts=tuple(doubt for doubt in doubts if doubt.column not in roles.settled),
+        settled=roles.settled,
     )
     return cohort, cautions
 
 
-def _check(frame: pd.DataFrame, request: Request) -> None:
-    check_choice("missing", request.missing, ["impute", "error"])
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(f"frame must be a pandas DataFrame, not {type(frame).__name__}. See read_table for files.")
-    if frame.empty:
-        raise DataError("The table has no rows.")
-    if (request.start is None) != (request.end is None):
-        raise ConfigError("Give both start and end, or neither.")
+def _left_out_notes(left_out: dict[str, str]) -> list[str]:
+    """A note for each column, or one for all if many share a reason."""
+    notes = []
+    for reason in dict.fromkeys(left_out.values()):
+        names = [repr(name) for name in left_out if left_out[name] == reason]
+        if len(names) > 2:
+            notes.append(f"Column {names[0]} {reason} and was left out, as were {', '.join(names[1:])}.")
+        else:
+            notes += [f"Column {name} {reason} and was left out." for name in names]
+    return notes
 
 
-def _find_columns(frame: pd.DataFrame, request: Request) -> tuple[dict[str, Hashable], list[Hashable]]:
-    """The column of each role, and the candidates for covariates."""
-    roles = {"time": request.time} if request.start is None else {"start": request.start, "end": request.end}
-    roles |= {"event": request.event, "treatment": request.treatment}
-    column_of = {role: find_column(frame, name, role) for role, name in roles.items()}
-    if len(set(column_of.values())) < len(column_of):
-        raise ConfigError(f"Each role needs a column of its own; got {column_of}.")
-    names = _covariate_names(frame, request.covariates, column_of)
-    design = {"weights": request.weights, "clusters": request.clusters, "folds": request.folds}
-    column_of |= {role: find_column(frame, name, role) for role, name in design.items() if name is not None}
-    if request.covariates is None:
-        names = [name for name in names if name not in column_of.values()]
-    return column_of, names
-
-
-def _read_time(frame: pd.DataFrame, column_of: dict[str, Hashable], request: Request) -> tuple[np.ndarray, str | None]:
-    """Follow-up, and its unit."""
-    if "time" in column_of:
-        time = outcomes.read_time(frame[column_of["time"]])
-        in_days = pd.api.types.is_timedelta64_dtype(frame[column_of["time"]])
-    else:
-        time = outcomes.read_dates(frame[column_of["start"]], frame[column_of["end"]], request.date_format)
-        in_days = True
-    if in_days and request.time_unit not in (None, "days"):
-        raise ConfigError(f"Follow-up from dates is in days; time_unit cannot be {request.time_unit!r}.")
-    return time, "days" if in_days else request.time_unit
-
-
-def _read_weights(frame: pd.DataFrame, column: Hashable | None) -> np.ndarray:
-    weight = np.ones(len(frame)) if column is None else non_negative(frame[column])
-    if not weight.any():
-        raise DataError(f"Every weight in column {column!r} is 0.")
-    return weight
-
-
-def _covariate_names(
-    frame: pd.DataFrame, covariates: Sequence[Hashable] | None, roles: dict[str, Hashable]
-) -> list[Hashable]:
-    if covariates is None:
-        others = [name for name in frame.columns if name not in roles.values()]
-        return [find_column(frame, name, "a covariate") for name in others]
-    wanted = covariates if pd.api.types.is_list_like(covariates) else [covariates]
-    names = list(dict.fromkeys(find_column(frame, name, "a covariate") for name in wanted))
-    for role, name in roles.items():
-        if name in names:
-            raise ConfigError(f"Column {name!r} is the {role} column and cannot also be a covariate.")
-    return names
+def _role_of(frame: pd.DataFrame, roles: Roles, covariates: pd.DataFrame, left_out: dict[str, str]) -> dict[str, str]:
+    parts: dict[str, list[str]] = {str(name): [] for name in frame.columns}
+    for role, names in roles.columns.items():
+        for name in dict.fromkeys(names):
+            parts[str(name)].append(role)
+    for name in covariates.columns:
+        parts[name].append("covariate")
+    for name, reason in left_out.items():
+        parts[name].append(f"left out: {reason}")
+    excluded = set(map(str, roles.excluded))
+    return {name: ", ".join(found) or ("excluded" if name in excluded else "not used") for name, found in parts.items()}

@@ -36,12 +36,13 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
 
 
 def find_label(wanted: Any, labels: Sequence[Label]) -> int | None:
-    """Where `wanted` stands among `labels`: by value, else as text, else ignoring letter case and outer spaces."""
+    """Where `wanted` stands among `labels`: by value, else as text, else ignoring case and spaces, else as a number."""
     wanted = plain(wanted)
     for matches in (
         [label == wanted for label in labels],
         [str(label) == str(wanted) for label in labels],
         [folded(label) == folded(wanted) for label in labels],
+        [_as_number(label) == _as_number(wanted) for label in labels],
     ):
         if sum(matches) == 1:
             return matches.index(True)
@@ -59,3 +60,11 @@ def label_index(wanted: Any, labels: Sequence[Label], what: str) -> int:
 def folded(label: Label) -> str:
     """The label without letter case and outer spaces."""
     return str(label).strip().casefold()
+
+
+def _as_number(label: Label) -> float:
+    """The number that the label spells, such as 0 for "0.0"; else NaN, which equals nothing."""
+    try:
+        return float(label)
+    except (ValueError, OverflowError):
+        return float("nan")

@@ -1,92 +1,167 @@
-"""Reading follow-up time, event status and treatment arm from their columns."""
+"""Reading how and when each subject's follow-up ended."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.columns import is_blank, non_negative, refuse_rows
-from torchtmle.data.dates import follow_up_days, looks_like_dates
-from torchtmle.data.labels import Label, factorize, find_label, folded
-from torchtmle.data.limits import MAX_ARMS, MAX_CAUSES, check_limit
-from torchtmle.errors import DataError
+from torchtmle.data.audit.coding import status_doubts, time_doubts
+from torchtmle.data.columns import as_list, is_blank, read_codes, refuse_rows
+from torchtmle.data.doubts import Doubt
+from torchtmle.data.labels import Label, find_label, label_index, plain
+from torchtmle.data.limits import MAX_CAUSES, check_limit
+from torchtmle.data.request import Request
+from torchtmle.data.roles import Roles
+from torchtmle.data.times import read_dates, read_time, without_rounding
+from torchtmle.errors import ConfigError, DataError
+
+ValueLabels = Mapping[Hashable, Mapping[Any, str]]
 
 
-def read_time(column: pd.Series) -> np.ndarray:
-    """Follow-up from a column of durations."""
-    if looks_like_dates(column):
-        raise DataError(f"Column {column.name!r} holds dates. Give follow-up as start= and end= instead of time=.")
-    return non_negative(column)
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`time` and `status` as in a `Cohort`. `notes` are for the record, and `cautions` deserve a warning too."""
+
+    time: np.ndarray
+    status: np.ndarray
+    causes: list[Label]
+    notes: list[str]
+    cautions: list[str]
+    doubts: list[Doubt]
 
 
-def read_dates(start: pd.Series, end: pd.Series, date_format: str | None) -> np.ndarray:
-    """Follow-up in days from two columns of dates."""
-    for column in (start, end):
-        refuse_rows(column, is_blank(column), "is missing")
-    days = follow_up_days(start, end, date_format).to_numpy(dtype=float)
-    refuse_rows(end, np.isnan(days), f"or {start.name!r} is missing")
-    refuse_rows(end, days < 0, f"is before {start.name!r}")
-    return days
-
-
-def read_codes(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
-    """Codes and labels of a column that must be complete."""
-    refuse_rows(column, is_blank(column), "is missing")
-    return factorize(column)
-
-
-def read_strata(columns: pd.DataFrame) -> np.ndarray:
-    """A code from 0 for each combination of the columns' values."""
-    codes = np.zeros(len(columns), dtype=np.int64)
-    for _, column in columns.items():
-        own, labels = read_codes(column)
-        codes = pd.factorize(codes * len(labels) + own, sort=True)[0]
-    return codes
-
-
-def read_status(column: pd.Series, censored: Any) -> tuple[np.ndarray, list[Label], list[str]]:
-    """Each row's status (0 for censored, j + 1 for the j-th cause), the causes' labels, and warnings."""
-    codes, labels = read_codes(column)
-    wanted = list(censored) if pd.api.types.is_list_like(censored) else [censored]
-    censoring = {find_label(code, labels) for code in wanted if code is not None}
-    causes = [index for index in range(len(labels)) if index not in censoring]
-    check_limit(len(causes), MAX_CAUSES, f"event codes in column {column.name!r}", "Is it the status column?")
-    if not causes:
-        raise DataError(f"Every row of column {column.name!r} is censored ({censored!r}): there is no event to study.")
-    warnings = _near_twins(column, labels)
-    if censoring == {None}:
-        warnings.append(
-            f"The censoring code {censored!r} never occurs in column {column.name!r}, so each of {labels} counts as "
-            "an event. Name the code with censored=, or give censored=None if nobody was censored."
+def read_outcome(frame: pd.DataFrame, roles: Roles, request: Request, value_labels: ValueLabels) -> Outcome:
+    several = len(roles.ends) > 1
+    endpoints = []
+    for end, event in zip(roles.ends, roles.columns["event"], strict=True):
+        # Beside other endpoints, one that did not occur may have no time.
+        timed = ~is_blank(frame[end]) if several else np.ones(len(frame), dtype=bool)
+        rows = frame if timed.all() else frame[timed]
+        time = np.full(len(frame), np.nan)
+        if "start" in roles.columns:
+            time[timed] = read_dates(rows[roles.columns["start"][0]], rows[end], request.date_format)
+        else:
+            time[timed] = read_time(rows[end])
+        endpoint = _read_status(frame[event], request.censored, np.nan_to_num(time), value_labels.get(event, {}))
+        refuse_rows(frame[end], ~timed & (endpoint.status > 0), f"is missing, though {event!r} has an event,")
+        doubts = time_doubts(str(end), time[timed]) if "time" in roles.columns and timed.any() else []
+        endpoints.append(replace(endpoint, time=time, doubts=endpoint.doubts + doubts))
+    outcome = _first_event(frame, endpoints, roles) if several else endpoints[0]
+    if not outcome.causes:
+        names = roles.names["event"]
+        raise DataError(
+            f"Every row of column {names!r} is censored ({request.censored!r}): there is no event to study."
         )
-    elif str(column.name).upper() == "CNSR" and find_label(0, labels) in censoring - {None}:
-        raise DataError("In a CDISC table CNSR = 0 is an event, not a censoring. Set censored=1 (or a list of codes).")
-    elif str(column.name).upper() == "CNSR" and len(causes) > 1:
-        warnings.append(f"CNSR has the codes {labels}, and all above 0 usually mean censored. List them in censored=.")
-    status = np.zeros(len(labels), dtype=np.int64)
-    status[causes] = np.arange(1, len(causes) + 1)
-    return status[codes], [labels[index] for index in causes], warnings
+    if request.causes is not None:
+        own_labels = {} if several else value_labels.get(roles.columns["event"][0], {})
+        outcome = _pooled(outcome, request.causes, own_labels)
+    return replace(outcome, time=without_rounding(outcome.time))
 
 
-def read_arms(column: pd.Series) -> tuple[np.ndarray, list[Label], list[str]]:
-    """Each row's arm, the arms' labels, and warnings."""
+def time_unit(frame: pd.DataFrame, roles: Roles, given: str | None) -> str | None:
+    durations = [pd.api.types.is_timedelta64_dtype(frame[name]) for name in roles.ends]
+    in_days = "start" in roles.columns or any(durations)
+    if in_days and given not in (None, "days"):
+        raise ConfigError(f"Follow-up from dates is in days; time_unit cannot be {given!r}.")
+    return "days" if in_days else given
+
+
+def _read_status(column: pd.Series, censored: Any, time: np.ndarray, value_labels: Mapping[Any, str]) -> Outcome:
+    """Every code but those for censoring is a cause. Without an event, `causes` is empty."""
+    name = str(column.name)
     codes, labels = read_codes(column)
-    check_limit(len(labels), MAX_ARMS, f"arms in column {column.name!r}", "Group the doses into a few arms.")
-    if len(labels) < 2:
-        raise DataError(f"Column {column.name!r} has only the arm {labels[0]!r}; a comparison needs two or more.")
-    for label, size in zip(labels, np.bincount(codes), strict=True):
-        if size < 2:
-            raise DataError(
-                f"Arm {label!r} of column {column.name!r} has only one subject. Correct or remove that row."
-            )
-    return codes, labels, _near_twins(column, labels)
+    wanted = [plain(code) for code in as_list(censored) if code is not None]
+    places = [find_label(_labelled(code, labels, value_labels), labels) for code in wanted]
+    notes = [
+        f"In column {name!r}, the censoring code {code!r} has the label {labels[place]!r}."
+        for code, place in zip(wanted, places, strict=True)
+        if place is not None and find_label(code, labels) is None
+    ]
+    is_cause = np.array([place not in places for place in range(len(labels))])
+    causes = [label for label, cause in zip(labels, is_cause, strict=True) if cause]
+    check_limit(len(causes), MAX_CAUSES, f"event codes in column {name!r}", "Is it the status column?")
+    if name.upper() == "CNSR" and causes and find_label(0, labels) in set(places) - {None}:
+        raise DataError("In a CDISC table CNSR = 0 is an event, not a censoring. Set censored=1 (or a list of codes).")
+    absent = [code for code, place in zip(wanted, places, strict=True) if place is None]
+    doubts = status_doubts(name, labels, codes, is_cause, absent, time) if causes else []
+    cautions = []
+    if absent and not any("never occurs" in doubt.evidence for doubt in doubts):
+        cautions.append(
+            f"The censoring code {', '.join(map(repr, absent))} never occurs in column {name!r}, where each of "
+            f"{causes} counts as an event. Correct censored=, or give censored=None if nobody was censored."
+        )
+    return Outcome(time, (is_cause.cumsum() * is_cause)[codes], causes, notes, cautions, doubts)
 
 
-def _near_twins(column: pd.Series, labels: list[Label]) -> list[str]:
-    spellings = [folded(label) for label in labels]
-    twins = [label for label in labels if spellings.count(folded(label)) > 1]
-    if not twins:
-        return []
-    return [f"Labels {twins} of column {column.name!r} differ only in case or spaces, and were kept apart."]
+def _labelled(code: Any, labels: list[Label], value_labels: Mapping[Any, str]) -> Any:
+    """The label that the file gave to `code`, if the column holds labels in place of codes; else `code`."""
+    place = find_label(code, list(value_labels))
+    return code if place is None or find_label(code, labels) is not None else list(value_labels.values())[place]
+
+
+def _first_event(frame: pd.DataFrame, endpoints: list[Outcome], roles: Roles) -> Outcome:
+    """Follow-up ends with the earliest of the times: which event came first is known only that far."""
+    names = [str(name) for name in roles.columns["event"]]
+    times, status = np.stack([one.time for one in endpoints]), np.stack([one.status for one in endpoints])
+    refuse_rows(frame[roles.ends[0]], np.isnan(times).all(0), "is missing, as are the other times,")
+    times[~np.isnan(times)] = without_rounding(times[~np.isnan(times)])
+    time = np.nanmin(times, axis=0)
+    fired = (status > 0) & (times == time)
+    first, subjects = fired.argmax(0), np.arange(len(time))
+    labels = [
+        name if len(one.causes) == 1 else f"{name} {cause}"
+        for name, one in zip(names, endpoints, strict=True)
+        for cause in one.causes
+    ]
+    offsets = np.cumsum([0, *(len(one.causes) for one in endpoints)])
+    code = np.where(fired.any(0), offsets[first] + status[first, subjects], 0)
+    occurring = np.union1d(code, [0])
+    check_limit(len(occurring) - 1, MAX_CAUSES, "causes in the event columns", "Are they status columns?")
+
+    notes = [note for one in endpoints for note in one.notes]
+    notes.append(f"The event is the first of {', '.join(map(repr, names))}.")
+    if ties := np.count_nonzero(fired.sum(0) > 1):
+        notes.append(f"{ties} subjects have several events at once; the one listed first counts.")
+    doubts = [doubt for one in endpoints for doubt in one.doubts]
+    if (lost := (status > 0).any(0) & (code == 0)).any():
+        shortest = str(roles.ends[np.bincount(np.nanargmin(times[:, lost], axis=0)).argmax()])
+        evidence = (
+            f"{lost.sum()} subjects have an event after {shortest!r} has ended without one. Nobody knows which event "
+            "came first, so they count as censored at that earlier time."
+        )
+        remedy = f"To count their events, set {shortest!r} to the later time for everyone without its event."
+        doubts.append(Doubt(shortest, evidence, remedy))
+    cautions = [caution for one in endpoints for caution in one.cautions]
+    causes: list[Label] = [labels[place - 1] for place in occurring[1:]]
+    return Outcome(time, np.searchsorted(occurring, code), causes, notes, cautions, doubts)
+
+
+def _pooled(outcome: Outcome, wanted: Any, value_labels: Mapping[Any, str]) -> Outcome:
+    """The causes that `wanted` names, in its order, and then those that it does not mention."""
+    if not isinstance(wanted, Mapping) or not all(as_list(codes) for codes in wanted.values()):
+        raise ConfigError(f"causes must map names to status codes, as in {{'death': [1, 2]}}; got {wanted!r}.")
+    causes, notes = [plain(name) for name in wanted], list(outcome.notes)
+    new_code = np.zeros(len(outcome.causes) + 1, dtype=np.int64)
+    for place, (name, codes) in enumerate(wanted.items(), 1):
+        for code in as_list(codes):
+            label = _labelled(code, outcome.causes, value_labels)
+            old = label_index(label, outcome.causes, f"event code, for the cause {name!r},") + 1
+            if new_code[old] not in (0, place):
+                raise ConfigError(
+                    f"causes has the code {code!r} under both {causes[new_code[old] - 1]!r} and {name!r}."
+                )
+            new_code[old] = place
+        notes.append(
+            f"The cause {name!r} stands for the status {' or '.join(repr(plain(code)) for code in as_list(codes))}."
+        )
+    for old, label in enumerate(outcome.causes, 1):
+        if new_code[old] == 0:
+            if str(label) in map(str, causes):
+                raise ConfigError(f"causes names a cause {label!r}, but the status {label!r} is not among its codes.")
+            causes.append(label)
+            new_code[old] = len(causes)
+    return replace(outcome, status=new_code[outcome.status], causes=causes, notes=notes)

@@ -11,7 +11,8 @@ from torchtmle.data.encoding import Column, Encoding
 
 _LABELS = ("arms", "causes", "reference", "notes", "time_unit")
 _BY_SUBJECT = ("time", "status", "arm", "weight", "cluster", "fold", "kept", "covariates")
-_SINCE_VERSION_2 = ("stratum", "covariates_named")
+# What version 1 lacks; the defaults of `Cohort` stand in for it.
+_SINCE_VERSION_2 = ("stratum", "row_key", "covariates_named", "role_of")
 
 
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
@@ -27,7 +28,7 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
     encoding = Encoding(columns, stored["levels"], tuple(stored["incomplete"]))
     return Cohort(
         **{name: content[name] for name in _LABELS + _BY_SUBJECT},
-        **{name: content.get(name) for name in _SINCE_VERSION_2},
+        **{name: content[name] for name in _SINCE_VERSION_2 if name in content},
         doubts=tuple(Doubt(**doubt) for doubt in content.get("doubts", [])),
         settled=tuple(content.get("settled", [])),
         column_of=content["names"],

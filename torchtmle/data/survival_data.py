@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.intake import Request, read_cohort
+from torchtmle.data.intake import read_cohort
 from torchtmle.data.labels import Label
+from torchtmle.data.request import Request
 from torchtmle.errors import TorchTMLEWarning, suggests_keywords
 
 
@@ -20,17 +22,19 @@ class SurvivalData:
     Parameters
     ----------
     frame
-        One row for each subject. It is not changed.
+        One row for each subject, in a pandas or polars frame. It is not changed.
     time, event, treatment
-        The columns that hold follow-up time, status and arm.
+        The columns that hold follow-up time, status and arm. With lists of equally many time and event columns, the
+        outcome is the first of those events, and each event column is a cause.
     covariates
-        The columns to adjust for. By default every other column, less identifiers and dates.
+        The columns to adjust for. By default every other column, less those that cannot be baseline covariates.
     censored
         The status code for censoring, a list of codes, or None. Every other code is a cause.
     reference
         The arm that the others are compared with. By default the first in sorted (or categorical) order.
     weights, clusters, folds
-        The columns that hold sampling weights, cluster ids and the user's own fold labels.
+        The columns that hold sampling weights, cluster ids and the user's own fold labels; or those values.
+        A weight is not a count: a row that stands for three subjects must be there three times.
     missing
         "impute" fills missing covariate values and adds an indicator; "error" refuses them.
     start, end, date_format
@@ -42,6 +46,16 @@ class SurvivalData:
         strata. They remain covariates.
     settled
         The columns (or "rows", "propensity", "censoring") whose doubts you have looked into and found groundless.
+    id
+        The column that identifies a subject. It is no covariate, and may repeat only within a cluster.
+    exclude, categorical
+        Columns that are not covariates; columns whose numbers are codes, each a level of its own.
+    causes
+        Names mapped to a status code or a list of codes to pool, as in `{"death": [1, 2], "transplant": 3}`.
+    drop_incomplete
+        Whether rows without a time, status or arm are left out and counted, instead of refused.
+    join
+        A second frame with a row for each subject, whose columns are added by `id`.
 
     Attributes
     ----------
@@ -53,29 +67,37 @@ class SurvivalData:
         The encoded columns, in the order in which learners receive them.
     notes
         Whatever was imputed, left out or assumed.
+    doubts
+        What may be wrong with the data, as sentences. While there is one, every estimate is flagged.
     """
 
     @suggests_keywords
     def __init__(
         self,
         frame: pd.DataFrame,
-        time: Hashable = "time",
-        event: Hashable = "event",
+        time: Hashable | list[Hashable] = "time",
+        event: Hashable | list[Hashable] = "event",
         treatment: Hashable = "treatment",
         *,
         covariates: Sequence[Hashable] | None = None,
         censored: Any = 0,
         reference: Any = None,
-        weights: Hashable | None = None,
-        clusters: Hashable | None = None,
-        folds: Hashable | None = None,
+        weights: Hashable | ArrayLike | None = None,
+        clusters: Hashable | ArrayLike | None = None,
+        folds: Hashable | ArrayLike | None = None,
         missing: str = "impute",
         start: Hashable | None = None,
-        end: Hashable | None = None,
+        end: Hashable | list[Hashable] | None = None,
         date_format: str | None = None,
         time_unit: str | None = None,
         strata: Hashable | Sequence[Hashable] | None = None,
         settled: Hashable | Sequence[Hashable] | None = None,
+        id: Hashable | None = None,
+        exclude: Hashable | Sequence[Hashable] | None = None,
+        categorical: Hashable | Sequence[Hashable] | None = None,
+        causes: Mapping[Any, Any] | None = None,
+        drop_incomplete: bool = False,
+        join: pd.DataFrame | None = None,
     ) -> None:
         request = Request(
             time=time,
@@ -94,9 +116,16 @@ class SurvivalData:
             time_unit=time_unit,
             strata=strata,
             settled=settled,
+            id=id,
+            exclude=exclude,
+            categorical=categorical,
+            causes=causes,
+            drop_incomplete=drop_incomplete,
+            join=join,
         )
         self._cohort, cautions = read_cohort(frame, request)
-        for caution in cautions:
+        # Repeated rows are also what a bootstrap draws on purpose, so that doubt is not a warning as well.
+        for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.column != "rows"]:
             warnings.warn(caution, TorchTMLEWarning, stacklevel=3)
 
     @property
@@ -119,6 +148,10 @@ class SurvivalData:
     def notes(self) -> list[str]:
         return self._cohort.notes
 
+    @property
+    def doubts(self) -> list[str]:
+        return [str(doubt) for doubt in self._cohort.doubts]
+
     def to_frame(self) -> pd.DataFrame:
         """The rows as analysed: `time`, `event` (0 for censored, else the cause's place in `causes`, from 1),
         `treatment` (the place in `arms`, from 0) and the encoded covariates.
@@ -136,7 +169,8 @@ class SurvivalData:
 
     def __repr__(self) -> str:
         head = f"{len(self):,} subjects, {self._cohort.covariates.shape[1]} covariates; reference arm {self.reference}"
-        return "\n".join([f"SurvivalData: {head}", self.counts().to_string(), *self.notes])
+        doubts = [f"Check the data: {doubt}" for doubt in self.doubts]
+        return "\n".join([*doubts, f"SurvivalData: {head}", self.counts().to_string(), *self.notes])
 
 
 def cohort_of(data: SurvivalData) -> Cohort:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.assignment import arm_probabilities, evaluate
+from torchtmle.data.assignment import arm_probabilities, by_subject, evaluate
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import factorize, label_index
-from torchtmle.errors import ConfigError, suggests_keywords
+from torchtmle.errors import ConfigError, TorchTMLEWarning, suggests_keywords
 
 
 class Intervention(ABC):
@@ -70,7 +71,10 @@ class Dynamic(Intervention):
 
     def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
         name = str(self.name or (self.rule if isinstance(self.rule, str) else "dynamic"))
-        values = evaluate(self.rule, cohort.covariates, f"The rule of intervention {name!r}")
+        values = evaluate(by_subject(self.rule, cohort), cohort.covariates, f"The rule of intervention {name!r}")
+        if values.dtype == bool and not values.any():
+            message = f"The rule of intervention {name!r} holds for nobody, so everyone gets the same arm."
+            warnings.warn(message, TorchTMLEWarning, stacklevel=2)
         codes, labels = factorize(pd.Series(values))
         if self.then is not None:
             if not set(labels) <= {False, True}:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.assignment import evaluate
+from torchtmle.data.assignment import by_subject, evaluate
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import find_column
 from torchtmle.data.labels import factorize
@@ -32,7 +32,7 @@ def find_groups(subgroups: Any, cohort: Cohort) -> list[Group]:
     groups = [Group("", "", np.ones(len(cohort), dtype=bool))]
     if isinstance(subgroups, Mapping):
         for label, rule in subgroups.items():
-            inside = evaluate(rule, cohort.covariates, f"The rule of subgroup {label!r}")
+            inside = evaluate(by_subject(rule, cohort), cohort.covariates, f"The rule of subgroup {label!r}")
             if not str(label) or not np.isin(inside, [0, 1]).all():
                 raise ConfigError(f"Subgroup {label!r} needs a label, and a rule that gives true or false.")
             groups.append(Group(str(label), "subgroups", inside.astype(bool)))

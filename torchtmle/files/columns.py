@@ -8,14 +8,14 @@ from pandas.api import types
 
 from torchtmle.errors import DataError
 from torchtmle.files.grid import Grid, listing, tidy, tidy_column
-from torchtmle.files.labels import MISSING, convert_labels
+from torchtmle.files.labels import MISSING, convert_labels, holds_codes
 from torchtmle.files.numerals import MARK_NAMES, Numerals, choose_mark, find_numerals, narrow
 
 NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 DATE_KINDS = ("date", "datetime")
 
 
-def convert_grid(table: Grid, decimal: str | None, notes: list[str]) -> pd.DataFrame:
+def convert_grid(table: Grid, decimal: str | None, keep_case: bool, notes: list[str]) -> pd.DataFrame:
     """The typed columns of a table from a text file or sheet."""
     texts = {name: _mask_missing(table.cells[name], notes) for name in table.cells}
     stored = {} if table.stored is None else {name: table.stored[name].dropna() for name in texts}
@@ -40,11 +40,11 @@ def convert_grid(table: Grid, decimal: str | None, notes: list[str]) -> pd.DataF
         else:
             if kind in DATE_KINDS:
                 notes.append(f"Column {name!r} mixes date cells with text, and is read as text.")
-            columns[name] = convert_labels(text, notes)
+            columns[name] = convert_labels(text, keep_case, notes)
     return pd.DataFrame(columns).reset_index(drop=True)
 
 
-def convert_typed(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def convert_typed(frame: pd.DataFrame, keep_case: bool, notes: list[str]) -> pd.DataFrame:
     """The columns of a format that stores types, brought to the types that a text file would give."""
     if frame.empty:
         raise DataError("the table has no rows or no columns.")
@@ -52,13 +52,13 @@ def convert_typed(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     if names.has_duplicates:
         raise DataError(f"several columns are called {listing(names[names.duplicated()].unique())}. Rename them.")
     frame = frame.set_axis(names, axis=1).reset_index(drop=True)
-    return pd.DataFrame({name: _convert_stored(frame[name], notes) for name in names})
+    return pd.DataFrame({name: _convert_stored(frame[name], keep_case, notes) for name in names})
 
 
-def _convert_stored(column: pd.Series, notes: list[str]) -> pd.Series:
+def _convert_stored(column: pd.Series, keep_case: bool, notes: list[str]) -> pd.Series:
     kind = types.infer_dtype(column.dropna())
     if kind == "categorical":
-        return _convert_categories(column, notes)
+        return _convert_categories(column, keep_case, notes)
     if kind == "boolean":
         return column.astype("boolean" if column.hasnans else "bool")
     if kind == "integer" and not column.hasnans and column.max() < 2**63:
@@ -72,17 +72,23 @@ def _convert_stored(column: pd.Series, notes: list[str]) -> pd.Series:
     text = _mask_missing(tidy_column(column), notes)
     found = find_numerals(text.dropna())
     if found is None or not found.plain or not _is_numeric(found, text, None, ".", notes):
-        return convert_labels(text, notes)
+        return convert_labels(text, keep_case, notes)
+    numbers = narrow(found.values(".", notes).reindex(text.index)).rename(column.name)
+    if holds_codes(numbers):
+        notes.append(
+            f"In column {column.name!r}, read digits stored as text, such as {found.text.iloc[0]!r}, as categories."
+        )
+        return numbers.astype("category").cat.as_ordered()
     _note_text_numbers(found.text, notes)
-    return narrow(found.values(".", notes).reindex(text.index))
+    return numbers
 
 
-def _convert_categories(column: pd.Series, notes: list[str]) -> pd.Series:
+def _convert_categories(column: pd.Series, keep_case: bool, notes: list[str]) -> pd.Series:
     """Tidy the labels and keep their order. A label such as "NA" was declared as one, so it stays."""
     if types.infer_dtype(column.cat.categories) != "string":
         return column
     text = tidy_column(column.astype(object))
-    labels = convert_labels(text.mask(text == ""), notes)
+    labels = convert_labels(text.mask(text == ""), keep_case, notes)
     if types.is_bool_dtype(labels):
         return labels
     merged = set(text.unique()) - set(labels.unique()) | {""}

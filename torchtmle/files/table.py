@@ -14,26 +14,28 @@ from torchtmle.errors import (
     TorchTMLEError,
     check_choice,
     check_count,
+    check_flag,
     nearest,
     suggests_keywords,
 )
 from torchtmle.files.columns import convert_grid, convert_typed
 from torchtmle.files.delimited import read_delimited
 from torchtmle.files.layout import find_table
+from torchtmle.files.reading import Reading
 from torchtmle.files.typed import READERS
-from torchtmle.files.workbook import read_workbook
+from torchtmle.files.workbook import is_workbook, read_workbook
 
-TEXT = (".csv", ".tsv", ".tab", ".txt", ".csv.gz", ".tsv.gz", ".tab.gz", ".txt.gz")
-WORKBOOK = (".xlsx", ".xlsm")
+TEXT = tuple(name + packed for packed in ("", ".gz") for name in (".csv", ".tsv", ".tab", ".txt", ".dat", ".data"))
+WORKBOOK = (".xlsx", ".xlsm", ".xls")
 OPTIONS = {
     **dict.fromkeys(TEXT, ("encoding", "delimiter", "decimal", "header_row")),
     **dict.fromkeys(WORKBOOK, ("sheet", "decimal", "header_row")),
     **dict.fromkeys(READERS, ("encoding",)),
+    **dict.fromkeys((".rds", ".rda", ".rdata"), ("encoding", "object")),
     **dict.fromkeys((".parquet", ".pq"), ()),
 }
 RESAVE = {
-    **dict.fromkeys((".xls", ".xlsb", ".ods"), "Save it as .xlsx or .csv."),
-    **dict.fromkeys((".rdata", ".rda"), "Save the data frame alone with saveRDS()."),
+    **dict.fromkeys((".xlsb", ".ods"), "Save it as .xlsx or .csv."),
     ".zip": "Unpack it first.",
 }
 
@@ -47,6 +49,8 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
+    object: str | None = None,
+    keep_case: bool = False,
 ) -> pd.DataFrame:
     """Read one table from a data file.
 
@@ -55,8 +59,9 @@ def read_table(
     Parameters
     ----------
     path : str or path-like
-        Delimited text (.csv, .tsv, .tab, .txt, each also with .gz), Excel (.xlsx, .xlsm) or Parquet; with the extra
-        ``formats`` also SAS (.sas7bdat, .xpt), Stata (.dta), SPSS (.sav, .zsav) or R (.rds).
+        Delimited text (.csv, .tsv, .tab, .txt, .dat, .data, each also with .gz), Excel (.xlsx, .xlsm, .xls) or Parquet;
+        with the extra ``formats`` also SAS (.sas7bdat, .xpt), Stata (.dta), SPSS (.sav, .zsav) or R (.rds, .rda,
+        .RData).
     sheet : str or int, optional
         The Excel sheet: its name, or its position counted from 1.
     encoding : str, optional
@@ -67,6 +72,10 @@ def read_table(
         The decimal mark of numbers written as text, in a text or Excel file.
     header_row : int, optional
         The line of a text file, or the row of a sheet, that holds the column names, counted from 1.
+    object : str, optional
+        The name of the data frame, in an R file that holds several.
+    keep_case : bool, optional
+        Keep labels apart that differ only in letter case. Genotypes such as AA, Aa and aa always are.
 
     Returns
     -------
@@ -74,6 +83,7 @@ def read_table(
         Whole numbers without missing values are int64 and other numbers float64. TRUE/FALSE is bool (``boolean`` with
         missing values), fully labelled codes are categorical, typed dates are datetimes, and the rest is text.
         ``attrs["notes"]`` lists, as sentences, everything that was skipped, unified or assumed.
+        ``attrs["variable_labels"]`` and ``attrs["value_labels"]`` hold the file's labels by column, if it has any.
 
     Raises
     ------
@@ -84,22 +94,26 @@ def read_table(
     """
     file, extension = _locate(path)
     given = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal, "header_row": header_row}
+    given["object"] = object
     _check_options(extension, {name: value for name, value in given.items() if value is not None})
-    notes: list[str] = []
+    check_flag("keep_case", keep_case)
+    reading = Reading(file, encoding, None if object is None else str(object))
+    notes = reading.notes
     try:
         if extension in READERS:
-            frame = convert_typed(_read_typed(file, extension, encoding, notes), notes)
+            frame = convert_typed(_read_typed(reading, extension), keep_case, notes)
         else:
-            if extension in TEXT:
+            if extension in TEXT or (extension == ".xls" and not is_workbook(file)):
                 grid = read_delimited(file, encoding, delimiter, header_row, notes)
             else:
                 grid = read_workbook(file, sheet, notes)
-            frame = convert_grid(find_table(grid, header_row, notes), decimal, notes)
+            frame = convert_grid(find_table(grid, header_row, notes), decimal, keep_case, notes)
     except DataError as error:
         raise DataError(f"{file.name}: {error}") from error.__cause__
     except OSError as error:
         raise DataError(f"{file.name} cannot be opened: {error.strerror or error}.") from error
-    frame.attrs = {"notes": notes}
+    labels = {"variable_labels": reading.variable_labels, "value_labels": reading.value_labels}
+    frame.attrs = {"notes": notes, **{key: found for key, found in labels.items() if found}}
     return frame
 
 
@@ -142,9 +156,9 @@ def _check_options(extension: str, given: dict[str, Any]) -> None:
             raise ConfigError(f"encoding {given['encoding']!r} is not known. {hint}") from None
 
 
-def _read_typed(file: Path, extension: str, encoding: str | None, notes: list[str]) -> pd.DataFrame:
+def _read_typed(reading: Reading, extension: str) -> pd.DataFrame:
     try:
-        return READERS[extension](file, encoding, notes)
+        return READERS[extension](reading)
     except (TorchTMLEError, MemoryError, PermissionError):
         raise
     except Exception as error:  # On damaged bytes these libraries raise nearly every kind of exception.

@@ -12,6 +12,17 @@ from typing import Any
 
 from torchtmle.errors import ConfigError, DataError, TorchTMLEError, nearest
 from torchtmle.files.grid import Grid, listing, padded, text_cells
+from torchtmle.files.old_workbook import old_sheets
+
+_OLD_FORMAT = b"\xd0\xcf\x11\xe0"
+
+
+def is_workbook(file: Path) -> bool:
+    """Whether a file called .xls is one. Many programs give that name to delimited text, and some to a web page."""
+    start = _first_bytes(file)
+    if start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
+        raise DataError("the file holds HTML or XML, not a workbook. Open it in Excel and save it as .xlsx or .csv.")
+    return start.startswith((_OLD_FORMAT, b"PK\x03\x04"))
 
 
 def read_workbook(file: Path, sheet: str | int | None, notes: list[str]) -> Grid:
@@ -20,17 +31,25 @@ def read_workbook(file: Path, sheet: str | int | None, notes: list[str]) -> Grid
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it drops, none of which holds values.
             warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-            rows = _read_rows(file, sheet, notes)
+            if _first_bytes(file).startswith(_OLD_FORMAT):
+                rows = list(_choose(old_sheets(file), sheet, notes).iter_rows())
+            else:
+                rows = _read_rows(file, sheet, notes)
     except (TorchTMLEError, MemoryError, PermissionError):
         raise
     except Exception as error:  # A damaged workbook can fail in the zip, the XML or openpyxl's own model.
-        raise DataError(f"the file is damaged, password-protected or not an .xlsx workbook ({error}).") from error
+        raise DataError(f"the file is damaged, password-protected or not an Excel workbook ({error}).") from error
     if not any(rows):
         raise DataError("the sheet is empty.")
     numbers = range(1, len(rows) + 1)
     cells = text_cells([[_as_text(value) for value in row] for row in rows], numbers)
     stored = [[None if isinstance(value, str | bool | dt.time) else value for value in row] for row in rows]
     return Grid(cells, "row", stored=padded(stored, numbers))
+
+
+def _first_bytes(file: Path) -> bytes:
+    with file.open("rb") as stream:
+        return stream.read(64)
 
 
 def _read_rows(file: Path, sheet: str | int | None, notes: list[str]) -> list[list[Any]]:

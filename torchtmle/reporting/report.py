@@ -12,6 +12,7 @@ from torchtmle.errors import check_flag, suggests_keywords
 from torchtmle.inference.flags import ADVICE
 from torchtmle.plots.selection import check_result
 from torchtmle.reporting import answer, figures, methods, tables
+from torchtmle.results import display
 from torchtmle.results.result import Result
 from torchtmle.storage.atomic import atomic_file
 
@@ -58,6 +59,9 @@ def write_report(
     with atomic_file(path, overwrite) as file:
         page = environment.get_template("report.html").render(
             config=config,
+            doubts_title=display.DOUBTS_TITLE,
+            doubts=config.get("doubts", []),
+            assumed=display.assumed_covariates(config),
             percent=f"{100 * level:g}%",
             converged=result.converged,
             question=answer.question(summary, config),

@@ -5,10 +5,12 @@ from __future__ import annotations
 import html
 import math
 import textwrap
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
 
+DOUBTS_TITLE = "Check the data before you rely on any estimate"
 _NAMES = {
     "risk": "Risk",
     "survival": "Event-free survival",
@@ -22,7 +24,8 @@ def quantity_name(estimand: str, cause: Any, config: dict[str, Any]) -> str:
     name = _NAMES.get(estimand, estimand)
     if cause == "":
         return name
-    label = cause if isinstance(cause, str) else f"{config['data']['columns']['event']} {cause}"
+    is_name = isinstance(cause, str) and cause.casefold() not in ("yes", "no", "y", "n")
+    label = cause if is_name else f"{config['data']['columns']['event']} {cause}"
     return f"{name} {'to' if estimand == 'time_lost' else 'of'} {label}"
 
 
@@ -88,18 +91,49 @@ def _heading(config: dict[str, Any], level: float) -> str:
     return f"TMLE on {config['data']['subjects']:,} subjects, with {100 * level:g}% intervals; reference: {reference}"
 
 
-def as_text(summary: pd.DataFrame, config: dict[str, Any], notes: list[str], level: float = 0.95) -> str:
-    parts = [f"{title}\n{text_table(table)}" for title, table in wide_tables(summary, config)]
-    listed = "\n".join(textwrap.fill(note, 118, initial_indent="- ", subsequent_indent="  ") for note in notes)
-    if notes:
-        parts.append(f"Notes\n{listed}")
-    return "\n\n".join([_heading(config, level), *parts])
+def baseline_assumption(covariates: list[str]) -> str:
+    """No test can tell when a value was measured, so whoever did not choose the covariates must see them."""
+    return (
+        f"No covariates were named, so these were used and assumed to be baseline: {', '.join(covariates)}. "
+        "Leave out any that was measured after treatment began."
+    )
+
+
+def assumed_covariates(config: dict[str, Any]) -> list[str]:
+    """`baseline_assumption`, where it applies."""
+    data = config["data"]
+    return (
+        [baseline_assumption(data["covariates"])]
+        if data.get("covariates_named") is False and data["covariates"]
+        else []
+    )
+
+
+def text_list(title: str, sentences: list[str]) -> list[str]:
+    """A titled list as one block of text, or no block if it is empty."""
+    wrap = textwrap.TextWrapper(118, "- ", "  ", break_on_hyphens=False, break_long_words=False)
+    return ["\n".join([title, *map(wrap.fill, sentences)])] if sentences else []
+
+
+def as_text(
+    summary: pd.DataFrame, config: dict[str, Any], notes: list[str], level: float = 0.95, shown: Collection[str] = ()
+) -> str:
+    """The doubts, less those already `shown`, and then the estimates and the notes."""
+    doubts = [doubt for doubt in config.get("doubts", []) if doubt not in shown]
+    tables = [f"{title}\n{text_table(table)}" for title, table in wide_tables(summary, config)]
+    last = text_list("Notes", [*assumed_covariates(config), *notes])
+    return "\n\n".join([*text_list(DOUBTS_TITLE, doubts), _heading(config, level), *tables, *last])
 
 
 def as_html(summary: pd.DataFrame, config: dict[str, Any], notes: list[str]) -> str:
-    parts = [f"<p>{html.escape(_heading(config, 0.95))}</p>"]
+    parts = [f"<p><b>{DOUBTS_TITLE}</b></p>", *_html_list(config["doubts"])] if config.get("doubts") else []
+    parts.append(f"<p>{html.escape(_heading(config, 0.95))}</p>")
     for title, table in wide_tables(summary, config):
         parts += [f"<p><b>{html.escape(title)}</b></p>", table.to_html(index=False, border=0)]
-    parts += ["<ul>", *(f"<li>{html.escape(note)}</li>" for note in notes), "</ul>"]
+    parts += _html_list([*assumed_covariates(config), *notes])
     # The classes keep Jupyter from typesetting a label with a dollar sign as mathematics.
     return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+
+
+def _html_list(sentences: list[str]) -> list[str]:
+    return ["<ul>", *(f"<li>{html.escape(sentence)}</li>" for sentence in sentences), "</ul>"]

@@ -21,6 +21,8 @@ def describe_cohort(cohort: Cohort) -> dict[str, Any]:
         "clusters": None if cohort.cluster is None else cohort.sampling.units,
         "columns": cohort.column_of,
         "covariates": list(cohort.covariates.columns),
+        "covariates_named": cohort.covariates_named,
+        "settled": list(cohort.settled),
         "arms": cohort.arms,
         "causes": cohort.causes,
         "reference": cohort.reference,

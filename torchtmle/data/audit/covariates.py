@@ -1,0 +1,97 @@
+"""Running the tests on every covariate, and deciding which to leave out and which to doubt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.audit import clocks
+from torchtmle.data.audit.groups import picked_by_outcome
+from torchtmle.data.audit.identifiers import identifies, repeated_subjects
+from torchtmle.data.audit.records import Sign, Subjects, Values
+from torchtmle.data.audit.restating import OUTCOME_NAME, restates_arm, restates_status
+from torchtmle.data.doubts import Doubt
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The covariates to leave out, each with its reason, and the doubts that remain."""
+
+    left_out: dict[str, str]
+    doubts: list[Doubt]
+
+
+def audit_covariates(
+    covariates: pd.DataFrame, others: pd.DataFrame, subjects: Subjects, named: bool, settled: tuple[str, ...]
+) -> Audit:
+    """Test the covariates, and look for repeated subjects among `others`: every column without a role, as given.
+
+    A covariate that the user `named` is never left out, and one that is `settled` is not doubted either.
+    """
+    columns = [Values.of(str(name), column) for name, column in covariates.items()]
+    columns = [values for values in columns if values.sizes.max() < len(covariates)]
+    second_times = _second_times(columns, others, subjects)
+    signs = {}
+    for values in columns:
+        if values.name not in settled and (sign := _strongest(_signs(values, subjects, second_times, named))):
+            signs[values.name] = sign
+    measured = [
+        one.name for one in columns if one.numbers is not None and len(one.levels) >= 8 and one.name not in signs
+    ]
+    ends = clocks.ends_of_follow_up(covariates[measured], subjects.time)
+    signs |= {name: sign for name, sign in ends.items() if name not in settled}
+
+    left_out = {name: sign.evidence for name, sign in signs.items() if sign.certain and not named}
+    doubts = [
+        Doubt(name, f"Covariate {name!r} {sign.evidence}.", sign.remedy)
+        for name, sign in signs.items()
+        if name not in left_out
+    ]
+    passed = [values for values in columns if values.name not in signs]
+    repeats = next(repeated_subjects(others.drop(columns=_labels(others, signs)), passed, subjects), None)
+    return Audit(left_out, doubts if repeats is None else [repeats, *doubts])
+
+
+def _second_times(
+    columns: list[Values], others: pd.DataFrame, subjects: Subjects
+) -> dict[str, tuple[Sign, np.ndarray]]:
+    """The times of other endpoints, covariates or not: their indicators may be among the covariates either way."""
+    names = {values.name for values in columns}
+    unused = [
+        Values.of(str(name), pd.Series(column.to_numpy(dtype=float, na_value=np.nan)))
+        for name, column in others.items()
+        if str(name) not in names and pd.api.types.is_any_real_numeric_dtype(column)
+    ]
+    found = {values.name: clocks.second_time(values, subjects) for values in columns + unused}
+    return {name: result for name, result in found.items() if result is not None}
+
+
+def _signs(
+    values: Values, subjects: Subjects, second_times: dict[str, tuple[Sign, np.ndarray]], named: bool
+) -> Iterator[Sign | None]:
+    yield restates_arm(values, subjects)
+    yield restates_status(values, subjects)
+    yield clocks.restates_time(values, subjects)
+    if values.name in second_times:
+        yield second_times[values.name][0]
+    yield clocks.tracks_time(values, subjects)
+    # A mere copy of the follow-up time has no indicator of its own.
+    endpoints = {name: differs for name, (_, differs) in second_times.items() if differs.mean() > 0.02}
+    yield picked_by_outcome(values, subjects, other_endpoint=bool(endpoints))
+    if not values.is_measurement:
+        yield from (clocks.marks_other_endpoint(values, name, differs) for name, differs in endpoints.items())
+    yield identifies(values)
+    if not named and OUTCOME_NAME.fullmatch(values.name):
+        yield Sign("has the name of an outcome")
+
+
+def _strongest(signs: Iterator[Sign | None]) -> Sign | None:
+    """The first certain sign, or else the first."""
+    return max(filter(None, signs), key=lambda sign: sign.certain, default=None)
+
+
+def _labels(frame: pd.DataFrame, names: dict[str, Sign]) -> list[object]:
+    return [label for label in frame.columns if str(label) in names]

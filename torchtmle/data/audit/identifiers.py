@@ -1,0 +1,128 @@
+"""Columns that identify subjects, and subjects that have several rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.audit.records import FEW_LEVELS, Sign, Subjects, Values, cross_table
+from torchtmle.data.columns import is_blank
+from torchtmle.data.doubts import Doubt
+
+_SUBJECT = r"u?subj(ect)?|pat(ient)?|pt|person|participant|individual|case|record"
+SUBJECT_NAME = re.compile(rf"(({_SUBJECT}|p|u)?[\W_]?id[\W_]?|({_SUBJECT})[\W_]?)(num(ber)?|no|nr|code)?|mrn|eid", re.I)
+_REMEDY = (
+    "The table needs one row for each subject: keep the baseline covariates and the final time and status. If the rows "
+    "are separate units of one subject or group, such as eyes or members, give clusters=."
+)
+
+
+def identifies(values: Values) -> Sign | None:
+    """Whole numbers that lie close together and yet never repeat were handed out, not measured."""
+    levels = values.levels
+    if values.numbers is None or len(levels) < 50 or values.sizes[:-1].max() > 1:
+        return None
+    if (levels % 1 != 0).any() or np.abs(levels).max() > 2**53:
+        return None
+    gaps = np.diff(levels).astype(np.int64)
+    # A measurement has about one tie for every two neighbours.
+    if np.count_nonzero(gaps == np.gcd.reduce(gaps)) < 30:
+        return None
+    return Sign(
+        "looks like an identifier: its whole numbers are close together, yet none repeats",
+        remedy="If it is one, give it as id=.",
+    )
+
+
+def repeated_subjects(others: pd.DataFrame, covariates: list[Values], subjects: Subjects) -> Iterator[Doubt]:
+    """Doubts that each row is a subject of its own, best first. `others` are the columns that play no role."""
+    by_name = {values.name: values for values in covariates}
+    named = [name for name in others.columns if SUBJECT_NAME.fullmatch(str(name))]
+    for name in named:
+        codes = _codes(others[name])
+        if codes.max() + 1 >= 10 and _same_subjects(
+            codes, [subjects.arm, *(one.codes for one in covariates)], subjects
+        ):
+            yield _doubt(str(name), f"Column {name!r} looks like the subject's identifier, but has", codes)
+    for name, column in others.items():
+        values = by_name.get(str(name))
+        codes = _codes(column) if values is None else np.where(values.missing, -1, values.codes)
+        if name not in named and _shares_arm(codes, subjects):
+            constant = (_agreement(codes, one.codes) > 0.95 for one in covariates)
+            if values is not None or sum(constant) > len(covariates) / 3:
+                yield _doubt(str(name), f"Rows with the same {name!r} always have the same arm, and there are", codes)
+    if len(covariates) > 1:
+        pattern = _patterns(covariates)
+        if _shares_arm(pattern, subjects):
+            yield _doubt("rows", "Rows with the same covariates always have the same arm, and there are", pattern)
+
+
+def _doubt(column: str, lead: str, codes: np.ndarray) -> Doubt:
+    counts = f"only {codes.max() + 1:,} different values in {np.count_nonzero(codes >= 0):,} rows"
+    return Doubt(column, f"{lead} {counts}, so subjects may be counted more than once.", _REMEDY)
+
+
+def _codes(column: pd.Series) -> np.ndarray:
+    """Codes from 0, and -1 where blank or where the cells hold lists or the like."""
+    try:
+        return pd.factorize(column.mask(is_blank(column)))[0]
+    except TypeError:
+        return np.full(len(column), -1)
+
+
+def _patterns(covariates: list[Values]) -> np.ndarray:
+    pattern = covariates[0].codes
+    for values in covariates[1:]:
+        pattern = pd.factorize(pattern * len(values.sizes) + values.codes)[0]
+        if pattern.max() + 1 == len(pattern):
+            break
+    return pattern
+
+
+def _unclustered(codes: np.ndarray, subjects: Subjects) -> np.ndarray:
+    """The codes, with -1 for repeats within one cluster: the user has declared those."""
+    if subjects.cluster is None:
+        return codes
+    return np.where(pd.Index(codes * len(codes) + subjects.cluster).duplicated(), -1, codes)
+
+
+def _agreement(key: np.ndarray, codes: np.ndarray) -> float:
+    """Among the rows that repeat a key, the share that bring no new code; 0 if there are none."""
+    key, codes = key[key >= 0], codes[key >= 0]
+    repeats = len(key) - len(pd.unique(key))
+    return (len(key) - len(pd.unique(key * (codes.max() + 1) + codes))) / repeats if repeats else 0.0
+
+
+def _same_subjects(key: np.ndarray, columns: list[np.ndarray], subjects: Subjects) -> bool:
+    """Whether rows with one key agree in something. Numbers that start anew at each site do so only by chance."""
+    key = _unclustered(key, subjects)
+    sizes = np.bincount(key[key >= 0])
+    repeats = sizes.sum() - np.count_nonzero(sizes)
+    if repeats == 0:
+        return False
+    for codes in columns:
+        pairs = np.unique((key * (codes.max() + 1) + codes)[key >= 0], return_counts=True)[1]
+        agreeing = (pairs * (pairs - 1)).sum() / (sizes * (sizes - 1)).sum()
+        by_chance = ((np.bincount(codes) / len(codes)) ** 2).sum()
+        if 1 - agreeing < (1 - by_chance) / 3:
+            return True
+    return False
+
+
+def _shares_arm(key: np.ndarray, subjects: Subjects) -> bool:
+    """Whether the rows of each of many keys have one arm, far beyond chance."""
+    levels = key.max() + 1
+    if levels <= FEW_LEVELS or levels == len(key):
+        return False
+    key = _unclustered(key, subjects)
+    table = cross_table(key[key >= 0], subjects.arm[key >= 0], levels, subjects.arm.max() + 1)
+    sizes = table.sum(1)
+    repeated = sizes > 1
+    if repeated.sum() < 10 or (sizes - table.max(1)).sum() > (sizes[repeated] - 1).sum() / 100:
+        return False
+    shares = table[repeated].sum(0) / sizes[repeated].sum()
+    log_chances = np.logaddexp.reduce(sizes[repeated, None] * np.log(shares[shares > 0]), axis=1)
+    return bool(log_chances.sum() < -35)

@@ -1,0 +1,35 @@
+"""`Request`: what the user said about the table."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `SurvivalData`, which explains each."""
+
+    time: Any
+    event: Any
+    treatment: Hashable
+    covariates: Any
+    censored: Any
+    reference: Any
+    weights: Any
+    clusters: Any
+    folds: Any
+    missing: str
+    start: Hashable | None
+    end: Any
+    date_format: str | None
+    time_unit: str | None
+    strata: Any
+    settled: Any
+    id: Hashable | None
+    exclude: Any
+    categorical: Any
+    causes: Mapping[Any, Any] | None
+    drop_incomplete: bool
+    join: Any

@@ -1,0 +1,126 @@
+"""Which of the user's columns plays which role."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.alignment import in_row_order
+from torchtmle.data.columns import as_list, find_column, find_columns
+from torchtmle.data.conventions import is_stset
+from torchtmle.data.doubts import TOPICS
+from torchtmle.data.request import Request
+from torchtmle.errors import ConfigError
+
+_DESIGN = ("weights", "clusters", "folds")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Labels of the frame's columns.
+
+    Attributes
+    ----------
+    columns
+        The columns of each role that is filled. Only "time" or "end", "event" and "strata" can have several.
+    candidates
+        The covariates that were named, or else every column without a role; less those `excluded`.
+    others
+        Every column without a role, or that is a covariate too.
+    """
+
+    columns: dict[str, list[Hashable]]
+    candidates: list[Hashable]
+    others: list[Hashable]
+    excluded: list[Hashable]
+    categorical: list[Hashable]
+    settled: tuple[str, ...]
+
+    @property
+    def ends(self) -> list[Hashable]:
+        """The columns that say when follow-up ended, one for each event column."""
+        return self.columns.get("time") or self.columns["end"]
+
+    @property
+    def names(self) -> dict[str, str]:
+        return {role: ", ".join(map(str, labels)) for role, labels in self.columns.items()}
+
+
+def attach_design(frame: pd.DataFrame, request: Request, keys: np.ndarray) -> dict[str, Hashable]:
+    """The columns of weights, clusters and folds. Any that was given as values is added to `frame`."""
+    design = {role: given for role in _DESIGN if (given := getattr(request, role)) is not None}
+    for role, given in design.items():
+        if isinstance(given, Hashable) and not hasattr(given, "to_numpy"):
+            continue
+        if np.shape(given) != (len(frame),):
+            raise ConfigError(
+                f"{role} must name a column, or hold {len(frame)} values, one a row; got shape {np.shape(given)}."
+            )
+        values, name = np.asarray(in_row_order(given, keys)), getattr(given, "name", None)
+        # A column handed over as frame["w"] has that role, and must not stay behind as a covariate.
+        is_own = name in frame.columns and pd.Series(values).equals(pd.Series(np.asarray(frame[name])))
+        design[role] = name if is_own else f"({role})"
+        frame[design[role]] = values
+    return design
+
+
+def find_roles(frame: pd.DataFrame, request: Request, design: dict[str, Hashable]) -> Roles:
+    columns = _outcome_columns(frame, request)
+    excluded = find_columns(frame, request.exclude, "exclude")
+    covariates = find_columns(frame, request.covariates, "a covariate")
+    if request.id is not None:
+        columns["id"] = [find_column(frame, request.id, "id")]
+    for role, labels in columns.items():
+        for name in set(labels) & set(covariates):
+            raise ConfigError(f"Column {name!r} is the {role} column and cannot also be a covariate.")
+    columns |= {role: [find_column(frame, name, role)] for role, name in design.items()}
+    taken = {name for labels in columns.values() for name in labels} - set(covariates)
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    others = [name for name in frame.columns if name not in taken]
+    if request.covariates is None:
+        covariates = [find_column(frame, name, "a covariate") if name in repeated else name for name in others]
+    if strata := find_columns(frame, request.strata, "strata"):
+        columns["strata"] = strata
+    settled = [name if name in TOPICS else find_column(frame, name, "settled") for name in as_list(request.settled)]
+    return Roles(
+        columns=columns,
+        candidates=[name for name in covariates if name not in excluded],
+        others=[name for name in others if name not in repeated],
+        excluded=excluded,
+        categorical=find_columns(frame, request.categorical, "categorical"),
+        settled=tuple(map(str, settled)),
+    )
+
+
+def _outcome_columns(frame: pd.DataFrame, request: Request) -> dict[str, list[Hashable]]:
+    if (request.start is None) != (request.end is None):
+        raise ConfigError("Give both start and end, or neither.")
+    given = {"time": request.time} if request.start is None else {"start": request.start, "end": request.end}
+    given |= {"event": request.event, "treatment": request.treatment}
+    present = {str(name).strip().casefold() for name in frame.columns}
+    if (
+        is_stset(frame)
+        and (given.get("time"), given["event"]) == ("time", "event")
+        and not {"time", "event"} <= present
+    ):
+        given |= {"time": "_t", "event": "_d"}
+    columns = {
+        role: [find_column(frame, name, role) for name in (names if isinstance(names, list) else [names])]
+        for role, names in given.items()
+    }
+    ends = "time" if "time" in columns else "end"
+    if len(columns[ends]) != len(columns["event"]) or not columns["event"]:
+        raise ConfigError(
+            f"{ends} and event must list equally many columns; got {given[ends]!r} and {given['event']!r}."
+        )
+    for role in ("start", "treatment"):
+        if role in columns and len(columns[role]) != 1:
+            raise ConfigError(f"{role} must be one column; got {given[role]!r}.")
+    # Several events may share one time column.
+    labels = [name for role, names in columns.items() for name in (set(names) if role == ends else names)]
+    if len(set(labels)) < len(labels):
+        raise ConfigError(f"Each role needs a column of its own; got {given}.")
+    return columns

@@ -1,0 +1,73 @@
+"""The user's table as a plain pandas frame, and a second table joined to it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from torchtmle.data.columns import find_column, is_blank, refuse_rows
+from torchtmle.data.labels import factorize
+from torchtmle.errors import ConfigError, DataError
+
+
+def as_frame(table: Any, argument: str) -> pd.DataFrame:
+    """A frame without Arrow types, from one of pandas or polars or an Arrow table. `table` is not changed."""
+    frame = table.to_pandas() if hasattr(table, "to_pandas") else table
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(
+            f"{argument} must be a pandas or polars DataFrame, not {type(table).__name__}. See read_table for files."
+        )
+    if frame.empty:
+        raise DataError("The table has no rows." if argument == "frame" else f"The table in {argument} has no rows.")
+    frame = frame.copy(deep=False)
+    for place, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype):
+            frame.isetitem(place, pa.array(frame.iloc[:, place]).to_pandas(date_as_object=False).array)
+    return frame
+
+
+def join_tables(frame: pd.DataFrame, table: Any, id: Hashable | None) -> pd.DataFrame:
+    """`frame`, with the columns that only `table` has, matched on the column `id`. `attrs` says what was done."""
+    if id is None:
+        raise ConfigError("join needs id, the column on which the two tables are matched.")
+    other = as_frame(table, "join")
+    own_key, other_key = find_column(frame, id, "id"), find_column(other, id, "id, in the joined table")
+    refuse_rows(other[other_key], is_blank(other[other_key]), "of the joined table is missing")
+    # Coded together, so that 7, 7.0 and "7" are one subject.
+    codes = factorize(pd.concat([frame[own_key].astype(object), other[other_key].astype(object)]))[0]
+    wanted, offered = codes[: len(frame)], pd.Index(codes[len(frame) :])
+    refuse_rows(other[other_key], offered.duplicated(), "of the joined table repeats", "Keep one row for each subject.")
+    rows = offered.get_indexer(wanted)
+    if (rows < 0).all():
+        examples = f"{frame[own_key].tolist()[0]!r} and {other[other_key].tolist()[0]!r}"
+        raise DataError(f"The two tables have no value of {own_key!r} in common; their first are {examples}.")
+    matched = other.drop(columns=other_key).reset_index(drop=True).reindex(rows).set_axis(frame.index)
+    shared = [name for name in matched.columns if name in frame.columns]
+    joined = pd.concat([frame, matched.drop(columns=shared)], axis=1)
+
+    notes = [*frame.attrs.get("notes", []), *other.attrs.get("notes", [])]
+    notes.append(f"Joined {matched.shape[1] - len(shared)} columns of a second table on {own_key!r}.")
+    if unmatched := np.count_nonzero(rows < 0):
+        notes.append(
+            f"{unmatched} of {len(frame)} rows have no match in the joined table, so its columns are missing there."
+        )
+    if unused := len(other) - len(np.unique(rows[rows >= 0])):
+        notes.append(
+            f"{unused} of the joined table's {len(other)} subjects are not in the first table, and were left out."
+        )
+    if differing := [name for name in shared if _differ(frame[name][rows >= 0], matched[name][rows >= 0])]:
+        notes.append(
+            f"The two tables disagree in {', '.join(map(repr, differing))}; the first table's values were used."
+        )
+    labels = {key: other.attrs.get(key, {}) | frame.attrs.get(key, {}) for key in ("value_labels", "variable_labels")}
+    joined.attrs = {"notes": notes, **labels}
+    return joined
+
+
+def _differ(first: pd.Series, second: pd.Series) -> bool:
+    codes = factorize(pd.concat([first.astype(object), second.astype(object)]))[0]
+    return bool((codes[: len(first)] != codes[len(first) :]).any())
