@@ -23,16 +23,16 @@ def restates_time(values: Values, subjects: Subjects) -> Sign | None:
     np.minimum.at(first, codes, times)
     np.maximum.at(last, codes, times)
     rising = np.arange(len(sizes)) if values.numbers is not None else np.lexsort([last, first])
-    if not any((last[order][:-1] <= first[order][1:]).all() for order in (rising, rising[::-1])):
+    rises, falls = ((last[order][:-1] <= first[order][1:]).all() for order in (rising, rising[::-1]))
+    if not (rises or falls):
         return None
-    # The chance of that order: the ways to arrange the values within tied times, over the ways to arrange them at all.
-    pairs = np.unique(codes * len(subjects.time) + times, return_counts=True)[1]
-    log_chance = _log_orders(sizes) + _log_orders(np.bincount(times)) - _log_orders(pairs) - gammaln(len(codes) + 1)
-    if log_chance > np.log(1e-9):
+    # The time of entry can put the censored in order, so mostly the order of the events alone is evidence.
+    event = subjects.event[present]
+    is_clock = values.numbers is not None and rises and len(sizes) >= 10 and event.sum() >= 5
+    counted = event | is_clock
+    if not counted.any() or _log_chance_of_order(codes[counted], times[counted]) > np.log(1e-9):
         return None
-    # Without events among them, these may be the subjects whose follow-up their entry fixed.
-    certain = subjects.event[present].sum() >= 5 and (len(sizes) > 5 or len(codes) >= 100)
-    return Sign("is a function of the follow-up time", bool(certain))
+    return Sign("is a function of the follow-up time", certain=len(sizes) > 5)
 
 
 def second_time(values: Values, subjects: Subjects) -> tuple[Sign, np.ndarray] | None:
@@ -150,5 +150,10 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     return float(first @ second / scale) if scale > 0 else 0.0
 
 
-def _log_orders(sizes: np.ndarray) -> float:
-    return float(gammaln(sizes + 1).sum())
+def _log_chance_of_order(codes: np.ndarray, times: np.ndarray) -> float:
+    """That codes dealt out at random follow the times: the ways to do so, ties allowed for, over all ways."""
+    pairs = codes * (times.max() + 1) + times
+    by_code, by_time, by_both = (
+        gammaln(np.unique(key, return_counts=True)[1] + 1).sum() for key in (codes, times, pairs)
+    )
+    return float(by_code + by_time - by_both - gammaln(len(codes) + 1))

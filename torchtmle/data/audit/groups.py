@@ -78,7 +78,10 @@ def _only_events(group: _Exits, rest: _Exits, level: float) -> np.ndarray:
     spared = (1 - (ratio[:, None] * rest.hazard).clip(max=1)).cumprod(1)
     uncensored = (1 - rest.censored / (rest.at_risk - rest.events).clip(1)).cumprod(1)
     chance = (spared * -np.diff(uncensored, axis=1, prepend=1)).sum(1).clip(0, 1)
-    return (ratio >= 2) & (chance >= 0.03) & (censored <= size * chance / 10) & (bdtr(censored, size, chance) < level)
+    too_few = (chance >= 0.03) & (censored <= size * chance / 10) & (bdtr(censored, size, chance) < level)
+    # Early entrants escape the censoring of the rest, and show it by being followed for longer than any of them.
+    outlasts = (group.at_risk * (rest.at_risk == 0)).max(1) > 1
+    return too_few & (ratio >= 2) & ~outlasts
 
 
 def _no_events(group: _Exits, rest: _Exits) -> np.ndarray:
@@ -98,8 +101,10 @@ def _no_early_events(group: _Exits, rest: _Exits) -> np.ndarray:
     whole_wait = (rest.events * (so_far - group.events < counted[:, None])).sum(1)
     share = first_wait / whole_wait.clip(1)
     expected = (group.at_risk * rest.hazard * (so_far == 0)).sum(1)
+    # If the rest die out, the second wait is short whatever the group is, so the first must be very long.
+    least = np.where((rest.at_risk * (so_far > 0)).max(1) < rest.at_risk[:, 0] / 2, 150, 30)
     chance = (1 - share).clip(0, 1) ** (counted - 1).clip(0)
-    return (counted >= 5) & (first_wait >= 15) & (expected >= 30) & (share >= 0.6) & (chance < 1e-7)
+    return (counted >= 5) & (first_wait >= 15) & (expected >= least) & (share >= 0.6) & (chance < 1e-7)
 
 
 def _no_early_censoring(group: _Exits, rest: _Exits) -> np.ndarray:
