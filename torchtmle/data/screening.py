@@ -58,13 +58,15 @@ def _unusable(column: pd.Series, named: bool) -> str | None:
     numbers = as_numbers(present)
     if np.isnan(numbers).mean() > 0.5:
         levels = present.nunique()
+        if not named and SUBJECT_NAME.fullmatch(str(column.name)) and levels > 20:
+            return "looks like an identifier"
         return f"looks like an identifier ({levels:,} different values)" if levels > 0.8 * len(present) else None
     if named:
         return None
     whole = bool((numbers % 1 == 0).all()) if np.isfinite(numbers).all() else False
     if whole and _ID_NAME.search(str(column.name)) and present.nunique() > min(MAX_LEVELS, len(present) / 4):
         return "looks like an identifier"
-    if whole and SUBJECT_NAME.fullmatch(str(column.name)) and present.nunique() > max(20, len(present) / 4):
+    if whole and SUBJECT_NAME.fullmatch(str(column.name)) and present.nunique() > 20:
         return "looks like an identifier"
     counts_rows = whole and numbers.min() in (0, 1) and np.ptp(numbers) == len(numbers) - 1 and present.is_unique
     return "looks like an identifier (it numbers the rows)" if counts_rows else None

@@ -55,10 +55,7 @@ def _refuse_placeholders(start: pd.Series, end: pd.Series, days: np.ndarray) -> 
     if not long.any():
         return
     stands_apart = not long.all() and 0 < days[~long].max() < days[long].min() / 3
+    is_placeholder = long if stands_apart and 1 in (start[long].nunique(), end[long].nunique()) else days > 500 * _YEAR
+    spans = (start[is_placeholder].astype(str) + " to " + end[is_placeholder].astype(str)).reindex(end.index)
     remedy = "Give the real date; for a subject who is still followed, that of the last contact."
-    for column in (end, start):
-        if stands_apart and column[long].nunique() == 1:
-            refuse_rows(column, long, "has a placeholder, decades away from all other dates,", remedy)
-    refuse_rows(
-        end, days > 500 * _YEAR, f"or {start.name!r} has a placeholder, which gives centuries of follow-up,", remedy
-    )
+    refuse_rows(spans.rename(end.name), is_placeholder, f"or {start.name!r} has a placeholder for a date", remedy)

@@ -54,10 +54,10 @@ def repeated_subjects(others: pd.DataFrame, covariates: list[Values], subjects: 
             constant = (_agreement(codes, one.codes) > 0.95 for one in covariates)
             if values is not None or sum(constant) > len(covariates) / 3:
                 yield _doubt(str(name), f"Rows with the same {name!r} always have the same arm, and there are", codes)
-    if len(covariates) > 1:
-        pattern = _patterns(covariates)
-        if _shares_arm(pattern, subjects):
-            yield _doubt("rows", "Rows with the same covariates always have the same arm, and there are", pattern)
+    codes_of_all = [values.codes for values in covariates]
+    for what, columns in (("covariates", codes_of_all), ("time and covariates", [subjects.time_code, *codes_of_all])):
+        if len(columns) > 1 and _shares_arm(pattern := _patterns(columns), subjects):
+            yield _doubt("rows", f"Rows with the same {what} always have the same arm, and there are", pattern)
 
 
 def _doubt(column: str, lead: str, codes: np.ndarray) -> Doubt:
@@ -73,10 +73,11 @@ def _codes(column: pd.Series) -> np.ndarray:
         return np.full(len(column), -1)
 
 
-def _patterns(covariates: list[Values]) -> np.ndarray:
-    pattern = covariates[0].codes
-    for values in covariates[1:]:
-        pattern = pd.factorize(pattern * len(values.sizes) + values.codes)[0]
+def _patterns(columns: list[np.ndarray]) -> np.ndarray:
+    """A code for each combination of codes."""
+    pattern = columns[0]
+    for codes in columns[1:]:
+        pattern = pd.factorize(pattern * (codes.max() + 1) + codes)[0]
         if pattern.max() + 1 == len(pattern):
             break
     return pattern

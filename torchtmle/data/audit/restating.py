@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import pdtr
 
-from torchtmle.data.audit.records import Sign, Subjects, Values, cross_table
+from torchtmle.data.audit.records import FEW_LEVELS, Sign, Subjects, Values, cross_table
 
 # A name proves nothing about an arm, but with it less evidence will do.
 _ARM_NAME = re.compile(
@@ -66,7 +66,9 @@ def restates_status(values: Values, subjects: Subjects) -> Sign | None:
             return Sign("determines the status by whether it is missing", certain)
     for split in splits:
         if (errors := _telling_errors(values, split, telling)) is not None:
-            certain = errors == 0 and len(subjects.status) >= _CERTAIN_ROWS and split.sum(0).min() >= 35
+            # Many levels may be subjects, each with several rows.
+            simple = values.is_measurement or len(values.levels) <= FEW_LEVELS
+            certain = simple and errors == 0 and len(subjects.status) >= _CERTAIN_ROWS and split.sum(0).min() >= 35
             return Sign(_determines("status", errors, len(subjects.status)), bool(certain))
     return None
 
