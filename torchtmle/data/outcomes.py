@@ -46,7 +46,7 @@ def read_outcome(frame: pd.DataFrame, roles: Roles, request: Request, value_labe
             time[timed] = read_dates(rows[roles.columns["start"][0]], rows[end], request.date_format)
         else:
             time[timed] = read_time(rows[end])
-        endpoint = _read_status(frame[event], request.censored, np.nan_to_num(time), value_labels.get(event, {}))
+        endpoint = _read_status(frame[event], request, np.nan_to_num(time), value_labels.get(event, {}))
         refuse_rows(frame[end], ~timed & (endpoint.status > 0), f"is missing, though {event!r} has an event,")
         doubts = time_doubts(str(end), time[timed]) if "time" in roles.columns and timed.any() else []
         endpoints.append(replace(endpoint, time=time, doubts=endpoint.doubts + doubts))
@@ -70,11 +70,11 @@ def time_unit(frame: pd.DataFrame, roles: Roles, given: str | None) -> str | Non
     return "days" if in_days else given
 
 
-def _read_status(column: pd.Series, censored: Any, time: np.ndarray, value_labels: Mapping[Any, str]) -> Outcome:
+def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_labels: Mapping[Any, str]) -> Outcome:
     """Every code but those for censoring is a cause. Without an event, `causes` is empty."""
     name = str(column.name)
     codes, labels = read_codes(column)
-    wanted = [plain(code) for code in as_list(censored) if code is not None]
+    wanted = [plain(code) for code in as_list(request.censored) if code is not None]
     places = [find_label(_labelled(code, labels, value_labels), labels) for code in wanted]
     notes = [
         f"In column {name!r}, the censoring code {code!r} has the label {labels[place]!r}."
@@ -87,7 +87,10 @@ def _read_status(column: pd.Series, censored: Any, time: np.ndarray, value_label
     if name.upper() == "CNSR" and causes and find_label(0, labels) in set(places) - {None}:
         raise DataError("In a CDISC table CNSR = 0 is an event, not a censoring. Set censored=1 (or a list of codes).")
     absent = [code for code, place in zip(wanted, places, strict=True) if place is None]
-    doubts = status_doubts(name, labels, codes, is_cause, absent, time) if causes else []
+    pools = request.causes.values() if isinstance(request.causes, Mapping) else []
+    listed = [find_label(_labelled(code, labels, value_labels), labels) for pool in pools for code in as_list(pool)]
+    meant = [labels[place] for place in listed if place is not None]
+    doubts = status_doubts(name, labels, codes, is_cause, absent, meant, time) if causes else []
     cautions = []
     if absent and not any("never occurs" in doubt.evidence for doubt in doubts):
         cautions.append(

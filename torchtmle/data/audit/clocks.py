@@ -91,8 +91,8 @@ def ends_of_follow_up(covariates: pd.DataFrame, time: np.ndarray) -> dict[str, S
         squares = np.diag(products)
         alone = with_time**2 / squares
         together = np.nan_to_num((with_time[:, None] - with_time) / np.sqrt(squares[:, None] + squares - 2 * products))
-    least = max(0.9, np.tanh(7 / np.sqrt(len(time) - 3)))
-    found = (together > least) & (together < 1.001) & (1 - together**2 < (1 - np.maximum.outer(alone, alone)) / 4)
+        least = max(0.9, np.tanh(7 / np.sqrt(len(time) - 3)))
+        found = (together > least) & (together < 1.001) & (1 - together**2 < (1 - np.maximum.outer(alone, alone)) / 4)
     names = covariates.columns
     return {
         names[end]: Sign(f"less {names[start]!r} gives the follow-up time (correlation {together[end, start]:.2f})")

@@ -24,16 +24,25 @@ _UNKNOWN_WORD = re.compile(r"unk(nown)?|missing|not (known|recorded|available)|n
 
 
 def status_doubts(
-    name: str, labels: list[Label], codes: np.ndarray, is_cause: np.ndarray, absent: list[Any], time: np.ndarray
+    name: str,
+    labels: list[Label],
+    codes: np.ndarray,
+    is_cause: np.ndarray,
+    absent: list[Any],
+    meant: list[Label],
+    time: np.ndarray,
 ) -> list[Doubt]:
-    """`codes` [subject] are places in `labels`. `absent` are the user's censoring codes that never occur."""
+    """`codes` [subject] are places in `labels`.
+
+    `absent` are the user's censoring codes that never occur, and `meant` the labels that the user listed as causes.
+    """
     counts = np.bincount(codes, minlength=len(labels))
     causes = {label: int(count) for label, count, cause in zip(labels, counts, is_cause, strict=True) if cause}
     censoring = [label for label in labels if label not in causes]
     found = [
         *_absent_codes(name, causes, censoring, absent),
         *_inverted(name, causes, censoring, is_cause[codes], time),
-        *_stray_codes(name, causes, labels, len(codes)),
+        *_stray_codes(name, causes, labels, meant, len(codes)),
     ]
     return [Doubt(name, evidence, remedy) for evidence, remedy in found[:1]]
 
@@ -75,9 +84,6 @@ def _inverted(
             f"CNSR has the causes {list(causes)}, and all codes above 0 usually mean censored.",
             "List them in censored=.",
         )
-    for label in causes:
-        if _CENSORING_WORD.fullmatch(folded(label)):
-            yield f"In column {name!r}, {label!r} counts as an event.", remedy
     if len(causes) > 1 or not censoring:
         return
     lead = f"In column {name!r}, {next(iter(causes))!r} counts as an event and {censoring[0]!r} as censored"
@@ -95,10 +101,17 @@ def _inverted(
         yield f"{lead}, but nearly all of the longest times are events and most of the shortest are not.", remedy
 
 
-def _stray_codes(name: str, causes: dict[Label, int], labels: list[Label], rows: int) -> Iterator[tuple[str, str]]:
-    if len(causes) < 2:
-        return
+def _stray_codes(
+    name: str, causes: dict[Label, int], labels: list[Label], meant: list[Label], rows: int
+) -> Iterator[tuple[str, str]]:
     for place, (label, count) in enumerate(causes.items()):
+        if label not in meant and _CENSORING_WORD.fullmatch(folded(label)):
+            yield (
+                f"In column {name!r}, {label!r} counts as an event.",
+                "If it marks the censored, list it in censored=.",
+            )
+        if label in meant or len(causes) == 1:
+            continue
         is_rare = count <= max(2, rows / 50)
         others = [other for other in labels if other != label]
         out_of_line = not isinstance(label, str) and label - 1 not in others and label + 1 not in others

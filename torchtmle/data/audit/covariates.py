@@ -52,7 +52,7 @@ def audit_covariates(
     ]
     passed = [values for values in columns if values.name not in signs]
     repeats = next(repeated_subjects(others.drop(columns=_labels(others, signs)), passed, subjects), None)
-    return Audit(left_out, doubts if repeats is None else [repeats, *doubts])
+    return Audit(left_out, doubts if repeats is None or "rows" in settled else [repeats, *doubts])
 
 
 def _second_times(
@@ -61,7 +61,9 @@ def _second_times(
     """The times of other endpoints, covariates or not: their indicators may be among the covariates either way."""
     names = {values.name for values in columns}
     unused = [
-        Values.of(str(name), pd.Series(column.to_numpy(dtype=float, na_value=np.nan)))
+        Values.of(
+            str(name), pd.Series(column.to_numpy(dtype=float, na_value=np.nan)).replace([np.inf, -np.inf], np.nan)
+        )
         for name, column in others.items()
         if str(name) not in names and pd.api.types.is_any_real_numeric_dtype(column)
     ]

@@ -12,8 +12,10 @@ from torchtmle.data.audit.records import FEW_LEVELS, Sign, Subjects, Values, cro
 from torchtmle.data.columns import is_blank
 from torchtmle.data.doubts import Doubt
 
-_SUBJECT = r"u?subj(ect)?|pat(ient)?|pt|person|participant|individual|case|record"
-SUBJECT_NAME = re.compile(rf"(({_SUBJECT}|p|u)?[\W_]?id[\W_]?|({_SUBJECT})[\W_]?)(num(ber)?|no|nr|code)?|mrn|eid", re.I)
+_SUBJECT = r"u?subj(ect)?|pat(ient)?|person|participant|individual|case|record"
+SUBJECT_NAME = re.compile(
+    rf"(({_SUBJECT}|pt?|u)?[\W_]?id[\W_]?|({_SUBJECT})[\W_]?)(num(ber)?|no|nr|code)?|pt[\W_]?(no|num)|mrn|eid", re.I
+)
 _REMEDY = (
     "The table needs one row for each subject: keep the baseline covariates and the final time and status. If the rows "
     "are separate units of one subject or group, such as eyes or members, give clusters=."
@@ -47,6 +49,10 @@ def repeated_subjects(others: pd.DataFrame, covariates: list[Values], subjects: 
             codes, [subjects.arm, *(one.codes for one in covariates)], subjects
         ):
             yield _doubt(str(name), f"Column {name!r} looks like the subject's identifier, but has", codes)
+    codes_of_all = [values.codes for values in covariates]
+    for what, columns in (("covariates", codes_of_all), ("time and covariates", [subjects.time_code, *codes_of_all])):
+        if len(columns) > 1 and _shares_arm(pattern := _patterns(columns), subjects):
+            yield _doubt("rows", f"Rows with the same {what} always have the same arm, and there are", pattern)
     for name, column in others.items():
         values = by_name.get(str(name))
         codes = _codes(column) if values is None else np.where(values.missing, -1, values.codes)
@@ -54,10 +60,6 @@ def repeated_subjects(others: pd.DataFrame, covariates: list[Values], subjects: 
             constant = (_agreement(codes, one.codes) > 0.95 for one in covariates)
             if values is not None or sum(constant) > len(covariates) / 3:
                 yield _doubt(str(name), f"Rows with the same {name!r} always have the same arm, and there are", codes)
-    codes_of_all = [values.codes for values in covariates]
-    for what, columns in (("covariates", codes_of_all), ("time and covariates", [subjects.time_code, *codes_of_all])):
-        if len(columns) > 1 and _shares_arm(pattern := _patterns(columns), subjects):
-            yield _doubt("rows", f"Rows with the same {what} always have the same arm, and there are", pattern)
 
 
 def _doubt(column: str, lead: str, codes: np.ndarray) -> Doubt:
