@@ -1,5 +1,6 @@
 """What was not known at baseline is left out or doubted, whatever its name; what was is left alone."""
 
+import re
 import runpy
 import warnings
 
@@ -132,8 +133,8 @@ WORDS = np.where(EVENT, "dead", np.where(NOISE < 0.2, "lost", "alive"))
     ],
 )
 def test_a_coding_that_was_probably_not_meant_is_doubted(columns, options, evidence):
-    with pytest.warns(tt.TorchTMLEWarning, match=evidence):
-        assert len(tt.SurvivalData(FRAME.assign(**columns).head(60), covariates=["age"], **options).doubts) == 1
+    (doubt,) = tt.SurvivalData(FRAME.assign(**columns).head(60), covariates=["age"], **options).doubts
+    assert re.search(evidence, doubt)
 
 
 def test_a_rare_code_that_the_user_lists_as_a_cause_is_meant():

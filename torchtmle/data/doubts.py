@@ -18,11 +18,14 @@ class Doubt:
         The column in doubt, or "rows", "propensity" or "censoring". Naming it in `settled` drops the doubt.
     evidence, remedy
         Whole sentences: what was seen, with the column's name, and what to do if it is a fault.
+    warns
+        Whether `SurvivalData` also warns of it. False for what sound work often gives, such as a bootstrap's repeats.
     """
 
     column: str = ""
     evidence: str = ""
     remedy: str = ""
+    warns: bool = True
 
     def __str__(self) -> str:
         return f"{self.evidence} {self.remedy} If it is as it should be, add {self.column!r} to settled."

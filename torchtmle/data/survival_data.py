@@ -124,8 +124,7 @@ class SurvivalData:
             join=join,
         )
         self._cohort, cautions = read_cohort(frame, request)
-        # Repeated rows are also what a bootstrap draws on purpose, so that doubt is not a warning as well.
-        for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.column != "rows"]:
+        for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.warns]:
             warnings.warn(caution, TorchTMLEWarning, stacklevel=3)
 
     @property

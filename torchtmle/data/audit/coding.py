@@ -42,9 +42,9 @@ def status_doubts(
     found = [
         *_absent_codes(name, causes, censoring, absent),
         *_inverted(name, causes, censoring, is_cause[codes], time),
-        *_stray_codes(name, causes, labels, meant, len(codes)),
     ]
-    return [Doubt(name, evidence, remedy) for evidence, remedy in found[:1]]
+    doubts = [Doubt(name, evidence, remedy) for evidence, remedy in found]
+    return [*doubts, *_stray_codes(name, causes, labels, meant, len(codes))][:1]
 
 
 def time_doubts(name: str, time: np.ndarray) -> list[Doubt]:
@@ -103,10 +103,11 @@ def _inverted(
 
 def _stray_codes(
     name: str, causes: dict[Label, int], labels: list[Label], meant: list[Label], rows: int
-) -> Iterator[tuple[str, str]]:
+) -> Iterator[Doubt]:
     for place, (label, count) in enumerate(causes.items()):
         if label not in meant and _CENSORING_WORD.fullmatch(folded(label)):
-            yield (
+            yield Doubt(
+                name,
                 f"In column {name!r}, {label!r} counts as an event.",
                 "If it marks the censored, list it in censored=.",
             )
@@ -120,9 +121,11 @@ def _stray_codes(
         is_unknown = _UNKNOWN_WORD.fullmatch(folded(label)) and (isinstance(label, str) or out_of_line or label < 0)
         is_twin = any(folded(label) == folded(other) or (is_rare and _alike(label, other)) for other in others)
         if is_lone or is_unknown or is_twin or (is_rare and out_of_line):
-            yield (
+            yield Doubt(
+                name,
                 f"The value {label!r}, in {count:,} of {rows:,} rows of column {name!r}, counts as a cause of its own.",
                 "If it is a slip or stands for unknown, correct it, pool it by causes=, or list it in censored=.",
+                warns=bool(is_unknown or is_twin or out_of_line),
             )
 
 

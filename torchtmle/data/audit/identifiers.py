@@ -64,7 +64,9 @@ def repeated_subjects(others: pd.DataFrame, covariates: list[Values], subjects: 
 
 def _doubt(column: str, lead: str, codes: np.ndarray) -> Doubt:
     counts = f"only {codes.max() + 1:,} different values in {np.count_nonzero(codes >= 0):,} rows"
-    return Doubt(column, f"{lead} {counts}, so subjects may be counted more than once.", _REMEDY)
+    return Doubt(
+        column, f"{lead} {counts}, so subjects may be counted more than once.", _REMEDY, warns=column != "rows"
+    )
 
 
 def _codes(column: pd.Series) -> np.ndarray:
