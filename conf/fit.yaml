@@ -10,7 +10,7 @@ defaults:
 interventions: null # such as [0, 1, {rule: "age > 50"}, {probability: 0.3}]; by default each arm
 reference: null
 subgroups: null
-among: null
+among: null # an arm, or overlap
 level: 0.95
 
 # The estimator, beside `learners` and `targeting`.
@@ -18,6 +18,9 @@ cross_fit: true
 folds: 5
 seed: 0
 ensemble: convex
+calibrate: true
+repeats: 1
+variance: larger
 bound: null
 cells: 64
 device: cpu
@@ -27,4 +30,7 @@ overwrite: false
 progress: true
 report: true
 sensitivity: true
+tipping_point: false
+benchmarks: false # true, a list of covariates, or names mapped to groups of them
+bootstrap: 0 # replicates
 save_nuisances: false

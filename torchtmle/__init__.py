@@ -19,6 +19,11 @@ if TYPE_CHECKING:
     from torchtmle.estimands.curves import Curves
     from torchtmle.estimands.estimands import RMST, Custom, Risk, Survival, TimeLost
     from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
+    from torchtmle.estimands.populations import Overlap
+    from torchtmle.estimands.summaries.population import Population
+    from torchtmle.estimands.summaries.quantile import Quantile
+    from torchtmle.estimands.summaries.rates import AverageHazard, HazardRatio
+    from torchtmle.estimands.summaries.wins import WinRatio
     from torchtmle.files import read_table
     from torchtmle.nuisances.nuisances import Nuisances
     from torchtmle.reporting.report import write_report
@@ -37,6 +42,11 @@ _MODULES = {
     "data.survival_data": ["SurvivalData"],
     "estimands.estimands": ["RMST", "Custom", "Risk", "Survival", "TimeLost"],
     "estimands.interventions": ["Dynamic", "Static", "Stochastic"],
+    "estimands.populations": ["Overlap"],
+    "estimands.summaries.population": ["Population"],
+    "estimands.summaries.quantile": ["Quantile"],
+    "estimands.summaries.rates": ["AverageHazard", "HazardRatio"],
+    "estimands.summaries.wins": ["WinRatio"],
     "estimands.curves": ["Curves"],
     "nuisances.nuisances": ["Nuisances"],
     "reporting.report": ["write_report"],
@@ -49,16 +59,21 @@ _MODULES = {
 __all__ = [
     "RMST",
     "TMLE",
+    "AverageHazard",
     "ConfigError",
     "Curves",
     "Custom",
     "DataError",
     "Dynamic",
     "FitError",
+    "HazardRatio",
     "Iterative",
     "LimitError",
     "Nuisances",
     "OneStep",
+    "Overlap",
+    "Population",
+    "Quantile",
     "Result",
     "Risk",
     "Static",
@@ -68,6 +83,7 @@ __all__ = [
     "TimeLost",
     "TorchTMLEError",
     "TorchTMLEWarning",
+    "WinRatio",
     "__version__",
     "check",
     "compare",

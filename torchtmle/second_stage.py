@@ -77,6 +77,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         "targeting": describe(settings.algorithm),
         "bound": settings.bound,
         "variance": settings.variance,
+        **corrections.applied,
         "cells": len(initial.grid),
         "versions": versions(),
     }

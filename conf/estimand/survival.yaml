@@ -2,3 +2,5 @@ kinds: [survival]
 times: null
 causes: null
 points: null
+probability: 0.5 # for quantile
+priority: null # for win: the causes, the worst first

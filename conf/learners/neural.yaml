@@ -5,3 +5,8 @@ defaults:
   - /model@propensity.logistic: logistic
   - /model@propensity.spline: spline
   - /model@propensity.xgboost: xgboost
+  - /model@propensity.additive: additive_propensity
+  - _self_
+
+propensity:
+  spline: {standby: true}

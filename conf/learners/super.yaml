@@ -4,6 +4,7 @@ defaults:
   - /model@event.hal: hal
   - /model@event.neural: neural
   - /model@event.boosted: boosted
+  - /model@event.additive: additive
   - /model@censoring.marginal: marginal
   - /model@censoring.proportional: proportional
   - /model@censoring.hal: hal
@@ -13,10 +14,20 @@ defaults:
   - /model@propensity.logistic: logistic
   - /model@propensity.spline: spline
   - /model@propensity.xgboost: xgboost
+  - /model@propensity.additive: additive_propensity
   - _self_
 
+# An entry on standby is fitted only if you change one of its keys, or set standby to false.
 # Among other learners, a smoother proportional model competes better.
 event:
+  marginal: {standby: true}
   proportional: {ridge: 2.0, time_knots: 10}
+  hal: {order: 1, knots: 4}
+  neural: {standby: true}
 censoring:
+  marginal: {standby: true}
   proportional: {ridge: 2.0, time_knots: 10}
+  hal: {order: 1, knots: 4}
+  neural: {standby: true}
+propensity:
+  spline: {standby: true}

@@ -7,3 +7,4 @@ n_penalties: 30
 min_ratio: 0.01
 patience: 3
 max_bases: 2000
+order: 0

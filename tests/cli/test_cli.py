@@ -148,7 +148,7 @@ def test_your_own_config_folder_and_modules(in_tmp):
 @pytest.mark.parametrize("experiment", options("experiment"))
 def test_every_experiment_composes_and_its_estimators_run(experiment):
     study = build_study(composed("study", f"experiment={experiment}"))
-    outcome = study._replicate(Replicate(next(iter(study._scenarios)), 300, 0))
+    outcome = study._replicate(study._estimators, Replicate(next(iter(study._scenarios)), 300, 0))
     assert [one["error"] for one in outcome["estimators"].values()] == [""] * len(study._estimators)
 
 

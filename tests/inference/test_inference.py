@@ -15,7 +15,7 @@ Z = stats.norm.ppf(0.975)
 
 @pytest.fixture(scope="module")
 def result():
-    return cox().fit(registry(1000), tt.Risk([0.5, 1.0, 2.0]))
+    return cox(variance="empirical").fit(registry(1000), tt.Risk([0.5, 1.0, 2.0]))
 
 
 def test_the_table_has_the_documented_columns_and_estimators(result):

@@ -59,16 +59,16 @@ def test_a_result_of_format_version_1():
 
 
 def test_nuisances_of_format_version_1():
-    retargeted = tt.TMLE().target(tt.load(STORED / "nuisances.zip"), tt.Risk(1826))
-    expected = tt.load(STORED / "result.zip")
-    np.testing.assert_allclose(retargeted.summary("aipw")["estimate"], expected.summary("aipw")["estimate"])
+    as_then = tt.TMLE(targeting=tt.OneStep(fluctuation="covariate"), variance="empirical")
+    assert_same(as_then.target(tt.load(STORED / "nuisances.zip"), tt.Risk(1826)), tt.load(STORED / "result.zip"))
 
 
 def test_a_study_of_format_version_1_opens_and_extends(tmp_path):
     folder = shutil.copytree(STORED / "study", tmp_path / "study")
     np.testing.assert_allclose(read_study(folder)["bias"], pd.read_csv(folder / "summary.csv")["bias"])
     study = Study(["paper"], [100], {"oracle": Method(known=["event", "censoring", "propensity"])}, replicates=3)
-    assert set(study.run(folder, workers=1, progress=False)["replicates"]) == {3}
+    with pytest.warns(tt.TorchTMLEWarning, match="An earlier release began"):
+        assert set(study.run(folder, workers=1, progress=False)["replicates"]) == {3}
 
 
 def test_files_that_cannot_be_opened_are_explained(tmp_path):

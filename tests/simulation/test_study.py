@@ -39,7 +39,7 @@ def test_sampling_true_nuisances_and_true_values_agree(name):
 
 def test_unbounded_weights_that_drive_tmle_away_from_aipw_are_flagged():
     scenario = get_scenario("poor_overlap")
-    result = oracle(scenario, bound=1e-4, cells=32).fit(
+    result = oracle(scenario, bound=1e-4, cells=32, targeting=tt.OneStep(fluctuation="covariate")).fit(
         tt.SurvivalData(scenario.sample(10_000)), [tt.Risk(2), tt.RMST(2)]
     )
     far = (means(result)["estimate"] - means(result, "aipw")["estimate"]).abs() > means(result)["se"]

@@ -24,6 +24,7 @@ def gap_in_se(first, second):
 
 
 ALGORITHMS = [tt.OneStep(), tt.OneStep("variance"), tt.OneStep("plain"), tt.OneStep(step=0.01), tt.Iterative()]
+ALGORITHMS += [tt.OneStep(fluctuation="covariate"), tt.Iterative(fluctuation="covariate")]
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS, ids=repr)

@@ -6,13 +6,16 @@ import inspect
 import pkgutil
 from typing import Any
 
-from torchtmle.cli.keys import refuse_unknown
+from torchtmle.cli.keys import is_as_shipped, refuse_unknown
 from torchtmle.errors import ConfigError, TorchTMLEError, check_choice
 from torchtmle.estimands.estimands import RMST, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
+from torchtmle.estimands.summaries.quantile import Quantile
+from torchtmle.estimands.summaries.rates import AverageHazard, HazardRatio
+from torchtmle.estimands.summaries.wins import WinRatio
 from torchtmle.tmle import TMLE
 
-TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device", "repeats", "fluctuation", "variance"]
+TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device", "repeats", "calibrate", "variance"]
 
 
 def instantiate(node: Any) -> Any:
@@ -67,7 +70,9 @@ def _library(entries: Any, where: str) -> list[tuple[str, Any]] | None:
     for name, entry in entries.items():
         if entry is not None and not (isinstance(entry, dict) and "_target_" in entry):
             raise ConfigError(f"learners.{where}.{name} has no _target_. The other entries are {list(entries)}.")
-    return [(name, instantiate(entry)) for name, entry in entries.items() if entry is not None]
+    given = {name: dict(entry) for name, entry in entries.items() if entry is not None}
+    idle = [name for name, entry in given.items() if entry.pop("standby", False) and is_as_shipped(name, entry)]
+    return [(name, instantiate(entry)) for name, entry in given.items() if name not in idle or len(idle) == len(given)]
 
 
 def build_question(config: dict[str, Any], default_times: list[float] | None = None) -> dict[str, Any]:
@@ -84,17 +89,19 @@ def build_question(config: dict[str, Any], default_times: list[float] | None = N
 
 
 def _estimands(section: dict[str, Any], default_times: list[float] | None) -> list[Estimand]:
-    refuse_unknown(section, ["kinds", "times", "causes", "points"], "estimand.")
-    classes = {kind.name: kind for kind in (Risk, Survival, RMST, TimeLost)}
-    times = default_times if section.get("times") is None else section["times"]
+    refuse_unknown(section, ["kinds", "times", "causes", "points", "probability", "priority"], "estimand.")
+    classes = {
+        kind.name: kind for kind in (Risk, Survival, RMST, TimeLost, Quantile, HazardRatio, AverageHazard, WinRatio)
+    }
+    given = section | {"times": default_times if section.get("times") is None else section["times"]}
     estimands = []
     for kind in section["kinds"] if isinstance(section["kinds"], list) else [section["kinds"]]:
         if isinstance(kind, dict):
             estimands.append(instantiate(kind))
             continue
         check_choice("An entry of estimand.kinds", kind, classes)
-        causes = {"causes": section.get("causes")} if kind in ("risk", "time_lost") else {}
-        estimands.append(classes[kind](times, points=section.get("points"), **causes))
+        takes = inspect.signature(classes[kind]).parameters
+        estimands.append(classes[kind](**{key: value for key, value in given.items() if key in takes}))
     return estimands
 
 

@@ -42,10 +42,9 @@ def run(job: Job) -> None:
 
 
 def _side_by_side(table: pd.DataFrame) -> str:
-    """A row for each difference (or else each mean), and a column for each run."""
-    differences = table[table["scale"] == "difference"]
+    """A row for each main comparison (or else each mean), and a column for each run."""
     rows = []
-    for _, part in (differences if len(differences) else table).groupby(TARGET, sort=False):
+    for _, part in table[display.is_main_scale(table)].groupby(TARGET, sort=False):
         decimals = min(6, display.decimals_for(part[["estimate", "lower", "upper"]].stack()))
         cells = {
             row.run: display.with_interval(row.estimate, row.lower, row.upper, decimals) + (" *" if row.flag else "")

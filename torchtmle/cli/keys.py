@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries conf/ inside the package; in a checkout it is beside it.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["estimand"], "compare": []}
+# A config that an earlier release saved lacks these.
+_ADDED_LATER = ("calibrate", "repeats", "variance", "tipping_point", "benchmarks", "bootstrap")
 
 
 def config_name(command: str) -> str:
@@ -32,6 +35,15 @@ def refuse_unknown(config: Any, known: Any, where: str) -> None:
     for key in config:
         if key not in known:
             raise ConfigError(f"There is no key '{where}{key}'. {nearest(key, known)}")
+
+
+def with_later_keys(command: str, config: dict[str, Any]) -> dict[str, Any]:
+    return config | {key: value for key, value in _read(command).items() if key in _ADDED_LATER and key not in config}
+
+
+def is_as_shipped(name: str, learner: dict[str, Any]) -> bool:
+    """Whether an entry of a library is just what the group `model` makes it."""
+    return (CONFIG_DIR / "model" / f"{name}.yaml").is_file() and learner == _read(f"model/{name}")
 
 
 def refuse_unknown_keys(command: str, config: dict[str, Any]) -> None:
@@ -81,5 +93,6 @@ def _keys(command: str, arguments: list[str]) -> list[str]:
     return [key for key in dict.fromkeys(keys) if not key.endswith("_target_")]
 
 
+@cache
 def _read(name: str) -> dict[str, Any]:
     return yaml.safe_load((CONFIG_DIR / f"{name}.yaml").read_text(encoding="utf-8"))

@@ -29,7 +29,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchtmle.cli.keys import CONFIG_DIR, config_name, explain, refuse_unknown_keys
+from torchtmle.cli.keys import CONFIG_DIR, config_name, explain, refuse_unknown_keys, with_later_keys
 from torchtmle.errors import ConfigError, TorchTMLEWarning
 
 # Lists, mappings, quotes, interpolations and sweeps, which mean what Hydra says they mean.
@@ -104,6 +104,7 @@ def _quoted(override: str) -> str:
 
 def _run_job(command: str, default_folder: Path, composed: DictConfig, run: HydraConf) -> None:
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    config = with_later_keys(config_name(command), config)
     refuse_unknown_keys(config_name(command), config)
     folder = default_folder if config["output_dir"] is None else Path(str(config["output_dir"])).expanduser()
     if run.mode == RunMode.MULTIRUN:

@@ -8,15 +8,14 @@ import pandas as pd
 
 from torchtmle.cli.outputs import save_figure
 from torchtmle.inference.table import LABELS
-from torchtmle.results.display import text_table
+from torchtmle.results.display import is_main_scale, text_table
 
 TARGET = [*LABELS, "subgroup"]
 
 
 def headline(table: pd.DataFrame) -> pd.DataFrame:
-    """The differences (or else the means) at each estimand's last time."""
-    differences = table[table["scale"] == "difference"]
-    table = differences if len(differences) else table
+    """The main comparisons (or else the means) at each estimand's last time."""
+    table = table[is_main_scale(table)]
     keys = [key for key in ("run", "scenario", "estimand") if key in table]
     return table[table["time"] == table.groupby(keys)["time"].transform("max")]
 
@@ -25,7 +24,8 @@ def target_title(row: pd.Series) -> str:
     cause = f" of cause {row['cause']}" if row["cause"] != "" else ""
     compared = f"{row['intervention']} vs {row['reference']}" if row["reference"] else row["intervention"]
     subgroup = f" [{row['subgroup']}]" if row["subgroup"] else ""
-    return f"{row['estimand']}{cause} at time {row['time']:g}, {row['scale']} {compared}{subgroup}"
+    at = "probability" if row["estimand"] == "quantile" else "time"
+    return f"{row['estimand']}{cause} at {at} {row['time']:g}, {row['scale']} {compared}{subgroup}"
 
 
 def study_text(summary: pd.DataFrame) -> str:

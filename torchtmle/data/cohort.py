@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -81,6 +81,20 @@ class Cohort:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    def take(self, rows: np.ndarray) -> Cohort:
+        """The subjects `rows`, which may repeat, as if they had been the whole table."""
+        arrays = {
+            name: getattr(self, name) for name in ("time", "status", "arm", "cluster", "fold", "stratum", "matrix")
+        }
+        return replace(
+            self,
+            **{name: values[rows] for name, values in arrays.items() if values is not None},
+            weight=self.weight[rows] / self.weight[rows].mean(),
+            covariates=self.covariates.iloc[rows].reset_index(drop=True),
+            kept=np.ones(len(rows), dtype=bool),
+            row_key=None,
+        )
 
     @property
     def covariate_names(self) -> list[str]:

@@ -76,6 +76,8 @@ class Question:
         self.config = describe(
             given | {"reference": self.interventions[self.reference], "among": Overlap() if self.in_overlap else among}
         )
+        self.config["labels"] = self.interventions
+        self.config["summaries"] = [one.name for one, _ in self._estimands if isinstance(one, Summary)]
 
     def _settle_estimands(self, estimands: list[Any]) -> None:
         if wrong := [estimand for estimand in estimands if not isinstance(estimand, Estimand)]:

@@ -26,6 +26,7 @@ class Corrections:
         self._cohort, self.sampling = question.cohort, question.cohort.sampling
         self._shares = None if empirical else design.cluster_shares(question)
         self._units = design.randomised_units(question.cohort)
+        self.applied = {"few_clusters_corrected": self._shares is not None, "strata_counted": self._units is not None}
         self.notes = []
         if question.cohort.stratum is not None and self._units is None:
             self.notes.append("A cluster spans strata or arms, so the strata do not reduce the standard errors.")

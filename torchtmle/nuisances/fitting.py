@@ -91,6 +91,7 @@ class NuisanceFit:
                 self.notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
             if row.error:
                 self.notes.append(f"{row.outcome}, {row.learner} failed and has weight 0: {row.error}")
+        undersmoothed = any(one.weight != one.weight_used for fitted in self._candidates.values() for one in fitted)
         return InitialFit(
             cohort=cohort,
             grid=grid,
@@ -100,7 +101,7 @@ class NuisanceFit:
             folds=self.folds,
             diagnostics=tables,
             notes=self.notes,
-            config=self._config(libraries) | {"calibration_slope": slope},
+            config=self._config(libraries) | {"calibration_slope": slope, "undersmoothed": undersmoothed},
             doubts=known_propensity_doubts(chances, cohort) if _is_known(self._candidates["treatment"]) else (),
             candidates=self._candidates,
         )

@@ -17,7 +17,7 @@ def forest(
     result: Result,
     by: str = "estimator",
     *,
-    scale: str = "difference",
+    scale: str | None = None,
     estimand: str | None = None,
     cause: Any = None,
     time: float | None = None,
@@ -31,7 +31,7 @@ def forest(
     by
         "estimator" sets the TMLE beside the other estimators; "subgroup" gives the TMLE in each subgroup.
     scale
-        "difference", "ratio" or "mean".
+        "difference", "ratio", "mean", or another that the estimand has. By default its main comparison.
     estimand, cause
         Labels as in `result.summary()`. By default the first of each.
     time
@@ -41,9 +41,10 @@ def forest(
     """
     selection.check_result(result)
     check_choice("by", by, ["estimator", "subgroup"])
-    check_choice("scale", scale, [*selection.NULLS, "mean"])
+    check_choice("scale", scale, [*selection.NULLS, "mean", None])
     rows, config = result.summary("all" if by == "estimator" else "tmle", level), result.config
-    rows = selection.at_time(selection.one_quantity(selection.on_scale(rows, scale), estimand, cause), time)
+    rows = selection.at_time(selection.chosen_rows(rows, scale, estimand, cause), time)
+    scale = str(rows["scale"].iloc[0])
     if by == "estimator":
         rows = selection.with_label(rows, "subgroup", None)
         labels = rows["estimator"].map(selection.ESTIMATORS)
@@ -53,9 +54,8 @@ def forest(
         labels = rows["subgroup"].replace("", "All subjects")
     headings = [selection.series_name(row.intervention, row.reference, config) for row in rows.itertuples()]
     rows = rows.assign(label=labels, heading=headings, series=rows["estimator"])
-    when = f" at {selection.time_name(rows['time'].iloc[0], config)}"
     with canvas.drawing(ax) as ax:
-        draw_dots(ax, rows, selection.NULLS.get(scale), log=scale == "ratio")
+        draw_dots(ax, rows, selection.NULLS.get(scale), log=scale in selection.ON_LOG_AXIS)
         axis = f"{selection.value_axis_name(rows, config)}, with {100 * level:g}% interval"
-        canvas.name_axes(ax, selection.title_of(rows, config, when), axis)
+        canvas.name_axes(ax, selection.title_of(rows, config, selection.when(rows, config)), axis)
     return ax

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -48,7 +49,7 @@ def curves(
     with canvas.drawing(ax) as ax:
         entries = _draw(ax, rows, names, level, config)
         canvas.name_axes(ax, selection.title_of(rows, config), *_axis_names(rows, config))
-        if not first["subgroup"]:
+        if not first["subgroup"] and first["estimand"] != "quantile":
             entries += _draw_unadjusted(ax, result.diagnostics["unadjusted_curves"], rows, names)
             draw_at_risk(ax, result, names, rows["time"].max())
         if first["estimand"] in ("risk", "rmst", "time_lost"):
@@ -60,7 +61,7 @@ def curves(
 @suggests_keywords
 def effect(
     result: Result,
-    scale: str = "difference",
+    scale: str | None = None,
     *,
     estimand: str | None = None,
     cause: Any = None,
@@ -73,21 +74,25 @@ def effect(
     Parameters
     ----------
     scale
-        "difference" or "ratio". Ratios have a log axis, and a cross marks those that are 0 or undefined.
+        "difference", "ratio", or another that the estimand has. By default the difference, or else the ratio. Ratios
+        have a log axis, and a cross marks those that are 0 or undefined.
     estimand, cause, subgroup, level, ax
         As in `curves`.
     """
-    check_choice("scale", scale, selection.NULLS)
+    check_choice("scale", scale, [*selection.NULLS, None])
     rows, config = _rows(result, scale, estimand, cause, subgroup, level), result.config
+    if (scale := rows["scale"].iloc[0]) == "mean":
+        selection.on_scale(rows, "difference")
     names = result.summary(level=level)["intervention"].unique().tolist()
     with canvas.drawing(ax) as ax:
-        if scale == "ratio":
+        if scale in selection.ON_LOG_AXIS:
             ends = ["lower", "upper", "band_lower", "band_upper"]
             rows = rows.assign(**{name: canvas.positive(rows[name]) for name in ["estimate", *ends]})
             ax.set_yscale("log")
             ax.set_ylim(canvas.ratio_limits(rows["estimate"], rows[ends]))
             canvas.plain_log_ticks(ax.yaxis)
-        canvas.reference_line(ax, selection.NULLS[scale])
+        if (null := selection.NULLS[scale]) is not None:
+            canvas.reference_line(ax, null)
         entries = _draw(ax, rows, names, level, config)
         if len(absent := rows.loc[rows["estimate"].isna(), "time"]):
             place = ax.get_xaxis_transform()
@@ -99,15 +104,16 @@ def effect(
 
 
 def _rows(
-    result: Result, scale: str, estimand: str | None, cause: Any, subgroup: str | None, level: float
+    result: Result, scale: str | None, estimand: str | None, cause: Any, subgroup: str | None, level: float
 ) -> pd.DataFrame:
     selection.check_result(result)
-    rows = selection.one_quantity(selection.on_scale(result.summary(level=level), scale), estimand, cause)
+    rows = selection.chosen_rows(result.summary(level=level), scale, estimand, cause).replace(np.inf, np.nan)
     return selection.with_label(rows, "subgroup", subgroup)
 
 
 def _axis_names(rows: pd.DataFrame, config: dict[str, Any]) -> tuple[str, str]:
-    return selection.time_axis_name(config), selection.value_axis_name(rows, config)
+    across = "Probability" if rows["estimand"].iloc[0] == "quantile" else selection.time_axis_name(config)
+    return across, selection.value_axis_name(rows, config)
 
 
 def _draw(ax: Axes, rows: pd.DataFrame, names: list[str], level: float, config: dict[str, Any]) -> list[canvas.Entry]:

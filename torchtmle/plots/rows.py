@@ -65,7 +65,9 @@ def draw_dots(ax: Axes, rows: pd.DataFrame, reference: float | None, *, log: boo
     sizes = pd.DataFrame(shown).abs().max(axis=1)
     decimals = 2 if log else sizes.groupby(rows["heading"].to_numpy()).transform(decimals_for).clip(upper=6)
     texts = [
-        absent if np.isnan(estimate) else with_interval(estimate, lower, upper, int(digits)) + (" *" if flag else "")
+        absent
+        if np.isnan(estimate) and np.isnan(lower)
+        else with_interval(estimate, lower, upper, int(digits)) + (" *" if flag else "")
         for (estimate, lower, upper), digits, flag in zip(
             numbers, np.broadcast_to(decimals, len(rows)), flagged, strict=True
         )

@@ -9,16 +9,24 @@ import pandas as pd
 
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
-from torchtmle.results.display import intervention_name, quantity_name
+from torchtmle.results.display import intervention_name, is_main_scale, quantity_name, scale_name
 from torchtmle.results.result import Result
 
 ESTIMATORS = {"tmle": "TMLE", "aipw": "AIPW", "ipw": "IPW", "plugin": "Plug-in", "unadjusted": "Unadjusted"}
-NULLS = {"difference": 0.0, "ratio": 1.0}
+NULLS = {"difference": 0.0, "ratio": 1.0, "odds": 1.0, "contrast": None}
+ON_LOG_AXIS = ("ratio", "odds")
 
 
 def check_result(result: object) -> None:
     if not isinstance(result, Result):
         raise ConfigError(f"result must be a Result, as TMLE.fit returns; got {type(result).__name__}.")
+
+
+def chosen_rows(rows: pd.DataFrame, scale: str | None, estimand: str | None, cause: Any) -> pd.DataFrame:
+    """One quantity on one scale. By default it is the first quantity that has the scale."""
+    if estimand is None and (rows["scale"] == scale).any():
+        rows = rows[rows["scale"] == scale]
+    return on_scale(one_quantity(rows, estimand, cause), scale)
 
 
 def diagnostic(result: Result, name: str, why_absent: str) -> pd.DataFrame:
@@ -47,9 +55,17 @@ def one_quantity(rows: pd.DataFrame, estimand: str | None, cause: Any) -> pd.Dat
     return with_label(with_label(rows, "estimand", None), "cause", None)
 
 
-def on_scale(rows: pd.DataFrame, scale: str) -> pd.DataFrame:
-    if not (rows["scale"] == scale).any():
+def on_scale(rows: pd.DataFrame, scale: str | None) -> pd.DataFrame:
+    """Of one quantity's rows, those on `scale`; by default on its main one."""
+    if scale is None:
+        return rows[is_main_scale(rows)]
+    if (rows["scale"] == "mean").all() and scale != "mean":
         raise ConfigError(f"The result has one intervention, so there is no {scale}. Plot its mean, or fit several.")
+    if not (rows["scale"] == scale).any():
+        scales = rows["scale"].unique().tolist()
+        raise ConfigError(
+            f"{rows['estimand'].iloc[0]!r} has no {scale}, but the scales {scales}. Use effect or forest."
+        )
     return rows[rows["scale"] == scale]
 
 
@@ -76,6 +92,14 @@ def time_name(time: float, config: dict[str, Any]) -> str:
     return f"{time:g} {unit}" if unit else f"time {time:g}"
 
 
+def when(rows: pd.DataFrame, config: dict[str, Any]) -> str:
+    """Such as ' at 365 days', for rows with one time. For a quantile that is a probability."""
+    time = rows["time"].iloc[0]
+    if rows["estimand"].iloc[0] != "quantile":
+        return f" at {time_name(time, config)}"
+    return " (the median)" if time == 0.5 else f" at probability {time:g}"
+
+
 def time_axis_name(config: dict[str, Any]) -> str:
     column, unit = config["data"]["columns"].get("time", "time"), config["data"]["time_unit"]
     return f"{column} ({unit})" if unit and unit != column else column
@@ -83,12 +107,17 @@ def time_axis_name(config: dict[str, Any]) -> str:
 
 def unit_of(estimand: str, scale: str, config: dict[str, Any]) -> str:
     """The unit of an estimate; empty for a probability or a ratio."""
-    return (config["data"]["time_unit"] or "") if estimand in ("rmst", "time_lost") and scale != "ratio" else ""
+    unit = config["data"]["time_unit"]
+    if not unit or scale == "ratio":
+        return ""
+    if estimand == "average_hazard":
+        return f"per {unit.removesuffix('s')}"
+    return unit if estimand in ("rmst", "time_lost", "quantile") else ""
 
 
 def value_axis_name(rows: pd.DataFrame, config: dict[str, Any]) -> str:
     estimand, scale = rows["estimand"].iloc[0], rows["scale"].iloc[0]
-    name = quantity_name(estimand, "", config) if scale == "mean" else scale.capitalize()
+    name = quantity_name(estimand, "", config) if scale == "mean" else scale_name(estimand, scale).capitalize()
     return f"{name} ({unit})" if (unit := unit_of(estimand, scale, config)) else name
 
 

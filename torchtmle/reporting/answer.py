@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from torchtmle.plots import selection
-from torchtmle.results.display import decimals_for, intervention_name, quantity_name
+from torchtmle.results.display import decimals_of, intervention_name, is_main_scale, quantity_name, scale_name
 
 _MOST_FINDINGS = 8
 
@@ -32,18 +32,26 @@ def listed(items: Iterable[object], most: int = 12) -> str:
     return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
 
 
+def intervention_labels(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
+    """A reference may have no row of its own, as for a hazard ratio. Version 1 recorded no labels, but had the rows."""
+    return config["question"].get("labels") or summary["intervention"].unique().tolist()
+
+
 def question(summary: pd.DataFrame, config: dict[str, Any]) -> str:
     data, among = config["data"], config["question"]["among"]
     quantities = summary[["estimand", "cause"]].drop_duplicates().itertuples(index=False)
     names = [quantity_name(estimand, cause, config) for estimand, cause in quantities]
-    strategies = [intervention_name(label, config) for label in summary["intervention"].unique()]
+    strategies = [intervention_name(label, config) for label in intervention_labels(summary, config)]
     who = f"the {data['subjects']:,} subjects"
-    if among is not None:
+    if isinstance(among, dict):
+        who = f"{who}, each weighted by how likely it was to receive either arm"
+    elif among is not None:
         who = f"those of {who} who received {intervention_name(str(among), config)}"
     text = f"What would have happened to {who}, with nobody lost to follow-up, under "
     text += f"each of {listed(strategies)}? " if len(strategies) > 1 else f"{strategies[0]}? "
     text += f"The outcome is measured as {listed(name[0].lower() + name[1:] for name in names)}"
-    text += f", up to {selection.time_name(summary['time'].max(), config)}."
+    times = summary.loc[summary["estimand"] != "quantile", "time"]
+    text += f", up to {selection.time_name(times.max(), config)}." if len(times) else "."
     if len(strategies) > 1:
         text += f" The reference is {intervention_name(config['question']['reference'], config)}."
     return text
@@ -57,13 +65,16 @@ def findings(summary: pd.DataFrame, config: dict[str, Any], level: float) -> tup
     found = []
     for _, rows in selection.with_label(summary, "subgroup", None).groupby(["estimand", "cause"], sort=False):
         rows = selection.at_time(rows, None)
-        title = selection.title_of(rows, config, f" at {selection.time_name(rows['time'].iloc[0], config)}")
+        title = selection.title_of(rows, config, selection.when(rows, config))
+        rows, unadjusted = (rows[rows["estimator"] == name] for name in ("tmle", "unadjusted"))
         means = {row.intervention: row for row in rows[rows["scale"] == "mean"].itertuples()}
-        decimals = min(6, decimals_for(rows.loc[rows["scale"] == "mean", "estimate"]))
-        writer = _Writer(config, f"{100 * level:g}%", decimals)
-        differences = list(rows[rows["scale"] == "difference"].itertuples())
-        for row in differences or means.values():
-            text = writer.comparison(row, means) if differences else writer.mean(row)
+        main = rows[is_main_scale(rows)]
+        writer = _Writer(config, f"{100 * level:g}%", decimals_of(rows, main["scale"].iloc[0]))
+        crude = {(row.intervention, row.scale): row for row in unadjusted.itertuples()}
+        for row in main.itertuples():
+            text = writer.mean(row) if row.scale == "mean" else writer.comparison(row, means)
+            if (row.intervention, row.scale) in crude:
+                text += writer.unadjusted(crude[row.intervention, row.scale])
             found.append(Finding(title, text, row.flag.replace("no events; few events", "no events")))
     return found[:_MOST_FINDINGS], max(0, len(found) - _MOST_FINDINGS)
 
@@ -78,26 +89,42 @@ class _Writer:
         return f"The estimate {self._under(row)} is {self._amount(row)}{self._interval(row)}."
 
     def comparison(self, row: Any, means: dict[str, Any]) -> str:
-        own, reference = means[row.intervention], means[row.reference]
-        text = f"The estimate is {self._amount(own)} {self._under(own)} and {self._amount(reference)} "
-        text += f"{self._under(reference)}, a difference of {self._amount(row)}{self._interval(row)}."
-        if math.isnan(row.lower):
+        if means:
+            own, reference = means[row.intervention], means[row.reference]
+            text = f"The estimate is {self._amount(own)} {self._under(own)} and {self._amount(reference)} "
+            if math.isnan(row.estimate):
+                return f"{text}{self._under(reference)}."
+            text += f"{self._under(reference)}, a difference of {self._amount(row)}{self._interval(row)}."
+        else:
+            sides = selection.series_name(row.intervention, row.reference, self.config)
+            text = f"The {scale_name(row.estimand, row.scale)} of {sides} is {self._amount(row)}{self._interval(row)}."
+        null = selection.NULLS[row.scale]
+        if math.isnan(row.lower) or null is None:
             return text
-        if row.lower <= 0 <= row.upper:
-            return f"{text} The interval includes 0, so these data do not settle the direction of any effect."
-        direction = f"a {'higher' if row.lower > 0 else 'lower'} value {self._under(own)}"
+        if row.lower <= null <= row.upper:
+            return f"{text} The interval includes {null:g}, so these data do not settle the direction of any effect."
+        direction = f"a {'higher' if row.lower > null else 'lower'} value {self._under(row)}"
+        if row.estimand == "win":
+            direction = f"{'better' if row.lower > null else 'worse'} outcomes {self._under(row)}"
         caveat = ", but see the flag" if row.flag else ""
-        return f"{text} The interval excludes 0, which points to {direction}{caveat}."
+        return f"{text} The interval excludes {null:g}, which points to {direction}{caveat}."
+
+    def unadjusted(self, row: Any) -> str:
+        return f" Without adjustment it is {self._amount(row)}{self._interval(row)}."
 
     def _under(self, row: Any) -> str:
         return f"under {intervention_name(row.intervention, self.config)}"
 
     def _number(self, row: Any, value: float) -> str:
+        if math.isinf(value):
+            return "beyond follow-up"
         if row.estimand in ("risk", "survival"):
             return f"{100 * value:z.{max(1, self.decimals - 2)}f}" + ("%" if row.scale == "mean" else "")
         return f"{value:z.{self.decimals}f}"
 
     def _amount(self, row: Any) -> str:
+        if math.isnan(row.estimate):
+            return "not reached" if (row.estimand, row.scale) == ("quantile", "mean") else "undefined"
         in_points = row.estimand in ("risk", "survival") and row.scale == "difference"
         unit = "percentage points" if in_points else selection.unit_of(row.estimand, row.scale, self.config)
         return f"{self._number(row, row.estimate)} {unit}".rstrip()

@@ -44,7 +44,7 @@ def draw_all(result: Result, level: float) -> Figures:
     """Every plot that applies to the result, up to a limit."""
     results, left_out = _result_plots(result, level)
     tables = result.diagnostics
-    names = ["overlap", *(n for n in ("balance", "calibration") if len(tables.get(n, ()))), "trace"]
+    names = ["overlap", *(n for n in ("balance", "calibration", "tipping_point") if len(tables.get(n, ()))), "trace"]
     if "hal_path" in tables and tables["hal_path"]["loss"].notna().any():
         names.append("hal_path")
     if (
@@ -61,21 +61,21 @@ def draw_all(result: Result, level: float) -> Figures:
 
 def _result_plots(result: Result, level: float) -> tuple[list[Callable[..., Axes]], int]:
     summary = result.summary(level=level)
-    interventions, groups = summary["intervention"].nunique(), summary["subgroup"].nunique()
-    times = summary.groupby(["estimand", "cause"], sort=False)["time"].nunique()
-    scale = "difference" if interventions > 1 else "mean"
+    quantities = list(summary.groupby(["estimand", "cause"], sort=False))
     drawn: list[Callable[..., Axes]] = []
-    for place, ((estimand, cause), count) in enumerate(times.iloc[:_MOST_QUANTITIES].items()):
+    for place, ((estimand, cause), rows) in enumerate(quantities[:_MOST_QUANTITIES]):
         chosen = {"estimand": estimand, "cause": None if cause == "" else cause, "level": level}
-        if count > 1:
+        over_time, is_mean = rows["time"].nunique() > 1, rows["scale"] == "mean"
+        if over_time and is_mean.any():
             drawn.append(partial(plots.curves, result, **chosen))
-        if count > 1 and interventions > 1:
+        if over_time and not is_mean.all():
             drawn.append(partial(plots.effect, result, **chosen))
-        if count == 1 or place == 0:
-            drawn.append(partial(plots.forest, result, scale=scale, **chosen))
-        if place == 0 and groups > 1 and groups * (interventions - 1) <= _MOST_ROWS:
-            drawn.append(partial(plots.forest, result, "subgroup", scale=scale, **chosen))
-    return drawn, max(0, len(times) - _MOST_QUANTITIES)
+        if not over_time or place == 0:
+            drawn.append(partial(plots.forest, result, **chosen))
+        groups = rows["subgroup"].nunique()
+        if place == 0 and groups > 1 and groups * rows.loc[~is_mean, "intervention"].nunique() <= _MOST_ROWS:
+            drawn.append(partial(plots.forest, result, "subgroup", **chosen))
+    return drawn, max(0, len(quantities) - _MOST_QUANTITIES)
 
 
 def _image(plot: Callable[..., Axes]) -> Image:

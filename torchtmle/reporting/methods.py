@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchtmle.plots.selection import outcome_name
-from torchtmle.reporting.answer import listed
+from torchtmle.reporting.answer import intervention_labels, listed
 from torchtmle.results.display import intervention_name
 
 _LEARNERS = {
@@ -16,6 +16,9 @@ _LEARNERS = {
     "PoissonHAL": "the Poisson highly adaptive lasso",
     "NeuralHazard": "a neural network",
     "BoostedHazard": "gradient-boosted trees",
+    "AdditiveHazard": "a penalised additive model",
+    "AdditivePropensity": "penalised additive logistic regression",
+    "HALPropensity": "the logistic highly adaptive lasso",
     "KnownHazard": "a hazard given as known",
     "MeanPropensity": "the arms' overall shares",
     "LogisticPropensity": "logistic regression",
@@ -26,6 +29,12 @@ _LEARNERS = {
 _ALGORITHMS = {
     "OneStep": "by one-step TMLE, along the universal least favourable submodel",
     "Iterative": "by iterative TMLE, with one fluctuation parameter for each cause in each round",
+}
+_SUMMARIES = {
+    "quantile": "Limits for quantiles came from inverting pointwise intervals for the risk.",
+    "hazard_ratio": "The hazard ratio is the marginal one, which Cox regression would estimate without censoring.",
+    "average_hazard": "The average hazard is the risk divided by the restricted mean survival time.",
+    "win": "Wins compare the first events of two independent subjects, one under each intervention.",
 }
 _RULES = {"Dynamic": "dynamic, a rule on baseline covariates", "Stochastic": "stochastic, with chances taken as fixed"}
 
@@ -57,7 +66,7 @@ def _data(config: dict[str, Any]) -> list[str]:
 
 
 def _question(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
-    asked, names = config["question"], summary["intervention"].unique()
+    asked, names = config["question"], intervention_labels(summary, config)
     given = asked["interventions"] if isinstance(asked["interventions"], list) else [asked["interventions"]]
     kinds = [_RULES.get(one.get("class", "")) if isinstance(one, dict) else None for one in given]
     kinds += [None] * (len(names) - len(kinds))
@@ -66,12 +75,14 @@ def _question(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
         for name, kind in zip(names, kinds, strict=True)
     ]
     sentences = [f"The {'interventions were' if len(names) > 1 else 'intervention was'} {listed(described, 20)}."]
-    if asked["among"] is not None:
+    if isinstance(asked["among"], dict):
+        sentences.append("Effects were averaged over the overlap population, with weights e (1 - e) for propensity e.")
+    elif asked["among"] is not None:
         arm = intervention_name(str(asked["among"]), config)
         sentences.append(f"Effects were averaged over the subjects who received {arm}.")
     if len(groups := summary["subgroup"].unique()[1:]):
         sentences.append(f"They were also estimated in the subgroups {listed(groups)}.")
-    return sentences
+    return sentences + [_SUMMARIES[name] for name in asked.get("summaries", []) if name in _SUMMARIES]
 
 
 def _nuisances(config: dict[str, Any]) -> list[str]:
@@ -95,6 +106,12 @@ def _nuisances(config: dict[str, Any]) -> list[str]:
         sentences.append(
             f"A super learner took the {choice} with the least {fitted['folds']}-fold cross-validated loss."
         )
+    if fitted.get("undersmoothed"):
+        sentences.append("For the event hazards, its weights were then shifted towards the less smoothed learners.")
+    if fitted.get("calibration_slope") is not None:
+        sentences.append("The treatment probabilities were recalibrated by logistic regression.")
+    if fitted.get("repeats", 1) > 1:
+        sentences.append(f"Estimates are the mean over {fitted['repeats']} splits, whose spread adds to the variance.")
     if fitted["cross_fit"]:
         sentences.append(f"Predictions were cross-fitted over {fitted['folds']} folds (seed {fitted['seed']}).")
     else:
@@ -112,9 +129,10 @@ def _library(library: dict[str, dict[str, Any]]) -> str:
 
 def _targeting(config: dict[str, Any]) -> list[str]:
     name = config["targeting"]["class"]
+    place = "loss" if config["targeting"].get("fluctuation") == "weighted" else "clever covariate"
     return [
         f"The event hazards, on {config['cells']} time cells, were updated for all targets jointly "
-        f"{_ALGORITHMS.get(name, f'by {name}')}.",
+        f"{_ALGORITHMS.get(name, f'by {name}')}, with the inverse probability weights in the {place}.",
         f"The chance of receiving an arm and staying uncensored was bounded below at {config['bound']:.3g}.",
     ]
 
@@ -122,6 +140,8 @@ def _targeting(config: dict[str, Any]) -> list[str]:
 def _inference(summary: pd.DataFrame, config: dict[str, Any], level: float) -> list[str]:
     data = config["data"]
     errors = "Standard errors came from the efficient influence function"
+    if config.get("variance") == "larger":
+        errors += ", taking the larger of its empirical variance and its variance under the fitted model"
     if data["clusters"]:
         errors += (
             f", and allow for dependence within the {data['clusters']:,} clusters of {data['columns']['clusters']}"
@@ -130,6 +150,10 @@ def _inference(summary: pd.DataFrame, config: dict[str, Any], level: float) -> l
     if summary.groupby(["estimand", "cause"], sort=False)["time"].nunique().max() > 1:
         intervals += "; bands hold at all the target times of one curve together"
     sentences = [f"{errors}.", f"{intervals}."]
+    if config.get("few_clusters_corrected"):
+        sentences.append("Each cluster's residual was corrected for its leverage, and intervals use Student's t.")
+    if config.get("strata_counted"):
+        sentences.append(f"They allow for randomisation within the strata of {data['columns']['strata']}.")
     if summary["flag"].str.contains("not converged").any():
         sentences.append("Targeting did not converge for some targets, which are flagged.")
     return sentences

@@ -13,7 +13,7 @@ from torchtmle.inference.flags import ADVICE
 from torchtmle.plots.selection import check_result
 from torchtmle.reporting import answer, figures, methods, tables
 from torchtmle.results import display
-from torchtmle.results.result import Result
+from torchtmle.results.result import Result, shown_rows
 from torchtmle.storage.atomic import atomic_file
 
 
@@ -47,6 +47,7 @@ def write_report(
     check_result(result)
     check_flag("overwrite", overwrite)
     summary, config = result.summary(level=level), result.config
+    shown, tipping = shown_rows(result, level), result.diagnostics.get("tipping_point")
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("torchtmle.reporting", "."),
         autoescape=True,
@@ -65,8 +66,9 @@ def write_report(
             percent=f"{100 * level:g}%",
             converged=result.converged,
             question=answer.question(summary, config),
-            answer=answer.findings(summary, config, level),
-            estimates=tables.estimates(summary, config),
+            answer=answer.findings(shown, config, level),
+            estimates=tables.estimates(shown, config),
+            tipping=[] if tipping is None else display.tipping_sentences(tipping, config),
             notes=result.notes,
             flags=[(flag, int(flags[flag]), advice) for flag, advice in ADVICE.items() if flag in flags],
             rows=len(summary),

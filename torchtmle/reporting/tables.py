@@ -22,6 +22,9 @@ _HEADERS = {
     "p_value": "p",
     "e_value": "E-value",
     "e_value_interval": "E-value of the interval",
+    "e_value_of_estimate": "E-value of the estimate",
+    "change_in_se": "change in SE",
+    "bootstrap_se": "bootstrap SE",
     "se": "SE",
     "se_unadjusted": "unadjusted SE",
     "relative_efficiency": "variance ratio",
@@ -58,24 +61,30 @@ def diagnostics(result: Result, level: float) -> dict[str, Table]:
     summary, stored = result.summary(level=level), result.diagnostics
     times, main = _key_times(summary, result.config), summary["subgroup"].iloc[0]
     tests, gain = result.test_curves(), result.variance_gain()
-    scale = "difference" if (summary["scale"] == "difference").any() else "mean"
     frames: dict[str, pd.DataFrame] = {
         **{name: stored[name] for name in ("counts", "at_risk", "overlap", "weights", "learners") if name in stored},
         "convergence": _convergence(stored["convergence"], stored["trace"]),
         "e_values": result.e_values(level),
-        "variance_gain": gain[gain["scale"] == scale],
+        "variance_gain": gain[display.is_main_scale(gain)],
         "curve_tests": tests[tests["times"] > 1],
         "subgroup_tests": result.test_subgroups(),
     }
     if (bounds := stored.get("bound_sensitivity")) is not None:
         last = bounds["time"] == bounds.groupby("estimand")["time"].transform("max")
-        bounds = bounds[last & (bounds["scale"] == scale)]
+        bounds = bounds[last & display.is_main_scale(bounds)]
         labels = ["subgroup", "estimand", "cause", "time", "intervention", "reference"]
         order = bounds.groupby(labels, sort=False).ngroup().argsort(kind="stable")
         frames["bounds"] = bounds.iloc[order][[*labels, "bound", "share_bounded", "estimate", "se", "flag"]]
+    for name in ("e_value_benchmarks", "bootstrap"):
+        if name in stored:
+            rows = stored[name]
+            of_ratio = rows["e_value"].notna() if "e_value" in rows else False
+            has_ratio = pd.Series(of_ratio, index=rows.index).groupby(rows["estimand"]).transform("any")
+            last = rows["time"] == rows.groupby("estimand")["time"].transform("max")
+            frames[name] = rows[last & display.is_main_scale(rows).mask(has_ratio, of_ratio)]
     tables = {}
     for name, frame in frames.items():
-        if "time" in frame:
+        if "time" in frame and not (name in ("at_risk", "overlap") and (summary["estimand"] == "quantile").all()):
             frame = frame[frame["time"].isin([0.0, *times])]
         if "subgroup" in frame:
             frame = frame[frame["subgroup"] == main].drop(columns="subgroup")
@@ -119,6 +128,7 @@ def _cells(record: dict[str, Any], config: dict[str, Any]) -> dict[str, str]:
         "time": "{:g}".format,
         "p_value": display.p_text,
         "share_bounded": "{:.1%}".format,
+        "extrapolated": "{:.1%}".format,
         "loss": lambda loss: "" if math.isnan(loss) else f"{loss:.4f}",
         "arm": lambda label: display.intervention_name(label, config),
         "outcome": lambda outcome: selection.outcome_name(outcome, config),
@@ -127,7 +137,9 @@ def _cells(record: dict[str, Any], config: dict[str, Any]) -> dict[str, str]:
     }
     cells |= {name: write(record[name]) for name, write in writers.items() if name in record}
     if "lower" in record:
-        cells["estimate"] = display.with_interval(record["estimate"], record["lower"], record["upper"], 2)
+        cells["estimate"] = display.with_interval(
+            record["estimate"], record["lower"], record["upper"], 2 if record["scale"] == "ratio" else 3
+        )
     # Timings are left out so that the same analysis gives the same page.
     merged = ("cause", "reference", "scale", "lower", "upper", "seconds")
     return {name: cell for name, cell in cells.items() if name not in merged}

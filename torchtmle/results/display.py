@@ -16,6 +16,16 @@ _NAMES = {
     "survival": "Event-free survival",
     "rmst": "Restricted mean survival",
     "time_lost": "Time lost",
+    "quantile": "Quantile of the time",
+    "hazard_ratio": "Hazard ratio",
+    "average_hazard": "Average hazard",
+    "win": "Wins",
+}
+_SCALES = {
+    ("hazard_ratio", "ratio"): "hazard ratio",
+    ("win", "ratio"): "win ratio",
+    ("win", "difference"): "net benefit",
+    ("win", "odds"): "win odds",
 }
 
 
@@ -23,10 +33,10 @@ def quantity_name(estimand: str, cause: Any, config: dict[str, Any]) -> str:
     """Such as 'Risk of death', or 'Risk of status 1' where the cause is only a code."""
     name = _NAMES.get(estimand, estimand)
     if cause == "":
-        return name
+        return f"{name} to any event" if estimand == "quantile" else name
     is_name = isinstance(cause, str) and cause.casefold() not in ("yes", "no", "y", "n")
     label = cause if is_name else f"{config['data']['columns']['event']} {cause}"
-    return f"{name} {'to' if estimand == 'time_lost' else 'of'} {label}"
+    return f"{name} {'to' if estimand in ('time_lost', 'quantile') else 'of'} {label}"
 
 
 def intervention_name(label: str, config: dict[str, Any]) -> str:
@@ -35,16 +45,31 @@ def intervention_name(label: str, config: dict[str, Any]) -> str:
     return f"{config['data']['columns']['treatment']} {label}" if is_code else label
 
 
+def scale_name(estimand: str, scale: str) -> str:
+    """Such as 'net benefit' for the difference of wins and losses."""
+    return _SCALES.get((estimand, scale), scale)
+
+
+def is_main_scale(rows: pd.DataFrame) -> pd.Series:
+    """For each estimand, the rows that a short answer shows: differences, else another comparison, else the means."""
+    rank = rows["scale"].map({"difference": 1, "ratio": 2, "mean": 4}).fillna(3)
+    rank = rank.mask((rows["estimand"] == "win") & (rows["scale"] == "ratio"), 0)
+    return rank == rank.groupby(rows["estimand"].to_numpy()).transform("min")
+
+
 def decimals_for(values: pd.Series) -> int:
     """Enough decimals for three digits of the largest value."""
-    largest = values.abs().max()
+    largest = values.abs().replace(math.inf, math.nan).max()
     return max(0, 2 - math.floor(math.log10(largest))) if 0 < largest < math.inf else 3
 
 
 def with_interval(estimate: float, lower: float, upper: float, decimals: int) -> str:
+    """An infinite limit is that of a quantile."""
     if math.isnan(estimate):
-        return "undefined"
+        return "undefined" if math.isnan(lower) else f"not reached (above {lower:.{decimals}f})"
     shown = [f"{value:.{decimals}f}" if abs(value) < 1e6 else f"{value:.0e}" for value in (estimate, lower, upper)]
+    if math.isinf(upper):
+        shown[2] = "not reached"
     return shown[0] if math.isnan(lower) else f"{shown[0]} ({shown[1]}, {shown[2]})"
 
 
@@ -53,26 +78,75 @@ def p_text(p_value: float) -> str:
 
 
 def wide_tables(summary: pd.DataFrame, config: dict[str, Any]) -> list[tuple[str, pd.DataFrame]]:
-    """For each quantity, subgroup and comparison of one estimator: a title, and a table of text by time."""
-    tables, unit = [], config["data"]["time_unit"] or "time"
-    for (subgroup, estimand, cause), part in summary.groupby(["subgroup", "estimand", "cause"], sort=False):
-        decimals = min(6, decimals_for(part.loc[part["scale"] == "mean", "estimate"]))
-        rows = dict(iter(part.groupby(["scale", "intervention"], sort=False)))
+    """For each quantity, subgroup and comparison: a title, and a table of text by time.
+
+    The estimates are the first estimator's. If `summary` also has unadjusted rows, their main comparison stands beside.
+    """
+    tables, first = [], next(iter(summary["estimator"]), "")
+    for (subgroup, estimand, cause), both in summary.groupby(["subgroup", "estimand", "cause"], sort=False):
         title = quantity_name(estimand, cause, config) + (f" [{subgroup}]" if subgroup else "")
-        compared = [(name, frame) for (scale, name), frame in rows.items() if scale == "difference"]
-        for name, difference in compared or [(part["intervention"].iloc[0], None)]:
-            names = [name] if difference is None else [difference["reference"].iloc[0], name]
-            columns = [(unit, [f"{time:g}" for time in rows["mean", name]["time"]])]
-            columns += [(intervention_name(one, config), _cells(rows["mean", one], decimals)) for one in names]
-            if difference is not None:
-                columns += [("difference", _cells(difference, decimals)), ("p", [*map(p_text, difference["p_value"])])]
-                columns.append(("ratio", _cells(rows["ratio", name], 2)))
-            flags = (rows["mean", name] if difference is None else difference)["flag"].tolist()
-            if any(flags):
-                columns.append(("flag", [flag.replace("no events; few events", "no events") for flag in flags]))
+        part, unadjusted = both[both["estimator"] == first], both[both["estimator"] != first]
+        for name, main in part[is_main_scale(part)].groupby("intervention", sort=False):
+            columns = _columns(part, main, config)
+            beside = unadjusted[(unadjusted["intervention"] == name) & (unadjusted["scale"] == main["scale"].iloc[0])]
+            if len(beside):
+                heading = f"unadjusted {scale_name(estimand, main['scale'].iloc[0])}".removesuffix(" mean")
+                columns.append((heading, _cells(beside, decimals_of(part, main["scale"].iloc[0]))))
+            if main["flag"].any():
+                columns.append(("flag", [flag.replace("no events; few events", "no events") for flag in main["flag"]]))
             headers, cells = zip(*columns, strict=True)
-            tables.append((title, pd.DataFrame(list(zip(*cells, strict=True)), columns=list(headers))))
+            table = pd.DataFrame(list(zip(*cells, strict=True)), columns=list(headers))
+            if (part["scale"] == "mean").any():
+                tables.append((title, table))
+            else:
+                sides = (intervention_name(one, config) for one in (name, main["reference"].iloc[0]))
+                tables.append((f"{title}: {' vs '.join(sides)}", table))
     return tables
+
+
+def _columns(part: pd.DataFrame, main: pd.DataFrame, config: dict[str, Any]) -> list[tuple[str, list[str]]]:
+    """The time, any means, the `main` comparison of one intervention with its p-value, and the other comparisons."""
+    first, rows = main.iloc[0], dict(iter(part.groupby(["scale", "intervention"], sort=False)))
+    by = "probability" if first["estimand"] == "quantile" else config["data"]["time_unit"] or "time"
+    columns = [(by, [f"{time:g}" for time in main["time"]])]
+    for name in (first["reference"], first["intervention"]):
+        if ("mean", name) in rows:
+            columns.append((intervention_name(name, config), _cells(rows["mean", name], decimals_of(part, "mean"))))
+    for scale in dict.fromkeys([first["scale"], *part["scale"]]):
+        if scale != "mean":
+            own = rows[scale, first["intervention"]]
+            columns.append((scale_name(first["estimand"], scale), _cells(own, decimals_of(part, scale))))
+            if scale == first["scale"]:
+                columns.append(("p", [p_text(p_value) for p_value in own["p_value"]]))
+    return columns
+
+
+def decimals_of(part: pd.DataFrame, scale: str) -> int:
+    """A difference has those of its means."""
+    if scale in ("ratio", "odds"):
+        return 2
+    means = part[part["scale"] == "mean"]
+    rows = means if len(means) else part[part["scale"] == scale]
+    values = rows["estimate"].fillna(rows["lower"]) if len(means) else rows[["lower", "upper"]].stack()
+    return min(6, decimals_for(values))
+
+
+def tipping_sentences(table: pd.DataFrame, config: dict[str, Any]) -> list[str]:
+    """What a tipping point analysis found, for each comparison."""
+    sentences = []
+    for (name, reference), rows in table.groupby(["intervention", "reference"], sort=False):
+        first, turns = rows.iloc[0], []
+        for row in rows[rows["tipping"]].itertuples():
+            delta, side = (row.delta, name) if row.reference_delta == 1 else (row.reference_delta, reference)
+            factor = "an extreme factor" if math.isinf(delta) or not delta else f"{delta:.3g}"
+            turns.append(f"by {factor} under {intervention_name(side, config)}")
+        found = "does not change, whatever the hazard after censoring in any one arm"
+        if turns:
+            found = f"changes if the hazard after censoring is multiplied {', or '.join(turns)}"
+        quantity = quantity_name(first["estimand"], first["cause"], config)
+        sides = " vs ".join(intervention_name(one, config) for one in (name, reference))
+        sentences.append(f"{quantity} at time {first['time']:g}, {sides}: the conclusion {found}.")
+    return sentences
 
 
 def _cells(rows: pd.DataFrame, decimals: int) -> list[str]:

@@ -54,8 +54,10 @@ class Result:
         overlap = ["observed", "effective_size", "share_bounded", "largest_weight"]
         if "extrapolated" in targets:
             overlap.append("extrapolated")
+        is_quantile = targets["interval"] == "inverted"
+        at_times = targets.assign(time=targets["time"].mask(is_quantile, targets.get("read_at")))
         self.diagnostics = findings.diagnostics | {
-            "overlap": targets[["intervention", "subgroup", "time", *overlap]].drop_duplicates(ignore_index=True),
+            "overlap": at_times[["intervention", "subgroup", "time", *overlap]].drop_duplicates(ignore_index=True),
             "convergence": targets[[*TARGET, "events", "score", "threshold", "converged"]],
         }
         self.nuisances, self._analysis = nuisances, analysis
@@ -269,7 +271,16 @@ class Result:
         return Tabulator(estimator, self._estimates[estimator], self._targets, chosen, level)
 
     def __repr__(self) -> str:
-        return display.as_text(self.summary(), self.config, self.notes)
+        return display.as_text(shown_rows(self), self.config, self.notes)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self.summary(), self.config, self.notes)
+        return display.as_html(shown_rows(self), self.config, self.notes)
+
+
+def shown_rows(result: Result, level: float = 0.95) -> pd.DataFrame:
+    """The summary, and for summaries of the population's curves the unadjusted rows too, as papers report those."""
+    summary, names = result.summary(level=level), result.config["question"].get("summaries")
+    if not names:
+        return summary
+    unadjusted = result.summary("unadjusted", level)
+    return pd.concat([summary, unadjusted[unadjusted["estimand"].isin(names)]], ignore_index=True)

@@ -100,6 +100,11 @@ class Scenario:
         generator = np.random.default_rng(seed)
         return self._draw(generator.random((n, len(self.covariates))), generator)
 
+    def as_data(self, sample: pd.DataFrame) -> SurvivalData:
+        """A sample with its covariates named. They are baseline ones by construction, so no doubt can stand."""
+        names, censored = list(self.covariates), 0 if (sample["event"] == 0).any() else None
+        return SurvivalData(sample, covariates=names, censored=censored, settled=[*names, "time", "event", "rows"])
+
     def true_learners(self) -> dict[str, Any]:
         """The true nuisances as arguments of `TMLE`: `event_learner`, `censoring_learner`, `propensity_learner`."""
         return {
@@ -118,9 +123,7 @@ class Scenario:
         """
         points = qmc.Sobol(len(self.covariates), rng=0).random(_SOBOL_POINTS)
         frame = self._draw(points, np.random.default_rng(0))
-        data = SurvivalData(
-            frame, covariates=list(self.covariates), censored=0 if (frame["event"] == 0).any() else None
-        )
+        data = self.as_data(frame)
         question = Question(cohort_of(data), estimands or Risk(self.times), interventions, None, subgroups, among)
         treated = self._true_propensity(frame)
         curves = (

@@ -237,7 +237,7 @@ class Study:
         return {"seed": seed, "estimators": outcomes}
 
     def _rows(self, estimator: Any, frame: pd.DataFrame, scenario: Scenario, seed: int) -> list[list[Any]]:
-        data, question = SurvivalData(frame, covariates=list(scenario.covariates)), self._question(scenario)
+        data, question = scenario.as_data(frame), self._question(scenario)
         if isinstance(estimator, Method):
             table = estimator.estimate(data, scenario, question, seed, self._level)
         else:

@@ -1,0 +1,3 @@
+_target_: torchtmle.learners.AdditivePropensity
+products: true
+max_covariates: 50

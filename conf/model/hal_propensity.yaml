@@ -1,0 +1,9 @@
+_target_: torchtmle.learners.HALPropensity
+degree: 2
+knots: 8
+order: 0
+penalty: null
+n_penalties: 30
+min_ratio: 0.01
+patience: 3
+max_bases: 2000

@@ -1,0 +1,99 @@
+"""The learners that find smooth confounding in a few hundred rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.special import expit, softmax
+from shorthand import cox, registry, row
+from sklearn.linear_model import LogisticRegression
+
+import torchtmle as tt
+from torchtmle.learners import (
+    AdditiveHazard,
+    AdditivePropensity,
+    HALPropensity,
+    HazardSample,
+    PoissonHAL,
+    ProportionalHazard,
+)
+
+GENERATOR = np.random.default_rng(0)
+X, FRESH = GENERATOR.uniform(-1.5, 1.5, (2, 600, 4))
+
+
+def bowl_and_product(x):
+    return x[:, 0] ** 2 + 0.9 * x[:, 1] * x[:, 2] - 0.75
+
+
+def hazard_error(learner):
+    generator = np.random.default_rng(1)
+    frame = pd.DataFrame(X, columns=list("abcd")).assign(event=1, treatment=np.arange(600) % 2)
+    data = tt.SurvivalData(frame.assign(time=generator.exponential(np.exp(-bowl_and_product(X)))), censored=None)
+    learner.fit(HazardSample.from_data(data, cause=1, horizon=1.0, cells=16))
+    predicted = learner.predict(torch.tensor(np.column_stack([np.zeros(600), FRESH]))).sum(1).log().numpy()
+    return np.sqrt(np.mean((predicted - bowl_and_product(FRESH)) ** 2))
+
+
+@pytest.mark.parametrize("undersmooth", [False, True])
+def test_the_additive_hazard_finds_a_curve_and_a_product(undersmooth):
+    learner = AdditiveHazard(undersmooth=undersmooth)
+    assert hazard_error(learner) < 0.25 < hazard_error(ProportionalHazard()) / 3
+    assert learner.terms_["curve in a"] > 1 and learner.terms_["b:c"] > 0.9
+    assert hazard_error(AdditiveHazard(products=False)) > 0.6
+
+
+@pytest.mark.slow
+def test_hinges_learn_a_smooth_hazard_better_than_steps():
+    hinges = PoissonHAL(order=1, knots=4)
+    assert hazard_error(hinges) < 0.8 * hazard_error(PoissonHAL())
+    assert hinges.bases_["basis"].str.contains(r"\(a - ").any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "learner", [AdditivePropensity(), HALPropensity(knots=4), HALPropensity(order=1, knots=4)], ids=repr
+)
+def test_propensity_learners_find_what_main_terms_miss(learner):
+    arm = np.random.default_rng(2).random(600) < expit(1.5 * bowl_and_product(X))
+    errors = [
+        np.sqrt(np.mean((one.fit(X, arm).predict_proba(FRESH)[:, 1] - expit(1.5 * bowl_and_product(FRESH))) ** 2))
+        for one in (learner, LogisticRegression())
+    ]
+    assert errors[0] < 0.7 * errors[1]
+
+
+def test_hal_for_the_propensity_solves_the_logistic_lasso():
+    binary = (X > 0).astype(float)
+    arm = np.random.default_rng(3).random(600) < expit(binary @ [1, -1, 0.2, 0])
+    ours = HALPropensity(degree=1, penalty=0.01).fit(binary, arm).predict_proba(binary)
+    theirs = LogisticRegression(l1_ratio=1, C=1 / 6, solver="saga", tol=1e-9, max_iter=5000).fit(binary, arm)
+    np.testing.assert_allclose(ours, theirs.predict_proba(binary), atol=1e-3)
+
+
+def test_the_additive_propensity_takes_three_arms_and_weights():
+    chances = softmax(np.column_stack([0 * X[:, 0], X[:, 0] ** 2, X[:, 1]]), axis=1)
+    arm = (np.random.default_rng(4).random((600, 1)) > chances.cumsum(1)).sum(1)
+    assert np.abs(AdditivePropensity().fit(X, arm).predict_proba(X) - chances).mean() < 0.05
+    weighted = AdditivePropensity().fit(X, arm == 1, sample_weight=np.where(arm == 1, 0.5, 1.5)).predict_proba(X)
+    assert weighted[:, 1].mean() < np.mean(arm == 1) - 0.15
+
+
+def test_undersmoothing_shifts_the_weights_of_event_hazards_alone():
+    library = [ProportionalHazard(ridge=30.0), AdditiveHazard()]
+    table = cox(event_learner=library, censoring_learner=library, cells=8).fit_nuisances(registry(200), 2.0)
+    table = table.diagnostics["learners"]
+    event, censoring = (row(table, outcome=name, learner="AdditiveHazard") for name in ("event 2", "censoring"))
+    assert event["weight_used"] > event["weight"] and censoring["weight_used"] == censoring["weight"]
+
+
+@pytest.mark.parametrize(
+    ("term", "meant"),
+    [("treatment + L1", "['treatment', 'L1']"), ("treatment*L1", "['treatment', 'L1', 'treatment:L1']")],
+)
+def test_a_term_that_looks_like_a_formula_is_one_column_with_a_warning(term, meant):
+    sample = HazardSample.from_data(registry(200), cause=1, horizon=2.0)
+    with pytest.warns(tt.TorchTMLEWarning, match="by arithmetic") as caught:
+        assert list(ProportionalHazard([term]).fit(sample).coef_.index) == [term]
+    assert meant in str(caught[0].message)
+    ProportionalHazard(["L1**2", "2 * L1", "L1 * L1", "log(L1 + 2)", "treatment:L1"]).fit(sample)
