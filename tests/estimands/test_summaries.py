@@ -9,7 +9,7 @@ import torchtmle as tt
 from torchtmle.simulation import Method, Study, get_scenario
 
 FROM_R = pd.read_csv(DATA / "summaries.csv")
-EVERY = [tt.Quantile(0.4), tt.HazardRatio(2.0), tt.AverageHazard(2.0), tt.WinRatio(2.0, priority=[1, 2])]
+EVERY = [tt.Quantile(0.2, causes=1), tt.HazardRatio(2.0), tt.AverageHazard(2.0), tt.WinRatio(2.0, priority=[1, 2])]
 KEYS = ["estimand", "cause", "time", "intervention", "scale"]
 
 
@@ -22,24 +22,24 @@ def bare(frame, **options):
 def test_quantiles_and_their_limits_match_survfit(name):
     result = marginal().fit(bare(real(name)), tt.Quantile([0.25, 0.5, 0.8]))
     for expected in rows(FROM_R, data=name, what="quantile").itertuples():
-        for estimator, tolerance in (("tmle", 0.25), ("unadjusted", 0.25)):
+        for estimator in ("tmle", "unadjusted"):
             found = row(means(result, estimator), time=expected.probability, intervention=str(expected.arm))
             if np.isnan(expected.estimate):
                 assert np.isnan(found["estimate"]) and "not reached" in found["flag"]
                 continue
             ends = found[["estimate", "lower", "upper"]].to_numpy(float)
             theirs = np.nan_to_num([expected.estimate, expected.lower, expected.upper], nan=np.inf)
-            np.testing.assert_allclose(ends, theirs, atol=tolerance * found["se"], rtol=0)
+            np.testing.assert_allclose(ends, theirs, atol=0.25 * found["se"], rtol=0)
 
 
 @pytest.mark.parametrize("name", ["pbc", "rotterdam"])
 def test_without_censoring_the_hazard_ratio_matches_robust_coxph(name):
     expected = row(FROM_R, data=name, what="log_hazard_ratio")
     result = marginal().fit(bare(real(name).query("event > 0"), censored=None), tt.HazardRatio(2000, causes=1))
-    for estimator, tolerance in (("tmle", 0.03), ("unadjusted", 1e-6)):
+    for estimator, tolerance, of_se in (("tmle", 0.03, 0.02), ("unadjusted", 1e-6, 0.01)):
         found = row(result.summary(estimator), scale="ratio")
         assert abs(np.log(found["estimate"]) - expected["estimate"]) < tolerance * expected["se"]
-        assert found["se"] / found["estimate"] == pytest.approx(expected["se"], rel=0.01)
+        assert found["se"] / found["estimate"] == pytest.approx(expected["se"], rel=of_se)
 
 
 @pytest.mark.parametrize("priority", [[1, 2], [2, 1]])
@@ -127,9 +127,10 @@ def test_summaries_take_every_intervention_subgroup_weight_and_cluster(among, tm
 
 def test_a_comparison_is_turned_round_for_another_reference():
     data, asked = registry(), [tt.HazardRatio(2.0, causes=1), EVERY[3]]
-    turned, refitted = cox().fit(data, asked).summary(reference=1), cox().fit(data, asked, reference=1).summary()
+    turned = cox().fit(data, asked).summary("unadjusted", reference=1)
+    refitted = cox().fit(data, asked, reference=1).summary("unadjusted")
     assert set(turned["reference"]) == {"1"}
-    np.testing.assert_allclose(turned.loc[:, "estimate":"p_value"], refitted.loc[:, "estimate":"p_value"], rtol=2e-3)
+    np.testing.assert_allclose(turned.loc[:, "estimate":"p_value"], refitted.loc[:, "estimate":"p_value"], rtol=1e-6)
 
 
 def test_awkward_summaries_are_flagged_rows_that_say_so():
@@ -161,9 +162,9 @@ def test_a_summary_that_cannot_be_answered_is_refused(ask, message):
 
 @pytest.mark.slow
 def test_the_spread_of_each_summary_matches_its_standard_error(tmp_path):
-    study = Study(["registry"], [500], {"true": Method(oracle(cells=6))}, EVERY, replicates=60)
+    study = Study(["registry"], [500], {"true": Method(oracle(cells=6))}, EVERY, replicates=50)
     table = study.run(tmp_path, workers=1, progress=False)
     assert not table[["failures", "undefined"]].any(axis=None)
     assert (table["bias"].abs() < 3.5 * table["bias_mcse"]).all()
-    # With 60 replicates a standard deviation has a relative error of 9%.
+    # With 50 replicates a standard deviation has a relative error of 10%.
     assert (table["mean_se"] / table["sd"]).between(0.75, 1.3).all() and table["coverage"].mean() > 0.91

@@ -9,6 +9,7 @@ from shorthand import REGISTRY, cox, marginal, means, registry
 
 import torchtmle as tt
 from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.curves import CellCurves
 
 
 def grid_of(time, targets, cells=64):
@@ -44,7 +45,7 @@ def test_exposure_is_the_exact_time_at_risk():
 def test_curves_match_numerical_integration_over_intervals_atoms_and_gaps():
     grid = Grid(np.array([0.0, 1.0, 2.0]), np.array([1.0, 1.0, 3.0]), 4.0)
     hazard = torch.tensor([[[0.3, 0.2, 0.8], [1e-5, 0.1, 0.4]]], dtype=torch.float64)
-    curves, first = tt.Curves(hazard, grid, ["a", "b"]), 0.30001
+    curves, first = tt.Curves(CellCurves(hazard, grid, ["a", "b"])), 0.30001
 
     def survival(t):
         return np.exp(-first * min(t, 1) - 1.2 * np.clip(t - 2, 0, 1)) * (0.7 if t >= 1 else 1)

@@ -46,7 +46,7 @@ def test_at_1_it_is_the_ordinary_estimate(result, tipping):
 @pytest.mark.parametrize("estimand", [tt.Risk(2.0, causes=1), tt.Survival(2.0)], ids=repr)
 def test_the_extremes_are_the_best_and_worst_cases_by_hand(scenario, estimand):
     frame = get_scenario(scenario).sample(300).iloc[:, :3]
-    table = marginal(cells=16).fit(tt.SurvivalData(frame), estimand).tipping_point([0, np.inf])
+    table = marginal().fit(tt.SurvivalData(frame), estimand).tipping_point([0, np.inf])
     counted = frame["event"] == 1 if estimand.name == "risk" else frame["event"] > 0
     seen, lost = counted & (frame["time"] <= 2), (frame["event"] == 0) & (frame["time"] < 2)
     treated, control = (seen | lost)[frame["treatment"] == 1], seen[frame["treatment"] == 0]
@@ -85,13 +85,16 @@ def test_a_benchmark_is_the_fit_without_those_covariates(result):
 def test_the_bootstrap_agrees_with_the_standard_errors_and_resamples_clusters():
     frame = REGISTRY.sample(200).assign(c=np.arange(200))
     data = tt.SurvivalData(pd.concat([frame] * 3), clusters="c")
-    table = cox(cells=6).fit(data, [tt.Risk(2.0, causes=1), tt.HazardRatio(2.0, causes=1)]).bootstrap(80)
+    table = marginal(cells=6).fit(data, [tt.Risk(2.0, causes=1), tt.HazardRatio(2.0, causes=1)]).bootstrap(80)
+    # With 80 replicates a standard deviation has a relative error of 8%.
     assert (table["bootstrap_se"] / table["se"]).between(0.75, 1.3).all() and not table["failed"].any()
     assert table["estimate"].between(table["bootstrap_lower"], table["bootstrap_upper"]).all()
 
 
 def test_bootstrap_replicates_that_fail_are_counted():
-    frame = REGISTRY.sample(60).iloc[:, :3].assign(treatment=lambda f: (f["time"].rank() > 58).astype(int))
+    frame = (
+        REGISTRY.sample(60).iloc[:, :3].assign(treatment=lambda f: (f["time"].rank(method="first") > 58).astype(int))
+    )
     result = marginal(cells=4).fit(tt.SurvivalData(frame), tt.Survival(1.0))
     with pytest.warns(tt.TorchTMLEWarning, match="of 25 bootstrap replicates"):
         table = result.bootstrap(25)

@@ -63,7 +63,7 @@ def _balance(cohort: Cohort, inverse: np.ndarray) -> pd.DataFrame:
     in_arm = (np.arange(len(cohort.arms))[:, None] == cohort.arm) * cohort.weight
     before, after = (weights / weights.sum(1, keepdims=True) for weights in (in_arm, in_arm * inverse + 1e-300))
     centred = cohort.matrix - cohort.matrix.mean(0)
-    centred /= np.abs(centred).max(0)
+    centred /= np.abs(centred).max(0).clip(1e-300)
     variance = before @ centred**2 - (before @ centred) ** 2
     reference, rows = cohort.arms.index(cohort.reference), []
     for arm, label in enumerate(cohort.arms):

@@ -215,7 +215,9 @@ class Question:
     def followed_until(self) -> np.ndarray:
         """[setting]: the end of follow-up, in the arm where it is shortest."""
         time, arm = self.cohort.time, self.cohort.arm
-        return np.array([pd.Series(time[rows]).groupby(arm[rows]).max().min() for rows in self.informs > 0])
+        return np.array(
+            [min(time[rows & (arm == one)].max() for one in np.unique(arm[rows])) for rows in self.informs > 0]
+        )
 
     def linearise(self, chances: Tensor, grid: Grid) -> Linearisation:
         """The summaries at the population's `chances` [setting, cause, cell]."""
