@@ -66,7 +66,7 @@ class Functionals:
 
     def values(self, curves: CellCurves, built_in_only: bool = False) -> Tensor:
         """psi: [subject, column]. With `built_in_only`, custom quantities are 0."""
-        parts = [self.question.values(curves, built_in_only)] if self.with_quantities else []
+        parts = [self.question.asked.values(curves, built_in_only)] if self.with_quantities else []
         if self.coefficients is not None:
             parts.append(curves.chances.flatten(1) @ self.coefficients.flatten(1).T)
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)

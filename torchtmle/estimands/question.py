@@ -9,23 +9,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import find_label, label_index
 from torchtmle.data.limits import MAX_TARGETS, check_limit
 from torchtmle.errors import ConfigError
-from torchtmle.estimands.estimands import Custom, Estimand, Risk, SubjectMean
+from torchtmle.estimands.asked import Asked
+from torchtmle.estimands.estimands import Risk
 from torchtmle.estimands.interventions import Intervention, Static
 from torchtmle.estimands.populations import Overlap, means_overlap
 from torchtmle.estimands.subgroups import find_groups
-from torchtmle.estimands.summaries.base import Summary
 from torchtmle.estimands.summaries.quantile import Quantile
 from torchtmle.estimands.summaries.settled import Linearisation, Summaries
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves
-from torchtmle.hazards.times import as_observed, default_times, refuse_durations, refuse_unsupported
+from torchtmle.hazards.times import refuse_unsupported
 from torchtmle.storage.describe import describe
 
 
@@ -45,10 +43,8 @@ class Question:
         [group, subject]: whom each group averages over, scaled so that the weighted mean is 1.
     reach
         [group, subject]: whose follow-up informs each group. It differs from `members` for an effect among one arm.
-    quantities
-        A row for each quantity: estimand, time, `status` (0 for any cause) and `limit`.
-    times
-        Every time at which the curves are read.
+    quantities, times
+        As in `Asked`.
     """
 
     def __init__(
@@ -61,8 +57,9 @@ class Question:
         among: Any,
         horizon: float = np.inf,
     ) -> None:
-        self.cohort, self.notes = cohort, list[str]()
-        self._settle_estimands(_as_list(Risk() if estimands is None else estimands, "estimands"))
+        self.cohort = cohort
+        self.asked = Asked(_as_list(Risk() if estimands is None else estimands, "estimands"), cohort)
+        self.quantities, self.times, self.notes = self.asked.quantities, self.asked.times, self.asked.notes
         self._settle_interventions(_as_list(cohort.arms if interventions is None else interventions, "interventions"))
         default = find_label(cohort.reference, self.interventions) or 0
         self.reference = default if reference is None else label_index(reference, self.interventions, "intervention")
@@ -72,52 +69,23 @@ class Question:
         refuse_unsupported(self.times.max(initial=0), cohort, np.flatnonzero(self.assignment.any((0, 2))))
         self._settle_summaries(horizon)
         check_limit(len(self), MAX_TARGETS, "targets", "Ask for fewer times, causes, interventions or subgroups.")
-        given = {"estimands": [e for e, _ in self._estimands], "interventions": interventions, "subgroups": subgroups}
+        given = {"estimands": self.asked.estimands, "interventions": interventions, "subgroups": subgroups}
         self.config = describe(
             given | {"reference": self.interventions[self.reference], "among": Overlap() if self.in_overlap else among}
         )
         self.config["labels"] = self.interventions
-        self.config["summaries"] = [one.name for one, _ in self._estimands if isinstance(one, Summary)]
-
-    def _settle_estimands(self, estimands: list[Any]) -> None:
-        if wrong := [estimand for estimand in estimands if not isinstance(estimand, Estimand)]:
-            raise ConfigError(f"An estimand must be such as Risk(times=[365]); got {wrong[0]!r}.")
-        timed = [estimand for estimand in estimands if not isinstance(estimand, Quantile)]
-        for estimand in timed:
-            refuse_durations(estimand.times, self.cohort)
-        asked = [(e, e.target_times(lambda: default_times(self.cohort))) for e in estimands]
-        self._estimands = [(estimand, as_observed(times, self.cohort)) for estimand, times in asked]
-        # The curves are read at an observed time that differs by rounding alone, but labelled with the one asked for.
-        labels = np.concatenate([times for _, times in asked])
-        self._label_of = dict(zip(as_observed(labels, self.cohort), labels, strict=True))
-        if any(estimand.times is None for estimand in timed):
-            shown = ", ".join(f"{time:g}" for time in default_times(self.cohort))
-            self.notes.append(f"No target times were given, so the quartiles of the event times were used: {shown}.")
-        self._subject_means = [(one, times) for one, times in self._estimands if isinstance(one, SubjectMean)]
-        rows = [
-            (estimand.name, time, cause + 1, estimand.limit(time))
-            for estimand, times in self._subject_means
-            for cause in estimand.cause_positions(self.cohort.causes) or [-1]
-            for time in times
-        ]
-        self.quantities = pd.DataFrame(rows, columns=["estimand", "time", "status", "limit"])
-        others = [time for estimand in estimands for time in getattr(estimand, "other_times", None) or []]
-        self.times = np.union1d(np.concatenate([times for _, times in self._estimands]), others)
+        self.config["summaries"] = [one.name for one, _ in self.asked.summaries]
 
     def _settle_summaries(self, horizon: float) -> None:
-        asked = [(one, times) for one, times in self._estimands if isinstance(one, Summary)]
         shape = len(self.groups), len(self.interventions)
-        self.summaries = Summaries(asked, self.cohort.causes, shape, self.reference)
-        self.has_quantiles = any(isinstance(one, Quantile) for one, _ in asked)
+        self.summaries = Summaries(self.asked.summaries, self.cohort.causes, shape, self.reference)
+        self.has_quantiles = any(isinstance(one, Quantile) for one in self.asked.estimands)
         if self.has_quantiles:
             self.times = np.union1d(self.times, np.minimum(self.followed_until, horizon))
-        first = self.targets[self.targets["setting"] == int(self.reference == 0 and shape[1] > 1)]
-        names = [f"{row.estimand} {row.cause} at time {row.time}" for row in first.itertuples()]
-        # The scales of one win ratio are no repeats.
-        _refuse_repeats(
-            [x for x, scale in zip(names, first["scale"], strict=True) if scale not in ("difference", "odds")],
-            "The estimand",
-        )
+        # One intervention other than the reference has a row for everything. The scales of wins are no repeats.
+        rows = self.targets[self.targets["setting"] == int(self.reference == 0 and shape[1] > 1)]
+        rows = rows[~rows["scale"].isin(["difference", "odds"])]
+        _refuse_repeats([f"{row.estimand} {row.cause} at time {row.time}" for row in rows.itertuples()], "The estimand")
 
     def _settle_interventions(self, given: list[Any]) -> None:
         assigned = [(one if isinstance(one, Intervention) else Static(one)).assign(self.cohort) for one in given]
@@ -242,29 +210,13 @@ class Question:
         return rows.assign(
             cause=pd.Series([causes[status] for status in rows["status"]], dtype=object),
             read_at=rows["time"].mask(is_quantile),
-            time=rows["time"].where(is_quantile, rows["time"].map(self._label_of)),
+            time=rows["time"].where(is_quantile, rows["time"].map(self.asked.label_of)),
             limit=rows.get("limit", np.nan),
             intervention=np.array(self.interventions)[intervention],
             reference=np.where(rows["setting"] == rows["other"], "", self.interventions[self.reference]),
             subgroup=np.array(self.groups)[group],
             family=np.array(self.families)[group],
         )
-
-    def check_custom(self, curves: CellCurves) -> None:
-        """Try the user's own estimands on some subjects' curves."""
-        for estimand, times in self._estimands:
-            if isinstance(estimand, Custom):
-                estimand.check_separable(curves, times)
-
-    def values(self, curves: CellCurves, built_in_only: bool = False) -> Tensor:
-        """psi: [subject, quantity]. With `built_in_only`, custom quantities are 0."""
-        parts = [
-            curves.hazard.new_zeros(len(curves.hazard), len(times))
-            if built_in_only and isinstance(estimand, Custom)
-            else estimand.values(curves, times)
-            for estimand, times in self._subject_means
-        ]
-        return torch.cat(parts, 1)
 
 
 def _as_list(given: Any, argument: str) -> list[Any]:

@@ -118,11 +118,11 @@ class Study:
         store = StudyStore(Path(output_dir))
         with folder_lock(store.folder):
             manifest = self._open(store)
-            estimators = self._estimators if manifest["version"] > 1 else self._version_1_estimators(manifest)
             numbers = range(self._replicates)
             wanted = [Replicate(name, n, number) for number in numbers for name in self._scenarios for n in self._sizes]
+            estimators = self._estimators
             if manifest["version"] == 1 and not all(map(store.has, wanted)):
-                self._check_version_1(store)
+                estimators = version_1.resumed_estimators(estimators, store, manifest, self._replicate)
             self._complete(store, wanted, partial(self._replicate, estimators), workers, scheduler, progress)
             records = store.load(wanted)
             summary, failed = metrics.summarise(manifest, records, self._baseline), metrics.failures(records)
@@ -149,7 +149,7 @@ class Study:
         settings |= describe({"estimands": self._estimands, "level": self._level, **self._populations})
         if (manifest := store.manifest()) is not None:
             if manifest["version"] == 1:
-                settings["estimators"] = describe(self._with_stored_libraries(manifest))
+                settings["estimators"] = describe(version_1.with_stored_libraries(self._estimators, manifest))
             store.refuse_if_changed(manifest["settings"], settings)
             return manifest
         if (store.folder / "summary.csv").exists() or (store.folder / "config.yaml").exists():
@@ -158,38 +158,6 @@ class Study:
             truth = {name: metrics.with_contrasts(x.truth(**self._question(x))) for name, x in self._scenarios.items()}
         manifest = {"settings": settings, "truth": {name: table.to_numpy().tolist() for name, table in truth.items()}}
         return store.begin(manifest)
-
-    def _with_stored_libraries(self, manifest: dict[str, Any]) -> dict[str, Any]:
-        stored = manifest["settings"]["estimators"]
-        return {
-            name: version_1.with_stored_libraries(one, stored[name])
-            if isinstance(one, Method) and isinstance(stored.get(name), dict)
-            else one
-            for name, one in self._estimators.items()
-        }
-
-    def _version_1_estimators(self, manifest: dict[str, Any]) -> dict[str, Any]:
-        estimators = self._with_stored_libraries(manifest)
-        return {name: version_1.as_in_version_1(x) if isinstance(x, Method) else x for name, x in estimators.items()}
-
-    def _check_version_1(self, store: StudyStore) -> None:
-        """A function may call torchtmle, whose defaults have changed since. One stored replicate tells."""
-        functions = {name: one for name, one in self._estimators.items() if not isinstance(one, Method)}
-        for record in store.load()[:1] if functions else []:
-            again = self._replicate(functions, Replicate(record["scenario"], record["n"], record["number"]))
-            for name, outcome in again["estimators"].items():
-                if not version_1.same_rows(record["estimators"][name]["rows"], outcome["rows"]):
-                    raise ConfigError(
-                        f"Estimator {name!r} no longer gives the results stored in {store.folder}, which an earlier "
-                        "release began. Results of different estimators are never mixed: choose another output_dir."
-                    )
-        warnings.warn(
-            f"An earlier release began {store.folder}, so it goes on with that release's estimators: its default "
-            'libraries, fluctuation="covariate", variance="empirical" and calibrate=False. For today\'s, choose '
-            "another output_dir.",
-            TorchTMLEWarning,
-            stacklevel=4,
-        )
 
     def _complete(
         self,

@@ -51,7 +51,7 @@ class Problem:
             block.stored_hazard.copy_(hazard)
             # Equation 5.
             block.clever_weight.copy_((self.selected[:, block.rows, None] * uncensored).clamp_min_(bound).reciprocal_())
-        question.check_custom(CellCurves(self.blocks[0].hazard().flatten(0, 1), self.grid, cohort.causes))
+        question.asked.check_custom(CellCurves(self.blocks[0].hazard().flatten(0, 1), self.grid, cohort.causes))
 
     def censoring(self, block: Block, arm: int) -> Tensor:
         """[subject, cell]: c."""
