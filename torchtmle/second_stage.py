@@ -58,10 +58,11 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     for block in problem.blocks:
         block.release_hazards()
     tables = {**initial.diagnostics, **overlap_tables(initial, problem), "trace": trace}
-    notes = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes, *_notes(problem, targets)]
+    notes = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes]
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
         notes += causes_notes(tables["overlap_causes"])
+    notes += _notes(problem, targets)
     clever_weight = torch.cat([block.own(block.clever_weight) for block in problem.blocks])
     follow_up = FollowUp.locate(problem.grid, cohort.time, cohort.status, settings.device)
     del problem
@@ -113,7 +114,7 @@ def _target(
     gap = np.abs(estimates["tmle"].value - estimates["aipw"].value)
     targets["unstable"] = gap > np.maximum(np.sqrt(np.diag(estimates["tmle"].covariance).clip(0)), targets["threshold"])
     # Without the correction for few clusters, intervals are too narrow for longer.
-    targets["few_clusters"] = targets["clusters"] < (30 if settings.variance == "empirical" else 10)
+    targets["few_clusters"] = targets["clusters"] < (30 if settings.variance == "empirical" else 15)
     return estimates, targets, targeted.rule.trace()
 
 

@@ -112,14 +112,14 @@ def test_a_small_arm_keeps_its_standard_error():
     np.testing.assert_allclose(means(result)["se"], means(result, "unadjusted")["se"], rtol=0.1)
 
 
-@pytest.mark.parametrize("value", [1e3, -1e12, 1e100])
 @pytest.mark.parametrize("tmle", [cox(), tt.TMLE()], ids=["cox", "default"])
-def test_an_extreme_covariate_value(value, tmle):
+def test_an_extreme_covariate_value(tmle):
     estimands = risk_and_survival([0.5, 1.0, 2.0])
-    result = tmle.fit(tt.SurvivalData(FRAME.assign(L4=[value, *FRAME["L4"][1:]])), estimands)
-    assert_coherent(result)
-    usual = means(cox().fit(tt.SurvivalData(FRAME), estimands))
-    assert ((means(result)["estimate"] - usual["estimate"]).abs() < usual["se"]).all()
+    usual = means(tmle.fit(tt.SurvivalData(FRAME), estimands))
+    for value in (1e3, -1e12, 1e100):
+        result = tmle.fit(tt.SurvivalData(FRAME.assign(L4=[value, *FRAME["L4"][1:]])), estimands)
+        assert_coherent(result)
+        assert ((means(result)["estimate"] - usual["estimate"]).abs() < usual["se"]).all()
 
 
 def test_everyone_has_the_event_by_the_target():

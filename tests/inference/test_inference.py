@@ -93,7 +93,8 @@ def test_diagnostics_reveal_poor_overlap():
     treated = row(result.diagnostics["overlap"], intervention="1")
     assert treated["share_bounded"] == pytest.approx((result.nuisances.propensity[1] < 0.012).numpy().mean(), abs=0.01)
     assert treated["effective_size"] < treated["observed"] / 3
-    assert means(cox(propensity_learner=None).fit(data, tt.Risk(1826, causes=1), among=1))["flag"].tolist() == ["", ""]
+    in_overlap = cox(propensity_learner=None).fit(data, tt.Risk(1826, causes=1), among=tt.Overlap())
+    assert means(in_overlap)["flag"].tolist() == ["", ""]
     age = row(result.diagnostics["balance"], covariate="age")
     assert age["before"] < -1 < age["after"]
     table = rows(result.bound_sensitivity([0.005, 0.1]), scale="difference")

@@ -33,9 +33,9 @@ def test_on_fresh_data_the_ensemble_matches_its_best_member_and_beats_the_propor
 def test_the_table_lists_every_candidate_with_convex_weights(default):
     table = default.diagnostics["learners"]
     assert table.groupby("outcome", sort=False).size().to_dict() == {
-        "event 1": 6,
-        "event 2": 6,
-        "censoring": 6,
+        "event 1": 5,
+        "event 2": 5,
+        "censoring": 4,
         "treatment": 5,
     }
     for _, part in table.groupby("outcome"):

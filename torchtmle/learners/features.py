@@ -71,3 +71,16 @@ class Scaler:
 
     def __call__(self, values: Tensor) -> Tensor:
         return values.clamp(self.low, self.high).sub_(self.mean).div_(self.scale)
+
+
+def fences(values: Tensor) -> tuple[Tensor, Tensor]:
+    """[column] each: the range of `values` [subject, column], less any stray values far outside the middle 98%.
+
+    One such value would otherwise set the scale of a line or a hinge, and squeeze all the others into a point.
+    """
+    ordered = values[:: max(1, len(values) // 5000)].sort(0).values
+    tail = min(max(2, len(ordered) // 100), (len(ordered) - 1) // 2)
+    low, high = ordered[tail], ordered[-1 - tail]
+    # A rare indicator has no spread in the middle, and keeps its range.
+    margin = torch.where(high > low, (high - low) / 2, torch.inf)
+    return values.amin(0).maximum(low - margin), values.amax(0).minimum(high + margin)

@@ -70,8 +70,10 @@ def on_scale(rows: pd.DataFrame, scale: str | None) -> pd.DataFrame:
 
 
 def at_time(rows: pd.DataFrame, time: float | None) -> pd.DataFrame:
-    """The rows at one target time; by default the last."""
+    """The rows at one target time; by default the last, or of quantiles the one nearest the median."""
     times = np.unique(rows["time"])
+    if time is None and rows["estimand"].iloc[0] == "quantile":
+        time = times[np.abs(times - 0.5).argmin()]
     # By text, so that a time can be copied from a printed table.
     matches = [one for one in times if time is None or one == time] or [
         one for one in times if isinstance(time, float | int) and f"{one:g}" == f"{time:g}"

@@ -81,6 +81,7 @@ def diagnostics(result: Result, level: float) -> dict[str, Table]:
             of_ratio = rows["e_value"].notna() if "e_value" in rows else False
             has_ratio = pd.Series(of_ratio, index=rows.index).groupby(rows["estimand"]).transform("any")
             last = rows["time"] == rows.groupby("estimand")["time"].transform("max")
+            last |= rows["estimand"] == "quantile"
             frames[name] = rows[last & display.is_main_scale(rows).mask(has_ratio, of_ratio)]
     tables = {}
     for name, frame in frames.items():

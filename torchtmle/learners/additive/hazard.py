@@ -73,7 +73,8 @@ class AdditiveHazard(HazardLearner):
         return self
 
     def harmless_loss(self) -> float:
-        return float(self.terms_.sum()) if self.undersmooth else 0.0
+        # Terms that were picked by the data cost about twice their degrees of freedom.
+        return 2 * float(self.terms_.sum()) if self.undersmooth else 0.0
 
     def predict(self, features: Tensor) -> Tensor:
         return self._model(features[:, self._columns]).clamp_max(200).exp()[:, None] * self._baseline

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtmle.errors import TorchTMLEWarning
 from torchtmle.learners.additive.terms import Hurdles, Terms
-from torchtmle.learners.features import Scaler
+from torchtmle.learners.features import Scaler, fences
 from torchtmle.learners.newton import Likelihood, descend, maximise
 
 _MAX_ROUNDS = 25
@@ -45,7 +45,7 @@ def fit_additive(
     features: Tensor, weights: Tensor, likelihood_of: Callable[[Tensor], Likelihood], hurdles: Hurdles
 ) -> AdditiveModel:
     """Fit lines alone, screen curves and products on their residuals, then tune every term's smoothness."""
-    scaler = Scaler.fit(features, weights)
+    scaler = Scaler.fit(features.clamp(*fences(features)), weights)
     values = scaler(features)
     lines = likelihood_of(values)
     slopes = maximise(lines, values.new_full((values.shape[1],), 1 / _FIRST_VARIANCE))

@@ -74,8 +74,8 @@ class Hurdles(NamedTuple):
         """The more pairs there are to choose from, the more each product must show."""
         log_pairs = math.log(max(1, features * (features - 1) // 2))
         if undersmooth:
-            return cls(0.8, 0.6, max(1.0, log_pairs - 3) if products else None)
-        return cls(1.0, 1.0, 1 + log_pairs if products else None)
+            return cls(0.4, 0.3, max(0.5, log_pairs - 3.5) if products else None)
+        return cls(1.0, 1.0, max(1.5, log_pairs - 1.5) if products else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ class Terms:
         strength = (by_pair[0].square() / (by_pair[1] + 1))[first, second]
         best = strength.argsort(descending=True)[:_MOST_PRODUCTS]
         best = best[strength[best] > (hurdles.product or math.inf) / 2]
-        bent = (by_curve[0].square() / (by_curve[1] + 0.1)).amax(1) > 1
+        bent = (by_curve[0].square() / (by_curve[1] + 0.1)).amax(1) > hurdles.curve**2
         return cls(count, curves[bent], torch.stack([first[best], second[best]], 1), hurdles)
 
     def __call__(self, values: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.errors import LimitError, TorchTMLEWarning
+from torchtmle.learners.features import fences
 from torchtmle.learners.relevance import quantile_knots
 
 
@@ -104,6 +105,8 @@ def build_basis(
     The first `indicators` features are the arm's. `rank()` orders the others, strongest first.
     """
     degree, budget = settings.degree, settings.max_bases
+    if settings.order:
+        features = features.clamp(*fences(features))
     cuts = [(_hinge_knots if settings.order else quantile_knots)(column, settings.knots) for column in features.T]
     mains = [column for column in range(len(cuts)) if len(cuts[column])]
     interacting = mains
