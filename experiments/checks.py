@@ -1,4 +1,7 @@
-"""The figures on agreement with R and on the learners in docs/validation.md: python experiments/checks.py FOLDER"""
+"""The figures in docs/validation.md on agreement with R, the learners and few clusters.
+
+python experiments/checks.py FOLDER [CHECK ...]
+"""
 
 from __future__ import annotations
 
@@ -82,6 +85,27 @@ def heavy_ties() -> pd.DataFrame:
     return pd.DataFrame({"learner": list(gaps), "gap_in_se": [gap.abs().max() for gap in gaps.values()]})
 
 
+def few_clusters() -> pd.DataFrame:
+    """Cluster-randomised trials with no effect: sites of 20, with a normal frailty and censoring."""
+    marginal = tt.TMLE(
+        learners.MarginalHazard(), learners.MarginalHazard(), learners.MeanPropensity(), cross_fit=False, cells=8
+    )
+    generator, rows = np.random.default_rng(0), []
+    for treated, control in [(3, 40), (6, 6)]:
+        site = np.repeat(np.arange(treated + control), 20)
+        for _ in range(200):
+            rate = np.exp(generator.normal(0, 0.5, treated + control))[site]
+            event, censoring = generator.exponential(1 / rate), generator.exponential(4, len(site))
+            frame = pd.DataFrame({"time": np.minimum(event, censoring), "event": event < censoring, "site": site})
+            data = tt.SurvivalData(frame.assign(treatment=site < treated), censored=False, clusters="site")
+            nuisances = marginal.fit_nuisances(data, 0.5)
+            for variance in ("larger", "empirical"):
+                found = tt.TMLE(variance=variance).target(nuisances, tt.Risk(0.5)).summary().iloc[2]
+                rows.append((treated, control, variance, found["lower"] <= 0 <= found["upper"]))
+    table = pd.DataFrame(rows, columns=["treated", "control", "variance", "covers"])
+    return table.groupby(["treated", "control", "variance"])["covers"].agg(coverage="mean", mcse="sem").reset_index()
+
+
 def picture(path: Path) -> None:
     """The README's figure."""
     frame = tt.load_dataset("pbc")
@@ -95,7 +119,8 @@ def picture(path: Path) -> None:
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir(parents=True, exist_ok=True)
-    for check in (agreement_with_r, fresh_losses, recovered_shapes, heavy_ties):
+    checks = (agreement_with_r, fresh_losses, recovered_shapes, heavy_ties, few_clusters)
+    for check in [check for check in checks if check.__name__ in sys.argv[2:]] or checks:
         table = check()
         table.to_csv(folder / f"{check.__name__}.csv", index=False, float_format="%.4g")
         print(f"\n{check.__name__}\n{table.to_string(index=False)}")

@@ -3,6 +3,7 @@
 import inspect
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pytest
 import yaml
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
-from shorthand import cox, real
+from shorthand import DATA, assert_same, cox, real
 
 import torchtmle as tt
 from torchtmle.cli import build
@@ -185,3 +186,61 @@ def test_heavy_imports_wait_until_needed(script, absent):
         [sys.executable, "-c", f"{script}; import sys; print(*sys.modules)"], capture_output=True, text=True
     )
     assert done.returncode == 0 and not absent & set(done.stdout.splitlines()[-1].split())
+
+
+def learners_of(*overrides):
+    tmle = build.build_tmle(composed("fit", *overrides))
+    return [dict(library) for library in (tmle.event_learner, tmle.censoring_learner, tmle.propensity_learner)]
+
+
+def test_overrides_that_name_an_entry_on_standby_keep_working():
+    assert [list(library) for library in learners_of()] == [
+        ["proportional", "hal", "boosted", "additive"],
+        ["proportional", "hal", "boosted"],
+        ["mean", "logistic", "xgboost", "additive"],
+    ]
+    event, censoring, propensity = learners_of(
+        "~learners.event.marginal",
+        "learners.event.neural.hidden=[8]",
+        "learners.censoring.neural=null",
+        "learners.censoring.marginal.standby=false",
+        "learners.propensity.spline.knots=5",
+    )
+    assert event["neural"].hidden == [8] and propensity["spline"].knots == 5
+    assert "marginal" in censoring and "marginal" not in event and "neural" not in censoring
+
+
+def test_a_config_that_the_earlier_release_saved_runs_and_can_give_its_numbers():
+    saved = DATA / "version_1" / "fit"
+    as_then = ["+targeting.fluctuation=covariate", "+variance=empirical"]
+    assert main(["fit", "--config-dir", str(saved), "--config-name", "config", "output_dir=out", *as_then]) == 0
+    now, then = (pd.read_csv(folder / "estimates.csv").loc[:, "estimate":"p_value"] for folder in (Path("out"), saved))
+    np.testing.assert_allclose(now, then, atol=1e-9)
+
+
+def test_the_overlap_population_repeats_and_strata_from_the_config():
+    result = fit("among=overlap", "repeats=2", "data.strata=sex", "cells=8", "estimand.times=[1826]")
+    data = tt.SurvivalData(real("pbc"), strata="sex")
+    assert_same(result, cox(repeats=2, cells=8).fit(data, tt.Risk(1826), among=tt.Overlap()))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "in_report"),
+    [
+        (["estimand=quantile", "estimand.probability=0.25", "subgroups=sex"], "at probability 0.25"),
+        (["estimand=hazard_ratio", "among=overlap"], "The hazard ratio of treatment 1 vs"),
+        (["estimand.kinds=[risk]", "tipping_point=true", "benchmarks=[age]", "bootstrap=2"], "the conclusion"),
+    ],
+)
+def test_summaries_and_checks_reach_the_report(arguments, in_report):
+    result = fit(*arguments, "cells=6", "report=true", "estimand.times=[1826]", "estimand.causes=1")
+    assert in_report in Path("out/report.html").read_text(encoding="utf-8")
+    for name in {"tipping_point", "e_value_benchmarks", "bootstrap"} & set(result.diagnostics):
+        assert len(pd.read_csv(f"out/diagnostics/{name}.csv")) == len(result.diagnostics[name])
+
+
+def test_a_study_of_comparisons_from_the_config():
+    asked = ["estimand.kinds=[hazard_ratio,win]", "estimand.priority=[1]", "scenarios=[paper]", "sizes=[100]"]
+    assert main(["study", *asked, "replicates=2", "workers=1", "mlflow.enabled=false", "output_dir=out"]) == 0
+    summary = pd.read_csv("out/summary.csv")
+    assert summary["scale"].tolist()[:4] == ["ratio", "ratio", "difference", "odds"] and summary["bias"].notna().all()

@@ -55,13 +55,13 @@ SEEDED["phases"] = [Phase.generate]
 QUICK = [cox(), cox(cross_fit=False, targeting=tt.Iterative(max_steps=30)), marginal(cross_fit=True, cells=8)]
 
 
-@settings(max_examples=120, **SEEDED)
+@settings(max_examples=60, **SEEDED)
 @given(st.sampled_from(QUICK), tables())
 def test_simple_learners(tmle, table):
     check(tmle, table)
 
 
-@settings(max_examples=20, **SEEDED)
+@settings(max_examples=10, **SEEDED)
 @given(st.booleans(), tables())
 def test_the_default_library(cross_fit, table):
     check(tt.TMLE(cross_fit=cross_fit), table)

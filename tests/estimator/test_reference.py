@@ -40,7 +40,8 @@ def test_the_unadjusted_estimate_is_exact_whatever_the_learners(name):
 @pytest.mark.parametrize(("estimator", "allowed"), [("aipw", 0.25), ("tmle", 0.6)])
 @pytest.mark.parametrize("name", ["pbc", "rotterdam"])
 def test_cox_learners_agree_with_riskregression(name, estimator, allowed):
-    both = beside_r(name, ["riskRegression_aipw"], cox(cross_fit=False), estimator)
+    """R's standard errors are the empirical ones."""
+    both = beside_r(name, ["riskRegression_aipw"], cox(cross_fit=False, variance="empirical"), estimator)
     enough = both[both["events"] >= 10]
     assert (enough["gap"] <= allowed * enough["se_r"]).all()
     np.testing.assert_allclose(enough["se"], enough["se_r"], rtol=0.1)

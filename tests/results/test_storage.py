@@ -106,3 +106,14 @@ def test_labels_do_not_become_formulas_or_markup(tmp_path):
     frame = real("pbc").assign(treatment=lambda f: f["treatment"].map({0: "<b>x</b>", 1: "y"}))
     page = cox().fit(tt.SurvivalData(frame), RISK)._repr_html_()
     assert "&lt;b&gt;x" in page and "<b>x" not in page
+
+
+def test_a_result_and_nuisances_of_format_version_2():
+    """They have repeats, clusters, strata, a doubt, a quantile and a hazard ratio."""
+    loaded, expected = tt.load(DATA / "version_2/result.zip"), pd.read_csv(DATA / "version_2/estimates.csv")
+    np.testing.assert_allclose(
+        loaded.summary("all").loc[:, "estimate":"p_value"], expected.loc[:, "estimate":"p_value"]
+    )
+    assert loaded.summary("all")["flag"].tolist() == expected["flag"].tolist()
+    asked = [tt.Risk(1826, causes=1), tt.Quantile(0.2), tt.HazardRatio(1826, causes=1)]
+    assert_same(tt.TMLE().target(tt.load(DATA / "version_2/nuisances.zip"), asked), loaded, tolerance=1e-6)
