@@ -15,7 +15,7 @@ setup: .venv/.installed
 	touch $@
 
 test: setup
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 quick: setup
 	$(BIN)/python -m pytest -m "not slow" --numprocesses auto --maxprocesses 4

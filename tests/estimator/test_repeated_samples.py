@@ -32,7 +32,7 @@ QUESTIONS = {
 
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_bias_spread_and_coverage(name, tmp_path):
-    estimators = {"oracle": Method(oracle(cells=32))}
+    estimators = {"oracle": Method(oracle(cells=16))}
     study = Study([REGISTRY], [600], estimators, replicates=REPLICATES, **QUESTIONS[name])
     table = study.run(tmp_path, workers=1, progress=False).query("scale != 'ratio'")
     assert (table["failures"] == 0).all() and (table["bias"].abs() < 3.5 * table["bias_mcse"]).all()

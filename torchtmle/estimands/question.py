@@ -68,7 +68,6 @@ class Question:
         self._settle_groups(subgroups)
         refuse_unsupported(self.times.max(initial=0), cohort, np.flatnonzero(self.assignment.any((0, 2))))
         self._settle_summaries(horizon)
-        check_limit(len(self), MAX_TARGETS, "targets", "Ask for fewer times, causes, interventions or subgroups.")
         given = {"estimands": self.asked.estimands, "interventions": interventions, "subgroups": subgroups}
         self.config = describe(
             given | {"reference": self.interventions[self.reference], "among": Overlap() if self.in_overlap else among}
@@ -79,13 +78,14 @@ class Question:
     def _settle_summaries(self, horizon: float) -> None:
         shape = len(self.groups), len(self.interventions)
         self.summaries = Summaries(self.asked.summaries, self.cohort.causes, shape, self.reference)
+        check_limit(len(self), MAX_TARGETS, "targets", "Ask for fewer times, causes, interventions or subgroups.")
         self.has_quantiles = any(isinstance(one, Quantile) for one in self.asked.estimands)
         if self.has_quantiles:
             self.times = np.union1d(self.times, np.minimum(self.followed_until, horizon))
         # One intervention other than the reference has a row for everything. The scales of wins are no repeats.
-        rows = self.targets[self.targets["setting"] == int(self.reference == 0 and shape[1] > 1)]
-        rows = rows[~rows["scale"].isin(["difference", "odds"])]
-        _refuse_repeats([f"{row.estimand} {row.cause} at time {row.time}" for row in rows.itertuples()], "The estimand")
+        setting, rows = int(self.reference == 0 and shape[1] > 1), self.targets.to_dict("records")
+        own = [row for row in rows if row["setting"] == setting and row["scale"] not in ("difference", "odds")]
+        _refuse_repeats([f"{row['estimand']} {row['cause']} at time {row['time']}" for row in own], "The estimand")
 
     def _settle_interventions(self, given: list[Any]) -> None:
         assigned = [(one if isinstance(one, Intervention) else Static(one)).assign(self.cohort) for one in given]
@@ -199,24 +199,20 @@ class Question:
     @cached_property
     def targets(self) -> pd.DataFrame:
         """A row for each target, with the columns of `Summaries.rows`, its labels, and when the curves are read."""
-        setting, quantity = np.indices((self.settings, len(self.quantities))).reshape(2, -1)
-        means = self.quantities.iloc[quantity].assign(
-            scale="mean", interval="logit", null=np.nan, setting=setting, other=setting
-        )
-        rows = pd.concat([part for part in (means, self.summaries.rows) if len(part)], ignore_index=True)
+        as_mean = {"scale": "mean", "interval": "logit", "null": np.nan}
+        quantities = self.quantities.to_dict("records")
+        rows = [{**one, **as_mean, "setting": at, "other": at} for at in range(self.settings) for one in quantities]
+        rows += [{"limit": np.nan, **one} for one in self.summaries.rows.to_dict("records")]
+        for row in rows:
+            group, intervention = divmod(row["setting"], len(self.interventions))
+            is_quantile = row["interval"] == "inverted"
+            row["read_at"] = np.nan if is_quantile else row["time"]
+            row["time"] = row["time"] if is_quantile else self.asked.label_of[row["time"]]
+            row["intervention"] = self.interventions[intervention]
+            row["reference"] = "" if row["setting"] == row["other"] else self.interventions[self.reference]
+            row["subgroup"], row["family"] = self.groups[group], self.families[group]
         causes = ["", *self.cohort.causes]
-        is_quantile = rows["interval"] == "inverted"
-        group, intervention = np.divmod(rows["setting"], len(self.interventions))
-        return rows.assign(
-            cause=pd.Series([causes[status] for status in rows["status"]], dtype=object),
-            read_at=rows["time"].mask(is_quantile),
-            time=rows["time"].where(is_quantile, rows["time"].map(self.asked.label_of)),
-            limit=rows.get("limit", np.nan),
-            intervention=np.array(self.interventions)[intervention],
-            reference=np.where(rows["setting"] == rows["other"], "", self.interventions[self.reference]),
-            subgroup=np.array(self.groups)[group],
-            family=np.array(self.families)[group],
-        )
+        return pd.DataFrame(rows).assign(cause=pd.Series([causes[row["status"]] for row in rows], dtype=object))
 
 
 def _as_list(given: Any, argument: str) -> list[Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from torchtmle.inference.estimates import Pairs
 
@@ -32,15 +31,17 @@ ADVICE = {
 
 
 def row_flags(
-    targets: pd.DataFrame,
+    column: dict[str, np.ndarray],
     estimator: str,
     value: np.ndarray,
     pairs: Pairs,
     constant: np.ndarray,
     scale: np.ndarray | str,
 ) -> list[str]:
-    """The flags of each row, joined by '; '. A contrast has both its targets'. `constant` marks a variance of 0."""
-    column = {name: targets[name].to_numpy() for name in targets.columns}
+    """The flags of each row, joined by '; '. A contrast has both its targets'.
+
+    `column` has the targets' figures, and `constant` [row] marks a variance of 0.
+    """
 
     def either(condition: np.ndarray) -> np.ndarray:
         return condition[pairs.first] | condition[pairs.second]

@@ -70,8 +70,8 @@ def _on_scale(tabulator: Tabulator, scale: str) -> Rows:
     rows = tabulator.rows()
     chosen = np.flatnonzero(rows.labels["scale"] == scale)
     rows = rows[chosen[np.argsort(rows.pairs.first[chosen], kind="stable")]]
-    return Rows(rows.pairs, rows.labels.assign(family=tabulator.targets["family"].to_numpy()[rows.pairs.first]))
+    return Rows(rows.pairs, rows.labels | {"family": tabulator.columns["family"][rows.pairs.first]})
 
 
 def _groups(rows: Rows, keys: list[str]) -> list[tuple[tuple[object, ...], np.ndarray]]:
-    return [(labels, part.index.to_numpy()) for labels, part in rows.labels.groupby(keys, sort=False)]
+    return [(labels, part.index.to_numpy()) for labels, part in pd.DataFrame(rows.labels).groupby(keys, sort=False)]

@@ -24,19 +24,18 @@ _ZERO = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Rows before inference. `labels` has their labels, and the `interval` and `null` of `Output` for each."""
+    """Rows before inference. `labels` has [row] arrays: their labels, and `interval` and `null` as in `Output`."""
 
     pairs: Pairs
-    labels: pd.DataFrame
+    labels: dict[str, np.ndarray]
 
     @classmethod
     def joined(cls, parts: list[Rows]) -> Rows:
-        parts = [part for part in parts if len(part.labels)] or parts[:1]
-        labels = pd.concat([part.labels for part in parts], ignore_index=True)
+        labels = {name: np.concatenate([part.labels[name] for part in parts]) for name in parts[0].labels}
         return cls(Pairs.joined([part.pairs for part in parts]), labels)
 
     def __getitem__(self, index: np.ndarray) -> Rows:
-        return Rows(self.pairs[index], self.labels.iloc[index].reset_index(drop=True))
+        return Rows(self.pairs[index], {name: values[index] for name, values in self.labels.items()})
 
 
 @dataclass(eq=False)
@@ -65,11 +64,15 @@ class Tabulator:
         varies = ~(np.sqrt(np.diag(covariance).clip(0)) <= _ZERO * np.fmax(self.limit, np.abs(self.value)))
         return covariance * varies * varies[:, None]
 
+    @cached_property
+    def columns(self) -> dict[str, np.ndarray]:
+        """Of `targets`. Arrays are much quicker to index than a frame."""
+        return {str(name): column.to_numpy() for name, column in self.targets.items()}
+
     def compared(self) -> tuple[np.ndarray, np.ndarray]:
         """The means of the other interventions, and the reference's for each."""
-        is_mean = (self.targets["scale"] == "mean").to_numpy()
-        is_reference = is_mean & (self.targets["intervention"] == self.reference).to_numpy()
-        quantity = self.targets.groupby(_QUANTITY, sort=False).ngroup().to_numpy()
+        is_mean, quantity = self.columns["scale"] == "mean", _codes(self.columns, _QUANTITY)
+        is_reference = is_mean & (self.columns["intervention"] == self.reference)
         partner = np.empty(quantity.max() + 1, dtype=int)
         partner[quantity[is_reference]] = np.flatnonzero(is_reference)
         first = np.flatnonzero(is_mean & ~is_reference)
@@ -77,9 +80,10 @@ class Tabulator:
 
     def contrasts(self, pairs: Pairs, scale: str, interval: str, null: float | None) -> Rows:
         """Rows for functions of the `compared` targets."""
-        labels = self.targets[TARGET].iloc[pairs.first].reset_index(drop=True)
-        null = np.nan if null is None else null
-        return Rows(pairs, labels.assign(reference=self.reference, scale=scale, interval=interval, null=null))
+        labels, count = {name: self.columns[name][pairs.first] for name in TARGET}, len(pairs.first)
+        for name, label in (("reference", self.reference), ("scale", scale), ("interval", interval)):
+            labels[name] = np.full(count, label, dtype=object)
+        return Rows(pairs, labels | {"null": np.full(count, np.nan if null is None else null)})
 
     def rows(self) -> Rows:
         """The targets themselves, and the differences and ratios of the means, by quantity."""
@@ -87,23 +91,21 @@ class Tabulator:
         differences = self.contrasts(Pairs.differences(self.value, first, second), "difference", "wald", 0.0)
         ratios = self.contrasts(Pairs.ratios(self.value, first, second), "ratio", "log", 1.0)
         rows = Rows.joined([self._targets_as_rows(), differences, ratios])
-        order = np.argsort(rows.labels.groupby(_QUANTITY, sort=False).ngroup().to_numpy(), kind="stable")
+        order = np.argsort(_codes(rows.labels, _QUANTITY), kind="stable")
         if self.estimator in ("ipw", "unadjusted"):
             order = order[~is_custom(self.targets)[rows.pairs.first[order]]]
         return rows[order]
 
     def _targets_as_rows(self) -> Rows:
         """A comparison with the intervention that is now the reference is turned round, unless it is the user's own."""
-        labels = self.targets[[*TARGET, "reference", "scale", "interval", "null"]].copy()
-        value, slope = self.value.copy(), np.ones(len(labels))
-        turned = ((labels["intervention"] == self.reference) & ~labels["scale"].isin(["mean", "contrast"])).to_numpy()
-        if turned.any():
-            labels.loc[turned, ["intervention", "reference"]] = labels.loc[turned, ["reference", "intervention"]].values
-            inverse = 1 / np.where(value > 0, value, np.nan)
-            is_ratio = (labels["interval"] == "log").to_numpy()
-            slope = np.where(turned, np.where(is_ratio, -(inverse**2), -1.0), 1.0)
-            value = np.where(turned, np.where(is_ratio, inverse, -value), value)
-        index = np.arange(len(labels))
+        labels = {name: self.columns[name] for name in [*TARGET, "reference", "scale", "interval", "null"]}
+        own, other = labels["intervention"], labels["reference"]
+        turned = (own == self.reference) & ~np.isin(labels["scale"], ["mean", "contrast"])
+        labels |= {"intervention": np.where(turned, other, own), "reference": np.where(turned, own, other)}
+        inverse, is_ratio = 1 / np.where(self.value > 0, self.value, np.nan), labels["interval"] == "log"
+        value = np.where(turned, np.where(is_ratio, inverse, -self.value), self.value)
+        slope = np.where(turned, np.where(is_ratio, -(inverse**2), -1.0), 1.0)
+        index = np.arange(len(value))
         return Rows(Pairs(index, index, value, by_first=slope, by_second=np.zeros(len(index))), labels)
 
     def table(self, rows: Rows | None = None, one_family: bool = False) -> pd.DataFrame:
@@ -113,7 +115,7 @@ class Tabulator:
         se = np.sqrt(pairs.variance(self.covariance).clip(0))
         se[np.isnan(pairs.value)] = np.nan
         pointwise, degrees = intervals.normal_quantile(self.level), self.degrees(pairs)
-        family = np.zeros(len(se)) if one_family else labels.groupby([*CURVE, "scale"], sort=False).ngroup().to_numpy()
+        family = np.zeros(len(se)) if one_family else _codes(labels, [*CURVE, "scale"])
         simultaneous = np.full(len(se), pointwise)
         for one in np.unique(family[se > 0]):
             members = np.flatnonzero((family == one) & (se > 0))
@@ -123,16 +125,17 @@ class Tabulator:
         with np.errstate(all="ignore"):
             lower, upper = self._limits(rows, se, intervals.as_student(pointwise, degrees))
             band_lower, band_upper = self._limits(rows, se, intervals.as_student(simultaneous, degrees))
-            null, value = labels["null"].to_numpy(), pairs.value
+            null, value = labels["null"], pairs.value
             distance = np.where(labels["interval"] == "log", np.log(value / null) * value, value - null)
             p_value = intervals.two_sided_p(distance / np.where(se > 0, se, np.nan), degrees)
         numbers = dict(zip(NUMBERS, [value, se, lower, upper, band_lower, band_upper, p_value], strict=True))
-        flag = pd.Series(self.flags(pairs, labels["scale"].to_numpy()), dtype=str)
-        return pd.DataFrame({"estimator": self.estimator, **labels, **numbers, "flag": flag}, columns=COLUMNS)
+        flag = pd.Series(self.flags(pairs, labels["scale"]), dtype=str)
+        shown = {"estimator": self.estimator, **labels, "cause": pd.Series(labels["cause"], dtype=object), **numbers}
+        return pd.DataFrame({**shown, "flag": flag}, columns=COLUMNS)
 
     def _limits(self, rows: Rows, se: np.ndarray, multiple: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pairs, kind = rows.pairs, rows.labels["interval"].to_numpy()
-        has_range = rows.labels["scale"].isin(["mean", "difference"]).to_numpy()
+        pairs, kind = rows.pairs, rows.labels["interval"]
+        has_range = np.isin(rows.labels["scale"], ["mean", "difference"])
         limit = np.where(has_range, self.limit[pairs.first], np.nan)
         width = np.where(se == 0, np.where(has_range, self._without_variance(pairs), np.nan), multiple * se)
         lower, upper = np.select(
@@ -155,7 +158,7 @@ class Tabulator:
         for target, curve in self.estimates.risk_curves.items():
             tied[target] = curve.is_tied()
         constant = pairs.variance(self.covariance) <= 0
-        flags = row_flags(self.targets.assign(tied=tied), self.estimator, self.value, pairs, constant, scale)
+        flags = row_flags(self.columns | {"tied": tied}, self.estimator, self.value, pairs, constant, scale)
         return np.array(flags, dtype=object)
 
     def _without_variance(self, pairs: Pairs) -> np.ndarray:
@@ -163,6 +166,13 @@ class Tabulator:
         size = self.targets["effective_size"].to_numpy().clip(1e-9)
         margin = self.limit * (1 - (0.5 - self.level / 2) ** (1 / size))
         return np.maximum(margin[pairs.first], margin[pairs.second])
+
+
+def _codes(labels: dict[str, np.ndarray], names: list[str]) -> np.ndarray:
+    """[row]: equal for rows that agree in `names`, and numbered as they first appear."""
+    seen: dict[tuple[object, ...], int] = {}
+    keys = zip(*(labels[name] for name in names), strict=True)
+    return np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=int)
 
 
 def is_custom(targets: pd.DataFrame) -> np.ndarray:
