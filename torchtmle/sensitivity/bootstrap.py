@@ -34,12 +34,12 @@ def resample(cohort: Cohort, generator: np.random.Generator) -> np.ndarray:
 def targeted_values(initial: InitialFit, question: Question, settings: Settings, rows: np.ndarray) -> np.ndarray:
     """[target]: the TMLE on the subjects `rows`. NaN throughout if it cannot be computed or does not converge."""
     failed, values = np.full(len(question), np.nan), []
-    try:
-        drawn = question.take(rows)
-    except ConfigError:
-        return failed
     for split in initial.splits:
-        problem = set_up(split.take(rows, drawn.cohort), drawn, settings)
+        try:
+            drawn = question.take(rows)
+            problem = set_up(split.take(rows, drawn.cohort), drawn, settings)
+        except ConfigError:
+            return failed
         targeted = run_targeting(problem, settings.algorithm, evaluate(problem))
         if not targeted.rule.converged.all():
             return failed
