@@ -21,4 +21,6 @@ categorical: null
 causes: null # name and pool: '+data.causes={death:[1,2]}'
 drop_incomplete: false
 join: null # the path of a second file, matched on id
+entry: null # delayed entry
+landmark: null
 where: {} # keep only some rows: +data.where.PARAMCD=OS

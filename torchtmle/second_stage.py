@@ -64,7 +64,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         notes += causes_notes(tables["overlap_causes"])
     notes += _notes(problem, targets)
     clever_weight = torch.cat([block.own(block.clever_weight) for block in problem.blocks])
-    follow_up = FollowUp.locate(problem.grid, cohort.time, cohort.status, settings.device)
+    follow_up = FollowUp.of(cohort, problem.grid, settings.device)
     del problem
     estimates["ipw"] = _pooled(AalenJohansen(question, follow_up, clever_weight), corrections)
     follow_up = fine_follow_up(question, settings.device)

@@ -30,7 +30,14 @@ from torchtmle.errors import (
 )
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.times import as_observed, checked_times, latest_times, refuse_durations, refuse_unsupported
+from torchtmle.hazards.times import (
+    as_observed,
+    checked_times,
+    latest_times,
+    refuse_before_landmark,
+    refuse_durations,
+    refuse_unsupported,
+)
 from torchtmle.nuisances.first_stage import FirstStage
 from torchtmle.nuisances.fitting import Plan
 from torchtmle.nuisances.library import Libraries
@@ -50,6 +57,8 @@ class TMLE(BaseEstimator):
     event_learner, censoring_learner
         A hazard learner, or a list of them (or of (name, learner) pairs) for a super learner. `event_learner` may
         also map each cause to either. By default proportional, HAL and boosted hazards, and for events additive ones.
+    entry_learner
+        With delayed entry, the same for the time of entry. By default the learners of censoring.
     propensity_learner
         A scikit-learn classifier, `KnownPropensity`, or a list. By default mean, logistic, boosted and additive models.
     targeting
@@ -92,6 +101,7 @@ class TMLE(BaseEstimator):
         folds: Any = 5,
         seed: int = 0,
         *,
+        entry_learner: Any = None,
         ensemble: str = "convex",
         calibrate: bool = True,
         repeats: int = 1,
@@ -108,6 +118,7 @@ class TMLE(BaseEstimator):
         self.cross_fit = cross_fit
         self.folds = folds
         self.seed = seed
+        self.entry_learner = entry_learner
         self.ensemble = ensemble
         self.calibrate = calibrate
         self.repeats = repeats
@@ -157,6 +168,7 @@ class TMLE(BaseEstimator):
         cohort = cohort_of(data)
         refuse_durations(times, cohort)
         times = np.unique(as_observed(checked_times(times), cohort))
+        refuse_before_landmark(times, cohort)
         refuse_unsupported(times[-1], cohort, [int(latest_times(cohort).argmax())])
         return self._fit_nuisances(data, times, len(times) * len(data.arms) * len(data.causes))
 
@@ -187,11 +199,13 @@ class TMLE(BaseEstimator):
     ) -> Nuisances:
         cohort = cohort_of(data)
         libraries = Libraries.of(self.event_learner, self.censoring_learner, self.propensity_learner, cohort.causes)
+        if cohort.entry is not None:
+            libraries = libraries.with_entry(self.entry_learner)
         if self.repeats > 1 and (cohort.fold is not None or not isinstance(self.folds, Integral)):
             raise ConfigError(f"repeats={self.repeats} draws new folds for each split, so the folds cannot be given.")
         plan = Plan(
             libraries=libraries,
-            grid=Grid.from_times(cohort.time, cohort.weight, times, cells or self.cells),
+            grid=Grid.of(cohort, times, cells or self.cells),
             order=canonical_order(cohort),
             device=torch.device(self.device),
             cross_fit=self.cross_fit,

@@ -30,7 +30,7 @@ def test_sampling_true_nuisances_and_true_values_agree(name):
     """The plug-in checks the true hazards, IPW the true weights, and AIPW, which is exactly unbiased, both."""
     scenario = get_scenario(name)
     estimands = [tt.Risk(scenario.times), tt.RMST(scenario.times)]
-    result = oracle(scenario, bound=1e-4, cells=32).fit(tt.SurvivalData(scenario.sample(10_000)), estimands)
+    result = oracle(scenario, bound=1e-4, cells=32).fit(scenario.as_data(scenario.sample(10_000)), estimands)
     truth = means(result)[["estimand", "cause", "intervention"]].merge(scenario.truth(estimands))["truth"]
     for estimator in ("plugin", "ipw", "aipw"):
         se = means(result, "ipw" if estimator == "ipw" else "aipw")["se"]

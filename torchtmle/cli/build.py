@@ -50,13 +50,14 @@ def imported(path: str) -> Any:
 def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progress: bool = False) -> TMLE:
     """From `learners`, `targeting` and the keys in `TMLE_KEYS`, any of which may be absent."""
     learners = section.get("learners") or {}
-    refuse_unknown(learners, ["event", "censoring", "propensity", "by_cause"], "learners.")
+    refuse_unknown(learners, ["event", "censoring", "propensity", "entry", "by_cause"], "learners.")
     event: Any = _library(learners.get("event"), "event")
     if by_cause := learners.get("by_cause"):
         own = {cause: _library(entries, f"by_cause.{cause}") for cause, entries in by_cause.items()}
         event = dict.fromkeys(causes or [], event) | own
     censoring, propensity = [_library(learners.get(name), name) for name in ("censoring", "propensity")]
     settings = {key: section[key] for key in TMLE_KEYS if key in section}
+    settings["entry_learner"] = _library(learners.get("entry"), "entry")
     return TMLE(
         event, censoring, propensity, targeting=instantiate(section.get("targeting")), progress=progress, **settings
     )
@@ -93,7 +94,7 @@ def _estimands(section: dict[str, Any], default_times: list[float] | None) -> li
     classes = {
         kind.name: kind for kind in (Risk, Survival, RMST, TimeLost, Quantile, HazardRatio, AverageHazard, WinRatio)
     }
-    given = section | {"times": default_times if section.get("times") is None else section["times"]}
+    given: dict[str, Any] = section | {"times": default_times if section.get("times") is None else section["times"]}
     estimands = []
     for kind in section["kinds"] if isinstance(section["kinds"], list) else [section["kinds"]]:
         if isinstance(kind, dict):

@@ -38,6 +38,8 @@ def build_data(section: dict[str, Any]) -> tuple[SurvivalData, str, list[float] 
 
         scenario = get_scenario(name)
         frame, times = scenario.sample(**options), scenario.times
+        if scenario.entry is not None:
+            section = section | {"entry": section.get("entry") or "entry"}
     columns = {key: section[key] for key in _COLUMN_KEYS if key in section}
     # Joined first, so that `where` can use the second table's columns.
     if (second := columns.pop("join", None)) is not None:

@@ -13,7 +13,7 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf import OmegaConf
 
 from torchtmle.errors import ConfigError, nearest
-from torchtmle.storage.describe import flatten
+from torchtmle.storage.flatten import flatten
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries conf/ inside the package; in a checkout it is beside it.

@@ -16,7 +16,7 @@ from torchtmle.results.provenance import versions
 from torchtmle.simulation import Method, Study
 from torchtmle.simulation.metrics import METRICS
 from torchtmle.storage.atomic import write_text
-from torchtmle.storage.describe import flatten
+from torchtmle.storage.flatten import flatten
 from torchtmle.tracking.tracker import Metrics, Tracker, target_name
 
 

@@ -22,8 +22,8 @@ _FINE_CELLS = 2048
 
 def fine_follow_up(question: Question, device: torch.device) -> FollowUp:
     cohort = question.cohort
-    grid = Grid.from_times(cohort.time, cohort.weight, question.times, _FINE_CELLS)
-    return FollowUp.locate(grid, cohort.time, cohort.status, device)
+    grid = Grid.of(cohort, question.times, _FINE_CELLS)
+    return FollowUp.of(cohort, grid, device)
 
 
 class NelsonAalen:

@@ -23,6 +23,8 @@ class Cohort:
     ----------
     time
         [subject]: the end of follow-up.
+    entry, origin
+        [subject]: the time after which each is at risk. It is None if all are from `origin`, the landmark or 0.
     status
         [subject]: 0 for censored, j + 1 for an event of `causes[j]`.
     arm
@@ -65,6 +67,8 @@ class Cohort:
     column_of: dict[str, str]
     time_unit: str | None
     notes: list[str]
+    entry: np.ndarray | None = None
+    origin: float = 0.0
     stratum: np.ndarray | None = None
     row_key: np.ndarray | None = None
     role_of: dict[str, str] = field(default_factory=dict)
@@ -85,7 +89,8 @@ class Cohort:
     def take(self, rows: np.ndarray) -> Cohort:
         """The subjects `rows`, which may repeat, as if they had been the whole table."""
         arrays = {
-            name: getattr(self, name) for name in ("time", "status", "arm", "cluster", "fold", "stratum", "matrix")
+            name: getattr(self, name)
+            for name in ("time", "status", "arm", "cluster", "fold", "stratum", "entry", "matrix")
         }
         return replace(
             self,
@@ -117,7 +122,16 @@ class Cohort:
     def fingerprint(self) -> str:
         """A digest of the values that enter the analysis."""
         digest = hashlib.sha256(repr((self.arms, self.causes, self.covariate_names)).encode())
-        for values in (self.time, self.status, self.arm, self.weight, self.matrix, self.cluster, self.stratum):
+        for values in (
+            self.time,
+            self.status,
+            self.arm,
+            self.weight,
+            self.matrix,
+            self.cluster,
+            self.stratum,
+            self.entry,
+        ):
             digest.update(b"" if values is None else np.ascontiguousarray(values).tobytes())
         return digest.hexdigest()[:16]
 

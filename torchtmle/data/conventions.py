@@ -58,4 +58,4 @@ def delayed_entry(frame: pd.DataFrame) -> list[Doubt]:
     evidence = (
         f"Stata's '_t0' is above 0 in {late:,} of {len(frame):,} rows, but everyone is taken to be at risk from time 0."
     )
-    return [Doubt("_t0", evidence, "Keep one row for each subject, and measure time from entry.")]
+    return [Doubt("_t0", evidence, "If there is one row for each subject, give it as entry=.")]

@@ -84,6 +84,6 @@ def refuse_repeated_ids(frame: pd.DataFrame, roles: Roles, cluster: np.ndarray |
 def _gaps(frame: pd.DataFrame, roles: Roles) -> dict[str, np.ndarray]:
     """Where each column of time, status and arm is blank. Of several times, one is enough."""
     gaps = {", ".join(map(str, roles.ends)): np.all([is_blank(frame[name]) for name in roles.ends], axis=0)}
-    for role in ("start", "event", "treatment"):
+    for role in ("start", "entry", "event", "treatment"):
         gaps |= {str(name): is_blank(frame[name]) for name in roles.columns.get(role, [])}
     return gaps

@@ -20,6 +20,8 @@ def canonical_order(cohort: Cohort) -> np.ndarray:
         return order
     by_name = np.argsort(cohort.covariate_names).astype(int)
     keys = [*cohort.matrix.T[by_name], cohort.weight, cohort.arm, cohort.status, cohort.time]
+    if cohort.entry is not None:
+        keys.insert(0, cohort.entry)
     return np.lexsort(keys if cohort.cluster is None else [cohort.cluster, *keys])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchtmle.data import design
@@ -14,6 +15,7 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import ROW, refuse_rows
 from torchtmle.data.conventions import delayed_entry, refuse_stacked_endpoints
 from torchtmle.data.encoding import encode
+from torchtmle.data.entry import ever_at_risk, read_entry, tracking_entry
 from torchtmle.data.labels import label_index
 from torchtmle.data.outcomes import read_outcome, time_unit
 from torchtmle.data.request import Request
@@ -40,6 +42,18 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     frame = frame if kept.all() else frame[kept]
 
     outcome = read_outcome(frame, roles, request, attributes.get("value_labels", {}))
+    entries = read_entry(frame, roles, request, outcome.time)
+    at_risk, about_entry = ever_at_risk(outcome.time, entries, request.landmark)
+    if not at_risk.all():
+        kept[kept], frame, weight = at_risk, frame[at_risk], weight[at_risk] / weight[at_risk].mean()
+        outcome = read_outcome(frame, roles, request, attributes.get("value_labels", {}))
+    origin = float(request.landmark or 0)
+    entry = entries[at_risk] if (entries[at_risk] > origin).any() else None
+    if entry is not None:
+        about_entry.append(
+            f"{np.sum(entry > origin)} subjects entered late. Estimates are averaged over the covariates of those "
+            "who entered, and need all the models to be right."
+        )
     arm, arms, about_arms = design.read_arms(frame[roles.columns["treatment"][0]])
     cluster = design.read_groups(frame, roles, "clusters")
     design.refuse_repeated_ids(frame, roles, cluster)
@@ -47,7 +61,9 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     named = request.covariates is not None
     covariates, left_out, about_types = select_covariates(frame, roles, named)
     subjects = Subjects(outcome.time, outcome.status, arm, cluster)
-    audit = audit_covariates(covariates, frame[roles.others], subjects, named, roles.settled)
+    audit = audit_covariates(
+        covariates, frame[roles.others], subjects, named, roles.settled + tracking_entry(covariates, entry)
+    )
     left_out |= audit.left_out
     covariates = covariates.drop(columns=list(audit.left_out))
     if request.missing == "error":
@@ -56,14 +72,16 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     covariates = covariates.reset_index(drop=True)
     encoding, matrix, about_encoding = encode(covariates)
 
-    doubts = [*outcome.doubts, *delayed_entry(frame), *audit.doubts]
+    doubts = [*outcome.doubts, *([] if "entry" in roles.columns else delayed_entry(frame)), *audit.doubts]
     cautions = [*outcome.cautions, *about_arms, *_left_out_notes(left_out), *about_types]
-    notes = [*attributes.get("notes", []), *about_rows, *outcome.notes, *cautions, *about_encoding]
+    notes = [*attributes.get("notes", []), *about_rows, *about_entry, *outcome.notes, *cautions, *about_encoding]
     if roles.settled:
         notes.append(f"Any doubts about {', '.join(map(repr, roles.settled))} were settled by the analyst.")
     cohort = Cohort(
         time=outcome.time,
         status=outcome.status,
+        entry=entry,
+        origin=origin,
         arm=arm,
         weight=weight,
         cluster=cluster,

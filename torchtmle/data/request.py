@@ -33,3 +33,5 @@ class Request:
     causes: Mapping[Any, Any] | None
     drop_incomplete: bool
     join: Any
+    entry: Hashable | None
+    landmark: float | None

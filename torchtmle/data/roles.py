@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.alignment import in_row_order
-from torchtmle.data.columns import as_list, find_column, find_columns
+from torchtmle.data.columns import as_list, as_numbers, find_column, find_columns
 from torchtmle.data.conventions import is_stset
 from torchtmle.data.doubts import TOPICS
 from torchtmle.data.request import Request
@@ -74,7 +74,8 @@ def find_roles(frame: pd.DataFrame, request: Request, design: dict[str, Hashable
     if request.id is not None:
         columns["id"] = [find_column(frame, request.id, "id")]
     for role, labels in columns.items():
-        for name in set(labels) & set(covariates):
+        # The time of entry is known at entry, and may well be a confounder, as age is.
+        for name in set(labels) & set(covariates) if role != "entry" else ():
             raise ConfigError(f"Column {name!r} is the {role} column and cannot also be a covariate.")
     columns |= {role: [find_column(frame, name, role)] for role, name in design.items()}
     taken = {name for labels in columns.values() for name in labels} - set(covariates)
@@ -107,6 +108,10 @@ def _outcome_columns(frame: pd.DataFrame, request: Request) -> dict[str, list[Ha
         and not {"time", "event"} <= present
     ):
         given |= {"time": "_t", "event": "_d"}
+    if request.entry is not None:
+        given["entry"] = request.entry
+    elif given.get("time") == "_t" and is_stset(frame) and (as_numbers(frame["_t0"]) > 0).any():
+        given["entry"] = "_t0"
     columns = {
         role: [find_column(frame, name, role) for name in (names if isinstance(names, list) else [names])]
         for role, names in given.items()
@@ -116,7 +121,7 @@ def _outcome_columns(frame: pd.DataFrame, request: Request) -> dict[str, list[Ha
         raise ConfigError(
             f"{ends} and event must list equally many columns; got {given[ends]!r} and {given['event']!r}."
         )
-    for role in ("start", "treatment"):
+    for role in ("start", "treatment", "entry"):
         if role in columns and len(columns[role]) != 1:
             raise ConfigError(f"{role} must be one column; got {given[role]!r}.")
     # Several events may share one time column.

@@ -12,7 +12,7 @@ from torchtmle.data.encoding import Column, Encoding
 _LABELS = ("arms", "causes", "reference", "notes", "time_unit")
 _BY_SUBJECT = ("time", "status", "arm", "weight", "cluster", "fold", "kept", "covariates")
 # What version 1 lacks; the defaults of `Cohort` stand in for it.
-_SINCE_VERSION_2 = ("stratum", "row_key", "covariates_named", "role_of")
+_SINCE_VERSION_2 = ("stratum", "row_key", "covariates_named", "role_of", "entry", "origin")
 
 
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:

@@ -56,6 +56,11 @@ class SurvivalData:
         Whether rows without a time, status or arm are left out and counted, instead of refused.
     join
         A second frame with a row for each subject, whose columns are added by `id`.
+    entry
+        The column that says when each subject came under observation, on the scale of `time`; or a date, with `start`.
+        A subject is at risk after it. Estimates are then averaged over the covariates of those who entered.
+    landmark
+        Estimates are conditional on no event by this time, and subjects who had left by then are left out.
 
     Attributes
     ----------
@@ -98,6 +103,8 @@ class SurvivalData:
         causes: Mapping[Any, Any] | None = None,
         drop_incomplete: bool = False,
         join: pd.DataFrame | None = None,
+        entry: Hashable | None = None,
+        landmark: float | None = None,
     ) -> None:
         request = Request(
             time=time,
@@ -122,6 +129,8 @@ class SurvivalData:
             causes=causes,
             drop_incomplete=drop_incomplete,
             join=join,
+            entry=entry,
+            landmark=landmark,
         )
         self._cohort, cautions = read_cohort(frame, request)
         for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.warns]:
@@ -153,10 +162,12 @@ class SurvivalData:
 
     def to_frame(self) -> pd.DataFrame:
         """The rows as analysed: `time`, `event` (0 for censored, else the cause's place in `causes`, from 1),
-        `treatment` (the place in `arms`, from 0) and the encoded covariates.
+        `treatment` (the place in `arms`, from 0), any delayed `entry`, and the encoded covariates.
         """
         cohort = self._cohort
         coded = pd.DataFrame({"time": cohort.time, "event": cohort.status, "treatment": cohort.arm})
+        if cohort.entry is not None:
+            coded["entry"] = cohort.entry
         return pd.concat([coded, pd.DataFrame(cohort.matrix, columns=cohort.covariate_names, copy=True)], axis=1)
 
     def counts(self) -> pd.DataFrame:

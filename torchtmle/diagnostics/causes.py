@@ -32,7 +32,7 @@ def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
             continue
         time, concerned = strained_times[given.any(2)].max(), given.any((0, 1))
         shortfalls = _shortfalls(problem, arm, time)
-        total = shortfalls["treatment"] + shortfalls["censoring"]
+        total = np.sum(list(shortfalls.values()), axis=0)
         worst = concerned & (total >= np.quantile(total[concerned], 0.95))
         for through, shortfall in shortfalls.items():
             if shortfall[worst].mean() >= 0.35 * np.mean(total[worst]) > 0:
@@ -44,7 +44,10 @@ def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
 def causes_notes(causes: pd.DataFrame) -> list[str]:
     notes = []
     for (arm, time, through), rows in causes.groupby(["arm", "time", "through"], sort=False):
-        chance = f"arm {arm}" if through == "treatment" else f"being followed to time {time:g} in arm {arm}"
+        chance = {"treatment": "", "censoring": f"being followed to time {time:g} in ", "entry": "an early entry in "}[
+            through
+        ]
+        chance += f"arm {arm}"
         where = "; ".join(rows["lowest_at"])
         found = f"is lowest for {where}" if where else "is low, and no single covariate explains it"
         notes.append(f"Overlap is poor through {through}: the chance of {chance} {found}.")
@@ -58,7 +61,14 @@ def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray
     lost = [censoring_increments(problem.censoring(block, arm), problem.grid) for block in problem.blocks]
     censoring = torch.cat([part[:, :cells].sum(1) for part in lost]).cpu().numpy()
     treatment = np.log(share / problem.selected[arm].cpu().numpy().clip(1e-300))
-    return {"treatment": treatment.clip(0, _DEEPEST), "censoring": censoring.clip(0, _DEEPEST)}
+    shortfalls = {"treatment": treatment, "censoring": censoring}
+    if cohort.entry is not None:
+        # What is left of the weights, beyond the share who have entered, at its worst before the time.
+        weights = torch.cat(
+            [(x.clever_weight[arm] * problem.entered)[:, : max(cells, 1)].amax(1) for x in problem.blocks]
+        )
+        shortfalls["entry"] = np.log(weights.cpu().numpy() * share) - treatment - censoring
+    return {through: shortfall.clip(0, _DEEPEST) for through, shortfall in shortfalls.items()}
 
 
 def _culprits(covariates: pd.DataFrame, shortfall: np.ndarray) -> list[tuple[str, float, str]]:

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from torchtmle.comparators.aalen_johansen import NelsonAalen
+from torchtmle.diagnostics.risk_sets import number_at_risk
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.hazards.follow_up import FollowUp
@@ -17,12 +18,12 @@ _CURVE_POINTS = 200
 def follow_up_tables(question: Question, follow_up: FollowUp) -> dict[str, pd.DataFrame]:
     """Counts by arm, numbers at risk and events at the target times, and each arm's unadjusted curves."""
     cohort, grid = question.cohort, follow_up.grid
-    times = np.union1d(0.0, question.times)
-    dense = np.union1d(np.linspace(0, grid.horizon, _CURVE_POINTS), times)
+    times = np.union1d(cohort.origin, question.times)
+    dense = np.union1d(np.linspace(cohort.origin, grid.horizon, _CURVE_POINTS), times)
     at_risk, curves = [], []
     for arm, label in enumerate(cohort.arms):
         time, status = cohort.time[cohort.arm == arm], cohort.status[cohort.arm == arm]
-        counts = {"arm": str(label), "time": times, "at_risk": len(time) - np.searchsorted(np.sort(time), times)}
+        counts = {"arm": str(label), "time": times, "at_risk": number_at_risk(cohort, cohort.arm == arm, times)}
         for code, name in enumerate(["censored", *(f"event {cause}" for cause in cohort.causes)]):
             counts[name] = np.searchsorted(np.sort(time[status == code]), times, side="right")
         at_risk.append(pd.DataFrame(counts))

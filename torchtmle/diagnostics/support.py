@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchtmle.diagnostics.risk_sets import number_at_risk, starts_thin
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.curves import CellCurves
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.weights import default_bound, uncensored_chance
+from torchtmle.targeting.weights import default_bound
 
 _MOST_EXTRAPOLATED = 0.01
-_HIGH_IS_WORSE = ("share_bounded", "largest_weight", "extrapolated")
+_HIGH_IS_WORSE = ("share_bounded", "largest_weight", "extrapolated", "starts_thin")
 
 
 def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
@@ -29,8 +30,13 @@ def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
     times, time_of = np.unique(read_at, return_inverse=True)
     settings = np.ndindex(len(question.groups), len(question.interventions))
     counts = [_counts(question, group, intervention, times) for group, intervention in settings]
-    events, fewest, at_risk, clusters = (np.stack(part) for part in zip(*counts, strict=True))
-    by_time = {"at_risk": at_risk, **_weight_figures(problem, times), "extrapolated": _extrapolated(problem, times)}
+    events, fewest, at_risk, thin, clusters = (np.stack(part) for part in zip(*counts, strict=True))
+    by_time = {
+        "at_risk": at_risk,
+        "starts_thin": thin,
+        **_weight_figures(problem, times),
+        "extrapolated": _extrapolated(problem, times),
+    }
     # Each is [side, target].
     figures = {"events": events[sides, status, time_of], "fewest_events": fewest[sides, status, time_of]}
     figures |= {name: figure[sides, time_of] for name, figure in by_time.items()}
@@ -51,16 +57,15 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
     Bounded weights stand for just the part chance / bound of a subject. A bound below the default hides nothing here,
     since subjects that rare are seldom drawn.
     """
-    bound, like = max(problem.bound, default_bound(problem.cohort)), problem.blocks[0].weight
+    bound, like = max(problem.bound, default_bound(problem.cohort)) * problem.entered, problem.blocks[0].weight
     events, unseen = like.new_zeros(2, len(problem.blocks[0].members), len(problem.grid))
     for block in problem.blocks:
         for arm in range(len(problem.cohort.arms)):
             hazard, members = block.hazard(arm), block.members[:, arm] * block.weight
             expected = CellCurves(hazard, problem.grid, problem.cohort.causes).exposure * hazard.sum(1)
             events += members @ expected
-            if block.clever_weight[arm].max() * bound > 1 - 1e-6:
-                uncensored = uncensored_chance(hazard, problem.censoring(block, arm), problem.grid)
-                chance = problem.selected[arm, block.rows, None] * uncensored
+            if block.clever_weight[arm].amax(0).mul(bound).max() > 1 - 1e-6:
+                chance = problem.selected[arm, block.rows, None] * problem.chance_watched(block, arm, hazard)
                 unseen += members @ (expected * (1 - chance / bound).clamp_min(0))
     passed = like.new_tensor(problem.grid.end[:, None] <= times)
     return (unseen @ passed / (events @ passed).clamp_min(1e-300)).cpu().numpy()
@@ -70,19 +75,20 @@ def _counts(question: Question, group: int, intervention: int, times: np.ndarray
     """Among the group's subjects who were treated as the intervention might have treated them.
 
     Returns the events in all and in the arm with fewest, both [any cause + cause, time]; the least number at risk
-    in an arm [time]; and the least number of clusters in an arm (NaN without any).
+    in an arm, and whether one starts thin [time]; and the least number of clusters in an arm (NaN without any).
     """
     cohort, inside = question.cohort, question.reach[group] > 0
     arms = np.flatnonzero(question.assignment[intervention][:, inside].any(1))
-    events, at_risk, clusters = [], [], []
+    events, at_risk, thin, clusters = [], [], [], []
     for arm in arms:
         rows = inside & (cohort.arm == arm) & (question.followed[intervention] > 0)
         time, status = cohort.time[rows], cohort.status[rows]
         by_cause = [(time[status == code, None] <= times).sum(0) for code in range(1, len(cohort.causes) + 1)]
         events.append([np.sum(by_cause, 0), *by_cause])
-        at_risk.append((time[:, None] >= times).sum(0))
+        at_risk.append(number_at_risk(cohort, rows, times))
+        thin.append(starts_thin(cohort, rows, times))
         clusters.append(np.nan if cohort.cluster is None else len(np.unique(cohort.cluster[rows])))
-    return np.sum(events, 0), np.min(events, 0), np.min(at_risk, 0), np.min(clusters)
+    return np.sum(events, 0), np.min(events, 0), np.min(at_risk, 0), np.any(thin, 0), np.min(clusters)
 
 
 def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray]:
@@ -91,9 +97,11 @@ def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray
     totals, largest = [], []
     for block in problem.blocks:
         cohort, rows = problem.cohort, block.rows
-        bounded = block.clever_weight[:, :, cells] * problem.bound >= 1 - 1e-6
+        bounded = block.clever_weight[:, :, cells] * (problem.bound * problem.entered[cells]) >= 1 - 1e-6
         share = (block.members * block.weight).flatten(1) @ bounded.flatten(0, 1).double()
         known = block.weight.new_tensor((cohort.time[rows, None] >= times) | (cohort.status[rows, None] > 0))
+        if cohort.entry is not None:
+            known *= known.new_tensor(cohort.entry[rows, None] < times)
         own = block.own(block.clever_weight).gather(1, torch.minimum(cells, block.follow_up.cell[:, None])) * known
         reach = block.own_reach.T
         weighted = reach * block.weight

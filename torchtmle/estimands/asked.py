@@ -16,7 +16,7 @@ from torchtmle.estimands.estimands import Custom, Estimand, SubjectMean
 from torchtmle.estimands.summaries.base import Summary
 from torchtmle.estimands.summaries.quantile import Quantile
 from torchtmle.hazards.curves import CellCurves
-from torchtmle.hazards.times import as_observed, default_times, refuse_durations
+from torchtmle.hazards.times import as_observed, default_times, refuse_before_landmark, refuse_durations
 
 
 class Asked:
@@ -44,7 +44,7 @@ class Asked:
         if any(estimand.times is None for estimand in timed):
             shown = ", ".join(f"{time:g}" for time in default_times(cohort))
             self.notes.append(f"No target times were given, so the quartiles of the event times were used: {shown}.")
-        labels = [estimand.target_times(partial(default_times, cohort)) for estimand in estimands]
+        labels = [estimand.target_times(partial(default_times, cohort), cohort.origin) for estimand in estimands]
         read = [as_observed(times, cohort) for times in labels]
         self.label_of = dict(zip(np.concatenate(read), np.concatenate(labels), strict=True))
         settled = list(zip(estimands, read, strict=True))
@@ -59,6 +59,7 @@ class Asked:
         self.quantities = pd.DataFrame(rows, columns=["estimand", "time", "status", "limit"])
         others = [time for estimand in estimands for time in getattr(estimand, "other_times", None) or []]
         self.times = np.union1d(np.concatenate(read), others)
+        refuse_before_landmark(self.times, cohort)
 
     def check_custom(self, curves: CellCurves) -> None:
         """Try the user's own estimands on some subjects' curves."""

@@ -32,13 +32,13 @@ class Estimand:
         if points is not None:
             check_count("points", points)
 
-    def target_times(self, default: Callable[[], np.ndarray]) -> np.ndarray:
+    def target_times(self, default: Callable[[], np.ndarray], origin: float) -> np.ndarray:
         times = default() if self.times is None else np.array(self.times)
         if self.points is None:
             return times
-        even = evenly_spaced(times[-1], self.points)
+        even = evenly_spaced(origin, times[-1], self.points)
         # A named time takes the place of a point that all but coincides with it.
-        return np.union1d(times, even[np.abs(even[:, None] - times).min(1) > 0.1 * even[0]])
+        return np.union1d(times, even[np.abs(even[:, None] - times).min(1) > 0.1 * (even[0] - origin)])
 
     def cause_positions(self, causes: Sequence[Label]) -> list[int] | None:
         """The positions of the causes reported, or None if the estimand concerns no single cause."""

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchtmle.data.cohort import Cohort
+
 # Hazards change fastest near time 0, and restricted means feel that, so the first cells are cut finer.
 _EARLY_CUTS = (0.125, 0.25, 0.5, 0.75)
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Cells in time order, from 0 to `horizon`.
+    """Cells in time order, from `origin` to `horizon`.
 
     An interval is `(start, end]`, less `end` if that is an atom. An atom has `start == end`. A stretch that no cell
     covers has no hazard.
@@ -22,9 +24,16 @@ class Grid:
     start: np.ndarray
     end: np.ndarray
     horizon: float
+    origin: float = 0.0
 
     @classmethod
-    def from_times(cls, time: np.ndarray, weight: np.ndarray, targets: ArrayLike, cells: int) -> Grid:
+    def of(cls, cohort: Cohort, targets: ArrayLike, cells: int) -> Grid:
+        return cls.from_times(cohort.time, cohort.weight, targets, cells, cohort.origin)
+
+    @classmethod
+    def from_times(
+        cls, time: np.ndarray, weight: np.ndarray, targets: ArrayLike, cells: int, origin: float = 0.0
+    ) -> Grid:
         """About `cells` cells with equal shares of the observations up to the last target, each target an edge.
 
         Only weighted shares and distinct times enter, so a weight of 2 and a repeated row give the same grid.
@@ -35,7 +44,7 @@ class Grid:
         distinct, which = np.unique(time[inside], return_inverse=True)
         if len(distinct) <= cells:
             atoms = distinct if len(distinct) else np.array([horizon])
-            return cls(atoms, atoms, horizon)
+            return cls(atoms, atoms, horizon, origin)
         mass = np.bincount(which, weight[inside])
         share = mass / mass.sum()
         is_atom = (share * cells > 1 - 1e-9) | (distinct == 0) | np.isin(distinct, targets)
@@ -47,14 +56,14 @@ class Grid:
         before_atom = np.append(is_atom[1:], True)
         chosen = np.flatnonzero(~is_atom)[quantile_positions(share[~is_atom], count, _EARLY_CUTS)]
         cuts = halfway[chosen[~before_atom[chosen]]]
-        edges = np.unique(np.concatenate([[0.0], cuts, atoms, targets]))
+        edges = np.unique(np.concatenate([[origin], cuts, atoms, targets]))
         start, end = edges[:-1], edges[1:]
         # Where tied data leave nothing between two atoms, no time can fall there.
-        walls = np.unique(np.concatenate([[0.0], atoms, [horizon]]))
+        walls = np.unique(np.concatenate([[origin], atoms, [horizon]]))
         occupied = np.isin(np.searchsorted(walls, end), np.searchsorted(walls, spread))
         start, end = np.concatenate([start[occupied], atoms]), np.concatenate([end[occupied], atoms])
         order = np.lexsort([start, end])
-        return cls(start[order], end[order], horizon)
+        return cls(start[order], end[order], horizon, origin)
 
     def __len__(self) -> int:
         return len(self.end)
@@ -97,8 +106,12 @@ class Grid:
         share = np.divide(end - start, width, out=np.ones(len(parent)), where=width > 0)
         keep = end <= horizon
         if not keep.any():
-            return Grid(np.array([horizon]), np.array([horizon]), horizon), np.zeros(1, dtype=int), np.zeros(1)
-        return Grid(start[keep], end[keep], horizon), parent[keep], share[keep]
+            return (
+                Grid(np.array([horizon]), np.array([horizon]), horizon, self.origin),
+                np.zeros(1, dtype=int),
+                np.zeros(1),
+            )
+        return Grid(start[keep], end[keep], horizon, self.origin), parent[keep], share[keep]
 
 
 def quantile_positions(mass: np.ndarray, parts: int, extra: tuple[float, ...] = ()) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtmle.compute.blocks import reverse_cumsum
+from torchtmle.data.cohort import Cohort
 from torchtmle.hazards.cells import Grid
 
 
@@ -20,6 +21,8 @@ class FollowUp:
     ----------
     cell
         The cell in which follow-up ends; the last cell for those followed past the grid.
+    unwatched
+        With delayed entry, the stretch up to each subject's entry. Its exposure is taken off.
     share
         The share of that cell spent at risk.
     status
@@ -30,6 +33,18 @@ class FollowUp:
     cell: Tensor
     share: Tensor
     status: Tensor
+    unwatched: FollowUp | None = None
+
+    @classmethod
+    def of(cls, cohort: Cohort, grid: Grid, device: torch.device) -> FollowUp:
+        follow_up = cls.locate(grid, cohort.time, cohort.status, device)
+        if cohort.entry is None:
+            return follow_up
+        unwatched = cls.locate(grid, cohort.entry, np.zeros_like(cohort.status), device)
+        # An entry may fall before a cell, where no time was observed. One at the origin misses nothing.
+        reached = (cohort.entry >= grid.start[unwatched.cell.cpu().numpy()]) & (cohort.entry > cohort.origin)
+        share = unwatched.share * torch.as_tensor(reached, device=device)
+        return replace(follow_up, unwatched=replace(unwatched, share=share))
 
     @classmethod
     def locate(cls, grid: Grid, time: np.ndarray, status: np.ndarray, device: torch.device) -> FollowUp:
@@ -42,7 +57,8 @@ class FollowUp:
         )
 
     def __getitem__(self, rows: slice | Tensor) -> FollowUp:
-        return FollowUp(self.grid, self.cell[rows], self.share[rows], self.status[rows])
+        unwatched = None if self.unwatched is None else self.unwatched[rows]
+        return FollowUp(self.grid, self.cell[rows], self.share[rows], self.status[rows], unwatched)
 
     @property
     def at_atom(self) -> Tensor:
@@ -53,7 +69,8 @@ class FollowUp:
         """E, the share of each cell spent at risk: [subject, cell]."""
         cells = torch.arange(len(self.grid), device=self.cell.device)
         entered = (cells < self.cell[:, None]).to(self.share.dtype)
-        return entered.scatter_(1, self.cell[:, None], self.share[:, None])
+        entered.scatter_(1, self.cell[:, None], self.share[:, None])
+        return entered if self.unwatched is None else entered.sub_(self.unwatched.exposure())
 
     def events(self, causes: int) -> Tensor:
         """dN, the event indicators: [subject, cause, cell]."""
@@ -69,9 +86,15 @@ class FollowUp:
         """[cell, ...]: `exposure().T @ values` for `values` [subject, ...], without forming [subject, cell]."""
         leaving_later = reverse_cumsum(self.sum_at_exit(values), 0).roll(-1, 0)
         leaving_later[-1] = 0
-        return leaving_later + self.sum_at_exit(values * self.share.view(-1, *[1] * (values.ndim - 1)))
+        total = leaving_later + self.sum_at_exit(values * self.share.view(-1, *[1] * (values.ndim - 1)))
+        if self.unwatched is None:
+            return total
+        # Where nobody is at risk the two sums cancel, but for rounding.
+        watched = total - self.unwatched.sum_at_risk(values)
+        return watched * (watched.abs() > 1e-13 * values.abs().sum(0))
 
     def accumulate(self, increments: Tensor) -> Tensor:
         """[subject, ...]: `exposure() @ increments` for `increments` [cell, ...], without forming [subject, cell]."""
         share = self.share.view(-1, *[1] * (increments.ndim - 1))
-        return (increments.cumsum(0) - increments)[self.cell] + increments[self.cell] * share
+        total = (increments.cumsum(0) - increments)[self.cell] + increments[self.cell] * share
+        return total if self.unwatched is None else total - self.unwatched.accumulate(increments)

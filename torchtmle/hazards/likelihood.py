@@ -30,10 +30,18 @@ class LossTerms:
     def of(cls, increments: Tensor, follow_up: FollowUp) -> LossTerms:
         """The terms of `increments` [subject, cell], for the hazard of status 1."""
         event, at_atom = follow_up.status == 1, follow_up.at_atom
-        exit_cell = follow_up.cell[:, None]
-        at_exit = increments.gather(1, exit_cell)[:, 0].double()
-        before = torch.nn.functional.pad(increments.cumsum(1, dtype=torch.float64), (1, 0)).gather(1, exit_cell)[:, 0]
-        return cls(at_exit, before + at_exit * follow_up.share * ~(event & at_atom), event, at_atom)
+        cumulative = torch.nn.functional.pad(increments.cumsum(1, dtype=torch.float64), (1, 0))
+
+        def up_to(end: FollowUp) -> tuple[Tensor, Tensor]:
+            """The hazard before the cell of `end`, and in it."""
+            return cumulative.gather(1, end.cell[:, None])[:, 0], increments.gather(1, end.cell[:, None])[:, 0].double()
+
+        before, at_exit = up_to(follow_up)
+        survived = before + at_exit * follow_up.share * ~(event & at_atom)
+        if follow_up.unwatched is not None:
+            before, at_entry = up_to(follow_up.unwatched)
+            survived = survived - before - at_entry * follow_up.unwatched.share
+        return cls(at_exit, survived, event, at_atom)
 
     def loss(self) -> Tensor:
         """Each subject's negative log likelihood."""

@@ -56,9 +56,9 @@ def refuse_durations(times: Any, cohort: Cohort) -> None:
         raise ConfigError(f"A duration counts days, but follow-up is in {cohort.time_unit}. Give times as numbers.")
 
 
-def evenly_spaced(last: float, points: int) -> np.ndarray:
-    """Times up to `last`. One that is a short decimal but for rounding is written as that."""
-    even = last * np.arange(1, points + 1) / points
+def evenly_spaced(origin: float, last: float, points: int) -> np.ndarray:
+    """Times after `origin`, up to `last`. One that is a short decimal but for rounding is written as that."""
+    even = origin + (last - origin) * np.arange(1, points + 1) / points
     short = np.array([float(f"{time:.10g}") for time in even])
     return np.where(np.abs(short - even) <= 1e-15 * even, short, even)
 
@@ -96,4 +96,11 @@ def refuse_unsupported(time: float, cohort: Cohort, arms: Iterable[int]) -> None
         raise ConfigError(
             f"Time {time:.10g} is past the follow-up of arm {cohort.arms[shortest]!r}. "
             f"The latest supported time is {latest[shortest]:.15g}."
+        )
+
+
+def refuse_before_landmark(times: np.ndarray, cohort: Cohort) -> None:
+    if cohort.origin and times.min(initial=np.inf) <= cohort.origin:
+        raise ConfigError(
+            f"Time {times.min():g} is not after the landmark {cohort.origin:g}. Times count from 0, not from it."
         )

@@ -16,6 +16,8 @@ ADVICE = {
     "Choose a later time, or pool causes.",
     "past follow-up": "In this subgroup or under this rule, an arm is not followed this far. Choose an earlier time.",
     "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
+    "thin early risk set": "Before the others entered, fewer than 10 subjects of an arm were at risk, so the start of "
+    "its curve is a guess. Condition on survival to a later time with landmark=.",
     "poor overlap": "Some subjects have almost no chance of this arm, or of staying uncensored, so the estimate leans "
     "on the models' extrapolation and the interval may not cover. Try among=Overlap(), the effect among the treated, "
     "a rule that avoids those subjects, or an earlier time, and see how the estimate moves with the bound.",
@@ -59,6 +61,7 @@ def row_flags(
         "few events": either(column["fewest_events"] < 10),
         "past follow-up": nobody,
         "few at risk": either(column["at_risk"] < 5) & ~nobody & ~not_reached,
+        "thin early risk set": either(column["starts_thin"]) if "starts_thin" in column else np.zeros_like(constant),
         "poor overlap": either(column["strained"]) & (estimator != "unadjusted"),
         "few clusters": either(column["few_clusters"]),
         "not converged": either(~column["converged"]) & (estimator == "tmle"),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import ClassVar, Self
 
 from sklearn.base import BaseEstimator, clone
 from torch import Tensor
@@ -20,7 +20,12 @@ class HazardLearner(BaseEstimator, ABC):
     reports with `warnings.warn` while it is fitted becomes a note on the result.
 
     `check_settings`, `bytes_per_subject`, `harmless_loss` and `fit_folds` have defaults, and may be overridden.
+
+    With delayed entry a row is at risk over a span of cells, not from the first. A learner that reads follow-up only
+    through the sample's methods is right there, and says so by `takes_spans = True`. Others are refused on such data.
     """
+
+    takes_spans: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, sample: HazardSample) -> Self:

@@ -44,6 +44,7 @@ class BoostedHazard(HazardLearner):
         The number of trees kept.
     """
 
+    takes_spans = True
     n_rounds_: int
 
     @suggests_keywords

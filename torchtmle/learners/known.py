@@ -28,6 +28,8 @@ class KnownHazard(HazardLearner):
         chance of `1 - exp(-d)` there.
     """
 
+    takes_spans = True
+
     @suggests_keywords
     def __init__(self, cumulative: Callable[[np.ndarray, np.ndarray, pd.DataFrame], np.ndarray]) -> None:
         self.cumulative = cumulative
@@ -37,6 +39,9 @@ class KnownHazard(HazardLearner):
         # An interval that ends at an atom stops just short of it.
         before_atom = ~grid.is_atom & np.isin(grid.end, grid.end[grid.is_atom])
         self._times = np.where(before_atom, grid.end - 1e-9 * grid.width, grid.end)
+        # What accrued before a landmark belongs to no cell.
+        self._skipped = int(grid.origin > 0)
+        self._times = np.append([grid.origin] * self._skipped, self._times)
         return self
 
     def predict(self, features: Tensor) -> Tensor:
@@ -45,7 +50,7 @@ class KnownHazard(HazardLearner):
         expected = (len(features), len(self._times))
         if values.shape != expected:
             raise ConfigError(f"cumulative must return [subject, time] = {expected}; got {values.shape}.")
-        return features.new_tensor(np.diff(values, axis=1, prepend=0.0))
+        return features.new_tensor(np.diff(values, axis=1, prepend=0.0)[:, self._skipped :])
 
 
 class KnownPropensity(BaseEstimator):

@@ -20,6 +20,8 @@ class MarginalHazard(HazardLearner):
         [arm, cell] increments of the cumulative hazard.
     """
 
+    takes_spans = True
+
     def fit(self, sample: HazardSample) -> Self:
         self._layout = sample.layout
         arms = torch.arange(len(self._layout.arms), device=sample.weights.device)

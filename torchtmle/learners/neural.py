@@ -58,6 +58,7 @@ class NeuralHazard(HazardLearner):
         The step whose weights were kept.
     """
 
+    takes_spans = True
     n_steps_: int
 
     @suggests_keywords

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,10 +50,10 @@ class Pieces:
     def exposure(self, follow_up: FollowUp) -> Tensor:
         """[subject, piece]: the mass that each subject is exposed to."""
         size = self.total(self.mass)
-        reached = follow_up.accumulate(self.mass)
-        exit_piece = self.of_cell[follow_up.cell][:, None]
-        entered = torch.arange(self.count, device=size.device) <= exit_piece
-        return (reached[:, None] - (size.cumsum(0) - size)).clamp_min(0).minimum(size) * entered
+        reached = replace(follow_up, unwatched=None).accumulate(self.mass)
+        entered = torch.arange(self.count, device=size.device) <= self.of_cell[follow_up.cell][:, None]
+        exposure = (reached[:, None] - (size.cumsum(0) - size)).clamp_min(0).minimum(size) * entered
+        return exposure if follow_up.unwatched is None else (exposure - self.exposure(follow_up.unwatched)).clamp_min(0)
 
     def events(self, sample: HazardSample) -> Tensor:
         """[subject, piece]: the event indicators."""

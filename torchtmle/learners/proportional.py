@@ -38,6 +38,8 @@ class ProportionalHazard(HazardLearner):
         Log hazard ratios by term.
     """
 
+    takes_spans = True
+
     @suggests_keywords
     def __init__(
         self, terms: Sequence[str] | None = None, ridge: float | None = None, time_knots: int | None = None

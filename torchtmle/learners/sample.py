@@ -58,7 +58,7 @@ class HazardSample:
         """The sample for `cause` (None for censoring) up to `horizon`, to fit and inspect one learner by itself."""
         check_number("horizon", horizon)
         cohort = cohort_of(data)
-        grid = Grid.from_times(cohort.time, cohort.weight, [horizon], cells)
+        grid = Grid.of(cohort, [horizon], cells)
         fold, _ = assign_folds(cohort, folds, canonical_order(cohort), seed)
         everyone = sample_of(cohort, grid, fold, seed, torch.device("cpu"))
         return everyone.for_status(0 if cause is None else 1 + label_index(cause, cohort.causes, "cause"))
@@ -157,5 +157,5 @@ def sample_of(cohort: Cohort, grid: Grid, folds: np.ndarray, seed: int, device: 
         folds=torch.tensor(folds, device=device),
         seed=seed,
         layout=layout,
-        follow_up=FollowUp.locate(grid, cohort.time, cohort.status, device),
+        follow_up=FollowUp.of(cohort, grid, device),
     )

@@ -16,6 +16,7 @@ from torchtmle.compute.memory import check_memory, targeting_bytes
 from torchtmle.data.cohort import Cohort
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import to_chances
+from torchtmle.hazards.entry import EntryLaw, entry_as_outcome
 from torchtmle.learners import HazardSample, KnownPropensity
 from torchtmle.learners.sample import sample_of
 from torchtmle.nuisances.calibration import recalibrate
@@ -80,6 +81,7 @@ class NuisanceFit:
         for (name, status), library, output in zip(outcomes, libraries.hazards, outputs, strict=True):
             self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output, order)
         chances = self._fit(TreatmentTask(everyone, cohort, self.plan.order), libraries.propensity)[:, order.argsort()]
+        entry = self._fit_entry(order, dtype)
         slope = None
         if self.plan.calibrate and self.plan.cross_fit and _is_learnt_ensemble(self._candidates["treatment"]):
             chances, slope = recalibrate(chances, cohort)
@@ -98,6 +100,7 @@ class NuisanceFit:
             event_hazards=event_hazards,
             censoring_hazards=censoring_hazards,
             propensity=chances,
+            entry=entry,
             folds=self.folds,
             diagnostics=tables,
             notes=self.notes,
@@ -109,7 +112,11 @@ class NuisanceFit:
     def _config(self, libraries: Libraries) -> dict[str, Any]:
         by_outcome = dict(zip(outcome_statuses(self.cohort), libraries.hazards, strict=True))
         return {
-            "libraries": describe(by_outcome | {"treatment": libraries.propensity}),
+            "libraries": describe(
+                by_outcome
+                | ({"entry": libraries.entry} if libraries.entry else {})
+                | {"treatment": libraries.propensity}
+            ),
             "cross_fit": bool(self.plan.cross_fit),
             "folds": int(self.folds.max()) + 1,
             "repeats": int(self.plan.repeats),
@@ -129,14 +136,28 @@ class NuisanceFit:
         self._tables["learners"].append(table)
         return predicted
 
+    def _fit_entry(self, order: Tensor, dtype: torch.dtype) -> EntryLaw | None:
+        cohort, plan = self.cohort, self.plan
+        if cohort.entry is None or plan.libraries.entry is None:
+            return None
+        entrants, grid = entry_as_outcome(cohort, cohort.entry, plan.grid.horizon, max(len(plan.grid), 64))
+        sample = sample_of(entrants, grid, self.folds, self.seed, plan.device)[order].for_status(1)
+        hazard = large_empty((len(cohort.arms), len(cohort), len(grid)), dtype, plan.device)
+        self._fit_hazard(HazardTask("entry", sample, dtype), plan.libraries.entry, hazard, order)
+        if entrants.time.max() <= grid.horizon:
+            # Every entrant has entered by then.
+            hazard[..., -1] = 1.0
+        return EntryLaw(grid, hazard)
+
     def _fit_hazard(self, task: HazardTask, library: Library, output: Tensor, order: Tensor) -> None:
         predicted = self._fit(task, library)
         self._tables["calibration"].append(calibration(task, predicted))
-        capped = 0
-        for rows in blocks(len(order), 2 * len(self.plan.grid)):
+        capped, grid = 0, task.sample.follow_up.grid
+        for rows in blocks(len(order), 2 * len(grid)):
             capped += int((predicted[:, rows].amax(2) >= LARGEST_INCREMENT).any(0).sum())
-            output.index_copy_(1, order[rows], to_chances(predicted[:, rows], self.plan.grid))
-        if capped:
+            output.index_copy_(1, order[rows], to_chances(predicted[:, rows], grid))
+        # The hazard of entry is meant to grow without bound.
+        if capped and task.name != "entry":
             self.notes.append(
                 f"{task.name}: {capped} subjects' hazards were capped at {LARGEST_INCREMENT:g} in a cell."
             )

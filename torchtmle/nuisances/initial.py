@@ -15,6 +15,7 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.doubts import Doubt
 from torchtmle.errors import ConfigError
 from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.entry import EntryLaw
 from torchtmle.nuisances.super_learner import Candidate
 
 
@@ -24,6 +25,8 @@ class InitialFit:
 
     Attributes
     ----------
+    entry
+        With delayed entry, the distribution of its time.
     config
         The libraries and the settings of the super learner; empty for supplied predictions.
     candidates
@@ -42,6 +45,7 @@ class InitialFit:
     censoring_hazards: Tensor
     propensity: Tensor
     notes: list[str]
+    entry: EntryLaw | None = None
     folds: np.ndarray | None = None
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
@@ -62,6 +66,7 @@ class InitialFit:
             event_hazards=self.event_hazards[:, rows],
             censoring_hazards=self.censoring_hazards[:, rows],
             propensity=self.propensity[:, rows],
+            entry=None if self.entry is None else EntryLaw(self.entry.grid, self.entry.hazard[:, rows]),
             notes=[],
         )
 

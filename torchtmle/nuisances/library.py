@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torchtmle import learners
@@ -20,6 +20,7 @@ class Libraries:
     events: list[Library]
     censoring: Library
     propensity: Library
+    entry: Library | None = None
 
     @classmethod
     def of(cls, event: Any, censoring: Any, propensity: Any, causes: Sequence[Label]) -> Libraries:
@@ -30,13 +31,26 @@ class Libraries:
             propensity=propensity_library(propensity),
         )
 
+    def with_entry(self, given: Any) -> Libraries:
+        """For data with delayed entry. Its time is learnt like that of censoring, unless learners are `given`."""
+        if given is None and any(isinstance(one, learners.KnownHazard) for one in self.censoring.values()):
+            raise ConfigError("The hazard of censoring is known, so the time of entry needs an entry_learner.")
+        for learner in (learner for library in self.hazards for learner in library.values()):
+            if not learner.takes_spans:
+                raise ConfigError(
+                    f"With delayed entry a row is not at risk from time 0, and {type(learner).__name__} does not say "
+                    "that it allows for that. If it reads follow-up only through exposure(), events() and loss(), set "
+                    "takes_spans = True on its class."
+                )
+        return replace(self, entry=self.censoring if given is None else hazard_library(given, "entry_learner"))
+
     @property
     def hazards(self) -> list[Library]:
         return [*self.events, self.censoring]
 
     def __len__(self) -> int:
         """The number of learners in all."""
-        return sum(map(len, self.hazards)) + len(self.propensity)
+        return sum(map(len, self.hazards)) + len(self.propensity) + len(self.entry or ())
 
 
 def hazard_library(given: Any, argument: str) -> Library:

@@ -10,6 +10,7 @@ import torch
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.stored import cohort_from_content, cohort_to_content
 from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.entry import EntryLaw
 from torchtmle.nuisances.initial import InitialFit
 
 _TENSORS = ("event_hazards", "censoring_hazards", "propensity")
@@ -31,10 +32,14 @@ def initial_from_content(content: dict[str, Any]) -> InitialFit:
 def _split_to_content(initial: InitialFit) -> dict[str, Any]:
     content: dict[str, Any] = {name: getattr(initial, name).cpu().numpy() for name in _TENSORS}
     content |= {name: getattr(initial, name) for name in _PLAIN}
+    if initial.entry is not None:
+        content["entry"] = {"grid": vars(initial.entry.grid), "hazard": initial.entry.hazard.cpu().numpy()}
     return content | {"doubts": [asdict(doubt) for doubt in initial.doubts]}
 
 
 def _split_fields(content: dict[str, Any]) -> dict[str, Any]:
     fields: dict[str, Any] = {name: torch.from_numpy(content[name]) for name in _TENSORS}
     fields |= {name: content[name] for name in _PLAIN}
+    if "entry" in content:
+        fields["entry"] = EntryLaw(Grid(**content["entry"]["grid"]), torch.from_numpy(content["entry"]["hazard"]))
     return fields | {"doubts": tuple(Doubt(**doubt) for doubt in content.get("doubts", []))}

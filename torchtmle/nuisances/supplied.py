@@ -26,10 +26,14 @@ def supplied_fit(
     cohort: Cohort, times: ArrayLike, event_hazards: Any, censoring_hazards: Any, propensity: Any, cells: int
 ) -> InitialFit:
     """The arguments are those of `Nuisances.from_predictions`."""
+    if cohort.entry is not None or cohort.origin:
+        raise ConfigError(
+            "from_predictions does not support delayed entry or a landmark. Give KnownHazard learners to TMLE."
+        )
     knots = checked_times(times)
     if not np.array_equal(knots, np.ravel(times)):
         raise ConfigError("times must be strictly increasing, in the order of the predictions' last axis.")
-    grid = Grid.from_times(cohort.time, cohort.weight, knots[-1:], cells)
+    grid = Grid.of(cohort, knots[-1:], cells)
 
     def hazard(cumulative: ArrayLike, name: str) -> Tensor:
         return to_chances(increments_on_grid(cumulative, name, cohort, knots, grid), grid)

@@ -17,10 +17,12 @@ def draw_at_risk(ax: Axes, result: Result, interventions: list[str], last: float
     table = result.diagnostics["at_risk"]
     times = _spread_out(np.unique(table["time"][table["time"] <= last]), selection.named_times(result.config))
     ax.set_xticks(times, [f"{time:g}" for time in times])
-    _write(ax, "At risk", 0, 0, label=True, fontweight="bold")
+    _write(ax, "At risk", times[0], 0, label=True, fontweight="bold")
     for row, (arm, part) in enumerate(table[table["time"].isin(times)].groupby("arm", sort=False), 1):
         colour = canvas.look(interventions.index(arm))["color"] if arm in interventions else canvas.GREY
-        _write(ax, canvas.literal(intervention_name(arm, result.config), 22, 1), 0, row, label=True, color=colour)
+        _write(
+            ax, canvas.literal(intervention_name(arm, result.config), 22, 1), times[0], row, label=True, color=colour
+        )
         for time, count in zip(part["time"], part["at_risk"], strict=True):
             _write(ax, f"{count:,}", time, row, label=False)
 
@@ -29,10 +31,11 @@ def _spread_out(times: np.ndarray, named: list[float]) -> list[float]:
     """Times far enough apart to print. The user's own come first, being the round ones."""
     chosen: list[float] = []
     preferred = [times[0], times[-1], *(time for time in named if time in times)]
-    by_halves = [times[np.abs(times - share * times[-1]).argmin()] for share in (0.5, 0.25, 0.75)]
+    span = times[-1] - times[0]
+    by_halves = [times[np.abs(times - times[0] - share * span).argmin()] for share in (0.5, 0.25, 0.75)]
     for candidates, gap in [(preferred, 0.12), (by_halves, 0.19)]:
         for time in candidates:
-            if all(abs(time - other) > gap * times[-1] for other in chosen):
+            if all(abs(time - other) > gap * span for other in chosen):
                 chosen.append(float(time))
     return sorted(chosen)
 

@@ -140,7 +140,8 @@ def _draw(ax: Axes, rows: pd.DataFrame, names: list[str], level: float, config: 
                 artist.set_transform(offset_copy(ax.transData, cast(Figure, ax.figure), x=shift, units="points"))
         entries.append((canvas.swatch(**style), selection.series_name(name, part["reference"].iloc[0], config)))
     last = rows["time"].max() or 1.0
-    ax.set_xlim(0, last * (1.02 if joined else 1.08))
+    first = 0.0 if rows["estimand"].iloc[0] == "quantile" else config["data"].get("landmark") or 0.0
+    ax.set_xlim(first, first + (last - first) * (1.02 if joined else 1.08))
     ax.autoscale_view(scalex=False)
     interval, band = f"{100 * level:g}% interval", f"{100 * level:g}% band, all times"
     if shaded:

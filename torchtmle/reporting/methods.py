@@ -60,6 +60,10 @@ def _data(config: dict[str, Any]) -> list[str]:
     if len(data["causes"]) > 1:
         causes = listed(outcome_name(f"event {cause}", config) for cause in data["causes"])
         sentences.append(f"The causes {causes} were treated as competing risks.")
+    if data.get("delayed_entry"):
+        sentences.append("Subjects were at risk from their own entry, and estimates average over those who entered.")
+    if data.get("landmark"):
+        sentences.append(f"Estimates are conditional on being free of events at time {data['landmark']:g}.")
     if "weights" in data["columns"]:
         sentences.append(f"Subjects were weighted by the sampling weights in {data['columns']['weights']}.")
     return sentences

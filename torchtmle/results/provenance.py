@@ -27,6 +27,8 @@ def describe_cohort(cohort: Cohort) -> dict[str, Any]:
         "causes": cohort.causes,
         "reference": cohort.reference,
         "time_unit": cohort.time_unit,
+        "delayed_entry": cohort.entry is not None,
+        "landmark": cohort.origin or None,
         "fingerprint": cohort.fingerprint,
     }
 

@@ -36,6 +36,8 @@ class Analysis:
             return answer(self.initial, self.question, replace(self.settings, bound=bound))
 
     def tipping_point(self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None) -> pd.DataFrame:
+        if self.initial.entry is not None:
+            raise ConfigError("A tipping point is not supported with delayed entry.")
         tables = []
         for pair in pairs:
             comparison = tipping.Comparison(tabulator, pair, partial(self._shifts, tabulator.targets.iloc[pair]))

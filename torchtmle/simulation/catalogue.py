@@ -46,7 +46,12 @@ def _paper_code(name: str, censoring: Any) -> Scenario:
 
 
 def _registry(
-    name: str, effect: float = 1.0, rate: float = 0.25, selection: float = 1.0, rounding: float | None = None
+    name: str,
+    effect: float = 1.0,
+    rate: float = 0.25,
+    selection: float = 1.0,
+    rounding: float | None = None,
+    entry: Any = None,
 ) -> Scenario:
     """An observational study with two causes. `effect` scales the treatment's effects, `selection` the confounding."""
     uniform = stats.uniform(-1, 2)
@@ -69,7 +74,13 @@ def _registry(
         times=[2.0],
         end=3.0,
         rounding=rounding,
+        entry=entry,
     )
+
+
+def _late_entry(t: np.ndarray, a: np.ndarray, L: dict[str, np.ndarray]) -> np.ndarray:
+    """About a third enter at once, and the rest by time 1.5; the sicker sooner."""
+    return (0.4 - np.log1p(-np.minimum(t / 1.5, 1 - 1e-15))) * np.exp(0.3 * L["L2"] + 0.2 * a)
 
 
 SCENARIOS = {
@@ -84,6 +95,7 @@ SCENARIOS = {
         _registry("rare_event", rate=0.0125),
         _registry("poor_overlap", selection=4.0),
         _registry("tied_times", rounding=0.25),
+        _registry("delayed_entry", entry=_late_entry),
     ]
 }
 
@@ -92,8 +104,8 @@ def get_scenario(name: str) -> Scenario:
     """A built-in scenario, or your own given as "module:attribute".
 
     The built-in ones are `paper`, `paper_independent`, `paper_code`, `paper_code_independent`, `registry`,
-    `null_effect`, `rare_event`, `poor_overlap` and `tied_times`. A name such as `random_7` or `nonadditive_2` is
-    that draw of `random_scenario`.
+    `null_effect`, `rare_event`, `poor_overlap`, `tied_times` and `delayed_entry`. A name such as `random_7` or
+    `nonadditive_2` is that draw of `random_scenario`.
     """
     module, colon, attribute = str(name).partition(":")
     kind, _, seed = module.rpartition("_")

@@ -31,11 +31,13 @@ class FittedScenario(Scenario):
 
     def __init__(self, initial: InitialFit, name: str, times: Any) -> None:
         cohort, self._grid = initial.cohort, initial.grid
+        if cohort.entry is not None or cohort.origin:
+            raise ConfigError("from_fit does not support delayed entry or a landmark.")
         if taken := {"time", "event", "treatment"} & set(cohort.covariates):
             raise ConfigError(f"A sample has its own column {taken.pop()!r}. Rename that covariate, and fit again.")
         self.name, self.end, self._cohort = name, self._grid.horizon, cohort
         self.times = [self.end] if times is None else checked_times(times).tolist()
-        self.covariates = dict.fromkeys(cohort.covariates)
+        self.covariates, self.entry = dict.fromkeys(cohort.covariates), None
         # In a sample 0 means censored, whatever it meant in the user's table.
         self.causes = ["event 0" if cause == 0 else cause for cause in cohort.causes]
         # Out of fold, equal covariates may have got different predictions. A truth must be a function of them.

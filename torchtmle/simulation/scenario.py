@@ -52,6 +52,9 @@ class Scenario:
         The end of follow-up.
     rounding
         If given, times are rounded up to its multiples, and an event comes before a censoring that it ties with.
+    entry
+        The cumulative hazard of delayed entry among those who enter, which must do so before `end`. Its value at 0 is
+        for those who enter at once. The covariates and the propensity are then the entrants' too.
     """
 
     @suggests_keywords
@@ -65,17 +68,20 @@ class Scenario:
         times: Sequence[float],
         end: float,
         rounding: float | None = None,
+        entry: CumulativeHazard | None = None,
     ) -> None:
         check_number("end", end)
         if rounding is not None:
             check_number("rounding", rounding)
+        if rounding is not None and entry is not None:
+            raise ConfigError("A scenario cannot have both rounding and delayed entry.")
         if not isinstance(hazards, Mapping) or not hazards or 0 in hazards:
             raise ConfigError("hazards must map each cause, labelled by anything but 0, to its cumulative hazard.")
         if not covariates or not all(hasattr(distribution, "ppf") for distribution in covariates.values()):
             raise ConfigError("covariates must map one or more names to distributions such as scipy.stats.norm().")
         self.name, self.covariates, self.propensity = name, dict(covariates), propensity
         self.hazards, self.censoring = dict(hazards), censoring
-        self.causes = list(hazards)
+        self.causes, self.entry = list(hazards), entry
         self.times, self.end, self.rounding = checked_times(times).tolist(), end, rounding
 
     @staticmethod
@@ -103,15 +109,32 @@ class Scenario:
     def as_data(self, sample: pd.DataFrame) -> SurvivalData:
         """A sample with its covariates named. They are baseline ones by construction, so no doubt can stand."""
         names, censored = list(self.covariates), 0 if (sample["event"] == 0).any() else None
-        return SurvivalData(sample, covariates=names, censored=censored, settled=[*names, "time", "event", "rows"])
+        settled, entry = [*names, "time", "event", "rows"], None if self.entry is None else "entry"
+        return SurvivalData(sample, covariates=names, censored=censored, entry=entry, settled=settled)
 
     def true_learners(self) -> dict[str, Any]:
         """The true nuisances as arguments of `TMLE`: `event_learner`, `censoring_learner`, `propensity_learner`."""
-        return {
+        learners = {
             "event_learner": {cause: KnownHazard(partial(self._true_cumulative, cause)) for cause in self.hazards},
             "censoring_learner": KnownHazard(partial(self._true_cumulative, 0)),
             "propensity_learner": KnownPropensity(self._true_propensity),
         }
+        return learners if self.entry is None else learners | {"entry_learner": KnownHazard(self._true_entry)}
+
+    def _true_entry(self, times: np.ndarray, arm: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+        cumulative = (self.entry or _no_hazard)(times[None], arm[:, None], self._columns(frame))
+        return np.broadcast_to(cumulative, (len(frame), len(times)))
+
+    def _draw_entry(self, arm: np.ndarray, columns: Covariates, generator: np.random.Generator) -> np.ndarray:
+        """[subject, 1]"""
+        hazard, at_once = self.entry, np.zeros((len(arm), 1))
+        if hazard is None:
+            return at_once
+        level = generator.exponential(size=at_once.shape) - hazard(at_once, arm, columns)
+        entry = self._invert(lambda t, a, L: hazard(t, a, L) - hazard(np.zeros_like(t), a, L), arm, columns, level)
+        if not np.isfinite(entry).all():
+            raise ConfigError(f"Everyone in {self.name!r} must enter before the end. Let the hazard of entry grow.")
+        return np.where(level > 0, entry, 0.0)
 
     @suggests_keywords
     def truth(
@@ -137,17 +160,20 @@ class Scenario:
         named = zip(self.covariates.items(), uniforms.T.clip(1e-15), strict=True)
         frame = pd.DataFrame({name: distribution.ppf(column) for (name, distribution), column in named})
         arm = (generator.random(len(frame)) < self._true_propensity(frame)).astype(int)
-        draws = [
-            self._invert(hazard, arm[:, None], self._columns(frame), generator.exponential(size=(len(frame), 1)))
-            for hazard in [*self.hazards.values(), self.censoring or _no_hazard]
-        ]
+        columns = self._columns(frame)
+        entry, draws = self._draw_entry(arm[:, None], columns, generator), []
+        for hazard in [*self.hazards.values(), self.censoring or _no_hazard]:
+            # An entrant is known to have got that far.
+            level = generator.exponential(size=entry.shape) + hazard(entry, arm[:, None], columns)
+            draws.append(self._invert(hazard, arm[:, None], columns, level))
         events, censored = np.hstack(draws[:-1]), np.minimum(draws[-1][:, 0], self.end)
         first = events.min(1)
         if self.rounding is not None:
             first, censored = (np.ceil(time / self.rounding - 1e-12) * self.rounding for time in (first, censored))
             first, censored = first.round(12), censored.round(12)
         status = pd.Series([0, *self.hazards]).to_numpy()[(events.argmin(1) + 1) * (first <= censored)]
-        return pd.DataFrame({"time": np.minimum(first, censored), "event": status, "treatment": arm, **frame})
+        sample = pd.DataFrame({"time": np.minimum(first, censored), "event": status, "treatment": arm, **frame})
+        return sample if self.entry is None else sample.assign(entry=entry[:, 0])
 
     def _invert(self, hazard: CumulativeHazard, arm: np.ndarray, columns: Covariates, level: np.ndarray) -> np.ndarray:
         """When the cumulative hazard reaches `level`, by bisection to full precision; infinite if not by the end."""

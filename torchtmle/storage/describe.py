@@ -36,13 +36,6 @@ def describe(value: Any) -> Any:
     return {"class": type(value).__name__, **describe(_settings(value))}
 
 
-def flatten(config: Any, prefix: str = "") -> dict[str, Any]:
-    """A nested config by dotted keys."""
-    if not isinstance(config, dict) or not config:
-        return {prefix: config}
-    return {name: x for key in config for name, x in flatten(config[key], f"{prefix}.{key}".lstrip(".")).items()}
-
-
 def _settings(value: Any) -> dict[str, Any]:
     if hasattr(value, "get_params"):
         return value.get_params(deep=False)

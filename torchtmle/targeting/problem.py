@@ -9,6 +9,7 @@ from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
 from torchtmle.estimands.summaries.settled import Linearisation
 from torchtmle.hazards.curves import CellCurves, within_one
+from torchtmle.hazards.entry import expected_exposure, share_entered
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.targeting.influence import Psi
@@ -25,6 +26,8 @@ class Problem:
         Whether the fluctuation has W in its loss, or else in its clever covariate.
     selected
         [arm, subject]: what stands for pi(a | L) in W.
+    entered
+        [cell]: the share of subjects who have entered, which scales the bound. It is 1 without delayed entry.
     rescaled
         How many subjects had chances at an atom that added to more than 1.
     """
@@ -38,8 +41,9 @@ class Problem:
         self.grid, on_grid = initial.refined(question.times, device)
         self._on_grid = on_grid
         self.is_atom = torch.as_tensor(self.grid.is_atom, device=device)
-        follow_up = FollowUp.locate(self.grid, cohort.time, cohort.status, device)
+        follow_up = FollowUp.of(cohort, self.grid, device)
         self.blocks = allocate_blocks(question, follow_up, initial.event_hazards.dtype)
+        self.entered = torch.tensor(share_entered(cohort, self.grid), device=device)
         self.rescaled = 0
         self.selected = selection_chance(initial.propensity.to(device), question)
         for block in self.blocks:
@@ -47,20 +51,31 @@ class Problem:
             hazard = within_one(given, self.grid)
             if hazard is not given:
                 self.rescaled += int((hazard.sum(2) < given.sum(2) - 1e-6).any(2).any(0).sum())
-            uncensored = uncensored_chance(hazard, on_grid(initial.censoring_hazards[:, block.rows]), self.grid)
+            watched = self.chance_watched(block, slice(None), hazard)
             block.stored_hazard.copy_(hazard)
             # Equation 5.
-            block.clever_weight.copy_((self.selected[:, block.rows, None] * uncensored).clamp_min_(bound).reciprocal_())
+            block.clever_weight.copy_(
+                (self.selected[:, block.rows, None] * watched).clamp_min_(bound * self.entered).reciprocal_()
+            )
         question.asked.check_custom(CellCurves(self.blocks[0].hazard().flatten(0, 1), self.grid, cohort.causes))
 
-    def censoring(self, block: Block, arm: int) -> Tensor:
-        """[subject, cell]: c."""
+    def censoring(self, block: Block, arm: int | slice) -> Tensor:
+        """[..., subject, cell]: c."""
         return self._on_grid(self._initial.censoring_hazards[arm, block.rows])
+
+    def chance_watched(self, block: Block, arm: int | slice, hazard: Tensor) -> Tensor:
+        """[..., subject, cell]: the expected exposure, over what it would be with no censoring and no delayed entry."""
+        censoring, entry = self.censoring(block, arm), self._initial.entry
+        if entry is None:
+            return uncensored_chance(hazard, censoring, self.grid)
+        by_start, by_end = entry.entered(arm, block.rows, self.grid, self.device)
+        exposure = expected_exposure(hazard.sum(-2), censoring, by_start, by_end, self.grid)
+        return exposure / CellCurves(hazard, self.grid, self.cohort.causes).exposure.clamp_min(1e-30)
 
     def chance_observed(self, block: Block, arm: int, hazard: Tensor) -> Tensor:
         """[subject, cell]: the chance of `arm` and of staying uncensored, with no bound."""
         propensity = self._initial.propensity[arm, block.rows, None].to(self.device)
-        return propensity * uncensored_chance(hazard, self.censoring(block, arm), self.grid)
+        return propensity * self.chance_watched(block, arm, hazard)
 
     def linearisation(self) -> Linearisation | None:
         """The question's summaries, if it has any, at the population's current curves."""

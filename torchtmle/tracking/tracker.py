@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from torchtmle.errors import TorchTMLEWarning, check_flag
-from torchtmle.storage.describe import flatten
+from torchtmle.storage.flatten import flatten
 from torchtmle.tracking.store import FORMAT_VERSION, opened, sqlite_file, tracking_address
 
 if TYPE_CHECKING:

@@ -44,7 +44,7 @@ class Quantile(Summary):
         if not given or self.causes == []:
             raise ConfigError("probability and causes cannot be empty. Leave them out to get the median survival time.")
 
-    def target_times(self, default: Callable[[], np.ndarray]) -> np.ndarray:
+    def target_times(self, default: Callable[[], np.ndarray], origin: float) -> np.ndarray:
         return np.zeros(0)
 
     def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:

@@ -40,6 +40,8 @@ class AdditiveHazard(HazardLearner):
         The effective degrees of freedom of each term.
     """
 
+    takes_spans = True
+
     @suggests_keywords
     def __init__(
         self, products: bool = True, undersmooth: bool = True, time_knots: int = 10, max_covariates: int | None = 50

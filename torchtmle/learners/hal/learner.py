@@ -57,6 +57,8 @@ class PoissonHAL(HazardLearner):
         The number of candidate bases.
     """
 
+    takes_spans = True
+
     @suggests_keywords
     def __init__(
         self,

@@ -1,0 +1,63 @@
+"""Delayed entry, and the landmark from which survival is counted."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.columns import refuse_rows
+from torchtmle.data.dates import looks_like_dates
+from torchtmle.data.request import Request
+from torchtmle.data.roles import Roles
+from torchtmle.data.times import read_dates, read_time, without_rounding
+from torchtmle.errors import DataError, check_number
+
+
+def read_entry(frame: pd.DataFrame, roles: Roles, request: Request, time: np.ndarray) -> np.ndarray:
+    """[subject]: when each came under observation, on the scale of `time`, and not before the landmark."""
+    if request.landmark is not None:
+        check_number("landmark", request.landmark, closed=True)
+    if "entry" not in roles.columns:
+        return np.full(len(time), float(request.landmark or 0))
+    column = frame[roles.columns["entry"][0]]
+    if not looks_like_dates(column):
+        entry = read_time(column)
+    elif "start" in roles.columns:
+        entry = read_dates(frame[roles.columns["start"][0]], column, request.date_format)
+    else:
+        raise DataError(
+            f"Column {column.name!r} holds dates. Give follow-up as start= and end= too, or entry as a time."
+        )
+    # An entry that differs from some exit by rounding alone is at that time.
+    entry = without_rounding(entry)
+    exits = np.unique(time)
+    nearest = exits[np.searchsorted(exits, entry * (1 - 1e-12)).clip(max=len(exits) - 1)]
+    entry = np.where(np.abs(nearest - entry) <= 1e-12 * entry, nearest, entry)
+    refuse_rows(column, entry > time, "is after the end of follow-up", "Both must count from the same origin.")
+    return np.maximum(entry, request.landmark or 0)
+
+
+def ever_at_risk(time: np.ndarray, entry: np.ndarray, landmark: float | None) -> tuple[np.ndarray, list[str]]:
+    """Who is at risk at all, and notes on the rest. At risk means after the entry, or from time 0 on."""
+    at_risk, notes = (time > entry) | (entry == 0), []
+    before = ~at_risk & (time <= (landmark or 0))
+    if not at_risk.any():
+        raise DataError("Nobody is followed past the entry or the landmark.")
+    if landmark:
+        notes.append(
+            f"Estimates are conditional on no event by time {landmark:g}; "
+            f"{before.sum()} subjects who had left by then were left out."
+        )
+    if (at_once := ~at_risk & ~before).any():
+        notes.append(f"{at_once.sum()} subjects left as they entered, were never at risk, and were left out.")
+    return at_risk, notes
+
+
+def tracking_entry(covariates: pd.DataFrame, entry: np.ndarray | None) -> tuple[str, ...]:
+    """The covariates that restate the time of entry, as age does on an age scale. They bound follow-up by design."""
+    if entry is None:
+        return ()
+    ranks = covariates.select_dtypes("number").rank()
+    with np.errstate(all="ignore"):
+        alike = ranks.corrwith(pd.Series(entry, index=ranks.index).rank()).abs() > 0.95
+    return tuple(alike.index[alike])
