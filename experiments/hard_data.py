@@ -21,8 +21,8 @@ from torchtmle.simulation.metrics import KEYS
 from torchtmle.simulation.store import StudyStore
 from torchtmle.simulation.version_1 import as_in_version_1
 
-# The defaults were tuned on draws below 200.
-DRAWN = [f"{kind}_{seed}" for kind in KINDS for seed in (201, 202, 203)]
+# The defaults were tuned on draws below 300.
+DRAWN = [f"{kind}_{seed}" for kind in KINDS for seed in (301, 302, 303)]
 SIZES = [300, 500, 1000]
 TRUE = Method(tt.TMLE(cross_fit=False), known=["event", "censoring", "propensity"])
 ESTIMATORS = {"today": {"default": tt.TMLE(), "true": TRUE}, "earlier": {"earlier": as_in_version_1(Method())}}

@@ -54,7 +54,7 @@ def set_up(initial: InitialFit, question: Question, settings: Settings) -> Probl
 def _answer_split(initial: InitialFit, question: Question, settings: Settings) -> Findings:
     cohort, problem = initial.cohort, set_up(initial, question, settings)
     question, corrections = problem.question, Corrections(problem.question, empirical=settings.variance == "empirical")
-    estimates, targets, trace = _target(problem, settings, corrections)
+    estimates, targets, trace = _target(problem, settings, corrections, initial.config.get("noise", 0.0))
     for block in problem.blocks:
         block.release_hazards()
     tables = {**initial.diagnostics, **overlap_tables(initial, problem), "trace": trace}
@@ -88,7 +88,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
 
 
 def _target(
-    problem: Problem, settings: Settings, corrections: Corrections
+    problem: Problem, settings: Settings, corrections: Corrections, noise: float
 ) -> tuple[dict[str, Estimates], pd.DataFrame, pd.DataFrame]:
     """The TMLE, with AIPW and the plug-in from the hazards that it starts at; the table of targets; and the trace."""
     question, before = problem.question, evaluate(problem)
@@ -97,7 +97,7 @@ def _target(
     after, model = targeted.final, None
     if settings.variance == "larger":
         variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
-        model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy())
+        model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy(), noise)
 
     def with_variance(solved: Solved, at: Evaluation) -> Estimates:
         excess = None if model is None else undrawn_excess(question, at.influence, at.martingale_variance, model)

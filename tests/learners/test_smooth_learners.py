@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.special import expit, softmax
-from shorthand import cox, registry, row
+from shorthand import REGISTRY, cox, registry, row
 from sklearn.linear_model import LogisticRegression
 
 import torchtmle as tt
@@ -98,3 +98,20 @@ def test_a_term_that_looks_like_a_formula_is_one_column_with_a_warning(term, mea
         assert list(ProportionalHazard([term]).fit(sample).coef_.index) == [term]
     assert meant in str(caught[0].message)
     ProportionalHazard(["L1**2", "2 * L1", "L1 * L1", "log(L1 + 2)", "treatment:L1"]).fit(sample)
+
+
+def test_undersmoothing_widens_the_intervals_unless_the_propensity_is_known():
+    def widening(**settings):
+        tmle = cox(event_learner=AdditiveHazard(), cells=8, **settings)
+        nuisances = tmle.fit_nuisances(registry(200), 2.0)
+        terms = [
+            np.mean([model.terms_.sum() for model in nuisances.models[f"event {j}"]["AdditiveHazard"]]) for j in (1, 2)
+        ]
+        results = [tmle.set_params(variance=kind).target(nuisances, tt.Risk(2.0)) for kind in ("larger", "empirical")]
+        return results[0].config["nuisances"]["noise"] / max(terms), results[0].summary()["se"] / results[1].summary()[
+            "se"
+        ]
+
+    noise, ratio = widening()
+    assert noise == pytest.approx(2) and ratio.min() > 1.03
+    assert widening(propensity_learner=REGISTRY.true_learners()["propensity_learner"])[0] == 0

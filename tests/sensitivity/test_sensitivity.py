@@ -68,7 +68,7 @@ def test_the_tipping_point_is_where_the_interval_reaches_0(result, tipping):
 def test_a_benchmark_is_the_fit_without_those_covariates(result):
     table = result.e_value_benchmarks({"both": ["L2", "L5"], "noise": "L6"})
     data = tt.SurvivalData(REGISTRY.sample(600), exclude=["L2", "L5"])
-    refitted = cox(cells=12).fit(data, [tt.Risk([1.0, 2.0]), tt.RMST(2.0)]).summary()
+    refitted = cox(cells=12, folds=result.nuisances.folds).fit(data, [tt.Risk([1.0, 2.0]), tt.RMST(2.0)]).summary()
     np.testing.assert_allclose(
         rows(table, left_out="both")["without"], refitted.query("scale != 'mean'")["estimate"], atol=1e-5
     )

@@ -13,10 +13,15 @@ from torchtmle.inference.estimates import Estimates
 
 @dataclass(frozen=True, eq=False)
 class ModelVariance:
-    """The martingale terms' `variance` [target] and `correlation` [target, target] under the fitted model."""
+    """The martingale terms' `variance` [target] and `correlation` [target, target] under the fitted model.
+
+    `noise` is the degrees of freedom of undersmoothed hazards. Their errors and the propensity's come from the same
+    subjects, which adds a variance of the order `noise / n` that no influence value shows.
+    """
 
     variance: np.ndarray
     correlation: np.ndarray
+    noise: float
 
 
 class Corrections:
@@ -50,5 +55,6 @@ def undrawn_excess(question: Question, influence: np.ndarray, drawn: np.ndarray,
     cohort = question.cohort
     # This is 1 / n times the design effect of weights and clusters, which the model knows nothing of.
     per_subject = cohort.sampling.se(influence) ** 2 / (cohort.weight @ np.square(influence) / len(cohort)).clip(1e-300)
-    spread = np.sqrt((model.variance - drawn).clip(0) * per_subject)
+    wanted = np.maximum(model.variance, drawn) * (1 + model.noise / cohort.sample_size)
+    spread = np.sqrt((wanted - drawn) * per_subject)
     return model.correlation * spread * spread[:, None]

@@ -17,7 +17,7 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import to_chances
 from torchtmle.hazards.entry import EntryLaw, entry_as_outcome
-from torchtmle.learners import HazardSample, KnownPropensity
+from torchtmle.learners import HazardSample, KnownPropensity, MeanPropensity
 from torchtmle.learners.sample import sample_of
 from torchtmle.nuisances.calibration import recalibrate
 from torchtmle.nuisances.doubts import known_propensity_doubts
@@ -104,10 +104,18 @@ class NuisanceFit:
             folds=self.folds,
             diagnostics=tables,
             notes=self.notes,
-            config=self._config(libraries) | {"calibration_slope": slope, "undersmoothed": undersmoothed},
+            config=self._config(libraries)
+            | {"calibration_slope": slope, "undersmoothed": undersmoothed, "noise": self._noise()},
             doubts=known_propensity_doubts(chances, cohort) if _is_known(self._candidates["treatment"]) else (),
             candidates=self._candidates,
         )
+
+    def _noise(self) -> float:
+        """The degrees of freedom that undersmoothing let into an event hazard; 0 unless the propensity is learnt."""
+        used = [one.models[0] for one in self._candidates["treatment"] if one.weight]
+        if all(isinstance(model, KnownPropensity | MeanPropensity) for model in used):
+            return 0.0
+        return max(sum(one.weight_used * one.harmless_loss for one in fitted) for fitted in self._candidates.values())
 
     def _config(self, libraries: Libraries) -> dict[str, Any]:
         by_outcome = dict(zip(outcome_statuses(self.cohort), libraries.hazards, strict=True))

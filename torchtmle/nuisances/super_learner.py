@@ -36,6 +36,7 @@ class Candidate:
     models: list[Any] = field(default_factory=list)
     weight: float = 0.0
     weight_used: float = 0.0
+    harmless_loss: float = 0.0
     loss: float = np.nan
     se: float = np.nan
     seconds: float = 0.0
@@ -87,6 +88,8 @@ class SuperLearner:
             failures = "; ".join(f"{candidate.name}: {candidate.error}" for candidate in candidates)
             raise FitError(f"No learner could be fitted for {self.task.name}. {failures}")
         fitted = list(predictions)
+        for candidate in fitted:
+            candidate.harmless_loss = self.task.harmless_loss(candidate.models)
         fitted[0].weight = fitted[0].weight_used = 1.0
         if len(fitted) > 1:
             self._weigh(fitted, [terms[candidate] for candidate in fitted], ensemble)
@@ -113,7 +116,7 @@ class SuperLearner:
             if not self.discrete:
                 weights = used = convex_weights(terms, self.task.sample.weights, weights)
                 # Noise in a learner of weight w costs w^2 times its harmless loss, and so twice that at the margin.
-                refund = np.array([2 * self.task.harmless_loss(candidate.models) for candidate in fitted])
+                refund = np.array([2 * candidate.harmless_loss for candidate in fitted])
                 if refund.any():
                     used = convex_weights(terms, self.task.sample.weights, weights, refund)
             self._score(ensemble, mix(terms, self.task.sample.weights.new_tensor(weights)))
