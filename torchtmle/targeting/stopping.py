@@ -13,7 +13,7 @@ from torchtmle.targeting.evaluation import Evaluation
 from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.submodel import Trial
 
-_POLISHED = 1e-3
+_POLISHED, _COARSE = 1e-3, 0.1
 # After this many steps without progress, more will not help.
 _STALL = 50
 
@@ -56,7 +56,10 @@ class StoppingRule:
         worst = float((np.abs(current.score) / self.threshold).max())
         previous = self._rows[-1].criterion if self._rows else math.inf
         self._rows.append(TraceRow(len(self._rows), worst, int((~self.converged).sum()), self._gained, self._step_size))
-        worth_polishing = algorithm.polish and worst * algorithm.tolerance > _POLISHED and worst < previous / 4
+        # The weighted fluctuation closes in more slowly, so it gets to halve a score that could still move an estimate.
+        is_coarse = algorithm.fluctuation == "weighted" and worst * algorithm.tolerance > _COARSE
+        closing_in = worst < previous / (2 if is_coarse else 4)
+        worth_polishing = algorithm.polish and worst * algorithm.tolerance > _POLISHED and closing_in
         return (worst <= 1 and not worth_polishing) or self._stalled() or len(self._rows) > algorithm.max_steps
 
     def record_step(self, effect: Trial) -> None:
