@@ -40,10 +40,9 @@ def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
     # Each is [side, target].
     figures = {"events": events[sides, status, time_of], "fewest_events": fewest[sides, status, time_of]}
     figures |= {name: figure[sides, time_of] for name, figure in by_time.items()}
-    figures |= {
-        "clusters": clusters[sides],
-        "subjects": (question.members > 0).sum(1)[sides // len(question.interventions)],
-    }
+    # The effective size of each group's population, which for the overlap is far below its number of subjects.
+    subjects = (question.members.sum(1) ** 2 / np.square(question.members).sum(1)).round()
+    figures |= {"clusters": clusters[sides], "subjects": subjects[sides // len(question.interventions)]}
     worse = {name: x.max(0) if name in _HIGH_IS_WORSE else x.min(0) for name, x in figures.items()}
     # For an effect among a small arm, the others need only match it in size.
     few_carry_it = figures["effective_size"] < np.minimum(figures["observed"], figures["subjects"]) / 4
