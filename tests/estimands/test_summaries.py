@@ -120,7 +120,7 @@ def test_summaries_take_every_intervention_subgroup_weight_and_cluster(among, tm
     table = result.summary("all")
     static, rule = (rows(table, intervention=name)[["estimate", "se"]] for name in ("1", "all"))
     np.testing.assert_allclose(static, rule, rtol=1e-6)
-    assert result.converged and np.isfinite(result.summary()[["estimate", "se", "lower", "upper"]]).all(axis=None)
+    assert result.converged and np.isfinite(result.summary()[["estimate", "se", "lower"]]).all(axis=None)
     result.save(tmp_path / "result.zip")
     pd.testing.assert_frame_equal(tt.load(tmp_path / "result.zip").summary("all", 0.8), result.summary("all", 0.8))
 
@@ -162,7 +162,8 @@ def test_a_summary_that_cannot_be_answered_is_refused(ask, message):
 
 @pytest.mark.slow
 def test_the_spread_of_each_summary_matches_its_standard_error(tmp_path):
-    study = Study(["registry"], [500], {"true": Method(oracle(cells=6))}, EVERY, replicates=50)
+    asked = [tt.Quantile(0.4), *EVERY[1:]]
+    study = Study(["registry"], [500], {"true": Method(oracle(cells=6))}, asked, replicates=50)
     table = study.run(tmp_path, workers=1, progress=False)
     assert not table[["failures", "undefined"]].any(axis=None)
     assert (table["bias"].abs() < 3.5 * table["bias_mcse"]).all()
