@@ -116,7 +116,11 @@ def designs() -> dict[str, Callable[[int, np.random.Generator], pd.DataFrame]]:
     own += [staggered_entry, rare_categories, cluster_trial, whole_years]
     return {
         **{name: partial(subsample, tt.load_dataset(name)) for name in ("pbc", "rotterdam")},
-        **{name: lambda n, rng, one=one: one.sample(n, int(rng.integers(2**31))) for name, one in SCENARIOS.items()},
+        **{
+            name: lambda n, rng, one=one: one.sample(n, int(rng.integers(2**31)))
+            for name, one in SCENARIOS.items()
+            if one.entry is None
+        },
         **{design.__name__: design for design in own},
     }
 

@@ -57,6 +57,7 @@ def doubted(data):
     return columns.loc[columns["role"].str.endswith("(in doubt)"), "column"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", PROVABLE)
 def test_a_column_that_cannot_be_baseline_is_left_out_unless_named(case):
     frame = FRAME.assign(x=PROVABLE[case])
@@ -68,6 +69,7 @@ def test_a_column_that_cannot_be_baseline_is_left_out_unless_named(case):
     assert doubted(named) == tt.check(named).covariates[1:] == ["x"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SUSPICIOUS)
 def test_a_suspicious_column_is_kept_and_doubted_until_settled(case):
     frame = FRAME.assign(x=SUSPICIOUS[case])

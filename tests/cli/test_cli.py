@@ -22,7 +22,7 @@ from torchtmle.cli.study import build_study
 from torchtmle.simulation.store import Replicate
 
 QUICK = ["learners=cox", "report=false", "sensitivity=false", "mlflow.enabled=false", "progress=false"]
-pytestmark = pytest.mark.usefixtures("in_tmp")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
 
 
 def fit(*arguments, folder="out"):

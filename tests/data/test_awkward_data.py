@@ -21,6 +21,7 @@ def changed(column, value, rows=(4,)):
     return FRAME.assign(**{column: FRAME[column].astype(object).mask(FRAME.index.isin(rows), value)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("codes", "censored"),
     [({0: 1, 1: 2, 2: 3}, 1), ({0: "censored", 1: "death", 2: "relapse"}, "Censored"), ({0: 0.0, 1: 1.0, 2: 2.0}, "0")],
@@ -38,6 +39,7 @@ def test_the_analysed_rows_come_back_as_a_frame():
     pd.testing.assert_frame_equal(tt.SurvivalData(labelled).to_frame(), FRAME)
 
 
+@pytest.mark.slow
 def test_boolean_status():
     assert_same(fit(FRAME.assign(event=FRAME["event"] > 0)), fit(FRAME.assign(event=FRAME["event"].clip(0, 1))))
 
@@ -47,6 +49,7 @@ def test_a_censoring_code_that_never_occurs_is_warned_about():
         tt.SurvivalData(FRAME.assign(event=FRAME["event"] + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [("control", "drug"), (False, True), (1, 2)])
 def test_treatment_labels_are_kept(labels):
     result = fit(FRAME.assign(treatment=[labels[arm] for arm in FRAME["treatment"]]))
@@ -91,11 +94,13 @@ def test_missing_covariates_are_imputed_and_said_or_refused():
         tt.SurvivalData(frame, missing="error")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [bool, str, "category", "boolean", "Int64"])
 def test_covariate_types(kind):
     assert_same(fit(FRAME.assign(L5=FRAME["L5"].astype(int).astype(kind))), fit(FRAME))
 
 
+@pytest.mark.slow
 def test_a_level_absent_from_a_training_fold():
     data = tt.SurvivalData(FRAME.assign(site=["rare"] + ["a", "b"] * 149 + ["a"]))
     result = tt.TMLE().fit(data, RISK)
@@ -103,12 +108,14 @@ def test_a_level_absent_from_a_training_fold():
     assert ((means(result)["estimate"] - means(fit(FRAME))["estimate"]).abs() < means(result)["se"]).all()
 
 
+@pytest.mark.slow
 def test_constant_duplicated_and_collinear_columns_are_left_out_by_name():
     result = fit(FRAME.assign(one=1.0, copy=FRAME["L1"], total=FRAME["L1"] + 2 * FRAME["L2"], empty=np.nan))
     assert_same(result, fit(FRAME))
     assert all(repr(name) in " ".join(result.notes) for name in ("one", "copy", "total", "empty"))
 
 
+@pytest.mark.slow
 def test_no_covariates():
     result = tt.TMLE().fit(tt.SurvivalData(FRAME, covariates=[]), RISK)
     crude = means(result, "unadjusted")
@@ -116,6 +123,7 @@ def test_no_covariates():
     assert any("no covariates" in note for note in result.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [[f"P{i}" for i in range(300)], np.arange(1, 301), np.arange(300) * 7 + 1000])
 def test_an_identifier_is_left_out_by_name(values):
     with pytest.warns(tt.TorchTMLEWarning, match="'patient_id' looks like an identifier"):
@@ -132,12 +140,14 @@ def test_a_covariate_that_restates_the_outcome_is_warned_about():
         tt.SurvivalData(FRAME.assign(alive=FRAME["event"] == 0))
 
 
+@pytest.mark.slow
 def test_column_names_ignore_case_and_a_wrong_one_lists_the_nearest():
     assert_same(fit(FRAME.rename(columns=str.upper)), fit(FRAME))
     with pytest.raises(tt.DataError, match="Did you mean 'treatment'"):
         tt.SurvivalData(FRAME, treatment="treatmnt")
 
 
+@pytest.mark.slow
 def test_follow_up_from_dates():
     days = FRAME.assign(time=np.ceil(FRAME["time"] * 365))
     start = pd.Timestamp("2020-01-20") + pd.to_timedelta(days.index, "D")
@@ -148,6 +158,7 @@ def test_follow_up_from_dates():
         tt.SurvivalData(dated, start="b", end="a")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Column .* is a CDISC")
 def test_a_cdisc_table():
     single = FRAME.assign(event=(FRAME["event"] > 0) * 1)

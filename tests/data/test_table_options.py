@@ -137,5 +137,7 @@ def test_stset_gives_time_status_and_rows():
     frame = FRAME.rename(columns={"time": "_t", "event": "_d"}).assign(_t0=0, _st=[0] + [1] * 119)
     with pytest.warns(tt.TorchTMLEWarning, match="made by Stata's stset"):
         assert_frame_equal(tt.SurvivalData(frame).to_frame(), tt.SurvivalData(FRAME[1:]).to_frame())
-    with pytest.warns(tt.TorchTMLEWarning, match="'_t0' is above 0 in 119"):
-        tt.SurvivalData(frame.assign(_t0=frame["_t"] / 2), covariates=["L1"])
+    late = frame.assign(_t0=frame["_t"] / 2)
+    assert tt.SurvivalData(late, covariates=["L1"]).to_frame()["entry"].tolist() == late["_t0"][1:].tolist()
+    with pytest.warns(tt.TorchTMLEWarning, match="'_t0' is above 0 in 120"):
+        tt.SurvivalData(late.assign(time=late["_t"], event=late["_d"]), covariates=["L1"])

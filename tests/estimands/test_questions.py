@@ -16,6 +16,7 @@ def target():
     return lambda *question, **more: cox().target(nuisances, *question, **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["tmle", "aipw", "ipw", "plugin", "unadjusted"])
 def test_rmst_and_all_time_lost_add_to_the_horizon(target, estimator):
     totals = means(target([tt.RMST(TIMES), tt.TimeLost(TIMES)]), estimator).groupby(["time", "intervention"])[
@@ -24,6 +25,7 @@ def test_rmst_and_all_time_lost_add_to_the_horizon(target, estimator):
     np.testing.assert_allclose(totals.sum(), [1, 1, 2, 2], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["tmle", "aipw", "ipw", "plugin", "unadjusted"])
 def test_a_constant_stochastic_intervention_is_the_mixture_of_the_static_ones(target, estimator):
     result = target(tt.Risk(TIMES), [0, tt.Static(1), tt.Stochastic(0.3)])
@@ -34,6 +36,7 @@ def test_a_constant_stochastic_intervention_is_the_mixture_of_the_static_ones(ta
         np.testing.assert_allclose(mixed, 0.7 * control + 0.3 * treated, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_custom_estimand_that_restates_risk_reproduces_it(target):
     custom = target(tt.Custom(lambda curves, times: curves.risk(times, cause=1), TIMES, "mine"))
     numbers = ["estimate", "se", "p_value"]
@@ -76,6 +79,7 @@ def test_subgroups_average_to_the_whole_sample(target):
     assert result.test_subgroups()["statistic"].item() == pytest.approx(statistic)
 
 
+@pytest.mark.slow
 def test_three_arms_keep_their_labels_and_take_a_reference():
     frame = REGISTRY.sample(900)
     frame["treatment"] = np.where(frame["treatment"] == 0, "placebo", np.where(frame.index % 2, "high", "low"))

@@ -32,6 +32,7 @@ def test_quantiles_and_their_limits_match_survfit(name):
             np.testing.assert_allclose(ends, theirs, atol=0.25 * found["se"], rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pbc", "rotterdam"])
 def test_without_censoring_the_hazard_ratio_matches_robust_coxph(name):
     expected = row(FROM_R, data=name, what="log_hazard_ratio")
@@ -42,6 +43,7 @@ def test_without_censoring_the_hazard_ratio_matches_robust_coxph(name):
         assert found["se"] / found["estimate"] == pytest.approx(expected["se"], rel=of_se)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("priority", [[1, 2], [2, 1]])
 @pytest.mark.parametrize("tied", [False, True])
 def test_the_win_ratio_matches_a_count_of_all_pairs(tied, priority):
@@ -62,6 +64,7 @@ def test_the_win_ratio_matches_a_count_of_all_pairs(tied, priority):
     assert row(table, scale="difference")["se"] == pytest.approx(se, rel=0.02)
 
 
+@pytest.mark.slow
 def test_summaries_agree_with_the_means_that_they_are_functions_of():
     own = [
         tt.Population(lambda curves, reference, t: curves.risk(t, 1) / reference.risk(t, 1), 2.0, "mine", log=True),
@@ -92,6 +95,7 @@ def test_summaries_are_targeted_and_not_plugged_in():
     assert (gap.groupby(targeted["estimand"]).max() > 3).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["unadjusted", "tmle"])
 def test_influence_values_of_summaries_are_derivatives_in_the_weights(estimator):
     frame = get_scenario("tied_times").sample(200).iloc[:, :3]
@@ -125,6 +129,7 @@ def test_summaries_take_every_intervention_subgroup_weight_and_cluster(among, tm
     pd.testing.assert_frame_equal(tt.load(tmp_path / "result.zip").summary("all", 0.8), result.summary("all", 0.8))
 
 
+@pytest.mark.slow
 def test_a_comparison_is_turned_round_for_another_reference():
     data, asked = registry(), [tt.HazardRatio(2.0, causes=1), EVERY[3]]
     turned = cox().fit(data, asked).summary("unadjusted", reference=1)
@@ -133,6 +138,7 @@ def test_a_comparison_is_turned_round_for_another_reference():
     np.testing.assert_allclose(turned.loc[:, "estimate":"p_value"], refitted.loc[:, "estimate":"p_value"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_awkward_summaries_are_flagged_rows_that_say_so():
     frame = get_scenario("tied_times").sample(400).iloc[:, :3]
     frame.loc[(frame["event"] == 2) & (frame["treatment"] == 1), "event"] = 0

@@ -47,6 +47,7 @@ def censoring_pattern(name):
     return frame
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tmle", [cox(), tt.TMLE()], ids=["cox", "default"])
 @pytest.mark.parametrize("name", ["none", "one end date", "seven of 25 covariates"])
 def test_little_or_no_censoring_gives_weights_near_one(name, tmle):
@@ -57,6 +58,7 @@ def test_little_or_no_censoring_gives_weights_near_one(name, tmle):
     assert weights["max"].max() < (2 if name.startswith("seven") else 1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_a_target_before_the_first_event():
     table = tt.TMLE().fit(tt.SurvivalData(FRAME), tt.Risk([FRAME["time"].min() / 2, 1.0], causes=1)).summary()
     assert table["estimate"][:3].tolist() == [0, 0, 0] and (table["upper"][:3] > 0).all()
@@ -78,6 +80,7 @@ def test_default_times_are_stated_and_targeted():
     assert "quartiles" in result.notes[0] and result.converged and len(result.diagnostics["trace"]) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", [(0, 1), (1, 1), (2, 0), (2, 5)])
 @pytest.mark.parametrize("tmle", [cox(), tt.TMLE()], ids=["cox", "default"])
 def test_a_cause_with_next_to_no_events(events, tmle):
@@ -112,6 +115,7 @@ def test_a_small_arm_keeps_its_standard_error():
     np.testing.assert_allclose(means(result)["se"], means(result, "unadjusted")["se"], rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tmle", [cox(), tt.TMLE()], ids=["cox", "default"])
 def test_an_extreme_covariate_value(tmle):
     estimands = risk_and_survival([0.5, 1.0, 2.0])

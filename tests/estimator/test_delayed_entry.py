@@ -21,6 +21,7 @@ def with_entry(name):
     return frame[frame["time"] > frame["entry"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "landmark"), FROM_R[["data", "landmark"]].drop_duplicates().to_numpy().tolist())
 def test_marginal_learners_match_survfit(name, landmark):
     expected = rows(FROM_R, data=name, landmark=landmark).astype({"arm": str, "time": float})
@@ -39,12 +40,14 @@ def test_marginal_learners_match_survfit(name, landmark):
     assert len(counted) == 8 and (counted["at_risk_x"] == counted["at_risk_y"]).all()
 
 
+@pytest.mark.slow
 def test_entry_at_0_gives_the_ordinary_answer():
     frame = REGISTRY.sample(200)
     with_column = tt.SurvivalData(frame.assign(entry=0), entry="entry")
     assert_same(cox().fit(with_column, tt.Risk(2.0)), cox().fit(tt.SurvivalData(frame), tt.Risk(2.0)))
 
 
+@pytest.mark.slow
 def test_a_landmark_is_the_analysis_of_those_still_at_risk():
     frame = REGISTRY.sample(400)
     later = frame[frame["time"] > 0.5].assign(time=lambda f: f["time"] - 0.5)

@@ -8,6 +8,8 @@ from torch.overrides import TorchFunctionMode
 import torchtmle as tt
 from torchtmle.simulation import get_scenario
 
+pytestmark = pytest.mark.slow
+
 
 class DeviceLog(TorchFunctionMode):
     def __init__(self):

@@ -18,6 +18,7 @@ def weighted(frame, weights, **settings):
     return cox(cross_fit=False, **settings).fit(tt.SurvivalData(frame.assign(w=weights), weights="w"), RISK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounding", [None, 4])
 def test_integer_weights_equal_repeated_rows(rounding):
     frame = FRAME.assign(time=np.ceil(FRAME["time"] * rounding) / rounding) if rounding else FRAME
@@ -33,6 +34,7 @@ def test_weight_scale():
     assert_same(weighted(FRAME, weights), weighted(FRAME, 1000 * weights))
 
 
+@pytest.mark.slow
 def test_weights_reach_every_learner_and_undo_selection_on_the_outcome():
     frame = REGISTRY.sample(6000)
     kept = frame[(frame["event"] == 1) | (frame.index % 3 == 0)]
@@ -62,16 +64,19 @@ def pbc():
     return tt.TMLE().fit(tt.SurvivalData(real("pbc")), tt.Risk([730, 1826]))
 
 
+@pytest.mark.slow
 def test_row_order_and_a_duplicated_index(pbc):
     shuffled = real("pbc").sample(frac=1, random_state=0).set_axis([7] * 312)
     assert_same(tt.TMLE().fit(tt.SurvivalData(shuffled), tt.Risk([730, 1826])), pbc, 1e-7)
 
 
+@pytest.mark.slow
 def test_time_unit(pbc):
     years = tt.SurvivalData(real("pbc").assign(time=lambda frame: frame["time"] / 365.25))
     assert_same(tt.TMLE().fit(years, tt.Risk([730 / 365.25, 1826 / 365.25])), pbc, 1e-6)
 
 
+@pytest.mark.slow
 def test_column_order_at_prediction_and_pickling(pbc):
     frame = real("pbc").head(20)
     risks = pbc.nuisances.predict(frame, [1000, 1826])
@@ -88,6 +93,7 @@ def test_arm_labels():
     np.testing.assert_allclose(*(table.query("scale != 'mean'")[["estimate", "se"]] for table in (first, second)))
 
 
+@pytest.mark.slow
 def test_number_of_threads(monkeypatch):
     monkeypatch.setattr(tmle_module, "threads_for", lambda subjects: 2)
     before, results = torch.get_num_threads(), []
@@ -100,6 +106,7 @@ def test_number_of_threads(monkeypatch):
     assert_same(*results, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_caller_without_gradients():
     with torch.no_grad():
         inside = tt.TMLE().fit(tt.SurvivalData(FRAME), RISK)

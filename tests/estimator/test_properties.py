@@ -9,7 +9,7 @@ from shorthand import assert_coherent, cox, marginal, risk_and_survival
 
 import torchtmle as tt
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchtmle.TorchTMLEWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchtmle.TorchTMLEWarning")]
 
 
 @st.composite

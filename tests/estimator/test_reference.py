@@ -22,6 +22,7 @@ def beside_r(name, methods, tmle, estimator):
     return both.assign(gap=(both["estimate"] - both["estimate_r"]).abs())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["tmle", "aipw", "ipw", "unadjusted"])
 @pytest.mark.parametrize("name", ["pbc", "rotterdam", "mgus2_years"])
 def test_marginal_learners_give_aalen_johansen_and_kaplan_meier(name, estimator):
@@ -31,12 +32,14 @@ def test_marginal_learners_give_aalen_johansen_and_kaplan_meier(name, estimator)
     np.testing.assert_allclose(both["se"], both["se_r"], rtol=0.01 if tied else 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pbc", "rotterdam"])
 def test_the_unadjusted_estimate_is_exact_whatever_the_learners(name):
     both = beside_r(name, ["aalen_johansen", "kaplan_meier"], cox(), "unadjusted")
     np.testing.assert_allclose(both["estimate"], both["estimate_r"], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "allowed"), [("aipw", 0.25), ("tmle", 0.6)])
 @pytest.mark.parametrize("name", ["pbc", "rotterdam"])
 def test_cox_learners_agree_with_riskregression(name, estimator, allowed):

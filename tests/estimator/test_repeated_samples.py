@@ -9,6 +9,8 @@ import torchtmle as tt
 from torchtmle.learners import MarginalHazard
 from torchtmle.simulation import Method, Study
 
+pytestmark = pytest.mark.slow
+
 REPLICATES = 120
 
 

@@ -96,6 +96,7 @@ SAME_TABLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SAME_TABLE)
 def test_ways_of_saving_give_the_clean_frame(read, case):
     content, note = SAME_TABLE[case]
@@ -233,6 +234,7 @@ def test_sas_transport(tmp_path):
     assert_frame_equal(read_table(tmp_path / "data.xpt"), EXPECTED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "module"), [("trial.sas7bdat", "pyreadstat"), ("trial.rds", "rdata")])
 def test_files_written_by_r(name, module):
     pytest.importorskip(module)

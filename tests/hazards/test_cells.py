@@ -61,6 +61,7 @@ def test_curves_match_numerical_integration_over_intervals_atoms_and_gaps():
         assert curves.time_lost(t, "a").item() == pytest.approx(quad(risk, 0, t, points=[1, 2, 3])[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [None, 50])
 def test_ties_in_more_times_than_there_are_cells_do_not_bias_a_large_sample(points):
     frame = REGISTRY.sample(30_000).iloc[:, :3]
@@ -70,12 +71,14 @@ def test_ties_in_more_times_than_there_are_cells_do_not_bias_a_large_sample(poin
     assert ((means(result)["estimate"] - exact["estimate"]).abs() < 0.1 * exact["se"]).all()
 
 
+@pytest.mark.slow
 def test_four_times_the_cells_hardly_moves_the_estimate():
     coarse, fine = (cox(cells=cells, cross_fit=False).fit(registry(2000), tt.Risk([1, 2])) for cells in (64, 256))
     assert (coarse.config["cells"], fine.config["cells"]) == pytest.approx((64, 256), abs=3)
     assert ((means(coarse)["estimate"] - means(fine)["estimate"]).abs() < 0.05 * means(fine)["se"]).all()
 
 
+@pytest.mark.slow
 def test_any_number_of_causes():
     generator = np.random.default_rng(0)
     columns = {"time": generator.exponential(size=600), "event": generator.integers(0, 6, 600)}

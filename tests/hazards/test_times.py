@@ -17,6 +17,7 @@ def risks(time, estimand):
     return means(marginal().fit(tt.SurvivalData(frame, censored=None), estimand, [0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", [STEPS * 0.1, np.float32(STEPS / 10), STEPS / 10], ids=["product", "single", "exact"])
 def test_times_within_rounding_are_equal(time):
     for estimand in (tt.Risk([0.3, 0.7, 1.0]), tt.Risk(np.float32(0.7)), tt.Risk(0.7, points=7)):
@@ -30,6 +31,7 @@ def test_single_precision_fractions_are_matched_and_whole_numbers_kept_apart():
     assert risks(10**8 + STEPS, tt.Risk(10**8 + 3))["estimate"][0] == pytest.approx(0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given", [np.timedelta64(43, "W"), dt.timedelta(weeks=43), pd.to_timedelta(["301D"])], ids=repr
 )

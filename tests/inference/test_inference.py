@@ -64,6 +64,7 @@ def test_contrasts_by_the_delta_method(result):
     assert needed["se"] == pytest.approx(difference["se"] / difference["estimate"] ** 2)
 
 
+@pytest.mark.slow
 def test_a_contrast_that_is_undefined_says_so():
     table = cox().fit(tt.SurvivalData(real("pbc")), tt.Risk([730, 1826], causes=2)).contrast(lambda a, b: a / b, "r")
     assert table["estimate"].isna().tolist() == table["flag"].str.contains("undefined").tolist() == [True, False]
@@ -85,6 +86,7 @@ def test_e_values_and_variance_gain(result):
     np.testing.assert_allclose(rows(result.variance_gain(), scale="mean")["relative_efficiency"], expected)
 
 
+@pytest.mark.slow
 def test_diagnostics_reveal_poor_overlap():
     data = tt.SurvivalData(real("rotterdam"))
     result = cox().fit(data, tt.Risk(1826, causes=1))
@@ -104,6 +106,7 @@ def test_diagnostics_reveal_poor_overlap():
     )
 
 
+@pytest.mark.slow
 def test_numbers_at_risk_and_events():
     frame = real("pbc")
     table = cox().fit(tt.SurvivalData(frame), tt.Risk(1826)).diagnostics["at_risk"]

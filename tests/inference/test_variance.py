@@ -31,6 +31,7 @@ def slow_model_variance(nuisances, arm, bound):
     return float((((h**2 * x).sum(1) - atom * (h * x).sum(1) ** 2) * exposure * followed).sum(1).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["poor_overlap", "tied_times"])
 def test_the_variance_is_the_larger_of_the_empirical_and_the_models(name):
     scenario, raised = get_scenario(name), []
@@ -87,6 +88,7 @@ def test_a_single_cluster_in_an_arm_says_nothing():
     assert marginal().fit(data, tt.Risk(0.5)).summary().loc[2, ["lower", "upper"]].tolist() == [-1, 1]
 
 
+@pytest.mark.slow
 def test_strata_reduce_the_variance_to_that_of_a_stratified_comparison():
     generator = np.random.default_rng(0)
     stratum, arm = np.arange(1200) % 3, np.arange(1200) // 3 % 2
@@ -116,6 +118,7 @@ def test_many_small_strata_that_do_not_matter_take_next_to_nothing_off():
     assert 0.97 * plain < stratified <= plain
 
 
+@pytest.mark.slow
 def test_repeats_average_the_splits_and_count_their_spread(tmp_path):
     data, risk = registry(200), tt.Risk(2.0)
     each = [cox(seed=seed, cells=8).fit(data, risk).summary().query("scale != 'ratio'") for seed in (4, 5, 6)]
@@ -194,6 +197,7 @@ def test_recalibration_restores_a_shrunken_propensity():
     assert np.mean((residual - raw) * logit) > 0.02 and abs(np.mean((residual - calibrated) * logit)) < 1e-6
 
 
+@pytest.mark.slow
 def test_known_nuisances_that_the_data_contradict_are_doubted():
     frame = REGISTRY.sample(600).assign(treatment=lambda f: (f.index % 4 > 0).astype(int))
     data, settled = tt.SurvivalData(frame), tt.SurvivalData(frame, settled=["propensity"])

@@ -82,6 +82,7 @@ def test_a_path_whose_end_is_best_is_extended_and_then_warned_about(sample):
         PoissonHAL(n_penalties=3, min_ratio=0.9).fit(sample)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariates", [20, 50, 200])
 def test_many_covariates_stay_within_the_budget_and_the_choice_is_reported(covariates):
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(1000, covariates - 6))).add_prefix("noise")

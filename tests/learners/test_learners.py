@@ -24,6 +24,7 @@ def crossing(t, a, L):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", FLEXIBLE, ids=repr)
 def test_a_sign_change_over_time_and_a_u_shape_are_recovered(learner):
     scenario = Scenario("crossing", {"x": stats.uniform(-1, 2), "z": stats.norm()}, 0.5, {1: crossing}, None, [2], 2.5)
@@ -39,6 +40,7 @@ def test_a_sign_change_over_time_and_a_u_shape_are_recovered(learner):
         assert cumulative(0, x, time < 1) - cumulative(0, 0.0, time < 1) == pytest.approx(1.2 * x**2, abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", [*FLEXIBLE, learners.MarginalHazard(), None], ids=repr)
 def test_on_heavy_ties_every_learner_is_within_a_standard_error_of_the_proportional_model(learner):
     data, risk = tt.SurvivalData(real("mgus2_years")), tt.Risk([2, 5, 10, 20])
@@ -81,6 +83,7 @@ class TwoInputs(nn.Module):
         return self.linear(features) @ torch.stack([torch.ones_like(time), time])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module", [TwoInputs, TwoInputs(7), nn.Sequential(nn.LazyLinear(8), nn.Tanh(), nn.Dropout(0.1), nn.Linear(8, 1))]
 )
@@ -105,6 +108,7 @@ HAZARD_OPTIONS[NeuralHazard] |= {"max_steps": 5, "max_covariates": 1, "seed": 5}
 HAZARD_OPTIONS[BoostedHazard] |= {"max_covariates": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchtmle.TorchTMLEWarning")
 @pytest.mark.parametrize("kind", HAZARD_OPTIONS)
 def test_each_hazard_option_takes_effect_and_a_bad_value_is_refused(kind):
@@ -117,6 +121,7 @@ def test_each_hazard_option_takes_effect_and_a_bad_value_is_refused(kind):
             kind(**{name: -1}).fit(sample)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [PoissonHAL, NeuralHazard, BoostedHazard])
 def test_patience_sets_how_long_the_search_goes_on(kind, monkeypatch):
     checks, improves = [], Patience.improves

@@ -100,6 +100,7 @@ def test_a_term_that_looks_like_a_formula_is_one_column_with_a_warning(term, mea
     ProportionalHazard(["L1**2", "2 * L1", "L1 * L1", "log(L1 + 2)", "treatment:L1"]).fit(sample)
 
 
+@pytest.mark.slow
 def test_undersmoothing_widens_the_intervals_unless_the_propensity_is_known():
     def widening(**settings):
         tmle = cox(event_learner=AdditiveHazard(), cells=8, **settings)

@@ -4,7 +4,10 @@ import subprocess
 import sys
 
 import pandas as pd
+import pytest
 from shorthand import ROOT
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_benchmark_reports_figures_and_skips_a_missing_peer(tmp_path):

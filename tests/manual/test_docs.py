@@ -45,6 +45,7 @@ def analyst(in_tmp, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_run(page, analyst):
     namespace = {"__name__": "example"}

@@ -6,6 +6,8 @@ import nbformat
 import pytest
 from shorthand import ROOT
 
+pytestmark = pytest.mark.slow
+
 execute = runpy.run_path(str(ROOT / "notebooks" / "execute.py"))["execute"]
 
 

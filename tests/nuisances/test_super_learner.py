@@ -21,6 +21,7 @@ def default():
     return tt.TMLE().fit(registry(2000), RISK)
 
 
+@pytest.mark.slow
 def test_on_fresh_data_the_ensemble_matches_its_best_member_and_beats_the_proportional_model(default):
     table = default.nuisances.evaluate(registry(10_000, seed=1))
     assert (table["excess"] >= -3 * table["excess_se"]).all()
@@ -30,6 +31,7 @@ def test_on_fresh_data_the_ensemble_matches_its_best_member_and_beats_the_propor
     assert row(table, outcome="event 2", learner="ProportionalHazard")["excess"] > -0.003
 
 
+@pytest.mark.slow
 def test_the_table_lists_every_candidate_with_convex_weights(default):
     table = default.diagnostics["learners"]
     assert table.groupby("outcome", sort=False).size().to_dict() == {
@@ -44,11 +46,13 @@ def test_the_table_lists_every_candidate_with_convex_weights(default):
     assert (table["seconds"] > 0).all() and (table["error"] == "").all()
 
 
+@pytest.mark.slow
 def test_out_of_fold_hazards_are_calibrated(default):
     table = default.diagnostics["calibration"]
     assert ((table["observed"] - table["expected"]).abs() < 4 * table["expected"] ** 0.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cross_fit", [True, False])
 def test_the_discrete_pick_is_the_best_learner_alone(cross_fit):
     library = [MarginalHazard(), ("smooth", ProportionalHazard(time_knots=5))]
@@ -69,6 +73,7 @@ class PredictsNaN(MarginalHazard):
         return super().predict(features) * torch.nan
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("broken", "message"), [(FailsInOneFold(), "out of luck"), (PredictsNaN(), "NaN")])
 def test_a_failing_learner_is_listed_with_weight_zero_and_only_all_failing_is_an_error(broken, message):
     with pytest.warns(tt.TorchTMLEWarning, match=message):
@@ -98,6 +103,7 @@ def test_folds_are_stratified_and_follow_the_seed():
     assert (first != second).mean() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "classifier",
     [RandomForestClassifier(10, min_samples_leaf=20), make_pipeline(StandardScaler(), LogisticRegression())],
@@ -117,12 +123,14 @@ def test_a_classifier_that_cannot_take_weights_is_refused():
         cox(propensity_learner=[MeanPropensity(), KNeighborsClassifier()]).fit(data, RISK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [0.3, {0: 0.7}, "0.3 + 0 * L1", lambda covariates: np.full(len(covariates), 0.3)])
 def test_known_propensities(known):
     nuisances = cox(propensity_learner=KnownPropensity(known)).fit_nuisances(registry(), 2.0)
     np.testing.assert_allclose(nuisances.propensity[1], 0.3)
 
 
+@pytest.mark.slow
 def test_the_stages_apart_equal_one_fit_and_leave_the_nuisances_unchanged():
     nuisances = cox().fit_nuisances(registry(), [1.0, 2.0])
     before = nuisances.event_hazards.clone()

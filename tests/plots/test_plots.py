@@ -14,6 +14,8 @@ import torchtmle as tt
 from torchtmle import plots
 from torchtmle.learners import MarginalHazard, MeanPropensity, PoissonHAL, ProportionalHazard
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = ["$5 & $10", "<script>", "_x"]
 
 

@@ -16,6 +16,8 @@ from torchtmle.inference.flags import ADVICE
 from torchtmle.learners import KnownPropensity, MarginalHazard, MeanPropensity, PoissonHAL, ProportionalHazard
 from torchtmle.reporting import answer, methods
 
+pytestmark = pytest.mark.slow
+
 
 def trial(arms=(0, 1), n=180):
     rng = np.random.default_rng(0)

@@ -29,6 +29,7 @@ def result():
     return cox(event_learner=tt.learners.PoissonHAL()).fit(data, [RISK, tt.RMST(1826)], subgroups="sex")
 
 
+@pytest.mark.slow
 def test_a_saved_result_opens_whole_and_gives_new_inference(result, tmp_path):
     result.bound_sensitivity([0.1])
     result.save(tmp_path / "result.zip")
@@ -43,6 +44,7 @@ def test_a_saved_result_opens_whole_and_gives_new_inference(result, tmp_path):
         assert all(name == "manifest.json" or name.endswith(".npy") for name in archive.namelist())
 
 
+@pytest.mark.slow
 def test_saved_nuisances_are_retargeted_in_another_process(result, tmp_path):
     result.nuisances.save(tmp_path / "nuisances.zip")
     script = "tt.TMLE().target(tt.load('nuisances.zip'), tt.RMST(1000), subgroups='sex').save('out.zip')"
@@ -84,6 +86,7 @@ def test_files_that_cannot_be_opened_are_explained(tmp_path):
             tt.load(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_nothing_is_overwritten_unasked_or_half_written(result, tmp_path):
     path = tmp_path / "result.zip"
     path.write_text("earlier")
@@ -108,6 +111,7 @@ def test_labels_do_not_become_formulas_or_markup(tmp_path):
     assert "&lt;b&gt;x" in page and "<b>x" not in page
 
 
+@pytest.mark.slow
 def test_a_result_and_nuisances_of_format_version_2():
     """They have repeats, clusters, strata, a doubt, a quantile and a hazard ratio."""
     loaded, expected = tt.load(DATA / "version_2/result.zip"), pd.read_csv(DATA / "version_2/estimates.csv")

@@ -42,6 +42,7 @@ def test_at_1_it_is_the_ordinary_estimate(result, tipping):
     assert row(tipping, delta=1, reference_delta=1)[numbers].tolist() == pytest.approx(ordinary[numbers].tolist())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["registry", "tied_times"])
 @pytest.mark.parametrize("estimand", [tt.Risk(2.0, causes=1), tt.Survival(2.0)], ids=repr)
 def test_the_extremes_are_the_best_and_worst_cases_by_hand(scenario, estimand):
@@ -65,6 +66,7 @@ def test_the_tipping_point_is_where_the_interval_reaches_0(result, tipping):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_benchmark_is_the_fit_without_those_covariates(result):
     table = result.e_value_benchmarks({"both": ["L2", "L5"], "noise": "L6"})
     data = tt.SurvivalData(REGISTRY.sample(600), exclude=["L2", "L5"])
@@ -91,6 +93,7 @@ def test_the_bootstrap_agrees_with_the_standard_errors_and_resamples_clusters():
     assert table["estimate"].between(table["bootstrap_lower"], table["bootstrap_upper"]).all()
 
 
+@pytest.mark.slow
 def test_bootstrap_replicates_that_fail_are_counted():
     frame = (
         REGISTRY.sample(60).iloc[:, :3].assign(treatment=lambda f: (f["time"].rank(method="first") > 58).astype(int))

@@ -14,6 +14,7 @@ from torchtmle.simulation import Method, Scenario, Study, get_scenario, random_s
 from torchtmle.simulation.drawn import KINDS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_drawn_scenario_is_fixed_by_its_name(kind):
     first, again, other = random_scenario(3, kind), get_scenario(f"{kind}_3"), random_scenario(4, kind)
@@ -21,6 +22,7 @@ def test_a_drawn_scenario_is_fixed_by_its_name(kind):
     assert not first.sample(20).equals(other.sample(20))
 
 
+@pytest.mark.slow
 def test_each_kind_has_its_difficulty():
     samples = {kind: random_scenario(5, kind).sample(1500) for kind in KINDS}
     assert samples["few_treated"]["treatment"].mean() == pytest.approx(1 / 8, abs=0.03)

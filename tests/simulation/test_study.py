@@ -17,6 +17,7 @@ from torchtmle.simulation import Method, Scenario, Study, get_scenario, read_stu
 from torchtmle.simulation.catalogue import SCENARIOS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "truth"),
     [("paper", [0.68332, 0.83488]), ("paper_code", [0.30603, 0.33956]), ("registry", [0.5024, 0.2264, 0.3184, 0.3097])],
@@ -25,6 +26,7 @@ def test_true_values(name, truth):
     np.testing.assert_allclose(get_scenario(name).truth()["truth"], truth, atol=6e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_sampling_true_nuisances_and_true_values_agree(name):
     """The plug-in checks the true hazards, IPW the true weights, and AIPW, which is exactly unbiased, both."""
@@ -37,6 +39,7 @@ def test_sampling_true_nuisances_and_true_values_agree(name):
         assert ((means(result, estimator)["estimate"] - truth).abs() < 3.5 * se).all(), estimator
 
 
+@pytest.mark.slow
 def test_unbounded_weights_that_drive_tmle_away_from_aipw_are_flagged():
     scenario = get_scenario("poor_overlap")
     result = oracle(scenario, bound=1e-4, cells=32, targeting=tt.OneStep(fluctuation="covariate")).fit(
@@ -46,6 +49,7 @@ def test_unbounded_weights_that_drive_tmle_away_from_aipw_are_flagged():
     assert far.any() and (means(result)["flag"].str.contains("unstable") == far).all()
 
 
+@pytest.mark.slow
 def test_your_own_scenario():
     def hazard(t, a, L):
         return t * np.exp(-a) * (1 + L["sick"])
@@ -70,6 +74,7 @@ def run(study, folder, **options):
     return study.run(folder, **{"workers": 1, "progress": False} | options).drop(columns="seconds")
 
 
+@pytest.mark.slow
 def test_the_measures_equal_a_plain_computation(tmp_path):
     seen = {"cox": [], "crude": []}
 
@@ -106,6 +111,7 @@ def sometimes_fails(data, estimands, seed):
     return marginal().fit(data, estimands).summary()
 
 
+@pytest.mark.slow
 def test_failures_are_counted_and_listed(tmp_path):
     with pytest.warns(tt.TorchTMLEWarning, match="odd seed"):
         summary = run(small(8, estimators={"flaky": sometimes_fails, "steady": marginal()}), tmp_path)
@@ -114,6 +120,7 @@ def test_failures_are_counted_and_listed(tmp_path):
     assert summary.groupby("estimator")["failures"].first().to_dict() == {"flaky": len(listed), "steady": 0}
 
 
+@pytest.mark.slow
 def test_more_replicates_extend_a_study_and_workers_change_nothing(tmp_path):
     run(small(3), tmp_path / "a")
     written = {path: path.stat().st_mtime_ns for path in (tmp_path / "a").glob("replicates/*/*.json")}
@@ -122,6 +129,7 @@ def test_more_replicates_extend_a_study_and_workers_change_nothing(tmp_path):
     pd.testing.assert_frame_equal(extended, run(small(), tmp_path / "b", workers=2), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -137,6 +145,7 @@ def test_changed_settings_are_not_mixed_with_old_results(tmp_path, change, named
         run(small(1, **change), tmp_path)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_table(tmp_path):
     def command(folder):
         options = [
@@ -160,6 +169,7 @@ def test_a_killed_study_resumes_to_the_same_table(tmp_path):
     pd.testing.assert_frame_equal(killed, whole, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_table(tmp_path):
     port, dask = free_port(), [sys.executable, "-m", "dask"]
     address, quiet = f"tcp://127.0.0.1:{port}", {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

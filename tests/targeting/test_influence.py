@@ -58,6 +58,7 @@ def paper_influence(frame, nuisances, arm):
     return np.array(terms), np.mean(plug_in)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scenario", "horizon"), [("paper", 1.2), ("registry", 2.0), ("tied_times", 2.0)])
 def test_autodiff_equals_the_closed_form(scenario, horizon):
     frame = get_scenario(scenario).sample(150, seed=1)
@@ -69,6 +70,7 @@ def test_autodiff_equals_the_closed_form(scenario, horizon):
         assert means(result, "plugin")["estimate"][arm] == pytest.approx(plug_in, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_among_the_treated_has_its_own_influence_function():
     frame = get_scenario("registry").sample(150, seed=2)
     result = cox(bound=1e-9).fit(tt.SurvivalData(frame), tt.Risk(2.0, causes=1), among=1)
@@ -82,6 +84,7 @@ def test_among_the_treated_has_its_own_influence_function():
         np.testing.assert_allclose(result.influence("aipw").iloc[:, arm], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["unadjusted", "tmle"])
 def test_influence_values_are_derivatives_in_the_weights(estimator):
     """With saturated nuisances the estimate is a smooth function of the weights, which can be nudged."""

@@ -27,6 +27,7 @@ ALGORITHMS = [tt.OneStep(), tt.OneStep("variance"), tt.OneStep("plain"), tt.OneS
 ALGORITHMS += [tt.OneStep(fluctuation="covariate"), tt.Iterative(fluctuation="covariate")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ALGORITHMS, ids=repr)
 def test_the_eif_equation_is_solved_and_the_likelihood_never_falls(nuisances, algorithm):
     result = target(nuisances, algorithm)
@@ -37,11 +38,13 @@ def test_the_eif_equation_is_solved_and_the_likelihood_never_falls(nuisances, al
     assert (np.diff(trace["log_likelihood"]) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ALGORITHMS[1:], ids=repr)
 def test_algorithms_norms_and_step_sizes_agree_within_the_stopping_tolerance(nuisances, algorithm):
     assert gap_in_se(target(nuisances, tt.OneStep()), target(nuisances, algorithm)) < 2 / np.log(1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [tt.OneStep, tt.Iterative])
 def test_a_tight_tolerance_is_met_and_leaves_tmle_close_to_aipw(nuisances, kind):
     result = target(nuisances, kind(tolerance=1e-4), tt.Risk(2.0))
@@ -49,6 +52,7 @@ def test_a_tight_tolerance_is_met_and_leaves_tmle_close_to_aipw(nuisances, kind)
     assert ((means(result)["estimate"] - means(result, "aipw")["estimate"]).abs() < 0.1 * means(result)["se"]).all()
 
 
+@pytest.mark.slow
 def test_a_smaller_step_gives_the_same_answer_under_poor_overlap():
     fitted = cox(cross_fit=False).fit_nuisances(tt.SurvivalData(real("rotterdam")), [730, 1826, 2922])
     large, small = (target(fitted, tt.OneStep(step=step), tt.Risk([730, 1826], causes=1)) for step in (0.5, 0.005))
@@ -69,6 +73,7 @@ def test_stopping_short_is_warned_noted_and_flagged(nuisances):
     assert any("did not converge" in note for note in result.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [tt.OneStep(), tt.Iterative()], ids=repr)
 def test_whole_curves_are_monotone_and_add_to_one(nuisances, algorithm):
     result = target(nuisances, algorithm, risk_and_survival(np.linspace(0.04, 2, 50)))
@@ -76,6 +81,7 @@ def test_whole_curves_are_monotone_and_add_to_one(nuisances, algorithm):
     assert_coherent(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right", [["censoring_learner", "propensity_learner"], ["event_learner"]])
 def test_double_robustness(right):
     learners = {name: REGISTRY.true_learners()[name] for name in right}
@@ -88,6 +94,7 @@ def test_double_robustness(right):
         assert abs(row(table, estimator="ipw", scale="difference")["estimate"] - truth) < 3 * targeted["se"]
 
 
+@pytest.mark.slow
 def test_compact_storage_of_large_samples_changes_no_estimate(monkeypatch):
     exact = cox().fit(registry(3000), tt.Risk(TIMES))
     monkeypatch.setattr(blocks, "_MOST_DOUBLES", 0)

@@ -17,7 +17,7 @@ from torchtmle.cli.main import main
 from torchtmle.tracking.store import opened, tracking_address
 
 QUICK = ["learners=cox", "report=false", "sensitivity=false", "progress=false"]
-pytestmark = pytest.mark.usefixtures("in_tmp")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
 
 
 def logged(address=None):

@@ -21,7 +21,7 @@ ADVICE = {
     "poor overlap": "Some subjects have almost no chance of this arm, or of staying uncensored, so the estimate leans "
     "on the models' extrapolation and the interval may not cover. Try among=Overlap(), the effect among the treated, "
     "a rule that avoids those subjects, or an earlier time, and see how the estimate moves with the bound.",
-    "few clusters": "An arm has so few clusters that the interval rests on their being alike and roughly normal.",
+    "few clusters": "There are so few clusters, in all or in an arm, that the interval rests on their being alike.",
     "not converged": "Targeting stopped before it solved its equation. Raise max_steps or bound.",
     "unstable": "TMLE and AIPW, which agree in large samples, differ by more than a standard error: a few heavily "
     "weighted subjects drive the estimate. Ask for fewer times or subgroups, or raise bound.",
