@@ -112,7 +112,7 @@ def _target(
     }
     targets = target_support(problem, estimates["tmle"].value).assign(**_convergence(question, targeted))
     gap = np.abs(estimates["tmle"].value - estimates["aipw"].value)
-    targets["unstable"] = gap > np.maximum(np.sqrt(np.diag(estimates["tmle"].covariance).clip(0)), targets["threshold"])
+    targets["unstable"] = gap > np.maximum(estimates["tmle"].se, targets["threshold"])
     few_in_all = problem.cohort.cluster is not None and corrections.sampling.units < 30
     targets["few_clusters"] = (targets["clusters"] < 15) | few_in_all
     return estimates, targets, targeted.rule.trace()

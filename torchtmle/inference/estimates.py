@@ -44,6 +44,11 @@ class Estimates:
         empirical = self.sampling.covariance(self.influence)
         return empirical if self.adjustment is None else empirical + self.adjustment
 
+    @property
+    def se(self) -> np.ndarray:
+        """[target]"""
+        return np.sqrt(np.diag(self.covariance).clip(0))
+
     def degrees(self, used: Sequence[int]) -> float:
         """The degrees of freedom of a function of the targets `used`."""
         return np.inf if self.cluster_shares is None else degrees_of_freedom(self.cluster_shares[:, used])

@@ -88,7 +88,7 @@ def reported(question: Question, solved: Solved, corrections: Corrections, exces
         value = value + solved.correction @ total
     estimates = corrections.estimates(value, influence, None if excess is None else total.T @ excess @ total)
     # So far a quantile's influence values are those of minus the risk there. One over the density is still missing.
-    slope, curves, risk_se = np.ones(len(value)), {}, np.sqrt(np.diag(estimates.covariance).clip(0))
+    slope, curves, risk_se = np.ones(len(value)), {}, estimates.se
     for summary, curve in solved.risk_curves.items():
         target = means + summary
         empirical = sampling.se(influence[:, [target]])[0]

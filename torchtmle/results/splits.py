@@ -23,7 +23,7 @@ def combine_splits(splits: list[Findings]) -> Findings:
         one.targets[[*TARGET, "scale"]].assign(
             repeat=number,
             estimate=one.estimates["tmle"].value,
-            se=np.sqrt(np.diag(one.estimates["tmle"].covariance).clip(0)),
+            se=one.estimates["tmle"].se,
         )
         for number, one in enumerate(splits)
     ]
