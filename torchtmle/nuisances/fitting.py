@@ -70,7 +70,7 @@ class NuisanceFit:
         everyone = sample_of(cohort, grid, self.folds, self.seed, self.plan.device)[order]
         shape = (len(cohort.arms), len(cohort), len(cohort.causes), len(grid))
         dtype = storage_dtype(int(np.prod(shape)))
-        self._check(everyone, libraries, dtype.itemsize, self.plan.targets, splits_to_come)
+        self._check(everyone, dtype.itemsize, splits_to_come)
         self._candidates: dict[str, list[Candidate]] = {}
         self._tables: dict[str, list[pd.DataFrame]] = {"learners": [], "calibration": []}
 
@@ -93,7 +93,6 @@ class NuisanceFit:
                 self.notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
             if row.error:
                 self.notes.append(f"{row.outcome}, {row.learner} failed and has weight 0: {row.error}")
-        undersmoothed = any(one.weight != one.weight_used for fitted in self._candidates.values() for one in fitted)
         return InitialFit(
             cohort=cohort,
             grid=grid,
@@ -104,8 +103,7 @@ class NuisanceFit:
             folds=self.folds,
             diagnostics=tables,
             notes=self.notes,
-            config=self._config(libraries)
-            | {"calibration_slope": slope, "undersmoothed": undersmoothed, "noise": self._noise()},
+            config=self._config(slope),
             doubts=known_propensity_doubts(chances, cohort) if _is_known(self._candidates["treatment"]) else (),
             candidates=self._candidates,
         )
@@ -117,7 +115,9 @@ class NuisanceFit:
             return 0.0
         return max(sum(one.weight_used * one.harmless_loss for one in fitted) for fitted in self._candidates.values())
 
-    def _config(self, libraries: Libraries) -> dict[str, Any]:
+    def _config(self, calibration_slope: float | None) -> dict[str, Any]:
+        libraries = self.plan.libraries
+        undersmoothed = any(one.weight != one.weight_used for fitted in self._candidates.values() for one in fitted)
         by_outcome = dict(zip(outcome_statuses(self.cohort), libraries.hazards, strict=True))
         return {
             "libraries": describe(
@@ -130,6 +130,9 @@ class NuisanceFit:
             "repeats": int(self.plan.repeats),
             "ensemble": self.plan.ensemble,
             "seed": int(self.seed),
+            "calibration_slope": calibration_slope,
+            "undersmoothed": undersmoothed,
+            "noise": self._noise(),
         }
 
     def _fit(self, task: Task, library: Library) -> Tensor:
@@ -170,8 +173,8 @@ class NuisanceFit:
                 f"{task.name}: {capped} subjects' hazards were capped at {LARGEST_INCREMENT:g} in a cell."
             )
 
-    def _check(self, sample: HazardSample, libraries: Libraries, size: int, targets: int, splits: int) -> None:
-        cohort = self.cohort
+    def _check(self, sample: HazardSample, size: int, splits: int) -> None:
+        cohort, libraries, targets = self.cohort, self.plan.libraries, self.plan.targets
         for learner in libraries.propensity.values():
             weight_keyword(learner, cohort)
         one_hazard, causes = size * len(cohort.arms) * len(self.plan.grid), len(cohort.causes)
