@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import sys
+from contextlib import suppress
+from importlib import metadata
 from typing import Any
-
-import numpy as np
-import pandas as pd
-import scipy
-import sklearn
-import torch
-import xgboost
 
 from torchtmle._version import __version__
 from torchtmle.data.cohort import Cohort
+
+# Each module, with the distributions that may supply it.
+_PACKAGES = {
+    "torch": ["torch"],
+    "xgboost": ["xgboost", "xgboost-cpu"],
+    "numpy": ["numpy"],
+    "pandas": ["pandas"],
+    "scipy": ["scipy"],
+    "sklearn": ["scikit-learn"],
+}
 
 
 def describe_cohort(cohort: Cohort) -> dict[str, Any]:
@@ -34,6 +40,14 @@ def describe_cohort(cohort: Cohort) -> dict[str, Any]:
 
 
 def versions() -> dict[str, str]:
-    """The versions of the packages that the numbers depend on."""
-    packages = {package.__name__: str(package.__version__) for package in (torch, xgboost, np, pd, scipy, sklearn)}
-    return {"torchtmle": __version__, **packages}
+    """The versions of the packages that the numbers depend on. None of them is imported for this."""
+    return {"torchtmle": __version__, **{module: _version(module) for module in _PACKAGES}}
+
+
+def _version(module: str) -> str:
+    if (loaded := getattr(sys.modules.get(module), "__version__", None)) is not None:
+        return str(loaded)
+    for distribution in _PACKAGES[module]:
+        with suppress(metadata.PackageNotFoundError):
+            return metadata.version(distribution)
+    return "not installed"
