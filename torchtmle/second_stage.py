@@ -12,6 +12,7 @@ from torchtmle.comparators.aalen_johansen import AalenJohansen, fine_follow_up
 from torchtmle.diagnostics.causes import causes_notes, overlap_causes
 from torchtmle.diagnostics.follow_up import follow_up_tables
 from torchtmle.diagnostics.overlap import overlap_tables
+from torchtmle.diagnostics.strategy import describe_history, strategy_tables
 from torchtmle.diagnostics.support import target_support
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
@@ -26,8 +27,10 @@ from torchtmle.results.splits import combine_splits
 from torchtmle.storage.describe import describe
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.evaluation import Evaluation, evaluate, evaluate_functionals
-from torchtmle.targeting.loop import Targeted, run_targeting
+from torchtmle.targeting.loop import run_targeting
 from torchtmle.targeting.problem import Problem
+from torchtmle.targeting.sequential import target_windows
+from torchtmle.targeting.stopping import StoppingRule
 from torchtmle.targeting.variance import model_variance
 
 
@@ -55,9 +58,10 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     cohort, problem = initial.cohort, set_up(initial, question, settings)
     question, corrections = problem.question, Corrections(problem.question, empirical=settings.variance == "empirical")
     estimates, targets, trace = _target(problem, settings, corrections, initial.config.get("noise", 0.0))
+    tables = {**initial.diagnostics, **strategy_tables(problem), "trace": trace}
     for block in problem.blocks:
         block.release_hazards()
-    tables = {**initial.diagnostics, **overlap_tables(initial, problem), "trace": trace}
+    tables |= overlap_tables(initial, problem)
     notes = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes]
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
@@ -75,6 +79,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         "doubts": [str(doubt) for doubt in (*cohort.doubts, *initial.doubts)],
         "nuisances": initial.config,
         "question": question.config,
+        "history": describe_history(initial),
         "targeting": describe(settings.algorithm),
         "bound": settings.bound,
         "variance": settings.variance,
@@ -91,13 +96,21 @@ def _target(
     problem: Problem, settings: Settings, corrections: Corrections, noise: float
 ) -> tuple[dict[str, Estimates], pd.DataFrame, pd.DataFrame]:
     """The TMLE, with AIPW and the plug-in from the hazards that it starts at; the table of targets; and the trace."""
-    question, before = problem.question, evaluate(problem)
-    untargeted = replace(_solved(problem, before), correction=before.score)
-    targeted = run_targeting(problem, settings.algorithm, before)
-    after, model = targeted.final, None
-    if settings.variance == "larger":
-        variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
-        model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy(), noise)
+    question, model = problem.question, None
+    if problem.history is None:
+        before = evaluate(problem)
+        untargeted = replace(_solved(problem, before), correction=before.score)
+        targeted = run_targeting(problem, settings.algorithm, before)
+        after, rule, trace = targeted.final, targeted.rule, targeted.rule.trace()
+        if settings.variance == "larger":
+            variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
+            model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy(), noise)
+    else:
+        windows = target_windows(problem, problem.history, settings.algorithm)
+        before, after, rule, trace = windows.initial, windows.final, windows.rule, windows.trace
+        untargeted = replace(_solved(problem, before), correction=before.score)
+        if settings.variance == "larger":
+            model = ModelVariance.as_drawn(problem.cohort.sampling.covariance(after.influence), noise)
 
     def with_variance(solved: Solved, at: Evaluation) -> Estimates:
         excess = None if model is None else undrawn_excess(question, at.influence, at.martingale_variance, model)
@@ -110,12 +123,12 @@ def _target(
             plug_in_values(question, before.estimate, before.linearisation), None, corrections.sampling
         ),
     }
-    targets = target_support(problem, estimates["tmle"].value).assign(**_convergence(question, targeted))
+    targets = target_support(problem, estimates["tmle"].value).assign(**_convergence(question, rule, after.score))
     gap = np.abs(estimates["tmle"].value - estimates["aipw"].value)
     targets["unstable"] = gap > np.maximum(estimates["tmle"].se, targets["threshold"])
     few_in_all = problem.cohort.cluster is not None and corrections.sampling.units < 30
     targets["few_clusters"] = (targets["clusters"] < 15) | few_in_all
-    return estimates, targets, targeted.rule.trace()
+    return estimates, targets, trace
 
 
 def _solved(problem: Problem, at: Evaluation) -> Solved:
@@ -142,9 +155,8 @@ def _pooled(fit: AalenJohansen, corrections: Corrections) -> Estimates:
     return reported(question, solved, corrections, None)
 
 
-def _convergence(question: Question, targeted: Targeted) -> dict[str, np.ndarray]:
+def _convergence(question: Question, rule: StoppingRule, score: np.ndarray) -> dict[str, np.ndarray]:
     """[target] each. A summary has the figures of its least solved component."""
-    rule, score = targeted.rule, targeted.final.score
     owner = np.append(np.arange(question.means), question.means + question.summaries.owner)
     worst = pd.Series(np.abs(score) / rule.threshold).groupby(owner).idxmax().to_numpy()
     figures = {"score": score, "threshold": rule.threshold, "converged": rule.converged, "absolute": rule.absolute}

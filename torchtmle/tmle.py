@@ -16,9 +16,10 @@ from sklearn.base import BaseEstimator, clone
 from tqdm import tqdm
 
 from torchtmle.compute.threads import limited_threads, threads_for
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import assign_folds, canonical_order
 from torchtmle.data.limits import MAX_CELLS, check_limit
-from torchtmle.data.survival_data import SurvivalData, cohort_of
+from torchtmle.data.survival_data import SurvivalData, cohort_of, data_of
 from torchtmle.errors import (
     ConfigError,
     TorchTMLEWarning,
@@ -30,6 +31,7 @@ from torchtmle.errors import (
 )
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.schedule import Schedule
 from torchtmle.hazards.times import (
     as_observed,
     checked_times,
@@ -44,8 +46,9 @@ from torchtmle.nuisances.library import Libraries
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
 from torchtmle.results.result import Result
 from torchtmle.second_stage import Settings
-from torchtmle.sensitivity.analysis import Analysis
+from torchtmle.sensitivity.analysis import Analysis, Refit
 from torchtmle.targeting.algorithms import OneStep, Targeting
+from torchtmle.targeting.sequential import refuse_fluctuation
 from torchtmle.targeting.weights import default_bound
 
 
@@ -57,8 +60,8 @@ class TMLE(BaseEstimator):
     event_learner, censoring_learner
         A hazard learner, or a list of them (or of (name, learner) pairs) for a super learner. `event_learner` may
         also map each cause to either. By default proportional, HAL and boosted hazards, and for events additive ones.
-    entry_learner
-        With delayed entry, the same for the time of entry. By default the learners of censoring.
+    entry_learner, deviation_learner
+        The same for the time of a delayed entry, and of a deviation from the arm. By default the learners of censoring.
     propensity_learner
         A scikit-learn classifier, `KnownPropensity`, or a list. By default mean, logistic, boosted and additive models.
     targeting
@@ -102,6 +105,7 @@ class TMLE(BaseEstimator):
         seed: int = 0,
         *,
         entry_learner: Any = None,
+        deviation_learner: Any = None,
         ensemble: str = "convex",
         calibrate: bool = True,
         repeats: int = 1,
@@ -119,6 +123,7 @@ class TMLE(BaseEstimator):
         self.folds = folds
         self.seed = seed
         self.entry_learner = entry_learner
+        self.deviation_learner = deviation_learner
         self.ensemble = ensemble
         self.calibrate = calibrate
         self.repeats = repeats
@@ -158,9 +163,12 @@ class TMLE(BaseEstimator):
         """
         self._check(data, SurvivalData)
         question = Question(cohort_of(data), estimands, interventions, reference, subgroups, among)
+        refuse_fluctuation(cohort_of(data), self.targeting or OneStep())
         # A quantile reads the curves between the ends of cells, where only more cells make them sharp.
         cells = min(4 * self.cells, MAX_CELLS) if question.has_quantiles and len(data) <= 20_000 else None
-        return self._answer(self._fit_nuisances(data, question.times, len(question), cells), question)
+        nuisances = self._fit_nuisances(data, question.times, len(question), cells)
+        asked = {"interventions": interventions, "reference": reference, "subgroups": subgroups, "among": among}
+        return self._answer(nuisances, question, partial(_fit_cohort, clone(self), **asked))
 
     def fit_nuisances(self, data: SurvivalData, times: Any) -> Nuisances:
         """The first stage alone. `times` become cell edges; any time up to the last of them can be targeted."""
@@ -186,6 +194,7 @@ class TMLE(BaseEstimator):
         """The second stage alone, with the arguments of `fit`. It leaves `nuisances` unchanged."""
         self._check(nuisances, Nuisances)
         initial = initial_of(nuisances)
+        refuse_fluctuation(initial.cohort, self.targeting or OneStep())
         question = Question(initial.cohort, estimands, interventions, reference, subgroups, among, initial.grid.horizon)
         return self._answer(nuisances, question)
 
@@ -199,13 +208,14 @@ class TMLE(BaseEstimator):
     ) -> Nuisances:
         cohort = cohort_of(data)
         libraries = Libraries.of(self.event_learner, self.censoring_learner, self.propensity_learner, cohort.causes)
-        if cohort.entry is not None:
-            libraries = libraries.with_entry(self.entry_learner)
+        libraries = libraries.for_cohort(cohort, self.entry_learner, self.deviation_learner)
         if self.repeats > 1 and (cohort.fold is not None or not isinstance(self.folds, Integral)):
             raise ConfigError(f"repeats={self.repeats} draws new folds for each split, so the folds cannot be given.")
+        schedule = None if cohort.history is None else Schedule.of(cohort, cohort.history, times.max())
+        edges = times if schedule is None else np.union1d(times, schedule.landmarks[1:])
         plan = Plan(
             libraries=libraries,
-            grid=Grid.of(cohort, times, cells or self.cells),
+            grid=Grid.of(cohort, edges, cells or self.cells),
             order=canonical_order(cohort),
             device=torch.device(self.device),
             cross_fit=self.cross_fit,
@@ -213,6 +223,7 @@ class TMLE(BaseEstimator):
             calibrate=self.calibrate,
             repeats=self.repeats,
             targets=targets,
+            schedule=schedule,
         )
         seeds = [(self.seed + repeat) % 2**32 for repeat in range(self.repeats)]
         splits = [(seed, *assign_folds(cohort, self.folds, plan.order, seed)) for seed in seeds]
@@ -224,7 +235,7 @@ class TMLE(BaseEstimator):
             warnings.warn(message, TorchTMLEWarning, stacklevel=4)
         return Nuisances(initial, data)
 
-    def _answer(self, nuisances: Nuisances, question: Question) -> Result:
+    def _answer(self, nuisances: Nuisances, question: Question, refit: Refit | None = None) -> Result:
         initial = initial_of(nuisances)
         settings = Settings(
             algorithm=clone(self.targeting or OneStep()),
@@ -232,7 +243,7 @@ class TMLE(BaseEstimator):
             variance=self.variance,
             device=torch.device(self.device),
         )
-        analysis = Analysis(initial, question, settings)
+        analysis = Analysis(initial, question, settings, refit)
         with self._stage(nuisances.data, "Targeting", 1):
             result = Result(analysis.retarget(settings.bound), nuisances, analysis)
         if not result.converged:
@@ -269,6 +280,10 @@ def check_settings(tmle: TMLE) -> None:
         torch.zeros(1, dtype=torch.float64, device=tmle.device).item()
     except (AssertionError, RuntimeError, TypeError, ImportError) as error:
         raise ConfigError(f"device {tmle.device!r} cannot be used: {str(error).splitlines()[0]}") from error
+
+
+def _fit_cohort(tmle: TMLE, cohort: Cohort, estimands: list[Any], **asked: Any) -> Result:
+    return tmle.fit(data_of(cohort), estimands, **asked)
 
 
 def _advance(bar: tqdm, fit: str) -> None:

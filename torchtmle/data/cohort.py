@@ -11,8 +11,10 @@ import pandas as pd
 
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.encoding import Encoding
+from torchtmle.data.history import History
 from torchtmle.data.labels import Label
 from torchtmle.data.sampling import Sampling
+from torchtmle.errors import ConfigError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,7 +24,9 @@ class Cohort:
     Attributes
     ----------
     time
-        [subject]: the end of follow-up.
+        [subject]: the end of follow-up. A deviation from the baseline arm ends it, as censoring does.
+    history
+        The visits and the deviations. It is None if nothing changes after baseline.
     entry, origin
         [subject]: the time after which each is at risk. It is None if all are from `origin`, the landmark or 0.
     status
@@ -69,6 +73,7 @@ class Cohort:
     notes: list[str]
     entry: np.ndarray | None = None
     origin: float = 0.0
+    history: History | None = None
     stratum: np.ndarray | None = None
     row_key: np.ndarray | None = None
     role_of: dict[str, str] = field(default_factory=dict)
@@ -107,16 +112,28 @@ class Cohort:
         return [column.name for column in self.encoding.columns]
 
     @property
+    def deviated(self) -> np.ndarray:
+        """[subject]: whether follow-up ended with a deviation."""
+        if self.history is None or self.history.deviated is None:
+            return np.zeros(len(self), dtype=bool)
+        return self.history.deviated
+
+    @property
     def sampling(self) -> Sampling:
         return Sampling(self.weight, self.cluster)
 
+    def endings(self) -> tuple[np.ndarray, list[str]]:
+        """[subject]: how each follow-up ended, as a position among the names that come second."""
+        names = ["censored", *(f"event {cause}" for cause in self.causes)] + ["deviated"] * bool(self.deviated.any())
+        return np.where(self.deviated, len(names) - 1, self.status), names
+
     def counts(self) -> pd.DataFrame:
-        """Subjects in each arm: in all, censored, and with an event of each cause."""
-        table = np.zeros((len(self.arms), len(self.causes) + 1), dtype=int)
-        np.add.at(table, (self.arm, self.status), 1)
-        columns = ["subjects", "censored", *(f"event {cause}" for cause in self.causes)]
+        """Subjects in each arm: in all, censored, with an event of each cause, and any who deviated first."""
+        endings, ends = self.endings()
+        table = np.zeros((len(self.arms), len(ends)), dtype=int)
+        np.add.at(table, (self.arm, endings), 1)
         arms = pd.Index([str(arm) for arm in self.arms], name="arm")
-        return pd.DataFrame(np.column_stack([table.sum(1), table]), index=arms, columns=columns)
+        return pd.DataFrame(np.column_stack([table.sum(1), table]), index=arms, columns=["subjects", *ends])
 
     @cached_property
     def fingerprint(self) -> str:
@@ -133,6 +150,9 @@ class Cohort:
             self.entry,
         ):
             digest.update(b"" if values is None else np.ascontiguousarray(values).tobytes())
+        if self.history is not None:
+            measured = pd.util.hash_pandas_object(self.history.values.assign(_at=self.history.time), index=False)
+            digest.update(measured.to_numpy().tobytes() + self.history.subject.tobytes() + self.deviated.tobytes())
         return digest.hexdigest()[:16]
 
     @cached_property
@@ -142,3 +162,10 @@ class Cohort:
             return len(self)
         rows = np.column_stack([self.cluster, self.time, self.status, self.arm, self.matrix])
         return len(pd.DataFrame(rows).drop_duplicates())
+
+
+def refuse_history(cohort: Cohort, what: str) -> None:
+    """Refuse `what` if the cohort has visits or deviations."""
+    if cohort.history is not None:
+        has = "deviation from the baseline arm" if cohort.deviated.any() else "covariates that change at visits"
+        raise ConfigError(f"{what} is not supported with {has}.")

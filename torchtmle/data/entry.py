@@ -9,7 +9,7 @@ from torchtmle.data.columns import refuse_rows
 from torchtmle.data.dates import looks_like_dates
 from torchtmle.data.request import Request
 from torchtmle.data.roles import Roles
-from torchtmle.data.times import read_dates, read_time, without_rounding
+from torchtmle.data.times import read_dates, read_time, snapped, without_rounding
 from torchtmle.errors import DataError, check_number
 
 
@@ -28,11 +28,7 @@ def read_entry(frame: pd.DataFrame, roles: Roles, request: Request, time: np.nda
         raise DataError(
             f"Column {column.name!r} holds dates. Give follow-up as start= and end= too, or entry as a time."
         )
-    # An entry that differs from some exit by rounding alone is at that time.
-    entry = without_rounding(entry)
-    exits = np.unique(time)
-    nearest = exits[np.searchsorted(exits, entry * (1 - 1e-12)).clip(max=len(exits) - 1)]
-    entry = np.where(np.abs(nearest - entry) <= 1e-12 * entry, nearest, entry)
+    entry = snapped(without_rounding(entry), np.unique(time))
     refuse_rows(column, entry > time, "is after the end of follow-up", "Both must count from the same origin.")
     return np.maximum(entry, request.landmark or 0)
 

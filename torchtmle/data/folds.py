@@ -22,6 +22,8 @@ def canonical_order(cohort: Cohort) -> np.ndarray:
     keys = [*cohort.matrix.T[by_name], cohort.weight, cohort.arm, cohort.status, cohort.time]
     if cohort.entry is not None:
         keys.insert(0, cohort.entry)
+    if cohort.history is not None:
+        keys.insert(0, cohort.history.rank)
     return np.lexsort(keys if cohort.cluster is None else [cohort.cluster, *keys])
 
 

@@ -14,6 +14,7 @@ from torchtmle.data.audit.records import Subjects
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import ROW, refuse_rows
 from torchtmle.data.conventions import delayed_entry, refuse_stacked_endpoints
+from torchtmle.data.course import read_course, with_history
 from torchtmle.data.encoding import encode
 from torchtmle.data.entry import ever_at_risk, read_entry, tracking_entry
 from torchtmle.data.labels import label_index
@@ -37,6 +38,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     keys = row_keys(frame.index)
     frame = frame.set_axis(pd.RangeIndex(len(frame), name=ROW))
     refuse_stacked_endpoints(frame)
+    course, frame, request = read_course(frame, request)
     roles = find_roles(frame, request, attach_design(frame, request, keys))
     kept, weight, about_rows = design.choose_rows(frame, roles, request.drop_incomplete)
     frame = frame if kept.all() else frame[kept]
@@ -103,7 +105,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         doubts=tuple(doubt for doubt in doubts if doubt.column not in roles.settled),
         settled=roles.settled,
     )
-    return cohort, cautions
+    return with_history(cohort, course, frame, roles, request), cautions
 
 
 def _left_out_notes(left_out: dict[str, str]) -> list[str]:

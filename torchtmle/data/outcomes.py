@@ -75,7 +75,7 @@ def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_la
     name = str(column.name)
     codes, labels = read_codes(column)
     wanted = [plain(code) for code in as_list(request.censored) if code is not None]
-    places = [find_label(_labelled(code, labels, value_labels), labels) for code in wanted]
+    places = [find_label(labelled(code, labels, value_labels), labels) for code in wanted]
     notes = [
         f"In column {name!r}, the censoring code {code!r} has the label {labels[place]!r}."
         for code, place in zip(wanted, places, strict=True)
@@ -88,7 +88,7 @@ def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_la
         raise DataError("In a CDISC table CNSR = 0 is an event, not a censoring. Set censored=1 (or a list of codes).")
     absent = [code for code, place in zip(wanted, places, strict=True) if place is None]
     pools = request.causes.values() if isinstance(request.causes, Mapping) else []
-    listed = [find_label(_labelled(code, labels, value_labels), labels) for pool in pools for code in as_list(pool)]
+    listed = [find_label(labelled(code, labels, value_labels), labels) for pool in pools for code in as_list(pool)]
     meant = [labels[place] for place in listed if place is not None]
     doubts = status_doubts(name, labels, codes, is_cause, absent, meant, time) if causes else []
     cautions = []
@@ -100,7 +100,7 @@ def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_la
     return Outcome(time, (is_cause.cumsum() * is_cause)[codes], causes, notes, cautions, doubts)
 
 
-def _labelled(code: Any, labels: list[Label], value_labels: Mapping[Any, str]) -> Any:
+def labelled(code: Any, labels: list[Label], value_labels: Mapping[Any, str]) -> Any:
     """The label that the file gave to `code`, if the column holds labels in place of codes; else `code`."""
     place = find_label(code, list(value_labels))
     return code if place is None or find_label(code, labels) is not None else list(value_labels.values())[place]
@@ -151,7 +151,7 @@ def _pooled(outcome: Outcome, wanted: Any, value_labels: Mapping[Any, str]) -> O
     new_code = np.zeros(len(outcome.causes) + 1, dtype=np.int64)
     for place, (name, codes) in enumerate(wanted.items(), 1):
         for code in as_list(codes):
-            label = _labelled(code, outcome.causes, value_labels)
+            label = labelled(code, outcome.causes, value_labels)
             old = label_index(label, outcome.causes, f"event code, for the cause {name!r},") + 1
             if new_code[old] not in (0, place):
                 raise ConfigError(

@@ -35,3 +35,6 @@ class Request:
     join: Any
     entry: Hashable | None
     landmark: float | None
+    visits: Any
+    visit_time: Hashable | None
+    deviation: Hashable | None

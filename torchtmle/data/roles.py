@@ -73,6 +73,8 @@ def find_roles(frame: pd.DataFrame, request: Request, design: dict[str, Hashable
     covariates = find_columns(frame, request.covariates, "a covariate")
     if request.id is not None:
         columns["id"] = [find_column(frame, request.id, "id")]
+    if request.deviation is not None:
+        columns["deviation"] = [find_column(frame, request.deviation, "deviation")]
     for role, labels in columns.items():
         # The time of entry is known at entry, and may well be a confounder, as age is.
         for name in set(labels) & set(covariates) if role != "entry" else ():

@@ -8,6 +8,7 @@ from typing import Any
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.encoding import Column, Encoding
+from torchtmle.data.history import History
 
 _LABELS = ("arms", "causes", "reference", "notes", "time_unit")
 _BY_SUBJECT = ("time", "status", "arm", "weight", "cluster", "fold", "kept", "covariates")
@@ -18,6 +19,7 @@ _SINCE_VERSION_2 = ("stratum", "row_key", "covariates_named", "role_of", "entry"
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
     content = {name: getattr(cohort, name) for name in _LABELS + _BY_SUBJECT + _SINCE_VERSION_2}
     content |= {"doubts": [asdict(doubt) for doubt in cohort.doubts], "settled": cohort.settled}
+    content["history"] = None if cohort.history is None else vars(cohort.history)
     return content | {"names": cohort.column_of, "encoding": asdict(cohort.encoding)}
 
 
@@ -31,6 +33,7 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
         **{name: content[name] for name in _SINCE_VERSION_2 if name in content},
         doubts=tuple(Doubt(**doubt) for doubt in content.get("doubts", [])),
         settled=tuple(content.get("settled", [])),
+        history=History(**content["history"]) if content.get("history") else None,
         column_of=content["names"],
         encoding=encoding,
         matrix=encoding.matrix(content["covariates"]),

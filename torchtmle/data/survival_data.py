@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.intake import read_cohort
+from torchtmle.data.intervals import IntervalColumns, split_intervals
 from torchtmle.data.labels import Label
 from torchtmle.data.request import Request
 from torchtmle.errors import TorchTMLEWarning, suggests_keywords
 
 
 class SurvivalData:
-    """Right-censored follow-up of subjects with a baseline treatment and baseline covariates.
+    """Right-censored follow-up of subjects with a baseline treatment, covariates and perhaps later visits.
 
     Parameters
     ----------
@@ -61,6 +62,13 @@ class SurvivalData:
         A subject is at risk after it. Estimates are then averaged over the covariates of those who entered.
     landmark
         Estimates are conditional on no event by this time, and subjects who had left by then are left out.
+    visits, visit_time
+        A second frame with `id`, the column `visit_time` and whatever was measured then, for drop-out or deviation that
+        depends on it. A value holds until the next one, and those up to time 0 are baseline covariates. All its columns
+        are used, unless `covariates` names some of them or `exclude` does.
+    deviation
+        The column that says when each subject left the baseline arm's strategy, and is empty for never. Estimates are
+        then per protocol: had everyone stayed on their arm.
 
     Attributes
     ----------
@@ -105,6 +113,9 @@ class SurvivalData:
         join: pd.DataFrame | None = None,
         entry: Hashable | None = None,
         landmark: float | None = None,
+        visits: pd.DataFrame | None = None,
+        visit_time: Hashable | None = None,
+        deviation: Hashable | None = None,
     ) -> None:
         request = Request(
             time=time,
@@ -131,10 +142,44 @@ class SurvivalData:
             join=join,
             entry=entry,
             landmark=landmark,
+            visits=visits,
+            visit_time=visit_time,
+            deviation=deviation,
         )
         self._cohort, cautions = read_cohort(frame, request)
         for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.warns]:
             warnings.warn(caution, TorchTMLEWarning, stacklevel=3)
+
+    @classmethod
+    def from_intervals(
+        cls,
+        rows: pd.DataFrame,
+        id: Hashable = "id",
+        start: Hashable = "start",
+        stop: Hashable = "stop",
+        event: Hashable = "event",
+        treatment: Hashable = "treatment",
+        *,
+        strategy: str = "per_protocol",
+        **options: Any,
+    ) -> SurvivalData:
+        """The data in a counting-process table, which has a row for each subject and interval (start, stop].
+
+        A subject's first row is the baseline, and a first start above 0 is a delayed entry. Later rows are visits, and
+        the last has the status.
+
+        Parameters
+        ----------
+        start, stop
+            Times, or dates, which count from each subject's first.
+        strategy
+            With "per_protocol", the first change of treatment is a deviation. "initial" ignores changes.
+        options
+            Other arguments of `SurvivalData`, such as `covariates` or `censored`.
+        """
+        columns = IntervalColumns(id=id, start=start, stop=stop, event=event, treatment=treatment)
+        subjects, arguments = split_intervals(rows, columns, strategy, options)
+        return cls(subjects, **arguments)
 
     @property
     def arms(self) -> list[Label]:
@@ -162,16 +207,19 @@ class SurvivalData:
 
     def to_frame(self) -> pd.DataFrame:
         """The rows as analysed: `time`, `event` (0 for censored, else the cause's place in `causes`, from 1),
-        `treatment` (the place in `arms`, from 0), any delayed `entry`, and the encoded covariates.
+        `treatment` (the place in `arms`, from 0), any delayed `entry`, who `deviated` at `time`, and the encoded
+        baseline covariates.
         """
         cohort = self._cohort
         coded = pd.DataFrame({"time": cohort.time, "event": cohort.status, "treatment": cohort.arm})
         if cohort.entry is not None:
             coded["entry"] = cohort.entry
+        if cohort.deviated.any():
+            coded["deviated"] = cohort.deviated
         return pd.concat([coded, pd.DataFrame(cohort.matrix, columns=cohort.covariate_names, copy=True)], axis=1)
 
     def counts(self) -> pd.DataFrame:
-        """Subjects in each arm: in all, censored, and with an event of each cause."""
+        """Subjects in each arm: in all, censored, with an event of each cause, and any who deviated first."""
         return self._cohort.counts()
 
     def __len__(self) -> int:

@@ -40,6 +40,12 @@ def without_rounding(time: np.ndarray) -> np.ndarray:
     return distinct[is_new][is_new.cumsum() - 1][codes]
 
 
+def snapped(time: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Each time, or the one of the sorted `known` times that differs from it by rounding alone."""
+    nearest = known[np.searchsorted(known, time * (1 - 1e-12)).clip(max=len(known) - 1)]
+    return np.where(np.abs(nearest - time) <= 1e-12 * time, nearest, time)
+
+
 def _as_typed(distinct: np.ndarray) -> np.ndarray:
     """The short decimals that single-precision numbers stand for, such as 0.3 for 0.30000001; others as they are."""
     single = distinct.clip(max=np.finfo(np.float32).max).astype(np.float32)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchtmle.data.cohort import Cohort
 from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.weights import censoring_increments
 
@@ -36,7 +37,7 @@ def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
         worst = concerned & (total >= np.quantile(total[concerned], 0.95))
         for through, shortfall in shortfalls.items():
             if shortfall[worst].mean() >= 0.35 * np.mean(total[worst]) > 0:
-                culprits = _culprits(cohort.covariates[concerned], shortfall[concerned])
+                culprits = _culprits(_covariates(cohort, time)[concerned], shortfall[concerned])
                 rows += [(str(label), time, through, *culprit) for culprit in culprits]
     return pd.DataFrame(rows, columns=_COLUMNS)
 
@@ -54,12 +55,24 @@ def causes_notes(causes: pd.DataFrame) -> list[str]:
     return notes
 
 
+def _covariates(cohort: Cohort, time: float) -> pd.DataFrame:
+    """Those at baseline, and of those that change, the latest value before the `time` or the subject's exit."""
+    if (history := cohort.history) is None:
+        return cohort.covariates
+    seen = np.flatnonzero(history.time <= np.minimum(cohort.time, time)[history.subject])
+    latest = history.values.iloc[seen[np.diff(history.subject[seen], append=-1) != 0]]
+    return pd.concat([cohort.covariates, latest.add_prefix("the latest ").reset_index(drop=True)], axis=1)
+
+
 def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray]:
     """[subject] each: how far the log chance of the arm is below that of its share, and -log G."""
     cohort, cells = problem.cohort, int(problem.grid.passed(time))
     share = np.average(cohort.arm == arm, weights=cohort.weight)
     lost = [censoring_increments(problem.censoring(block, arm), problem.grid) for block in problem.blocks]
     censoring = torch.cat([part[:, :cells].sum(1) for part in lost]).cpu().numpy()
+    if problem.history is not None:
+        at_visits = [problem.history.lost_by_cell(cohort, x.rows, problem.grid)[arm] for x in problem.blocks]
+        censoring = censoring + torch.cat(at_visits)[:, max(cells, 1) - 1].cpu().numpy()
     treatment = np.log(share / problem.selected[arm].cpu().numpy().clip(1e-300))
     shortfalls = {"treatment": treatment, "censoring": censoring}
     if cohort.entry is not None:

@@ -20,12 +20,12 @@ def follow_up_tables(question: Question, follow_up: FollowUp) -> dict[str, pd.Da
     cohort, grid = question.cohort, follow_up.grid
     times = np.union1d(cohort.origin, question.times)
     dense = np.union1d(np.linspace(cohort.origin, grid.horizon, _CURVE_POINTS), times)
-    at_risk, curves = [], []
+    (endings, names), at_risk, curves = cohort.endings(), [], []
     for arm, label in enumerate(cohort.arms):
-        time, status = cohort.time[cohort.arm == arm], cohort.status[cohort.arm == arm]
+        time, ending = cohort.time[cohort.arm == arm], endings[cohort.arm == arm]
         counts = {"arm": str(label), "time": times, "at_risk": number_at_risk(cohort, cohort.arm == arm, times)}
-        for code, name in enumerate(["censored", *(f"event {cause}" for cause in cohort.causes)]):
-            counts[name] = np.searchsorted(np.sort(time[status == code]), times, side="right")
+        for code, name in enumerate(names):
+            counts[name] = np.searchsorted(np.sort(time[ending == code]), times, side="right")
         at_risk.append(pd.DataFrame(counts))
         weight = follow_up.share.new_tensor(cohort.weight * (cohort.arm == arm))
         pooled = CellCurves(

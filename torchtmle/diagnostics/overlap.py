@@ -45,9 +45,14 @@ def _weight_quantiles(initial: InitialFit, problem: Problem) -> pd.DataFrame:
         lost = censoring_increments(own, grid)
         censoring.append((lost * (cells < torch.from_numpy(exit_cell[block.rows, None]))).sum(1).clamp_max(50).exp())
         bounded.append(block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0].cpu())
+    at_exit = torch.cat(censoring)
+    if initial.history is not None:
+        at_exit = (
+            at_exit * initial.history.lost_before(np.minimum(cohort.time, problem.grid.horizon), cohort).exp().cpu()
+        )
     quantities = {
         "propensity": initial.propensity.cpu().numpy()[cohort.arm, np.arange(len(cohort))],
-        "censoring weight": torch.cat(censoring).numpy(),
+        "censoring weight": at_exit.numpy(),
         "bounded weight": torch.cat(bounded).numpy(),
     }
     rows = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.data.cohort import Cohort
+from torchtmle.data.cohort import Cohort, refuse_history
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.estimands import Custom, Estimand, SubjectMean
 from torchtmle.estimands.summaries.base import Summary
@@ -26,6 +27,8 @@ class Asked:
     ----------
     quantities
         A row for each: estimand, time, `status` (0 for any cause) and `limit`.
+    with_times
+        The estimands, with default times written out, so that other data get the same.
     summaries
         The other estimands, each with its times.
     times
@@ -37,6 +40,10 @@ class Asked:
     def __init__(self, estimands: list[Any], cohort: Cohort) -> None:
         if wrong := [estimand for estimand in estimands if not isinstance(estimand, Estimand)]:
             raise ConfigError(f"An estimand must be such as Risk(times=[365]); got {wrong[0]!r}.")
+        for estimand in estimands:
+            # Only what is linear in the curves can be regressed from one landmark on the one before.
+            if isinstance(estimand, Summary | Custom):
+                refuse_history(cohort, f"The estimand {type(estimand).__name__}")
         self.estimands, self.notes = estimands, list[str]()
         timed = [estimand for estimand in estimands if not isinstance(estimand, Quantile)]
         for estimand in timed:
@@ -45,6 +52,7 @@ class Asked:
             shown = ", ".join(f"{time:g}" for time in default_times(cohort))
             self.notes.append(f"No target times were given, so the quartiles of the event times were used: {shown}.")
         labels = [estimand.target_times(partial(default_times, cohort), cohort.origin) for estimand in estimands]
+        self.with_times = [_at_times(one, times) for one, times in zip(estimands, labels, strict=True)]
         read = [as_observed(times, cohort) for times in labels]
         self.label_of = dict(zip(np.concatenate(read), np.concatenate(labels), strict=True))
         settled = list(zip(estimands, read, strict=True))
@@ -76,3 +84,11 @@ class Asked:
             for estimand, times in self._means
         ]
         return torch.cat(parts, 1)
+
+
+def _at_times(estimand: Estimand, times: np.ndarray) -> Estimand:
+    if isinstance(estimand, Quantile) or estimand.times is not None:
+        return estimand
+    settled = copy.copy(estimand)
+    settled.times, settled.points = times.tolist(), None
+    return settled

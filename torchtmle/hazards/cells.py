@@ -80,6 +80,10 @@ class Grid:
         """How many cells end at or before each time."""
         return np.searchsorted(self.end, np.asarray(times, dtype=float), side="right")
 
+    def from_cell(self, first: int) -> Grid:
+        """The cells from `first` on. Curves on them are conditional on no event before."""
+        return Grid(self.start[first:], self.end[first:], self.horizon, self.origin)
+
     def splits_a_cell(self, times: np.ndarray) -> np.ndarray:
         """Which times lie strictly inside an interval."""
         return np.append(self.start, np.inf)[self.passed(times)] < times

@@ -22,7 +22,7 @@ class FollowUp:
     cell
         The cell in which follow-up ends; the last cell for those followed past the grid.
     unwatched
-        With delayed entry, the stretch up to each subject's entry. Its exposure is taken off.
+        For rows that start late, the stretch up to their start. Its exposure is taken off.
     share
         The share of that cell spent at risk.
     status
@@ -37,14 +37,23 @@ class FollowUp:
 
     @classmethod
     def of(cls, cohort: Cohort, grid: Grid, device: torch.device) -> FollowUp:
-        follow_up = cls.locate(grid, cohort.time, cohort.status, device)
         if cohort.entry is None:
-            return follow_up
-        unwatched = cls.locate(grid, cohort.entry, np.zeros_like(cohort.status), device)
-        # An entry may fall before a cell, where no time was observed. One at the origin misses nothing.
-        reached = (cohort.entry >= grid.start[unwatched.cell.cpu().numpy()]) & (cohort.entry > cohort.origin)
-        share = unwatched.share * torch.as_tensor(reached, device=device)
-        return replace(follow_up, unwatched=replace(unwatched, share=share))
+            return cls.locate(grid, cohort.time, cohort.status, device)
+        return cls.between(grid, cohort.entry, cohort.time, cohort.status, device)
+
+    @classmethod
+    def between(
+        cls, grid: Grid, start: np.ndarray, stop: np.ndarray, status: np.ndarray, device: torch.device
+    ) -> FollowUp:
+        """Rows that are at risk on (start, stop]. One that starts at the origin misses nothing."""
+
+        def up_to(time: np.ndarray, status: np.ndarray, counts: np.ndarray | bool) -> FollowUp:
+            located = cls.locate(grid, time, status, device)
+            # A time may fall before its cell, in a stretch where no exit was observed.
+            reached = (time >= grid.start[located.cell.cpu().numpy()]) & counts
+            return replace(located, share=located.share * torch.as_tensor(reached, device=device))
+
+        return replace(up_to(stop, status, True), unwatched=up_to(start, np.zeros_like(status), start > grid.origin))
 
     @classmethod
     def locate(cls, grid: Grid, time: np.ndarray, status: np.ndarray, device: torch.device) -> FollowUp:
@@ -64,6 +73,13 @@ class FollowUp:
     def at_atom(self) -> Tensor:
         """Whether each follow-up ends at an atom."""
         return torch.as_tensor(self.grid.is_atom, device=self.cell.device)[self.cell]
+
+    def without(self, out: Tensor) -> FollowUp:
+        """With the rows `out` not at risk in the cell in which they end."""
+        unwatched = self.unwatched
+        if unwatched is not None:
+            unwatched = replace(unwatched, share=unwatched.share * ~(out & (unwatched.cell == self.cell)))
+        return replace(self, share=self.share * ~out, unwatched=unwatched)
 
     def exposure(self) -> Tensor:
         """E, the share of each cell spent at risk: [subject, cell]."""

@@ -21,8 +21,9 @@ class HazardLearner(BaseEstimator, ABC):
 
     `check_settings`, `bytes_per_subject`, `harmless_loss` and `fit_folds` have defaults, and may be overridden.
 
-    With delayed entry a row is at risk over a span of cells, not from the first. A learner that reads follow-up only
-    through the sample's methods is right there, and says so by `takes_spans = True`. Others are refused on such data.
+    With delayed entry or visits a row is at risk over a span of cells, not from the first. A learner that reads
+    follow-up only through the sample's methods is right there, and says so by `takes_spans = True`. Others are refused
+    on such data.
     """
 
     takes_spans: ClassVar[bool] = False

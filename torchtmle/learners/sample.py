@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.data.cohort import Cohort
+from torchtmle.data.cohort import Cohort, refuse_history
 from torchtmle.data.folds import assign_folds, canonical_order
 from torchtmle.data.labels import label_index
 from torchtmle.data.survival_data import SurvivalData, cohort_of
@@ -25,6 +25,8 @@ from torchtmle.learners.pieces import Pieces
 @dataclass(frozen=True, eq=False)
 class HazardSample:
     """Subjects at risk of one kind of event: one cause, or censoring.
+
+    With visits, a subject has several rows, each at risk over its own span of time and with the values that held then.
 
     Attributes
     ----------
@@ -58,6 +60,7 @@ class HazardSample:
         """The sample for `cause` (None for censoring) up to `horizon`, to fit and inspect one learner by itself."""
         check_number("horizon", horizon)
         cohort = cohort_of(data)
+        refuse_history(cohort, "HazardSample.from_data")
         grid = Grid.of(cohort, [horizon], cells)
         fold, _ = assign_folds(cohort, folds, canonical_order(cohort), seed)
         everyone = sample_of(cohort, grid, fold, seed, torch.device("cpu"))
@@ -66,13 +69,13 @@ class HazardSample:
     def for_status(self, status: int) -> HazardSample:
         """From `sample_of`, the sample of one hazard: status 0 for censoring, or j + 1 for the j-th cause."""
         follow_up = self.follow_up
-        share, event = follow_up.share, follow_up.status == status
+        event = follow_up.status == status
         if status == 0:
             # Events come first at an atom, and censoring at a final atom hides nothing.
             final = follow_up.cell == len(follow_up.grid) - 1
             out = follow_up.at_atom & ((follow_up.status > 0) | final)
-            share, event = share * ~out, event & ~out
-        return replace(self, follow_up=replace(follow_up, share=share, status=event.long()))
+            follow_up, event = follow_up.without(out), event & ~out
+        return replace(self, follow_up=replace(follow_up, status=event.long()))
 
     def __len__(self) -> int:
         return len(self.weights)

@@ -14,15 +14,20 @@ from torch import Tensor
 from torchtmle.compute.blocks import blocks, large_empty, storage_dtype
 from torchtmle.compute.memory import check_memory, targeting_bytes
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.sampling import Sampling
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import to_chances
 from torchtmle.hazards.entry import EntryLaw, entry_as_outcome
+from torchtmle.hazards.history import HistoryFit
+from torchtmle.hazards.schedule import Schedule
 from torchtmle.learners import HazardSample, KnownPropensity, MeanPropensity
 from torchtmle.learners.sample import sample_of
 from torchtmle.nuisances.calibration import recalibrate
 from torchtmle.nuisances.doubts import known_propensity_doubts
 from torchtmle.nuisances.initial import InitialFit, outcome_statuses
 from torchtmle.nuisances.library import Libraries, Library
+from torchtmle.nuisances.sequential import SequentialFit
+from torchtmle.nuisances.spans import Spans
 from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task
 from torchtmle.nuisances.tables import calibration, hal_tables
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, TreatmentTask, weight_keyword
@@ -39,6 +44,8 @@ class Plan:
         Learners see the rows in this order; predictions return to the user's.
     targets
         How many estimates will follow, for the check of memory.
+    schedule
+        The visits and landmarks, if the cohort has a history.
     """
 
     libraries: Libraries
@@ -50,6 +57,7 @@ class Plan:
     calibrate: bool
     repeats: int
     targets: int
+    schedule: Schedule | None = None
 
 
 @dataclass(eq=False, kw_only=True)
@@ -67,20 +75,24 @@ class NuisanceFit:
         """The predictions of `splits_to_come`, this one included, must fit in memory."""
         cohort, grid, libraries = self.cohort, self.plan.grid, self.plan.libraries
         order = torch.as_tensor(self.plan.order, device=self.plan.device)
-        everyone = sample_of(cohort, grid, self.folds, self.seed, self.plan.device)[order]
+        subjects = sample_of(cohort, grid, self.folds, self.seed, self.plan.device)
+        everyone = subjects[order]
         shape = (len(cohort.arms), len(cohort), len(cohort.causes), len(grid))
-        dtype = storage_dtype(int(np.prod(shape)))
+        windows = 1 if self.plan.schedule is None else len(self.plan.schedule.landmarks)
+        dtype = storage_dtype(int(np.prod(shape)) * windows)
         self._check(everyone, dtype.itemsize, splits_to_come)
         self._candidates: dict[str, list[Candidate]] = {}
         self._tables: dict[str, list[pd.DataFrame]] = {"learners": [], "calibration": []}
 
         event_hazards = large_empty(shape, dtype, self.plan.device)
         censoring_hazards = large_empty((*shape[:2], len(grid)), dtype, self.plan.device)
-        outputs = [*event_hazards.unbind(2), censoring_hazards]
-        outcomes = outcome_statuses(cohort).items()
-        for (name, status), library, output in zip(outcomes, libraries.hazards, outputs, strict=True):
-            self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output, order)
-        chances = self._fit(TreatmentTask(everyone, cohort, self.plan.order), libraries.propensity)[:, order.argsort()]
+        history = self._fit_history(subjects, event_hazards, censoring_hazards)
+        if history is None:
+            outputs, outcomes = [*event_hazards.unbind(2), censoring_hazards], outcome_statuses(cohort).items()
+            for (name, status), library, output in zip(outcomes, libraries.hazards, outputs, strict=True):
+                self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output, order)
+        treatment = TreatmentTask(everyone, cohort, self.plan.order)
+        chances = self._fit(treatment, cohort.sampling[self.plan.order], libraries.propensity)[:, order.argsort()]
         entry = self._fit_entry(order, dtype)
         slope = None
         if self.plan.calibrate and self.plan.cross_fit and _is_learnt_ensemble(self._candidates["treatment"]):
@@ -100,6 +112,7 @@ class NuisanceFit:
             censoring_hazards=censoring_hazards,
             propensity=chances,
             entry=entry,
+            history=history,
             folds=self.folds,
             diagnostics=tables,
             notes=self.notes,
@@ -123,6 +136,7 @@ class NuisanceFit:
             "libraries": describe(
                 by_outcome
                 | ({"entry": libraries.entry} if libraries.entry else {})
+                | ({"deviation": libraries.deviation} if libraries.deviation else {})
                 | {"treatment": libraries.propensity}
             ),
             "cross_fit": bool(self.plan.cross_fit),
@@ -135,10 +149,10 @@ class NuisanceFit:
             "noise": self._noise(),
         }
 
-    def _fit(self, task: Task, library: Library) -> Tensor:
+    def _fit(self, task: Task, sampling: Sampling, library: Library) -> Tensor:
         learner = SuperLearner(
             task=task,
-            sampling=self.cohort.sampling[self.plan.order],
+            sampling=sampling,
             cross_fit=self.plan.cross_fit,
             discrete=self.plan.ensemble == "discrete",
             progress=self.progress,
@@ -160,18 +174,47 @@ class NuisanceFit:
             hazard[..., -1] = 1.0
         return EntryLaw(grid, hazard)
 
+    def _fit_history(self, subjects: HazardSample, events: Tensor, censoring: Tensor) -> HistoryFit | None:
+        """With a history, this fills in the `events` and `censoring` hazards too."""
+        cohort, plan = self.cohort, self.plan
+        if cohort.history is None or plan.schedule is None:
+            return None
+
+        def learn(name: str, sample: HazardSample, sampling: Sampling, library: Library) -> Tensor:
+            return self._increments(HazardTask(name, sample, events.dtype), sampling, library)
+
+        spans = Spans(cohort, cohort.history, plan.schedule, subjects)
+        self.notes += spans.notes
+        fit = SequentialFit(
+            cohort=cohort,
+            schedule=plan.schedule,
+            spans=spans,
+            grid=plan.grid,
+            libraries=plan.libraries,
+            rank=plan.order.argsort(),
+            cross_fit=plan.cross_fit,
+            learn=learn,
+        )
+        return fit.run(events, censoring)
+
     def _fit_hazard(self, task: HazardTask, library: Library, output: Tensor, order: Tensor) -> None:
-        predicted = self._fit(task, library)
-        self._tables["calibration"].append(calibration(task, predicted))
-        capped, grid = 0, task.sample.follow_up.grid
+        predicted, grid = (
+            self._increments(task, self.cohort.sampling[self.plan.order], library),
+            task.sample.follow_up.grid,
+        )
         for rows in blocks(len(order), 2 * len(grid)):
-            capped += int((predicted[:, rows].amax(2) >= LARGEST_INCREMENT).any(0).sum())
             output.index_copy_(1, order[rows], to_chances(predicted[:, rows], grid))
+
+    def _increments(self, task: HazardTask, sampling: Sampling, library: Library) -> Tensor:
+        """[arm, row, cell], with a table of their calibration and a note of any that were capped."""
+        predicted = self._fit(task, sampling, library)
+        self._tables["calibration"].append(calibration(task, predicted))
+        capped = int((predicted.amax(2) >= LARGEST_INCREMENT).any(0).sum())
         # The hazard of entry is meant to grow without bound.
         if capped and task.name != "entry":
-            self.notes.append(
-                f"{task.name}: {capped} subjects' hazards were capped at {LARGEST_INCREMENT:g} in a cell."
-            )
+            whose = "subjects'" if self.cohort.history is None else "rows'"
+            self.notes.append(f"{task.name}: {capped} {whose} hazards were capped at {LARGEST_INCREMENT:g} in a cell.")
+        return predicted
 
     def _check(self, sample: HazardSample, size: int, splits: int) -> None:
         cohort, libraries, targets = self.cohort, self.plan.libraries, self.plan.targets
@@ -182,10 +225,12 @@ class NuisanceFit:
             one_hazard * len(library) + max(learner.bytes_per_subject(sample) for learner in library.values())
             for library in libraries.hazards
         )
-        needed = len(cohort) * (
+        schedule = self.plan.schedule
+        rows = len(cohort) if schedule is None else max(len(schedule.visits), len(schedule.windows))
+        needed = rows * (
             one_hazard * (causes + 1) * splits + max(learning, targeting_bytes(one_hazard, causes, targets))
         )
-        what = f"{len(cohort):,} rows x {len(self.plan.grid)} cells x {len(cohort.arms)} arms x {causes} causes"
+        what = f"{rows:,} rows x {len(self.plan.grid)} cells x {len(cohort.arms)} arms x {causes} causes"
         check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")
 
 

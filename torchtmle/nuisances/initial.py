@@ -16,6 +16,7 @@ from torchtmle.data.doubts import Doubt
 from torchtmle.errors import ConfigError
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.entry import EntryLaw
+from torchtmle.hazards.history import HistoryFit
 from torchtmle.nuisances.super_learner import Candidate
 
 
@@ -27,6 +28,9 @@ class InitialFit:
     ----------
     entry
         With delayed entry, the distribution of its time.
+    history
+        With visits or deviations, the later windows. `event_hazards` then give the curves from baseline had nobody
+        stopped, and `censoring_hazards` are those of stopping between visits, along each subject's own history.
     config
         The libraries and the settings of the super learner; empty for supplied predictions.
     candidates
@@ -46,6 +50,7 @@ class InitialFit:
     propensity: Tensor
     notes: list[str]
     entry: EntryLaw | None = None
+    history: HistoryFit | None = None
     folds: np.ndarray | None = None
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torchtmle import learners
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError
 
@@ -15,12 +16,13 @@ Library = dict[str, Any]
 
 @dataclass(frozen=True)
 class Libraries:
-    """A library for each cause, for censoring and for treatment."""
+    """A library for each cause, for censoring and for treatment; and for any delayed entry or deviation."""
 
     events: list[Library]
     censoring: Library
     propensity: Library
     entry: Library | None = None
+    deviation: Library | None = None
 
     @classmethod
     def of(cls, event: Any, censoring: Any, propensity: Any, causes: Sequence[Label]) -> Libraries:
@@ -31,18 +33,26 @@ class Libraries:
             propensity=propensity_library(propensity),
         )
 
-    def with_entry(self, given: Any) -> Libraries:
-        """For data with delayed entry. Its time is learnt like that of censoring, unless learners are `given`."""
-        if given is None and any(isinstance(one, learners.KnownHazard) for one in self.censoring.values()):
-            raise ConfigError("The hazard of censoring is known, so the time of entry needs an entry_learner.")
-        for learner in (learner for library in self.hazards for learner in library.values()):
-            if not learner.takes_spans:
-                raise ConfigError(
-                    f"With delayed entry a row is not at risk from time 0, and {type(learner).__name__} does not say "
-                    "that it allows for that. If it reads follow-up only through exposure(), events() and loss(), set "
-                    "takes_spans = True on its class."
-                )
-        return replace(self, entry=self.censoring if given is None else hazard_library(given, "entry_learner"))
+    def for_cohort(self, cohort: Cohort, entry: Any, deviation: Any) -> Libraries:
+        """With a library for any delayed entry or deviation. Without learners of their own, those of censoring."""
+        libraries = self
+        if cohort.entry is not None:
+            libraries = replace(self, entry=self._like_censoring(entry, "entry"))
+        if cohort.deviated.any():
+            libraries = replace(self, deviation=self._like_censoring(deviation, "deviation"))
+        if cohort.entry is not None or (cohort.history is not None and cohort.history.values.shape[1]):
+            _refuse_whole_rows([*libraries.hazards, libraries.deviation or {}], cohort)
+        return libraries
+
+    def _like_censoring(self, given: Any, name: str) -> Library:
+        if given is not None:
+            return hazard_library(given, f"{name}_learner")
+        if any(isinstance(one, learners.KnownHazard) for one in self.censoring.values()):
+            article = "an" if name == "entry" else "a"
+            raise ConfigError(
+                f"The hazard of censoring is known, so the time of {name} needs {article} {name}_learner."
+            )
+        return self.censoring
 
     @property
     def hazards(self) -> list[Library]:
@@ -50,7 +60,17 @@ class Libraries:
 
     def __len__(self) -> int:
         """The number of learners in all."""
-        return sum(map(len, self.hazards)) + len(self.propensity) + len(self.entry or ())
+        return sum(map(len, self.hazards)) + len(self.propensity) + len(self.entry or self.deviation or ())
+
+
+def _refuse_whole_rows(libraries: list[Library], cohort: Cohort) -> None:
+    for learner in (learner for library in libraries for learner in library.values()):
+        if not learner.takes_spans:
+            raise ConfigError(
+                f"With {'visits' if cohort.entry is None else 'delayed entry'} a row is not at risk from time 0, and "
+                f"{type(learner).__name__} does not say that it allows for that. If it reads follow-up only through "
+                "exposure(), events() and loss(), set takes_spans = True on its class."
+            )
 
 
 def hazard_library(given: Any, argument: str) -> Library:

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.data.cohort import Cohort
+from torchtmle.data.cohort import Cohort, refuse_history
 from torchtmle.errors import ConfigError, DataError
 from torchtmle.hazards.curves import CellCurves, to_chances, within_one
 from torchtmle.hazards.times import checked_times
@@ -20,6 +20,7 @@ from torchtmle.nuisances.tasks import hazard_terms, predict_hazard
 
 def predict_risks(initial: InitialFit, frame: pd.DataFrame, times: np.ndarray) -> np.ndarray:
     """[arm, subject, cause, time]"""
+    refuse_history(initial.cohort, "Prediction for new subjects")
     grid, on_grid = initial.refined(checked_times(times), initial.propensity.device)
     covariates = initial.propensity.new_tensor(initial.cohort.encoding.matrix(frame))
     hazards = []
@@ -33,6 +34,8 @@ def predict_risks(initial: InitialFit, frame: pd.DataFrame, times: np.ndarray) -
 def fresh_losses(initial: InitialFit, fresh: Cohort) -> pd.DataFrame:
     """Each hazard learner's loss on `fresh`, and its excess over the super learner's."""
     cohort = initial.cohort
+    for one in (cohort, fresh):
+        refuse_history(one, "Evaluation on fresh data")
     if (fresh.arms, fresh.causes) != (cohort.arms, cohort.causes):
         raise DataError(f"The fresh data must have the arms {cohort.arms} and the causes {cohort.causes}.")
     matrix = initial.propensity.new_tensor(cohort.encoding.matrix(fresh.covariates))

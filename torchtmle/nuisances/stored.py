@@ -11,6 +11,7 @@ from torchtmle.data.doubts import Doubt
 from torchtmle.data.stored import cohort_from_content, cohort_to_content
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.entry import EntryLaw
+from torchtmle.hazards.history import HistoryFit
 from torchtmle.nuisances.initial import InitialFit
 
 _TENSORS = ("event_hazards", "censoring_hazards", "propensity")
@@ -34,6 +35,12 @@ def _split_to_content(initial: InitialFit) -> dict[str, Any]:
     content |= {name: getattr(initial, name) for name in _PLAIN}
     if initial.entry is not None:
         content["entry"] = {"grid": vars(initial.entry.grid), "hazard": initial.entry.hazard.cpu().numpy()}
+    if (history := initial.history) is not None:
+        arrays = {
+            "hazards": [one.cpu().numpy() for one in history.hazards],
+            "visit_loss": history.visit_loss.cpu().numpy(),
+        }
+        content["history"] = vars(history) | arrays
     return content | {"doubts": [asdict(doubt) for doubt in initial.doubts]}
 
 
@@ -42,4 +49,7 @@ def _split_fields(content: dict[str, Any]) -> dict[str, Any]:
     fields |= {name: content[name] for name in _PLAIN}
     if "entry" in content:
         fields["entry"] = EntryLaw(Grid(**content["entry"]["grid"]), torch.from_numpy(content["entry"]["hazard"]))
+    if history := content.get("history"):
+        hazards, visit_loss = list(map(torch.from_numpy, history["hazards"])), torch.from_numpy(history["visit_loss"])
+        fields["history"] = HistoryFit(**history | {"hazards": hazards, "visit_loss": visit_loss})
     return fields | {"doubts": tuple(Doubt(**doubt) for doubt in content.get("doubts", []))}

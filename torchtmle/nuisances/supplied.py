@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtmle.data.assignment import arm_probabilities
-from torchtmle.data.cohort import Cohort
+from torchtmle.data.cohort import Cohort, refuse_history
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
 from torchtmle.hazards.cells import Grid
@@ -26,6 +26,7 @@ def supplied_fit(
     cohort: Cohort, times: ArrayLike, event_hazards: Any, censoring_hazards: Any, propensity: Any, cells: int
 ) -> InitialFit:
     """The arguments are those of `Nuisances.from_predictions`."""
+    refuse_history(cohort, "from_predictions")
     if cohort.entry is not None or cohort.origin:
         raise ConfigError(
             "from_predictions does not support delayed entry or a landmark. Give KnownHazard learners to TMLE."

@@ -90,10 +90,8 @@ class HazardTask:
         return hazard_terms(predicted, self.sample)
 
     def harmless_loss(self, models: list[Any]) -> float:
-        """Noise in the hazard of censoring or entry goes into the weights, where it is not harmless."""
-        return (
-            0.0 if self.name in ("censoring", "entry") else float(np.mean([model.harmless_loss() for model in models]))
-        )
+        """Noise in any hazard but an event's goes into the weights, where it is not harmless."""
+        return float(np.mean([model.harmless_loss() for model in models])) if self.name.startswith("event") else 0.0
 
 
 def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:

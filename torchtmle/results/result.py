@@ -174,6 +174,15 @@ class Result:
         """The unadjusted estimate's variance over the TMLE's. Above 1, adjustment gained precision."""
         return sensitivity.variance_gain(self.summary(), self.summary("unadjusted"))
 
+    def intention_to_treat(self) -> Result:
+        """Beside a per-protocol result, the effect of the baseline arm whatever followed, for the same question.
+
+        This fits anew, on all of the follow-up. Its summary is kept in `diagnostics`, and so is saved.
+        """
+        result = self._reanalysis().intention_to_treat()
+        self.diagnostics["intention_to_treat"] = result.summary()
+        return result
+
     def bound_sensitivity(self, bounds: Sequence[float] | None = None) -> pd.DataFrame:
         """The TMLE under other bounds on pi G; by default a quarter, half, once, twice and four times its own.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,29 +13,46 @@ import pandas as pd
 import torch
 
 from torchtmle.compute.threads import limited_threads, threads_for
+from torchtmle.data.cohort import Cohort, refuse_history
+from torchtmle.data.course import as_intended
 from torchtmle.errors import ConfigError
+from torchtmle.estimands.estimands import Estimand
 from torchtmle.estimands.question import Question
 from torchtmle.inference.table import Tabulator
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.results.findings import Findings
+from torchtmle.results.result import Result
 from torchtmle.second_stage import Settings, answer, set_up
 from torchtmle.sensitivity import benchmarks, bootstrap, tipping
 from torchtmle.sensitivity.after_censoring import risk_shifts
 
+# Fits the same estimator to a cohort for some estimands, with the same interventions and populations.
+Refit = Callable[[Cohort, list[Estimand]], Result]
+
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """It is the `Reanalysis` that `Result` asks for."""
+    """It is the `Reanalysis` that `Result` asks for. Only `TMLE.fit` gives a `refit`."""
 
     initial: InitialFit
     question: Question
     settings: Settings
+    refit: Refit | None = None
 
     def retarget(self, bound: float) -> Findings:
         with self._computing():
             return answer(self.initial, self.question, replace(self.settings, bound=bound))
 
+    def intention_to_treat(self) -> Result:
+        cohort = self.initial.cohort
+        if "deviation" not in cohort.column_of:
+            raise ConfigError("The data have no deviation, so this result is by intention to treat already.")
+        if self.refit is None:
+            raise ConfigError("The intention to treat needs its own nuisances. Fit the data without deviation=.")
+        return self.refit(as_intended(cohort), self.question.asked.with_times)
+
     def tipping_point(self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None) -> pd.DataFrame:
+        refuse_history(self.initial.cohort, "A tipping point")
         if self.initial.entry is not None:
             raise ConfigError("A tipping point is not supported with delayed entry.")
         tables = []
@@ -46,6 +63,7 @@ class Analysis:
 
     def benchmarks(self, tabulator: Tabulator, covariates: Any) -> pd.DataFrame:
         initial, full, tables = self.initial, tabulator.table(), []
+        refuse_history(initial.cohort, "Leaving covariates out")
         if initial.relearn is None:
             raise ConfigError("Leaving covariates out refits the learners, which loaded or supplied nuisances lack.")
         for name, hidden in benchmarks.named_groups(covariates, initial.cohort).items():
@@ -58,6 +76,7 @@ class Analysis:
         return pd.concat(tables, ignore_index=True)
 
     def bootstrap(self, tabulator: Tabulator, replicates: int, seed: int) -> pd.DataFrame:
+        refuse_history(self.initial.cohort, "The bootstrap")
         generator, draws = np.random.default_rng(seed), []
         with self._computing():
             for _ in range(replicates):

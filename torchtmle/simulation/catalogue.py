@@ -12,6 +12,7 @@ from scipy.special import expit
 from torchtmle.errors import ConfigError, check_choice
 from torchtmle.simulation.drawn import KINDS, random_scenario
 from torchtmle.simulation.scenario import Scenario
+from torchtmle.simulation.with_visits import MarkerScenario
 
 _CHANGE_POINT = 0.7
 
@@ -96,6 +97,9 @@ SCENARIOS = {
         _registry("poor_overlap", selection=4.0),
         _registry("tied_times", rounding=0.25),
         _registry("delayed_entry", entry=_late_entry),
+        MarkerScenario("switching"),
+        MarkerScenario("irregular_visits", jitter=0.2),
+        MarkerScenario("marker_dropout", dropout=(0.25, 0.8), deviates=False),
     ]
 }
 
@@ -104,8 +108,9 @@ def get_scenario(name: str) -> Scenario:
     """A built-in scenario, or your own given as "module:attribute".
 
     The built-in ones are `paper`, `paper_independent`, `paper_code`, `paper_code_independent`, `registry`,
-    `null_effect`, `rare_event`, `poor_overlap`, `tied_times` and `delayed_entry`. A name such as `random_7` or
-    `nonadditive_2` is that draw of `random_scenario`.
+    `null_effect`, `rare_event`, `poor_overlap`, `tied_times`, `delayed_entry`, and with visits `switching`,
+    `irregular_visits` and `marker_dropout`. A name such as `random_7` or `nonadditive_2` is that draw of
+    `random_scenario`.
     """
     module, colon, attribute = str(name).partition(":")
     kind, _, seed = module.rpartition("_")

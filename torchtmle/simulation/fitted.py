@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.compute.blocks import blocks
-from torchtmle.data.cohort import Cohort
+from torchtmle.data.cohort import Cohort, refuse_history
 from torchtmle.data.encoding import Encoding
 from torchtmle.data.labels import factorize
 from torchtmle.errors import ConfigError, check_count, suggests_keywords
@@ -31,6 +31,7 @@ class FittedScenario(Scenario):
 
     def __init__(self, initial: InitialFit, name: str, times: Any) -> None:
         cohort, self._grid = initial.cohort, initial.grid
+        refuse_history(cohort, "from_fit")
         if cohort.entry is not None or cohort.origin:
             raise ConfigError("from_fit does not support delayed entry or a landmark.")
         if taken := {"time", "event", "treatment"} & set(cohort.covariates):

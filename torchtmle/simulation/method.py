@@ -25,7 +25,7 @@ class Method(BaseEstimator):
     report
         "tmle", "aipw", "ipw", "plugin" or "unadjusted".
     known
-        Any of "event", "censoring" and "propensity". Any delayed entry goes with censoring.
+        Any of "event", "censoring" and "propensity". Any delayed entry or deviation goes with censoring.
     """
 
     @suggests_keywords
@@ -42,8 +42,8 @@ class Method(BaseEstimator):
         for name in self.known:
             check_choice("An entry of known", name, ["event", "censoring", "propensity"])
             setattr(tmle, f"{name}_learner", truth[f"{name}_learner"])
-        if "censoring" in self.known and "entry_learner" in truth:
-            tmle.entry_learner = truth["entry_learner"]
+        if "censoring" in self.known:
+            tmle.set_params(**{name: truth[name] for name in ("entry_learner", "deviation_learner") if name in truth})
         tmle.seed, tmle.progress = seed, False
         return tmle
 

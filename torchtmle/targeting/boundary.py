@@ -7,18 +7,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchtmle.targeting.problem import Problem
+from torchtmle.targeting.equations import Equations
 
 
-def settle_boundary(problem: Problem) -> bool:
+def settle_boundary(problem: Equations) -> bool:
     """Change the hazards of every setting on the boundary, and say whether there was any."""
-    informs = problem.question.informs > 0
-    without_events = [_remove_hazard(problem, setting, rows) for setting, rows in enumerate(informs)]
-    without_survivors = [_exhaust_survival(problem, setting, rows) for setting, rows in enumerate(informs)]
+    informs = {setting: rows for setting, rows in enumerate(problem.informs) if rows.any()}
+    without_events = [_remove_hazard(problem, setting, rows) for setting, rows in informs.items()]
+    without_survivors = [_exhaust_survival(problem, setting, rows) for setting, rows in informs.items()]
     return any(without_events + without_survivors)
 
 
-def _remove_hazard(problem: Problem, setting: int, informs: np.ndarray) -> bool:
+def _remove_hazard(problem: Equations, setting: int, informs: np.ndarray) -> bool:
     """Up to a target time by which a cause has had no event, its hazard is 0."""
     cohort, times, changed = problem.cohort, problem.question.times, False
     for cause in range(len(cohort.causes)):
@@ -30,7 +30,7 @@ def _remove_hazard(problem: Problem, setting: int, informs: np.ndarray) -> bool:
     return changed
 
 
-def _exhaust_survival(problem: Problem, setting: int, informs: np.ndarray) -> bool:
+def _exhaust_survival(problem: Equations, setting: int, informs: np.ndarray) -> bool:
     """At an atom where everyone still at risk has an event, nobody passes."""
     cohort, grid = problem.cohort, problem.grid
     end = cohort.time[informs].max()

@@ -21,7 +21,9 @@ def direction(current: Evaluation, information: ExpectedInformation, norm: str, 
         return score
     # The mean of the observed and the expected information turns Newton's step for a log rate, (d - e) / e, into
     # 2 (d - e) / (d + e), which is closer to the exact log(d / e) and never above 2.
-    sigma = (current.information + information.matrix()) / 2
+    sigma = information.matrix()
+    if information.problem.is_observed:
+        sigma = (current.information + sigma) / 2
     spread = sigma.diagonal().sqrt()
     inverse = torch.where(spread > 1e-3 * spread.new_tensor(least_threshold), 1 / spread, 0.0)
     if norm == "variance":

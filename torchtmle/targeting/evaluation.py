@@ -12,8 +12,8 @@ from torchtmle.compute.blocks import large_empty
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.summaries.settled import Linearisation
+from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.influence import influence_terms, martingale_term
-from torchtmle.targeting.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +43,19 @@ class Evaluation:
     information: Tensor
 
 
-def evaluate(problem: Problem) -> Evaluation:
+def evaluate(problem: Equations) -> Evaluation:
     """Equation 4 for the question, at the problem's current hazards."""
     linearisation = problem.linearisation()
     functionals = Functionals.of(problem.question, linearisation)
     return replace(evaluate_functionals(problem, functionals), linearisation=linearisation)
 
 
-def evaluate_functionals(problem: Problem, functionals: Functionals) -> Evaluation:
+def evaluate_functionals(problem: Equations, functionals: Functionals) -> Evaluation:
     targets, like, psi = len(functionals), problem.blocks[0].weight, problem.psi(functionals)
     setting, column = (torch.as_tensor(x, device=problem.device) for x in (functionals.setting, functionals.column))
     estimate, score, variance = like.new_zeros(3, targets)
     information = like.new_zeros(targets, targets)
-    influence = large_empty((len(problem.cohort), targets), like.dtype, problem.device)
+    influence = large_empty((len(problem.cohort), targets), like.dtype, problem.device).zero_()
     for block in problem.blocks:
         hazard = block.hazard()
         values = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
@@ -70,11 +70,11 @@ def evaluate_functionals(problem: Problem, functionals: Functionals) -> Evaluati
             # The outer product holds W twice, and the weighted loss only once.
             weight = weight / block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0]
         information.addmm_(martingale.T * weight, martingale)
-        influence[block.rows] = plug_in.add_(martingale)
+        influence[block.subjects] = plug_in.add_(martingale)
     if not torch.isfinite(information).all():
         raise ConfigError("An estimand's derivative is not finite, as that of a root or a log at 0. Guard it.")
     for block in problem.blocks:
-        influence[block.rows] -= block.members.sum(1).T[:, setting] * (estimate + score)
+        influence[block.subjects] -= block.members.sum(1).T[:, setting] * (estimate + score)
     return Evaluation(
         functionals=functionals,
         linearisation=None,

@@ -11,7 +11,7 @@ from torchtmle.compute.blocks import blocks
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves, within_one
-from torchtmle.targeting.problem import Problem
+from torchtmle.targeting.equations import Equations
 
 
 def linearised(functionals: Functionals, hazards: Tensor, grid: Grid, built_in_only: bool) -> tuple[Tensor, Tensor]:
@@ -31,7 +31,7 @@ def linearised(functionals: Functionals, hazards: Tensor, grid: Grid, built_in_o
 
 
 def pooled_clever_covariates(
-    problem: Problem, functionals: Functionals, hazards: Tensor
+    problem: Equations, functionals: Functionals, hazards: Tensor
 ) -> Iterator[tuple[slice, Tensor]]:
     """Some rows of `hazards` [row, cause, cell] at a time, with each quantity's H [row, cause, cell, quantity]."""
     step = max(1, 2**18 // (hazards[0].numel() * functionals.width))
@@ -54,9 +54,9 @@ class ExpectedInformation:
     weighted subjects, it is far too small and a Newton step overshoots. This one sees the expected events.
     """
 
-    def __init__(self, problem: Problem, functionals: Functionals) -> None:
+    def __init__(self, problem: Equations, functionals: Functionals) -> None:
         self.problem, self._functionals = problem, functionals
-        arms = torch.arange(len(problem.cohort.arms), device=problem.device)[:, None]
+        arms = torch.arange(len(problem.blocks[0].stored_hazard), device=problem.device)[:, None]
         expected, exposed = [], []
         for block in problem.blocks:
             in_arm, exposure = (block.arm == arms) * block.weight, block.follow_up.exposure()

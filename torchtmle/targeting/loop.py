@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.boundary import settle_boundary
 from torchtmle.targeting.direction import direction
+from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.evaluation import Evaluation, evaluate
 from torchtmle.targeting.information import ExpectedInformation
-from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.stopping import StoppingRule
 from torchtmle.targeting.submodel import Submodel
 
@@ -23,7 +23,7 @@ class Targeted:
     information: ExpectedInformation
 
 
-def run_targeting(problem: Problem, algorithm: Targeting, initial: Evaluation) -> Targeted:
+def run_targeting(problem: Equations, algorithm: Targeting, initial: Evaluation) -> Targeted:
     """Update the problem's hazards in place, starting from their `initial` evaluation."""
     current = evaluate(problem) if settle_boundary(problem) else initial
     information = ExpectedInformation(problem, current.functionals)

@@ -5,25 +5,23 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
-from torchtmle.estimands.summaries.settled import Linearisation
 from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.hazards.entry import expected_exposure, share_entered
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.nuisances.initial import InitialFit
-from torchtmle.targeting.influence import Psi
+from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.weights import selection_chance, uncensored_chance
 from torchtmle.targeting.workspace import Block, allocate_blocks
 
 
-class Problem:
+class Problem(Equations):
     """It starts from a copy of the initial fit, which it leaves unchanged.
 
     Attributes
     ----------
-    weights_in_loss
-        Whether the fluctuation has W in its loss, or else in its clever covariate.
+    on_grid
+        Takes the initial fit's hazards [..., cell] onto this problem's cells.
     selected
         [arm, subject]: what stands for pi(a | L) in W.
     entered
@@ -36,18 +34,15 @@ class Problem:
         self, initial: InitialFit, question: Question, bound: float, device: torch.device, weights_in_loss: bool
     ) -> None:
         cohort = initial.cohort
-        self.question, self.cohort, self.bound, self.device = question, cohort, bound, device
-        self.weights_in_loss, self._initial = weights_in_loss, initial
-        self.grid, on_grid = initial.refined(question.times, device)
-        self._on_grid = on_grid
-        self.is_atom = torch.as_tensor(self.grid.is_atom, device=device)
-        follow_up = FollowUp.of(cohort, self.grid, device)
-        self.blocks = allocate_blocks(question, follow_up, initial.event_hazards.dtype)
+        grid, self.on_grid = initial.refined(question.times, device)
+        blocks = allocate_blocks(question, FollowUp.of(cohort, grid, device), initial.event_hazards.dtype)
+        super().__init__(question, grid, blocks, weights_in_loss)
+        self.bound, self.history, self._initial = bound, initial.history, initial
         self.entered = torch.tensor(share_entered(cohort, self.grid), device=device)
         self.rescaled = 0
         self.selected = selection_chance(initial.propensity.to(device), question)
         for block in self.blocks:
-            given = on_grid(initial.event_hazards[:, block.rows])
+            given = self.on_grid(initial.event_hazards[:, block.rows])
             hazard = within_one(given, self.grid)
             if hazard is not given:
                 self.rescaled += int((hazard.sum(2) < given.sum(2) - 1e-6).any(2).any(0).sum())
@@ -61,11 +56,14 @@ class Problem:
 
     def censoring(self, block: Block, arm: int | slice) -> Tensor:
         """[..., subject, cell]: c."""
-        return self._on_grid(self._initial.censoring_hazards[arm, block.rows])
+        return self.on_grid(self._initial.censoring_hazards[arm, block.rows])
 
     def chance_watched(self, block: Block, arm: int | slice, hazard: Tensor) -> Tensor:
         """[..., subject, cell]: the expected exposure, over what it would be with no censoring and no delayed entry."""
         censoring, entry = self.censoring(block, arm), self._initial.entry
+        if self.history is not None:
+            at_visits = self.history.lost_by_cell(self.cohort, block.rows, self.grid)[arm].to(self.device)
+            return uncensored_chance(hazard, censoring, self.grid) * (-at_visits).exp()
         if entry is None:
             return uncensored_chance(hazard, censoring, self.grid)
         by_start, by_end = entry.entered(arm, block.rows, self.grid, self.device)
@@ -76,20 +74,3 @@ class Problem:
         """[subject, cell]: the chance of `arm` and of staying uncensored, with no bound."""
         propensity = self._initial.propensity[arm, block.rows, None].to(self.device)
         return propensity * self.chance_watched(block, arm, hazard)
-
-    def linearisation(self) -> Linearisation | None:
-        """The question's summaries, if it has any, at the population's current curves."""
-        if not len(self.question.summaries):
-            return None
-        parts = []
-        for block in self.blocks:
-            chances = CellCurves(block.hazard().flatten(0, 1), self.grid, self.cohort.causes).chances
-            parts.append(torch.tensordot((block.members * block.weight).flatten(1), chances, 1))
-        return self.question.linearise(torch.stack(parts).sum(0), self.grid)
-
-    def psi(self, functionals: Functionals) -> Psi:
-        def values_and_exposure(hazard: Tensor) -> tuple[Tensor, Tensor]:
-            curves = CellCurves(hazard, self.grid, self.cohort.causes)
-            return functionals.values(curves), curves.exposure.detach().clamp_min(1e-200)
-
-        return values_and_exposure

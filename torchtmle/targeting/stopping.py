@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.targeting.algorithms import Targeting
+from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.evaluation import Evaluation
-from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.submodel import Trial
 
 _POLISHED, _COARSE = 1e-3, 0.1
@@ -38,7 +38,7 @@ class StoppingRule:
         and whether it is the absolute threshold.
     """
 
-    def __init__(self, problem: Problem, algorithm: Targeting, initial: Evaluation) -> None:
+    def __init__(self, problem: Equations, algorithm: Targeting, initial: Evaluation) -> None:
         self._algorithm, self._sampling = algorithm, problem.cohort.sampling
         # On the boundary the variance goes to 0 with the score, so the relative rule alone would never stop. The
         # absolute one is a thousandth of what one subject adds to an estimate.

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchtmle.estimands.functionals import Functionals
+from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.influence import clever_covariate
-from torchtmle.targeting.problem import Problem
 
 # Under poor overlap W H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
 # than this in one step, and a small step is not affected.
@@ -32,7 +32,7 @@ class Trial:
 class Submodel:
     """Fluctuations `x exp(eps H)`, where H belongs to `direction` [target] and `eps` [cause] may differ by cause."""
 
-    def __init__(self, problem: Problem, functionals: Functionals, direction: Tensor) -> None:
+    def __init__(self, problem: Equations, functionals: Functionals, direction: Tensor) -> None:
         self.problem = problem
         by_setting = direction.new_zeros(problem.question.settings, functionals.width)
         by_setting[functionals.setting, functionals.column] = direction

@@ -20,6 +20,8 @@ class Block:
 
     Attributes
     ----------
+    rows, among
+        The subjects are these `rows` of the cohort, or of its subjects `among`, if that is given.
     stored_hazard
         [arm, subject, cause, cell]: x, which targeting changes. Compute with `hazard()`, which is in float64.
     clever_weight
@@ -41,6 +43,11 @@ class Block:
     arm: Tensor
     weight: Tensor
     follow_up: FollowUp
+    among: Tensor | None = None
+
+    @property
+    def subjects(self) -> slice | Tensor:
+        return self.rows if self.among is None else self.among[self.rows]
 
     def hazard(self, arm: int | slice = slice(None)) -> Tensor:
         """[arm, subject, cause, cell], or [subject, cause, cell] under one `arm`."""

@@ -1,0 +1,152 @@
+"""The course of follow-up: visits and deviations, checked against each subject's exit and made a `History`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.columns import ROW, is_blank, refuse_rows
+from torchtmle.data.doubts import Doubt
+from torchtmle.data.history import History, changes
+from torchtmle.data.labels import factorize
+from torchtmle.data.request import Request
+from torchtmle.data.roles import Roles
+from torchtmle.data.screening import select_covariates
+from torchtmle.data.times import snapped, without_rounding
+from torchtmle.data.visits import Visits, carried_forward, read_visits, since_baseline, with_baseline
+from torchtmle.errors import ConfigError
+
+_PER_PROTOCOL = "The estimates are per protocol"
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """The `visits` as given, and the `values` that hold from each `time` on, by the `owner`'s row in the table."""
+
+    visits: Visits | None
+    owner: np.ndarray
+    time: np.ndarray
+    values: pd.DataFrame
+    notes: list[str]
+
+
+def read_course(frame: pd.DataFrame, request: Request) -> tuple[Course, pd.DataFrame, Request]:
+    """Also returns the table and the request with the values at time 0 as baseline covariates."""
+    visits = read_visits(frame, request)
+    if visits is None:
+        nothing = pd.DataFrame(index=range(len(frame)))
+        return Course(None, np.arange(len(frame)), np.zeros(len(frame)), nothing, []), frame, request
+    owner, time, values = carried_forward(visits, frame)
+    frame, request, notes = with_baseline(frame, request, values[time == 0])
+    return Course(visits, owner, time, values, [*visits.notes, *notes]), frame, request
+
+
+def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Roles, request: Request) -> Cohort:
+    """`cohort`, cut at any deviations and with its history. `frame` has the rows that became subjects."""
+    if course.visits is None and request.deviation is None:
+        return cohort
+    subject, time, values, notes = _of_subjects(cohort, course, roles, request)
+    deviation, deviated, doubts = cohort.time, np.zeros(len(cohort), dtype=bool), list[Doubt]()
+    if request.deviation is not None:
+        deviation, deviated, about_deviation, doubts = _deviations(cohort, frame, roles, request, np.unique(time))
+        notes = about_deviation + notes
+    cohort = replace(cohort, notes=notes + cohort.notes, doubts=(*cohort.doubts, *doubts))
+    deviates = bool(deviated.any())
+    if not deviates and not values.shape[1]:
+        return cohort
+    if cohort.entry is not None or cohort.origin:
+        first = "Delayed entry" if cohort.entry is not None else "A landmark"
+        second = "deviation from the baseline arm" if deviates else "covariates that change at visits"
+        raise ConfigError(f"{first} is not supported together with {second}. Analyse one of them at a time.")
+    rank = np.zeros(len(cohort), dtype=int) if request.id is None else factorize(frame[roles.columns["id"][0]])[0]
+    history = History(
+        subject=subject,
+        time=time,
+        values=values,
+        rank=rank,
+        deviated=deviated if deviates else None,
+        full_time=cohort.time,
+        full_status=cohort.status,
+    )
+    cut = np.where(deviated, deviation, cohort.time)
+    return replace(cohort, history=history, time=cut, status=np.where(deviated, 0, cohort.status))
+
+
+def as_intended(cohort: Cohort) -> Cohort:
+    """The cohort that the same table gives without its deviations."""
+    history = cohort.history
+    columns = {role: name for role, name in cohort.column_of.items() if role != "deviation"}
+    cohort = replace(
+        cohort, column_of=columns, notes=[note for note in cohort.notes if not note.startswith(_PER_PROTOCOL)]
+    )
+    if history is None:
+        return cohort
+    kept = replace(history, deviated=None) if history.values.shape[1] else None
+    return replace(cohort, time=history.full_time, status=history.full_status, history=kept)
+
+
+def _of_subjects(
+    cohort: Cohort, course: Course, roles: Roles, request: Request
+) -> tuple[np.ndarray, np.ndarray, pd.DataFrame, list[str]]:
+    """The subject, time and values of each visit of those who were kept, with the columns that change; and notes."""
+    exits = np.full(len(cohort.kept), np.inf)
+    exits[cohort.kept] = cohort.time
+    notes, distinct = list(course.notes), np.unique(cohort.time)
+    if (visits := course.visits) is not None:
+        late = snapped(without_rounding(visits.time.clip(0)), distinct) > exits[visits.owner]
+        remedy = "Remove those visits, or correct the end of follow-up. Both must count from the same origin."
+        refuse_rows(visits.when, late, "of visits is after the subject's exit", remedy)
+    rows = np.flatnonzero(cohort.kept[course.owner])
+    subject, time = (
+        (cohort.kept.cumsum() - 1)[course.owner[rows]],
+        snapped(without_rounding(course.time[rows]), distinct),
+    )
+    names = [name for name in course.values.columns if str(name) in cohort.covariates.columns]
+    values = course.values[names].iloc[rows].reset_index(drop=True)
+    values = values.loc[:, changes(subject, values).any(0)]
+    # An error about a value names the subject's row.
+    values = values.set_axis(pd.Index(course.owner[rows], name=ROW))
+    values, left_out, cautions = select_covariates(values, replace(roles, candidates=list(values.columns)), named=False)
+    notes += [f"Column {name!r} of visits {reason} and was left out." for name, reason in left_out.items()] + cautions
+    if request.missing == "error":
+        for _, column in values.items():
+            refuse_rows(column, column.isna().to_numpy(), "is missing", 'Fill them, or use missing="impute".')
+    if not values.shape[1]:
+        notes += ["No covariate changes after baseline, so the visits add nothing."] * (visits is not None)
+        return np.arange(len(cohort)), np.zeros(len(cohort)), pd.DataFrame(index=range(len(cohort))), notes
+    notes.append(
+        f"{', '.join(map(repr, values.columns))} changed over {np.count_nonzero(time):,} visits after baseline. "
+        "Each value holds until the next one, also past a visit that lacks it."
+    )
+    return subject, time, values.reset_index(drop=True), notes
+
+
+def _deviations(
+    cohort: Cohort, frame: pd.DataFrame, roles: Roles, request: Request, visit_times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[str], list[Doubt]]:
+    """[subject] each: the time of any deviation, and whether it came during follow-up. Then notes and doubts."""
+    column = frame[roles.columns["deviation"][0]]
+    time = np.nan_to_num(since_baseline(column, frame, np.arange(len(frame)), request), nan=np.inf, posinf=np.inf)
+    refuse_rows(column, time < 0, "is before time 0")
+    given, remedy = (
+        np.isfinite(time),
+        "Give the time of each deviation, and leave it empty for those who never deviate.",
+    )
+    if pd.api.types.is_bool_dtype(column) or (given.all() and np.isin(time, (0, 1)).all()):
+        refuse_rows(column, given, "is an indicator, not a time,", remedy)
+    if given.any():
+        time[given] = snapped(snapped(without_rounding(time[given]), visit_times), np.unique(cohort.time))
+    # At one time an event comes before a deviation, and a deviation before a drop-out.
+    deviated = (time < cohort.time) | ((time == cohort.time) & (cohort.status == 0))
+    note = f"{_PER_PROTOCOL}: had everyone stayed on their baseline arm. {deviated.sum():,} subjects deviated"
+    note += ", and their later follow-up is not used" if deviated.any() else ""
+    if ignored := np.count_nonzero(given & ~deviated):
+        note += f"; {ignored:,} deviations came with an event or after the end of follow-up, and do not count"
+    doubts = []
+    if not is_blank(column).any() and np.mean(time == 0) > 0.1 and str(column.name) not in roles.settled:
+        evidence = f"Column {column.name!r} is never empty and is 0 for {np.sum(time == 0):,} subjects, who count as "
+        doubts.append(Doubt(str(column.name), evidence + "leaving their arm at once.", remedy))
+    return time, deviated, [note + "."], doubts

@@ -1,0 +1,152 @@
+"""Reading a table of visits: whose each is, when it took place, and what was known by then."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.columns import ROW, as_list, as_numbers, find_column, is_blank, refuse_rows
+from torchtmle.data.dates import follow_up_days, looks_like_dates
+from torchtmle.data.labels import factorize, folded
+from torchtmle.data.request import Request
+from torchtmle.data.tables import as_frame
+from torchtmle.errors import ConfigError, DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """The visits as the user gave them. `owner` [visit] is a row of the subjects' table, and `when` their column."""
+
+    owner: np.ndarray
+    time: np.ndarray
+    when: pd.Series
+    measured: pd.DataFrame
+    notes: list[str]
+
+
+def read_visits(frame: pd.DataFrame, request: Request) -> Visits | None:
+    """`frame` is the whole table of subjects."""
+    if request.visits is None:
+        if request.visit_time is not None:
+            raise ConfigError("visit_time names a column of visits=, which was not given.")
+        return None
+    if request.id is None:
+        raise ConfigError("visits needs id, the column on which visits are matched to subjects.")
+    table = as_frame(request.visits, "visits")
+    notes, table.attrs = list(table.attrs.get("notes", [])), {}
+    table = table.set_axis(pd.RangeIndex(len(table), name=ROW))
+    key = find_column(table, request.id, "id, in visits")
+    when = find_column(table, "time" if request.visit_time is None else request.visit_time, "visit_time")
+    owner = _owners(frame[find_column(frame, request.id, "id")], table[key])
+    refuse_rows(table[when], is_blank(table[when]), "of visits is missing")
+    time = since_baseline(table[when], frame, owner, request)
+    measured, left_out = _measurements(table.drop(columns=[key, when]), request)
+    if left_out:
+        notes.append(f"The columns {', '.join(map(repr, left_out))} of visits are no covariates, and were left out.")
+    return Visits(owner, time, table[when], measured, notes)
+
+
+def since_baseline(column: pd.Series, frame: pd.DataFrame, owner: np.ndarray, request: Request) -> np.ndarray:
+    """The times in `column`, on the scale of follow-up; NaN where it is blank. `owner` gives each a row of `frame`."""
+    blank = is_blank(column)
+    if blank.all():
+        return np.full(len(column), np.nan)
+    if not looks_like_dates(column):
+        time = as_numbers(column)
+        refuse_rows(column, np.isnan(time) & ~blank, "is not a number")
+        return time
+    if request.start is None:
+        raise DataError(
+            f"Column {column.name!r} holds dates. Give follow-up as start= and end= too, or give it as times."
+        )
+    start = frame[find_column(frame, request.start, "start")].iloc[owner].set_axis(column.index)
+    time = np.full(len(column), np.nan)
+    known = ~blank & ~is_blank(start)
+    time[known] = follow_up_days(start[known], column[known], request.date_format).to_numpy(dtype=float)
+    return time
+
+
+def _owners(ids: pd.Series, visited: pd.Series) -> np.ndarray:
+    refuse_rows(visited, is_blank(visited), "of visits is missing")
+    # Coded together, so that 7, 7.0 and "7" are one subject.
+    codes = factorize(pd.concat([ids.astype(object), visited.astype(object)]))[0]
+    known = pd.Index(codes[: len(ids)])
+    refuse_rows(ids, is_blank(ids), "is missing")
+    refuse_rows(ids, known.duplicated(), "repeats an earlier subject", "With visits, keep one row for each subject.")
+    owner = known.get_indexer(codes[len(ids) :])
+    refuse_rows(visited, owner < 0, "of visits names an unknown subject", "Remove those visits, or add the subjects.")
+    return owner
+
+
+def _measurements(table: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, list[Hashable]]:
+    """The columns that are covariates, and those that have another role. Naming any of them chooses among them."""
+    roles = [request.time, request.event, request.treatment, request.start, request.end, request.deviation]
+    roles += [request.entry, *(x for x in (request.weights, request.clusters, request.folds) if isinstance(x, str))]
+    taken = _folded([name for role in roles for name in as_list(role)])
+    left_out = [name for name in table.columns if folded(name) in taken]
+    excluded, named = _folded(as_list(request.exclude)), _folded(as_list(request.covariates))
+    names = [name for name in table.columns if folded(name) not in taken | excluded]
+    chosen = [name for name in names if folded(name) in named] or names
+    return table[[find_column(table, name, "a covariate") for name in chosen]], left_out
+
+
+def _folded(names: list[Hashable]) -> set[str]:
+    return {folded(str(name)) for name in names}
+
+
+def carried_forward(visits: Visits, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
+    """The owner, time and latest values at time 0 for every row of `frame`, and at each later time with a visit.
+
+    A column that `frame` has too gives the baseline values that no visit gives. Visits before time 0 count as baseline.
+    """
+    _refuse_conflicts(visits)
+    everyone = np.arange(len(frame))
+    owner, time = np.append(everyone, visits.owner), np.append(np.full(len(frame), -np.inf), visits.time)
+    order = np.lexsort([time, owner])
+    owner, time, columns = owner[order], time[order].clip(0), {}
+    for name, column in visits.measured.items():
+        column = column.mask(is_blank(column)).reset_index(drop=True)
+        given = frame[name] if name in frame.columns else column.reindex(np.full(len(frame), -1))
+        if given.isna().all():
+            given = column.reindex(np.full(len(frame), -1))
+        columns[name] = pd.concat([given.mask(is_blank(given)), column], ignore_index=True).iloc[order]
+    values = pd.DataFrame(columns, index=order).reset_index(drop=True)
+    # The place of each column's latest value, which keeps every type as it is.
+    places = np.where(values.notna() | (np.diff(owner, prepend=-1) > 0)[:, None], np.arange(len(order))[:, None], 0)
+    is_last = np.append((np.diff(owner) > 0) | (np.diff(time) > 0), True)
+    latest = np.maximum.accumulate(places, axis=0)[is_last]
+    carried = {name: values[name].iloc[latest[:, place]].array for place, name in enumerate(values.columns)}
+    return owner[is_last], time[is_last], pd.DataFrame(carried, index=range(len(latest)))
+
+
+def _refuse_conflicts(visits: Visits) -> None:
+    """Several rows may make up one visit, as long as they agree."""
+    keys = pd.DataFrame({"owner": visits.owner, "time": visits.time}, index=visits.measured.index)
+    if not (repeated := keys.duplicated(keep=False).to_numpy()).any():
+        return
+    for _, column in visits.measured.items():
+        distinct = keys.assign(value=column)[repeated & ~is_blank(column)].drop_duplicates()
+        second = distinct.index[distinct.duplicated(["owner", "time"])]
+        problem = "of visits has a second, different value for one subject and time"
+        refuse_rows(column, column.index.isin(second), problem, "Keep one of them, or their mean.")
+
+
+def with_baseline(
+    frame: pd.DataFrame, request: Request, first: pd.DataFrame
+) -> tuple[pd.DataFrame, Request, list[str]]:
+    """The subjects' table and the request with `first` [row, column], the values at time 0, among the covariates."""
+    notes, frame = [], frame.copy(deep=False)
+    for name, column in first.set_axis(frame.index).items():
+        if name in frame.columns:
+            codes = factorize(pd.concat([frame[name].astype(object), column.astype(object)]))[0].reshape(2, -1)
+            if differing := np.count_nonzero((codes[0] != codes[1]) & ~is_blank(frame[name])):
+                notes.append(f"For {differing} subjects {name!r} differs from the baseline visit's, which was used.")
+        frame[name] = column
+    if request.covariates is not None:
+        request = replace(request, covariates=[*as_list(request.covariates), *first.columns])
+    only_in_visits = _folded(list(as_frame(request.visits, "visits").columns)) - _folded(list(frame.columns))
+    excluded = [name for name in as_list(request.exclude) if folded(str(name)) not in only_in_visits]
+    return frame, replace(request, exclude=excluded), notes

@@ -1,0 +1,79 @@
+"""With a history: who left the strategy and when, and how well those who stayed can stand for everyone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchtmle.nuisances.initial import InitialFit
+from torchtmle.targeting.problem import Problem
+
+_EVEN_TIMES = 10
+
+
+def describe_history(initial: InitialFit) -> dict[str, Any] | None:
+    """For a result's config."""
+    cohort = initial.cohort
+    if cohort.history is None or initial.history is None:
+        return None
+    return {
+        "covariates": list(cohort.history.values.columns),
+        "visits": len(initial.history.visit_time),
+        "landmarks": initial.history.landmarks.tolist(),
+        "deviations": int(cohort.deviated.sum()),
+    }
+
+
+def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
+    """By arm, at the ends of about ten cells, at the target times, and just after each landmark."""
+    if problem.history is None:
+        return {}
+    cohort, grid = problem.cohort, problem.grid
+    times = np.union1d(np.linspace(0, grid.horizon, _EVEN_TIMES + 1), problem.question.times)
+    cells = np.union1d(grid.passed(times) - 1, grid.passed(problem.history.landmarks)).clip(0, len(grid) - 1)
+    cells = np.unique(cells)
+    ends, weights, chances = grid.end[cells], [], []
+    for block in problem.blocks:
+        weights.append(block.own(block.clever_weight)[:, cells])
+        chances.append(block.own(problem.chance_watched(block, slice(None), block.hazard()))[:, cells])
+    weight, chance = (torch.cat(parts).double().cpu().numpy() for parts in (weights, chances))
+    stops, weighted, overlap = [], [], []
+    for arm, label in enumerate(cohort.arms):
+        own = cohort.arm == arm
+        for place, time in enumerate(ends):
+            where, gone, followed = (
+                {"arm": str(label), "time": time},
+                own & (cohort.time < time),
+                own & (cohort.time >= time),
+            )
+            counts = {"followed": followed.sum(), "deviated": np.sum(own & cohort.deviated & (cohort.time <= time))}
+            stops.append(where | counts | {"censored": np.sum(gone & (cohort.status == 0) & ~cohort.deviated)})
+            weighted.append(where | _weights(weight[followed, place], cohort.weight[followed], problem.bound))
+            overlap.append(where | _chances(chance[own, place]))
+    return {
+        "deviations": pd.DataFrame(stops),
+        "weights_over_time": pd.DataFrame(weighted),
+        "strategy_overlap": pd.DataFrame(overlap),
+    }
+
+
+def _weights(clever: np.ndarray, sampling: np.ndarray, bound: float) -> dict[str, float]:
+    """Of those who are still followed."""
+    if not len(clever):
+        return {"followed": 0}
+    both = clever * sampling
+    return {
+        "followed": len(clever),
+        "effective_size": both.sum() ** 2 / np.square(both).sum(),
+        **dict(zip(("median", "p99", "max"), np.quantile(clever, [0.5, 0.99, 1]), strict=True)),
+        "share_bounded": float(np.mean(clever * bound >= 1 - 1e-6)),
+    }
+
+
+def _chances(chance: np.ndarray) -> dict[str, float]:
+    """G along each subject's own history, also of those who stopped: only they can show where staying was unlikely."""
+    quantiles = dict(zip(("min", "p01", "p25", "median"), np.quantile(chance, [0, 0.01, 0.25, 0.5]), strict=True))
+    return quantiles | {"share_below_tenth": float(np.mean(chance < 0.1))}
