@@ -198,6 +198,14 @@ def test_formula_without_result_is_refused(workbook):
         read_table(workbook(data=[["a", "b"], [1, "=A2*2"]]))
 
 
+def test_a_number_that_openpyxl_cannot_make_a_date_of_is_refused(workbook):
+    book = openpyxl.load_workbook(path := workbook(data=[["a", "day"], [1, 20200131]]))
+    book["data"]["B2"].number_format = "yyyy-mm-dd"
+    book.save(path)
+    with pytest.raises(DataError, match="Cell B2 is marked as a date"):
+        read_table(path)
+
+
 def test_parquet_keeps_a_named_index_and_level_order(tmp_path):
     source = EXPECTED.astype({"arm": pd.CategoricalDtype(["None", "Médical"], ordered=True)})
     source.set_index("time").to_parquet(tmp_path / "data.parquet")

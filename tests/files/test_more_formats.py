@@ -24,6 +24,10 @@ def test_an_xls_workbook(tmp_path):
     frame = tt.read_table(tmp_path / "data.xls")
     assert_frame_equal(frame[list(TABLE)], TABLE)
     assert frame["day"].tolist() == list(pd.date_range("2020-01-01", periods=3))
+    page.write(4, 3, 20200131, xlwt.easyxf(num_format_str="YYYY-MM-DD"))
+    book.save(tmp_path / "data.xls")
+    with pytest.raises(tt.DataError, match="20200131 has the format of a date"):
+        tt.read_table(tmp_path / "data.xls")
 
 
 @pytest.mark.parametrize(("name", "delimiter"), [("data.dat", " "), ("data.dat.gz", ","), ("data.xls", "\t")])

@@ -7,9 +7,9 @@ import pandas as pd
 from pandas.api import types
 
 from torchtmle.errors import DataError
-from torchtmle.files.grid import Grid, listing, tidy, tidy_column
+from torchtmle.files.grid import TEXT_DTYPE, Grid, listing, tidy, tidy_column
 from torchtmle.files.labels import MISSING, convert_labels, holds_codes
-from torchtmle.files.numerals import MARK_NAMES, Numerals, choose_mark, find_numerals, narrow
+from torchtmle.files.numerals import EXACT_LIMIT, MARK_NAMES, Numerals, choose_mark, find_numerals, narrow
 
 NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 DATE_KINDS = ("date", "datetime")
@@ -63,6 +63,9 @@ def _convert_stored(column: pd.Series, keep_case: bool, notes: list[str]) -> pd.
         return column.astype("boolean" if column.hasnans else "bool")
     if kind == "integer" and not column.hasnans and column.max() < 2**63:
         return column.astype("int64")
+    if kind == "integer" and column.count() and max(int(column.max()), -int(column.min())) > EXACT_LIMIT:
+        notes.append(f"Column {column.name!r} is read as text: as numbers, its longest entries would lose digits.")
+        return convert_labels(column.astype(TEXT_DTYPE), True, notes)
     if kind in NUMBER_KINDS:
         return narrow(column)
     if kind in DATE_KINDS:

@@ -31,7 +31,7 @@ OPTIONS = {
     **dict.fromkeys(TEXT, ("encoding", "delimiter", "decimal", "header_row")),
     **dict.fromkeys(WORKBOOK, ("sheet", "decimal", "header_row")),
     **dict.fromkeys(READERS, ("encoding",)),
-    **dict.fromkeys((".rds", ".rda", ".rdata"), ("encoding", "object")),
+    **dict.fromkeys((".xpt", ".rds", ".rda", ".rdata"), ("encoding", "object")),
     **dict.fromkeys((".parquet", ".pq"), ()),
 }
 RESAVE = {
@@ -73,7 +73,7 @@ def read_table(
     header_row : int, optional
         The line of a text file, or the row of a sheet, that holds the column names, counted from 1.
     object : str, optional
-        The name of the data frame, in an R file that holds several.
+        The name of the table, in an R file or a SAS transport file that holds several.
     keep_case : bool, optional
         Keep labels apart that differ only in letter case. Genotypes such as AA, Aa and aa always are.
 
@@ -83,7 +83,8 @@ def read_table(
         Whole numbers without missing values are int64 and other numbers float64. TRUE/FALSE is bool (``boolean`` with
         missing values), fully labelled codes are categorical, typed dates are datetimes, and the rest is text.
         ``attrs["notes"]`` lists, as sentences, everything that was skipped, unified or assumed.
-        ``attrs["variable_labels"]`` and ``attrs["value_labels"]`` hold the file's labels by column, if it has any.
+        If the file has labels, ``attrs["variable_labels"]`` maps a column to its label, and ``attrs["value_labels"]``
+        maps a column to the label of each code, whether the column holds the codes or the labels.
 
     Raises
     ------

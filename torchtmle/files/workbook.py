@@ -13,8 +13,10 @@ from typing import Any
 from torchtmle.errors import ConfigError, DataError, TorchTMLEError, nearest
 from torchtmle.files.grid import Grid, listing, padded, text_cells
 from torchtmle.files.old_workbook import old_sheets
+from torchtmle.files.reading import heeding_warnings
 
 _OLD_FORMAT = b"\xd0\xcf\x11\xe0"
+_FORMATTING = ".* extension is not supported|Failed to load a conditional formatting|Cannot parse header or footer"
 
 
 def is_workbook(file: Path) -> bool:
@@ -29,10 +31,10 @@ def read_workbook(file: Path, sheet: str | int | None, notes: list[str]) -> Grid
     """The cells of the chosen sheet, or of the only one that holds a table."""
     try:
         with warnings.catch_warnings():
-            # openpyxl warns of styles and extensions that it drops, none of which holds values.
+            # Opening a workbook warns of styles, names and drawings that are dropped, none of which holds values.
             warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
             if _first_bytes(file).startswith(_OLD_FORMAT):
-                rows = list(_choose(old_sheets(file), sheet, notes).iter_rows())
+                rows = list(_choose(old_sheets(file, notes), sheet, notes).iter_rows())
             else:
                 rows = _read_rows(file, sheet, notes)
     except (TorchTMLEError, MemoryError, PermissionError):
@@ -55,13 +57,8 @@ def _first_bytes(file: Path) -> bytes:
 def _read_rows(file: Path, sheet: str | int | None, notes: list[str]) -> list[list[Any]]:
     with closing(_open(file, results=True)) as book:
         page = _choose(book.worksheets, sheet, notes)
-        rows, blank = [], set()
-        for row in page.iter_rows():
-            rows.append([cell.value for cell in row])
-            # A formula whose saved result is empty text has the type "str", so it is not among these.
-            blank |= {c.coordinate for c in row if c.value is None and c.data_type == "n" and hasattr(c, "coordinate")}
-            while rows[-1] and rows[-1][-1] is None:
-                rows[-1].pop()
+        with heeding_warnings(harmless=_FORMATTING, remedy="Correct the cell or its format."):
+            rows, blank = _values(page)
     if blank:
         with closing(_open(file, results=False)) as book:
             for cell in itertools.chain.from_iterable(book[page.title].iter_rows()):
@@ -71,6 +68,18 @@ def _read_rows(file: Path, sheet: str | int | None, notes: list[str]) -> list[li
                         "Open the workbook in a spreadsheet program and save it again."
                     )
     return rows
+
+
+def _values(page: Any) -> tuple[list[list[Any]], set[str]]:
+    """The rows, and the cells that may be formulas without a result."""
+    rows, blank = [], set()
+    for row in page.iter_rows():
+        rows.append([cell.value for cell in row])
+        # A formula whose saved result is empty text has the type "str", so it is not among these.
+        blank |= {c.coordinate for c in row if c.value is None and c.data_type == "n" and hasattr(c, "coordinate")}
+        while rows[-1] and rows[-1][-1] is None:
+            rows[-1].pop()
+    return rows, blank
 
 
 def _open(file: Path, *, results: bool) -> Any:
