@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 _BLOCK_ELEMENTS = 2**18
-_MOST_DOUBLES = 2**24
+_MOST_DOUBLES = 2**21
 
 
 def blocks(subjects: int, width: int, elements: int = _BLOCK_ELEMENTS) -> list[slice]:
@@ -19,7 +19,7 @@ def blocks(subjects: int, width: int, elements: int = _BLOCK_ELEMENTS) -> list[s
 
 
 def storage_dtype(elements: int) -> torch.dtype:
-    """Large tensors are stored in float32. Arithmetic on their blocks is in float64 all the same."""
+    """Large tensors are in float32, whose rounding is then far below any standard error. Sums stay in float64."""
     return torch.float64 if elements <= _MOST_DOUBLES else torch.float32
 
 

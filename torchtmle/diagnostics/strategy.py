@@ -38,7 +38,7 @@ def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
     ends, weights, chances = grid.end[cells], [], []
     for block in problem.blocks:
         weights.append(block.own(block.clever_weight)[:, cells])
-        chances.append(block.own(problem.chance_watched(block, slice(None), block.hazard()))[:, cells])
+        chances.append(block.own(problem.chance_watched(block, slice(None), block.stored_hazard))[:, cells])
     weight, chance = (torch.cat(parts).double().cpu().numpy() for parts in (weights, chances))
     stops, weighted, overlap = [], [], []
     for arm, label in enumerate(cohort.arms):

@@ -8,7 +8,7 @@ import torch
 
 from torchtmle.diagnostics.risk_sets import number_at_risk, starts_thin
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.curves import CellCurves
+from torchtmle.hazards.linear import PlainCurves
 from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.weights import default_bound
 
@@ -60,12 +60,13 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
     events, unseen = like.new_zeros(2, len(problem.blocks[0].members), len(problem.grid))
     for block in problem.blocks:
         for arm in range(len(problem.cohort.arms)):
-            hazard, members = block.hazard(arm), block.members[:, arm] * block.weight
-            expected = CellCurves(hazard, problem.grid, problem.cohort.causes).exposure * hazard.sum(1)
+            hazard = block.stored_hazard[arm]
+            curves, members = PlainCurves(hazard, problem.grid), (block.members[:, arm] * block.weight).to(hazard.dtype)
+            expected = curves.exposure * curves.total
             events += members @ expected
             if block.clever_weight[arm].amax(0).mul(bound).max() > 1 - 1e-6:
                 chance = problem.selected[arm, block.rows, None] * problem.chance_watched(block, arm, hazard)
-                unseen += members @ (expected * (1 - chance / bound).clamp_min(0))
+                unseen += members.double() @ (expected * (1 - chance / bound).clamp_min(0))
     passed = like.new_tensor(problem.grid.end[:, None] <= times)
     return (unseen @ passed / (events @ passed).clamp_min(1e-300)).cpu().numpy()
 

@@ -17,6 +17,7 @@ from torchtmle.estimands.estimands import Custom, Estimand, SubjectMean
 from torchtmle.estimands.summaries.base import Summary
 from torchtmle.estimands.summaries.quantile import Quantile
 from torchtmle.hazards.curves import CellCurves
+from torchtmle.hazards.linear import LinearForm
 from torchtmle.hazards.times import as_observed, default_times, refuse_before_landmark, refuse_durations
 
 
@@ -69,11 +70,22 @@ class Asked:
         self.times = np.union1d(np.concatenate(read), others)
         refuse_before_landmark(self.times, cohort)
 
+    @property
+    def has_custom(self) -> bool:
+        return any(isinstance(estimand, Custom) for estimand in self.estimands)
+
     def check_custom(self, curves: CellCurves) -> None:
         """Try the user's own estimands on some subjects' curves."""
         for estimand, times in self._means:
             if isinstance(estimand, Custom):
                 estimand.check_separable(curves, times)
+
+    def linear_forms(self, curves: CellCurves) -> list[LinearForm | None]:
+        """One for each estimand that is a mean. A subclass of the user's may have other values, and gets None."""
+        return [
+            estimand.linear_form(curves, times) if type(estimand).__module__ == SubjectMean.__module__ else None
+            for estimand, times in self._means
+        ]
 
     def values(self, curves: CellCurves, built_in_only: bool = False) -> Tensor:
         """psi: [subject, quantity]. With `built_in_only`, custom quantities are 0."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,10 +12,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchtmle.compute.blocks import reverse_cumsum
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError, check_count, suggests_keywords
 from torchtmle.estimands.curves import Curves
 from torchtmle.hazards.curves import CellCurves
+from torchtmle.hazards.linear import LinearForm
 from torchtmle.hazards.times import Days, are_durations, checked_times, evenly_spaced
 
 
@@ -66,6 +69,10 @@ class SubjectMean(Estimand, ABC):
     def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
         """[subject, cause x time]"""
 
+    def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm | None:
+        """`values` as a linear function of any curves on the cells of `curves`, if it is one."""
+        return None
+
 
 class ByCause(Estimand):
     """An estimand with a value for each cause."""
@@ -104,6 +111,11 @@ class Risk(ByCause, SubjectMean):
     def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
         return self._chosen(curves.risks(times), curves)
 
+    def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm:
+        passed = curves.passed(times).T
+        is_cause = passed.new_tensor(np.eye(len(curves.causes))[self.cause_positions(curves.causes)])
+        return LinearForm.of_chances((is_cause[:, None, :, None] * passed[:, None]).flatten(0, 1))
+
 
 class TimeLost(ByCause, SubjectMean):
     """The mean time lost to each cause up to each time. The arguments are those of `Risk`."""
@@ -123,6 +135,9 @@ class Survival(SubjectMean):
     def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
         return curves.survival(times)
 
+    def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm:
+        return LinearForm.of_chances(-curves.passed(times).T[:, None].expand(-1, len(curves.causes), -1), constant=1.0)
+
 
 class RMST(SubjectMean):
     """The restricted mean time free of any event. `times` and `points` are as in `Risk`."""
@@ -132,6 +147,13 @@ class RMST(SubjectMean):
 
     def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
         return curves.rmst(times)
+
+    def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm:
+        # An event costs all the later stretches between cells. The time within cells is the exposure.
+        grid, stretches = curves.grid, reverse_cumsum(curves.stretches(times).T)
+        constant = stretches[:, 0] + stretches.new_tensor(np.minimum(times, grid.start[0]))
+        between = LinearForm.of_chances(-stretches[:, None].expand(-1, len(curves.causes), -1), constant)
+        return replace(between, on_exposure=curves.passed(times).T * stretches.new_tensor(grid.width))
 
 
 class Custom(SubjectMean):

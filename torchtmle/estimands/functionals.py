@@ -11,6 +11,7 @@ from torch import Tensor
 from torchtmle.estimands.question import Question
 from torchtmle.estimands.summaries.settled import Linearisation
 from torchtmle.hazards.curves import CellCurves
+from torchtmle.hazards.linear import LinearForm
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,6 +71,14 @@ class Functionals:
         if self.coefficients is not None:
             parts.append(curves.chances.flatten(1) @ self.coefficients.flatten(1).T)
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def linear_form(self, curves: CellCurves, dtype: torch.dtype) -> LinearForm | None:
+        """`values` in closed form on the cells of `curves`, unless some column has none."""
+        parts = self.question.asked.linear_forms(curves) if self.with_quantities else []
+        if self.coefficients is not None:
+            parts.append(LinearForm.of_chances(self.coefficients, least=-np.inf))
+        found = [part for part in parts if part is not None]
+        return LinearForm.joined(found, dtype) if len(found) == len(parts) else None
 
     def in_setting(self, setting: int) -> Functionals:
         """Those of one setting, in order, with a column each."""

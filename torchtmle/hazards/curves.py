@@ -35,15 +35,17 @@ def to_chances(increments: Tensor, grid: Grid) -> Tensor:
     """A learner's increments [..., cell] as the hazards `x`, which at atoms are chances."""
     if not grid.is_atom.any():
         return increments
-    return torch.where(torch.as_tensor(grid.is_atom, device=increments.device), -(-increments).expm1(), increments)
+    atoms = torch.as_tensor(np.flatnonzero(grid.is_atom), device=increments.device)
+    return increments.index_copy(-1, atoms, -(-increments.index_select(-1, atoms)).expm1())
 
 
 def within_one(hazard: Tensor, grid: Grid) -> Tensor:
     """Scale the causes of `hazard` [..., cause, cell] at each atom so that their chances add to at most 1."""
     if not grid.is_atom.any():
         return hazard
-    is_atom = torch.as_tensor(grid.is_atom, device=hazard.device)
-    return hazard / torch.where(is_atom, hazard.sum(-2, keepdim=True).clamp_min(1.0), 1.0)
+    atoms = torch.as_tensor(np.flatnonzero(grid.is_atom), device=hazard.device)
+    chances = hazard.index_select(-1, atoms)
+    return hazard.index_copy(-1, atoms, chances / chances.sum(-2, keepdim=True).clamp_min(1.0))
 
 
 class CellCurves:
@@ -75,7 +77,7 @@ class CellCurves:
     def rmst(self, times: ArrayLike) -> Tensor:
         """The mean time free of any event, up to each time."""
         passed, width = self.passed(times), self.hazard.new_tensor(self.grid.width)
-        between = self.log_pass.cumsum(-1).exp() @ self._stretches(times)
+        between = self.log_pass.cumsum(-1).exp() @ self.stretches(times)
         before_first = np.minimum(np.atleast_1d(times), self.grid.start[0])
         return self.exposure @ (width[:, None] * passed) + between + width.new_tensor(before_first)
 
@@ -102,7 +104,7 @@ class CellCurves:
         )
         return within + self.chances @ (passed * passed.new_tensor(np.atleast_1d(times) - grid.end[:, None]))
 
-    def _stretches(self, times: ArrayLike) -> Tensor:
+    def stretches(self, times: ArrayLike) -> Tensor:
         """[cell, time]: the length, up to each time, of the stretch without hazard that follows each cell."""
         until = np.minimum(np.append(self.grid.start[1:], np.inf)[:, None], np.atleast_1d(times))
         return self.hazard.new_tensor((until - self.grid.end[:, None]).clip(0))

@@ -85,7 +85,7 @@ class InitialFit:
         unchanged = len(parent) == len(self.grid) and bool((share == 1).all())
 
         def on_grid(hazard: Tensor) -> Tensor:
-            hazard = hazard.to(device, torch.float64)
+            hazard = hazard.to(device)
             return hazard if unchanged else hazard[..., parent] * hazard.new_tensor(share)
 
         return grid, on_grid

@@ -26,7 +26,7 @@ def predict_risks(initial: InitialFit, frame: pd.DataFrame, times: np.ndarray) -
     hazards = []
     for outcome in list(outcome_statuses(initial.cohort))[:-1]:
         parts = [c.weight * _average(initial, c, covariates) for c in _fitted(initial, outcome) if c.weight]
-        hazards.append(on_grid(to_chances(torch.stack(parts).sum(0), initial.grid)))
+        hazards.append(on_grid(to_chances(torch.stack(parts).sum(0).double(), initial.grid)))
     curves = CellCurves(within_one(torch.stack(hazards, 2), grid), grid, initial.cohort.causes)
     return curves.risks(times).cpu().numpy()
 

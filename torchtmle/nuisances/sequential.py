@@ -14,9 +14,10 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves, to_chances, within_one
+from torchtmle.hazards.curves import to_chances, within_one
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.hazards.history import HistoryFit
+from torchtmle.hazards.linear import PlainCurves
 from torchtmle.hazards.schedule import Rows, Schedule, first_cells
 from torchtmle.learners import HazardSample, KnownHazard
 from torchtmle.nuisances.library import Libraries, Library
@@ -99,9 +100,9 @@ class SequentialFit:
     ) -> None:
         """Fill in the cells of `hazard` [arm, row, cause, cell] that come after its window, from `edges[0]` on."""
         device, arms, first = hazard.device, len(hazard), int(edges[0])
-        curves = CellCurves(next_hazard[..., first:].double(), self.grid.from_cell(first), self.cohort.causes)
+        curves = PlainCurves(next_hazard[..., first:].double(), self.grid.from_cell(first))
         outcome, rows = (
-            Expected(curves.chances, curves.exposure),
+            Expected(curves.chances(), curves.exposure),
             torch.as_tensor(np.flatnonzero(goes_on), device=device),
         )
         # What is known now says most about the next window, and less about each after it.

@@ -48,8 +48,8 @@ class OneStep(Targeting):
     max_steps
         After this many steps, or 50 without progress, the result is returned as not converged.
     polish
-        After convergence, go on while each step cuts the scores sharply, down to a thousandth of the rule.
-        The estimate then hardly depends on the step at which the rule was first met.
+        After convergence, go on while each step cuts the scores sharply, down to a thousandth of the rule (from 5,000
+        subjects on, a twentieth). The estimate then hardly depends on the step that first met the rule.
     fluctuation
         Where the weights 1 / (pi G) go: "weighted" puts them in the loss; "covariate" puts them in the clever
         covariate, as the paper does, which extrapolates under poor overlap.

@@ -6,6 +6,7 @@ There the likelihood is at its highest and the score is 0, so the hazards are pu
 from __future__ import annotations
 
 import numpy as np
+import torch
 
 from torchtmle.targeting.equations import Equations
 
@@ -38,6 +39,8 @@ def _exhaust_survival(problem: Equations, setting: int, informs: np.ndarray) -> 
     atom = np.flatnonzero(grid.is_atom & (grid.end == end))
     if not len(atom) or (cohort.status[last] == 0).any():
         return False
+    # The survivors are then the difference of two numbers near 1.
+    problem.precision = torch.float64
     events = np.bincount(cohort.status[last] - 1, cohort.weight[last], len(cohort.causes))
     for block in problem.blocks:
         chances = block.stored_hazard[..., int(atom[0])]

@@ -11,7 +11,8 @@ from torchtmle.estimands.question import Question
 from torchtmle.estimands.summaries.settled import Linearisation
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves
-from torchtmle.targeting.influence import Psi
+from torchtmle.hazards.linear import PlainCurves
+from torchtmle.targeting.derivatives import ByAutograd, InClosedForm
 from torchtmle.targeting.workspace import Block
 
 
@@ -24,6 +25,8 @@ class Equations:
         Whether the fluctuation has W in its loss, or else in its clever covariate.
     informs
         [setting, subject]: whose follow-up counts.
+    precision
+        That of the arithmetic on each subject. Sums over subjects are always in float64.
     is_observed
         False if some of the follow-up is what a later window expects, and not what was seen.
     """
@@ -34,6 +37,7 @@ class Equations:
         self.question, self.cohort, self.grid, self.blocks = question, question.cohort, grid, blocks
         self.weights_in_loss, self.device = weights_in_loss, blocks[0].weight.device
         self.is_atom = torch.as_tensor(grid.is_atom, device=self.device)
+        self.precision = blocks[0].stored_hazard.dtype
         self.informs: np.ndarray = question.informs > 0
 
     def linearisation(self) -> Linearisation | None:
@@ -42,13 +46,20 @@ class Equations:
             return None
         parts = []
         for block in self.blocks:
-            chances = CellCurves(block.hazard().flatten(0, 1), self.grid, self.cohort.causes).chances
+            chances = PlainCurves(block.hazard().flatten(0, 1), self.grid).chances()
             parts.append(torch.tensordot((block.members * block.weight).flatten(1), chances, 1))
         return self.question.linearise(torch.stack(parts).sum(0), self.grid)
 
-    def psi(self, functionals: Functionals) -> Psi:
+    def derivatives(self, functionals: Functionals) -> ByAutograd | InClosedForm:
+        causes, like = self.cohort.causes, self.blocks[0].weight
+        form = functionals.linear_form(
+            CellCurves(like.new_zeros(len(causes), len(self.grid)), self.grid, causes), self.precision
+        )
+        if form is not None:
+            return InClosedForm(form, self.grid)
+
         def values_and_exposure(hazard: Tensor) -> tuple[Tensor, Tensor]:
-            curves = CellCurves(hazard, self.grid, self.cohort.causes)
+            curves = CellCurves(hazard, self.grid, causes)
             return functionals.values(curves), curves.exposure.detach().clamp_min(1e-200)
 
-        return values_and_exposure
+        return ByAutograd(values_and_exposure, self.grid)

@@ -13,7 +13,7 @@ from torchtmle.errors import ConfigError
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.summaries.settled import Linearisation
 from torchtmle.targeting.equations import Equations
-from torchtmle.targeting.influence import influence_terms, martingale_term
+from torchtmle.targeting.influence import influence_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +51,15 @@ def evaluate(problem: Equations) -> Evaluation:
 
 
 def evaluate_functionals(problem: Equations, functionals: Functionals) -> Evaluation:
-    targets, like, psi = len(functionals), problem.blocks[0].weight, problem.psi(functionals)
+    targets, like, psi = len(functionals), problem.blocks[0].weight, problem.derivatives(functionals)
     setting, column = (torch.as_tensor(x, device=problem.device) for x in (functionals.setting, functionals.column))
     estimate, score, variance = like.new_zeros(3, targets)
     information = like.new_zeros(targets, targets)
     influence = large_empty((len(problem.cohort), targets), like.dtype, problem.device).zero_()
     for block in problem.blocks:
-        hazard = block.hazard()
-        values = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
-        own = martingale_term(psi, block.own(hazard), block.own(block.clever_weight), block.follow_up)
+        hazard, clever_weight = block.stored_hazard, block.own(block.clever_weight)
+        values = psi.values(hazard.flatten(0, 1)).unflatten(0, hazard.shape[:2])
+        own = psi.martingale_term(block.own(hazard), clever_weight, block.follow_up)
         members, reach = block.members.permute(1, 2, 0)[..., setting], block.own_reach[:, setting]
         plug_in, martingale = influence_terms(values[..., column], own[:, column], members, reach)
         estimate += block.weight @ plug_in
@@ -68,7 +68,7 @@ def evaluate_functionals(problem: Equations, functionals: Functionals) -> Evalua
         weight = block.weight
         if problem.weights_in_loss:
             # The outer product holds W twice, and the weighted loss only once.
-            weight = weight / block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0]
+            weight = weight / clever_weight.gather(1, block.follow_up.cell[:, None])[:, 0]
         information.addmm_(martingale.T * weight, martingale)
         influence[block.subjects] = plug_in.add_(martingale)
     if not torch.isfinite(information).all():

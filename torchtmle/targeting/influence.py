@@ -1,7 +1,8 @@
 """The efficient influence function and the clever covariate (docs/method.md, equations 4 and 6).
 
 Both need the derivative of an estimand psi in the hazards x, and take it from autograd. So a new estimand needs no
-derivation. Every function here is about some subjects; evaluation.py takes means over all of them.
+derivation; hazards/linear.py is a shortcut for the common ones. Every function here is about some subjects;
+evaluation.py takes means over all of them.
 """
 
 from __future__ import annotations
@@ -24,11 +25,17 @@ def martingale_term(psi: Psi, hazard: Tensor, clever_weight: Tensor, follow_up: 
 
     That is the derivative of psi in the direction of the weighted residuals: one Jacobian-vector product.
     """
-    residual = follow_up.events(hazard.shape[1]).addcmul_(hazard, follow_up.exposure()[:, None], value=-1)
+    residual = weighted_residual(hazard, clever_weight, follow_up)
     with torch.enable_grad():
         hazard = hazard.detach().requires_grad_()
         values, exposure = psi(hazard)
-        return _directional_derivative(values, hazard, residual.mul_((clever_weight / exposure)[:, None]))
+        return _directional_derivative(values, hazard, residual.div_(exposure[:, None]))
+
+
+def weighted_residual(hazard: Tensor, clever_weight: Tensor, follow_up: FollowUp) -> Tensor:
+    """[subject, cause, cell]: W (dN - E x)."""
+    events, exposure = follow_up.events(hazard.shape[1]).to(hazard.dtype), follow_up.exposure()
+    return events.addcmul_(hazard, exposure[:, None], value=-1).mul_(clever_weight[:, None])
 
 
 def influence_terms(values: Tensor, martingale: Tensor, members: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:

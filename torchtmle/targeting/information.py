@@ -59,9 +59,10 @@ class ExpectedInformation:
         arms = torch.arange(len(problem.blocks[0].stored_hazard), device=problem.device)[:, None]
         expected, exposed = [], []
         for block in problem.blocks:
-            in_arm, exposure = (block.arm == arms) * block.weight, block.follow_up.exposure()
-            expected.append(torch.tensordot(in_arm, block.own(block.stored_hazard) * exposure[:, None], 1))
-            exposed.append(in_arm @ exposure)
+            exposure = block.follow_up.exposure()
+            in_arm = ((block.arm == arms) * block.weight).to(exposure.dtype)
+            expected.append(torch.tensordot(in_arm, block.own(block.stored_hazard) * exposure[:, None], 1).double())
+            exposed.append((in_arm @ exposure).double())
         hazards = torch.stack(expected).sum(0) / torch.stack(exposed).sum(0).clamp_min(1e-100)[:, None]
         # [arm, cause, cell, quantity]
         self.clever = torch.cat([clever for _, clever in pooled_clever_covariates(problem, functionals, hazards)])
@@ -85,8 +86,10 @@ class ExpectedInformation:
             weighted = block.follow_up.exposure().mul_(block.own(block.clever_weight) ** power)
             expected, reach = (block.own(block.stored_hazard) * weighted[:, None]).flatten(1), block.own_reach.T
             pairs = (reach[:, None] * reach).flatten(0, 1) * block.weight
-            for arm in range(arms):
-                means[arm].addmm_(pairs * (block.arm == arm), expected)
+            by_arm = torch.cat([pairs * (block.arm == arm) for arm in range(arms)]).to(expected.dtype)
+            # Most pairs of settings share no subject.
+            used = by_arm.any(1)
+            means.flatten(0, 1)[used] += by_arm[used] @ expected
         total = means.new_zeros(settings * settings, quantities, quantities)
         for arm, pair in means.any(2).nonzero().tolist():
             clever, mean = self.clever[arm], means[arm, pair].view(causes, cells, 1)

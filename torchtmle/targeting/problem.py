@@ -45,27 +45,30 @@ class Problem(Equations):
             given = self.on_grid(initial.event_hazards[:, block.rows])
             hazard = within_one(given, self.grid)
             if hazard is not given:
-                self.rescaled += int((hazard.sum(2) < given.sum(2) - 1e-6).any(2).any(0).sum())
+                self.rescaled += int(
+                    (hazard[..., self.is_atom].sum(2) < given[..., self.is_atom].sum(2) - 1e-6).any(2).any(0).sum()
+                )
             watched = self.chance_watched(block, slice(None), hazard)
             block.stored_hazard.copy_(hazard)
             # Equation 5.
-            block.clever_weight.copy_(
-                (self.selected[:, block.rows, None] * watched).clamp_min_(bound * self.entered).reciprocal_()
-            )
-        question.asked.check_custom(CellCurves(self.blocks[0].hazard().flatten(0, 1), self.grid, cohort.causes))
+            chance = watched.mul_(self.selected[:, block.rows, None].clamp_max(1e30).to(watched.dtype))
+            block.clever_weight.copy_(chance.clamp_min_((bound * self.entered).to(chance.dtype)).reciprocal_())
+        if question.asked.has_custom:
+            question.asked.check_custom(CellCurves(self.blocks[0].hazard().flatten(0, 1), self.grid, cohort.causes))
 
     def censoring(self, block: Block, arm: int | slice) -> Tensor:
         """[..., subject, cell]: c."""
-        return self.on_grid(self._initial.censoring_hazards[arm, block.rows])
+        return self.on_grid(self._initial.censoring_hazards[arm, block.rows]).to(self.precision)
 
     def chance_watched(self, block: Block, arm: int | slice, hazard: Tensor) -> Tensor:
         """[..., subject, cell]: the expected exposure, over what it would be with no censoring and no delayed entry."""
         censoring, entry = self.censoring(block, arm), self._initial.entry
         if self.history is not None:
             at_visits = self.history.lost_by_cell(self.cohort, block.rows, self.grid)[arm].to(self.device)
-            return uncensored_chance(hazard, censoring, self.grid) * (-at_visits).exp()
+            return uncensored_chance(hazard, censoring, self.grid) * (-at_visits).to(hazard.dtype).exp()
         if entry is None:
             return uncensored_chance(hazard, censoring, self.grid)
+        hazard, censoring = hazard.double(), censoring.double()
         by_start, by_end = entry.entered(arm, block.rows, self.grid, self.device)
         exposure = expected_exposure(hazard.sum(-2), censoring, by_start, by_end, self.grid)
         return exposure / CellCurves(hazard, self.grid, self.cohort.causes).exposure.clamp_min(1e-30)
@@ -73,4 +76,5 @@ class Problem(Equations):
     def chance_observed(self, block: Block, arm: int, hazard: Tensor) -> Tensor:
         """[subject, cell]: the chance of `arm` and of staying uncensored, with no bound."""
         propensity = self._initial.propensity[arm, block.rows, None].to(self.device)
-        return propensity * self.chance_watched(block, arm, hazard)
+        watched = self.chance_watched(block, arm, hazard)
+        return watched * propensity.to(watched.dtype)

@@ -13,7 +13,10 @@ from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.evaluation import Evaluation
 from torchtmle.targeting.submodel import Trial
 
-_POLISHED, _COARSE = 1e-3, 0.1
+_COARSE = 0.1
+# Shares of the rule down to which steps polish, in small samples and in those from `_LARGE` subjects on, where a step
+# is dear. The larger is under 0.006 standard errors there.
+_POLISHED, _POLISHED_IF_LARGE, _LARGE = 1e-3, 0.05, 5000
 # After this many steps without progress, more will not help.
 _STALL = 50
 
@@ -44,6 +47,7 @@ class StoppingRule:
         # absolute one is a thousandth of what one subject adds to an estimate.
         size = initial.functionals.sizes(initial.estimate)
         self.least_threshold = algorithm.tolerance * 1e-3 * size / len(problem.cohort)
+        self._polished = _POLISHED if len(problem.cohort) < _LARGE else _POLISHED_IF_LARGE
         self._rows: list[TraceRow] = []
         self._gained, self._step_size = 0.0, 0.0
 
@@ -59,7 +63,7 @@ class StoppingRule:
         # The weighted fluctuation closes in more slowly, so it gets to halve a score that could still move an estimate.
         is_coarse = algorithm.fluctuation == "weighted" and worst * algorithm.tolerance > _COARSE
         closing_in = worst < previous / (2 if is_coarse else 4)
-        worth_polishing = algorithm.polish and worst * algorithm.tolerance > _POLISHED and closing_in
+        worth_polishing = algorithm.polish and worst * algorithm.tolerance > self._polished and closing_in
         return (worst <= 1 and not worth_polishing) or self._stalled() or len(self._rows) > algorithm.max_steps
 
     def record_step(self, effect: Trial) -> None:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchtmle.estimands.functionals import Functionals
+from torchtmle.hazards.linear import over_causes
 from torchtmle.targeting.equations import Equations
-from torchtmle.targeting.influence import clever_covariate
 
 # Under poor overlap W H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
 # than this in one step, and a small step is not affected.
@@ -36,37 +36,41 @@ class Submodel:
         self.problem = problem
         by_setting = direction.new_zeros(problem.question.settings, functionals.width)
         by_setting[functionals.setting, functionals.column] = direction
+        psi = problem.derivatives(functionals)
         for block in problem.blocks:
             by_subject = block.reach.flatten(1).T @ by_setting
-            clever = clever_covariate(problem.psi(functionals), block.hazard().flatten(0, 1), by_subject)
+            clever = psi.clever_covariate(block.stored_hazard.flatten(0, 1), by_subject)
             if not problem.weights_in_loss:
                 clever *= block.clever_weight.flatten(0, 1)[:, None]
             block.clever_covariate.flatten(0, 1).copy_(clever)
         self.ones = direction.new_ones(len(problem.cohort.causes))
-        self._has_atoms = bool(problem.is_atom.any())
+        self._atoms = problem.is_atom.nonzero()[:, 0]
 
     def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """For each block, at the subjects' own arms: x, H, and weighted dN and E."""
         for block in self.problem.blocks:
-            weight = block.weight[:, None]
+            hazard = block.own(block.stored_hazard).to(self.problem.precision)
+            weight = block.weight[:, None].to(hazard.dtype)
             if self.problem.weights_in_loss:
                 weight = weight * block.own(block.clever_weight)
-            events = block.follow_up.events(len(self.ones)).mul_(weight[:, None])
-            exposure = block.follow_up.exposure().mul_(weight)
-            clever = block.own(block.clever_covariate).double()
-            yield block.own_hazard(), clever, events, exposure
+            events = block.follow_up.events(len(self.ones)).to(hazard.dtype).mul_(weight[:, None])
+            yield (
+                hazard,
+                block.own(block.clever_covariate).to(hazard.dtype),
+                events,
+                block.follow_up.exposure() * weight,
+            )
 
     def trial(self, eps: Tensor) -> Trial:
         gain = slope = square = events_expected = 0.0
         for hazard, clever, events, exposure in self._observed():
             change, expected = _change(clever, eps), hazard * exposure[:, None]
-            growth = (hazard * change.expm1()).sum(1)
-            if self._has_atoms:
-                growth = torch.where(self.problem.is_atom, growth.log1p(), growth)
-            observed, mean = (events * change).sum(), expected * change
-            gain += float(observed - (exposure * growth).sum())
-            slope += float(observed - mean.sum())
-            square += float((mean * change).sum())
+            growth = over_causes(change.expm1().mul_(hazard))
+            growth[:, self._atoms] = growth[:, self._atoms].log1p()
+            observed, mean = float(events.mul_(change).sum()), expected * change
+            gain += observed - float(growth.mul_(exposure).sum())
+            slope += observed - float(mean.sum())
+            square += float(mean.mul_(change).sum())
             events_expected += float(expected.sum())
         return Trial(gain, slope, (square / max(events_expected, 1e-300)) ** 0.5)
 
@@ -79,23 +83,25 @@ class Submodel:
             mean = self._moved(hazard, change) * clever
             score += (events * clever - mean * exposure[:, None]).sum((0, 2))
             information += (mean * clever * exposure[:, None]).sum((0, 2)).diag()
-            if self._has_atoms:
-                information -= torch.einsum("ijr,ikr->jk", mean * (exposure * self.problem.is_atom)[:, None], mean)
+            at_atoms = mean[..., self._atoms]
+            information -= torch.einsum("ijr,ikr->jk", at_atoms * exposure[:, None, self._atoms], at_atoms)
         return score, information
 
     def move(self, eps: Tensor) -> None:
         """Update every subject's hazards under every arm."""
         for block in self.problem.blocks:
-            block.stored_hazard.copy_(self._moved(block.hazard(), _change(block.clever_covariate, eps)))
+            hazard = block.stored_hazard
+            hazard.copy_(self._moved(hazard, _change(block.clever_covariate.to(hazard.dtype), eps)))
 
     def _moved(self, hazard: Tensor, change: Tensor) -> Tensor:
-        moved = hazard * change.exp()
-        if self._has_atoms:
-            passing = (1 - hazard.sum(-2, keepdim=True)).clamp_min(0)
-            moved = moved / torch.where(self.problem.is_atom, passing + moved.sum(-2, keepdim=True), 1.0)
+        """It uses `change` up."""
+        moved = change.exp_().mul_(hazard)
+        if len(self._atoms):
+            passing, chances = 1 - hazard[..., self._atoms].sum(-2, keepdim=True), moved[..., self._atoms]
+            moved[..., self._atoms] = chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True))
         # Repeated steps must not overflow where survival has long been 0.
         return moved.clamp_max_(1e3)
 
 
 def _change(clever: Tensor, eps: Tensor) -> Tensor:
-    return (clever * eps[:, None]).clamp_(-_LARGEST_CHANGE, _LARGEST_CHANGE)
+    return (clever * eps[:, None].to(clever.dtype)).clamp_(-_LARGEST_CHANGE, _LARGEST_CHANGE)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.estimands.functionals import Functionals
-from torchtmle.hazards.curves import CellCurves
+from torchtmle.hazards.linear import PlainCurves
 from torchtmle.targeting.information import pooled_clever_covariates
 from torchtmle.targeting.problem import Problem
 
@@ -44,10 +44,10 @@ def _in_arm(problem: Problem, functionals: Functionals, arm: int) -> Tensor:
     at_risk = like.new_zeros(len(settings), profiles, cells)
     events = like.new_zeros(len(settings), profiles, causes, cells)
     for block in problem.blocks:
-        own, hazard = profile[block.rows], block.hazard(arm)
+        own, hazard = profile[block.rows], block.stored_hazard[arm]
         size.index_add_(0, own, block.weight)
         hazards.index_add_(0, own, hazard * block.weight[:, None, None])
-        exposure = CellCurves(hazard, problem.grid, problem.cohort.causes).exposure
+        exposure = PlainCurves(hazard, problem.grid).exposure
         squared = problem.chance_observed(block, arm, hazard) * exposure * block.clever_weight[arm].square()
         for place, setting in enumerate(settings):
             weighted = squared * (block.reach[setting, arm].square() * block.weight)[:, None]

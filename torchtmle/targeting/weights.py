@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtmle.data.cohort import Cohort
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import mean_exposure
+from torchtmle.hazards.linear import exposure_terms, over_causes
 
 
 def default_bound(cohort: Cohort) -> float:
@@ -42,11 +42,12 @@ def censoring_increments(censoring: Tensor, grid: Grid) -> Tensor:
     """[..., cell]: what each cell takes from log G, kept finite where an atom censors everyone."""
     if not grid.is_atom.any():
         return censoring
-    is_atom = torch.as_tensor(grid.is_atom, device=censoring.device)
-    return torch.where(is_atom, -torch.log1p(-censoring.clamp_max(1 - 1e-7)), censoring)
+    atoms = torch.as_tensor(np.flatnonzero(grid.is_atom), device=censoring.device)
+    return censoring.index_copy(-1, atoms, -torch.log1p(-censoring.index_select(-1, atoms).clamp_max(1 - 1e-7)))
 
 
 def uncensored_chance(hazard: Tensor, censoring: Tensor, grid: Grid) -> Tensor:
     """[arm, subject, cell]: G(r-), times the share of the cell's exposure that censoring within it leaves."""
-    lost, total = censoring_increments(censoring, grid), hazard.sum(-2)
-    return (lost - lost.cumsum(-1)).exp() * mean_exposure(total + censoring, grid) / mean_exposure(total, grid)
+    lost, total = censoring_increments(censoring, grid), over_causes(hazard)
+    share = exposure_terms(total, grid)[0].div_(exposure_terms(total + censoring, grid)[0])
+    return (lost - lost.cumsum(-1)).exp_().mul_(share)

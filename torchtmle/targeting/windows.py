@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchtmle.compute.blocks import blocks
-from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.hazards.history import HistoryFit
+from torchtmle.hazards.linear import PlainCurves
 from torchtmle.hazards.schedule import first_cells
 from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.problem import Problem
@@ -61,7 +61,9 @@ class Window(Equations):
         self.subjects = torch.as_tensor(subjects, device=device)
         weight = clever_weight[self.subjects, first:]
         if end < len(whole.grid):
-            weight[:, self._own_cells :] = weight_at_landmark(whole, history, number + 1)[self.subjects, None]
+            weight[:, self._own_cells :] = weight_at_landmark(whole, history, number + 1)[self.subjects, None].to(
+                weight.dtype
+            )
         if number:
             hazard = whole.on_grid(history.hazards[number - 1])[..., first:].to(weight.dtype)
             parts = _later_blocks(whole, self.subjects, hazard)
@@ -69,7 +71,7 @@ class Window(Equations):
             parts = [replace(block) for block in whole.blocks]
         seen = FollowUp.between(grid, np.zeros(len(subjects)), cohort.time[subjects], cohort.status[subjects], device)
         for block in parts:
-            own = seen[block.rows]
+            own = seen[block.rows].to(weight.dtype)
             events, exposure = own.events(len(cohort.causes)), own.exposure()
             events[..., self._own_cells :], exposure[:, self._own_cells :] = 0, 0
             block.follow_up = Continued(**vars(own), all_events=events, all_exposure=exposure)
@@ -80,8 +82,8 @@ class Window(Equations):
 
     def onward(self) -> Onward:
         """What the current hazards expect."""
-        curves = [CellCurves(block.own_hazard(), self.grid, self.cohort.causes) for block in self.blocks]
-        return Onward(self.subjects, torch.cat([x.chances for x in curves]), torch.cat([x.exposure for x in curves]))
+        curves = [PlainCurves(block.own(block.stored_hazard), self.grid) for block in self.blocks]
+        return Onward(self.subjects, torch.cat([x.chances() for x in curves]), torch.cat([x.exposure for x in curves]))
 
     def continue_with(self, onward: Onward | None) -> None:
         """Let the follow-up of those who reach the next landmark go on as `onward` expects."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,8 +11,8 @@ from torch import Tensor
 from torchtmle.compute.blocks import block_buffers, blocks
 from torchtmle.compute.memory import check_memory, targeting_bytes
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.curves import within_one
 from torchtmle.hazards.follow_up import FollowUp
+from torchtmle.targeting.derivatives import in_float64
 
 
 @dataclass(eq=False, kw_only=True)
@@ -23,7 +24,7 @@ class Block:
     rows, among
         The subjects are these `rows` of the cohort, or of its subjects `among`, if that is given.
     stored_hazard
-        [arm, subject, cause, cell]: x, which targeting changes. Compute with `hazard()`, which is in float64.
+        [arm, subject, cause, cell]: x, which targeting changes. In a large sample it is in float32.
     clever_weight
         [arm, subject, cell]: W, which targeting does not change.
     clever_covariate
@@ -50,19 +51,20 @@ class Block:
         return self.rows if self.among is None else self.among[self.rows]
 
     def hazard(self, arm: int | slice = slice(None)) -> Tensor:
-        """[arm, subject, cause, cell], or [subject, cause, cell] under one `arm`."""
-        return self._in_float64(self.stored_hazard[arm])
-
-    def own_hazard(self) -> Tensor:
-        """[subject, cause, cell], at each subject's own arm."""
-        return self._in_float64(self.own(self.stored_hazard))
+        """[arm, subject, cause, cell] in float64, or [subject, cause, cell] under one `arm`."""
+        return in_float64(self.stored_hazard[arm], self.follow_up.grid)
 
     def own(self, by_arm: Tensor) -> Tensor:
         """[subject, ...] from [arm, subject, ...], at each subject's own arm."""
-        index = self.arm * len(self.arm) + torch.arange(len(self.arm), device=self.arm.device)
-        return by_arm.flatten(0, 1).index_select(0, index)
+        if len(by_arm) == 1:
+            return by_arm[0]
+        return by_arm.flatten(0, 1).index_select(0, self._own_places)
 
-    @property
+    @cached_property
+    def _own_places(self) -> Tensor:
+        return self.arm * len(self.arm) + torch.arange(len(self.arm), device=self.arm.device)
+
+    @cached_property
     def own_reach(self) -> Tensor:
         """[subject, setting]"""
         return self.own(self.reach.permute(1, 2, 0))
@@ -70,10 +72,6 @@ class Block:
     def release_hazards(self) -> None:
         """Free the two largest tensors once targeting is done. The weights stay, for IPW and the diagnostics."""
         self.stored_hazard = self.clever_covariate = self.stored_hazard.new_empty(0)
-
-    def _in_float64(self, stored: Tensor) -> Tensor:
-        # Rounding to float32 may have lifted an atom's total above 1.
-        return stored if stored.dtype == torch.float64 else within_one(stored.double(), self.follow_up.grid)
 
 
 def allocate_blocks(question: Question, follow_up: FollowUp, dtype: torch.dtype) -> list[Block]:
@@ -83,7 +81,7 @@ def allocate_blocks(question: Question, follow_up: FollowUp, dtype: torch.dtype)
     needed = len(cohort) * targeting_bytes(dtype.itemsize * arms * cells, causes, len(question))
     check_memory(needed, f"Targeting {len(question):,} estimates on {len(cohort):,} rows", "Ask for fewer at once.")
     parts = blocks(len(cohort), arms * causes * cells)
-    # H only points the way, and the scores that judge each step are in float64, so a large H can be coarse.
+    # H only points the way, and the scores judge each step, so a large H can be coarse.
     coarse = dtype if dtype == torch.float64 else torch.bfloat16
     hazards = block_buffers(parts, arms, (causes, cells), dtype, device)
     clever_weights = block_buffers(parts, arms, (cells,), dtype, device)
@@ -101,7 +99,7 @@ def allocate_blocks(question: Question, follow_up: FollowUp, dtype: torch.dtype)
             members=members[..., rows],
             arm=arm[rows],
             weight=weight[rows],
-            follow_up=follow_up[rows],
+            follow_up=follow_up[rows].to(dtype),
         )
         for index, rows in enumerate(parts)
     ]

@@ -1,0 +1,130 @@
+"""Quantities that are linear in a subject's curves, with their derivatives in closed form.
+
+Risks, survival, restricted means and the components of summaries are all of this kind. This is a shortcut, several
+times faster than autograd on `CellCurves`, which the tests compare it with. With the chances p = x S(r-) phi(X) and
+psi = sum a p, the derivative of psi in x_jr, over S(r-) phi(X_r), is
+
+    a_jr + (phi' / phi)(X_r) sum_l a_lr x_lr - k_r sum_{s > r} sum_l a_ls p_ls / (S(r-) phi(X_r))
+
+where k_r, what one more unit of hazard takes from log S, is 1 in an interval and 1 / (1 - X_r) at an atom.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtmle.hazards.cells import Grid
+
+# Up to here the series of phi' / phi is exact to rounding.
+_SMALL = 0.25
+# Nobody leaves at an atom with certainty, and survival is never 0, so that quotients stay finite.
+_AT_ATOM = {torch.float64: 1 - 1e-12, torch.float32: 1 - 1e-6}
+_LEAST = {torch.float64: 1e-200, torch.float32: 1e-25}
+
+
+def over_causes(values: Tensor) -> Tensor:
+    """[..., cell] from [..., cause, cell]. Adding slices is faster than a sum over so short an axis."""
+    first, *others = values.unbind(-2)
+    return sum(others, first)
+
+
+def exposure_terms(total: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """1 / phi(X) and phi' / phi = 1 / (exp(X) - 1) - 1 / X, for the hazard of any event, `total` [..., cell]."""
+    square = total * total
+    slope = (square * (-1 / 1209600)).add_(1 / 30240).mul_(square).sub_(1 / 720).mul_(square).add_(1 / 12)
+    slope.mul_(total).sub_(0.5)
+    if total.max() > _SMALL:
+        large = total > _SMALL
+        slope[large] = 1 / total[large].expm1() - 1 / total[large]
+    inverse = torch.addcmul(total, total, slope).add_(1)
+    if grid.is_atom.any():
+        atoms = _atoms(grid, total)
+        slope.index_fill_(-1, atoms, 0)
+        inverse.index_fill_(-1, atoms, 1 / _AT_ATOM[total.dtype])
+    return inverse, slope
+
+
+class PlainCurves:
+    """What the closed forms need of `hazard` [..., cause, cell], in its own precision and with no gradient.
+
+    Attributes
+    ----------
+    total, exposure, slope
+        [..., cell]: X; S(r-) phi(X); and phi' / phi.
+    """
+
+    def __init__(self, hazard: Tensor, grid: Grid) -> None:
+        self.hazard, self.total, self._atoms = hazard, over_causes(hazard), _atoms(grid, hazard)
+        inverse, self.slope = exposure_terms(self.total, grid)
+        log_pass = -self.total
+        if len(self._atoms):
+            leaving = self.total.index_select(-1, self._atoms).clamp_max_(1).mul_(_AT_ATOM[hazard.dtype])
+            log_pass.index_copy_(-1, self._atoms, torch.log1p(-leaving))
+            self._passing = 1 - leaving
+        self.exposure = log_pass.cumsum(-1).sub_(log_pass).exp_().div_(inverse).clamp_min_(_LEAST[hazard.dtype])
+
+    def chances(self) -> Tensor:
+        return self.hazard * self.exposure.unsqueeze(-2)
+
+    def times_k(self, values: Tensor) -> Tensor:
+        """`values` [..., cell] times k, in place."""
+        if not len(self._atoms):
+            return values
+        return values.index_copy_(-1, self._atoms, values.index_select(-1, self._atoms) / self._passing)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearForm:
+    """psi = constant + sum on_chances p + sum on_exposure S phi, which rounding may not take below `least`.
+
+    The shapes are [quantity], [quantity, cause, cell], [quantity, cell] and [quantity].
+    """
+
+    constant: Tensor
+    on_chances: Tensor
+    on_exposure: Tensor
+    least: Tensor
+
+    @classmethod
+    def of_chances(cls, on_chances: Tensor, constant: Tensor | float = 0.0, least: float = 0.0) -> LinearForm:
+        zeros = on_chances.new_zeros(len(on_chances))
+        return cls(zeros + constant, on_chances, torch.zeros_like(on_chances[:, 0]), zeros + least)
+
+    @classmethod
+    def joined(cls, parts: list[LinearForm], dtype: torch.dtype) -> LinearForm:
+        return cls(**{name: torch.cat([getattr(part, name) for part in parts]).to(dtype) for name in vars(parts[0])})
+
+    def values(self, curves: PlainCurves) -> Tensor:
+        """[subject, quantity]"""
+        return (self._combined(curves.chances(), curves.exposure) + self.constant).maximum(self.least)
+
+    def along(self, curves: PlainCurves, residual: Tensor) -> Tensor:
+        """[subject, quantity]: the derivative in the direction `residual / (S phi)`. It uses `residual` up."""
+        change = over_causes(residual) / curves.exposure
+        lost = curves.times_k(change.clone())
+        # The change in S phi: by phi in the cell itself, and by S for all the cells before.
+        exposure = lost.sub_(lost.cumsum(-1)).addcmul_(change, curves.slope).mul_(curves.exposure)
+        return self._combined(residual.addcmul_(curves.hazard, exposure.unsqueeze(-2)), exposure)
+
+    def gradient(self, curves: PlainCurves, direction: Tensor) -> Tensor:
+        """[subject, cause, cell]: that of the quantities' combination `direction` [subject, quantity], over S phi."""
+        on_chances = (direction @ self.on_chances.flatten(1)).view_as(curves.hazard)
+        in_cell = over_causes(on_chances * curves.hazard)
+        if self.on_exposure.any():
+            in_cell.addmm_(direction, self.on_exposure)
+        # The sum over later cells runs from the end, so that it stays exact where survival is small.
+        later = torch.nn.functional.pad((in_cell * curves.exposure)[:, 1:].flip(1).cumsum(1).flip(1), (0, 1))
+        shared = (in_cell * curves.slope).addcdiv_(curves.times_k(later), curves.exposure, value=-1)
+        return on_chances.add_(shared.unsqueeze(-2))
+
+    def _combined(self, chances: Tensor, exposure: Tensor) -> Tensor:
+        total = chances.flatten(1) @ self.on_chances.flatten(1).T
+        return total.addmm_(exposure, self.on_exposure.T) if self.on_exposure.any() else total
+
+
+def _atoms(grid: Grid, like: Tensor) -> Tensor:
+    return torch.as_tensor(np.flatnonzero(grid.is_atom), device=like.device)
