@@ -7,7 +7,15 @@ import torch
 from scipy.special import expit
 
 import torchtmle as tt
-from torchtmle.learners import HazardLearner, LogisticPropensity, MarginalHazard, ProportionalHazard
+from torchtmle.learners import (
+    HazardLearner,
+    HazardSample,
+    LogisticPropensity,
+    MarginalHazard,
+    PoissonHAL,
+    ProportionalHazard,
+)
+from torchtmle.nuisances import thinning
 from torchtmle.nuisances.nuisances import initial_of
 from torchtmle.simulation import Method, Study, get_scenario
 
@@ -282,3 +290,15 @@ def test_a_study_runs_on_visits_with_the_true_nuisances(tmp_path):
     summary = Study(["switching"], [1000], {"known": truth}, tt.Risk(causes=1), 6).run(tmp_path, 1, progress=False)
     rows = summary.query("scale == 'mean'")
     assert (rows["bias"].abs() < 0.04).all()
+
+
+def test_thinned_rows_keep_every_event_and_stand_for_all_the_exposure(monkeypatch):
+    monkeypatch.setattr(thinning, "_LEAST_ROWS", 1000)
+    data = tt.SurvivalData(get_scenario("rare_event").sample(5000, seed=1))
+    sample = HazardSample.from_data(data, cause=1, horizon=0.5)
+    assert thinning.thinned_for(SEEING, sample) is sample
+    with pytest.warns(tt.TorchTMLEWarning, match="a weighted random 20% of the others"):
+        part = thinning.thinned_for(PoissonHAL(), sample)
+    assert part.cell_events.equal(sample.cell_events)
+    assert len(part) < len(sample) / 4
+    np.testing.assert_allclose(part.sum_at_risk(part.weights), sample.sum_at_risk(sample.weights), rtol=0.1)

@@ -181,7 +181,7 @@ class NuisanceFit:
             return None
 
         def learn(name: str, sample: HazardSample, sampling: Sampling, library: Library) -> Tensor:
-            return self._increments(HazardTask(name, sample, events.dtype), sampling, library)
+            return self._increments(HazardTask(name, sample, events.dtype, may_thin=True), sampling, library)
 
         spans = Spans(cohort, cohort.history, plan.schedule, subjects)
         self.notes += spans.notes

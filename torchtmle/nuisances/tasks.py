@@ -21,6 +21,7 @@ from torchtmle.hazards.likelihood import LossTerms
 from torchtmle.learners import HazardSample, KnownHazard, KnownPropensity, MarginalHazard, MeanPropensity
 from torchtmle.learners.features import Layout
 from torchtmle.nuisances.library import Library
+from torchtmle.nuisances.thinning import thinned_for
 
 # exp(-30) is already no survival to speak of, and anything larger only overflows later.
 LARGEST_INCREMENT = 30.0
@@ -56,11 +57,12 @@ def _parts(folds: Tensor, models: list[Any]) -> Iterator[tuple[Any, Tensor]]:
 
 @dataclass(eq=False)
 class HazardTask:
-    """One cause, or censoring. Predictions are [arm, subject, cell]."""
+    """One cause, or censoring. Predictions are [arm, subject, cell]. With `may_thin`, a learner may see fewer rows."""
 
     name: str
     sample: HazardSample
     dtype: torch.dtype
+    may_thin: bool = False
 
     def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
         """The library, or Nelson-Aalen in its place with the reason, if a training set has no event."""
@@ -75,7 +77,8 @@ class HazardTask:
         return {"MarginalHazard": MarginalHazard()}, f"{found}, so MarginalHazard stands in for the learners"
 
     def fit(self, learner: Any, folded: bool) -> list[Any]:
-        return learner.fit_folds(self.sample) if folded else [clone(learner).fit(self.sample)]
+        sample = thinned_for(learner, self.sample) if self.may_thin else self.sample
+        return learner.fit_folds(sample) if folded else [clone(learner).fit(sample)]
 
     def predict(self, models: list[Any]) -> Tensor:
         sample, layout, cells = self.sample, self.sample.layout, len(self.sample.follow_up.grid)
