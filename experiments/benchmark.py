@@ -55,7 +55,8 @@ class Benchmark:
     def ours(self, learners: str, n: int, **options: Any) -> dict[str, Any]:
         """The median of three fresh processes, or one run of a large job."""
         job = json.dumps({"learners": learners, "n": self.size(n), **options})
-        runs = [measured(sys.executable, HERE / "fit_job.py", job) for _ in range(1 if n > 20_000 or self.quick else 3)]
+        repeats = 1 if n * options.get("visits", 1) > 20_000 or self.quick else 3
+        runs = [measured(sys.executable, HERE / "fit_job.py", job) for _ in range(repeats)]
         return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
     def sample_file(self, n: int) -> Path:
@@ -83,6 +84,15 @@ class Benchmark:
         theirs = measured("Rscript", HERE / "peers" / "riskregression.R", self.sample_file(4000), *TIMES)
         seconds = self.ours("cox", 4000, cross_fit=False)["seconds"]
         yield from self.against("cox without cross-fitting, n=4000", "riskRegression", theirs, seconds)
+
+    def mets(self) -> Rows:
+        if not succeeds("Rscript", "-e", "library(mets)"):
+            print("R's mets is not installed: skipped.")
+            return
+        for n in (1000, 20_000, 100_000):
+            theirs = measured("Rscript", HERE / "peers" / "mets.R", self.sample_file(n), *TIMES)
+            seconds = self.ours("cox", n, cross_fit=False)["seconds"]
+            yield from self.against(f"cox without cross-fitting, n={n}", "mets", theirs, seconds)
 
     def glmnet(self) -> Rows:
         if not succeeds("Rscript", "-e", "library(glmnet)"):
@@ -116,6 +126,10 @@ class Benchmark:
                 f"{learners}, n={n} to {10 * n}", self.ours(learners, n), self.ours(learners, 10 * n)
             )
 
+    def visits(self) -> Rows:
+        small, large = (self.ours("default", n, visits=10) for n in (2500, 10_000))
+        yield from self.growth("default, 10 visits each, n=2500 to 10000", small, large)
+
     def width(self) -> Rows:
         for learners in ("cox", "default"):
             few, many = self.ours(learners, 4000), self.ours(learners, 4000, points=50)
@@ -141,7 +155,7 @@ class Benchmark:
 
 
 def main() -> None:
-    parts = ["pytmle", "riskregression", "glmnet", "rows", "width", "accuracy", "start_up"]
+    parts = ["pytmle", "riskregression", "mets", "glmnet", "rows", "visits", "width", "accuracy", "start_up"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--pytmle-python", default=sys.executable, help="a Python that has pytmle installed")

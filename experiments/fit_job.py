@@ -26,16 +26,28 @@ def registry(n: int, noise: int = 0) -> pd.DataFrame:
     return get_scenario("registry").sample(n).join(extra)
 
 
+def with_visits(n: int, visits: int) -> dict[str, Any]:
+    """The arguments of `SurvivalData` for `registry` with a marker measured that often during each follow-up, and with
+    a fifth of the subjects deviating at their last visit."""
+    frame, generator = registry(n).assign(id=range(n)), np.random.default_rng(2)
+    days = np.minimum(frame["time"].to_numpy(), TIMES[-1])[:, None] * np.arange(visits) / visits
+    marker = frame["L4"].to_numpy()[:, None] + generator.normal(0, 0.3, days.shape).cumsum(1)
+    table = pd.DataFrame({"id": np.repeat(frame["id"], visits), "day": days.ravel(), "V": marker.ravel()})
+    frame["switch"] = np.where(marker[:, -1] + generator.logistic(size=n) > 1.8, days[:, -1], np.nan)
+    return {"frame": frame, "id": "id", "visits": table, "visit_time": "day", "deviation": "switch"}
+
+
 def timed_fit(
     learners: str,
     n: int,
     cross_fit: bool = True,
     points: int | None = None,
     noise: int = 0,
+    visits: int = 0,
     doubles: bool = False,
     tight: bool = False,
 ) -> dict[str, Any]:
-    frame = registry(n, noise)
+    data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
     if doubles:
         blocks._MOST_DOUBLES = sys.maxsize  # noqa: SLF001 (a switch for this measurement alone)
     library = [ProportionalHazard(), ProportionalHazard(), LogisticPropensity()] if learners == "cox" else []
@@ -43,7 +55,7 @@ def timed_fit(
     # The imports leave garbage whose collection would otherwise land in the timing.
     gc.collect()
     start = time.perf_counter()
-    summary = tmle.fit(SurvivalData(frame), Risk(TIMES, points=points)).summary()
+    summary = tmle.fit(SurvivalData(**data), Risk(TIMES, points=points)).summary()
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     numbers = {"estimates": summary["estimate"].tolist(), "se": summary["se"].tolist()}

@@ -53,7 +53,7 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
     if request.deviation is not None:
         deviation, deviated, about_deviation, doubts = _deviations(cohort, frame, roles, request, np.unique(time))
         notes = about_deviation + notes
-    cohort = replace(cohort, notes=notes + cohort.notes, doubts=(*cohort.doubts, *doubts))
+    cohort = replace(cohort, notes=list(dict.fromkeys(notes + cohort.notes)), doubts=(*cohort.doubts, *doubts))
     deviates = bool(deviated.any())
     if not deviates and not values.shape[1]:
         return cohort

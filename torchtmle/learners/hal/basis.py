@@ -69,13 +69,17 @@ class Basis:
             design *= steps[factor]
         return design.float()
 
-    def name(self, step: int, features: list[str]) -> str:
-        feature, knot = features[self.columns[step]], float(self.knots[step])
-        return (
-            f"{feature} >= {knot:.4g}"
-            if self.hinges is None
-            else f"({feature} - {knot:.4g})+ / {self.hinges[0, step]:.4g}"
-        )
+    def names(self, features: list[str]) -> list[str]:
+        """The name of each step."""
+        steps = [
+            (features[column], knot) for column, knot in zip(self.columns.tolist(), self.knots.tolist(), strict=True)
+        ]
+        if self.hinges is None:
+            return [f"{feature} >= {knot:.4g}" for feature, knot in steps]
+        scales = self.hinges[0].tolist()
+        return [
+            f"({feature} - {knot:.4g})+ / {scale:.4g}" for (feature, knot), scale in zip(steps, scales, strict=True)
+        ]
 
     def selected(self, beta: Tensor) -> tuple[Basis, Tensor]:
         """Only the terms that have a coefficient, which makes prediction cheap, and those terms' coefficients."""

@@ -136,13 +136,13 @@ class PoissonHAL(HazardLearner):
 
     @property
     def bases_(self) -> pd.DataFrame:
-        basis, rows = self._basis, []
-        terms, pieces = (index.tolist() for index in basis.index())
-        for term, piece, coefficient in list(zip(terms, pieces, self._beta.tolist(), strict=True))[1:]:
-            steps = [step for step in basis.terms[term].tolist() if step]
-            factors = [basis.name(step, self._names) for step in steps]
-            if coefficient:
-                timing = [f"time >= {self._piece_starts[piece]:.4g}"] if piece else []
-                rows.append((" & ".join(timing + factors), coefficient))
+        basis, rows, used = self._basis, [], self._beta[1:].nonzero()[:, 0] + 1
+        term, piece = (index[used] for index in basis.index())
+        names = basis.names(self._names)
+        for steps, knot, coefficient in zip(
+            basis.terms[term].tolist(), piece.tolist(), self._beta[used].tolist(), strict=True
+        ):
+            timing = [f"time >= {self._piece_starts[knot]:.4g}"] if knot else []
+            rows.append((" & ".join(timing + [names[step] for step in steps if step]), coefficient))
         table = pd.DataFrame(rows, columns=["basis", "coefficient"])
         return table.sort_values("coefficient", key=abs, ascending=False, ignore_index=True)
