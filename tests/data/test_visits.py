@@ -157,3 +157,19 @@ def test_broken_intervals_are_refused_by_row(column, value, message):
     rows.loc[1, column] = value
     with pytest.raises(tt.DataError, match=message):
         tt.SurvivalData.from_intervals(rows)
+
+
+def test_a_column_that_is_only_known_at_the_end_of_its_interval_raises_a_doubt():
+    generator = np.random.default_rng(0)
+    time, event = generator.uniform(1, 4, 150), generator.integers(2, size=150)
+    subjects = pd.DataFrame({"id": range(150), "time": time, "status": event, "treatment": np.arange(150) % 2})
+    rows = pd.concat(subjects.assign(start=day, stop=time.clip(max=day + 1), visit=day) for day in range(4))
+    rows = rows.query("start < stop").assign(event=lambda rows: rows["status"] * (rows["stop"] == rows["time"]))
+    rows = rows.assign(in_hospital=rows["event"], length=rows["stop"] - rows["start"])
+    rows["marker"] = generator.normal(rows["event"])
+    covariates = ["visit", "marker", "in_hospital", "length"]
+    with pytest.warns(tt.TorchTMLEWarning, match="already tells"):
+        data = tt.SurvivalData.from_intervals(rows, covariates=covariates)
+    assert [doubt.column for doubt in cohort_of(data).doubts] == ["in_hospital", "length"]
+    assert "Covariate 'visit' is constant at baseline, so only its later values are used." in data.notes
+    assert not tt.SurvivalData.from_intervals(rows, covariates=covariates, settled=covariates[2:]).doubts

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from torchtmle.data.audit.foresight import foresight_doubts
+from torchtmle.data.audit.records import Subjects
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import ROW, is_blank, refuse_rows
 from torchtmle.data.doubts import Doubt
@@ -49,11 +51,15 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
     if course.visits is None and request.deviation is None:
         return cohort
     subject, time, values, notes = _of_subjects(cohort, course, roles, request)
-    deviation, deviated, doubts = cohort.time, np.zeros(len(cohort), dtype=bool), list[Doubt]()
+    doubts = foresight_doubts(subject, time, values, Subjects(cohort.time, cohort.status, cohort.arm, None))
+    deviation, deviated = cohort.time, np.zeros(len(cohort), dtype=bool)
     if request.deviation is not None:
-        deviation, deviated, about_deviation, doubts = _deviations(cohort, frame, roles, request, np.unique(time))
-        notes = about_deviation + notes
-    cohort = replace(cohort, notes=list(dict.fromkeys(notes + cohort.notes)), doubts=(*cohort.doubts, *doubts))
+        deviation, deviated, about_deviation, doubted = _deviations(cohort, frame, roles, request, np.unique(time))
+        notes, doubts = about_deviation + notes, doubts + doubted
+    answered = {*roles.settled, *(doubt.column for doubt in cohort.doubts)}
+    doubts = [*cohort.doubts, *(doubt for doubt in doubts if doubt.column not in answered)]
+    notes += [_only_at_baseline(note, list(values.columns)) for note in cohort.notes]
+    cohort = replace(cohort, notes=list(dict.fromkeys(notes)), doubts=tuple(doubts))
     deviates = bool(deviated.any())
     if not deviates and not values.shape[1]:
         return cohort
@@ -73,6 +79,13 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
     )
     cut = np.where(deviated, deviation, cohort.time)
     return replace(cohort, history=history, time=cut, status=np.where(deviated, 0, cohort.status))
+
+
+def _only_at_baseline(note: str, changing: list[str]) -> str:
+    """A covariate that is empty or constant at baseline is not left out if it changes later."""
+    if not note.startswith(tuple(f"Covariate {name!r} is " for name in changing)):
+        return note
+    return note.replace(" and was left out.", " at baseline, so only its later values are used.")
 
 
 def as_intended(cohort: Cohort) -> Cohort:
@@ -146,7 +159,7 @@ def _deviations(
     if ignored := np.count_nonzero(given & ~deviated):
         note += f"; {ignored:,} deviations came with an event or after the end of follow-up, and do not count"
     doubts = []
-    if not is_blank(column).any() and np.mean(time == 0) > 0.1 and str(column.name) not in roles.settled:
+    if not is_blank(column).any() and np.mean(time == 0) > 0.1:
         evidence = f"Column {column.name!r} is never empty and is 0 for {np.sum(time == 0):,} subjects, who count as "
         doubts.append(Doubt(str(column.name), evidence + "leaving their arm at once.", remedy))
     return time, deviated, [note + "."], doubts

@@ -9,7 +9,7 @@ import torch
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.encoding import Encoding, encode
-from torchtmle.data.history import History
+from torchtmle.data.history import History, changes
 from torchtmle.data.sampling import Sampling
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.follow_up import FollowUp
@@ -33,11 +33,12 @@ class Spans:
         # Only what the fit may read decides the encoding, so that no later value can change an estimate.
         self._sources = np.unique(schedule.visits.source)
         values = history.values.iloc[self._sources].reset_index(drop=True)
-        encoding, self._current, notes = encode(values)
+        changed = changes(history.subject[self._sources], values).any(0)
+        encoding, self._current, notes = encode(values.loc[:, changed])
         self.notes = [f"Over the visits: {note}" for note in notes]
-        self.changing = list(dict.fromkeys(column.source for column in encoding.columns))
+        changing = list(dict.fromkeys(column.source for column in encoding.columns))
         renamed = [
-            replace(column, source=f"{column.source} at baseline") if column.source in self.changing else column
+            replace(column, source=f"{column.source} at baseline") if column.source in changing else column
             for column in cohort.encoding.columns
         ]
         both = Encoding((*renamed, *encoding.columns), cohort.encoding.levels | encoding.levels, ())

@@ -1,0 +1,31 @@
+"""Values at visits that give away how the stretch after the visit ends, and so cannot have been known then."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.audit.clocks import restates_time
+from torchtmle.data.audit.records import Subjects, Values
+from torchtmle.data.audit.restating import restates_status
+from torchtmle.data.doubts import Doubt
+
+_REMEDY = "If it was only known at the end of that stretch, leave it out with exclude=."
+
+
+def foresight_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame, subjects: Subjects) -> list[Doubt]:
+    """`subject` and `time` [visit] are sorted, and `values` [visit, column] hold from each visit on."""
+    before_exit = np.flatnonzero((time < subjects.time[subject]) | (time == 0))
+    subject, time, values = subject[before_exit], time[before_exit], values.iloc[before_exit]
+    is_last = np.diff(subject, append=-1) != 0
+    stretches = Subjects(time, subjects.status[subject] * is_last, subjects.arm[subject], None)
+    last_stretches = Subjects(subjects.time - time[is_last], subjects.status, subjects.arm, None)
+    doubts = []
+    for name, column in values.items():
+        if restates_status(Values.of(str(name), column), stretches):
+            evidence = f"At each visit, {name!r} already tells whether an event comes before the next."
+            doubts.append(Doubt(str(name), evidence, _REMEDY))
+        elif restates_time(Values.of(str(name), column[is_last]), last_stretches):
+            evidence = f"At the last visit, {name!r} already tells how long follow-up goes on."
+            doubts.append(Doubt(str(name), evidence, _REMEDY))
+    return doubts
