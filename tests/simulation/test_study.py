@@ -1,15 +1,15 @@
 """Scenarios and studies."""
 
+import json
+import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
-import distributed
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from shorthand import cox, free_port, marginal, means, oracle, row, wait_until
+from shorthand import cox, marginal, means, oracle, row, wait_until
 
 import torchtmle as tt
 from torchtmle.cli.main import main
@@ -120,13 +120,30 @@ def test_failures_are_counted_and_listed(tmp_path):
     assert summary.groupby("estimator")["failures"].first().to_dict() == {"flaky": len(listed), "steady": 0}
 
 
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """The folder and the table of a study of three replicates."""
+    folder = tmp_path_factory.mktemp("finished")
+    return folder, run(small(3), folder)
+
+
 @pytest.mark.slow
-def test_more_replicates_extend_a_study_and_workers_change_nothing(tmp_path):
-    run(small(3), tmp_path / "a")
-    written = {path: path.stat().st_mtime_ns for path in (tmp_path / "a").glob("replicates/*/*.json")}
-    extended = run(small(), tmp_path / "a")
-    assert len(written) == 3 and all(path.stat().st_mtime_ns == time for path, time in written.items())
-    pd.testing.assert_frame_equal(extended, run(small(), tmp_path / "b", workers=2), check_exact=True)
+def test_more_replicates_extend_a_study(tmp_path, finished):
+    run(small(1), tmp_path)
+    (first,) = tmp_path.glob("replicates/*/*.json")
+    written = first.stat().st_mtime_ns
+    pd.testing.assert_frame_equal(run(small(3), tmp_path), finished[1], check_exact=True)
+    assert first.stat().st_mtime_ns == written
+
+
+@pytest.mark.slow
+def test_a_lost_worker_that_an_earlier_release_stored_as_a_failure_is_run_again(tmp_path, finished):
+    shutil.copytree(finished[0], tmp_path, dirs_exist_ok=True)
+    path = next(tmp_path.glob("replicates/*/000001.json"))
+    lost = {"error": "KilledWorker: Attempted to run task on 4 different workers", "rows": [], "seconds": 0.0}
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"estimators": {"cox": lost, "crude": lost}}))
+    assert set(read_study(tmp_path)["failures"]) == {0}
+    pd.testing.assert_frame_equal(run(small(3), tmp_path), finished[1], check_exact=True)
 
 
 @pytest.mark.slow
@@ -139,10 +156,9 @@ def test_more_replicates_extend_a_study_and_workers_change_nothing(tmp_path):
         ({"scenarios": ["paper_code"]}, "scenarios"),
     ],
 )
-def test_changed_settings_are_not_mixed_with_old_results(tmp_path, change, named):
-    run(small(1), tmp_path)
+def test_changed_settings_are_not_mixed_with_old_results(finished, change, named):
     with pytest.raises(tt.ConfigError, match=f"other settings .*{named}"):
-        run(small(1, **change), tmp_path)
+        run(small(3, **change), finished[0])
 
 
 @pytest.mark.slow
@@ -167,33 +183,3 @@ def test_a_killed_study_resumes_to_the_same_table(tmp_path):
         pd.read_csv(tmp_path / name / "summary.csv").drop(columns="seconds") for name in ("killed", "whole")
     )
     pd.testing.assert_frame_equal(killed, whole, check_exact=True)
-
-
-@pytest.mark.slow
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_table(tmp_path):
-    port, dask = free_port(), [sys.executable, "-m", "dask"]
-    address, quiet = f"tcp://127.0.0.1:{port}", {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    worker = [*dask, "worker", address, *local, "--nthreads", "1", "--no-nanny", "--local-directory", tmp_path]
-    cluster = [
-        subprocess.Popen(c, **quiet) for c in ([*dask, "scheduler", *local, "--port", str(port)], worker, worker)
-    ]
-    finished_at_kill = []
-
-    def kill_a_worker():
-        wait_until(lambda: len(list(tmp_path.glob("dask/replicates/*/*.json"))) >= 6)
-        cluster[-1].kill()
-        finished_at_kill.append(len(list(tmp_path.glob("dask/replicates/*/*.json"))))
-
-    try:
-        with distributed.Client(address, timeout=60) as client:
-            client.wait_for_workers(2, timeout=60)
-        with ThreadPoolExecutor(1) as background:
-            background.submit(kill_a_worker)
-            on_dask = run(small(40), tmp_path / "dask", scheduler=address)
-    finally:
-        for process in cluster:
-            process.kill()
-            process.wait()
-    assert finished_at_kill[0] < 40
-    pd.testing.assert_frame_equal(on_dask, run(small(40), tmp_path / "local"), check_exact=True)

@@ -46,7 +46,8 @@ class StudyStore:
             )
 
     def has(self, replicate: Replicate) -> bool:
-        return self._path(replicate).exists()
+        path = self._path(replicate)
+        return path.exists() and not _was_lost(_read(path))
 
     def save(self, replicate: Replicate, outcome: dict[str, Any]) -> None:
         _write(self._path(replicate), replicate._asdict() | outcome)
@@ -54,7 +55,8 @@ class StudyStore:
     def load(self, replicates: list[Replicate] | None = None) -> list[dict[str, Any]]:
         """These replicates, or all that are there, in an order that does not depend on when they finished."""
         paths = self.folder.glob("replicates/*/*.json") if replicates is None else map(self._path, replicates)
-        return sorted(map(_read, paths), key=lambda record: (record["scenario"], record["n"], record["number"]))
+        records = (record for record in map(_read, paths) if not _was_lost(record))
+        return sorted(records, key=lambda record: (record["scenario"], record["n"], record["number"]))
 
     def _path(self, replicate: Replicate) -> Path:
         digest = hashlib.sha256(replicate.scenario.encode()).hexdigest()[:6]
@@ -74,6 +76,11 @@ def _read(path: Path) -> dict[str, Any]:
         raise DataError(f"{path} is damaged. Delete it, and run the study again to redo it.") from error
     check_version(version, FORMAT_VERSION, path)
     return content
+
+
+def _was_lost(record: dict[str, Any]) -> bool:
+    """Earlier releases stored a replicate whose Dask worker had died as a failure of every estimator."""
+    return all(outcome["error"].startswith("KilledWorker:") for outcome in record["estimators"].values())
 
 
 def _differences(stored: Any, now: Any, where: str) -> list[str]:

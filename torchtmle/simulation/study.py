@@ -112,6 +112,9 @@ class Study:
 
         `workers` is the number of local processes, or -1 for one on each core. With `scheduler`, the address of a
         Dask scheduler, that cluster is used instead. Returns the summary.
+
+        The replicates of a worker that dies are run again. If one kills every worker that runs it, or the scheduler is
+        lost, this raises a `TorchTMLEError`, and what has finished stays saved.
         """
         if workers != -1:
             check_count("workers", workers)
@@ -178,9 +181,6 @@ class Study:
         bar = tqdm(desc="Replicates", total=len(wanted), initial=len(wanted) - len(pending), disable=not progress)
         with closing(finished), bar:
             for replicate, outcome in finished:
-                if isinstance(outcome, Exception):
-                    lost = dict.fromkeys(self._estimators, _failure(outcome) | {"seconds": 0.0})
-                    outcome = {"seed": self._seed_of(replicate), "estimators": lost}
                 store.save(replicate, outcome)
                 bar.update()
 
@@ -200,7 +200,7 @@ class Study:
                 try:
                     outcome = {"error": "", "rows": self._rows(estimator, frame, scenario, seed % 2**31)}
                 except Exception as error:
-                    outcome = _failure(error)
+                    outcome = {"error": f"{type(error).__name__}: {error}", "rows": []}
                 outcomes[name] = outcome | {"seconds": time.perf_counter() - start}
         return {"seed": seed, "estimators": outcomes}
 
@@ -211,10 +211,6 @@ class Study:
         else:
             table = estimator(data, question["estimands"], seed)
         return metrics.stored_rows(table)
-
-
-def _failure(error: Exception) -> dict[str, Any]:
-    return {"error": f"{type(error).__name__}: {error}", "rows": []}
 
 
 def read_study(output_dir: str | os.PathLike[str], baseline: str | None = None) -> pd.DataFrame:
