@@ -6,11 +6,14 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def describe(value: Any) -> Any:
@@ -43,9 +46,18 @@ def _settings(value: Any) -> dict[str, Any]:
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if hasattr(value, "dist") and hasattr(value, "kwds"):
         return {"distribution": value.dist.name, "args": value.args, **value.kwds}
-    if type(value).__repr__ is not object.__repr__:
-        return {"repr": repr(value)}
-    return {name: item for name, item in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
+    if isinstance(value, np.random.RandomState):
+        return {"state": value.get_state(legacy=False)}
+    if isinstance(value, np.random.Generator | np.random.BitGenerator):
+        return {"state": getattr(value, "bit_generator", value).state}
+    if isinstance(value, set | frozenset) and any(isinstance(item, str) for item in value):
+        return {"items": sorted(value, key=repr)}
+    public = {name: item for name, item in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
+    if type(value).__repr__ is object.__repr__:
+        return public
+    # An address differs between processes, and says nothing of the object at it.
+    text, addresses = _ADDRESS.subn("", repr(value))
+    return {"repr": text, **(public if addresses else {})}
 
 
 def _describe_code(function: Any, depth: int = 0) -> str:

@@ -1,0 +1,169 @@
+"""Fitting any scikit-learn classifier, however it is nested: seeded throughout, and weighted wherever it can be."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import sklearn
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.ensemble import StackingClassifier, VotingClassifier
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import get_scorer
+from sklearn.pipeline import Pipeline
+from sklearn.utils import check_random_state
+from sklearn.utils.metadata_routing import MetadataRequest
+from sklearn.utils.validation import has_fit_parameter
+
+from torchtmle.errors import TorchTMLEWarning
+
+
+def gives_chances(learner: Any) -> bool:
+    """Whether `learner` will have `predict_proba` once it is fitted."""
+    if isinstance(learner, BaseEstimator) and not hasattr(learner, "predict_proba"):
+        learner = clone(learner)
+        for part in _parts(learner):
+            # A stack hides the method until its default last step has been made.
+            if isinstance(part, StackingClassifier) and part.final_estimator is None:
+                part.set_params(final_estimator=LogisticRegression())
+    return hasattr(learner, "predict_proba") and not isinstance(learner, type)
+
+
+def fit_classifier(learner: Any, matrix: np.ndarray, arm: np.ndarray, weights: np.ndarray | None, seed: int) -> Any:
+    """A fitted copy of `learner`. It warns of every classifier in it that was fitted without the weights.
+
+    Parameters
+    ----------
+    matrix, arm, weights
+        [subject, covariate], [subject] and [subject]; the last is None if the data have no weights.
+    seed
+        For each part that has no seed of its own.
+    """
+    model = clone(learner)
+    for part in _parts(model):
+        unseeded = [name for name, value in _settings(part).items() if name.endswith("random_state") and value is None]
+        if hasattr(part, "set_params"):
+            part.set_params(**dict.fromkeys(unseeded, seed))
+        else:
+            vars(part).update(dict.fromkeys(unseeded, seed))
+    with nullcontext() if type(model).__module__.startswith("torchtmle.") else _numpy_seeded(seed):
+        if weights is None:
+            model.fit(matrix, arm)
+        else:
+            _fit_weighted(model, matrix, arm, weights)
+    return model
+
+
+def _fit_weighted(model: Any, matrix: np.ndarray, arm: np.ndarray, weights: np.ndarray) -> None:
+    """By a plain keyword if that reaches every classifier; otherwise by scikit-learn's metadata routing."""
+    if all(_own_request(part) is None for part in _parts(model)) and (keyword := _plain_keyword(model)):
+        with sklearn.config_context(enable_metadata_routing=False):
+            model.fit(matrix, arm, **{keyword: weights})
+        return
+    with sklearn.config_context(enable_metadata_routing=True):
+        weighted, unweighted = _request_weights(model)
+    with sklearn.config_context(enable_metadata_routing=bool(weighted)):
+        model.fit(matrix, arm, **({"sample_weight": weights} if weighted else {}))
+    if unweighted:
+        names = ", ".join(dict.fromkeys(type(part).__name__ for part in unweighted))
+        warnings.warn(f"the weights were ignored by {names}, whose fit does not take them", TorchTMLEWarning, 3)
+
+
+def _plain_keyword(model: Any) -> str | None:
+    """The argument of `fit` that carries weights without routing, if there is one."""
+    if isinstance(model, Pipeline):
+        step, last = model.steps[-1]
+        return (inner := _plain_keyword(last)) and f"{step}__{inner}"
+    members = _classifiers_in(model)
+    if isinstance(model, VotingClassifier | StackingClassifier):
+        return "sample_weight" if all(_plain_keyword(one) == "sample_weight" for one in members) else None
+    if not has_fit_parameter(model, "sample_weight"):
+        return None
+    # Calibration takes weights, but passes them on only to a member whose own signature has them.
+    is_cut_off = isinstance(model, CalibratedClassifierCV) and not all(
+        has_fit_parameter(one, "sample_weight") for one in members
+    )
+    return None if is_cut_off else "sample_weight"
+
+
+def _request_weights(model: Any) -> tuple[list[Any], list[Any]]:
+    """Make the classifiers and scorers in `model` ask for weights. Returns the classifiers that do and that do not."""
+    weighted, unweighted = [], []
+    for part in _parts(model):
+        if not hasattr(part, "fit"):
+            continue
+        takes_weights = has_fit_parameter(part, "sample_weight") and hasattr(part, "set_fit_request")
+        if takes_weights:
+            takes_weights = _is_classifier(part) if (own := _own_request(part)) is None else bool(own)
+            part.set_fit_request(sample_weight=takes_weights)
+        if hasattr(part, "set_score_request"):
+            part.set_score_request(sample_weight=True)
+        if (scoring := _settings(part).get("scoring")) is not None:
+            part.set_params(scoring=_weighted_scoring(scoring))
+        if _is_classifier(part) and not _classifiers_in(part):
+            (weighted if takes_weights else unweighted).append(part)
+    return weighted, unweighted
+
+
+def _own_request(part: Any) -> bool | str | None:
+    """What the user asked for with `set_fit_request(sample_weight=...)`, on a part that holds no others."""
+    if not hasattr(part, "set_fit_request") or any(True for _ in _members(_settings(part))):
+        return None
+    request = part.get_metadata_routing()
+    return request.fit.requests.get("sample_weight") if isinstance(request, MetadataRequest) else None
+
+
+def _weighted_scoring(scoring: Any) -> Any:
+    if isinstance(scoring, list | tuple | set):
+        scoring = {name: name for name in scoring}
+    if isinstance(scoring, Mapping):
+        return {name: _weighted_scoring(one) for name, one in scoring.items()}
+    scorer = get_scorer(scoring)
+    return scorer.set_score_request(sample_weight=True) if hasattr(scorer, "set_score_request") else scorer
+
+
+def _is_classifier(part: Any) -> bool:
+    return hasattr(part, "predict_proba") or (isinstance(part, BaseEstimator) and is_classifier(part))
+
+
+def _classifiers_in(model: Any) -> list[Any]:
+    return [member for member in _members(_settings(model)) if _is_classifier(member)]
+
+
+def _parts(model: Any) -> Iterator[Any]:
+    """`model` and every estimator and splitter within it, those in a search's grid too."""
+    yield model
+    for member in _members(_settings(model)):
+        yield from _parts(member)
+
+
+def _members(value: Any) -> Iterator[Any]:
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _members(item)
+    elif not isinstance(value, type) and (hasattr(value, "get_params") or hasattr(value, "get_n_splits")):
+        yield value
+
+
+def _settings(part: Any) -> dict[str, Any]:
+    # What is frozen is not copied by `clone`, and must stay as the user made it.
+    if isinstance(part, FrozenEstimator):
+        return {}
+    return part.get_params(deep=False) if hasattr(part, "get_params") else dict(vars(part))
+
+
+@contextmanager
+def _numpy_seeded(seed: int) -> Iterator[None]:
+    """Some parts have no seed to set, as `mutual_info_classif` in a selector, and draw from NumPy's global state."""
+    shared = check_random_state(None)
+    before = shared.get_state()
+    shared.seed(seed % 2**32)
+    try:
+        yield
+    finally:
+        shared.set_state(before)
