@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CHECK_PYTHON := $(PYTHON) -c "import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14) and 'torchtmle needs Python 3.11 to 3.13: set PYTHON')"
+TEST_OPTIONS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo setup test quick format lint wheel-check notebooks
+.PHONY: demo setup test test-oldest quick format lint wheel-check notebooks
 
 demo: setup
 	$(BIN)/torchtmle fit
@@ -9,13 +11,26 @@ demo: setup
 setup: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'torchtmle needs Python 3.11 or later')"
+	$(CHECK_PYTHON)
 	$(PYTHON) -m venv .venv
+	@# xgboost-cpu owns the same files as xgboost, so both must go before xgboost is installed.
+	if $(BIN)/python -m pip show --quiet xgboost-cpu 2>/dev/null; then $(BIN)/python -m pip uninstall --yes xgboost-cpu xgboost; fi
 	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 test: setup
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest $(TEST_OPTIONS)
+
+# Runs the tests with every dependency at its lower bound. Those releases have wheels for Python 3.11.
+test-oldest: .venv-oldest/.installed
+	.venv-oldest/bin/python -m pytest $(TEST_OPTIONS)
+
+.venv-oldest/.installed: pyproject.toml .ci/oldest.py
+	$(CHECK_PYTHON)
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --constraint .venv-oldest/constraints.txt --editable ".[dev]"
+	touch $@
 
 quick: setup
 	$(BIN)/python -m pytest -m "not slow" --numprocesses auto --maxprocesses 4

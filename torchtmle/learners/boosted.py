@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
-import xgboost
 from sklearn.base import clone
 from torch import Tensor
 
@@ -16,6 +15,10 @@ from torchtmle.learners.base import HazardLearner, Patience
 from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.relevance import strongest_features
 from torchtmle.learners.sample import HazardSample
+from torchtmle.learners.xgboost_import import load_xgboost
+
+if TYPE_CHECKING:
+    import xgboost
 
 _ROUNDS_PER_CHECK = 5
 
@@ -73,11 +76,12 @@ class BoostedHazard(HazardLearner):
         check_number("min_events", self.min_events, closed=True)
         if self.max_covariates is not None:
             check_count("max_covariates", self.max_covariates)
+        load_xgboost()
 
     def fit(self, sample: HazardSample) -> Self:
         self.n_rounds_ = self.fit_folds(sample)[0].n_rounds_
         matrix = self.prepare(sample)
-        self.booster_ = xgboost.train(self._settings(sample.seed), matrix, self.n_rounds_)
+        self.booster_ = load_xgboost().train(self._settings(sample.seed), matrix, self.n_rounds_)
         return self
 
     def fit_folds(self, sample: HazardSample) -> list[Self]:
@@ -88,7 +92,7 @@ class BoostedHazard(HazardLearner):
             model = clone(self)
             training.append(model.prepare(sample[sample.folds != fold]))
             validation.append(model.matrix(sample[sample.folds == fold]))
-            model.booster_ = xgboost.Booster(self._settings(sample.seed), [training[-1], validation[-1]])
+            model.booster_ = load_xgboost().Booster(self._settings(sample.seed), [training[-1], validation[-1]])
             models.append(model)
         patience, rounds, best = Patience(-(-self.patience // _ROUNDS_PER_CHECK)), 0, 0
         while rounds < self.max_rounds and not patience.exhausted:
@@ -137,7 +141,7 @@ class BoostedHazard(HazardLearner):
         exposure = self._pieces.exposure(sample.poisson).cpu().numpy()
         events = self._pieces.events(sample).cpu().numpy()
         subject, piece = np.nonzero((exposure > 0) | events)
-        return xgboost.DMatrix(
+        return load_xgboost().DMatrix(
             self._inputs(sample.features, subject, piece),
             label=events[subject, piece],
             weight=sample.weights.cpu().numpy()[subject],

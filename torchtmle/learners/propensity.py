@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
-import xgboost
 from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.linear_model import LogisticRegression
@@ -17,6 +16,10 @@ from torch import Tensor
 from torchtmle.errors import check_count, check_number, suggests_keywords
 from torchtmle.learners.base import default_ridge
 from torchtmle.learners.features import Scaler
+from torchtmle.learners.xgboost_import import load_xgboost
+
+if TYPE_CHECKING:
+    import xgboost
 
 
 class _Propensity(ClassifierMixin, BaseEstimator):
@@ -168,6 +171,7 @@ class BoostedPropensity(_Propensity):
         check_number("learning_rate", self.learning_rate)
         check_number("min_child_weight", self.min_child_weight, closed=True)
         check_number("gamma", self.gamma, closed=True)
+        load_xgboost()
 
     def _fit(self, covariates: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> None:
         settings: dict[str, Any] = {**self.get_params(), "max_bin": 32, "nthread": torch.get_num_threads()}
@@ -178,13 +182,14 @@ class BoostedPropensity(_Propensity):
             settings |= {"objective": "multi:softprob", "num_class": len(self.classes_)}
         matrix = self._matrix(covariates)
         matrix.set_info(label=codes, weight=weights)
-        self.booster_ = xgboost.train(settings, matrix, rounds)
+        self.booster_ = load_xgboost().train(settings, matrix, rounds)
 
     def _matrix(self, covariates: np.ndarray) -> xgboost.DMatrix:
         """Boosting starts from the arms' shares."""
         start = np.log(self.shares_)
         margin = np.tile(start[1:] - start[0] if len(start) == 2 else start, (len(covariates), 1))
-        return xgboost.DMatrix(np.clip(covariates, -1e38, 1e38), base_margin=margin, nthread=torch.get_num_threads())
+        values = np.clip(covariates, -1e38, 1e38)
+        return load_xgboost().DMatrix(values, base_margin=margin, nthread=torch.get_num_threads())
 
     def predict_proba(self, X: np.ndarray) -> np.ndarray:
         margin = self.booster_.predict(self._matrix(np.asarray(X)), output_margin=True).astype(float)
