@@ -93,7 +93,8 @@ def _plain_keyword(model: Any) -> str | None:
 
 def _request_weights(model: Any) -> tuple[list[Any], list[Any]]:
     """Make the classifiers and scorers in `model` ask for weights. Returns the classifiers that do and that do not."""
-    weighted, unweighted = [], []
+    weighted: list[Any] = []
+    unweighted: list[Any] = []
     for part in _parts(model):
         if not hasattr(part, "fit"):
             continue

@@ -48,8 +48,8 @@ def _settings(value: Any) -> dict[str, Any]:
         return {"distribution": value.dist.name, "args": value.args, **value.kwds}
     if isinstance(value, np.random.RandomState):
         return {"state": value.get_state(legacy=False)}
-    if isinstance(value, np.random.Generator | np.random.BitGenerator):
-        return {"state": getattr(value, "bit_generator", value).state}
+    if isinstance(value, np.random.Generator):
+        return {"state": value.bit_generator.state}
     if isinstance(value, set | frozenset) and any(isinstance(item, str) for item in value):
         return {"items": sorted(value, key=repr)}
     public = {name: item for name, item in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
