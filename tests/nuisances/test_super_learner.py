@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 import torch
 from shorthand import REGISTRY, assert_same, cox, marginal, means, oracle, registry, row, rows
-from sklearn.ensemble import RandomForestClassifier
+from sklearn.ensemble import RandomForestClassifier, StackingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import torchtmle as tt
-from torchtmle.learners import KnownPropensity, MarginalHazard, MeanPropensity, PoissonHAL, ProportionalHazard
+from torchtmle.learners import KnownPropensity, MarginalHazard, PoissonHAL, ProportionalHazard
 
 RISK = tt.Risk([1.0, 2.0])
 
@@ -117,10 +117,11 @@ def test_any_classifier_serves_is_seeded_and_takes_weights(classifier):
     assert first.nuisances.propensity[1].mean() > 0.7
 
 
-def test_a_classifier_that_cannot_take_weights_is_refused():
+def test_a_classifier_that_cannot_take_weights_is_fitted_without_them_and_noted():
     data = tt.SurvivalData(REGISTRY.sample(100).assign(w=np.arange(100) + 1.0), weights="w")
-    with pytest.raises(tt.ConfigError, match="sample_weight"):
-        cox(propensity_learner=[MeanPropensity(), KNeighborsClassifier()]).fit(data, RISK)
+    stack = StackingClassifier([("near", KNeighborsClassifier(20)), ("line", LogisticRegression())], cv=2)
+    nuisances = cox(propensity_learner=stack, cells=8).fit_nuisances(data, 2.0)
+    assert any("weights were ignored by KNeighborsClassifier" in note for note in nuisances.notes)
 
 
 @pytest.mark.slow

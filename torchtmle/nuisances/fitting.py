@@ -30,7 +30,7 @@ from torchtmle.nuisances.sequential import SequentialFit
 from torchtmle.nuisances.spans import Spans
 from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task
 from torchtmle.nuisances.tables import calibration, hal_tables
-from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, TreatmentTask, weight_keyword
+from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, TreatmentTask
 from torchtmle.storage.describe import describe
 
 
@@ -218,8 +218,6 @@ class NuisanceFit:
 
     def _check(self, sample: HazardSample, size: int, splits: int) -> None:
         cohort, libraries, targets = self.cohort, self.plan.libraries, self.plan.targets
-        for learner in libraries.propensity.values():
-            weight_keyword(learner, cohort)
         one_hazard, causes = size * len(cohort.arms) * len(self.plan.grid), len(cohort.causes)
         learning = max(
             one_hazard * len(library) + max(learner.bytes_per_subject(sample) for learner in library.values())

@@ -10,6 +10,7 @@ from torchtmle import learners
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError
+from torchtmle.learners.classifiers import gives_chances
 
 Library = dict[str, Any]
 
@@ -110,10 +111,11 @@ def propensity_library(given: Any) -> Library:
         ]
     library = _named(given, "propensity_learner")
     for learner in library.values():
-        is_classifier = hasattr(learner, "predict_proba") and not isinstance(learner, type)
+        is_classifier = gives_chances(learner)
         if not (is_classifier or isinstance(learner, learners.KnownPropensity)):
             raise ConfigError(
                 f"propensity_learner takes classifiers with predict_proba, or KnownPropensity(...); got {learner!r}."
+                " CalibratedClassifierCV gives predict_proba to a classifier that lacks it."
             )
         if type(learner).__module__.startswith("torchtmle.") and is_classifier:
             learner.check_settings()

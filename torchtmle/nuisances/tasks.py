@@ -10,15 +10,13 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import has_fit_parameter
 from torch import Tensor
 
 from torchtmle.compute.blocks import blocks, large_empty
 from torchtmle.data.cohort import Cohort
-from torchtmle.errors import ConfigError
 from torchtmle.hazards.likelihood import LossTerms
 from torchtmle.learners import HazardSample, KnownHazard, KnownPropensity, MarginalHazard, MeanPropensity
+from torchtmle.learners.classifiers import fit_classifier
 from torchtmle.learners.features import Layout
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.thinning import thinned_for
@@ -131,11 +129,9 @@ class TreatmentTask:
         return [self._fit_rows(learner, rows) for rows in training]
 
     def _fit_rows(self, learner: Any, rows: np.ndarray) -> Any:
-        model, cohort = clone(learner), self.cohort
-        unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
-        model.set_params(**dict.fromkeys(unseeded, self.sample.seed))
-        keyword = weight_keyword(model, cohort)
-        return model.fit(cohort.matrix[rows], cohort.arm[rows], **({keyword: cohort.weight[rows]} if keyword else {}))
+        cohort = self.cohort
+        weights = cohort.weight[rows] if np.ptp(cohort.weight) else None
+        return fit_classifier(learner, cohort.matrix[rows], cohort.arm[rows], weights, self.sample.seed)
 
     def predict(self, models: list[Any]) -> Tensor:
         cohort, predicted = self.cohort, np.empty((len(self.cohort.arms), len(self.cohort)))
@@ -153,16 +149,3 @@ class TreatmentTask:
 
     def harmless_loss(self, models: list[Any]) -> float:
         return 0.0
-
-
-def weight_keyword(learner: Any, cohort: Cohort) -> str | None:
-    """The argument of the classifier's `fit` that takes sampling weights, if the data have any."""
-    if isinstance(learner, KnownPropensity) or np.ptp(cohort.weight) == 0:
-        return None
-    prefix = ""
-    while isinstance(learner, Pipeline):
-        step, learner = learner.steps[-1]
-        prefix += f"{step}__"
-    if not has_fit_parameter(learner, "sample_weight"):
-        raise ConfigError(f"The data have weights, but {type(learner).__name__}.fit takes no sample_weight.")
-    return f"{prefix}sample_weight"
