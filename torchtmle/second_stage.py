@@ -75,7 +75,8 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     estimates["unadjusted"] = _pooled(AalenJohansen(question, follow_up), corrections)
     estimates = {name: estimates[name] for name in ("tmle", "aipw", "ipw", "plugin", "unadjusted")}
     config = {
-        "data": describe_cohort(cohort),
+        "data": describe_cohort(cohort) | {"covariates_used": cohort.covariates_used},
+        "labels": cohort.labels,
         "doubts": [str(doubt) for doubt in (*cohort.doubts, *initial.doubts)],
         "nuisances": initial.config,
         "question": question.config,

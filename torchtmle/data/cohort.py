@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,8 @@ class Cohort:
         The name of the user's column for each role, such as "time" or "treatment".
     role_of
         For each of the user's columns, its role or why it was left out.
+    labels
+        The data's own words for its columns and codes, from `read_labels`. Empty in an archive without them.
     notes
         Whatever was imputed, left out or assumed.
     covariates_named
@@ -77,6 +80,7 @@ class Cohort:
     stratum: np.ndarray | None = None
     row_key: np.ndarray | None = None
     role_of: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, Any] = field(default_factory=dict)
     covariates_named: bool | None = None
     doubts: tuple[Doubt, ...] = ()
     settled: tuple[str, ...] = ()
@@ -110,6 +114,11 @@ class Cohort:
     def covariate_names(self) -> list[str]:
         """The name of each column of `matrix`."""
         return [column.name for column in self.encoding.columns]
+
+    @property
+    def covariates_used(self) -> list[str]:
+        """The covariates that have a column in `matrix`; the others were constant or redundant."""
+        return list(dict.fromkeys(column.source for column in self.encoding.columns))
 
     @property
     def deviated(self) -> np.ndarray:

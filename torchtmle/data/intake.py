@@ -15,6 +15,7 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import ROW, refuse_rows
 from torchtmle.data.conventions import delayed_entry, refuse_stacked_endpoints
 from torchtmle.data.course import read_course, with_history
+from torchtmle.data.descriptions import read_labels
 from torchtmle.data.encoding import encode
 from torchtmle.data.entry import ever_at_risk, read_entry, tracking_entry
 from torchtmle.data.labels import label_index
@@ -100,6 +101,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         reference=arms[0 if request.reference is None else label_index(request.reference, arms, "arm")],
         column_of=roles.names,
         role_of=_role_of(frame, roles, covariates, left_out),
+        labels=read_labels(frame, roles, covariates.columns, [getattr(request.visits, "attrs", {}), attributes]),
         time_unit=time_unit(frame, roles, request.time_unit),
         notes=notes,
         doubts=tuple(doubt for doubt in doubts if doubt.column not in roles.settled),

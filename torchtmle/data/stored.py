@@ -13,7 +13,7 @@ from torchtmle.data.history import History
 _LABELS = ("arms", "causes", "reference", "notes", "time_unit")
 _BY_SUBJECT = ("time", "status", "arm", "weight", "cluster", "fold", "kept", "covariates")
 # What version 1 lacks; the defaults of `Cohort` stand in for it.
-_SINCE_VERSION_2 = ("stratum", "row_key", "covariates_named", "role_of", "entry", "origin")
+_SINCE_VERSION_2 = ("stratum", "row_key", "covariates_named", "role_of", "entry", "origin", "labels")
 
 
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from torchtmle.comparators.aalen_johansen import NelsonAalen
+from torchtmle.data.round_times import tick_times
 from torchtmle.diagnostics.risk_sets import number_at_risk
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.curves import CellCurves, within_one
@@ -16,7 +17,7 @@ _CURVE_POINTS = 200
 
 
 def follow_up_tables(question: Question, follow_up: FollowUp) -> dict[str, pd.DataFrame]:
-    """Counts by arm, numbers at risk and events at the target times, and each arm's unadjusted curves."""
+    """Counts by arm, numbers at risk at the target times and at round ones, and each arm's unadjusted curves."""
     cohort, grid = question.cohort, follow_up.grid
     times = np.union1d(cohort.origin, question.times)
     dense = np.union1d(np.linspace(cohort.origin, grid.horizon, _CURVE_POINTS), times)
@@ -50,5 +51,17 @@ def follow_up_tables(question: Question, follow_up: FollowUp) -> dict[str, pd.Da
     return {
         "counts": counts_by_arm,
         "at_risk": pd.concat(at_risk, ignore_index=True),
+        "risk_sets": _risk_sets(question),
         "unadjusted_curves": pd.concat(curves, ignore_index=True),
     }
+
+
+def _risk_sets(question: Question) -> pd.DataFrame:
+    """The numbers at risk at the ticks of each estimand's time axis."""
+    cohort, targets = question.cohort, question.targets
+    last = dict(sorted(zip(targets["estimand"], targets["time"], strict=True)))
+    ticks = [tick_times(cohort.origin, time) for name, time in last.items() if name != "quantile"]
+    times = np.unique(np.concatenate([[cohort.origin], *ticks]))
+    at_risk = [number_at_risk(cohort, cohort.arm == arm, times) for arm in range(len(cohort.arms))]
+    arms = np.repeat([str(arm) for arm in cohort.arms], len(times)).tolist()
+    return pd.DataFrame({"arm": arms, "time": np.tile(times, len(cohort.arms)), "at_risk": np.concatenate(at_risk)})

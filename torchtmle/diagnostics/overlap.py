@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from torchtmle.data.cohort import Cohort
+from torchtmle.diagnostics.baseline import baseline_table
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.weights import censoring_increments
@@ -16,11 +17,12 @@ _QUANTILES = {"min": 0.0, "p01": 0.01, "p25": 0.25, "median": 0.5, "p75": 0.75, 
 
 def overlap_tables(initial: InitialFit, problem: Problem) -> dict[str, pd.DataFrame]:
     cohort, propensity = initial.cohort, initial.propensity.cpu()
-    chance = problem.selected.cpu().numpy()[cohort.arm, np.arange(len(cohort))]
+    inverse = 1 / problem.selected.cpu().numpy()[cohort.arm, np.arange(len(cohort))].clip(problem.bound)
     return {
         "propensity": _histograms(propensity.numpy(), cohort),
         "weights": _weight_quantiles(initial, problem),
-        "balance": _balance(cohort, 1 / chance.clip(problem.bound)),
+        "balance": _balance(cohort, inverse),
+        "baseline": baseline_table(cohort, inverse),
     }
 
 

@@ -174,13 +174,31 @@ class Result:
         """The unadjusted estimate's variance over the TMLE's. Above 1, adjustment gained precision."""
         return sensitivity.variance_gain(self.summary(), self.summary("unadjusted"))
 
-    def intention_to_treat(self) -> Result:
+    def curves(self, level: float = 0.95) -> pd.DataFrame:
+        """The summary of the risks, or of survival, at round times over the whole of follow-up.
+
+        These are targeted together, apart from the result's own estimates, which do not change. If the nuisances stop
+        too early they are fitted anew; after `TMLE.target`, which cannot do that, the curves stop where they do. The
+        table is kept in `diagnostics`, and so is saved.
+        """
+        check_number("level", level, 0, 1)
+        if kept_level(self, "curves") != level:
+            whole, how = self._reanalysis().curves()
+            self.diagnostics["curves"] = whole.summary(level=level)
+            self.diagnostics["curves_risk_sets"] = whole.diagnostics["risk_sets"]
+            self.diagnostics["curves_unadjusted"] = whole.diagnostics["unadjusted_curves"]
+            self.config["curves"] = how | {"level": level}
+        return self.diagnostics["curves"].copy()
+
+    def intention_to_treat(self, level: float = 0.95) -> Result:
         """Beside a per-protocol result, the effect of the baseline arm whatever followed, for the same question.
 
         This fits anew, on all of the follow-up. Its summary is kept in `diagnostics`, and so is saved.
         """
+        check_number("level", level, 0, 1)
         result = self._reanalysis().intention_to_treat()
-        self.diagnostics["intention_to_treat"] = result.summary()
+        self.diagnostics["intention_to_treat"] = result.summary(level=level)
+        self.config["intention_to_treat"] = {"level": level}
         return result
 
     def bound_sensitivity(self, bounds: Sequence[float] | None = None) -> pd.DataFrame:
@@ -284,6 +302,11 @@ class Result:
 
     def _repr_html_(self) -> str:
         return display.as_html(shown_rows(self), self.config, self.notes)
+
+
+def kept_level(result: Result, name: str) -> float | None:
+    """The confidence level of the table "curves" or "intention_to_treat"; None if the result has no such table."""
+    return result.config.get(name, {}).get("level", 0.95) if name in result.diagnostics else None
 
 
 def shown_rows(result: Result, level: float = 0.95) -> pd.DataFrame:

@@ -13,21 +13,21 @@ import pandas as pd
 import torch
 
 from torchtmle.compute.threads import limited_threads, threads_for
-from torchtmle.data.cohort import Cohort, refuse_history
+from torchtmle.data.cohort import refuse_history
 from torchtmle.data.course import as_intended
 from torchtmle.errors import ConfigError
-from torchtmle.estimands.estimands import Estimand
 from torchtmle.estimands.question import Question
 from torchtmle.inference.table import Tabulator
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
 from torchtmle.second_stage import Settings, answer, set_up
-from torchtmle.sensitivity import benchmarks, bootstrap, tipping
+from torchtmle.sensitivity import benchmarks, bootstrap, tipping, whole_curves
 from torchtmle.sensitivity.after_censoring import risk_shifts
 
-# Fits the same estimator to a cohort for some estimands, with the same interventions and populations.
-Refit = Callable[[Cohort, list[Estimand]], Result]
+# Fits the same estimator to a cohort for some estimands, with the same interventions and populations. A keyword of
+# `TMLE.fit` replaces what was asked.
+Refit = Callable[..., Result]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,19 @@ class Analysis:
         if self.refit is None:
             raise ConfigError("The intention to treat needs its own nuisances. Fit the data without deviation=.")
         return self.refit(as_intended(cohort), self.question.asked.with_times)
+
+    def curves(self) -> tuple[Result, dict[str, Any]]:
+        """The curves, and whether they were `refitted` and are `whole`, or stop where the nuisances do."""
+        question, horizon = self.question, self.initial.grid.horizon
+        end = whole_curves.follow_up_end(question)
+        estimands = whole_curves.curve_estimands(question, end)
+        reaches = max(estimands[0].times or []) <= horizon
+        if not reaches and self.refit is not None:
+            return self.refit(self.initial.cohort, estimands, subgroups=None), {"refitted": True, "whole": True}
+        if not reaches:
+            estimands = whole_curves.curve_estimands(question, horizon)
+        again = replace(self, question=whole_curves.asked_again(question, estimands))
+        return Result(again.retarget(self.settings.bound)), {"refitted": False, "whole": reaches}
 
     def tipping_point(self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None) -> pd.DataFrame:
         refuse_history(self.initial.cohort, "A tipping point")

@@ -1,0 +1,77 @@
+"""What a table says about itself: the labels of its columns and codes, its endpoint, and its unit of time."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from torchtmle.data.columns import as_numbers
+from torchtmle.data.conventions import is_adam_table
+from torchtmle.data.labels import plain
+from torchtmle.data.roles import Roles
+
+# After a number, as in "within 30 days", a unit belongs to the endpoint's definition and not to its column.
+_UNIT = re.compile(r"(?<![a-z\d])(?<!\d[ _-])(hours|days|weeks|months|years)(?![a-z])", re.I)
+
+
+def read_labels(
+    frame: pd.DataFrame, roles: Roles, covariates: Iterable[str], attributes: Iterable[Mapping[Any, Any]]
+) -> dict[str, Any]:
+    """The words for the columns in use, as plain content. Of several tables' `attributes`, the last counts most.
+
+    Returns
+    -------
+    dict
+        "columns" maps names to labels, and "values" names to the labels of codes, which are text too. "endpoint" is
+        CDISC's PARAM, and "time_unit" the unit that the data state; either may be None.
+    """
+    used = {str(name) for names in roles.columns.values() for name in names} | set(covariates)
+    columns, values = dict[str, str](), dict[str, dict[str, str]]()
+    for given in attributes:
+        for name, label in given.get("variable_labels", {}).items():
+            if str(name) in used and _text(label):
+                columns[str(name)] = _text(label)
+        for name, labels in given.get("value_labels", {}).items():
+            if str(name) in used:
+                values[str(name)] = {str(plain(code)): _text(label) for code, label in labels.items() if _text(label)}
+    time, endpoint = str(roles.ends[0]), None
+    unit = unit_in(columns.get(time, "")) or unit_in(time)
+    if is_adam_table(frame) and time.upper() == "AVAL":
+        standard = {str(name).upper(): name for name in frame.columns}
+        endpoint = _only_text(frame, standard.get("PARAM"))
+        stated = _only_text(frame, standard.get("AVALU")) or ""
+        unit = unit_in(f"{stated}s") or stated.lower() or unit_in(endpoint or "") or unit or _days(frame, standard)
+    # These labels are the same in every table of their layout, and say nothing of this one.
+    if time == "_t" or (time.upper() == "AVAL" and columns.get(time, "").casefold() in ("", "analysis value")):
+        columns[time] = "Time"
+    return {"columns": columns, "values": values, "endpoint": endpoint, "time_unit": unit}
+
+
+def unit_in(text: str) -> str | None:
+    """The unit of time that a name or label states, if it states just one."""
+    found = {unit.lower() for unit in _UNIT.findall(text)}
+    return found.pop() if len(found) == 1 else None
+
+
+def _text(label: object) -> str:
+    return "" if label is None else " ".join(str(label).split())
+
+
+def _only_text(frame: pd.DataFrame, name: Hashable | None) -> str | None:
+    found = [] if name is None else frame[name].dropna().unique()
+    return (_text(found[0]) or None) if len(found) == 1 else None
+
+
+def _days(frame: pd.DataFrame, standard: dict[str, Hashable]) -> str | None:
+    """'days' if AVAL is the distance between the table's two dates, counting the first day or not."""
+    if not {"STARTDT", "ADT"} <= set(standard):
+        return None
+    start, end = (
+        pd.to_datetime(frame[standard[name]].astype(str), format="ISO8601", errors="coerce", utc=True)
+        for name in ("STARTDT", "ADT")
+    )
+    extra = (as_numbers(frame[standard["AVAL"]]) - (end - start).dt.days).dropna()
+    return "days" if len(extra) and extra.isin([0, 1]).all() else None

@@ -1,0 +1,154 @@
+"""The names of columns, arms, causes and quantities, in the data's own words where a result's config has them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from torchtmle.data.descriptions import unit_in
+from torchtmle.data.labels import label_index, plain
+from torchtmle.errors import ConfigError, check_choice
+
+_ESTIMANDS = {
+    "risk": "Risk",
+    "survival": "Event-free survival",
+    "rmst": "Restricted mean survival",
+    "time_lost": "Time lost",
+    "quantile": "Quantile of the time",
+    "hazard_ratio": "Hazard ratio",
+    "average_hazard": "Average hazard",
+    "win": "Wins",
+}
+_ANSWERS = ("yes", "no", "y", "n", "true", "false")
+_TIME_TO = re.compile(r"(?:time|days|weeks|months|years)\b.*?\b(?:to|until) (.+)", re.I)
+_UNIT_AT_END = re.compile(r"\s*[(\[](?:in )?(?:hours|days|weeks|months|years)[)\]]$", re.I)
+
+
+def column_name(column: str, config: dict[str, Any]) -> str:
+    """The column's label, or else its name. A label that several columns share gets the name too."""
+    labels = _labels(config, "columns")
+    if column not in labels:
+        return column
+    return labels[column] if list(labels.values()).count(labels[column]) == 1 else f"{labels[column]} ({column})"
+
+
+def value_name(column: str, value: Any, config: dict[str, Any]) -> str:
+    """The value's label, or else the value. A label that several values share gets the value too."""
+    labels = _labels(config, "values").get(column, {})
+    label = labels.get(str(value), str(value))
+    return f"{label} ({value})" if list(labels.values()).count(label) > 1 and str(value) in labels else label
+
+
+def time_unit(config: dict[str, Any]) -> str | None:
+    """The unit that the user gave, or else the one that the data state."""
+    return config["data"]["time_unit"] or config.get("labels", {}).get("time_unit")
+
+
+def cause_name(cause: Any, config: dict[str, Any]) -> str:
+    """Such as 'death'. A cause that is only a code is named by the endpoint or by its column."""
+    column, labels = config["data"]["columns"]["event"], config.get("labels", {})
+    name = _in_words(column, cause, config)
+    if name is not None:
+        return name
+    if len(config["data"]["causes"]) > 1:
+        return f"{column_name(column, config)} {cause}"
+    if endpoint := _UNIT_AT_END.sub("", labels.get("endpoint") or ""):
+        # "Time to death" names its event. "Overall survival" does not, and there is no risk of it.
+        event = _TIME_TO.fullmatch(endpoint)
+        return event[1] if event else f"an event ({endpoint})"
+    label = _labels(config, "columns").get(column, "")
+    if label and "censor" not in label.casefold():
+        return f"an event ({label})"
+    return f"{column} {cause}" if column.casefold() == "event" else f"an event ({column} = {cause})"
+
+
+def quantity_name(estimand: str, cause: Any, config: dict[str, Any]) -> str:
+    """Such as 'Risk of death'."""
+    name = _ESTIMANDS.get(estimand, estimand)
+    if cause == "":
+        return f"{name} to any event" if estimand == "quantile" else name
+    return f"{name} {'to' if estimand in ('time_lost', 'quantile') else 'of'} {cause_name(cause, config)}"
+
+
+def intervention_name(label: str, config: dict[str, Any]) -> str:
+    """An arm that is only a code, or only yes or no, gets its column's name in front."""
+    column, arms = config["data"]["columns"]["treatment"], {str(arm): arm for arm in config["data"]["arms"]}
+    if label not in arms:
+        return label
+    name = _in_words(column, arms[label], config)
+    return f"{column_name(column, config)} {value_name(column, label, config)}" if name is None else name
+
+
+def among_name(config: dict[str, Any]) -> str:
+    """The arm that `among` names, however it was spelt there."""
+    arms = config["data"]["arms"]
+    return intervention_name(str(arms[label_index(config["question"]["among"], arms, "arm")]), config)
+
+
+def level_name(text: str, config: dict[str, Any]) -> str:
+    """A subgroup or an encoded covariate, such as 'sex=1' or 'age missing', with the labels that apply to it."""
+    columns = [*config["data"]["covariates"], config["data"]["columns"]["treatment"]]
+    if text in columns:
+        return column_name(text, config)
+    for column in sorted(columns, key=len, reverse=True):
+        if text == f"{column} missing":
+            return f"{column_name(column, config)} missing"
+        if text.startswith(f"{column}="):
+            value, comma, rest = text.removeprefix(f"{column}=").partition(", ")
+            words = column_name(column, config), value_name(column, value, config)
+            named = "=".join(words) if words == (column, value) else ": ".join(words)
+            return named + comma + level_name(rest, config)
+    return text
+
+
+def covariates_used(config: dict[str, Any]) -> list[str]:
+    """The baseline covariates less those left out as constant or redundant. Older results did not tell them apart."""
+    return config["data"].get("covariates_used", config["data"]["covariates"])
+
+
+def relabelled(config: dict[str, Any], labels: Any, value_labels: Any) -> dict[str, Any]:
+    """A copy of `config` in which the user's labels for columns and values come before the data's own."""
+    data, own = config["data"], config.get("labels", {})
+    columns, values = dict(_labels(config, "columns")), dict(_labels(config, "values"))
+    roles, known = data["columns"], [*data["columns"].values(), *data["covariates"]]
+    given = {str(name): _checked_text(text, name) for name, text in _entries(labels, "labels")}
+    for name in given:
+        check_choice("A column in labels", name, known)
+    for name, words in _entries(value_labels, "value_labels"):
+        check_choice("A column in value_labels", str(name), known)
+        values[str(name)] = dict(values.get(str(name), {}))
+        for code, text in _entries(words, f"value_labels[{name!r}]"):
+            # The codes for censoring are not recorded, so a label for one cannot be told from a mistake.
+            if name == roles["treatment"]:
+                code = data["arms"][label_index(code, data["arms"], f"arm, in value_labels[{name!r}],")]
+            values[str(name)][str(plain(code))] = _checked_text(text, code)
+    if roles["event"] in given and len(data["causes"]) == 1:
+        named = {str(name): words for name, words in _entries(value_labels, "value_labels")}.get(roles["event"], {})
+        if str(data["causes"][0]) not in [str(plain(code)) for code in named]:
+            values[roles["event"]] = {str(data["causes"][0]): given[roles["event"]]}
+    unit = unit_in(given.get(roles.get("time", ""), "")) or own.get("time_unit")
+    return config | {"labels": own | {"columns": columns | given, "values": values, "time_unit": unit}}
+
+
+def _labels(config: dict[str, Any], part: str) -> dict[str, Any]:
+    return config.get("labels", {}).get(part, {})
+
+
+def _in_words(column: str, value: Any, config: dict[str, Any]) -> str | None:
+    """The value or its label, if that can stand without the column's name."""
+    name = value_name(column, value, config)
+    is_text = isinstance(value, str) or name != str(value)
+    return name if is_text and name.casefold() not in _ANSWERS else None
+
+
+def _entries(given: Any, argument: str) -> list[tuple[Any, Any]]:
+    if not isinstance(given, Mapping | None):
+        raise ConfigError(f"{argument} must be a mapping; got {given!r}.")
+    return list((given or {}).items())
+
+
+def _checked_text(text: Any, of: Any) -> str:
+    if not isinstance(text, str) or not text.strip():
+        raise ConfigError(f"The label of {of!r} must be some text; got {text!r}. Labels of codes go in value_labels.")
+    return text
