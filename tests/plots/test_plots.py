@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import torchtmle as tt
 from torchtmle import plots
 from torchtmle.learners import MarginalHazard, MeanPropensity, PoissonHAL, ProportionalHazard
+from torchtmle.simulation import get_scenario
 
 pytestmark = pytest.mark.slow
 
@@ -77,8 +78,8 @@ def select(table, **labels):
 @pytest.fixture(scope="module")
 def pbc(tmp_path_factory):
     """Saved and loaded again, so that no plot can lean on the nuisances."""
-    data = tt.SurvivalData(tt.load_dataset("pbc"), time_unit="days")
-    tmle = tt.TMLE([ProportionalHazard(), PoissonHAL(degree=1)], ProportionalHazard(), MeanPropensity(), folds=3)
+    data = tt.SurvivalData(tt.load_dataset("pbc"), covariates=["age", "sex"], time_unit="days")
+    tmle = tt.TMLE([ProportionalHazard(), PoissonHAL(degree=1)], MarginalHazard(), MeanPropensity(), folds=2, cells=8)
     estimands = [tt.Risk([730, 2000], points=10), tt.RMST([730, 1400, 2000])]
     path = tmp_path_factory.mktemp("plots") / "result"
     tmle.fit(data, estimands, subgroups="sex").save(path)
@@ -117,8 +118,36 @@ def test_curves_leave_few_times_unjoined(pbc):
 def test_numbers_at_risk_are_those_of_the_data(pbc):
     ax, frame = plots.curves(pbc, ax=axes()), tt.load_dataset("pbc")
     expected = [((frame["treatment"] == a) & (frame["time"] >= t)).sum() for a in (0, 1) for t in ax.get_xticks()]
-    assert {0, 730, 2000} <= set(ax.get_xticks())
+    assert ax.get_xticks().tolist() == [0, 500, 1000, 1500, 2000]
     assert texts(ax, "at risk") == [str(count) for count in expected]
+
+
+def test_whole_curves_pass_the_one_time_asked_for_and_mark_it():
+    frame = trial()
+    result = quick(frame, tt.Risk(0.77))
+    ax = plots.curves(result, whole=True, ax=axes())
+    curve = select(result.diagnostics["curves"], scale="mean", intervention="1")
+    assert_array_equal(parts(ax, "estimate")[1].get_xydata(), curve[["time", "estimate"]])
+    assert set(parts(ax, "band")[1].get_paths()[0].vertices[:, 1]) == {*curve["band_lower"], *curve["band_upper"]}
+    assert_array_equal(parts(ax, "start")[1].get_xydata()[0], [0, 0])
+    asked = select(result.summary(), scale="mean", intervention="1")
+    assert_array_equal(parts(ax, "asked")[1].get_xydata(), asked[["time", "estimate"]])
+    expected = [((frame["treatment"] == a) & (frame["time"] >= t)).sum() for a in (0, 1) for t in ax.get_xticks()]
+    assert ax.get_xticks()[-1] >= 8 and texts(ax, "at risk") == [str(count) for count in expected]
+
+
+def test_adherence_shows_its_tables():
+    scenario = get_scenario("switching")
+    tmle = tt.TMLE(MarginalHazard(), MarginalHazard(), MeanPropensity(), cross_fit=False, cells=8)
+    result = tmle.fit(scenario.as_data(scenario.sample(150)), tt.Risk(2))
+    for show, table, column in [
+        ("subjects", "deviations", "deviated"),
+        ("subjects", "weights_over_time", "effective_size"),
+        ("weights", "weights_over_time", "max"),
+        ("chances", "strategy_overlap", "p01"),
+    ]:
+        drawn = parts(plots.adherence(result, show, ax=axes()), column)[1].get_xydata()
+        assert_array_equal(drawn, select(result.diagnostics[table], arm="1")[["time", column]])
 
 
 def test_a_subgroup_is_not_drawn_with_the_whole_samples_follow_up(pbc):
@@ -184,7 +213,7 @@ def test_balance_of_many_covariates_shows_the_worst_and_says_so():
 
 def test_a_failed_learner_is_visible():
     with pytest.warns(tt.TorchTMLEWarning, match="Broken failed"):
-        tmle = tt.TMLE([MarginalHazard(), Broken()], MarginalHazard(), MeanPropensity())
+        tmle = tt.TMLE([MarginalHazard(), Broken()], MarginalHazard(), MeanPropensity(), folds=2, cells=8)
         result = tmle.fit(tt.SurvivalData(trial()), tt.Risk(1))
     ax = plots.learners(result, ax=axes())
     assert dict(zip(ticks(ax), texts(ax, "beside"), strict=True))["Broken"] == "failed: RuntimeError: no luck"
@@ -207,7 +236,7 @@ def test_labels_stay_text(hostile, plot, expected):
 
 
 def test_twenty_arms_all_look_different():
-    ax = plots.curves(quick(trial(range(20), 800), tt.Risk([0.5, 1])), ax=axes())
+    ax = plots.curves(quick(trial(range(20), 400), tt.Risk([0.5, 1])), ax=axes())
     assert len({(line.get_color(), line.get_marker()) for line in parts(ax, "estimate")}) == 20
 
 
@@ -217,6 +246,8 @@ def test_a_plot_that_does_not_apply_says_why(pbc):
         (lambda: plots.effect(lone), "one intervention"),
         (lambda: plots.forest(lone, "subgroup", scale="mean"), "no subgroups"),
         (lambda: plots.balance(lone), "needs covariates"),
+        (lambda: plots.adherence(lone), "visits or with deviations"),
+        (lambda: plots.curves(pbc, whole=True), "loaded result has no nuisances"),
         (lambda: plots.hal_path(lone), "No PoissonHAL"),
         (lambda: plots.curves(pbc, estimand="rsik"), "Did you mean 'risk'"),
         (lambda: plots.curves(pbc, estimand="rmst", cause=1), "no single cause"),

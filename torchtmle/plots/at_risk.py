@@ -5,24 +5,25 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from torchtmle.data.round_times import tick_times
 from torchtmle.plots import canvas, selection
-from torchtmle.results.display import intervention_name
-from torchtmle.results.result import Result
+from torchtmle.results.wording import intervention_name
 
 
-def draw_at_risk(ax: Axes, result: Result, interventions: list[str], last: float) -> None:
+def draw_at_risk(ax: Axes, table: pd.DataFrame, interventions: list[str], last: float, config: dict[str, Any]) -> None:
     """A row for each arm, in its intervention's colour. The axis gets its ticks at the columns' times."""
-    table = result.diagnostics["at_risk"]
-    times = _spread_out(np.unique(table["time"][table["time"] <= last]), selection.named_times(result.config))
+    times = tick_times(table["time"].min(), last).tolist()
+    if not set(times) <= set(table["time"]):
+        # An older result has counts at its target times alone.
+        times = _spread_out(np.unique(table["time"][table["time"] <= last]), selection.named_times(config))
     ax.set_xticks(times, [f"{time:g}" for time in times])
     _write(ax, "At risk", times[0], 0, label=True, fontweight="bold")
     for row, (arm, part) in enumerate(table[table["time"].isin(times)].groupby("arm", sort=False), 1):
         colour = canvas.look(interventions.index(arm))["color"] if arm in interventions else canvas.GREY
-        _write(
-            ax, canvas.literal(intervention_name(arm, result.config), 22, 1), times[0], row, label=True, color=colour
-        )
+        _write(ax, canvas.literal(intervention_name(arm, config), 26, 1), times[0], row, label=True, color=colour)
         for time, count in zip(part["time"], part["at_risk"], strict=True):
             _write(ax, f"{count:,}", time, row, label=False)
 

@@ -10,6 +10,7 @@ from torchtmle.errors import ConfigError, check_choice, suggests_keywords
 from torchtmle.plots import canvas, selection
 from torchtmle.plots.rows import draw_dots
 from torchtmle.results.result import Result
+from torchtmle.results.wording import level_name
 
 
 @suggests_keywords
@@ -51,7 +52,7 @@ def forest(
     elif rows["subgroup"].nunique() == 1:
         raise ConfigError("The result has no subgroups. Ask for them with fit(..., subgroups=).")
     else:
-        labels = rows["subgroup"].replace("", "All subjects")
+        labels = [level_name(group, config) or "All subjects" for group in rows["subgroup"]]
     headings = [selection.series_name(row.intervention, row.reference, config) for row in rows.itertuples()]
     rows = rows.assign(label=labels, heading=headings, series=rows["estimator"])
     with canvas.drawing(ax) as ax:

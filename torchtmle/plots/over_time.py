@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.transforms import offset_copy
 
-from torchtmle.errors import check_choice, suggests_keywords
+from torchtmle.errors import check_choice, check_flag, suggests_keywords
 from torchtmle.plots import canvas, selection
 from torchtmle.plots.at_risk import draw_at_risk
 from torchtmle.results.result import Result
@@ -28,6 +28,7 @@ def curves(
     estimand: str | None = None,
     cause: Any = None,
     subgroup: str | None = None,
+    whole: bool = False,
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
@@ -39,19 +40,29 @@ def curves(
     ----------
     estimand, cause, subgroup
         Labels as in `result.summary()`. By default the first of each.
+    whole
+        Whether to draw `result.curves()`, over the whole of follow-up. Stars then mark the result's own estimates.
     level
         The confidence level.
     ax
         The axes to draw on. By default those of a new figure.
     """
-    rows, config = _rows(result, "mean", estimand, cause, subgroup, level), result.config
+    check_flag("whole", whole)
+    rows, config = _rows(result, "mean", estimand, cause, subgroup, level, whole), result.config
+    tables = result.diagnostics
+    unadjusted = tables["curves_unadjusted" if whole else "unadjusted_curves"]
+    at_risk = tables["curves_risk_sets"] if whole else tables.get("risk_sets", tables["at_risk"])
     names, first = rows["intervention"].unique().tolist(), rows.iloc[0]
     with canvas.drawing(ax) as ax:
         entries = _draw(ax, rows, names, level, config)
         canvas.name_axes(ax, selection.title_of(rows, config), *_axis_names(rows, config))
+        if whole:
+            _join_to_origin(ax, rows, names, at_risk["time"].min())
+            entries += _draw_asked(ax, result.summary(level=level), first, names)
         if not first["subgroup"] and first["estimand"] != "quantile":
-            entries += _draw_unadjusted(ax, result.diagnostics["unadjusted_curves"], rows, names)
-            draw_at_risk(ax, result, names, rows["time"].max())
+            entries += _draw_unadjusted(ax, unadjusted, rows, names)
+        if (whole or not first["subgroup"]) and first["estimand"] != "quantile":
+            draw_at_risk(ax, at_risk, names, rows["time"].max(), config)
         if first["estimand"] in ("risk", "rmst", "time_lost"):
             ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
         canvas.legend(ax, entries)
@@ -104,10 +115,17 @@ def effect(
 
 
 def _rows(
-    result: Result, scale: str | None, estimand: str | None, cause: Any, subgroup: str | None, level: float
+    result: Result,
+    scale: str | None,
+    estimand: str | None,
+    cause: Any,
+    subgroup: str | None,
+    level: float,
+    whole: bool = False,
 ) -> pd.DataFrame:
     selection.check_result(result)
-    rows = selection.chosen_rows(result.summary(level=level), scale, estimand, cause).replace(np.inf, np.nan)
+    summary = result.curves(level) if whole else result.summary(level=level)
+    rows = selection.chosen_rows(summary, scale, estimand, cause).replace(np.inf, np.nan)
     return selection.with_label(rows, "subgroup", subgroup)
 
 
@@ -155,6 +173,26 @@ def _draw(ax: Axes, rows: pd.DataFrame, names: list[str], level: float, config: 
     if (rows["flag"] != "").any():
         entries.append((canvas.swatch(marker="o", markerfacecolor="white", linestyle="none"), "hollow: flagged"))
     return entries
+
+
+def _join_to_origin(ax: Axes, rows: pd.DataFrame, names: list[str], origin: float) -> None:
+    """A risk starts from 0 and survival from 1, which needs no estimate and so gets no marker."""
+    for first in rows.drop_duplicates("intervention").itertuples():
+        style = canvas.look(names.index(first.intervention))
+        del style["marker"]
+        ax.plot([origin, first.time], [float(first.estimand == "survival"), first.estimate], gid="start", **style)
+
+
+def _draw_asked(ax: Axes, summary: pd.DataFrame, curve: pd.Series, names: list[str]) -> list[canvas.Entry]:
+    """The result's own estimates of the quantity that `curve` is a row of."""
+    labels = ["estimand", "cause", "scale", "subgroup"]
+    asked = summary[(summary[labels] == curve[labels]).all(axis=1)]
+    style: dict[str, Any] = {"marker": "*", "linestyle": "none", "markeredgecolor": "black", "markeredgewidth": 0.6}
+    style["markersize"] = 12 if asked["time"].nunique() < _JOINED_FROM else 7
+    for name, part in asked.groupby("intervention", sort=False):
+        colour = canvas.look(names.index(name))["color"]
+        ax.plot(part["time"], part["estimate"], color=colour, gid="asked", zorder=5, **style)
+    return [(canvas.swatch(**style), "as asked for")] if len(asked) else []
 
 
 def _draw_unadjusted(ax: Axes, table: pd.DataFrame, rows: pd.DataFrame, names: list[str]) -> list[canvas.Entry]:

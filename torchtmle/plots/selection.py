@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandas as pd
 
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
-from torchtmle.results.display import intervention_name, is_main_scale, quantity_name, scale_name
+from torchtmle.results.display import is_main_scale, scale_name
 from torchtmle.results.result import Result
+from torchtmle.results.wording import cause_name, column_name, intervention_name, level_name, quantity_name, time_unit
 
 ESTIMATORS = {"tmle": "TMLE", "aipw": "AIPW", "ipw": "IPW", "plugin": "Plug-in", "unadjusted": "Unadjusted"}
 NULLS = {"difference": 0.0, "ratio": 1.0, "odds": 1.0, "contrast": None}
@@ -90,7 +92,7 @@ def named_times(config: dict[str, Any]) -> list[float]:
 
 
 def time_name(time: float, config: dict[str, Any]) -> str:
-    unit = config["data"]["time_unit"]
+    unit = time_unit(config)
     return f"{time:g} {unit}" if unit else f"time {time:g}"
 
 
@@ -103,13 +105,13 @@ def when(rows: pd.DataFrame, config: dict[str, Any]) -> str:
 
 
 def time_axis_name(config: dict[str, Any]) -> str:
-    column, unit = config["data"]["columns"].get("time", "time"), config["data"]["time_unit"]
-    return f"{column} ({unit})" if unit and unit != column else column
+    name, unit = column_name(config["data"]["columns"].get("time", "time"), config), time_unit(config)
+    return f"{name} ({unit})" if unit and unit.casefold() not in re.split(r"[\W_]+", name.casefold()) else name
 
 
 def unit_of(estimand: str, scale: str, config: dict[str, Any]) -> str:
     """The unit of an estimate; empty for a probability or a ratio."""
-    unit = config["data"]["time_unit"]
+    unit = time_unit(config)
     if not unit or scale == "ratio":
         return ""
     if estimand == "average_hazard":
@@ -126,7 +128,7 @@ def value_axis_name(rows: pd.DataFrame, config: dict[str, Any]) -> str:
 def title_of(rows: pd.DataFrame, config: dict[str, Any], when: str = "") -> str:
     """The quantity of `rows`, and their subgroup if they have just one."""
     groups = rows["subgroup"].unique()
-    where = f" [{groups[0]}]" if len(groups) == 1 and groups[0] else ""
+    where = f" [{level_name(groups[0], config)}]" if len(groups) == 1 and groups[0] else ""
     return quantity_name(rows["estimand"].iloc[0], rows["cause"].iloc[0], config) + when + where
 
 
@@ -136,6 +138,5 @@ def series_name(intervention: str, reference: str, config: dict[str, Any]) -> st
 
 def outcome_name(outcome: str, config: dict[str, Any]) -> str:
     """A nuisance, such as 'event 1', by the user's column or cause."""
-    columns = config["data"]["columns"]
-    names = {f"event {c}": c if isinstance(c, str) else f"{columns['event']} {c}" for c in config["data"]["causes"]}
-    return (names | {"treatment": columns["treatment"]}).get(outcome, outcome)
+    names = {f"event {cause}": cause_name(cause, config) for cause in config["data"]["causes"]}
+    return (names | {"treatment": column_name(config["data"]["columns"]["treatment"], config)}).get(outcome, outcome)

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from torchtmle.errors import suggests_keywords
 from torchtmle.plots import canvas, selection
-from torchtmle.results.display import intervention_name
 from torchtmle.results.result import Result
+from torchtmle.results.wording import intervention_name
 
 
 @suggests_keywords

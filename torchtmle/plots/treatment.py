@@ -11,8 +11,8 @@ from torchtmle.data.labels import label_index
 from torchtmle.errors import suggests_keywords
 from torchtmle.plots import canvas, selection
 from torchtmle.plots.rows import label_rows
-from torchtmle.results.display import intervention_name
 from torchtmle.results.result import Result
+from torchtmle.results.wording import intervention_name, level_name
 
 _MOST_COVARIATES = 20
 _CUSTOMARY_LIMIT = 0.1
@@ -65,7 +65,7 @@ def balance(result: Result, *, ax: Axes | None = None) -> Axes:
     worst = gaps.loc[gaps.max(axis=1).nlargest(_MOST_COVARIATES).index]
     title = "Covariate balance" + (f": the worst {len(worst)} of {len(gaps):,}" if len(worst) < len(gaps) else "")
     with canvas.drawing(ax) as ax:
-        places = label_rows(ax, worst.index, [""] * len(worst))
+        places = label_rows(ax, [level_name(name, result.config) for name in worst.index], [""] * len(worst))
         ax.hlines(places, worst["before"], worst["after"], color="#cccccc", zorder=1)
         entries: list[canvas.Entry] = []
         for column, index in [("before", 1), ("after", 0)]:
