@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from torchtmle.plots import selection
-from torchtmle.results.display import decimals_of, intervention_name, is_main_scale, quantity_name, scale_name
+from torchtmle.reporting.companions import deviations
+from torchtmle.results import wording
+from torchtmle.results.display import decimals_of, is_main_scale, scale_name
+from torchtmle.results.result import Result, kept_level, shown_rows
+from torchtmle.results.wording import intervention_name, quantity_name
 
 _MOST_FINDINGS = 8
 
@@ -37,6 +41,18 @@ def intervention_labels(summary: pd.DataFrame, config: dict[str, Any]) -> list[s
     return config["question"].get("labels") or summary["intervention"].unique().tolist()
 
 
+def title(result: Result) -> str:
+    config = result.config
+    causes = [wording.cause_name(cause, config) for cause in config["data"]["causes"]]
+    outcome = f"the time to {' or '.join(causes) if len(causes) <= 3 else 'the first event'}"
+    if (endpoint := config.get("labels", {}).get("endpoint")) and (
+        len(causes) > 1 or causes[0] == f"an event ({endpoint})"
+    ):
+        outcome = endpoint
+    treatment = wording.column_name(config["data"]["columns"]["treatment"], config)
+    return f"{'Per-protocol effect' if deviations(result) else 'Effect'} of {treatment} on {outcome}"
+
+
 def question(summary: pd.DataFrame, config: dict[str, Any]) -> str:
     data, among = config["data"], config["question"]["among"]
     quantities = summary[["estimand", "cause"]].drop_duplicates().itertuples(index=False)
@@ -46,8 +62,15 @@ def question(summary: pd.DataFrame, config: dict[str, Any]) -> str:
     if isinstance(among, dict):
         who = f"{who}, each weighted by how likely it was to receive either arm"
     elif among is not None:
-        who = f"those of {who} who received {intervention_name(str(among), config)}"
-    text = f"What would have happened to {who}, with nobody lost to follow-up, under "
+        who = f"those of {who} who received {wording.among_name(config)}"
+    if data.get("landmark"):
+        who += f", all free of events at {selection.time_name(data['landmark'], config)}"
+    given = "nobody lost to follow-up"
+    if "deviation" in data["columns"]:
+        given = f"everyone staying on their baseline arm and {given}"
+    if data.get("delayed_entry"):
+        given = f"everyone followed from the start and {given}"
+    text = f"What would have happened to {who}, with {given}, under "
     text += f"each of {listed(strategies)}? " if len(strategies) > 1 else f"{strategies[0]}? "
     text += f"The outcome is measured as {listed(name[0].lower() + name[1:] for name in names)}"
     times = summary.loc[summary["estimand"] != "quantile", "time"]
@@ -57,15 +80,22 @@ def question(summary: pd.DataFrame, config: dict[str, Any]) -> str:
     return text
 
 
-def findings(summary: pd.DataFrame, config: dict[str, Any], level: float) -> tuple[list[Finding], int]:
+def findings(result: Result, level: float) -> tuple[list[Finding], int]:
     """Each quantity at its last target time, and how many such findings were left out for length.
 
     The time is fixed by the question, so that the headline is never picked for its p-value.
     """
-    found = []
-    for _, rows in selection.with_label(summary, "subgroup", None).groupby(["estimand", "cause"], sort=False):
+    found, config = [], result.config
+    summary = selection.with_label(shown_rows(result, level), "subgroup", None)
+    intended = result.diagnostics.get("intention_to_treat", summary[:0]).itertuples()
+    as_intended, intended_level = (
+        {_key(row): row for row in intended},
+        kept_level(result, "intention_to_treat") or level,
+    )
+    for _, rows in summary.groupby(["estimand", "cause"], sort=False):
         rows = selection.at_time(rows, None)
         title = selection.title_of(rows, config, selection.when(rows, config))
+        title += ", per protocol" * bool(deviations(result))
         rows, unadjusted = (rows[rows["estimator"] == name] for name in ("tmle", "unadjusted"))
         means = {row.intervention: row for row in rows[rows["scale"] == "mean"].itertuples()}
         main = rows[is_main_scale(rows)]
@@ -75,8 +105,14 @@ def findings(summary: pd.DataFrame, config: dict[str, Any], level: float) -> tup
             text = writer.mean(row) if row.scale == "mean" else writer.comparison(row, means)
             if (row.intervention, row.scale) in crude:
                 text += writer.unadjusted(crude[row.intervention, row.scale])
+            if _key(row) in as_intended:
+                text += replace(writer, percent=f"{100 * intended_level:g}%").as_intended(as_intended[_key(row)])
             found.append(Finding(title, text, row.flag.replace("no events; few events", "no events")))
     return found[:_MOST_FINDINGS], max(0, len(found) - _MOST_FINDINGS)
+
+
+def _key(row: Any) -> tuple[Any, ...]:
+    return row.estimand, row.cause, row.time, row.intervention, row.scale, row.subgroup
 
 
 @dataclass(frozen=True)
@@ -111,6 +147,11 @@ class _Writer:
 
     def unadjusted(self, row: Any) -> str:
         return f" Without adjustment it is {self._amount(row)}{self._interval(row)}."
+
+    def as_intended(self, row: Any) -> str:
+        what = "estimate" if row.scale == "mean" else row.scale
+        flagged = f", flagged for {row.flag}" if row.flag else ""
+        return f" By intention to treat the {what} is {self._amount(row)}{self._interval(row)}{flagged}."
 
     def _under(self, row: Any) -> str:
         return f"under {intervention_name(row.intervention, self.config)}"

@@ -1,22 +1,24 @@
-"""The report's figures, as images that need no other file."""
+"""The report's figures, as vector images that need no other file."""
 
 from __future__ import annotations
 
 import base64
 import io
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import matplotlib.style
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from torchtmle import plots
 from torchtmle.plots.canvas import fit_figure
-from torchtmle.results.result import Result
+from torchtmle.results.result import Result, kept_level
 
 # Each figure takes about a tenth of a second.
 _MOST_QUANTITIES = 3
@@ -24,61 +26,107 @@ _MOST_ROWS = 60
 # Text stays text, so that the browser's fonts show labels in any script. The salt makes the file reproducible.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "torchtmle"}
 
+# The stem of a figure's name, and the function that draws it on `ax`.
+Plot = tuple[str, Callable[..., Axes]]
+
 
 @dataclass(frozen=True)
 class Image:
-    source: str
+    """`name` is the stem of its file."""
+
+    name: str
     title: str
+    svg: bytes
+
+    @property
+    def source(self) -> str:
+        return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
 
 
 @dataclass(frozen=True)
 class Figures:
     """`diagnostics` is keyed by the plot's name. `left_out` counts the quantities that have no figure."""
 
+    curves: list[Image]
     results: list[Image]
+    adherence: list[Image]
     diagnostics: dict[str, Image]
     left_out: int
+
+    @property
+    def images(self) -> list[Image]:
+        return [*self.curves, *self.results, *self.adherence, *self.diagnostics.values()]
 
 
 def draw_all(result: Result, level: float) -> Figures:
     """Every plot that applies to the result, up to a limit."""
-    results, left_out = _result_plots(result, level)
+    quantities = [rows for _, rows in result.summary(level=level).groupby(["estimand", "cause"], sort=False)]
+    shown, views = quantities[:_MOST_QUANTITIES], ("subjects", "weights") * ("deviations" in result.diagnostics)
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        return Figures(
+            curves=_numbered(_curve_plots(result, shown, level)),
+            results=_numbered(_effect_plots(result, shown, level)),
+            adherence=[_image(f"adherence_{view}", partial(plots.adherence, result, view)) for view in views],
+            diagnostics={name: _image(name, partial(getattr(plots, name), result)) for name in _diagnostics(result)},
+            left_out=len(quantities) - len(shown),
+        )
+
+
+def _diagnostics(result: Result) -> list[str]:
     tables = result.diagnostics
     names = ["overlap", *(n for n in ("balance", "calibration", "tipping_point") if len(tables.get(n, ()))), "trace"]
     if "hal_path" in tables and tables["hal_path"]["loss"].notna().any():
         names.append("hal_path")
-    if (
-        "learners" in tables
-        and tables["learners"]["outcome"].duplicated().any()
-        and len(tables["learners"]) <= _MOST_ROWS
-    ):
+    learners = tables.get("learners")
+    if learners is not None and learners["outcome"].duplicated().any() and len(learners) <= _MOST_ROWS:
         names.append("learners")
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        diagnostics = {name: _image(partial(getattr(plots, name), result)) for name in names}
-        return Figures([_image(plot) for plot in results], diagnostics, left_out)
+    return names
 
 
-def _result_plots(result: Result, level: float) -> tuple[list[Callable[..., Axes]], int]:
-    summary = result.summary(level=level)
-    quantities = list(summary.groupby(["estimand", "cause"], sort=False))
-    drawn: list[Callable[..., Axes]] = []
-    for place, ((estimand, cause), rows) in enumerate(quantities[:_MOST_QUANTITIES]):
-        chosen = {"estimand": estimand, "cause": None if cause == "" else cause, "level": level}
+def _of_quantity(plot: Callable[..., Axes], result: Result, rows: pd.DataFrame, level: float) -> Callable[..., Axes]:
+    estimand, cause = rows["estimand"].iloc[0], rows["cause"].iloc[0]
+    return partial(plot, result, estimand=estimand, cause=None if cause == "" else cause, level=level)
+
+
+def _curve_plots(result: Result, quantities: list[pd.DataFrame], level: float) -> list[Plot]:
+    """Those over the whole of follow-up, and those of the quantities that they do not show."""
+    drawn, covered = list[Plot](), set()
+    if (kept := kept_level(result, "curves")) is not None:
+        for quantity, rows in list(result.curves(kept).groupby(["estimand", "cause"], sort=False))[:_MOST_QUANTITIES]:
+            drawn.append(("curves", partial(_of_quantity(plots.curves, result, rows, kept), whole=True)))
+            covered.add(quantity)
+    for rows in quantities:
+        estimand, cause = rows["estimand"].iloc[0], rows["cause"].iloc[0]
+        is_curve = rows["time"].nunique() > 1 or estimand in ("risk", "survival")
+        if is_curve and (rows["scale"] == "mean").any() and (estimand, cause) not in covered:
+            drawn.append(("curves", _of_quantity(plots.curves, result, rows, level)))
+    return drawn
+
+
+def _effect_plots(result: Result, quantities: list[pd.DataFrame], level: float) -> list[Plot]:
+    drawn: list[Plot] = []
+    for place, rows in enumerate(quantities):
         over_time, is_mean = rows["time"].nunique() > 1, rows["scale"] == "mean"
-        if over_time and is_mean.any():
-            drawn.append(partial(plots.curves, result, **chosen))
+        forest, groups = _of_quantity(plots.forest, result, rows, level), rows["subgroup"].nunique()
         if over_time and not is_mean.all():
-            drawn.append(partial(plots.effect, result, **chosen))
+            drawn.append(("effect", _of_quantity(plots.effect, result, rows, level)))
         if not over_time or place == 0:
-            drawn.append(partial(plots.forest, result, **chosen))
-        groups = rows["subgroup"].nunique()
+            drawn.append(("estimators", forest))
         if place == 0 and groups > 1 and groups * rows.loc[~is_mean, "intervention"].nunique() <= _MOST_ROWS:
-            drawn.append(partial(plots.forest, result, "subgroup", **chosen))
-    return drawn, max(0, len(quantities) - _MOST_QUANTITIES)
+            drawn.append(("subgroups", partial(forest, by="subgroup")))
+    return drawn
 
 
-def _image(plot: Callable[..., Axes]) -> Image:
+def _numbered(drawn: list[Plot]) -> list[Image]:
+    seen, images = Counter[str](), []
+    for stem, plot in drawn:
+        seen[stem] += 1
+        images.append(_image(f"{stem}_{seen[stem]}", plot))
+    return images
+
+
+def _image(name: str, plot: Callable[..., Axes]) -> Image:
     figure = Figure()
     ax = plot(ax=figure.add_subplot())
     fit_figure(ax)
@@ -86,5 +134,4 @@ def _image(plot: Callable[..., Axes]) -> Image:
     ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.08).execute(figure)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", metadata={"Date": None})
-    title = " ".join(ax.get_title("left").replace(r"\$", "$").split())
-    return Image("data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), title)
+    return Image(name, " ".join(ax.get_title("left").replace(r"\$", "$").split()), buffer.getvalue())

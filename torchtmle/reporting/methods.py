@@ -6,26 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from torchtmle.plots.selection import outcome_name
+from torchtmle.plots.selection import time_name
 from torchtmle.reporting.answer import intervention_labels, listed
-from torchtmle.results.display import intervention_name
+from torchtmle.reporting.companions import deviations
+from torchtmle.reporting.models import model_sentences, use_of_covariates
+from torchtmle.results import wording
+from torchtmle.results.result import Result
 
-_LEARNERS = {
-    "MarginalHazard": "the Nelson-Aalen estimator in each arm",
-    "ProportionalHazard": "a proportional hazards model",
-    "PoissonHAL": "the Poisson highly adaptive lasso",
-    "NeuralHazard": "a neural network",
-    "BoostedHazard": "gradient-boosted trees",
-    "AdditiveHazard": "a penalised additive model",
-    "AdditivePropensity": "penalised additive logistic regression",
-    "HALPropensity": "the logistic highly adaptive lasso",
-    "KnownHazard": "a hazard given as known",
-    "MeanPropensity": "the arms' overall shares",
-    "LogisticPropensity": "logistic regression",
-    "SplinePropensity": "logistic regression on splines",
-    "BoostedPropensity": "gradient-boosted trees",
-    "KnownPropensity": "probabilities given as known",
-}
 _ALGORITHMS = {
     "OneStep": "by one-step TMLE, along the universal least favourable submodel",
     "Iterative": "by iterative TMLE, with one fluctuation parameter for each cause in each round",
@@ -37,36 +24,76 @@ _SUMMARIES = {
     "win": "Wins compare the first events of two independent subjects, one under each intervention.",
 }
 _RULES = {"Dynamic": "dynamic, a rule on baseline covariates", "Stochastic": "stochastic, with chances taken as fixed"}
+_MOST_NAMED = 30
 
 
-def paragraph(summary: pd.DataFrame, config: dict[str, Any], level: float) -> str:
+def sentences(result: Result, level: float) -> list[str]:
+    """The paragraph, sentence by sentence."""
+    config, summary = result.config, result.summary(level=level)
+    extended = ", extended to follow-up with a history" if config.get("history") else ""
     opening = (
         "We used targeted maximum likelihood estimation (TMLE) for time-to-event outcomes in continuous time, the "
-        f"method of Rytgaard, Eriksson and van der Laan, as implemented in torchtmle {config['versions']['torchtmle']}."
+        f"method of Rytgaard, Eriksson and van der Laan{extended}, as implemented in torchtmle "
+        f"{config['versions']['torchtmle']}."
     )
-    parts = [_data(config), _question(summary, config), _nuisances(config), _targeting(config)]
-    return " ".join([opening, *(sentence for part in parts for sentence in part), *_inference(summary, config, level)])
+    return [
+        opening,
+        *_covariates(result),
+        *_design(config),
+        *_question(summary, config),
+        *_history(result),
+        *model_sentences(result),
+        *_targeting(result),
+        *_inference(summary, config, level),
+        *_companions(result),
+    ]
 
 
-def propensity_is_known(config: dict[str, Any]) -> bool:
-    library = config["nuisances"].get("libraries", {}).get("treatment", {})
-    return [learner["class"] for learner in library.values()] == ["KnownPropensity"]
+def _columns(names: list[str], config: dict[str, Any]) -> str:
+    return listed([wording.column_name(name, config) for name in names], _MOST_NAMED)
 
 
-def _data(config: dict[str, Any]) -> list[str]:
-    data = config["data"]
-    adjusted = f"adjusted for {listed(data['covariates'], 30)}" if data["covariates"] else "used no covariates"
-    sentences = [f"The analysis included {data['subjects']:,} subjects and {adjusted}."]
+def _in_column(role: str, config: dict[str, Any]) -> str:
+    """Values that were given in place of a column have no name."""
+    name = config["data"]["columns"][role]
+    return "that were given" if name == f"({role})" else f"of {wording.column_name(name, config)}"
+
+
+def _covariates(result: Result) -> list[str]:
+    config, use = result.config, use_of_covariates(result)
+    included, names = f"The analysis included {config['data']['subjects']:,} subjects", wording.covariates_used(config)
+    if use == "none":
+        return [f"{included} and used no covariates."]
+    if not names:
+        return [f"{included}, with no baseline covariates."]
+    if use == "some":
+        return [f"{included}, with {_columns(names, config)} at baseline available to the models."]
+    found = [f"{included} and adjusted for {_columns(names, config)} at baseline."]
+    if (baseline := result.diagnostics.get("baseline")) is not None:
+        incomplete = baseline.loc[baseline["kind"] == "missing", "covariate"].unique().tolist()
+        if incomplete:
+            found.append(
+                f"Missing values of {_columns(incomplete, config)} were marked by an indicator, and any missing "
+                "number was replaced by the median."
+            )
+    return found
+
+
+def _design(config: dict[str, Any]) -> list[str]:
+    data, found = config["data"], []
     if len(data["causes"]) > 1:
-        causes = listed(outcome_name(f"event {cause}", config) for cause in data["causes"])
-        sentences.append(f"The causes {causes} were treated as competing risks.")
+        causes = listed((wording.cause_name(cause, config) for cause in data["causes"]), _MOST_NAMED)
+        found.append(f"The causes {causes} were treated as competing risks.")
     if data.get("delayed_entry"):
-        sentences.append("Subjects were at risk from their own entry, and estimates average over those who entered.")
+        found.append(
+            "Subjects were at risk from their own entry, and estimates average over those who entered; with delayed "
+            "entry the estimator is not doubly robust."
+        )
     if data.get("landmark"):
-        sentences.append(f"Estimates are conditional on being free of events at time {data['landmark']:g}.")
+        found.append(f"Estimates are conditional on being free of events at {time_name(data['landmark'], config)}.")
     if "weights" in data["columns"]:
-        sentences.append(f"Subjects were weighted by the sampling weights in {data['columns']['weights']}.")
-    return sentences
+        found.append(f"Subjects were weighted by the sampling weights {_in_column('weights', config)}.")
+    return found
 
 
 def _question(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
@@ -74,90 +101,100 @@ def _question(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
     given = asked["interventions"] if isinstance(asked["interventions"], list) else [asked["interventions"]]
     kinds = [_RULES.get(one.get("class", "")) if isinstance(one, dict) else None for one in given]
     kinds += [None] * (len(names) - len(kinds))
-    described = [
-        f"{name} ({kind})" if kind else f"{intervention_name(name, config)} for everyone"
-        for name, kind in zip(names, kinds, strict=True)
-    ]
-    sentences = [f"The {'interventions were' if len(names) > 1 else 'intervention was'} {listed(described, 20)}."]
+    arms, described = [str(arm) for arm in config["data"]["arms"]], []
+    for name, kind in zip(names, kinds, strict=True):
+        everyone = " for everyone" * (name in arms)
+        described.append(f"{name} ({kind})" if kind else wording.intervention_name(name, config) + everyone)
+    found = [f"The {'interventions were' if len(names) > 1 else 'intervention was'} {listed(described, 20)}."]
     if isinstance(asked["among"], dict):
-        sentences.append("Effects were averaged over the overlap population, with weights e (1 - e) for propensity e.")
+        found.append("Effects were averaged over the overlap population, with weights e (1 - e) for propensity e.")
     elif asked["among"] is not None:
-        arm = intervention_name(str(asked["among"]), config)
-        sentences.append(f"Effects were averaged over the subjects who received {arm}.")
+        found.append(f"Effects were averaged over the subjects who received {wording.among_name(config)}.")
     if len(groups := summary["subgroup"].unique()[1:]):
-        sentences.append(f"They were also estimated in the subgroups {listed(groups)}.")
-    return sentences + [_SUMMARIES[name] for name in asked.get("summaries", []) if name in _SUMMARIES]
+        names = [wording.level_name(group, config) for group in groups]
+        found.append(f"Estimates were also made in the subgroups {listed(names)}.")
+    return found + [_SUMMARIES[name] for name in dict.fromkeys(asked.get("summaries", [])) if name in _SUMMARIES]
 
 
-def _nuisances(config: dict[str, Any]) -> list[str]:
-    fitted = config["nuisances"]
-    if not fitted:
-        return ["The hazards and treatment probabilities were supplied as predictions made outside the package."]
-    hazards: dict[str, list[str]] = {}
-    for outcome, library in fitted["libraries"].items():
-        if outcome != "treatment":
-            hazards.setdefault(_library(library), []).append(outcome_name(outcome, config))
-    sentences = [
-        f"The {'hazards' if len(outcomes) > 1 else 'hazard'} of {listed(outcomes)} came from {library}."
-        for library, outcomes in hazards.items()
-    ]
-    if propensity_is_known(config):
-        sentences.append("The treatment probabilities were taken as known.")
-    else:
-        sentences.append(f"The treatment probabilities came from {_library(fitted['libraries']['treatment'])}.")
-    if any(len(library) > 1 for library in fitted["libraries"].values()):
-        choice = "convex combination of learners" if fitted["ensemble"] == "convex" else "single learner"
-        sentences.append(
-            f"A super learner took the {choice} with the least {fitted['folds']}-fold cross-validated loss."
+def _history(result: Result) -> list[str]:
+    config, found = result.config, []
+    history, count = config.get("history"), deviations(result)
+    if count:
+        found.append(
+            f"Estimates are per protocol, had everyone stayed on their baseline arm: the follow-up of the {count:,} "
+            "subjects who deviated was cut then, and the unadjusted estimate simply censors them."
         )
-    if fitted.get("undersmoothed"):
-        sentences.append("For the event hazards, its weights were then shifted towards the less smoothed learners.")
-    if fitted.get("calibration_slope") is not None:
-        sentences.append("The treatment probabilities were recalibrated by logistic regression.")
-    if fitted.get("repeats", 1) > 1:
-        sentences.append(f"Estimates are the mean over {fitted['repeats']} splits, whose spread adds to the variance.")
-    if fitted["cross_fit"]:
-        sentences.append(f"Predictions were cross-fitted over {fitted['folds']} folds (seed {fitted['seed']}).")
-    else:
-        sentences.append(f"Predictions came from fits to all subjects, without cross-fitting (seed {fitted['seed']}).")
-    return sentences
+    elif "deviation" in config["data"]["columns"]:
+        found.append("Nobody deviated from their baseline arm, so per protocol and intention to treat are the same.")
+    if history is None:
+        return found
+    stops = "drop-out and deviation" if count else "drop-out"
+    if history["covariates"]:
+        names = _columns(history["covariates"], config)
+        found.append(f"The models of {stops} were given the latest values of {names}, carried forward between visits.")
+    if len(landmarks := history["landmarks"]) > 1:
+        how = "cross-fitted regression" if config["nuisances"]["cross_fit"] else "regression"
+        found.append(
+            f"Time was cut into {len(landmarks)} windows at the landmarks {listed(f'{t:g}' for t in landmarks)}; the "
+            f"event hazards within each were modelled on the history at its start, and a {how} linked each window to "
+            "the next."
+        )
+    return found
 
 
-def _library(library: dict[str, dict[str, Any]]) -> str:
-    names = [
-        _LEARNERS.get(learner["class"], learner["class"]) + ("" if name == learner["class"] else f" ({name})")
-        for name, learner in library.items()
-    ]
-    return f"a super learner of {listed(names)}" if len(names) > 1 else names[0]
-
-
-def _targeting(config: dict[str, Any]) -> list[str]:
-    name = config["targeting"]["class"]
+def _targeting(result: Result) -> list[str]:
+    config = result.config
+    name, windows = config["targeting"]["class"], len((config.get("history") or {}).get("landmarks", [0]))
     place = "loss" if config["targeting"].get("fluctuation") == "weighted" else "clever covariate"
-    return [
-        f"The event hazards, on {config['cells']} time cells, were updated for all targets jointly "
-        f"{_ALGORITHMS.get(name, f'by {name}')}, with the inverse probability weights in the {place}.",
-        f"The chance of receiving an arm and staying uncensored was bounded below at {config['bound']:.3g}.",
+    order = ", window by window from the last to the first," if windows > 1 else ""
+    found = [
+        f"The event hazards, estimated on {config['cells']} time cells, were targeted for all estimates jointly{order} "
+        f"{_ALGORITHMS.get(name, f'by {name}')}, with the inverse probability weights in the {place}."
     ]
+    if len(result.diagnostics["trace"]) == 1 and result.converged and "repeats" not in result.diagnostics:
+        found.append("The initial fit already met the stopping rule, so targeting took no step.")
+    bound = f"bounded below at {config['bound']:.3g}"
+    if config["data"].get("delayed_entry"):
+        chance, bound = "being under observation", f"{bound} times the share of subjects who had entered"
+    else:
+        chance = "staying on it and uncensored" if deviations(result) else "staying uncensored"
+    relative = "" if config["question"]["among"] is None else ", relative to the population asked about,"
+    return [*found, f"The chance of receiving an arm and {chance}{relative} was {bound}."]
 
 
 def _inference(summary: pd.DataFrame, config: dict[str, Any], level: float) -> list[str]:
-    data = config["data"]
-    errors = "Standard errors came from the efficient influence function"
-    if config.get("variance") == "larger":
-        errors += ", taking the larger of its empirical variance and its variance under the fitted model"
+    data, is_larger = config["data"], config.get("variance") == "larger"
+    if is_larger and not config.get("history"):
+        errors = "the larger of the influence function's empirical variance and its variance under the fitted model"
+    else:
+        errors = "the empirical variance of the influence function"
+    found = [f"Standard errors came from {errors}."]
+    if is_larger and config["nuisances"].get("noise"):
+        found.append("The variance was raised to allow for the noise of undersmoothed hazards.")
     if data["clusters"]:
-        errors += (
-            f", and allow for dependence within the {data['clusters']:,} clusters of {data['columns']['clusters']}"
-        )
-    intervals = f"Intervals are pointwise at the {100 * level:g}% level"
-    if summary.groupby(["estimand", "cause"], sort=False)["time"].nunique().max() > 1:
-        intervals += "; bands hold at all the target times of one curve together"
-    sentences = [f"{errors}.", f"{intervals}."]
+        clusters = f"{data['clusters']:,} clusters {_in_column('clusters', config)}"
+        found.append(f"Standard errors allow for dependence within the {clusters}.")
     if config.get("few_clusters_corrected"):
-        sentences.append("Each cluster's residual was corrected for its leverage, and intervals use Student's t.")
+        found.append("Each cluster's residual was corrected for its leverage, and intervals use Student's t.")
     if config.get("strata_counted"):
-        sentences.append(f"They allow for randomisation within the strata of {data['columns']['strata']}.")
+        found.append(f"Standard errors allow for randomisation within the strata {_in_column('strata', config)}.")
+    intervals = f"Intervals are pointwise at the {100 * level:g}% level"
+    if (summary[summary["estimand"] != "quantile"].groupby("estimand")["time"].nunique() > 1).any():
+        intervals += "; bands hold at all the target times of one curve together"
+    found.append(f"{intervals}.")
     if summary["flag"].str.contains("not converged").any():
-        sentences.append("Targeting did not converge for some targets, which are flagged.")
-    return sentences
+        found.append("Targeting did not converge for some targets, which are flagged.")
+    return found
+
+
+def _companions(result: Result) -> list[str]:
+    config, found = result.config, []
+    if "intention_to_treat" in result.diagnostics:
+        found.append("The intention-to-treat effect came from the same estimator, fitted without regard to deviations.")
+    if (curves := result.diagnostics.get("curves")) is not None:
+        models = "a second fit of the same estimator" if config["curves"]["refitted"] else "the same models"
+        found.append(
+            f"Adjusted curves came from {models}, targeted separately at {curves['time'].nunique()} times up to "
+            f"{time_name(curves['time'].max(), config)}, with a band that holds at all of those times together."
+        )
+    return found

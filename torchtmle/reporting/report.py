@@ -1,19 +1,21 @@
-"""`write_report`: one analysis as a self-contained HTML page."""
+"""`write_report`: one analysis as a self-contained HTML page, and its figures and tables as files."""
 
 from __future__ import annotations
 
-import json
+import copy
 import os
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-import jinja2
-
-from torchtmle.errors import check_flag, suggests_keywords
-from torchtmle.inference.flags import ADVICE
+from torchtmle.errors import ConfigError, check_flag, check_number, suggests_keywords
 from torchtmle.plots.selection import check_result
-from torchtmle.reporting import answer, figures, methods, tables
-from torchtmle.results import display
-from torchtmle.results.result import Result, shown_rows
+from torchtmle.reporting import figures
+from torchtmle.reporting.companions import add_companions
+from torchtmle.reporting.exhibits import collect, refuse_taken, write_exhibits
+from torchtmle.reporting.page import Page
+from torchtmle.results import wording
+from torchtmle.results.result import Result
 from torchtmle.storage.atomic import atomic_file
 
 
@@ -22,12 +24,17 @@ def write_report(
     result: Result,
     path: str | os.PathLike[str],
     *,
+    title: str | None = None,
+    labels: Mapping[Any, str] | None = None,
+    value_labels: Mapping[Any, Mapping[Any, str]] | None = None,
+    exhibits: str | os.PathLike[str] | None = None,
+    refit: bool = True,
     command: str | None = None,
     config_text: str | None = None,
     level: float = 0.95,
     overwrite: bool = False,
-) -> None:
-    """Write the answer, plots, warnings, diagnostics and methods to one HTML file.
+) -> list[Path]:
+    """Write the answer, curves, baseline table, warnings, methods and diagnostics to one HTML file.
 
     The page makes no request to any server, and has no row for any subject.
 
@@ -37,59 +44,62 @@ def write_report(
         A fitted or loaded result.
     path
         The file to write. It appears whole or not at all.
+    title
+        By default one is made from the names of the treatment and the outcome.
+    labels, value_labels
+        Columns mapped to their names in the report, and to names for their values, as in `{"arm": {0: "Placebo"}}`.
+        They come before the data's own labels. The label of a status column with one cause names that cause.
+    exhibits
+        A folder for each figure as SVG, the main tables as CSV, LaTeX and HTML, and the methods as text.
+    refit
+        Whether to call `result.curves()`, and with deviations `result.intention_to_treat()`, if the result has not kept
+        their tables. Each can take as long as the fit did.
     command, config_text
         The command and the configuration that repeat the run. Without `config_text`, `result.config` is shown.
     level
         The confidence level.
     overwrite
-        Whether an existing file may be replaced.
+        Whether existing files may be replaced. An earlier report's exhibits in the same folder are then removed.
+
+    Returns
+    -------
+    list of Path
+        The files that were written, the page first.
     """
     check_result(result)
+    check_flag("refit", refit)
     check_flag("overwrite", overwrite)
-    summary, config = result.summary(level=level), result.config
-    shown, tipping = shown_rows(result, level), result.diagnostics.get("tipping_point")
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("torchtmle.reporting", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    flags = summary["flag"].str.split("; ").explode().value_counts()
-    # Opened first, so that a refusal to overwrite comes before the drawing.
+    check_number("level", level, 0, 1)
+    if not isinstance(title, str | None):
+        raise ConfigError(f"title must be text; got {title!r}.")
+    if not isinstance(exhibits, str | os.PathLike | None):
+        raise ConfigError(f"exhibits must be the path of a folder; got {exhibits!r}.")
+    words = wording.relabelled(result.config, labels, value_labels)["labels"]
+    if exhibits is not None:
+        refuse_taken(Path(exhibits), [], overwrite)
+    written = [Path(path)]
+    # Opened first, so that a refusal to overwrite comes before the fitting and the drawing.
     with atomic_file(path, overwrite) as file:
-        page = environment.get_template("report.html").render(
-            config=config,
-            doubts_title=display.DOUBTS_TITLE,
-            doubts=config.get("doubts", []),
-            assumed=display.assumed_covariates(config),
-            percent=f"{100 * level:g}%",
-            converged=result.converged,
-            question=answer.question(summary, config),
-            answer=answer.findings(shown, config, level),
-            estimates=tables.estimates(shown, config),
-            tipping=[] if tipping is None else display.tipping_sentences(tipping, config),
-            notes=result.notes,
-            flags=[(flag, int(flags[flag]), advice) for flag, advice in ADVICE.items() if flag in flags],
-            rows=len(summary),
-            figures=figures.draw_all(result, level),
-            tables=tables.diagnostics(result, level),
-            known_propensity=methods.propensity_is_known(config),
-            methods=methods.paragraph(summary, config, level),
-            command=command,
-            config_text=config_text or _config_text(config),
-        )
-        file.write(page.encode(errors="replace"))
+        companions = add_companions(result, level, refit)
+        worded = copy.copy(result)
+        worded.config = _with_covariates_used(result) | {"labels": words}
+        drawn = figures.draw_all(worded, level)
+        page = Page(worded, level, title)
+        file.write(page.render(drawn, companions, command, config_text).encode(errors="replace"))
+        if exhibits is not None:
+            files = collect(drawn.images, page.main_tables, page.render_tables(), page.methods)
+            written += write_exhibits(Path(exhibits), files, overwrite)
+    return written
 
 
-def _config_text(config: dict[str, Any]) -> str:
-    def without_subjects(value: Any, key: str = "") -> Any:
-        # Known and stochastic chances may be given as one number for each subject.
-        if isinstance(value, list) and len(value) == config["data"]["subjects"] and key != "times":
-            return "one value for each subject"
-        if isinstance(value, dict):
-            return {name: without_subjects(item, name) for name, item in value.items()}
-        return [without_subjects(item) for item in value] if isinstance(value, list) else value
-
-    shown = config | {part: without_subjects(config[part]) for part in ("nuisances", "question")}
-    return json.dumps(shown, indent=2, ensure_ascii=False)
+def _with_covariates_used(result: Result) -> dict[str, Any]:
+    """The config. An older result does not say which covariates were left out, but its balance table shows it."""
+    data, encoded = result.config["data"], result.diagnostics["balance"]["covariate"].unique()
+    if "covariates_used" in data:
+        return result.config
+    used = [
+        name
+        for name in data["covariates"]
+        if any(column in (name, f"{name} missing") or column.startswith(f"{name}=") for column in encoded)
+    ]
+    return result.config | {"data": data | {"covariates_used": used}}

@@ -1,19 +1,18 @@
-"""The report's tables, as text."""
+"""The report's diagnostic tables, as text."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from torchtmle.plots import selection
-from torchtmle.results import display
+from torchtmle.reporting.estimates import key_times
+from torchtmle.reporting.table import MOST_ROWS, Table
+from torchtmle.results import display, wording
 from torchtmle.results.result import Result
 
-_MOST_TIMES = 6
-_MOST_ROWS = 200
 _HEADERS = {
     "at_risk": "at risk",
     "observed": "outcome known",
@@ -28,6 +27,9 @@ _HEADERS = {
     "se": "SE",
     "se_unadjusted": "unadjusted SE",
     "relative_efficiency": "variance ratio",
+    "followed": "still at risk",
+    "largest": "largest weight",
+    "share_below_tenth": "chance of staying under 0.1",
     "p01": "1%",
     "p25": "25%",
     "p75": "75%",
@@ -35,31 +37,10 @@ _HEADERS = {
 }
 
 
-@dataclass(frozen=True)
-class Table:
-    headers: list[str]
-    rows: list[list[str]]
-    title: str = ""
-    left_out: int = 0
-
-
-def estimates(summary: pd.DataFrame, config: dict[str, Any]) -> dict[str, list[Table]]:
-    """The main tables, those of the subgroups, and those with every time if the others leave some out."""
-
-    def wide(rows: pd.DataFrame) -> list[Table]:
-        tables = display.wide_tables(rows, config)
-        return [Table(list(table.columns), table.to_numpy().tolist(), title) for title, table in tables]
-
-    brief = summary[summary["time"].isin(_key_times(summary, config))]
-    main = brief["subgroup"] == summary["subgroup"].iloc[0]
-    everything = wide(summary) if len(brief) < len(summary) else []
-    return {"main": wide(brief[main]), "subgroups": wide(brief[~main]), "everything": everything}
-
-
 def diagnostics(result: Result, level: float) -> dict[str, Table]:
     """The diagnostic tables that apply, at the key times and, unless they concern subgroups, for the main group."""
     summary, stored = result.summary(level=level), result.diagnostics
-    times, main = _key_times(summary, result.config), summary["subgroup"].iloc[0]
+    times, main = key_times(summary, result.config), summary["subgroup"].iloc[0]
     tests, gain = result.test_curves(), result.variance_gain()
     frames: dict[str, pd.DataFrame] = {
         **{name: stored[name] for name in ("counts", "at_risk", "overlap", "weights", "learners") if name in stored},
@@ -83,7 +64,7 @@ def diagnostics(result: Result, level: float) -> dict[str, Table]:
             last = rows["time"] == rows.groupby("estimand")["time"].transform("max")
             last |= rows["estimand"] == "quantile"
             frames[name] = rows[last & display.is_main_scale(rows).mask(has_ratio, of_ratio)]
-    tables = {}
+    tables = {"adherence": _as_table(_adherence(stored), result.config)} if "deviations" in stored else {}
     for name, frame in frames.items():
         if "time" in frame and not (name in ("at_risk", "overlap") and (summary["estimand"] == "quantile").all()):
             frame = frame[frame["time"].isin([0.0, *times])]
@@ -94,15 +75,16 @@ def diagnostics(result: Result, level: float) -> dict[str, Table]:
     return tables
 
 
-def _key_times(summary: pd.DataFrame, config: dict[str, Any]) -> list[float]:
-    """For each estimand: all its times if they are few, else a few that end with the last, the user's own if any."""
-    named, chosen = selection.named_times(config), []
-    for _, column in summary.groupby("estimand")["time"]:
-        times = sorted(set(column))
-        if len(times) > _MOST_TIMES and len(own := [time for time in times if time in named]) > 1:
-            times = sorted({*own, times[-1]})
-        chosen += times[:: -math.ceil(len(times) / _MOST_TIMES)]
-    return chosen
+def _adherence(stored: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Each arm at the last target time. The three tables have the same rows."""
+    weights = stored["weights_over_time"].rename(columns={"max": "largest"})
+    parts = [
+        stored["deviations"],
+        weights[["effective_size", "largest"]],
+        stored["strategy_overlap"]["share_below_tenth"],
+    ]
+    last = pd.concat(parts, axis=1).groupby("arm", sort=False).tail(1)
+    return last if last["deviated"].any() else last.drop(columns="deviated")
 
 
 def _convergence(targets: pd.DataFrame, trace: pd.DataFrame) -> pd.DataFrame:
@@ -113,9 +95,10 @@ def _convergence(targets: pd.DataFrame, trace: pd.DataFrame) -> pd.DataFrame:
 
 def _as_table(frame: pd.DataFrame, config: dict[str, Any]) -> Table:
     """Labels in the user's words and numbers rounded. A column that is empty throughout is dropped."""
-    rows = [_cells(record, config) for record in frame.head(_MOST_ROWS).to_dict("records")]
+    rows = [_cells(record, config) for record in frame.head(MOST_ROWS).to_dict("records")]
     columns = [name for name in rows[0] if any(row[name] for row in rows)]
-    renamed = _HEADERS | {"time": selection.time_axis_name(config), "estimand": "quantity"}
+    unit = wording.time_unit(config)
+    renamed = _HEADERS | {"time": f"time ({unit})" if unit else "time", "estimand": "quantity"}
     renamed |= {
         f"event {cause}": selection.outcome_name(f"event {cause}", config) for cause in config["data"]["causes"]
     }
@@ -130,10 +113,11 @@ def _cells(record: dict[str, Any], config: dict[str, Any]) -> dict[str, str]:
         "p_value": display.p_text,
         "share_bounded": "{:.1%}".format,
         "extrapolated": "{:.1%}".format,
+        "share_below_tenth": "{:.1%}".format,
         "loss": lambda loss: "" if math.isnan(loss) else f"{loss:.4f}",
-        "arm": lambda label: display.intervention_name(label, config),
+        "arm": lambda label: wording.intervention_name(label, config),
         "outcome": lambda outcome: selection.outcome_name(outcome, config),
-        "estimand": lambda estimand: display.quantity_name(estimand, record["cause"], config),
+        "estimand": lambda estimand: wording.quantity_name(estimand, record["cause"], config),
         "intervention": lambda label: selection.series_name(label, record.get("reference", ""), config),
     }
     cells |= {name: write(record[name]) for name, write in writers.items() if name in record}

@@ -1,0 +1,280 @@
+"""For each kind of fit, the methods paragraph has the sentences that are true of it, and no others."""
+
+import numpy as np
+import pytest
+from report_pages import estimator, sketch_of, trial, words
+from shorthand import cox
+
+import torchtmle as tt
+from torchtmle.learners import (
+    AdditiveHazard,
+    KnownPropensity,
+    LogisticPropensity,
+    MarginalHazard,
+    MeanPropensity,
+    ProportionalHazard,
+)
+from torchtmle.reporting.methods import sentences
+from torchtmle.simulation import get_scenario
+
+pytestmark = pytest.mark.slow
+
+PLACE = np.arange(180)
+SWITCHING = get_scenario("switching")
+
+
+class Broken(MarginalHazard):
+    def fit(self, sample):
+        raise RuntimeError("no luck")
+
+
+def small(**settings):
+    return cox(cells=8, folds=2).set_params(**settings)
+
+
+def assert_says(result, **changes):
+    """The whole paragraph: that of `small` on `trial`, with `changes` by topic. An empty one drops its sentence."""
+    cells, bound = len(result.nuisances.cells), result.config["bound"]
+    expected = {
+        "opening": "We used targeted maximum likelihood estimation (TMLE) for time-to-event outcomes in continuous "
+        "time, the method of Rytgaard, Eriksson and van der Laan{extended}, as implemented in torchtmle {version}.",
+        "covariates": "The analysis included {n} subjects and adjusted for age at baseline.",
+        "design": "",
+        "interventions": "The interventions were treatment 0 for everyone and treatment 1 for everyone.",
+        "question": "",
+        "hazards": "The hazards of event 1 and censoring came from a proportional hazards model.",
+        "treatment": "The treatment probabilities came from logistic regression.",
+        "ensemble": "",
+        "folds": "Predictions were cross-fitted over 2 folds (seed 0).",
+        "targeting": f"The event hazards, estimated on {cells} time cells, were targeted for all estimates jointly"
+        "{order} by {algorithm}, with the inverse probability weights in the {place}.",
+        "no_step": "The initial fit already met the stopping rule, so targeting took no step."
+        * bool(result.diagnostics["trace"]["step"].max() == 0 and "repeats" not in result.diagnostics),
+        "bound": f"The chance of receiving an arm and {{staying}} was bounded below at {bound:.3g}{{times}}.",
+        "errors": "Standard errors came from the larger of the influence function's empirical variance and its "
+        "variance under the fitted model.",
+        "corrections": "",
+        "intervals": "Intervals are pointwise at the 90% level.",
+        "later": "",
+    }
+    blanks = {"extended": "", "order": "", "times": "", "place": "loss", "staying": "staying uncensored"}
+    blanks |= {"algorithm": "one-step TMLE, along the universal least favourable submodel"}
+    blanks |= {"version": tt.__version__, "n": len(result.nuisances.data)}
+    assert set(changes) <= {*expected, *blanks}
+    text = " ".join(filter(None, (changes.get(topic, sentence) for topic, sentence in expected.items())))
+    assert " ".join(sentences(result, 0.9)) == text.format(**blanks | changes)
+
+
+def test_covariates_that_were_left_out_are_not_listed(tmp_path):
+    frame = trial().assign(flat=1, twice=lambda frame: 2 * frame["age"], hidden=PLACE % 7)
+    result = small().fit(tt.SurvivalData(frame, exclude="hidden"), tt.Risk(1))
+    assert result.nuisances.data.covariate_names == ["age"]
+    assert_says(result)
+    del result.config["data"]["covariates_used"]
+    assert "adjusted for age at baseline." in words(sketch_of(result, tmp_path, refit=False))
+
+
+def test_missing_values_competing_causes_subgroups_and_curves():
+    frame = trial().assign(age=lambda frame: frame["age"].mask(PLACE % 9 == 0), sex=PLACE // 2 % 2, event=PLACE % 3)
+    result = small().fit(tt.SurvivalData(frame), [tt.Risk([0.5, 1]), tt.HazardRatio(1, causes=1)], subgroups="sex")
+    times = result.curves()["time"].unique()
+    assert_says(
+        result,
+        covariates="The analysis included 180 subjects and adjusted for age and sex at baseline. Missing values of age "
+        "were marked by an indicator, and any missing number was replaced by the median.",
+        design="The causes event 1 and event 2 were treated as competing risks.",
+        question="Estimates were also made in the subgroups sex=0 and sex=1. The hazard ratio is the marginal one, "
+        "which Cox regression would estimate without censoring.",
+        hazards="The hazards of event 1, event 2 and censoring came from a proportional hazards model.",
+        intervals="Intervals are pointwise at the 90% level; bands hold at all the target times of one curve together.",
+        later=f"Adjusted curves came from a second fit of the same estimator, targeted separately at {len(times)} "
+        f"times up to time {times[-1]:g}, with a band that holds at all of those times together.",
+    )
+
+
+def test_models_that_ignore_the_covariates_do_not_adjust():
+    assert_says(
+        estimator(variance="empirical").fit(tt.SurvivalData(trial()), tt.Risk(1)),
+        covariates="The analysis included 180 subjects and used no covariates.",
+        hazards="The hazards of event 1 and censoring came from the Nelson-Aalen estimator in each arm.",
+        treatment="The treatment probabilities came from the arms' overall shares.",
+        folds="Predictions came from fits to all subjects, without cross-fitting (seed 0).",
+        errors="Standard errors came from the empirical variance of the influence function.",
+    )
+
+
+def test_a_learner_that_stood_in_is_named_and_not_the_one_asked_for():
+    frame = trial()
+    frame.loc[frame["time"] <= 1, "event"] = 1
+    tmle = small(event_learner=ProportionalHazard(["treatment"]), propensity_learner=KnownPropensity(0.5))
+    assert_says(
+        tmle.fit(tt.SurvivalData(frame), tt.Risk(1)),
+        covariates="The analysis included 180 subjects, with age at baseline available to the models.",
+        hazards="The hazard of event 1 came from a proportional hazards model with chosen terms. The hazard of "
+        "censoring came from the Nelson-Aalen estimator in each arm.",
+        treatment="The treatment probabilities were taken as known.",
+    )
+
+
+def test_weights_clusters_and_strata():
+    frame = trial().assign(w=PLACE % 3 + 1.0, block=PLACE // 60)
+    data = tt.SurvivalData(frame, covariates=["age"], weights="w", clusters=PLACE // 4 * 2 + PLACE % 2, strata="block")
+    assert_says(
+        small().fit(data, tt.Risk(1)),
+        design="Subjects were weighted by the sampling weights of w.",
+        corrections="Standard errors allow for dependence within the 90 clusters that were given. Each cluster's "
+        "residual was corrected for its leverage, and intervals use Student's t. Standard errors allow for "
+        "randomisation within the strata of block.",
+    )
+
+
+def test_strata_that_were_not_counted_and_other_interventions():
+    frame = trial().assign(site=PLACE // 4, block=PLACE // 60)
+    data = tt.SurvivalData(frame, covariates=["age"], clusters="site", strata="block")
+    tmle = small(variance="empirical", targeting=tt.Iterative(fluctuation="covariate"), bound=0.02)
+    assert_says(
+        tmle.fit(data, tt.Risk(1), [0, tt.Dynamic("age > 0", "older"), tt.Stochastic(0.3)], among=0.0),
+        interventions="The interventions were treatment 0 for everyone, older (dynamic, a rule on baseline covariates) "
+        "and p=0.3 (stochastic, with chances taken as fixed).",
+        question="Effects were averaged over the subjects who received treatment 0.",
+        algorithm="iterative TMLE, with one fluctuation parameter for each cause in each round",
+        place="clever covariate",
+        bound="The chance of receiving an arm and staying uncensored, relative to the population asked about, was "
+        "bounded below at 0.02.",
+        errors="Standard errors came from the empirical variance of the influence function.",
+        corrections="Standard errors allow for dependence within the 45 clusters of site.",
+    )
+
+
+def test_repeats_of_a_super_learner_with_a_failure():
+    tmle = small(
+        censoring_learner=[("mine", ProportionalHazard()), Broken()],
+        propensity_learner=[MeanPropensity(), LogisticPropensity()],
+        ensemble="discrete",
+        repeats=2,
+        seed=3,
+    )
+    with pytest.warns(tt.TorchTMLEWarning, match="Broken failed"):
+        result = tmle.fit(tt.SurvivalData(trial()), tt.Risk(1))
+    assert_says(
+        result,
+        hazards="The hazard of event 1 came from a proportional hazards model. The hazard of censoring came from a "
+        "super learner of a proportional hazards model (mine) and Broken.",
+        treatment="The treatment probabilities came from a super learner of the arms' overall shares and logistic "
+        "regression.",
+        ensemble="These learners failed in the first split and had no weight: Broken for censoring. A super learner "
+        "took the single learner with the least 2-fold cross-validated loss. The treatment probabilities were "
+        "recalibrated by logistic regression.",
+        folds="Predictions were cross-fitted over 2 folds (seed 3 in the first split). Estimates are the mean over 2 "
+        "splits, whose spread adds to the variance.",
+    )
+
+
+def test_undersmoothing():
+    frame = trial()
+    frame["time"] *= np.exp(-np.abs(frame["age"]))
+    result = small(event_learner=[ProportionalHazard(), AdditiveHazard()]).fit(tt.SurvivalData(frame), tt.Risk(1))
+    own = result.diagnostics["learners"].iloc[1]
+    assert own["weight_used"] > own["weight"]
+    assert_says(
+        result,
+        hazards="The hazard of event 1 came from a super learner of a proportional hazards model and a penalised "
+        "additive model. The hazard of censoring came from a proportional hazards model.",
+        ensemble="A super learner took the convex combination of learners with the least 2-fold cross-validated loss. "
+        "For event 1, its weights were then shifted towards the less smoothed learners.",
+        corrections="The variance was raised to allow for the noise of undersmoothed hazards.",
+    )
+
+
+def test_supplied_nuisances():
+    data, times = tt.SurvivalData(trial()), np.array([1.0, 2.0])
+    cumulative = np.ones((2, len(data), 1)) * times
+    nuisances = tt.Nuisances.from_predictions(data, times, 0.35 * cumulative, 0.15 * cumulative, 0.5)
+    assert_says(
+        tt.TMLE().target(nuisances, tt.Risk(2), [1]),
+        covariates="The analysis included 180 subjects, with age at baseline available to the models.",
+        interventions="The intervention was treatment 1 for everyone.",
+        hazards="The hazards and treatment probabilities were supplied as predictions made outside the package.",
+        treatment="",
+        folds="",
+    )
+
+
+def test_delayed_entry_and_a_landmark():
+    frame = trial().assign(entry=PLACE % 4 / 4)
+    frame["time"] += frame["entry"]
+    data = tt.SurvivalData(frame, entry="entry", landmark=0.25, time_unit="years")
+    assert_says(
+        small().fit(data, tt.Risk(1.5)),
+        n=(frame["time"] > 0.25).sum(),
+        design="Subjects were at risk from their own entry, and estimates average over those who entered; with delayed "
+        "entry the estimator is not doubly robust. Estimates are conditional on being free of events at 0.25 years.",
+        hazards="The hazards of event 1, censoring and entry came from a proportional hazards model.",
+        staying="being under observation",
+        times=" times the share of subjects who had entered",
+    )
+
+
+WITH_HISTORY = {
+    "extended": ", extended to follow-up with a history",
+    "errors": "Standard errors came from the empirical variance of the influence function.",
+}
+WITH_VISITS = WITH_HISTORY | {
+    "covariates": "The analysis included 200 subjects and adjusted for L1, L2 and V at baseline.",
+    "design": "The causes event 1 and event 2 were treated as competing risks.",
+    "order": ", window by window from the last to the first,",
+}
+WINDOWS = (
+    "were given the latest values of V, carried forward between visits. Time was cut into 4 windows at the landmarks "
+    "0, 0.5, 1 and 1.5; the event hazards within each were modelled on the history at its start, and a {} linked each "
+    "window to the next."
+)
+PER_PROTOCOL = (
+    "Estimates are per protocol, had everyone stayed on their baseline arm: the follow-up of the {} subjects who "
+    "deviated was cut then, and the unadjusted estimate simply censors them."
+)
+
+
+def test_visits():
+    data = get_scenario("marker_dropout").as_data(SWITCHING.sample(200))
+    assert_says(
+        small(cross_fit=False).fit(data, tt.Risk(2)),
+        **WITH_VISITS,
+        question=f"The models of drop-out {WINDOWS.format('regression')}",
+        hazards="The hazards of event 1, event 2 and censoring came from a proportional hazards model.",
+        folds="Predictions came from fits to all subjects, without cross-fitting (seed 0).",
+    )
+
+
+def test_visits_and_deviations():
+    sample = SWITCHING.sample(200)
+    result = small().fit(SWITCHING.as_data(sample), tt.Risk(2))
+    result.intention_to_treat()
+    assert_says(
+        result,
+        **WITH_VISITS,
+        question=f"{PER_PROTOCOL.format(sample['switch'].count())} The models of drop-out and deviation "
+        + WINDOWS.format("cross-fitted regression"),
+        hazards="The hazards of event 1, event 2, censoring and deviation at visits came from a proportional hazards "
+        "model.",
+        staying="staying on it and uncensored",
+        later="The intention-to-treat effect came from the same estimator, fitted without regard to deviations.",
+    )
+
+
+def test_deviations_without_visits():
+    frame = trial().assign(switch=lambda frame: (frame["time"] / 2).where(PLACE % 5 == 0))
+    assert_says(
+        small().fit(tt.SurvivalData(frame, deviation="switch"), tt.Risk(1)),
+        **WITH_HISTORY,
+        question=PER_PROTOCOL.format(36),
+        hazards="The hazards of event 1, censoring and deviation came from a proportional hazards model.",
+        staying="staying on it and uncensored",
+    )
+
+
+def test_a_column_of_deviations_that_is_empty():
+    assert_says(
+        small().fit(tt.SurvivalData(trial().assign(switch=np.nan), deviation="switch"), tt.Risk(1)),
+        question="Nobody deviated from their baseline arm, so per protocol and intention to treat are the same.",
+    )
