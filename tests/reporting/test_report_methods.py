@@ -14,6 +14,7 @@ from torchtmle.learners import (
     MeanPropensity,
     ProportionalHazard,
 )
+from torchtmle.nuisances import thinning
 from torchtmle.reporting.methods import sentences
 from torchtmle.simulation import get_scenario
 
@@ -271,6 +272,17 @@ def test_deviations_without_visits():
         hazards="The hazards of event 1, censoring and deviation came from a proportional hazards model.",
         staying="staying on it and uncensored",
     )
+
+
+def test_rows_that_were_sampled_for_a_costly_learner(monkeypatch):
+    monkeypatch.setattr(thinning, "_LEAST_ROWS", 100)
+    monkeypatch.setattr(thinning, "_ROWS_PER_EVENT", 1)
+    frame = trial().assign(switch=lambda frame: (frame["time"] / 2).where(PLACE % 5 == 0))
+    result = small(deviation_learner=AdditiveHazard()).fit(tt.SurvivalData(frame, deviation="switch"), tt.Risk(1))
+    expected = (
+        "These were fitted to the rows with an event and a weighted sample of the rest: AdditiveHazard for deviation."
+    )
+    assert expected in sentences(result, 0.95)
 
 
 def test_a_column_of_deviations_that_is_empty():

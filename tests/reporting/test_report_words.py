@@ -66,6 +66,14 @@ def test_labels_of_codes_and_of_answers():
     assert "other" not in config["labels"]["columns"]
 
 
+def test_each_of_several_event_columns_names_its_cause():
+    frame = trial().assign(relapse=np.arange(180) // 2 % 2)
+    frame.attrs["variable_labels"] = {"event": "Censoring flag", "relapse": "Local relapse"}
+    config = config_of(tt.SurvivalData(frame, ["time", "time"], ["event", "relapse"]))
+    assert [wording.cause_name(cause, config) for cause in ("event", "relapse")] == ["event", "Local relapse"]
+    assert wording.cause_name("event", wording.relabelled(config, {"event": "death"}, None)) == "death"
+
+
 @pytest.fixture(scope="module")
 def fitted():
     return estimator().fit(adam_data(adam(PARAM="Time to First Rash", AVALU="DAYS")), tt.Risk(30))

@@ -76,6 +76,11 @@ def model_sentences(result: Result) -> list[str]:
     if len(failed := learners[learners["error"] != ""]):
         names = [f"{row.learner} for {outcome_name(row.outcome, config)}" for row in failed.itertuples()]
         sentences.append(f"These learners failed{first} and had no weight: {listed(names)}.")
+    if len(thinned := learners[learners["note"].str.contains("a weighted random")]):
+        names = [f"{row.learner} for {outcome_name(row.outcome, config)}" for row in thinned.itertuples()]
+        sentences.append(
+            f"These were fitted to the rows with an event and a weighted sample of the rest: {listed(names)}."
+        )
     if learners.loc[learners["error"] == "", "outcome"].duplicated().any():
         choice = "convex combination of learners" if fitted["ensemble"] == "convex" else "single learner"
         sentences.append(

@@ -48,6 +48,9 @@ def time_unit(config: dict[str, Any]) -> str | None:
 def cause_name(cause: Any, config: dict[str, Any]) -> str:
     """Such as 'death'. A cause that is only a code is named by the endpoint or by its column."""
     column, labels = config["data"]["columns"]["event"], config.get("labels", {})
+    if ", " in column and cause in column.split(", "):
+        # Of several event columns, each is a cause.
+        return cause if "censor" in column_name(cause, config).casefold() else column_name(cause, config)
     name = _in_words(column, cause, config)
     if name is not None:
         return name
@@ -112,6 +115,7 @@ def relabelled(config: dict[str, Any], labels: Any, value_labels: Any) -> dict[s
     data, own = config["data"], config.get("labels", {})
     columns, values = dict(_labels(config, "columns")), dict(_labels(config, "values"))
     roles, known = data["columns"], [*data["columns"].values(), *data["covariates"]]
+    known += [name for name in roles["event"].split(", ") if name in data["causes"]]
     given = {str(name): _checked_text(text, name) for name, text in _entries(labels, "labels")}
     for name in given:
         check_choice("A column in labels", name, known)
