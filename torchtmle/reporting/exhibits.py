@@ -7,11 +7,15 @@ import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from torchtmle.errors import ConfigError
-from torchtmle.reporting.figures import Image
 from torchtmle.reporting.table import Table
 from torchtmle.storage.atomic import atomic_file
+
+if TYPE_CHECKING:
+    # Removing old exhibits should not have to load Matplotlib.
+    from torchtmle.reporting.figures import Image
 
 CONTENTS = "exhibits.txt"
 _OWN_FILE = re.compile(r"(figures|tables)/[a-z0-9_]+\.(svg|csv|tex|html)|methods\.txt")
