@@ -66,6 +66,13 @@ def test_labels_of_codes_and_of_answers():
     assert "other" not in config["labels"]["columns"]
 
 
+def test_a_label_that_looks_like_a_code_is_not_labelled_again():
+    frame = trial(["2", "4"])
+    frame.attrs["value_labels"] = {"treatment": {1: "2", 2: "4"}}
+    config = config_of(tt.SurvivalData(frame))
+    assert [wording.value_name("treatment", arm, config) for arm in config["data"]["arms"]] == ["2", "4"]
+
+
 def test_each_of_several_event_columns_names_its_cause():
     frame = trial().assign(relapse=np.arange(180) // 2 % 2)
     frame.attrs["variable_labels"] = {"event": "Censoring flag", "relapse": "Local relapse"}

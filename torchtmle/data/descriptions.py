@@ -35,7 +35,7 @@ def read_labels(
             if str(name) in used and _text(label):
                 columns[str(name)] = _text(label)
         for name, labels in given.get("value_labels", {}).items():
-            if str(name) in used:
+            if str(name) in used and not _holds_labels(frame, name, labels):
                 values[str(name)] = {str(plain(code)): _text(label) for code, label in labels.items() if _text(label)}
     time, endpoint = str(roles.ends[0]), None
     unit = unit_in(columns.get(time, "")) or unit_in(time)
@@ -58,6 +58,13 @@ def unit_in(text: str) -> str | None:
 
 def _text(label: object) -> str:
     return "" if label is None else " ".join(str(label).split())
+
+
+def _holds_labels(frame: pd.DataFrame, name: Hashable, labels: Mapping[Any, Any]) -> bool:
+    """Whether labels have replaced the column's codes already. One such as "2" must not be read as a code again."""
+    if name not in frame.columns or pd.api.types.is_numeric_dtype(frame[name]):
+        return False
+    return set(map(str, frame[name].dropna().unique())) <= set(map(str, labels.values()))
 
 
 def _only_text(frame: pd.DataFrame, name: Hashable | None) -> str | None:
