@@ -1,4 +1,4 @@
-# The arguments of SurvivalData, which every option of the group `data` shares.
+# The arguments of SurvivalData and its from_intervals, which every option of the group `data` shares.
 time: time
 event: event
 treatment: treatment
@@ -23,4 +23,9 @@ drop_incomplete: false
 join: null # the path of a second file, matched on id
 entry: null # delayed entry
 landmark: null
+visits: null # the path of a second file, with id, visit_time and what was measured then
+visit_time: null
+deviation: null # when each subject left the arm's strategy, for a per-protocol effect
+stop: null # with start and id: the file has a row for each interval
+strategy: per_protocol # for intervals; initial ignores changes of treatment
 where: {} # keep only some rows: +data.where.PARAMCD=OS

@@ -27,7 +27,7 @@ device: cpu
 
 # The output.
 overwrite: false
-progress: true
+progress: true # on a terminal
 report: true
 sensitivity: true
 tipping_point: false

@@ -18,4 +18,4 @@ level: 0.95
 
 workers: -1 # local processes; -1 is one for each core
 scheduler: null # the address of a Dask scheduler, in place of local processes
-progress: true
+progress: true # on a terminal

@@ -32,10 +32,12 @@ if TYPE_CHECKING:
     from torchtmle.targeting.algorithms import Iterative, OneStep
     from torchtmle.tmle import TMLE
     from torchtmle.tracking.comparison import compare
+    from torchtmle.tracking.from_python import log_run
 
 # Names are imported on first use, so that the command line can answer before PyTorch has loaded.
 _MODULES = {
     "tracking.comparison": ["compare"],
+    "tracking.from_python": ["log_run"],
     "checking": ["check"],
     "data.datasets": ["load_dataset"],
     "files": ["read_table"],
@@ -90,6 +92,7 @@ __all__ = [
     "learners",
     "load",
     "load_dataset",
+    "log_run",
     "plots",
     "read_table",
     "simulation",

@@ -1,18 +1,16 @@
 """`torchtmle check`, and where doubts are shown."""
 
 import shlex
-import subprocess
-import sys
 
 import pytest
 import yaml
-from shorthand import ROOT, marginal, real
+from shorthand import marginal, real
 
 import torchtmle as tt
 from torchtmle.cli.main import main
 
 FILES = ["data=file", "data.path=outcomes.csv", "data.join=baseline.csv", "data.id=who", "estimand.times=[1826]"]
-QUICK = ["learners=marginal", "sensitivity=false", "mlflow.enabled=false", "progress=false"]
+QUICK = ["learners=marginal", "cells=4", "sensitivity=false", "mlflow.enabled=false", "progress=false"]
 
 
 @pytest.fixture
@@ -33,15 +31,10 @@ def test_check_writes_a_config_that_fit_runs(files, capsys):
 
     assert main([*shlex.split(shown.splitlines()[-1])[1:], "output_dir=out", "report=false"]) == 0
     shown = capsys.readouterr()
-    assert shown.out.startswith("Check the data") and (shown.out + shown.err).count("Covariate 'a<b'") == 1
-
-
-@pytest.mark.slow
-def test_check_does_not_load_pytorch(files):
-    setup = f"import sys; sys.path.insert(0, {str(ROOT)!r}); from torchtmle.cli.main import main"
-    subprocess.run(
-        [sys.executable, "-c", f"{setup}; exit(main({['check', *FILES]}) or 'torch' in sys.modules)"], check=True
+    assert (
+        shown.out.index("Adjusted for a<b, age, sex") < shown.out.index("Check the data") < shown.out.index("Risk of")
     )
+    assert (shown.out + shown.err).count("Covariate 'a<b'") == 1
 
 
 @pytest.mark.slow

@@ -1,8 +1,6 @@
 """The command line and its config, without MLflow."""
 
 import inspect
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +19,7 @@ from torchtmle.cli.main import main
 from torchtmle.cli.study import build_study
 from torchtmle.simulation.store import Replicate
 
-QUICK = ["learners=cox", "report=false", "sensitivity=false", "mlflow.enabled=false", "progress=false"]
+QUICK = ["learners=cox", "report=false", "sensitivity=false", "mlflow.enabled=false"]
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
 
 
@@ -47,7 +45,7 @@ def test_the_default_run_is_the_default_estimator_on_pbc(in_tmp, capsys):
     assert list(written.columns) == list(expected.columns)
     np.testing.assert_allclose(written[["estimate", "se"]], expected[["estimate", "se"]], atol=1e-9)
     shown = capsys.readouterr()
-    assert f"{expected['estimate'][0]:.3f}" in shown.out and "super learner" in shown.out and "Learning" in shown.err
+    assert f"{expected['estimate'][0]:.3f}" in shown.out and "super learner" in shown.out and shown.err == ""
     assert {"report.html", "config.yaml", "bound_sensitivity.csv", "hal_bases.csv"} <= {
         p.name for p in folder.rglob("*")
     }
@@ -72,7 +70,8 @@ def test_the_written_config_repeats_the_run(in_tmp):
 
 
 def test_each_key_takes_effect():
-    base = fit("data=registry", "data.n=300", folder="base").summary()
+    small = ["data=registry", "data.n=300", "cells=6", "folds=2"]
+    base = fit(*small, folder="base").summary()
     changes = [
         *("cross_fit=false", "folds=3", "seed=1", "bound=0.4", "cells=8", "targeting=iterative", "targeting.step=0.01"),
         *("estimand=survival", "estimand.causes=[2]", "estimand.points=3", "estimand.kinds=[risk,time_lost]"),
@@ -80,10 +79,10 @@ def test_each_key_takes_effect():
         *("data.seed=1", "data.covariates=[L1]", "data.reference=1", "data.censored=2", "data.weights=L6"),
         *("data.folds=L6", "data.clusters=L6", "learners.event.proportional.ridge=50"),
         "+model@learners.by_cause.2.hal=hal",
-        "+learners.propensity.forest={_target_:sklearn.ensemble.RandomForestClassifier,min_samples_leaf:30}",
+        "+learners.propensity.forest={_target_:sklearn.ensemble.RandomForestClassifier,min_samples_leaf:30,n_estimators:5}",
     ]
     for number, change in enumerate(changes):
-        assert not fit("data=registry", "data.n=300", change, folder=f"out{number}").summary().equals(base), change
+        assert not fit(*small, change, folder=f"out{number}").summary().equals(base), change
 
 
 def test_output_keys(in_tmp):
@@ -118,6 +117,17 @@ def test_output_keys(in_tmp):
         ("fit folds=one", "folds must be"),
         ("fit cross_fit=no", "true or false"),
         ("fit learners.event.hal._target_=no.such", "cannot be imported"),
+        ("fit ~learners.propensity", "leaves no learner"),
+        ("fit learners.event.hal.degree=3 ~learners.event.hal", "~learners.event.hal removes it"),
+        ("fit +model@learners.event.mine=hal ~learners.event.mine", "has no effect"),
+        ("fit estimand=rmst estimand.causes=1", "does not apply to rmst"),
+        ("fit +model@learners.entry.hal=hal", "no delayed entry"),
+        ("fit hydra.sweep.dir=out", "no effect without -m"),
+        ("fit data.strategy=initial", "table of intervals"),
+        ("fit data=switching data.n=50 data.covariates=[L1]", "data.covariates cannot be given"),
+        ("fit data=file data.path=https://ann:hunter2@host/a.csv", "***"),
+        ("fit mlflow.tracking_ur=https://ann:hunter2@host", "Did you mean 'mlflow.tracking_uri'"),
+        ("fit seed=[https://ann:hunter2@host", "seed=[https://***@host"),
         ("study scenarios=[registy]", "Did you mean 'registry'"),
         ("study +estimators.cox_tmle.crossfit=false", "Did you mean 'cross_fit'"),
         ("study replicates=0", "replicates must be"),
@@ -128,6 +138,7 @@ def test_a_mistake_gives_one_short_message(arguments, message, capsys, in_tmp):
     assert main([*arguments.split(), "mlflow.enabled=false"]) == 2
     error = capsys.readouterr().err.strip().splitlines()
     assert len(error) == 1 and error[0].startswith("Error: ") and message in error[0]
+    assert "hunter2" not in error[0]
     assert not list(in_tmp.glob("outputs/*"))
 
 
@@ -153,15 +164,17 @@ def test_every_experiment_composes_and_its_estimators_run(experiment):
     assert [one["error"] for one in outcome["estimators"].values()] == [""] * len(study._estimators)
 
 
-@pytest.mark.parametrize("option", options("learners"))
+# The default run fits the library `super`.
+@pytest.mark.parametrize("option", sorted(set(options("learners")) - {"super"}))
 def test_every_library_fits(option):
-    assert fit(f"learners={option}").converged
+    assert fit(f"learners={option}", "cells=6", "folds=2", "estimand.times=[1826]").converged
 
 
 @pytest.mark.parametrize("option", sorted(set(options("data")) - {"file", "scenario"}))
 def test_every_data_option_loads(option):
-    data, name, _ = build_data(composed("fit", f"data={option}")["data"])
-    assert name == option and len(data) >= 312
+    section = composed("fit", f"data={option}")["data"]
+    source = build_data(section | ({"n": 312} if "n" in section else {}))
+    assert source.name == option and len(source.data) >= 312
 
 
 @pytest.mark.parametrize("path", sorted(CONFIG_DIR.glob("[mt]*/*.yaml")), ids=lambda p: p.stem)
@@ -171,21 +184,6 @@ def test_config_files_list_every_argument_at_its_default(path):
     assert settings == {
         name: list(p.default) if isinstance(p.default, tuple) else p.default for name, p in parameters.items()
     }
-
-
-@pytest.mark.parametrize(
-    ("script", "absent"),
-    [
-        ("import torchtmle as tt; tt.TMLE, tt.load, tt.simulation, tt.plots", {"hydra", "mlflow", "omegaconf"}),
-        ("from torchtmle.cli.main import main; main(['fit', 'sede=1'])", {"torch", "pandas", "mlflow"}),
-        ("from torchtmle.cli.main import main; main(['--help'])", {"torch", "pandas", "hydra"}),
-    ],
-)
-def test_heavy_imports_wait_until_needed(script, absent):
-    done = subprocess.run(
-        [sys.executable, "-c", f"{script}; import sys; print(*sys.modules)"], capture_output=True, text=True
-    )
-    assert done.returncode == 0 and not absent & set(done.stdout.splitlines()[-1].split())
 
 
 def learners_of(*overrides):

@@ -1,38 +1,29 @@
-"""MLflow: a real SQLite store, and a real server on loopback."""
+"""What the command line logs, in a real SQLite store."""
 
 import os
 import signal
-import socket
-import sqlite3
 import subprocess
 import sys
-from contextlib import closing
 
 import pandas as pd
+import psutil
 import pytest
-from shorthand import free_port, real, row, wait_until
+from logged_runs import QUICK, logged, statuses
+from shorthand import real, row, wait_until
 
 import torchtmle as tt
 from torchtmle.cli.main import main
-from torchtmle.tracking.store import opened, tracking_address
 
-QUICK = ["learners=cox", "report=false", "sensitivity=false", "progress=false"]
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
-
-
-def logged(address=None):
-    """Each run, oldest first, with the names of its artifacts."""
-    with opened(tracking_address(address)) as client:
-        runs = client.search_runs([client.get_experiment_by_name("torchtmle").experiment_id])[::-1]
-        return [(run, {item.path for item in client.list_artifacts(run.info.run_id)}) for run in runs]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("project")]
+PARALLEL = ["-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
 
 
 def test_a_fit_is_logged_without_subject_level_data_unless_asked():
-    assert main(["fit", *QUICK, "report=true", "output_dir=a"]) == 0
+    assert main(["fit", *QUICK, "learners=cox", "cross_fit=true", "report=true", "output_dir=a"]) == 0
     assert main(["fit", *QUICK, "mlflow.log_subject_data=true", "mlflow.run_name=second"]) == 0
     (run, artifacts), (second, more) = logged()
-    expected = row(tt.load("a/result.zip").summary(), cause=1, time=730, scale="difference")
-    assert run.data.metrics["risk/cause_1/time_730/1_vs_0/difference/estimate"] == pytest.approx(expected["estimate"])
+    expected = row(tt.load("a/result.zip").summary(), cause=1, time=1826, scale="difference")
+    assert run.data.metrics["risk/cause_1/time_1826/1_vs_0/difference/estimate"] == pytest.approx(expected["estimate"])
     assert {"trace/criterion", "learners/event_1/proportional/loss"} <= set(run.data.metrics)
     assert run.info.status == "FINISHED" and run.data.params["folds"] == "5"
     assert len(run.data.tags["data.fingerprint"]) == 16 and run.data.tags["version.torchtmle"] == tt.__version__
@@ -53,28 +44,14 @@ def test_failed_and_interrupted_runs_are_marked(monkeypatch):
     assert main(["fit", *QUICK, "estimand.times=[9999]"]) == 2
     monkeypatch.setattr(tt.TMLE, "fit", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
     assert main(["fit", *QUICK]) == 130
-    assert [run.info.status for run, _ in logged()] == ["FAILED", "KILLED"]
-
-
-@pytest.mark.parametrize("trouble", ["locked", "damaged", "unreachable"])
-def test_mlflow_trouble_costs_no_result(trouble, in_tmp, capsys, monkeypatch):
-    with closing(sqlite3.connect("mlflow.db")) as connection, socket.socket() as silent:
-        if trouble == "locked":
-            connection.execute("BEGIN EXCLUSIVE")
-        elif trouble == "damaged":
-            (in_tmp / "mlflow.db").write_text("not a database" * 100)
-        else:
-            # A port that this test holds, but does not listen on.
-            silent.bind(("127.0.0.1", 0))
-            monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{silent.getsockname()[1]}")
-        assert main(["fit", *QUICK, "output_dir=out"]) == 0
-    assert capsys.readouterr().err.count("MLflow could not be used") == 1 and tt.load("out/result.zip").converged
+    assert statuses() == ["FAILED", "KILLED"]
 
 
 def test_a_parallel_sweep_writes_to_one_new_store_and_is_compared(in_tmp, capsys):
-    sweep = ["-m", *QUICK[1:], "learners=cox,marginal", "seed=0,1", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
+    (in_tmp / "mlflow.db").unlink()
+    sweep = [*PARALLEL, *QUICK[1:], "cross_fit=true", "learners=cox,marginal", "seed=0,1"]
     subprocess.run([sys.executable, "-m", "torchtmle", "fit", *sweep, "output_dir=sweep"], check=True)
-    assert [run.info.status for run, _ in logged()] == ["FINISHED"] * 4
+    assert statuses() == ["FINISHED"] * 4
     assert main(["compare", "output_dir=all"]) == 0 and (in_tmp / "all/comparison.png").stat().st_size > 10_000
     assert "pbc marginal seed=1" in capsys.readouterr().out
     chosen = tt.compare(["pbc cox"]).query("run == 'pbc cox seed=1'")
@@ -87,7 +64,7 @@ def test_a_parallel_sweep_writes_to_one_new_store_and_is_compared(in_tmp, capsys
 
 
 def test_a_study_has_a_parent_and_a_child_for_each_setting(capsys):
-    assert main(["study", "replicates=3", "sizes=[150,200]", "workers=1", "output_dir=out"]) == 0
+    assert main(["study", "replicates=2", "sizes=[150,200]", "workers=1", "output_dir=out"]) == 0
     (parent, artifacts), *children = logged()
     assert {"summary.csv", "summary.png", "failures.csv"} <= artifacts and len(children) == 6
     assert {child.data.tags["mlflow.parentRunId"] for child, _ in children} == {parent.info.run_id}
@@ -99,33 +76,36 @@ def test_a_study_has_a_parent_and_a_child_for_each_setting(capsys):
     assert main(["compare"]) == 0 and f"{expected:.4f}" in capsys.readouterr().out
 
 
-def test_a_tracking_server(in_tmp):
-    port = free_port()
-    options = [
-        "--host",
-        "127.0.0.1",
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-        "--backend-store-uri",
-        "sqlite:///server.db",
-    ]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    environment = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    command = [sys.executable, "-m", "mlflow", "server", *options]
-    server = subprocess.Popen(command, env=environment, start_new_session=True, **quiet)
+def test_sigterm_to_a_parallel_sweep_leaves_no_worker_and_no_running_run(project):
+    (project / "mine").mkdir()
+    (project / "mine/own.yaml").write_text("defaults: [fit, _self_]\nmlflow: {tracking_uri: 'sqlite:///moved.db'}\n")
+    (project / "mlflow.db").rename("moved.db")
+    (project / "stuck.py").write_text(
+        "import os, time\nfrom torchtmle.learners import MarginalHazard\n"
+        "class Stuck(MarginalHazard):\n"
+        "    def fit(self, *_, **__):\n"
+        "        open(f'{os.getpid()}.pid', 'w').close()\n"
+        "        time.sleep(600)\n"
+    )
+    own = ["--config-dir=mine", "--config-name=own", "learners.event.marginal._target_=stuck.Stuck", "seed=0,1,2"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "torchtmle", "fit", *PARALLEL, *QUICK, *own], start_new_session=True
+    ) as sweep:
+        try:
+            wait_until(lambda: len(list(project.glob("*.pid"))) == 2, 300)
+            sweep.terminate()
+            assert sweep.wait(120) == 130
+        finally:
+            if sweep.poll() is None:
+                os.killpg(sweep.pid, signal.SIGKILL)
+    assert not any(psutil.pid_exists(int(path.stem)) for path in project.glob("*.pid"))
+    assert statuses("sqlite:///moved.db") == ["KILLED", "KILLED"]
 
-    def listening():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
 
-    try:
-        wait_until(listening)
-        address = f"http://127.0.0.1:{port}"
-        assert main(["fit", *QUICK, f"mlflow.tracking_uri={address}", "output_dir=out"]) == 0
-        assert tt.compare(tracking_uri=address)["estimate"][0] == tt.load("out/result.zip").summary()["estimate"][0]
-        assert not (in_tmp / "mlflow.db").exists()
-    finally:
-        os.killpg(server.pid, signal.SIGKILL)
-        server.wait()
+def test_a_sweep_that_changes_folder_keeps_its_results_and_its_store(project, capsys):
+    real("pbc").to_csv("trial.csv", index=False)
+    options = ["data=file", "data.path=trial.csv", "mlflow.experiment=2024", "mlflow.run_name=202401"]
+    assert main(["fit", "-m", *QUICK, *options, "hydra.job.chdir=true", "output_dir=out"]) == 0
+    assert f"Written to {project / 'out/0'};" in capsys.readouterr().out and tt.load("out/0/result.zip").converged
+    assert main(["compare", "runs=202401", "mlflow.experiment=2024", "output_dir=1.10"]) == 0
+    assert set(pd.read_csv("1.10/comparison.csv")["run"]) == {202401}

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import inspect
 import pkgutil
+import warnings
 from typing import Any
 
+from torchtmle.cli.job import Job
 from torchtmle.cli.keys import is_as_shipped, refuse_unknown
-from torchtmle.errors import ConfigError, TorchTMLEError, check_choice
+from torchtmle.errors import ConfigError, TorchTMLEError, TorchTMLEWarning, check_choice
 from torchtmle.estimands.estimands import RMST, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
 from torchtmle.estimands.summaries.quantile import Quantile
@@ -16,6 +18,9 @@ from torchtmle.estimands.summaries.wins import WinRatio
 from torchtmle.tmle import TMLE
 
 TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device", "repeats", "calibrate", "variance"]
+_ESTIMANDS = {
+    kind.name: kind for kind in (Risk, Survival, RMST, TimeLost, Quantile, HazardRatio, AverageHazard, WinRatio)
+}
 
 
 def instantiate(node: Any) -> Any:
@@ -50,14 +55,14 @@ def imported(path: str) -> Any:
 def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progress: bool = False) -> TMLE:
     """From `learners`, `targeting` and the keys in `TMLE_KEYS`, any of which may be absent."""
     learners = section.get("learners") or {}
-    refuse_unknown(learners, ["event", "censoring", "propensity", "entry", "by_cause"], "learners.")
+    refuse_unknown(learners, ["event", "censoring", "propensity", "entry", "deviation", "by_cause"], "learners.")
     event: Any = _library(learners.get("event"), "event")
     if by_cause := learners.get("by_cause"):
         own = {cause: _library(entries, f"by_cause.{cause}") for cause, entries in by_cause.items()}
         event = dict.fromkeys(causes or [], event) | own
     censoring, propensity = [_library(learners.get(name), name) for name in ("censoring", "propensity")]
     settings = {key: section[key] for key in TMLE_KEYS if key in section}
-    settings["entry_learner"] = _library(learners.get("entry"), "entry")
+    settings |= {f"{name}_learner": _library(learners.get(name), name) for name in ("entry", "deviation")}
     return TMLE(
         event, censoring, propensity, targeting=instantiate(section.get("targeting")), progress=progress, **settings
     )
@@ -89,20 +94,34 @@ def build_question(config: dict[str, Any], default_times: list[float] | None = N
     }
 
 
+def refuse_idle_estimand_keys(job: Job) -> None:
+    """Refuse a key of `estimand` that was typed, and that none of its kinds takes."""
+    kinds = [kind for kind in _kinds(job.config["estimand"]) if not isinstance(kind, dict)]
+    taken = {name for kind in kinds for name in inspect.signature(_ESTIMANDS[kind]).parameters}
+    reason = f"it does not apply to {' or '.join(kinds) or 'an estimand given by _target_'}"
+    for key in ("causes", "points", "probability", "priority"):
+        if key not in taken:
+            job.refuse_idle(f"estimand.{key}", reason)
+    # The times belong to the data as much as to the question, so one command line may serve for every estimand.
+    if "times" not in taken and "estimand.times" in job.typed:
+        warnings.warn(f"estimand.times has no effect, since {reason}.", TorchTMLEWarning, stacklevel=2)
+
+
+def _kinds(section: dict[str, Any]) -> list[Any]:
+    return section["kinds"] if isinstance(section["kinds"], list) else [section["kinds"]]
+
+
 def _estimands(section: dict[str, Any], default_times: list[float] | None) -> list[Estimand]:
     refuse_unknown(section, ["kinds", "times", "causes", "points", "probability", "priority"], "estimand.")
-    classes = {
-        kind.name: kind for kind in (Risk, Survival, RMST, TimeLost, Quantile, HazardRatio, AverageHazard, WinRatio)
-    }
     given: dict[str, Any] = section | {"times": default_times if section.get("times") is None else section["times"]}
     estimands = []
-    for kind in section["kinds"] if isinstance(section["kinds"], list) else [section["kinds"]]:
+    for kind in _kinds(section):
         if isinstance(kind, dict):
             estimands.append(instantiate(kind))
             continue
-        check_choice("An entry of estimand.kinds", kind, classes)
-        takes = inspect.signature(classes[kind]).parameters
-        estimands.append(classes[kind](**{key: value for key, value in given.items() if key in takes}))
+        check_choice("An entry of estimand.kinds", kind, _ESTIMANDS)
+        takes = inspect.signature(_ESTIMANDS[kind]).parameters
+        estimands.append(_ESTIMANDS[kind](**{key: value for key, value in given.items() if key in takes}))
     return estimands
 
 

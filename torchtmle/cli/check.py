@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import shlex
-import warnings
 from dataclasses import replace
 
 from torchtmle.checking import check
 from torchtmle.cli.data import build_data
-from torchtmle.cli.launch import Job
-from torchtmle.errors import ConfigError, TorchTMLEWarning, check_flag
+from torchtmle.cli.job import Job
+from torchtmle.cli.outputs import written
+from torchtmle.cli.terminal import say
+from torchtmle.errors import ConfigError, check_flag
 from torchtmle.storage.atomic import write_text
 
 _HEADING = """\
@@ -21,11 +22,8 @@ _HEADING = """\
 def run(job: Job) -> None:
     config = job.config
     check_flag("overwrite", config["overwrite"])
-    with warnings.catch_warnings():
-        # Each of these is among the notes.
-        warnings.simplefilter("ignore", TorchTMLEWarning)
-        found = check(build_data(config["data"])[0])
-    print(found)
+    found = check(build_data(config["data"], job.origin).data)
+    say(repr(found))
     # The name differs from that of a fit's config, so the fit can write to the same folder.
     path = job.folder / "checked.yaml"
     if path.exists() and not config["overwrite"]:
@@ -33,4 +31,4 @@ def run(job: Job) -> None:
     to_fit = config | {"data": config["data"] | {"covariates": found.covariates}, "overwrite": False}
     write_text(path, _HEADING + replace(job, config=to_fit).config_text)
     command = shlex.join(["torchtmle", "fit", "--config-dir", str(job.folder), "--config-name", path.stem])
-    print(f"\nWritten to {path}. Edit its list of covariates, and then run\n  {command}")
+    print(f"{written(path, [path])}. Edit its list of covariates, and then run\n  {command}")

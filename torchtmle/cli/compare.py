@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from contextlib import chdir
+
 import pandas as pd
 from matplotlib.figure import Figure
 
 from torchtmle import plots
-from torchtmle.cli.launch import Job
-from torchtmle.cli.outputs import claimed, save_figure
-from torchtmle.cli.overview import TARGET, headline, plot_study, study_text, target_title
+from torchtmle.cli.job import Job
+from torchtmle.cli.outputs import claimed, written
+from torchtmle.cli.terminal import say
 from torchtmle.errors import check_choice, check_flag
 from torchtmle.plots.canvas import fit_figure
+from torchtmle.reporting.overview import TARGET, headline, plot_study, save_figure, study_text, target_title
 from torchtmle.results import display
 from torchtmle.storage.atomic import write_csv
 from torchtmle.tracking.comparison import compare
@@ -19,17 +22,22 @@ from torchtmle.tracking.comparison import compare
 def run(job: Job) -> None:
     config, picture = job.config, job.folder / "comparison.png"
     check_flag("overwrite", config["overwrite"])
+    if config["runs"] is not None:
+        job.refuse_idle("last", "runs names the runs")
+    job.refuse_idle("mlflow.run_name", "compare makes no run, and chooses those to show by runs=")
     store = {key: config["mlflow"][key] for key in ("tracking_uri", "experiment")}
-    table = compare(config["runs"], last=config["last"], **store)
+    with chdir(job.origin):
+        table = compare(config["runs"], last=config["last"], **store)
     with claimed(job.folder, config["overwrite"]):
         if "scenario" in table:
-            print(study_text(table))
+            job.refuse_idle("estimator", "these runs are studies, which show every estimator")
+            say(study_text(table))
             labelled = table.assign(estimator=table["estimator"] + " / " + table["run"])
             plot_study(headline(labelled if table["run"].nunique() > 1 else table), picture)
         else:
             check_choice("estimator", config["estimator"], table["estimator"].unique())
             own = table[table["estimator"] == config["estimator"]]
-            print(_side_by_side(own))
+            say(_side_by_side(own))
             rows = headline(own)
             rows = rows[rows["estimand"] == rows["estimand"].iloc[0]]
             figure = Figure(layout="constrained")
@@ -37,8 +45,8 @@ def run(job: Job) -> None:
             save_figure(figure, picture)
         write_csv(job.folder / "comparison.csv", table)
     if table["data"].nunique() > 1:
-        print("\nThese runs are on different data: their fingerprints differ.")
-    print(f"\nWritten to {job.folder}")
+        say("These runs are on different data: their fingerprints differ.")
+    print(written(job.folder, [picture, job.folder / "comparison.csv"]))
 
 
 def _side_by_side(table: pd.DataFrame) -> str:

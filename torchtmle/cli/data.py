@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,52 +16,91 @@ from torchtmle.data.datasets import load_dataset
 from torchtmle.data.labels import factorize, label_index
 from torchtmle.data.survival_data import SurvivalData
 from torchtmle.data.tables import join_tables
-from torchtmle.errors import ConfigError
+from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.files import read_table
 
-_READER_KEYS = ["sheet", "encoding", "delimiter", "decimal", "header_row", "object", "keep_case"]
+_READER_KEYS = list(inspect.signature(read_table).parameters)[1:]
 _SOURCE_KEYS = {"path": _READER_KEYS, "dataset": [], "scenario": ["n", "seed"]}
-_COLUMN_KEYS = list(inspect.signature(SurvivalData).parameters)[1:]
+_DEFAULTS = {name: one.default for name, one in list(inspect.signature(SurvivalData).parameters.items())[1:]}
+_DEFAULTS |= {"stop": None, "strategy": "per_protocol", "where": {}}
 
 
-def build_data(section: dict[str, Any]) -> tuple[SurvivalData, str, list[float] | None]:
-    """The data, a short name for them, and a scenario's own target times."""
-    source = next((key for key in _SOURCE_KEYS if key in section), "path")
-    refuse_unknown(section, [source, *_SOURCE_KEYS[source], "where", *_COLUMN_KEYS], "data.")
-    name, times = str(section.get(source)), None
-    options = {key: section[key] for key in _SOURCE_KEYS[source] if key in section}
-    if source == "path":
-        frame, name = read_table(Path(name).expanduser(), **options), Path(name).name
-    elif source == "dataset":
-        frame = load_dataset(name)
-    else:
-        from torchtmle.simulation import get_scenario
+@dataclass(frozen=True)
+class Source:
+    """The data, a short name for them, a scenario's own target times, and those notes that are also warnings."""
 
-        scenario = get_scenario(name)
-        frame, times = scenario.sample(**options), scenario.times
-        if scenario.entry is not None:
-            section = section | {"entry": section.get("entry") or "entry"}
-    columns = {key: section[key] for key in _COLUMN_KEYS if key in section}
-    # Joined first, so that `where` can use the second table's columns.
-    if (second := columns.pop("join", None)) is not None:
-        frame = join_tables(frame, _read_second(second), columns.get("id"))
-    frame = _keep_rows(frame, section.get("where") or {})
+    data: SurvivalData
+    name: str
+    times: list[float] | None
+    cautions: list[str]
+
+
+def build_data(section: dict[str, Any], folder: Path = Path()) -> Source:
+    """Relative paths start at `folder`. The commands print doubts and cautions themselves."""
     with warnings.catch_warnings(record=True) as caught:
-        data = SurvivalData(frame, **columns)
-    # The commands print the doubts themselves.
-    for warning in caught:
-        if str(warning.message) not in data.doubts:
+        warnings.simplefilter("always", TorchTMLEWarning)
+        data, name, times = _read(section, Path() if folder == Path.cwd() else folder)
+    said = [str(warning.message) for warning in caught]
+    for warning, text in zip(caught, said, strict=True):
+        if text not in [*data.doubts, *data.notes]:
             warnings.warn(warning.message, stacklevel=2)
-    return data, name, times
+    return Source(data, name, times, [note for note in data.notes if note in said])
 
 
-def _read_second(given: Any) -> pd.DataFrame:
+def _read(section: dict[str, Any], folder: Path) -> tuple[SurvivalData, str, list[float] | None]:
+    source = next((key for key in _SOURCE_KEYS if key in section), "path")
+    refuse_unknown(section, [source, *_SOURCE_KEYS[source], *_DEFAULTS], "data.")
+    name = str(section.get(source))
+    options = {key: section[key] for key in _SOURCE_KEYS[source] if key in section}
+    given = {key: section[key] for key, default in _DEFAULTS.items() if section.get(key, default) != default}
+    if source == "path":
+        return _as_data(read_table(folder / Path(name).expanduser(), **options), given, folder), Path(name).name, None
+    if source == "dataset":
+        return _as_data(load_dataset(name), given, folder), name, None
+    from torchtmle.simulation import Scenario, get_scenario
+
+    scenario = get_scenario(name)
+    sample = scenario.sample(**options)
+    if type(scenario).as_data is Scenario.as_data:
+        entry = {} if scenario.entry is None else {"entry": "entry"}
+        return _as_data(sample, entry | given, folder), name, scenario.times
+    if given:
+        raise ConfigError(f"The scenario {name} lays out its own data, so data.{next(iter(given))} cannot be given.")
+    return scenario.as_data(sample), name, scenario.times
+
+
+def _as_data(frame: pd.DataFrame, given: dict[str, Any], folder: Path) -> SurvivalData:
+    """`given` has the keys that differ from their defaults."""
+    columns = dict(given)
+    # Joined first, so that `where` can use the second table's columns.
+    if "join" in columns:
+        frame = join_tables(frame, _read_second(columns.pop("join"), "join", folder), columns.get("id"))
+    whole, frame = frame, _keep_rows(frame, columns.pop("where", None) or {})
+    if "visits" in columns:
+        columns["visits"] = _read_second(columns["visits"], "visits", folder)
+        if len(frame) < len(whole) and "id" in columns:
+            columns["visits"] = _without_dropped(columns["visits"], whole, frame, columns["id"])
+    if "stop" in columns:
+        return SurvivalData.from_intervals(frame, **columns)
+    if "strategy" in columns:
+        raise ConfigError("data.strategy is for a table of intervals. Name their columns in data.start and data.stop.")
+    return SurvivalData(frame, **columns)
+
+
+def _read_second(given: Any, key: str, folder: Path) -> pd.DataFrame:
     """From a path, or from a section with `path` and the reader's options."""
     options = dict(given) if isinstance(given, dict) else {"path": given}
-    refuse_unknown(options, ["path", *_READER_KEYS], "data.join.")
+    refuse_unknown(options, ["path", *_READER_KEYS], f"data.{key}.")
     if "path" not in options:
-        raise ConfigError("Give a value for data.join.path.")
-    return read_table(str(options.pop("path")), **options)
+        raise ConfigError(f"Give a value for data.{key}.path.")
+    return read_table(folder / Path(str(options.pop("path"))).expanduser(), **options)
+
+
+def _without_dropped(visits: pd.DataFrame, whole: pd.DataFrame, kept: pd.DataFrame, id: Any) -> pd.DataFrame:
+    """The visits, less those of the subjects whom `where` left out."""
+    name = find_column(whole, id, "id")
+    dropped = whole.loc[~whole[name].isin(kept[name]), name]
+    return visits[~visits[find_column(visits, id, "id")].isin(dropped)]
 
 
 def _keep_rows(frame: pd.DataFrame, where: Any) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException, OverrideParseException
 from omegaconf import OmegaConf
 
+from torchtmle.cli.arguments import STAGED, Arguments
 from torchtmle.errors import ConfigError, nearest
 from torchtmle.storage.flatten import flatten
 
@@ -43,7 +44,12 @@ def with_later_keys(command: str, config: dict[str, Any]) -> dict[str, Any]:
 
 def is_as_shipped(name: str, learner: dict[str, Any]) -> bool:
     """Whether an entry of a library is just what the group `model` makes it."""
-    return (CONFIG_DIR / "model" / f"{name}.yaml").is_file() and learner == _read(f"model/{name}")
+    return learner == shipped_option("model", name)
+
+
+def shipped_option(group: str, option: str) -> dict[str, Any]:
+    """The content of an option's file in conf/, or nothing for an option of the user's."""
+    return _read(f"{group}/{option}") if (CONFIG_DIR / group / f"{option}.yaml").is_file() else {}
 
 
 def refuse_unknown_keys(command: str, config: dict[str, Any]) -> None:
@@ -56,17 +62,19 @@ def refuse_unknown_keys(command: str, config: dict[str, Any]) -> None:
         raise ConfigError(f"The config lacks {missing}. Start your own file with 'defaults: [{command}, _self_]'.")
 
 
-def explain(error: Exception, command: str, arguments: list[str]) -> str:
+def explain(error: Exception, command: str, arguments: Arguments) -> str:
     """Hydra's complaint in one or two sentences, with the nearest valid name."""
-    text = str(error).strip()
+    text = arguments.masked(str(error)).replace(f"{STAGED}.", "").strip()
     if isinstance(error, OverrideParseException):
         return (
-            f"Cannot read the argument {error.override!r}. Write key=value, and put text that has commas or brackets "
-            "in inner quotes, as in \"data.time='time [days]'\"."
+            f"Cannot read the argument {arguments.shown([error.override])[0]!r}. Write key=value, and in a list put "
+            "text that has commas or brackets in inner quotes, as in \"data.covariates=[age,'dose, mg']\"."
         )
     if found := re.search(r"Could not override '([^']+)'", text):
         key = found[1]
-        keys = _keys(command, arguments)
+        keys = _keys(command, arguments.overrides)
+        if key in _GROUPS[command]:
+            return f"This config is a saved one, which has no group {key}. Set the keys below {key} instead."
         same_end = [name for name in keys if name.endswith(f".{key}")]
         hint = f"Did you mean {same_end[0]!r}?" if same_end else nearest(key, keys)
         return f"There is no key {key!r}. {hint} To add an entry to a mapping, write +{key}=..."

@@ -4,19 +4,15 @@ from __future__ import annotations
 
 import importlib
 import os
-import re
 import shlex
-import signal
 import sys
 import tempfile
-import threading
+import traceback
 import uuid
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager, nullcontext
 from dataclasses import dataclass
 from datetime import datetime
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,117 +25,148 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchtmle.cli import effects, hydra_files, stopping
+from torchtmle.cli.arguments import Arguments, Override, substituted, unstaged
+from torchtmle.cli.job import Job
 from torchtmle.cli.keys import CONFIG_DIR, config_name, explain, refuse_unknown_keys, with_later_keys
-from torchtmle.errors import ConfigError, TorchTMLEWarning
-
-# Lists, mappings, quotes, interpolations and sweeps, which mean what Hydra says they mean.
-_HYDRA_SYNTAX = re.compile(r"""[\[\]{},'"]|^(range|choice|glob|sort|shuffle|int|float|str|bool)\(""")
-
-
-@dataclass(frozen=True)
-class Job:
-    """One run of a command: its resolved config, where it writes, and how it was asked for."""
-
-    config: dict[str, Any]
-    folder: Path
-    command_line: str
-    choices: dict[str, str]
-
-    @property
-    def config_text(self) -> str:
-        """The config as YAML that Hydra reads back to the same values."""
-        return OmegaConf.to_yaml(self.config | {"output_dir": None}).replace("${", "\\${")
+from torchtmle.cli.terminal import any_characters, plain_warnings, say
+from torchtmle.errors import ConfigError, TorchTMLEError
+from torchtmle.tracking.redaction import scrubbed
 
 
-def launch(command: str, arguments: list[str]) -> None:
+def launch(command: str, typed: list[str]) -> None:
+    """Run `command` with the arguments that were typed after it."""
+    arguments = Arguments(typed)
+    failures: list[Exception] = []
     default_folder = Path("outputs") / f"{command}-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}"
-    single: list[Callable[[], None]] = []
 
     def task(composed: DictConfig) -> None:
         run = HydraConfig.get()
-        work = partial(_run_job, command, default_folder, composed, run)
-        # Hydra prints a line of its own for any error in a task, so a single run waits until Hydra has returned.
-        if run.mode == RunMode.MULTIRUN:
-            work()
-        else:
-            single.append(work)
-
-    # Hydra's own folders and logs go to a scratch folder: a run's output is only what the command writes.
-    with tempfile.TemporaryDirectory() as scratch, _as_hydra_app(command, arguments, scratch):
         try:
-            hydra.main(str(CONFIG_DIR), config_name(command), version_base="1.3")(task)()
-            for work in single:
-                work()
+            launched.run(composed, run)
+        except Exception as error:
+            if run.mode == RunMode.MULTIRUN:
+                raise
+            # Hydra prints a line of its own for any error in a task, so a single run's waits until Hydra has returned.
+            failures.append(error)
+
+    with tempfile.TemporaryDirectory() as scratch, stopping.terminate_as_interrupt(), any_characters():
+        launched, status = _Launch(command, arguments, Path(scratch).resolve(), default_folder), "FAILED"
+        try:
+            with _as_hydra_app(
+                command, [*arguments.flags, *hydra_files.own_overrides(launched.own), *arguments.overrides]
+            ):
+                hydra.main(str(CONFIG_DIR), config_name(command), version_base="1.3")(task)()
+            if failures:
+                raise failures[0]
         except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-            raise ConfigError(explain(error, config_name(command), arguments)) from error
+            raise ConfigError(scrubbed(explain(error, config_name(command), arguments), None)) from None
+        except KeyboardInterrupt:
+            status = "KILLED"
+            raise
+        finally:
+            with plain_warnings(None):
+                stopping.end_abandoned(launched.scratch, arguments, status)
 
 
 @contextmanager
-def _as_hydra_app(command: str, arguments: list[str], scratch: str) -> Iterator[None]:
+def _as_hydra_app(command: str, arguments: list[str]) -> Iterator[None]:
     """Hydra reads `sys.argv`, and hands errors on only under HYDRA_FULL_ERROR."""
-    quiet = ["hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none"]
-    ours = [f"hydra.run.dir='{scratch}'", f"hydra.sweep.dir='{scratch}'", *quiet]
-    overrides = [_quoted(argument) for argument in arguments if _is_override(argument)]
-    flags = [argument for argument in arguments if not _is_override(argument)]
     saved = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
-    sys.argv = [f"torchtmle {command}", *flags, *ours, *overrides]
-    os.environ["HYDRA_FULL_ERROR"] = "1"
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [f"torchtmle {command}", *arguments], "1"
     try:
         yield
     finally:
         sys.argv, os.environ["HYDRA_FULL_ERROR"] = saved
 
 
-def _is_override(argument: str) -> bool:
-    return not argument.startswith("-") and ("=" in argument or argument.startswith("~"))
+@dataclass(frozen=True)
+class _Launch:
+    """What the jobs of one command share. A launcher sends it to each worker."""
 
+    command: str
+    arguments: Arguments
+    scratch: Path
+    default_folder: Path
 
-def _quoted(override: str) -> str:
-    """Quote a plain value that Hydra's grammar would refuse, such as a path with brackets or an accented label."""
-    key, _, value = override.partition("=")
-    if _HYDRA_SYNTAX.search(value) or not re.search(r"[^ -~]|[()=<>&#!;~]", value):
-        return override
-    return f"{key}='{value}'"
+    @property
+    def own(self) -> Path:
+        """Hydra's folder, unless the user names one."""
+        return self.scratch / "hydra"
 
+    def run(self, composed: DictConfig, run: HydraConf) -> None:
+        config = self._resolved(composed, run)
+        for name in run.job.env_set:
+            os.environ[name] = self.arguments.restored(os.environ[name])
+        with _without_secrets(config), plain_warnings(config), any_characters(), stopping.terminate_as_interrupt():
+            job = self._job(config, run)
+            # A config may name the user's own learners and scenarios, in modules beside it.
+            if str(job.origin) not in sys.path:
+                sys.path.append(str(job.origin))
+            if run.job.chdir:
+                job.folder.mkdir(parents=True, exist_ok=True)
+            with (
+                hydra_files.tended(run, config, self.own, job.folder),
+                stopping.on_record(job, run, self.scratch),
+                chdir(job.folder) if run.job.chdir else nullcontext(),
+            ):
+                importlib.import_module(f"torchtmle.cli.{self.command}").run(job)
 
-def _run_job(command: str, default_folder: Path, composed: DictConfig, run: HydraConf) -> None:
-    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    config = with_later_keys(config_name(command), config)
-    refuse_unknown_keys(config_name(command), config)
-    folder = default_folder if config["output_dir"] is None else Path(str(config["output_dir"])).expanduser()
-    if run.mode == RunMode.MULTIRUN:
-        folder /= str(run.job.num)
-        print(f"\n== Job {run.job.num}: {' '.join(run.overrides.task)}")
-    # A config may name the user's own learners and scenarios, in modules beside it.
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    added = [source.path for source in run.runtime.config_sources if source.provider == "command-line"]
-    flags = [f"--config-dir={path}" for path in added]
-    if run.job.config_name != config_name(command):
-        flags.append(f"--config-name={run.job.config_name}")
-    job = Job(
-        config, folder, shlex.join(["torchtmle", command, *flags, *run.overrides.task]), dict(run.runtime.choices)
-    )
-    with _plain_warnings(), _terminate_as_interrupt():
-        importlib.import_module(f"torchtmle.cli.{command}").run(job)
+    def _resolved(self, composed: DictConfig, run: HydraConf) -> dict[str, Any]:
+        config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+        # ${hydra:runtime.output_dir} must not lead into a folder that is about to be deleted.
+        config = substituted(unstaged(config), {str(self.own): str(Path(run.runtime.cwd) / self.default_folder)})
+        return with_later_keys(config_name(self.command), self.arguments.restored(config))
+
+    def _job(self, config: dict[str, Any], run: HydraConf) -> Job:
+        task: Any = OmegaConf.to_container(run.overrides.task)
+        shown, in_sweep = self.arguments.shown(task), run.mode == RunMode.MULTIRUN
+        if in_sweep:
+            say(f"== Job {run.job.num}: {' '.join(shown)}")
+        overrides = [Override.of(one) for one in shown]
+        refuse_unknown_keys(config_name(self.command), config)
+        effects.refuse_undone(overrides, config)
+        effects.wake_learners(overrides, config)
+        flags = [f"--config-dir={one.path}" for one in run.runtime.config_sources if one.provider == "command-line"]
+        if run.job.config_name != config_name(self.command):
+            flags.append(f"--config-name={run.job.config_name}")
+        folder, origin = self._folder(config["output_dir"], run), Path(run.runtime.cwd)
+        return Job(
+            id=uuid.uuid4().hex,
+            config=config,
+            folder=folder if not run.job.chdir and Path.cwd() == origin else origin / folder,
+            origin=origin,
+            command_line=shlex.join(["torchtmle", self.command, *flags, *shown]),
+            choices=dict(run.runtime.choices),
+            typed=frozenset(one.key for one in overrides if not one.clears),
+            in_sweep=in_sweep,
+        )
+
+    def _folder(self, output_dir: object, run: HydraConf) -> Path:
+        """Without `output_dir`, a folder that the user named for Hydra is the output folder."""
+        in_sweep = run.mode == RunMode.MULTIRUN
+        if output_dir is not None:
+            folder = Path(str(output_dir)).expanduser()
+        elif not Path(run.runtime.output_dir).is_relative_to(self.own):
+            return Path(run.runtime.output_dir)
+        elif Path((run.run if in_sweep else run.sweep).dir) != self.own:
+            idle, used = ("run", "with") if in_sweep else ("sweep", "without")
+            raise ConfigError(f"hydra.{idle}.dir has no effect {used} -m. Give the folder as output_dir.")
+        else:
+            folder = self.default_folder
+        return folder / self.arguments.masked(str(run.sweep.subdir)) if in_sweep else folder
 
 
 @contextmanager
-def _plain_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", TorchTMLEWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-        yield
-
-
-@contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """A batch system stops a job with SIGTERM, which should mark the run as killed just as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+def _without_secrets(config: dict[str, Any]) -> Iterator[None]:
+    """Replace an error that would show a secret, in its message or in that of a cause."""
     try:
         yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
+    except Exception as error:
+        messages = "".join(traceback.format_exception(error, limit=0))
+        if scrubbed(messages, config) == messages:
+            raise
+        if isinstance(error, TorchTMLEError | OSError):
+            raise ConfigError(scrubbed(str(error), config)) from None
+        trace = scrubbed("".join(traceback.format_exception(error)), config)
+        raise RuntimeError(f"This is the error's trace, without its secrets.\n{trace}") from None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 
 from torchtmle._version import __version__
@@ -31,7 +32,10 @@ examples:
 
 def main(arguments: list[str] | None = None) -> int:
     """Run one command and return its exit status: 2 for a mistake in the input, 130 for an interruption."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # Importing PyTorch and the rest makes a million lasting objects, which each full collection would walk again.
+        gc.set_threshold(100_000, 20, 20)
     if not arguments or arguments[0] in ("-h", "--help", "help"):
         print(_HELP)
         return 0

@@ -5,13 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from torchtmle.errors import ConfigError
-from torchtmle.storage.atomic import atomic_file, folder_lock
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from torchtmle.storage.atomic import folder_lock
 
 _EARLIER_RUN = ("estimates.csv", "config.yaml", "result.zip", "report.html", "nuisances.zip", "comparison.csv")
 
@@ -27,6 +23,8 @@ def claimed(folder: Path, overwrite: bool) -> Iterator[None]:
         yield
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    with atomic_file(path) as file:
-        figure.savefig(file, format="png", dpi=130)
+def written(folder: Path, files: list[Path], run_id: str = "") -> str:
+    """The closing line, once every file is seen to be there."""
+    if missing := [path for path in files if not path.is_file()]:
+        raise ConfigError(f"{missing[0]} was removed while the command ran. Run it again.")
+    return f"Written to {folder}" + (f"; MLflow run {run_id}" if run_id else "")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+import sys
 import textwrap
 from collections.abc import Collection
 from typing import Any
@@ -27,6 +28,7 @@ _SCALES = {
     ("win", "difference"): "net benefit",
     ("win", "odds"): "win odds",
 }
+_PLAIN_SIGNS = {"\u2265": ">=", "\u2264": "<=", "\u2260": "!=", "\u2212": "-", "\u03bc": "u", "\u00b5": "u"}
 
 
 def quantity_name(estimand: str, cause: Any, config: dict[str, Any]) -> str:
@@ -153,9 +155,18 @@ def _cells(rows: pd.DataFrame, decimals: int) -> list[str]:
     return [with_interval(row.estimate, row.lower, row.upper, decimals) for row in rows.itertuples()]
 
 
+def printable(text: str) -> str:
+    """`text` in the characters that the standard output has. One that it lacks is spelt out, or else escaped."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    for sign, spelt in _PLAIN_SIGNS.items():
+        if sign in text and not sign.encode(encoding, "ignore"):
+            text = text.replace(sign, spelt)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def text_table(table: pd.DataFrame) -> str:
     """A table of text, left-aligned, with no cell cut short."""
-    rows = [[str(name) for name in table.columns], *table.map(str).to_numpy().tolist()]
+    rows = [[printable(str(cell)) for cell in row] for row in [table.columns, *table.map(str).to_numpy()]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -186,17 +197,17 @@ def assumed_covariates(config: dict[str, Any]) -> list[str]:
 def text_list(title: str, sentences: list[str]) -> list[str]:
     """A titled list as one block of text, or no block if it is empty."""
     wrap = textwrap.TextWrapper(118, "- ", "  ", break_on_hyphens=False, break_long_words=False)
-    return ["\n".join([title, *map(wrap.fill, sentences)])] if sentences else []
+    return ["\n".join([title, *(wrap.fill(printable(one)) for one in sentences)])] if sentences else []
 
 
 def as_text(
     summary: pd.DataFrame, config: dict[str, Any], notes: list[str], level: float = 0.95, shown: Collection[str] = ()
 ) -> str:
-    """The doubts, less those already `shown`, and then the estimates and the notes."""
+    """The doubts, the estimates and the notes, less any sentence that was already `shown`."""
     doubts = [doubt for doubt in config.get("doubts", []) if doubt not in shown]
     tables = [f"{title}\n{text_table(table)}" for title, table in wide_tables(summary, config)]
-    last = text_list("Notes", [*assumed_covariates(config), *notes])
-    return "\n\n".join([*text_list(DOUBTS_TITLE, doubts), _heading(config, level), *tables, *last])
+    last = text_list("Notes", [note for note in [*assumed_covariates(config), *notes] if note not in shown])
+    return printable("\n\n".join([*text_list(DOUBTS_TITLE, doubts), _heading(config, level), *tables, *last]))
 
 
 def as_html(summary: pd.DataFrame, config: dict[str, Any], notes: list[str]) -> str:

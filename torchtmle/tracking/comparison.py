@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
+import re
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,16 @@ import pandas as pd
 
 from torchtmle.errors import ConfigError, TorchTMLEError, check_count, nearest, suggests_keywords
 from torchtmle.storage.archive import check_version
-from torchtmle.tracking.store import FORMAT_VERSION, opened, sqlite_file, tracking_address
+from torchtmle.tracking.address import Address
+from torchtmle.tracking.relocation import local_path
+from torchtmle.tracking.store import FORMAT_VERSION, complaint, opened
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
     from mlflow.entities import Run
+
+# A run comes with all of its metrics, which may be many thousands.
+_PAGE = 5
 
 
 @suggests_keywords
@@ -30,56 +36,94 @@ def compare(
     Parameters
     ----------
     runs
-        Ids or names of finished runs, all fits or all of studies. A name stands for every run that has it.
+        Ids or names of finished runs, all fits or all of studies. A name stands for every run that has it, and
+        an id may be of any experiment.
     last
         Without `runs`, this many of the latest runs, of the same kind as the very latest.
     tracking_uri
-        By default MLFLOW_TRACKING_URI, or else mlflow.db in the current folder.
+        By default what you set in MLflow or in MLFLOW_TRACKING_URI, or else mlflow.db in the current folder.
     experiment
         The MLflow experiment.
     """
     check_count("last", last)
-    address = tracking_address(tracking_uri)
-    if (path := sqlite_file(address)) is not None and not path.exists():
-        raise ConfigError(f"There is no MLflow store at {path}. Run 'torchtmle fit' here first, or name the store.")
+    address = Address.of(tracking_uri)
+    if address.file is not None and not address.file.exists():
+        raise ConfigError(f"There is no MLflow store at {address}. Run 'torchtmle fit' here first, or name the store.")
+    if runs is not None and (isinstance(runs, str) or not isinstance(runs, Iterable)):
+        runs = [str(runs)]
+    names = [] if runs is None else [str(name) for name in runs]
     try:
         with opened(address) as client:
-            chosen = _choose(_finished_runs(client, experiment), runs, last)
-            labels = _labels(chosen)
-            tables = [_table(client, run, label) for run, label in zip(chosen, labels, strict=True)]
+            experiment = address.experiment_name(experiment)
+            chosen = _named(client, experiment, names) if names else _latest(client, experiment, last)
+            tables = [_table(client, run, label) for run, label in zip(chosen, _labels(chosen), strict=True)]
     except TorchTMLEError:
         raise
     except Exception as error:
-        raise ConfigError(f"The MLflow store cannot be read: {str(error).strip()[:300]}") from error
+        # The cause is left out, since a traceback would show its address whole.
+        raise ConfigError(f"The MLflow store cannot be read ({complaint(address, error)}).") from None
     return pd.concat(tables, ignore_index=True)
 
 
-def _finished_runs(client: MlflowClient, name: str) -> list[Run]:
-    """Latest first."""
-    if (experiment := client.get_experiment_by_name(name)) is None:
-        names = [experiment.name for experiment in client.search_experiments()]
-        raise ConfigError(f"There is no MLflow experiment {name!r}. {nearest(name, names)}")
-    found = client.search_runs([experiment.experiment_id], "attributes.status = 'FINISHED'", max_results=50_000)
-    return [run for run in found if "torchtmle.kind" in run.data.tags]
+def _latest(client: MlflowClient, experiment: str, last: int) -> list[Run]:
+    """Oldest first."""
+    found = _search(client, experiment, "tags.`torchtmle.kind` != 'setting'", 1)
+    if not found:
+        raise ConfigError("The experiment has no finished run.")
+    if last > 1:
+        found = _search(client, experiment, f"tags.`torchtmle.kind` = '{_kind(found[0])}'", last)
+    return found[::-1]
 
 
-def _choose(available: list[Run], wanted: Sequence[str] | None, last: int) -> list[Run]:
-    if not wanted:
-        whole = [run for run in available if _kind(run) != "setting"]
-        if not whole:
-            raise ConfigError("The experiment has no finished run.")
-        return [run for run in whole if _kind(run) == _kind(whole[0])][:last][::-1]
+def _named(client: MlflowClient, experiment: str, names: list[str]) -> list[Run]:
     chosen: dict[str, Run] = {}
-    for name in [wanted] if isinstance(wanted, str) else map(str, wanted):
-        matches = [run for run in available[::-1] if name in (run.info.run_id, run.info.run_name)]
-        if not matches:
-            raise ConfigError(
-                f"No finished run is called {name!r}. {nearest(name, [r.info.run_name for r in available])}"
-            )
+    for name in names:
+        if not (matches := _with_id(client, name) or _with_name(client, experiment, name)):
+            recent = _search(client, experiment, "tags.`torchtmle.kind` != 'setting'", 2 * _PAGE)
+            raise ConfigError(f"No finished run is called {name!r}. {nearest(name, [r.info.run_name for r in recent])}")
         chosen |= {run.info.run_id: run for run in matches}
     if len({_kind(run) == "fit" for run in chosen.values()}) > 1:
         raise ConfigError("Fits and studies have different tables. Choose runs of one kind.")
     return list(chosen.values())
+
+
+def _with_id(client: MlflowClient, name: str) -> list[Run]:
+    from mlflow.exceptions import MlflowException
+
+    if not re.fullmatch("[0-9a-f]{32}", name):
+        return []
+    try:
+        run = client.get_run(name)
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+            raise
+        return []
+    is_usable = (run.info.status, run.info.lifecycle_stage) == ("FINISHED", "active")
+    return [run] if is_usable and "torchtmle.kind" in run.data.tags else []
+
+
+def _with_name(client: MlflowClient, experiment: str, name: str) -> list[Run]:
+    """Oldest first. MLflow's filters cannot quote every character, so a wildcard stands for each doubtful one."""
+    pattern = re.sub(r"[^\w .=-]", "_", name)
+    named = f"attributes.run_name {'=' if pattern == name else 'LIKE'} '{pattern}'"
+    found = _search(client, experiment, f"tags.`torchtmle.kind` LIKE '%' AND {named}")
+    return [run for run in found[::-1] if run.info.run_name == name]
+
+
+def _search(client: MlflowClient, name: str, condition: str, most: int | None = None) -> list[Run]:
+    """The finished runs of an experiment that meet `condition`, latest first."""
+    if (experiment := client.get_experiment_by_name(name)) is None:
+        names = [experiment.name for experiment in client.search_experiments()]
+        raise ConfigError(f"There is no MLflow experiment {name!r}. {nearest(name, names)}")
+    query, token = f"attributes.status = 'FINISHED' AND {condition}", None
+    found: list[Run] = []
+    while most is None or len(found) < most:
+        size = _PAGE if most is None else min(_PAGE, most - len(found))
+        page = client.search_runs([experiment.experiment_id], query, max_results=size, page_token=token)
+        found += page
+        if not (token := page.token):
+            break
+    return found
 
 
 def _kind(run: Run) -> str:
@@ -102,7 +146,11 @@ def _labels(runs: list[Run]) -> list[str]:
 
 def _table(client: MlflowClient, run: Run, label: str) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(client.download_artifacts(run.info.run_id, "table.json", folder))
+        # MLflow remembers where a run's artifacts were, even after their folder has moved.
+        beside = local_path(run.info.artifact_uri)
+        path = (
+            beside / "table.json" if beside else Path(client.download_artifacts(run.info.run_id, "table.json", folder))
+        )
         content: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
     check_version(content["version"], FORMAT_VERSION, f"Run {run.info.run_id}")
     table = pd.DataFrame(content["data"], columns=content["columns"])

@@ -4,24 +4,33 @@ from __future__ import annotations
 
 import logging
 import os
+import shutil
 import sqlite3
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import filelock
+
+from torchtmle.errors import ConfigError
+from torchtmle.storage.atomic import atomic_file
+from torchtmle.tracking.address import Address
+from torchtmle.tracking.patience import PatientClient
+from torchtmle.tracking.redaction import MASK, scrubbed
+from torchtmle.tracking.relocation import follow_move
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 # The layout of our runs: their tags, metric names and table.json.
 FORMAT_VERSION = 1
+# How long a database may take to let us in, in seconds.
+DATABASE_WAIT = 5
 _DEFAULTS = {
-    # A tool for patient data makes no request that its user did not ask for.
-    "MLFLOW_DISABLE_TELEMETRY": "true",
-    # MLflow's own retries would keep a finished analysis waiting for minutes on a server that is down.
+    # `PatientClient` does the rest. One retry here lets MLflow honour a server's Retry-After.
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
@@ -29,34 +38,91 @@ _DEFAULTS = {
 }
 
 
-def tracking_address(given: str | None) -> str:
-    return given or os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{Path('mlflow.db').resolve()}"
+@contextmanager
+def opened(address: Address, answered: bool = False) -> Iterator[MlflowClient]:
+    """A client, as in `PatientClient`. On SQLite, parallel runs take turns inside this block."""
+    if MASK in address.uri:
+        raise ConfigError(f"{MASK} stands for a secret that was not saved. Give the whole address again")
+    with _quiet_mlflow():
+        from mlflow import MlflowClient
+
+        if address.file is None:
+            if address.is_database:
+                _knock(address.uri)
+            yield cast(MlflowClient, PatientClient(MlflowClient(address.uri), answered))
+            return
+        uri = _sqlite_uri(address.file) + address.uri
+        address.file.parent.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(f"{address.file}.lock", timeout=120):
+            if not address.file.exists():
+                _create(address.file)
+            # This fails within seconds on a locked or damaged file, where MLflow would retry for minutes.
+            with closing(sqlite3.connect(address.file, timeout=DATABASE_WAIT)) as connection, connection:
+                connection.execute("BEGIN IMMEDIATE")
+                follow_move(connection, address.file.parent)
+            yield cast(MlflowClient, PatientClient(MlflowClient(uri), answered))
 
 
-def sqlite_file(address: str) -> Path | None:
-    return (
-        Path(address.removeprefix("sqlite:///").split("?")[0]).resolve() if address.startswith("sqlite:///") else None
-    )
+def complaint(address: Address, error: Exception) -> str:
+    """The store and what went wrong with it, in one short line without secrets."""
+    text = " ".join(scrubbed(str(error), address.uri).split())
+    # A failed request is described at length, and its cause comes last.
+    return f"{address}: {text.rpartition('(Caused by ')[2][:300]}"
 
 
 @contextmanager
-def opened(address: str) -> Iterator[MlflowClient]:
-    """A client. On SQLite, parallel runs take turns inside this block, so that only one creates the tables."""
-    for name, value in _DEFAULTS.items():
-        os.environ.setdefault(name, value)
+def _quiet_mlflow() -> Iterator[None]:
+    """Our settings for MLflow. They end with the block, so that a notebook's own use of MLflow keeps its own."""
+    # A tool for patient data makes no request that its user did not ask for.
+    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     with warnings.catch_warnings():
         # MLflow's dependencies warn of their own deprecations, which tell our users nothing.
         warnings.simplefilter("ignore")
-        from mlflow import MlflowClient
+        import mlflow  # noqa: F401 (it sets the levels of its loggers)
 
-        for name in ("mlflow", "alembic"):
-            logging.getLogger(name).setLevel(logging.ERROR)
-        if (path := sqlite_file(address)) is None:
-            yield MlflowClient(address)
-            return
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(f"{path}.lock", timeout=120):
-            # This fails within seconds on a locked or damaged file, where MLflow would retry for minutes.
-            with closing(sqlite3.connect(path, timeout=5)) as connection:
-                connection.execute("BEGIN IMMEDIATE")
-            yield MlflowClient(f"sqlite:///{path}")
+        added = {name: value for name, value in _DEFAULTS.items() if name not in os.environ}
+        # These quote whole addresses.
+        levels = {logger: logger.level for logger in map(logging.getLogger, ("mlflow", "alembic", "urllib3"))}
+        os.environ.update(added)
+        for logger in levels:
+            logger.setLevel(logging.CRITICAL)
+        try:
+            yield
+        finally:
+            for name in added:
+                os.environ.pop(name, None)
+            for logger, level in levels.items():
+                logger.setLevel(level)
+
+
+def _sqlite_uri(file: Path) -> str:
+    """Versions of SQLAlchemy differ in whether they read % and ? in a path as part of the name."""
+    from sqlalchemy import URL, make_url
+
+    uri = URL.create("sqlite", database=str(file)).render_as_string()
+    if make_url(uri).database != str(file):
+        raise ConfigError("this version of SQLAlchemy cannot open a file with such a path. Install 2.1 or later")
+    return uri
+
+
+def _create(file: Path) -> None:
+    """MLflow builds its tables in many steps, and a store that was stopped halfway would never open again."""
+    from mlflow import MlflowClient
+
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        draft = Path(folder) / file.name
+        MlflowClient(_sqlite_uri(draft)).search_experiments(max_results=1)
+        with draft.open("rb") as source, atomic_file(file) as target:
+            shutil.copyfileobj(source, target)
+
+
+def _knock(uri: str) -> None:
+    """Connect once. MLflow would try a database that is down for two minutes."""
+    import sqlalchemy
+
+    url = sqlalchemy.make_url(uri)
+    names = {"psycopg": "connect_timeout", "psycopg2": "connect_timeout", "pymysql": "connect_timeout"}
+    names |= {"mysqldb": "connect_timeout", "pg8000": "timeout", "pyodbc": "timeout", "pymssql": "login_timeout"}
+    name = names.get(url.get_driver_name())
+    arguments = {name: DATABASE_WAIT} if name and name not in url.query else {}
+    sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool, connect_args=arguments).connect().close()

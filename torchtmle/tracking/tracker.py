@@ -2,136 +2,211 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import math
-import re
 import time
+import uuid
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from torchtmle.errors import TorchTMLEWarning, check_flag
+from torchtmle.errors import TorchTMLEWarning
 from torchtmle.storage.flatten import flatten
-from torchtmle.tracking.store import FORMAT_VERSION, opened, sqlite_file, tracking_address
+from torchtmle.tracking.address import Address
+from torchtmle.tracking.names import safe_name
+from torchtmle.tracking.redaction import redacted
+from torchtmle.tracking.relocation import ARTIFACTS
+from torchtmle.tracking.store import FORMAT_VERSION, complaint, opened
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+    from mlflow.entities import Param
 
 Metrics = list[tuple[str, float, int]]
 # Without this, MLflow's interface opens on its pages for generative models.
 _EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 
 
-def safe_name(label: object) -> str:
-    """A label as part of an MLflow name. One that had to change gets a digest, so that no two become one."""
-    text = str(label)
-    safe = re.sub(r"[^A-Za-z0-9_.-]+", "_", text).strip(".")[:30]
-    return safe if safe == text and text else f"{safe}_{hashlib.sha256(text.encode()).hexdigest()[:6]}"
+@dataclass(frozen=True)
+class Heading:
+    """What a run is: its `kind` is "fit", "study", or "setting" for a part of a study."""
 
-
-def target_name(row: Any) -> str:
-    """Such as risk/cause_1/time_730/1_vs_0/difference: the same in every run that asks the same question."""
-    parts = [safe_name(row.estimand)]
-    if row.cause != "":
-        parts.append(f"cause_{safe_name(row.cause)}")
-    parts.append(f"time_{safe_name(f'{row.time:.10g}')}")
-    if row.subgroup:
-        parts.append(f"in_{safe_name(row.subgroup)}")
-    compared = safe_name(row.intervention) + (f"_vs_{safe_name(row.reference)}" if row.reference else "")
-    return "/".join([*parts, compared, row.scale])
+    kind: str
+    name: str
+    parameters: dict[str, Any]
+    tags: dict[str, Any] = field(default_factory=dict)
 
 
 class Tracker:
-    """One MLflow run. After a failure it warns once, and logs nothing more."""
+    """One MLflow run. After a failure it warns once, and logs nothing more.
 
-    def __init__(self, settings: dict[str, Any]) -> None:
-        check_flag("mlflow.enabled", settings["enabled"])
-        check_flag("mlflow.log_subject_data", settings["log_subject_data"])
-        self.settings, self.address = settings, tracking_address(settings["tracking_uri"])
-        self.working, self.run_id, self._experiment = bool(settings["enabled"]), "", ""
+    Parameters
+    ----------
+    address
+        The store, or None to log nothing.
+    experiment, heading
+        Where in the store the run goes, and what it is.
+    job
+        A tag of the run and its children, by which `end_unfinished` finds them.
+
+    Attributes
+    ----------
+    run_id
+        Empty until the run has started.
+    working
+        Whether everything so far was logged.
+    """
+
+    def __init__(self, address: Address | None, experiment: object, heading: Heading, job: str = "") -> None:
+        self.run_id, self.working = "", address is not None
+        self._address, self._heading, self._job = address or Address(""), heading, job or uuid.uuid4().hex
+        self._experiment_name, self._experiment_id = self._address.experiment_name(experiment), ""
+        self._began = _now()
 
     @contextmanager
-    def running(self, kind: str, name: str, config: dict[str, Any], tags: Mapping[str, Any]) -> Iterator[None]:
-        """Start the run, and end it as finished, failed or killed."""
-        status = "FAILED"
+    def running(self) -> Iterator[None]:
+        """End the run as finished, failed or killed. It starts, and MLflow loads, only when something is logged."""
         try:
-            # The store's address may hold a password.
-            parameters = flatten({key: value for key, value in config.items() if key != "mlflow"})
-            self._attempt(self._start, kind, self.settings["run_name"] or name, parameters, tags)
             yield
-            status = "FINISHED"
-        except KeyboardInterrupt:
-            status = "KILLED"
+            self._attempt(lambda client: client.set_terminated(self.run_id, "FINISHED"))
+        except BaseException as error:
+            self.start()
+            self._end_unfinished("KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED")
             raise
-        finally:
-            if self.working and self.run_id:
-                self._attempt(lambda client: client.set_terminated(self.run_id, status))
-            elif self.run_id:
-                # Logging broke off, and the warning said so: the run is incomplete if it can be reached at all.
-                with suppress(Exception), opened(self.address) as client:
-                    client.set_terminated(self.run_id, "FAILED")
+        # A request that was tried again may have made a run twice.
+        if self._address.file is None or not self.working:
+            self._end_unfinished("FAILED")
 
-    def log(self, metrics: Metrics, table: pd.DataFrame, files: Mapping[Path, str | None]) -> None:
-        """Log metrics, the table that `compare` reads, and `files`, each into the folder that it maps to."""
-        self._attempt(self._log, self.run_id, metrics, table, files)
+    def start(self) -> None:
+        """Show the run in the store now."""
+        if not self.run_id:
+            self._attempt(lambda _: None)
 
-    def log_child(self, name: str, parameters: dict[str, Any], metrics: Metrics, table: pd.DataFrame) -> None:
+    @contextmanager
+    def joining(self, run_id: str, rename: bool) -> Iterator[None]:
+        """In place of `running`: log to a run that the user started and will end. Its parameters stay as they are."""
+        from mlflow.entities import Param, RunTag
+
         def work(client: MlflowClient) -> None:
-            child = self._create(client, "setting", name, parameters, {"mlflow.parentRunId": self.run_id})
-            self._log(client, child, metrics, table, {})
+            run, heading = client.get_run(run_id), self._heading
+            self._experiment_id, taken = run.info.experiment_id, run.data.params
+            parameters = [
+                one if taken.get(one.key, one.value) == one.value else Param(f"torchtmle.{one.key}", one.value)
+                for one in _parameters(heading)
+            ]
+            client.log_batch(run_id, params=parameters, tags=[RunTag(*tag) for tag in _tags(heading).items()])
+            if rename:
+                client.update_run(run_id, name=_name(heading))
+
+        self.run_id = run_id
+        self._attempt(work)
+        try:
+            yield
+        finally:
+            # Only children bear the job's tag.
+            self._end_unfinished("FAILED")
+
+    def log(self, metrics: Metrics, table: pd.DataFrame, folder: Path, files: list[Path]) -> None:
+        """Log metrics, the table that `compare` reads, and `files`, laid out as they are below `folder`."""
+
+        def work(client: MlflowClient) -> None:
+            _log_numbers(client, self.run_id, metrics, table)
+            for path in files:
+                below = None if path.parent == folder else path.parent.relative_to(folder).as_posix()
+                client.log_artifact(self.run_id, str(path), below)
+
+        self._attempt(work)
+
+    def log_child(self, heading: Heading, metrics: Metrics, table: pd.DataFrame) -> None:
+        def work(client: MlflowClient) -> None:
+            child = self._create(client, heading, _now(), {"mlflow.parentRunId": self.run_id})
+            client.log_batch(child, params=_parameters(heading))
+            _log_numbers(client, child, metrics, table)
             client.set_terminated(child)
 
         self._attempt(work)
 
-    def _attempt(self, work: Any, *arguments: Any) -> None:
+    def _attempt(self, work: Callable[[MlflowClient], object]) -> None:
         if not self.working:
             return
         try:
-            with opened(self.address) as client:
-                work(client, *arguments)
+            with opened(self._address, answered=bool(self.run_id)) as client:
+                if not self.run_id:
+                    self._experiment_id = self._find_experiment(client)
+                    self.run_id = self._create(client, self._heading, self._began, {})
+                    client.log_batch(self.run_id, params=_parameters(self._heading))
+                work(client)
         except Exception as error:
             self.working = False
-            reason = re.sub(r"//[^/@\s]+@", "//", f"{self.address}: {str(error).strip()[:200]}")
-            message = f"MLflow could not be used ({reason}). The results are written to disk all the same."
-            warnings.warn(message, TorchTMLEWarning, stacklevel=2)
+            outcome = f"Run {self.run_id} is incomplete" if self.run_id else "Nothing was logged"
+            message = f"MLflow could not be used ({complaint(self._address, error)}). {outcome}."
+            warnings.warn(f"{message} The results do not depend on it.", TorchTMLEWarning, stacklevel=2)
 
-    def _start(self, client: MlflowClient, kind: str, name: str, parameters: dict[str, Any], tags: Any) -> None:
-        experiment, path = str(self.settings["experiment"]), sqlite_file(self.address)
-        if (found := client.get_experiment_by_name(experiment)) is None:
-            try:
-                # Artifacts stay beside an SQLite store, from whichever folder a run is started.
-                location = (path.parent / "mlruns" / safe_name(experiment)).as_uri() if path else None
-                client.create_experiment(experiment, location, _EXPERIMENT_TAGS)
-            except Exception:
-                # A parallel run may have been first.
-                if client.get_experiment_by_name(experiment) is None:
-                    raise
-            found = client.get_experiment_by_name(experiment)
-        self._experiment = found.experiment_id if found else ""
-        self.run_id = self._create(client, kind, str(name), parameters, tags)
+    def _end_unfinished(self, status: str) -> None:
+        if self._experiment_id:
+            end_unfinished(self._address, self._experiment_name, self._job, status)
 
-    def _create(self, client: MlflowClient, kind: str, name: str, parameters: dict[str, Any], tags: Any) -> str:
-        from mlflow.entities import Param
+    def _find_experiment(self, client: MlflowClient) -> str:
+        name, file = self._experiment_name, self._address.file
+        if (found := client.get_experiment_by_name(name)) is not None:
+            return found.experiment_id
+        # Artifacts stay beside an SQLite store, from whichever folder a run is started.
+        location = (file.parent / ARTIFACTS / safe_name(name)).as_uri() if file else None
+        try:
+            return client.create_experiment(name, location, _EXPERIMENT_TAGS)
+        except Exception:
+            # A parallel run may have been first.
+            if (found := client.get_experiment_by_name(name)) is None:
+                raise
+            return found.experiment_id
 
-        tags = {"torchtmle.kind": kind, "torchtmle.format": FORMAT_VERSION, **tags}
-        run = client.create_run(self._experiment, tags={k: str(v)[:5000] for k, v in tags.items()}, run_name=name[:200])
-        keys = {key: ".".join(map(safe_name, key.split("."))) for key in parameters}
-        client.log_batch(run.info.run_id, params=[Param(keys[key], str(x)[:6000]) for key, x in parameters.items()])
-        return run.info.run_id
+    def _create(self, client: MlflowClient, heading: Heading, began: int, more: dict[str, str]) -> str:
+        tags = _tags(heading) | {"torchtmle.job": self._job} | more
+        return client.create_run(self._experiment_id, began, tags, _name(heading)).info.run_id
 
-    def _log(
-        self, client: MlflowClient, run: str, metrics: Metrics, table: pd.DataFrame, files: Mapping[Path, str | None]
-    ) -> None:
-        from mlflow.entities import Metric
 
-        now = int(time.time() * 1000)
-        client.log_batch(run, [Metric(name, float(x), now, step) for name, x, step in metrics if math.isfinite(x)])
-        content = {"version": FORMAT_VERSION, **table.to_dict("split", index=False)}
-        client.log_text(run, json.dumps(content), "table.json")
-        for path, folder in files.items():
-            client.log_artifact(run, str(path), folder)
+def end_unfinished(address: Address, experiment: object, job: str, status: str) -> None:
+    """Give `status` to every run of a job that is still running, or warn that the store does not allow it."""
+    try:
+        with opened(address, answered=True) as client:
+            if (found := client.get_experiment_by_name(address.experiment_name(experiment))) is None:
+                return
+            unfinished = f"attributes.status = 'RUNNING' AND tags.`torchtmle.job` = '{job}'"
+            for run in client.search_runs([found.experiment_id], unfinished):
+                client.set_terminated(run.info.run_id, status)
+    except Exception as error:
+        message = f"A run may still show as RUNNING in MLflow ({complaint(address, error)})."
+        warnings.warn(message, TorchTMLEWarning, stacklevel=2)
+
+
+def _name(heading: Heading) -> str:
+    return redacted(heading.name)[:200]
+
+
+def _tags(heading: Heading) -> dict[str, str]:
+    tags = {"torchtmle.kind": heading.kind, "torchtmle.format": FORMAT_VERSION, **heading.tags}
+    return {key: str(value)[:5000] for key, value in tags.items()}
+
+
+def _parameters(heading: Heading) -> list[Param]:
+    from mlflow.entities import Param
+
+    flat = flatten(redacted(heading.parameters))
+    return [Param(".".join(map(safe_name, key.split("."))), str(value)[:6000]) for key, value in flat.items()]
+
+
+def _log_numbers(client: MlflowClient, run: str, metrics: Metrics, table: pd.DataFrame) -> None:
+    from mlflow.entities import Metric
+
+    now = _now()
+    client.log_batch(run, [Metric(name, float(x), now, step) for name, x, step in metrics if math.isfinite(x)])
+    client.log_text(run, json.dumps({"version": FORMAT_VERSION, **table.to_dict("split", index=False)}), "table.json")
+
+
+def _now() -> int:
+    return int(time.time() * 1000)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from torchtmle.cli.outputs import save_figure
 from torchtmle.inference.table import LABELS
 from torchtmle.results.display import is_main_scale, text_table
+from torchtmle.storage.atomic import atomic_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TARGET = [*LABELS, "subgroup"]
 
@@ -40,8 +44,8 @@ def study_text(summary: pd.DataFrame) -> str:
         shown["failed"] = rows["failures"].astype(str) + "/" + rows["replicates"].astype(str)
         if rows["undefined"].any():
             shown["undefined"] = rows["undefined"]
-        parts.append(f"\n{target_title(rows.iloc[0])}\n{text_table(shown.replace('^nan.*', '-', regex=True))}")
-    return "\n".join([*parts, "\nMonte Carlo standard errors are in brackets."])
+        parts.append(f"{target_title(rows.iloc[0])}\n{text_table(shown.replace('^nan.*', '-', regex=True))}")
+    return "\n\n".join([*parts, "Monte Carlo standard errors are in brackets."])
 
 
 def first_target(table: pd.DataFrame) -> pd.DataFrame:
@@ -62,3 +66,8 @@ def plot_study(rows: pd.DataFrame, path: Path) -> Path:
         plots.study(rows, metric, ax=figure.add_subplot(1, len(metrics), index))
     save_figure(figure, path)
     return path
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic_file(path) as file:
+        figure.savefig(file, format="png", dpi=130)

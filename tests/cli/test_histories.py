@@ -1,0 +1,56 @@
+"""Visits, deviations and tables of intervals, from files."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from shorthand import assert_same, cox
+
+import torchtmle as tt
+from torchtmle.cli.main import main
+from torchtmle.simulation import get_scenario
+
+QUICK = ["learners=cox", "cross_fit=false", "cells=8", "report=false", "sensitivity=false", "mlflow.enabled=false"]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
+SWITCHING = get_scenario("switching")
+
+
+def assert_fits_as(data, *arguments):
+    assert main(["fit", *QUICK, "estimand.times=[2]", "output_dir=out", *arguments]) == 0
+    assert_same(tt.load("out/result.zip"), cox(cross_fit=False, cells=8).fit(data, tt.Risk(2)), 1e-6)
+
+
+@pytest.fixture(scope="module")
+def trial():
+    sample = SWITCHING.sample(300).assign(who=range(300), day_0=0.0)
+    parts = [sample[["who", f"day_{k}", f"V_{k}"]].set_axis(["who", "day", "V"], axis=1) for k in range(4)]
+    return sample[["who", "time", "event", "treatment", "L1", "L2", "switch"]], pd.concat(parts).dropna()
+
+
+def test_the_scenario_comes_with_its_visits():
+    assert_fits_as(SWITCHING.as_data(SWITCHING.sample(300)), "data=switching", "data.n=300")
+
+
+def test_visits_are_a_second_file(trial):
+    subjects, visits = trial
+    subjects.assign(set=np.where(subjects["who"] < 280, "kept", "other")).to_csv("subjects.csv", index=False)
+    visits.to_csv("visits.csv", sep=";", decimal=",", index=False)
+    kept = {"visits": visits.query("who < 280"), "visit_time": "day", "deviation": "switch"}
+    data = tt.SurvivalData(subjects[:280], id="who", covariates=["L1", "L2"], **kept)
+    files = ["data=file", "data.path=subjects.csv", "data.visits={path:visits.csv,decimal:','}", "+data.where.set=kept"]
+    columns = ["data.id=who", "data.covariates=[L1,L2]", "data.visit_time=day", "data.deviation=switch"]
+    assert_fits_as(data, *files, *columns)
+
+
+@pytest.mark.parametrize("strategy", ["per_protocol", "initial"])
+def test_a_file_of_intervals(trial, strategy):
+    subjects, visits = trial
+    rows = visits.merge(subjects).query("day < time").sort_values(["who", "day"])
+    rows["until"] = rows.groupby("who")["day"].shift(-1).fillna(rows["time"])
+    rows["event"] *= rows["until"] == rows["time"]
+    rows["treatment"] ^= rows["day"] >= rows["switch"]
+    rows = rows.drop(columns=["time", "switch"])
+    rows.to_csv("rows.csv", index=False)
+    data = tt.SurvivalData.from_intervals(rows, "who", "day", "until", strategy=strategy)
+    assert ("deviated" in data.to_frame()) == (strategy == "per_protocol")
+    columns = ["data.id=who", "data.start=day", "data.stop=until", f"data.strategy={strategy}"]
+    assert_fits_as(data, "data=file", "data.path=rows.csv", *columns)

@@ -1,0 +1,73 @@
+"""What is kept of a fit: its files, and its record in MLflow. The command line and `log_run` share both."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchtmle.results.provenance import versions
+from torchtmle.storage.atomic import write_csv, write_text
+from torchtmle.tracking.names import safe_name, target_name
+from torchtmle.tracking.tracker import Metrics, Tracker
+
+if TYPE_CHECKING:
+    from torchtmle.results.result import Result
+
+SUBJECT_LEVEL = ("result.zip", "nuisances.zip")
+
+
+def write_estimates(result: Result, folder: Path, level: float, config_text: str) -> list[Path]:
+    """Write estimates.csv and config.yaml."""
+    write_csv(folder / "estimates.csv", result.summary("all", level))
+    write_text(folder / "config.yaml", config_text)
+    return [folder / "estimates.csv", folder / "config.yaml"]
+
+
+def write_diagnostics(result: Result, folder: Path, level: float) -> list[Path]:
+    """Write a CSV file for each table of the diagnostics, and for each test."""
+    tables = result.diagnostics | {"e_values": result.e_values(level), "variance_gain": result.variance_gain()}
+    tables |= {"curve_tests": result.test_curves(), "subgroup_tests": result.test_subgroups()}
+    files = [folder / "diagnostics" / f"{name}.csv" for name in tables]
+    for path, table in zip(files, tables.values(), strict=True):
+        write_csv(path, table)
+    return files
+
+
+def write_report_files(
+    result: Result, folder: Path, level: float, config_text: str | None = None, command: str | None = None
+) -> list[Path]:
+    """Write report.html. Matplotlib loads only here."""
+    from torchtmle.reporting.report import write_report
+
+    write_report(result, folder / "report.html", command=command, config_text=config_text, level=level, overwrite=True)
+    return [folder / "report.html"]
+
+
+def version_tags(found: dict[str, str] | None = None) -> dict[str, Any]:
+    """Tags for the packages' versions; by default those that are installed."""
+    return {f"version.{package}": version for package, version in (found or versions()).items()}
+
+
+def data_tags(fingerprint: str, subjects: int) -> dict[str, Any]:
+    """Tags by which `compare` tells whether runs are on the same data."""
+    return {"data.fingerprint": fingerprint, "data.subjects": subjects}
+
+
+def log_fit(tracker: Tracker, result: Result, level: float, folder: Path, files: list[Path]) -> None:
+    """Log the estimates and the learners' losses as metrics, with `files`."""
+    tracker.log(_metrics(result, level), result.summary("all", level), folder, files)
+
+
+def _metrics(result: Result, level: float) -> Metrics:
+    metrics: Metrics = [("converged", float(result.converged), 0)]
+    for row in result.summary(level=level).itertuples():
+        fields = ("estimate", "se", "lower", "upper", "p_value")
+        metrics += [(f"{target_name(row)}/{field}", getattr(row, field), 0) for field in fields]
+    for row in result.diagnostics["trace"].itertuples():
+        metrics += [(f"trace/{field}", getattr(row, field), row.step) for field in ("criterion", "log_likelihood")]
+    for row in result.diagnostics["learners"].itertuples():
+        stem = f"learners/{safe_name(row.outcome.replace(' ', '_', 1))}/{safe_name(row.learner.replace(' ', '_'))}"
+        metrics += [(f"{stem}/{field}", getattr(row, field), 0) for field in ("loss", "se", "weight", "seconds")]
+    overlap = result.diagnostics["overlap"]
+    metrics.append(("overlap/share_bounded", overlap["share_bounded"].max(), 0))
+    return [*metrics, ("overlap/effective_size", overlap["effective_size"].min(), 0)]

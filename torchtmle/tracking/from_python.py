@@ -1,0 +1,174 @@
+"""`log_run`: logging from a script or a notebook."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from torchtmle.errors import ConfigError, DataError, check_flag, check_number, suggests_keywords
+from torchtmle.reporting.overview import headline, plot_study
+from torchtmle.results.result import Result
+from torchtmle.simulation import Study, read_study
+from torchtmle.simulation.metrics import METRICS
+from torchtmle.simulation.store import StudyStore
+from torchtmle.storage.atomic import write_csv
+from torchtmle.tracking import fits
+from torchtmle.tracking.address import Address
+from torchtmle.tracking.redaction import redacted
+from torchtmle.tracking.store import opened
+from torchtmle.tracking.studies import log_study
+from torchtmle.tracking.tracker import Heading, Tracker
+
+
+@suggests_keywords
+def log_run(
+    result_or_study: Result | Study | pd.DataFrame | str | os.PathLike[str],
+    run_name: str | None = None,
+    *,
+    tracking_uri: str | None = None,
+    experiment: str | None = None,
+    level: float = 0.95,
+    report: bool = True,
+    log_subject_data: bool = False,
+) -> str | None:
+    """Log a fit or a study to MLflow as the command line does, so that `compare` shows it beside those runs.
+
+    Inside a run that you started with `mlflow.start_run`, it logs there and leaves that run open.
+
+    Parameters
+    ----------
+    result_or_study
+        A fitted or loaded `Result`; or a `Study` that has been run, its folder, or the summary that it returned.
+    run_name
+        By default "fit" or "study". Your own run keeps its name unless you give one.
+    tracking_uri
+        By default what you set in MLflow or in MLFLOW_TRACKING_URI, or else mlflow.db in the current folder.
+    experiment
+        By default "torchtmle".
+    level, report
+        For a fit: the confidence level, and whether to log report.html.
+    log_subject_data
+        For a fit: whether to log result.zip too, which holds each subject's influence values.
+
+    Returns
+    -------
+    str or None
+        The run's id. If the store cannot be used, None, with a warning that says why.
+    """
+    check_number("level", level, 0, 1)
+    check_flag("report", report)
+    check_flag("log_subject_data", log_subject_data)
+    address, experiment, own_run = _destination(tracking_uri, experiment)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, given = Path(scratch), result_or_study
+        if isinstance(given, Result):
+            settings: dict[str, Any] = _fit_settings(given.config) | {"level": level}
+            tags = fits.data_tags(given.config["data"]["fingerprint"], given.config["data"]["subjects"])
+            heading = Heading(
+                "fit", str(run_name or "fit"), settings, tags | fits.version_tags(given.config["versions"])
+            )
+            files = _write_fit(given, folder, settings, report, log_subject_data)
+        else:
+            summary, settings, files = _write_study(given, folder)
+            heading = Heading("study", str(run_name or "study"), settings, fits.version_tags())
+        tracker = Tracker(address, experiment, heading)
+        with tracker.joining(own_run, rename=bool(run_name)) if own_run else tracker.running():
+            if isinstance(given, Result):
+                fits.log_fit(tracker, given, level, folder, files)
+            else:
+                log_study(tracker, summary, settings.get("estimators", {}), folder, files)
+    return tracker.run_id if tracker.working else None
+
+
+def _destination(tracking_uri: str | None, experiment: str | None) -> tuple[Address, str, str | None]:
+    """The store, the experiment, and the id of the user's active run. Without MLflow loaded there can be none."""
+    mlflow = sys.modules.get("mlflow")
+    if mlflow is None or (active := mlflow.active_run()) is None:
+        return Address.of(tracking_uri), "torchtmle" if experiment is None else experiment, None
+    address = Address.of(mlflow.get_tracking_uri())
+    with opened(address) as client:
+        run = client.get_run(active.info.run_id)
+        name = client.get_experiment(run.info.experiment_id).name
+    if (tracking_uri and Address.of(tracking_uri) != address) or (
+        experiment is not None and address.experiment_name(experiment) != name
+    ):
+        raise ConfigError(
+            f"Your active MLflow run is in the experiment {name!r} of {address}. End that run first, or leave out "
+            "tracking_uri and experiment."
+        )
+    if "torchtmle.kind" in run.data.tags:
+        raise ConfigError(
+            "Your active MLflow run holds a fit or a study already. Give each a run of its own, with "
+            "mlflow.start_run(nested=True)."
+        )
+    return address, name, run.info.run_id
+
+
+def _fit_settings(config: dict[str, Any]) -> dict[str, Any]:
+    """A result's settings, under the command line's names where it has them."""
+
+    def without_subjects(value: Any, key: str) -> Any:
+        # Known and stochastic chances may be given as one number for each subject.
+        if isinstance(value, list) and len(value) == config["data"]["subjects"] and key != "times":
+            return "one value for each subject"
+        if isinstance(value, dict):
+            return {name: without_subjects(item, name) for name, item in value.items()}
+        return [without_subjects(item, "") for item in value] if isinstance(value, list) else value
+
+    first, data = config["nuisances"], config["data"]
+    settings = {key: first[key] for key in ("cross_fit", "folds", "seed", "ensemble", "repeats") if key in first}
+    settings |= {key: config[key] for key in ("targeting", "variance", "bound", "cells") if key in config}
+    asked = {"learners": first.get("libraries"), "question": config["question"]}
+    return redacted(
+        {"data": data["columns"] | {"covariates": data["covariates"]}} | settings | without_subjects(asked, "")
+    )
+
+
+def _write_fit(result: Result, folder: Path, settings: dict[str, Any], report: bool, subjects: bool) -> list[Path]:
+    text, level = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True), settings["level"]
+    files = fits.write_estimates(result, folder, level, text) + fits.write_diagnostics(result, folder, level)
+    if report:
+        files += fits.write_report_files(result, folder, level, text)
+    if subjects:
+        files.append(folder / "result.zip")
+        result.save(files[-1])
+    return files
+
+
+def _write_study(given: object, folder: Path) -> tuple[pd.DataFrame, dict[str, Any], list[Path]]:
+    """The summary, the settings if they are known, and the files."""
+    source, summary = _find_study(given)
+    settings: dict[str, Any] = {"sizes": sorted(map(int, summary["n"].unique()))}
+    settings |= {"scenarios": list(summary["scenario"].unique()), "replicates": int(summary["replicates"].max())}
+    write_csv(folder / "summary.csv", summary)
+    files = [folder / "summary.csv", plot_study(headline(summary), folder / "summary.png")]
+    if source is not None and (manifest := StudyStore(source).manifest()) is not None:
+        settings = manifest["settings"] | settings
+        if (source / "failures.csv").exists():
+            files.append(Path(shutil.copy(source / "failures.csv", folder)))
+    return summary, settings, files
+
+
+def _find_study(given: object) -> tuple[Path | None, pd.DataFrame]:
+    if isinstance(given, pd.DataFrame) and {"scenario", "n", "estimator", "replicates", *METRICS} <= set(given):
+        source, summary = None, given
+    elif isinstance(given, str | os.PathLike):
+        source, summary = Path(given), read_study(given)
+    elif isinstance(given, Study):
+        if (last_run := getattr(given, "last_run", None)) is None:
+            raise ConfigError("This Study has no results yet. Give log_run what its run() returns, or its folder.")
+        source, summary = last_run
+    else:
+        raise ConfigError(
+            f"log_run takes a Result, or a Study, its folder or its summary; got a {type(given).__name__} that is none."
+        )
+    if summary.empty:
+        raise DataError("The study has no finished replicate to log.")
+    return source, summary
