@@ -29,6 +29,9 @@ device: cpu
 overwrite: false
 progress: true # on a terminal
 report: true
+title: null # of the report
+labels: {} # names for columns: '+labels.age=Age in years'
+value_labels: {} # and for their values: '+value_labels.treatment={0:Placebo,1:Drug}'
 sensitivity: true
 tipping_point: false
 benchmarks: false # true, a list of covariates, or names mapped to groups of them

@@ -24,10 +24,12 @@ event:
   proportional: {ridge: 2.0, time_knots: 10}
   hal: {order: 1, knots: 4}
   neural: {standby: true}
+  boosted: {controls: 4}
 censoring:
   marginal: {standby: true}
   proportional: {ridge: 2.0, time_knots: 10}
   hal: {order: 1, knots: 4}
   neural: {standby: true}
+  boosted: {controls: 4}
 propensity:
   spline: {standby: true}

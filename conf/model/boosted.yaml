@@ -6,3 +6,4 @@ max_rounds: 500
 patience: 15
 time_knots: 6
 max_covariates: 25
+controls: null

@@ -92,3 +92,18 @@ def test_nothing_is_called_written_unless_it_is_there(in_tmp, monkeypatch, capsy
     assert main(["fit", *QUICK, "output_dir=out"]) == 2
     out, err = capsys.readouterr()
     assert "Written" not in out and "estimates.csv was removed" in err
+
+
+def test_the_users_words_reach_the_terminal_the_report_and_its_exhibits(in_tmp, capsys):
+    words = ["title=Trial 2024_01: D-pénicillamine, (final)", "+labels.age=Age, in years"]
+    words += ["+value_labels.treatment={0:Placebo,1:≥1 g}", "+value_labels.event.1=death"]
+    assert main(["fit", *QUICK, *words, "report=true", "output_dir=out"]) == 0
+    shown, page = capsys.readouterr().out, (in_tmp / "out/report.html").read_text("utf-8")
+    assert all(text in shown and text in page for text in ("Risk of death", "Placebo", "≥1 g"))
+    assert "<title>Trial 2024_01: D-pénicillamine, (final)" in page
+    assert "Age, in years" in (in_tmp / "out/exhibits/tables/baseline.csv").read_text("utf-8")
+    assert list(in_tmp.glob("out/exhibits/figures/*.svg")) and "curves" in tt.load("out/result.zip").diagnostics
+
+    assert main(["fit", *QUICK, "output_dir=out", "overwrite=true"]) == 0
+    assert not list(in_tmp.glob("out/exhibits/**/*.*")) and not (in_tmp / "out/diagnostics/curves.csv").exists()
+    assert main(["fit", *QUICK, "+labels.agee=Age"]) == 2 and "'age'" in capsys.readouterr().err

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def opening(data: SurvivalData, name: str, cautions: list[str]) -> list[str]:
     """Blocks of text for before the fit. `cautions` are what reading the data warned of."""
     cohort = cohort_of(data)
-    names = list(cohort.covariates.columns)
+    names = cohort.covariates_used
     if names and cohort.covariates_named is False:
         used = display.baseline_assumption(names)
     else:

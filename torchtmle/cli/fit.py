@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,8 +12,10 @@ from torchtmle.cli.job import Job
 from torchtmle.cli.outputs import claimed, written
 from torchtmle.cli.terminal import say, shows_progress
 from torchtmle.data.survival_data import cohort_of
-from torchtmle.errors import check_count, check_flag, check_number
-from torchtmle.results import display
+from torchtmle.errors import TorchTMLEError, TorchTMLEWarning, check_count, check_flag, check_number
+from torchtmle.reporting.exhibits import remove_exhibits
+from torchtmle.results import display, wording
+from torchtmle.results.provenance import describe_cohort
 from torchtmle.tracking import fits
 from torchtmle.tracking.redaction import redacted
 
@@ -20,10 +23,21 @@ if TYPE_CHECKING:
     from torchtmle.results.result import Result
 
 _CHECKS = ("tipping_point", "e_value_benchmarks", "bootstrap", "intention_to_treat")
+_CURVES = ("curves", "curves_risk_sets", "curves_unadjusted")
+_HISTORY = ("deviations", "weights_over_time", "strategy_overlap")
 _OPTIONAL = ["nuisances.zip", "report.html"]
 _OPTIONAL += [
     f"diagnostics/{name}.csv"
-    for name in ("hal_path", "hal_bases", "bound_sensitivity", "overlap_causes", "repeats", *_CHECKS)
+    for name in (
+        "hal_path",
+        "hal_bases",
+        "bound_sensitivity",
+        "overlap_causes",
+        "repeats",
+        *_CHECKS,
+        *_CURVES,
+        *_HISTORY,
+    )
 ]
 
 
@@ -40,6 +54,10 @@ def run(job: Job) -> None:
         job.refuse_idle("learners.entry", "the data have no delayed entry")
     if not cohort.deviated.any():
         job.refuse_idle("learners.deviation", "nobody deviates")
+    if not config["report"]:
+        job.refuse_idle("title", "report is false")
+    described = {"data": describe_cohort(cohort), "labels": cohort.labels}
+    labels = wording.relabelled(described, config["labels"], config["value_labels"])["labels"]
     tags = fits.data_tags(cohort.fingerprint, len(data)) | fits.version_tags()
     tracker = job.tracker("fit", f"{source.name} {job.choices.get('learners', '')}".strip(), tags)
     with claimed(job.folder, config["overwrite"]):
@@ -55,6 +73,7 @@ def run(job: Job) -> None:
             with held_warnings(noted):
                 result = tmle.fit(data, reference=config["reference"], **question)
                 noted += [*result.notes, *result.config["doubts"]]
+            result.config["labels"] = labels
             files = _write_estimates(job, result)
             say(*answer(result, level, data, source.cautions))
             with held_warnings(noted):
@@ -76,6 +95,7 @@ def _write_estimates(job: Job, result: Result) -> list[Path]:
         # What an earlier run wrote and this one will not must not pass for this run's.
         for name in _OPTIONAL:
             (job.folder / name).unlink(missing_ok=True)
+        remove_exhibits(job.folder / fits.EXHIBITS)
     if job.config["save_nuisances"] and result.nuisances is not None:
         files.append(job.folder / "nuisances.zip")
         result.nuisances.save(files[-1], overwrite=True)
@@ -85,6 +105,8 @@ def _write_estimates(job: Job, result: Result) -> list[Path]:
 def _run_checks(job: Job, result: Result) -> None:
     """Each keeps its table among the result's diagnostics."""
     config = job.config
+    if wording.deviations(result.config):
+        _say_intention_to_treat(result, config["level"])
     if config["sensitivity"]:
         result.bound_sensitivity()
     if config["tipping_point"]:
@@ -96,10 +118,27 @@ def _run_checks(job: Job, result: Result) -> None:
         result.bootstrap(config["bootstrap"], seed=config["seed"], level=config["level"])
 
 
+def _say_intention_to_treat(result: Result, level: float) -> None:
+    try:
+        as_assigned = result.intention_to_treat(level)
+    except TorchTMLEError as error:
+        warnings.warn(f"The intention-to-treat effect could not be estimated: {error}", TorchTMLEWarning, stacklevel=2)
+        return
+    said = [*result.notes, *result.config["doubts"], *display.assumed_covariates(result.config)]
+    config = as_assigned.config | {"labels": result.config["labels"]}
+    estimates = display.as_text(as_assigned.summary(level=level), config, as_assigned.notes, level, shown=said)
+    say(f"By intention to treat, whatever treatment followed\n{estimates}")
+
+
 def _write_rest(job: Job, result: Result) -> list[Path]:
-    folder, level = job.folder, job.config["level"]
-    result.save(folder / "result.zip", overwrite=True)
-    files = fits.write_diagnostics(result, folder, level)
-    if job.config["report"]:
-        files += fits.write_report_files(result, folder, level, job.config_text, job.command_line)
+    folder, level, title = job.folder, job.config["level"], job.config["title"]
+    files = []
+    try:
+        if job.config["report"]:
+            title = None if title is None else str(title)
+            files += fits.write_report_files(result, folder, level, job.config_text, job.command_line, title)
+    finally:
+        # The checks and the report have added their tables.
+        result.save(folder / "result.zip", overwrite=True)
+        files += fits.write_diagnostics(result, folder, level)
     return files

@@ -21,7 +21,8 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["estimand"], "compare": []}
 # A config that an earlier release saved lacks these.
-_ADDED_LATER = ("calibrate", "repeats", "variance", "tipping_point", "benchmarks", "bootstrap")
+_ADDED_LATER = ["calibrate", "repeats", "variance", "tipping_point", "benchmarks", "bootstrap"]
+_ADDED_LATER += ["title", "labels", "value_labels"]
 
 
 def config_name(command: str) -> str:

@@ -13,11 +13,11 @@ from hydra.core.override_parser.types import Quote, QuotedString
 _TEXT = re.compile(
     r"output_dir|scheduler|baseline|mlflow\.(tracking_uri|experiment|run_name)|hydra\.(run\.dir|sweep\.(sub)?dir)"
     r"|data\.(join|visits|time_unit|date_format)|data\.((join|visits)\.)?(path|encoding|delimiter|decimal|object)"
-    r"|subgroups\..+|interventions\.(\d+\.)?(rule|name)"
+    r"|subgroups\..+|interventions\.(\d+\.)?(rule|name)|title|labels\..+|value_labels\.[^.]+\..+"
 )
 # Columns and labels, alone or in a list. A whole number stays one, since a label or a sheet may be a number.
 _NAMES = re.compile(
-    r"runs|reference|among|subgroups|interventions|benchmarks(\..+)?|estimand\.(causes|priority)"
+    r"labels|value_labels(\.[^.]+)?|runs|reference|among|subgroups|interventions|benchmarks(\..+)?|estimand\.(causes|priority)"
     r"|interventions\.(\d+\.)?(arm|then|otherwise)|data\.(where|causes)(\..+)?|data\.((join|visits)\.)?sheet"
     r"|data\.(time|event|treatment|covariates|censored|reference|weights|clusters|folds|start|end|stop|strata|settled"
     r"|id|exclude|categorical|entry|visit_time|deviation)"

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xgboost
 
 _ROUNDS_PER_CHECK = 5
+_LEAST_CONTROLS = 15_000
 
 
 class BoostedHazard(HazardLearner):
@@ -38,6 +39,9 @@ class BoostedHazard(HazardLearner):
         The number of pieces of time on which trees can split.
     max_covariates
         Above this many covariates, only those most associated with the hazard are used; the result says so.
+    controls
+        In a large sample, train on every row with an event and on this many times as many of the others, drawn at
+        random and weighted up; the result says so. That adds about 1 / `controls` to the variance. None takes all rows.
 
     Attributes
     ----------
@@ -60,6 +64,7 @@ class BoostedHazard(HazardLearner):
         patience: int = 15,
         time_knots: int = 6,
         max_covariates: int | None = 25,
+        controls: int | None = None,
     ) -> None:
         self.max_depth = max_depth
         self.learning_rate = learning_rate
@@ -68,14 +73,16 @@ class BoostedHazard(HazardLearner):
         self.patience = patience
         self.time_knots = time_knots
         self.max_covariates = max_covariates
+        self.controls = controls
 
     def check_settings(self) -> None:
         for name in ("max_depth", "max_rounds", "patience", "time_knots"):
             check_count(name, getattr(self, name))
         check_number("learning_rate", self.learning_rate)
         check_number("min_events", self.min_events, closed=True)
-        if self.max_covariates is not None:
-            check_count("max_covariates", self.max_covariates)
+        for name in ("max_covariates", "controls"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
         load_xgboost()
 
     def fit(self, sample: HazardSample) -> Self:
@@ -135,16 +142,21 @@ class BoostedHazard(HazardLearner):
     def prepare(self, sample: HazardSample) -> xgboost.DMatrix:
         self._pieces = Pieces.spread(sample, self.time_knots, sample.pooled_hazard())
         self._columns = strongest_features(sample, self.max_covariates)
-        return self.matrix(sample)
+        return self.matrix(sample, self.controls)
 
-    def matrix(self, sample: HazardSample) -> xgboost.DMatrix:
+    def matrix(self, sample: HazardSample, controls: int | None = None) -> xgboost.DMatrix:
+        """A row for each subject and piece of time at risk, or with `controls` for a sample of them."""
         exposure = self._pieces.exposure(sample.poisson).cpu().numpy()
         events = self._pieces.events(sample).cpu().numpy()
         subject, piece = np.nonzero((exposure > 0) | events)
+        weight = sample.weights.cpu().numpy()[subject]
+        if controls is not None:
+            weight = weight * _case_control_weights(events[subject, piece], controls, sample.seed)
+            subject, piece, weight = (values[weight > 0] for values in (subject, piece, weight))
         return load_xgboost().DMatrix(
             self._inputs(sample.features, subject, piece),
             label=events[subject, piece],
-            weight=sample.weights.cpu().numpy()[subject],
+            weight=weight,
             base_margin=np.log(exposure[subject, piece].clip(1e-12)),
             nthread=torch.get_num_threads(),
         )
@@ -152,6 +164,16 @@ class BoostedHazard(HazardLearner):
     def _inputs(self, features: Tensor, subject: np.ndarray, piece: np.ndarray) -> np.ndarray:
         values = features[:, self._columns].clamp(-1e38, 1e38).float().cpu().numpy()
         return np.column_stack([piece.astype(np.float32), values[subject]])
+
+
+def _case_control_weights(is_event: np.ndarray, controls: int, seed: int) -> np.ndarray:
+    """[row]: 1 with an event, and else 0 or the inverse of the share drawn. All are 1 where a draw saves little."""
+    share = max(_LEAST_CONTROLS, controls * is_event.sum()) / max(1, (~is_event).sum())
+    if share > 0.8:
+        return np.ones(len(is_event))
+    message = "trained on the stretches of time with an event and a weighted random sample of the others"
+    warnings.warn(message, TorchTMLEWarning, stacklevel=2)
+    return np.where(is_event, 1.0, (np.random.default_rng(seed).random(len(is_event)) < share) / share)
 
 
 def _poisson_loss(booster: xgboost.Booster, matrix: xgboost.DMatrix) -> float:

@@ -79,7 +79,7 @@ def hazard_library(given: Any, argument: str) -> Library:
         given = [
             learners.ProportionalHazard(ridge=2.0, time_knots=10),
             learners.PoissonHAL(order=1, knots=4),
-            learners.BoostedHazard(),
+            learners.BoostedHazard(controls=4),
         ]
         if argument == "event_learner":
             given.append(learners.AdditiveHazard())

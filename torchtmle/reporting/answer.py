@@ -10,11 +10,10 @@ from typing import Any
 import pandas as pd
 
 from torchtmle.plots import selection
-from torchtmle.reporting.companions import deviations
 from torchtmle.results import wording
 from torchtmle.results.display import decimals_of, is_main_scale, scale_name
 from torchtmle.results.result import Result, kept_level, shown_rows
-from torchtmle.results.wording import intervention_name, quantity_name
+from torchtmle.results.wording import deviations, intervention_name, quantity_name
 
 _MOST_FINDINGS = 8
 
@@ -50,7 +49,7 @@ def title(result: Result) -> str:
     ):
         outcome = endpoint
     treatment = wording.column_name(config["data"]["columns"]["treatment"], config)
-    return f"{'Per-protocol effect' if deviations(result) else 'Effect'} of {treatment} on {outcome}"
+    return f"{'Per-protocol effect' if deviations(result.config) else 'Effect'} of {treatment} on {outcome}"
 
 
 def question(summary: pd.DataFrame, config: dict[str, Any]) -> str:
@@ -95,7 +94,7 @@ def findings(result: Result, level: float) -> tuple[list[Finding], int]:
     for _, rows in summary.groupby(["estimand", "cause"], sort=False):
         rows = selection.at_time(rows, None)
         title = selection.title_of(rows, config, selection.when(rows, config))
-        title += ", per protocol" * bool(deviations(result))
+        title += ", per protocol" * bool(deviations(result.config))
         rows, unadjusted = (rows[rows["estimator"] == name] for name in ("tmle", "unadjusted"))
         means = {row.intervention: row for row in rows[rows["scale"] == "mean"].itertuples()}
         main = rows[is_main_scale(rows)]

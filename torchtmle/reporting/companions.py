@@ -9,6 +9,7 @@ from torchtmle.errors import TorchTMLEError, TorchTMLEWarning
 from torchtmle.inference.flags import ADVICE
 from torchtmle.plots import selection
 from torchtmle.results.result import Result, kept_level
+from torchtmle.results.wording import deviations
 
 _NAMES = {"curves": "the curves over the whole of follow-up", "intention_to_treat": "the intention-to-treat effect"}
 
@@ -21,15 +22,10 @@ class Companions:
     cautions: list[str] = field(default_factory=list)
 
 
-def deviations(result: Result) -> int:
-    """How many subjects left their arm."""
-    return (result.config.get("history") or {}).get("deviations", 0)
-
-
 def add_companions(result: Result, level: float, refit: bool) -> Companions:
     """Have `result` keep the tables that it lacks at this level, where it can."""
     companions = Companions()
-    for name in ["curves", "intention_to_treat"] if deviations(result) else ["curves"]:
+    for name in ["curves", "intention_to_treat"] if deviations(result.config) else ["curves"]:
         if kept_level(result, name) == level:
             continue
         if result.nuisances is None:

@@ -8,10 +8,10 @@ import pandas as pd
 
 from torchtmle.plots.selection import time_name
 from torchtmle.reporting.answer import intervention_labels, listed
-from torchtmle.reporting.companions import deviations
 from torchtmle.reporting.models import model_sentences, use_of_covariates
 from torchtmle.results import wording
 from torchtmle.results.result import Result
+from torchtmle.results.wording import deviations
 
 _ALGORITHMS = {
     "OneStep": "by one-step TMLE, along the universal least favourable submodel",
@@ -118,7 +118,7 @@ def _question(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
 
 def _history(result: Result) -> list[str]:
     config, found = result.config, []
-    history, count = config.get("history"), deviations(result)
+    history, count = config.get("history"), deviations(result.config)
     if count:
         found.append(
             f"Estimates are per protocol, had everyone stayed on their baseline arm: the follow-up of the {count:,} "
@@ -157,7 +157,7 @@ def _targeting(result: Result) -> list[str]:
     if config["data"].get("delayed_entry"):
         chance, bound = "being under observation", f"{bound} times the share of subjects who had entered"
     else:
-        chance = "staying on it and uncensored" if deviations(result) else "staying uncensored"
+        chance = "staying on it and uncensored" if deviations(result.config) else "staying uncensored"
     relative = "" if config["question"]["among"] is None else ", relative to the population asked about,"
     return [*found, f"The chance of receiving an arm and {chance}{relative} was {bound}."]
 

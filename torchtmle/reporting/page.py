@@ -11,12 +11,13 @@ import jinja2
 from torchtmle.inference.flags import ADVICE
 from torchtmle.reporting import answer, estimates, methods, models, tables
 from torchtmle.reporting.baseline import baseline_table
-from torchtmle.reporting.companions import Companions, about_curves, deviations
+from torchtmle.reporting.companions import Companions, about_curves
 from torchtmle.reporting.figures import Figures
 from torchtmle.reporting.notes import sorted_notes
 from torchtmle.reporting.table import Table
 from torchtmle.results import display, wording
 from torchtmle.results.result import Result, shown_rows
+from torchtmle.results.wording import deviations
 
 
 class Page:
@@ -27,7 +28,7 @@ class Page:
         self.title = title or answer.title(result)
         self.methods = " ".join(methods.sentences(result, level))
         self._estimates = estimates.estimate_tables(shown_rows(result, level), result.config, level)
-        self._analyses = estimates.analyses_tables(result, level) if deviations(result) else []
+        self._analyses = estimates.analyses_tables(result, level) if deviations(result.config) else []
         self._baseline = baseline_table(result)
 
     @property
@@ -65,7 +66,7 @@ class Page:
             baseline=self._baseline,
             has_covariates=bool(used),
             is_adjusted=bool(used) and models.use_of_covariates(result) != "none",
-            deviations=deviations(result),
+            deviations=deviations(result.config),
             measured=answer.listed(wording.column_name(name, config) for name in history["covariates"])
             if history
             else "",

@@ -11,17 +11,9 @@ from typing import Any
 
 import pandas as pd
 
+from torchtmle.results.wording import covariates_used, deviations, intervention_name, quantity_name, time_unit
+
 DOUBTS_TITLE = "Check the data before you rely on any estimate"
-_NAMES = {
-    "risk": "Risk",
-    "survival": "Event-free survival",
-    "rmst": "Restricted mean survival",
-    "time_lost": "Time lost",
-    "quantile": "Quantile of the time",
-    "hazard_ratio": "Hazard ratio",
-    "average_hazard": "Average hazard",
-    "win": "Wins",
-}
 _SCALES = {
     ("hazard_ratio", "ratio"): "hazard ratio",
     ("win", "ratio"): "win ratio",
@@ -29,22 +21,6 @@ _SCALES = {
     ("win", "odds"): "win odds",
 }
 _PLAIN_SIGNS = {"\u2265": ">=", "\u2264": "<=", "\u2260": "!=", "\u2212": "-", "\u03bc": "u", "\u00b5": "u"}
-
-
-def quantity_name(estimand: str, cause: Any, config: dict[str, Any]) -> str:
-    """Such as 'Risk of death', or 'Risk of status 1' where the cause is only a code."""
-    name = _NAMES.get(estimand, estimand)
-    if cause == "":
-        return f"{name} to any event" if estimand == "quantile" else name
-    is_name = isinstance(cause, str) and cause.casefold() not in ("yes", "no", "y", "n")
-    label = cause if is_name else f"{config['data']['columns']['event']} {cause}"
-    return f"{name} {'to' if estimand in ('time_lost', 'quantile') else 'of'} {label}"
-
-
-def intervention_name(label: str, config: dict[str, Any]) -> str:
-    """An arm that is only a code gets its column's name in front."""
-    is_code = label in [str(arm) for arm in config["data"]["arms"] if not isinstance(arm, str)]
-    return f"{config['data']['columns']['treatment']} {label}" if is_code else label
 
 
 def scale_name(estimand: str, scale: str) -> str:
@@ -109,7 +85,7 @@ def wide_tables(summary: pd.DataFrame, config: dict[str, Any]) -> list[tuple[str
 def _columns(part: pd.DataFrame, main: pd.DataFrame, config: dict[str, Any]) -> list[tuple[str, list[str]]]:
     """The time, any means, the `main` comparison of one intervention with its p-value, and the other comparisons."""
     first, rows = main.iloc[0], dict(iter(part.groupby(["scale", "intervention"], sort=False)))
-    by = "probability" if first["estimand"] == "quantile" else config["data"]["time_unit"] or "time"
+    by = "probability" if first["estimand"] == "quantile" else time_unit(config) or "time"
     columns = [(by, [f"{time:g}" for time in main["time"]])]
     for name in (first["reference"], first["intervention"]):
         if ("mean", name) in rows:
@@ -173,7 +149,8 @@ def text_table(table: pd.DataFrame) -> str:
 
 def _heading(config: dict[str, Any], level: float) -> str:
     reference = intervention_name(config["question"]["reference"], config)
-    return f"TMLE on {config['data']['subjects']:,} subjects, with {100 * level:g}% intervals; reference: {reference}"
+    asked, subjects = " per protocol" if deviations(config) else "", config["data"]["subjects"]
+    return f"TMLE{asked} on {subjects:,} subjects, with {100 * level:g}% intervals; reference: {reference}"
 
 
 def baseline_assumption(covariates: list[str]) -> str:
@@ -186,12 +163,8 @@ def baseline_assumption(covariates: list[str]) -> str:
 
 def assumed_covariates(config: dict[str, Any]) -> list[str]:
     """`baseline_assumption`, where it applies."""
-    data = config["data"]
-    return (
-        [baseline_assumption(data["covariates"])]
-        if data.get("covariates_named") is False and data["covariates"]
-        else []
-    )
+    used = covariates_used(config)
+    return [baseline_assumption(used)] if config["data"].get("covariates_named") is False and used else []
 
 
 def text_list(title: str, sentences: list[str]) -> list[str]:

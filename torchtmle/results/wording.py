@@ -110,6 +110,11 @@ def covariates_used(config: dict[str, Any]) -> list[str]:
     return config["data"].get("covariates_used", config["data"]["covariates"])
 
 
+def deviations(config: dict[str, Any]) -> int:
+    """How many subjects left their arm. If any did, the estimates are per protocol."""
+    return (config.get("history") or {}).get("deviations", 0)
+
+
 def relabelled(config: dict[str, Any], labels: Any, value_labels: Any) -> dict[str, Any]:
     """A copy of `config` in which the user's labels for columns and values come before the data's own."""
     data, own = config["data"], config.get("labels", {})

@@ -60,6 +60,11 @@ class Study:
         The estimator that `relative_mse` and `paired_bias` compare with; by default the last.
     level
         The confidence level; tests are at 1 - level.
+
+    Attributes
+    ----------
+    last_run
+        The folder and the summary of the latest `run`, or None.
     """
 
     @suggests_keywords
@@ -103,6 +108,7 @@ class Study:
         self._sizes, self._replicates, self._seed = sorted({int(size) for size in sizes}), replicates, seed
         self._estimands, self._baseline, self._level = estimands, baseline, level
         self._populations = {"interventions": interventions, "subgroups": subgroups, "among": among}
+        self.last_run: tuple[Path, pd.DataFrame] | None = None
 
     @suggests_keywords
     def run(
@@ -131,6 +137,7 @@ class Study:
             summary, failed = metrics.summarise(manifest, records, self._baseline), metrics.failures(records)
             write_csv(store.folder / "summary.csv", summary)
             write_csv(store.folder / "failures.csv", failed)
+        self.last_run = store.folder.resolve(), summary.copy()
         if len(failed):
             message = f"{len(failed)} fits failed; failures.csv lists them. The first: {failed['error'].iloc[0]}"
             warnings.warn(message, TorchTMLEWarning, stacklevel=3)

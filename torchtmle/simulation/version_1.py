@@ -63,7 +63,7 @@ def _restored(method: Method, stored: dict[str, Any]) -> Method:
     for name in _LIBRARIES if method.tmle is not None and stored.get("tmle") else ():
         now, then = getattr(method.tmle, name), stored["tmle"][name]
         if _is_named(now) and _is_named(then) and any(_is_new_default(one) for _, one in now):
-            given = {key: _as_step_hal(one) for key, one in now}
+            given = {key: _as_it_was(one) for key, one in now}
             setattr(method.tmle, name, [(key, given.get(key) or _built_in(one)) for key, one in then])
     return method
 
@@ -103,8 +103,10 @@ def _is_new_default(learner: Any) -> bool:
     return isinstance(learner, _ADDED_LATER) or (isinstance(learner, learners.PoissonHAL) and learner.order == 1)
 
 
-def _as_step_hal(learner: Any) -> Any:
-    """Today's default HAL has 4 hinges for each covariate, where that release's had 8 steps."""
+def _as_it_was(learner: Any) -> Any:
+    """That release's default boosting took all rows, and its HAL had 8 steps for each covariate, not 4 hinges."""
+    if isinstance(learner, learners.BoostedHazard):
+        return learner.set_params(controls=None)
     if not (isinstance(learner, learners.PoissonHAL) and learner.order == 1):
         return learner
     return learner.set_params(order=0, knots=8 if learner.knots == 4 else learner.knots)

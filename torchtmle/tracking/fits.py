@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchtmle.results.result import Result
 
 SUBJECT_LEVEL = ("result.zip", "nuisances.zip")
+EXHIBITS = "exhibits"
 
 
 def write_estimates(result: Result, folder: Path, level: float, config_text: str) -> list[Path]:
@@ -34,13 +35,26 @@ def write_diagnostics(result: Result, folder: Path, level: float) -> list[Path]:
 
 
 def write_report_files(
-    result: Result, folder: Path, level: float, config_text: str | None = None, command: str | None = None
+    result: Result,
+    folder: Path,
+    level: float,
+    config_text: str | None = None,
+    command: str | None = None,
+    title: str | None = None,
 ) -> list[Path]:
-    """Write report.html. Matplotlib loads only here."""
+    """Write report.html, and its figures and tables. Matplotlib loads only here."""
     from torchtmle.reporting.report import write_report
 
-    write_report(result, folder / "report.html", command=command, config_text=config_text, level=level, overwrite=True)
-    return [folder / "report.html"]
+    return write_report(
+        result,
+        folder / "report.html",
+        title=title,
+        exhibits=folder / EXHIBITS,
+        command=command,
+        config_text=config_text,
+        level=level,
+        overwrite=True,
+    )
 
 
 def version_tags(found: dict[str, str] | None = None) -> dict[str, Any]:

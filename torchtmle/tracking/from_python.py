@@ -133,9 +133,10 @@ def _fit_settings(config: dict[str, Any]) -> dict[str, Any]:
 
 def _write_fit(result: Result, folder: Path, settings: dict[str, Any], report: bool, subjects: bool) -> list[Path]:
     text, level = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True), settings["level"]
-    files = fits.write_estimates(result, folder, level, text) + fits.write_diagnostics(result, folder, level)
+    files = fits.write_estimates(result, folder, level, text)
     if report:
         files += fits.write_report_files(result, folder, level, text)
+    files += fits.write_diagnostics(result, folder, level)
     if subjects:
         files.append(folder / "result.zip")
         result.save(files[-1])
@@ -162,9 +163,9 @@ def _find_study(given: object) -> tuple[Path | None, pd.DataFrame]:
     elif isinstance(given, str | os.PathLike):
         source, summary = Path(given), read_study(given)
     elif isinstance(given, Study):
-        if (last_run := getattr(given, "last_run", None)) is None:
+        if given.last_run is None:
             raise ConfigError("This Study has no results yet. Give log_run what its run() returns, or its folder.")
-        source, summary = last_run
+        source, summary = given.last_run
     else:
         raise ConfigError(
             f"log_run takes a Result, or a Study, its folder or its summary; got a {type(given).__name__} that is none."
