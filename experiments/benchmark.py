@@ -1,6 +1,6 @@
 """Speed and memory of torchtmle, beside whichever peers are installed. docs/performance.md has the method.
 
-python experiments/benchmark.py [PART ...] [--pytmle-python PATH] [--output FILE] [--quick]
+python experiments/benchmark.py [PART ...] [--pytmle-python PATH] [--earlier CHECKOUT] [--output FILE] [--quick]
 """
 
 from __future__ import annotations
@@ -23,17 +23,23 @@ import numpy as np
 import pandas as pd
 from fit_job import TIMES, registry
 from hal_job import ExpandedProblem
+from recording import HERE, commit
 
 import torchtmle as tt
 from torchtmle.learners import HazardSample, PoissonHAL
 
-HERE = Path(__file__).resolve().parent
 Rows = Iterator[tuple[str, float, str]]
 
 
-def measured(*command: Any, cwd: Path | None = None) -> dict[str, Any]:
+def importing_from(checkout: Path | None) -> dict[str, str]:
+    """The environment of a process that takes torchtmle from `checkout`."""
+    return dict(os.environ) | ({} if checkout is None else {"PYTHONPATH": str(checkout.resolve())})
+
+
+def measured(*command: Any, cwd: Path | None = None, checkout: Path | None = None) -> dict[str, Any]:
     """The JSON that a fresh process prints last."""
-    done = subprocess.run([str(part) for part in command], capture_output=True, text=True, cwd=cwd)
+    arguments = [str(part) for part in command]
+    done = subprocess.run(arguments, capture_output=True, text=True, cwd=cwd, env=importing_from(checkout))
     if done.returncode:
         raise RuntimeError(f"{command} failed:\n{done.stderr[-2000:]}")
     return json.loads(done.stdout.strip().splitlines()[-1])
@@ -43,20 +49,25 @@ def succeeds(*command: str) -> bool:
     return shutil.which(command[0]) is not None and subprocess.run(command, capture_output=True).returncode == 0
 
 
+def largest_gap(run: dict[str, Any], standard: dict[str, Any]) -> float:
+    """Between the estimates of two fits, in the standard errors of the second."""
+    return float((np.abs(np.subtract(run["estimates"], standard["estimates"])) / standard["se"]).max())
+
+
 class Benchmark:
     """Each part yields rows of what was measured, its value and its unit."""
 
-    def __init__(self, scratch: Path, pytmle_python: str, quick: bool) -> None:
-        self.scratch, self.pytmle_python, self.quick = scratch, pytmle_python, quick
+    def __init__(self, scratch: Path, pytmle_python: str, checkout: Path | None, quick: bool) -> None:
+        self.scratch, self.pytmle_python, self.checkout, self.quick = scratch, pytmle_python, checkout, quick
 
     def size(self, n: int) -> int:
         return max(300, n // 100) if self.quick else n
 
-    def ours(self, learners: str, n: int, **options: Any) -> dict[str, Any]:
+    def ours(self, learners: str, n: int, checkout: Path | None = None, **options: Any) -> dict[str, Any]:
         """The median of three fresh processes, or one run of a large job."""
         job = json.dumps({"learners": learners, "n": self.size(n), **options})
         repeats = 1 if n * options.get("visits", 1) > 20_000 or self.quick else 3
-        runs = [measured(sys.executable, HERE / "fit_job.py", job) for _ in range(repeats)]
+        runs = [measured(sys.executable, HERE / "fit_job.py", job, checkout=checkout) for _ in range(repeats)]
         return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
     def sample_file(self, n: int) -> Path:
@@ -94,6 +105,26 @@ class Benchmark:
             seconds = self.ours("cox", n, cross_fit=False)["seconds"]
             yield from self.against(f"cox without cross-fitting, n={n}", "mets", theirs, seconds)
 
+    def earlier(self) -> Rows:
+        if self.checkout is None:
+            print("No earlier release was given (see --earlier): skipped.")
+            return
+        for n in (1000, 20_000):
+            theirs = self.ours("default", n, self.checkout) | {"version": "release"}
+            yield from self.against(f"default, n={n}", "earlier", theirs, self.ours("default", n)["seconds"])
+        then, now = np.median([[self.until_answer(one) for one in (self.checkout, None)] for _ in range(3)], 0)
+        yield from self.against("torchtmle fit, to the answer", "earlier", {"version": "release", "seconds": then}, now)
+
+    def until_answer(self, checkout: Path | None) -> float:
+        """The seconds from starting `torchtmle fit` in an empty folder to its first table of risks."""
+        command, start = [sys.executable, "-u", "-m", "torchtmle", "fit"], time.perf_counter()
+        where = {"cwd": tempfile.mkdtemp(dir=self.scratch), "env": importing_from(checkout)}
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, **where) as fit:
+            next(line for line in fit.stdout if line.startswith("Risk of"))
+            seconds = time.perf_counter() - start
+            fit.kill()
+        return seconds
+
     def glmnet(self) -> Rows:
         if not succeeds("Rscript", "-e", "library(glmnet)"):
             print("R's glmnet is not installed: skipped.")
@@ -121,10 +152,15 @@ class Benchmark:
             yield f"{job}: peak memory", large["gigabytes"], "GB"
 
     def rows(self) -> Rows:
-        for learners, n in (("cox", 100_000), ("default", 10_000)):
-            yield from self.growth(
-                f"{learners}, n={n} to {10 * n}", self.ours(learners, n), self.ours(learners, 10 * n)
-            )
+        million = self.ours("cox", 1_000_000)
+        yield from self.growth("cox, n=100000 to 1000000", self.ours("cox", 100_000), million)
+        coarse = self.ours("cox", 1_000_000, cells=32)
+        yield "cox, n=1000000, 32 cells", coarse["seconds"], "s"
+        yield "cox, n=1000000, 32 cells: peak memory", coarse["gigabytes"], "GB"
+        yield "cox, n=1000000, 32 cells: largest change", largest_gap(coarse, million), "SE"
+        yield from self.growth(
+            "default, n=10000 to 100000", self.ours("default", 10_000), self.ours("default", 100_000)
+        )
 
     def visits(self) -> Rows:
         small, large = (self.ours("default", n, visits=10) for n in (2500, 10_000))
@@ -141,11 +177,12 @@ class Benchmark:
         tuned = self.ours("cox", 100_000)
         for name, option in (("float64 storage", "doubles"), ("a tolerance 1,000 times tighter", "tight")):
             plain = self.ours("cox", 100_000, **{option: True})
-            gap = np.abs(np.subtract(tuned["estimates"], plain["estimates"])) / plain["se"]
-            yield f"cox, n=100000: largest change with {name}", gap.max(), "SE"
+            yield f"cox, n=100000: largest change with {name}", largest_gap(tuned, plain), "SE"
+        sampled, whole = self.ours("default", 20_000), self.ours("all_rows", 20_000)
+        yield "default, n=20000: largest change with boosting on all rows", largest_gap(sampled, whole), "SE"
 
     def start_up(self) -> Rows:
-        for arguments in (["--help"], ["fit", "--help"], ["fit", "sede=1"]):
+        for arguments in (["--help"], ["fit", "--help"], ["fit", "sede=1"], ["fit", "data.time=tme"], ["check"]):
             seconds = []
             for _ in range(3):
                 start = time.perf_counter()
@@ -155,10 +192,12 @@ class Benchmark:
 
 
 def main() -> None:
-    parts = ["pytmle", "riskregression", "mets", "glmnet", "rows", "visits", "width", "accuracy", "start_up"]
+    parts = ["pytmle", "riskregression", "mets", "earlier", "glmnet"]
+    parts += ["rows", "visits", "width", "accuracy", "start_up"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--pytmle-python", default=sys.executable, help="a Python that has pytmle installed")
+    parser.add_argument("--earlier", type=Path, help="a checkout of an earlier release, to compare with")
     parser.add_argument("--output", type=Path, help="a CSV file for the figures")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that the script works")
     arguments = parser.parse_args()
@@ -167,13 +206,13 @@ def main() -> None:
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        benchmark = Benchmark(Path(scratch), arguments.pytmle_python, arguments.quick)
+        benchmark = Benchmark(Path(scratch), arguments.pytmle_python, arguments.earlier, arguments.quick)
         for part in arguments.parts or parts:
             for name, value, unit in getattr(benchmark, part)():
                 print(f"{name:<78} {value:>10.4g} {unit}", flush=True)
                 rows.append((part, name, value, unit))
     if arguments.output:
-        table = pd.DataFrame(rows, columns=["part", "measure", "value", "unit"])
+        table = pd.DataFrame(rows, columns=["part", "measure", "value", "unit"]).assign(commit=commit())
         table.to_csv(arguments.output, index=False, float_format="%.4g")
 
 

@@ -17,6 +17,7 @@ from scipy.special import expit
 
 import torchtmle as tt
 from torchtmle.simulation.catalogue import SCENARIOS
+from torchtmle.simulation.with_visits import MarkerScenario
 
 # Sample sizes, each with its number of samples.
 SAMPLES = {30: 30, 60: 30, 120: 30, 300: 30, 2_000: 10, 20_000: 2}
@@ -119,7 +120,7 @@ def designs() -> dict[str, Callable[[int, np.random.Generator], pd.DataFrame]]:
         **{
             name: lambda n, rng, one=one: one.sample(n, int(rng.integers(2**31)))
             for name, one in SCENARIOS.items()
-            if one.entry is None
+            if one.entry is None and not isinstance(one, MarkerScenario)
         },
         **{design.__name__: design for design in own},
     }

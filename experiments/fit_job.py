@@ -15,6 +15,7 @@ import pandas as pd
 from torchtmle import TMLE, OneStep, Risk, SurvivalData
 from torchtmle.compute import blocks
 from torchtmle.learners import LogisticPropensity, ProportionalHazard
+from torchtmle.nuisances.library import hazard_library
 from torchtmle.simulation import get_scenario
 
 TIMES = [0.4, 0.8, 1.2, 1.6, 2.0]
@@ -37,6 +38,18 @@ def with_visits(n: int, visits: int) -> dict[str, Any]:
     return {"frame": frame, "id": "id", "visits": table, "visit_time": "day", "deviation": "switch"}
 
 
+def libraries(name: str) -> list[Any]:
+    """The first arguments of `TMLE`. "all_rows" is the default, but with no sampling of boosting's rows."""
+    if name == "cox":
+        return [ProportionalHazard(), ProportionalHazard(), LogisticPropensity()]
+    if name == "all_rows":
+        both = [hazard_library(None, argument) for argument in ("event_learner", "censoring_learner")]
+        for library in both:
+            library["BoostedHazard"].set_params(controls=None)
+        return [list(library.values()) for library in both]
+    return []
+
+
 def timed_fit(
     learners: str,
     n: int,
@@ -46,12 +59,13 @@ def timed_fit(
     visits: int = 0,
     doubles: bool = False,
     tight: bool = False,
+    cells: int = 64,
 ) -> dict[str, Any]:
     data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
     if doubles:
         blocks._MOST_DOUBLES = sys.maxsize  # noqa: SLF001 (a switch for this measurement alone)
-    library = [ProportionalHazard(), ProportionalHazard(), LogisticPropensity()] if learners == "cox" else []
-    tmle = TMLE(*library, targeting=OneStep(tolerance=1e-3 if tight else 1.0), cross_fit=cross_fit)
+    targeting = OneStep(tolerance=1e-3 if tight else 1.0)
+    tmle = TMLE(*libraries(learners), targeting=targeting, cross_fit=cross_fit, cells=cells)
     # The imports leave garbage whose collection would otherwise land in the timing.
     gc.collect()
     start = time.perf_counter()

@@ -8,7 +8,7 @@ import torch
 
 from torchtmle.diagnostics.risk_sets import number_at_risk, starts_thin
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.linear import PlainCurves
+from torchtmle.hazards.linear import PlainCurves, over_causes
 from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.weights import default_bound
 
@@ -62,7 +62,7 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
         for arm in range(len(problem.cohort.arms)):
             hazard = block.stored_hazard[arm]
             curves, members = PlainCurves(hazard, problem.grid), (block.members[:, arm] * block.weight).to(hazard.dtype)
-            expected = curves.exposure * curves.total
+            expected = curves.exposure * over_causes(hazard)
             events += members @ expected
             if block.clever_weight[arm].amax(0).mul(bound).max() > 1 - 1e-6:
                 chance = problem.selected[arm, block.rows, None] * problem.chance_watched(block, arm, hazard)

@@ -11,6 +11,9 @@ where k_r, what one more unit of hazard takes from log S, is 1 in an interval an
 
 from __future__ import annotations
 
+import copy
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,12 +35,20 @@ def over_causes(values: Tensor) -> Tensor:
     return sum(others, first)
 
 
+def exp_in_place(values: Tensor) -> Tensor:
+    """By way of powers of 2, which PyTorch takes three times as fast on some processors."""
+    return values.mul_(1 / math.log(2)).exp2_()
+
+
 def exposure_terms(total: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     """1 / phi(X) and phi' / phi = 1 / (exp(X) - 1) - 1 / X, for the hazard of any event, `total` [..., cell]."""
     square = total * total
-    slope = (square * (-1 / 1209600)).add_(1 / 30240).mul_(square).sub_(1 / 720).mul_(square).add_(1 / 12)
-    slope.mul_(total).sub_(0.5)
-    if total.max() > _SMALL:
+    if total.dtype == torch.float64:
+        slope = (square * (-1 / 1209600)).add_(1 / 30240).mul_(square).sub_(1 / 720).mul_(square)
+    else:
+        slope = square.mul_(-1 / 720)
+    slope.add_(1 / 12).mul_(total).sub_(0.5)
+    if total.amax() > _SMALL:
         large = total > _SMALL
         slope[large] = 1 / total[large].expm1() - 1 / total[large]
     inverse = torch.addcmul(total, total, slope).add_(1)
@@ -53,19 +64,25 @@ class PlainCurves:
 
     Attributes
     ----------
-    total, exposure, slope
-        [..., cell]: X; S(r-) phi(X); and phi' / phi.
+    exposure, slope
+        [..., cell]: S(r-) phi(X), and phi' / phi.
     """
 
     def __init__(self, hazard: Tensor, grid: Grid) -> None:
-        self.hazard, self.total, self._atoms = hazard, over_causes(hazard), _atoms(grid, hazard)
-        inverse, self.slope = exposure_terms(self.total, grid)
-        log_pass = -self.total
+        self.hazard, total, self._atoms = hazard, over_causes(hazard), _atoms(grid, hazard)
+        inverse, self.slope = exposure_terms(total, grid)
+        log_pass = -total
         if len(self._atoms):
-            leaving = self.total.index_select(-1, self._atoms).clamp_max_(1).mul_(_AT_ATOM[hazard.dtype])
+            leaving = total.index_select(-1, self._atoms).clamp_max_(1).mul_(_AT_ATOM[hazard.dtype])
             log_pass.index_copy_(-1, self._atoms, torch.log1p(-leaving))
             self._passing = 1 - leaving
-        self.exposure = log_pass.cumsum(-1).sub_(log_pass).exp_().div_(inverse).clamp_min_(_LEAST[hazard.dtype])
+        self.exposure = exp_in_place(log_pass.cumsum(-1).sub_(log_pass)).div_(inverse).clamp_min_(_LEAST[hazard.dtype])
+
+    def part(self, pick: Callable[[Tensor], Tensor]) -> PlainCurves:
+        """The curves of the rows that `pick` takes from a tensor, without working them out again."""
+        part = copy.copy(self)
+        vars(part).update({name: pick(rows) for name, rows in vars(self).items() if name != "_atoms"})
+        return part
 
     def chances(self) -> Tensor:
         return self.hazard * self.exposure.unsqueeze(-2)
@@ -99,7 +116,7 @@ class LinearForm:
         return cls(**{name: torch.cat([getattr(part, name) for part in parts]).to(dtype) for name in vars(parts[0])})
 
     def values(self, curves: PlainCurves) -> Tensor:
-        """[subject, quantity]"""
+        """[..., quantity]"""
         return (self._combined(curves.chances(), curves.exposure) + self.constant).maximum(self.least)
 
     def along(self, curves: PlainCurves, residual: Tensor) -> Tensor:
@@ -122,8 +139,8 @@ class LinearForm:
         return on_chances.add_(shared.unsqueeze(-2))
 
     def _combined(self, chances: Tensor, exposure: Tensor) -> Tensor:
-        total = chances.flatten(1) @ self.on_chances.flatten(1).T
-        return total.addmm_(exposure, self.on_exposure.T) if self.on_exposure.any() else total
+        total = chances.flatten(-2) @ self.on_chances.flatten(1).T
+        return total.add_(exposure @ self.on_exposure.T) if self.on_exposure.any() else total
 
 
 def _atoms(grid: Grid, like: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -12,19 +13,25 @@ from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.hazards.linear import LinearForm, PlainCurves
 from torchtmle.targeting.influence import Psi, clever_covariate, martingale_term, weighted_residual
 
+# From [arm, subject, ...] to [subject, ...].
+Pick = Callable[[Tensor], Tensor]
+
 
 @dataclass(frozen=True, eq=False)
 class ByAutograd:
-    """Each method takes `hazard` [subject, cause, cell]; influence.py explains the other arguments."""
+    """influence.py explains the arguments."""
 
     psi: Psi
     grid: Grid
 
-    def values(self, hazard: Tensor) -> Tensor:
-        return self.psi(in_float64(hazard, self.grid))[0]
+    def terms(self, hazard: Tensor, own: Pick, clever_weight: Tensor, follow_up: FollowUp) -> tuple[Tensor, Tensor]:
+        """psi [arm, subject, quantity] at `hazard` [arm, subject, cause, cell], and the martingale term.
 
-    def martingale_term(self, hazard: Tensor, clever_weight: Tensor, follow_up: FollowUp) -> Tensor:
-        return martingale_term(self.psi, in_float64(hazard, self.grid), clever_weight, follow_up)
+        That is [subject, quantity], at the arms which `own` picks.
+        """
+        hazard = in_float64(hazard, self.grid)
+        values = self.psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
+        return values, martingale_term(self.psi, own(hazard), clever_weight, follow_up)
 
     def clever_covariate(self, hazard: Tensor, direction: Tensor) -> Tensor:
         return clever_covariate(self.psi, in_float64(hazard, self.grid), direction)
@@ -37,12 +44,11 @@ class InClosedForm:
     form: LinearForm
     grid: Grid
 
-    def values(self, hazard: Tensor) -> Tensor:
-        return self.form.values(self._curves(hazard)).double()
-
-    def martingale_term(self, hazard: Tensor, clever_weight: Tensor, follow_up: FollowUp) -> Tensor:
+    def terms(self, hazard: Tensor, own: Pick, clever_weight: Tensor, follow_up: FollowUp) -> tuple[Tensor, Tensor]:
         curves = self._curves(hazard)
-        return self.form.along(curves, weighted_residual(curves.hazard, clever_weight, follow_up)).double()
+        at_own_arm = curves.part(own)
+        residual = weighted_residual(at_own_arm.hazard, clever_weight, follow_up)
+        return self.form.values(curves).double(), self.form.along(at_own_arm, residual).double()
 
     def clever_covariate(self, hazard: Tensor, direction: Tensor) -> Tensor:
         return self.form.gradient(self._curves(hazard), direction.to(self.form.constant))

@@ -57,11 +57,10 @@ def evaluate_functionals(problem: Equations, functionals: Functionals) -> Evalua
     information = like.new_zeros(targets, targets)
     influence = large_empty((len(problem.cohort), targets), like.dtype, problem.device).zero_()
     for block in problem.blocks:
-        hazard, clever_weight = block.stored_hazard, block.own(block.clever_weight)
-        values = psi.values(hazard.flatten(0, 1)).unflatten(0, hazard.shape[:2])
-        own = psi.martingale_term(block.own(hazard), clever_weight, block.follow_up)
-        members, reach = block.members.permute(1, 2, 0)[..., setting], block.own_reach[:, setting]
-        plug_in, martingale = influence_terms(values[..., column], own[:, column], members, reach)
+        clever_weight = block.own(block.clever_weight)
+        values, own = psi.terms(block.stored_hazard, block.own, clever_weight, block.follow_up)
+        members, reach = _columns(block.members.permute(1, 2, 0), setting), _columns(block.own_reach, setting)
+        plug_in, martingale = influence_terms(_columns(values, column), _columns(own, column), members, reach)
         estimate += block.weight @ plug_in
         score += block.weight @ martingale
         variance += block.weight @ martingale.square()
@@ -74,7 +73,7 @@ def evaluate_functionals(problem: Equations, functionals: Functionals) -> Evalua
     if not torch.isfinite(information).all():
         raise ConfigError("An estimand's derivative is not finite, as that of a root or a log at 0. Guard it.")
     for block in problem.blocks:
-        influence[block.subjects] -= block.members.sum(1).T[:, setting] * (estimate + score)
+        influence[block.subjects] -= _columns(block.members.sum(1).T, setting) * (estimate + score)
     return Evaluation(
         functionals=functionals,
         linearisation=None,
@@ -84,3 +83,8 @@ def evaluate_functionals(problem: Equations, functionals: Functionals) -> Evalua
         martingale_variance=variance.cpu().numpy(),
         information=information,
     )
+
+
+def _columns(values: Tensor, chosen: Tensor) -> Tensor:
+    """`values[..., chosen]`, but quicker."""
+    return values.gather(-1, chosen.expand(*values.shape[:-1], -1))

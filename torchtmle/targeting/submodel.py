@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.estimands.functionals import Functionals
-from torchtmle.hazards.linear import over_causes
+from torchtmle.hazards.linear import exp_in_place, over_causes
 from torchtmle.targeting.equations import Equations
 
 # Under poor overlap W H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
@@ -95,7 +95,7 @@ class Submodel:
 
     def _moved(self, hazard: Tensor, change: Tensor) -> Tensor:
         """It uses `change` up."""
-        moved = change.exp_().mul_(hazard)
+        moved = exp_in_place(change).mul_(hazard)
         if len(self._atoms):
             passing, chances = 1 - hazard[..., self._atoms].sum(-2, keepdim=True), moved[..., self._atoms]
             moved[..., self._atoms] = chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtmle.data.cohort import Cohort
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.linear import exposure_terms, over_causes
+from torchtmle.hazards.linear import exp_in_place, exposure_terms, over_causes
 
 
 def default_bound(cohort: Cohort) -> float:
@@ -50,4 +50,4 @@ def uncensored_chance(hazard: Tensor, censoring: Tensor, grid: Grid) -> Tensor:
     """[arm, subject, cell]: G(r-), times the share of the cell's exposure that censoring within it leaves."""
     lost, total = censoring_increments(censoring, grid), over_causes(hazard)
     share = exposure_terms(total, grid)[0].div_(exposure_terms(total + censoring, grid)[0])
-    return (lost - lost.cumsum(-1)).exp_().mul_(share)
+    return exp_in_place(lost - lost.cumsum(-1)).mul_(share)
