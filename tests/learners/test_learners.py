@@ -208,3 +208,20 @@ def test_a_researchers_learner_can_fit_all_folds_at_once():
     nuisances = cox(event_learner=Pooled()).fit_nuisances(registry(), 2.0)
     for fold, model in enumerate(nuisances.models["event 1"]["Pooled"]):
         np.testing.assert_allclose(nuisances.event_hazards[0, nuisances.folds == fold, 0][0], model.increments_)
+
+
+@pytest.mark.slow
+def test_boosting_on_a_sample_of_the_rows_without_an_event_says_so_and_loses_little():
+    large, fresh = (HazardSample.from_data(tt.SurvivalData(REGISTRY.sample(10_000, seed)), 2, 2.0) for seed in (0, 1))
+    with pytest.warns(tt.TorchTMLEWarning, match="a weighted random sample"):
+        sampled = BoostedHazard(controls=4).fit_folds(large)[0]
+    whole = BoostedHazard().fit_folds(large)[0]
+    sampled, whole, pooled = (
+        fresh.loss(increments).mean()
+        for increments in (
+            sampled.predict(fresh.features),
+            whole.predict(fresh.features),
+            large.pooled_hazard().expand(len(fresh), -1),
+        )
+    )
+    assert sampled != whole and pooled - sampled > 0.8 * (pooled - whole)

@@ -67,7 +67,7 @@ def test_a_study_by_its_summary_or_its_folder():
     with pytest.raises(tt.ConfigError, match="no results yet"):
         tt.log_run(study)
     summary = study.run("study", workers=1, progress=False)
-    for given in (summary, "study"):
+    for given in (summary, "study", study):
         assert tt.compare([tt.log_run(given)])["bias"].tolist() == summary["bias"].tolist()
     *_, (parent, files), (child, _) = logged()
     assert {"summary.csv", "summary.png", "failures.csv"} <= files and parent.data.params["seed"] == "0"

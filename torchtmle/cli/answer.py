@@ -6,25 +6,29 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchtmle.data.survival_data import SurvivalData, cohort_of
-from torchtmle.results import display
+from torchtmle.results import display, wording
 
 if TYPE_CHECKING:
     from torchtmle.results.result import Result
 
 
-def opening(data: SurvivalData, name: str, cautions: list[str]) -> list[str]:
-    """Blocks of text for before the fit. `cautions` are what reading the data warned of."""
+def opening(data: SurvivalData, name: str, cautions: list[str], words: dict[str, Any]) -> list[str]:
+    """Blocks of text for before the fit. `cautions` are what reading the data warned of; `words` is for `wording`."""
     cohort = cohort_of(data)
     names = cohort.covariates_used
     if names and cohort.covariates_named is False:
         used = display.baseline_assumption(names)
     else:
         used = f"Adjusted for {', '.join(names)}." if names else "None: the estimates are unadjusted."
+    counts = data.counts().rename(
+        index=lambda arm: wording.intervention_name(str(arm), words),
+        columns=lambda outcome: wording.outcome_name(outcome, words),
+    )
     return [
-        f"{name}: {len(data):,} subjects\n{display.text_table(data.counts().reset_index())}",
+        f"{name}: {len(data):,} subjects\n{display.text_table(counts.reset_index())}",
         *display.text_list("Covariates", [used, *cautions]),
         *display.text_list(display.DOUBTS_TITLE, data.doubts),
     ]
@@ -59,5 +63,6 @@ def _weights(result: Result) -> list[str]:
     for outcome, rows in table.groupby("outcome", sort=False):
         if len(rows) > 1:
             used = rows[rows["weight_used"] >= 0.005].sort_values("weight_used", ascending=False)
-            lines.append(f"{outcome}: {', '.join(f'{row.learner} {row.weight_used:.2f}' for row in used.itertuples())}")
+            weights = ", ".join(f"{row.learner} {row.weight_used:.2f}" for row in used.itertuples())
+            lines.append(f"{wording.outcome_name(str(outcome), result.config)}: {weights}")
     return lines

@@ -57,11 +57,11 @@ def run(job: Job) -> None:
     if not config["report"]:
         job.refuse_idle("title", "report is false")
     described = {"data": describe_cohort(cohort), "labels": cohort.labels}
-    labels = wording.relabelled(described, config["labels"], config["value_labels"])["labels"]
+    words = wording.relabelled(described, config["labels"], config["value_labels"])
     tags = fits.data_tags(cohort.fingerprint, len(data)) | fits.version_tags()
     tracker = job.tracker("fit", f"{source.name} {job.choices.get('learners', '')}".strip(), tags)
     with claimed(job.folder, config["overwrite"]):
-        say(*opening(data, source.name, source.cautions))
+        say(*opening(data, source.name, source.cautions, words))
         from torchtmle.cli.build import build_question, build_tmle, refuse_idle_estimand_keys
 
         tmle, question = build_tmle(config, data.causes, shows_progress(job)), build_question(config, source.times)
@@ -73,7 +73,7 @@ def run(job: Job) -> None:
             with held_warnings(noted):
                 result = tmle.fit(data, reference=config["reference"], **question)
                 noted += [*result.notes, *result.config["doubts"]]
-            result.config["labels"] = labels
+            result.config["labels"] = words["labels"]
             files = _write_estimates(job, result)
             say(*answer(result, level, data, source.cautions))
             with held_warnings(noted):

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from torchtmle.errors import ConfigError, suggests_keywords
 from torchtmle.plots import canvas, selection
 from torchtmle.plots.rows import label_rows, write_beside
+from torchtmle.results import wording
 from torchtmle.results.result import Result
 
 _SUPPLIED = "The nuisances were supplied as predictions, so the result has no {}."
@@ -27,7 +28,7 @@ def learners(result: Result, *, ax: Axes | None = None) -> Axes:
         The axes to draw on. By default those of a new figure.
     """
     table = selection.diagnostic(result, "learners", _SUPPLIED.format("learners"))
-    headings = [selection.outcome_name(outcome, result.config) for outcome in table["outcome"]]
+    headings = [wording.outcome_name(outcome, result.config) for outcome in table["outcome"]]
     weighed, failed = table["weight"].notna().to_numpy(), (table["error"] != "").to_numpy()
     with canvas.drawing(ax) as ax:
         places = label_rows(ax, table["learner"], headings)
@@ -68,7 +69,7 @@ def hal_path(result: Result, *, ax: Axes | None = None) -> Axes:
             penalty = canvas.positive(part["penalty"])
             (line,) = ax.plot(penalty, excess, markersize=3.5, gid="path", **style)
             ax.plot(penalty[chosen], excess[chosen], "*", color=style["color"], markersize=13, gid="chosen")
-            name = selection.outcome_name(outcome, result.config) + (
+            name = wording.outcome_name(outcome, result.config) + (
                 f", {learner}" if table["learner"].nunique() > 1 else ""
             )
             entries.append((line, name + "".join(f" ({bases:.0f} bases)" for bases in part["bases"][chosen][:1])))
@@ -94,7 +95,7 @@ def calibration(result: Result, *, ax: Axes | None = None) -> Axes:
         entries: list[canvas.Entry] = []
         for index, (outcome, part) in enumerate(table.groupby("outcome", sort=False)):
             (dots,) = ax.plot(part["expected"], part["observed"], clip_on=False, gid="groups", **canvas.dots(index))
-            entries.append((dots, selection.outcome_name(outcome, result.config)))
+            entries.append((dots, wording.outcome_name(outcome, result.config)))
         top = 1.05 * max(table["expected"].max(), table["observed"].max(), 1)
         (diagonal,) = ax.plot([0, top], [0, top], color=canvas.GREY, linewidth=0.8, zorder=1)
         ax.set(xlim=(0, top), ylim=(0, top))

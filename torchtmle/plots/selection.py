@@ -12,7 +12,7 @@ from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
 from torchtmle.results.display import is_main_scale, scale_name
 from torchtmle.results.result import Result
-from torchtmle.results.wording import cause_name, column_name, intervention_name, level_name, quantity_name, time_unit
+from torchtmle.results.wording import column_name, intervention_name, level_name, quantity_name, time_unit
 
 ESTIMATORS = {"tmle": "TMLE", "aipw": "AIPW", "ipw": "IPW", "plugin": "Plug-in", "unadjusted": "Unadjusted"}
 NULLS = {"difference": 0.0, "ratio": 1.0, "odds": 1.0, "contrast": None}
@@ -134,9 +134,3 @@ def title_of(rows: pd.DataFrame, config: dict[str, Any], when: str = "") -> str:
 
 def series_name(intervention: str, reference: str, config: dict[str, Any]) -> str:
     return " vs ".join(intervention_name(label, config) for label in (intervention, reference) if label)
-
-
-def outcome_name(outcome: str, config: dict[str, Any]) -> str:
-    """A nuisance, such as 'event 1', by the user's column or cause."""
-    names = {f"event {cause}": cause_name(cause, config) for cause in config["data"]["causes"]}
-    return (names | {"treatment": column_name(config["data"]["columns"]["treatment"], config)}).get(outcome, outcome)

@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from torchtmle.nuisances.super_learner import ENSEMBLE
-from torchtmle.plots.selection import outcome_name
 from torchtmle.reporting.answer import listed
 from torchtmle.results.result import Result
+from torchtmle.results.wording import outcome_name
 
 _LEARNERS = {
     "MarginalHazard": "the Nelson-Aalen estimator in each arm",

@@ -16,6 +16,7 @@ from torchtmle.reporting.figures import Figures
 from torchtmle.reporting.notes import sorted_notes
 from torchtmle.reporting.table import Table
 from torchtmle.results import display, wording
+from torchtmle.results.provenance import without_subjects
 from torchtmle.results.result import Result, shown_rows
 from torchtmle.results.wording import deviations
 
@@ -56,7 +57,7 @@ class Page:
             title=self.title,
             doubts_title=display.DOUBTS_TITLE,
             doubts=config.get("doubts", []),
-            assumed=display.assumed_covariates(config | {"data": config["data"] | {"covariates": used}}),
+            assumed=display.assumed_covariates(config),
             percent=f"{100 * level:g}%",
             converged=result.converged,
             question=answer.question(summary, config),
@@ -98,13 +99,6 @@ def _templates() -> jinja2.Environment:
 
 
 def _config_text(config: dict[str, Any]) -> str:
-    def without_subjects(value: Any, key: str = "") -> Any:
-        # Known and stochastic chances may be given as one number for each subject.
-        if isinstance(value, list) and len(value) == config["data"]["subjects"] and key != "times":
-            return "one value for each subject"
-        if isinstance(value, dict):
-            return {name: without_subjects(item, name) for name, item in value.items()}
-        return [without_subjects(item) for item in value] if isinstance(value, list) else value
-
-    shown = config | {part: without_subjects(config[part]) for part in ("nuisances", "question")}
+    subjects = config["data"]["subjects"]
+    shown = config | {part: without_subjects(config[part], subjects) for part in ("nuisances", "question")}
     return json.dumps(shown, indent=2, ensure_ascii=False)

@@ -99,9 +99,7 @@ def _as_table(frame: pd.DataFrame, config: dict[str, Any]) -> Table:
     columns = [name for name in rows[0] if any(row[name] for row in rows)]
     unit = wording.time_unit(config)
     renamed = _HEADERS | {"time": f"time ({unit})" if unit else "time", "estimand": "quantity"}
-    renamed |= {
-        f"event {cause}": selection.outcome_name(f"event {cause}", config) for cause in config["data"]["causes"]
-    }
+    renamed |= {f"event {cause}": wording.outcome_name(f"event {cause}", config) for cause in config["data"]["causes"]}
     headers = [renamed.get(name, name.replace("_", " ")) for name in columns]
     return Table(headers, [[row[name] for name in columns] for row in rows], left_out=len(frame) - len(rows))
 
@@ -116,7 +114,7 @@ def _cells(record: dict[str, Any], config: dict[str, Any]) -> dict[str, str]:
         "share_below_tenth": "{:.1%}".format,
         "loss": lambda loss: "" if math.isnan(loss) else f"{loss:.4f}",
         "arm": lambda label: wording.intervention_name(label, config),
-        "outcome": lambda outcome: selection.outcome_name(outcome, config),
+        "outcome": lambda outcome: wording.outcome_name(outcome, config),
         "estimand": lambda estimand: wording.quantity_name(estimand, record["cause"], config),
         "intervention": lambda label: selection.series_name(label, record.get("reference", ""), config),
     }

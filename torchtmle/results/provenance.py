@@ -39,6 +39,15 @@ def describe_cohort(cohort: Cohort) -> dict[str, Any]:
     }
 
 
+def without_subjects(settings: Any, subjects: int, key: str = "") -> Any:
+    """Nested settings, less any list with a value for each subject, as known or stochastic chances may be."""
+    if isinstance(settings, list) and len(settings) == subjects and key != "times":
+        return "one value for each subject"
+    if isinstance(settings, dict):
+        return {name: without_subjects(item, subjects, name) for name, item in settings.items()}
+    return [without_subjects(item, subjects) for item in settings] if isinstance(settings, list) else settings
+
+
 def versions() -> dict[str, str]:
     """The versions of the packages that the numbers depend on. None of them is imported for this."""
     return {"torchtmle": __version__, **{module: _version(module) for module in _PACKAGES}}

@@ -83,6 +83,12 @@ def intervention_name(label: str, config: dict[str, Any]) -> str:
     return f"{column_name(column, config)} {value_name(column, label, config)}" if name is None else name
 
 
+def outcome_name(outcome: str, config: dict[str, Any]) -> str:
+    """A nuisance, such as 'event 1', by the user's column or cause."""
+    names = {f"event {cause}": cause_name(cause, config) for cause in config["data"]["causes"]}
+    return (names | {"treatment": column_name(config["data"]["columns"]["treatment"], config)}).get(outcome, outcome)
+
+
 def among_name(config: dict[str, Any]) -> str:
     """The arm that `among` names, however it was spelt there."""
     arms = config["data"]["arms"]

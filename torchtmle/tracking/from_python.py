@@ -14,6 +14,7 @@ import yaml
 
 from torchtmle.errors import ConfigError, DataError, check_flag, check_number, suggests_keywords
 from torchtmle.reporting.overview import headline, plot_study
+from torchtmle.results.provenance import without_subjects
 from torchtmle.results.result import Result
 from torchtmle.simulation import Study, read_study
 from torchtmle.simulation.metrics import METRICS
@@ -113,21 +114,14 @@ def _destination(tracking_uri: str | None, experiment: str | None) -> tuple[Addr
 
 def _fit_settings(config: dict[str, Any]) -> dict[str, Any]:
     """A result's settings, under the command line's names where it has them."""
-
-    def without_subjects(value: Any, key: str) -> Any:
-        # Known and stochastic chances may be given as one number for each subject.
-        if isinstance(value, list) and len(value) == config["data"]["subjects"] and key != "times":
-            return "one value for each subject"
-        if isinstance(value, dict):
-            return {name: without_subjects(item, name) for name, item in value.items()}
-        return [without_subjects(item, "") for item in value] if isinstance(value, list) else value
-
     first, data = config["nuisances"], config["data"]
     settings = {key: first[key] for key in ("cross_fit", "folds", "seed", "ensemble", "repeats") if key in first}
     settings |= {key: config[key] for key in ("targeting", "variance", "bound", "cells") if key in config}
     asked = {"learners": first.get("libraries"), "question": config["question"]}
     return redacted(
-        {"data": data["columns"] | {"covariates": data["covariates"]}} | settings | without_subjects(asked, "")
+        {"data": data["columns"] | {"covariates": data["covariates"]}}
+        | settings
+        | without_subjects(asked, data["subjects"])
     )
 
 
