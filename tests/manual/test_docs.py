@@ -1,9 +1,12 @@
-"""Every example in the README and the manual runs, and the reference leaves nothing out."""
+"""Every example in the README and the manual does what it claims, and the reference leaves nothing out."""
 
 import os
 import re
 import shlex
+from pathlib import Path
+from types import SimpleNamespace
 
+import claims
 import dask
 import matplotlib.pyplot as plt
 import pytest
@@ -47,11 +50,12 @@ def analyst(in_tmp, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, analyst):
-    namespace = {"__name__": "example"}
+def test_examples_do_what_they_claim(page, analyst, capsys):
+    namespace, done = {"__name__": "example"}, claims.Done()
     for language, code in examples(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
+            done.blocks.append(SimpleNamespace(**namespace))
         elif language == "yaml":
             (analyst / "my_conf/experiment").mkdir(parents=True)
             (analyst / "my_conf/experiment/mine.yaml").write_text(code)
@@ -61,7 +65,11 @@ def test_examples_run(page, analyst):
                 if not line.startswith(NOT_RUN_HERE):
                     program, *arguments = shlex.split(line, comments=True)
                     assert program == "torchtmle" and main(arguments) == 0, line
+                    written = re.findall(r"^Written to ([^\s;]*[^\s;.])", capsys.readouterr().out, re.M)
+                    done.folders += map(Path, written)
     assert all(value.converged for value in namespace.values() if isinstance(value, tt.Result))
+    if done.blocks or done.folders:
+        getattr(claims, page.stem.lower().replace("-", "_"))(done)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -50,6 +50,16 @@ def test_cdisc_dates_show_whether_time_is_in_days(days_in_a_unit, unit):
     assert wording.time_unit(config_of(adam_data(frame))) == unit
 
 
+def test_stsets_columns_take_the_words_of_those_that_they_copy():
+    source = adam()
+    frame = pd.DataFrame({"_t": source["AVAL"], "_d": 1 - source["CNSR"], "_st": 1, "_t0": 0, "arm": source["TRTA"]})
+    frame = frame.assign(stay=frame["_t"], died=frame["_d"].map({0: "No", 1: "Yes"}))
+    frame.attrs["variable_labels"] = {"stay": "Months to death", "died": "Patient died", "_d": "1 if failure"}
+    frame.attrs["value_labels"] = {"died": {0: "No", 1: "Yes"}}
+    config = config_of(tt.SurvivalData(frame, treatment="arm", covariates=[]))
+    assert (wording.cause_name(1, config), time_axis_name(config)) == ("an event (Patient died)", "Time (months)")
+
+
 def test_a_unit_is_read_only_where_it_is_plain():
     texts = ["os_months", "Follow-up (Years)", "5-year relapse", "Death by 2 years", "days or weeks", "holidays"]
     assert [unit_in(text) for text in texts] == ["months", "years", None, None, None, None]

@@ -39,6 +39,9 @@ def read_labels(
                 values[str(name)] = {str(plain(code)): _text(label) for code, label in labels.items() if _text(label)}
     time, endpoint = str(roles.ends[0]), None
     unit = unit_in(columns.get(time, "")) or unit_in(time)
+    if time == "_t" and "_d" in used:
+        unit = unit_in(_label_of_twin(frame, "_t"))
+        columns["_d"] = _label_of_twin(frame, "_d") or columns.get("_d", "_d")
     if is_adam_table(frame) and time.upper() == "AVAL":
         standard = {str(name).upper(): name for name in frame.columns}
         endpoint = _only_text(frame, standard.get("PARAM"))
@@ -65,6 +68,18 @@ def _holds_labels(frame: pd.DataFrame, name: Hashable, labels: Mapping[Any, Any]
     if name not in frame.columns or pd.api.types.is_numeric_dtype(frame[name]):
         return False
     return set(map(str, frame[name].dropna().unique())) <= set(map(str, labels.values()))
+
+
+def _label_of_twin(frame: pd.DataFrame, name: str) -> str:
+    """The label of the one column that `stset` copied to `name`, perhaps with its codes as labels; or nothing."""
+    twins = []
+    for other, label in frame.attrs.get("variable_labels", {}).items():
+        if other in frame.columns and not str(other).startswith("_"):
+            codes = {text: code for code, text in frame.attrs.get("value_labels", {}).get(other, {}).items()}
+            values = frame[other].astype(object).map(codes) if codes else frame[other]
+            if (as_numbers(values) == as_numbers(frame[name])).all():
+                twins.append(_text(label))
+    return twins[0] if len(twins) == 1 else ""
 
 
 def _only_text(frame: pd.DataFrame, name: Hashable | None) -> str | None:
