@@ -120,7 +120,7 @@ def studies(done):
 def extending(done):
     own, alone, network, custom, _, supplied = done.blocks
     for result, name in ((own.result, "Neighbours"), (network.result, "NeuralHazard")):
-        assert np.isfinite(result.diagnostics["learners"].query("learner == @name")["loss"]).sum() == 2
+        assert np.isfinite(result.diagnostics["learners"].set_index("learner").loc[name, "loss"]).sum() == 2
     assert alone.hal.bases_["coefficient"].abs().sum() == pytest.approx(alone.hal.variation_norm_)
     assert set(custom.result.summary("all").dropna(subset="estimate")["estimator"]) == {"tmle", "aipw", "plugin"}
     assert done.blocks[4].result.summary("all").dropna(subset="estimate")["estimator"].nunique() == 5

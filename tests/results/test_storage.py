@@ -121,3 +121,12 @@ def test_a_result_and_nuisances_of_format_version_2():
     assert loaded.summary("all")["flag"].tolist() == expected["flag"].tolist()
     asked = [tt.Risk(1826, causes=1), tt.Quantile(0.2), tt.HazardRatio(1826, causes=1)]
     assert_same(tt.TMLE().target(tt.load(DATA / "version_2/nuisances.zip"), asked), loaded, tolerance=1e-6)
+
+
+@pytest.mark.slow
+def test_format_version_2_with_visits_and_deviations():
+    loaded = tt.load(DATA / "version_2/history_result.zip")
+    expected = pd.read_csv(DATA / "version_2/history_estimates.csv")
+    np.testing.assert_allclose(loaded.summary().loc[:, "estimate":"upper"], expected.loc[:, "estimate":"upper"])
+    assert {"intention_to_treat", "deviations"} <= set(loaded.diagnostics)
+    assert_same(tt.TMLE().target(tt.load(DATA / "version_2/history_nuisances.zip"), tt.Risk(2)), loaded, tolerance=1e-6)
