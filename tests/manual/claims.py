@@ -118,14 +118,15 @@ def studies(done):
 
 
 def extending(done):
-    own, alone, network, custom, _, supplied = done.blocks
+    own, alone, network, custom, population, supplied = done.blocks
     for result, name in ((own.result, "Neighbours"), (network.result, "NeuralHazard")):
         assert np.isfinite(result.diagnostics["learners"].set_index("learner").loc[name, "loss"]).sum() == 2
     assert alone.hal.bases_["coefficient"].abs().sum() == pytest.approx(alone.hal.variation_norm_)
     assert set(custom.result.summary("all").dropna(subset="estimate")["estimator"]) == {"tmle", "aipw", "plugin"}
-    assert done.blocks[4].result.summary("all").dropna(subset="estimate")["estimator"].nunique() == 5
-    ratio = estimates(custom.result, "scale == 'ratio' and time == 1826")
-    assert estimates(done.blocks[4].result, "time == 1826") == pytest.approx(ratio, abs=0.03)
+    assert population.result.summary("all").dropna(subset="estimate")["estimator"].nunique() == 5
+    survival = tt.TMLE().target(population.result.nuisances, tt.Survival([365, 1826])).summary("plugin")
+    early, late = survival.query("scale == 'ratio'")["estimate"]
+    assert population.result.summary("plugin")["estimate"].item() == pytest.approx(late / early)
     risk = 6 / 7 * (1 - np.exp(-1826 / 6000 * 7 / 6))
     plug_in = supplied.result.summary("plugin").query("cause == 1 and scale == 'mean'")
     assert plug_in["estimate"].to_numpy() == pytest.approx(risk)

@@ -27,7 +27,8 @@ def test_true_values(name, truth):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SCENARIOS)
+# No KnownHazard describes deviation at irregular visits; tests/estimator/test_per_protocol.py has that scenario.
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "irregular_visits"])
 def test_sampling_true_nuisances_and_true_values_agree(name):
     """The plug-in checks the true hazards, IPW the true weights, and AIPW, which is exactly unbiased, both."""
     scenario = get_scenario(name)

@@ -30,7 +30,7 @@ def test_a_result_is_logged_as_the_command_line_logs_it():
     run_id = tt.log_run(tt.load("out/result.zip"), run_name="notebook")
     (command, files), (notebook, own_files) = logged()
     assert (notebook.info.run_id, notebook.info.status) == (run_id, "FINISHED")
-    assert notebook.data.metrics == command.data.metrics and own_files == files | {"report.html"}
+    assert notebook.data.metrics == command.data.metrics and own_files == files | {"report.html", "exhibits"}
     assert all(notebook.data.params[key] == command.data.params[key] for key in ("seed", "cross_fit", "data.time"))
     first, second = (rows.iloc[:, 2:].reset_index(drop=True) for _, rows in tt.compare().groupby("run"))
     assert first.equals(second) and "MLFLOW_HTTP_REQUEST_MAX_RETRIES" not in os.environ

@@ -27,7 +27,7 @@ def test_a_fit_is_logged_without_subject_level_data_unless_asked():
     assert {"trace/criterion", "learners/event_1/proportional/loss"} <= set(run.data.metrics)
     assert run.info.status == "FINISHED" and run.data.params["folds"] == "5"
     assert len(run.data.tags["data.fingerprint"]) == 16 and run.data.tags["version.torchtmle"] == tt.__version__
-    assert artifacts == {"config.yaml", "diagnostics", "estimates.csv", "report.html", "table.json"}
+    assert artifacts == {"config.yaml", "diagnostics", "estimates.csv", "exhibits", "report.html", "table.json"}
     assert "result.zip" in more and second.info.run_name == "second"
 
 

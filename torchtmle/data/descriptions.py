@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -18,7 +18,7 @@ _UNIT = re.compile(r"(?<![a-z\d])(?<!\d[ _-])(hours|days|weeks|months|years)(?![
 
 
 def read_labels(
-    frame: pd.DataFrame, roles: Roles, covariates: Iterable[str], attributes: Iterable[Mapping[Any, Any]]
+    frame: pd.DataFrame, roles: Roles, covariates: Iterable[str], attributes: Sequence[Mapping[Any, Any]]
 ) -> dict[str, Any]:
     """The words for the columns in use, as plain content. Of several tables' `attributes`, the last counts most.
 
@@ -40,8 +40,8 @@ def read_labels(
     time, endpoint = str(roles.ends[0]), None
     unit = unit_in(columns.get(time, "")) or unit_in(time)
     if time == "_t" and "_d" in used:
-        unit = unit_in(_label_of_twin(frame, "_t"))
-        columns["_d"] = _label_of_twin(frame, "_d") or columns.get("_d", "_d")
+        unit = unit_in(_label_of_twin(frame, "_t", attributes[-1]))
+        columns["_d"] = _label_of_twin(frame, "_d", attributes[-1]) or columns.get("_d", "_d")
     if is_adam_table(frame) and time.upper() == "AVAL":
         standard = {str(name).upper(): name for name in frame.columns}
         endpoint = _only_text(frame, standard.get("PARAM"))
@@ -70,12 +70,12 @@ def _holds_labels(frame: pd.DataFrame, name: Hashable, labels: Mapping[Any, Any]
     return set(map(str, frame[name].dropna().unique())) <= set(map(str, labels.values()))
 
 
-def _label_of_twin(frame: pd.DataFrame, name: str) -> str:
+def _label_of_twin(frame: pd.DataFrame, name: str, attributes: Mapping[Any, Any]) -> str:
     """The label of the one column that `stset` copied to `name`, perhaps with its codes as labels; or nothing."""
     twins = []
-    for other, label in frame.attrs.get("variable_labels", {}).items():
+    for other, label in attributes.get("variable_labels", {}).items():
         if other in frame.columns and not str(other).startswith("_"):
-            codes = {text: code for code, text in frame.attrs.get("value_labels", {}).get(other, {}).items()}
+            codes = {text: code for code, text in attributes.get("value_labels", {}).get(other, {}).items()}
             values = frame[other].astype(object).map(codes) if codes else frame[other]
             if (as_numbers(values) == as_numbers(frame[name])).all():
                 twins.append(_text(label))
