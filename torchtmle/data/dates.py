@@ -74,6 +74,8 @@ def follow_up_days(start: pd.Series, end: pd.Series, date_format: str | None = N
         first, last = pd.to_datetime(first, utc=True), pd.to_datetime(last, utc=True)
     # Within one zone the wall clock counts, so that a change to summer time does not shorten a day.
     first, last = first.dt.tz_localize(None).reindex(start_codes), last.dt.tz_localize(None).reindex(end_codes)
+    # Nanoseconds would overflow after the year 2262.
+    first, last = first.dt.as_unit("us"), last.dt.as_unit("us")
     return pd.Series((last.to_numpy() - first.to_numpy()) / np.timedelta64(1, "D"), index=start.index)
 
 
@@ -159,7 +161,7 @@ def _instants(values: pd.Series, date_format: str | None, day_first: bool) -> pd
     zoned = {instant.tzinfo is not None for instant in instants if instant is not None}
     if len(zoned) > 1:
         raise DataError(f"Only some dates in column {values.name!r} have a time zone. Give all or none of them one.")
-    return pd.to_datetime(pd.Series(instants, dtype=object), utc=True in zoned)
+    return pd.Series(instants, dtype="datetime64[us, UTC]" if True in zoned else "datetime64[us]")
 
 
 def _read(value: object, date_format: str | None, day_first: bool) -> dt.datetime | None:

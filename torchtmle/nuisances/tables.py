@@ -36,7 +36,7 @@ def hal_tables(candidates: dict[str, list[Candidate]]) -> dict[str, pd.DataFrame
                 names = {"outcome": outcome, "learner": candidate.name}
                 paths.append(pd.DataFrame({**names, **first.path_, "chosen": first.path_["penalty"] == first.penalty_}))
                 total = pd.concat([model.bases_ for model in candidate.models]).groupby("basis")["coefficient"].sum()
-                mean = (total.astype(float) / len(candidate.models)).sort_values(key=abs, ascending=False)
+                mean = (total / len(candidate.models)).sort_values(key=abs, ascending=False)
                 bases.append(pd.DataFrame({**names, "basis": mean.index, "coefficient": mean.to_numpy()}))
     if not paths:
         return {}

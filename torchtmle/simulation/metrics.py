@@ -20,7 +20,8 @@ def stored_rows(table: pd.DataFrame) -> list[list[Any]]:
     if missing := [name for name in [*LABELS, "estimate"] if name not in table]:
         raise ConfigError(f"The estimator's table lacks the columns {missing}.")
     table = table.reindex(columns=[*KEYS, *NUMBERS, "flag"]).astype(object)
-    table = table.fillna(dict.fromkeys(["cause", "reference", "subgroup", "flag"], ""))
+    for name in ("cause", "reference", "subgroup", "flag"):
+        table[name] = ["" if pd.isna(value) else value for value in table[name]]
     table = table.astype({"intervention": str, "reference": str} | dict.fromkeys(NUMBERS, float))
     return [[x.item() if isinstance(x, np.generic) else x for x in row] for row in table.to_numpy().tolist()]
 

@@ -89,7 +89,8 @@ class Summaries:
                     for own, one in zip(inputs[0], read, strict=True)
                 ]
                 for value in summary.summarise(arms[0], arms[-1], times):
-                    gradients = torch.autograd.grad(value, inputs, retain_graph=True, materialize_grads=True)
+                    found = torch.autograd.grad(value, inputs, retain_graph=True, materialize_grads=True)
+                    gradients = [gradient.detach() for gradient in found]
                     smooth = all(bool(gradient.isfinite().all()) for gradient in gradients)
                     values.append(value.item() if smooth and value.isfinite() else np.nan)
                     coefficients.append(gradients[0] if smooth else torch.zeros_like(gradients[0]))

@@ -144,5 +144,5 @@ class PoissonHAL(HazardLearner):
         ):
             timing = [f"time >= {self._piece_starts[knot]:.4g}"] if knot else []
             rows.append((" & ".join(timing + [names[step] for step in steps if step]), coefficient))
-        table = pd.DataFrame(rows, columns=["basis", "coefficient"])
+        table = pd.DataFrame(rows, columns=["basis", "coefficient"]).astype({"coefficient": float})
         return table.sort_values("coefficient", key=abs, ascending=False, ignore_index=True)
