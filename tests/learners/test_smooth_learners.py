@@ -68,7 +68,9 @@ def test_hal_for_the_propensity_solves_the_logistic_lasso():
     binary = (X > 0).astype(float)
     arm = np.random.default_rng(3).random(600) < expit(binary @ [1, -1, 0.2, 0])
     ours = HALPropensity(degree=1, penalty=0.01).fit(binary, arm).predict_proba(binary)
-    theirs = LogisticRegression(l1_ratio=1, C=1 / 6, solver="saga", tol=1e-9, max_iter=5000).fit(binary, arm)
+    # Before 1.8, scikit-learn reads l1_ratio only under this penalty.
+    older = {"penalty": "elasticnet"} if LogisticRegression().get_params().get("penalty") == "l2" else {}
+    theirs = LogisticRegression(**older, l1_ratio=1, C=1 / 6, solver="saga", tol=1e-9, max_iter=5000).fit(binary, arm)
     np.testing.assert_allclose(ours, theirs.predict_proba(binary), atol=1e-3)
 
 

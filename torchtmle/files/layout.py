@@ -86,7 +86,7 @@ def _align(names: list[str], body: pd.DataFrame, widths: pd.Series, header: int,
 
 def _are_row_names(column: pd.Series) -> bool:
     """Row names are words or whole numbers; anything else suggests that the header lost a name."""
-    return not column.str.fullmatch(r"|-?\d*[.,]\d\d+").any()
+    return not column.str.fullmatch(r"(?:|-?\d*[.,]\d\d+)").any()
 
 
 def _name_columns(names: list[str], body: pd.DataFrame, notes: list[str]) -> dict[str, int]:
