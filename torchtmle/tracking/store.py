@@ -9,7 +9,7 @@ import sqlite3
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
@@ -53,7 +53,7 @@ def opened(address: Address, answered: bool = False) -> Iterator[MlflowClient]:
             return
         uri = _sqlite_uri(address.file) + address.uri
         address.file.parent.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(f"{address.file}.lock", timeout=120):
+        with filelock.FileLock(f"{address.file}.lock", timeout=120), _no_stray_folder(uri):
             if not address.file.exists():
                 _create(address.file)
             # This fails within seconds on a locked or damaged file, where MLflow would retry for minutes.
@@ -99,10 +99,23 @@ def _sqlite_uri(file: Path) -> str:
     """Versions of SQLAlchemy differ in whether they read % and ? in a path as part of the name."""
     from sqlalchemy import URL, make_url
 
-    uri = URL.create("sqlite", database=str(file)).render_as_string()
-    if make_url(uri).database != str(file):
-        raise ConfigError("this version of SQLAlchemy cannot open a file with such a path. Install 2.1 or later")
-    return uri
+    for uri in (f"sqlite:///{file}", URL.create("sqlite", database=str(file)).render_as_string()):
+        if make_url(uri).database == str(file):
+            return uri
+    raise ConfigError("this version of SQLAlchemy cannot open a file with such a path. Install 2.1 or later")
+
+
+@contextmanager
+def _no_stray_folder(uri: str) -> Iterator[None]:
+    """Before 3.18, MLflow makes an empty folder whose name has the address's escapes in it."""
+    stray = Path(uri.removeprefix("sqlite:///")).parent
+    existed = stray.exists()
+    try:
+        yield
+    finally:
+        if not existed:
+            with suppress(OSError):
+                os.removedirs(stray)
 
 
 def _create(file: Path) -> None:
