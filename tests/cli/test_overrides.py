@@ -149,3 +149,10 @@ def test_an_unexpected_error_keeps_its_trace_and_loses_its_secret(monkeypatch):
     with pytest.raises(RuntimeError, match=r"(?s)in fail.*KeyError: '\*\*\*'") as raised:
         main(["check", "mlflow.tracking_uri=https://ann:hunter2@host"])
     assert raised.value.__suppress_context__
+
+
+@pytest.mark.slow
+def test_an_idle_key_that_no_number_depends_on_is_only_warned_of(in_tmp, capsys):
+    quick = ["learners=marginal", "cells=4", "sensitivity=false", "mlflow.enabled=false"]
+    assert main(["fit", *quick, "report=false", "title=Unused"]) == 0
+    assert "title has no effect here" in capsys.readouterr().err

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import inspect
 import pkgutil
-import warnings
 from typing import Any
 
 from torchtmle.cli.job import Job
 from torchtmle.cli.keys import is_as_shipped, refuse_unknown
-from torchtmle.errors import ConfigError, TorchTMLEError, TorchTMLEWarning, check_choice
+from torchtmle.errors import ConfigError, TorchTMLEError, check_choice
 from torchtmle.estimands.estimands import RMST, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
 from torchtmle.estimands.summaries.quantile import Quantile
@@ -103,8 +102,8 @@ def refuse_idle_estimand_keys(job: Job) -> None:
         if key not in taken:
             job.refuse_idle(f"estimand.{key}", reason)
     # The times belong to the data as much as to the question, so one command line may serve for every estimand.
-    if "times" not in taken and "estimand.times" in job.typed:
-        warnings.warn(f"estimand.times has no effect, since {reason}.", TorchTMLEWarning, stacklevel=2)
+    if "times" not in taken:
+        job.warn_idle("estimand.times", reason)
 
 
 def _kinds(section: dict[str, Any]) -> list[Any]:

@@ -23,14 +23,14 @@ def run(job: Job) -> None:
     config, picture = job.config, job.folder / "comparison.png"
     check_flag("overwrite", config["overwrite"])
     if config["runs"] is not None:
-        job.refuse_idle("last", "runs names the runs")
-    job.refuse_idle("mlflow.run_name", "compare makes no run, and chooses those to show by runs=")
+        job.warn_idle("last", "runs names the runs")
+    job.warn_idle("mlflow.run_name", "compare makes no run, and chooses those to show by runs=")
     store = {key: config["mlflow"][key] for key in ("tracking_uri", "experiment")}
     with chdir(job.origin):
         table = compare(config["runs"], last=config["last"], **store)
     with claimed(job.folder, config["overwrite"]):
         if "scenario" in table:
-            job.refuse_idle("estimator", "these runs are studies, which show every estimator")
+            job.warn_idle("estimator", "these runs are studies, which show every estimator")
             say(study_text(table))
             labelled = table.assign(estimator=table["estimator"] + " / " + table["run"])
             plot_study(headline(labelled if table["run"].nunique() > 1 else table), picture)

@@ -55,7 +55,7 @@ def run(job: Job) -> None:
     if not cohort.deviated.any():
         job.refuse_idle("learners.deviation", "nobody deviates")
     if not config["report"]:
-        job.refuse_idle("title", "report is false")
+        job.warn_idle("title", "report is false")
     described = {"data": describe_cohort(cohort), "labels": cohort.labels}
     words = wording.relabelled(described, config["labels"], config["value_labels"])
     tags = fits.data_tags(cohort.fingerprint, len(data)) | fits.version_tags()

@@ -53,10 +53,17 @@ class Job:
 
     def refuse_idle(self, key: str, reason: str) -> None:
         """Refuse `key` if it was typed. In a sweep it may be meant for the other jobs, so it is only warned of."""
-        if any(f"{typed}.".startswith(f"{key}.") for typed in self.typed):
-            if not self.in_sweep:
-                raise ConfigError(f"{key} has no effect, since {reason}. Leave it out.")
-            warnings.warn(f"{key} has no effect in this job, since {reason}.", TorchTMLEWarning, stacklevel=2)
+        if self._was_typed(key) and not self.in_sweep:
+            raise ConfigError(f"{key} has no effect, since {reason}. Leave it out.")
+        self.warn_idle(key, reason)
+
+    def warn_idle(self, key: str, reason: str) -> None:
+        """For a key that no number depends on, so that one command line may serve several purposes."""
+        if self._was_typed(key):
+            warnings.warn(f"{key} has no effect here, since {reason}.", TorchTMLEWarning, stacklevel=2)
+
+    def _was_typed(self, key: str) -> bool:
+        return any(f"{typed}.".startswith(f"{key}.") for typed in self.typed)
 
     def tracker(self, kind: str, name: str, tags: dict[str, Any]) -> Tracker:
         """For this job's MLflow run, which is called `name` unless the config names it."""

@@ -40,7 +40,7 @@ def run(job: Job) -> None:
     study = build_study(config)
     refuse_idle_estimand_keys(job)
     if config["scheduler"] is not None:
-        job.refuse_idle("workers", "the scheduler's cluster does the work")
+        job.warn_idle("workers", "the scheduler's cluster does the work")
     tracker = job.tracker("study", job.choices.get("experiment") or "study", version_tags())
     with tracker.running():
         say(f"Each replicate will be saved as it ends. To resume, add {shlex.quote(f'output_dir={folder}')}")
