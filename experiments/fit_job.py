@@ -1,4 +1,7 @@
-"""One timed fit for benchmark.py, in a process of its own so that its peak memory is its own."""
+"""One timed fit for benchmark.py, in a process of its own so that its peak memory is its own.
+
+It also times earlier releases, so it imports what is not public only where an option needs that.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +16,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle import TMLE, OneStep, Risk, SurvivalData
-from torchtmle.compute import blocks
 from torchtmle.learners import LogisticPropensity, ProportionalHazard
-from torchtmle.nuisances.library import hazard_library
 from torchtmle.simulation import get_scenario
 
 TIMES = [0.4, 0.8, 1.2, 1.6, 2.0]
@@ -43,6 +44,8 @@ def libraries(name: str) -> list[Any]:
     if name == "cox":
         return [ProportionalHazard(), ProportionalHazard(), LogisticPropensity()]
     if name == "all_rows":
+        from torchtmle.nuisances.library import hazard_library
+
         both = [hazard_library(None, argument) for argument in ("event_learner", "censoring_learner")]
         for library in both:
             library["BoostedHazard"].set_params(controls=None)
@@ -63,6 +66,8 @@ def timed_fit(
 ) -> dict[str, Any]:
     data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
     if doubles:
+        from torchtmle.compute import blocks
+
         blocks._MOST_DOUBLES = sys.maxsize  # noqa: SLF001 (a switch for this measurement alone)
     targeting = OneStep(tolerance=1e-3 if tight else 1.0)
     tmle = TMLE(*libraries(learners), targeting=targeting, cross_fit=cross_fit, cells=cells)
