@@ -80,7 +80,8 @@ def allocate_blocks(question: Question, follow_up: FollowUp, dtype: torch.dtype)
     arms, causes, cells = len(cohort.arms), len(cohort.causes), len(follow_up.grid)
     needed = len(cohort) * targeting_bytes(dtype.itemsize * arms * cells, causes, len(question))
     check_memory(needed, f"Targeting {len(question):,} estimates on {len(cohort):,} rows", "Ask for fewer at once.")
-    parts = blocks(len(cohort), arms * causes * cells)
+    # Blocks have the same size in bytes in either precision, which is large enough for a second thread to pay.
+    parts = blocks(len(cohort), arms * causes * cells * dtype.itemsize // 8)
     # H only points the way, and the scores judge each step, so a large H can be coarse.
     coarse = dtype if dtype == torch.float64 else torch.bfloat16
     hazards = block_buffers(parts, arms, (causes, cells), dtype, device)
