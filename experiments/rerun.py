@@ -9,6 +9,7 @@ resumes them.
 from __future__ import annotations
 
 import argparse
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -24,6 +25,8 @@ def run(part: str, folder: Path) -> dict[str, Path]:
     """The part's tables, by the names under which they are kept."""
     if part in SCRIPTS:
         subprocess.run([sys.executable, HERE / f"{part}.py", folder, *SCRIPTS[part]], check=True)
+        for picture in folder.glob("*.png"):
+            shutil.copy(picture, HERE / "results")
         return {path.name: path for path in folder.glob("*.csv")}
     study = ["study", f"experiment={part}", f"output_dir={folder}", "mlflow.enabled=false"]
     subprocess.run([sys.executable, "-m", "torchtmle", *study], check=True)
@@ -41,7 +44,7 @@ def main() -> None:
     for part in arguments.parts or [*STUDIES, *SCRIPTS]:
         # Replicates of two commits must not be mixed.
         for name, path in run(part, arguments.folder / made_by / part).items():
-            table = pd.read_csv(path).assign(commit=made_by)
+            table = pd.read_csv(path, dtype={"intervention": str, "reference": str}).assign(commit=made_by)
             table.to_csv(HERE / "results" / name, index=False, float_format="%.5g")
 
 
