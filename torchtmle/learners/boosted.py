@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchtmle.errors import TorchTMLEWarning, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner, Patience
+from torchtmle.learners.case_control import case_control_weights
 from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.relevance import strongest_features
 from torchtmle.learners.sample import HazardSample
@@ -150,9 +151,12 @@ class BoostedHazard(HazardLearner):
         events = self._pieces.events(sample).cpu().numpy()
         subject, piece = np.nonzero((exposure > 0) | events)
         weight = sample.weights.cpu().numpy()[subject]
-        if controls is not None:
-            weight = weight * _case_control_weights(events[subject, piece], controls, sample.seed)
-            subject, piece, weight = (values[weight > 0] for values in (subject, piece, weight))
+        is_event = events[subject, piece]
+        drawn = None if controls is None else case_control_weights(is_event, controls, _LEAST_CONTROLS, sample.seed)
+        if drawn is not None:
+            message = "trained on the stretches of time with an event and a weighted random sample of the others"
+            warnings.warn(message, TorchTMLEWarning, stacklevel=2)
+            subject, piece, weight = (values[drawn > 0] for values in (subject, piece, weight * drawn))
         return load_xgboost().DMatrix(
             self._inputs(sample.features, subject, piece),
             label=events[subject, piece],
@@ -164,16 +168,6 @@ class BoostedHazard(HazardLearner):
     def _inputs(self, features: Tensor, subject: np.ndarray, piece: np.ndarray) -> np.ndarray:
         values = features[:, self._columns].clamp(-1e38, 1e38).float().cpu().numpy()
         return np.column_stack([piece.astype(np.float32), values[subject]])
-
-
-def _case_control_weights(is_event: np.ndarray, controls: int, seed: int) -> np.ndarray:
-    """[row]: 1 with an event, and else 0 or the inverse of the share drawn. All are 1 where a draw saves little."""
-    share = max(_LEAST_CONTROLS, controls * is_event.sum()) / max(1, (~is_event).sum())
-    if share > 0.8:
-        return np.ones(len(is_event))
-    message = "trained on the stretches of time with an event and a weighted random sample of the others"
-    warnings.warn(message, TorchTMLEWarning, stacklevel=2)
-    return np.where(is_event, 1.0, (np.random.default_rng(seed).random(len(is_event)) < share) / share)
 
 
 def _poisson_loss(booster: xgboost.Booster, matrix: xgboost.DMatrix) -> float:

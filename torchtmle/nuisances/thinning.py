@@ -11,20 +11,18 @@ import torch
 
 from torchtmle.errors import TorchTMLEWarning
 from torchtmle.learners import AdditiveHazard, BoostedHazard, HazardSample, NeuralHazard, PoissonHAL
+from torchtmle.learners.case_control import case_control_weights
 
-# With k rows kept for each event, a coefficient's variance is about 1 + 1 / k times that from all rows.
 _ROWS_PER_EVENT = 6
 _LEAST_ROWS = 10_000
 
 
 def thinned_for(learner: Any, sample: HazardSample) -> HazardSample:
     """Every row with an event and a random share of the others, weighted up; or `sample`, where that saves little."""
-    events = sample.had_event.cpu().numpy()
-    share = max(_LEAST_ROWS, _ROWS_PER_EVENT * events.sum()) / max(1, len(events) - events.sum())
-    if share > 0.8 or not isinstance(learner, PoissonHAL | BoostedHazard | AdditiveHazard | NeuralHazard):
+    drawn = case_control_weights(sample.had_event.cpu().numpy(), _ROWS_PER_EVENT, _LEAST_ROWS, sample.seed)
+    if drawn is None or not isinstance(learner, PoissonHAL | BoostedHazard | AdditiveHazard | NeuralHazard):
         return sample
-    kept = events | (np.random.default_rng(sample.seed).random(len(events)) < share)
-    message = f"fitted to the rows with an event and a weighted random {share:.0%} of the others"
+    message = f"fitted to the rows with an event and a weighted random {1 / drawn.max():.0%} of the others"
     warnings.warn(message, TorchTMLEWarning, stacklevel=2)
-    part = sample[torch.as_tensor(np.flatnonzero(kept), device=sample.weights.device)]
-    return replace(part, weights=torch.where(part.had_event, part.weights, part.weights / share))
+    part = sample[torch.as_tensor(np.flatnonzero(drawn), device=sample.weights.device)]
+    return replace(part, weights=part.weights * part.weights.new_tensor(drawn[drawn > 0]))
