@@ -76,9 +76,10 @@ def run(job: Job) -> None:
             result.config["labels"] = words["labels"]
             files = _write_estimates(job, result)
             say(*answer(result, level, data, source.cautions))
+            saved = set(result.diagnostics)
             with held_warnings(noted):
                 _run_checks(job, result)
-            files += _write_rest(job, result)
+            files += _write_rest(job, result, saved)
             with_subjects = config["mlflow"]["log_subject_data"]
             shared = [path for path in files if with_subjects or path.name not in fits.SUBJECT_LEVEL]
             fits.log_fit(tracker, result, level, job.folder, shared)
@@ -130,7 +131,8 @@ def _say_intention_to_treat(result: Result, level: float) -> None:
     say(f"By intention to treat, whatever treatment followed\n{estimates}")
 
 
-def _write_rest(job: Job, result: Result) -> list[Path]:
+def _write_rest(job: Job, result: Result, saved: set[str]) -> list[Path]:
+    """`saved` names the tables that result.zip has so far. The checks and the report may add to them."""
     folder, level, title = job.folder, job.config["level"], job.config["title"]
     files = []
     try:
@@ -138,7 +140,7 @@ def _write_rest(job: Job, result: Result) -> list[Path]:
             title = None if title is None else str(title)
             files += fits.write_report_files(result, folder, level, job.config_text, job.command_line, title)
     finally:
-        # The checks and the report have added their tables.
-        result.save(folder / "result.zip", overwrite=True)
+        if set(result.diagnostics) != saved:
+            result.save(folder / "result.zip", overwrite=True)
         files += fits.write_diagnostics(result, folder, level)
     return files

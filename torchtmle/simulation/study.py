@@ -124,6 +124,8 @@ class Study:
         """
         if workers != -1:
             check_count("workers", workers)
+        # The study travels to the workers, which have no use for an earlier summary.
+        self.last_run = None
         store = StudyStore(Path(output_dir))
         with folder_lock(store.folder):
             manifest = self._open(store)
