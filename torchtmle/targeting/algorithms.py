@@ -48,8 +48,8 @@ class OneStep(Targeting):
     max_steps
         After this many steps, or 50 without progress, the result is returned as not converged.
     polish
-        After convergence, go on while each step cuts the scores sharply, down to a thousandth of the rule (from 5,000
-        subjects on, a twentieth). The estimate then hardly depends on the step that first met the rule.
+        After convergence, go on while each step cuts the scores sharply, down to a thousandth of the rule (above 2,500
+        subjects, a twentieth). The estimate then hardly depends on the step that first met the rule.
     fluctuation
         Where the weights 1 / (pi G) go: "weighted" puts them in the loss; "covariate" puts them in the clever
         covariate, as the paper does, which extrapolates under poor overlap.
@@ -84,7 +84,8 @@ class OneStep(Targeting):
         for _ in range(60):
             trial = submodel.trial(eps)
             if trial.size > self.step:
-                eps = eps * min(0.95, self.step / trial.size)
+                # Aimed at the limit itself, the next trial would land on either side of it by rounding alone.
+                eps = eps * 0.95 * self.step / trial.size
             elif trial.gain > 0.25 * trial.slope > 0:
                 return eps, trial
             else:
