@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import gc
 import json
+import math
 import resource
 import sys
 import time
@@ -66,9 +67,10 @@ def timed_fit(
 ) -> dict[str, Any]:
     data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
     if doubles:
-        from torchtmle.compute import blocks
+        from torchtmle.compute import shortcuts
 
-        blocks._MOST_DOUBLES = sys.maxsize  # noqa: SLF001 (a switch for this measurement alone)
+        # A switch for this measurement alone.
+        vars(shortcuts).update(_MOST_DOUBLES=math.inf, _HUGE_ELEMENTS=math.inf, _TIGHTEST_IN_FLOAT32=math.inf)
     targeting = OneStep(tolerance=1e-3 if tight else 1.0)
     tmle = TMLE(*libraries(learners), targeting=targeting, cross_fit=cross_fit, cells=cells)
     # The imports leave garbage whose collection would otherwise land in the timing.

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchtmle.comparators.aalen_johansen import AalenJohansen, fine_follow_up
+from torchtmle.compute.shortcuts import working_dtype
 from torchtmle.diagnostics.causes import causes_notes, overlap_causes
 from torchtmle.diagnostics.follow_up import follow_up_tables
 from torchtmle.diagnostics.overlap import overlap_tables
@@ -22,6 +25,7 @@ from torchtmle.inference.reported import Solved, plug_in_values, probe_quantiles
 from torchtmle.inference.variance import Corrections, ModelVariance, undrawn_excess
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.results.findings import Findings
+from torchtmle.results.on_demand import OnDemand
 from torchtmle.results.provenance import describe_cohort, versions
 from torchtmle.results.splits import combine_splits
 from torchtmle.storage.describe import describe
@@ -51,7 +55,10 @@ def answer(initial: InitialFit, question: Question, settings: Settings) -> Findi
 
 def set_up(initial: InitialFit, question: Question, settings: Settings) -> Problem:
     question = question.given(initial.propensity.cpu().numpy())
-    return Problem(initial, question, settings.bound, settings.device, settings.algorithm.fluctuation == "weighted")
+    precision = working_dtype(initial.event_hazards.dtype, len(initial.cohort), settings.algorithm.tolerance)
+    return Problem(
+        initial, question, settings.bound, settings.device, precision, settings.algorithm.fluctuation == "weighted"
+    )
 
 
 def _answer_split(initial: InitialFit, question: Question, settings: Settings) -> Findings:
@@ -61,7 +68,6 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     tables = {**initial.diagnostics, **strategy_tables(problem), "trace": trace}
     for block in problem.blocks:
         block.release_hazards()
-    tables |= overlap_tables(initial, problem)
     notes = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes]
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
@@ -69,11 +75,15 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     notes += _notes(problem, targets)
     clever_weight = torch.cat([block.own(block.clever_weight) for block in problem.blocks])
     follow_up = FollowUp.of(cohort, problem.grid, settings.device)
-    del problem
-    estimates["ipw"] = _pooled(AalenJohansen(question, follow_up, clever_weight), corrections)
-    follow_up = fine_follow_up(question, settings.device)
-    estimates["unadjusted"] = _pooled(AalenJohansen(question, follow_up), corrections)
-    estimates = {name: estimates[name] for name in ("tmle", "aipw", "ipw", "plugin", "unadjusted")}
+    every_estimator: OnDemand[Estimates] = OnDemand(
+        {
+            "tmle": estimates["tmle"],
+            "aipw": estimates["aipw"],
+            "ipw": partial(_pooled, question, corrections, follow_up, clever_weight),
+            "plugin": estimates["plugin"],
+            "unadjusted": partial(_unadjusted, question, corrections, settings.device),
+        }
+    )
     config = {
         "data": describe_cohort(cohort) | {"covariates_used": cohort.covariates_used},
         "labels": cohort.labels,
@@ -89,8 +99,10 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         "versions": versions(),
     }
     targets["doubted"] = bool(config["doubts"])
-    tables |= follow_up_tables(question, follow_up)
-    return Findings(estimates=estimates, targets=targets, diagnostics=tables, notes=notes, config=config)
+    diagnostics: OnDemand[pd.DataFrame] = OnDemand(
+        {**tables, **overlap_tables(initial, problem), **follow_up_tables(question, settings.device)}
+    )
+    return Findings(estimates=every_estimator, targets=targets, diagnostics=diagnostics, notes=notes, config=config)
 
 
 def _target(
@@ -146,8 +158,15 @@ def _solved(problem: Problem, at: Evaluation) -> Solved:
     return Solved(plug_in=at.estimate, influence=at.influence, linearisation=at.linearisation, risk_curves=curves)
 
 
-def _pooled(fit: AalenJohansen, corrections: Corrections) -> Estimates:
-    question, curves = fit.question, {}
+def _unadjusted(question: Question, corrections: Corrections, device: torch.device) -> Estimates:
+    return _pooled(question, corrections, fine_follow_up(question, device), None)
+
+
+def _pooled(
+    question: Question, corrections: Corrections, follow_up: FollowUp, clever_weight: Tensor | None
+) -> Estimates:
+    """Aalen-Johansen, weighted by `clever_weight` [subject, cell] if there is one."""
+    fit, curves = AalenJohansen(question, follow_up, clever_weight), {}
     at = question.linearise(fit.chances(), fit.grid) if len(question.summaries) else None
     estimate, influence = fit.estimate(Functionals.of(question, at))
     if question.has_quantiles:
@@ -159,7 +178,8 @@ def _pooled(fit: AalenJohansen, corrections: Corrections) -> Estimates:
 def _convergence(question: Question, rule: StoppingRule, score: np.ndarray) -> dict[str, np.ndarray]:
     """[target] each. A summary has the figures of its least solved component."""
     owner = np.append(np.arange(question.means), question.means + question.summaries.owner)
-    worst = pd.Series(np.abs(score) / rule.threshold).groupby(owner).idxmax().to_numpy()
+    unsolved = np.abs(score) / rule.threshold
+    worst = [np.where(owner == target, unsolved, -1).argmax() for target in range(len(question))]
     figures = {"score": score, "threshold": rule.threshold, "converged": rule.converged, "absolute": rule.absolute}
     return {name: values[worst] for name, values in figures.items()}
 

@@ -10,11 +10,11 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from sklearn.base import BaseEstimator, clone
 from tqdm import tqdm
 
+from torchtmle.compute.memory import reuse_freed_memory
 from torchtmle.compute.threads import limited_threads, threads_for
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import assign_folds, canonical_order
@@ -229,10 +229,13 @@ class TMLE(BaseEstimator):
         splits = [(seed, *assign_folds(cohort, self.folds, plan.order, seed)) for seed in seeds]
         with self._stage(data, "Learning", self.repeats * len(libraries)) as bar:
             initial = FirstStage(plan, splits).fit(cohort, partial(_advance, bar))
-        learners = pd.concat([split.diagnostics["learners"] for split in initial.splits])
-        for row in learners[learners["error"] != ""].drop_duplicates(["outcome", "learner"]).itertuples():
-            message = f"{row.learner} failed for {row.outcome} and has weight 0: {row.error}"
-            warnings.warn(message, TorchTMLEWarning, stacklevel=4)
+        failures: dict[tuple[str, str], str] = {}
+        for split in initial.splits:
+            for row in split.diagnostics["learners"].itertuples():
+                if row.error:
+                    failures.setdefault((row.learner, row.outcome), row.error)
+        for (learner, outcome), error in failures.items():
+            warnings.warn(f"{learner} failed for {outcome} and has weight 0: {error}", TorchTMLEWarning, stacklevel=4)
         return Nuisances(initial, data)
 
     def _answer(self, nuisances: Nuisances, question: Question, refit: Refit | None = None) -> Result:
@@ -256,6 +259,7 @@ class TMLE(BaseEstimator):
     def _stage(self, data: SurvivalData, name: str, total: int) -> Iterator[tqdm]:
         layout = "{desc} {n}/{total} [{elapsed}]{postfix}"
         bar = tqdm(desc=name, total=total, disable=not self.progress, leave=False, bar_format=layout)
+        reuse_freed_memory()
         with bar, limited_threads(threads_for(len(data))):
             yield bar
 

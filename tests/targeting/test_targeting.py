@@ -2,10 +2,20 @@
 
 import numpy as np
 import pytest
-from shorthand import REGISTRY, assert_coherent, cox, marginal, means, real, registry, risk_and_survival, row
+from shorthand import (
+    REGISTRY,
+    assert_coherent,
+    assert_same,
+    cox,
+    marginal,
+    means,
+    real,
+    registry,
+    risk_and_survival,
+    row,
+)
 
 import torchtmle as tt
-from torchtmle.compute import blocks
 
 TIMES = [0.5, 1.0, 2.0]
 
@@ -94,10 +104,10 @@ def test_double_robustness(right):
         assert abs(row(table, estimator="ipw", scale="difference")["estimate"] - truth) < 3 * targeted["se"]
 
 
-@pytest.mark.slow
-def test_compact_storage_of_large_samples_changes_no_estimate(monkeypatch):
-    exact = cox().fit(registry(3000), tt.Risk(TIMES))
-    monkeypatch.setattr(blocks, "_MOST_DOUBLES", 0)
-    compact = cox().fit(registry(3000), tt.Risk(TIMES))
-    assert compact.nuisances.event_hazards.element_size() == 4
-    assert gap_in_se(exact, compact) < 0.002
+def test_rounding_does_not_decide_the_length_of_a_step():
+    nuisances = cox().fit_nuisances(registry(150), TIMES)
+    steps = 0.05 * (1 + 1e-13 * np.arange(6))
+    first, *others = (cox(targeting=tt.OneStep(step=step)).target(nuisances, tt.Risk(TIMES)) for step in steps)
+    assert first.diagnostics["trace"]["step_size"].max() > 0.045
+    for other in others:
+        assert_same(first, other)

@@ -14,7 +14,6 @@ from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.hazards.follow_up import FollowUp
-from torchtmle.targeting.information import linearised
 
 # Up to this many distinct times the unadjusted estimator is exact; beyond, it uses as many cells.
 _FINE_CELLS = 2048
@@ -51,18 +50,33 @@ class NelsonAalen:
     def estimate(self, functionals: Functionals) -> tuple[Tensor, Tensor]:
         """psi [column], and its derivative [subject, column] in each subject's weight. W is taken as known."""
         follow_up = self._follow_up
-        values, jacobian = linearised(functionals, self.hazard[None], follow_up.grid, built_in_only=True)
-        jacobian = jacobian[0] / self._exposed[:, None]
+        values, jacobian = _linearised(functionals, self.hazard, follow_up.grid)
+        jacobian = jacobian / self._exposed[:, None]
         jumps = jacobian[(follow_up.status - 1).clamp_min(0), follow_up.cell]
         jumps *= (self._at_exit * (follow_up.status > 0))[:, None]
         drift = (jacobian * self.hazard[..., None]).sum(0)
         if self._clever_weight is None:
-            return values[0], jumps - follow_up.accumulate(drift)
-        return values[0], jumps - torch.cat([self._exposure(rows) @ drift for rows in blocks(len(jumps), len(drift))])
+            return values, jumps - follow_up.accumulate(drift)
+        return values, jumps - torch.cat([self._exposure(rows) @ drift for rows in blocks(len(jumps), len(drift))])
 
     def _exposure(self, rows: slice) -> Tensor:
         exposure = self._follow_up[rows].exposure()
         return exposure if self._clever_weight is None else exposure.mul_(self._clever_weight[rows])
+
+
+def _linearised(functionals: Functionals, hazard: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """psi [quantity] at `hazard` [cause, cell], and its Jacobian [cause, cell, quantity]. Custom quantities are 0."""
+    hazard, causes, values, gradients = within_one(hazard, grid), functionals.question.cohort.causes, [], []
+    # Each quantity is differentiated on its own copy of the hazard, so one backward pass serves a block of them.
+    for part in blocks(functionals.width, hazard.numel()):
+        with torch.enable_grad():
+            copies = hazard.expand(part.stop - part.start, -1, -1).clone().requires_grad_()
+            own = functionals.values(CellCurves(copies, grid, causes), built_in_only=True)[:, part].diagonal()
+            gradients.append(
+                torch.autograd.grad(own.sum(), copies)[0] if own.requires_grad else torch.zeros_like(copies)
+            )
+        values.append(own.detach())
+    return torch.cat(values), torch.cat(gradients).permute(1, 2, 0).contiguous()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

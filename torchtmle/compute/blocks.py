@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 _BLOCK_ELEMENTS = 2**18
-_MOST_DOUBLES = 2**21
 
 
 def blocks(subjects: int, width: int, elements: int = _BLOCK_ELEMENTS) -> list[slice]:
@@ -16,11 +15,6 @@ def blocks(subjects: int, width: int, elements: int = _BLOCK_ELEMENTS) -> list[s
     count = max(1, -(-subjects // max(64, elements // max(width, 1))))
     size = max(1, -(-subjects // count))
     return [slice(start, min(start + size, subjects)) for start in range(0, subjects, size)]
-
-
-def storage_dtype(elements: int) -> torch.dtype:
-    """Large tensors are in float32, whose rounding is then far below any standard error. Sums stay in float64."""
-    return torch.float64 if elements <= _MOST_DOUBLES else torch.float32
 
 
 def large_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> torch.Tensor:

@@ -16,15 +16,20 @@ from torchtmle.errors import ConfigError, check_count
 def canonical_order(cohort: Cohort) -> np.ndarray:
     """An order of the rows that depends on their values alone, so that shuffling a table changes no random draw."""
     order = np.argsort(cohort.time)
-    if (np.diff(cohort.time[order]) > 0).all():
-        return order
+    repeats = np.diff(cohort.time[order]) == 0
+    is_tied = np.append(repeats, False) | np.append(False, repeats)
+    # Only the rows that share a time need their other values.
+    tied = np.sort(order[is_tied])
     by_name = np.argsort(cohort.covariate_names).astype(int)
     keys = [*cohort.matrix.T[by_name], cohort.weight, cohort.arm, cohort.status, cohort.time]
     if cohort.entry is not None:
         keys.insert(0, cohort.entry)
     if cohort.history is not None:
         keys.insert(0, cohort.history.rank)
-    return np.lexsort(keys if cohort.cluster is None else [cohort.cluster, *keys])
+    if cohort.cluster is not None:
+        keys.insert(0, cohort.cluster)
+    order[is_tied] = tied[np.lexsort([key[tied] for key in keys])]
+    return order
 
 
 def assign_folds(cohort: Cohort, folds: Any, order: np.ndarray, seed: int) -> tuple[np.ndarray, list[str]]:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+
+_ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +28,14 @@ class Sampling:
 
     def covariance(self, influence: np.ndarray) -> np.ndarray:
         """[target, target], from centred influence values [subject, target] (docs/method.md, equation 10)."""
-        totals = self.totals(influence)
-        return totals.T @ totals * (self.units / (self.units - 1))
+        return np.sum([part.T @ part for part in self._totals_in_parts(influence)], axis=0) * (
+            self.units / (self.units - 1)
+        )
 
     def se(self, influence: np.ndarray) -> np.ndarray:
         """[target]: the square root of the diagonal of `covariance`."""
-        totals = self.totals(influence)
-        return np.sqrt(np.einsum("ik,ik->k", totals, totals) * (self.units / (self.units - 1)))
+        squares = [np.einsum("ik,ik->k", part, part) for part in self._totals_in_parts(influence)]
+        return np.sqrt(np.sum(squares, axis=0) * (self.units / (self.units - 1)))
 
     def mean_and_se(self, values: np.ndarray) -> tuple[float, float]:
         mean = float(np.average(values, weights=self.weight))
@@ -43,3 +47,12 @@ class Sampling:
         if self.cluster is None:
             return values * share[:, None]
         return sparse.csr_array((share, (self.cluster, np.arange(len(share))))) @ values
+
+    def _totals_in_parts(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """The rows of `totals`, some at a time, so that a large sample needs no copy of `values`."""
+        if self.cluster is not None:
+            yield self.totals(values)
+            return
+        share = self.weight / len(self.weight)
+        for start in range(0, len(share), _ROWS_AT_ONCE):
+            yield values[start : start + _ROWS_AT_ONCE] * share[start : start + _ROWS_AT_ONCE, None]

@@ -2,37 +2,63 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import torch
 
-from torchtmle.comparators.aalen_johansen import NelsonAalen
+from torchtmle.comparators.aalen_johansen import NelsonAalen, fine_follow_up
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.round_times import tick_times
 from torchtmle.diagnostics.risk_sets import number_at_risk
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.curves import CellCurves, within_one
-from torchtmle.hazards.follow_up import FollowUp
 
 _CURVE_POINTS = 200
 
 
-def follow_up_tables(question: Question, follow_up: FollowUp) -> dict[str, pd.DataFrame]:
-    """Counts by arm, numbers at risk at the target times and at round ones, and each arm's unadjusted curves."""
-    cohort, grid = question.cohort, follow_up.grid
-    times = np.union1d(cohort.origin, question.times)
-    dense = np.union1d(np.linspace(cohort.origin, grid.horizon, _CURVE_POINTS), times)
-    (endings, names), at_risk, curves = cohort.endings(), [], []
+def follow_up_tables(question: Question, device: torch.device) -> dict[str, Callable[[], pd.DataFrame]]:
+    """By name, the function that makes each table."""
+    return {
+        "counts": partial(_counts, question.cohort),
+        "at_risk": partial(_at_risk, question),
+        "risk_sets": partial(_risk_sets, question),
+        "unadjusted_curves": partial(_unadjusted_curves, question, device),
+    }
+
+
+def _counts(cohort: Cohort) -> pd.DataFrame:
+    counts = cohort.counts().reset_index()
+    if cohort.cluster is not None:
+        counts["clusters"] = pd.Series(cohort.cluster).groupby(cohort.arm).nunique()
+    return counts
+
+
+def _at_risk(question: Question) -> pd.DataFrame:
+    """At the target times: how many are at risk, and how the others' follow-up has ended."""
+    cohort = question.cohort
+    times, (endings, names), parts = np.union1d(cohort.origin, question.times), cohort.endings(), []
     for arm, label in enumerate(cohort.arms):
         time, ending = cohort.time[cohort.arm == arm], endings[cohort.arm == arm]
         counts = {"arm": str(label), "time": times, "at_risk": number_at_risk(cohort, cohort.arm == arm, times)}
         for code, name in enumerate(names):
             counts[name] = np.searchsorted(np.sort(time[ending == code]), times, side="right")
-        at_risk.append(pd.DataFrame(counts))
+        parts.append(pd.DataFrame(counts))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _unadjusted_curves(question: Question, device: torch.device) -> pd.DataFrame:
+    cohort, follow_up = question.cohort, fine_follow_up(question, device)
+    grid, curves = follow_up.grid, []
+    dense = np.union1d(np.linspace(cohort.origin, grid.horizon, _CURVE_POINTS), question.times)
+    for arm, label in enumerate(cohort.arms):
         weight = follow_up.share.new_tensor(cohort.weight * (cohort.arm == arm))
         pooled = CellCurves(
             within_one(NelsonAalen(follow_up, weight, len(cohort.causes)).hazard, grid), grid, cohort.causes
         )
-        followed = dense[dense <= time.max()]
+        followed = dense[dense <= cohort.time[cohort.arm == arm].max()]
         at_ends = torch.cat([pooled.log_pass[None], pooled.chances]).cumsum(1).cpu().numpy()
         values = np.pad(at_ends, ((0, 0), (1, 0)))[:, grid.passed(followed)]
         values[0] = np.exp(values[0])
@@ -45,15 +71,7 @@ def follow_up_tables(question: Question, follow_up: FollowUp) -> dict[str, pd.Da
                 "cause": pd.Series([cause] * len(followed), dtype=object),
             }
             curves.append(pd.DataFrame({**labels, "time": followed, "estimate": estimate}))
-    counts_by_arm = cohort.counts().reset_index()
-    if cohort.cluster is not None:
-        counts_by_arm["clusters"] = pd.Series(cohort.cluster).groupby(cohort.arm).nunique()
-    return {
-        "counts": counts_by_arm,
-        "at_risk": pd.concat(at_risk, ignore_index=True),
-        "risk_sets": _risk_sets(question),
-        "unadjusted_curves": pd.concat(curves, ignore_index=True),
-    }
+    return pd.concat(curves, ignore_index=True)
 
 
 def _risk_sets(question: Question) -> pd.DataFrame:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import torch
@@ -15,14 +18,15 @@ from torchtmle.targeting.weights import censoring_increments
 _QUANTILES = {"min": 0.0, "p01": 0.01, "p25": 0.25, "median": 0.5, "p75": 0.75, "p99": 0.99, "max": 1.0}
 
 
-def overlap_tables(initial: InitialFit, problem: Problem) -> dict[str, pd.DataFrame]:
-    cohort, propensity = initial.cohort, initial.propensity.cpu()
+def overlap_tables(initial: InitialFit, problem: Problem) -> dict[str, Callable[[], pd.DataFrame]]:
+    """By name, the function that makes each table. None of them reads the nuisances, which a user may yet change."""
+    cohort, propensity = initial.cohort, initial.propensity.cpu().numpy().copy()
     inverse = 1 / problem.selected.cpu().numpy()[cohort.arm, np.arange(len(cohort))].clip(problem.bound)
     return {
-        "propensity": _histograms(propensity.numpy(), cohort),
-        "weights": _weight_quantiles(initial, problem),
-        "balance": _balance(cohort, inverse),
-        "baseline": baseline_table(cohort, inverse),
+        "propensity": partial(_histograms, propensity, cohort),
+        "weights": partial(_quantiles, _own_weights(initial, problem), cohort),
+        "balance": partial(_balance, cohort, inverse),
+        "baseline": partial(baseline_table, cohort, inverse),
     }
 
 
@@ -36,14 +40,14 @@ def _histograms(propensity: np.ndarray, cohort: Cohort) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def _weight_quantiles(initial: InitialFit, problem: Problem) -> pd.DataFrame:
-    """In each arm: the propensity of that arm, the censoring weight at exit, and the bounded product of the two."""
+def _own_weights(initial: InitialFit, problem: Problem) -> dict[str, np.ndarray]:
+    """[subject] each: the propensity of the own arm, the censoring weight at exit, and their bounded product."""
     cohort, grid = initial.cohort, initial.grid
     exit_cell = grid.locate(np.minimum(cohort.time, problem.grid.horizon))[0]
     cells = torch.arange(len(grid), device="cpu")
     censoring, bounded = [], []
     for block in problem.blocks:
-        own = block.own(initial.censoring_hazards[:, block.rows].to(problem.device)).cpu()
+        own = block.own(initial.censoring_hazards[:, block.rows].to(problem.device)).to("cpu", problem.precision)
         lost = censoring_increments(own, grid)
         censoring.append((lost * (cells < torch.from_numpy(exit_cell[block.rows, None]))).sum(1).clamp_max(50).exp())
         bounded.append(block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0].cpu())
@@ -52,11 +56,14 @@ def _weight_quantiles(initial: InitialFit, problem: Problem) -> pd.DataFrame:
         at_exit = (
             at_exit * initial.history.lost_before(np.minimum(cohort.time, problem.grid.horizon), cohort).exp().cpu()
         )
-    quantities = {
+    return {
         "propensity": initial.propensity.cpu().numpy()[cohort.arm, np.arange(len(cohort))],
         "censoring weight": at_exit.numpy(),
         "bounded weight": torch.cat(bounded).numpy(),
     }
+
+
+def _quantiles(quantities: dict[str, np.ndarray], cohort: Cohort) -> pd.DataFrame:
     rows = [
         (str(label), name, *np.quantile(values[cohort.arm == arm], list(_QUANTILES.values())))
         for name, values in quantities.items()

@@ -22,7 +22,7 @@ def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
     Those of a quantile are taken at its `value` [target], or if it is not reached, at the end of follow-up.
     """
     question, targets = problem.question, problem.question.targets
-    sides, status = targets[["setting", "other"]].to_numpy().T, targets["status"].to_numpy()
+    sides, status = np.stack([targets["setting"], targets["other"]]), targets["status"].to_numpy()
     read_at = targets["read_at"].to_numpy()
     if question.has_quantiles:
         last = np.minimum(question.followed_until[sides[0]], problem.grid.horizon)
@@ -47,7 +47,7 @@ def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
     # For an effect among a small arm, the others need only match it in size.
     few_carry_it = figures["effective_size"] < np.minimum(figures["observed"], figures["subjects"]) / 4
     strained = (few_carry_it | (figures["extrapolated"] > _MOST_EXTRAPOLATED)).any(0)
-    return targets.assign(**worse, read_at=read_at, strained=strained)
+    return pd.concat([targets.assign(read_at=read_at), pd.DataFrame({**worse, "strained": strained})], axis=1)
 
 
 def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:

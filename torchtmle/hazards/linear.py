@@ -49,8 +49,9 @@ def exposure_terms(total: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         slope = square.mul_(-1 / 720)
     slope.add_(1 / 12).mul_(total).sub_(0.5)
     if total.amax() > _SMALL:
-        large = total > _SMALL
-        slope[large] = 1 / total[large].expm1() - 1 / total[large]
+        where = (total > _SMALL).nonzero(as_tuple=True)
+        large = total[where]
+        slope[where] = 1 / large.expm1() - 1 / large
     inverse = torch.addcmul(total, total, slope).add_(1)
     if grid.is_atom.any():
         atoms = _atoms(grid, total)
@@ -81,7 +82,9 @@ class PlainCurves:
     def part(self, pick: Callable[[Tensor], Tensor]) -> PlainCurves:
         """The curves of the rows that `pick` takes from a tensor, without working them out again."""
         part = copy.copy(self)
-        vars(part).update({name: pick(rows) for name, rows in vars(self).items() if name != "_atoms"})
+        part.hazard, part.exposure, part.slope = pick(self.hazard), pick(self.exposure), pick(self.slope)
+        if len(self._atoms):
+            part._passing = pick(self._passing)  # noqa: SLF001 (an instance of this class)
         return part
 
     def chances(self) -> Tensor:

@@ -59,8 +59,9 @@ def undrawn_excess(question: Question, influence: np.ndarray, drawn: np.ndarray,
     It is a covariance matrix itself, so contrasts, bands and tests all follow from one sum.
     """
     cohort = question.cohort
+    mean_square = np.einsum("i,ik,ik->k", cohort.weight, influence, influence) / len(cohort)
     # This is 1 / n times the design effect of weights and clusters, which the model knows nothing of.
-    per_subject = cohort.sampling.se(influence) ** 2 / (cohort.weight @ np.square(influence) / len(cohort)).clip(1e-300)
+    per_subject = cohort.sampling.se(influence) ** 2 / mean_square.clip(1e-300)
     wanted = np.maximum(model.variance, drawn) * (1 + model.noise / cohort.sample_size)
     spread = np.sqrt((wanted - drawn) * per_subject)
     return model.correlation * spread * spread[:, None]

@@ -11,8 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks, large_empty, storage_dtype
+from torchtmle.compute.blocks import blocks, large_empty
 from torchtmle.compute.memory import check_memory, targeting_bytes
+from torchtmle.compute.shortcuts import is_huge, storage_dtype
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.sampling import Sampling
 from torchtmle.hazards.cells import Grid
@@ -80,19 +81,23 @@ class NuisanceFit:
         shape = (len(cohort.arms), len(cohort), len(cohort.causes), len(grid))
         windows = 1 if self.plan.schedule is None else len(self.plan.schedule.landmarks)
         dtype = storage_dtype(int(np.prod(shape)) * windows)
-        self._check(everyone, dtype.itemsize, splits_to_come)
+        # Targeting needs no particular first guess, so a rounded one serves as well.
+        kept = torch.float16 if self.plan.schedule is None and is_huge(int(np.prod(shape))) else dtype
+        if kept == torch.float16:
+            self.notes.append("To save memory, the initial hazards are kept to about three significant digits.")
+        self._check(everyone, dtype, kept, splits_to_come)
         self._candidates: dict[str, list[Candidate]] = {}
         self._tables: dict[str, list[pd.DataFrame]] = {"learners": [], "calibration": []}
 
-        event_hazards = large_empty(shape, dtype, self.plan.device)
-        censoring_hazards = large_empty((*shape[:2], len(grid)), dtype, self.plan.device)
+        event_hazards = large_empty(shape, kept, self.plan.device)
+        censoring_hazards = large_empty((*shape[:2], len(grid)), kept, self.plan.device)
         history = self._fit_history(subjects, event_hazards, censoring_hazards)
         if history is None:
             outputs, outcomes = [*event_hazards.unbind(2), censoring_hazards], outcome_statuses(cohort).items()
             for (name, status), library, output in zip(outcomes, libraries.hazards, outputs, strict=True):
                 self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output, order)
         treatment = TreatmentTask(everyone, cohort, self.plan.order)
-        chances = self._fit(treatment, cohort.sampling[self.plan.order], libraries.propensity)[:, order.argsort()]
+        chances = self._fit(treatment, cohort.sampling[self.plan.order], libraries.propensity)[:, _inverse(order)]
         entry = self._fit_entry(order, dtype)
         slope = None
         if self.plan.calibrate and self.plan.cross_fit and _is_learnt_ensemble(self._candidates["treatment"]):
@@ -198,12 +203,10 @@ class NuisanceFit:
         return fit.run(events, censoring)
 
     def _fit_hazard(self, task: HazardTask, library: Library, output: Tensor, order: Tensor) -> None:
-        predicted, grid = (
-            self._increments(task, self.cohort.sampling[self.plan.order], library),
-            task.sample.follow_up.grid,
-        )
+        predicted = self._increments(task, self.cohort.sampling[self.plan.order], library)
+        grid, rank = task.sample.follow_up.grid, _inverse(order)
         for rows in blocks(len(order), 2 * len(grid)):
-            output.index_copy_(1, order[rows], to_chances(predicted[:, rows], grid))
+            output[:, rows] = to_chances(predicted.index_select(1, rank[rows]), grid)
 
     def _increments(self, task: HazardTask, sampling: Sampling, library: Library) -> Tensor:
         """[arm, row, cell], with a table of their calibration and a note of any that were capped."""
@@ -216,20 +219,25 @@ class NuisanceFit:
             self.notes.append(f"{task.name}: {capped} {whose} hazards were capped at {LARGEST_INCREMENT:g} in a cell.")
         return predicted
 
-    def _check(self, sample: HazardSample, size: int, splits: int) -> None:
+    def _check(self, sample: HazardSample, dtype: torch.dtype, kept: torch.dtype, splits: int) -> None:
+        """Hazards are computed in `dtype`, and stored in `kept`."""
         cohort, libraries, targets = self.cohort, self.plan.libraries, self.plan.targets
-        one_hazard, causes = size * len(cohort.arms) * len(self.plan.grid), len(cohort.causes)
+        one_hazard, causes = dtype.itemsize * len(cohort.arms) * len(self.plan.grid), len(cohort.causes)
         learning = max(
             one_hazard * len(library) + max(learner.bytes_per_subject(sample) for learner in library.values())
             for library in libraries.hazards
         )
         schedule = self.plan.schedule
         rows = len(cohort) if schedule is None else max(len(schedule.visits), len(schedule.windows))
-        needed = rows * (
-            one_hazard * (causes + 1) * splits + max(learning, targeting_bytes(one_hazard, causes, targets))
-        )
+        stored = one_hazard * kept.itemsize / dtype.itemsize * (causes + 1) * splits
+        needed = rows * (stored + max(learning, targeting_bytes(one_hazard, causes, targets, kept == torch.float16)))
         what = f"{rows:,} rows x {len(self.plan.grid)} cells x {len(cohort.arms)} arms x {causes} causes"
         check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")
+
+
+def _inverse(order: Tensor) -> Tensor:
+    """The place of each row in `order`."""
+    return torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=order.device))
 
 
 def _is_learnt_ensemble(candidates: list[Candidate]) -> bool:

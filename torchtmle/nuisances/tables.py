@@ -23,8 +23,13 @@ def calibration(task: HazardTask, predicted: Tensor) -> pd.DataFrame:
     group = np.searchsorted(np.quantile(level, np.arange(1, groups) / groups), level)
     weighted = (torch.stack([torch.ones_like(expected), terms.event, expected]) * sample.weights).cpu().numpy()
     subjects, observed, predicted_events = (np.bincount(group, values) for values in weighted)
-    table = {"group": np.arange(len(subjects)) + 1, "subjects": subjects, "observed": observed}
-    return pd.DataFrame({"outcome": task.name, **table, "expected": predicted_events})[subjects > 0]
+    table = {
+        "group": np.arange(len(subjects)) + 1,
+        "subjects": subjects,
+        "observed": observed,
+        "expected": predicted_events,
+    }
+    return pd.DataFrame({"outcome": task.name} | {name: column[subjects > 0] for name, column in table.items()})
 
 
 def hal_tables(candidates: dict[str, list[Candidate]]) -> dict[str, pd.DataFrame]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,9 +28,9 @@ class Findings:
         A row for each target, with its labels, its support in the data and how far it was solved.
     """
 
-    estimates: dict[str, Estimates]
+    estimates: Mapping[str, Estimates]
     targets: pd.DataFrame
-    diagnostics: dict[str, pd.DataFrame]
+    diagnostics: Mapping[str, pd.DataFrame]
     notes: list[str]
     config: dict[str, Any]
 
@@ -39,7 +40,7 @@ class Findings:
             "estimates": {name: _estimates_to_content(one) for name, one in self.estimates.items()},
             "sampling": vars(self.estimates["tmle"].sampling),
             "targets": self.targets,
-            "diagnostics": self.diagnostics,
+            "diagnostics": dict(self.diagnostics),
             "notes": self.notes,
             "config": self.config,
         }

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,6 @@ class Result:
 
     Attributes
     ----------
-    diagnostics
-        Tables by name; docs/reference.md lists them.
     notes
         Whatever was imputed, left out, bounded, failed or not converged.
     config
@@ -48,20 +47,25 @@ class Result:
         nuisances: Nuisances | None = None,
         analysis: Reanalysis | None = None,
     ) -> None:
-        targets = findings.targets
-        self._findings, self._estimates, self._targets = findings, findings.estimates, targets
+        self._findings, self._estimates, self._targets = findings, findings.estimates, findings.targets
         self.notes, self.config = findings.notes, findings.config
+        self.nuisances, self._analysis = nuisances, analysis
+        self._tables: dict[tuple[str, float, str], pd.DataFrame] = {}
+
+    @cached_property
+    def diagnostics(self) -> dict[str, pd.DataFrame]:
+        """Tables by name; docs/reference.md lists them."""
+        targets = self._targets
         overlap = ["observed", "effective_size", "share_bounded", "largest_weight"]
         if "extrapolated" in targets:
             overlap.append("extrapolated")
         is_quantile = targets["interval"] == "inverted"
         at_times = targets.assign(time=targets["time"].mask(is_quantile, targets.get("read_at")))
-        self.diagnostics = findings.diagnostics | {
+        return {
+            **self._findings.diagnostics,
             "overlap": at_times[["intervention", "subgroup", "time", *overlap]].drop_duplicates(ignore_index=True),
             "convergence": targets[[*TARGET, "events", "score", "threshold", "converged"]],
         }
-        self.nuisances, self._analysis = nuisances, analysis
-        self._tables: dict[tuple[str, float, str], pd.DataFrame] = {}
 
     @property
     def converged(self) -> bool:
@@ -88,9 +92,7 @@ class Result:
 
     def influence(self, estimator: str = "tmle") -> pd.DataFrame:
         """The centred influence values: a row for each subject, and a column for each mean or direct comparison."""
-        check_choice(
-            "estimator", estimator, [name for name, one in self._estimates.items() if one.influence is not None]
-        )
+        check_choice("estimator", estimator, [name for name in self._estimates if name != "plugin"])
         table = pd.DataFrame(self._estimates[estimator].influence, copy=True)
         levels = TARGET if (self._targets["scale"] == "mean").all() else [*TARGET, "scale"]
         table.columns = pd.MultiIndex.from_frame(self._targets[levels])
@@ -292,7 +294,7 @@ class Result:
     def _tabulator(self, estimator: str, level: float, reference: Any) -> Tabulator:
         check_choice("estimator", estimator, self._estimates)
         check_number("level", level, 0, 1)
-        names = [name for name in pd.unique(self._targets[["intervention", "reference"]].to_numpy().T.ravel()) if name]
+        names = [name for name in dict.fromkeys([*self._targets["intervention"], *self._targets["reference"]]) if name]
         wanted = self.config["question"]["reference"] if reference is None else reference
         chosen = names[label_index(wanted, names, "intervention")]
         return Tabulator(estimator, self._estimates[estimator], self._targets, chosen, level)

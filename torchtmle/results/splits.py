@@ -31,7 +31,7 @@ def combine_splits(splits: list[Findings]) -> Findings:
         first,
         estimates={name: _mean([one.estimates[name] for one in splits]) for name in first.estimates},
         targets=_worst([one.targets for one in splits]),
-        diagnostics=first.diagnostics | {"repeats": pd.concat(each, ignore_index=True)},
+        diagnostics={**first.diagnostics, "repeats": pd.concat(each, ignore_index=True)},
         notes=_notes(splits),
     )
 

@@ -26,7 +26,7 @@ class Equations:
     informs
         [setting, subject]: whose follow-up counts.
     precision
-        That of the arithmetic on each subject. Sums over subjects are always in float64.
+        That of the arithmetic on each subject. Totals over the blocks are always in float64.
     is_observed
         False if some of the follow-up is what a later window expects, and not what was seen.
     """

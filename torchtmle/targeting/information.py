@@ -1,4 +1,4 @@
-"""The estimands linearised at pooled hazards, and the expected information that follows."""
+"""The clever covariates at pooled hazards, and the expected information that follows."""
 
 from __future__ import annotations
 
@@ -7,44 +7,29 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks
 from torchtmle.estimands.functionals import Functionals
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves, within_one
+from torchtmle.hazards.curves import within_one
+from torchtmle.hazards.linear import PlainCurves
 from torchtmle.targeting.equations import Equations
-
-
-def linearised(functionals: Functionals, hazards: Tensor, grid: Grid, built_in_only: bool) -> tuple[Tensor, Tensor]:
-    """psi [row, quantity] at a few `hazards` [row, cause, cell], and its Jacobian [row, cause, cell, quantity]."""
-    hazards, values, gradients = within_one(hazards, grid), [], []
-    # Each quantity is differentiated on its own copy of the hazards, so one backward pass serves a block of them.
-    for part in blocks(functionals.width, hazards.numel()):
-        with torch.enable_grad():
-            copies = hazards.expand(part.stop - part.start, -1, -1, -1).clone().requires_grad_()
-            every = functionals.values(
-                CellCurves(copies.flatten(0, 1), grid, functionals.question.cohort.causes), built_in_only
-            )
-            own = every.unflatten(0, copies.shape[:2])[..., part].diagonal(dim1=0, dim2=2)
-            gradients.append(_gradient(own.sum(), copies))
-        values.append(own.detach())
-    return torch.cat(values, 1), torch.cat(gradients).permute(1, 2, 3, 0).contiguous()
 
 
 def pooled_clever_covariates(
     problem: Equations, functionals: Functionals, hazards: Tensor
 ) -> Iterator[tuple[slice, Tensor]]:
     """Some rows of `hazards` [row, cause, cell] at a time, with each quantity's H [row, cause, cell, quantity]."""
-    step = max(1, 2**18 // (hazards[0].numel() * functionals.width))
+    psi, width = problem.derivatives(functionals), functionals.width
+    hazards, step = (
+        within_one(hazards.to(problem.precision), problem.grid),
+        max(1, 2**18 // (hazards[0].numel() * width)),
+    )
     for part in (slice(start, start + step) for start in range(0, len(hazards), step)):
-        exposure = CellCurves(within_one(hazards[part], problem.grid), problem.grid, problem.cohort.causes).exposure
-        jacobian = linearised(functionals, hazards[part], problem.grid, built_in_only=False)[1]
-        # Where survival has all but run out, the quotient is rounding error, and next to nobody is at risk.
-        yield part, jacobian * torch.where(exposure > 1e-100, 1 / exposure, 0.0)[:, None, :, None]
-
-
-def _gradient(total: Tensor, inputs: Tensor) -> Tensor:
-    """0 if `total` is a constant, as a custom quantity that was left out is."""
-    return torch.autograd.grad(total, inputs)[0] if total.requires_grad else torch.zeros_like(inputs)
+        # Each row has a copy for each quantity, which is its direction.
+        copies = hazards[part].repeat_interleave(width, 0)
+        directions = torch.eye(width, dtype=torch.float64, device=problem.device).repeat(len(copies) // width, 1)
+        clever = psi.clever_covariate(copies, directions).double().unflatten(0, (-1, width)).permute(0, 2, 3, 1)
+        # Where survival has all but run out, H is rounding error, and next to nobody is at risk.
+        has_survivors = PlainCurves(hazards[part].double(), problem.grid).exposure > 1e-100
+        yield part, torch.where(has_survivors[:, None, :, None], clever, 0.0).contiguous()
 
 
 class ExpectedInformation:

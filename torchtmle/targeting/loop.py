@@ -37,5 +37,6 @@ def run_targeting(problem: Equations, algorithm: Targeting, initial: Evaluation)
         eps, effect = step
         submodel.move(eps)
         rule.record_step(effect)
+        del current  # Its influence values make room for the next.
         current = evaluate(problem)
     return Targeted(current, rule, information)

@@ -31,18 +31,24 @@ class Problem(Equations):
     """
 
     def __init__(
-        self, initial: InitialFit, question: Question, bound: float, device: torch.device, weights_in_loss: bool
+        self,
+        initial: InitialFit,
+        question: Question,
+        bound: float,
+        device: torch.device,
+        precision: torch.dtype,
+        weights_in_loss: bool,
     ) -> None:
         cohort = initial.cohort
         grid, self.on_grid = initial.refined(question.times, device)
-        blocks = allocate_blocks(question, FollowUp.of(cohort, grid, device), initial.event_hazards.dtype)
+        blocks = allocate_blocks(question, FollowUp.of(cohort, grid, device), precision)
         super().__init__(question, grid, blocks, weights_in_loss)
         self.bound, self.history, self._initial = bound, initial.history, initial
         self.entered = torch.tensor(share_entered(cohort, self.grid), device=device)
         self.rescaled = 0
         self.selected = selection_chance(initial.propensity.to(device), question)
         for block in self.blocks:
-            given = self.on_grid(initial.event_hazards[:, block.rows])
+            given = self.on_grid(initial.event_hazards[:, block.rows].to(precision))
             hazard = within_one(given, self.grid)
             if hazard is not given:
                 self.rescaled += int(
@@ -58,7 +64,7 @@ class Problem(Equations):
 
     def censoring(self, block: Block, arm: int | slice) -> Tensor:
         """[..., subject, cell]: c."""
-        return self.on_grid(self._initial.censoring_hazards[arm, block.rows]).to(self.precision)
+        return self.on_grid(self._initial.censoring_hazards[arm, block.rows].to(self.precision))
 
     def chance_watched(self, block: Block, arm: int | slice, hazard: Tensor) -> Tensor:
         """[..., subject, cell]: the expected exposure, over what it would be with no censoring and no delayed entry."""

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchtmle.compute.shortcuts import is_large
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.evaluation import Evaluation
 from torchtmle.targeting.submodel import Trial
 
 _COARSE = 0.1
-# Shares of the rule down to which steps polish, in small samples and in those from `_LARGE` subjects on, where a step
-# is dear. The larger is under 0.006 standard errors there.
-_POLISHED, _POLISHED_IF_LARGE, _LARGE = 1e-3, 0.05, 5000
+# Shares of the rule down to which steps polish, in small samples and in large ones, where it is under 0.007 SE.
+_POLISHED, _POLISHED_IF_LARGE = 1e-3, 0.05
 # After this many steps without progress, more will not help.
 _STALL = 50
 
@@ -47,7 +47,7 @@ class StoppingRule:
         # absolute one is a thousandth of what one subject adds to an estimate.
         size = initial.functionals.sizes(initial.estimate)
         self.least_threshold = algorithm.tolerance * 1e-3 * size / len(problem.cohort)
-        self._polished = _POLISHED if len(problem.cohort) < _LARGE else _POLISHED_IF_LARGE
+        self._polished = _POLISHED_IF_LARGE if is_large(len(problem.cohort)) else _POLISHED
         self._rows: list[TraceRow] = []
         self._gained, self._step_size = 0.0, 0.0
 

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.hazards.linear import exp_in_place, over_causes
+from torchtmle.targeting.derivatives import Pick
 from torchtmle.targeting.equations import Equations
+from torchtmle.targeting.workspace import Block
 
 # Under poor overlap W H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
 # than this in one step, and a small step is not affected.
@@ -33,18 +35,23 @@ class Submodel:
     """Fluctuations `x exp(eps H)`, where H belongs to `direction` [target] and `eps` [cause] may differ by cause."""
 
     def __init__(self, problem: Equations, functionals: Functionals, direction: Tensor) -> None:
-        self.problem = problem
-        by_setting = direction.new_zeros(problem.question.settings, functionals.width)
-        by_setting[functionals.setting, functionals.column] = direction
-        psi = problem.derivatives(functionals)
+        self.problem, self._psi = problem, problem.derivatives(functionals)
+        self._by_setting = direction.new_zeros(problem.question.settings, functionals.width)
+        self._by_setting[functionals.setting, functionals.column] = direction
         for block in problem.blocks:
-            by_subject = block.reach.flatten(1).T @ by_setting
-            clever = psi.clever_covariate(block.stored_hazard.flatten(0, 1), by_subject)
-            if not problem.weights_in_loss:
-                clever *= block.clever_weight.flatten(0, 1)[:, None]
-            block.clever_covariate.flatten(0, 1).copy_(clever)
+            if block.clever_covariate is not None:
+                block.clever_covariate.flatten(0, 1).copy_(self._work_out_clever(block, _every_arm))
         self.ones = direction.new_ones(len(problem.cohort.causes))
         self._atoms = problem.is_atom.nonzero()[:, 0]
+
+    def _clever(self, block: Block, pick: Pick) -> Tensor:
+        """[row, cause, cell]: H, at the arms which `pick` takes."""
+        return self._work_out_clever(block, pick) if block.clever_covariate is None else pick(block.clever_covariate)
+
+    def _work_out_clever(self, block: Block, pick: Pick) -> Tensor:
+        direction = pick(block.reach.permute(1, 2, 0)) @ self._by_setting
+        clever = self._psi.clever_covariate(pick(block.stored_hazard), direction)
+        return clever if self.problem.weights_in_loss else clever.mul_(pick(block.clever_weight)[:, None])
 
     def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """For each block, at the subjects' own arms: x, H, and weighted dN and E."""
@@ -56,7 +63,7 @@ class Submodel:
             events = block.follow_up.events(len(self.ones)).to(hazard.dtype).mul_(weight[:, None])
             yield (
                 hazard,
-                block.own(block.clever_covariate).to(hazard.dtype),
+                self._clever(block, block.own).to(hazard.dtype),
                 events,
                 block.follow_up.exposure() * weight,
             )
@@ -90,8 +97,8 @@ class Submodel:
     def move(self, eps: Tensor) -> None:
         """Update every subject's hazards under every arm."""
         for block in self.problem.blocks:
-            hazard = block.stored_hazard
-            hazard.copy_(self._moved(hazard, _change(block.clever_covariate.to(hazard.dtype), eps)))
+            hazard = _every_arm(block.stored_hazard)
+            hazard.copy_(self._moved(hazard, _change(self._clever(block, _every_arm).to(hazard.dtype), eps)))
 
     def _moved(self, hazard: Tensor, change: Tensor) -> Tensor:
         """It uses `change` up."""
@@ -101,6 +108,11 @@ class Submodel:
             moved[..., self._atoms] = chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True))
         # Repeated steps must not overflow where survival has long been 0.
         return moved.clamp_max_(1e3)
+
+
+def _every_arm(by_arm: Tensor) -> Tensor:
+    """From [arm, subject, ...] to a row for each pair of the two. Of a block's own tensors this is a view."""
+    return by_arm.flatten(0, 1)
 
 
 def _change(clever: Tensor, eps: Tensor) -> Tensor:

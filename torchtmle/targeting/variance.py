@@ -45,14 +45,14 @@ def _in_arm(problem: Problem, functionals: Functionals, arm: int) -> Tensor:
     events = like.new_zeros(len(settings), profiles, causes, cells)
     for block in problem.blocks:
         own, hazard = profile[block.rows], block.stored_hazard[arm]
-        size.index_add_(0, own, block.weight)
-        hazards.index_add_(0, own, hazard * block.weight[:, None, None])
+        size += _by_profile(block.weight, own, profiles)
+        hazards += _by_profile(hazard * block.weight[:, None, None].to(hazard.dtype), own, profiles)
         exposure = PlainCurves(hazard, problem.grid).exposure
         squared = problem.chance_observed(block, arm, hazard) * exposure * block.clever_weight[arm].square()
         for place, setting in enumerate(settings):
-            weighted = squared * (block.reach[setting, arm].square() * block.weight)[:, None]
-            at_risk[place].index_add_(0, own, weighted)
-            events[place].index_add_(0, own, weighted[:, None] * hazard)
+            weighted = squared * (block.reach[setting, arm].square() * block.weight)[:, None].to(squared.dtype)
+            at_risk[place] += _by_profile(weighted, own, profiles)
+            events[place] += _by_profile(weighted[:, None] * hazard, own, profiles)
     for part, clever in pooled_clever_covariates(problem, functionals, hazards / size[:, None, None]):
         total = events[:, part].flatten(1) @ clever.square().flatten(0, 2)
         if problem.is_atom.any():
@@ -62,6 +62,11 @@ def _in_arm(problem: Problem, functionals: Functionals, arm: int) -> Tensor:
             total -= (mean.square() / at_risk[:, part][..., atoms, None].clamp_min(1e-300)).sum((1, 2))
         variance[settings] += total
     return variance
+
+
+def _by_profile(values: Tensor, profile: Tensor, profiles: int) -> Tensor:
+    """[profile, ...]: the sums of `values` [subject, ...]."""
+    return values.new_zeros(profiles, *values.shape[1:]).index_add_(0, profile, values)
 
 
 def _risk_profiles(cumulative: Tensor) -> Tensor:

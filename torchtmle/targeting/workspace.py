@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtmle.compute.blocks import block_buffers, blocks
 from torchtmle.compute.memory import check_memory, targeting_bytes
+from torchtmle.compute.shortcuts import is_huge
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.targeting.derivatives import in_float64
@@ -28,7 +29,7 @@ class Block:
     clever_weight
         [arm, subject, cell]: W, which targeting does not change.
     clever_covariate
-        [arm, subject, cause, cell]: H, for the latest direction.
+        [arm, subject, cause, cell]: H, for the latest direction. A huge sample has None, and works H out at each use.
     reach, members
         [setting, arm, subject]: pi* times the group's weight, in the martingale and in the plug-in term.
     weight
@@ -38,7 +39,7 @@ class Block:
     rows: slice
     stored_hazard: Tensor
     clever_weight: Tensor
-    clever_covariate: Tensor
+    clever_covariate: Tensor | None
     reach: Tensor
     members: Tensor
     arm: Tensor
@@ -71,22 +72,24 @@ class Block:
 
     def release_hazards(self) -> None:
         """Free the two largest tensors once targeting is done. The weights stay, for IPW and the diagnostics."""
-        self.stored_hazard = self.clever_covariate = self.stored_hazard.new_empty(0)
+        self.stored_hazard, self.clever_covariate = self.stored_hazard.new_empty(0), None
 
 
 def allocate_blocks(question: Question, follow_up: FollowUp, dtype: torch.dtype) -> list[Block]:
     """Blocks whose hazards, in `dtype`, and clever weights are yet to be filled in."""
     cohort, device = question.cohort, follow_up.cell.device
     arms, causes, cells = len(cohort.arms), len(cohort.causes), len(follow_up.grid)
-    needed = len(cohort) * targeting_bytes(dtype.itemsize * arms * cells, causes, len(question))
+    huge = is_huge(arms * len(cohort) * causes * cells)
+    needed = len(cohort) * targeting_bytes(dtype.itemsize * arms * cells, causes, len(question), huge)
     check_memory(needed, f"Targeting {len(question):,} estimates on {len(cohort):,} rows", "Ask for fewer at once.")
     # Blocks have the same size in bytes in either precision, which is large enough for a second thread to pay.
     parts = blocks(len(cohort), arms * causes * cells * dtype.itemsize // 8)
     # H only points the way, and the scores judge each step, so a large H can be coarse.
     coarse = dtype if dtype == torch.float64 else torch.bfloat16
     hazards = block_buffers(parts, arms, (causes, cells), dtype, device)
-    clever_weights = block_buffers(parts, arms, (cells,), dtype, device)
-    clever_covariates = block_buffers(parts, arms, (causes, cells), coarse, device)
+    # Allocated one by one, these fill the gaps that the learners have left in the heap.
+    clever_weights = [torch.empty(arms, rows.stop - rows.start, cells, dtype=dtype, device=device) for rows in parts]
+    clever_covariates = None if huge else block_buffers(parts, arms, (causes, cells), coarse, device)
     reach = torch.tensor(question.reach[:, None, None] * question.assignment, device=device).flatten(0, 1)
     members = torch.tensor(question.members[:, None, None] * question.assignment, device=device).flatten(0, 1)
     arm, weight = torch.tensor(cohort.arm, device=device), torch.tensor(cohort.weight / len(cohort), device=device)
@@ -95,7 +98,7 @@ def allocate_blocks(question: Question, follow_up: FollowUp, dtype: torch.dtype)
             rows=rows,
             stored_hazard=hazards[index],
             clever_weight=clever_weights[index],
-            clever_covariate=clever_covariates[index],
+            clever_covariate=None if clever_covariates is None else clever_covariates[index],
             reach=reach[..., rows],
             members=members[..., rows],
             arm=arm[rows],

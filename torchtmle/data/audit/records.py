@@ -90,5 +90,5 @@ class Values:
 
 
 def cross_table(first: np.ndarray, second: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """[rows, columns]: how often each pair of codes occurs."""
-    return np.bincount(first * columns + second, minlength=rows * columns).reshape(rows, columns)
+    """[rows, columns]: how often each pair of codes occurs. It is laid out by column, where long sums are quick."""
+    return np.bincount(second * rows + first, minlength=rows * columns).reshape(columns, rows).T

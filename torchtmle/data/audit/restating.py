@@ -80,7 +80,7 @@ def fewest_errors(values: Values, split: np.ndarray) -> int | None:
     """
     rows, minority = int(split.sum()), int(split.sum(0).min())
     if values.is_measurement:
-        below = np.vstack([[0, 0], split[:-1].cumsum(0)])
+        below = split.cumsum(0) - split
         above = below[-1] - below
         errors = int(min((below[:, 0] + above[:, 1]).min(), (below[:, 1] + above[:, 0]).min()) + split[-1].min())
         log_rules = math.log(4 * len(below))
@@ -126,7 +126,7 @@ def _units(values: Values, subjects: Subjects) -> tuple[np.ndarray, np.ndarray]:
 
 def _against_rest(table: np.ndarray, index: int) -> np.ndarray:
     """[level, class]: the other classes together, then this one."""
-    return np.column_stack([table.sum(1) - table[:, index], table[:, index]])
+    return np.stack([table.sum(1) - table[:, index], table[:, index]]).T
 
 
 def _determines(role: str, errors: int, rows: int) -> str:
