@@ -63,10 +63,12 @@ class Benchmark:
     def size(self, n: int) -> int:
         return max(300, n // 100) if self.quick else n
 
-    def ours(self, learners: str, n: int, checkout: Path | None = None, **options: Any) -> dict[str, Any]:
-        """The median of three fresh processes, or one run of a large job."""
+    def ours(
+        self, learners: str, n: int, checkout: Path | None = None, repeats: int = 3, **options: Any
+    ) -> dict[str, Any]:
+        """The median of `repeats` fresh processes, or one run of a large job."""
         job = json.dumps({"learners": learners, "n": self.size(n), **options})
-        repeats = 1 if n * options.get("visits", 1) > 20_000 or self.quick else 3
+        repeats = 1 if n * options.get("visits", 1) > 20_000 or self.quick else repeats
         runs = [measured(sys.executable, HERE / "fit_job.py", job, checkout=checkout) for _ in range(repeats)]
         return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
@@ -152,12 +154,7 @@ class Benchmark:
             yield f"{job}: peak memory", large["gigabytes"], "GB"
 
     def rows(self) -> Rows:
-        million = self.ours("cox", 1_000_000)
-        yield from self.growth("cox, n=100000 to 1000000", self.ours("cox", 100_000), million)
-        coarse = self.ours("cox", 1_000_000, cells=32)
-        yield "cox, n=1000000, 32 cells", coarse["seconds"], "s"
-        yield "cox, n=1000000, 32 cells: peak memory", coarse["gigabytes"], "GB"
-        yield "cox, n=1000000, 32 cells: largest change", largest_gap(coarse, million), "SE"
+        yield from self.growth("cox, n=100000 to 1000000", self.ours("cox", 100_000), self.ours("cox", 1_000_000))
         yield from self.growth(
             "default, n=10000 to 100000", self.ours("default", 10_000), self.ours("default", 100_000)
         )
@@ -170,15 +167,21 @@ class Benchmark:
         for learners in ("cox", "default"):
             few, many = self.ours(learners, 4000), self.ours(learners, 4000, points=50)
             yield from self.growth(f"{learners}, n=4000, 5 to 50 times", few, many)
+        few, many = self.ours("cox", 4000), self.ours("cox", 4000, everything=True)
+        yield from self.growth("cox, n=4000, the summary to all estimators and tables", few, many)
         few, many = self.ours("default", 5000), self.ours("default", 5000, noise=94)
         yield from self.growth("default, n=5000, 6 to 100 covariates", few, many)
 
     def accuracy(self) -> Rows:
-        tuned = self.ours("cox", 100_000)
-        for name, option in (("float64 storage", "doubles"), ("a tolerance 1,000 times tighter", "tight")):
-            plain = self.ours("cox", 100_000, **{option: True})
-            yield f"cox, n=100000: largest change with {name}", largest_gap(tuned, plain), "SE"
-        sampled, whole = self.ours("default", 20_000), self.ours("all_rows", 20_000)
+        for n, name, option in (
+            (4000, "float64 throughout", "doubles"),
+            (300_000, "float64 throughout", "doubles"),
+            (4000, "a tolerance 1,000 times tighter", "tight"),
+            (100_000, "a tolerance 1,000 times tighter", "tight"),
+        ):
+            tuned, plain = self.ours("cox", n, repeats=1), self.ours("cox", n, repeats=1, **{option: True})
+            yield f"cox, n={n}: largest change with {name}", largest_gap(tuned, plain), "SE"
+        sampled, whole = (self.ours(learners, 20_000, repeats=1) for learners in ("default", "all_rows"))
         yield "default, n=20000: largest change with boosting on all rows", largest_gap(sampled, whole), "SE"
 
     def start_up(self) -> Rows:

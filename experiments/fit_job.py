@@ -63,7 +63,7 @@ def timed_fit(
     visits: int = 0,
     doubles: bool = False,
     tight: bool = False,
-    cells: int = 64,
+    everything: bool = False,
 ) -> dict[str, Any]:
     data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
     if doubles:
@@ -72,11 +72,14 @@ def timed_fit(
         # A switch for this measurement alone.
         vars(shortcuts).update(_MOST_DOUBLES=math.inf, _HUGE_ELEMENTS=math.inf, _TIGHTEST_IN_FLOAT32=math.inf)
     targeting = OneStep(tolerance=1e-3 if tight else 1.0)
-    tmle = TMLE(*libraries(learners), targeting=targeting, cross_fit=cross_fit, cells=cells)
+    tmle = TMLE(*libraries(learners), targeting=targeting, cross_fit=cross_fit)
     # The imports leave garbage whose collection would otherwise land in the timing.
     gc.collect()
     start = time.perf_counter()
-    summary = tmle.fit(SurvivalData(**data), Risk(TIMES, points=points)).summary()
+    result = tmle.fit(SurvivalData(**data), Risk(TIMES, points=points))
+    summary = result.summary()
+    if everything:
+        assert len(result.summary("all")) and result.diagnostics
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     numbers = {"estimates": summary["estimate"].tolist(), "se": summary["se"].tolist()}

@@ -18,10 +18,8 @@ def pooled_clever_covariates(
 ) -> Iterator[tuple[slice, Tensor]]:
     """Some rows of `hazards` [row, cause, cell] at a time, with each quantity's H [row, cause, cell, quantity]."""
     psi, width = problem.derivatives(functionals), functionals.width
-    hazards, step = (
-        within_one(hazards.to(problem.precision), problem.grid),
-        max(1, 2**18 // (hazards[0].numel() * width)),
-    )
+    hazards = within_one(hazards.to(problem.precision), problem.grid)
+    step = max(1, 2**18 // (hazards[0].numel() * width))
     for part in (slice(start, start + step) for start in range(0, len(hazards), step)):
         # Each row has a copy for each quantity, which is its direction.
         copies = hazards[part].repeat_interleave(width, 0)
