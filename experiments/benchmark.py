@@ -174,12 +174,10 @@ class Benchmark:
 
     def accuracy(self) -> Rows:
         for n, name, option in (
-            (4000, "float64 throughout", "doubles"),
             (300_000, "float64 throughout", "doubles"),
-            (4000, "a tolerance 1,000 times tighter", "tight"),
             (100_000, "a tolerance 1,000 times tighter", "tight"),
         ):
-            tuned, plain = self.ours("cox", n, repeats=1), self.ours("cox", n, repeats=1, **{option: True})
+            tuned, plain = self.ours("cox", n), self.ours("cox", n, **{option: True})
             yield f"cox, n={n}: largest change with {name}", largest_gap(tuned, plain), "SE"
         sampled, whole = (self.ours(learners, 20_000, repeats=1) for learners in ("default", "all_rows"))
         yield "default, n=20000: largest change with boosting on all rows", largest_gap(sampled, whole), "SE"
