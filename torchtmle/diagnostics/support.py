@@ -57,14 +57,17 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
     since subjects that rare are seldom drawn.
     """
     bound, like = max(problem.bound, default_bound(problem.cohort)) * problem.entered, problem.blocks[0].weight
+    is_bounded = [(block.clever_weight.amax(1) * bound).amax(1) > 1 - 1e-6 for block in problem.blocks]
+    if not torch.stack(is_bounded).any():
+        return np.zeros((problem.question.settings, len(times)))
     events, unseen = like.new_zeros(2, len(problem.blocks[0].members), len(problem.grid))
-    for block in problem.blocks:
+    for block, by_arm in zip(problem.blocks, is_bounded, strict=True):
         for arm in range(len(problem.cohort.arms)):
             hazard = block.stored_hazard[arm]
             curves, members = PlainCurves(hazard, problem.grid), (block.members[:, arm] * block.weight).to(hazard.dtype)
             expected = curves.exposure * over_causes(hazard)
             events += members @ expected
-            if block.clever_weight[arm].amax(0).mul(bound).max() > 1 - 1e-6:
+            if by_arm[arm]:
                 chance = problem.selected[arm, block.rows, None] * problem.chance_watched(block, arm, hazard)
                 unseen += members.double() @ (expected * (1 - chance / bound).clamp_min(0))
     passed = like.new_tensor(problem.grid.end[:, None] <= times)
