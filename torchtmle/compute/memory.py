@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import sys
 
@@ -63,3 +64,9 @@ def reuse_freed_memory() -> None:
     mallopt(3)). This piece is never touched, so it costs nothing, there or elsewhere.
     """
     np.empty(31 * 2**20, dtype=np.uint8)
+
+
+def return_freed_memory() -> None:
+    """Give the system back the gaps in the heap, which only glibc both keeps and can be asked for."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)) is not None:
+        trim(0)

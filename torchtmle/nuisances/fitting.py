@@ -87,7 +87,7 @@ class NuisanceFit:
             self.notes.append("To save memory, the initial hazards are kept to about three significant digits.")
         self._check(everyone, dtype, kept, splits_to_come)
         self._candidates: dict[str, list[Candidate]] = {}
-        self._tables: dict[str, list[pd.DataFrame]] = {"learners": [], "calibration": []}
+        self._rows: dict[str, list[dict[str, Any]]] = {"learners": [], "calibration": []}
 
         event_hazards = large_empty(shape, kept, self.plan.device)
         censoring_hazards = large_empty((*shape[:2], len(grid)), kept, self.plan.device)
@@ -103,7 +103,7 @@ class NuisanceFit:
         if self.plan.calibrate and self.plan.cross_fit and _is_learnt_ensemble(self._candidates["treatment"]):
             chances, slope = recalibrate(chances, cohort)
 
-        tables = {name: pd.concat(parts, ignore_index=True) for name, parts in self._tables.items()}
+        tables = {name: pd.DataFrame(rows) for name, rows in self._rows.items()}
         tables |= hal_tables(self._candidates)
         for row in tables["learners"].itertuples():
             if row.note:
@@ -162,8 +162,8 @@ class NuisanceFit:
             discrete=self.plan.ensemble == "discrete",
             progress=self.progress,
         )
-        predicted, self._candidates[task.name], table = learner.fit(library)
-        self._tables["learners"].append(table)
+        predicted, self._candidates[task.name], rows = learner.fit(library)
+        self._rows["learners"] += rows
         return predicted
 
     def _fit_entry(self, order: Tensor, dtype: torch.dtype) -> EntryLaw | None:
@@ -211,7 +211,7 @@ class NuisanceFit:
     def _increments(self, task: HazardTask, sampling: Sampling, library: Library) -> Tensor:
         """[arm, row, cell], with a table of their calibration and a note of any that were capped."""
         predicted = self._fit(task, sampling, library)
-        self._tables["calibration"].append(calibration(task, predicted))
+        self._rows["calibration"] += calibration(task, predicted)
         capped = int((predicted.amax(2) >= LARGEST_INCREMENT).any(0).sum())
         # The hazard of entry is meant to grow without bound.
         if capped and task.name != "entry":

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
@@ -72,8 +71,8 @@ class SuperLearner:
     discrete: bool
     progress: Callable[[str], None]
 
-    def fit(self, library: Library) -> tuple[Tensor, list[Candidate], pd.DataFrame]:
-        """The ensemble's predictions, the candidates, and their table."""
+    def fit(self, library: Library) -> tuple[Tensor, list[Candidate], list[dict[str, Any]]]:
+        """The ensemble's predictions, the candidates, and their rows in the table of learners."""
         library, reason = self.task.usable(library, self.cross_fit or len(library) > 1)
         candidates = [Candidate(name, notes=[reason] if reason else []) for name in library]
         ensemble, predictions, terms = Candidate(ENSEMBLE, weight=np.nan, weight_used=np.nan), {}, {}
@@ -96,7 +95,7 @@ class SuperLearner:
         combined = predictions[fitted[0]].mul_(fitted[0].weight_used)
         for candidate in fitted[1:]:
             combined.add_(predictions[candidate], alpha=candidate.weight_used)
-        return combined, candidates, self._table([*candidates, ensemble] if len(fitted) > 1 else candidates)
+        return combined, candidates, self._rows([*candidates, ensemble] if len(fitted) > 1 else candidates)
 
     def _run(self, candidates: list[Candidate], library: Library, folded: bool) -> dict[Candidate, Tensor]:
         predictions = {}
@@ -123,14 +122,13 @@ class SuperLearner:
         for candidate, weight, weight_used in zip(fitted, weights, used, strict=True):
             candidate.weight, candidate.weight_used = float(weight), float(weight_used)
 
-    def _table(self, candidates: list[Candidate]) -> pd.DataFrame:
-        rows = [
+    def _rows(self, candidates: list[Candidate]) -> list[dict[str, Any]]:
+        return [
             {"outcome": self.task.name, "learner": one.name}
             | {name: getattr(one, name) for name in ("loss", "se", "weight", "seconds", "error")}
             | {"note": "; ".join(one.notes), "weight_used": one.weight_used}
             for one in candidates
         ]
-        return pd.DataFrame(rows)
 
 
 def mix(terms: list[LossTerms], weights: Tensor) -> LossTerms:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
@@ -12,8 +14,8 @@ from torchtmle.nuisances.super_learner import Candidate
 from torchtmle.nuisances.tasks import HazardTask
 
 
-def calibration(task: HazardTask, predicted: Tensor) -> pd.DataFrame:
-    """Observed and expected events in up to 10 groups of predicted hazard; `predicted` is [arm, subject, cell]."""
+def calibration(task: HazardTask, predicted: Tensor) -> list[dict[str, Any]]:
+    """Rows of observed and expected events, in up to 10 groups of the hazard `predicted` [arm, subject, cell]."""
     sample, terms = task.sample, task.terms(predicted)
     own_arm = sample.layout.arm(sample.features)
     level = predicted.sum(2).gather(0, own_arm[None])[0].cpu().numpy()
@@ -22,14 +24,12 @@ def calibration(task: HazardTask, predicted: Tensor) -> pd.DataFrame:
     groups = int(np.clip(int(terms.event.sum()) // 15, 1, 10))
     group = np.searchsorted(np.quantile(level, np.arange(1, groups) / groups), level)
     weighted = (torch.stack([torch.ones_like(expected), terms.event, expected]) * sample.weights).cpu().numpy()
-    subjects, observed, predicted_events = (np.bincount(group, values) for values in weighted)
-    table = {
-        "group": np.arange(len(subjects)) + 1,
-        "subjects": subjects,
-        "observed": observed,
-        "expected": predicted_events,
-    }
-    return pd.DataFrame({"outcome": task.name} | {name: column[subjects > 0] for name, column in table.items()})
+    totals = np.column_stack([np.bincount(group, values) for values in weighted])
+    return [
+        {"outcome": task.name, "group": number, "subjects": subjects, "observed": observed, "expected": foreseen}
+        for number, (subjects, observed, foreseen) in enumerate(totals, 1)
+        if subjects > 0
+    ]
 
 
 def hal_tables(candidates: dict[str, list[Candidate]]) -> dict[str, pd.DataFrame]:

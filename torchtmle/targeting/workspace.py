@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.compute.blocks import block_buffers, blocks
-from torchtmle.compute.memory import check_memory, targeting_bytes
+from torchtmle.compute.memory import check_memory, return_freed_memory, targeting_bytes
 from torchtmle.compute.shortcuts import is_huge
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.follow_up import FollowUp
@@ -80,6 +80,9 @@ def allocate_blocks(question: Question, follow_up: FollowUp, dtype: torch.dtype)
     cohort, device = question.cohort, follow_up.cell.device
     arms, causes, cells = len(cohort.arms), len(cohort.causes), len(follow_up.grid)
     huge = is_huge(arms * len(cohort) * causes * cells)
+    if huge:
+        # The learners leave gaps in the heap, some hundreds of bytes for each subject.
+        return_freed_memory()
     needed = len(cohort) * targeting_bytes(dtype.itemsize * arms * cells, causes, len(question), huge)
     check_memory(needed, f"Targeting {len(question):,} estimates on {len(cohort):,} rows", "Ask for fewer at once.")
     # Blocks have the same size in bytes in either precision, which is large enough for a second thread to pay.
@@ -87,8 +90,7 @@ def allocate_blocks(question: Question, follow_up: FollowUp, dtype: torch.dtype)
     # H only points the way, and the scores judge each step, so a large H can be coarse.
     coarse = dtype if dtype == torch.float64 else torch.bfloat16
     hazards = block_buffers(parts, arms, (causes, cells), dtype, device)
-    # Allocated one by one, these fill the gaps that the learners have left in the heap.
-    clever_weights = [torch.empty(arms, rows.stop - rows.start, cells, dtype=dtype, device=device) for rows in parts]
+    clever_weights = block_buffers(parts, arms, (cells,), dtype, device)
     clever_covariates = None if huge else block_buffers(parts, arms, (causes, cells), coarse, device)
     reach = torch.tensor(question.reach[:, None, None] * question.assignment, device=device).flatten(0, 1)
     members = torch.tensor(question.members[:, None, None] * question.assignment, device=device).flatten(0, 1)
