@@ -69,6 +69,23 @@ def test_a_huge_sample_saves_memory_at_no_cost_to_the_estimates(scenario, target
     pd.testing.assert_frame_equal(tmle.target(loaded, ESTIMANDS).summary("all"), huge.summary("all"))
 
 
+@pytest.mark.parametrize("switch", ["_LARGE_SUBJECTS", "_MOST_DOUBLES", "_HUGE_ELEMENTS"])
+@pytest.mark.parametrize("runs_out", [True, False])
+def test_no_shortcut_blurs_a_target_on_the_boundary(switch, runs_out, monkeypatch):
+    """Nobody has an event before time 1, and perhaps nobody survives time 3."""
+    frame = get_scenario("registry").sample(400, seed=4)
+    frame["time"] = np.ceil(frame["time"].clip(upper=1.5) * 2)
+    frame.loc[frame["time"] == 3, "event"] = int(runs_out)
+    data, estimands = tt.SurvivalData(frame), [tt.Survival([0.7, 3]), tt.RMST(0.7), tt.Risk(0.7)]
+    plain = cox().fit(data, estimands).summary()
+    monkeypatch.setattr(shortcuts, switch, 0)
+    quick = cox().fit(data, estimands).summary()
+    exact, columns = ~(plain["se"] > 0), ["estimate", "se", "lower", "upper"]
+    assert exact.sum() == (20 if runs_out else 16)
+    assert quick["flag"].tolist() == plain["flag"].tolist()
+    np.testing.assert_allclose(quick.loc[exact, columns], plain.loc[exact, columns], rtol=1e-3)
+
+
 def test_other_estimators_are_worked_out_once_and_only_when_asked_for(monkeypatch):
     calls, estimator = [], second_stage.AalenJohansen
     monkeypatch.setattr(second_stage, "AalenJohansen", lambda *given: calls.append(1) or estimator(*given))

@@ -8,6 +8,9 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from torchtmle.data.cohort import Cohort
+from torchtmle.estimands.question import Question
+from torchtmle.hazards.cells import Grid
 from torchtmle.targeting.equations import Equations
 
 
@@ -17,6 +20,16 @@ def settle_boundary(problem: Equations) -> bool:
     without_events = [_remove_hazard(problem, setting, rows) for setting, rows in informs.items()]
     without_survivors = [_exhaust_survival(problem, setting, rows) for setting, rows in informs.items()]
     return any(without_events + without_survivors)
+
+
+def survival_at_a_limit(question: Question, grid: Grid) -> bool:
+    """Whether in some setting survival is still 1 at a target time, or runs out. Float32 would blur either."""
+    cohort, first_time = question.cohort, question.times[question.times > 0].min(initial=np.inf)
+    for informs in question.informs > 0:
+        first_event = cohort.time[informs & (cohort.status > 0)].min(initial=np.inf)
+        if first_time < first_event or _final_atom(cohort, grid, informs) is not None:
+            return True
+    return False
 
 
 def _remove_hazard(problem: Equations, setting: int, informs: np.ndarray) -> bool:
@@ -31,19 +44,24 @@ def _remove_hazard(problem: Equations, setting: int, informs: np.ndarray) -> boo
     return changed
 
 
+def _final_atom(cohort: Cohort, grid: Grid, informs: np.ndarray) -> int | None:
+    """The atom at which all those of `informs` [subject] who are still at risk have an event, if there is one."""
+    end = cohort.time[informs].max(initial=-np.inf)
+    atom = np.flatnonzero(grid.is_atom & (grid.end == end))
+    return int(atom[0]) if len(atom) and (cohort.status[informs & (cohort.time == end)] > 0).all() else None
+
+
 def _exhaust_survival(problem: Equations, setting: int, informs: np.ndarray) -> bool:
     """At an atom where everyone still at risk has an event, nobody passes."""
-    cohort, grid = problem.cohort, problem.grid
-    end = cohort.time[informs].max()
-    last = informs & (cohort.time == end)
-    atom = np.flatnonzero(grid.is_atom & (grid.end == end))
-    if not len(atom) or (cohort.status[last] == 0).any():
+    cohort, atom = problem.cohort, _final_atom(problem.cohort, problem.grid, informs)
+    if atom is None:
         return False
+    last = informs & (cohort.time == problem.grid.end[atom])
     # The survivors are then the difference of two numbers near 1.
     problem.precision = torch.float64
     events = np.bincount(cohort.status[last] - 1, cohort.weight[last], len(cohort.causes))
     for block in problem.blocks:
-        chances = block.stored_hazard[..., int(atom[0])]
+        chances = block.stored_hazard[..., atom]
         passing = (1 - chances.sum(2)) * (block.reach[setting] > 0)
         chances += passing[..., None] * chances.new_tensor(events / events.sum())
     return True

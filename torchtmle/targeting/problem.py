@@ -10,6 +10,7 @@ from torchtmle.hazards.curves import CellCurves, within_one
 from torchtmle.hazards.entry import expected_exposure, share_entered
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.nuisances.initial import InitialFit
+from torchtmle.targeting.boundary import survival_at_a_limit
 from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.weights import selection_chance, uncensored_chance
 from torchtmle.targeting.workspace import Block, allocate_blocks
@@ -41,6 +42,8 @@ class Problem(Equations):
     ) -> None:
         cohort = initial.cohort
         grid, self.on_grid = initial.refined(question.times, device)
+        if survival_at_a_limit(question, grid):
+            precision = torch.float64
         blocks = allocate_blocks(question, FollowUp.of(cohort, grid, device), precision)
         super().__init__(question, grid, blocks, weights_in_loss)
         self.bound, self.history, self._initial = bound, initial.history, initial

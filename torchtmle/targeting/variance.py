@@ -59,7 +59,9 @@ def _in_arm(problem: Problem, functionals: Functionals, arm: int) -> Tensor:
             # At an atom the causes are multinomial, not Poisson.
             atoms = problem.is_atom
             mean = torch.einsum("spjr,pjrq->sprq", events[:, part][..., atoms], clever[:, :, atoms])
-            total -= (mean.square() / at_risk[:, part][..., atoms, None].clamp_min(1e-300)).sum((1, 2))
+            rest = total - (mean.square() / at_risk[:, part][..., atoms, None].clamp_min(1e-300)).sum((1, 2))
+            # Where an event is certain the two cancel, but for rounding.
+            total = rest * (rest.abs() > 1e-14 * total)
         variance[settings] += total
     return variance
 
