@@ -28,9 +28,10 @@ class Sampling:
 
     def covariance(self, influence: np.ndarray) -> np.ndarray:
         """[target, target], from centred influence values [subject, target] (docs/method.md, equation 10)."""
-        return np.sum([part.T @ part for part in self._totals_in_parts(influence)], axis=0) * (
-            self.units / (self.units - 1)
-        )
+        products = np.zeros((influence.shape[1],) * 2)
+        for part in self._totals_in_parts(influence):
+            products += part.T @ part
+        return products * (self.units / (self.units - 1))
 
     def se(self, influence: np.ndarray) -> np.ndarray:
         """[target]: the square root of the diagonal of `covariance`."""

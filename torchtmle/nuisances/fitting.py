@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,13 @@ class Plan:
     targets: int
     schedule: Schedule | None = None
 
+    @cached_property
+    def rank(self) -> np.ndarray:
+        """[subject]: the place of each of the user's rows in `order`."""
+        rank = np.empty_like(self.order)
+        rank[self.order] = np.arange(len(rank))
+        return rank
+
 
 @dataclass(eq=False, kw_only=True)
 class NuisanceFit:
@@ -95,9 +103,9 @@ class NuisanceFit:
         if history is None:
             outputs, outcomes = [*event_hazards.unbind(2), censoring_hazards], outcome_statuses(cohort).items()
             for (name, status), library, output in zip(outcomes, libraries.hazards, outputs, strict=True):
-                self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output, order)
+                self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output)
         treatment = TreatmentTask(everyone, cohort, self.plan.order)
-        chances = self._fit(treatment, cohort.sampling[self.plan.order], libraries.propensity)[:, _inverse(order)]
+        chances = self._fit(treatment, cohort.sampling[self.plan.order], libraries.propensity)[:, self.plan.rank]
         entry = self._fit_entry(order, dtype)
         slope = None
         if self.plan.calibrate and self.plan.cross_fit and _is_learnt_ensemble(self._candidates["treatment"]):
@@ -173,7 +181,7 @@ class NuisanceFit:
         entrants, grid = entry_as_outcome(cohort, cohort.entry, plan.grid.horizon, max(len(plan.grid), 64))
         sample = sample_of(entrants, grid, self.folds, self.seed, plan.device)[order].for_status(1)
         hazard = large_empty((len(cohort.arms), len(cohort), len(grid)), dtype, plan.device)
-        self._fit_hazard(HazardTask("entry", sample, dtype), plan.libraries.entry, hazard, order)
+        self._fit_hazard(HazardTask("entry", sample, dtype), plan.libraries.entry, hazard)
         if entrants.time.max() <= grid.horizon:
             # Every entrant has entered by then.
             hazard[..., -1] = 1.0
@@ -196,16 +204,16 @@ class NuisanceFit:
             spans=spans,
             grid=plan.grid,
             libraries=plan.libraries,
-            rank=plan.order.argsort(),
+            rank=plan.rank,
             cross_fit=plan.cross_fit,
             learn=learn,
         )
         return fit.run(events, censoring)
 
-    def _fit_hazard(self, task: HazardTask, library: Library, output: Tensor, order: Tensor) -> None:
+    def _fit_hazard(self, task: HazardTask, library: Library, output: Tensor) -> None:
         predicted = self._increments(task, self.cohort.sampling[self.plan.order], library)
-        grid, rank = task.sample.follow_up.grid, _inverse(order)
-        for rows in blocks(len(order), 2 * len(grid)):
+        grid, rank = task.sample.follow_up.grid, torch.as_tensor(self.plan.rank, device=output.device)
+        for rows in blocks(len(rank), 2 * len(grid)):
             output[:, rows] = to_chances(predicted.index_select(1, rank[rows]), grid)
 
     def _increments(self, task: HazardTask, sampling: Sampling, library: Library) -> Tensor:
@@ -233,11 +241,6 @@ class NuisanceFit:
         needed = rows * (stored + max(learning, targeting_bytes(one_hazard, causes, targets, kept == torch.float16)))
         what = f"{rows:,} rows x {len(self.plan.grid)} cells x {len(cohort.arms)} arms x {causes} causes"
         check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")
-
-
-def _inverse(order: Tensor) -> Tensor:
-    """The place of each row in `order`."""
-    return torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=order.device))
 
 
 def _is_learnt_ensemble(candidates: list[Candidate]) -> bool:

@@ -19,8 +19,10 @@ _LEAST_ROWS = 10_000
 
 def thinned_for(learner: Any, sample: HazardSample) -> HazardSample:
     """Every row with an event and a random share of the others, weighted up; or `sample`, where that saves little."""
+    if not isinstance(learner, PoissonHAL | BoostedHazard | AdditiveHazard | NeuralHazard):
+        return sample
     drawn = case_control_weights(sample.had_event.cpu().numpy(), _ROWS_PER_EVENT, _LEAST_ROWS, sample.seed)
-    if drawn is None or not isinstance(learner, PoissonHAL | BoostedHazard | AdditiveHazard | NeuralHazard):
+    if drawn is None:
         return sample
     message = f"fitted to the rows with an event and a weighted random {1 / drawn.max():.0%} of the others"
     warnings.warn(message, TorchTMLEWarning, stacklevel=2)

@@ -40,7 +40,7 @@ class Submodel:
         self._by_setting[functionals.setting, functionals.column] = direction
         for block in problem.blocks:
             if block.clever_covariate is not None:
-                block.clever_covariate.flatten(0, 1).copy_(self._work_out_clever(block, _every_arm))
+                _every_arm(block.clever_covariate).copy_(self._work_out_clever(block, _every_arm))
         self.ones = direction.new_ones(len(problem.cohort.causes))
         self._atoms = problem.is_atom.nonzero()[:, 0]
 
