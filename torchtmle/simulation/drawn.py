@@ -29,7 +29,9 @@ class _Recipe:
 
     `selection` is the standard deviation of the confounders' part of the logit of treatment, and `instruments` that of
     the covariates that drive treatment alone. `dropout` is the chance of dropping out by the target, but for events,
-    and `sick_leave_first` its log hazard ratio for one standard deviation of prognosis.
+    and `sick_leave_first` its log hazard ratio for one standard deviation of prognosis. `prognosis` is the standard
+    deviation of the confounders' part of the log hazard, and `other_effects` scales what else covariates do to events.
+    With `mixed`, each confounder is a score that mixes all the covariates.
     """
 
     covariates: tuple[int, int] = (4, 10)
@@ -41,6 +43,9 @@ class _Recipe:
     dropout: tuple[float, float] = (0.1, 0.35)
     sick_leave_first: tuple[float, float] = (0.0, 0.4)
     chance_staggered: float = 0.0
+    prognosis: tuple[float, float] = (0.6, 0.9)
+    other_effects: float = 1.0
+    mixed: bool = False
 
 
 KINDS = {
@@ -57,6 +62,17 @@ KINDS = {
     "few_treated": _Recipe(treated=(0.125, 0.125), selection=(0.4, 0.8)),
     "heavy_dropout": _Recipe(dropout=(0.55, 0.65), sick_leave_first=(0.5, 0.8)),
     "nonadditive": _Recipe(confounders=(3, 4), shapes=("interaction", "smooth"), selection=(0.8, 1.1)),
+    "curved_scores": _Recipe(
+        covariates=(8, 14), confounders=(2, 3), shapes=("smooth",), selection=(0.8, 1.1), mixed=True
+    ),
+    "small_trial": _Recipe(
+        treated=(0.5, 0.5),
+        selection=(0.0, 0.0),
+        instruments=(0.0, 0.0),
+        sick_leave_first=(0.0, 0.0),
+        prognosis=(0.05, 0.2),
+        other_effects=0.3,
+    ),
 }
 
 
@@ -71,7 +87,7 @@ def random_scenario(seed: int, kind: str = "random") -> Scenario:
     ----------
     kind
         "random" draws all of that freely. The others fix one difficulty: "staggered_entry", "sick_treated",
-        "many_covariates", "few_treated", "heavy_dropout" and "nonadditive".
+        "many_covariates", "few_treated", "heavy_dropout", "nonadditive", "curved_scores" and "small_trial".
     """
     check_count("seed", seed, 0)
     check_choice("kind", kind, KINDS)
@@ -100,18 +116,24 @@ class _Draw:
         confounders, others = self.names[:count], self.names[count:]
         # Treatment and outcome share their terms, with like signs, so that the terms confound.
         shapes = self.generator.permutation(recipe.shapes)
-        terms = [self._term(one, shapes[place % len(shapes)], confounders) for place, one in enumerate(confounders)]
+        terms = [
+            self._term(one, shapes[place % len(shapes)], confounders, recipe.mixed)
+            for place, one in enumerate(confounders)
+        ]
         if self.staggered:
             terms.append(self._term("year", "linear", confounders))
         sickness = self._sum(terms, 1.0)
-        risk_factors = self._sum([self._term(one, "linear", others) for one in others[0::3]], uniform(0.1, 0.4))
+        risk_factors = self._sum(
+            [self._term(one, "linear", others) for one in others[0::3]], recipe.other_effects * uniform(0.1, 0.4)
+        )
         instruments = self._sum(
             [self._term(one, "linear", others) for one in others[1::3]], uniform(*recipe.instruments)
         )
-        selection, strength = self._sum(terms, uniform(*recipe.selection)), uniform(0.6, 0.9)
+        selection, strength = self._sum(terms, uniform(*recipe.selection)), uniform(*recipe.prognosis)
         hazards = {1: self._main_cause(lambda L: strength * sickness(L) + risk_factors(L))}
         if self.generator.random() < 0.6:
-            prognosis = self._sum([self._term(one, "linear", self.names) for one in self.names[-2:]], 0.4)
+            lines = [self._term(one, "linear", self.names) for one in self.names[-2:]]
+            prognosis = self._sum(lines, recipe.other_effects * 0.4)
             hazards[2] = self._weibull(prognosis, uniform(0.08, 0.2), uniform(-0.2, 0.2))
         return Scenario(
             name,
@@ -123,21 +145,25 @@ class _Draw:
             end=_END,
         )
 
-    def _term(self, name: str, shape: str, partners: list[str]) -> Effect:
-        """A function of one covariate, or of two, with mean 0, variance 1 and a random sign."""
-        z, generator = self._standardised(lambda L: L[name]), self.generator
+    def _term(self, name: str, shape: str, partners: list[str], mixed: bool = False) -> Effect:
+        """A function of one covariate, of two, or of a `mixed` score, with mean 0, variance 1 and a random sign."""
+        z, generator = self._score() if mixed else self._standardised(lambda L: L[name]), self.generator
         cut, form, sign = generator.uniform(-0.6, 0.6), generator.integers(3), generator.choice([-1, 1])
         if shape == "interaction":
             partner = partners[(partners.index(name) + 1) % len(partners)]
             w = self._standardised(lambda L: L[partner])
             forms = [lambda L: z(L) * w(L), lambda L: z(L) * (w(L) > cut), lambda L: np.abs(z(L) - w(L))]
-        elif shape == "smooth" and len(np.unique(self.pilot[name])) > 2:
+        elif shape == "smooth" and len(np.unique(z(self.pilot))) > 2:
             forms = [lambda L: (z(L) - cut) ** 2, lambda L: np.abs(z(L) - cut), lambda L: np.sin(1.5 * z(L) + cut)]
         elif shape == "threshold":
             forms = [lambda L: z(L) > cut]
         else:
             forms = [z]
         return self._standardised(lambda L: sign * forms[form % len(forms)](L))
+
+    def _score(self) -> Effect:
+        """Every covariate, with a random sign and weight."""
+        return self._sum([self._term(one, "linear", self.names) for one in self.names], 1.0)
 
     def _standardised(self, effect: Effect) -> Effect:
         """Cut at 3 standard deviations, so that no tail has an absurd hazard."""
@@ -168,7 +194,8 @@ class _Draw:
         """Its treatment effect varies with one covariate."""
         uniform = self.generator.uniform
         hazard = self._weibull(prognosis, uniform(0.3, 0.55), uniform(-0.7, 0.1))
-        modifier = self._sum([self._term(self.generator.choice(self.names), "linear", self.names)], uniform(0, 0.3))
+        line = self._term(self.generator.choice(self.names), "linear", self.names)
+        modifier = self._sum([line], self.recipe.other_effects * uniform(0, 0.3))
         return lambda t, a, L: hazard(t, a, L) * np.exp(a * modifier(L))
 
     def _censoring(self, sickness: Effect) -> CumulativeHazard:
