@@ -9,6 +9,7 @@ from torchtmle.learners.hal.propensity import HALPropensity
 from torchtmle.learners.known import KnownHazard, KnownPropensity
 from torchtmle.learners.marginal import MarginalHazard
 from torchtmle.learners.neural import NeuralHazard
+from torchtmle.learners.neural_propensity import NeuralPropensity
 from torchtmle.learners.propensity import BoostedPropensity, LogisticPropensity, MeanPropensity, SplinePropensity
 from torchtmle.learners.proportional import ProportionalHazard
 from torchtmle.learners.sample import HazardSample
@@ -27,6 +28,7 @@ __all__ = [
     "MarginalHazard",
     "MeanPropensity",
     "NeuralHazard",
+    "NeuralPropensity",
     "PoissonHAL",
     "ProportionalHazard",
     "SplinePropensity",

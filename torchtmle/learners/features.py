@@ -69,6 +69,11 @@ class Scaler:
         scale = (share @ (values - mean).square_()).sqrt()
         return cls(low, high, mean, torch.where(high > low, scale, torch.inf))
 
+    @classmethod
+    def within_fences(cls, values: Tensor, weights: Tensor) -> Scaler:
+        """Stray values are held at the `fences`."""
+        return cls.fit(values.clamp(*fences(values)), weights)
+
     def __call__(self, values: Tensor) -> Tensor:
         return values.clamp(self.low, self.high).sub_(self.mean).div_(self.scale)
 

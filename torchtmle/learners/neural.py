@@ -4,32 +4,42 @@ from __future__ import annotations
 
 import copy
 import inspect
-import threading
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from sklearn.base import clone
 from torch import Tensor, nn
 
-from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_number, suggests_keywords
-from torchtmle.learners.base import HazardLearner, Patience
+from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
+from torchtmle.learners.base import HazardLearner
+from torchtmle.learners.decay import PATH, Loss, Penalties, Rows, Training, check_training, training_rows
 from torchtmle.learners.features import Scaler
-from torchtmle.learners.network import HazardNetwork, RowWise
+from torchtmle.learners.network import TIME_TERMS, HazardNetwork, RowWise, WaveNetwork, waves
 from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.relevance import strongest_features
 from torchtmle.learners.sample import HazardSample
-from torchtmle.learners.training import Batches, Trainer
+from torchtmle.learners.training import Batches, Trainer, likelihood_terms, piece_losses, seeded, train_until_no_gain
 
-_STEPS_PER_CHECK = 10
-# Initial weights and dropout draw from PyTorch's global generator, which one fit at a time borrows and restores.
-_GENERATOR = threading.Lock()
+# What None means for a setting, under each way of training.
+_UNDER_DECAY = {"hidden": (16,), "time_knots": 6, "learning_rate": 0.08}
+STOPPING_EARLY = {
+    "hidden": (32,),
+    "time_knots": 12,
+    "learning_rate": 0.02,
+    "weight_decay": 0.3,
+    "max_steps": 2000,
+    "patience": 40,
+}
+# Each candidate is a decay, and how many times stiffer than it are effects that change with time, and with the arm.
+_CANDIDATES = [(decay, 16.0, 16.0) for decay in PATH] + [(1.4, 1.0, 16.0), (1.4, 16.0, 1.0), (1.0, 1.0, 1.0)]
 
 
 class NeuralHazard(HazardLearner):
     """The log hazard, relative to the pooled one, as a network of time, arm and covariates.
+
+    By default the held-out loss chooses the weight decay, and whether effects may change with time and with the arm.
+    With a `module`, a `weight_decay` or a `patience`, it chooses when AdamW stops instead.
 
     Parameters
     ----------
@@ -38,15 +48,20 @@ class NeuralHazard(HazardLearner):
         maps [time] (from 0 to 1 over the pieces) and standardised [subject, feature] to [subject, time]. A module
         with one input gets rows of (time, features) instead, and returns one number for each. It is copied.
     hidden
-        The widths of the default network's layers.
+        The widths of the built-in network's layers. By default [16], or [32] with early stopping.
     time_knots
-        The number of pieces of time within which the network's output is held constant.
-    learning_rate, weight_decay, batch_size
-        For AdamW. The default batch grows with the sample, from 256 to 2,048.
-    max_steps, patience
-        Training stops after `patience` steps without a lower held-out loss, and keeps the best weights.
+        The number of pieces of time within which the network's output is held constant. By default 6, or 12.
+    learning_rate
+        By default 0.08 at the start, or 0.02 throughout.
+    weight_decay, patience
+        Early stopping comes after `patience` steps without a lower held-out loss, and keeps the best weights. Its
+        defaults are 0.3 and 40.
+    batch_size
+        By default 1,024. With early stopping it grows with the sample, from 256 to 2,048.
+    max_steps
+        The number of steps: by default 60 times the root of the number of batches. With early stopping, at most 2,000.
     max_covariates
-        Above this many covariates, the default network gets only those most associated with the hazard.
+        Above this many covariates, the built-in network gets only those most associated with the hazard.
     seed
         By default the estimator's seed.
 
@@ -56,22 +71,26 @@ class NeuralHazard(HazardLearner):
         The trained module.
     n_steps_
         The step whose weights were kept.
+    penalties_
+        Without early stopping: the chosen `decay`, and the stiffness of effects that change with `time` and `arm`.
     """
 
     takes_spans = True
+    module_: nn.Module
     n_steps_: int
+    penalties_: dict[str, float]
 
     @suggests_keywords
     def __init__(
         self,
         module: nn.Module | Callable[[int], nn.Module] | None = None,
-        hidden: Sequence[int] = (32,),
-        time_knots: int = 12,
-        learning_rate: float = 0.02,
-        weight_decay: float = 0.3,
+        hidden: Sequence[int] | None = None,
+        time_knots: int | None = None,
+        learning_rate: float | None = None,
+        weight_decay: float | None = None,
         batch_size: int | None = None,
-        max_steps: int = 2000,
-        patience: int = 40,
+        max_steps: int | None = None,
+        patience: int | None = None,
         max_covariates: int | None = 25,
         seed: int | None = None,
     ) -> None:
@@ -89,97 +108,150 @@ class NeuralHazard(HazardLearner):
     def check_settings(self) -> None:
         if self.module is not None and not callable(self.module):
             raise ConfigError(f"module must be a torch.nn.Module, or a function that makes one; got {self.module!r}.")
-        if not isinstance(self.hidden, Sequence) or not self.hidden:
-            raise ConfigError(f"hidden must list the width of each layer, such as [32]; got {self.hidden!r}.")
-        for width in self.hidden:
-            check_count("Each width in hidden", width)
-        for name in ("time_knots", "max_steps", "patience"):
-            check_count(name, getattr(self, name))
-        for name, least in (("batch_size", 1), ("max_covariates", 1), ("seed", 0)):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name), least)
-        check_number("learning_rate", self.learning_rate)
-        check_number("weight_decay", self.weight_decay, closed=True)
+        check_training(self.get_params(deep=False) | {name: self._setting(name) for name in _UNDER_DECAY})
+        check_count("time_knots", self._setting("time_knots"))
+        if self._stops_early:
+            check_count("patience", self._setting("patience"))
+            check_number("weight_decay", self._setting("weight_decay"), closed=True)
+
+    def bytes_per_subject(self, sample: HazardSample) -> float:
+        """Each fold has its own float32 inputs, exposures and events, twice while they are stacked."""
+        numbers = sample.features.shape[1] + 2 * self._setting("time_knots")
+        return 8.0 * numbers * (len(sample.folds.unique()) + 1)
 
     def fit(self, sample: HazardSample) -> Self:
-        """Train on all subjects, for as many steps as were best across the folds."""
+        """Train on all subjects, with the penalties or for as many steps as were best across the folds."""
+        self.check_settings()
+        if not self._stops_early:
+            masks = training_rows(sample.folds, with_all_rows=True)
+            self._fit_under_decay(sample, masks, [*(clone(self) for _ in masks[1:]), self])
+            return self
         self.n_steps_ = self.fit_folds(sample)[0].n_steps_
-        with self._seeded(sample):
+        with seeded(self._seed(sample), sample.features.device):
             trainer, training, nobody = self.start_training(sample, torch.zeros_like(sample.had_event))
             trainer.train(training, self.n_steps_, self._batch_size(sample))
             self.module_.load_state_dict(trainer.validate(nobody)[1])
         return self
 
     def fit_folds(self, sample: HazardSample) -> list[Self]:
-        """The folds are trained side by side, and all stop at the step with the least pooled held-out loss."""
+        """The folds are trained side by side, and their pooled held-out loss makes one choice for all."""
         self.check_settings()
-        folds = sample.folds.unique()
-        with self._seeded(sample):
-            models = [clone(self) for _ in folds]
-            runs = [
-                model.start_training(sample, sample.folds == fold) for model, fold in zip(models, folds, strict=True)
-            ]
-            steps, states = self._train(runs, sample)
-        for model, state in zip(models, states, strict=True):
-            model.module_.load_state_dict(state)
-            model.n_steps_ = steps
+        masks = training_rows(sample.folds, with_all_rows=False)
+        models = [clone(self) for _ in masks]
+        (self._fit_stopping_early if self._stops_early else self._fit_under_decay)(sample, masks, models)
         return models
 
     def predict(self, features: Tensor) -> Tensor:
         with torch.no_grad():
             return self._pieces.increments(self.module_(self._time, self._inputs(features).float()))
 
+    @property
+    def _stops_early(self) -> bool:
+        return not (self.module is None and self.weight_decay is None and self.patience is None)
+
+    def _setting(self, name: str) -> Any:
+        given = getattr(self, name)
+        return (STOPPING_EARLY if self._stops_early else _UNDER_DECAY)[name] if given is None else given
+
+    def _seed(self, sample: HazardSample) -> int:
+        return int(sample.seed if self.seed is None else self.seed)
+
+    def _prepare(self, training: HazardSample) -> None:
+        """Learn the inputs and the pieces of time from the training rows alone."""
+        self._columns = strongest_features(training, self.max_covariates if self.module is None else None)
+        fit_scaler = Scaler.fit if self._stops_early else Scaler.within_fences
+        self._scaler = fit_scaler(training.features[:, self._columns], training.weights)
+        self._pieces = Pieces.spread(training, self._setting("time_knots"), training.pooled_hazard())
+        count = self._pieces.count
+        self._time = (torch.arange(count, device=training.features.device) + 0.5).float() / count
+
     def _inputs(self, features: Tensor) -> Tensor:
         return self._scaler(features[:, self._columns])
 
-    @contextmanager
-    def _seeded(self, sample: HazardSample) -> Iterator[None]:
-        device = sample.features.device
-        devices = [] if device.type == "cpu" else [device]
-        set_seed = torch.manual_seed if devices else torch.default_generator.manual_seed
-        with _GENERATOR, torch.random.fork_rng(devices, device_type=device.type), torch.enable_grad():
-            set_seed(int(sample.seed if self.seed is None else self.seed))
-            yield
+    def _fit_under_decay(self, sample: HazardSample, masks: Tensor, models: list[Self]) -> None:
+        """Each of `models` is trained on its row of `masks` [fold, subject]."""
+        for model, mask in zip(models, masks, strict=True):
+            model._prepare(sample[mask])
+        inputs = torch.stack([model._inputs(sample.features).T.float() for model in models])
+        weights = (masks * sample.weights).float()
+        penalties = _penalties(weights @ sample.had_event.float(), inputs.shape[1], sample.layout.indicators)
+        training = Training(
+            inputs=inputs,
+            training=weights,
+            held_out=(~masks * sample.weights).float(),
+            loss=_hazard_loss(sample, [model._pieces for model in models], [model._time for model in models]),
+            penalties=penalties,
+            hidden=self._setting("hidden"),
+            learning_rate=self._setting("learning_rate"),
+            steps=self.max_steps,
+            batch_size=self.batch_size,
+            seed=self._seed(sample),
+        )
+        chosen, networks = training.best()
+        _, time, arm = _CANDIDATES[chosen]
+        for model, network, decay in zip(models, networks, penalties.decay[:, chosen], strict=True):
+            model.module_, model.n_steps_ = WaveNetwork(network), training.n_steps
+            model.penalties_ = {"decay": float(decay), "time": time, "arm": arm}
 
-    def _batch_size(self, sample: HazardSample) -> int:
-        return self.batch_size or min(2048, max(256, len(sample) // 8))
-
-    def _train(
-        self, runs: list[tuple[Trainer, Batches, Batches]], sample: HazardSample
-    ) -> tuple[int, list[dict[str, Tensor]]]:
-        patience, steps = Patience(-(-self.patience // _STEPS_PER_CHECK)), 0
-        best: tuple[int, list[dict[str, Tensor]]] | None = None
-        while True:
-            losses, states = zip(*(trainer.validate(held_out) for trainer, _, held_out in runs), strict=True)
-            if patience.improves(sum(losses), margin=2e-5 * len(runs) * float(sample.cell_events.sum())):
-                best = steps, list(states)
-            if patience.exhausted or steps >= self.max_steps:
-                break
-            more = min(_STEPS_PER_CHECK, self.max_steps - steps)
-            for trainer, training, _ in runs:
-                trainer.train(training, more, self._batch_size(sample))
-            steps += more
-        if best is None:
-            raise FloatingPointError("the network's loss was never finite")
-        if not patience.waited:
-            warnings.warn(f"still improving at max_steps={self.max_steps}", TorchTMLEWarning, stacklevel=4)
-        return best
+    def _fit_stopping_early(self, sample: HazardSample, masks: Tensor, models: list[Self]) -> None:
+        with seeded(self._seed(sample), sample.features.device):
+            runs = [model.start_training(sample, ~mask) for model, mask in zip(models, masks, strict=True)]
+            limits = self._batch_size(sample), self._setting("max_steps"), self._setting("patience")
+            steps, states = train_until_no_gain(runs, *limits, events=float(sample.cell_events.sum()))
+        for model, state in zip(models, states, strict=True):
+            model.module_.load_state_dict(state)
+            model.n_steps_ = steps
 
     def start_training(self, sample: HazardSample, held_out: Tensor) -> tuple[Trainer, Batches, Batches]:
+        """For early stopping: a new module's trainer, with its training rows and its held-out ones."""
         training, validation = sample[~held_out], sample[held_out]
-        self._columns = strongest_features(training, self.max_covariates if self.module is None else None)
-        self._scaler = Scaler.fit(training.features[:, self._columns], training.weights)
-        self._pieces = Pieces.spread(training, self.time_knots, training.pooled_hazard())
-        self._time = (torch.arange(self._pieces.count, device=held_out.device) + 0.5).float() / self._pieces.count
+        self._prepare(training)
         self.module_ = self._new_module().to(device=held_out.device, dtype=torch.float32).eval()
         first, second = (Batches(part, self._inputs(part.features), self._pieces) for part in (training, validation))
         # One call gives lazy layers their shapes.
         first.loss(self.module_, self._time, slice(0, 2))
-        return Trainer(self.module_, self._time, self.learning_rate, self.weight_decay), first, second
+        trainer = Trainer(self.module_, self._time, self._setting("learning_rate"), self._setting("weight_decay"))
+        return trainer, first, second
+
+    def _batch_size(self, sample: HazardSample) -> int:
+        return self.batch_size or min(2048, max(256, len(sample) // 8))
 
     def _new_module(self) -> nn.Module:
         if self.module is None:
             with self._time.device:
-                return HazardNetwork(len(self._columns), tuple(self.hidden))
+                return HazardNetwork(len(self._columns), tuple(self._setting("hidden")))
         module = copy.deepcopy(self.module) if isinstance(self.module, nn.Module) else self.module(len(self._columns))
         return RowWise(module) if len(inspect.signature(module.forward).parameters) == 1 else module
+
+
+def _penalties(events: Tensor, features: int, indicators: int) -> Penalties:
+    """For folds with `events` [fold], whose root is the standard deviation of a standardised input's score."""
+    decay, time, arm = events.new_tensor(_CANDIDATES).T
+    is_arm = torch.arange(features, device=events.device) < indicators
+    frequency = torch.arange(TIME_TERMS, device=events.device)
+    return Penalties(
+        decay=events.clamp_min(1).sqrt()[:, None] * decay,
+        inputs=torch.where(is_arm, arm[:, None], 1.0),
+        outputs=torch.where(frequency > 0, time[:, None] * frequency**2, 1.0),
+        # The arm's own effect is what is being estimated, and is hardly shrunk.
+        lines=torch.where(is_arm, 0.1, 4.0).to(events),
+    )
+
+
+def _hazard_loss(sample: HazardSample, pieces: list[Pieces], times: list[Tensor]) -> Loss:
+    """The likelihood under each fold's `pieces`. A fold with fewer pieces gets empty ones."""
+    most = max(one.count for one in pieces)
+
+    def stacked(parts: Sequence[Tensor]) -> Tensor:
+        """[fold, 1, piece, any] from each fold's [any, piece]."""
+        return torch.stack([nn.functional.pad(part.float(), (0, most - part.shape[1])).T for part in parts])[:, None]
+
+    exposures, events, masses = zip(*(likelihood_terms(sample, one) for one in pieces), strict=True)
+    basis, exposure, event = stacked([waves(time) for time in times]), stacked(exposures), stacked(events)
+    atom_mass = None if masses[0] is None else torch.stack(masses).mT[:, None]
+
+    def loss(outputs: Tensor, rows: Rows) -> Tensor:
+        mass = None if atom_mass is None else atom_mass[..., rows]
+        return piece_losses(basis @ outputs, exposure[..., rows], event[..., rows], mass).sum(2)
+
+    return loss

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import xgboost
 
 
-class _Propensity(ClassifierMixin, BaseEstimator):
+class Propensity(ClassifierMixin, BaseEstimator):
     """What the default classifiers share: class codes, weights and each class's share."""
 
     def fit(self, X: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
@@ -46,7 +46,7 @@ class _Propensity(ClassifierMixin, BaseEstimator):
         """Fit whatever goes beyond the shares."""
 
 
-class OneAgainstRest(_Propensity):
+class OneAgainstRest(Propensity):
     """A model for one logit. With three arms or more, each is fitted against the rest, and the chances rescaled."""
 
     def _fit(self, covariates: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> None:
@@ -65,11 +65,11 @@ class OneAgainstRest(_Propensity):
         return (chances / chances.sum(1, keepdim=True)).numpy()
 
 
-class MeanPropensity(_Propensity):
+class MeanPropensity(Propensity):
     """Each arm's share of the sample."""
 
 
-class LogisticPropensity(_Propensity):
+class LogisticPropensity(Propensity):
     """Main-terms logistic regression, multinomial for three arms or more.
 
     Parameters
@@ -141,7 +141,7 @@ class SplinePropensity(LogisticPropensity):
         return np.column_stack([linear, self._splines.transform(covariates[:, self._smooth])])
 
 
-class BoostedPropensity(_Propensity):
+class BoostedPropensity(Propensity):
     """xgboost with shallow trees, each of whose splits must gain more than chance would.
 
     Parameters

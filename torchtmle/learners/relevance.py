@@ -25,19 +25,28 @@ def quantile_knots(values: Tensor, count: int) -> Tensor:
 def rank_covariates(sample: HazardSample) -> list[int]:
     """Feature numbers of the covariates, those most associated with the hazard first."""
     expected, indicators = sample.weights * sample.expected_events(sample.pooled_hazard()), sample.layout.indicators
-    ranked = _rank(sample.features[:, indicators:], sample.weights * sample.had_event - expected, expected)
-    return [indicators + column for column in ranked]
+    strength = _strengths(sample.features[:, indicators:], sample.weights * sample.had_event - expected, expected)
+    return [indicators + column for column in _ranked(strength)]
 
 
 def rank_for_outcome(covariates: Tensor, outcome: Tensor, weights: Tensor) -> list[int]:
-    """Column numbers, those most associated with a binary `outcome` first."""
-    share = weights @ outcome / weights.sum()
-    return _rank(covariates, weights * (outcome - share), weights * share * (1 - share))
+    """Column numbers, those most associated with a binary `outcome` [subject], or with any of [arm, subject], first."""
+    strength = [0.0] * covariates.shape[1]
+    for one in torch.atleast_2d(outcome):
+        share = weights @ one / weights.sum()
+        strength = list(
+            map(max, strength, _strengths(covariates, weights * (one - share), weights * share * (1 - share)))
+        )
+    return _ranked(strength)
 
 
-def _rank(covariates: Tensor, residual: Tensor, expected: Tensor) -> list[int]:
-    """By the largest score statistic of a step or a bump, so a U shape counts as well as a trend."""
-    strength = {}
+def _ranked(strength: list[float]) -> list[int]:
+    return sorted(range(len(strength)), key=lambda column: -strength[column])
+
+
+def _strengths(covariates: Tensor, residual: Tensor, expected: Tensor) -> list[float]:
+    """Each column's largest score statistic of a step or a bump, so a U shape counts as well as a trend."""
+    strength = []
     for column in range(covariates.shape[1]):
         values = covariates[:, column].contiguous()
         knots = quantile_knots(values[:: max(1, len(values) // 2000)], 4)
@@ -48,8 +57,8 @@ def _rank(covariates: Tensor, residual: Tensor, expected: Tensor) -> list[int]:
         )
         inside = (variance - variance[:, None]).abs()
         spread = inside * (1 - inside / variance[-1].clamp_min(1e-300))
-        strength[column] = float(((score - score[:, None]).square() / (spread + 1)).max())
-    return sorted(strength, key=lambda column: -strength[column])
+        strength.append(float(((score - score[:, None]).square() / (spread + 1)).max()))
+    return strength
 
 
 def strongest_features(sample: HazardSample, most: int | None) -> list[int]:

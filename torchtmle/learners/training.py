@@ -1,29 +1,59 @@
-"""Training one network on the counting-process likelihood."""
+"""The counting-process likelihood of a network, and the training of any module on it with early stopping."""
 
 from __future__ import annotations
 
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from torchtmle.compute.blocks import blocks
-from torchtmle.errors import ConfigError
+from torchtmle.errors import ConfigError, TorchTMLEWarning
+from torchtmle.learners.base import Patience
 from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.sample import HazardSample
 
+_STEPS_PER_CHECK = 10
+# Initial weights and dropout draw from PyTorch's global generator, which one fit at a time borrows and restores.
+_GENERATOR = threading.Lock()
+
+
+def piece_losses(log_rate: Tensor, exposure: Tensor, events: Tensor, atom_mass: Tensor | None) -> Tensor:
+    """The exact loss (3) of a hazard that is constant within pieces, up to a constant, for each subject and piece.
+
+    `atom_mass` is that of the cell of an event at an atom, and 0 for other subjects.
+    """
+    rate = log_rate.clamp_max(20).exp()
+    if atom_mass is not None:
+        # At an atom the event's chance is 1 - exp(-mu), not mu.
+        negative = -1e-6 - atom_mass * rate
+        log_rate = log_rate + (negative.expm1() / negative).log()
+    return exposure * rate - events * log_rate
+
+
+def likelihood_terms(sample: HazardSample, pieces: Pieces) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The unweighted `exposure` and `events` [subject, piece] and `atom_mass` [subject, 1] of `piece_losses`."""
+    follow_up = sample.follow_up
+    jumps = sample.had_event & follow_up.at_atom
+    exposure = pieces.exposure(replace(follow_up, share=follow_up.share * ~jumps))
+    return (
+        exposure,
+        pieces.events(sample),
+        (pieces.mass[follow_up.cell] * jumps)[:, None].float() if jumps.any() else None,
+    )
+
 
 class Batches:
-    """A sample as float32 tensors, with the exact likelihood of a hazard that is constant within pieces."""
+    """A sample as float32 tensors."""
 
     def __init__(self, sample: HazardSample, inputs: Tensor, pieces: Pieces) -> None:
-        follow_up = sample.follow_up
-        jumps = sample.had_event & follow_up.at_atom
-        weights = sample.weights[:, None]
+        exposure, events, self.atom_mass = likelihood_terms(sample, pieces)
         self.inputs = inputs.float()
-        self.exposure = (pieces.exposure(replace(follow_up, share=follow_up.share * ~jumps)) * weights).float()
-        self.events = (pieces.events(sample) * weights).float()
-        self.atom_mass = (pieces.mass[follow_up.cell] * jumps).float() if jumps.any() else None
+        self.exposure, self.events = ((part * sample.weights[:, None]).float() for part in (exposure, events))
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -33,12 +63,8 @@ class Batches:
         log_rate, events = module(time, self.inputs[rows]), self.events[rows]
         if log_rate.shape != events.shape:
             raise ConfigError(f"module must return [subject, time] = {list(events.shape)}; got {list(log_rate.shape)}.")
-        rate = log_rate.clamp_max(20).exp()
-        if self.atom_mass is not None:
-            # At an atom the event's chance is 1 - exp(-mu), not mu.
-            negative = -1e-6 - self.atom_mass[rows, None] * rate
-            log_rate = log_rate + (negative.expm1() / negative).log()
-        return (self.exposure[rows] * rate - events * log_rate).sum()
+        atom_mass = None if self.atom_mass is None else self.atom_mass[rows]
+        return piece_losses(log_rate, self.exposure[rows], events, atom_mass).sum()
 
 
 class Trainer:
@@ -80,3 +106,38 @@ class Trainer:
         state = {name: value.clone() for name, value in self.module.state_dict().items()}
         self.flat.copy_(current)
         return loss, state
+
+
+def train_until_no_gain(
+    runs: list[tuple[Trainer, Batches, Batches]], batch_size: int, max_steps: int, wait: int, events: float
+) -> tuple[int, list[dict[str, Tensor]]]:
+    """The step with the least pooled held-out loss, and each module's state there.
+
+    Each run is a trainer with its training and held-out rows. They stop after `wait` steps without a gain.
+    """
+    patience, steps = Patience(-(-wait // _STEPS_PER_CHECK)), 0
+    best: tuple[int, list[dict[str, Tensor]]] | None = None
+    while True:
+        losses, states = zip(*(trainer.validate(held_out) for trainer, _, held_out in runs), strict=True)
+        if patience.improves(sum(losses), margin=2e-5 * len(runs) * events):
+            best = steps, list(states)
+        if patience.exhausted or steps >= max_steps:
+            break
+        more = min(_STEPS_PER_CHECK, max_steps - steps)
+        for trainer, training, _ in runs:
+            trainer.train(training, more, batch_size)
+        steps += more
+    if best is None:
+        raise FloatingPointError("the network's loss was never finite")
+    if not patience.waited:
+        warnings.warn(f"still improving at max_steps={max_steps}", TorchTMLEWarning, stacklevel=4)
+    return best
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    devices = [] if device.type == "cpu" else [device]
+    set_seed = torch.manual_seed if devices else torch.default_generator.manual_seed
+    with _GENERATOR, torch.random.fork_rng(devices, device_type=device.type), torch.enable_grad():
+        set_seed(seed)
+        yield

@@ -15,7 +15,14 @@ from torch import Tensor
 from torchtmle.compute.blocks import blocks, large_empty
 from torchtmle.data.cohort import Cohort
 from torchtmle.hazards.likelihood import LossTerms
-from torchtmle.learners import HazardSample, KnownHazard, KnownPropensity, MarginalHazard, MeanPropensity
+from torchtmle.learners import (
+    HazardSample,
+    KnownHazard,
+    KnownPropensity,
+    MarginalHazard,
+    MeanPropensity,
+    NeuralPropensity,
+)
 from torchtmle.learners.classifiers import fit_classifier
 from torchtmle.learners.features import Layout
 from torchtmle.nuisances.library import Library
@@ -124,7 +131,11 @@ class TreatmentTask:
     def fit(self, learner: Any, folded: bool) -> list[Any]:
         if isinstance(learner, KnownPropensity):
             return [learner]
-        folds = self.sample.folds.cpu().numpy()
+        sample = self.sample
+        if isinstance(learner, NeuralPropensity):
+            covariates, arm = sample.features[:, sample.layout.indicators :], sample.layout.arm(sample.features)
+            return learner.fit_folds(covariates, arm, sample.weights, sample.folds, sample.seed, folded)
+        folds = sample.folds.cpu().numpy()
         training = [self.order[folds != fold] for fold in range(folds.max() + 1)] if folded else [self.order]
         return [self._fit_rows(learner, rows) for rows in training]
 

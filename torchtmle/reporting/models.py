@@ -24,6 +24,7 @@ _LEARNERS = {
     "MeanPropensity": "the arms' overall shares",
     "LogisticPropensity": "logistic regression",
     "SplinePropensity": "logistic regression on splines",
+    "NeuralPropensity": "a neural network",
     "BoostedPropensity": "gradient-boosted trees",
     "KnownPropensity": "probabilities given as known",
 }
@@ -82,7 +83,7 @@ def model_sentences(result: Result) -> list[str]:
             f"These were fitted to the rows with an event and a weighted sample of the rest: {listed(names)}."
         )
     if learners.loc[learners["error"] == "", "outcome"].duplicated().any():
-        choice = "convex combination of learners" if fitted["ensemble"] == "convex" else "single learner"
+        choice = "single learner" if fitted["ensemble"] == "discrete" else "convex combination of learners"
         sentences.append(
             f"A super learner took the {choice} with the least {fitted['folds']}-fold cross-validated loss."
         )

@@ -1,0 +1,206 @@
+"""Small networks under weight decay, trained side by side: one for each fold and each candidate penalty.
+
+A network this small costs more in calls than in arithmetic, so all of them are one batch of matrices. The axes are
+[fold, candidate, unit, row] throughout. docs/method.md has the objective.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torchtmle.compute.blocks import blocks
+from torchtmle.errors import ConfigError, check_count, check_number
+
+Rows = slice | Tensor
+# From the outputs [fold, candidate, output, row] of some rows to their losses [fold, candidate, row].
+Loss = Callable[[Tensor, Rows], Tensor]
+
+# The candidate decays, in standard deviations of a standardised input's score. Much below 1, noise wakes units; much
+# above 2, only a line is left.
+PATH = (2.8, 2.0, 1.4, 1.0, 0.7)
+# A unit bends within about a standard deviation of its input.
+_SHARPNESS = 4.0
+_BATCH_SIZE = 1024
+_FULL_BATCH_STEPS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Networks:
+    """Perceptrons of softplus units, with a linear skip from the inputs to the outputs.
+
+    `layers` [fold, candidate, unit, unit before] and `biases` [fold, candidate, unit, 1] end with those of the outputs.
+    `skip` is [fold, candidate, output, input].
+    """
+
+    layers: list[Tensor]
+    biases: list[Tensor]
+    skip: Tensor
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """[fold, candidate, output, row] from `inputs` [fold, input, row]."""
+        units = _from_inputs(self.layers[0], inputs) + self.biases[0]
+        for layer, bias in zip(self.layers[1:], self.biases[1:], strict=True):
+            units = layer @ softplus(units, _SHARPNESS) + bias
+        return units + _from_inputs(self.skip, inputs)
+
+    def flat(self) -> Tensor:
+        """[fold, candidate, parameter]"""
+        return torch.cat([part.flatten(2) for part in (*self.layers, *self.biases, self.skip)], 2)
+
+    def shaped(self, flat: Tensor) -> Networks:
+        """The networks of this architecture whose parameters are `flat`."""
+        shapes = [part.shape[2:] for part in (*self.layers, *self.biases, self.skip)]
+        pieces = flat.split([shape.numel() for shape in shapes], 2)
+        parts = [piece.unflatten(2, shape) for piece, shape in zip(pieces, shapes, strict=True)]
+        return Networks(parts[: len(self.layers)], parts[len(self.layers) : -1], parts[-1])
+
+
+def _from_inputs(weights: Tensor, inputs: Tensor) -> Tensor:
+    """A fold's candidates share their inputs, so they take one product."""
+    return (weights.flatten(1, 2) @ inputs).unflatten(1, weights.shape[1:3])
+
+
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    """The candidates. A weight's precision is `decay` [fold, candidate] times the stiffness of what it joins.
+
+    `inputs` [candidate, input] is the stiffness on the way into the hidden units, `outputs` [candidate, output] that
+    of whatever feeds an output, and `lines` [input] that of the skip.
+    """
+
+    decay: Tensor
+    inputs: Tensor
+    outputs: Tensor
+    lines: Tensor
+
+    def precisions(self, networks: Networks) -> Tensor:
+        """[fold, candidate, parameter]. Biases are free."""
+        precisions = networks.shaped(torch.zeros_like(networks.flat()))
+        for layer in precisions.layers:
+            layer.fill_(1.0)
+        precisions.layers[0].mul_(self.inputs[:, None, :])
+        precisions.layers[-1].mul_(self.outputs[:, :, None])
+        precisions.skip.add_(self.outputs[:, :, None] * self.lines)
+        return precisions.flat() * self.decay[:, :, None]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Training:
+    """Minimises each network's summed loss plus its penalty, by Adam with a rate that falls to 0.
+
+    Attributes
+    ----------
+    inputs
+        float32 [fold, input, row], standardised.
+    training, held_out
+        float32 [fold, row]: the sampling weights of a fold's training rows and of its other rows; 0 elsewhere.
+    steps, batch_size
+        By default 60 steps on up to 1,024 rows. With more rows than a batch, the steps grow as the root of the rows,
+        which is how the noise of the sample falls.
+    """
+
+    inputs: Tensor
+    training: Tensor
+    held_out: Tensor
+    loss: Loss
+    penalties: Penalties
+    hidden: Sequence[int]
+    learning_rate: float
+    steps: int | None
+    batch_size: int | None
+    seed: int
+
+    @property
+    def rows_per_step(self) -> int:
+        return min(self.batch_size or _BATCH_SIZE, self.inputs.shape[2])
+
+    @property
+    def n_steps(self) -> int:
+        return self.steps or round(_FULL_BATCH_STEPS * math.sqrt(self.inputs.shape[2] / self.rows_per_step))
+
+    def best(self) -> tuple[int, list[Networks]]:
+        """The candidate with the least held-out loss over all folds, and each fold's network under it."""
+        networks = self._train()
+        parts = [self.loss(networks(self.inputs[..., rows]), rows) @ self.held_out[:, rows, None] for rows in self._all]
+        losses = torch.stack(parts).double().sum((0, 1, 3))
+        if not losses.isfinite().any():
+            raise FloatingPointError("the network's loss was never finite")
+        chosen = int(torch.where(losses.isfinite(), losses, torch.inf).argmin())
+        return chosen, [networks.shaped(flat[chosen].clone()[None, None]) for flat in networks.flat()]
+
+    def _train(self) -> Networks:
+        generator = torch.Generator().manual_seed(self.seed)
+        start, count = self._start(generator), self.inputs.shape[2]
+        flat, precisions = start.flat(), self.penalties.precisions(start)
+        mean, square = torch.zeros_like(flat), torch.zeros_like(flat)
+        for step in range(1, self.n_steps + 1):
+            rows: Rows = slice(None)
+            if self.rows_per_step < count:
+                rows = torch.randint(count, (self.rows_per_step,), generator=generator, device="cpu").to(flat.device)
+            with torch.enable_grad():
+                point = flat.detach().requires_grad_()
+                gradient = torch.autograd.grad(self._summed_loss(start.shaped(point), rows), point)[0]
+            gradient = gradient * (count / self.rows_per_step) + precisions * flat
+            # Adam's memories are short, since there are few steps.
+            mean.lerp_(gradient, 0.15)
+            square.lerp_(gradient.square(), 0.05)
+            rate = self.learning_rate * (1 + math.cos(math.pi * step / (self.n_steps + 1))) / 2
+            flat.addcdiv_(mean, square.sqrt() + 1e-6, value=-rate * math.sqrt(1 - 0.95**step) / (1 - 0.85**step))
+        return self._uncentred(start.shaped(flat))
+
+    def _summed_loss(self, networks: Networks, rows: Rows) -> Tensor:
+        """Outputs are centred on their biases, so that no other weight moves their level and fewer steps will do."""
+        outputs, weights = networks(self.inputs[..., rows]), self.training[:, None, rows, None]
+        means = outputs @ (weights / weights.sum(2, keepdim=True).clamp_min(1e-30))
+        return (self.loss(outputs + (networks.biases[-1] - means), rows) * weights[..., 0]).sum()
+
+    def _uncentred(self, networks: Networks) -> Networks:
+        """The networks that give the centred outputs by themselves."""
+        shares = (self.training / self.training.sum(1, keepdim=True))[:, None, :, None]
+        means = torch.stack([networks(self.inputs[..., rows]) @ shares[:, :, rows] for rows in self._all]).sum(0)
+        networks.biases[-1].add_(networks.biases[-1] - means)
+        return networks
+
+    @property
+    def _all(self) -> list[slice]:
+        return blocks(self.inputs.shape[2], self.penalties.decay.numel() * max(self.hidden))
+
+    def _start(self, generator: torch.Generator) -> Networks:
+        """Every network starts alike, with random hidden units and outputs of 0."""
+        widths, outputs = [self.inputs.shape[1], *self.hidden], self.penalties.outputs.shape[1]
+
+        def part(rows: int, columns: int, spread: float) -> Tensor:
+            drawn = spread * torch.randn(rows, columns, generator=generator, dtype=torch.float32, device="cpu")
+            return drawn.to(self.inputs.device).expand(*self.penalties.decay.shape, -1, -1)
+
+        layers = [part(now, before, 0.5 / math.sqrt(before)) for before, now in pairwise(widths)]
+        biases = [part(now, 1, 0.25) for now in self.hidden]
+        last = part(outputs, widths[-1], 0.0)
+        return Networks([*layers, last], [*biases, part(outputs, 1, 0.0)], part(outputs, widths[0], 0.0))
+
+
+def training_rows(folds: Tensor, with_all_rows: bool) -> Tensor:
+    """[fold, row]: whether a fold trains on a row. `with_all_rows` adds a last fold that holds nobody out."""
+    masks = folds != folds.unique()[:, None]
+    return torch.cat([masks[masks.any(1)], torch.ones_like(masks[:1])]) if with_all_rows else masks
+
+
+def check_training(settings: Mapping[str, Any]) -> None:
+    """Refuse an invalid value of the settings that the hazard's network and the propensity's share."""
+    hidden = settings["hidden"]
+    if not isinstance(hidden, Sequence) or not hidden:
+        raise ConfigError(f"hidden must list the width of each layer, such as [32]; got {hidden!r}.")
+    for width in hidden:
+        check_count("Each width in hidden", width)
+    check_number("learning_rate", settings["learning_rate"])
+    for name, least in (("batch_size", 1), ("max_steps", 1), ("max_covariates", 1), ("seed", 0)):
+        if settings[name] is not None:
+            check_count(name, settings[name], least)

@@ -1,0 +1,146 @@
+"""The network of `NeuralHazard` as a model for the chances of the arms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import torch
+from sklearn.base import clone
+from torch import Tensor
+
+from torchtmle.errors import suggests_keywords
+from torchtmle.learners.decay import PATH, Networks, Penalties, Rows, Training, check_training, training_rows
+from torchtmle.learners.features import Scaler
+from torchtmle.learners.propensity import Propensity
+from torchtmle.learners.relevance import strongest_for_outcome
+
+_OWN_FOLDS = 5
+
+
+class NeuralPropensity(Propensity):
+    """A network for the log odds of two arms or more, whose weight decay the held-out loss chooses.
+
+    Parameters
+    ----------
+    hidden, learning_rate, batch_size, max_steps, max_covariates
+        As in `NeuralHazard`.
+    seed
+        By default the estimator's seed, or 0 outside one.
+
+    Attributes
+    ----------
+    decay_
+        The weight decay that was chosen.
+    """
+
+    decay_: float
+    _network: Networks
+
+    @suggests_keywords
+    def __init__(
+        self,
+        hidden: Sequence[int] = (16,),
+        learning_rate: float = 0.08,
+        batch_size: int | None = None,
+        max_steps: int | None = None,
+        max_covariates: int | None = 25,
+        seed: int | None = None,
+    ) -> None:
+        self.hidden = hidden
+        self.learning_rate = learning_rate
+        self.batch_size = batch_size
+        self.max_steps = max_steps
+        self.max_covariates = max_covariates
+        self.seed = seed
+
+    def check_settings(self) -> None:
+        check_training(self.get_params())
+
+    def fit_folds(
+        self, covariates: Tensor, arm: Tensor, weights: Tensor, folds: Tensor, seed: int, folded: bool = True
+    ) -> list[Self]:
+        """A fitted copy for each fold in order, trained on the others; or unless `folded`, one trained on all rows.
+
+        `covariates` is [subject, covariate]. `arm`, numbered from 0, `weights` and `folds` are [subject].
+        """
+        self.check_settings()
+        masks = training_rows(folds, with_all_rows=not folded)
+        models = [clone(self) for _ in masks]
+        for model in models:
+            model.classes_ = np.arange(int(arm.max()) + 1)
+        self._train(covariates, arm, weights, masks, models, seed)
+        return models if folded else models[-1:]
+
+    def _fit(self, covariates: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> None:
+        """Outside a super learner, it deals its own folds within each arm."""
+        shuffled = np.random.default_rng(self.seed or 0).permutation(len(codes))
+        folds = np.argsort(shuffled[np.argsort(codes[shuffled], kind="stable")]) % _OWN_FOLDS
+        values, arm, weight, fold = (torch.tensor(one, device="cpu") for one in (covariates, codes, weights, folds))
+        masks = training_rows(fold, with_all_rows=True)
+        self._train(values, arm, weight, masks, [*(clone(self) for _ in masks[1:]), self], seed=0)
+
+    def predict_proba(self, X: np.ndarray) -> np.ndarray:
+        inputs = self._inputs(self._offset.new_tensor(np.asarray(X, dtype=float)))
+        outputs = self._network(inputs[None])[0, 0].double()
+        return (_contrasts(self._offset) @ outputs + self._offset[:, None]).softmax(0).T.cpu().numpy()
+
+    def _inputs(self, covariates: Tensor) -> Tensor:
+        """float32 [input, subject]"""
+        return self._scaler(covariates[:, self._columns]).T.float()
+
+    def _prepare(self, covariates: Tensor, in_arm: Tensor, weights: Tensor) -> None:
+        """Learn the inputs and the arms' shares from the training rows alone. `in_arm` is [arm, subject]."""
+        self._columns = strongest_for_outcome(covariates, in_arm, weights, self.max_covariates)
+        self._scaler = Scaler.within_fences(covariates[:, self._columns], weights)
+        shares = in_arm @ weights / weights.sum()
+        self.shares_, self._offset = shares.cpu().numpy(), shares.clamp_min(1e-12).log()
+
+    def _train(
+        self, covariates: Tensor, arm: Tensor, weights: Tensor, masks: Tensor, models: list[Self], seed: int
+    ) -> None:
+        """Each of `models` is trained on its row of `masks` [fold, subject]."""
+        in_arm = torch.nn.functional.one_hot(arm.long()).T.to(weights)
+        for model, mask in zip(models, masks, strict=True):
+            model._prepare(covariates[mask], in_arm[:, mask], weights[mask])
+        inputs = torch.stack([model._inputs(covariates) for model in models])
+        offsets = torch.stack([model._offset for model in models]).float()
+        contrasts, observed, outputs = _contrasts(offsets[0]), in_arm.float(), len(in_arm) - 1
+
+        def log_loss(values: Tensor, rows: Rows) -> Tensor:
+            logits = contrasts @ values + offsets[:, None, :, None]
+            return -(observed[:, rows] * logits.log_softmax(2)).sum(2)
+
+        training = (masks * weights).float()
+        # The mean variance of an output's score: n p (1 - p) for two arms.
+        information = training.sum(1) * (1 - offsets.exp().square().sum(1)) / (2 * outputs)
+        penalties = Penalties(
+            decay=information.clamp_min(1).sqrt()[:, None] * inputs.new_tensor(PATH),
+            inputs=inputs.new_ones(len(PATH), inputs.shape[1]),
+            outputs=inputs.new_ones(len(PATH), outputs),
+            lines=inputs.new_full((inputs.shape[1],), 4.0),
+        )
+        chosen, networks = Training(
+            inputs=inputs,
+            training=training,
+            held_out=(~masks * weights).float(),
+            loss=log_loss,
+            penalties=penalties,
+            hidden=self.hidden,
+            learning_rate=self.learning_rate,
+            steps=self.max_steps,
+            batch_size=self.batch_size,
+            seed=int(seed if self.seed is None else self.seed),
+        ).best()
+        for model, network, decay in zip(models, networks, penalties.decay[:, chosen], strict=True):
+            model._network, model.decay_ = network, float(decay)
+
+
+def _contrasts(like: Tensor) -> Tensor:
+    """[arm, output] for `like` [arm]: Helmert's contrasts, under which the penalty treats all arms alike.
+
+    With two arms, the one output is the log odds.
+    """
+    arm, output = torch.arange(len(like)).to(like)[:, None], torch.arange(1, len(like)).to(like)
+    return torch.where(arm == output, output, -(arm < output).to(like)) / (2 * output * (output + 1)).sqrt()
