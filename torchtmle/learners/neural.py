@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -33,6 +34,19 @@ STOPPING_EARLY = {
 }
 # Each candidate is a decay, and how many times stiffer than it are effects that change with time, and with the arm.
 _CANDIDATES = [(decay, 16.0, 16.0) for decay in PATH] + [(1.4, 1.0, 16.0), (1.4, 16.0, 1.0), (1.0, 1.0, 1.0)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Design:
+    """What a module sees: some `columns` of the features, scaled, and the `time` [piece] of each of the `pieces`."""
+
+    columns: list[int]
+    scaler: Scaler
+    pieces: Pieces
+    time: Tensor
+
+    def inputs(self, features: Tensor) -> Tensor:
+        return self.scaler(features[:, self.columns]).float()
 
 
 class NeuralHazard(HazardLearner):
@@ -76,6 +90,7 @@ class NeuralHazard(HazardLearner):
     """
 
     takes_spans = True
+    design_: _Design
     module_: nn.Module
     n_steps_: int
     penalties_: dict[str, float]
@@ -143,7 +158,13 @@ class NeuralHazard(HazardLearner):
 
     def predict(self, features: Tensor) -> Tensor:
         with torch.no_grad():
-            return self._pieces.increments(self.module_(self._time, self._inputs(features).float()))
+            return self.design_.pieces.increments(self.module_(self.design_.time, self.design_.inputs(features)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release holds the design's fields one by one."""
+        if "_pieces" in state:
+            state["design_"] = _Design(*(state.pop(name) for name in ("_columns", "_scaler", "_pieces", "_time")))
+        super().__setstate__(state)
 
     @property
     def _stops_early(self) -> bool:
@@ -156,30 +177,25 @@ class NeuralHazard(HazardLearner):
     def _seed(self, sample: HazardSample) -> int:
         return int(sample.seed if self.seed is None else self.seed)
 
-    def _prepare(self, training: HazardSample) -> None:
-        """Learn the inputs and the pieces of time from the training rows alone."""
-        self._columns = strongest_features(training, self.max_covariates if self.module is None else None)
+    def _design(self, training: HazardSample) -> _Design:
+        """The inputs and the pieces of time are learnt from the training rows alone."""
+        columns = strongest_features(training, self.max_covariates if self.module is None else None)
         fit_scaler = Scaler.fit if self._stops_early else Scaler.within_fences
-        self._scaler = fit_scaler(training.features[:, self._columns], training.weights)
-        self._pieces = Pieces.spread(training, self._setting("time_knots"), training.pooled_hazard())
-        count = self._pieces.count
-        self._time = (torch.arange(count, device=training.features.device) + 0.5).float() / count
-
-    def _inputs(self, features: Tensor) -> Tensor:
-        return self._scaler(features[:, self._columns])
+        pieces = Pieces.spread(training, self._setting("time_knots"), training.pooled_hazard())
+        time = (torch.arange(pieces.count, device=training.features.device) + 0.5).float() / pieces.count
+        return _Design(columns, fit_scaler(training.features[:, columns], training.weights), pieces, time)
 
     def _fit_under_decay(self, sample: HazardSample, masks: Tensor, models: list[Self]) -> None:
         """Each of `models` is trained on its row of `masks` [fold, subject]."""
-        for model, mask in zip(models, masks, strict=True):
-            model._prepare(sample[mask])
-        inputs = torch.stack([model._inputs(sample.features).T.float() for model in models])
+        designs = [self._design(sample[mask]) for mask in masks]
+        inputs = torch.stack([design.inputs(sample.features).T for design in designs])
         weights = (masks * sample.weights).float()
         penalties = _penalties(weights @ sample.had_event.float(), inputs.shape[1], sample.layout.indicators)
         training = Training(
             inputs=inputs,
             training=weights,
             held_out=(~masks * sample.weights).float(),
-            loss=_hazard_loss(sample, [model._pieces for model in models], [model._time for model in models]),
+            loss=_hazard_loss(sample, designs),
             penalties=penalties,
             hidden=self._setting("hidden"),
             learning_rate=self._setting("learning_rate"),
@@ -189,8 +205,8 @@ class NeuralHazard(HazardLearner):
         )
         chosen, networks = training.best()
         _, time, arm = _CANDIDATES[chosen]
-        for model, network, decay in zip(models, networks, penalties.decay[:, chosen], strict=True):
-            model.module_, model.n_steps_ = WaveNetwork(network), training.n_steps
+        for model, design, network, decay in zip(models, designs, networks, penalties.decay[:, chosen], strict=True):
+            model.design_, model.module_, model.n_steps_ = design, WaveNetwork(network), training.n_steps
             model.penalties_ = {"decay": float(decay), "time": time, "arm": arm}
 
     def _fit_stopping_early(self, sample: HazardSample, masks: Tensor, models: list[Self]) -> None:
@@ -205,22 +221,23 @@ class NeuralHazard(HazardLearner):
     def start_training(self, sample: HazardSample, held_out: Tensor) -> tuple[Trainer, Batches, Batches]:
         """For early stopping: a new module's trainer, with its training rows and its held-out ones."""
         training, validation = sample[~held_out], sample[held_out]
-        self._prepare(training)
+        self.design_ = design = self._design(training)
         self.module_ = self._new_module().to(device=held_out.device, dtype=torch.float32).eval()
-        first, second = (Batches(part, self._inputs(part.features), self._pieces) for part in (training, validation))
+        first, second = (Batches(part, design.inputs(part.features), design.pieces) for part in (training, validation))
         # One call gives lazy layers their shapes.
-        first.loss(self.module_, self._time, slice(0, 2))
-        trainer = Trainer(self.module_, self._time, self._setting("learning_rate"), self._setting("weight_decay"))
+        first.loss(self.module_, design.time, slice(0, 2))
+        trainer = Trainer(self.module_, design.time, self._setting("learning_rate"), self._setting("weight_decay"))
         return trainer, first, second
 
     def _batch_size(self, sample: HazardSample) -> int:
         return self.batch_size or min(2048, max(256, len(sample) // 8))
 
     def _new_module(self) -> nn.Module:
+        features = len(self.design_.columns)
         if self.module is None:
-            with self._time.device:
-                return HazardNetwork(len(self._columns), tuple(self._setting("hidden")))
-        module = copy.deepcopy(self.module) if isinstance(self.module, nn.Module) else self.module(len(self._columns))
+            with self.design_.time.device:
+                return HazardNetwork(features, tuple(self._setting("hidden")))
+        module = copy.deepcopy(self.module) if isinstance(self.module, nn.Module) else self.module(features)
         return RowWise(module) if len(inspect.signature(module.forward).parameters) == 1 else module
 
 
@@ -238,16 +255,16 @@ def _penalties(events: Tensor, features: int, indicators: int) -> Penalties:
     )
 
 
-def _hazard_loss(sample: HazardSample, pieces: list[Pieces], times: list[Tensor]) -> Loss:
-    """The likelihood under each fold's `pieces`. A fold with fewer pieces gets empty ones."""
-    most = max(one.count for one in pieces)
+def _hazard_loss(sample: HazardSample, designs: list[_Design]) -> Loss:
+    """The likelihood under each fold's design. A fold with fewer pieces gets empty ones."""
+    most = max(design.pieces.count for design in designs)
 
     def stacked(parts: Sequence[Tensor]) -> Tensor:
         """[fold, 1, piece, any] from each fold's [any, piece]."""
         return torch.stack([nn.functional.pad(part.float(), (0, most - part.shape[1])).T for part in parts])[:, None]
 
-    exposures, events, masses = zip(*(likelihood_terms(sample, one) for one in pieces), strict=True)
-    basis, exposure, event = stacked([waves(time) for time in times]), stacked(exposures), stacked(events)
+    exposures, events, masses = zip(*(likelihood_terms(sample, design.pieces) for design in designs), strict=True)
+    basis, exposure, event = stacked([waves(one.time) for one in designs]), stacked(exposures), stacked(events)
     atom_mass = None if masses[0] is None else torch.stack(masses).mT[:, None]
 
     def loss(outputs: Tensor, rows: Rows) -> Tensor:

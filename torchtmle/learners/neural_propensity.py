@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,19 @@ from torchtmle.learners.propensity import Propensity
 from torchtmle.learners.relevance import strongest_for_outcome
 
 _OWN_FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class _Design:
+    """The network sees some `columns`, scaled. Its outputs are added to `offset` [arm], the arms' log shares."""
+
+    columns: list[int]
+    scaler: Scaler
+    offset: Tensor
+
+    def inputs(self, covariates: Tensor) -> Tensor:
+        """float32 [input, subject]"""
+        return self.scaler(covariates[:, self.columns]).T.float()
 
 
 class NeuralPropensity(Propensity):
@@ -36,7 +50,8 @@ class NeuralPropensity(Propensity):
     """
 
     decay_: float
-    _network: Networks
+    design_: _Design
+    network_: Networks
 
     @suggests_keywords
     def __init__(
@@ -82,30 +97,24 @@ class NeuralPropensity(Propensity):
         self._train(values, arm, weight, masks, [*(clone(self) for _ in masks[1:]), self], seed=0)
 
     def predict_proba(self, X: np.ndarray) -> np.ndarray:
-        inputs = self._inputs(self._offset.new_tensor(np.asarray(X, dtype=float)))
-        outputs = self._network(inputs[None])[0, 0].double()
-        return (_contrasts(self._offset) @ outputs + self._offset[:, None]).softmax(0).T.cpu().numpy()
+        offset = self.design_.offset
+        outputs = self.network_(self.design_.inputs(offset.new_tensor(np.asarray(X, dtype=float)))[None])[0, 0]
+        return (_contrasts(offset) @ outputs.double() + offset[:, None]).softmax(0).T.cpu().numpy()
 
-    def _inputs(self, covariates: Tensor) -> Tensor:
-        """float32 [input, subject]"""
-        return self._scaler(covariates[:, self._columns]).T.float()
-
-    def _prepare(self, covariates: Tensor, in_arm: Tensor, weights: Tensor) -> None:
-        """Learn the inputs and the arms' shares from the training rows alone. `in_arm` is [arm, subject]."""
-        self._columns = strongest_for_outcome(covariates, in_arm, weights, self.max_covariates)
-        self._scaler = Scaler.within_fences(covariates[:, self._columns], weights)
+    def _design(self, covariates: Tensor, in_arm: Tensor, weights: Tensor) -> _Design:
+        """The inputs and the arms' shares are learnt from the training rows alone. `in_arm` is [arm, subject]."""
+        columns = strongest_for_outcome(covariates, in_arm, weights, self.max_covariates)
         shares = in_arm @ weights / weights.sum()
-        self.shares_, self._offset = shares.cpu().numpy(), shares.clamp_min(1e-12).log()
+        return _Design(columns, Scaler.within_fences(covariates[:, columns], weights), shares.clamp_min(1e-12).log())
 
     def _train(
         self, covariates: Tensor, arm: Tensor, weights: Tensor, masks: Tensor, models: list[Self], seed: int
     ) -> None:
         """Each of `models` is trained on its row of `masks` [fold, subject]."""
         in_arm = torch.nn.functional.one_hot(arm.long()).T.to(weights)
-        for model, mask in zip(models, masks, strict=True):
-            model._prepare(covariates[mask], in_arm[:, mask], weights[mask])
-        inputs = torch.stack([model._inputs(covariates) for model in models])
-        offsets = torch.stack([model._offset for model in models]).float()
+        designs = [self._design(covariates[mask], in_arm[:, mask], weights[mask]) for mask in masks]
+        inputs = torch.stack([design.inputs(covariates) for design in designs])
+        offsets = torch.stack([design.offset for design in designs]).float()
         contrasts, observed, outputs = _contrasts(offsets[0]), in_arm.float(), len(in_arm) - 1
 
         def log_loss(values: Tensor, rows: Rows) -> Tensor:
@@ -133,8 +142,8 @@ class NeuralPropensity(Propensity):
             batch_size=self.batch_size,
             seed=int(seed if self.seed is None else self.seed),
         ).best()
-        for model, network, decay in zip(models, networks, penalties.decay[:, chosen], strict=True):
-            model._network, model.decay_ = network, float(decay)
+        for model, design, network, decay in zip(models, designs, networks, penalties.decay[:, chosen], strict=True):
+            model.design_, model.network_, model.decay_ = design, network, float(decay)
 
 
 def _contrasts(like: Tensor) -> Tensor:
