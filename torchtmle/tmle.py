@@ -59,11 +59,12 @@ class TMLE(BaseEstimator):
     ----------
     event_learner, censoring_learner
         A hazard learner, or a list of them (or of (name, learner) pairs) for a super learner. `event_learner` may
-        also map each cause to either. By default proportional, HAL and boosted hazards, and for events additive ones.
+        also map each cause to either. By default proportional, HAL and neural hazards, and for events additive ones.
     entry_learner, deviation_learner
         The same for the time of a delayed entry, and of a deviation from the arm. By default the learners of censoring.
     propensity_learner
-        A scikit-learn classifier, `KnownPropensity`, or a list. By default mean, logistic, boosted and additive models.
+        A scikit-learn classifier, `KnownPropensity`, or a list. By default mean, logistic, boosted, additive and
+        neural models.
     targeting
         `OneStep()`, the default, or `Iterative()`.
     cross_fit
@@ -73,9 +74,12 @@ class TMLE(BaseEstimator):
     seed
         The seed of the folds and of every learner.
     ensemble
-        "convex" weights, or the "discrete" pick of the best learner.
+        The "convex" weights with the least cross-validated loss, or the "discrete" pick of the best learner.
+        "undersmoothed" shifts the convex weights towards an undersmoothed additive hazard, and widens the intervals for
+        its noise. Its default libraries have boosting in place of the network.
     calibrate
-        Whether the cross-fitted propensities of a super learner are recalibrated by logistic regression.
+        Whether a super learner's cross-fitted propensities are recalibrated by logistic regression, and with convex
+        weights its event hazards stretched along them.
     repeats
         The number of cross-fitting splits, with the seeds `seed`, `seed + 1` and so on. The estimates are their mean,
         and the standard errors count their spread.
@@ -207,7 +211,9 @@ class TMLE(BaseEstimator):
         self, data: SurvivalData, times: np.ndarray, targets: int, cells: int | None = None
     ) -> Nuisances:
         cohort = cohort_of(data)
-        libraries = Libraries.of(self.event_learner, self.censoring_learner, self.propensity_learner, cohort.causes)
+        libraries = Libraries.of(
+            self.event_learner, self.censoring_learner, self.propensity_learner, self.ensemble, cohort.causes
+        )
         libraries = libraries.for_cohort(cohort, self.entry_learner, self.deviation_learner)
         if self.repeats > 1 and (cohort.fold is not None or not isinstance(self.folds, Integral)):
             raise ConfigError(f"repeats={self.repeats} draws new folds for each split, so the folds cannot be given.")
@@ -269,7 +275,7 @@ def check_settings(tmle: TMLE) -> None:
     if not isinstance(tmle.targeting, Targeting | None):
         raise ConfigError(f"targeting must be OneStep() or Iterative(); got {tmle.targeting!r}.")
     (tmle.targeting or OneStep()).check_settings()
-    check_choice("ensemble", tmle.ensemble, ["convex", "discrete"])
+    check_choice("ensemble", tmle.ensemble, ["convex", "discrete", "undersmoothed"])
     check_flag("cross_fit", tmle.cross_fit)
     check_flag("calibrate", tmle.calibrate)
     check_count("repeats", tmle.repeats)

@@ -46,7 +46,7 @@ class HazardLearner(BaseEstimator, ABC):
     def harmless_loss(self) -> float:
         """Of a fitted learner: how much of its summed held-out loss is noise that does not bias the TMLE.
 
-        The super learner forgives it that much, which undersmooths the ensemble.
+        With `ensemble="undersmoothed"`, the super learner forgives it that much.
         """
         return 0.0
 

@@ -23,9 +23,9 @@ Rows = slice | Tensor
 # From the outputs [fold, candidate, output, row] of some rows to their losses [fold, candidate, row].
 Loss = Callable[[Tensor, Rows], Tensor]
 
-# The candidate decays, in standard deviations of a standardised input's score. Much below 1, noise wakes units; much
-# above 2, only a line is left.
-PATH = (2.8, 2.0, 1.4, 1.0, 0.7)
+# The candidate decays, in standard deviations of a standardised input's score. At the top noise wakes no unit, and
+# hardly more than a line is left. Only strong effects can afford the bottom.
+PATH = tuple(2.4 / 1.5**step for step in range(6))
 # A unit bends within about a standard deviation of its input.
 _SHARPNESS = 4.0
 _BATCH_SIZE = 1024

@@ -33,7 +33,11 @@ STOPPING_EARLY = {
     "patience": 40,
 }
 # Each candidate is a decay, and how many times stiffer than it are effects that change with time, and with the arm.
-_CANDIDATES = [(decay, 16.0, 16.0) for decay in PATH] + [(1.4, 1.0, 16.0), (1.4, 16.0, 1.0), (1.0, 1.0, 1.0)]
+_CANDIDATES = [(decay, 16.0, 16.0) for decay in PATH] + [
+    (PATH[1], 1.0, 16.0),
+    (PATH[2], 16.0, 1.0),
+    (PATH[2], 1.0, 1.0),
+]
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,9 +22,9 @@ from torchtmle.hazards.curves import to_chances
 from torchtmle.hazards.entry import EntryLaw, entry_as_outcome
 from torchtmle.hazards.history import HistoryFit
 from torchtmle.hazards.schedule import Schedule
-from torchtmle.learners import HazardSample, KnownPropensity, MeanPropensity
+from torchtmle.learners import HazardSample, KnownHazard, KnownPropensity, MeanPropensity
 from torchtmle.learners.sample import sample_of
-from torchtmle.nuisances.calibration import recalibrate
+from torchtmle.nuisances.calibration import recalibrate, stretch
 from torchtmle.nuisances.doubts import known_propensity_doubts
 from torchtmle.nuisances.initial import InitialFit, outcome_statuses
 from torchtmle.nuisances.library import Libraries, Library
@@ -96,7 +96,13 @@ class NuisanceFit:
         self._check(everyone, dtype, kept, splits_to_come)
         self._candidates: dict[str, list[Candidate]] = {}
         self._rows: dict[str, list[dict[str, Any]]] = {"learners": [], "calibration": []}
+        self._stretches: dict[str, float] = {}
 
+        treatment, slope = TreatmentTask(everyone, cohort, self.plan.order), None
+        chances = self._fit(treatment, cohort.sampling[self.plan.order], libraries.propensity)[:, self.plan.rank]
+        if self._is_recalibrated("treatment"):
+            chances, slope = recalibrate(chances, cohort)
+        self._propensity = chances
         event_hazards = large_empty(shape, kept, self.plan.device)
         censoring_hazards = large_empty((*shape[:2], len(grid)), kept, self.plan.device)
         history = self._fit_history(subjects, event_hazards, censoring_hazards)
@@ -104,13 +110,10 @@ class NuisanceFit:
             outputs, outcomes = [*event_hazards.unbind(2), censoring_hazards], outcome_statuses(cohort).items()
             for (name, status), library, output in zip(outcomes, libraries.hazards, outputs, strict=True):
                 self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output)
-        treatment = TreatmentTask(everyone, cohort, self.plan.order)
-        chances = self._fit(treatment, cohort.sampling[self.plan.order], libraries.propensity)[:, self.plan.rank]
         entry = self._fit_entry(order, dtype)
-        slope = None
-        if self.plan.calibrate and self.plan.cross_fit and _is_learnt_ensemble(self._candidates["treatment"]):
-            chances, slope = recalibrate(chances, cohort)
 
+        # The propensity is fitted first, since the hazards' stretch needs it, but is listed after them.
+        self._rows["learners"].sort(key=lambda row: {"treatment": 1, "entry": 2}.get(row["outcome"], 0))
         tables = {name: pd.DataFrame(rows) for name, rows in self._rows.items()}
         tables |= hal_tables(self._candidates)
         for row in tables["learners"].itertuples():
@@ -134,10 +137,20 @@ class NuisanceFit:
             candidates=self._candidates,
         )
 
+    def _is_recalibrated(self, outcome: str) -> bool:
+        """Only the cross-fitted predictions of several learners are, and not a function given as known."""
+        candidates = self._candidates[outcome]
+        is_ensemble = sum(bool(candidate.models) for candidate in candidates) > 1 and not _is_known(candidates)
+        return self.plan.calibrate and self.plan.cross_fit and is_ensemble
+
+    @property
+    def _learnt_confounding(self) -> bool:
+        used = [one.models[0] for one in self._candidates["treatment"] if one.weight]
+        return not all(isinstance(model, KnownPropensity | MeanPropensity) for model in used)
+
     def _noise(self) -> float:
         """The degrees of freedom that undersmoothing let into an event hazard; 0 unless the propensity is learnt."""
-        used = [one.models[0] for one in self._candidates["treatment"] if one.weight]
-        if all(isinstance(model, KnownPropensity | MeanPropensity) for model in used):
+        if self.plan.ensemble == "convex" or not self._learnt_confounding:
             return 0.0
         return max(sum(one.weight_used * one.harmless_loss for one in fitted) for fitted in self._candidates.values())
 
@@ -158,6 +171,7 @@ class NuisanceFit:
             "ensemble": self.plan.ensemble,
             "seed": int(self.seed),
             "calibration_slope": calibration_slope,
+            "stretch": self._stretches,
             "undersmoothed": undersmoothed,
             "noise": self._noise(),
         }
@@ -167,7 +181,7 @@ class NuisanceFit:
             task=task,
             sampling=sampling,
             cross_fit=self.plan.cross_fit,
-            discrete=self.plan.ensemble == "discrete",
+            ensemble=self.plan.ensemble,
             progress=self.progress,
         )
         predicted, self._candidates[task.name], rows = learner.fit(library)
@@ -193,8 +207,8 @@ class NuisanceFit:
         if cohort.history is None or plan.schedule is None:
             return None
 
-        def learn(name: str, sample: HazardSample, sampling: Sampling, library: Library) -> Tensor:
-            return self._increments(HazardTask(name, sample, events.dtype, may_thin=True), sampling, library)
+        def learn(name: str, sample: HazardSample, whose: np.ndarray, sampling: Sampling, library: Library) -> Tensor:
+            return self._increments(HazardTask(name, sample, events.dtype, may_thin=True), whose, sampling, library)
 
         spans = Spans(cohort, cohort.history, plan.schedule, subjects)
         self.notes += spans.notes
@@ -211,14 +225,17 @@ class NuisanceFit:
         return fit.run(events, censoring)
 
     def _fit_hazard(self, task: HazardTask, library: Library, output: Tensor) -> None:
-        predicted = self._increments(task, self.cohort.sampling[self.plan.order], library)
+        predicted = self._increments(task, self.plan.order, self.cohort.sampling[self.plan.order], library)
         grid, rank = task.sample.follow_up.grid, torch.as_tensor(self.plan.rank, device=output.device)
         for rows in blocks(len(rank), 2 * len(grid)):
             output[:, rows] = to_chances(predicted.index_select(1, rank[rows]), grid)
 
-    def _increments(self, task: HazardTask, sampling: Sampling, library: Library) -> Tensor:
-        """[arm, row, cell], with a table of their calibration and a note of any that were capped."""
+    def _increments(self, task: HazardTask, subjects: np.ndarray, sampling: Sampling, library: Library) -> Tensor:
+        """[arm, row, cell] for rows of `subjects` [row], with a table of their calibration and a note of any cap."""
         predicted = self._fit(task, sampling, library)
+        is_confounded = task.is_event and self._learnt_confounding
+        if is_confounded and self.plan.ensemble == "convex" and self._is_recalibrated(task.name):
+            self._stretches[task.name] = stretch(predicted, task, self._propensity[:, subjects])
         self._rows["calibration"] += calibration(task, predicted)
         capped = int((predicted.amax(2) >= LARGEST_INCREMENT).any(0).sum())
         # The hazard of entry is meant to grow without bound.
@@ -243,9 +260,5 @@ class NuisanceFit:
         check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")
 
 
-def _is_learnt_ensemble(candidates: list[Candidate]) -> bool:
-    return sum(bool(candidate.models) for candidate in candidates) > 1 and not _is_known(candidates)
-
-
 def _is_known(candidates: list[Candidate]) -> bool:
-    return all(isinstance(candidate.models[0], KnownPropensity) for candidate in candidates if candidate.weight)
+    return all(isinstance(one.models[0], KnownHazard | KnownPropensity) for one in candidates if one.weight)

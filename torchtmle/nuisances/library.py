@@ -26,12 +26,15 @@ class Libraries:
     deviation: Library | None = None
 
     @classmethod
-    def of(cls, event: Any, censoring: Any, propensity: Any, causes: Sequence[Label]) -> Libraries:
+    def of(cls, event: Any, censoring: Any, propensity: Any, ensemble: str, causes: Sequence[Label]) -> Libraries:
         """From the arguments of `TMLE`, checked."""
+        default = default_learners(ensemble)
         return cls(
-            events=event_libraries(event, causes),
-            censoring=hazard_library(censoring, "censoring_learner"),
-            propensity=propensity_library(propensity),
+            events=event_libraries(event, default["event_learner"], causes),
+            censoring=hazard_library(
+                default["censoring_learner"] if censoring is None else censoring, "censoring_learner"
+            ),
+            propensity=propensity_library(default["propensity_learner"] if propensity is None else propensity),
         )
 
     def for_cohort(self, cohort: Cohort, entry: Any, deviation: Any) -> Libraries:
@@ -74,15 +77,25 @@ def _refuse_whole_rows(libraries: list[Library], cohort: Cohort) -> None:
             )
 
 
+def default_learners(ensemble: str) -> dict[str, list[Any]]:
+    """The libraries that stand in for None, by the name of `TMLE`'s argument."""
+    hazards = [learners.ProportionalHazard(ridge=2.0, time_knots=10), learners.PoissonHAL(order=1, knots=4)]
+    propensities: list[Any] = [
+        learners.MeanPropensity(),
+        learners.LogisticPropensity(),
+        learners.BoostedPropensity(),
+        learners.AdditivePropensity(),
+    ]
+    undersmooth = ensemble == "undersmoothed"
+    hazards.append(learners.BoostedHazard(controls=4) if undersmooth else learners.NeuralHazard())
+    return {
+        "event_learner": [*hazards, learners.AdditiveHazard(undersmooth=undersmooth)],
+        "censoring_learner": hazards,
+        "propensity_learner": propensities if undersmooth else [*propensities, learners.NeuralPropensity()],
+    }
+
+
 def hazard_library(given: Any, argument: str) -> Library:
-    if given is None:
-        given = [
-            learners.ProportionalHazard(ridge=2.0, time_knots=10),
-            learners.PoissonHAL(order=1, knots=4),
-            learners.BoostedHazard(controls=4),
-        ]
-        if argument == "event_learner":
-            given.append(learners.AdditiveHazard())
     library = _named(given, argument)
     for learner in library.values():
         if not isinstance(learner, learners.HazardLearner):
@@ -91,24 +104,17 @@ def hazard_library(given: Any, argument: str) -> Library:
     return library
 
 
-def event_libraries(given: Any, causes: Sequence[Label]) -> list[Library]:
+def event_libraries(given: Any, default: list[Any], causes: Sequence[Label]) -> list[Library]:
     """A library for each cause."""
     if not isinstance(given, Mapping):
-        return [hazard_library(given, "event_learner")] * len(causes)
-    by_cause = {label_index(cause, causes, "cause"): entry for cause, entry in given.items()}
+        return [hazard_library(default if given is None else given, "event_learner")] * len(causes)
+    by_cause = {label_index(cause, causes, "cause"): default if one is None else one for cause, one in given.items()}
     if missing := [cause for index, cause in enumerate(causes) if index not in by_cause]:
         raise ConfigError(f"event_learner has no entry for the causes {missing}.")
     return [hazard_library(by_cause[index], "event_learner") for index in range(len(causes))]
 
 
 def propensity_library(given: Any) -> Library:
-    if given is None:
-        given = [
-            learners.MeanPropensity(),
-            learners.LogisticPropensity(),
-            learners.BoostedPropensity(),
-            learners.AdditivePropensity(),
-        ]
     library = _named(given, "propensity_learner")
     for learner in library.values():
         is_classifier = gives_chances(learner)

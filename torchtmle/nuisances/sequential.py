@@ -24,8 +24,8 @@ from torchtmle.nuisances.library import Libraries, Library
 from torchtmle.nuisances.onward import Expected, OnwardHazard
 from torchtmle.nuisances.spans import GOES_ON, Spans
 
-# Runs the super learner of an outcome on a sample, and gives its increments [arm, row, cell].
-Learn = Callable[[str, HazardSample, Sampling, Library], Tensor]
+# Runs an outcome's super learner on a sample whose rows belong to the given subjects. It gives [arm, row, cell].
+Learn = Callable[[str, HazardSample, np.ndarray, Sampling, Library], Tensor]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -66,7 +66,8 @@ class SequentialFit:
         """[arm, row, cell]. The learners get the rows in an order that depends on their values alone."""
         order = np.argsort(self.rank[rows.subject], kind="stable")
         index = torch.as_tensor(order, device=sample.weights.device)
-        return self.learn(name, sample[index], self.spans.sampling(rows)[order], library)[:, index.argsort()]
+        increments = self.learn(name, sample[index], rows.subject[order], self.spans.sampling(rows)[order], library)
+        return increments[:, index.argsort()]
 
     def _event_hazards(self, from_baseline: Tensor) -> list[Tensor]:
         """Equation 19, from the last window to the first."""

@@ -28,7 +28,7 @@ Task = HazardTask | TreatmentTask
 class Candidate:
     """One learner's part in a super learner. `models` has one fit for each fold, or a single fit on all rows.
 
-    `weight` is the best for prediction. `weight_used` makes the nuisances, and differs if a learner undersmooths.
+    `weight` is the best for prediction. `weight_used` makes the nuisances; only undersmoothing moves it.
     """
 
     name: str
@@ -62,13 +62,14 @@ class Candidate:
 class SuperLearner:
     """Fits a library to one task.
 
-    `sampling` has the task's order of rows. `progress` is told the name of each fit before it starts.
+    `sampling` has the task's order of rows. `ensemble` is as in `TMLE`. `progress` is told of each fit before it
+    starts.
     """
 
     task: Task
     sampling: Sampling
     cross_fit: bool
-    discrete: bool
+    ensemble: str
     progress: Callable[[str], None]
 
     def fit(self, library: Library) -> tuple[Tensor, list[Candidate], list[dict[str, Any]]]:
@@ -112,12 +113,12 @@ class SuperLearner:
     def _weigh(self, fitted: list[Candidate], terms: list[LossTerms], ensemble: Candidate) -> None:
         with ensemble.attempt():
             weights = used = np.eye(len(fitted))[np.argmin([candidate.loss for candidate in fitted])]
-            if not self.discrete:
+            if self.ensemble != "discrete":
                 weights = used = convex_weights(terms, self.task.sample.weights, weights)
-                # Noise in a learner of weight w costs w^2 times its harmless loss, and so twice that at the margin.
-                refund = np.array([2 * candidate.harmless_loss for candidate in fitted])
-                if refund.any():
-                    used = convex_weights(terms, self.task.sample.weights, weights, refund)
+            # Noise in a learner of weight w costs w^2 times its harmless loss, and so twice that at the margin.
+            refund = np.array([2 * candidate.harmless_loss for candidate in fitted])
+            if self.ensemble == "undersmoothed" and refund.any():
+                used = convex_weights(terms, self.task.sample.weights, weights, refund)
             self._score(ensemble, mix(terms, self.task.sample.weights.new_tensor(weights)))
         for candidate, weight, weight_used in zip(fitted, weights, used, strict=True):
             candidate.weight, candidate.weight_used = float(weight), float(weight_used)

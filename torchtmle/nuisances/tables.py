@@ -16,14 +16,12 @@ from torchtmle.nuisances.tasks import HazardTask
 
 def calibration(task: HazardTask, predicted: Tensor) -> list[dict[str, Any]]:
     """Rows of observed and expected events, in up to 10 groups of the hazard `predicted` [arm, subject, cell]."""
-    sample, terms = task.sample, task.terms(predicted)
+    sample, expected = task.sample, task.expected_events(predicted)
     own_arm = sample.layout.arm(sample.features)
     level = predicted.sum(2).gather(0, own_arm[None])[0].cpu().numpy()
-    # At an atom the expected count is the chance, not the increment; the Poisson share makes up the difference.
-    expected = terms.survived + terms.at_exit * sample.poisson.share * (terms.event & terms.at_atom)
-    groups = int(np.clip(int(terms.event.sum()) // 15, 1, 10))
+    groups = int(np.clip(int(sample.had_event.sum()) // 15, 1, 10))
     group = np.searchsorted(np.quantile(level, np.arange(1, groups) / groups), level)
-    weighted = (torch.stack([torch.ones_like(expected), terms.event, expected]) * sample.weights).cpu().numpy()
+    weighted = (torch.stack([torch.ones_like(expected), sample.had_event, expected]) * sample.weights).cpu().numpy()
     totals = np.column_stack([np.bincount(group, values) for values in weighted])
     return [
         {"outcome": task.name, "group": number, "subjects": subjects, "observed": observed, "expected": foreseen}

@@ -97,9 +97,19 @@ class HazardTask:
     def terms(self, predicted: Tensor) -> LossTerms:
         return hazard_terms(predicted, self.sample)
 
+    def expected_events(self, predicted: Tensor) -> Tensor:
+        """[subject], over each one's own follow-up."""
+        terms = self.terms(predicted)
+        # At an atom the expected count is the chance, not the increment; the Poisson share makes up the difference.
+        return terms.survived + terms.at_exit * self.sample.poisson.share * (terms.event & terms.at_atom)
+
+    @property
+    def is_event(self) -> bool:
+        return self.name.startswith("event")
+
     def harmless_loss(self, models: list[Any]) -> float:
         """Noise in any hazard but an event's goes into the weights, where it is not harmless."""
-        return float(np.mean([model.harmless_loss() for model in models])) if self.name.startswith("event") else 0.0
+        return float(np.mean([model.harmless_loss() for model in models])) if self.is_event else 0.0
 
 
 def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:

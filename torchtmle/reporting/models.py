@@ -95,6 +95,11 @@ def model_sentences(result: Result) -> list[str]:
         )
     if fitted.get("calibration_slope") is not None:
         sentences.append("The treatment probabilities were recalibrated by logistic regression.")
+    if stretches := fitted.get("stretch"):
+        factors = [f"{factor:.2f} for {outcome_name(outcome, config)}" for outcome, factor in stretches.items()]
+        sentences.append(
+            f"To undo shrinkage, log hazards were stretched about their mean{first}, by {listed(factors)}."
+        )
     if not learners["kind"].isin(_KNOWN).all():
         how = "came from fits to all subjects, without cross-fitting"
         how = f"were cross-fitted over {fitted['folds']} folds" if fitted["cross_fit"] else how

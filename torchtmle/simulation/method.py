@@ -51,7 +51,9 @@ class Method(BaseEstimator):
         """Refuse a mistake in the settings once, and not as a failure of every replicate."""
         tmle = self.tmle_for(scenario, 0)
         check_settings(tmle)
-        Libraries.of(tmle.event_learner, tmle.censoring_learner, tmle.propensity_learner, scenario.causes)
+        Libraries.of(
+            tmle.event_learner, tmle.censoring_learner, tmle.propensity_learner, tmle.ensemble, scenario.causes
+        )
 
     def estimate(
         self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int, level: float

@@ -27,8 +27,8 @@ class AdditiveHazard(HazardLearner):
     products
         Whether products of two features, the arm among them, may enter.
     undersmooth
-        Smooth less than is best for prediction, and in a super learner take more weight than cross-validation gives.
-        What smoothing takes from a confounder's effect biases the TMLE, while noise in the hazards averages out.
+        Smooth less than is best for prediction: what smoothing takes from a confounder's effect biases the TMLE, while
+        noise in the hazards averages out. With `ensemble="undersmoothed"` it then takes more weight, too.
     time_knots
         The number of pieces of the baseline.
     max_covariates
