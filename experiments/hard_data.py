@@ -1,6 +1,6 @@
 """Coverage of the default estimator on hard data, on scenarios that it was not tuned on.
 
-    python experiments/hard_data.py FOLDER [--replicates 12] [--earlier 4] [--workers -1]
+    python experiments/hard_data.py FOLDER [--replicates 5] [--workers -1]
 
 The studies in FOLDER are resumable, and the table FOLDER/hard_data.csv covers whatever they hold.
 """
@@ -19,20 +19,23 @@ from torchtmle.simulation import Method, Study
 from torchtmle.simulation.drawn import KINDS
 from torchtmle.simulation.metrics import KEYS
 from torchtmle.simulation.store import StudyStore
-from torchtmle.simulation.version_1 import as_in_version_1
 
 # The defaults were tuned on draws below 300.
-DRAWN = [f"{kind}_{seed}" for kind in KINDS for seed in (301, 302, 303)]
+DRAWS = range(301, 311)
 SIZES = [300, 500, 1000]
-TRUE = Method(tt.TMLE(cross_fit=False), known=["event", "censoring", "propensity"])
-ESTIMATORS = {"today": {"default": tt.TMLE(), "true": TRUE}, "earlier": {"earlier": as_in_version_1(Method())}}
+KNOWN = ["event", "censoring", "propensity"]
+ESTIMATORS = {"default": tt.TMLE(), "true": Method(tt.TMLE(cross_fit=False), known=KNOWN)}
+# Where a further estimator is of interest, it gets the same samples.
+FURTHER = {
+    "curved_scores": {"undersmoothed": tt.TMLE(ensemble="undersmoothed")},
+    "small_trial": {"unadjusted": Method(tt.TMLE(cross_fit=False), "unadjusted", KNOWN)},
+}
 
 
-def run(folder: Path, name: str, replicates: int, workers: int) -> None:
-    """`poor_overlap` is one scenario where each kind is three, so it gets three times the replicates."""
-    for part, scenarios, count in (("drawn", DRAWN, replicates), ("fixed", ["poor_overlap"], 3 * replicates)):
-        study = Study(scenarios, SIZES, ESTIMATORS[name], tt.Risk(causes=1), replicates=count)
-        study.run(folder / f"{name}_{part}", workers, progress=False)
+def run(folder: Path, replicates: int, workers: int) -> None:
+    for kind in KINDS:
+        scenarios, estimators = [f"{kind}_{draw}" for draw in DRAWS], ESTIMATORS | FURTHER.get(kind, {})
+        Study(scenarios, SIZES, estimators, tt.Risk(causes=1), replicates).run(folder / kind, workers, progress=False)
 
 
 def differences(folder: Path) -> pd.DataFrame:
@@ -59,55 +62,47 @@ def differences(folder: Path) -> pd.DataFrame:
 
 
 def measures(rows: pd.DataFrame) -> dict[str, float]:
-    """Errors are in units of the mean standard error of their scenario and size, so that the sizes count alike."""
-    default, true, earlier = (
-        rows[rows["estimator"] == name].set_index(["scenario", "n", "number"])
-        for name in ("default", "true", "earlier")
-    )
-    error = default["error"] / default["unit"]
-    paired = (default["error"] - true["error"]).dropna() / default["unit"]
-    both = default.index.intersection(earlier.index)
-    ours, theirs = error[both] ** 2, (earlier["error"] / earlier["unit"])[both] ** 2
-    ratio = ours.mean() / theirs.mean()
+    """Of one estimator. Errors are in `unit`s, the mean standard error on true nuisances of their scenario and size."""
+    error, true_error = rows["error"] / rows["unit"], rows["error_true"] / rows["unit"]
+    mse_ratio = (error**2).mean() / (true_error**2).mean()
     return {
-        "samples": len(default),
-        "coverage": default["covers"].mean(),
-        "coverage_mcse": default["covers"].sem(),
-        "se_over_rmse": (default["se"] / default["unit"]).mean() / np.sqrt((error**2).mean()),
-        "paired_bias_over_sd": paired.mean() / error.std(),
-        "paired_bias_mcse": paired.sem() / error.std(),
-        "flagged": default["flagged"].mean(),
-        "coverage_true_nuisances": true["covers"].mean(),
-        "samples_earlier": len(both),
-        "coverage_earlier": earlier["covers"].mean(),
-        "rmse_over_earlier": np.sqrt(ratio),
-        "rmse_over_earlier_mcse": (ours - ratio * theirs).sem() / theirs.mean() / (2 * np.sqrt(ratio)),
+        "samples": len(rows),
+        "coverage": rows["covers"].mean(),
+        "coverage_mcse": rows["covers"].sem(),
+        "coverage_true": rows["covers_true"].mean(),
+        "se_over_true": (rows["se"] / rows["unit"]).mean(),
+        "mse_over_true": mse_ratio,
+        "mse_over_true_mcse": (error**2 - mse_ratio * true_error**2).sem() / (true_error**2).mean(),
+        "paired_bias": (error - true_error).mean(),
+        "paired_bias_mcse": (error - true_error).sem(),
+        "flagged": rows["flagged"].mean(),
     }
 
 
 def summarise(folder: Path) -> pd.DataFrame:
     table = differences(folder)
-    default = table[table["estimator"] == "default"]
+    true = table[table["estimator"] == "true"]
+    true = true.assign(unit=true.groupby(["scenario", "n"])["se"].transform("mean"))
     sample = ["scenario", "n", "number"]
-    shared = default[sample].assign(
-        unit=default.groupby(["scenario", "n"])["se"].transform("mean"), default_flagged=default["flagged"]
+    table = table[table["estimator"] != "true"].merge(
+        true[[*sample, "unit", "error", "covers"]], on=sample, suffixes=("", "_true")
     )
-    table = table.merge(shared, on=sample)
-    groups = dict(iter(table.groupby("kind"))) | {f"n = {n}": rows for n, rows in table.groupby("n")}
-    groups |= {"flagged": table[table["default_flagged"]], "unflagged": table[~table["default_flagged"]], "all": table}
-    return pd.DataFrame([{"group": name, **measures(rows)} for name, rows in groups.items()])
+    default = table[table["estimator"] == "default"]
+    confounded = default[~default["kind"].isin(list(FURTHER))]
+    groups = dict(iter(table.groupby(["kind", "estimator"])))
+    groups |= {(f"seven kinds, n = {n}", "default"): rows for n, rows in confounded.groupby("n")}
+    groups |= {("seven kinds", "default"): confounded, ("all", "default"): default}
+    return pd.DataFrame([{"group": group, "estimator": name, **measures(x)} for (group, name), x in groups.items()])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--replicates", type=int, default=12, help="for each scenario and size")
-    parser.add_argument("--earlier", type=int, default=4, help="of which this many also get the earlier defaults")
+    parser.add_argument("--replicates", type=int, default=5, help="for each scenario and size")
     parser.add_argument("--workers", type=int, default=-1)
     arguments = parser.parse_args()
-    for name, replicates in (("today", arguments.replicates), ("earlier", arguments.earlier)):
-        if replicates:
-            run(arguments.folder, name, replicates, arguments.workers)
+    if arguments.replicates:
+        run(arguments.folder, arguments.replicates, arguments.workers)
     summary = summarise(arguments.folder)
     summary.round(4).to_csv(arguments.folder / "hard_data.csv", index=False)
     print(summary.round(3).to_string(index=False))

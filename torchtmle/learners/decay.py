@@ -14,7 +14,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from torchtmle.compute.blocks import blocks
 from torchtmle.errors import ConfigError, check_count, check_number
@@ -26,15 +25,15 @@ Loss = Callable[[Tensor, Rows], Tensor]
 # The candidate decays, in standard deviations of a standardised input's score. At the top noise wakes no unit, and
 # hardly more than a line is left. Only strong effects can afford the bottom.
 PATH = tuple(2.4 / 1.5**step for step in range(6))
-# A unit bends within about a standard deviation of its input.
-_SHARPNESS = 4.0
+# A unit bends over this width of its input.
+_BEND = 1.5
 _BATCH_SIZE = 1024
-_FULL_BATCH_STEPS = 60
+_FULL_BATCH_STEPS = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Networks:
-    """Perceptrons of softplus units, with a linear skip from the inputs to the outputs.
+    """Perceptrons of rounded hinges, with a linear skip from the inputs to the outputs.
 
     `layers` [fold, candidate, unit, unit before] and `biases` [fold, candidate, unit, 1] end with those of the outputs.
     `skip` is [fold, candidate, output, input].
@@ -48,7 +47,7 @@ class Networks:
         """[fold, candidate, output, row] from `inputs` [fold, input, row]."""
         units = _from_inputs(self.layers[0], inputs) + self.biases[0]
         for layer, bias in zip(self.layers[1:], self.biases[1:], strict=True):
-            units = layer @ softplus(units, _SHARPNESS) + bias
+            units = layer @ _rounded_hinge(units) + bias
         return units + _from_inputs(self.skip, inputs)
 
     def flat(self) -> Tensor:
@@ -61,6 +60,16 @@ class Networks:
         pieces = flat.split([shape.numel() for shape in shapes], 2)
         parts = [piece.unflatten(2, shape) for piece, shape in zip(pieces, shapes, strict=True)]
         return Networks(parts[: len(self.layers)], parts[len(self.layers) : -1], parts[-1])
+
+
+def _rounded_hinge(values: Tensor) -> Tensor:
+    """max(x, 0) with a parabola for its corner: much like a softplus, at a fifth of the cost.
+
+    It is the maximum of `slope * (x + (1 - slope) * bend / 2)` over slopes from 0 to 1, so autograd may hold the best
+    slope fixed.
+    """
+    slope = (values.detach() / _BEND).add_(0.5).clamp_(0, 1)
+    return slope * torch.add(values, slope, alpha=-_BEND / 2).add_(_BEND / 2)
 
 
 def _from_inputs(weights: Tensor, inputs: Tensor) -> Tensor:
@@ -103,7 +112,7 @@ class Training:
     training, held_out
         float32 [fold, row]: the sampling weights of a fold's training rows and of its other rows; 0 elsewhere.
     steps, batch_size
-        By default 60 steps on up to 1,024 rows. With more rows than a batch, the steps grow as the root of the rows,
+        By default 50 steps on up to 1,024 rows. With more rows than a batch, the steps grow as the root of the rows,
         which is how the noise of the sample falls.
     """
 

@@ -23,7 +23,7 @@ from torchtmle.learners.sample import HazardSample
 from torchtmle.learners.training import Batches, Trainer, likelihood_terms, piece_losses, seeded, train_until_no_gain
 
 # What None means for a setting, under each way of training.
-_UNDER_DECAY = {"hidden": (16,), "time_knots": 6, "learning_rate": 0.08}
+_UNDER_DECAY = {"hidden": (12,), "time_knots": 6, "learning_rate": 0.08}
 STOPPING_EARLY = {
     "hidden": (32,),
     "time_knots": 12,
@@ -66,7 +66,7 @@ class NeuralHazard(HazardLearner):
         maps [time] (from 0 to 1 over the pieces) and standardised [subject, feature] to [subject, time]. A module
         with one input gets rows of (time, features) instead, and returns one number for each. It is copied.
     hidden
-        The widths of the built-in network's layers. By default [16], or [32] with early stopping.
+        The widths of the built-in network's layers. By default [12], or [32] with early stopping.
     time_knots
         The number of pieces of time within which the network's output is held constant. By default 6, or 12.
     learning_rate
@@ -77,7 +77,7 @@ class NeuralHazard(HazardLearner):
     batch_size
         By default 1,024. With early stopping it grows with the sample, from 256 to 2,048.
     max_steps
-        The number of steps: by default 60 times the root of the number of batches. With early stopping, at most 2,000.
+        The number of steps: by default 50 times the root of the number of batches. With early stopping, at most 2,000.
     max_covariates
         Above this many covariates, the built-in network gets only those most associated with the hazard.
     seed

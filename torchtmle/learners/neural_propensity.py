@@ -56,7 +56,7 @@ class NeuralPropensity(Propensity):
     @suggests_keywords
     def __init__(
         self,
-        hidden: Sequence[int] = (16,),
+        hidden: Sequence[int] = (12,),
         learning_rate: float = 0.08,
         batch_size: int | None = None,
         max_steps: int | None = None,
