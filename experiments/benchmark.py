@@ -179,8 +179,6 @@ class Benchmark:
         ):
             tuned, plain = self.ours("cox", n), self.ours("cox", n, **{option: True})
             yield f"cox, n={n}: largest change with {name}", largest_gap(tuned, plain), "SE"
-        sampled, whole = (self.ours(learners, 20_000, repeats=1) for learners in ("default", "all_rows"))
-        yield "default, n=20000: largest change with boosting on all rows", largest_gap(sampled, whole), "SE"
 
     def start_up(self) -> Rows:
         for arguments in (["--help"], ["fit", "--help"], ["fit", "sede=1"], ["fit", "data.time=tme"], ["check"]):

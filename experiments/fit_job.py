@@ -41,17 +41,8 @@ def with_visits(n: int, visits: int) -> dict[str, Any]:
 
 
 def libraries(name: str) -> list[Any]:
-    """The first arguments of `TMLE`. "all_rows" is the default, but with no sampling of boosting's rows."""
-    if name == "cox":
-        return [ProportionalHazard(), ProportionalHazard(), LogisticPropensity()]
-    if name == "all_rows":
-        from torchtmle.nuisances.library import hazard_library
-
-        both = [hazard_library(None, argument) for argument in ("event_learner", "censoring_learner")]
-        for library in both:
-            library["BoostedHazard"].set_params(controls=None)
-        return [list(library.values()) for library in both]
-    return []
+    """The first arguments of `TMLE`."""
+    return [ProportionalHazard(), ProportionalHazard(), LogisticPropensity()] if name == "cox" else []
 
 
 def timed_fit(

@@ -6,7 +6,9 @@ defaults:
   - /model@propensity.spline: spline
   - /model@propensity.xgboost: xgboost
   - /model@propensity.additive: additive_propensity
+  - /model@propensity.neural: neural_propensity
   - _self_
 
 propensity:
   spline: {standby: true}
+  neural: {standby: [undersmoothed]}

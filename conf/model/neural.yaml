@@ -1,11 +1,11 @@
 _target_: torchtmle.learners.NeuralHazard
 module: null
-hidden: [32]
-time_knots: 12
-learning_rate: 0.02
-weight_decay: 0.3
+hidden: null
+time_knots: null
+learning_rate: null
+weight_decay: null
 batch_size: null
-max_steps: 2000
-patience: 40
+max_steps: null
+patience: null
 max_covariates: 25
 seed: null

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import pkgutil
+from functools import partial
 from typing import Any
 
 from torchtmle.cli.job import Job
@@ -55,19 +56,20 @@ def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progres
     """From `learners`, `targeting` and the keys in `TMLE_KEYS`, any of which may be absent."""
     learners = section.get("learners") or {}
     refuse_unknown(learners, ["event", "censoring", "propensity", "entry", "deviation", "by_cause"], "learners.")
-    event: Any = _library(learners.get("event"), "event")
+    library = partial(_library, ensemble=section.get("ensemble", "convex"))
+    event: Any = library(learners.get("event"), "event")
     if by_cause := learners.get("by_cause"):
-        own = {cause: _library(entries, f"by_cause.{cause}") for cause, entries in by_cause.items()}
+        own = {cause: library(entries, f"by_cause.{cause}") for cause, entries in by_cause.items()}
         event = dict.fromkeys(causes or [], event) | own
-    censoring, propensity = [_library(learners.get(name), name) for name in ("censoring", "propensity")]
+    censoring, propensity = [library(learners.get(name), name) for name in ("censoring", "propensity")]
     settings = {key: section[key] for key in TMLE_KEYS if key in section}
-    settings |= {f"{name}_learner": _library(learners.get(name), name) for name in ("entry", "deviation")}
+    settings |= {f"{name}_learner": library(learners.get(name), name) for name in ("entry", "deviation")}
     return TMLE(
         event, censoring, propensity, targeting=instantiate(section.get("targeting")), progress=progress, **settings
     )
 
 
-def _library(entries: Any, where: str) -> list[tuple[str, Any]] | None:
+def _library(entries: Any, where: str, ensemble: str) -> list[tuple[str, Any]] | None:
     if entries is None:
         return None
     if not isinstance(entries, dict):
@@ -76,7 +78,13 @@ def _library(entries: Any, where: str) -> list[tuple[str, Any]] | None:
         if entry is not None and not (isinstance(entry, dict) and "_target_" in entry):
             raise ConfigError(f"learners.{where}.{name} has no _target_. The other entries are {list(entries)}.")
     given = {name: dict(entry) for name, entry in entries.items() if entry is not None}
-    idle = [name for name, entry in given.items() if entry.pop("standby", False) and is_as_shipped(name, entry)]
+    idle = []
+    for name, entry in given.items():
+        standby = entry.pop("standby", False)
+        if (ensemble in standby if isinstance(standby, list) else standby) and is_as_shipped(name, entry):
+            idle.append(name)
+        if entry["_target_"] == "torchtmle.learners.AdditiveHazard" and entry.get("undersmooth", True) is None:
+            entry["undersmooth"] = ensemble == "undersmoothed"
     return [(name, instantiate(entry)) for name, entry in given.items() if name not in idle or len(idle) == len(given)]
 
 

@@ -23,6 +23,11 @@ _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["esti
 # A config that an earlier release saved lacks these.
 _ADDED_LATER = ["calibrate", "repeats", "variance", "tipping_point", "benchmarks", "bootstrap"]
 _ADDED_LATER += ["title", "labels", "value_labels"]
+# Such a config has these entries on standby.
+_SHIPPED_EARLIER = {
+    "neural": {"hidden": [32], "time_knots": 12, "learning_rate": 0.02, "weight_decay": 0.3}
+    | {"max_steps": 2000, "patience": 40}
+}
 
 
 def config_name(command: str) -> str:
@@ -44,8 +49,10 @@ def with_later_keys(command: str, config: dict[str, Any]) -> dict[str, Any]:
 
 
 def is_as_shipped(name: str, learner: dict[str, Any]) -> bool:
-    """Whether an entry of a library is just what the group `model` makes it."""
-    return learner == shipped_option("model", name)
+    """Whether an entry of a library, without its `standby`, is just what this release or an earlier one makes it."""
+    tuned = {key: value for key, value in _read("learners/super")["event"].get(name, {}).items() if key != "standby"}
+    hazard = shipped_option("model", name) | tuned
+    return learner in (hazard, hazard | _SHIPPED_EARLIER.get(name, {}), shipped_option("model", f"{name}_propensity"))
 
 
 def shipped_option(group: str, option: str) -> dict[str, Any]:

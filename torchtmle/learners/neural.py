@@ -129,7 +129,7 @@ class NeuralHazard(HazardLearner):
             raise ConfigError(f"module must be a torch.nn.Module, or a function that makes one; got {self.module!r}.")
         check_training(self.get_params(deep=False) | {name: self._setting(name) for name in _UNDER_DECAY})
         check_count("time_knots", self._setting("time_knots"))
-        if self._stops_early:
+        if self.stops_early:
             check_count("patience", self._setting("patience"))
             check_number("weight_decay", self._setting("weight_decay"), closed=True)
 
@@ -141,7 +141,7 @@ class NeuralHazard(HazardLearner):
     def fit(self, sample: HazardSample) -> Self:
         """Train on all subjects, with the penalties or for as many steps as were best across the folds."""
         self.check_settings()
-        if not self._stops_early:
+        if not self.stops_early:
             masks = training_rows(sample.folds, with_all_rows=True)
             self._fit_under_decay(sample, masks, [*(clone(self) for _ in masks[1:]), self])
             return self
@@ -157,26 +157,21 @@ class NeuralHazard(HazardLearner):
         self.check_settings()
         masks = training_rows(sample.folds, with_all_rows=False)
         models = [clone(self) for _ in masks]
-        (self._fit_stopping_early if self._stops_early else self._fit_under_decay)(sample, masks, models)
+        (self._fit_stopping_early if self.stops_early else self._fit_under_decay)(sample, masks, models)
         return models
 
     def predict(self, features: Tensor) -> Tensor:
         with torch.no_grad():
             return self.design_.pieces.increments(self.module_(self.design_.time, self.design_.inputs(features)))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release holds the design's fields one by one."""
-        if "_pieces" in state:
-            state["design_"] = _Design(*(state.pop(name) for name in ("_columns", "_scaler", "_pieces", "_time")))
-        super().__setstate__(state)
-
     @property
-    def _stops_early(self) -> bool:
+    def stops_early(self) -> bool:
+        """Whether the held-out loss chooses the step at which to stop, and not the weight decay."""
         return not (self.module is None and self.weight_decay is None and self.patience is None)
 
     def _setting(self, name: str) -> Any:
         given = getattr(self, name)
-        return (STOPPING_EARLY if self._stops_early else _UNDER_DECAY)[name] if given is None else given
+        return (STOPPING_EARLY if self.stops_early else _UNDER_DECAY)[name] if given is None else given
 
     def _seed(self, sample: HazardSample) -> int:
         return int(sample.seed if self.seed is None else self.seed)
@@ -184,7 +179,7 @@ class NeuralHazard(HazardLearner):
     def _design(self, training: HazardSample) -> _Design:
         """The inputs and the pieces of time are learnt from the training rows alone."""
         columns = strongest_features(training, self.max_covariates if self.module is None else None)
-        fit_scaler = Scaler.fit if self._stops_early else Scaler.within_fences
+        fit_scaler = Scaler.fit if self.stops_early else Scaler.within_fences
         pieces = Pieces.spread(training, self._setting("time_knots"), training.pooled_hazard())
         time = (torch.arange(pieces.count, device=training.features.device) + 0.5).float() / pieces.count
         return _Design(columns, fit_scaler(training.features[:, columns], training.weights), pieces, time)

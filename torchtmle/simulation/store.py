@@ -14,8 +14,8 @@ from torchtmle.errors import ConfigError, DataError
 from torchtmle.storage.archive import check_version
 from torchtmle.storage.atomic import write_text
 
-# The layout is that of version 1, which differs in the defaults that its estimators had.
-FORMAT_VERSION = 2
+# All versions have one layout. They differ in the defaults that their estimators had.
+FORMAT_VERSION = 3
 
 
 class Replicate(NamedTuple):

@@ -28,11 +28,11 @@ from torchtmle.errors import (
     suggests_keywords,
 )
 from torchtmle.estimands.estimands import Risk
-from torchtmle.simulation import backends, metrics, version_1
+from torchtmle.simulation import backends, earlier_releases, metrics
 from torchtmle.simulation.catalogue import get_scenario
 from torchtmle.simulation.method import Method
 from torchtmle.simulation.scenario import Scenario
-from torchtmle.simulation.store import Replicate, StudyStore
+from torchtmle.simulation.store import FORMAT_VERSION, Replicate, StudyStore
 from torchtmle.storage.atomic import folder_lock, write_csv
 from torchtmle.storage.describe import describe
 from torchtmle.tmle import TMLE
@@ -132,8 +132,8 @@ class Study:
             numbers = range(self._replicates)
             wanted = [Replicate(name, n, number) for number in numbers for name in self._scenarios for n in self._sizes]
             estimators = self._estimators
-            if manifest["version"] == 1 and not all(map(store.has, wanted)):
-                estimators = version_1.resumed_estimators(estimators, store, manifest, self._replicate)
+            if manifest["version"] < FORMAT_VERSION and not all(map(store.has, wanted)):
+                estimators = earlier_releases.resumed_estimators(estimators, store, manifest, self._replicate)
             self._complete(store, wanted, partial(self._replicate, estimators), workers, scheduler, progress)
             records = store.load(wanted)
             summary, failed = metrics.summarise(manifest, records, self._baseline), metrics.failures(records)
@@ -160,8 +160,8 @@ class Study:
         settings = {"scenarios": drawn, "estimators": describe(self._estimators), "seed": self._seed}
         settings |= describe({"estimands": self._estimands, "level": self._level, **self._populations})
         if (manifest := store.manifest()) is not None:
-            if manifest["version"] == 1:
-                settings["estimators"] = describe(version_1.with_stored_libraries(self._estimators, manifest))
+            if manifest["version"] < FORMAT_VERSION:
+                settings["estimators"] = describe(earlier_releases.as_described_then(self._estimators, manifest))
             store.refuse_if_changed(manifest["settings"], settings)
             return manifest
         if (store.folder / "summary.csv").exists() or (store.folder / "config.yaml").exists():
