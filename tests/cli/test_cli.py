@@ -17,7 +17,9 @@ from torchtmle.cli.data import build_data
 from torchtmle.cli.keys import CONFIG_DIR
 from torchtmle.cli.main import main
 from torchtmle.cli.study import build_study
+from torchtmle.nuisances.library import default_learners
 from torchtmle.simulation.store import Replicate
+from torchtmle.storage.describe import describe
 
 QUICK = ["learners=cox", "report=false", "sensitivity=false", "mlflow.enabled=false"]
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
@@ -193,6 +195,11 @@ def learners_of(*overrides):
 
 def test_overrides_that_name_an_entry_on_standby_keep_working():
     assert [list(library) for library in learners_of()] == [
+        ["proportional", "hal", "neural", "additive"],
+        ["proportional", "hal", "neural"],
+        ["mean", "logistic", "xgboost", "additive", "neural"],
+    ]
+    assert [list(library) for library in learners_of("ensemble=undersmoothed")] == [
         ["proportional", "hal", "boosted", "additive"],
         ["proportional", "hal", "boosted"],
         ["mean", "logistic", "xgboost", "additive"],
@@ -200,10 +207,12 @@ def test_overrides_that_name_an_entry_on_standby_keep_working():
     event, censoring, propensity = learners_of(
         "~learners.event.marginal",
         "learners.event.neural.hidden=[8]",
+        "learners.event.boosted.max_depth=3",
         "learners.censoring.neural=null",
         "learners.censoring.marginal.standby=false",
         "learners.propensity.spline.knots=5",
     )
+    assert (event["boosted"].max_depth, event["boosted"].controls) == (3, 4)
     assert event["neural"].hidden == [8] and propensity["spline"].knots == 5
     assert "marginal" in censoring and "marginal" not in event and "neural" not in censoring
 
@@ -214,6 +223,23 @@ def test_a_config_that_the_earlier_release_saved_runs_and_can_give_its_numbers()
     assert main(["fit", "--config-dir", str(saved), "--config-name", "config", "output_dir=out", *as_then]) == 0
     now, then = (pd.read_csv(folder / "estimates.csv").loc[:, "estimate":"p_value"] for folder in (Path("out"), saved))
     np.testing.assert_allclose(now, then, atol=1e-9)
+
+
+@pytest.mark.parametrize("ensemble", ["convex", "discrete", "undersmoothed"])
+def test_the_configs_default_libraries_are_those_of_the_class(ensemble):
+    configured = [describe(list(library.values())) for library in learners_of(f"ensemble={ensemble}")]
+    assert configured == describe(list(default_learners(ensemble).values()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("saved_config", [True, False])
+def test_one_option_gives_the_numbers_of_format_2(saved_config):
+    saved = DATA / "version_2" / "fit"
+    asked = ["cells=8", "estimand.times=[1826]", "mlflow.enabled=false", "report=false", "sensitivity=false"]
+    asked = ["--config-dir", str(saved), "--config-name", "config"] if saved_config else asked
+    assert main(["fit", *asked, "output_dir=out", "ensemble=undersmoothed"]) == 0
+    now, then = (pd.read_csv(folder / "estimates.csv").loc[:, "estimate":"p_value"] for folder in (Path("out"), saved))
+    np.testing.assert_allclose(now, then, atol=1e-5)
 
 
 def test_the_overlap_population_repeats_and_strata_from_the_config():

@@ -135,6 +135,7 @@ def test_patience_sets_how_long_the_search_goes_on(kind, monkeypatch):
 
 PROPENSITY_OPTIONS = {
     learners.LogisticPropensity: {"ridge": 100.0},
+    learners.NeuralPropensity: {"hidden": [3, 3], "learning_rate": 0.01, "batch_size": 64, "max_steps": 5, "seed": 1},
     learners.SplinePropensity: {"knots": 7, "ridge": 50.0},
     learners.BoostedPropensity: {
         "n_estimators": 2,

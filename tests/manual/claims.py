@@ -62,7 +62,7 @@ def guide(done):
     assert learners(last.trial, "treatment") == {"KnownPropensity"} and (last.trial.nuisances.propensity == 0.5).all()
     chosen = done.fit(2)
     assert learners(chosen, "treatment") == {"known"}
-    assert learners(chosen, "event 1") == {"proportional", "hal", "additive"}
+    assert learners(chosen, "event 1") == {"proportional", "hal", "neural"}
     assert chosen.config["nuisances"]["libraries"]["event 1"]["hal"]["degree"] == 3
 
     assert {"bound_sensitivity", "tipping_point", "e_value_benchmarks", "bootstrap"} <= set(last.result.diagnostics)

@@ -38,11 +38,13 @@ def test_the_table_lists_every_candidate_with_convex_weights(default):
         "event 1": 5,
         "event 2": 5,
         "censoring": 4,
-        "treatment": 5,
+        "treatment": 6,
     }
     for _, part in table.groupby("outcome"):
         assert part["weight"].sum() == pytest.approx(1) and part["weight"].min() >= 0
         assert part["loss"].iloc[-1] <= part["loss"].min() + 1e-12 and (part["se"] > 0).all()
+    assert table["weight_used"].equals(table["weight"])
+    assert table["learner"].isin(["NeuralHazard", "NeuralPropensity"]).groupby(table["outcome"]).any().all()
     assert (table["seconds"] > 0).all() and (table["error"] == "").all()
 
 

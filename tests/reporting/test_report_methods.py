@@ -174,7 +174,8 @@ def test_repeats_of_a_super_learner_with_a_failure():
 def test_undersmoothing():
     frame = trial()
     frame["time"] *= np.exp(-np.abs(frame["age"]))
-    result = small(event_learner=[ProportionalHazard(), AdditiveHazard()]).fit(tt.SurvivalData(frame), tt.Risk(1))
+    tmle = small(event_learner=[ProportionalHazard(), AdditiveHazard()], ensemble="undersmoothed")
+    result = tmle.fit(tt.SurvivalData(frame), tt.Risk(1))
     own = result.diagnostics["learners"].iloc[1]
     assert own["weight_used"] > own["weight"]
     assert_says(
@@ -184,6 +185,18 @@ def test_undersmoothing():
         ensemble="A super learner took the convex combination of learners with the least 2-fold cross-validated loss. "
         "For event 1, its weights were then shifted towards the less smoothed learners.",
         corrections="The variance was raised to allow for the noise of undersmoothed hazards.",
+    )
+
+
+def test_the_stretch():
+    result = small(event_learner=[ProportionalHazard(), AdditiveHazard()]).fit(tt.SurvivalData(trial()), tt.Risk(1))
+    factor = result.config["nuisances"]["stretch"]["event 1"]
+    assert_says(
+        result,
+        hazards="The hazard of event 1 came from a super learner of a proportional hazards model and a penalised "
+        "additive model. The hazard of censoring came from a proportional hazards model.",
+        ensemble="A super learner took the convex combination of learners with the least 2-fold cross-validated loss. "
+        f"To undo shrinkage, log hazards were stretched about their mean, by {factor:.2f} for event 1.",
     )
 
 

@@ -10,6 +10,7 @@ from shorthand import DATA, cox, marginal, means, oracle, real
 
 import torchtmle as tt
 from torchtmle.cli.main import main
+from torchtmle.learners import AdditiveHazard, MarginalHazard, NeuralHazard
 from torchtmle.simulation import Method, Scenario, Study, get_scenario, random_scenario
 from torchtmle.simulation.drawn import KINDS
 
@@ -29,6 +30,15 @@ def test_each_kind_has_its_difficulty():
     assert samples["many_covariates"].shape[1] == 3 + 25
     assert samples["staggered_entry"].query("year == 3")["time"].max() < 1
     assert samples["heavy_dropout"].eval("event == 0 and time < 1").mean() > 0.35
+
+
+@pytest.mark.slow
+def test_the_small_trial_is_randomised_and_a_curved_score_needs_every_covariate():
+    trial, scores = random_scenario(5, "small_trial"), random_scenario(5, "curved_scores")
+    np.testing.assert_allclose(trial.true_learners()["propensity_learner"].probability(trial.sample(50)), 0.5)
+    frame, propensity = scores.sample(500), scores.true_learners()["propensity_learner"].probability
+    for name in scores.covariates:
+        assert not np.allclose(propensity(frame.assign(**{name: frame[name].to_numpy()[::-1]})), propensity(frame))
 
 
 def agree(scenario, n):
@@ -77,6 +87,36 @@ def test_a_study_of_format_1_goes_on_with_that_releases_estimators(tmp_path, cap
     assert "An earlier release began" in capsys.readouterr().err
     # The network is trained in single precision, whose rounding depends on the processor.
     np.testing.assert_allclose(replicates(folder), replicates(stored), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_command_of_format_2_goes_on_with_that_releases_estimators(tmp_path, capsys):
+    stored = DATA / "version_2" / "default_study"
+    folder = shutil.copytree(stored, tmp_path / "study")
+    next(folder.glob("replicates/*/000000.json")).unlink()
+    command = ["study", "experiment=type_one_error", "scenarios=[registry]", "sizes=[120]", "replicates=1", "workers=1"]
+    command += ["mlflow.enabled=false", "progress=false", f"output_dir={folder}"]
+    for change in ("estimators.default.learners.event.hal.knots=5", "~estimators.default.learners.event.hal"):
+        assert main([*command, change]) == 2 and "other settings" in capsys.readouterr().err
+    assert main(command) == 0
+    assert "An earlier release began" in capsys.readouterr().err
+    np.testing.assert_allclose(replicates(folder), replicates(stored), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_program_of_format_2_goes_on_with_that_releases_estimators(tmp_path):
+    stored = DATA / "version_2" / "program_study"
+    folder = shutil.copytree(stored, tmp_path / "study")
+    next(folder.glob("replicates/*/000000.json")).unlink()
+    estimators = {
+        "default": tt.TMLE(cells=8),
+        "discrete": tt.TMLE(cells=8, ensemble="discrete"),
+        "network": tt.TMLE({1: [NeuralHazard(hidden=[4]), AdditiveHazard()]}, MarginalHazard(), cells=8),
+    }
+    with pytest.warns(tt.TorchTMLEWarning, match="An earlier release began"):
+        Study(["paper"], [80], estimators, replicates=1).run(folder, 1, progress=False)
+    np.testing.assert_allclose(replicates(folder), replicates(stored), atol=1e-4)
+    assert estimators["default"].ensemble == "convex" and estimators["network"].event_learner[1][0].patience is None
 
 
 def own_estimator(data, estimands, seed):
