@@ -14,7 +14,7 @@ from shorthand import DATA, assert_same, cox, real
 import torchtmle as tt
 from torchtmle.cli import build
 from torchtmle.cli.data import build_data
-from torchtmle.cli.keys import CONFIG_DIR
+from torchtmle.cli.keys import CONFIG_DIR, warn_of_changed_default
 from torchtmle.cli.main import main
 from torchtmle.cli.study import build_study
 from torchtmle.nuisances.library import default_learners
@@ -240,6 +240,14 @@ def test_one_option_gives_the_numbers_of_format_2(saved_config):
     assert main(["fit", *asked, "output_dir=out", "ensemble=undersmoothed"]) == 0
     now, then = (pd.read_csv(folder / "estimates.csv").loc[:, "estimate":"p_value"] for folder in (Path("out"), saved))
     np.testing.assert_allclose(now, then, atol=1e-5)
+
+
+def test_a_saved_config_whose_ensemble_has_changed_is_told_the_option():
+    saved = yaml.safe_load((DATA / "version_2/fit/config.yaml").read_text())
+    with pytest.warns(tt.TorchTMLEWarning, match="add ensemble=undersmoothed"):
+        warn_of_changed_default(saved)
+    warn_of_changed_default(saved | {"ensemble": "undersmoothed"})
+    warn_of_changed_default(composed("fit"))
 
 
 def test_the_overlap_population_repeats_and_strata_from_the_config():

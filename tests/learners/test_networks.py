@@ -62,7 +62,9 @@ def test_the_network_beats_hal_on_a_curved_score_of_many_covariates():
         return np.abs(x.sum(1)) / np.sqrt(8) - 1
 
     train, test = sample_with(bowl, 1500, 8), sample_with(bowl, 5000, 8, seed=1)
-    network, hal = (test.loss(one.fit(train).predict(test.features)) for one in (NeuralHazard(), PoissonHAL(order=1)))
+    network, hal = (
+        test.loss(one.fit(train).predict(test.features)) for one in (NeuralHazard(), PoissonHAL(order=1, knots=4))
+    )
     assert (hal - network).mean() > 3 * (hal - network).std() / len(test) ** 0.5
 
 

@@ -87,7 +87,6 @@ def test_undersmoothing_shifts_the_weights_of_event_hazards_alone():
     tmle = cox(event_learner=library, censoring_learner=library, cells=8)
     plain = tmle.fit(registry(200), tt.Risk(2.0))
     assert plain.diagnostics["learners"]["weight_used"].equals(plain.diagnostics["learners"]["weight"])
-    assert plain.config["nuisances"]["noise"] == 0
     table = tmle.set_params(ensemble="undersmoothed").fit_nuisances(registry(200), 2.0).diagnostics["learners"]
     event, censoring = (row(table, outcome=name, learner="AdditiveHazard") for name in ("event 2", "censoring"))
     assert event["weight_used"] > event["weight"] and censoring["weight_used"] == censoring["weight"]
@@ -108,7 +107,7 @@ def test_a_term_that_looks_like_a_formula_is_one_column_with_a_warning(term, mea
 @pytest.mark.slow
 def test_undersmoothing_widens_the_intervals_unless_the_propensity_is_known():
     def widening(**settings):
-        tmle = cox(event_learner=AdditiveHazard(), ensemble="undersmoothed", cells=8, **settings)
+        tmle = cox(event_learner=AdditiveHazard(), cells=8, **settings)
         nuisances = tmle.fit_nuisances(registry(200), 2.0)
         terms = [
             np.mean([model.terms_.sum() for model in nuisances.models[f"event {j}"]["AdditiveHazard"]]) for j in (1, 2)

@@ -120,7 +120,8 @@ def studies(done):
 def extending(done):
     own, alone, network, custom, population, supplied = done.blocks
     for result, name in ((own.result, "Neighbours"), (network.result, "NeuralHazard")):
-        assert np.isfinite(result.diagnostics["learners"].set_index("learner").loc[name, "loss"]).sum() == 2
+        events = result.diagnostics["learners"].query("outcome != 'censoring'")
+        assert np.isfinite(events.set_index("learner").loc[name, "loss"]).sum() == 2
     assert alone.hal.bases_["coefficient"].abs().sum() == pytest.approx(alone.hal.variation_norm_)
     assert set(custom.result.summary("all").dropna(subset="estimate")["estimator"]) == {"tmle", "aipw", "plugin"}
     assert population.result.summary("all").dropna(subset="estimate")["estimator"].nunique() == 5

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import torchtmle as tt
-from torchtmle.learners import KnownPropensity, MarginalHazard, PoissonHAL, ProportionalHazard
+from torchtmle.learners import KnownPropensity, LogisticPropensity, MarginalHazard, PoissonHAL, ProportionalHazard
 
 RISK = tt.Risk([1.0, 2.0])
 
@@ -43,7 +43,7 @@ def test_the_table_lists_every_candidate_with_convex_weights(default):
     for _, part in table.groupby("outcome"):
         assert part["weight"].sum() == pytest.approx(1) and part["weight"].min() >= 0
         assert part["loss"].iloc[-1] <= part["loss"].min() + 1e-12 and (part["se"] > 0).all()
-    assert table["weight_used"].equals(table["weight"])
+    assert table["weight_used"].equals(table["weight"]) and default.config["nuisances"]["noise"] == 0
     assert table["learner"].isin(["NeuralHazard", "NeuralPropensity"]).groupby(table["outcome"]).any().all()
     assert (table["seconds"] > 0).all() and (table["error"] == "").all()
 
@@ -95,6 +95,15 @@ def test_cross_fitted_predictions_come_from_the_other_folds():
     assert torch.equal(by_column.event_hazards, nuisances.event_hazards)
     with pytest.raises(tt.ConfigError, match="one label for each of 300 rows"):
         cox(folds=folds[:-1]).fit(tt.SurvivalData(frame))
+
+
+def test_an_arm_within_one_fold_leaves_the_other_arms_adjusted():
+    frame, folds = REGISTRY.sample(600), np.arange(600) % 3
+    frame.loc[:29:3, "treatment"] = 2
+    tmle = marginal(propensity_learner=[LogisticPropensity(), LogisticPropensity(5.0)], cross_fit=True, folds=folds)
+    nuisances = tmle.fit_nuisances(tt.SurvivalData(frame), 0.5)
+    assert np.corrcoef(nuisances.propensity[1], frame["L2"])[0, 1] > 0.4
+    assert any("[2] each lie within one fold" in note for note in nuisances.notes)
 
 
 def test_folds_are_stratified_and_follow_the_seed():

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from torchtmle.cli.answer import answer, held_warnings, opening
 from torchtmle.cli.data import build_data
 from torchtmle.cli.job import Job
+from torchtmle.cli.keys import warn_of_changed_default
 from torchtmle.cli.outputs import claimed, written
 from torchtmle.cli.terminal import say, shows_progress
 from torchtmle.data.survival_data import cohort_of
@@ -48,6 +49,7 @@ def run(job: Job) -> None:
     if config["bootstrap"] != 0:
         check_count("bootstrap", config["bootstrap"], 2)
     check_number("level", level, 0, 1)
+    warn_of_changed_default(config)
     source = build_data(config["data"], job.origin)
     data, cohort = source.data, cohort_of(source.data)
     if cohort.entry is None:

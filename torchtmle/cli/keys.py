@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf import OmegaConf
 
 from torchtmle.cli.arguments import STAGED, Arguments
-from torchtmle.errors import ConfigError, nearest
+from torchtmle.errors import ConfigError, TorchTMLEWarning, nearest
 from torchtmle.storage.flatten import flatten
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -46,6 +47,15 @@ def refuse_unknown(config: Any, known: Any, where: str) -> None:
 
 def with_later_keys(command: str, config: dict[str, Any]) -> dict[str, Any]:
     return config | {key: value for key, value in _read(command).items() if key in _ADDED_LATER and key not in config}
+
+
+def warn_of_changed_default(config: dict[str, Any]) -> None:
+    """A config with the network of an earlier release on standby was saved when "convex" weights were undersmoothed."""
+    events = config["learners"].get("event") if isinstance(config["learners"], dict) else None
+    as_then = shipped_option("model", "neural") | _SHIPPED_EARLIER["neural"] | {"standby": True}
+    if config["ensemble"] == "convex" and isinstance(events, dict) and events.get("neural") == as_then:
+        message = "An earlier release saved this config. For its numbers, add ensemble=undersmoothed."
+        warnings.warn(message, TorchTMLEWarning, stacklevel=2)
 
 
 def is_as_shipped(name: str, learner: dict[str, Any]) -> bool:

@@ -98,11 +98,7 @@ class NuisanceFit:
         self._rows: dict[str, list[dict[str, Any]]] = {"learners": [], "calibration": []}
         self._stretches: dict[str, float] = {}
 
-        treatment, slope = TreatmentTask(everyone, cohort, self.plan.order), None
-        chances = self._fit(treatment, cohort.sampling[self.plan.order], libraries.propensity)[:, self.plan.rank]
-        if self._is_recalibrated("treatment"):
-            chances, slope = recalibrate(chances, cohort)
-        self._propensity = chances
+        self._propensity, slope = self._fit_propensity(everyone)
         event_hazards = large_empty(shape, kept, self.plan.device)
         censoring_hazards = large_empty((*shape[:2], len(grid)), kept, self.plan.device)
         history = self._fit_history(subjects, event_hazards, censoring_hazards)
@@ -121,21 +117,39 @@ class NuisanceFit:
                 self.notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
             if row.error:
                 self.notes.append(f"{row.outcome}, {row.learner} failed and has weight 0: {row.error}")
+        is_known = _is_known(self._candidates["treatment"])
         return InitialFit(
             cohort=cohort,
             grid=grid,
             event_hazards=event_hazards,
             censoring_hazards=censoring_hazards,
-            propensity=chances,
+            propensity=self._propensity,
             entry=entry,
             history=history,
             folds=self.folds,
             diagnostics=tables,
             notes=self.notes,
             config=self._config(slope),
-            doubts=known_propensity_doubts(chances, cohort) if _is_known(self._candidates["treatment"]) else (),
+            doubts=known_propensity_doubts(self._propensity, cohort) if is_known else (),
             candidates=self._candidates,
         )
+
+    def _fit_propensity(self, everyone: HazardSample) -> tuple[Tensor, float | None]:
+        """[arm, subject] chances, and the slope of any recalibration."""
+        cohort, plan = self.cohort, self.plan
+        task = TreatmentTask(everyone, cohort, plan.order)
+        chances = self._fit(task, cohort.sampling[plan.order], plan.libraries.propensity)[:, plan.rank]
+        if not self._is_recalibrated("treatment"):
+            return chances, None
+        # Such an arm's subjects get a chance of 0 out of fold, and a slope of 0 would be their best explanation.
+        confined = [arm for code, arm in enumerate(cohort.arms) if np.ptp(self.folds[cohort.arm == code]) == 0]
+        if confined:
+            self.notes.append(
+                f"The arms {confined} each lie within one fold, so their chances cannot be learnt from the other "
+                "folds. The propensities were not recalibrated."
+            )
+            return chances, None
+        return recalibrate(chances, cohort)
 
     def _is_recalibrated(self, outcome: str) -> bool:
         """Only the cross-fitted predictions of several learners are, and not a function given as known."""
@@ -150,7 +164,7 @@ class NuisanceFit:
 
     def _noise(self) -> float:
         """The degrees of freedom that undersmoothing let into an event hazard; 0 unless the propensity is learnt."""
-        if self.plan.ensemble == "convex" or not self._learnt_confounding:
+        if not self._learnt_confounding:
             return 0.0
         return max(sum(one.weight_used * one.harmless_loss for one in fitted) for fitted in self._candidates.values())
 
