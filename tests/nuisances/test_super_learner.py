@@ -24,7 +24,8 @@ def default():
 @pytest.mark.slow
 def test_on_fresh_data_the_ensemble_matches_its_best_member_and_beats_the_proportional_model(default):
     table = default.nuisances.evaluate(registry(10_000, seed=1))
-    assert (table["excess"] >= -3 * table["excess_se"]).all()
+    # The weights were chosen on a fifth as many subjects, whose noise counts beside that of the fresh ones.
+    assert (table["excess"] >= -3 * table["excess_se"] * np.sqrt(1 + 10_000 / 2000)).all()
     wrong = row(table, outcome="event 1", learner="ProportionalHazard")
     assert wrong["excess"] > 5 * wrong["excess_se"]
     # The second cause is truly proportional in main terms.

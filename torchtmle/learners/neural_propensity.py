@@ -151,5 +151,6 @@ def _contrasts(like: Tensor) -> Tensor:
 
     With two arms, the one output is the log odds.
     """
-    arm, output = torch.arange(len(like)).to(like)[:, None], torch.arange(1, len(like)).to(like)
+    numbers = torch.arange(len(like), dtype=like.dtype, device=like.device)
+    arm, output = numbers[:, None], numbers[1:]
     return torch.where(arm == output, output, -(arm < output).to(like)) / (2 * output * (output + 1)).sqrt()
