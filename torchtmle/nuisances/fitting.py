@@ -142,7 +142,7 @@ class NuisanceFit:
         if not self._is_recalibrated("treatment"):
             return chances, None
         # Such an arm's subjects get a chance of 0 out of fold, and a slope of 0 would be their best explanation.
-        confined = [arm for code, arm in enumerate(cohort.arms) if np.ptp(self.folds[cohort.arm == code]) == 0]
+        confined = [arm for code, arm in enumerate(cohort.arms) if len(set(self.folds[cohort.arm == code])) < 2]
         if confined:
             self.notes.append(
                 f"The arms {confined} each lie within one fold, so their chances cannot be learnt from the other "
