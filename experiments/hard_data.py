@@ -19,8 +19,8 @@ from torchtmle.simulation.drawn import KINDS
 from torchtmle.simulation.metrics import KEYS
 from torchtmle.simulation.store import StudyStore
 
-# The defaults were tuned on draws below 300.
-DRAWS = range(301, 311)
+# The defaults were tuned on draws below 400.
+DRAWS = range(401, 411)
 SIZES = [300, 500, 1000]
 KNOWN = ["event", "censoring", "propensity"]
 ESTIMATORS = {"default": tt.TMLE(), "true": Method(tt.TMLE(cross_fit=False), known=KNOWN)}

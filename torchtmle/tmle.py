@@ -79,7 +79,7 @@ class TMLE(BaseEstimator):
         its noise. Its default libraries have boosting in place of the network.
     calibrate
         Whether a super learner's cross-fitted propensities are recalibrated by logistic regression, and with convex
-        weights its event hazards stretched along them.
+        weights the propensities and the event hazards stretched along each other.
     repeats
         The number of cross-fitting splits, with the seeds `seed`, `seed + 1` and so on. The estimates are their mean,
         and the standard errors count their spread.

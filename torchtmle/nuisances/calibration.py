@@ -20,7 +20,7 @@ _SLOPES = (0.0, 2.0)
 _STRETCHES = (0.5, 2.0)
 
 
-def recalibrate(propensity: Tensor, cohort: Cohort) -> tuple[Tensor, float]:
+def recalibrate(propensity: Tensor, cohort: Cohort, slopes: tuple[float, float] = _SLOPES) -> tuple[Tensor, float]:
     """[arm, subject] chances proportional to `exp(intercept[arm]) * propensity ** slope`, and the slope."""
     log_chance = np.log(propensity.cpu().numpy().clip(1e-12))
     log_chance -= np.average(log_chance, axis=1, weights=cohort.weight)[:, None]
@@ -35,7 +35,10 @@ def recalibrate(propensity: Tensor, cohort: Cohort) -> tuple[Tensor, float]:
         residual = np.exp(logs) * share - observed
         return -(observed * logs).sum(), np.append((residual * log_chance).sum(), residual.sum(1))
 
-    start, bounds = np.append(1.0, np.log(observed.sum(1))), [_SLOPES] + [(None, None)] * len(cohort.arms)
+    start, bounds = (
+        np.append(np.clip(1.0, *slopes), np.log(observed.sum(1))),
+        [slopes] + [(None, None)] * len(cohort.arms),
+    )
     best = minimize(loss, start, jac=True, bounds=bounds, method="SLSQP", options={"ftol": 1e-15, "maxiter": 200}).x
     return propensity.new_tensor(np.exp(calibrated(best))), float(best[0])
 
@@ -43,8 +46,7 @@ def recalibrate(propensity: Tensor, cohort: Cohort) -> tuple[Tensor, float]:
 def stretch(predicted: Tensor, task: HazardTask, propensity: Tensor) -> float:
     """Stretch the log of the hazard `predicted` [arm, row, cell] about its mean, in place, and return the factor.
 
-    The factor makes the residuals uncorrelated with the log odds of `propensity` [arm, row], along which an error is a
-    bias. It is an instrumental-variable estimate, shrunk towards 1; see docs/method.md.
+    The instruments are the log odds of `propensity` [arm, row].
     """
     sample = task.sample
     in_arm = torch.nn.functional.one_hot(sample.layout.arm(sample.features), len(predicted)).T.to(sample.weights)
@@ -52,24 +54,61 @@ def stretch(predicted: Tensor, task: HazardTask, propensity: Tensor) -> float:
     by_arm = in_arm * expected
     shares = by_arm / by_arm.sum(1, keepdim=True).clamp_min(1e-300)
 
-    score = predicted.sum(2).double().clamp_min(1e-12).log()
+    score = _log(predicted.sum(2))
     score -= (shares * score).sum(1, keepdim=True)
     own = (in_arm * score).sum(0)
-    log_chance = propensity.double().clamp_min(1e-12).log()
-    log_odds = log_chance[1:] - log_chance[0]
+    log_odds = _log(propensity[1:]) - _log(propensity[0])
     log_odds -= log_odds @ shares.T @ in_arm
-    # The part of the score that the log odds predict. Log odds that vary only by rounding predict nothing.
-    gram = (log_odds * expected) @ log_odds.T
-    inverse = torch.linalg.pinv(gram, atol=1e-12 * float(expected.sum()), rtol=1e-10, hermitian=True)
-    predictable = inverse @ (log_odds @ (expected * own)) @ log_odds
-
-    # A learner's error shrinks like the fourth root of the information, and so does the prior, from an SD of 0.5. With
-    # a fixed prior, log odds that say nothing of the hazard would spoil a right model in a sample of any size.
-    prior = (expected @ own.square()).sqrt().clamp_min(4.0)
-    residual = sample.weights * sample.had_event - expected
-    factor = float((1 + predictable @ residual / (expected @ predictable.square() + prior)).clamp(*_STRETCHES))
+    factor = _instrumented_slope(own, log_odds, sample.weights * sample.had_event - expected, expected)
     change = ((factor - 1) * score).exp()
     # Each arm keeps its expected number of events.
     level = (shares * change).sum(1, keepdim=True)
     predicted.mul_((change / torch.where(level > 0, level, 1.0))[..., None].to(predicted)).clamp_max_(LARGEST_INCREMENT)
     return factor
+
+
+def stretch_propensity(propensity: Tensor, cohort: Cohort, event_hazards: Tensor) -> tuple[Tensor, float]:
+    """The chances [arm, subject] with their log odds stretched about the mean, and the factor.
+
+    The instruments are the log cumulative hazards of `event_hazards` [arm, subject, cause, cell], averaged over arms.
+    Each pair of an arm and a subject counts as a row, whose event is to receive that arm.
+    """
+    weight, arms = propensity.new_tensor(cohort.weight), len(propensity)
+    received = propensity.new_tensor(np.arange(arms)[:, None] == cohort.arm)
+    expected = propensity * weight
+
+    def centred(values: Tensor) -> Tensor:
+        """[..., arm, subject]: about the mean in each arm, and then about each subject's, which no odds can see."""
+        values = values - (values * expected).sum(-1, keepdim=True) / expected.sum(1, keepdim=True).clamp_min(1e-300)
+        return values - (values * propensity).sum(-2, keepdim=True)
+
+    log_chance = _log(propensity)
+    prognosis = _log(event_hazards.sum(3)).mean(0).T
+    # [cause and arm but the first, arm, subject]
+    instruments = (prognosis[:, None, None] * torch.eye(arms).to(weight)[1:, :, None]).flatten(0, 1)
+    factor = _instrumented_slope(
+        centred(log_chance).flatten(),
+        centred(instruments).flatten(1),
+        (received * weight - expected).flatten(),
+        expected.flatten(),
+    )
+    return recalibrate(propensity, cohort, (factor, factor))[0], factor
+
+
+def _instrumented_slope(score: Tensor, instruments: Tensor, residual: Tensor, expected: Tensor) -> float:
+    """Equation 22: the factor on `score` that leaves the `residual` nearly uncorrelated with the `instruments`.
+
+    Those are [instrument, row], and the rest [row]. All are centred, and `expected` weighs the rows.
+    """
+    # The part of the score that the instruments predict. Those that vary only by rounding predict nothing.
+    gram = (instruments * expected) @ instruments.T
+    inverse = torch.linalg.pinv(gram, atol=1e-12 * float(expected.sum()), rtol=1e-10, hermitian=True)
+    predictable = inverse @ (instruments @ (expected * score)) @ instruments
+    # A learner's error shrinks like the fourth root of the information, and so does the prior, from an SD of 0.5. With
+    # a fixed prior, instruments that say nothing of the score would spoil a right model in a sample of any size.
+    prior = (expected @ score.square()).sqrt().clamp_min(4.0)
+    return float((1 + predictable @ residual / (expected @ predictable.square() + prior)).clamp(*_STRETCHES))
+
+
+def _log(values: Tensor) -> Tensor:
+    return values.double().clamp_min(1e-12).log()

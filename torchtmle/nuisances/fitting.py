@@ -24,7 +24,7 @@ from torchtmle.hazards.history import HistoryFit
 from torchtmle.hazards.schedule import Schedule
 from torchtmle.learners import HazardSample, KnownHazard, KnownPropensity, MeanPropensity
 from torchtmle.learners.sample import sample_of
-from torchtmle.nuisances.calibration import recalibrate, stretch
+from torchtmle.nuisances.calibration import recalibrate, stretch, stretch_propensity
 from torchtmle.nuisances.doubts import known_propensity_doubts
 from torchtmle.nuisances.initial import InitialFit, outcome_statuses
 from torchtmle.nuisances.library import Libraries, Library
@@ -107,6 +107,8 @@ class NuisanceFit:
             for (name, status), library, output in zip(outcomes, libraries.hazards, outputs, strict=True):
                 self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output)
         entry = self._fit_entry(order, dtype)
+        if slope is not None and self.plan.ensemble == "convex":
+            self._propensity, self._stretches["treatment"] = stretch_propensity(self._propensity, cohort, event_hazards)
 
         # The propensity is fitted first, since the hazards' stretch needs it, but is listed after them.
         self._rows["learners"].sort(key=lambda row: {"treatment": 1, "entry": 2}.get(row["outcome"], 0))

@@ -98,7 +98,8 @@ def model_sentences(result: Result) -> list[str]:
     if stretches := fitted.get("stretch"):
         factors = [f"{factor:.2f} for {outcome_name(outcome, config)}" for outcome, factor in stretches.items()]
         sentences.append(
-            f"To undo shrinkage, log hazards were stretched about their mean{first}, by {listed(factors)}."
+            f"To undo shrinkage, predictions were stretched about their mean on the log scale{first}, by "
+            f"{listed(factors)}."
         )
     if not learners["kind"].isin(_KNOWN).all():
         how = "came from fits to all subjects, without cross-fitting"
