@@ -196,7 +196,8 @@ def test_the_stretch():
         hazards="The hazard of event 1 came from a super learner of a proportional hazards model and a penalised "
         "additive model. The hazard of censoring came from a proportional hazards model.",
         ensemble="A super learner took the convex combination of learners with the least 2-fold cross-validated loss. "
-        f"To undo shrinkage, predictions were stretched about their mean on the log scale, by {factor:.2f} for event 1",
+        "To undo shrinkage, predictions were stretched about their mean on the log scale, "
+        f"by {factor:.2f} for event 1.",
     )
 
 
