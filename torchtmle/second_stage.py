@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.comparators.aalen_johansen import AalenJohansen, fine_follow_up
-from torchtmle.compute.shortcuts import working_dtype
+from torchtmle.compute.numerics import precision
 from torchtmle.diagnostics.causes import causes_notes, overlap_causes
 from torchtmle.diagnostics.follow_up import follow_up_tables
 from torchtmle.diagnostics.overlap import overlap_tables
@@ -55,9 +55,9 @@ def answer(initial: InitialFit, question: Question, settings: Settings) -> Findi
 
 def set_up(initial: InitialFit, question: Question, settings: Settings) -> Problem:
     question = question.given(initial.propensity.cpu().numpy())
-    precision = working_dtype(initial.event_hazards.dtype, len(initial.cohort), settings.algorithm.tolerance)
+    dtype = precision(len(initial.cohort), settings.algorithm.tolerance < 0.01)
     return Problem(
-        initial, question, settings.bound, settings.device, precision, settings.algorithm.fluctuation == "weighted"
+        initial, question, settings.bound, settings.device, dtype, settings.algorithm.fluctuation == "weighted"
     )
 
 

@@ -14,7 +14,6 @@ import torch
 from sklearn.base import BaseEstimator, clone
 from tqdm import tqdm
 
-from torchtmle.compute.memory import reuse_freed_memory
 from torchtmle.compute.threads import limited_threads, threads_for
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import assign_folds, canonical_order
@@ -265,7 +264,6 @@ class TMLE(BaseEstimator):
     def _stage(self, data: SurvivalData, name: str, total: int) -> Iterator[tqdm]:
         layout = "{desc} {n}/{total} [{elapsed}]{postfix}"
         bar = tqdm(desc=name, total=total, disable=not self.progress, leave=False, bar_format=layout)
-        reuse_freed_memory()
         with bar, limited_threads(threads_for(len(data))):
             yield bar
 

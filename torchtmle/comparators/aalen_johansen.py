@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks
+from torchtmle.compute.numerics import blocks
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid

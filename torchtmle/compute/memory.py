@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import ctypes
 import os
 import sys
 
-import numpy as np
 import psutil
 
 from torchtmle.compute.cgroups import cgroup_room
@@ -42,9 +40,9 @@ def _slurm_bytes() -> int:
     return (per_node or per_cpu * cpus) * 2**20
 
 
-def targeting_bytes(one_hazard: int, causes: int, targets: int, is_huge: bool) -> int:
-    """What targeting adds for each subject: hazards, weights and perhaps clever covariates, and influence values."""
-    return one_hazard * (causes + 1) + 24 * targets if is_huge else one_hazard * (2 * causes + 1) + 56 * targets
+def targeting_bytes(one_hazard: int, causes: int, targets: int) -> int:
+    """What targeting adds for each subject: hazards, weights, clever covariates and influence values."""
+    return one_hazard * (2 * causes + 1) + 56 * targets
 
 
 def check_memory(needed: float, what: str, remedy: str) -> None:
@@ -55,18 +53,3 @@ def check_memory(needed: float, what: str, remedy: str) -> None:
         raise LimitError(
             f"{what} would need about {needed / 1e9:.1f} GB; {free / 1e9:.1f} GB are free {where}. {remedy}"
         )
-
-
-def reuse_freed_memory() -> None:
-    """Spare a fit the page faults of having its temporary tensors' memory returned to the system after every block.
-
-    glibc holds on to freed memory up to twice the largest piece freed so far, counting pieces under 32 MiB (see
-    mallopt(3)). This piece is never touched, so it costs nothing, there or elsewhere.
-    """
-    np.empty(31 * 2**20, dtype=np.uint8)
-
-
-def return_freed_memory() -> None:
-    """Give the system back the gaps in the heap, which only glibc both keeps and can be asked for."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)) is not None:
-        trim(0)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.weights import censoring_increments
@@ -73,7 +74,7 @@ def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray
     if problem.history is not None:
         at_visits = [problem.history.lost_by_cell(cohort, x.rows, problem.grid)[arm] for x in problem.blocks]
         censoring = censoring + torch.cat(at_visits)[:, max(cells, 1) - 1].cpu().numpy()
-    treatment = np.log(share / problem.selected[arm].cpu().numpy().clip(1e-300))
+    treatment = np.log(quotient(share, problem.selected[arm].cpu().numpy()))
     shortfalls = {"treatment": treatment, "censoring": censoring}
     if cohort.entry is not None:
         # What is left of the weights, beyond the share who have entered, at its worst before the time.

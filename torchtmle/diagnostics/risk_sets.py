@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 
 _THIN = 10
@@ -30,6 +31,6 @@ def starts_thin(cohort: Cohort, rows: np.ndarray, times: np.ndarray) -> np.ndarr
     entry, time, event = cohort.entry[rows], cohort.time[rows], cohort.status[rows] > 0
     edges = np.unique(np.concatenate([[cohort.origin], entry, time[time <= entry.max()], times[times <= entry.max()]]))
     thin = number_at_risk(cohort, rows, edges[1:]) < _THIN
-    rate = event.sum() / max((time - entry).sum(), 1e-300)
+    rate = quotient(event.sum(), (time - entry).sum())
     unseen = np.cumsum(thin * np.diff(edges) * rate + (thin & np.isin(edges[1:], time[event])))
     return np.append(0.0, unseen)[np.searchsorted(edges[1:], times, side="right")] > _MOST_UNSEEN

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.diagnostics.risk_sets import number_at_risk, starts_thin
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.linear import PlainCurves, over_causes
@@ -71,7 +72,7 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
                 chance = problem.selected[arm, block.rows, None] * problem.chance_watched(block, arm, hazard)
                 unseen += members.double() @ (expected * (1 - chance / bound).clamp_min(0))
     passed = like.new_tensor(problem.grid.end[:, None] <= times)
-    return (unseen @ passed / (events @ passed).clamp_min(1e-300)).cpu().numpy()
+    return quotient(unseen @ passed, events @ passed).cpu().numpy()
 
 
 def _counts(question: Question, group: int, intervention: int, times: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -113,7 +114,7 @@ def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray
     share, total, square, observed = torch.stack(totals).sum(0).cpu().numpy()
     return {
         "observed": observed,
-        "effective_size": total**2 / square.clip(1e-300),
+        "effective_size": quotient(total**2, square),
         "share_bounded": share,
         "largest_weight": torch.stack(largest).amax(0).cpu().numpy(),
     }

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import reverse_cumsum
+from torchtmle.compute.numerics import reverse_cumsum
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError, check_count, suggests_keywords
 from torchtmle.estimands.curves import Curves

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.hazards.cells import Grid
 
 
@@ -18,5 +19,5 @@ def first_crossing(curve: np.ndarray, level: float, grid: Grid) -> tuple[float, 
         return np.inf, len(curve), 0.0
     cell = int(reached[0])
     before = curve[cell - 1] if cell else 0.0
-    share = float(np.clip((level - before) / max(curve[cell] - before, 1e-300), 0, 1))
+    share = float(np.clip(quotient(level - before, curve[cell] - before), 0, 1))
     return float(grid.start[cell] + share * grid.width[cell]), cell, share

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import reverse_cumsum
+from torchtmle.compute.numerics import reverse_cumsum
 from torchtmle.data.cohort import Cohort
 from torchtmle.hazards.cells import Grid
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.crossing import first_crossing
 from torchtmle.inference.intervals import normal_quantile, on_logit_scale
@@ -68,7 +69,7 @@ def risk_curve(
     probed = np.unique(np.linspace(max(first - 1, 0), min(last, len(risk) - 1), _PROBES).round().astype(int))
     estimate, se = probe(probed)
     # Before the probed stretch, the correction and the standard error fade to 0 with the risk.
-    fade = np.minimum(1.0, risk / max(risk[probed[0]], 1e-300))
+    fade = np.minimum(1.0, quotient(risk, risk[probed[0]]))
     return RiskCurve(
         probability=probability,
         start=grid.start[cells],

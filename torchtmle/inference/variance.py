@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.estimands.question import Question
 from torchtmle.inference import design
 from torchtmle.inference.estimates import Estimates
@@ -61,7 +62,7 @@ def undrawn_excess(question: Question, influence: np.ndarray, drawn: np.ndarray,
     cohort = question.cohort
     mean_square = np.einsum("i,ik,ik->k", cohort.weight, influence, influence) / len(cohort)
     # This is 1 / n times the design effect of weights and clusters, which the model knows nothing of.
-    per_subject = cohort.sampling.se(influence) ** 2 / mean_square.clip(1e-300)
+    per_subject = quotient(cohort.sampling.se(influence) ** 2, mean_square)
     wanted = np.maximum(model.variance, drawn) * (1 + model.noise / cohort.sample_size)
     spread = np.sqrt((wanted - drawn) * per_subject)
     return model.correlation * spread * spread[:, None]

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks
+from torchtmle.compute.numerics import blocks
 from torchtmle.errors import ConfigError, check_count, check_number
 
 Rows = slice | Tensor

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.sample import HazardSample
 
@@ -27,7 +28,7 @@ class MarginalHazard(HazardLearner):
         arms = torch.arange(len(self._layout.arms), device=sample.weights.device)
         in_arm = (self._layout.arm(sample.features)[:, None] == arms) * sample.weights[:, None]
         events = sample.follow_up.sum_at_exit(in_arm * sample.had_event[:, None])
-        ratio = (events / sample.follow_up.sum_at_risk(in_arm).clamp_min(1e-300)).T
+        ratio = quotient(events, sample.follow_up.sum_at_risk(in_arm)).T
         is_atom = torch.as_tensor(sample.follow_up.grid.is_atom, device=ratio.device)
         self.increments_ = torch.where(is_atom, -torch.log1p(-ratio.clamp_max(1 - 1e-12)), ratio)
         return self

@@ -8,6 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import halved_until
 from torchtmle.errors import TorchTMLEWarning
 
 _MAX_STEPS = 60
@@ -49,8 +50,4 @@ def descend(likelihood: Likelihood, precision: Tensor, beta: Tensor, step: Tenso
         return likelihood.loss(point) + float(precision @ point.square()) / 2
 
     start = objective(beta)
-    for _ in range(40):
-        if objective(beta + step) <= start:
-            return beta + step
-        step = step / 2
-    return beta
+    return beta + halved_until(lambda step: objective(beta + step) <= start, step)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.hazards.cells import quantile_positions
 from torchtmle.hazards.follow_up import FollowUp
 
@@ -41,7 +42,7 @@ class Pieces:
     def spread(cls, sample: HazardSample, count: int, mass: Tensor) -> Pieces:
         """At most `count` pieces, placed half by this hazard's events and half by all observed times."""
         events = sample.cell_events.cpu().numpy()
-        return cls.ending_at(quantile_positions(events / max(events.sum(), 1e-300) + 1 / len(events), count), mass)
+        return cls.ending_at(quantile_positions(quotient(events, events.sum()) + 1 / len(events), count), mass)
 
     def total(self, by_cell: Tensor) -> Tensor:
         """Sums of `by_cell` [cell, ...] within pieces."""
@@ -74,7 +75,7 @@ def cell_mass(sample: HazardSample) -> Tensor:
     is_atom = torch.as_tensor(grid.is_atom, device=width.device)
     events, exposed = sample.cell_events, sample.sum_at_risk(sample.weights)
     # An atom with no event here keeps a sliver, since a held-out subject may have one there.
-    sliver = 0.01 * events.sum() / exposed.sum().clamp_min(1e-300)
-    pooled = torch.where(events > 0, events / exposed.clamp_min(1e-300), sliver)
-    rate = events[~is_atom].sum() / (exposed * width).sum().clamp_min(1e-300)
+    sliver = quotient(0.01 * events.sum(), exposed.sum())
+    pooled = torch.where(events > 0, quotient(events, exposed), sliver)
+    rate = quotient(events[~is_atom].sum(), (exposed * width).sum())
     return torch.where(is_atom, pooled / torch.where(rate > 0, rate, 1.0), width)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks
+from torchtmle.compute.numerics import blocks
 from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.sample import HazardSample
 

@@ -7,6 +7,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.errors import TorchTMLEWarning
 from torchtmle.learners.sample import HazardSample
 
@@ -56,7 +57,7 @@ def _strengths(covariates: Tensor, residual: Tensor, expected: Tensor) -> list[f
             for part in (residual, expected)
         )
         inside = (variance - variance[:, None]).abs()
-        spread = inside * (1 - inside / variance[-1].clamp_min(1e-300))
+        spread = inside * (1 - quotient(inside, variance[-1]))
         strength.append(float(((score - score[:, None]).square() / (spread + 1)).max()))
     return strength
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort, refuse_history
 from torchtmle.data.folds import assign_folds, canonical_order
 from torchtmle.data.labels import label_index
@@ -134,7 +135,7 @@ class HazardSample:
         """[cell]: increments that ignore arm and covariates, on more pieces of time the more events there are."""
         pieces = Pieces.with_events(self, max(1, round(int(self.had_event.sum()) ** 0.5 / 2)))
         exposed = pieces.total(self.sum_at_risk(self.weights) * pieces.mass)
-        return (pieces.total(self.cell_events) / exposed.clamp_min(1e-300))[pieces.of_cell] * pieces.mass
+        return quotient(pieces.total(self.cell_events), exposed)[pieces.of_cell] * pieces.mass
 
     @cached_property
     def poisson(self) -> FollowUp:
@@ -145,7 +146,7 @@ class HazardSample:
         """
         follow_up = self.follow_up
         at_risk = follow_up.sum_at_risk(self.weights)
-        chance = (self.cell_events / at_risk.clamp_min(1e-300)).clamp(1e-6, 1 - 1e-6)
+        chance = quotient(self.cell_events, at_risk).clamp(1e-6, 1 - 1e-6)
         waiting = -1 / torch.log1p(-chance) - (1 - chance) / chance
         share = torch.where(self.had_event & follow_up.at_atom, waiting[follow_up.cell], follow_up.share)
         return replace(follow_up, share=share)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from torchtmle.compute.blocks import blocks
+from torchtmle.compute.numerics import blocks
 from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.learners.base import Patience
 from torchtmle.learners.pieces import Pieces

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask
 
@@ -52,7 +53,7 @@ def stretch(predicted: Tensor, task: HazardTask, propensity: Tensor) -> float:
     in_arm = torch.nn.functional.one_hot(sample.layout.arm(sample.features), len(predicted)).T.to(sample.weights)
     expected = sample.weights * task.expected_events(predicted)
     by_arm = in_arm * expected
-    shares = by_arm / by_arm.sum(1, keepdim=True).clamp_min(1e-300)
+    shares = quotient(by_arm, by_arm.sum(1, keepdim=True))
 
     score = _log(predicted.sum(2))
     score -= (shares * score).sum(1, keepdim=True)
@@ -79,7 +80,7 @@ def stretch_propensity(propensity: Tensor, cohort: Cohort, event_hazards: Tensor
 
     def centred(values: Tensor) -> Tensor:
         """[..., arm, subject]: about the mean in each arm, and then about each subject's, which no odds can see."""
-        values = values - (values * expected).sum(-1, keepdim=True) / expected.sum(1, keepdim=True).clamp_min(1e-300)
+        values = values - quotient((values * expected).sum(-1, keepdim=True), expected.sum(1, keepdim=True))
         return values - (values * propensity).sum(-2, keepdim=True)
 
     log_chance = _log(propensity)

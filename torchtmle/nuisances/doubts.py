@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.doubts import Doubt
 
@@ -20,7 +21,7 @@ def known_propensity_doubts(propensity: Tensor, cohort: Cohort) -> tuple[Doubt, 
     # Under the given chances each unit's gap has mean 0, so its square estimates its variance. That misses a rare
     # arm which was not drawn; the binomial variance does not.
     binomial = (chances * (1 - chances)) @ np.square(cohort.weight / len(cohort))
-    distance = np.abs(gaps.sum(0)) / np.sqrt(np.maximum(np.square(gaps).sum(0), binomial)).clip(1e-300)
+    distance = quotient(np.abs(gaps.sum(0)), np.sqrt(np.maximum(np.square(gaps).sum(0), binomial)))
     if "propensity" in cohort.settled or distance.max() < _TOO_FAR:
         return ()
     arm = int(distance.argmax())

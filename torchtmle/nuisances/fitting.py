@@ -12,9 +12,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks, large_empty
 from torchtmle.compute.memory import check_memory, targeting_bytes
-from torchtmle.compute.shortcuts import is_huge, storage_dtype
+from torchtmle.compute.numerics import blocks, precision
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.sampling import Sampling
 from torchtmle.hazards.cells import Grid
@@ -87,20 +86,15 @@ class NuisanceFit:
         subjects = sample_of(cohort, grid, self.folds, self.seed, self.plan.device)
         everyone = subjects[order]
         shape = (len(cohort.arms), len(cohort), len(cohort.causes), len(grid))
-        windows = 1 if self.plan.schedule is None else len(self.plan.schedule.landmarks)
-        dtype = storage_dtype(int(np.prod(shape)) * windows)
-        # Targeting needs no particular first guess, so a rounded one serves as well.
-        kept = torch.float16 if self.plan.schedule is None and is_huge(int(np.prod(shape))) else dtype
-        if kept == torch.float16:
-            self.notes.append("To save memory, the initial hazards are kept to about three significant digits.")
-        self._check(everyone, dtype, kept, splits_to_come)
+        dtype = precision(len(cohort))
+        self._check(everyone, dtype, splits_to_come)
         self._candidates: dict[str, list[Candidate]] = {}
         self._rows: dict[str, list[dict[str, Any]]] = {"learners": [], "calibration": []}
         self._stretches: dict[str, float] = {}
 
         self._propensity, slope = self._fit_propensity(everyone)
-        event_hazards = large_empty(shape, kept, self.plan.device)
-        censoring_hazards = large_empty((*shape[:2], len(grid)), kept, self.plan.device)
+        event_hazards = torch.empty(shape, dtype=dtype, device=self.plan.device)
+        censoring_hazards = torch.empty((*shape[:2], len(grid)), dtype=dtype, device=self.plan.device)
         history = self._fit_history(subjects, event_hazards, censoring_hazards)
         if history is None:
             outputs, outcomes = [*event_hazards.unbind(2), censoring_hazards], outcome_statuses(cohort).items()
@@ -210,7 +204,7 @@ class NuisanceFit:
             return None
         entrants, grid = entry_as_outcome(cohort, cohort.entry, plan.grid.horizon, max(len(plan.grid), 64))
         sample = sample_of(entrants, grid, self.folds, self.seed, plan.device)[order].for_status(1)
-        hazard = large_empty((len(cohort.arms), len(cohort), len(grid)), dtype, plan.device)
+        hazard = torch.empty((len(cohort.arms), len(cohort), len(grid)), dtype=dtype, device=plan.device)
         self._fit_hazard(HazardTask("entry", sample, dtype), plan.libraries.entry, hazard)
         if entrants.time.max() <= grid.horizon:
             # Every entrant has entered by then.
@@ -260,8 +254,7 @@ class NuisanceFit:
             self.notes.append(f"{task.name}: {capped} {whose} hazards were capped at {LARGEST_INCREMENT:g} in a cell.")
         return predicted
 
-    def _check(self, sample: HazardSample, dtype: torch.dtype, kept: torch.dtype, splits: int) -> None:
-        """Hazards are computed in `dtype`, and stored in `kept`."""
+    def _check(self, sample: HazardSample, dtype: torch.dtype, splits: int) -> None:
         cohort, libraries, targets = self.cohort, self.plan.libraries, self.plan.targets
         one_hazard, causes = dtype.itemsize * len(cohort.arms) * len(self.plan.grid), len(cohort.causes)
         learning = max(
@@ -270,8 +263,8 @@ class NuisanceFit:
         )
         schedule = self.plan.schedule
         rows = len(cohort) if schedule is None else max(len(schedule.visits), len(schedule.windows))
-        stored = one_hazard * kept.itemsize / dtype.itemsize * (causes + 1) * splits
-        needed = rows * (stored + max(learning, targeting_bytes(one_hazard, causes, targets, kept == torch.float16)))
+        stored = one_hazard * (causes + 1) * splits
+        needed = rows * (stored + max(learning, targeting_bytes(one_hazard, causes, targets)))
         what = f"{rows:,} rows x {len(self.plan.grid)} cells x {len(cohort.arms)} arms x {causes} causes"
         check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")
 

@@ -5,14 +5,11 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
 
 from torchtmle.data.survival_data import SurvivalData, cohort_of, data_of
 from torchtmle.errors import suggests_keywords
@@ -30,6 +27,8 @@ class Nuisances:
     ----------
     data
         The data that they belong to.
+    event_hazards, censoring_hazards
+        [arm, subject, cause, cell] and [arm, subject, cell]: increments in intervals, and chances at atoms.
     propensity
         [arm, subject], before any bound.
     folds
@@ -43,18 +42,9 @@ class Nuisances:
     def __init__(self, initial: InitialFit, data: SurvivalData | None = None) -> None:
         self._initial = initial
         self.data = data_of(initial.cohort) if data is None else data
+        self.event_hazards, self.censoring_hazards = initial.event_hazards, initial.censoring_hazards
         self.propensity, self.folds = initial.propensity, initial.folds
         self.diagnostics, self.notes = initial.diagnostics, initial.notes
-
-    @cached_property
-    def event_hazards(self) -> Tensor:
-        """[arm, subject, cause, cell]: increments in intervals, and chances at atoms."""
-        return _at_least_float32(self._initial.event_hazards)
-
-    @cached_property
-    def censoring_hazards(self) -> Tensor:
-        """[arm, subject, cell], likewise."""
-        return _at_least_float32(self._initial.censoring_hazards)
 
     @classmethod
     @suggests_keywords
@@ -111,18 +101,12 @@ class Nuisances:
 
 def initial_of(nuisances: Nuisances) -> InitialFit:
     """The record behind the front, with whatever the user has put in place of its predictions."""
-    # Hazards that nobody has read or set stay as compact as they are.
-    hazards = {name: value for name, value in vars(nuisances).items() if name in ("event_hazards", "censoring_hazards")}
     return replace(
         nuisances._initial,  # noqa: SLF001 (the one way in, which keeps the record out of the public interface)
         cohort=cohort_of(nuisances.data),
-        **hazards,
+        event_hazards=nuisances.event_hazards,
+        censoring_hazards=nuisances.censoring_hazards,
         propensity=nuisances.propensity,
         diagnostics=nuisances.diagnostics,
         notes=nuisances.notes,
     )
-
-
-def _at_least_float32(hazards: Tensor) -> Tensor:
-    """A huge sample keeps its hazards in float16, which is too coarse to compute in."""
-    return hazards.float() if hazards.dtype == torch.float16 else hazards

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import halved_until, quotient
 from torchtmle.errors import TorchTMLEWarning
 from torchtmle.learners.features import Scaler, fences
 
@@ -109,25 +110,25 @@ def _quasi_poisson(design: Tensor, variance: Tensor, weights: Tensor, events: Te
     """[outcome, term], by Newton's method for all outcomes at once. `events` and `offset` are [outcome, row]."""
     events, offset = events * weights, offset * weights
     # Expected events scatter far less than counts do, so the prior weighs that much less.
-    dispersion = (events - offset).square().sum(1) / (offset * weights).sum(1).clamp_min(1e-300)
+    dispersion = quotient((events - offset).square().sum(1), (offset * weights).sum(1))
     precision = dispersion.clamp(1e-3, 1)[:, None] / variance
 
     def loss(beta: Tensor) -> Tensor:
         log_factor = beta @ design.T
         return (offset * log_factor.exp() - events * log_factor).sum(1) + (precision * beta.square()).sum(1) / 2
 
+    def descend(beta: Tensor, step: Tensor) -> Tensor:
+        start = loss(beta)
+        return beta + halved_until(lambda step: loss(beta + step) <= start + 1e-12, step)
+
     beta = torch.zeros_like(precision)
     for _ in range(_MOST_STEPS):
         mean = offset * (beta @ design.T).exp()
         gradient = (mean - events) @ design + precision * beta
         hessian = torch.stack([(design.T * own) @ design for own in mean]) + precision.diag_embed()
-        step, start = -torch.linalg.solve(hessian, gradient), loss(beta)
+        step = -torch.linalg.solve(hessian, gradient)
         if (-(step * gradient).sum(1) <= 1e-4 * events.sum(1) + 1e-12).all():
             return beta + step
-        for _ in range(40):
-            if (falls := loss(beta + step) <= start + 1e-12).all():
-                break
-            step = torch.where(falls[:, None], step, step / 2)
-        beta = beta + step
+        beta = descend(beta, step)
     warnings.warn(f"did not converge in {_MOST_STEPS} Newton steps", TorchTMLEWarning, stacklevel=2)
     return beta

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks
+from torchtmle.compute.numerics import blocks
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError

@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.stored import cohort_from_content, cohort_to_content
@@ -45,7 +47,7 @@ def _split_to_content(initial: InitialFit) -> dict[str, Any]:
 
 
 def _split_fields(content: dict[str, Any]) -> dict[str, Any]:
-    fields: dict[str, Any] = {name: torch.from_numpy(content[name]) for name in _TENSORS}
+    fields: dict[str, Any] = {name: _tensor(content[name]) for name in _TENSORS}
     fields |= {name: content[name] for name in _PLAIN}
     if "entry" in content:
         fields["entry"] = EntryLaw(Grid(**content["entry"]["grid"]), torch.from_numpy(content["entry"]["hazard"]))
@@ -53,3 +55,8 @@ def _split_fields(content: dict[str, Any]) -> dict[str, Any]:
         hazards, visit_loss = list(map(torch.from_numpy, history["hazards"])), torch.from_numpy(history["visit_loss"])
         fields["history"] = HistoryFit(**history | {"hazards": hazards, "visit_loss": visit_loss})
     return fields | {"doubts": tuple(Doubt(**doubt) for doubt in content.get("doubts", []))}
+
+
+def _tensor(array: np.ndarray) -> Tensor:
+    """Version 2 may hold float16, which is too coarse to compute in."""
+    return torch.from_numpy(array.astype(np.promote_types(array.dtype, np.float32), copy=False))

@@ -12,7 +12,7 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks, large_empty
+from torchtmle.compute.numerics import blocks
 from torchtmle.data.cohort import Cohort
 from torchtmle.hazards.likelihood import LossTerms
 from torchtmle.learners import (
@@ -87,7 +87,7 @@ class HazardTask:
 
     def predict(self, models: list[Any]) -> Tensor:
         sample, layout, cells = self.sample, self.sample.layout, len(self.sample.follow_up.grid)
-        predicted = large_empty((len(layout.arms), len(sample), cells), self.dtype, sample.weights.device)
+        predicted = torch.empty((len(layout.arms), len(sample), cells), dtype=self.dtype, device=sample.weights.device)
         for model, rows in _parts(sample.folds, models):
             for block in blocks(len(rows), len(layout.arms) * cells, 2**19):
                 covariates = sample.features[rows[block], layout.indicators :]

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks
+from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.data.cohort import Cohort, refuse_history
 from torchtmle.data.encoding import Encoding
 from torchtmle.data.labels import factorize
@@ -111,7 +111,7 @@ class _Tabulated(HazardLearner):
     def fit(self, sample: HazardSample) -> Self:
         self._layout, new = sample.layout, sample.follow_up.grid
         # [old cell, new cell]: the share of each old cell that has passed by the end of each new one.
-        passed = ((new.end - self.grid.start[:, None]) / self.grid.width[:, None].clip(1e-300)).clip(0, 1)
+        passed = quotient(new.end - self.grid.start[:, None], self.grid.width[:, None]).clip(0, 1)
         before_atom = ~new.is_atom & np.isin(new.end, new.end[new.is_atom])
         reached = np.where(before_atom, self.grid.end[:, None] < new.end, self.grid.end[:, None] <= new.end)
         self._shares = np.diff(np.where(self.grid.is_atom[:, None], reached, passed), axis=1, prepend=0.0)
@@ -166,5 +166,5 @@ def _draw_time(hazard: np.ndarray, grid: Grid, generator: np.random.Generator) -
     increments = np.where(grid.is_atom, -np.log1p(-hazard.clip(max=1 - 1e-12)), hazard)
     cumulative, level = increments.cumsum(1), generator.exponential(size=len(hazard))
     cell, subject = (cumulative[:, :-1] < level[:, None]).sum(1), np.arange(len(hazard))
-    left = (cumulative[subject, cell] - level) / increments[subject, cell].clip(1e-300)
+    left = quotient(cumulative[subject, cell] - level, increments[subject, cell])
     return np.where(left < 0, np.inf, grid.end[cell] - left.clip(0) * grid.width[cell]), cell

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from scipy.stats import qmc
 
-from torchtmle.compute.blocks import blocks
+from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
 from torchtmle.estimands.estimands import Risk
@@ -209,7 +209,7 @@ class Scenario:
         if self.rounding is None:
             return curves
         with_zero = np.append(0.0, exact)
-        chances = curves.risks(with_zero).diff() / curves.survival(with_zero[:-1])[:, None].clamp_min(1e-300)
+        chances = quotient(curves.risks(with_zero).diff(), curves.survival(with_zero[:-1])[:, None])
         return CellCurves(chances, Grid(exact, exact, horizon), causes)
 
     def _atoms(self, horizon: float) -> np.ndarray:

@@ -8,6 +8,7 @@ import torch
 from sklearn.base import BaseEstimator
 from torch import Tensor
 
+from torchtmle.compute.numerics import halved_until, quotient
 from torchtmle.errors import check_choice, check_count, check_flag, check_number, suggests_keywords
 from torchtmle.targeting.submodel import Submodel, Trial
 
@@ -48,8 +49,8 @@ class OneStep(Targeting):
     max_steps
         After this many steps, or 50 without progress, the result is returned as not converged.
     polish
-        After convergence, go on while each step cuts the scores sharply, down to a thousandth of the rule (above 2,500
-        subjects, a twentieth). The estimate then hardly depends on the step that first met the rule.
+        After convergence, go on while each step cuts the scores sharply, down to a thousandth of the rule. The
+        estimate then hardly depends on the step that first met the rule.
     fluctuation
         Where the weights 1 / (pi G) go: "weighted" puts them in the loss; "covariate" puts them in the clever
         covariate, as the paper does, which extrapolates under poor overlap.
@@ -80,7 +81,7 @@ class OneStep(Targeting):
         eps = submodel.ones
         if self.norm != "covariance":
             score, information = submodel.derivatives(torch.zeros_like(eps))
-            eps = eps * score.sum() / information.sum().clamp_min(1e-300)
+            eps = quotient(eps * score.sum(), information.sum())
         for _ in range(60):
             trial = submodel.trial(eps)
             if trial.size > self.step:
@@ -119,16 +120,17 @@ class Iterative(Targeting):
 
     def choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
         eps, best = torch.zeros_like(submodel.ones), Trial(gain=0.0, slope=0.0, size=0.0)
+
+        def gains(step: Tensor) -> bool:
+            nonlocal best
+            trial = submodel.trial(eps + step)
+            best = max(best, trial, key=lambda one: one.gain)
+            return best is trial
+
         for _ in range(25):
             score, information = submodel.derivatives(eps)
             step = torch.linalg.pinv(information, hermitian=True) @ score
-            if float(step @ score) <= 1e-8 * best.gain:
+            if float(step @ score) <= 1e-8 * best.gain or not (step := halved_until(gains, step)).any():
                 break
-            for _ in range(30):
-                if (trial := submodel.trial(eps + step)).gain > best.gain:
-                    eps, best = eps + step, trial
-                    break
-                step = step / 2
-            else:
-                break
+            eps = eps + step
         return (eps, best) if best.gain > 0 else None

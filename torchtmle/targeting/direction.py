@@ -6,16 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.compute.shortcuts import is_large
-from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.evaluation import Evaluation
 from torchtmle.targeting.information import ExpectedInformation
 
 # Of the correlation matrix. Targets are often nearly collinear, as risks and restricted means are, and a full
 # Newton step in what little separates them would fit noise.
 _LEAST_EIGENVALUE = 0.1
-# That noise has a variance of about 1 / (eigenvalue x events), so many events allow fuller steps, and so fewer.
-_LEAST_IF_MANY_EVENTS, _MANY_EVENTS = 0.02, 100
 
 
 def direction(current: Evaluation, information: ExpectedInformation, norm: str, least_threshold: np.ndarray) -> Tensor:
@@ -33,16 +29,4 @@ def direction(current: Evaluation, information: ExpectedInformation, norm: str, 
     if norm == "variance":
         return score * inverse**2
     roots, vectors = torch.linalg.eigh(sigma * inverse * inverse[:, None])
-    return inverse * (
-        vectors @ (vectors.T @ (score * inverse) / roots.clamp_min(_least_eigenvalue(information.problem)))
-    )
-
-
-def _least_eigenvalue(problem: Equations) -> float:
-    cohort = problem.cohort
-    if not is_large(len(cohort)):
-        return _LEAST_EIGENVALUE
-    status = np.where(cohort.time <= problem.grid.horizon, cohort.status, 0)
-    # [setting, cause]
-    events = np.array([np.bincount(status[rows], minlength=len(cohort.causes) + 1)[1:] for rows in problem.informs])
-    return _LEAST_IF_MANY_EVENTS if events.min() >= _MANY_EVENTS else _LEAST_EIGENVALUE
+    return inverse * (vectors @ (vectors.T @ (score * inverse) / roots.clamp_min(_LEAST_EIGENVALUE)))

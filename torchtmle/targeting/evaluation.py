@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import large_empty
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.summaries.settled import Linearisation
@@ -55,7 +54,7 @@ def evaluate_functionals(problem: Equations, functionals: Functionals) -> Evalua
     setting, column = (torch.as_tensor(x, device=problem.device) for x in (functionals.setting, functionals.column))
     estimate, score, variance = like.new_zeros(3, targets)
     information = like.new_zeros(targets, targets)
-    influence = large_empty((len(problem.cohort), targets), like.dtype, problem.device).zero_()
+    influence = like.new_zeros(len(problem.cohort), targets)
     for block in problem.blocks:
         clever_weight = block.own(block.clever_weight)
         values, own = psi.terms(block.stored_hazard, block.own, clever_weight, block.follow_up)

@@ -8,15 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchtmle.compute.shortcuts import is_large
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.evaluation import Evaluation
 from torchtmle.targeting.submodel import Trial
 
 _COARSE = 0.1
-# Shares of the rule down to which steps polish, in small samples and in large ones, where it is under 0.007 SE.
-_POLISHED, _POLISHED_IF_LARGE = 1e-3, 0.05
+# The share of the rule down to which steps polish.
+_POLISHED = 1e-3
 # After this many steps without progress, more will not help.
 _STALL = 50
 
@@ -47,7 +46,6 @@ class StoppingRule:
         # absolute one is a thousandth of what one subject adds to an estimate.
         size = initial.functionals.sizes(initial.estimate)
         self.least_threshold = algorithm.tolerance * 1e-3 * size / len(problem.cohort)
-        self._polished = _POLISHED_IF_LARGE if is_large(len(problem.cohort)) else _POLISHED
         self._rows: list[TraceRow] = []
         self._gained, self._step_size = 0.0, 0.0
 
@@ -63,7 +61,7 @@ class StoppingRule:
         # The weighted fluctuation closes in more slowly, so it gets to halve a score that could still move an estimate.
         is_coarse = algorithm.fluctuation == "weighted" and worst * algorithm.tolerance > _COARSE
         closing_in = worst < previous / (2 if is_coarse else 4)
-        worth_polishing = algorithm.polish and worst * algorithm.tolerance > self._polished and closing_in
+        worth_polishing = algorithm.polish and worst * algorithm.tolerance > _POLISHED and closing_in
         return (worst <= 1 and not worth_polishing) or self._stalled() or len(self._rows) > algorithm.max_steps
 
     def record_step(self, effect: Trial) -> None:

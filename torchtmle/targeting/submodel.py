@@ -39,8 +39,7 @@ class Submodel:
         self._by_setting = direction.new_zeros(problem.question.settings, functionals.width)
         self._by_setting[functionals.setting, functionals.column] = direction
         for block in problem.blocks:
-            if block.clever_covariate is not None:
-                _every_arm(block.clever_covariate).copy_(self._work_out_clever(block, _every_arm))
+            block.clever_covariate = self._work_out_clever(block, _every_arm).view_as(block.stored_hazard)
         self.ones = direction.new_ones(len(problem.cohort.causes))
         self._atoms = problem.is_atom.nonzero()[:, 0]
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.hazards.linear import PlainCurves
 from torchtmle.targeting.information import pooled_clever_covariates
@@ -59,7 +60,7 @@ def _in_arm(problem: Problem, functionals: Functionals, arm: int) -> Tensor:
             # At an atom the causes are multinomial, not Poisson.
             atoms = problem.is_atom
             mean = torch.einsum("spjr,pjrq->sprq", events[:, part][..., atoms], clever[:, :, atoms])
-            rest = total - (mean.square() / at_risk[:, part][..., atoms, None].clamp_min(1e-300)).sum((1, 2))
+            rest = total - quotient(mean.square(), at_risk[:, part][..., atoms, None]).sum((1, 2))
             # Where an event is certain the two cancel, but for rounding.
             total = rest * (rest.abs() > 1e-14 * total)
         variance[settings] += total

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
@@ -30,10 +31,10 @@ def selection_chance(propensity: Tensor, question: Question) -> Tensor:
     """
     cohort, among = question.cohort, question.among
     if question.in_overlap:
-        return float(np.average(question.population, weights=cohort.weight)) / propensity.flip(0).clamp_min(1e-300)
+        return quotient(float(np.average(question.population, weights=cohort.weight)), propensity.flip(0))
     if among is None:
         return propensity
-    ratio = propensity / propensity[among].clamp_min(1e-300)
+    ratio = quotient(propensity, propensity[among])
     ratio[among] = 1.0
     return ratio * float(np.average(cohort.arm == among, weights=cohort.weight))
 

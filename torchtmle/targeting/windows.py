@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks
+from torchtmle.compute.numerics import blocks
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.hazards.history import HistoryFit
 from torchtmle.hazards.linear import PlainCurves

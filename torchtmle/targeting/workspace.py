@@ -8,9 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import block_buffers, blocks
-from torchtmle.compute.memory import check_memory, return_freed_memory, targeting_bytes
-from torchtmle.compute.shortcuts import is_huge
+from torchtmle.compute.memory import check_memory, targeting_bytes
+from torchtmle.compute.numerics import blocks
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.targeting.derivatives import in_float64
@@ -79,33 +78,24 @@ def allocate_blocks(question: Question, follow_up: FollowUp, dtype: torch.dtype)
     """Blocks whose hazards, in `dtype`, and clever weights are yet to be filled in."""
     cohort, device = question.cohort, follow_up.cell.device
     arms, causes, cells = len(cohort.arms), len(cohort.causes), len(follow_up.grid)
-    huge = is_huge(arms * len(cohort) * causes * cells)
-    if huge:
-        # The learners leave gaps in the heap, some hundreds of bytes for each subject.
-        return_freed_memory()
-    needed = len(cohort) * targeting_bytes(dtype.itemsize * arms * cells, causes, len(question), huge)
+    needed = len(cohort) * targeting_bytes(dtype.itemsize * arms * cells, causes, len(question))
     check_memory(needed, f"Targeting {len(question):,} estimates on {len(cohort):,} rows", "Ask for fewer at once.")
     # Blocks have the same size in bytes in either precision, which is large enough for a second thread to pay.
     parts = blocks(len(cohort), arms * causes * cells * dtype.itemsize // 8)
-    # H only points the way, and the scores judge each step, so a large H can be coarse.
-    coarse = dtype if dtype == torch.float64 else torch.bfloat16
-    hazards = block_buffers(parts, arms, (causes, cells), dtype, device)
-    clever_weights = block_buffers(parts, arms, (cells,), dtype, device)
-    clever_covariates = None if huge else block_buffers(parts, arms, (causes, cells), coarse, device)
     reach = torch.tensor(question.reach[:, None, None] * question.assignment, device=device).flatten(0, 1)
     members = torch.tensor(question.members[:, None, None] * question.assignment, device=device).flatten(0, 1)
     arm, weight = torch.tensor(cohort.arm, device=device), torch.tensor(cohort.weight / len(cohort), device=device)
     return [
         Block(
             rows=rows,
-            stored_hazard=hazards[index],
-            clever_weight=clever_weights[index],
-            clever_covariate=None if clever_covariates is None else clever_covariates[index],
+            stored_hazard=torch.empty(arms, rows.stop - rows.start, causes, cells, dtype=dtype, device=device),
+            clever_weight=torch.empty(arms, rows.stop - rows.start, cells, dtype=dtype, device=device),
+            clever_covariate=None,
             reach=reach[..., rows],
             members=members[..., rows],
             arm=arm[rows],
             weight=weight[rows],
             follow_up=follow_up[rows].to(dtype),
         )
-        for index, rows in enumerate(parts)
+        for rows in parts
     ]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.errors import check_count, check_flag, suggests_keywords
 from torchtmle.learners.additive.model import AdditiveModel, fit_additive
 from torchtmle.learners.additive.terms import Hurdles
@@ -66,7 +67,7 @@ class _LogisticProfile:
 
     def derivatives(self, beta: Tensor) -> tuple[Tensor, Tensor]:
         residual, variance = self.residuals(beta)
-        centred = self.design - variance @ self.design / variance.sum().clamp_min(1e-300)
+        centred = self.design - quotient(variance @ self.design, variance.sum())
         return -residual @ centred, (centred.T * variance) @ centred
 
     def _logit(self, beta: Tensor) -> Tensor:
@@ -82,7 +83,7 @@ def _intercept(offset: Tensor, outcome: Tensor, weights: Tensor) -> float:
     intercept = float(torch.logit(total / weights.sum()) - weights @ offset / weights.sum())
     for _ in range(50):
         chance = (offset + intercept).sigmoid()
-        step = float((total - weights @ chance) / (weights @ (chance * (1 - chance))).clamp_min(1e-300))
+        step = float(quotient(total - weights @ chance, weights @ (chance * (1 - chance))))
         intercept += max(-1.0, min(1.0, step))
         if abs(step) < 1e-4:
             break

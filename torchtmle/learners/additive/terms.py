@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks
+from torchtmle.compute.numerics import blocks
 
 _KNOTS = 7
 _CURVE_COLUMNS = 4

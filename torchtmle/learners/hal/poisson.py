@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtmle.compute.blocks import blocks
+from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.learners.hal.basis import Basis
 
 
@@ -34,7 +34,7 @@ class PoissonLoss:
         self._term, self._piece = basis.index()
         self._onwards = design.new_ones(basis.pieces, basis.pieces).triu()
         self.beta = weights.new_zeros(len(weights), len(basis))
-        rate = (weights @ events.sum(0).double()) / (weights * exposure.sum(1)).sum(1).clamp_min(1e-300)
+        rate = quotient(weights @ events.sum(0).double(), (weights * exposure.sum(1)).sum(1))
         self.beta[:, 0] = rate.clamp_min(1e-12).log()
         self.expected = (exposure * self.beta[:, :1, None].exp()).float()
 

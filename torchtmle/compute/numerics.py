@@ -1,0 +1,55 @@
+"""How the numerical core holds its numbers: their precision, blocks of subjects, and a few shared operations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array = TypeVar("Array", Tensor, np.ndarray)
+
+BLOCK_ELEMENTS = 2**18
+_MOST_SUBJECTS_IN_FLOAT64 = 2500
+
+
+def precision(subjects: int, exact: bool = False) -> torch.dtype:
+    """That of the hazards. Sums over subjects are always in float64.
+
+    In a large sample float32 halves time and memory, and its rounding is far below any standard error. That does not
+    hold for an answer which must be `exact`, such as a survival of 0.
+    """
+    return torch.float64 if exact or subjects <= _MOST_SUBJECTS_IN_FLOAT64 else torch.float32
+
+
+def blocks(subjects: int, width: int, elements: int = BLOCK_ELEMENTS) -> list[slice]:
+    """Nearly equal slices of the subjects, for tensors that hold `width` numbers for each.
+
+    Working block by block keeps tensors in the cache, and memory linear in the sample size.
+    """
+    count = max(1, -(-subjects // max(64, elements // max(width, 1))))
+    size = max(1, -(-subjects // count))
+    return [slice(start, min(start + size, subjects)) for start in range(0, subjects, size)]
+
+
+def quotient(numerator: Any, denominator: Array) -> Array:
+    """For a `denominator` of at least 0, such as an exposure. 0 / 0 is 0."""
+    least = max(1e-300, torch.finfo(denominator.dtype).tiny) if isinstance(denominator, Tensor) else 1e-300
+    return numerator / denominator.clip(least)
+
+
+def reverse_cumsum(values: Tensor, dim: int = -1) -> Tensor:
+    """The sum from each position to the end."""
+    return values.flip(dim).cumsum(dim).flip(dim)
+
+
+def halved_until(is_good: Callable[[Tensor], Tensor | bool], step: Tensor) -> Tensor:
+    """Each problem's `step` [..., coefficient], halved until `is_good` [...] holds for it; 0 if it never does."""
+    for _ in range(40):
+        good = torch.as_tensor(is_good(step), device=step.device)[..., None]
+        if good.all():
+            return step
+        step = torch.where(good, step, step / 2)
+    return step * good
