@@ -15,17 +15,18 @@ from scipy import sparse
 from torchtmle.learners import HazardSample, PoissonHAL
 from torchtmle.learners.hal.poisson import PoissonLoss
 from torchtmle.learners.hal.solver import PathSolver
-from torchtmle.learners.pieces import Pieces, cell_mass
+from torchtmle.learners.pieces import Pieces
+from torchtmle.learners.sample import cell_mass
 
 
 class ExpandedProblem:
     """HAL's problem with a row for each subject and piece of time at risk."""
 
     def __init__(self, sample: HazardSample, hal: PoissonHAL) -> None:
-        pieces = Pieces.spread(sample, hal.time_knots, cell_mass(sample))
+        pieces = Pieces.spread(sample.cell_events, hal.time_knots, cell_mass(sample))
         basis = hal.basis_for(sample, pieces)
         terms = basis.design(sample.features)
-        exposure, events = pieces.exposure(sample.poisson), pieces.events(sample)
+        exposure, events = pieces.exposure(sample.poisson), pieces.events(sample.follow_up)
         subject, piece = np.nonzero(exposure.numpy())
         term, knot = (index.numpy() for index in basis.index())
         self.design = sparse.csc_array((terms.numpy() > 0)[term][:, subject].T & (piece[:, None] >= knot), dtype=float)

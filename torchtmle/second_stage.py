@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchtmle.comparators.aalen_johansen import AalenJohansen, fine_follow_up
-from torchtmle.compute.numerics import precision
 from torchtmle.diagnostics.causes import causes_notes, overlap_causes
 from torchtmle.diagnostics.follow_up import follow_up_tables
 from torchtmle.diagnostics.overlap import overlap_tables
@@ -30,10 +29,9 @@ from torchtmle.results.provenance import describe_cohort, versions
 from torchtmle.results.splits import combine_splits
 from torchtmle.storage.describe import describe
 from torchtmle.targeting.algorithms import Targeting
-from torchtmle.targeting.evaluation import Evaluation, evaluate, evaluate_functionals
-from torchtmle.targeting.loop import run_targeting
+from torchtmle.targeting.evaluation import Evaluation, evaluate, evaluate_all
+from torchtmle.targeting.loop import target
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.sequential import target_windows
 from torchtmle.targeting.stopping import StoppingRule
 from torchtmle.targeting.variance import model_variance
 
@@ -54,11 +52,12 @@ def answer(initial: InitialFit, question: Question, settings: Settings) -> Findi
 
 
 def set_up(initial: InitialFit, question: Question, settings: Settings) -> Problem:
-    question = question.given(initial.propensity.cpu().numpy())
-    dtype = precision(len(initial.cohort), settings.algorithm.tolerance < 0.01)
-    return Problem(
-        initial, question, settings.bound, settings.device, dtype, settings.algorithm.fluctuation == "weighted"
-    )
+    return Problem(initial, question, settings.algorithm, settings.bound, settings.device)
+
+
+def initial_evaluation(problem: Problem) -> Evaluation:
+    first = problem.windows[0]
+    return evaluate_all(problem.windows, evaluate(first, first.functionals()))
 
 
 def _answer_split(initial: InitialFit, question: Question, settings: Settings) -> Findings:
@@ -66,8 +65,6 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     question, corrections = problem.question, Corrections(problem.question, empirical=settings.variance == "empirical")
     estimates, targets, trace = _target(problem, settings, corrections, initial.config.get("noise", 0.0))
     tables = {**initial.diagnostics, **strategy_tables(problem), "trace": trace}
-    for block in problem.blocks:
-        block.release_hazards()
     notes = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes]
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
@@ -94,13 +91,14 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         "targeting": describe(settings.algorithm),
         "bound": settings.bound,
         "variance": settings.variance,
+        "model_variance": settings.variance == "larger" and not initial.timeline.has_visits,
         **corrections.applied,
         "cells": len(initial.grid),
         "versions": versions(),
     }
     targets["doubted"] = bool(config["doubts"])
     diagnostics: OnDemand[pd.DataFrame] = OnDemand(
-        {**tables, **overlap_tables(initial, problem), **follow_up_tables(question, settings.device)}
+        {**tables, **overlap_tables(problem), **follow_up_tables(question, settings.device)}
     )
     return Findings(estimates=every_estimator, targets=targets, diagnostics=diagnostics, notes=notes, config=config)
 
@@ -110,20 +108,15 @@ def _target(
 ) -> tuple[dict[str, Estimates], pd.DataFrame, pd.DataFrame]:
     """The TMLE, with AIPW and the plug-in from the hazards that it starts at; the table of targets; and the trace."""
     question, model = problem.question, None
-    if problem.history is None:
-        before = evaluate(problem)
-        untargeted = replace(_solved(problem, before), correction=before.score)
-        targeted = run_targeting(problem, settings.algorithm, before)
-        after, rule, trace = targeted.final, targeted.rule, targeted.rule.trace()
-        if settings.variance == "larger":
-            variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
-            model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy(), noise)
-    else:
-        windows = target_windows(problem, problem.history, settings.algorithm)
-        before, after, rule, trace = windows.initial, windows.final, windows.rule, windows.trace
-        untargeted = replace(_solved(problem, before), correction=before.score)
-        if settings.variance == "larger":
-            model = ModelVariance.as_drawn(problem.cohort.sampling.covariance(after.influence), noise)
+    before = initial_evaluation(problem)
+    untargeted = replace(_solved(problem, before), correction=before.score)
+    targeted = target(problem.windows, settings.algorithm, before)
+    after, rule, trace = targeted.final, targeted.rule, targeted.trace
+    if settings.variance == "larger" and problem.initial.timeline.has_visits:
+        model = ModelVariance.as_drawn(problem.cohort.sampling.covariance(after.influence), noise)
+    elif settings.variance == "larger":
+        variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
+        model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy(), noise)
 
     def with_variance(solved: Solved, at: Evaluation) -> Estimates:
         excess = None if model is None else undrawn_excess(question, at.influence, at.martingale_variance, model)
@@ -133,7 +126,7 @@ def _target(
         "tmle": with_variance(_solved(problem, after), after),
         "aipw": with_variance(untargeted, before),
         "plugin": Estimates(
-            plug_in_values(question, before.estimate, before.linearisation), None, corrections.sampling
+            plug_in_values(question, before.estimate, before.functionals.linearisation), None, corrections.sampling
         ),
     }
     targets = target_support(problem, estimates["tmle"].value).assign(**_convergence(question, rule, after.score))
@@ -148,14 +141,14 @@ def _solved(problem: Problem, at: Evaluation) -> Solved:
     """`at` must be the evaluation of the problem's current hazards."""
 
     def doubly_robust(functionals: Functionals) -> tuple[np.ndarray, np.ndarray]:
-        found = evaluate_functionals(problem, functionals)
+        found = evaluate_all(problem.windows, evaluate(problem.windows[0], functionals))
         return found.estimate + found.score, found.influence
 
-    curves = {}
+    curves, linearisation = {}, at.functionals.linearisation
     if problem.question.has_quantiles:
         spread = problem.cohort.sampling.se(at.influence) + np.abs(at.score) / 4
-        curves = probe_quantiles(problem.question, at.linearisation, problem.grid, spread, doubly_robust)
-    return Solved(plug_in=at.estimate, influence=at.influence, linearisation=at.linearisation, risk_curves=curves)
+        curves = probe_quantiles(problem.question, linearisation, problem.grid, spread, doubly_robust)
+    return Solved(plug_in=at.estimate, influence=at.influence, linearisation=linearisation, risk_curves=curves)
 
 
 def _unadjusted(question: Question, corrections: Corrections, device: torch.device) -> Estimates:
@@ -179,7 +172,7 @@ def _convergence(question: Question, rule: StoppingRule, score: np.ndarray) -> d
     """[target] each. A summary has the figures of its least solved component."""
     owner = np.append(np.arange(question.means), question.means + question.summaries.owner)
     unsolved = np.abs(score) / rule.threshold
-    worst = [np.where(owner == target, unsolved, -1).argmax() for target in range(len(question))]
+    worst = [np.where(owner == one, unsolved, -1).argmax() for one in range(len(question))]
     figures = {"score": score, "threshold": rule.threshold, "converged": rule.converged, "absolute": rule.absolute}
     return {name: values[worst] for name, values in figures.items()}
 
@@ -187,12 +180,13 @@ def _convergence(question: Question, rule: StoppingRule, score: np.ndarray) -> d
 def _notes(problem: Problem, targets: pd.DataFrame) -> list[str]:
     notes = []
     if (worst := targets["share_bounded"].max()) > 0:
+        bound = problem.weights.bound
         notes.append(
-            f"The chance of an arm and of staying uncensored was raised to the bound {problem.bound:.3g} for up to "
+            f"The chance of an arm and of staying uncensored was raised to the bound {bound:.3g} for up to "
             f"{worst:.1%} of subjects; the least effective sample size is {targets['effective_size'].min():.0f}."
         )
-    if problem.rescaled:
-        notes.append(f"For {problem.rescaled} subjects the causes' chances at a tied time were scaled to add to 1.")
+    if rescaled := problem.rescaled.sum():
+        notes.append(f"For {rescaled} subjects the causes' chances at a tied time were scaled to add to 1.")
     if unsolved := int(np.sum(~targets["converged"])):
         notes.append(f"Targeting did not converge for {unsolved} of {len(targets)} targets; their rows are flagged.")
     return notes

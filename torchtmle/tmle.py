@@ -30,7 +30,7 @@ from torchtmle.errors import (
 )
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.schedule import Schedule
+from torchtmle.hazards.timeline import Timeline
 from torchtmle.hazards.times import (
     as_observed,
     checked_times,
@@ -39,15 +39,14 @@ from torchtmle.hazards.times import (
     refuse_durations,
     refuse_unsupported,
 )
-from torchtmle.nuisances.first_stage import FirstStage
-from torchtmle.nuisances.fitting import Plan
+from torchtmle.nuisances.fitting import FirstStage
 from torchtmle.nuisances.library import Libraries
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
 from torchtmle.results.result import Result
 from torchtmle.second_stage import Settings
 from torchtmle.sensitivity.analysis import Analysis, Refit
 from torchtmle.targeting.algorithms import OneStep, Targeting
-from torchtmle.targeting.sequential import refuse_fluctuation
+from torchtmle.targeting.problem import refuse_weights_in_covariate
 from torchtmle.targeting.weights import default_bound
 
 
@@ -166,7 +165,8 @@ class TMLE(BaseEstimator):
         """
         self._check(data, SurvivalData)
         question = Question(cohort_of(data), estimands, interventions, reference, subgroups, among)
-        refuse_fluctuation(cohort_of(data), self.targeting or OneStep())
+        if self.targeting is not None and self.targeting.fluctuation == "covariate":
+            refuse_weights_in_covariate(Timeline.of(question.cohort, question.times.max()))
         # A quantile reads the curves between the ends of cells, where only more cells make them sharp.
         cells = min(4 * self.cells, MAX_CELLS) if question.has_quantiles and len(data) <= 20_000 else None
         nuisances = self._fit_nuisances(data, question.times, len(question), cells)
@@ -197,7 +197,6 @@ class TMLE(BaseEstimator):
         """The second stage alone, with the arguments of `fit`. It leaves `nuisances` unchanged."""
         self._check(nuisances, Nuisances)
         initial = initial_of(nuisances)
-        refuse_fluctuation(initial.cohort, self.targeting or OneStep())
         question = Question(initial.cohort, estimands, interventions, reference, subgroups, among, initial.grid.horizon)
         return self._answer(nuisances, question)
 
@@ -216,24 +215,23 @@ class TMLE(BaseEstimator):
         libraries = libraries.for_cohort(cohort, self.entry_learner, self.deviation_learner)
         if self.repeats > 1 and (cohort.fold is not None or not isinstance(self.folds, Integral)):
             raise ConfigError(f"repeats={self.repeats} draws new folds for each split, so the folds cannot be given.")
-        schedule = None if cohort.history is None else Schedule.of(cohort, cohort.history, times.max())
-        edges = times if schedule is None else np.union1d(times, schedule.landmarks[1:])
-        plan = Plan(
+        timeline, order = Timeline.of(cohort, times.max()), canonical_order(cohort)
+        seeds = [(self.seed + repeat) % 2**32 for repeat in range(self.repeats)]
+        stage = FirstStage(
             libraries=libraries,
-            grid=Grid.of(cohort, edges, cells or self.cells),
-            order=canonical_order(cohort),
+            timeline=timeline,
+            grid=Grid.of(cohort, np.union1d(times, timeline.starts[1:]), cells or self.cells),
+            order=order,
+            splits=[(seed, *assign_folds(cohort, self.folds, order, seed)) for seed in seeds],
             device=torch.device(self.device),
             cross_fit=self.cross_fit,
             ensemble=self.ensemble,
             calibrate=self.calibrate,
-            repeats=self.repeats,
             targets=targets,
-            schedule=schedule,
         )
-        seeds = [(self.seed + repeat) % 2**32 for repeat in range(self.repeats)]
-        splits = [(seed, *assign_folds(cohort, self.folds, plan.order, seed)) for seed in seeds]
-        with self._stage(data, "Learning", self.repeats * len(libraries)) as bar:
-            initial = FirstStage(plan, splits).fit(cohort, partial(_advance, bar))
+        fits = self.repeats * sum(map(len, libraries.by_name(cohort.causes).values()))
+        with self._stage(data, "Learning", fits) as bar:
+            initial = stage.fit(cohort, partial(_advance, bar))
         failures: dict[tuple[str, str], str] = {}
         for split in initial.splits:
             for row in split.diagnostics["learners"].itertuples():

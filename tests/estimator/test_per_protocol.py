@@ -15,7 +15,7 @@ from torchtmle.learners import (
     PoissonHAL,
     ProportionalHazard,
 )
-from torchtmle.nuisances import thinning
+from torchtmle.nuisances import tasks
 from torchtmle.nuisances.nuisances import initial_of
 from torchtmle.simulation import Method, Study, get_scenario
 
@@ -186,11 +186,11 @@ def test_a_subjects_later_values_change_none_of_its_earlier_predictions(sample):
     changed = sample.copy()
     changed.loc[subject, "V_2"] += 1
     first, second = (initial_of(cox().fit_nuisances(SWITCHING.as_data(one), 2)) for one in (sample, changed))
-    before, row = int(first.grid.passed(1.0)), np.searchsorted(first.history.subjects[0], subject)
+    before, row = int(first.grid.passed(1.0)), np.searchsorted(first.timeline.subjects(1), subject)
     assert first.event_hazards[:, subject, :, : first.grid.passed(0.5)].equal(
         second.event_hazards[:, subject, :, : first.grid.passed(0.5)]
     )
-    assert first.history.hazards[0][row, :, :before].equal(second.history.hazards[0][row, :, :before])
+    assert first.later_hazards[0][row, :, :before].equal(second.later_hazards[0][row, :, :before])
     assert first.censoring_hazards[:, subject, :before].equal(second.censoring_hazards[:, subject, :before])
     assert not first.censoring_hazards[:, subject, before:].equal(second.censoring_hazards[:, subject, before:])
 
@@ -293,12 +293,12 @@ def test_a_study_runs_on_visits_with_the_true_nuisances(tmp_path):
 
 
 def test_thinned_rows_keep_every_event_and_stand_for_all_the_exposure(monkeypatch):
-    monkeypatch.setattr(thinning, "_LEAST_ROWS", 1000)
+    monkeypatch.setattr(tasks, "_LEAST_ROWS", 1000)
     data = tt.SurvivalData(get_scenario("rare_event").sample(5000, seed=1))
     sample = HazardSample.from_data(data, cause=1, horizon=0.5)
-    assert thinning.thinned_for(SEEING, sample) is sample
+    assert tasks.thinned_for(SEEING, sample) is sample
     with pytest.warns(tt.TorchTMLEWarning, match="a weighted random 20% of the others"):
-        part = thinning.thinned_for(PoissonHAL(), sample)
+        part = tasks.thinned_for(PoissonHAL(), sample)
     assert part.cell_events.equal(sample.cell_events)
     assert len(part) < len(sample) / 4
     np.testing.assert_allclose(part.sum_at_risk(part.weights), sample.sum_at_risk(sample.weights), rtol=0.1)

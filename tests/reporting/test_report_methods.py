@@ -14,7 +14,7 @@ from torchtmle.learners import (
     MeanPropensity,
     ProportionalHazard,
 )
-from torchtmle.nuisances import thinning
+from torchtmle.nuisances import tasks
 from torchtmle.reporting.methods import sentences
 from torchtmle.simulation import get_scenario
 
@@ -289,8 +289,8 @@ def test_deviations_without_visits():
 
 
 def test_rows_that_were_sampled_for_a_costly_learner(monkeypatch):
-    monkeypatch.setattr(thinning, "_LEAST_ROWS", 100)
-    monkeypatch.setattr(thinning, "_ROWS_PER_EVENT", 1)
+    monkeypatch.setattr(tasks, "_LEAST_ROWS", 100)
+    monkeypatch.setattr(tasks, "_ROWS_PER_EVENT", 1)
     frame = trial().assign(switch=lambda frame: (frame["time"] / 2).where(PLACE % 5 == 0))
     result = small(deviation_learner=AdditiveHazard()).fit(tt.SurvivalData(frame, deviation="switch"), tt.Risk(1))
     expected = (

@@ -52,7 +52,7 @@ def run(job: Job) -> None:
     warn_of_changed_default(config)
     source = build_data(config["data"], job.origin)
     data, cohort = source.data, cohort_of(source.data)
-    if cohort.entry is None:
+    if not cohort.enters_late:
         job.refuse_idle("learners.entry", "the data have no delayed entry")
     if not cohort.deviated.any():
         job.refuse_idle("learners.deviation", "nobody deviates")

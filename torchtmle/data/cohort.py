@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchtmle.data.columns import find_column
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.encoding import Encoding
 from torchtmle.data.history import History
 from torchtmle.data.labels import Label
 from torchtmle.data.sampling import Sampling
-from torchtmle.errors import ConfigError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,9 +28,9 @@ class Cohort:
     time
         [subject]: the end of follow-up. A deviation from the baseline arm ends it, as censoring does.
     history
-        The visits and the deviations. It is None if nothing changes after baseline.
+        The visits and the deviations.
     entry, origin
-        [subject]: the time after which each is at risk. It is None if all are from `origin`, the landmark or 0.
+        [subject]: the time after which each is at risk. None is before `origin`, which is the landmark or 0.
     status
         [subject]: 0 for censored, j + 1 for an event of `causes[j]`.
     arm
@@ -56,6 +57,8 @@ class Cohort:
         Whether the user listed the covariates; None in an archive that did not record it.
     doubts, settled
         The doubts that are open, and the columns and topics whose doubts the user has settled.
+    hidden
+        The covariates that `without` has made constant.
     """
 
     time: np.ndarray
@@ -74,9 +77,9 @@ class Cohort:
     column_of: dict[str, str]
     time_unit: str | None
     notes: list[str]
-    entry: np.ndarray | None = None
+    entry: np.ndarray
+    history: History
     origin: float = 0.0
-    history: History | None = None
     stratum: np.ndarray | None = None
     row_key: np.ndarray | None = None
     role_of: dict[str, str] = field(default_factory=dict)
@@ -84,6 +87,7 @@ class Cohort:
     covariates_named: bool | None = None
     doubts: tuple[Doubt, ...] = ()
     settled: tuple[str, ...] = ()
+    hidden: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -104,6 +108,7 @@ class Cohort:
         return replace(
             self,
             **{name: values[rows] for name, values in arrays.items() if values is not None},
+            history=self.history.take(rows),
             weight=self.weight[rows] / self.weight[rows].mean(),
             covariates=self.covariates.iloc[rows].reset_index(drop=True),
             kept=np.ones(len(rows), dtype=bool),
@@ -118,14 +123,35 @@ class Cohort:
     @property
     def covariates_used(self) -> list[str]:
         """The covariates that have a column in `matrix`; the others were constant or redundant."""
-        return list(dict.fromkeys(column.source for column in self.encoding.columns))
+        return self.encoding.sources
 
     @property
     def deviated(self) -> np.ndarray:
         """[subject]: whether follow-up ended with a deviation."""
-        if self.history is None or self.history.deviated is None:
-            return np.zeros(len(self), dtype=bool)
         return self.history.deviated
+
+    @cached_property
+    def enters_late(self) -> bool:
+        """Whether anybody does."""
+        return bool((self.entry > self.origin).any())
+
+    def has_entered(self, time: float | np.ndarray) -> np.ndarray:
+        """[subject]: whether each entered before `time`, or at the origin."""
+        return (self.entry < time) | (self.entry == self.origin)
+
+    def values_at(self, subject: np.ndarray, time: np.ndarray, names: Iterable[str]) -> pd.DataFrame:
+        """[row, name]: the latest values of these covariates, for each `subject` at each `time`."""
+        history, columns = self.history, {}
+        for name in names:
+            if name in history.values.columns:
+                columns[name] = history.values[name].array[history.latest(subject, time)]
+            else:
+                columns[name] = self.covariates[find_column(self.covariates, name, "a covariate")].array[subject]
+        return pd.DataFrame(columns, index=range(len(subject)))
+
+    def without(self, covariates: list[str]) -> Cohort:
+        """With those covariates constant. No learner can then use them, yet terms that name them have a meaning."""
+        return replace(self, matrix=self.encoding.blinded(self.matrix, covariates), hidden=tuple(covariates))
 
     @property
     def sampling(self) -> Sampling:
@@ -156,10 +182,10 @@ class Cohort:
             self.matrix,
             self.cluster,
             self.stratum,
-            self.entry,
+            self.entry if self.enters_late else None,
         ):
             digest.update(b"" if values is None else np.ascontiguousarray(values).tobytes())
-        if self.history is not None:
+        if not self.history.is_baseline_only:
             measured = pd.util.hash_pandas_object(self.history.values.assign(_at=self.history.time), index=False)
             digest.update(measured.to_numpy().tobytes() + self.history.subject.tobytes() + self.deviated.tobytes())
         return digest.hexdigest()[:16]
@@ -171,10 +197,3 @@ class Cohort:
             return len(self)
         rows = np.column_stack([self.cluster, self.time, self.status, self.arm, self.matrix])
         return len(pd.DataFrame(rows).drop_duplicates())
-
-
-def refuse_history(cohort: Cohort, what: str) -> None:
-    """Refuse `what` if the cohort has visits or deviations."""
-    if cohort.history is not None:
-        has = "deviation from the baseline arm" if cohort.deviated.any() else "covariates that change at visits"
-        raise ConfigError(f"{what} is not supported with {has}.")

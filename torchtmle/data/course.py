@@ -63,8 +63,8 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
     deviates = bool(deviated.any())
     if not deviates and not values.shape[1]:
         return cohort
-    if cohort.entry is not None or cohort.origin:
-        first = "Delayed entry" if cohort.entry is not None else "A landmark"
+    if cohort.enters_late or cohort.origin:
+        first = "Delayed entry" if cohort.enters_late else "A landmark"
         second = "deviation from the baseline arm" if deviates else "covariates that change at visits"
         raise ConfigError(f"{first} is not supported together with {second}. Analyse one of them at a time.")
     rank = np.zeros(len(cohort), dtype=int) if request.id is None else factorize(frame[roles.columns["id"][0]])[0]
@@ -73,7 +73,7 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
         time=time,
         values=values,
         rank=rank,
-        deviated=deviated if deviates else None,
+        deviated=deviated,
         full_time=cohort.time,
         full_status=cohort.status,
     )
@@ -95,9 +95,9 @@ def as_intended(cohort: Cohort) -> Cohort:
     cohort = replace(
         cohort, column_of=columns, notes=[note for note in cohort.notes if not note.startswith(_PER_PROTOCOL)]
     )
-    if history is None:
-        return cohort
-    kept = replace(history, deviated=None) if history.values.shape[1] else None
+    kept = History.at_baseline(history.full_time, history.full_status)
+    if history.values.shape[1]:
+        kept = replace(history, deviated=kept.deviated)
     return replace(cohort, time=history.full_time, status=history.full_status, history=kept)
 
 

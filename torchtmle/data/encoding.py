@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,10 +36,20 @@ class Encoding:
     levels: dict[str, list[Label]]
     incomplete: tuple[str, ...]
 
+    @property
+    def sources(self) -> list[str]:
+        """The covariates that have a column."""
+        return list(dict.fromkeys(column.source for column in self.columns))
+
+    def blinded(self, matrix: np.ndarray, sources: Collection[str]) -> np.ndarray:
+        """`matrix` with the columns of those covariates held at their medians."""
+        hidden = np.array([column.source in sources for column in self.columns], dtype=bool)
+        return np.where(hidden, np.median(matrix, axis=0), matrix) if hidden.any() else matrix
+
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """Encode `frame`, matching its columns by name; the result is [subject, column]."""
         matrix = np.empty((len(frame), len(self.columns)))
-        sources = {source: self._values(frame, source) for source in {column.source for column in self.columns}}
+        sources = {source: self._values(frame, source) for source in self.sources}
         for index, column in enumerate(self.columns):
             values = sources[column.source]
             if column.fill is not None:

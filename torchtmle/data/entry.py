@@ -49,9 +49,9 @@ def ever_at_risk(time: np.ndarray, entry: np.ndarray, landmark: float | None) ->
     return at_risk, notes
 
 
-def tracking_entry(covariates: pd.DataFrame, entry: np.ndarray | None) -> tuple[str, ...]:
+def tracking_entry(covariates: pd.DataFrame, entry: np.ndarray) -> tuple[str, ...]:
     """The covariates that restate the time of entry, as age does on an age scale. They bound follow-up by design."""
-    if entry is None:
+    if not np.ptp(entry):
         return ()
     ranks = covariates.select_dtypes("number").rank()
     with np.errstate(all="ignore"):

@@ -21,15 +21,19 @@ def canonical_order(cohort: Cohort) -> np.ndarray:
     # Only the rows that share a time need their other values.
     tied = np.sort(order[is_tied])
     by_name = np.argsort(cohort.covariate_names).astype(int)
-    keys = [*cohort.matrix.T[by_name], cohort.weight, cohort.arm, cohort.status, cohort.time]
-    if cohort.entry is not None:
-        keys.insert(0, cohort.entry)
-    if cohort.history is not None:
-        keys.insert(0, cohort.history.rank)
+    keys = [cohort.history.rank, cohort.entry, *cohort.matrix.T[by_name], cohort.weight, cohort.arm, cohort.status]
+    keys.append(cohort.time)
     if cohort.cluster is not None:
         keys.insert(0, cohort.cluster)
     order[is_tied] = tied[np.lexsort([key[tied] for key in keys])]
     return order
+
+
+def inverse_order(order: np.ndarray) -> np.ndarray:
+    """The place of each row in `order`."""
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    return place
 
 
 def assign_folds(cohort: Cohort, folds: Any, order: np.ndarray, seed: int) -> tuple[np.ndarray, list[str]]:

@@ -21,7 +21,7 @@ class History:
     rank
         [subject]: the place of each identifier in sorted order, which breaks ties whatever the order of the rows.
     deviated
-        [subject]: whether follow-up in the `Cohort` was cut at a deviation. None for the intention to treat.
+        [subject]: whether follow-up in the `Cohort` was cut at a deviation.
     full_time, full_status
         [subject]: follow-up as it was before that cut.
     """
@@ -30,9 +30,50 @@ class History:
     time: np.ndarray
     values: pd.DataFrame
     rank: np.ndarray
-    deviated: np.ndarray | None
+    deviated: np.ndarray
     full_time: np.ndarray
     full_status: np.ndarray
+
+    @classmethod
+    def at_baseline(cls, time: np.ndarray, status: np.ndarray) -> History:
+        """That of subjects with this follow-up, for whom nothing changes."""
+        count = len(time)
+        return cls(
+            subject=np.arange(count),
+            time=np.zeros(count),
+            values=pd.DataFrame(index=range(count)),
+            rank=np.zeros(count, dtype=int),
+            deviated=np.zeros(count, dtype=bool),
+            full_time=time,
+            full_status=status,
+        )
+
+    @property
+    def is_baseline_only(self) -> bool:
+        """Whether there is nothing to tell of it."""
+        return not (self.values.shape[1] or self.deviated.any())
+
+    def latest(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """[row]: the last visit of each `subject` at or before each `time`."""
+        times = np.unique(self.time)
+        keys = self.subject * len(times) + np.searchsorted(times, self.time)
+        return np.searchsorted(keys, subject * len(times) + np.searchsorted(times, time, "right")) - 1
+
+    def take(self, subjects: np.ndarray) -> History:
+        visits, subject = rows_of(self.subject, subjects)
+        return History(
+            subject=subject,
+            time=self.time[visits],
+            values=self.values.iloc[visits].reset_index(drop=True),
+            **{name: getattr(self, name)[subjects] for name in ("rank", "deviated", "full_time", "full_status")},
+        )
+
+
+def rows_of(owner: np.ndarray, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of `subjects`, who may repeat, in a table sorted by `owner`; and each row's place in `subjects`."""
+    first, end = np.searchsorted(owner, subjects), np.searchsorted(owner, subjects, "right")
+    place = np.repeat(np.arange(len(subjects)), end - first)
+    return np.arange(len(place)) + (end - np.cumsum(end - first))[place], place
 
 
 def changes(subject: np.ndarray, values: pd.DataFrame) -> np.ndarray:

@@ -18,6 +18,7 @@ from torchtmle.data.course import read_course, with_history
 from torchtmle.data.descriptions import read_labels
 from torchtmle.data.encoding import encode
 from torchtmle.data.entry import ever_at_risk, read_entry, tracking_entry
+from torchtmle.data.history import History
 from torchtmle.data.labels import label_index
 from torchtmle.data.outcomes import read_outcome, time_unit
 from torchtmle.data.request import Request
@@ -51,8 +52,8 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         kept[kept], frame, weight = at_risk, frame[at_risk], weight[at_risk] / weight[at_risk].mean()
         outcome = read_outcome(frame, roles, request, attributes.get("value_labels", {}))
     origin = float(request.landmark or 0)
-    entry = entries[at_risk] if (entries[at_risk] > origin).any() else None
-    if entry is not None:
+    entry = entries[at_risk]
+    if (entry > origin).any():
         about_entry.append(
             f"{np.sum(entry > origin)} subjects entered late. Estimates are averaged over the covariates of those "
             "who entered, and need all the models to be right."
@@ -85,6 +86,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         status=outcome.status,
         entry=entry,
         origin=origin,
+        history=History.at_baseline(outcome.time, outcome.status),
         arm=arm,
         weight=weight,
         cluster=cluster,

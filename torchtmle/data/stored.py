@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.encoding import Column, Encoding
@@ -13,13 +15,13 @@ from torchtmle.data.history import History
 _LABELS = ("arms", "causes", "reference", "notes", "time_unit")
 _BY_SUBJECT = ("time", "status", "arm", "weight", "cluster", "fold", "kept", "covariates")
 # What version 1 lacks; the defaults of `Cohort` stand in for it.
-_SINCE_VERSION_2 = ("stratum", "row_key", "covariates_named", "role_of", "entry", "origin", "labels")
+_SINCE_VERSION_2 = ("stratum", "row_key", "covariates_named", "role_of", "origin", "labels")
 
 
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
     content = {name: getattr(cohort, name) for name in _LABELS + _BY_SUBJECT + _SINCE_VERSION_2}
     content |= {"doubts": [asdict(doubt) for doubt in cohort.doubts], "settled": cohort.settled}
-    content["history"] = None if cohort.history is None else vars(cohort.history)
+    content |= {"entry": cohort.entry, "history": vars(cohort.history)}
     return content | {"names": cohort.column_of, "encoding": asdict(cohort.encoding)}
 
 
@@ -28,12 +30,16 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
     stored = content["encoding"]
     columns = tuple(Column(**column) for column in stored["columns"])
     encoding = Encoding(columns, stored["levels"], tuple(stored["incomplete"]))
+    # Before version 3, an entry, a history or deviations that the data did not have were stored as None.
+    entry, history = content.get("entry"), vars(History.at_baseline(content["time"], content["status"]))
+    history = history | {name: value for name, value in (content.get("history") or {}).items() if value is not None}
     return Cohort(
         **{name: content[name] for name in _LABELS + _BY_SUBJECT},
         **{name: content[name] for name in _SINCE_VERSION_2 if name in content},
         doubts=tuple(Doubt(**doubt) for doubt in content.get("doubts", [])),
         settled=tuple(content.get("settled", [])),
-        history=History(**content["history"]) if content.get("history") else None,
+        entry=np.full(len(content["time"]), content.get("origin", 0.0)) if entry is None else entry,
+        history=History(**history),
         column_of=content["names"],
         encoding=encoding,
         matrix=encoding.matrix(content["covariates"]),

@@ -212,7 +212,7 @@ class SurvivalData:
         """
         cohort = self._cohort
         coded = pd.DataFrame({"time": cohort.time, "event": cohort.status, "treatment": cohort.arm})
-        if cohort.entry is not None:
+        if cohort.enters_late:
             coded["entry"] = cohort.entry
         if cohort.deviated.any():
             coded["deviated"] = cohort.deviated

@@ -8,8 +8,8 @@ import torch
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
+from torchtmle.hazards.curves import to_increments
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.weights import censoring_increments
 
 _COLUMNS = ["arm", "time", "through", "covariate", "explained", "lowest_at"]
 _BINS = 8
@@ -58,30 +58,28 @@ def causes_notes(causes: pd.DataFrame) -> list[str]:
 
 def _covariates(cohort: Cohort, time: float) -> pd.DataFrame:
     """Those at baseline, and of those that change, the latest value before the `time` or the subject's exit."""
-    if (history := cohort.history) is None:
-        return cohort.covariates
-    seen = np.flatnonzero(history.time <= np.minimum(cohort.time, time)[history.subject])
-    latest = history.values.iloc[seen[np.diff(history.subject[seen], append=-1) != 0]]
-    return pd.concat([cohort.covariates, latest.add_prefix("the latest ").reset_index(drop=True)], axis=1)
+    latest = cohort.values_at(np.arange(len(cohort)), np.minimum(cohort.time, time), cohort.history.values.columns)
+    return pd.concat([cohort.covariates, latest.add_prefix("the latest ")], axis=1)
 
 
 def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray]:
     """[subject] each: how far the log chance of the arm is below that of its share, and -log G."""
-    cohort, cells = problem.cohort, int(problem.grid.passed(time))
+    cohort, weights, cells = problem.cohort, problem.weights, int(problem.grid.passed(time))
     share = np.average(cohort.arm == arm, weights=cohort.weight)
-    lost = [censoring_increments(problem.censoring(block, arm), problem.grid) for block in problem.blocks]
-    censoring = torch.cat([part[:, :cells].sum(1) for part in lost]).cpu().numpy()
-    if problem.history is not None:
-        at_visits = [problem.history.lost_by_cell(cohort, x.rows, problem.grid)[arm] for x in problem.blocks]
-        censoring = censoring + torch.cat(at_visits)[:, max(cells, 1) - 1].cpu().numpy()
-    treatment = np.log(quotient(share, problem.selected[arm].cpu().numpy()))
+    lost = [
+        to_increments(weights.censoring(block.subjects, arm), problem.grid)[:, :cells].sum(1)
+        + weights.lost_at_visits(block.subjects, arm)[:, max(cells, 1) - 1]
+        for block in problem.blocks
+    ]
+    censoring = torch.cat(lost).cpu().numpy()
+    treatment = np.log(quotient(share, weights.selected[arm].cpu().numpy()))
     shortfalls = {"treatment": treatment, "censoring": censoring}
-    if cohort.entry is not None:
+    if cohort.enters_late:
         # What is left of the weights, beyond the share who have entered, at its worst before the time.
-        weights = torch.cat(
-            [(x.clever_weight[arm] * problem.entered)[:, : max(cells, 1)].amax(1) for x in problem.blocks]
+        largest = torch.cat(
+            [(x.clever_weight[arm] * weights.entered)[:, : max(cells, 1)].amax(1) for x in problem.blocks]
         )
-        shortfalls["entry"] = np.log(weights.cpu().numpy() * share) - treatment - censoring
+        shortfalls["entry"] = np.log(largest.cpu().numpy() * share) - treatment - censoring
     return {through: shortfall.clip(0, _DEEPEST) for through, shortfall in shortfalls.items()}
 
 

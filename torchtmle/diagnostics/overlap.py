@@ -11,20 +11,19 @@ import torch
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.diagnostics.baseline import baseline_table
-from torchtmle.nuisances.initial import InitialFit
+from torchtmle.hazards.curves import to_increments
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.weights import censoring_increments
 
 _QUANTILES = {"min": 0.0, "p01": 0.01, "p25": 0.25, "median": 0.5, "p75": 0.75, "p99": 0.99, "max": 1.0}
 
 
-def overlap_tables(initial: InitialFit, problem: Problem) -> dict[str, Callable[[], pd.DataFrame]]:
+def overlap_tables(problem: Problem) -> dict[str, Callable[[], pd.DataFrame]]:
     """By name, the function that makes each table. None of them reads the nuisances, which a user may yet change."""
-    cohort, propensity = initial.cohort, initial.propensity.cpu().numpy().copy()
-    inverse = 1 / problem.selected.cpu().numpy()[cohort.arm, np.arange(len(cohort))].clip(problem.bound)
+    cohort, propensity = problem.cohort, problem.initial.propensity.cpu().numpy().copy()
+    inverse = 1 / problem.weights.selected.cpu().numpy()[cohort.arm, np.arange(len(cohort))].clip(problem.weights.bound)
     return {
         "propensity": partial(_histograms, propensity, cohort),
-        "weights": partial(_quantiles, _own_weights(initial, problem), cohort),
+        "weights": partial(_quantiles, _own_weights(problem), cohort),
         "balance": partial(_balance, cohort, inverse),
         "baseline": partial(baseline_table, cohort, inverse),
     }
@@ -40,25 +39,25 @@ def _histograms(propensity: np.ndarray, cohort: Cohort) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def _own_weights(initial: InitialFit, problem: Problem) -> dict[str, np.ndarray]:
+def _own_weights(problem: Problem) -> dict[str, np.ndarray]:
     """[subject] each: the propensity of the own arm, the censoring weight at exit, and their bounded product."""
-    cohort, grid = initial.cohort, initial.grid
-    exit_cell = grid.locate(np.minimum(cohort.time, problem.grid.horizon))[0]
+    initial, cohort, grid = problem.initial, problem.cohort, problem.initial.grid
+    exits, visits = np.minimum(cohort.time, problem.grid.horizon), initial.timeline.visits
+    exit_cell = grid.locate(exits)[0]
     cells = torch.arange(len(grid), device="cpu")
     censoring, bounded = [], []
     for block in problem.blocks:
-        own = block.own(initial.censoring_hazards[:, block.rows].to(problem.device)).to("cpu", problem.precision)
-        lost = censoring_increments(own, grid)
-        censoring.append((lost * (cells < torch.from_numpy(exit_cell[block.rows, None]))).sum(1).clamp_max(50).exp())
-        bounded.append(block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0].cpu())
-    at_exit = torch.cat(censoring)
-    if initial.history is not None:
-        at_exit = (
-            at_exit * initial.history.lost_before(np.minimum(cohort.time, problem.grid.horizon), cohort).exp().cpu()
+        own = block.own(initial.censoring_hazards[:, block.subjects].to(problem.device)).to("cpu", problem.dtype)
+        lost = to_increments(own, grid)
+        censoring.append(
+            (lost * (cells < torch.from_numpy(exit_cell[block.subjects, None]))).sum(1).clamp_max(50).exp()
         )
+        bounded.append(block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0].cpu())
+    own_loss = initial.visit_loss.cpu().numpy()[cohort.arm[visits.subject], np.arange(len(visits))]
+    at_visits = np.bincount(visits.subject, own_loss * (visits.start < exits[visits.subject]))
     return {
         "propensity": initial.propensity.cpu().numpy()[cohort.arm, np.arange(len(cohort))],
-        "censoring weight": at_exit.numpy(),
+        "censoring weight": torch.cat(censoring).numpy() * np.exp(at_visits),
         "bounded weight": torch.cat(bounded).numpy(),
     }
 

@@ -15,8 +15,6 @@ _MOST_UNSEEN = 0.01
 def number_at_risk(cohort: Cohort, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
     """[time]: how many of the subjects `rows` entered before each time, or at the origin, and are still there."""
     at_risk = np.searchsorted(-np.sort(cohort.time[rows])[::-1], -times, side="right")
-    if cohort.entry is None:
-        return at_risk
     late = np.sort(cohort.entry[rows & (cohort.entry > cohort.origin)])
     return at_risk - (len(late) - np.searchsorted(late, times))
 
@@ -26,7 +24,7 @@ def starts_thin(cohort: Cohort, rows: np.ndarray, times: np.ndarray) -> np.ndarr
 
     That is so if one of those few had an event, or if at the subjects' average rate a real risk could have passed.
     """
-    if cohort.entry is None:
+    if not cohort.enters_late:
         return np.zeros(len(times), dtype=bool)
     entry, time, event = cohort.entry[rows], cohort.time[rows], cohort.status[rows] > 0
     edges = np.unique(np.concatenate([[cohort.origin], entry, time[time <= entry.max()], times[times <= entry.max()]]))

@@ -17,29 +17,30 @@ _EVEN_TIMES = 10
 def describe_history(initial: InitialFit) -> dict[str, Any] | None:
     """For a result's config."""
     cohort = initial.cohort
-    if cohort.history is None or initial.history is None:
+    if cohort.history.is_baseline_only:
         return None
     return {
         "covariates": list(cohort.history.values.columns),
-        "visits": len(initial.history.visit_time),
-        "landmarks": initial.history.landmarks.tolist(),
+        "visits": len(initial.timeline.visits) - len(cohort),
+        "landmarks": initial.timeline.starts.tolist(),
         "deviations": int(cohort.deviated.sum()),
     }
 
 
 def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
-    """By arm, at the ends of about ten cells, at the target times, and just after each landmark."""
-    if problem.history is None:
+    """By arm, at the ends of about ten cells, at the target times, and just after the start of each window."""
+    if problem.cohort.history.is_baseline_only:
         return {}
     cohort, grid = problem.cohort, problem.grid
-    times = np.union1d(np.linspace(0, grid.horizon, _EVEN_TIMES + 1), problem.question.times)
-    cells = np.union1d(grid.passed(times) - 1, grid.passed(problem.history.landmarks)).clip(0, len(grid) - 1)
+    times = np.union1d(np.linspace(cohort.origin, grid.horizon, _EVEN_TIMES + 1), problem.question.times)
+    cells = np.union1d(grid.passed(times) - 1, grid.passed(problem.initial.timeline.starts)).clip(0, len(grid) - 1)
     cells = np.unique(cells)
     ends, weights, chances = grid.end[cells], [], []
     for block in problem.blocks:
         weights.append(block.own(block.clever_weight)[:, cells])
-        chances.append(block.own(problem.chance_watched(block, slice(None), block.stored_hazard))[:, cells])
+        chances.append(block.own(problem.weights.chance_staying(block.subjects, block.hazard))[:, cells])
     weight, chance = (torch.cat(parts).double().cpu().numpy() for parts in (weights, chances))
+    bounds = problem.weights.bound * problem.weights.entered.cpu().numpy()[cells]
     stops, weighted, overlap = [], [], []
     for arm, label in enumerate(cohort.arms):
         own = cohort.arm == arm
@@ -47,11 +48,11 @@ def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
             where, gone, followed = (
                 {"arm": str(label), "time": time},
                 own & (cohort.time < time),
-                own & (cohort.time >= time),
+                own & (cohort.time >= time) & cohort.has_entered(time),
             )
             counts = {"followed": followed.sum(), "deviated": np.sum(own & cohort.deviated & (cohort.time <= time))}
             stops.append(where | counts | {"censored": np.sum(gone & (cohort.status == 0) & ~cohort.deviated)})
-            weighted.append(where | _weights(weight[followed, place], cohort.weight[followed], problem.bound))
+            weighted.append(where | _weights(weight[followed, place], cohort.weight[followed], bounds[place]))
             overlap.append(where | _chances(chance[own, place]))
     return {
         "deviations": pd.DataFrame(stops),

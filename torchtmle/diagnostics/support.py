@@ -57,19 +57,26 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
     Bounded weights stand for just the part chance / bound of a subject. A bound below the default hides nothing here,
     since subjects that rare are seldom drawn.
     """
-    bound, like = max(problem.bound, default_bound(problem.cohort)) * problem.entered, problem.blocks[0].weight
+    bound, like = (
+        max(problem.weights.bound, default_bound(problem.cohort)) * problem.weights.entered,
+        problem.blocks[0].weight,
+    )
     is_bounded = [(block.clever_weight.amax(1) * bound).amax(1) > 1 - 1e-6 for block in problem.blocks]
     if not torch.stack(is_bounded).any():
         return np.zeros((problem.question.settings, len(times)))
     events, unseen = like.new_zeros(2, len(problem.blocks[0].members), len(problem.grid))
     for block, by_arm in zip(problem.blocks, is_bounded, strict=True):
         for arm in range(len(problem.cohort.arms)):
-            hazard = block.stored_hazard[arm]
-            curves, members = PlainCurves(hazard, problem.grid), (block.members[:, arm] * block.weight).to(hazard.dtype)
+            hazard = block.hazard[arm]
+            curves, members = (
+                PlainCurves.of(hazard, problem.grid),
+                (block.members[:, arm] * block.weight).to(hazard.dtype),
+            )
             expected = curves.exposure * over_causes(hazard)
             events += members @ expected
             if by_arm[arm]:
-                chance = problem.selected[arm, block.rows, None] * problem.chance_watched(block, arm, hazard)
+                chance = problem.weights.chance_followed(block.subjects, hazard, arm)
+                chance = problem.weights.selected[arm, block.subjects, None] * chance
                 unseen += members.double() @ (expected * (1 - chance / bound).clamp_min(0))
     passed = like.new_tensor(problem.grid.end[:, None] <= times)
     return quotient(unseen @ passed, events @ passed).cpu().numpy()
@@ -100,12 +107,13 @@ def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray
     cells = torch.as_tensor((problem.grid.passed(times) - 1).clip(0), device=problem.device)
     totals, largest = [], []
     for block in problem.blocks:
-        cohort, rows = problem.cohort, block.rows
-        bounded = block.clever_weight[:, :, cells] * (problem.bound * problem.entered[cells]) >= 1 - 1e-6
+        cohort, rows = problem.cohort, block.subjects
+        bounded = (
+            block.clever_weight[:, :, cells] * (problem.weights.bound * problem.weights.entered[cells]) >= 1 - 1e-6
+        )
         share = (block.members * block.weight).flatten(1) @ bounded.flatten(0, 1).double()
         known = block.weight.new_tensor((cohort.time[rows, None] >= times) | (cohort.status[rows, None] > 0))
-        if cohort.entry is not None:
-            known *= known.new_tensor(cohort.entry[rows, None] < times)
+        known *= known.new_tensor((cohort.entry[rows, None] < times) | (cohort.entry[rows, None] == cohort.origin))
         own = block.own(block.clever_weight).gather(1, torch.minimum(cells, block.follow_up.cell[:, None])) * known
         reach = block.own_reach.T
         weighted = reach * block.weight

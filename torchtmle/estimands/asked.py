@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.data.cohort import Cohort, refuse_history
+from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError
-from torchtmle.estimands.estimands import Custom, Estimand, SubjectMean
+from torchtmle.estimands.estimands import RMST, Custom, Estimand, Risk, SubjectMean, Survival, TimeLost
 from torchtmle.estimands.summaries.base import Summary
 from torchtmle.estimands.summaries.quantile import Quantile
 from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.linear import LinearForm
 from torchtmle.hazards.times import as_observed, default_times, refuse_before_landmark, refuse_durations
+
+FromBaseline = Callable[[], CellCurves] | None
 
 
 class Asked:
@@ -41,10 +44,6 @@ class Asked:
     def __init__(self, estimands: list[Any], cohort: Cohort) -> None:
         if wrong := [estimand for estimand in estimands if not isinstance(estimand, Estimand)]:
             raise ConfigError(f"An estimand must be such as Risk(times=[365]); got {wrong[0]!r}.")
-        for estimand in estimands:
-            # Only what is linear in the curves can be regressed from one landmark on the one before.
-            if isinstance(estimand, Summary | Custom):
-                refuse_history(cohort, f"The estimand {type(estimand).__name__}")
         self.estimands, self.notes = estimands, list[str]()
         timed = [estimand for estimand in estimands if not isinstance(estimand, Quantile)]
         for estimand in timed:
@@ -81,21 +80,26 @@ class Asked:
                 estimand.check_separable(curves, times)
 
     def linear_forms(self, curves: CellCurves) -> list[LinearForm | None]:
-        """One for each estimand that is a mean. A subclass of the user's may have other values, and gets None."""
-        return [
-            estimand.linear_form(curves, times) if type(estimand).__module__ == SubjectMean.__module__ else None
-            for estimand, times in self._means
-        ]
+        """One for each estimand that is a mean, or None."""
+        return [one.linear_form(curves, times) if _is_linear(one) else None for one, times in self._means]
 
-    def values(self, curves: CellCurves, built_in_only: bool = False) -> Tensor:
-        """psi: [subject, quantity]. With `built_in_only`, custom quantities are 0."""
+    def values(self, curves: CellCurves, built_in_only: bool = False, from_baseline: FromBaseline = None) -> Tensor:
+        """psi: [subject, quantity]. With `built_in_only`, custom quantities are 0.
+
+        The curves of a later window serve what is linear in them. Other estimands read `from_baseline()`.
+        """
         parts = [
             curves.hazard.new_zeros(len(curves.hazard), len(times))
-            if built_in_only and isinstance(estimand, Custom)
-            else estimand.values(curves, times)
-            for estimand, times in self._means
+            if built_in_only and isinstance(one, Custom)
+            else one.values(curves if from_baseline is None or _is_linear(one) else from_baseline(), times)
+            for one, times in self._means
         ]
         return torch.cat(parts, 1)
+
+
+def _is_linear(estimand: SubjectMean) -> bool:
+    """The built-in means are. A subclass of the user's may have other values."""
+    return type(estimand) in (Risk, Survival, RMST, TimeLost)
 
 
 def _at_times(estimand: Estimand, times: np.ndarray) -> Estimand:

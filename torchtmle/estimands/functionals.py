@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtmle.estimands.asked import FromBaseline
 from torchtmle.estimands.question import Question
 from torchtmle.estimands.summaries.settled import Linearisation
 from torchtmle.hazards.curves import CellCurves
@@ -26,6 +27,8 @@ class Functionals:
         [linear column, cause, cell], or None if there are none.
     setting, column
         [functional]
+    linearisation
+        That of the question's summaries, if the linear columns are their components.
     """
 
     question: Question
@@ -33,6 +36,7 @@ class Functionals:
     coefficients: Tensor | None
     setting: np.ndarray
     column: np.ndarray
+    linearisation: Linearisation | None = None
 
     @classmethod
     def of(cls, question: Question, linearisation: Linearisation | None) -> Functionals:
@@ -45,6 +49,7 @@ class Functionals:
             coefficients=None if linearisation is None else linearisation.coefficients,
             setting=np.append(setting, components),
             column=np.append(column, quantities + np.arange(len(components))),
+            linearisation=linearisation,
         )
 
     @classmethod
@@ -65,9 +70,9 @@ class Functionals:
         """The number of columns."""
         return self.quantities + (0 if self.coefficients is None else len(self.coefficients))
 
-    def values(self, curves: CellCurves, built_in_only: bool = False) -> Tensor:
-        """psi: [subject, column]. With `built_in_only`, custom quantities are 0."""
-        parts = [self.question.asked.values(curves, built_in_only)] if self.with_quantities else []
+    def values(self, curves: CellCurves, built_in_only: bool = False, from_baseline: FromBaseline = None) -> Tensor:
+        """psi: [subject, column]. The arguments are those of `Asked.values`."""
+        parts = [self.question.asked.values(curves, built_in_only, from_baseline)] if self.with_quantities else []
         if self.coefficients is not None:
             parts.append(curves.chances.flatten(1) @ self.coefficients.flatten(1).T)
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
@@ -79,6 +84,10 @@ class Functionals:
             parts.append(LinearForm.of_chances(self.coefficients, least=-np.inf))
         found = [part for part in parts if part is not None]
         return LinearForm.joined(found, dtype) if len(found) == len(parts) else None
+
+    def from_cell(self, first: int) -> Functionals:
+        """For curves on the cells from `first` on."""
+        return self if self.coefficients is None else replace(self, coefficients=self.coefficients[..., first:])
 
     def in_setting(self, setting: int) -> Functionals:
         """Those of one setting, in order, with a column each."""

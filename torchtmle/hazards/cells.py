@@ -5,8 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 
 # Hazards change fastest near time 0, and restricted means feel that, so the first cells are cut finer.
@@ -84,6 +87,15 @@ class Grid:
         """The cells from `first` on. Curves on them are conditional on no event before."""
         return Grid(self.start[first:], self.end[first:], self.horizon, self.origin)
 
+    def until(self, time: float) -> Grid:
+        """The cells that end by `time`, and then one more atom, at which to read what has happened before it."""
+        cells = int(self.passed(time))
+        return Grid(np.append(self.start[:cells], time), np.append(self.end[:cells], time), time, self.origin)
+
+    def atoms(self, device: torch.device) -> Tensor:
+        """The positions of the atoms."""
+        return torch.as_tensor(np.flatnonzero(self.is_atom), device=device)
+
     def splits_a_cell(self, times: np.ndarray) -> np.ndarray:
         """Which times lie strictly inside an interval."""
         return np.append(self.start, np.inf)[self.passed(times)] < times
@@ -125,3 +137,18 @@ def quantile_positions(mass: np.ndarray, parts: int, extra: tuple[float, ...] = 
         return np.zeros(0, dtype=int)
     # The margin keeps rounding in the sums from deciding on which side an exact tie falls.
     return np.unique(np.searchsorted(cumulative / cumulative[-1], np.append(extra, np.arange(1, parts)) / parts - 1e-9))
+
+
+def first_crossing(curve: np.ndarray, level: float, grid: Grid) -> tuple[float, int, float]:
+    """The time, its cell, and the share of that cell's rise that it takes; infinite if the level is not reached.
+
+    `curve` has its values at the ends of the first cells. It starts at 0, and is linear within an interval.
+    """
+    # The margin keeps rounding from deciding whether a risk of exactly one half has reached one half.
+    reached = np.flatnonzero(curve >= level - 1e-9)
+    if not len(reached):
+        return np.inf, len(curve), 0.0
+    cell = int(reached[0])
+    before = curve[cell - 1] if cell else 0.0
+    share = float(np.clip(quotient(level - before, curve[cell] - before), 0, 1))
+    return float(grid.start[cell] + share * grid.width[cell]), cell, share

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,35 +18,50 @@ from torchtmle.hazards.cells import Grid
 # Added to a total hazard, this guards 0/0 and keeps the derivative of (1 - exp(-X)) / X from cancelling to noise.
 _GUARD = 1e-10
 # Nobody leaves at an atom with certainty, so that log survival and its derivative stay finite.
-_AT_ATOM = 1 - 1e-12
+ALMOST_ONE = {torch.float64: 1 - 1e-12, torch.float32: 1 - 1e-6}
 
 
-def mean_exposure(total: Tensor, grid: Grid) -> Tensor:
-    """The mean share of each cell spent at risk by one who enters it with hazard increment `total` [..., cell]."""
-    if grid.is_atom.all():
-        return torch.full_like(total, _AT_ATOM)
-    negative = -_GUARD - total
-    share = negative.expm1() / negative
-    if grid.is_atom.any():
-        share = torch.where(torch.as_tensor(grid.is_atom, device=total.device), _AT_ATOM, share)
-    return share
+def _at_atoms(function: Callable[[Tensor], Tensor], values: Tensor, grid: Grid) -> Tensor:
+    """`values` [..., cell] with `function` applied at the atoms; the same tensor if there are none."""
+    atoms = grid.atoms(values.device)
+    return values.index_copy(-1, atoms, function(values.index_select(-1, atoms))) if len(atoms) else values
 
 
 def to_chances(increments: Tensor, grid: Grid) -> Tensor:
-    """A learner's increments [..., cell] as the hazards `x`, which at atoms are chances."""
-    if not grid.is_atom.any():
-        return increments
-    atoms = torch.as_tensor(np.flatnonzero(grid.is_atom), device=increments.device)
-    return increments.index_copy(-1, atoms, -(-increments.index_select(-1, atoms)).expm1())
+    """Increments of a cumulative hazard [..., cell] as the hazards `x`, which at atoms are chances."""
+    return _at_atoms(lambda values: -(-values).expm1(), increments, grid)
+
+
+def to_increments(hazard: Tensor, grid: Grid) -> Tensor:
+    """The inverse of `to_chances`: what each cell takes from log survival."""
+
+    def lost(chance: Tensor) -> Tensor:
+        # Rounding may lift a sum of chances above 1. Taking that off must not take its derivative away.
+        return -torch.log1p(((chance.detach() - 1).clamp_min(0) - chance) * ALMOST_ONE[chance.dtype])
+
+    return _at_atoms(lost, hazard, grid)
 
 
 def within_one(hazard: Tensor, grid: Grid) -> Tensor:
     """Scale the causes of `hazard` [..., cause, cell] at each atom so that their chances add to at most 1."""
-    if not grid.is_atom.any():
-        return hazard
-    atoms = torch.as_tensor(np.flatnonzero(grid.is_atom), device=hazard.device)
-    chances = hazard.index_select(-1, atoms)
-    return hazard.index_copy(-1, atoms, chances / chances.sum(-2, keepdim=True).clamp_min(1.0))
+    return _at_atoms(lambda chances: chances / chances.sum(-2, keepdim=True).clamp_min(1.0), hazard, grid)
+
+
+def in_float64(hazard: Tensor, grid: Grid) -> Tensor:
+    """Rounding to float32 may have lifted an atom's total above 1."""
+    return hazard if hazard.dtype == torch.float64 else within_one(hazard.double(), grid)
+
+
+def survival_before(increments: Tensor) -> Tensor:
+    """Equation 1, up to the start of each cell, from `increments` [..., cell]."""
+    # By way of powers of 2, which PyTorch takes three times as fast on some processors.
+    return (increments - increments.cumsum(-1)).mul_(1 / math.log(2)).exp2_()
+
+
+def mean_exposure(total: Tensor, grid: Grid) -> Tensor:
+    """phi: the mean share of each cell spent at risk by one who enters it with the hazard `total` [..., cell]."""
+    negative, is_atom = -_GUARD - total, torch.as_tensor(grid.is_atom, device=total.device)
+    return torch.where(is_atom, ALMOST_ONE[total.dtype], negative.expm1() / negative)
 
 
 class CellCurves:
@@ -62,13 +78,25 @@ class CellCurves:
     def __init__(self, hazard: Tensor, grid: Grid, causes: Sequence[Label]) -> None:
         self.hazard, self.grid, self.causes = hazard, grid, causes
         self._total = hazard.sum(-2) if len(causes) > 1 else hazard.squeeze(-2)
-        self.log_pass = -self._total
-        if grid.is_atom.any():
-            atoms = torch.as_tensor(np.flatnonzero(grid.is_atom), device=hazard.device)
-            at_atoms = torch.log1p(self.log_pass.index_select(-1, atoms) * _AT_ATOM)
-            self.log_pass = self.log_pass.index_copy(-1, atoms, at_atoms)
-        self.entering = (self.log_pass.cumsum(-1) - self.log_pass).exp()
+        increments = to_increments(self._total, grid)
+        self.log_pass, self.entering = -increments, survival_before(increments)
         self.exposure = self.entering * mean_exposure(self._total, grid)
+
+    @classmethod
+    def of_chances(cls, chances: Tensor, grid: Grid, causes: Sequence[Label]) -> CellCurves:
+        """The curves with these `chances` [..., cause, cell] of each cause in each cell, differentiable in them.
+
+        For a population's mean chances they are exact at the ends of cells, with a constant hazard in each interval.
+        """
+        leaving = chances.sum(-2, keepdim=True)
+        among_those_left = chances / (1 - leaving.cumsum(-1) + leaving).clamp_min(1e-12)
+        total = among_those_left.sum(-2, keepdim=True)
+        # -log(1 - p) / p turns a chance into a hazard increment; its series stands in where the quotient cancels.
+        small = total < 1e-6
+        safe = torch.where(small, 0.5, total).clamp_max(ALMOST_ONE[total.dtype])
+        factor = torch.where(small, 1 + total / 2, -torch.log1p(-safe) / safe)
+        is_atom = torch.as_tensor(grid.is_atom, device=chances.device)
+        return cls(among_those_left * torch.where(is_atom, 1 / total.detach().clamp_min(1), factor), grid, causes)
 
     def survival(self, times: ArrayLike) -> Tensor:
         """The chance of no event of any cause up to and including each time."""

@@ -1,8 +1,10 @@
-"""Each subject's follow-up, located on the grid."""
+"""Rows (start, stop] located on the grid, and the likelihood of a hazard on them (docs/method.md, equation 3)."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,33 +14,37 @@ from torchtmle.compute.numerics import reverse_cumsum
 from torchtmle.data.cohort import Cohort
 from torchtmle.hazards.cells import Grid
 
+# The status of a row that ends with nothing happening.
+GOES_ON = -1
+# An event where a learner predicts no hazard at all costs -log of this, not infinity.
+LEAST_HAZARD = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """Three numbers for each subject, from which exposure and event indicators are made block by block.
+    """Five numbers for each row, from which exposure and event indicators are made block by block.
 
     Attributes
     ----------
-    cell
-        The cell in which follow-up ends; the last cell for those followed past the grid.
-    unwatched
-        For rows that start late, the stretch up to their start. Its exposure is taken off.
-    share
-        The share of that cell spent at risk.
+    cell, share
+        The cell in which the row stops, and the share of it that has passed by then. The last cell for those who are
+        followed past the grid.
+    start_cell, start_share
+        The same for its start.
     status
-        j + 1 for an event of the j-th cause there, 0 for censoring, -1 for follow-up past the grid.
+        j + 1 for an event of the j-th cause at the stop, 0 for censoring, or `GOES_ON`.
     """
 
     grid: Grid
     cell: Tensor
     share: Tensor
     status: Tensor
-    unwatched: FollowUp | None = None
+    start_cell: Tensor
+    start_share: Tensor
 
     @classmethod
     def of(cls, cohort: Cohort, grid: Grid, device: torch.device) -> FollowUp:
-        if cohort.entry is None:
-            return cls.locate(grid, cohort.time, cohort.status, device)
+        """A row for each subject, from entry to exit."""
         return cls.between(grid, cohort.entry, cohort.time, cohort.status, device)
 
     @classmethod
@@ -47,79 +53,122 @@ class FollowUp:
     ) -> FollowUp:
         """Rows that are at risk on (start, stop]. One that starts at the origin misses nothing."""
 
-        def up_to(time: np.ndarray, status: np.ndarray, counts: np.ndarray | bool) -> FollowUp:
-            located = cls.locate(grid, time, status, device)
+        def locate(time: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            cell, share = grid.locate(time)
+            last = np.minimum(cell, len(grid) - 1)
             # A time may fall before its cell, in a stretch where no exit was observed.
-            reached = (time >= grid.start[located.cell.cpu().numpy()]) & counts
-            return replace(located, share=located.share * torch.as_tensor(reached, device=device))
+            return last, share * (time >= grid.start[last]), cell == len(grid)
 
-        return replace(up_to(stop, status, True), unwatched=up_to(start, np.zeros_like(status), start > grid.origin))
+        (cell, share, is_past), late = locate(stop), start > grid.origin
+        start_cell, start_share = np.zeros_like(cell), np.zeros_like(share)
+        start_cell[late], start_share[late], _ = locate(start[late])
+        fields = cell, share, np.where(is_past, GOES_ON, status), start_cell, start_share
+        return cls(grid, *(torch.as_tensor(values, device=device) for values in fields))
 
-    @classmethod
-    def locate(cls, grid: Grid, time: np.ndarray, status: np.ndarray, device: torch.device) -> FollowUp:
-        cell, share = grid.locate(time)
-        return cls(
-            grid,
-            cell=torch.as_tensor(np.minimum(cell, len(grid) - 1), device=device),
-            share=torch.as_tensor(share, device=device),
-            status=torch.as_tensor(np.where(cell == len(grid), -1, status), device=device),
-        )
+    def __getitem__(self, rows: slice | Tensor | np.ndarray) -> FollowUp:
+        fields = self.cell, self.share, self.status, self.start_cell, self.start_share
+        return FollowUp(self.grid, *(values[rows] for values in fields))
 
-    def __getitem__(self, rows: slice | Tensor) -> FollowUp:
-        unwatched = None if self.unwatched is None else self.unwatched[rows]
-        return FollowUp(self.grid, self.cell[rows], self.share[rows], self.status[rows], unwatched)
+    @cached_property
+    def starts_late(self) -> bool:
+        """Whether any row misses the beginning of the grid."""
+        return bool(self.start_cell.any() or self.start_share.any())
 
     @property
     def at_atom(self) -> Tensor:
-        """Whether each follow-up ends at an atom."""
+        """Whether each row stops at an atom."""
         return torch.as_tensor(self.grid.is_atom, device=self.cell.device)[self.cell]
 
     def to(self, dtype: torch.dtype) -> FollowUp:
         """With its exposure and events in this precision."""
-        unwatched = None if self.unwatched is None else self.unwatched.to(dtype)
-        return replace(self, share=self.share.to(dtype), unwatched=unwatched)
+        return replace(self, share=self.share.to(dtype), start_share=self.start_share.to(dtype))
 
     def without(self, out: Tensor) -> FollowUp:
-        """With the rows `out` not at risk in the cell in which they end."""
-        unwatched = self.unwatched
-        if unwatched is not None:
-            unwatched = replace(unwatched, share=unwatched.share * ~(out & (unwatched.cell == self.cell)))
-        return replace(self, share=self.share * ~out, unwatched=unwatched)
+        """With the rows `out` not at risk in the cell in which they stop."""
+        starts_there = out & (self.start_cell == self.cell)
+        return replace(self, share=self.share * ~out, start_share=self.start_share * ~starts_there)
+
+    def over_span(self, accrued: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """What accrues while the rows are at risk: `accrued(cell, share)` by their stop, less that by their start."""
+        total = accrued(self.cell, self.share)
+        return total - accrued(self.start_cell, self.start_share) if self.starts_late else total
 
     def exposure(self) -> Tensor:
-        """E, the share of each cell spent at risk: [subject, cell]."""
+        """E, the share of each cell spent at risk: [row, cell]."""
         cells = torch.arange(len(self.grid), device=self.cell.device)
-        if len(cells) < len(self.cell):
-            # Copying the rows of a small table is ten times as fast as comparing.
-            entered = (cells < cells[:, None]).to(self.share.dtype).index_select(0, self.cell)
-        else:
-            entered = (cells < self.cell[:, None]).to(self.share.dtype)
-        entered.scatter_(1, self.cell[:, None], self.share[:, None])
-        return entered if self.unwatched is None else entered.sub_(self.unwatched.exposure())
+
+        def passed(cell: Tensor, share: Tensor) -> Tensor:
+            if len(cells) < len(cell):
+                # Copying the rows of a small table is ten times as fast as comparing.
+                whole = (cells < cells[:, None]).to(share.dtype).index_select(0, cell)
+            else:
+                whole = (cells < cell[:, None]).to(share.dtype)
+            return whole.scatter_(1, cell[:, None], share[:, None])
+
+        return self.over_span(passed)
 
     def events(self, causes: int) -> Tensor:
-        """dN, the event indicators: [subject, cause, cell]."""
+        """dN, the event indicators: [row, cause, cell]."""
         happened = self.status[:, None] == torch.arange(1, causes + 1, device=self.cell.device)
         events = self.share.new_zeros(len(self.cell), causes, len(self.grid))
         return events.scatter_(2, self.cell[:, None, None].expand(-1, causes, 1), happened[..., None].to(events.dtype))
 
     def sum_at_exit(self, values: Tensor) -> Tensor:
-        """[cell, ...]: sums of `values` [subject, ...] by the cell in which follow-up ends."""
-        return values.new_zeros(len(self.grid), *values.shape[1:]).index_add_(0, self.cell, values)
+        """[cell, ...]: sums of `values` [row, ...] by the cell in which the rows stop."""
+        return self._by_cell(self.cell, values)
 
     def sum_at_risk(self, values: Tensor) -> Tensor:
-        """[cell, ...]: `exposure().T @ values` for `values` [subject, ...], without forming [subject, cell]."""
-        leaving_later = reverse_cumsum(self.sum_at_exit(values), 0).roll(-1, 0)
-        leaving_later[-1] = 0
-        total = leaving_later + self.sum_at_exit(values * self.share.view(-1, *[1] * (values.ndim - 1)))
-        if self.unwatched is None:
-            return total
+        """[cell, ...]: `exposure().T @ values` for `values` [row, ...], without forming [row, cell]."""
+
+        def passing(cell: Tensor, share: Tensor) -> Tensor:
+            later = reverse_cumsum(self._by_cell(cell, values), 0).roll(-1, 0)
+            later[-1] = 0
+            return later + self._by_cell(cell, values * _along_rows(share, values))
+
+        total = self.over_span(passing)
         # Where nobody is at risk the two sums cancel, but for rounding.
-        watched = total - self.unwatched.sum_at_risk(values)
-        return watched * (watched.abs() > 1e-13 * values.abs().sum(0))
+        return total * (total.abs() > 1e-13 * values.abs().sum(0)) if self.starts_late else total
 
     def accumulate(self, increments: Tensor) -> Tensor:
-        """[subject, ...]: `exposure() @ increments` for `increments` [cell, ...], without forming [subject, cell]."""
-        share = self.share.view(-1, *[1] * (increments.ndim - 1))
-        total = (increments.cumsum(0) - increments)[self.cell] + increments[self.cell] * share
-        return total if self.unwatched is None else total - self.unwatched.accumulate(increments)
+        """[row, ...]: `exposure() @ increments` for `increments` [cell, ...], without forming [row, cell]."""
+        before = increments.cumsum(0) - increments
+        return self.over_span(lambda cell, share: before[cell] + increments[cell] * _along_rows(share, increments))
+
+    def _by_cell(self, cell: Tensor, values: Tensor) -> Tensor:
+        return values.new_zeros(len(self.grid), *values.shape[1:]).index_add_(0, cell, values)
+
+
+def _along_rows(share: Tensor, like: Tensor) -> Tensor:
+    return share.view(-1, *[1] * (like.ndim - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class LossTerms:
+    """What the loss needs of a prediction. `at_exit` and `survived` [..., row] are both linear in it.
+
+    A learner predicts increments `mu` of the cumulative hazard. At an atom the chance of the event is `1 - exp(-mu)`,
+    so every prediction is valid and the loss is convex in `mu`.
+    """
+
+    at_exit: Tensor
+    survived: Tensor
+    event: Tensor
+    at_atom: Tensor
+
+    @classmethod
+    def of(cls, increments: Tensor, follow_up: FollowUp) -> LossTerms:
+        """The terms of `increments` [row, cell], for the hazard of status 1."""
+        event, at_atom = follow_up.status == 1, follow_up.at_atom
+        before = torch.nn.functional.pad(increments.cumsum(1, dtype=torch.float64), (1, 0))
+
+        def at(values: Tensor, cell: Tensor) -> Tensor:
+            return values.gather(1, cell[:, None])[:, 0].double()
+
+        spans = follow_up.without(event & at_atom)
+        survived = spans.over_span(lambda cell, share: at(before, cell) + at(increments, cell) * share)
+        return cls(at(increments, follow_up.cell), survived, event, at_atom)
+
+    def loss(self) -> Tensor:
+        """Each row's negative log likelihood."""
+        hazard = self.at_exit + LEAST_HAZARD
+        return self.survived - self.event * torch.where(self.at_atom, -(-hazard).expm1(), hazard).log()

@@ -11,21 +11,18 @@ where k_r, what one more unit of hazard takes from log S, is 1 in an interval an
 
 from __future__ import annotations
 
-import copy
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.curves import ALMOST_ONE, survival_before, to_increments
 
 # Up to here the series of phi' / phi is exact to rounding.
 _SMALL = 0.25
-# Nobody leaves at an atom with certainty, and survival is never 0, so that quotients stay finite.
-_AT_ATOM = {torch.float64: 1 - 1e-12, torch.float32: 1 - 1e-6}
+# Survival is never 0, so that quotients stay finite.
 _LEAST = {torch.float64: 1e-200, torch.float32: 1e-25}
 
 
@@ -33,11 +30,6 @@ def over_causes(values: Tensor) -> Tensor:
     """[..., cell] from [..., cause, cell]. Adding slices is faster than a sum over so short an axis."""
     first, *others = values.unbind(-2)
     return sum(others, first)
-
-
-def exp_in_place(values: Tensor) -> Tensor:
-    """By way of powers of 2, which PyTorch takes three times as fast on some processors."""
-    return values.mul_(1 / math.log(2)).exp2_()
 
 
 def exposure_terms(total: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -53,13 +45,13 @@ def exposure_terms(total: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         large = total[where]
         slope[where] = 1 / large.expm1() - 1 / large
     inverse = torch.addcmul(total, total, slope).add_(1)
-    if grid.is_atom.any():
-        atoms = _atoms(grid, total)
+    if len(atoms := grid.atoms(total.device)):
         slope.index_fill_(-1, atoms, 0)
-        inverse.index_fill_(-1, atoms, 1 / _AT_ATOM[total.dtype])
+        inverse.index_fill_(-1, atoms, 1 / ALMOST_ONE[total.dtype])
     return inverse, slope
 
 
+@dataclass(frozen=True, eq=False)
 class PlainCurves:
     """What the closed forms need of `hazard` [..., cause, cell], in its own precision and with no gradient.
 
@@ -67,34 +59,43 @@ class PlainCurves:
     ----------
     exposure, slope
         [..., cell]: S(r-) phi(X), and phi' / phi.
+    passing
+        [..., atom]: 1 / k at each of the `atoms`.
     """
 
-    def __init__(self, hazard: Tensor, grid: Grid) -> None:
-        self.hazard, total, self._atoms = hazard, over_causes(hazard), _atoms(grid, hazard)
-        inverse, self.slope = exposure_terms(total, grid)
-        log_pass = -total
-        if len(self._atoms):
-            leaving = total.index_select(-1, self._atoms).clamp_max_(1).mul_(_AT_ATOM[hazard.dtype])
-            log_pass.index_copy_(-1, self._atoms, torch.log1p(-leaving))
-            self._passing = 1 - leaving
-        self.exposure = exp_in_place(log_pass.cumsum(-1).sub_(log_pass)).div_(inverse).clamp_min_(_LEAST[hazard.dtype])
+    hazard: Tensor
+    exposure: Tensor
+    slope: Tensor
+    passing: Tensor
+    atoms: Tensor
+
+    @classmethod
+    def of(cls, hazard: Tensor, grid: Grid) -> PlainCurves:
+        total, atoms = over_causes(hazard), grid.atoms(hazard.device)
+        (inverse, slope), increments = exposure_terms(total, grid), to_increments(total, grid)
+        exposure = survival_before(increments).div_(inverse).clamp_min_(_LEAST[hazard.dtype])
+        return cls(hazard, exposure, slope, increments.index_select(-1, atoms).neg_().exp_(), atoms)
 
     def part(self, pick: Callable[[Tensor], Tensor]) -> PlainCurves:
         """The curves of the rows that `pick` takes from a tensor, without working them out again."""
-        part = copy.copy(self)
-        part.hazard, part.exposure, part.slope = pick(self.hazard), pick(self.exposure), pick(self.slope)
-        if len(self._atoms):
-            part._passing = pick(self._passing)  # noqa: SLF001 (an instance of this class)
-        return part
+        return PlainCurves(pick(self.hazard), pick(self.exposure), pick(self.slope), pick(self.passing), self.atoms)
 
     def chances(self) -> Tensor:
         return self.hazard * self.exposure.unsqueeze(-2)
 
+    def along(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The derivatives of the chances and the exposure in the direction `residual / (S phi)`, which is used up."""
+        change = over_causes(residual) / self.exposure
+        lost = self.times_k(change.clone())
+        # The change in S phi: by phi in the cell itself, and by S for all the cells before.
+        exposure = lost.sub_(lost.cumsum(-1)).addcmul_(change, self.slope).mul_(self.exposure)
+        return residual.addcmul_(self.hazard, exposure.unsqueeze(-2)), exposure
+
     def times_k(self, values: Tensor) -> Tensor:
         """`values` [..., cell] times k, in place."""
-        if not len(self._atoms):
+        if not len(self.atoms):
             return values
-        return values.index_copy_(-1, self._atoms, values.index_select(-1, self._atoms) / self._passing)
+        return values.index_copy_(-1, self.atoms, values.index_select(-1, self.atoms) / self.passing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +125,7 @@ class LinearForm:
 
     def along(self, curves: PlainCurves, residual: Tensor) -> Tensor:
         """[subject, quantity]: the derivative in the direction `residual / (S phi)`. It uses `residual` up."""
-        change = over_causes(residual) / curves.exposure
-        lost = curves.times_k(change.clone())
-        # The change in S phi: by phi in the cell itself, and by S for all the cells before.
-        exposure = lost.sub_(lost.cumsum(-1)).addcmul_(change, curves.slope).mul_(curves.exposure)
-        return self._combined(residual.addcmul_(curves.hazard, exposure.unsqueeze(-2)), exposure)
+        return self._combined(*curves.along(residual))
 
     def gradient(self, curves: PlainCurves, direction: Tensor) -> Tensor:
         """[subject, cause, cell]: that of the quantities' combination `direction` [subject, quantity], over S phi."""
@@ -144,7 +141,3 @@ class LinearForm:
     def _combined(self, chances: Tensor, exposure: Tensor) -> Tensor:
         total = chances.flatten(-2) @ self.on_chances.flatten(1).T
         return total.add_(exposure @ self.on_exposure.T) if self.on_exposure.any() else total
-
-
-def _atoms(grid: Grid, like: Tensor) -> Tensor:
-    return torch.as_tensor(np.flatnonzero(grid.is_atom), device=like.device)

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchtmle.compute.numerics import quotient
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.crossing import first_crossing
+from torchtmle.hazards.cells import Grid, first_crossing
 from torchtmle.inference.intervals import normal_quantile, on_logit_scale
 
 _PROBES = 32

@@ -141,14 +141,14 @@ class BoostedHazard(HazardLearner):
         }
 
     def prepare(self, sample: HazardSample) -> xgboost.DMatrix:
-        self._pieces = Pieces.spread(sample, self.time_knots, sample.pooled_hazard())
+        self._pieces = Pieces.spread(sample.cell_events, self.time_knots, sample.pooled_hazard())
         self._columns = strongest_features(sample, self.max_covariates)
         return self.matrix(sample, self.controls)
 
     def matrix(self, sample: HazardSample, controls: int | None = None) -> xgboost.DMatrix:
         """A row for each subject and piece of time at risk, or with `controls` for a sample of them."""
         exposure = self._pieces.exposure(sample.poisson).cpu().numpy()
-        events = self._pieces.events(sample).cpu().numpy()
+        events = self._pieces.events(sample.follow_up).cpu().numpy()
         subject, piece = np.nonzero((exposure > 0) | events)
         weight = sample.weights.cpu().numpy()[subject]
         is_event = events[subject, piece]

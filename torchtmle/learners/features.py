@@ -1,8 +1,8 @@
-"""The matrix that hazard learners see: arm indicators, then covariates."""
+"""The matrix that hazard learners see: arm indicators, baseline covariates, then the latest values from visits."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,25 +10,52 @@ import torch
 from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.encoding import Encoding
+from torchtmle.data.encoding import Encoding, encode
+from torchtmle.data.history import changes
 from torchtmle.data.labels import Label
+from torchtmle.hazards.timeline import Rows
+
+_NOTHING = Encoding((), {}, ())
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The name of each feature, the user's column that it comes from, the arms' labels, and the encoding."""
+    """The name of each feature, the user's column that it comes from, and the arms' labels.
+
+    `encoding` makes the columns of the baseline covariates, and `latest` those of the values that change.
+    """
 
     names: tuple[str, ...]
     sources: tuple[str, ...]
     arms: tuple[Label, ...]
     encoding: Encoding
+    latest: Encoding
 
     @classmethod
-    def of(cls, cohort: Cohort) -> Layout:
+    def of(cls, cohort: Cohort, latest: Encoding = _NOTHING) -> Layout:
+        """The latest value of a covariate goes by its name, and its first one by "<name> at baseline"."""
         treatment = cohort.column_of["treatment"]
         indicators = [treatment] if cohort.arms == [0, 1] else [f"{treatment}={arm}" for arm in cohort.arms[1:]]
-        sources = [treatment] * len(indicators) + [column.source for column in cohort.encoding.columns]
-        return cls((*indicators, *cohort.covariate_names), tuple(sources), tuple(cohort.arms), cohort.encoding)
+        columns = [
+            replace(column, source=f"{column.source} at baseline") if column.source in latest.sources else column
+            for column in cohort.encoding.columns
+        ]
+        columns += latest.columns
+        names = (*indicators, *(column.name for column in columns))
+        sources = (*[treatment] * len(indicators), *(column.source for column in columns))
+        return cls(names, sources, tuple(cohort.arms), cohort.encoding, latest)
+
+    @classmethod
+    def over(cls, visits: Rows, cohort: Cohort) -> tuple[Layout, list[str]]:
+        """With the values that change over `visits`, and notes. No later value can then change an estimate."""
+        values = cohort.values_at(visits.subject, visits.start, cohort.history.values.columns)
+        latest, _, notes = encode(values.loc[:, changes(visits.subject, values).any(0)])
+        return cls.of(cohort, latest), [f"Over the visits: {note}" for note in notes]
+
+    def covariates(self, cohort: Cohort, rows: Rows) -> np.ndarray:
+        """[row, column]: those at baseline, and the latest values at the start of each row."""
+        latest = self.latest.matrix(cohort.values_at(rows.subject, rows.start, self.latest.sources))
+        return np.hstack([cohort.matrix[rows.subject], self.latest.blinded(latest, cohort.hidden)])
 
     @property
     def indicators(self) -> int:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
+from torchtmle.hazards.curves import to_increments
 from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.sample import HazardSample
 
@@ -29,8 +30,7 @@ class MarginalHazard(HazardLearner):
         in_arm = (self._layout.arm(sample.features)[:, None] == arms) * sample.weights[:, None]
         events = sample.follow_up.sum_at_exit(in_arm * sample.had_event[:, None])
         ratio = quotient(events, sample.follow_up.sum_at_risk(in_arm)).T
-        is_atom = torch.as_tensor(sample.follow_up.grid.is_atom, device=ratio.device)
-        self.increments_ = torch.where(is_atom, -torch.log1p(-ratio.clamp_max(1 - 1e-12)), ratio)
+        self.increments_ = to_increments(ratio, sample.follow_up.grid)
         return self
 
     def predict(self, features: Tensor) -> Tensor:

@@ -180,7 +180,7 @@ class NeuralHazard(HazardLearner):
         """The inputs and the pieces of time are learnt from the training rows alone."""
         columns = strongest_features(training, self.max_covariates if self.module is None else None)
         fit_scaler = Scaler.fit if self.stops_early else Scaler.within_fences
-        pieces = Pieces.spread(training, self._setting("time_knots"), training.pooled_hazard())
+        pieces = Pieces.spread(training.cell_events, self._setting("time_knots"), training.pooled_hazard())
         time = (torch.arange(pieces.count, device=training.features.device) + 0.5).float() / pieces.count
         return _Design(columns, fit_scaler(training.features[:, columns], training.weights), pieces, time)
 

@@ -12,9 +12,8 @@ from torchtmle.errors import ConfigError, check_count, check_number, suggests_ke
 from torchtmle.learners.base import HazardLearner, default_ridge
 from torchtmle.learners.features import Scaler
 from torchtmle.learners.newton import maximise
-from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.profile import ProfileLikelihood
-from torchtmle.learners.sample import HazardSample
+from torchtmle.learners.sample import HazardSample, event_pieces
 from torchtmle.learners.terms import evaluate_terms, warn_of_formulas
 
 
@@ -64,7 +63,7 @@ class ProportionalHazard(HazardLearner):
         design, names = self._design(sample.features)
         warn_of_formulas(self.terms or [], sample.layout)
         self._scaler = Scaler.fit(design, sample.weights)
-        profile = ProfileLikelihood(sample, self._scaler(design), Pieces.with_events(sample, self.time_knots))
+        profile = ProfileLikelihood(sample, self._scaler(design), event_pieces(sample, self.time_knots))
         ridge = default_ridge(int(sample.had_event.sum()), len(names), "events") if self.ridge is None else self.ridge
         # The sliver of ridge keeps a separated or collinear design finite, and scales with the weights.
         self._beta = maximise(profile, design.new_full((len(names),), ridge + 1e-7 * profile.size + 1e-300))

@@ -1,9 +1,9 @@
-"""`HazardSample`: what a hazard learner is fitted to."""
+"""Risk sets: the rows (start, stop] that a hazard learner is fitted to, and how each process gets its own."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
-from torchtmle.data.cohort import Cohort, refuse_history
-from torchtmle.data.folds import assign_folds, canonical_order
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.folds import assign_folds, canonical_order, inverse_order
 from torchtmle.data.labels import label_index
+from torchtmle.data.sampling import Sampling
 from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import check_number, suggests_keywords
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.follow_up import FollowUp
-from torchtmle.hazards.likelihood import LossTerms
+from torchtmle.hazards.follow_up import GOES_ON, FollowUp, LossTerms
+from torchtmle.hazards.timeline import Rows, Timeline
 from torchtmle.learners.features import Layout
 from torchtmle.learners.pieces import Pieces
 
@@ -61,14 +62,23 @@ class HazardSample:
         """The sample for `cause` (None for censoring) up to `horizon`, to fit and inspect one learner by itself."""
         check_number("horizon", horizon)
         cohort = cohort_of(data)
-        refuse_history(cohort, "HazardSample.from_data")
-        grid = Grid.of(cohort, [horizon], cells)
-        fold, _ = assign_folds(cohort, folds, canonical_order(cohort), seed)
-        everyone = sample_of(cohort, grid, fold, seed, torch.device("cpu"))
-        return everyone.for_status(0 if cause is None else 1 + label_index(cause, cohort.causes, "cause"))
+        timeline = Timeline.of(cohort, horizon)
+        risk_sets = RiskSets(
+            cohort=cohort,
+            timeline=timeline,
+            grid=Grid.of(cohort, np.append(timeline.starts[1:], horizon), cells),
+            layout=Layout.over(timeline.visits, cohort)[0],
+            folds=assign_folds(cohort, folds, canonical_order(cohort), seed)[0],
+            rank=np.arange(len(cohort)),
+            seed=seed,
+            device=torch.device("cpu"),
+        )
+        if cause is None:
+            return risk_sets.between_visits((cohort.status == 0) & ~cohort.deviated).sample
+        return risk_sets.events()[label_index(cause, cohort.causes, "cause")].sample
 
     def for_status(self, status: int) -> HazardSample:
-        """From `sample_of`, the sample of one hazard: status 0 for censoring, or j + 1 for the j-th cause."""
+        """From rows of every status, the sample of one hazard: 0 for censoring, or j + 1 for the j-th cause."""
         follow_up = self.follow_up
         event = follow_up.status == status
         if status == 0:
@@ -133,7 +143,7 @@ class HazardSample:
 
     def pooled_hazard(self) -> Tensor:
         """[cell]: increments that ignore arm and covariates, on more pieces of time the more events there are."""
-        pieces = Pieces.with_events(self, max(1, round(int(self.had_event.sum()) ** 0.5 / 2)))
+        pieces = event_pieces(self, max(1, round(int(self.had_event.sum()) ** 0.5 / 2)))
         exposed = pieces.total(self.sum_at_risk(self.weights) * pieces.mass)
         return quotient(pieces.total(self.cell_events), exposed)[pieces.of_cell] * pieces.mass
 
@@ -152,14 +162,116 @@ class HazardSample:
         return replace(follow_up, share=share)
 
 
-def sample_of(cohort: Cohort, grid: Grid, folds: np.ndarray, seed: int, device: torch.device) -> HazardSample:
-    """The subjects with every status, before `for_status` singles one out."""
-    layout = Layout.of(cohort)
-    return HazardSample(
-        features=layout.features(torch.tensor(cohort.arm, device=device), torch.tensor(cohort.matrix, device=device)),
-        weights=torch.tensor(cohort.weight, device=device),
-        folds=torch.tensor(folds, device=device),
-        seed=seed,
-        layout=layout,
-        follow_up=FollowUp.of(cohort, grid, device),
-    )
+def cell_mass(sample: HazardSample) -> Tensor:
+    """[cell]: an interval's share of the horizon, and for an atom the share that would hold as many events."""
+    grid = sample.follow_up.grid
+    width = sample.weights.new_tensor(grid.width / (grid.horizon or 1.0))
+    if not grid.is_atom.any():
+        return width
+    is_atom = torch.as_tensor(grid.is_atom, device=width.device)
+    events, exposed = sample.cell_events, sample.sum_at_risk(sample.weights)
+    # An atom with no event here keeps a sliver, since a held-out subject may have one there.
+    sliver = quotient(0.01 * events.sum(), exposed.sum())
+    pooled = torch.where(events > 0, quotient(events, exposed), sliver)
+    rate = quotient(events[~is_atom].sum(), (exposed * width).sum())
+    return torch.where(is_atom, pooled / torch.where(rate > 0, rate, 1.0), width)
+
+
+def event_pieces(sample: HazardSample, count: int | None) -> Pieces:
+    """`Pieces.with_events`, on the sample's own scale of time."""
+    return Pieces.with_events(sample.cell_events, count, cell_mass(sample))
+
+
+@dataclass(frozen=True, eq=False)
+class RiskSet:
+    """`sample` and `sampling` hold the `rows` in the order `order`. A subject's rows are one unit of `sampling`."""
+
+    rows: Rows
+    order: np.ndarray
+    sample: HazardSample
+    sampling: Sampling
+
+    @cached_property
+    def place(self) -> Tensor:
+        """[row]: where each of the `rows` is in the sample."""
+        return torch.as_tensor(inverse_order(self.order), device=self.sample.weights.device)
+
+    def for_status(self, status: int) -> RiskSet:
+        return replace(self, sample=self.sample.for_status(status))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RiskSets:
+    """Makes the risk sets of one cohort. Learners see its subjects by `rank` [subject], whatever the user's order."""
+
+    cohort: Cohort
+    timeline: Timeline
+    grid: Grid
+    layout: Layout
+    folds: np.ndarray
+    rank: np.ndarray
+    seed: int
+    device: torch.device
+
+    def events(self) -> list[RiskSet]:
+        """One for each cause, with a row for each subject and window."""
+        rows, starts = self.timeline.windows, self.timeline.starts
+        until = np.append(starts[1:], np.inf)[np.searchsorted(starts, rows.start)]
+        every_cause = self._of(rows, self._at_risk(rows, until, self.cohort.status), self.layout)
+        return [every_cause.for_status(status) for status in range(1, len(self.cohort.causes) + 1)]
+
+    def between_visits(self, stops: np.ndarray) -> RiskSet:
+        """For the way of stopping that `stops` [subject] marks, with a row from each visit to the next."""
+        cohort, rows, at_visit = self.cohort, self.timeline.visits, self.timeline.stops_at_visit(self.cohort)
+        # Whatever comes first at one time counts as an event, which takes its subject out of the risk set.
+        comes_first = (cohort.status > 0) | (cohort.deviated & ~at_visit & ~stops)
+        status = np.where(comes_first, 1, np.where(stops & ~at_visit, 0, GOES_ON))
+        return self._of(rows, self._at_risk(rows, rows.until(), status), self.layout).for_status(0)
+
+    def at_visits(self, stops: np.ndarray, visits: np.ndarray) -> RiskSet:
+        """The same, with each of the timeline's `visits` as one chance to stop, at the next start of a window."""
+        cohort, rows, atoms = self.cohort, self.timeline.visits[visits], self.timeline.starts[1:]
+        cell = np.searchsorted(atoms, rows.start).clip(max=len(atoms) - 1)
+        stop, status = atoms[cell], stops[rows.subject] & (rows.start == cohort.time[rows.subject])
+        # A visit before the entry has no exposure.
+        start = np.where(cohort.entry[rows.subject] < rows.start, np.nextafter(stop, 0), stop)
+        grid = Grid(atoms, atoms, float(atoms[-1]))
+        return self._of(rows, FollowUp.between(grid, start, stop, status.astype(np.int64), self.device), self.layout)
+
+    def subjects(self) -> RiskSet:
+        """A row for each subject, with the baseline covariates alone."""
+        return self._at_baseline(FollowUp.of(self.cohort, self.grid, self.device))
+
+    def entry(self) -> RiskSet:
+        """The same, with the entry as an event that all subjects have. Its grid counts time from the origin."""
+        cohort, waited = self.cohort, self.cohort.entry - self.cohort.origin
+        last = min(waited.max(), self.grid.horizon - cohort.origin)
+        grid = Grid.from_times(waited, cohort.weight, [last], max(len(self.grid), 64))
+        follow_up = FollowUp.between(grid, np.zeros_like(waited), waited, np.ones_like(cohort.status), self.device)
+        return self._at_baseline(follow_up).for_status(1)
+
+    def _at_risk(self, rows: Rows, until: np.ndarray, status: np.ndarray) -> FollowUp:
+        """From each row's start or the entry, `until` [row] a time or the exit, which has a `status` [subject]."""
+        exits = self.cohort.time[rows.subject]
+        ends_here = (exits <= until) & ((exits > rows.start) | (rows.start == 0))
+        stop = np.minimum(exits, until)
+        start = np.minimum(np.maximum(rows.start, self.cohort.entry[rows.subject]), stop)
+        return FollowUp.between(self.grid, start, stop, np.where(ends_here, status[rows.subject], GOES_ON), self.device)
+
+    def _at_baseline(self, follow_up: FollowUp) -> RiskSet:
+        visits = self.timeline.visits
+        return self._of(visits[visits.start == 0], follow_up, Layout.of(self.cohort))
+
+    def _of(self, rows: Rows, follow_up: FollowUp, layout: Layout) -> RiskSet:
+        cohort, order = self.cohort, np.argsort(self.rank[rows.subject], kind="stable")
+        subject, tensor = rows.subject[order], partial(torch.as_tensor, device=self.device)
+        sample = HazardSample(
+            features=layout.features(tensor(cohort.arm[subject]), tensor(layout.covariates(cohort, rows[order]))),
+            weights=tensor(cohort.weight[subject]),
+            folds=tensor(self.folds[subject]),
+            seed=self.seed,
+            layout=layout,
+            follow_up=follow_up[tensor(order)],
+        )
+        unit = subject if cohort.cluster is None else cohort.cluster[subject]
+        return RiskSet(rows, order, sample, Sampling(cohort.weight[subject], unit))

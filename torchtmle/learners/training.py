@@ -42,7 +42,7 @@ def likelihood_terms(sample: HazardSample, pieces: Pieces) -> tuple[Tensor, Tens
     exposure = pieces.exposure(replace(follow_up, share=follow_up.share * ~jumps))
     return (
         exposure,
-        pieces.events(sample),
+        pieces.events(sample.follow_up),
         (pieces.mass[follow_up.cell] * jumps)[:, None].float() if jumps.any() else None,
     )
 

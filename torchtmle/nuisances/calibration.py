@@ -1,10 +1,12 @@
-"""Recalibration of the cross-fitted propensities and event hazards.
+"""How well the cross-fitted propensities and hazards are calibrated, and their recalibration.
 
 Penalised learners, and their average even more, shrink towards a constant, which leaves part of the confounding in.
 One slope for each nuisance, fitted out of fold, stretches it back.
 """
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +21,22 @@ from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask
 # Out-of-fold noise gives a negative slope in a randomised trial, where 0 is right. Above 2, a slope fits noise.
 _SLOPES = (0.0, 2.0)
 _STRETCHES = (0.5, 2.0)
+
+
+def calibration_rows(task: HazardTask, predicted: Tensor) -> list[dict[str, Any]]:
+    """Rows of observed and expected events, in up to 10 groups of the hazard `predicted` [arm, subject, cell]."""
+    sample, expected = task.sample, task.expected_events(predicted)
+    own_arm = sample.layout.arm(sample.features)
+    level = predicted.sum(2).gather(0, own_arm[None])[0].cpu().numpy()
+    groups = int(np.clip(int(sample.had_event.sum()) // 15, 1, 10))
+    group = np.searchsorted(np.quantile(level, np.arange(1, groups) / groups), level)
+    weighted = (torch.stack([torch.ones_like(expected), sample.had_event, expected]) * sample.weights).cpu().numpy()
+    totals = np.column_stack([np.bincount(group, values) for values in weighted])
+    return [
+        {"outcome": task.name, "group": number, "subjects": subjects, "observed": observed, "expected": foreseen}
+        for number, (subjects, observed, foreseen) in enumerate(totals, 1)
+        if subjects > 0
+    ]
 
 
 def recalibrate(propensity: Tensor, cohort: Cohort, slopes: tuple[float, float] = _SLOPES) -> tuple[Tensor, float]:

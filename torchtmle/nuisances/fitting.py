@@ -1,10 +1,10 @@
-"""Fitting every nuisance on one grid and one set of folds."""
+"""The first stage: one loop that learns every process, on one grid and one set of folds."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,259 +15,256 @@ from torch import Tensor
 from torchtmle.compute.memory import check_memory, targeting_bytes
 from torchtmle.compute.numerics import blocks, precision
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.sampling import Sampling
+from torchtmle.data.folds import inverse_order
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import to_chances
-from torchtmle.hazards.entry import EntryLaw, entry_as_outcome
-from torchtmle.hazards.history import HistoryFit
-from torchtmle.hazards.schedule import Schedule
-from torchtmle.learners import HazardSample, KnownHazard, KnownPropensity, MeanPropensity
-from torchtmle.learners.sample import sample_of
-from torchtmle.nuisances.calibration import recalibrate, stretch, stretch_propensity
-from torchtmle.nuisances.doubts import known_propensity_doubts
-from torchtmle.nuisances.initial import InitialFit, outcome_statuses
-from torchtmle.nuisances.library import Libraries, Library
-from torchtmle.nuisances.sequential import SequentialFit
-from torchtmle.nuisances.spans import Spans
-from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task
-from torchtmle.nuisances.tables import calibration, hal_tables
+from torchtmle.hazards.follow_up import FollowUp
+from torchtmle.hazards.timeline import Timeline
+from torchtmle.learners import KnownHazard, KnownPropensity, MeanPropensity
+from torchtmle.learners.features import Layout
+from torchtmle.learners.sample import RiskSet, RiskSets
+from torchtmle.nuisances.calibration import calibration_rows, recalibrate, stretch, stretch_propensity
+from torchtmle.nuisances.initial import EntryHazard, InitialFit, Models
+from torchtmle.nuisances.library import Libraries
+from torchtmle.nuisances.processes import Kind, Process, every_process
+from torchtmle.nuisances.regression import regress_backwards
+from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task, hal_tables
+from torchtmle.nuisances.supplied import known_propensity_doubts
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, TreatmentTask
 from torchtmle.storage.describe import describe
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Plan:
-    """What all splits share. Most fields are arguments of `TMLE`.
+class FirstStage:
+    """What the fits on all cross-fitting splits share. Most fields are arguments of `TMLE`.
 
     Attributes
     ----------
     order
-        Learners see the rows in this order; predictions return to the user's.
+        Learners see the subjects in this order; predictions return to the user's.
+    splits
+        For each: the seed, the fold of each subject, and any notes.
     targets
         How many estimates will follow, for the check of memory.
-    schedule
-        The visits and landmarks, if the cohort has a history.
     """
 
     libraries: Libraries
+    timeline: Timeline
     grid: Grid
     order: np.ndarray
+    splits: list[tuple[int, np.ndarray, list[str]]]
     device: torch.device
     cross_fit: bool
     ensemble: str
     calibrate: bool
-    repeats: int
     targets: int
-    schedule: Schedule | None = None
 
-    @cached_property
-    def rank(self) -> np.ndarray:
-        """[subject]: the place of each of the user's rows in `order`."""
-        rank = np.empty_like(self.order)
-        rank[self.order] = np.arange(len(rank))
-        return rank
+    def fit(self, cohort: Cohort, progress: Callable[[str], None] = lambda name: None) -> InitialFit:
+        self.timeline.refuse_unobserved(cohort)
+        (layout, about_visits), fits = Layout.over(self.timeline.visits, cohort), []
+        for number, (seed, folds, notes) in enumerate(self.splits):
+            risk_sets = RiskSets(
+                cohort=cohort,
+                timeline=self.timeline,
+                grid=self.grid,
+                layout=layout,
+                folds=folds,
+                rank=inverse_order(self.order),
+                seed=seed,
+                device=self.device,
+            )
+            processes = every_process(risk_sets, self.libraries)
+            self._check_memory(cohort, processes, splits_to_come=len(self.splits) - number)
+            fits.append(_Split(self, risk_sets, processes, [*notes, *about_visits], progress).fit())
+        return replace(fits[0], repeats=tuple(fits[1:]), relearn=self.fit)
+
+    def _check_memory(self, cohort: Cohort, processes: list[Process], splits_to_come: int) -> None:
+        arms, causes, cells = len(cohort.arms), len(cohort.causes), len(self.grid)
+        one_hazard = precision(len(cohort)).itemsize * arms * cells
+        learning = max(
+            one_hazard * len(process.library) + learner.bytes_per_subject(process.risk_set.sample)
+            for process in processes
+            if process.kind is not Kind.TREATMENT
+            for learner in process.library.values()
+        )
+        rows, stored = max(len(process.risk_set.rows) for process in processes), one_hazard * (causes + 1)
+        needed = rows * (stored * splits_to_come + max(learning, targeting_bytes(one_hazard, causes, self.targets)))
+        what = f"{rows:,} rows x {cells} cells x {arms} arms x {causes} causes"
+        check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")
 
 
-@dataclass(eq=False, kw_only=True)
-class NuisanceFit:
-    """The fit on one split."""
+class _Split:
+    """The fit on one split. It gathers the predictions for the rows of each process by subject."""
 
-    cohort: Cohort
-    plan: Plan
-    folds: np.ndarray
-    seed: int
-    notes: list[str]
-    progress: Callable[[str], None]
+    def __init__(
+        self,
+        stage: FirstStage,
+        risk_sets: RiskSets,
+        processes: list[Process],
+        notes: list[str],
+        progress: Callable[[str], None],
+    ) -> None:
+        self.stage, self.risk_sets, self.processes, self.notes = stage, risk_sets, processes, notes
+        self.cohort, self.timeline, self.progress = risk_sets.cohort, stage.timeline, progress
+        self.treatment = next(process for process in processes if process.kind is Kind.TREATMENT)
+        self.candidates: dict[Process, list[Candidate]] = {}
+        self.learner_rows: dict[Process, list[dict[str, Any]]] = {}
+        self.calibration: list[dict[str, Any]] = []
+        self.stretches: dict[str, float] = {}
+        self.propensity: Tensor
+        self.slope: float | None = None
+        self.entry: EntryHazard | None = None
+        arms, dtype = len(self.cohort.arms), precision(len(self.cohort))
+        self.stopping = torch.zeros(arms, len(self.cohort), len(stage.grid), dtype=dtype, device=stage.device)
+        self.visit_loss = self.stopping.new_zeros(arms, len(self.timeline.visits), dtype=torch.float64)
+        self.within = [
+            self.stopping.new_empty(arms, len(self.timeline.subjects(window)), len(self.cohort.causes), end - first)
+            for window, (first, end) in enumerate(pairwise(self.timeline.first_cells(stage.grid)))
+        ]
 
-    def run(self, splits_to_come: int) -> InitialFit:
-        """The predictions of `splits_to_come`, this one included, must fit in memory."""
-        cohort, grid, libraries = self.cohort, self.plan.grid, self.plan.libraries
-        order = torch.as_tensor(self.plan.order, device=self.plan.device)
-        subjects = sample_of(cohort, grid, self.folds, self.seed, self.plan.device)
-        everyone = subjects[order]
-        shape = (len(cohort.arms), len(cohort), len(cohort.causes), len(grid))
-        dtype = precision(len(cohort))
-        self._check(everyone, dtype, splits_to_come)
-        self._candidates: dict[str, list[Candidate]] = {}
-        self._rows: dict[str, list[dict[str, Any]]] = {"learners": [], "calibration": []}
-        self._stretches: dict[str, float] = {}
-
-        self._propensity, slope = self._fit_propensity(everyone)
-        event_hazards = torch.empty(shape, dtype=dtype, device=self.plan.device)
-        censoring_hazards = torch.empty((*shape[:2], len(grid)), dtype=dtype, device=self.plan.device)
-        history = self._fit_history(subjects, event_hazards, censoring_hazards)
-        if history is None:
-            outputs, outcomes = [*event_hazards.unbind(2), censoring_hazards], outcome_statuses(cohort).items()
-            for (name, status), library, output in zip(outcomes, libraries.hazards, outputs, strict=True):
-                self._fit_hazard(HazardTask(name, everyone.for_status(status), dtype), library, output)
-        entry = self._fit_entry(order, dtype)
-        if slope is not None and self.plan.ensemble == "convex":
-            self._propensity, self._stretches["treatment"] = stretch_propensity(self._propensity, cohort, event_hazards)
-
-        # The propensity is fitted first, since the hazards' stretch needs it, but is listed after them.
-        self._rows["learners"].sort(key=lambda row: {"treatment": 1, "entry": 2}.get(row["outcome"], 0))
-        tables = {name: pd.DataFrame(rows) for name, rows in self._rows.items()}
-        tables |= hal_tables(self._candidates)
-        for row in tables["learners"].itertuples():
+    def fit(self) -> InitialFit:
+        stage, cohort = self.stage, self.cohort
+        # The propensity comes first, since the stretch of the event hazards needs it.
+        for process in sorted(self.processes, key=lambda process: process is not self.treatment):
+            self._keep(process, self._learn(process))
+        events = self.processes[0].risk_set
+        event_hazards, later_hazards, regressions = regress_backwards(
+            self.within, events, self.risk_sets, stage.cross_fit
+        )
+        if self.slope is not None and stage.ensemble == "convex":
+            stretched = stretch_propensity(self.propensity, cohort, event_hazards)
+            self.propensity, self.stretches[self.treatment.name] = stretched
+        candidates = {process.name: self.candidates[process] for process in self.processes}
+        learners = pd.DataFrame([row for process in self.processes for row in self.learner_rows[process]])
+        for row in learners.itertuples():
             if row.note:
                 self.notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
             if row.error:
                 self.notes.append(f"{row.outcome}, {row.learner} failed and has weight 0: {row.error}")
-        is_known = _is_known(self._candidates["treatment"])
         return InitialFit(
             cohort=cohort,
-            grid=grid,
+            grid=stage.grid,
+            timeline=self.timeline,
             event_hazards=event_hazards,
-            censoring_hazards=censoring_hazards,
-            propensity=self._propensity,
-            entry=entry,
-            history=history,
-            folds=self.folds,
-            diagnostics=tables,
+            later_hazards=later_hazards,
+            censoring_hazards=to_chances(self.stopping, stage.grid),
+            visit_loss=self.visit_loss,
+            propensity=self.propensity,
+            entry=self.entry,
+            folds=self.risk_sets.folds,
+            diagnostics={"learners": learners, "calibration": pd.DataFrame(self.calibration)} | hal_tables(candidates),
             notes=self.notes,
-            config=self._config(slope),
-            doubts=known_propensity_doubts(self._propensity, cohort) if is_known else (),
-            candidates=self._candidates,
+            config=self._config(),
+            doubts=known_propensity_doubts(self.propensity, cohort) if self._is_known(self.treatment) else (),
+            models=Models(candidates, regressions, self.risk_sets.layout, stage.libraries),
         )
 
-    def _fit_propensity(self, everyone: HazardSample) -> tuple[Tensor, float | None]:
-        """[arm, subject] chances, and the slope of any recalibration."""
-        cohort, plan = self.cohort, self.plan
-        task = TreatmentTask(everyone, cohort, plan.order)
-        chances = self._fit(task, cohort.sampling[plan.order], plan.libraries.propensity)[:, plan.rank]
-        if not self._is_recalibrated("treatment"):
-            return chances, None
+    def _learn(self, process: Process) -> Tensor:
+        """The super learner's predictions for the process's sample: [arm, row] chances, or [arm, row, cell]."""
+        stage, risk_set, is_event = self.stage, process.risk_set, process.kind is Kind.EVENT
+        task: Task = HazardTask(process.name, risk_set.sample, self.stopping.dtype, is_event, self._may_thin(process))
+        if process is self.treatment:
+            task = TreatmentTask(process.name, risk_set.sample, self.cohort, stage.order)
+        learner = SuperLearner(task, risk_set.sampling, stage.cross_fit, stage.ensemble, self.progress)
+        predicted, self.candidates[process], self.learner_rows[process] = learner.fit(process.library)
+        if isinstance(task, TreatmentTask):
+            return predicted
+        if is_event and self._learnt_confounding and stage.ensemble == "convex" and self._is_recalibrated(process):
+            propensity = self.propensity[:, risk_set.rows.subject[risk_set.order]]
+            self.stretches[process.name] = stretch(predicted, task, propensity)
+        self.calibration += calibration_rows(task, predicted)
+        capped = int((predicted.amax(2) >= LARGEST_INCREMENT).any(0).sum())
+        # The hazard of entry is meant to grow without bound.
+        if capped and process.kind is not Kind.ENTRY:
+            whose = "subjects'" if len(risk_set.rows) == len(self.cohort) else "rows'"
+            self.notes.append(
+                f"{process.name}: {capped} {whose} hazards were capped at {LARGEST_INCREMENT:g} in a cell."
+            )
+        return predicted
+
+    def _may_thin(self, process: Process) -> bool:
+        return process.visits is not None or len(process.risk_set.rows) > len(self.cohort)
+
+    def _keep(self, process: Process, predicted: Tensor) -> None:
+        risk_set = process.risk_set
+        if process.kind is Kind.TREATMENT:
+            self._keep_propensity(predicted[:, risk_set.place])
+        elif process.kind is Kind.EVENT:
+            self._keep_event(risk_set, predicted, process.cause)
+        elif process.kind is Kind.ENTRY:
+            self._keep_entry(risk_set, predicted)
+        elif process.visits is None:
+            self._keep_stops(risk_set, predicted)
+        else:
+            own_atom = risk_set.sample.follow_up.cell[risk_set.place]
+            self.visit_loss[:, process.visits] += predicted[:, risk_set.place, own_atom]
+
+    def _keep_propensity(self, chances: Tensor) -> None:
+        cohort, folds, self.propensity = self.cohort, self.risk_sets.folds, chances
+        if not self._is_recalibrated(self.treatment):
+            return
         # Such an arm's subjects get a chance of 0 out of fold, and a slope of 0 would be their best explanation.
-        confined = [arm for code, arm in enumerate(cohort.arms) if len(set(self.folds[cohort.arm == code])) < 2]
-        if confined:
+        if confined := [arm for code, arm in enumerate(cohort.arms) if len(set(folds[cohort.arm == code])) < 2]:
             self.notes.append(
                 f"The arms {confined} each lie within one fold, so their chances cannot be learnt from the other "
                 "folds. The propensities were not recalibrated."
             )
-            return chances, None
-        return recalibrate(chances, cohort)
+        else:
+            self.propensity, self.slope = recalibrate(chances, cohort)
 
-    def _is_recalibrated(self, outcome: str) -> bool:
+    def _keep_event(self, risk_set: RiskSet, increments: Tensor, cause: int) -> None:
+        """Each row speaks for the cells of its own window."""
+        grid = self.stage.grid
+        edges = pairwise(self.timeline.first_cells(grid))
+        for start, hazard, (first, end) in zip(self.timeline.starts, self.within, edges, strict=True):
+            place = risk_set.place[risk_set.rows.start == start]
+            for part in blocks(len(place), len(increments) * len(grid)):
+                hazard[:, part, cause] = to_chances(increments.index_select(1, place[part]), grid)[..., first:end]
+
+    def _keep_stops(self, risk_set: RiskSet, increments: Tensor) -> None:
+        """Each row speaks until the subject's next one, and the last to the horizon: also past the subject's exit."""
+        rows, grid, device = risk_set.rows, self.stage.grid, increments.device
+        holds = FollowUp.between(grid, rows.start, rows.until(), np.zeros_like(rows.subject), device)
+        holds, subject = holds.to(increments.dtype), torch.as_tensor(rows.subject, device=device)
+        for part in blocks(len(rows), len(increments) * len(grid)):
+            own = increments.index_select(1, risk_set.place[part]).mul_(holds[part].exposure())
+            for total, in_arm in zip(self.stopping, own, strict=True):
+                total.index_add_(0, subject[part], in_arm)
+
+    def _keep_entry(self, risk_set: RiskSet, increments: Tensor) -> None:
+        grid = risk_set.sample.follow_up.grid
+        self.entry = EntryHazard(grid, to_chances(increments.index_select(1, risk_set.place), grid))
+        if self.cohort.entry.max() - self.cohort.origin <= grid.horizon:
+            # Every entrant has entered by then.
+            self.entry.hazard[..., -1] = 1.0
+
+    def _is_recalibrated(self, process: Process) -> bool:
         """Only the cross-fitted predictions of several learners are, and not a function given as known."""
-        candidates = self._candidates[outcome]
-        is_ensemble = sum(bool(candidate.models) for candidate in candidates) > 1 and not _is_known(candidates)
-        return self.plan.calibrate and self.plan.cross_fit and is_ensemble
+        is_ensemble = sum(bool(one.models) for one in self.candidates[process]) > 1 and not self._is_known(process)
+        return self.stage.calibrate and self.stage.cross_fit and is_ensemble
+
+    def _is_known(self, process: Process) -> bool:
+        used = [one.models[0] for one in self.candidates[process] if one.weight]
+        return all(isinstance(model, KnownHazard | KnownPropensity) for model in used)
 
     @property
     def _learnt_confounding(self) -> bool:
-        used = [one.models[0] for one in self._candidates["treatment"] if one.weight]
+        used = [one.models[0] for one in self.candidates[self.treatment] if one.weight]
         return not all(isinstance(model, KnownPropensity | MeanPropensity) for model in used)
 
-    def _noise(self) -> float:
-        """The degrees of freedom that undersmoothing let into an event hazard; 0 unless the propensity is learnt."""
-        if not self._learnt_confounding:
-            return 0.0
-        return max(sum(one.weight_used * one.harmless_loss for one in fitted) for fitted in self._candidates.values())
-
-    def _config(self, calibration_slope: float | None) -> dict[str, Any]:
-        libraries = self.plan.libraries
-        undersmoothed = any(one.weight != one.weight_used for fitted in self._candidates.values() for one in fitted)
-        by_outcome = dict(zip(outcome_statuses(self.cohort), libraries.hazards, strict=True))
+    def _config(self) -> dict[str, Any]:
+        stage, fitted = self.stage, self.candidates.values()
+        # The degrees of freedom that undersmoothing let into an event hazard, which count beside a learnt propensity.
+        noise = max(sum(one.weight_used * one.harmless_loss for one in library) for library in fitted)
         return {
-            "libraries": describe(
-                by_outcome
-                | ({"entry": libraries.entry} if libraries.entry else {})
-                | ({"deviation": libraries.deviation} if libraries.deviation else {})
-                | {"treatment": libraries.propensity}
-            ),
-            "cross_fit": bool(self.plan.cross_fit),
-            "folds": int(self.folds.max()) + 1,
-            "repeats": int(self.plan.repeats),
-            "ensemble": self.plan.ensemble,
-            "seed": int(self.seed),
-            "calibration_slope": calibration_slope,
-            "stretch": self._stretches,
-            "undersmoothed": undersmoothed,
-            "noise": self._noise(),
+            "libraries": describe(stage.libraries.by_name(self.cohort.causes)),
+            "cross_fit": bool(stage.cross_fit),
+            "folds": int(self.risk_sets.folds.max()) + 1,
+            "repeats": len(stage.splits),
+            "ensemble": stage.ensemble,
+            "seed": int(self.risk_sets.seed),
+            "calibration_slope": self.slope,
+            "stretch": self.stretches,
+            "undersmoothed": any(one.weight != one.weight_used for library in fitted for one in library),
+            "noise": noise if self._learnt_confounding else 0.0,
         }
-
-    def _fit(self, task: Task, sampling: Sampling, library: Library) -> Tensor:
-        learner = SuperLearner(
-            task=task,
-            sampling=sampling,
-            cross_fit=self.plan.cross_fit,
-            ensemble=self.plan.ensemble,
-            progress=self.progress,
-        )
-        predicted, self._candidates[task.name], rows = learner.fit(library)
-        self._rows["learners"] += rows
-        return predicted
-
-    def _fit_entry(self, order: Tensor, dtype: torch.dtype) -> EntryLaw | None:
-        cohort, plan = self.cohort, self.plan
-        if cohort.entry is None or plan.libraries.entry is None:
-            return None
-        entrants, grid = entry_as_outcome(cohort, cohort.entry, plan.grid.horizon, max(len(plan.grid), 64))
-        sample = sample_of(entrants, grid, self.folds, self.seed, plan.device)[order].for_status(1)
-        hazard = torch.empty((len(cohort.arms), len(cohort), len(grid)), dtype=dtype, device=plan.device)
-        self._fit_hazard(HazardTask("entry", sample, dtype), plan.libraries.entry, hazard)
-        if entrants.time.max() <= grid.horizon:
-            # Every entrant has entered by then.
-            hazard[..., -1] = 1.0
-        return EntryLaw(grid, hazard)
-
-    def _fit_history(self, subjects: HazardSample, events: Tensor, censoring: Tensor) -> HistoryFit | None:
-        """With a history, this fills in the `events` and `censoring` hazards too."""
-        cohort, plan = self.cohort, self.plan
-        if cohort.history is None or plan.schedule is None:
-            return None
-
-        def learn(name: str, sample: HazardSample, whose: np.ndarray, sampling: Sampling, library: Library) -> Tensor:
-            return self._increments(HazardTask(name, sample, events.dtype, may_thin=True), whose, sampling, library)
-
-        spans = Spans(cohort, cohort.history, plan.schedule, subjects)
-        self.notes += spans.notes
-        fit = SequentialFit(
-            cohort=cohort,
-            schedule=plan.schedule,
-            spans=spans,
-            grid=plan.grid,
-            libraries=plan.libraries,
-            rank=plan.rank,
-            cross_fit=plan.cross_fit,
-            learn=learn,
-        )
-        return fit.run(events, censoring)
-
-    def _fit_hazard(self, task: HazardTask, library: Library, output: Tensor) -> None:
-        predicted = self._increments(task, self.plan.order, self.cohort.sampling[self.plan.order], library)
-        grid, rank = task.sample.follow_up.grid, torch.as_tensor(self.plan.rank, device=output.device)
-        for rows in blocks(len(rank), 2 * len(grid)):
-            output[:, rows] = to_chances(predicted.index_select(1, rank[rows]), grid)
-
-    def _increments(self, task: HazardTask, subjects: np.ndarray, sampling: Sampling, library: Library) -> Tensor:
-        """[arm, row, cell] for rows of `subjects` [row], with a table of their calibration and a note of any cap."""
-        predicted = self._fit(task, sampling, library)
-        is_confounded = task.is_event and self._learnt_confounding
-        if is_confounded and self.plan.ensemble == "convex" and self._is_recalibrated(task.name):
-            self._stretches[task.name] = stretch(predicted, task, self._propensity[:, subjects])
-        self._rows["calibration"] += calibration(task, predicted)
-        capped = int((predicted.amax(2) >= LARGEST_INCREMENT).any(0).sum())
-        # The hazard of entry is meant to grow without bound.
-        if capped and task.name != "entry":
-            whose = "subjects'" if self.cohort.history is None else "rows'"
-            self.notes.append(f"{task.name}: {capped} {whose} hazards were capped at {LARGEST_INCREMENT:g} in a cell.")
-        return predicted
-
-    def _check(self, sample: HazardSample, dtype: torch.dtype, splits: int) -> None:
-        cohort, libraries, targets = self.cohort, self.plan.libraries, self.plan.targets
-        one_hazard, causes = dtype.itemsize * len(cohort.arms) * len(self.plan.grid), len(cohort.causes)
-        learning = max(
-            one_hazard * len(library) + max(learner.bytes_per_subject(sample) for learner in library.values())
-            for library in libraries.hazards
-        )
-        schedule = self.plan.schedule
-        rows = len(cohort) if schedule is None else max(len(schedule.visits), len(schedule.windows))
-        stored = one_hazard * (causes + 1) * splits
-        needed = rows * (stored + max(learning, targeting_bytes(one_hazard, causes, targets)))
-        what = f"{rows:,} rows x {len(self.plan.grid)} cells x {len(cohort.arms)} arms x {causes} causes"
-        check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")
-
-
-def _is_known(candidates: list[Candidate]) -> bool:
-    return all(isinstance(one.models[0], KnownHazard | KnownPropensity) for one in candidates if one.weight)

@@ -39,42 +39,26 @@ class Libraries:
 
     def for_cohort(self, cohort: Cohort, entry: Any, deviation: Any) -> Libraries:
         """With a library for any delayed entry or deviation. Without learners of their own, those of censoring."""
-        libraries = self
-        if cohort.entry is not None:
-            libraries = replace(self, entry=self._like_censoring(entry, "entry"))
-        if cohort.deviated.any():
-            libraries = replace(self, deviation=self._like_censoring(deviation, "deviation"))
-        if cohort.entry is not None or (cohort.history is not None and cohort.history.values.shape[1]):
-            _refuse_whole_rows([*libraries.hazards, libraries.deviation or {}], cohort)
-        return libraries
+        return replace(
+            self,
+            entry=self._like_censoring(entry, "entry", "an entry_learner") if cohort.enters_late else None,
+            deviation=(
+                self._like_censoring(deviation, "deviation", "a deviation_learner") if cohort.deviated.any() else None
+            ),
+        )
 
-    def _like_censoring(self, given: Any, name: str) -> Library:
+    def _like_censoring(self, given: Any, name: str, needed: str) -> Library:
         if given is not None:
             return hazard_library(given, f"{name}_learner")
         if any(isinstance(one, learners.KnownHazard) for one in self.censoring.values()):
-            article = "an" if name == "entry" else "a"
-            raise ConfigError(
-                f"The hazard of censoring is known, so the time of {name} needs {article} {name}_learner."
-            )
+            raise ConfigError(f"The hazard of censoring is known, so the time of {name} needs {needed}.")
         return self.censoring
 
-    @property
-    def hazards(self) -> list[Library]:
-        return [*self.events, self.censoring]
-
-    def __len__(self) -> int:
-        """The number of learners in all."""
-        return sum(map(len, self.hazards)) + len(self.propensity) + len(self.entry or self.deviation or ())
-
-
-def _refuse_whole_rows(libraries: list[Library], cohort: Cohort) -> None:
-    for learner in (learner for library in libraries for learner in library.values()):
-        if not learner.takes_spans:
-            raise ConfigError(
-                f"With {'visits' if cohort.entry is None else 'delayed entry'} a row is not at risk from time 0, and "
-                f"{type(learner).__name__} does not say that it allows for that. If it reads follow-up only through "
-                "exposure(), events() and loss(), set takes_spans = True on its class."
-            )
+    def by_name(self, causes: Sequence[Label]) -> dict[str, Library]:
+        """Those that there are, for a result's config."""
+        events = {f"event {cause}": library for cause, library in zip(causes, self.events, strict=True)}
+        others = {"censoring": self.censoring, "entry": self.entry, "deviation": self.deviation}
+        return events | {name: one for name, one in others.items() if one} | {"treatment": self.propensity}
 
 
 def default_learners(ensemble: str) -> dict[str, list[Any]]:

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 
 from torchtmle.data.survival_data import SurvivalData, cohort_of, data_of
 from torchtmle.errors import suggests_keywords
-from torchtmle.nuisances.initial import InitialFit
+from torchtmle.nuisances.initial import InitialFit, initial_to_content
 from torchtmle.nuisances.prediction import fresh_losses, predict_risks
-from torchtmle.nuisances.stored import initial_to_content
 from torchtmle.nuisances.supplied import supplied_fit
 from torchtmle.storage.archive import write_archive
 
@@ -80,10 +79,11 @@ class Nuisances:
     @property
     def models(self) -> dict[str, dict[str, list[Any]]]:
         """The fitted learners by outcome and name: one for each fold, or one in all without cross-fitting."""
-        return {outcome: {c.name: c.models for c in fitted} for outcome, fitted in self._initial.candidates.items()}
+        candidates = {} if self._initial.models is None else self._initial.models.candidates
+        return {outcome: {one.name: one.models for one in fitted} for outcome, fitted in candidates.items()}
 
     def predict(self, frame: pd.DataFrame, times: ArrayLike) -> np.ndarray:
-        """Untargeted risks [arm, subject, cause, time] for new covariates, matched by name."""
+        """Untargeted risks [arm, subject, cause, time] for new baseline covariates, matched by name."""
         return predict_risks(self._initial, frame, np.atleast_1d(np.asarray(times, dtype=float)))
 
     def evaluate(self, data: SurvivalData) -> pd.DataFrame:

@@ -10,13 +10,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError, FitError, LimitError
-from torchtmle.hazards.likelihood import LossTerms
+from torchtmle.hazards.follow_up import LossTerms
+from torchtmle.learners import PoissonHAL
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.tasks import HazardTask, TreatmentTask
 
@@ -165,6 +167,22 @@ def convex_weights(
         return found
     warnings.warn("the search for convex weights failed, so the best single learner was used", stacklevel=2)
     return best
+
+
+def hal_tables(candidates: dict[str, list[Candidate]]) -> dict[str, pd.DataFrame]:
+    """The penalty path of every HAL fit, and its selected bases with their coefficients averaged over folds."""
+    paths, bases = [], []
+    for outcome, fitted in candidates.items():
+        for candidate in fitted:
+            if candidate.models and isinstance(first := candidate.models[0], PoissonHAL):
+                names = {"outcome": outcome, "learner": candidate.name}
+                paths.append(pd.DataFrame({**names, **first.path_, "chosen": first.path_["penalty"] == first.penalty_}))
+                total = pd.concat([model.bases_ for model in candidate.models]).groupby("basis")["coefficient"].sum()
+                mean = (total / len(candidate.models)).sort_values(key=abs, ascending=False)
+                bases.append(pd.DataFrame({**names, "basis": mean.index, "coefficient": mean.to_numpy()}))
+    if not paths:
+        return {}
+    return {"hal_path": pd.concat(paths, ignore_index=True), "hal_bases": pd.concat(bases, ignore_index=True)}
 
 
 def _first_line(message: object) -> str:

@@ -1,4 +1,4 @@
-"""Checking the user's own predictions and putting them on the grid."""
+"""Nuisances that the user supplies or calls known: putting them on the grid, and checking them against the data."""
 
 from __future__ import annotations
 
@@ -10,28 +10,35 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.assignment import arm_probabilities
-from torchtmle.data.cohort import Cohort, refuse_history
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import to_chances
-from torchtmle.hazards.times import checked_times
-from torchtmle.nuisances.doubts import absent_censoring_doubts, known_propensity_doubts
+from torchtmle.hazards.timeline import Timeline
+from torchtmle.hazards.times import checked_times, refuse_before_landmark
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT
+
+# In standard errors. A true propensity is this far off once in 15,000 trials.
+_TOO_FAR = 4.0
 
 
 def supplied_fit(
     cohort: Cohort, times: ArrayLike, event_hazards: Any, censoring_hazards: Any, propensity: Any, cells: int
 ) -> InitialFit:
     """The arguments are those of `Nuisances.from_predictions`."""
-    refuse_history(cohort, "from_predictions")
-    if cohort.entry is not None or cohort.origin:
-        raise ConfigError(
-            "from_predictions does not support delayed entry or a landmark. Give KnownHazard learners to TMLE."
-        )
     knots = checked_times(times)
+    refuse_before_landmark(knots[-1:], cohort)
+    timeline = Timeline.of(cohort, knots[-1])
+    if cohort.enters_late or timeline.has_visits:
+        raise ConfigError(
+            "from_predictions takes hazards given the baseline covariates. Those say nothing of a delayed entry, or "
+            "of what depends on later visits. Give KnownHazard learners to TMLE."
+        )
     if not np.array_equal(knots, np.ravel(times)):
         raise ConfigError("times must be strictly increasing, in the order of the predictions' last axis.")
     grid = Grid.of(cohort, knots[-1:], cells)
@@ -50,8 +57,11 @@ def supplied_fit(
     return InitialFit(
         cohort=cohort,
         grid=grid,
+        timeline=timeline,
         event_hazards=events,
+        later_hazards=[],
         censoring_hazards=censoring,
+        visit_loss=torch.zeros_like(chances),
         propensity=chances,
         doubts=doubts,
         notes=["The nuisances are the user's own predictions."],
@@ -77,8 +87,11 @@ def increments_on_grid(cumulative: ArrayLike, name: str, cohort: Cohort, times: 
         raise ConfigError(f"{name} must be cumulative hazards: finite, at least 0, and never falling over time.")
     # Column r holds the share of each supplied step that has accrued by the end of cell r.
     earlier = np.append(0.0, times[:-1])[:, None]
-    accrued = np.clip((grid.end - earlier + 1e-300) / (times[:, None] - earlier + 1e-300), 0, 1)
-    shares = np.diff(accrued, axis=1, prepend=0.0)
+    ends, length = np.append(grid.origin, grid.end), times[:, None] - earlier
+    accrued = np.where(length > 0, quotient(ends - earlier, length).clip(0, 1), 1.0)
+    # What accrued up to a landmark belongs to no cell.
+    accrued[:, 0] *= grid.origin > 0
+    shares = np.diff(accrued, axis=1)
     # An atom that ends an interval takes the part of the two cells' hazard that matches its share of the exits.
     exits = np.bincount(grid.locate(cohort.time)[0], cohort.weight, len(grid) + 1)
     for atom in np.flatnonzero(grid.is_atom[1:] & (grid.end[1:] == grid.end[:-1])) + 1:
@@ -96,3 +109,35 @@ def supplied_propensity(given: Any, cohort: Cohort) -> Tensor:
             )
         given = dict(zip(cohort.arms, np.asarray(given), strict=True))
     return torch.from_numpy(arm_probabilities(given, cohort, cohort.covariates, "propensity"))
+
+
+def known_propensity_doubts(propensity: Tensor, cohort: Cohort) -> tuple[Doubt, ...]:
+    """A doubt if an arm is far larger or smaller than `propensity` [arm, subject] makes it."""
+    chances = propensity.cpu().numpy()
+    in_arm = np.arange(len(cohort.arms))[:, None] == cohort.arm
+    gaps = cohort.sampling.totals((in_arm - chances).T)
+    # Under the given chances each unit's gap has mean 0, so its square estimates its variance. That misses a rare
+    # arm which was not drawn; the binomial variance does not.
+    binomial = (chances * (1 - chances)) @ np.square(cohort.weight / len(cohort))
+    distance = quotient(np.abs(gaps.sum(0)), np.sqrt(np.maximum(np.square(gaps).sum(0), binomial)))
+    if "propensity" in cohort.settled or distance.max() < _TOO_FAR:
+        return ()
+    arm = int(distance.argmax())
+    observed, given = (np.average(values[arm], weights=cohort.weight) for values in (in_arm, chances))
+    evidence = (
+        f"The given propensity puts {given:.0%} of subjects in arm {cohort.arms[arm]!r}, but {observed:.0%} are in it, "
+        "so the standard errors would be wrong."
+    )
+    return (Doubt("propensity", evidence, "Give the true chances of allocation, or let them be learnt."),)
+
+
+def absent_censoring_doubts(cohort: Cohort, horizon: float) -> tuple[Doubt, ...]:
+    """A doubt if subjects were censored before `horizon`, for nuisances which say that nobody is."""
+    censored = int(((cohort.status == 0) & (cohort.time < horizon)).sum())
+    if "censoring" in cohort.settled or not censored:
+        return ()
+    evidence = (
+        f"censoring_hazards=None says that nobody is censored, but {censored:,} of {len(cohort):,} subjects are before "
+        f"time {horizon:g}, so the standard errors would be too small."
+    )
+    return (Doubt("censoring", evidence, "Give the cumulative hazards of censoring."),)

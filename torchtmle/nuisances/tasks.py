@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,22 +15,29 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import blocks
 from torchtmle.data.cohort import Cohort
-from torchtmle.hazards.likelihood import LossTerms
+from torchtmle.errors import TorchTMLEWarning
+from torchtmle.hazards.follow_up import LossTerms
 from torchtmle.learners import (
+    AdditiveHazard,
+    BoostedHazard,
     HazardSample,
     KnownHazard,
     KnownPropensity,
     MarginalHazard,
     MeanPropensity,
+    NeuralHazard,
     NeuralPropensity,
+    PoissonHAL,
 )
+from torchtmle.learners.case_control import case_control_weights
 from torchtmle.learners.classifiers import fit_classifier
 from torchtmle.learners.features import Layout
 from torchtmle.nuisances.library import Library
-from torchtmle.nuisances.thinning import thinned_for
 
 # exp(-30) is already no survival to speak of, and anything larger only overflows later.
 LARGEST_INCREMENT = 30.0
+# Case-control sampling keeps the costly learners quick when subjects have many rows.
+_ROWS_PER_EVENT, _LEAST_ROWS = 6, 10_000
 
 
 def predict_hazard(model: Any, layout: Layout, covariates: Tensor, cells: int) -> Tensor:
@@ -62,11 +70,12 @@ def _parts(folds: Tensor, models: list[Any]) -> Iterator[tuple[Any, Tensor]]:
 
 @dataclass(eq=False)
 class HazardTask:
-    """One cause, or censoring. Predictions are [arm, subject, cell]. With `may_thin`, a learner may see fewer rows."""
+    """Predictions are [arm, row, cell]. With `may_thin`, a learner may see fewer rows."""
 
     name: str
     sample: HazardSample
     dtype: torch.dtype
+    is_event: bool = False
     may_thin: bool = False
 
     def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
@@ -103,13 +112,22 @@ class HazardTask:
         # At an atom the expected count is the chance, not the increment; the Poisson share makes up the difference.
         return terms.survived + terms.at_exit * self.sample.poisson.share * (terms.event & terms.at_atom)
 
-    @property
-    def is_event(self) -> bool:
-        return self.name.startswith("event")
-
     def harmless_loss(self, models: list[Any]) -> float:
         """Noise in any hazard but an event's goes into the weights, where it is not harmless."""
         return float(np.mean([model.harmless_loss() for model in models])) if self.is_event else 0.0
+
+
+def thinned_for(learner: Any, sample: HazardSample) -> HazardSample:
+    """Every row with an event and a random share of the others, weighted up; or `sample`, where that saves little."""
+    if not isinstance(learner, PoissonHAL | BoostedHazard | AdditiveHazard | NeuralHazard):
+        return sample
+    drawn = case_control_weights(sample.had_event.cpu().numpy(), _ROWS_PER_EVENT, _LEAST_ROWS, sample.seed)
+    if drawn is None:
+        return sample
+    message = f"fitted to the rows with an event and a weighted random {1 / drawn.max():.0%} of the others"
+    warnings.warn(message, TorchTMLEWarning, stacklevel=2)
+    part = sample[torch.as_tensor(np.flatnonzero(drawn), device=sample.weights.device)]
+    return replace(part, weights=part.weights * part.weights.new_tensor(drawn[drawn > 0]))
 
 
 def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:
@@ -126,10 +144,10 @@ def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:
 class TreatmentTask:
     """The propensity. Predictions are [arm, subject], for the rows of `cohort` in the order `order`."""
 
+    name: str
     sample: HazardSample
     cohort: Cohort
     order: np.ndarray
-    name: str = "treatment"
 
     def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
         if self.cohort.covariate_names or all(

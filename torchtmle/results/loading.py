@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 
 from torchtmle.errors import DataError
+from torchtmle.nuisances.initial import initial_from_content
 from torchtmle.nuisances.nuisances import Nuisances
-from torchtmle.nuisances.stored import initial_from_content
 from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
 from torchtmle.storage.archive import read_archive

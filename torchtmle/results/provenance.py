@@ -33,7 +33,7 @@ def describe_cohort(cohort: Cohort) -> dict[str, Any]:
         "causes": cohort.causes,
         "reference": cohort.reference,
         "time_unit": cohort.time_unit,
-        "delayed_entry": cohort.entry is not None,
+        "delayed_entry": cohort.enters_late,
         "landmark": cohort.origin or None,
         "fingerprint": cohort.fingerprint,
     }

@@ -7,15 +7,20 @@ autograd gives its influence function.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves
+from torchtmle.hazards.curves import CellCurves, in_float64
+from torchtmle.hazards.linear import PlainCurves
+from torchtmle.nuisances.regression import PseudoOutcome
 from torchtmle.targeting.influence import martingale_term
 from torchtmle.targeting.problem import Problem
+from torchtmle.targeting.weights import Subjects
+from torchtmle.targeting.window import Block
 
 
 def risk_with_delta(hazard: Tensor, grid: Grid, counted: list[int], time: float, deltas: np.ndarray) -> Tensor:
@@ -60,31 +65,112 @@ def risk_shifts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far each delta moves the risk from its value at 1: [setting, delta], and influence values [subject, ...].
 
-    It is the one-step (AIPW) estimate at the problem's hazards. `status` is j + 1 for the j-th cause, or 0 for any.
+    It is the one-step (AIPW) estimate at the problem's hazards: the sum over the windows of the shift among those who
+    stop in each. `status` is j + 1 for the j-th cause, or 0 for any.
     """
-    causes, grid = len(problem.cohort.causes), problem.grid
-    counted = list(range(causes)) if status == 0 else [status - 1]
+    cohort, like = problem.cohort, problem.blocks[0].weight
+    counted = list(range(len(cohort.causes))) if status == 0 else [status - 1]
+    terms, weighted = like.new_zeros(2, len(cohort), len(settings), len(deltas))
+    later = PseudoOutcome.zeros(len(cohort), len(cohort.causes), 0, like)
+    for number, window in reversed(list(enumerate(problem.windows))):
+        # What the residuals from this window on say of its curves. The window before it needs that.
+        correction = PseudoOutcome.zeros(len(cohort), len(cohort.causes), len(window.grid) if number else 0, like)
+        stops = _Stops(problem, number)
+        for block in window.blocks:
+            subjects, hazard = block.subjects, in_float64(block.hazard, window.grid)
+            own, residual = block.own(hazard), block.residual(block.own(hazard))
+            corrected = later[subjects]
+            residual[..., block.own_cells :] += (
+                corrected.events - corrected.exposure[:, None] * own[..., block.own_cells :]
+            )
+            if number:
+                correction[subjects] = PseudoOutcome(*PlainCurves.of(own, window.grid).along(residual.clone()))
+            hazard, residual = stops.as_a_cause(block, hazard, residual)
+            psi = partial(_shift, stops.grid, counted, time, deltas)
+            values = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
+            staying, reached = stops.at_start(subjects)
+            martingale = martingale_term(psi, block.own(hazard), residual) * staying[:, None]
+            reach = block.own_reach[:, settings, None]
+            terms[subjects] += (
+                torch.einsum("sai,aid->isd", block.members[settings], values) + reach * martingale[:, None]
+            )
+            if number:
+                weighted[subjects] += reach * (block.own(values) * reached[:, None])[:, None]
+        later = correction
+    members = torch.cat([block.members[settings].sum(1).T for block in problem.blocks])[..., None]
+    reach = torch.cat([block.own_reach[:, settings] for block in problem.blocks])[..., None]
+    selected = problem.in_window(1, problem.weights.selected, slice(None))[0].clamp_min(problem.weights.bound)
+    share = like.new_tensor(cohort.weight / len(cohort))
+    # The later windows' part is weighted by the propensity alone. Centring it keeps the weights' own noise out.
+    uncentred = terms + weighted - (reach / selected[:, None, None] - members) * torch.tensordot(share, weighted, 1)
+    shift = torch.tensordot(share, uncentred, 1)
+    return shift.cpu().numpy(), (uncentred - members * shift).cpu().numpy()
 
-    def psi(hazard: Tensor) -> tuple[Tensor, Tensor]:
-        risks = risk_with_delta(hazard, grid, counted, time, np.append(1.0, deltas))
-        # W over this exposure is 1 / (pi S G phi), as it should be, and bounded just as in the ordinary estimate.
-        exposure = CellCurves(hazard[:, :-1].detach(), grid, range(causes)).exposure
-        return risks[:, 1:] - risks[:, :1], exposure.clamp_min(1e-200)
 
-    terms, members = [], []
-    for block in problem.blocks:
-        events = block.hazard()
-        censoring = torch.stack([problem.censoring(block, arm) for arm in range(len(events))])
-        censoring = torch.where(problem.is_atom, censoring * (1 - events.sum(2)).clamp_min(0), censoring)
-        hazard = torch.cat([events, censoring[:, :, None]], 2)
-        follow_up = replace(
-            block.follow_up, status=block.follow_up.status.where(block.follow_up.status != 0, causes + 1)
+def _shift(grid: Grid, counted: list[int], time: float, deltas: np.ndarray, hazard: Tensor) -> tuple[Tensor, Tensor]:
+    risks = risk_with_delta(hazard, grid, counted, time, np.append(1.0, deltas))
+    # W over this exposure is 1 / (pi S G phi), as it should be, and bounded just as in the ordinary estimate.
+    return risks[:, 1:] - risks[:, :1], CellCurves(hazard[:, :-1].detach(), grid, range(hazard.shape[1] - 1)).exposure
+
+
+class _Stops:
+    """Drop-out and deviation within one window. Its `grid` has one more atom before each cell that follows a visit."""
+
+    def __init__(self, problem: Problem, number: int) -> None:
+        self.problem, self.number, self.window = problem, number, problem.windows[number]
+        cohort, timeline, grid = problem.cohort, problem.initial.timeline, self.window.grid
+        subject, time, loss = timeline.visits.subject, timeline.visits.start, problem.initial.visit_loss.cpu().numpy()
+        inside = (np.searchsorted(timeline.starts, time, "right") - 1 == number) & (time > cohort.origin)
+        is_residual = inside & (cohort.entry[subject] < time)
+        chance = -np.expm1(-loss[cohort.arm[subject], np.arange(len(subject))])
+        # [arm, visit] and [visit]
+        self._loss = problem.weights.selected.new_tensor(loss * inside)
+        self._residual = self._loss.new_tensor(((time == cohort.time[subject]) - chance) * is_residual)
+        self._between = self._loss.new_tensor(~timeline.stops_at_visit(cohort))
+        self._first = len(problem.grid) - len(grid)
+        cells = problem.weights.first_cells[inside & (chance > 0)] - self._first
+        self._cells = np.unique(cells[cells < len(grid)])
+        atoms = np.append(self.window.start, grid.end)[self._cells].clip(self.window.start)
+        self.grid = replace(
+            grid, start=np.insert(grid.start, self._cells, atoms), end=np.insert(grid.end, self._cells, atoms)
         )
-        values = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
-        martingale = martingale_term(psi, block.own(hazard), block.own(block.clever_weight), follow_up)
-        plug_in = torch.einsum("sai,aid->isd", block.members[settings], values)
-        terms.append(plug_in + block.own_reach[:, settings, None] * martingale[:, None])
-        members.append(block.members[settings].sum(1).T)
-    uncentred = torch.cat(terms).cpu().numpy()
-    shift = np.average(uncentred, axis=0, weights=problem.cohort.weight)
-    return shift, uncentred - torch.cat(members).cpu().numpy()[..., None] * shift
+        self._order = np.insert(np.arange(len(grid)), self._cells, len(grid) + np.arange(len(self._cells)))
+        self._before = problem.weights.until(self.window.start)
+
+    def as_a_cause(self, block: Block, hazard: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The events' `hazard` [arm, subject, cause, cell] and `residual`, with those of stopping as one more cause."""
+        weights, subjects, cells = self.problem.weights, block.subjects, self._first + self._cells
+        clever_weight, follow_up = block.own(block.clever_weight), block.follow_up
+        is_within = torch.arange(hazard.shape[3], device=hazard.device) < block.own_cells
+        between = self._held(weights.censoring(subjects), subjects)[..., self._first :].double() * is_within
+        # At an atom events come first.
+        is_atom = torch.as_tensor(follow_up.grid.is_atom, device=hazard.device)
+        between = torch.where(is_atom, between * (1 - hazard.sum(2)).clamp_min(0), between)
+        stopped = replace(follow_up, status=(follow_up.status == 0) * self._between[subjects]).events(1)[:, 0]
+        unexplained = (stopped - follow_up.exposure() * block.own(between)) * is_within * clever_weight
+        at_visits = -(-self._held(weights.by_cell(self._loss, subjects), subjects)[..., cells]).expm1()
+        # W of the cell after a visit has that visit's factor, which the visit itself must not have.
+        before_visit = clever_weight[:, self._cells] * (1 - block.own(at_visits))
+        at_visits_unexplained = weights.by_cell(self._residual, subjects)[:, cells] * before_visit
+        return self._joined(hazard, between, at_visits), self._joined(residual, unexplained, at_visits_unexplained)
+
+    def at_start(self, subjects: Subjects) -> tuple[Tensor, Tensor]:
+        """[subject] each: G just before the window; and W G, the weight of those who reach it and have entered."""
+        before, cohort = self._before, self.problem.cohort
+        if not self.number:
+            ones = torch.ones_like(self._between[subjects])
+            return ones, ones
+        hazard = before.hazard(subjects)
+        staying, clever_weight = (
+            self._held(by_arm[..., -1], subjects)[0].double()
+            for by_arm in (before.chance_staying(subjects, hazard), before.clever(subjects, hazard))
+        )
+        return staying, staying * clever_weight * staying.new_tensor(cohort.has_entered(self.window.start)[subjects])
+
+    def _held(self, by_arm: Tensor, subjects: Subjects) -> Tensor:
+        return self.problem.in_window(self.number, by_arm, subjects)
+
+    def _joined(self, events: Tensor, between: Tensor, at_visits: Tensor) -> Tensor:
+        """[..., cause + 1, cell of `grid`]"""
+        stopping = torch.cat([between, at_visits], -1).unsqueeze(-2)
+        return torch.cat([torch.nn.functional.pad(events, (0, len(self._cells))), stopping], -2)[..., self._order]

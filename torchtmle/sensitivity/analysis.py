@@ -13,7 +13,6 @@ import pandas as pd
 import torch
 
 from torchtmle.compute.threads import limited_threads, threads_for
-from torchtmle.data.cohort import refuse_history
 from torchtmle.data.course import as_intended
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.question import Question
@@ -65,9 +64,6 @@ class Analysis:
         return Result(again.retarget(self.settings.bound)), {"refitted": False, "whole": reaches}
 
     def tipping_point(self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None) -> pd.DataFrame:
-        refuse_history(self.initial.cohort, "A tipping point")
-        if self.initial.entry is not None:
-            raise ConfigError("A tipping point is not supported with delayed entry.")
         tables = []
         for pair in pairs:
             comparison = tipping.Comparison(tabulator, pair, partial(self._shifts, tabulator.targets.iloc[pair]))
@@ -76,20 +72,16 @@ class Analysis:
 
     def benchmarks(self, tabulator: Tabulator, covariates: Any) -> pd.DataFrame:
         initial, full, tables = self.initial, tabulator.table(), []
-        refuse_history(initial.cohort, "Leaving covariates out")
         if initial.relearn is None:
             raise ConfigError("Leaving covariates out refits the learners, which loaded or supplied nuisances lack.")
         for name, hidden in benchmarks.named_groups(covariates, initial.cohort).items():
             with self._computing():
-                found = answer(
-                    initial.relearn(benchmarks.blinded(initial.cohort, hidden)), self.question, self.settings
-                )
+                found = answer(initial.relearn(initial.cohort.without(hidden)), self.question, self.settings)
             without = replace(tabulator, estimates=found.estimates["tmle"], targets=found.targets).table()
             tables.append(benchmarks.benchmark_rows(name, full, without))
         return pd.concat(tables, ignore_index=True)
 
     def bootstrap(self, tabulator: Tabulator, replicates: int, seed: int) -> pd.DataFrame:
-        refuse_history(self.initial.cohort, "The bootstrap")
         generator, draws = np.random.default_rng(seed), []
         with self._computing():
             for _ in range(replicates):

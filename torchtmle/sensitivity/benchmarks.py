@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchtmle.data.cohort import Cohort
@@ -19,7 +17,7 @@ from torchtmle.inference.table import LABELS
 def named_groups(given: Any, cohort: Cohort) -> dict[str, list[str]]:
     """The covariates of each group: by default every covariate by itself."""
     if given is None:
-        given = list(dict.fromkeys(column.source for column in cohort.encoding.columns))
+        given = list(dict.fromkeys([*cohort.covariates_used, *cohort.history.values.columns]))
     if not isinstance(given, Mapping):
         given = {str(name): name for name in _listed(given)}
     if not given or not all(_listed(names) for names in given.values()):
@@ -35,12 +33,6 @@ def named_groups(given: Any, cohort: Cohort) -> dict[str, list[str]]:
 
 def _listed(names: Any) -> list[Any]:
     return list(names) if pd.api.types.is_list_like(names) else [names]
-
-
-def blinded(cohort: Cohort, covariates: list[str]) -> Cohort:
-    """With those covariates constant. No learner can then use them, yet terms that name them still have a meaning."""
-    hidden = np.array([column.source in covariates for column in cohort.encoding.columns], dtype=bool)
-    return replace(cohort, matrix=np.where(hidden, np.median(cohort.matrix, axis=0), cohort.matrix))
 
 
 def benchmark_rows(name: str, full: pd.DataFrame, without: pd.DataFrame) -> pd.DataFrame:

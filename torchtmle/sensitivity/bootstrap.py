@@ -16,9 +16,8 @@ from torchtmle.inference.estimates import Estimates
 from torchtmle.inference.reported import plug_in_values
 from torchtmle.inference.table import LABELS, Tabulator
 from torchtmle.nuisances.initial import InitialFit
-from torchtmle.second_stage import Settings, set_up
-from torchtmle.targeting.evaluation import evaluate
-from torchtmle.targeting.loop import run_targeting
+from torchtmle.second_stage import Settings, initial_evaluation, set_up
+from torchtmle.targeting.loop import target
 
 
 def resample(cohort: Cohort, generator: np.random.Generator) -> np.ndarray:
@@ -40,10 +39,10 @@ def targeted_values(initial: InitialFit, question: Question, settings: Settings,
             problem = set_up(split.take(rows, drawn.cohort), drawn, settings)
         except ConfigError:
             return failed
-        targeted = run_targeting(problem, settings.algorithm, evaluate(problem))
+        targeted = target(problem.windows, settings.algorithm, initial_evaluation(problem))
         if not targeted.rule.converged.all():
             return failed
-        values.append(plug_in_values(drawn, targeted.final.estimate, targeted.final.linearisation))
+        values.append(plug_in_values(drawn, targeted.final.estimate, targeted.final.functionals.linearisation))
     return np.mean(values, axis=0)
 
 

@@ -11,34 +11,35 @@ import torch
 from torch import Tensor
 
 from torchtmle.compute.numerics import blocks, quotient
-from torchtmle.data.cohort import Cohort, refuse_history
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.encoding import Encoding
 from torchtmle.data.labels import factorize
 from torchtmle.errors import ConfigError, check_count, suggests_keywords
 from torchtmle.estimands.estimands import Risk
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves, within_one
+from torchtmle.hazards.curves import CellCurves, to_increments, within_one
 from torchtmle.hazards.times import checked_times
 from torchtmle.learners import HazardLearner, HazardSample, KnownPropensity
 from torchtmle.nuisances.initial import InitialFit
-from torchtmle.simulation.scenario import Scenario
 from torchtmle.simulation.truth import true_values
 
 
-class FittedScenario(Scenario):
-    """What `Scenario.from_fit` returns."""
+class FittedModel:
+    """Samples, true nuisances and true values, as a `Scenario` gives them."""
 
     def __init__(self, initial: InitialFit, name: str, times: Any) -> None:
         cohort, self._grid = initial.cohort, initial.grid
-        refuse_history(cohort, "from_fit")
-        if cohort.entry is not None or cohort.origin:
-            raise ConfigError("from_fit does not support delayed entry or a landmark.")
+        if cohort.enters_late or cohort.origin or not cohort.history.is_baseline_only:
+            raise ConfigError(
+                "from_fit draws whole lives from time 0, with baseline covariates alone. A fit with delayed entry, a "
+                "landmark, visits or deviation has no model from which to draw those. Write a Scenario of your own."
+            )
         if taken := {"time", "event", "treatment"} & set(cohort.covariates):
             raise ConfigError(f"A sample has its own column {taken.pop()!r}. Rename that covariate, and fit again.")
         self.name, self.end, self._cohort = name, self._grid.horizon, cohort
         self.times = [self.end] if times is None else checked_times(times).tolist()
-        self.covariates, self.entry = dict.fromkeys(cohort.covariates), None
+        self.covariates = dict.fromkeys(cohort.covariates)
         # In a sample 0 means censored, whatever it meant in the user's table.
         self.causes = ["event 0" if cause == 0 else cause for cause in cohort.causes]
         # Out of fold, equal covariates may have got different predictions. A truth must be a function of them.
@@ -124,9 +125,7 @@ class _Tabulated(HazardLearner):
         possible = np.flatnonzero(_encodable(self.cohort.covariates, encoding))
         rows = possible[_look_up(encoded, encoding.matrix(self.cohort.covariates.iloc[possible]))]
         arms = np.array([self.cohort.arms.index(arm) for arm in layout.arms])[layout.arm(features).cpu().numpy()]
-        hazard = self.hazard.numpy()[arms, rows]
-        increments = np.where(self.grid.is_atom, -np.log1p(-hazard.clip(max=1 - 1e-12)), hazard)
-        return features.new_tensor(increments @ self._shares)
+        return features.new_tensor(to_increments(self.hazard[arms, rows], self.grid).numpy() @ self._shares)
 
 
 def _averaged(by_subject: Tensor, pattern: Tensor) -> Tensor:
@@ -163,7 +162,7 @@ def _draw_category(chances: np.ndarray, generator: np.random.Generator) -> np.nd
 
 def _draw_time(hazard: np.ndarray, grid: Grid, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """A time for each row of `hazard` [subject, cell], infinite if past the grid, and its cell."""
-    increments = np.where(grid.is_atom, -np.log1p(-hazard.clip(max=1 - 1e-12)), hazard)
+    increments = to_increments(torch.from_numpy(hazard), grid).numpy()
     cumulative, level = increments.cumsum(1), generator.exponential(size=len(hazard))
     cell, subject = (cumulative[:, :-1] < level[:, None]).sum(1), np.arange(len(hazard))
     left = quotient(cumulative[subject, cell] - level, increments[subject, cell])

@@ -21,6 +21,7 @@ from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.times import checked_times
 from torchtmle.learners import KnownHazard, KnownPropensity
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
+from torchtmle.simulation.fitted import FittedModel
 from torchtmle.simulation.truth import true_values
 
 Covariates = dict[str, np.ndarray]
@@ -93,8 +94,6 @@ class Scenario:
         `nuisances`. Subjects are independent, and follow-up ends at the nuisances' last time, which is also the
         default of `times`. Its samples hold real subjects' covariates, so guard them as you guard the data.
         """
-        from torchtmle.simulation.fitted import FittedScenario
-
         if not isinstance(nuisances, Nuisances):
             raise ConfigError(f"from_fit takes Nuisances, such as result.nuisances; got {type(nuisances).__name__}.")
         return FittedScenario(initial_of(nuisances), name, times)
@@ -229,6 +228,12 @@ class Scenario:
 
     def __repr__(self) -> str:
         return f"Scenario({self.name!r}: covariates {list(self.covariates)}, causes {self.causes})"
+
+
+class FittedScenario(FittedModel, Scenario):
+    """What `Scenario.from_fit` returns."""
+
+    entry = None
 
 
 def _no_hazard(time: np.ndarray, arm: np.ndarray, covariates: Covariates) -> np.ndarray:

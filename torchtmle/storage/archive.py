@@ -15,13 +15,14 @@ from torchtmle._version import __version__
 from torchtmle.errors import DataError
 from torchtmle.storage.atomic import atomic_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSIONS = {"result": 2, "nuisances": 3}
 
 
 def write_archive(path: str | os.PathLike[str], kind: str, content: dict[str, Any], overwrite: bool) -> None:
     """Store `content`: dicts with text keys, lists, plain values, arrays and frames, nested at will."""
     arrays: list[np.ndarray] = []
-    manifest = {"format": kind, "version": FORMAT_VERSION, "torchtmle": __version__, "content": _pack(content, arrays)}
+    version, packed = FORMAT_VERSIONS[kind], _pack(content, arrays)
+    manifest = {"format": kind, "version": version, "torchtmle": __version__, "content": packed}
     with atomic_file(path, overwrite) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr("manifest.json", json.dumps(manifest), zipfile.ZIP_DEFLATED)
         for index, array in enumerate(arrays):
@@ -34,7 +35,7 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
     try:
         with zipfile.ZipFile(path) as archive:
             manifest = json.loads(archive.read("manifest.json"))
-            check_version(manifest["version"], FORMAT_VERSION, path)
+            check_version(manifest["version"], FORMAT_VERSIONS.get(manifest["format"], 1), path)
             return manifest["format"], _unpack(manifest["content"], archive)
     except DataError:
         raise

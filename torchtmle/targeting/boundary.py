@@ -6,19 +6,18 @@ There the likelihood is at its highest and the score is 0, so the hazards are pu
 from __future__ import annotations
 
 import numpy as np
-import torch
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.targeting.equations import Equations
+from torchtmle.targeting.window import Window
 
 
-def settle_boundary(problem: Equations) -> bool:
+def settle_boundary(window: Window) -> bool:
     """Change the hazards of every setting on the boundary, and say whether there was any."""
-    informs = {setting: rows for setting, rows in enumerate(problem.informs) if rows.any()}
-    without_events = [_remove_hazard(problem, setting, rows) for setting, rows in informs.items()]
-    without_survivors = [_exhaust_survival(problem, setting, rows) for setting, rows in informs.items()]
+    informs = {setting: rows for setting, rows in enumerate(window.informs) if rows.any()}
+    without_events = [_remove_hazard(window, setting, rows) for setting, rows in informs.items()]
+    without_survivors = [_exhaust_survival(window, setting, rows) for setting, rows in informs.items()]
     return any(without_events + without_survivors)
 
 
@@ -32,14 +31,14 @@ def survival_at_a_limit(question: Question, grid: Grid) -> bool:
     return False
 
 
-def _remove_hazard(problem: Equations, setting: int, informs: np.ndarray) -> bool:
+def _remove_hazard(window: Window, setting: int, informs: np.ndarray) -> bool:
     """Up to a target time by which a cause has had no event, its hazard is 0."""
-    cohort, times, changed = problem.cohort, problem.question.times, False
+    cohort, times, changed = window.cohort, window.question.times, False
     for cause in range(len(cohort.causes)):
         first_event = cohort.time[informs & (cohort.status == cause + 1)].min(initial=np.inf)
-        cells = int(problem.grid.passed(times[times < first_event]).max(initial=0))
-        for block in problem.blocks if cells else []:
-            block.stored_hazard[:, :, cause, :cells] *= (block.reach[setting] == 0)[..., None]
+        cells = int(window.grid.passed(times[times < first_event]).max(initial=0))
+        for block in window.blocks if cells else []:
+            block.hazard[:, :, cause, :cells] *= (block.reach[setting] == 0)[..., None]
             changed = True
     return changed
 
@@ -51,17 +50,15 @@ def _final_atom(cohort: Cohort, grid: Grid, informs: np.ndarray) -> int | None:
     return int(atom[0]) if len(atom) and (cohort.status[informs & (cohort.time == end)] > 0).all() else None
 
 
-def _exhaust_survival(problem: Equations, setting: int, informs: np.ndarray) -> bool:
+def _exhaust_survival(window: Window, setting: int, informs: np.ndarray) -> bool:
     """At an atom where everyone still at risk has an event, nobody passes."""
-    cohort, atom = problem.cohort, _final_atom(problem.cohort, problem.grid, informs)
+    cohort, atom = window.cohort, _final_atom(window.cohort, window.grid, informs)
     if atom is None:
         return False
-    last = informs & (cohort.time == problem.grid.end[atom])
-    # The survivors are then the difference of two numbers near 1.
-    problem.precision = torch.float64
+    last = informs & (cohort.time == window.grid.end[atom])
     events = np.bincount(cohort.status[last] - 1, cohort.weight[last], len(cohort.causes))
-    for block in problem.blocks:
-        chances = block.stored_hazard[..., atom]
+    for block in window.blocks:
+        chances = block.hazard[..., atom]
         passing = (1 - chances.sum(2)) * (block.reach[setting] > 0)
         chances += passing[..., None] * chances.new_tensor(events / events.sum())
     return True

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.functionals import Functionals
-from torchtmle.estimands.summaries.settled import Linearisation
-from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.influence import influence_terms
+from torchtmle.targeting.window import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +20,8 @@ class Evaluation:
 
     Attributes
     ----------
-    functionals, linearisation
-        The targets here: the question's means, and the components of its summaries at these hazards.
+    functionals
+        The targets here: the question's means, and the components of its summaries at some hazards.
     estimate, score
         [target]: the plug-in estimate, and the mean of the influence function.
     influence
@@ -34,7 +33,6 @@ class Evaluation:
     """
 
     functionals: Functionals
-    linearisation: Linearisation | None
     estimate: np.ndarray
     score: np.ndarray
     influence: np.ndarray
@@ -42,40 +40,47 @@ class Evaluation:
     information: Tensor
 
 
-def evaluate(problem: Equations) -> Evaluation:
-    """Equation 4 for the question, at the problem's current hazards."""
-    linearisation = problem.linearisation()
-    functionals = Functionals.of(problem.question, linearisation)
-    return replace(evaluate_functionals(problem, functionals), linearisation=linearisation)
+def evaluate_all(windows: list[Window], first: Evaluation) -> Evaluation:
+    """Equation 20: the evaluation of the `first` window, with the martingale terms of all the later ones added."""
+    total, question = first, first.functionals.question
+    for window in windows[1:]:
+        part = evaluate(window, first.functionals)
+        members = question.members[first.functionals.setting // len(question.interventions)].T
+        total = replace(
+            total,
+            score=total.score + part.score,
+            influence=total.influence + part.influence - members * part.score,
+            martingale_variance=total.martingale_variance + part.martingale_variance,
+        )
+    return total
 
 
-def evaluate_functionals(problem: Equations, functionals: Functionals) -> Evaluation:
-    targets, like, psi = len(functionals), problem.blocks[0].weight, problem.derivatives(functionals)
-    setting, column = (torch.as_tensor(x, device=problem.device) for x in (functionals.setting, functionals.column))
+def evaluate(window: Window, functionals: Functionals) -> Evaluation:
+    """Equation 4, at the window's current hazards."""
+    targets, like, psi = len(functionals), window.blocks[0].weight, window.derivatives(functionals)
+    setting, column = (torch.as_tensor(x, device=like.device) for x in (functionals.setting, functionals.column))
     estimate, score, variance = like.new_zeros(3, targets)
     information = like.new_zeros(targets, targets)
-    influence = like.new_zeros(len(problem.cohort), targets)
-    for block in problem.blocks:
-        clever_weight = block.own(block.clever_weight)
-        values, own = psi.terms(block.stored_hazard, block.own, clever_weight, block.follow_up)
+    influence = like.new_zeros(len(window.cohort), targets)
+    for block in window.blocks:
+        values, own = psi.terms(block.subjects, block.hazard, block.own, block.residual)
         members, reach = _columns(block.members.permute(1, 2, 0), setting), _columns(block.own_reach, setting)
         plug_in, martingale = influence_terms(_columns(values, column), _columns(own, column), members, reach)
         estimate += block.weight @ plug_in
         score += block.weight @ martingale
         variance += block.weight @ martingale.square()
         weight = block.weight
-        if problem.weights_in_loss:
+        if window.weights_in_loss:
             # The outer product holds W twice, and the weighted loss only once.
-            weight = weight / clever_weight.gather(1, block.follow_up.cell[:, None])[:, 0]
+            weight = weight / block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0]
         information.addmm_(martingale.T * weight, martingale)
         influence[block.subjects] = plug_in.add_(martingale)
     if not torch.isfinite(information).all():
         raise ConfigError("An estimand's derivative is not finite, as that of a root or a log at 0. Guard it.")
-    for block in problem.blocks:
+    for block in window.blocks:
         influence[block.subjects] -= _columns(block.members.sum(1).T, setting) * (estimate + score)
     return Evaluation(
         functionals=functionals,
-        linearisation=None,
         estimate=estimate.cpu().numpy(),
         score=score.cpu().numpy(),
         influence=influence.cpu().numpy(),

@@ -2,41 +2,76 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+
+import pandas as pd
 
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.boundary import settle_boundary
-from torchtmle.targeting.direction import direction
-from torchtmle.targeting.equations import Equations
-from torchtmle.targeting.evaluation import Evaluation, evaluate
-from torchtmle.targeting.information import ExpectedInformation
+from torchtmle.targeting.evaluation import Evaluation, evaluate, evaluate_all
+from torchtmle.targeting.information import ExpectedInformation, direction
 from torchtmle.targeting.stopping import StoppingRule
 from torchtmle.targeting.submodel import Submodel
+from torchtmle.targeting.window import Window
+
+_MOST_SWEEPS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Targeted:
-    """The last evaluation, the rule that knows how the steps went, and their guide."""
+    """The last evaluation of all windows, the rule's verdict on it, every step, and the first window's information."""
 
     final: Evaluation
     rule: StoppingRule
+    trace: pd.DataFrame
     information: ExpectedInformation
 
 
-def run_targeting(problem: Equations, algorithm: Targeting, initial: Evaluation) -> Targeted:
-    """Update the problem's hazards in place, starting from their `initial` evaluation."""
-    current = evaluate(problem) if settle_boundary(problem) else initial
-    information = ExpectedInformation(problem, current.functionals)
-    rule = StoppingRule(problem, algorithm, initial)
+def target(windows: list[Window], algorithm: Targeting, initial: Evaluation) -> Targeted:
+    """Update the hazards in place, from the last window to the first. `initial` is from `evaluate_all`.
+
+    An estimand that is not linear in the curves has other derivatives once the first window has moved. Then the later
+    windows' equations may be unsolved again, and another sweep follows.
+    """
+    current, rule, traces = initial, StoppingRule(algorithm, initial), []
+    for _ in range(_MOST_SWEEPS):
+        all_solved, functionals = True, current.functionals
+        for window, following in reversed(list(zip(windows, [*windows[1:], None], strict=True))):
+            if following is not None:
+                window.continue_with(following)
+            # The windows' variances add up, so scores within this share of their own errors meet the rule together.
+            own_rule = StoppingRule(algorithm, initial, share=1 / math.sqrt(len(windows)))
+            start = current if len(windows) == 1 else evaluate(window, functionals)
+            current, information = _target_window(window, algorithm, own_rule, start)
+            all_solved &= bool(own_rule.converged.all())
+            traces.append(own_rule.trace().assign(landmark=window.start))
+        current = evaluate_all(windows, current)
+        rule.stops_at(current)
+        if rule.converged.all() or not all_solved:
+            break
+    trace = pd.concat(traces, ignore_index=True)
+    return Targeted(current, rule, trace.assign(step=trace.index), information)
+
+
+def _target_window(
+    window: Window, algorithm: Targeting, rule: StoppingRule, current: Evaluation
+) -> tuple[Evaluation, ExpectedInformation]:
+    functionals = current.functionals
+
+    def evaluated() -> Evaluation:
+        return evaluate(window, functionals if window.first else window.functionals())
+
+    current = evaluated() if settle_boundary(window) else current
+    information = ExpectedInformation(window, current.functionals)
     while not rule.stops_at(current):
         towards = direction(current, information, algorithm.norm, rule.least_threshold)
-        submodel = Submodel(problem, current.functionals, towards)
+        submodel = Submodel(window, current.functionals, towards)
         step = algorithm.choose(submodel)
         if step is None:
             break
         eps, effect = step
         submodel.move(eps)
         rule.record_step(effect)
-        del current  # Its influence values make room for the next.
-        current = evaluate(problem)
-    return Targeted(current, rule, information)
+        current = evaluated()
+    return current, information

@@ -1,89 +1,148 @@
-"""The targeting problem: one question, the hazards that targeting changes, and the weights that it does not."""
+"""The targeting problem: one question, the weights, and a sequence of windows whose hazards targeting changes."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchtmle.compute.memory import check_memory, targeting_bytes
+from torchtmle.compute.numerics import blocks, precision
+from torchtmle.errors import ConfigError
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.curves import CellCurves, within_one
-from torchtmle.hazards.entry import expected_exposure, share_entered
+from torchtmle.hazards.curves import CellCurves, in_float64, within_one
 from torchtmle.hazards.follow_up import FollowUp
+from torchtmle.hazards.timeline import Timeline
 from torchtmle.nuisances.initial import InitialFit
+from torchtmle.nuisances.regression import PseudoOutcome
+from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.boundary import survival_at_a_limit
-from torchtmle.targeting.equations import Equations
-from torchtmle.targeting.weights import selection_chance, uncensored_chance
-from torchtmle.targeting.workspace import Block, allocate_blocks
+from torchtmle.targeting.weights import Subjects, Weights, selection_chance
+from torchtmle.targeting.window import Block, Window
+
+# The stopping rule, as a share of the default one, that float32 can still be trusted to meet.
+_TIGHTEST_IN_FLOAT32 = 0.01
 
 
-class Problem(Equations):
+class Problem:
     """It starts from a copy of the initial fit, which it leaves unchanged.
 
     Attributes
     ----------
-    on_grid
-        Takes the initial fit's hazards [..., cell] onto this problem's cells.
-    selected
-        [arm, subject]: what stands for pi(a | L) in W.
-    entered
-        [cell]: the share of subjects who have entered, which scales the bound. It is 1 without delayed entry.
+    windows
+        Those that have cells before the question's last time, and that somebody reaches.
+    blocks
+        The first window's, with W along each subject's whole history.
     rescaled
-        How many subjects had chances at an atom that added to more than 1.
+        [subject]: whether chances at an atom added to more than 1.
     """
 
     def __init__(
-        self,
-        initial: InitialFit,
-        question: Question,
-        bound: float,
-        device: torch.device,
-        precision: torch.dtype,
-        weights_in_loss: bool,
+        self, initial: InitialFit, question: Question, algorithm: Targeting, bound: float, device: torch.device
     ) -> None:
-        cohort = initial.cohort
-        grid, self.on_grid = initial.refined(question.times, device)
-        if survival_at_a_limit(question, grid):
-            precision = torch.float64
-        blocks = allocate_blocks(question, FollowUp.of(cohort, grid, device), precision)
-        super().__init__(question, grid, blocks, weights_in_loss)
-        self.bound, self.history, self._initial = bound, initial.history, initial
-        self.entered = torch.tensor(share_entered(cohort, self.grid), device=device)
-        self.rescaled = 0
-        self.selected = selection_chance(initial.propensity.to(device), question)
-        for block in self.blocks:
-            given = self.on_grid(initial.event_hazards[:, block.rows].to(precision))
-            hazard = within_one(given, self.grid)
-            if hazard is not given:
-                self.rescaled += int(
-                    (hazard[..., self.is_atom].sum(2) < given[..., self.is_atom].sum(2) - 1e-6).any(2).any(0).sum()
-                )
-            watched = self.chance_watched(block, slice(None), hazard)
-            block.stored_hazard.copy_(hazard)
-            # Equation 5.
-            chance = watched.mul_(self.selected[:, block.rows, None].clamp_max(1e30).to(watched.dtype))
-            block.clever_weight.copy_(chance.clamp_min_((bound * self.entered).to(chance.dtype)).reciprocal_())
+        self.question = question = question.given(initial.propensity.cpu().numpy())
+        self.initial, self.cohort, self.device = initial, initial.cohort, device
+        self.grid, on_grid = initial.refined(question.times, device)
+        exact = algorithm.tolerance < _TIGHTEST_IN_FLOAT32 or survival_at_a_limit(question, self.grid)
+        self.dtype = dtype = precision(len(self.cohort), exact)
+        selected = selection_chance(initial.propensity.to(device), question)
+        self.weights = Weights(initial, self.grid, lambda hazard: on_grid(hazard.to(dtype)), selected, bound)
+        self.rescaled = np.zeros(len(self.cohort), dtype=bool)
+        self._weights_in_loss = algorithm.fluctuation == "weighted"
+        if not self._weights_in_loss:
+            refuse_weights_in_covariate(initial.timeline)
+        self._check_memory()
+
+        timeline, self.windows = initial.timeline, list[Window]()
+        edges = timeline.first_cells(self.grid)[:-1]
+        edges = [first for k, first in enumerate(edges) if first < len(self.grid) and len(timeline.subjects(k))]
+        for number, (first, end) in enumerate(pairwise([*edges, len(self.grid)])):
+            self.windows.append(self._window(number, first, end))
+        for window, following in pairwise(self.windows):
+            window.continue_with(following)
+        self.blocks = self.windows[0].blocks
+        if not self.windows[0].is_last:
+            self.blocks = [replace(x, clever_weight=self.weights.clever(x.subjects, x.hazard)) for x in self.blocks]
         if question.asked.has_custom:
-            question.asked.check_custom(CellCurves(self.blocks[0].hazard().flatten(0, 1), self.grid, cohort.causes))
+            hazard = in_float64(self.blocks[0].hazard, self.grid).flatten(0, 1)
+            question.asked.check_custom(CellCurves(hazard, self.grid, self.cohort.causes))
 
-    def censoring(self, block: Block, arm: int | slice) -> Tensor:
-        """[..., subject, cell]: c."""
-        return self.on_grid(self._initial.censoring_hazards[arm, block.rows].to(self.precision))
+    def in_window(self, number: int, by_arm: Tensor, subjects: Subjects) -> Tensor:
+        """`by_arm` [arm, subject, ...] with the arms that a window holds: all in the first, and later the own one."""
+        return by_arm[self.cohort.arm[subjects].copy(), np.arange(by_arm.shape[1])][None] if number else by_arm
 
-    def chance_watched(self, block: Block, arm: int | slice, hazard: Tensor) -> Tensor:
-        """[..., subject, cell]: the expected exposure, over what it would be with no censoring and no delayed entry."""
-        censoring, entry = self.censoring(block, arm), self._initial.entry
-        if self.history is not None:
-            at_visits = self.history.lost_by_cell(self.cohort, block.rows, self.grid)[arm].to(self.device)
-            return uncensored_chance(hazard, censoring, self.grid) * (-at_visits).to(hazard.dtype).exp()
-        if entry is None:
-            return uncensored_chance(hazard, censoring, self.grid)
-        hazard, censoring = hazard.double(), censoring.double()
-        by_start, by_end = entry.entered(arm, block.rows, self.grid, self.device)
-        exposure = expected_exposure(hazard.sum(-2), censoring, by_start, by_end, self.grid)
-        return exposure / CellCurves(hazard, self.grid, self.cohort.causes).exposure.clamp_min(1e-30)
+    def _window(self, number: int, first: int, end: int) -> Window:
+        """That on the cells from `first` to `end`."""
+        cohort, question, timeline = self.cohort, self.question, self.initial.timeline
+        grid, reaching, later_cells = self.grid.from_cell(first), timeline.subjects(number), len(self.grid) - end
+        tensor, arms = partial(torch.tensor, device=self.device), 1 if number else len(cohort.arms)
+        follow_up = FollowUp.of(cohort, grid, self.device).to(self.dtype)
+        weights = self.weights.until(timeline.starts[number + 1]) if later_cells else self.weights
+        # [arm, subject, setting] each
+        reach, members = (
+            tensor(groups[:, None, None] * question.assignment).flatten(0, 1).permute(1, 2, 0)
+            for groups in (question.reach, question.members)
+        )
+        parts = []
+        # Blocks have the same size in bytes in either precision, which is large enough for a second thread to pay.
+        for rows in blocks(len(reaching), arms * len(cohort.causes) * len(grid) * self.dtype.itemsize // 8):
+            subjects: Subjects = reaching[rows] if number else rows
+            given = (
+                self.initial.later_hazards[number - 1][None, rows] if number else self.initial.event_hazards[:, rows]
+            )
+            hazard = self._own_copy(given, subjects)
+            clever_weight = weights.clever(subjects, hazard if weights is self.weights and not number else None)
+            if later_cells:
+                # The pseudo-outcome has the weight of the window's last moment.
+                clever_weight = clever_weight[..., np.minimum(np.arange(len(self.grid)), end)]
+            own_reach = self.in_window(number, reach[:, subjects], subjects).permute(2, 0, 1)
+            parts.append(
+                Block(
+                    subjects=subjects,
+                    hazard=hazard[..., first:].contiguous(),
+                    clever_weight=self.in_window(number, clever_weight, subjects)[..., first:].contiguous(),
+                    reach=own_reach,
+                    # Only the first window has a plug-in term.
+                    members=torch.zeros_like(own_reach) if number else members[:, subjects].permute(2, 0, 1),
+                    arm=tensor(cohort.arm[subjects] * (not number)),
+                    weight=tensor(cohort.weight[subjects] / len(cohort)),
+                    follow_up=follow_up[subjects],
+                    pseudo_outcome=PseudoOutcome.zeros(hazard.shape[1], len(cohort.causes), later_cells, hazard),
+                )
+            )
+        return Window(
+            question=question,
+            start=float(timeline.starts[number]),
+            grid=grid,
+            blocks=parts,
+            informs=(question.informs > 0) & (np.bincount(reaching, minlength=len(cohort)) > 0),
+            weights_in_loss=self._weights_in_loss,
+            first=self.windows[0] if number else None,
+        )
 
-    def chance_observed(self, block: Block, arm: int, hazard: Tensor) -> Tensor:
-        """[subject, cell]: the chance of `arm` and of staying uncensored, with no bound."""
-        propensity = self._initial.propensity[arm, block.rows, None].to(self.device)
-        watched = self.chance_watched(block, arm, hazard)
-        return watched * propensity.to(watched.dtype)
+    def _own_copy(self, initial: Tensor, subjects: Subjects) -> Tensor:
+        """`initial` hazards [arm, subject, cause, cell] on this grid, with no atom's chances above 1 in all."""
+        given = self.weights.on_grid(initial)
+        at_atoms = given.index_select(-1, self.grid.atoms(self.device)).sum(2)
+        self.rescaled[subjects] |= (at_atoms > 1 + 1e-6).any(2).any(0).cpu().numpy()
+        hazard = within_one(given, self.grid)
+        return hazard.clone() if hazard is given else hazard
+
+    def _check_memory(self) -> None:
+        cohort, targets = self.cohort, len(self.question)
+        one_hazard = self.dtype.itemsize * len(cohort.arms) * len(self.grid)
+        needed = len(self.initial.timeline.windows) * targeting_bytes(one_hazard, len(cohort.causes), targets)
+        check_memory(needed, f"Targeting {targets:,} estimates on {len(cohort):,} rows", "Ask for fewer at once.")
+
+
+def refuse_weights_in_covariate(timeline: Timeline) -> None:
+    """A window's hazards may depend only on the history at its start."""
+    if not timeline.is_shared:
+        raise ConfigError(
+            "fluctuation='covariate' has no meaning with visits that fall within windows. The weights depend on those "
+            "visits, and in the clever covariate they would make a hazard depend on its own future. Use 'weighted'."
+        )

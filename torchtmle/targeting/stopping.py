@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.targeting.algorithms import Targeting
-from torchtmle.targeting.equations import Equations
 from torchtmle.targeting.evaluation import Evaluation
 from torchtmle.targeting.submodel import Trial
 
@@ -40,18 +39,19 @@ class StoppingRule:
         and whether it is the absolute threshold.
     """
 
-    def __init__(self, problem: Equations, algorithm: Targeting, initial: Evaluation) -> None:
-        self._algorithm, self._sampling = algorithm, problem.cohort.sampling
+    def __init__(self, algorithm: Targeting, initial: Evaluation, share: float = 1.0) -> None:
+        """`initial` is that of all windows together. The scores must be within this `share` of the usual rule."""
+        cohort = initial.functionals.question.cohort
+        self._algorithm, self._sampling, self._tolerance = algorithm, cohort.sampling, share * algorithm.tolerance
         # On the boundary the variance goes to 0 with the score, so the relative rule alone would never stop. The
         # absolute one is a thousandth of what one subject adds to an estimate.
-        size = initial.functionals.sizes(initial.estimate)
-        self.least_threshold = algorithm.tolerance * 1e-3 * size / len(problem.cohort)
+        self.least_threshold = self._tolerance * 1e-3 * initial.functionals.sizes(initial.estimate) / len(cohort)
         self._rows: list[TraceRow] = []
         self._gained, self._step_size = 0.0, 0.0
 
     def stops_at(self, current: Evaluation) -> bool:
         algorithm, sampling = self._algorithm, self._sampling
-        relative = algorithm.tolerance * sampling.se(current.influence) / math.log(max(sampling.units, 3))
+        relative = self._tolerance * sampling.se(current.influence) / math.log(max(sampling.units, 3))
         self.threshold = np.maximum(relative, self.least_threshold)
         self.absolute = relative < self.least_threshold
         self.converged = np.abs(current.score) <= self.threshold
@@ -59,9 +59,9 @@ class StoppingRule:
         previous = self._rows[-1].criterion if self._rows else math.inf
         self._rows.append(TraceRow(len(self._rows), worst, int((~self.converged).sum()), self._gained, self._step_size))
         # The weighted fluctuation closes in more slowly, so it gets to halve a score that could still move an estimate.
-        is_coarse = algorithm.fluctuation == "weighted" and worst * algorithm.tolerance > _COARSE
+        is_coarse = algorithm.fluctuation == "weighted" and worst * self._tolerance > _COARSE
         closing_in = worst < previous / (2 if is_coarse else 4)
-        worth_polishing = algorithm.polish and worst * algorithm.tolerance > _POLISHED and closing_in
+        worth_polishing = algorithm.polish and worst * self._tolerance > _POLISHED and closing_in
         return (worst <= 1 and not worth_polishing) or self._stalled() or len(self._rows) > algorithm.max_steps
 
     def record_step(self, effect: Trial) -> None:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.estimands.functionals import Functionals
-from torchtmle.hazards.linear import exp_in_place, over_causes
-from torchtmle.targeting.derivatives import Pick
-from torchtmle.targeting.equations import Equations
-from torchtmle.targeting.workspace import Block
+from torchtmle.hazards.linear import over_causes
+from torchtmle.targeting.window import Window
 
 # Under poor overlap W H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
 # than this in one step, and a small step is not affected.
@@ -34,38 +35,27 @@ class Trial:
 class Submodel:
     """Fluctuations `x exp(eps H)`, where H belongs to `direction` [target] and `eps` [cause] may differ by cause."""
 
-    def __init__(self, problem: Equations, functionals: Functionals, direction: Tensor) -> None:
-        self.problem, self._psi = problem, problem.derivatives(functionals)
-        self._by_setting = direction.new_zeros(problem.question.settings, functionals.width)
-        self._by_setting[functionals.setting, functionals.column] = direction
-        for block in problem.blocks:
-            block.clever_covariate = self._work_out_clever(block, _every_arm).view_as(block.stored_hazard)
-        self.ones = direction.new_ones(len(problem.cohort.causes))
-        self._atoms = problem.is_atom.nonzero()[:, 0]
-
-    def _clever(self, block: Block, pick: Pick) -> Tensor:
-        """[row, cause, cell]: H, at the arms which `pick` takes."""
-        return self._work_out_clever(block, pick) if block.clever_covariate is None else pick(block.clever_covariate)
-
-    def _work_out_clever(self, block: Block, pick: Pick) -> Tensor:
-        direction = pick(block.reach.permute(1, 2, 0)) @ self._by_setting
-        clever = self._psi.clever_covariate(pick(block.stored_hazard), direction)
-        return clever if self.problem.weights_in_loss else clever.mul_(pick(block.clever_weight)[:, None])
+    def __init__(self, window: Window, functionals: Functionals, direction: Tensor) -> None:
+        self.window, psi = window, window.derivatives(functionals)
+        by_setting = direction.new_zeros(window.question.settings, functionals.width)
+        by_setting[functionals.setting, functionals.column] = direction
+        # For each block, H [arm, subject, cause, cell].
+        self._clever: list[Tensor] = []
+        for block in window.blocks:
+            by_row = block.reach.permute(1, 2, 0).flatten(0, 1) @ by_setting
+            clever = psi.clever_covariate(block.subjects, block.hazard.flatten(0, 1), by_row).view_as(block.hazard)
+            self._clever.append(clever if window.weights_in_loss else clever.mul_(block.clever_weight[:, :, None]))
+        self.ones = direction.new_ones(len(window.cohort.causes))
+        self._atoms = window.grid.atoms(direction.device)
 
     def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """For each block, at the subjects' own arms: x, H, and weighted dN and E."""
-        for block in self.problem.blocks:
-            hazard = block.own(block.stored_hazard).to(self.problem.precision)
-            weight = block.weight[:, None].to(hazard.dtype)
-            if self.problem.weights_in_loss:
+        for block, clever in zip(self.window.blocks, self._clever, strict=True):
+            weight = block.weight[:, None].to(clever.dtype)
+            if self.window.weights_in_loss:
                 weight = weight * block.own(block.clever_weight)
-            events = block.follow_up.events(len(self.ones)).to(hazard.dtype).mul_(weight[:, None])
-            yield (
-                hazard,
-                self._clever(block, block.own).to(hazard.dtype),
-                events,
-                block.follow_up.exposure() * weight,
-            )
+            events, exposure = block.events().mul_(weight[:, None]), block.exposure().mul_(weight)
+            yield block.own(block.hazard), block.own(clever), events, exposure
 
     def trial(self, eps: Tensor) -> Trial:
         gain = slope = square = events_expected = 0.0
@@ -78,7 +68,7 @@ class Submodel:
             slope += observed - float(mean.sum())
             square += float(mean.mul_(change).sum())
             events_expected += float(expected.sum())
-        return Trial(gain, slope, (square / max(events_expected, 1e-300)) ** 0.5)
+        return Trial(gain, slope, (float(quotient(square, np.array(events_expected)))) ** 0.5)
 
     def derivatives(self, eps: Tensor) -> tuple[Tensor, Tensor]:
         """The score [cause] and the information [cause, cause] at `eps`."""
@@ -94,24 +84,18 @@ class Submodel:
         return score, information
 
     def move(self, eps: Tensor) -> None:
-        """Update every subject's hazards under every arm."""
-        for block in self.problem.blocks:
-            hazard = _every_arm(block.stored_hazard)
-            hazard.copy_(self._moved(hazard, _change(self._clever(block, _every_arm).to(hazard.dtype), eps)))
+        """Update every subject's hazards under every arm. That is the end of this submodel."""
+        for block in self.window.blocks:
+            block.hazard.copy_(self._moved(block.hazard, _change(self._clever.pop(0), eps)))
 
     def _moved(self, hazard: Tensor, change: Tensor) -> Tensor:
         """It uses `change` up."""
-        moved = exp_in_place(change).mul_(hazard)
+        moved = change.mul_(1 / math.log(2)).exp2_().mul_(hazard)
         if len(self._atoms):
             passing, chances = 1 - hazard[..., self._atoms].sum(-2, keepdim=True), moved[..., self._atoms]
             moved[..., self._atoms] = chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True))
         # Repeated steps must not overflow where survival has long been 0.
         return moved.clamp_max_(1e3)
-
-
-def _every_arm(by_arm: Tensor) -> Tensor:
-    """From [arm, subject, ...] to a row for each pair of the two. Of a block's own tensors this is a view."""
-    return by_arm.flatten(0, 1)
 
 
 def _change(clever: Tensor, eps: Tensor) -> Tensor:

@@ -38,27 +38,28 @@ def _in_arm(problem: Problem, functionals: Functionals, arm: int) -> Tensor:
     variance = like.new_zeros(len(problem.blocks[0].reach), functionals.width)
     if not len(settings):
         return variance
-    profile = _risk_profiles(torch.cat([block.stored_hazard[arm].sum(2) for block in problem.blocks]))
+    profile = _risk_profiles(torch.cat([block.hazard[arm].sum(2) for block in problem.blocks]))
     profiles = int(profile.max()) + 1
     size, hazards = like.new_zeros(profiles), like.new_zeros(profiles, causes, cells)
     # Sums of pi pi*^2 W^2 S G phi, and of the same times x.
     at_risk = like.new_zeros(len(settings), profiles, cells)
     events = like.new_zeros(len(settings), profiles, causes, cells)
     for block in problem.blocks:
-        own, hazard = profile[block.rows], block.stored_hazard[arm]
+        own, hazard = profile[block.subjects], block.hazard[arm]
         size += _by_profile(block.weight, own, profiles)
         hazards += _by_profile(hazard * block.weight[:, None, None].to(hazard.dtype), own, profiles)
-        exposure = PlainCurves(hazard, problem.grid).exposure
-        squared = problem.chance_observed(block, arm, hazard) * exposure * block.clever_weight[arm].square()
+        exposure = PlainCurves.of(hazard, problem.grid).exposure
+        followed = problem.weights.chance_followed(block.subjects, hazard, arm)
+        observed = followed * problem.initial.propensity[arm, block.subjects, None].to(followed)
+        squared = observed * exposure * block.clever_weight[arm].square()
         for place, setting in enumerate(settings):
             weighted = squared * (block.reach[setting, arm].square() * block.weight)[:, None].to(squared.dtype)
             at_risk[place] += _by_profile(weighted, own, profiles)
             events[place] += _by_profile(weighted[:, None] * hazard, own, profiles)
-    for part, clever in pooled_clever_covariates(problem, functionals, hazards / size[:, None, None]):
+    for part, clever in pooled_clever_covariates(problem.windows[0], functionals, hazards / size[:, None, None]):
         total = events[:, part].flatten(1) @ clever.square().flatten(0, 2)
-        if problem.is_atom.any():
+        if len(atoms := problem.grid.atoms(problem.device)):
             # At an atom the causes are multinomial, not Poisson.
-            atoms = problem.is_atom
             mean = torch.einsum("spjr,pjrq->sprq", events[:, part][..., atoms], clever[:, :, atoms])
             rest = total - quotient(mean.square(), at_risk[:, part][..., atoms, None]).sum((1, 2))
             # Where an event is certain the two cancel, but for rounding.

@@ -1,18 +1,128 @@
-"""The clever weights 1 / (pi G), bounded (docs/method.md, equation 5)."""
+"""The clever weights W: one over the chance of being observed, bounded (docs/method.md, equations 5 and 18).
+
+That chance has a factor for each process that the question intervenes on: treatment, stopping between visits, stopping
+at visits, and a delayed entry.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.history import rows_of
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.linear import exp_in_place, exposure_terms, over_causes
+from torchtmle.hazards.curves import CellCurves, mean_exposure, survival_before, to_increments, within_one
+from torchtmle.hazards.linear import exposure_terms, over_causes
+from torchtmle.nuisances.initial import EntryHazard, InitialFit
+
+Subjects = slice | np.ndarray
+_EVERY_ARM = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """On a `grid` of the question's, onto which `on_grid` takes the initial hazards.
+
+    Methods give [arm, subject, cell] for some `subjects`, or [subject, cell] under one `arm`. Their `hazard` is that of
+    the events from baseline.
+
+    Attributes
+    ----------
+    selected
+        [arm, subject]: what stands for pi(a | L) in W.
+    """
+
+    initial: InitialFit
+    grid: Grid
+    on_grid: Callable[[Tensor], Tensor]
+    selected: Tensor
+    bound: float
+
+    def until(self, time: float) -> Weights:
+        """On the cells up to `time`, and one more for that moment: before any visit or entry at it."""
+        grid = self.grid.until(time)
+        return replace(self, grid=grid, on_grid=lambda hazard: pad(self.on_grid(hazard)[..., : len(grid) - 1], (0, 1)))
+
+    def clever(self, subjects: Subjects, hazard: Tensor | None = None) -> Tensor:
+        """W. The initial `hazard` may be given, if it is at hand."""
+        hazard = self.hazard(subjects) if hazard is None else hazard
+        chance = self.chance_followed(subjects, hazard)
+        chance.mul_(self.selected[:, subjects, None].clamp_max(1e30).to(chance.dtype))
+        return chance.clamp_min_((self.bound * self.entered).to(chance.dtype)).reciprocal_().to(hazard.dtype)
+
+    def chance_followed(self, subjects: Subjects, hazard: Tensor, arm: int | slice = _EVERY_ARM) -> Tensor:
+        """The expected exposure, over what it would be if all were at risk from the origin and nobody stopped."""
+        if (entry := self.initial.entry) is None:
+            return self.chance_staying(subjects, hazard, arm)
+        hazard, censoring = hazard.double(), self.censoring(subjects, arm).double()
+        by_start, by_end = _chance_entered(entry.hazard[arm, subjects].to(hazard), entry, self.grid)
+        past_visits = (-self.by_cell(self.initial.visit_loss[arm], subjects)[..., :-1]).exp()
+        exposure = _exposure_of_entrants(hazard.sum(-2), censoring, past_visits, by_start, by_end, self.grid)
+        return exposure / CellCurves(hazard, self.grid, self.initial.cohort.causes).exposure.clamp_min(1e-30)
+
+    def chance_staying(self, subjects: Subjects, hazard: Tensor, arm: int | slice = _EVERY_ARM) -> Tensor:
+        """G(r-) along each subject's own history, times the share of the cell's exposure that stops within it leave."""
+        censoring, total = self.censoring(subjects, arm), over_causes(hazard)
+        share = exposure_terms(total, self.grid)[0].div_(exposure_terms(total + censoring, self.grid)[0])
+        chance = survival_before(to_increments(censoring, self.grid)).mul_(share)
+        if self._stops_at_visits:
+            chance.mul_(self.lost_at_visits(subjects, arm).neg_().exp_())
+        return chance
+
+    def lost_at_visits(self, subjects: Subjects, arm: int | slice = _EVERY_ARM) -> Tensor:
+        """What the visits before each cell take from log G."""
+        return self.by_cell(self.initial.visit_loss[arm], subjects).cumsum(-1)[..., :-1]
+
+    def by_cell(self, by_visit: Tensor, subjects: Subjects) -> Tensor:
+        """[..., subject, cell + 1]: sums of `by_visit` [..., visit], by the first cell for which each visit counts."""
+        chosen, width, device = self._everyone[subjects], len(self.grid) + 1, self.selected.device
+        visits, subject = rows_of(self.initial.timeline.visits.subject, chosen)
+        place = torch.as_tensor(subject * width + self.first_cells[visits], device=device)
+        sums = self.selected.new_zeros(*by_visit.shape[:-1], len(chosen) * width)
+        return sums.index_add_(-1, place, by_visit[..., visits].to(device)).unflatten(-1, (-1, width))
+
+    def hazard(self, subjects: Subjects) -> Tensor:
+        """[arm, subject, cause, cell]: the initial one."""
+        return within_one(self.on_grid(self.initial.event_hazards[:, subjects]), self.grid)
+
+    def censoring(self, subjects: Subjects, arm: int | slice = _EVERY_ARM) -> Tensor:
+        """c, the hazard of stopping between visits."""
+        return self.on_grid(self.initial.censoring_hazards[arm, subjects])
+
+    @cached_property
+    def entered(self) -> Tensor:
+        """[cell]: the weighted share of subjects, and at least one, who entered by its middle. It scales the bound."""
+        cohort, middle = self.initial.cohort, (self.grid.start + self.grid.end) / 2
+        joining = np.bincount(np.searchsorted(middle, cohort.entry), cohort.weight, len(middle))
+        return self.selected.new_tensor(joining.cumsum()[: len(middle)].clip(1) / cohort.weight.sum())
+
+    @cached_property
+    def first_cells(self) -> np.ndarray:
+        """[visit]. One counts for its own cell if it precedes the event there, or the middle of the time at risk."""
+        cohort, visits, grid = self.initial.cohort, self.initial.timeline.visits, self.grid
+        cell, exits = grid.passed(visits.start), cohort.time[visits.subject]
+        start, end = np.append(grid.start, np.inf)[cell], np.append(grid.end, np.inf)[cell]
+        has_event = (cohort.status[visits.subject] > 0) & (exits <= end)
+        read_at = np.where(has_event, exits, (start + np.minimum(exits, end)) / 2)
+        return cell + ((visits.start > start) & (visits.start >= read_at))
+
+    @cached_property
+    def _stops_at_visits(self) -> bool:
+        return bool(self.initial.visit_loss.any())
+
+    @cached_property
+    def _everyone(self) -> np.ndarray:
+        return np.arange(len(self.initial.cohort))
 
 
 def default_bound(cohort: Cohort) -> float:
@@ -39,16 +149,36 @@ def selection_chance(propensity: Tensor, question: Question) -> Tensor:
     return ratio * float(np.average(cohort.arm == among, weights=cohort.weight))
 
 
-def censoring_increments(censoring: Tensor, grid: Grid) -> Tensor:
-    """[..., cell]: what each cell takes from log G, kept finite where an atom censors everyone."""
-    if not grid.is_atom.any():
-        return censoring
-    atoms = torch.as_tensor(np.flatnonzero(grid.is_atom), device=censoring.device)
-    return censoring.index_copy(-1, atoms, -torch.log1p(-censoring.index_select(-1, atoms).clamp_max(1 - 1e-7)))
+def _chance_entered(hazard: Tensor, entry: EntryHazard, grid: Grid) -> tuple[Tensor, Tensor]:
+    """[..., cell] each: the chance of having entered in time for the start, and for the end, of each cell of `grid`."""
+    increments, first, width = to_increments(hazard, entry.grid), entry.grid.start[:, None], entry.grid.width[:, None]
+
+    def by(times: np.ndarray, inclusive: np.ndarray) -> Tensor:
+        at_atom = np.where(inclusive, first <= times, first < times)
+        passed = np.where(width == 0, at_atom, ((times - first) / np.where(width > 0, width, 1)).clip(0, 1))
+        return -(-increments @ increments.new_tensor(passed)).expm1()
+
+    # Whoever enters at a time is not at risk at it, except at the origin.
+    start, end = grid.start - grid.origin, grid.end - grid.origin
+    return by(start, inclusive=~grid.is_atom | (start == 0)), by(end, inclusive=end == 0)
 
 
-def uncensored_chance(hazard: Tensor, censoring: Tensor, grid: Grid) -> Tensor:
-    """[arm, subject, cell]: G(r-), times the share of the cell's exposure that censoring within it leaves."""
-    lost, total = censoring_increments(censoring, grid), over_causes(hazard)
-    share = exposure_terms(total, grid)[0].div_(exposure_terms(total + censoring, grid)[0])
-    return exp_in_place(lost - lost.cumsum(-1)).mul_(share)
+def _exposure_of_entrants(
+    total: Tensor, censoring: Tensor, past_visits: Tensor, by_start: Tensor, by_end: Tensor, grid: Grid
+) -> Tensor:
+    """[..., cell]: r, the share of each cell that an entrant can expect to spend at risk.
+
+    `total` is the hazard of any event, and `past_visits` the chance of going on past any visit just before the cell.
+    """
+    leaving = total + censoring
+    passing = (-to_increments(total, grid) - to_increments(censoring, grid)).exp()
+    share = mean_exposure(leaving, grid)
+    # Entries are spread evenly over an interval. The series stands in where the closed form cancels.
+    late_share = torch.where(leaving < 1e-4, 0.5 - leaving / 6, (1 - share) / leaving.clamp_min(1e-4))
+    before, within = by_start - pad(by_end, (1, 0))[..., :-1], by_end - by_start
+    at_risk, exposure = torch.zeros_like(total[..., 0]), torch.empty_like(total)
+    for cell in range(len(grid)):
+        at_risk = at_risk * past_visits[..., cell] + before[..., cell]
+        exposure[..., cell] = at_risk * share[..., cell] + within[..., cell] * late_share[..., cell]
+        at_risk = at_risk * passing[..., cell] + within[..., cell] * share[..., cell]
+    return exposure

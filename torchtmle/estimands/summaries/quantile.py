@@ -13,7 +13,7 @@ from torch import Tensor
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError, check_number, suggests_keywords
 from torchtmle.estimands.summaries.base import Arm, Output, Summary
-from torchtmle.hazards.crossing import first_crossing
+from torchtmle.hazards.cells import first_crossing
 
 
 class Quantile(Summary):

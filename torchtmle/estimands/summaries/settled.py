@@ -14,7 +14,7 @@ from torchtmle.data.labels import Label
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.summaries.base import Arm, Summary
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.population import population_curves
+from torchtmle.hazards.curves import CellCurves
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,7 +85,7 @@ class Summaries:
                 read = list(dict.fromkeys([setting, other]))
                 inputs = chances[read].requires_grad_(), chances.new_tensor(shares, requires_grad=True)
                 arms = [
-                    Arm(population_curves(own, grid, self._causes), inputs[1][one], followed_until[one])
+                    Arm(CellCurves.of_chances(own, grid, self._causes), inputs[1][one], followed_until[one])
                     for own, one in zip(inputs[0], read, strict=True)
                 ]
                 for value in summary.summarise(arms[0], arms[-1], times):

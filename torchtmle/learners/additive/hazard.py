@@ -10,10 +10,9 @@ from torchtmle.errors import check_count, check_flag, suggests_keywords
 from torchtmle.learners.additive.model import fit_additive
 from torchtmle.learners.additive.terms import Hurdles
 from torchtmle.learners.base import HazardLearner
-from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.profile import ProfileLikelihood
 from torchtmle.learners.relevance import strongest_features
-from torchtmle.learners.sample import HazardSample
+from torchtmle.learners.sample import HazardSample, event_pieces
 
 
 class AdditiveHazard(HazardLearner):
@@ -64,7 +63,7 @@ class AdditiveHazard(HazardLearner):
     def fit(self, sample: HazardSample) -> Self:
         self.check_settings()
         self._columns = strongest_features(sample, self.max_covariates)
-        features, pieces = sample.features[:, self._columns], Pieces.with_events(sample, self.time_knots)
+        features, pieces = sample.features[:, self._columns], event_pieces(sample, self.time_knots)
         hurdles = Hurdles.of(features.shape[1], self.products, self.undersmooth)
         self._model = fit_additive(
             features, sample.weights, lambda design: ProfileLikelihood(sample, design, pieces), hurdles

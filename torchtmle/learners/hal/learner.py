@@ -18,9 +18,9 @@ from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.hal.basis import Basis, build_basis, count_bases
 from torchtmle.learners.hal.path import check_path, follow_path
 from torchtmle.learners.hal.poisson import PoissonLoss
-from torchtmle.learners.pieces import Pieces, cell_mass
+from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.relevance import rank_covariates
-from torchtmle.learners.sample import HazardSample
+from torchtmle.learners.sample import HazardSample, cell_mass
 
 
 class PoissonHAL(HazardLearner):
@@ -111,14 +111,14 @@ class PoissonHAL(HazardLearner):
     def _fit_all(self, sample: HazardSample, held_out: Tensor) -> list[Self]:
         """One model for each row of `held_out` [fit, subject], all at the penalty that is best on those held out."""
         self.check_settings()
-        pieces = Pieces.spread(sample, self.time_knots, cell_mass(sample))
+        pieces = Pieces.spread(sample.cell_events, self.time_knots, cell_mass(sample))
         basis = self.basis_for(sample, pieces)
         training = sample.weights * ~held_out
         # An atom's mass is estimated, so each fit takes it from its own training subjects.
         estimated = sample.follow_up.grid.is_atom.any()
         by_fit = [replace(pieces, mass=cell_mass(sample[~rows])) for rows in held_out] if estimated else [pieces]
         exposure = torch.stack([own.exposure(sample.poisson).T for own in by_fit])
-        events = pieces.events(sample).T.contiguous()
+        events = pieces.events(sample.follow_up).T.contiguous()
         loss = PoissonLoss(basis, basis.design(sample.features), exposure, events, training / training.sum(1, True))
         path, penalty, betas = follow_path(self, loss, sample.weights * held_out / sample.weights.sum())
         models = [clone(self) for _ in betas]

@@ -1,0 +1,98 @@
+"""The processes that the first stage learns: for each, what it is, who is at risk of it, and by which learners."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from torchtmle.errors import ConfigError
+from torchtmle.learners import KnownHazard
+from torchtmle.learners.sample import RiskSet, RiskSets
+from torchtmle.nuisances.library import Libraries, Library
+
+
+class Kind(Enum):
+    EVENT = auto()
+    DROP_OUT = auto()
+    DEVIATION = auto()
+    TREATMENT = auto()
+    ENTRY = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """`name` is for the reader of tables and notes.
+
+    Attributes
+    ----------
+    cause
+        Of an event: its position among the causes.
+    visits
+        Of a chance to stop at visits: which of the timeline's visits are its rows. None for a hazard in time.
+    """
+
+    kind: Kind
+    name: str
+    risk_set: RiskSet
+    library: Library
+    cause: int = 0
+    visits: np.ndarray | None = None
+
+
+def hazard_processes(risk_sets: RiskSets, libraries: Libraries) -> list[Process]:
+    """The ways in which follow-up ends: each cause, drop-out, and any deviation."""
+    cohort = risk_sets.cohort
+    processes = [
+        Process(Kind.EVENT, f"event {cohort.causes[cause]}", risk_set, library, cause)
+        for cause, (risk_set, library) in enumerate(zip(risk_sets.events(), libraries.events, strict=True))
+    ]
+    processes += _ways_to_stop(Kind.DROP_OUT, "censoring", risk_sets, libraries.censoring)
+    if libraries.deviation is not None:
+        processes += _ways_to_stop(Kind.DEVIATION, "deviation", risk_sets, libraries.deviation)
+    return processes
+
+
+def every_process(risk_sets: RiskSets, libraries: Libraries) -> list[Process]:
+    """In the order of the tables, and checked against their learners."""
+    processes = hazard_processes(risk_sets, libraries)
+    for process in processes:
+        _refuse_whole_rows(process)
+    processes.append(Process(Kind.TREATMENT, "treatment", risk_sets.subjects(), libraries.propensity))
+    if libraries.entry is not None:
+        processes.append(Process(Kind.ENTRY, "entry", risk_sets.entry(), libraries.entry))
+    return processes
+
+
+def _ways_to_stop(kind: Kind, name: str, risk_sets: RiskSets, library: Library) -> list[Process]:
+    """A chance at each visit, a hazard between visits, or both: whichever occurs in the data."""
+    cohort, timeline = risk_sets.cohort, risk_sets.timeline
+    stops = cohort.deviated if kind is Kind.DEVIATION else (cohort.status == 0) & ~cohort.deviated
+    at_visit = stops & timeline.stops_at_visit(cohort)
+    is_between = bool((stops & ~at_visit & (cohort.time < risk_sets.grid.horizon)).any())
+    processes = []
+    if at_visit.any():
+        if (is_between or not timeline.is_shared) and any(isinstance(one, KnownHazard) for one in library.values()):
+            raise ConfigError(
+                f"KnownHazard cannot describe {name} here: it happens at visits, and also between them or at times "
+                "that differ between subjects. Use a learner that is fitted."
+            )
+        subject, time = timeline.visits.subject, timeline.visits.start
+        # A deviation comes before a drop-out at the same visit.
+        has_deviated = (time == cohort.time[subject]) & cohort.deviated[subject] & ~stops[subject]
+        visits = np.flatnonzero((time > cohort.origin) & ~has_deviated)
+        processes.append(Process(kind, f"{name} at visits", risk_sets.at_visits(stops, visits), library, visits=visits))
+    if is_between or not at_visit.any():
+        processes.append(Process(kind, name, risk_sets.between_visits(stops), library))
+    return processes
+
+
+def _refuse_whole_rows(process: Process) -> None:
+    for learner in process.library.values():
+        if process.risk_set.sample.follow_up.starts_late and not learner.takes_spans:
+            raise ConfigError(
+                f"With delayed entry or visits a row is not at risk from time 0, and {type(learner).__name__} does "
+                "not say that it allows for that. If it reads follow-up only through exposure(), events() and loss(), "
+                "set takes_spans = True on its class."
+            )

@@ -1,0 +1,178 @@
+"""One window of time as a targeting problem (docs/method.md, equations 4 and 20).
+
+A window's subjects have hazards from its start to the horizon. Their follow-up is what was seen within the window, and
+after it the pseudo-outcome: the events and exposure that the next window's curves expect. The sum in equation 4 over
+those later cells is Q_k+1 - M_k. The last window has no later cells, and with baseline data it is the only one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.estimands.functionals import Functionals
+from torchtmle.estimands.question import Question
+from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.curves import CellCurves, in_float64
+from torchtmle.hazards.follow_up import FollowUp
+from torchtmle.hazards.linear import PlainCurves
+from torchtmle.nuisances.regression import PseudoOutcome
+from torchtmle.targeting.influence import ByAutograd, InClosedForm
+from torchtmle.targeting.weights import Subjects
+
+
+@dataclass(eq=False, kw_only=True)
+class Block:
+    """Some `subjects` of the cohort. A `setting` is one pair of a group and an intervention.
+
+    The first window has each subject under every arm. In later ones the axis of arms holds the subject's own alone.
+
+    Attributes
+    ----------
+    hazard
+        [arm, subject, cause, cell]: x, which targeting changes.
+    clever_weight
+        [arm, subject, cell]: W, which targeting does not change.
+    reach, members
+        [setting, arm, subject]: pi* times the group's weight, in the martingale and in the plug-in term.
+    arm, weight
+        [subject]: the place of the own arm on that axis; and sampling weights, which add to 1 over the cohort.
+    pseudo_outcome
+        On the cells after the window.
+    """
+
+    subjects: Subjects
+    hazard: Tensor
+    clever_weight: Tensor
+    reach: Tensor
+    members: Tensor
+    arm: Tensor
+    weight: Tensor
+    follow_up: FollowUp
+    pseudo_outcome: PseudoOutcome
+
+    @property
+    def own_cells(self) -> int:
+        """How many cells lie within the window."""
+        return len(self.follow_up.grid) - self.pseudo_outcome.exposure.shape[1]
+
+    def events(self) -> Tensor:
+        """dN: [subject, cause, cell]."""
+        events = self.follow_up.events(self.hazard.shape[2])
+        events[..., self.own_cells :] = self.pseudo_outcome.events
+        return events
+
+    def exposure(self) -> Tensor:
+        """E: [subject, cell]."""
+        exposure = self.follow_up.exposure()
+        exposure[:, self.own_cells :] = self.pseudo_outcome.exposure
+        return exposure
+
+    def residual(self, hazard: Tensor) -> Tensor:
+        """W (dN - E x), for the `hazard` [subject, cause, cell] under the own arm, and in its precision."""
+        events = self.events().to(hazard.dtype)
+        return events.addcmul_(hazard, self.exposure()[:, None], value=-1).mul_(self.own(self.clever_weight)[:, None])
+
+    def own(self, by_arm: Tensor) -> Tensor:
+        """[subject, ...] from [arm, subject, ...], at each subject's own arm."""
+        return by_arm[0] if len(by_arm) == 1 else by_arm.flatten(0, 1).index_select(0, self._own_places)
+
+    @cached_property
+    def _own_places(self) -> Tensor:
+        return self.arm * len(self.arm) + torch.arange(len(self.arm), device=self.arm.device)
+
+    @cached_property
+    def own_reach(self) -> Tensor:
+        """[subject, setting]"""
+        return self.own(self.reach.permute(1, 2, 0))
+
+
+@dataclass(eq=False, kw_only=True)
+class Window:
+    """One EIF equation for each of the question's targets, summed over the subjects in `blocks`.
+
+    Attributes
+    ----------
+    start, grid
+        The time at which the window starts, and the cells from there to the horizon.
+    informs
+        [setting, subject of the cohort]: whose follow-up counts.
+    weights_in_loss
+        Whether the fluctuation has W in its loss, or else in its clever covariate.
+    first
+        The first window, whose curves from baseline define the estimands; None in that window itself.
+    """
+
+    question: Question
+    start: float
+    grid: Grid
+    blocks: list[Block]
+    informs: np.ndarray
+    weights_in_loss: bool
+    first: Window | None
+
+    @property
+    def cohort(self) -> Cohort:
+        return self.question.cohort
+
+    @property
+    def is_last(self) -> bool:
+        """Whether all its follow-up was seen, and none is a pseudo-outcome."""
+        return self.blocks[0].own_cells == len(self.grid)
+
+    def continue_with(self, following: Window) -> None:
+        """Take the pseudo-outcome from the `following` window's current curves, for those observed at its start."""
+        expected = following.expected()
+        unobserved = ~self.cohort.has_entered(following.start)
+        expected.events[unobserved], expected.exposure[unobserved] = 0, 0
+        for block in self.blocks:
+            block.pseudo_outcome = expected[block.subjects]
+
+    def expected(self) -> PseudoOutcome:
+        """What the current curves expect of each subject of the cohort, under the own arm; 0 for those not here."""
+        expected = PseudoOutcome.zeros(len(self.cohort), len(self.cohort.causes), len(self.grid), self.blocks[0].hazard)
+        for block in self.blocks:
+            expected[block.subjects] = PseudoOutcome.of(block.own(block.hazard), self.grid)
+        return expected
+
+    def functionals(self) -> Functionals:
+        """Of the first window: the question's targets, with any summaries linearised at the population's curves."""
+        if not len(self.question.summaries):
+            return Functionals.of(self.question, None)
+        return Functionals.of(self.question, self.question.linearise(torch.stack([*self._chances()]).sum(0), self.grid))
+
+    def _chances(self) -> Iterator[Tensor]:
+        for block in self.blocks:
+            chances = PlainCurves.of(in_float64(block.hazard, self.grid).flatten(0, 1), self.grid).chances()
+            yield torch.tensordot((block.members * block.weight).flatten(1), chances, 1)
+
+    def derivatives(self, functionals: Functionals) -> ByAutograd | InClosedForm:
+        """Those of the `functionals` in this window's hazards."""
+        causes, block, first = self.cohort.causes, self.blocks[0], self.first or self
+        skipped = len(first.grid) - len(self.grid)
+        functionals, no_hazard = functionals.from_cell(skipped), block.weight.new_zeros(len(causes), len(self.grid))
+        form = functionals.linear_form(CellCurves(no_hazard, self.grid, causes), block.hazard.dtype)
+        if form is not None:
+            return InClosedForm(form, self.grid)
+        baseline = None if first is self else first.expected().events.double()
+
+        def psi(subjects: Subjects | None, hazard: Tensor) -> tuple[Tensor, Tensor]:
+            curves = CellCurves(hazard, self.grid, causes)
+
+            def from_baseline() -> CellCurves:
+                """The subjects' curves from baseline, whose later chances change as this window's do."""
+                if baseline is None:
+                    return curves
+                change = torch.nn.functional.pad(curves.chances - curves.chances.detach(), (skipped, 0))
+                chances = baseline.mean(0) if subjects is None else baseline[subjects]
+                return CellCurves.of_chances(chances + change, first.grid, causes)
+
+            return functionals.values(curves, from_baseline=from_baseline), curves.exposure.detach()
+
+        return ByAutograd(psi, self.grid)
