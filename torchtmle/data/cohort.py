@@ -59,6 +59,8 @@ class Cohort:
         The doubts that are open, and the columns and topics whose doubts the user has settled.
     hidden
         The covariates that `without` has made constant.
+    with_early_deviations
+        If subjects who deviated before their entry were left out: the cohort with them, for the intention to treat.
     """
 
     time: np.ndarray
@@ -88,6 +90,7 @@ class Cohort:
     doubts: tuple[Doubt, ...] = ()
     settled: tuple[str, ...] = ()
     hidden: tuple[str, ...] = ()
+    with_early_deviations: Cohort | None = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):

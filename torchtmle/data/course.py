@@ -18,8 +18,8 @@ from torchtmle.data.request import Request
 from torchtmle.data.roles import Roles
 from torchtmle.data.screening import select_covariates
 from torchtmle.data.times import snapped, without_rounding
-from torchtmle.data.visits import Visits, carried_forward, read_visits, since_baseline, with_baseline
-from torchtmle.errors import ConfigError
+from torchtmle.data.visits import Visits, baseline_at_entry, carried_forward, read_visits, since_baseline, with_baseline
+from torchtmle.errors import DataError
 
 _PER_PROTOCOL = "The estimates are per protocol"
 
@@ -41,6 +41,7 @@ def read_course(frame: pd.DataFrame, request: Request) -> tuple[Course, pd.DataF
     if visits is None:
         nothing = pd.DataFrame(index=range(len(frame)))
         return Course(None, np.arange(len(frame)), np.zeros(len(frame)), nothing, []), frame, request
+    visits = baseline_at_entry(visits, frame, request)
     owner, time, values = carried_forward(visits, frame)
     frame, request, notes = with_baseline(frame, request, values[time == 0])
     return Course(visits, owner, time, values, [*visits.notes, *notes]), frame, request
@@ -60,13 +61,8 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
     doubts = [*cohort.doubts, *(doubt for doubt in doubts if doubt.column not in answered)]
     notes += [_only_at_baseline(note, list(values.columns)) for note in cohort.notes]
     cohort = replace(cohort, notes=list(dict.fromkeys(notes)), doubts=tuple(doubts))
-    deviates = bool(deviated.any())
-    if not deviates and not values.shape[1]:
+    if not deviated.any() and not values.shape[1]:
         return cohort
-    if cohort.enters_late or cohort.origin:
-        first = "Delayed entry" if cohort.enters_late else "A landmark"
-        second = "deviation from the baseline arm" if deviates else "covariates that change at visits"
-        raise ConfigError(f"{first} is not supported together with {second}. Analyse one of them at a time.")
     rank = np.zeros(len(cohort), dtype=int) if request.id is None else factorize(frame[roles.columns["id"][0]])[0]
     history = History(
         subject=subject,
@@ -78,7 +74,31 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
         full_status=cohort.status,
     )
     cut = np.where(deviated, deviation, cohort.time)
-    return replace(cohort, history=history, time=cut, status=np.where(deviated, 0, cohort.status))
+    return _on_arm_at_entry(replace(cohort, history=history, time=cut, status=np.where(deviated, 0, cohort.status)))
+
+
+def _on_arm_at_entry(cohort: Cohort) -> Cohort:
+    """Without those who deviated before they were at risk, as those who dropped out before then are left out."""
+    early = cohort.deviated & (cohort.time <= cohort.entry) & (cohort.entry > 0)
+    if not early.any():
+        return cohort
+    if lost := [arm for code, arm in enumerate(cohort.arms) if early[cohort.arm == code].all()]:
+        raise DataError(f"Everyone in arm {lost[0]!r} deviated before the entry or the landmark.")
+    kept, rest = cohort.kept.copy(), cohort.take(np.flatnonzero(~early))
+    kept[cohort.kept] = ~early
+    groups = {name: getattr(rest, name) for name in ("cluster", "fold", "stratum")}
+    note = (
+        f"{_PER_PROTOCOL} among those who had not deviated by their entry or the landmark; {early.sum():,} subjects "
+        "who had were left out."
+    )
+    return replace(
+        rest,
+        **{name: np.unique(codes, return_inverse=True)[1] for name, codes in groups.items() if codes is not None},
+        kept=kept,
+        row_key=cohort.row_key,
+        notes=[*cohort.notes, note],
+        with_early_deviations=cohort,
+    )
 
 
 def _only_at_baseline(note: str, changing: list[str]) -> str:
@@ -90,6 +110,7 @@ def _only_at_baseline(note: str, changing: list[str]) -> str:
 
 def as_intended(cohort: Cohort) -> Cohort:
     """The cohort that the same table gives without its deviations."""
+    cohort = cohort.with_early_deviations or cohort
     history = cohort.history
     columns = {role: name for role, name in cohort.column_of.items() if role != "deviation"}
     cohort = replace(
@@ -151,7 +172,9 @@ def _deviations(
     if pd.api.types.is_bool_dtype(column) or (given.all() and np.isin(time, (0, 1)).all()):
         refuse_rows(column, given, "is an indicator, not a time,", remedy)
     if given.any():
-        time[given] = snapped(snapped(without_rounding(time[given]), visit_times), np.unique(cohort.time))
+        time[given] = without_rounding(time[given])
+        for known in (np.unique(cohort.entry), visit_times, np.unique(cohort.time)):
+            time[given] = snapped(time[given], known)
     # At one time an event comes before a deviation, and a deviation before a drop-out.
     deviated = (time < cohort.time) | ((time == cohort.time) & (cohort.status == 0))
     note = f"{_PER_PROTOCOL}: had everyone stayed on their baseline arm. {deviated.sum():,} subjects deviated"

@@ -22,6 +22,8 @@ def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
     content = {name: getattr(cohort, name) for name in _LABELS + _BY_SUBJECT + _SINCE_VERSION_2}
     content |= {"doubts": [asdict(doubt) for doubt in cohort.doubts], "settled": cohort.settled}
     content |= {"entry": cohort.entry, "history": vars(cohort.history)}
+    if cohort.with_early_deviations is not None:
+        content["with_early_deviations"] = cohort_to_content(cohort.with_early_deviations)
     return content | {"names": cohort.column_of, "encoding": asdict(cohort.encoding)}
 
 
@@ -33,6 +35,7 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
     # Before version 3, an entry, a history or deviations that the data did not have were stored as None.
     entry, history = content.get("entry"), vars(History.at_baseline(content["time"], content["status"]))
     history = history | {name: value for name, value in (content.get("history") or {}).items() if value is not None}
+    whole = content.get("with_early_deviations")
     return Cohort(
         **{name: content[name] for name in _LABELS + _BY_SUBJECT},
         **{name: content[name] for name in _SINCE_VERSION_2 if name in content},
@@ -40,6 +43,7 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
         settled=tuple(content.get("settled", [])),
         entry=np.full(len(content["time"]), content.get("origin", 0.0)) if entry is None else entry,
         history=History(**history),
+        with_early_deviations=whole and cohort_from_content(whole),
         column_of=content["names"],
         encoding=encoding,
         matrix=encoding.matrix(content["covariates"]),

@@ -97,6 +97,24 @@ def _folded(names: list[Hashable]) -> set[str]:
     return {folded(str(name)) for name in names}
 
 
+def baseline_at_entry(visits: Visits, frame: pd.DataFrame, request: Request) -> Visits:
+    """A late entrant with no value at time 0 has the first visit up to the entry as the baseline one."""
+    if request.entry is None:
+        return visits
+    everyone = np.arange(len(frame))
+    entry = since_baseline(frame[find_column(frame, request.entry, "entry")], frame, everyone, request)
+    first = pd.Series(visits.time).groupby(visits.owner).transform("min").to_numpy()
+    has_value = np.zeros(len(frame), dtype=bool)
+    for name in visits.measured.columns.intersection(frame.columns):
+        has_value |= ~is_blank(frame[name])
+    moved = (visits.time == first) & (first > 0) & (first <= entry[visits.owner] * (1 + 1e-12))
+    moved &= ~has_value[visits.owner]
+    if not moved.any():
+        return visits
+    note = f"For {len(np.unique(visits.owner[moved])):,} late entrants, the first visit gives the baseline values."
+    return replace(visits, time=np.where(moved, 0.0, visits.time), notes=[*visits.notes, note])
+
+
 def carried_forward(visits: Visits, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
     """The owner, time and latest values at time 0 for every row of `frame`, and at each later time with a visit.
 
