@@ -58,10 +58,10 @@ def timed_fit(
 ) -> dict[str, Any]:
     data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
     if doubles:
-        from torchtmle.compute import shortcuts
+        from torchtmle.compute import numerics
 
         # A switch for this measurement alone.
-        vars(shortcuts).update(_MOST_DOUBLES=math.inf, _HUGE_ELEMENTS=math.inf, _TIGHTEST_IN_FLOAT32=math.inf)
+        vars(numerics).update(_MOST_SUBJECTS_IN_FLOAT64=math.inf)
     targeting = OneStep(tolerance=1e-3 if tight else 1.0)
     tmle = TMLE(*libraries(learners), targeting=targeting, cross_fit=cross_fit)
     # The imports leave garbage whose collection would otherwise land in the timing.

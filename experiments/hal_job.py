@@ -13,7 +13,7 @@ import torch
 from scipy import sparse
 
 from torchtmle.learners import HazardSample, PoissonHAL
-from torchtmle.learners.hal.poisson import PoissonLoss
+from torchtmle.learners.hal.loss import PoissonLoss
 from torchtmle.learners.hal.solver import PathSolver
 from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.sample import cell_mass

@@ -16,14 +16,10 @@ if TYPE_CHECKING:
     from torchtmle.checking import check
     from torchtmle.data.datasets import load_dataset
     from torchtmle.data.survival_data import SurvivalData
-    from torchtmle.estimands.curves import Curves
-    from torchtmle.estimands.estimands import RMST, Custom, Risk, Survival, TimeLost
+    from torchtmle.estimands.estimands import RMST, Curves, Custom, Risk, Survival, TimeLost
     from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
     from torchtmle.estimands.populations import Overlap
-    from torchtmle.estimands.summaries.population import Population
-    from torchtmle.estimands.summaries.quantile import Quantile
-    from torchtmle.estimands.summaries.rates import AverageHazard, HazardRatio
-    from torchtmle.estimands.summaries.wins import WinRatio
+    from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Population, Quantile, WinRatio
     from torchtmle.files import read_table
     from torchtmle.nuisances.nuisances import Nuisances
     from torchtmle.reporting.report import write_report
@@ -42,14 +38,10 @@ _MODULES = {
     "data.datasets": ["load_dataset"],
     "files": ["read_table"],
     "data.survival_data": ["SurvivalData"],
-    "estimands.estimands": ["RMST", "Custom", "Risk", "Survival", "TimeLost"],
+    "estimands.estimands": ["RMST", "Curves", "Custom", "Risk", "Survival", "TimeLost"],
     "estimands.interventions": ["Dynamic", "Static", "Stochastic"],
     "estimands.populations": ["Overlap"],
-    "estimands.summaries.population": ["Population"],
-    "estimands.summaries.quantile": ["Quantile"],
-    "estimands.summaries.rates": ["AverageHazard", "HazardRatio"],
-    "estimands.summaries.wins": ["WinRatio"],
-    "estimands.curves": ["Curves"],
+    "estimands.summaries": ["AverageHazard", "HazardRatio", "Population", "Quantile", "WinRatio"],
     "nuisances.nuisances": ["Nuisances"],
     "reporting.report": ["write_report"],
     "results.loading": ["load"],

@@ -10,18 +10,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.comparators.aalen_johansen import AalenJohansen, fine_follow_up
-from torchtmle.diagnostics.causes import causes_notes, overlap_causes
+from torchtmle.comparators import AalenJohansen, fine_follow_up
 from torchtmle.diagnostics.follow_up import follow_up_tables
-from torchtmle.diagnostics.overlap import overlap_tables
+from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_tables
 from torchtmle.diagnostics.strategy import describe_history, strategy_tables
 from torchtmle.diagnostics.support import target_support
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.follow_up import FollowUp
-from torchtmle.inference.estimates import Estimates
+from torchtmle.inference.estimates import Corrections, Estimates, ModelVariance, undrawn_excess
 from torchtmle.inference.reported import Solved, plug_in_values, probe_quantiles, reported
-from torchtmle.inference.variance import Corrections, ModelVariance, undrawn_excess
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.results.findings import Findings
 from torchtmle.results.on_demand import OnDemand
@@ -29,11 +27,11 @@ from torchtmle.results.provenance import describe_cohort, versions
 from torchtmle.results.splits import combine_splits
 from torchtmle.storage.describe import describe
 from torchtmle.targeting.algorithms import Targeting
-from torchtmle.targeting.evaluation import Evaluation, evaluate, evaluate_all
+from torchtmle.targeting.influence import Evaluation, evaluate, evaluate_all
+from torchtmle.targeting.information import model_variance
 from torchtmle.targeting.loop import target
 from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.stopping import StoppingRule
-from torchtmle.targeting.variance import model_variance
 
 
 @dataclass(frozen=True, kw_only=True)

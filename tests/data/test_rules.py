@@ -7,7 +7,7 @@ from shorthand import REGISTRY
 import torchtmle as tt
 from torchtmle.data.stored import cohort_from_content, cohort_to_content
 from torchtmle.data.survival_data import cohort_of
-from torchtmle.estimands.subgroups import find_groups
+from torchtmle.estimands.populations import find_groups
 from torchtmle.learners import KnownPropensity
 
 FRAME = REGISTRY.sample(120).assign(stage=["1", "2", "3"] * 40, sex=["M", "F"] * 60, lab=[np.nan, 1, 2, 3] * 30)

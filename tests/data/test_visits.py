@@ -107,11 +107,7 @@ def test_zero_for_never_raises_a_doubt():
         with_visits(SUBJECTS.assign(switch=[0, 2.5, 0, 0]), deviation="switch")
 
 
-def test_what_cannot_be_combined_is_refused_by_name():
-    with pytest.raises(tt.ConfigError, match="Delayed entry is not supported together with covariates that change"):
-        with_visits(SUBJECTS.assign(entry=[1, 0, 0, 0]), entry="entry")
-    with pytest.raises(tt.ConfigError, match="A landmark is not supported together with deviation"):
-        tt.SurvivalData(SUBJECTS, covariates=[], deviation="switch", landmark=1)
+def test_visits_need_an_id():
     with pytest.raises(tt.ConfigError, match="visits needs id"):
         with_visits(id=None)
 
@@ -132,8 +128,7 @@ def test_a_first_start_above_0_is_a_delayed_entry():
     late = INTERVALS.assign(start=[1, 2, 4, 0, 3, 2, 0])
     data = tt.SurvivalData.from_intervals(late, covariates=[], strategy="initial")
     assert data.to_frame()["entry"].tolist() == [1, 0, 2, 0]
-    with pytest.raises(tt.ConfigError, match="Delayed entry is not supported together with"):
-        tt.SurvivalData.from_intervals(late)
+    assert tt.SurvivalData.from_intervals(late).to_frame()[["entry", "deviated"]].sum().tolist() == [3, 1]
 
 
 def test_intervals_of_dates_count_from_each_subjects_first():

@@ -148,7 +148,6 @@ def test_what_delayed_entry_cannot_answer_is_refused_by_name():
     for refused, message in [
         (lambda: cox(event_learner=FromTimeZero()).fit(data), "takes_spans"),
         (lambda: cox(censoring_learner=LATE.true_learners()["censoring_learner"]).fit(data), "entry_learner"),
-        (result.tipping_point, "delayed entry"),
         (lambda: tt.simulation.Scenario.from_fit(result.nuisances), "delayed entry"),
         (lambda: tt.Nuisances.from_predictions(data, [1], {}, None, 0.5), "delayed entry"),
     ]:

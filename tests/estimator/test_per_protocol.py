@@ -17,7 +17,7 @@ from torchtmle.learners import (
 )
 from torchtmle.nuisances import tasks
 from torchtmle.nuisances.nuisances import initial_of
-from torchtmle.simulation import Method, Study, get_scenario
+from torchtmle.simulation import Method, Scenario, Study, get_scenario
 
 SWITCHING = get_scenario("switching")
 BLIND = ProportionalHazard(["treatment", "L1", "L2"])
@@ -264,23 +264,20 @@ def test_stored_nuisances_give_the_same_answer_also_for_an_earlier_time(sample, 
     assert ((means(first)["estimate"] - direct["estimate"]).abs() < 0.3 * direct["se"]).all()
 
 
-def test_what_is_not_supported_is_refused_by_name(sample, fitted):
+def test_what_has_no_meaning_is_refused_with_the_reason(sample, fitted):
     class FromTimeZero(MarginalHazard):
         takes_spans = False
 
-    data = SWITCHING.as_data(sample)
+    data, irregular = SWITCHING.as_data(sample), get_scenario("irregular_visits")
+    in_covariate = cox(targeting=tt.OneStep(fluctuation="covariate"))
     refused = {
-        "HazardRatio": lambda: cox().fit(data, tt.HazardRatio(2)),
-        "Custom": lambda: cox().fit(data, tt.Custom(lambda curves, times: curves.survival(times) ** 2, 2)),
-        "fluctuation='covariate'": lambda: cox(targeting=tt.OneStep(fluctuation="covariate")).fit(data),
-        "FromTimeZero": lambda: cox(deviation_learner=FromTimeZero()).fit(data),
-        "tipping point": fitted.tipping_point,
-        "bootstrap": fitted.bootstrap,
-        "Leaving covariates out": fitted.e_value_benchmarks,
-        "Prediction": lambda: fitted.nuisances.predict(sample, 1),
+        "depend on its own future": lambda: in_covariate.fit(irregular.as_data(irregular.sample(200))),
+        "FromTimeZero does not say": lambda: cox(deviation_learner=FromTimeZero()).fit(data),
+        "depends on later visits": lambda: tt.Nuisances.from_predictions(data, [2], {}, None, 0.5),
+        "no model from which to draw": lambda: Scenario.from_fit(fitted.nuisances),
     }
-    for name, call in refused.items():
-        with pytest.raises(tt.ConfigError, match=name):
+    for reason, call in refused.items():
+        with pytest.raises(tt.ConfigError, match=reason):
             call()
 
 

@@ -130,3 +130,20 @@ def test_format_version_2_with_visits_and_deviations():
     np.testing.assert_allclose(loaded.summary().loc[:, "estimate":"upper"], expected.loc[:, "estimate":"upper"])
     assert {"intention_to_treat", "deviations"} <= set(loaded.diagnostics)
     assert_same(tt.TMLE().target(tt.load(DATA / "version_2/history_nuisances.zip"), tt.Risk(2)), loaded, tolerance=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("stem", "tolerance"),
+    [("version_2/float16_entry", 1e-4), ("version_2/irregular", 1e-9), ("version_3/entry_and_history", 1e-9)],
+)
+def test_stored_nuisances_give_the_estimates_that_they_gave_then(stem, tolerance):
+    """The release that stored float16 targeted it in float32."""
+    nuisances, expected = tt.load(DATA / f"{stem}_nuisances.zip"), pd.read_csv(DATA / f"{stem}_estimates.csv")
+    assert nuisances.event_hazards.element_size() >= 4
+    found = tt.TMLE().target(nuisances, tt.Risk(2)).summary()
+    pd.testing.assert_frame_equal(found[["estimate", "se"]], expected, rtol=tolerance, atol=tolerance)
+
+
+def test_stored_data_keep_those_who_deviated_before_their_entry_for_the_intention_to_treat():
+    data = tt.load(DATA / "version_3/entry_and_history_nuisances.zip").data
+    assert len(cox(cells=8).fit(data, tt.Risk(2)).intention_to_treat().influence()) > len(data)

@@ -6,7 +6,7 @@ import torch
 from shorthand import cox
 
 import torchtmle as tt
-from torchtmle.compute import shortcuts
+from torchtmle.compute import numerics
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.simulation import get_scenario
 
@@ -34,7 +34,7 @@ def test_float32_moves_no_estimate_by_a_hundredth_of_a_standard_error(scenario, 
     scenario, estimands = get_scenario(scenario), [tt.Risk([1, 2]), tt.Survival(2), tt.RMST(2)]
     data, tmle = scenario.as_data(scenario.sample(300, seed=2)), cox(cells=16)
     doubles = numbers(tmle.fit(data, estimands))
-    monkeypatch.setattr(shortcuts, "_MOST_DOUBLES", 0)
+    monkeypatch.setattr(numerics, "_MOST_SUBJECTS_IN_FLOAT64", 0)
     result = tmle.fit(data, estimands)
     assert result.nuisances.event_hazards.dtype == torch.float32
     assert result.converged

@@ -12,9 +12,7 @@ from torchtmle.cli.keys import is_as_shipped, refuse_unknown
 from torchtmle.errors import ConfigError, TorchTMLEError, check_choice
 from torchtmle.estimands.estimands import RMST, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
-from torchtmle.estimands.summaries.quantile import Quantile
-from torchtmle.estimands.summaries.rates import AverageHazard, HazardRatio
-from torchtmle.estimands.summaries.wins import WinRatio
+from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Quantile, WinRatio
 from torchtmle.tmle import TMLE
 
 TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device", "repeats", "calibrate", "variance"]

@@ -86,14 +86,19 @@ def _on_arm_at_entry(cohort: Cohort) -> Cohort:
         raise DataError(f"Everyone in arm {lost[0]!r} deviated before the entry or the landmark.")
     kept, rest = cohort.kept.copy(), cohort.take(np.flatnonzero(~early))
     kept[cohort.kept] = ~early
-    groups = {name: getattr(rest, name) for name in ("cluster", "fold", "stratum")}
+    cluster, fold, stratum = (
+        None if codes is None else np.unique(codes, return_inverse=True)[1]
+        for codes in (rest.cluster, rest.fold, rest.stratum)
+    )
     note = (
         f"{_PER_PROTOCOL} among those who had not deviated by their entry or the landmark; {early.sum():,} subjects "
         "who had were left out."
     )
     return replace(
         rest,
-        **{name: np.unique(codes, return_inverse=True)[1] for name, codes in groups.items() if codes is not None},
+        cluster=cluster,
+        fold=fold,
+        stratum=stratum,
         kept=kept,
         row_key=cohort.row_key,
         notes=[*cohort.notes, note],

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from torchtmle.compute.numerics import quotient
-from torchtmle.diagnostics.risk_sets import number_at_risk, starts_thin
+from torchtmle.diagnostics.follow_up import number_at_risk, starts_thin
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.linear import PlainCurves, over_causes
 from torchtmle.targeting.problem import Problem

@@ -10,12 +10,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtmle.compute.numerics import reverse_cumsum
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError, check_count, suggests_keywords
-from torchtmle.estimands.curves import Curves
 from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.linear import LinearForm
 from torchtmle.hazards.times import Days, are_durations, checked_times, evenly_spaced
@@ -218,3 +218,37 @@ def check_own_function(function: Any, name: str, call: str) -> None:
         raise ConfigError(f"function must be callable as {call}; got {function!r}.")
     if name in ("risk", "survival", "rmst", "time_lost", ""):
         raise ConfigError(f"name cannot be {name!r}; choose one that no built-in estimand has.")
+
+
+class Curves:
+    """Subjects' survival and risk curves, differentiable in their hazards.
+
+    Every method takes a sequence of times and returns a float64 tensor [subject, time]; a single time gives one
+    column. `cause` is the user's label, and may be left out if there is only one cause. In a `Population`
+    estimand they are the population's curves, and the tensors are [time].
+    """
+
+    def __init__(self, curves: CellCurves) -> None:
+        self._curves = curves
+
+    def survival(self, times: ArrayLike) -> Tensor:
+        """The chance of no event of any cause up to and including each time."""
+        return self._curves.survival(times)
+
+    def risk(self, times: ArrayLike, cause: Any = None) -> Tensor:
+        """The chance of an event of `cause` up to and including each time."""
+        return self._curves.risks(times)[..., self._index(cause), :]
+
+    def rmst(self, times: ArrayLike) -> Tensor:
+        """The mean time free of any event, up to each time."""
+        return self._curves.rmst(times)
+
+    def time_lost(self, times: ArrayLike, cause: Any = None) -> Tensor:
+        """The mean time lost to `cause`, up to each time: the area under its risk curve."""
+        return self._curves.times_lost(times)[..., self._index(cause), :]
+
+    def _index(self, cause: Any) -> int:
+        causes = self._curves.causes
+        if cause is None and len(causes) > 1:
+            raise ConfigError(f"There are several causes, {list(causes)}. Say which with cause=.")
+        return 0 if cause is None else label_index(cause, causes, "cause")

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.estimands.asked import FromBaseline
+from torchtmle.estimands.asked import FromBaseline, Linearisation
 from torchtmle.estimands.question import Question
-from torchtmle.estimands.summaries.settled import Linearisation
 from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.linear import LinearForm
 

@@ -15,13 +15,11 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import find_label, label_index
 from torchtmle.data.limits import MAX_TARGETS, check_limit
 from torchtmle.errors import ConfigError
-from torchtmle.estimands.asked import Asked
+from torchtmle.estimands.asked import Asked, Linearisation, Summaries
 from torchtmle.estimands.estimands import Risk
 from torchtmle.estimands.interventions import Intervention, Static
-from torchtmle.estimands.populations import Overlap, means_overlap
-from torchtmle.estimands.subgroups import find_groups
-from torchtmle.estimands.summaries.quantile import Quantile
-from torchtmle.estimands.summaries.settled import Linearisation, Summaries
+from torchtmle.estimands.populations import Overlap, find_groups, means_overlap
+from torchtmle.estimands.summaries import Quantile
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.times import refuse_unsupported
 from torchtmle.storage.describe import describe

@@ -1,8 +1,9 @@
-"""The delta method by automatic differentiation, for the user's functions of finished estimates."""
+"""The delta method: for differences and ratios, and by autograd for the user's functions of finished estimates."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,53 @@ from torch import Tensor
 
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError, check_choice
-from torchtmle.inference.estimates import Pairs
 
 _SELECTORS = ["estimand", "cause", "time", "intervention", "subgroup", "scale"]
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Smooth functions of one or two targets each: their values, and their derivatives in each of the two."""
+
+    first: np.ndarray
+    second: np.ndarray
+    value: np.ndarray
+    by_first: np.ndarray
+    by_second: np.ndarray
+
+    @classmethod
+    def means(cls, value: np.ndarray) -> Pairs:
+        index = np.arange(len(value))
+        return cls(index, index, value, by_first=np.ones(len(value)), by_second=np.zeros(len(value)))
+
+    @classmethod
+    def differences(cls, value: np.ndarray, first: np.ndarray, second: np.ndarray) -> Pairs:
+        return cls(first, second, value[first] - value[second], np.ones(len(first)), -np.ones(len(first)))
+
+    @classmethod
+    def ratios(cls, value: np.ndarray, first: np.ndarray, second: np.ndarray) -> Pairs:
+        """NaN unless the denominator is above 0 and the numerator at least 0."""
+        denominator = np.where((value[second] > 0) & (value[first] >= 0), value[second], np.nan)
+        return cls(first, second, value[first] / denominator, 1 / denominator, -value[first] / denominator**2)
+
+    @classmethod
+    def joined(cls, parts: list[Pairs]) -> Pairs:
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])})
+
+    def __getitem__(self, index: np.ndarray) -> Pairs:
+        return Pairs(**{name: values[index] for name, values in vars(self).items()})
+
+    def variance(self, targets: np.ndarray) -> np.ndarray:
+        """The diagonal of `covariance`."""
+        first, second = self.first, self.second
+        by_first = self.by_first * targets[first, first] + self.by_second * targets[second, first]
+        by_second = self.by_first * targets[first, second] + self.by_second * targets[second, second]
+        return by_first * self.by_first + by_second * self.by_second
+
+    def covariance(self, targets: np.ndarray) -> np.ndarray:
+        """The delta method, from the covariance of the `targets`."""
+        half = self.by_first[:, None] * targets[self.first] + self.by_second[:, None] * targets[self.second]
+        return half[:, self.first] * self.by_first + half[:, self.second] * self.by_second
 
 
 def contrast_pairs(

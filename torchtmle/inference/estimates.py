@@ -1,4 +1,4 @@
-"""One estimator's estimates with their influence values."""
+"""Estimates with their influence values, and every correction of their covariance (docs/method.md, 10 to 13)."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from torchtmle.compute.numerics import quotient
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.sampling import Sampling
-from torchtmle.inference.design import degrees_of_freedom
-from torchtmle.inference.quantiles import RiskCurve
+from torchtmle.estimands.question import Question
+from torchtmle.inference.intervals import RiskCurve
 
 
 @dataclass(eq=False)
@@ -55,45 +58,106 @@ class Estimates:
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
-    """Smooth functions of one or two targets each: their values, and their derivatives in each of the two."""
+class ModelVariance:
+    """The martingale terms' `variance` [target] and `correlation` [target, target] under the fitted model.
 
-    first: np.ndarray
-    second: np.ndarray
-    value: np.ndarray
-    by_first: np.ndarray
-    by_second: np.ndarray
+    `noise` is the degrees of freedom of undersmoothed hazards. Their errors and the propensity's come from the same
+    subjects, which adds a variance of the order `noise / n` that no influence value shows.
+    """
 
-    @classmethod
-    def means(cls, value: np.ndarray) -> Pairs:
-        index = np.arange(len(value))
-        return cls(index, index, value, by_first=np.ones(len(value)), by_second=np.zeros(len(value)))
+    variance: np.ndarray
+    correlation: np.ndarray
+    noise: float
 
     @classmethod
-    def differences(cls, value: np.ndarray, first: np.ndarray, second: np.ndarray) -> Pairs:
-        return cls(first, second, value[first] - value[second], np.ones(len(first)), -np.ones(len(first)))
+    def as_drawn(cls, covariance: np.ndarray, noise: float) -> ModelVariance:
+        """With visits no model says which histories might have been drawn, so only the `noise` adds to the variance."""
+        spread = np.sqrt(np.diag(covariance)).clip(1e-150)
+        return cls(np.zeros(len(spread)), covariance / spread / spread[:, None], noise)
 
-    @classmethod
-    def ratios(cls, value: np.ndarray, first: np.ndarray, second: np.ndarray) -> Pairs:
-        """NaN unless the denominator is above 0 and the numerator at least 0."""
-        denominator = np.where((value[second] > 0) & (value[first] >= 0), value[second], np.nan)
-        return cls(first, second, value[first] / denominator, 1 / denominator, -value[first] / denominator**2)
 
-    @classmethod
-    def joined(cls, parts: list[Pairs]) -> Pairs:
-        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])})
+class Corrections:
+    """Those that belong to the design, for all estimators alike. `empirical` leaves out the one for few clusters."""
 
-    def __getitem__(self, index: np.ndarray) -> Pairs:
-        return Pairs(**{name: values[index] for name, values in vars(self).items()})
+    def __init__(self, question: Question, empirical: bool) -> None:
+        self._cohort, self.sampling = question.cohort, question.cohort.sampling
+        self._shares = None if empirical else cluster_shares(question)
+        self._units = randomised_units(question.cohort)
+        self.applied = {"few_clusters_corrected": self._shares is not None, "strata_counted": self._units is not None}
+        self.notes = []
+        if question.cohort.stratum is not None and self._units is None:
+            self.notes.append("A cluster spans strata or arms, so the strata do not reduce the standard errors.")
 
-    def variance(self, targets: np.ndarray) -> np.ndarray:
-        """The diagonal of `covariance`."""
-        first, second = self.first, self.second
-        by_first = self.by_first * targets[first, first] + self.by_second * targets[second, first]
-        by_second = self.by_first * targets[first, second] + self.by_second * targets[second, second]
-        return by_first * self.by_first + by_second * self.by_second
+    def estimates(self, value: np.ndarray, influence: np.ndarray, excess: np.ndarray | None = None) -> Estimates:
+        """`excess` is from `undrawn_excess`."""
+        cohort, parts = self._cohort, [] if excess is None else [excess]
+        if self._shares is not None:
+            parts.append(cluster_correction(cohort, influence, self._shares))
+        if self._units is not None:
+            parts.append(-strata_reduction(cohort, influence, self._units))
+        adjustment = np.sum(parts, axis=0) if parts else None
+        return Estimates(value, influence, cohort.sampling, adjustment=adjustment, cluster_shares=self._shares)
 
-    def covariance(self, targets: np.ndarray) -> np.ndarray:
-        """The delta method, from the covariance of the `targets`."""
-        half = self.by_first[:, None] * targets[self.first] + self.by_second[:, None] * targets[self.second]
-        return half[:, self.first] * self.by_first + half[:, self.second] * self.by_second
+
+def undrawn_excess(question: Question, influence: np.ndarray, drawn: np.ndarray, model: ModelVariance) -> np.ndarray:
+    """[target, target]: what raises each martingale term's variance from the empirical one, `drawn`, to the model's.
+
+    It is a covariance matrix itself, so contrasts, bands and tests all follow from one sum.
+    """
+    cohort = question.cohort
+    mean_square = np.einsum("i,ik,ik->k", cohort.weight, influence, influence) / len(cohort)
+    # This is 1 / n times the design effect of weights and clusters, which the model knows nothing of.
+    per_subject = quotient(cohort.sampling.se(influence) ** 2, mean_square)
+    wanted = np.maximum(model.variance, drawn) * (1 + model.noise / cohort.sample_size)
+    spread = np.sqrt((wanted - drawn) * per_subject)
+    return model.correlation * spread * spread[:, None]
+
+
+def cluster_shares(question: Question) -> np.ndarray | None:
+    """[cluster, target]: each cluster's share of the subjects who inform a target. None if no cluster is a group."""
+    cohort = question.cohort
+    if cohort.cluster is None or cohort.sample_size == cohort.sampling.units:
+        return None
+    totals = cohort.sampling.totals(question.informs.T)
+    shares, targets = totals / totals.sum(0), question.targets
+    return np.maximum(shares[:, targets["setting"]], shares[:, targets["other"]])
+
+
+def cluster_correction(cohort: Cohort, influence: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """[target, target]: what to add to the covariance, as a cluster pulls the estimate towards itself by its share."""
+    totals = cohort.sampling.totals(influence)
+    # A cluster that is a target's only one has no residual to scale up; its degrees of freedom say so instead.
+    corrected = totals / np.sqrt(1 - shares.clip(max=0.9))
+    return corrected.T @ corrected - cohort.sampling.covariance(influence)
+
+
+def degrees_of_freedom(shares: np.ndarray) -> float:
+    """Satterthwaite's, for a function of the targets with these `shares` [cluster, target]."""
+    variances = np.square(shares).sum(1)
+    return max(float(variances.sum() ** 2 / np.square(variances).sum()) - 1, 0.05)
+
+
+def randomised_units(cohort: Cohort) -> pd.DataFrame | None:
+    """The stratum and arm of each independent unit; None without strata, or if a cluster spans strata or arms."""
+    if cohort.stratum is None:
+        return None
+    unit = np.arange(len(cohort)) if cohort.cluster is None else cohort.cluster
+    units = pd.DataFrame({"unit": unit, "stratum": cohort.stratum, "arm": cohort.arm}).drop_duplicates()
+    return units.set_index("unit").sort_index() if units["unit"].is_unique else None
+
+
+def strata_reduction(cohort: Cohort, influence: np.ndarray, units: pd.DataFrame) -> np.ndarray:
+    """[target, target]: the covariance that chance imbalance within strata would cause, had it not been prevented."""
+    totals = pd.DataFrame(cohort.sampling.totals(influence))
+    by_stratum = totals.groupby(units["stratum"].to_numpy())
+    by_arm = totals.groupby([units["stratum"].to_numpy(), units["arm"].to_numpy()])
+    arm_means = by_arm.transform("mean").to_numpy()
+    between = arm_means - by_stratum.transform("mean").to_numpy()
+    # Small strata differ between arms by noise alone, which is no imbalance. Only the rest is taken off.
+    spare = len(totals) - by_arm.ngroups
+    variance = np.square(totals.to_numpy()).sum(0).clip(1e-300)
+    signal = (np.square(between) / variance).sum()
+    if not spare or not signal:
+        return np.zeros((totals.shape[1],) * 2)
+    noise = (np.square(totals.to_numpy() - arm_means) / variance).sum() * (by_arm.ngroups - by_stratum.ngroups) / spare
+    return max(0.0, 1 - noise / signal) * between.T @ between

@@ -9,13 +9,12 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from torchtmle.estimands.asked import Linearisation
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
-from torchtmle.estimands.summaries.settled import Linearisation
 from torchtmle.hazards.cells import Grid
-from torchtmle.inference.estimates import Estimates
-from torchtmle.inference.quantiles import RiskCurve, risk_curve
-from torchtmle.inference.variance import Corrections
+from torchtmle.inference.estimates import Corrections, Estimates
+from torchtmle.inference.intervals import RiskCurve, risk_curve
 
 # From functionals to their estimates [functional] and influence values [subject, functional].
 Estimator = Callable[[Functionals], tuple[np.ndarray, np.ndarray]]

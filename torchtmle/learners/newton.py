@@ -1,4 +1,4 @@
-"""Newton's method for a smooth likelihood with a normal prior on its coefficients."""
+"""Newton's method for a smooth likelihood with a normal prior, and the profile likelihood of proportional hazards."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchtmle.compute.numerics import halved_until
+from torchtmle.compute.numerics import blocks, halved_until
 from torchtmle.errors import TorchTMLEWarning
+from torchtmle.learners.pieces import Pieces
+from torchtmle.learners.sample import HazardSample
 
 _MAX_STEPS = 60
 
@@ -51,3 +53,46 @@ def descend(likelihood: Likelihood, precision: Tensor, beta: Tensor, step: Tenso
 
     start = objective(beta)
     return beta + halved_until(lambda step: objective(beta + step) <= start, step)
+
+
+class ProfileLikelihood:
+    """A `Likelihood` for `design` [subject, term], with a free rate in each piece of time."""
+
+    def __init__(self, sample: HazardSample, design: Tensor, pieces: Pieces) -> None:
+        self.sample, self.design, self.pieces = sample, design, pieces
+        self.events = pieces.total(sample.cell_events)
+        self.size = float(self.events.sum())
+        self._observed = (sample.weights * sample.had_event) @ design
+        self._latest: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def baseline(self, beta: Tensor) -> Tensor:
+        """[cell]: the best increments."""
+        return (self.events / self._at(beta)[1])[self.pieces.of_cell] * self.pieces.mass
+
+    def loss(self, beta: Tensor) -> float:
+        return float(self.events @ self._at(beta)[1].log() - self._observed @ beta)
+
+    def residuals(self, beta: Tensor) -> tuple[Tensor, Tensor]:
+        expected = self._expected(beta)
+        return self.sample.weights * self.sample.had_event - expected, expected
+
+    def derivatives(self, beta: Tensor) -> tuple[Tensor, Tensor]:
+        (relative, exposed), expected = self._at(beta), self._expected(beta)
+        means, hessian = beta.new_zeros(self.pieces.count, len(beta)), beta.new_zeros(len(beta), len(beta))
+        for rows in blocks(len(expected), len(beta)):
+            design = self.design[rows]
+            by_cell = self.sample.poisson[rows].sum_at_risk(design * relative[rows, None])
+            means += self.pieces.total(by_cell * self.pieces.mass[:, None]) / exposed[:, None]
+            hessian.addmm_(design.T * expected[rows], design)
+        return expected @ self.design - self._observed, hessian - (means.T * self.events) @ means
+
+    def _expected(self, beta: Tensor) -> Tensor:
+        return self._at(beta)[0] * self.sample.expected_events(self.baseline(beta))
+
+    def _at(self, beta: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighted relative hazards [subject], and their exposure [piece]. Those of the latest `beta` are kept."""
+        if self._latest is None or not self._latest[0].equal(beta):
+            relative = (self.design @ beta).exp() * self.sample.weights
+            exposed = self.pieces.total(self.sample.sum_at_risk(relative) * self.pieces.mass).clamp_min(1e-300)
+            self._latest = beta, relative, exposed
+        return self._latest[1:]

@@ -11,8 +11,7 @@ from torch import Tensor
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner, default_ridge
 from torchtmle.learners.features import Scaler
-from torchtmle.learners.newton import maximise
-from torchtmle.learners.profile import ProfileLikelihood
+from torchtmle.learners.newton import ProfileLikelihood, maximise
 from torchtmle.learners.sample import HazardSample, event_pieces
 from torchtmle.learners.terms import evaluate_terms, warn_of_formulas
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchtmle.data.sampling import Sampling
 from torchtmle.inference.estimates import Estimates
-from torchtmle.inference.quantiles import RiskCurve
+from torchtmle.inference.intervals import RiskCurve
 
 _ESTIMATE_KEYS = ("value", "influence", "adjustment", "cluster_shares")
 

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError, TorchTMLEWarning, check_choice, check_count, check_number, suggests_keywords
-from torchtmle.inference import delta, hypotheses, intervals, sensitivity
-from torchtmle.inference.estimates import Pairs
-from torchtmle.inference.table import TARGET, Tabulator, is_custom
+from torchtmle.inference import delta, hypotheses, intervals
+from torchtmle.inference.delta import Pairs
+from torchtmle.inference.table import TARGET, Tabulator, e_values, is_custom, variance_gain
 from torchtmle.nuisances.nuisances import Nuisances
 from torchtmle.results import display
 from torchtmle.results.findings import Findings
@@ -170,11 +170,11 @@ class Result:
 
     def e_values(self, level: float = 0.95) -> pd.DataFrame:
         """How strong unmeasured confounding would have to be to explain each risk or survival ratio away."""
-        return sensitivity.e_values(self.summary(level=level))
+        return e_values(self.summary(level=level))
 
     def variance_gain(self) -> pd.DataFrame:
         """The unadjusted estimate's variance over the TMLE's. Above 1, adjustment gained precision."""
-        return sensitivity.variance_gain(self.summary(), self.summary("unadjusted"))
+        return variance_gain(self.summary(), self.summary("unadjusted"))
 
     def curves(self, level: float = 0.95) -> pd.DataFrame:
         """The summary of the risks, or of survival, at round times over the whole of follow-up.
@@ -235,8 +235,8 @@ class Result:
     ) -> pd.DataFrame:
         """A difference of risks, or of survival, if censored subjects fare worse or better than those who stay.
 
-        After censoring, the hazard of the event is multiplied by `delta` under the intervention, and by
-        `reference_delta` under the reference. There is a row for each pair of `deltas`, by default from 0 to
+        After censoring or a deviation, the hazard of the event is multiplied by `delta` under the intervention,
+        and by `reference_delta` under the reference. There is a row for each pair of `deltas`, by default from 0 to
         infinity. `changed` says that the interval's verdict differs from that at 1. Further rows, marked `tipping`, are
         the points at which it changes while the other multiplier is 1.
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.inference.estimates import Estimates
-from torchtmle.inference.quantiles import RiskCurve
+from torchtmle.inference.intervals import RiskCurve
 from torchtmle.inference.table import TARGET
 from torchtmle.results.findings import Findings
 

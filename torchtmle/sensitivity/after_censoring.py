@@ -127,7 +127,7 @@ class _Stops:
         self._loss = problem.weights.selected.new_tensor(loss * inside)
         self._residual = self._loss.new_tensor(((time == cohort.time[subject]) - chance) * is_residual)
         self._between = self._loss.new_tensor(~timeline.stops_at_visit(cohort))
-        self._first = len(problem.grid) - len(grid)
+        self._first = self.window.first_cell
         cells = problem.weights.first_cells[inside & (chance > 0)] - self._first
         self._cells = np.unique(cells[cells < len(grid)])
         atoms = np.append(self.window.start, grid.end)[self._cells].clip(self.window.start)

@@ -13,15 +13,20 @@ import pandas as pd
 import torch
 
 from torchtmle.compute.threads import limited_threads, threads_for
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.course import as_intended
+from torchtmle.data.round_times import curve_times
 from torchtmle.errors import ConfigError
+from torchtmle.estimands.estimands import Estimand, Risk, Survival
+from torchtmle.estimands.interventions import Intervention
+from torchtmle.estimands.populations import Overlap
 from torchtmle.estimands.question import Question
 from torchtmle.inference.table import Tabulator
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
 from torchtmle.second_stage import Settings, answer, set_up
-from torchtmle.sensitivity import benchmarks, bootstrap, tipping, whole_curves
+from torchtmle.sensitivity import benchmarks, bootstrap, tipping
 from torchtmle.sensitivity.after_censoring import risk_shifts
 
 # Fits the same estimator to a cohort for some estimands, with the same interventions and populations. A keyword of
@@ -53,14 +58,14 @@ class Analysis:
     def curves(self) -> tuple[Result, dict[str, Any]]:
         """The curves, and whether they were `refitted` and are `whole`, or stop where the nuisances do."""
         question, horizon = self.question, self.initial.grid.horizon
-        end = whole_curves.follow_up_end(question)
-        estimands = whole_curves.curve_estimands(question, end)
+        end = follow_up_end(question)
+        estimands = curve_estimands(question, end)
         reaches = max(estimands[0].times or []) <= horizon
         if not reaches and self.refit is not None:
             return self.refit(self.initial.cohort, estimands, subgroups=None), {"refitted": True, "whole": True}
         if not reaches:
-            estimands = whole_curves.curve_estimands(question, horizon)
-        again = replace(self, question=whole_curves.asked_again(question, estimands))
+            estimands = curve_estimands(question, horizon)
+        again = replace(self, question=asked_again(question, estimands))
         return Result(again.retarget(self.settings.bound)), {"refitted": False, "whole": reaches}
 
     def tipping_point(self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None) -> pd.DataFrame:
@@ -102,3 +107,42 @@ class Analysis:
     def _computing(self) -> Iterator[None]:
         with limited_threads(threads_for(len(self.initial.cohort))), torch.no_grad():
             yield
+
+
+def follow_up_end(question: Question) -> float:
+    """The last time at which every arm that an intervention gives is still followed."""
+    return float(question.followed_until[: len(question.interventions)].min())
+
+
+def curve_estimands(question: Question, end: float) -> list[Estimand]:
+    """The risks of the causes that were asked about, and survival if it was or no cause was, up to about `end`."""
+    cohort, targets = question.cohort, question.targets
+    times = curve_times(cohort.origin, end)
+    if times[-1] < (last_asked := targets["read_at"].max()) <= end:
+        times = np.append(times, last_asked)
+    causes = [cohort.causes[status - 1] for status in np.unique(targets["status"]) if status]
+    estimands: list[Estimand] = [Risk(times, causes=causes)] if causes else []
+    return [*estimands, Survival(times)] if not causes or (targets["estimand"] == "survival").any() else estimands
+
+
+def asked_again(question: Question, estimands: list[Estimand]) -> Question:
+    """The same interventions and population, without subgroups, for other estimands."""
+    interventions = [_Settled(*pair) for pair in zip(question.interventions, question.assignment, strict=True)]
+    among: Any = None if question.among is None else question.cohort.arms[question.among]
+    reference = question.interventions[question.reference]
+    return Question(
+        question.cohort, estimands, interventions, reference, None, Overlap() if question.in_overlap else among
+    )
+
+
+class _Settled(Intervention):
+    """An intervention whose `chances` [arm, subject] have been worked out already."""
+
+    def __init__(self, name: str, chances: np.ndarray) -> None:
+        self.name, self.chances = name, chances
+
+    def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
+        return self.name, self.chances
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {"name": self.name}

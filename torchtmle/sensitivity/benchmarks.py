@@ -10,8 +10,7 @@ import pandas as pd
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import find_column
 from torchtmle.errors import ConfigError, DataError
-from torchtmle.inference.sensitivity import e_value
-from torchtmle.inference.table import LABELS
+from torchtmle.inference.table import LABELS, e_value
 
 
 def named_groups(given: Any, cohort: Cohort) -> dict[str, list[str]]:

@@ -11,8 +11,7 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import canonical_order
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.question import Question
-from torchtmle.inference.design import randomised_units
-from torchtmle.inference.estimates import Estimates
+from torchtmle.inference.estimates import Estimates, randomised_units
 from torchtmle.inference.reported import plug_in_values
 from torchtmle.inference.table import LABELS, Tabulator
 from torchtmle.nuisances.initial import InitialFit

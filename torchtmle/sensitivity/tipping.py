@@ -12,7 +12,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
 
 from torchtmle.inference import intervals
-from torchtmle.inference.estimates import Pairs
+from torchtmle.inference.delta import Pairs
 from torchtmle.inference.table import TARGET, Tabulator
 
 DEFAULT_DELTAS = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 2 / 3, 1, 1.5, 2, 4, 8, 16, np.inf])

@@ -1,16 +1,109 @@
-"""The two ways to take a targeting step: one-step and iterative."""
+"""One targeting step: the least favourable submodel (docs/method.md, equation 7), and two ways to move along it."""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from sklearn.base import BaseEstimator
 from torch import Tensor
 
 from torchtmle.compute.numerics import halved_until, quotient
 from torchtmle.errors import check_choice, check_count, check_flag, check_number, suggests_keywords
-from torchtmle.targeting.submodel import Submodel, Trial
+from torchtmle.estimands.functionals import Functionals
+from torchtmle.hazards.linear import over_causes
+from torchtmle.targeting.influence import derivatives
+from torchtmle.targeting.window import Window
+
+# Under poor overlap W H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
+# than this in one step, and a small step is not affected.
+_LARGEST_CHANGE = 3.0
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What a step would do: the gain in mean log likelihood, its first-order part, and the step's size.
+
+    The size is the root mean square change in log hazard, weighted by expected events.
+    """
+
+    gain: float
+    slope: float
+    size: float
+
+
+class Submodel:
+    """Fluctuations `x exp(eps H)`, where H belongs to `direction` [target] and `eps` [cause] may differ by cause."""
+
+    def __init__(self, window: Window, functionals: Functionals, direction: Tensor) -> None:
+        self.window, psi = window, derivatives(window, functionals)
+        by_setting = direction.new_zeros(window.question.settings, functionals.width)
+        by_setting[functionals.setting, functionals.column] = direction
+        # For each block, H [arm, subject, cause, cell].
+        self._clever: list[Tensor] = []
+        for block in window.blocks:
+            by_row = block.reach.permute(1, 2, 0).flatten(0, 1) @ by_setting
+            clever = psi.clever_covariate(block.subjects, block.hazard.flatten(0, 1), by_row).view_as(block.hazard)
+            self._clever.append(clever if window.weights_in_loss else clever.mul_(block.clever_weight[:, :, None]))
+        self.ones = direction.new_ones(len(window.cohort.causes))
+        self._atoms = window.grid.atoms(direction.device)
+
+    def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        """For each block, at the subjects' own arms: x, H, and weighted dN and E."""
+        for block, clever in zip(self.window.blocks, self._clever, strict=True):
+            weight = block.weight[:, None].to(clever.dtype)
+            if self.window.weights_in_loss:
+                weight = weight * block.own(block.clever_weight)
+            events, exposure = block.events().mul_(weight[:, None]), block.exposure().mul_(weight)
+            yield block.own(block.hazard), block.own(clever), events, exposure
+
+    def trial(self, eps: Tensor) -> Trial:
+        gain = slope = square = events_expected = 0.0
+        for hazard, clever, events, exposure in self._observed():
+            change, expected = _change(clever, eps), hazard * exposure[:, None]
+            growth = over_causes(change.expm1().mul_(hazard))
+            growth[:, self._atoms] = growth[:, self._atoms].log1p()
+            observed, mean = float(events.mul_(change).sum()), expected * change
+            gain += observed - float(growth.mul_(exposure).sum())
+            slope += observed - float(mean.sum())
+            square += float(mean.mul_(change).sum())
+            events_expected += float(expected.sum())
+        return Trial(gain, slope, (float(quotient(square, np.array(events_expected)))) ** 0.5)
+
+    def derivatives(self, eps: Tensor) -> tuple[Tensor, Tensor]:
+        """The score [cause] and the information [cause, cause] at `eps`."""
+        score, information = torch.zeros_like(eps), eps.new_zeros(len(eps), len(eps))
+        for hazard, clever, events, exposure in self._observed():
+            change = _change(clever, eps)
+            clever = clever * (change.abs() < _LARGEST_CHANGE)
+            mean = self._moved(hazard, change) * clever
+            score += (events * clever - mean * exposure[:, None]).sum((0, 2))
+            information += (mean * clever * exposure[:, None]).sum((0, 2)).diag()
+            at_atoms = mean[..., self._atoms]
+            information -= torch.einsum("ijr,ikr->jk", at_atoms * exposure[:, None, self._atoms], at_atoms)
+        return score, information
+
+    def move(self, eps: Tensor) -> None:
+        """Update every subject's hazards under every arm. That is the end of this submodel."""
+        for block in self.window.blocks:
+            block.hazard.copy_(self._moved(block.hazard, _change(self._clever.pop(0), eps)))
+
+    def _moved(self, hazard: Tensor, change: Tensor) -> Tensor:
+        """It uses `change` up."""
+        moved = change.mul_(1 / math.log(2)).exp2_().mul_(hazard)
+        if len(self._atoms):
+            passing, chances = 1 - hazard[..., self._atoms].sum(-2, keepdim=True), moved[..., self._atoms]
+            moved[..., self._atoms] = chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True))
+        # Repeated steps must not overflow where survival has long been 0.
+        return moved.clamp_max_(1e3)
+
+
+def _change(clever: Tensor, eps: Tensor) -> Tensor:
+    return (clever * eps[:, None].to(clever.dtype)).clamp_(-_LARGEST_CHANGE, _LARGEST_CHANGE)
 
 
 class Targeting(BaseEstimator, ABC):

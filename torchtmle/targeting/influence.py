@@ -1,29 +1,29 @@
-"""The efficient influence function and the clever covariate (docs/method.md, equations 4 and 6).
+"""The efficient influence function and the clever covariate (docs/method.md, equations 4, 6 and 20).
 
 Both need the derivative of an estimand psi in the hazards x, and take it from autograd. So a new estimand needs no
-derivation; hazards/linear.py has closed forms for the common ones. Every function here is about some subjects;
-evaluation.py takes means over all of them.
+derivation; hazards/linear.py has closed forms for the common ones. `evaluate` takes the means over all subjects.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchtmle.errors import ConfigError
+from torchtmle.estimands.functionals import Functionals
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import in_float64
+from torchtmle.hazards.curves import CellCurves, in_float64
 from torchtmle.hazards.linear import LinearForm, PlainCurves
 from torchtmle.targeting.weights import Subjects
+from torchtmle.targeting.window import Block, Window
 
 # From hazards x [subject, cause, cell] to psi [subject, quantity] and S(r-) phi(X_r) [subject, cell].
 Psi = Callable[[Tensor], tuple[Tensor, Tensor]]
-# From hazards under every arm to those under the own arm, or from these to their weighted residuals.
-Map = Callable[[Tensor], Tensor]
-
 # Survival is never 0, so that quotients stay finite.
 _LEAST_EXPOSURE = 1e-200
 
@@ -85,21 +85,49 @@ def _directional_derivative(outputs: Tensor, inputs: Tensor, tangent: Tensor) ->
     return torch.autograd.grad((pulled * tangent).sum(), vector)[0]
 
 
+def derivatives(window: Window, functionals: Functionals) -> ByAutograd | InClosedForm:
+    """Those of the `functionals` in the window's hazards."""
+    grid, causes, block = window.grid, window.cohort.causes, window.blocks[0]
+    functionals = functionals.from_cell(window.first_cell)
+    form = functionals.linear_form(
+        CellCurves(block.weight.new_zeros(len(causes), len(grid)), grid, causes), block.hazard.dtype
+    )
+    return ByAutograd(window, functionals) if form is None else InClosedForm(form, grid)
+
+
 @dataclass(frozen=True, eq=False)
 class ByAutograd:
-    """For any estimand. `psi` is told whose hazards it gets, or None if they are pooled ones."""
+    """For any estimand. `subjects` are those whose hazards are given, or None for pooled hazards."""
 
-    psi: Callable[[Subjects | None, Tensor], tuple[Tensor, Tensor]]
-    grid: Grid
+    window: Window
+    functionals: Functionals
 
-    def terms(self, subjects: Subjects, hazard: Tensor, own: Map, residual: Map) -> tuple[Tensor, Tensor]:
-        """psi [arm, subject, quantity] at `hazard` [arm, subject, cause, cell], and the martingale term."""
-        psi, hazard = partial(self.psi, subjects), in_float64(hazard, self.grid)
-        values, at_own_arm = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2]), own(hazard)
-        return values, martingale_term(psi, at_own_arm, residual(at_own_arm))
+    def terms(self, block: Block) -> tuple[Tensor, Tensor]:
+        """psi [arm, subject, quantity], and the martingale term [subject, quantity]."""
+        psi, hazard = partial(self._psi, block.subjects), in_float64(block.hazard, self.window.grid)
+        values, own = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2]), block.own(hazard)
+        return values, martingale_term(psi, own, block.residual(own))
 
     def clever_covariate(self, subjects: Subjects | None, hazard: Tensor, direction: Tensor) -> Tensor:
-        return clever_covariate(partial(self.psi, subjects), in_float64(hazard, self.grid), direction).to(hazard.dtype)
+        clever = clever_covariate(partial(self._psi, subjects), in_float64(hazard, self.window.grid), direction)
+        return clever.to(hazard.dtype)
+
+    def _psi(self, subjects: Subjects | None, hazard: Tensor) -> tuple[Tensor, Tensor]:
+        curves = CellCurves(hazard, self.window.grid, self.window.cohort.causes)
+        values = self.functionals.values(curves, from_baseline=partial(self._from_baseline, subjects, curves))
+        return values, curves.exposure.detach()
+
+    def _from_baseline(self, subjects: Subjects | None, curves: CellCurves) -> CellCurves:
+        """The subjects' curves from baseline, whose later chances change just as those of the window's `curves` do."""
+        if self.window.first is None:
+            return curves
+        change = torch.nn.functional.pad(curves.chances - curves.chances.detach(), (self.window.first_cell, 0))
+        chances = self._baseline_chances.mean(0) if subjects is None else self._baseline_chances[subjects]
+        return CellCurves.of_chances(chances + change, self.window.first.grid, curves.causes)
+
+    @cached_property
+    def _baseline_chances(self) -> Tensor:
+        return (self.window.first or self.window).expected().events.double()
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +137,90 @@ class InClosedForm:
     form: LinearForm
     grid: Grid
 
-    def terms(self, subjects: Subjects, hazard: Tensor, own: Map, residual: Map) -> tuple[Tensor, Tensor]:
-        curves = PlainCurves.of(hazard, self.grid)
-        at_own_arm = curves.part(own)
-        return self.form.values(curves).double(), self.form.along(at_own_arm, residual(at_own_arm.hazard)).double()
+    def terms(self, block: Block) -> tuple[Tensor, Tensor]:
+        curves = PlainCurves.of(block.hazard, self.grid)
+        own = curves.part(block.own)
+        return self.form.values(curves).double(), self.form.along(own, block.residual(own.hazard)).double()
 
     def clever_covariate(self, subjects: Subjects | None, hazard: Tensor, direction: Tensor) -> Tensor:
         return self.form.gradient(PlainCurves.of(hazard, self.grid), direction.to(hazard.dtype))
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The state of the EIF equation at some hazards.
+
+    Attributes
+    ----------
+    functionals
+        The targets here: the question's means, and the components of its summaries at some hazards.
+    estimate, score
+        [target]: the plug-in estimate, and the mean of the influence function.
+    influence
+        [subject, target], centred.
+    martingale_variance
+        [target]: the mean square of the martingale terms.
+    information
+        [target, target]: how fast the scores fall along the fluctuation, as the observed martingale terms show it.
+    """
+
+    functionals: Functionals
+    estimate: np.ndarray
+    score: np.ndarray
+    influence: np.ndarray
+    martingale_variance: np.ndarray
+    information: Tensor
+
+
+def evaluate_all(windows: list[Window], first: Evaluation) -> Evaluation:
+    """Equation 20: the evaluation of the `first` window, with the martingale terms of all the later ones added."""
+    total, question = first, first.functionals.question
+    for window in windows[1:]:
+        part = evaluate(window, first.functionals)
+        members = question.members[first.functionals.setting // len(question.interventions)].T
+        total = replace(
+            total,
+            score=total.score + part.score,
+            influence=total.influence + part.influence - members * part.score,
+            martingale_variance=total.martingale_variance + part.martingale_variance,
+        )
+    return total
+
+
+def evaluate(window: Window, functionals: Functionals) -> Evaluation:
+    """Equation 4, at the window's current hazards."""
+    targets, like, psi = len(functionals), window.blocks[0].weight, derivatives(window, functionals)
+    setting, column = (torch.as_tensor(x, device=like.device) for x in (functionals.setting, functionals.column))
+    estimate, score, variance = like.new_zeros(3, targets)
+    information = like.new_zeros(targets, targets)
+    influence = like.new_zeros(len(window.cohort), targets)
+    for block in window.blocks:
+        values, own = psi.terms(block)
+        members, reach = _columns(block.members.permute(1, 2, 0), setting), _columns(block.own_reach, setting)
+        plug_in, martingale = influence_terms(_columns(values, column), _columns(own, column), members, reach)
+        estimate += block.weight @ plug_in
+        score += block.weight @ martingale
+        variance += block.weight @ martingale.square()
+        weight = block.weight
+        if window.weights_in_loss:
+            # The outer product holds W twice, and the weighted loss only once.
+            weight = weight / block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0]
+        information.addmm_(martingale.T * weight, martingale)
+        influence[block.subjects] = plug_in.add_(martingale)
+    if not torch.isfinite(information).all():
+        raise ConfigError("An estimand's derivative is not finite, as that of a root or a log at 0. Guard it.")
+    for block in window.blocks:
+        influence[block.subjects] -= _columns(block.members.sum(1).T, setting) * (estimate + score)
+    return Evaluation(
+        functionals=functionals,
+        estimate=estimate.cpu().numpy(),
+        score=score.cpu().numpy(),
+        influence=influence.cpu().numpy(),
+        martingale_variance=variance.cpu().numpy(),
+        information=information,
+    )
+
+
+def _columns(values: Tensor, chosen: Tensor) -> Tensor:
+    """`values[..., chosen]`, but quicker."""
+    return values.gather(-1, chosen.expand(*values.shape[:-1], -1))

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from torchtmle.targeting.algorithms import Targeting
+from torchtmle.targeting.algorithms import Submodel, Targeting
 from torchtmle.targeting.boundary import settle_boundary
-from torchtmle.targeting.evaluation import Evaluation, evaluate, evaluate_all
+from torchtmle.targeting.influence import Evaluation, evaluate, evaluate_all
 from torchtmle.targeting.information import ExpectedInformation, direction
 from torchtmle.targeting.stopping import StoppingRule
-from torchtmle.targeting.submodel import Submodel
 from torchtmle.targeting.window import Window
 
 _MOST_SWEEPS = 10

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchtmle.targeting.algorithms import Targeting
-from torchtmle.targeting.evaluation import Evaluation
-from torchtmle.targeting.submodel import Trial
+from torchtmle.targeting.algorithms import Targeting, Trial
+from torchtmle.targeting.influence import Evaluation
 
 _COARSE = 0.1
 # The share of the rule down to which steps polish.

@@ -7,7 +7,6 @@ those later cells is Q_k+1 - M_k. The last window has no later cells, and with b
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,11 +18,10 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves, in_float64
+from torchtmle.hazards.curves import in_float64
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.hazards.linear import PlainCurves
 from torchtmle.nuisances.regression import PseudoOutcome
-from torchtmle.targeting.influence import ByAutograd, InClosedForm
 from torchtmle.targeting.weights import Subjects
 
 
@@ -122,6 +120,11 @@ class Window:
         return self.question.cohort
 
     @property
+    def first_cell(self) -> int:
+        """Where its cells begin among those of the first window."""
+        return len((self.first or self).grid) - len(self.grid)
+
+    @property
     def is_last(self) -> bool:
         """Whether all its follow-up was seen, and none is a pseudo-outcome."""
         return self.blocks[0].own_cells == len(self.grid)
@@ -145,34 +148,8 @@ class Window:
         """Of the first window: the question's targets, with any summaries linearised at the population's curves."""
         if not len(self.question.summaries):
             return Functionals.of(self.question, None)
-        return Functionals.of(self.question, self.question.linearise(torch.stack([*self._chances()]).sum(0), self.grid))
-
-    def _chances(self) -> Iterator[Tensor]:
+        parts = []
         for block in self.blocks:
             chances = PlainCurves.of(in_float64(block.hazard, self.grid).flatten(0, 1), self.grid).chances()
-            yield torch.tensordot((block.members * block.weight).flatten(1), chances, 1)
-
-    def derivatives(self, functionals: Functionals) -> ByAutograd | InClosedForm:
-        """Those of the `functionals` in this window's hazards."""
-        causes, block, first = self.cohort.causes, self.blocks[0], self.first or self
-        skipped = len(first.grid) - len(self.grid)
-        functionals, no_hazard = functionals.from_cell(skipped), block.weight.new_zeros(len(causes), len(self.grid))
-        form = functionals.linear_form(CellCurves(no_hazard, self.grid, causes), block.hazard.dtype)
-        if form is not None:
-            return InClosedForm(form, self.grid)
-        baseline = None if first is self else first.expected().events.double()
-
-        def psi(subjects: Subjects | None, hazard: Tensor) -> tuple[Tensor, Tensor]:
-            curves = CellCurves(hazard, self.grid, causes)
-
-            def from_baseline() -> CellCurves:
-                """The subjects' curves from baseline, whose later chances change as this window's do."""
-                if baseline is None:
-                    return curves
-                change = torch.nn.functional.pad(curves.chances - curves.chances.detach(), (skipped, 0))
-                chances = baseline.mean(0) if subjects is None else baseline[subjects]
-                return CellCurves.of_chances(chances + change, first.grid, causes)
-
-            return functionals.values(curves, from_baseline=from_baseline), curves.exposure.detach()
-
-        return ByAutograd(psi, self.grid)
+            parts.append(torch.tensordot((block.members * block.weight).flatten(1), chances, 1))
+        return Functionals.of(self.question, self.question.linearise(torch.stack(parts).sum(0), self.grid))

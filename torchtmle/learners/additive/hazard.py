@@ -7,10 +7,9 @@ from typing import Self
 from torch import Tensor
 
 from torchtmle.errors import check_count, check_flag, suggests_keywords
-from torchtmle.learners.additive.model import fit_additive
-from torchtmle.learners.additive.terms import Hurdles
+from torchtmle.learners.additive.model import Hurdles, fit_additive
 from torchtmle.learners.base import HazardLearner
-from torchtmle.learners.profile import ProfileLikelihood
+from torchtmle.learners.newton import ProfileLikelihood
 from torchtmle.learners.relevance import strongest_features
 from torchtmle.learners.sample import HazardSample, event_pieces
 

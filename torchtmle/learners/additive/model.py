@@ -1,26 +1,142 @@
-"""Fitting an additive model to any likelihood, with a prior variance for each term (docs/method.md, equation 15)."""
+"""An additive model for any likelihood: its terms, and a prior variance for each (docs/method.md, equation 15)."""
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import blocks
 from torchtmle.errors import TorchTMLEWarning
-from torchtmle.learners.additive.terms import Hurdles, Terms
 from torchtmle.learners.features import Scaler, fences
 from torchtmle.learners.newton import Likelihood, descend, maximise
 
+_KNOTS = 7
+_CURVE_COLUMNS = 4
+_MOST_PRODUCTS = 30
+# A product's factors are held within this many standard deviations, or a few subjects would decide its coefficient.
+_PRODUCT_RANGE = 3.0
 _MAX_ROUNDS = 25
 _UPDATES_PER_ROUND = 4
 # Each term's variance leans on that of its kind (lines, curves or products) as on this many degrees of freedom.
 _POOLING = 2.0
 # Of a term's standardised effect. The largest keeps a separated design finite.
 _FIRST_VARIANCE, _LEAST_VARIANCE, _LARGEST_VARIANCE = 0.1, 1e-5, 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """For some `features`, a few shapes that a line cannot follow: a bowl first, then ever finer and smaller waves.
+
+    They are the principal components of hinges at quantile `knots` [curve, knot], once the line is taken out. Equal
+    prior variances for them amount to a penalty on the second derivative. `mixing` is [curve, 2 + knot, shape].
+    """
+
+    features: Tensor
+    knots: Tensor
+    mixing: Tensor
+
+    @classmethod
+    def fit(cls, values: Tensor) -> Curves:
+        """For every column of the standardised `values` [subject, feature] that has three values or more."""
+        values = values[:: max(1, len(values) // 2000)]
+        ordered = values.sort(0).values
+        features = ((ordered.diff(dim=0) > 0).sum(0) >= 2).nonzero()[:, 0]
+        places = torch.arange(1, 2 * _KNOTS, 2, device=values.device) * len(values) // (2 * _KNOTS)
+        knots = ordered[places][:, features].T
+        line, hinges = _line_and_hinges(values[:, features], knots).split([2, _KNOTS], 2)
+        along_line = torch.linalg.solve(line.mT @ line, line.mT @ hinges)
+        bends = hinges - line @ along_line
+        variances, shapes = torch.linalg.eigh(bends.mT @ bends / len(values))
+        shapes = shapes[..., -_CURVE_COLUMNS:] / variances.sum(1).clamp_min(1e-6).sqrt()[:, None, None]
+        return cls(features, knots, torch.cat([-along_line @ shapes, shapes], 1))
+
+    def __getitem__(self, chosen: Tensor) -> Curves:
+        return Curves(self.features[chosen], self.knots[chosen], self.mixing[chosen])
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """[subject, curve, shape]"""
+        return (_line_and_hinges(values[:, self.features], self.knots) @ self.mixing).transpose(0, 1)
+
+
+def _line_and_hinges(values: Tensor, knots: Tensor) -> Tensor:
+    """[curve, subject, 2 + knot]"""
+    values = values.T[..., None]
+    return torch.cat([torch.ones_like(values), values, (values - knots[:, None]).clamp_min(0)], 2)
+
+
+class Hurdles(NamedTuple):
+    """For each kind of term, the chi-squared statistic for one degree of freedom below which it is shrunk away.
+
+    1 is the choice of marginal likelihood; less undersmooths. None leaves the products out.
+    """
+
+    line: float
+    curve: float
+    product: float | None
+
+    @classmethod
+    def of(cls, features: int, products: bool, undersmooth: bool) -> Hurdles:
+        """The more pairs there are to choose from, the more each product must show."""
+        log_pairs = math.log(max(1, features * (features - 1) // 2))
+        if undersmooth:
+            return cls(0.4, 0.3, max(0.5, log_pairs - 3.5) if products else None)
+        return cls(1.0, 1.0, max(1.5, log_pairs - 1.5) if products else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Lines in all `lines` features, some `curves`, and the products of some `pairs` [product, 2]."""
+
+    lines: int
+    curves: Curves
+    pairs: Tensor
+    hurdles: Hurdles
+
+    @classmethod
+    def screened(cls, values: Tensor, residual: Tensor, variance: Tensor, hurdles: Hurdles) -> Terms:
+        """Those with any sign of mattering, by score tests on the `residual` [subject] of a model of lines alone."""
+        count, curves = values.shape[1], Curves.fit(values)
+        by_curve = values.new_zeros(2, len(curves.features), _CURVE_COLUMNS)
+        by_pair = values.new_zeros(2, count, count)
+        for rows in blocks(len(values), count * _KNOTS):
+            shapes, factors = curves(values[rows]), _factors(values[rows])
+            by_curve[0] += torch.tensordot(residual[rows], shapes, 1)
+            by_curve[1] += torch.tensordot(variance[rows], shapes.square(), 1)
+            by_pair[0].addmm_(factors.T * residual[rows], factors)
+            by_pair[1].addmm_(factors.square().T * variance[rows], factors.square())
+        first, second = torch.triu_indices(count, count, 1, device=values.device)
+        strength = (by_pair[0].square() / (by_pair[1] + 1))[first, second]
+        best = strength.argsort(descending=True)[:_MOST_PRODUCTS]
+        best = best[strength[best] > (hurdles.product or math.inf) / 2]
+        bent = (by_curve[0].square() / (by_curve[1] + 0.1)).amax(1) > hurdles.curve**2
+        return cls(count, curves[bent], torch.stack([first[best], second[best]], 1), hurdles)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """The design [subject, column], from standardised `values` [subject, feature]."""
+        products = _factors(values[:, self.pairs[:, 0]]) * _factors(values[:, self.pairs[:, 1]])
+        return torch.cat([values, self.curves(values).flatten(1), products], 1)
+
+    def groups(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The term of each column; and of each term its hurdle, and its kind: 0, 1 or 2 for line, curve or product."""
+        like = self.curves.knots
+        kind = torch.repeat_interleave(self.pairs.new_tensor([self.lines, len(self.curves.features), len(self.pairs)]))
+        hurdles = like.new_tensor([self.hurdles.line, self.hurdles.curve, self.hurdles.product or 1.0])
+        return torch.repeat_interleave(torch.where(kind == 1, _CURVE_COLUMNS, 1)), hurdles[kind], kind
+
+    def names(self, features: list[str]) -> list[str]:
+        curves = [f"curve in {features[feature]}" for feature in self.curves.features.tolist()]
+        return [*features, *curves, *(f"{features[first]}:{features[second]}" for first, second in self.pairs.tolist())]
+
+
+def _factors(values: Tensor) -> Tensor:
+    return values.clamp(-_PRODUCT_RANGE, _PRODUCT_RANGE)
 
 
 @dataclass(frozen=True, eq=False)

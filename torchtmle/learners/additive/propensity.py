@@ -10,8 +10,7 @@ from torch.nn.functional import softplus
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.errors import check_count, check_flag, suggests_keywords
-from torchtmle.learners.additive.model import AdditiveModel, fit_additive
-from torchtmle.learners.additive.terms import Hurdles
+from torchtmle.learners.additive.model import AdditiveModel, Hurdles, fit_additive
 from torchtmle.learners.propensity import OneAgainstRest
 from torchtmle.learners.relevance import strongest_for_outcome
 

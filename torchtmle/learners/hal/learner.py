@@ -16,8 +16,8 @@ from torch import Tensor
 from torchtmle.errors import check_count, suggests_keywords
 from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.hal.basis import Basis, build_basis, count_bases
-from torchtmle.learners.hal.path import check_path, follow_path
-from torchtmle.learners.hal.poisson import PoissonLoss
+from torchtmle.learners.hal.loss import PoissonLoss
+from torchtmle.learners.hal.solver import check_path, follow_path
 from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.relevance import rank_covariates
 from torchtmle.learners.sample import HazardSample, cell_mass

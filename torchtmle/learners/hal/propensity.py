@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchtmle.errors import suggests_keywords
 from torchtmle.learners.hal.basis import Basis, build_basis
-from torchtmle.learners.hal.logistic import LogisticLoss
-from torchtmle.learners.hal.path import check_path, follow_path
+from torchtmle.learners.hal.loss import LogisticLoss
+from torchtmle.learners.hal.solver import check_path, follow_path
 from torchtmle.learners.propensity import OneAgainstRest
 from torchtmle.learners.relevance import rank_for_outcome
 

@@ -1,16 +1,65 @@
-"""Proximal Newton steps on a working set, down a path of penalties, for all folds at once."""
+"""HAL's path of penalties: proximal Newton steps on a working set for all folds at once, and the choice of one."""
 
 from __future__ import annotations
 
+import warnings
+
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.learners.hal.poisson import PoissonLoss
-from torchtmle.learners.hal.quadratic import lasso_step
+from torchtmle.data.limits import MAX_HAL_BASES, check_limit
+from torchtmle.errors import TorchTMLEWarning, check_choice, check_count, check_number
+from torchtmle.learners.base import Patience
+from torchtmle.learners.hal.basis import Settings
+from torchtmle.learners.hal.loss import PoissonLoss
 
 _MAX_STEPS = 50
 # The largest KKT violation, as a share of the penalty.
 _TOLERANCE = 1e-3
+_MAX_SOLVES = 12
+
+
+def check_path(settings: Settings) -> None:
+    for name in ("degree", "knots", "max_bases"):
+        check_count(name, getattr(settings, name))
+    check_choice("order", settings.order, [0, 1])
+    check_count("n_penalties", settings.n_penalties, 2)
+    check_number("min_ratio", settings.min_ratio, 0, 1)
+    if settings.penalty is not None:
+        check_number("penalty", settings.penalty)
+    if settings.patience is not None:
+        check_count("patience", settings.patience)
+    check_limit(settings.max_bases, MAX_HAL_BASES, "HAL bases allowed by max_bases", "Lower max_bases.")
+
+
+def follow_path(settings: Settings, loss: PoissonLoss, validation: Tensor) -> tuple[pd.DataFrame, float, Tensor]:
+    """The path's table, the best penalty and its coefficients. `validation` is [fit, subject] weights."""
+    solver = PathSolver(loss)
+    exponents = np.arange(2 * settings.n_penalties) / (settings.n_penalties - 1)
+    penalties = max(solver.largest_penalty, 1e-6) * settings.min_ratio**exponents
+    if settings.penalty is not None:
+        penalties = np.append(penalties[penalties > settings.penalty], settings.penalty)
+    patience = Patience(settings.patience or len(penalties))
+    rows, best, unconverged = [], (penalties[0], loss.beta), 0
+    for index, penalty in enumerate(penalties):
+        unconverged += not solver.solve(penalty)
+        held_out = loss.held_out(validation)
+        size = loss.beta[:, 1:].abs()
+        rows.append((penalty, held_out, float(size.sum(1).mean()), float((size > 0).sum(1).double().mean())))
+        if patience.improves(held_out) or settings.penalty is not None:
+            best = (penalty, loss.beta)
+        elif index + 1 >= settings.n_penalties or (patience.exhausted and index >= settings.n_penalties // 4):
+            break
+    else:
+        if settings.penalty is None:
+            message = "cross-validation picked the end of the extended penalty path; lower min_ratio"
+            warnings.warn(message, TorchTMLEWarning, stacklevel=4)
+    if unconverged:
+        warnings.warn(f"the solver stopped short at {unconverged} penalties", TorchTMLEWarning, stacklevel=4)
+    path = pd.DataFrame(rows, columns=["penalty", "loss", "variation_norm", "bases"])
+    return path.assign(loss=path["loss"] if validation.any() else np.nan), float(best[0]), best[1]
 
 
 class PathSolver:
@@ -68,3 +117,57 @@ def kkt_violation(beta: Tensor, gradient: Tensor, penalties: Tensor) -> Tensor:
 
 def _outside(violation: Tensor, chosen: Tensor) -> float:
     return float(violation.scatter(1, chosen, 0.0).max())
+
+
+def lasso_step(hessian: Tensor, gradient: Tensor, beta: Tensor, penalty: Tensor) -> Tensor:
+    """New coefficients z that lower `g'(z - beta) + (z - beta)' H (z - beta) / 2 + sum(penalty |z|)`.
+
+    All arguments are [problem, k], and `hessian` is [problem, k, k]. The nonzero coefficients and those that break
+    their KKT condition are given signs, and the smooth problem is solved for them. Those that come out with the
+    other sign are set to 0 and the rest solved again.
+    """
+    sign = torch.where(beta != 0, beta.sign(), -gradient.sign()) * (penalty > 0)
+    free = (beta != 0) | (gradient.abs() > penalty) | (penalty == 0)
+    slope = gradient + penalty * sign
+    lengths = beta.new_tensor([1.0, 0.5, 0.25, 0.1])[:, None]
+    problems = torch.arange(len(beta), device=beta.device)
+    for _ in range(_MAX_SOLVES):
+        step = -_solve(hessian, slope, free)
+        crosses = free & ((beta + step) * sign < 0)
+        if not crosses.any():
+            return beta + step
+        # Stopping where the first coefficient reaches 0 always descends; going on, with every crossing one held
+        # at 0, usually descends further and frees many at once.
+        first = torch.where(crosses, -beta / step, 1.0).amin(1)[:, None, None]
+        trials = beta[:, None] + torch.cat([lengths.maximum(first), first * (1 + 1e-12)], 1) * step[:, None]
+        moves = trials * (trials * sign[:, None] >= 0) - beta[:, None]
+        bends = moves @ hessian
+        best = ((slope[:, None] + bends / 2) * moves).sum(2).argmin(1)
+        beta, slope = beta + moves[problems, best], slope + bends[problems, best]
+        free &= ~(crosses & (beta == 0))
+    return beta
+
+
+def _solve(hessian: Tensor, right: Tensor, free: Tensor) -> Tensor:
+    """Solve the equations of the `free` coefficients; the others get 0."""
+    size = int(free.sum(1).max())
+    order = free.to(torch.int8).argsort(dim=1, descending=True, stable=True)[:, :size]
+    used = free.gather(1, order).to(hessian.dtype)
+    counts = free.sum(1).tolist()
+    system = hessian.new_zeros(len(free), size, size)
+    for problem, count in enumerate(counts):
+        own = order[problem, :count]
+        system[problem, :count, :count] = hessian[problem].index_select(0, own).gather(1, own.expand(count, -1))
+    diagonal = system.diagonal(dim1=1, dim2=2)
+    # Indicator bases are often collinear in a sample, and the Hessian was summed in float32.
+    damping = 1e-6 * diagonal + 1e-12
+    diagonal.add_(damping + 1 - used)
+    for _ in range(8):
+        factor, failed = torch.linalg.cholesky_ex(system.mT)
+        if not failed.any():
+            break
+        damping = damping * 10
+        diagonal.add_(damping * (failed > 0)[:, None])
+    half = torch.linalg.solve_triangular(factor, (right.gather(1, order) * used)[..., None], upper=False)
+    solution = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+    return torch.zeros_like(right).scatter_(1, order, solution)

@@ -1,4 +1,4 @@
-"""What large and huge samples do differently, against the plain path."""
+"""What keeps large samples quick: float32, and working things out only when they are asked for."""
 
 import pickle
 
@@ -10,7 +10,7 @@ from shorthand import cox
 
 import torchtmle as tt
 from torchtmle import second_stage
-from torchtmle.compute import shortcuts
+from torchtmle.compute import numerics
 from torchtmle.data.folds import canonical_order
 from torchtmle.data.survival_data import cohort_of
 from torchtmle.simulation import get_scenario
@@ -29,56 +29,30 @@ def largest_gap(plain, other):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", ["registry", "tied_times"])
-def test_a_large_sample_takes_few_steps_and_ends_near_the_exact_solution(scenario):
-    nuisances, estimand = cox().fit_nuisances(sample(scenario, 3000), [0.5, 1, 1.5, 2]), tt.Risk([0.5, 1, 1.5, 2])
-    quick = cox().target(nuisances, estimand)
-    exact = cox(targeting=tt.OneStep(tolerance=1e-6)).target(nuisances, estimand)
-    assert exact.converged
-    assert len(quick.diagnostics["trace"]) <= 4
-    assert largest_gap(exact, quick) < 0.01
+@pytest.mark.parametrize("scenario", ["registry", "tied_times", "switching"])
+def test_a_large_sample_is_in_float32_and_takes_the_steps_that_float64_takes(scenario, monkeypatch):
+    single = cox().fit(sample(scenario, 3000), ESTIMANDS)
+    monkeypatch.setattr(numerics, "_MOST_SUBJECTS_IN_FLOAT64", 3000)
+    double = cox().fit(sample(scenario, 3000), ESTIMANDS)
+    assert [one.nuisances.event_hazards.dtype for one in (single, double)] == [torch.float32, torch.float64]
+    assert len(single.diagnostics["trace"]) == len(double.diagnostics["trace"])
+    assert largest_gap(double, single) < 0.002
 
 
 @pytest.mark.slow
-def test_compact_storage_of_large_samples_changes_no_estimate(monkeypatch):
-    exact = cox().fit(sample("registry", 2000), ESTIMANDS)
-    monkeypatch.setattr(shortcuts, "_MOST_DOUBLES", 0)
-    compact = cox().fit(sample("registry", 2000), ESTIMANDS)
-    assert compact.nuisances.event_hazards.element_size() == 4
-    assert largest_gap(exact, compact) < 0.002
+def test_a_tight_tolerance_is_met_in_a_large_sample():
+    assert cox(targeting=tt.OneStep(tolerance=1e-6)).fit(sample("registry", 3000), tt.Risk([0.5, 1, 1.5, 2])).converged
 
 
-@pytest.mark.parametrize(
-    ("scenario", "targeting"),
-    [
-        ("registry", tt.Iterative(fluctuation="covariate")),
-        ("tied_times", tt.OneStep()),
-        ("delayed_entry", tt.OneStep()),
-    ],
-)
-def test_a_huge_sample_saves_memory_at_no_cost_to_the_estimates(scenario, targeting, monkeypatch, tmp_path):
-    data, tmle = sample(scenario, 400), cox(cells=16, targeting=targeting)
-    plain = tmle.fit(data, ESTIMANDS)
-    monkeypatch.setattr(shortcuts, "_HUGE_ELEMENTS", 0)
-    huge = tmle.fit(data, ESTIMANDS)
-    assert largest_gap(plain, huge) < 0.01
-    assert any("three significant digits" in note for note in set(huge.notes) - set(plain.notes))
-    huge.nuisances.save(tmp_path / "nuisances.zip")
-    loaded = tt.load(tmp_path / "nuisances.zip")
-    assert loaded.event_hazards.dtype == loaded.censoring_hazards.dtype == torch.float32
-    pd.testing.assert_frame_equal(tmle.target(loaded, ESTIMANDS).summary("all"), huge.summary("all"))
-
-
-@pytest.mark.parametrize("switch", ["_LARGE_SUBJECTS", "_MOST_DOUBLES", "_HUGE_ELEMENTS"])
 @pytest.mark.parametrize("runs_out", [True, False])
-def test_no_shortcut_blurs_a_target_on_the_boundary(switch, runs_out, monkeypatch):
+def test_float32_blurs_no_target_on_the_boundary(runs_out, monkeypatch):
     """Nobody has an event before time 1, and perhaps nobody survives time 3."""
     frame = get_scenario("registry").sample(400, seed=4)
     frame["time"] = np.ceil(frame["time"].clip(upper=1.5) * 2)
     frame.loc[frame["time"] == 3, "event"] = int(runs_out)
     data, estimands = tt.SurvivalData(frame), [tt.Survival([0.7, 3]), tt.RMST(0.7), tt.Risk(0.7)]
     plain = cox().fit(data, estimands).summary()
-    monkeypatch.setattr(shortcuts, switch, 0)
+    monkeypatch.setattr(numerics, "_MOST_SUBJECTS_IN_FLOAT64", 0)
     quick = cox().fit(data, estimands).summary()
     exact, columns = ~(plain["se"] > 0), ["estimate", "se", "lower", "upper"]
     assert exact.sum() == (20 if runs_out else 16)

@@ -1,0 +1,281 @@
+"""Every estimand, with every kind of data and every call that follows a fit: that it runs, and that it is right."""
+
+import inspect
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from shorthand import marginal, means, row
+
+import torchtmle as tt
+from torchtmle.estimands.estimands import Estimand
+from torchtmle.learners import HazardSample, LogisticPropensity, ProportionalHazard
+
+DAYS, END = np.array([0.0, 0.5, 1.0, 1.5]), 2.5
+
+
+def course(people, arm, generator, stops_until=END, jitter=0.0):
+    """A marker is measured at visits. It drives the events, and until `stops_until` drop-out and deviation."""
+    n = len(people)
+    days = DAYS + jitter * generator.uniform(-1, 1, (n, 4)) * (DAYS > 0)
+    time, event, switch, marker = np.full(n, END), np.zeros(n, dtype=int), np.full(n, np.nan), people["V_0"].to_numpy()
+    seen = {}
+    for visit, (day, until) in enumerate(zip(days.T, [*days.T[1:], np.full(n, END)], strict=True)):
+        if visit:
+            marker = 0.2 + 0.6 * marker - 0.4 * arm + generator.normal(0, 0.7, n)
+            leaves = (generator.random(n) < expit(-2.2 + marker - 0.7 * arm)) & (day <= stops_until)
+            switch = np.where(leaves & np.isnan(switch) & (time > day), day, switch)
+        seen |= {f"day_{visit}": np.where(time > day, day, np.nan), f"V_{visit}": marker}
+        rates = [0.1 * np.exp(0.6 * marker), 0.2 * np.exp(0.7 * marker + 0.4 * people["L"] - 0.3 * arm), 0.06 + 0 * day]
+        ends = day + generator.exponential(1 / np.stack(rates))
+        ends[0] = np.where(ends[0] <= stops_until, ends[0], np.inf)
+        happens = (time > day) & (ends.min(0) < until)
+        time, event = np.where(happens, ends.min(0), time), np.where(happens, ends.argmin(0), event)
+    return people.assign(time=time, event=event, treatment=arm, switch=switch, **seen)
+
+
+KINDS = {
+    "baseline": {},
+    "entry": {"entry": True},
+    "landmark": {"landmark": 0.7},
+    "deviation": {"deviation": True},
+    "visits": {"visits": True},
+    "visits, deviation": {"visits": True, "deviation": True},
+    "irregular visits, deviation": {"visits": True, "deviation": True, "jitter": 0.2},
+    "entry, visits, deviation": {"entry": True, "visits": True, "deviation": True},
+    "landmark, visits, deviation": {"landmark": 0.7, "visits": True, "deviation": True},
+    "entry, landmark, irregular visits": {"entry": True, "landmark": 0.7, "visits": True, "jitter": 0.2},
+}
+
+
+def trial(n, entry=False, landmark=None, visits=False, deviation=False, jitter=0.0, stops_until=END):
+    """The subjects who are analysed, and their `SurvivalData`."""
+    generator = np.random.default_rng(0)
+    people = pd.DataFrame({"id": range(n), "L": generator.integers(0, 2, n), "V_0": generator.normal(0, 0.8, n)})
+    people["entry"] = generator.uniform(-1, 1, n).clip(0) * entry
+    arm = (generator.random(n) < expit(0.5 * people["V_0"])).astype(int).to_numpy()
+    wide = course(people, arm, generator, stops_until, jitter).query("time > entry")
+    table = pd.wide_to_long(wide.filter(regex="^id|_"), ["day", "V"], "id", "visit", sep="_").dropna().reset_index("id")
+    data = tt.SurvivalData(
+        wide.assign(V=wide["V_0"]),
+        id="id",
+        covariates=["L", "V"],
+        entry="entry" if entry else None,
+        landmark=landmark,
+        deviation="switch" if deviation else None,
+        settled=["time", "event", "rows"],
+        **({"visits": table, "visit_time": "day"} if visits else {}),
+    )
+    exits = np.fmin(wide["time"], wide["switch"]) if deviation else wide["time"]
+    return wide[exits > wide["entry"].clip(landmark or 0)], data
+
+
+def cox(**settings):
+    hazard = ProportionalHazard(["treatment", "L", "V"])
+    return tt.TMLE(hazard, hazard, LogisticPropensity(), entry_learner=ProportionalHazard(), folds=2, **settings)
+
+
+def both_survive(curves, times):
+    return curves.survival(times) ** 2
+
+
+def odds_ratio(curves, reference, times):
+    own, other = curves.risk(times, 1), reference.risk(times, 1)
+    return own / (1 - own) / (other / (1 - other))
+
+
+ESTIMANDS = {
+    tt.Risk: tt.Risk(2),
+    tt.Survival: tt.Survival(2),
+    tt.RMST: tt.RMST(2),
+    tt.TimeLost: tt.TimeLost(2),
+    tt.Custom: tt.Custom(both_survive, 2, "both survive"),
+    tt.Quantile: tt.Quantile(0.2),
+    tt.HazardRatio: tt.HazardRatio(2, causes=1),
+    tt.AverageHazard: tt.AverageHazard(2, causes=1),
+    tt.WinRatio: tt.WinRatio(2, priority=[1, 2]),
+    tt.Population: tt.Population(odds_ratio, 2, "odds ratio", log=True),
+}
+FOLLOW_UPS = {
+    "summary": lambda result: result.summary("all"),
+    "influence": lambda result: result.influence(),
+    "contrast": lambda result: result.contrast(lambda own, other: own - 2 * other),
+    "derive": lambda result: result.derive(lambda value: value(estimand="rmst", intervention=1).log()),
+    "test_curves": lambda result: result.test_curves(),
+    "test_subgroups": lambda result: result.test_subgroups(),
+    "bands": lambda result: result.bands(result.summary().query("estimand == 'risk'")),
+    "e_values": lambda result: result.e_values(),
+    "variance_gain": lambda result: result.variance_gain(),
+    "curves": lambda result: result.curves(),
+    "bound_sensitivity": lambda result: result.bound_sensitivity([0.05]),
+    "tipping_point": lambda result: result.tipping_point([0.5, 2]),
+    "e_value_benchmarks": lambda result: result.e_value_benchmarks(["V"]),
+    "bootstrap": lambda result: result.bootstrap(2),
+}
+
+
+def test_the_lists_here_hold_every_estimand_and_every_call():
+    public = [getattr(tt, name) for name in tt.__all__]
+    assert {one for one in public if inspect.isclass(one) and issubclass(one, Estimand)} == set(ESTIMANDS)
+    methods = {name for name, _ in inspect.getmembers(tt.Result, inspect.isfunction) if not name.startswith("_")}
+    assert methods == {*FOLLOW_UPS, "intention_to_treat", "save"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_estimand_with_every_kind_of_data_and_every_call(kind, tmp_path):
+    (subjects, data), tmle = trial(900, **KINDS[kind]), cox(cells=6)
+    result = tmle.fit(data, list(ESTIMANDS.values()), subgroups="L")
+    table = result.summary()
+    assert result.converged and table["estimand"].nunique() == len(ESTIMANDS) and len(data) == len(subjects)
+    assert np.isfinite(table[["estimate", "se"]]).all(axis=None) and (table["se"] > 0).all()
+    for name, call in FOLLOW_UPS.items():
+        assert call(result).select_dtypes("number").notna().any(axis=None), name
+    if "deviation" in kind:
+        expected = tmle.fit(trial(900, **KINDS[kind] | {"deviation": False})[1], tt.Risk(2)).summary()
+        pd.testing.assert_frame_equal(tmle.fit(data, tt.Risk(2)).intention_to_treat().summary(), expected)
+
+    result.save(tmp_path / "result")
+    result.nuisances.save(tmp_path / "nuisances")
+    again = tmle.target(tt.load(tmp_path / "nuisances"), list(ESTIMANDS.values()), subgroups="L")
+    for one in (again, tt.load(tmp_path / "result")):
+        pd.testing.assert_frame_equal(one.summary(), table)
+    predicted = result.nuisances.predict(subjects.assign(V=subjects["V_0"]), 2)[:, :, 0, 0].mean(1)
+    plug_in = means(result, "plugin").query("estimand == 'risk' and cause == 1 and subgroup == ''")["estimate"]
+    np.testing.assert_allclose(predicted, plug_in, atol=0.01)
+    assert set(result.nuisances.evaluate(data)["outcome"]) == set(result.nuisances.models) - {"treatment", "entry"}
+    events = (subjects["event"] == 1) & (subjects["time"] <= 2) & ~(subjects["switch"].notna() & ("deviation" in kind))
+    assert HazardSample.from_data(data, 1, 2).events().sum() == events.sum()
+
+
+def lives(subjects, arm, generator, landmark, **options):
+    """For each subject, a life in `arm`. One that has ended or stopped by the landmark is drawn again."""
+    found, people = [], subjects[["id", "L", "V_0"]]
+    while len(people):
+        drawn = course(people, np.full(len(people), arm), generator, **options)
+        passes = np.fmin(drawn["time"], drawn["switch"]) > landmark
+        found.append(drawn[passes])
+        people = people[~passes]
+    return pd.concat(found).sort_index()
+
+
+@cache
+def large(kind):
+    return trial(40_000, **KINDS[kind])
+
+
+NEW = ["visits, deviation", "irregular visits, deviation", "entry, visits, deviation", "landmark, visits, deviation"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", NEW)
+def test_every_estimand_recovers_the_truth_that_censoring_the_stops_misses(kind):
+    (subjects, data), generator = large(kind), np.random.default_rng(1)
+    landmark, jitter = KINDS[kind].get("landmark", 0), KINDS[kind].get("jitter", 0)
+    copies = [
+        [lives(subjects, arm, generator, landmark, stops_until=landmark, jitter=jitter) for _ in range(8)]
+        for arm in (0, 1)
+    ]
+    ideal = pd.concat([*copies[0], *copies[1]], ignore_index=True)
+    asked = [one for kind, one in ESTIMANDS.items() if kind is not tt.Custom]
+    ideal_data = tt.SurvivalData(ideal, covariates=[], landmark=landmark or None, settled=["rows"])
+    truth = marginal(cells=8).fit(ideal_data, asked).summary("unadjusted")
+    result = cox(cells=8).fit(data, [*asked, ESTIMANDS[tt.Custom]])
+    keys = ["estimand", "cause", "intervention", "scale"]
+
+    def errors(estimator):
+        both = result.summary(estimator).merge(truth, on=keys, suffixes=("", "_true"))
+        assert len(both) == len(truth)
+        return (both["estimate"] - both["estimate_true"]) / np.hypot(both["se"], both["se_true"])
+
+    assert errors("tmle").abs().max() < 3.3 and errors("aipw").abs().max() < 3.3 < 8 < errors("unadjusted").abs().max()
+    for arm, drawn in enumerate(copies):
+        survives = np.array([one["time"] > 2 for one in drawn])
+        found = row(means(result), estimand="both survive", intervention=str(arm))
+        assert found["estimate"] == pytest.approx((survives[1:] & survives[:-1]).mean(), abs=3.3 * found["se"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [*NEW, "entry"])
+def test_a_tipping_point_runs_from_none_of_those_who_stop_having_the_event_to_all(kind):
+    (subjects, data), generator = large(kind), np.random.default_rng(2)
+    landmark, jitter = KINDS[kind].get("landmark", 0), KINDS[kind].get("jitter", 0)
+    table = cox(cells=24).fit(data, tt.Risk(2, causes=1)).tipping_point([0, np.inf]).query("not tipping")
+    for arm, (column, mean) in enumerate([("reference_delta", "reference_mean"), ("delta", "mean")]):
+        drawn = pd.concat(lives(subjects, arm, generator, landmark, jitter=jitter) for _ in range(4))
+        deviates, ends = drawn["switch"].notna() & ("deviation" in kind), drawn["time"] <= 2
+        seen = (ends & (drawn["event"] == 1) & ~deviates).mean()
+        stops = (deviates | (ends & (drawn["event"] == 0))).mean()
+        np.testing.assert_allclose(table.groupby(column)[mean].first(), [seen, seen + stops], atol=0.012)
+
+
+def test_a_custom_estimand_that_is_linear_has_the_influence_values_of_the_built_in_one():
+    data, own = trial(500, **KINDS["entry, visits, deviation"])[1], tt.Custom(lambda c, t: c.risk(t, 1), 2, "own")
+    first, second = (cox(cells=8).fit(data, one) for one in (tt.Risk(2, causes=1), own))
+    np.testing.assert_allclose(first.influence("aipw"), second.influence("aipw"), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_agrees_with_the_standard_error_and_a_benchmark_hides_the_later_values_too():
+    result = cox(cells=8).fit(trial(2000, **KINDS["visits, deviation"])[1], tt.Risk(2, causes=1))
+    table = result.bootstrap(60)
+    np.testing.assert_allclose(table["bootstrap_se"], table["se"], rtol=0.25)
+    blind = ProportionalHazard(["treatment", "L"])
+    without = tt.TMLE(blind, blind, LogisticPropensity(), folds=2, cells=8)
+    subjects = trial(2000, **KINDS["visits, deviation"])[0]
+    data = tt.SurvivalData(subjects, covariates=["L"], deviation="switch")
+    expected = row(without.fit(data, tt.Risk(2, causes=1)).summary(), scale="difference")
+    found = row(result.e_value_benchmarks(["V"]), scale="difference")
+    assert found["without"] == pytest.approx(expected["estimate"], abs=0.2 * expected["se"])
+    assert abs(found["change_in_se"]) > 2
+
+
+@pytest.mark.slow
+def test_the_weights_may_be_in_the_clever_covariate_where_every_visit_starts_a_window():
+    data = trial(3000, **KINDS["visits, deviation"])[1]
+    in_loss, in_covariate = (
+        cox(cells=8, targeting=tt.OneStep(fluctuation=where)).fit(data, tt.Risk(2)).summary()
+        for where in ("weighted", "covariate")
+    )
+    assert ((in_loss["estimate"] - in_covariate["estimate"]).abs() < 0.25 * in_loss["se"]).all()
+
+
+@pytest.mark.parametrize("origin", ["baseline", "entry", "landmark"])
+def test_without_anyone_switching_per_protocol_is_the_baseline_answer(origin):
+    plain, per_protocol = (trial(400, **KINDS[origin], deviation=one, stops_until=0.4)[1] for one in (False, True))
+    first, second = (cox(cells=6).fit(data, list(ESTIMANDS.values())).summary() for data in (plain, per_protocol))
+    pd.testing.assert_frame_equal(first, second)
+
+
+def test_a_late_entrants_first_visit_is_the_baseline_as_in_a_table_of_intervals():
+    subjects = trial(400, entry=True)[0]
+    spans = pd.concat(
+        subjects.assign(
+            start=subjects["entry"].clip(day), stop=subjects["time"].clip(upper=until), V=subjects[f"V_{visit}"]
+        )
+        for visit, (day, until) in enumerate(zip(DAYS, [*DAYS[1:], END], strict=True))
+    ).query("start < stop")
+    spans["event"] *= spans["stop"] == spans["time"]
+    as_intervals = tt.SurvivalData.from_intervals(spans, covariates=["L", "V"])
+    visits = {"visits": spans[["id", "start", "V"]], "visit_time": "start"}
+    as_visits = tt.SurvivalData(subjects, id="id", covariates=["L"], entry="entry", **visits)
+    assert any("the first visit gives the baseline" in note for note in as_visits.notes)
+    pd.testing.assert_frame_equal(*(cox(cells=8).fit(one, tt.Risk(2)).summary() for one in (as_intervals, as_visits)))
+
+
+def test_a_visit_at_which_nobody_has_entered_is_refused_with_the_remedy():
+    subjects = trial(300)[0].query("time > 0.8").assign(entry=0.8)
+    visits = pd.concat(pd.DataFrame({"id": subjects["id"], "time": DAYS[k], "V": subjects[f"V_{k}"]}) for k in (0, 1))
+    data = tt.SurvivalData(subjects, id="id", covariates=["L"], entry="entry", visits=visits)
+    with pytest.raises(tt.ConfigError, match=r"Nobody is under observation at the visit at time 0\.5.*landmark="):
+        cox().fit(data, tt.Risk(2))
+
+
+def test_supplied_predictions_count_from_a_landmark():
+    subjects, data = trial(200, landmark=0.7)
+    times, rates = np.array([0.5, 1.0, 2.0]), {1: 0.2, 2: 0.1}
+    hazards = {cause: np.broadcast_to(rate * times, (2, len(subjects), 3)) for cause, rate in rates.items()}
+    nuisances = tt.Nuisances.from_predictions(data, times, hazards, hazards[2], 0.5)
+    np.testing.assert_allclose(means(tt.TMLE().target(nuisances, tt.Survival(2)), "plugin")["estimate"], np.exp(-0.39))

@@ -1,0 +1,323 @@
+"""Estimands that are functions of the population's curves (docs/method.md, "Summaries")."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchtmle.data.labels import Label, label_index
+from torchtmle.errors import ConfigError, check_flag, check_number, suggests_keywords
+from torchtmle.estimands.estimands import ByCause, Curves, Estimand, check_own_function
+from torchtmle.hazards.cells import Grid, first_crossing
+from torchtmle.hazards.curves import CellCurves
+from torchtmle.hazards.times import checked_times
+
+# A risk below this is the rounding of an exact 0.
+_NO_RISK = 1e-10
+_LARGEST_LOG_RATIO = 25.0
+
+
+@dataclass(frozen=True, eq=False)
+class Arm:
+    """The population under one intervention.
+
+    Attributes
+    ----------
+    curves
+        Of the population, so with no axis for subjects.
+    share
+        The share of subjects who were treated as the intervention would treat them.
+    followed_until
+        The end of their follow-up.
+    """
+
+    curves: CellCurves
+    share: Tensor
+    followed_until: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """One number of a summary.
+
+    Attributes
+    ----------
+    status
+        j + 1 if it concerns the j-th cause alone, else 0.
+    interval
+        "wald", "log", or "inverted" from the pointwise intervals of a curve.
+    null
+        The value that its p-value tests, if any.
+    """
+
+    time: float
+    status: int = 0
+    scale: str = "mean"
+    interval: str = "log"
+    null: float = np.nan
+
+
+class Summary(Estimand):
+    """A smooth function of one population's curves, or of two that it compares.
+
+    It needs no influence function of its own: targeting differentiates it in the curves, and targets that combination.
+    """
+
+    def compares(self, causes: Sequence[Label], times: np.ndarray) -> bool:
+        """Whether it is a function of two interventions' curves."""
+        return False
+
+    @abstractmethod
+    def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
+        """What each of the numbers of `summarise` is."""
+
+    @abstractmethod
+    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
+        """[output], differentiable in the curves and shares. NaN where it has no value."""
+
+
+class Quantile(Summary):
+    """The first time at which the risk reaches `probability`; by default the median survival time.
+
+    In the results, the column `time` holds the probability. A quantile that is not reached within follow-up is NaN,
+    and such a limit is infinite.
+
+    Parameters
+    ----------
+    probability
+        One or several, between 0 and 1.
+    causes
+        By default the risk is that of any event. Otherwise each of these causes has its own quantile.
+    """
+
+    name = "quantile"
+
+    @suggests_keywords
+    def __init__(self, probability: Any = 0.5, *, causes: Any = None) -> None:
+        given = list(probability) if pd.api.types.is_list_like(probability) else [probability]
+        for one in given:
+            check_number("probability", one, 0, 1)
+        self.probability = sorted({float(one) for one in given})
+        self.causes = None
+        if causes is not None:
+            self.causes = list(causes) if pd.api.types.is_list_like(causes) else [causes]
+        if not given or self.causes == []:
+            raise ConfigError("probability and causes cannot be empty. Leave them out to get the median survival time.")
+
+    def target_times(self, default: Callable[[], np.ndarray], origin: float) -> np.ndarray:
+        return np.zeros(0)
+
+    def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
+        statuses = [0] if self.causes is None else sorted({1 + label_index(x, causes, "cause") for x in self.causes})
+        return [Output(time=p, status=status, interval="inverted") for status in statuses for p in self.probability]
+
+    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
+        """Each value is the quantile, but its derivative is that of minus the risk there.
+
+        The missing factor, one over the density, changes no score equation. Inference supplies it.
+        """
+        grid, values = own.curves.grid, []
+        followed = int(grid.passed(own.followed_until))
+        for output in self.outputs(own.curves.causes, times):
+            chances = own.curves.chances.sum(0) if output.status == 0 else own.curves.chances[output.status - 1]
+            chances = chances[:followed]
+            time, cell, share = first_crossing(chances.detach().cumsum(0).cpu().numpy(), output.time, grid)
+            # If it is not reached, the risk at the end of follow-up is targeted, which says so.
+            risk = chances[:cell].sum() + share * chances[cell : cell + 1].sum()
+            values.append((time if np.isfinite(time) else np.nan) - (risk - risk.detach()))
+        return torch.stack(values)
+
+
+class AverageHazard(ByCause, Summary):
+    """The events of each cause for one unit of event-free time: its risk over the restricted mean survival.
+
+    It is the incidence rate that would be seen without censoring. The arguments are those of `Risk`.
+    """
+
+    name = "average_hazard"
+
+    def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
+        return [Output(time=time, status=cause + 1) for cause in self.cause_positions(causes) for time in times]
+
+    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
+        curves = own.curves
+        return (curves.risks(times)[self.cause_positions(curves.causes)] / curves.rmst(times)).flatten()
+
+
+class HazardRatio(ByCause, Summary):
+    """The marginal ratio of each cause's hazard up to each time, against the reference.
+
+    It is what Cox regression on the arm alone would give, had the arms been randomised in their observed shares and
+    nobody been censored before the time. So it needs no proportional hazards, and it equals `coxph` on censored data
+    only under them. The arguments are those of `Risk`.
+    """
+
+    name = "hazard_ratio"
+
+    def compares(self, causes: Sequence[Label], times: np.ndarray) -> bool:
+        return True
+
+    def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
+        positions = self.cause_positions(causes)
+        return [Output(time=time, status=cause + 1, scale="ratio", null=1.0) for cause in positions for time in times]
+
+    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
+        causes, passed = self.cause_positions(own.curves.causes), own.curves.passed(times).T
+        # [cause, time, cell]: p dF. And [cell]: the log odds that one who is at risk is in the own arm.
+        events, reference_events = (arm.share * arm.curves.chances[causes, None] * passed for arm in (own, reference))
+        at_risk, reference_at_risk = (arm.share * arm.curves.exposure + 1e-30 for arm in (own, reference))
+        log_odds = (at_risk / reference_at_risk).log()
+
+        def newton_step(log_ratio: Tensor) -> Tensor:
+            own_share = (log_odds + log_ratio[..., None]).sigmoid()
+            score = (events - own_share * (events + reference_events)).sum(2)
+            return score / (own_share * (1 - own_share) * (events + reference_events)).sum(2).detach().clamp_min(1e-30)
+
+        log_ratio = events.new_zeros(events.shape[:2])
+        defined = (events.sum(2) > _NO_RISK) & (reference_events.sum(2) > _NO_RISK)
+        with torch.no_grad():
+            for _ in range(100):
+                step = torch.where(defined, newton_step(log_ratio).clamp(-0.5, 0.5), 0.0)
+                log_ratio = log_ratio + step
+                if step.abs().max() < 1e-12:
+                    break
+        # One more step from the solution has the solution's derivative, by the implicit function theorem.
+        log_ratio = log_ratio + torch.where(defined, newton_step(log_ratio), 0.0).clamp(-1, 1)
+        return torch.where(defined & (log_ratio.abs() < _LARGEST_LOG_RATIO), log_ratio.exp(), torch.nan).flatten()
+
+
+class WinRatio(Summary):
+    """Two independent subjects, one under the intervention and one under the reference, compared on first events.
+
+    No event beats any event, a cause later in `priority` beats an earlier one, and within a cause the later time
+    wins. The scales are "ratio", wins over losses; "difference", the net benefit; and "odds", with ties split evenly.
+
+    Parameters
+    ----------
+    times, points
+        As in `Risk`.
+    priority
+        Every cause, the worst first. It is needed if there are several.
+    """
+
+    name = "win"
+
+    @suggests_keywords
+    def __init__(self, times: Any = None, priority: Any = None, *, points: int | None = None) -> None:
+        super().__init__(times, points=points)
+        self.priority = None
+        if priority is not None:
+            self.priority = list(priority) if pd.api.types.is_list_like(priority) else [priority]
+
+    def compares(self, causes: Sequence[Label], times: np.ndarray) -> bool:
+        return True
+
+    def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
+        self._order(causes)
+        scales = [("ratio", "log", 1.0), ("difference", "wald", 0.0), ("odds", "log", 1.0)]
+        return [Output(time=time, scale=x, interval=kind, null=null) for x, kind, null in scales for time in times]
+
+    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
+        wins, losses = self._wins(own.curves, reference.curves, times), self._wins(reference.curves, own.curves, times)
+        net = wins - losses
+        return torch.cat([_quotient(wins, losses), net, _quotient(1 + net, 1 - net)])
+
+    def _wins(self, winner: CellCurves, loser: CellCurves, times: np.ndarray) -> Tensor:
+        """[time]: the chance that `winner` wins."""
+        order, passed = self._order(winner.causes), winner.passed(times)
+        ours, theirs = winner.chances[order], loser.chances[order]
+        their_risks = theirs @ passed
+        by_no_event = winner.survival(times) * their_risks.sum(0)
+        by_cause = ((ours @ passed) * (their_risks.cumsum(0) - their_risks)).sum(0)
+        # Two events at one atom tie. Of two in one interval, either is as likely to be the later.
+        same_cell = theirs * theirs.new_tensor(np.where(winner.grid.is_atom, 0.0, 0.5))
+        by_time = (ours * (theirs.cumsum(1) - theirs + same_cell)).sum(0) @ passed
+        return by_no_event + by_cause + by_time
+
+    def _order(self, causes: Sequence[Label]) -> list[int]:
+        given = self.priority or (causes if len(causes) == 1 else [])
+        order = [label_index(cause, causes, "cause") for cause in given]
+        if sorted(order) != list(range(len(causes))):
+            raise ConfigError(
+                f"priority must list each of the causes {list(causes)} once, the worst first; got {given}."
+            )
+        return order
+
+
+def _quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
+    defined = denominator > 1e-10
+    return torch.where(defined, numerator / torch.where(defined, denominator, 1.0), torch.nan)
+
+
+class Population(Summary):
+    """Your own smooth function of the population's curves under an intervention, and under the reference.
+
+    Parameters
+    ----------
+    function
+        `function(curves, reference_curves, times)` takes two `Curves`, whose methods here return [time], and returns
+        a tensor [time] in PyTorch. If it uses `reference_curves`, each other intervention gets a row of the scale
+        "contrast". If not, each intervention gets a "mean", and they are compared as usual.
+    times, name, other_times, points
+        As in `Custom`.
+    log
+        Whether to build intervals on the log scale.
+    null
+        The value that the p-value of a contrast tests.
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        function: Callable[[Curves, Curves, np.ndarray], Tensor],
+        times: Any = None,
+        name: str = "population",
+        *,
+        other_times: Any = None,
+        points: int | None = None,
+        log: bool = False,
+        null: float | None = None,
+    ) -> None:
+        super().__init__(times, points=points)
+        check_own_function(function, name, "function(curves, reference_curves, times)")
+        check_flag("log", log)
+        self.function, self.name, self.log, self.null = function, str(name), log, null
+        self.other_times = None if other_times is None else checked_times(other_times).tolist()
+
+    def compares(self, causes: Sequence[Label], times: np.ndarray) -> bool:
+        """Found by trying the function on made-up curves."""
+        edges = np.union1d([0.0, *times], self.other_times or [])
+        start, end = np.append(0.0, edges[:-1]), edges
+        grid = Grid(start, end, float(edges[-1]))
+        with torch.enable_grad():
+            shape = (len(causes), len(grid))
+            hazards = [torch.full(shape, x / np.prod(shape), dtype=torch.float64, device="cpu") for x in (0.6, 0.9)]
+            own, reference = (CellCurves(hazard.requires_grad_(), grid, causes) for hazard in hazards)
+            total = self._checked(own, reference, times).sum()
+            return torch.autograd.grad(total, hazards[1], allow_unused=True)[0] is not None
+
+    def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
+        interval = "log" if self.log else "wald"
+        if not self.compares(causes, times):
+            return [Output(time=time, interval=interval) for time in times]
+        null = np.nan if self.null is None else float(self.null)
+        return [Output(time=time, scale="contrast", interval=interval, null=null) for time in times]
+
+    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
+        return self._checked(own.curves, reference.curves, times)
+
+    def _checked(self, own: CellCurves, reference: CellCurves, times: np.ndarray) -> Tensor:
+        values = self.function(Curves(own), Curves(reference), times)
+        if not isinstance(values, Tensor) or values.numel() != len(times):
+            got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ConfigError(f"Estimand {self.name!r} must return a tensor [time] = ({len(times)},); got {got}.")
+        if not values.requires_grad:
+            raise ConfigError(f"Estimand {self.name!r} is not differentiable. Keep its arithmetic in PyTorch.")
+        return values.double().flatten()

@@ -1,1 +1,0 @@
-"""Estimands that are functions of the population's curves (docs/method.md, "Summaries")."""
