@@ -253,7 +253,8 @@ class TMLE(BaseEstimator):
         with self._stage(nuisances.data, "Targeting", 1):
             result = Result(analysis.retarget(settings.bound), nuisances, analysis)
         if not result.converged:
-            worst = result.diagnostics["trace"]["criterion"].iloc[-1]
+            scores = result.diagnostics["convergence"]
+            worst = (scores["score"].abs() / scores["threshold"]).max()
             message = f"Targeting stopped with a score {worst:.3g} times its threshold. Raise max_steps or bound."
             warnings.warn(message, TorchTMLEWarning, stacklevel=4)
         return result

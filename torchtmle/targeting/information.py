@@ -22,6 +22,8 @@ from torchtmle.targeting.window import Window
 # Of the correlation matrix. Targets are often nearly collinear, as risks and restricted means are, and a full
 # Newton step in what little separates them would fit noise.
 _LEAST_EIGENVALUE = 0.1
+# What is unsolved after so many steps is no noise, and lies in those very directions.
+_CAUTIOUS_STEPS, _REMEMBERED_STEPS = 10, 30
 # Subjects whose cumulative hazards agree within about 1 / 12, or 8% if they are large, share a clever covariate.
 _RESOLUTION = 12.0
 _MOST_PROFILES = 128
@@ -95,22 +97,39 @@ class ExpectedInformation:
         return total[setting[:, None] * settings + setting, column[:, None], column]
 
 
-def direction(current: Evaluation, information: ExpectedInformation, norm: str, least_threshold: np.ndarray) -> Tensor:
-    """v [target]. A target whose martingale term is all but 0 is solved already, and gets no say."""
-    score = current.information.new_tensor(current.score)
-    if norm == "plain":
-        return score
-    # The mean of the observed and the expected information turns Newton's step for a log rate, (d - e) / e, into
-    # 2 (d - e) / (d + e), which is closer to the exact log(d / e) and never above 2.
-    sigma = information.matrix()
-    if information.window.is_last:
-        sigma = (current.information + sigma) / 2
-    spread = sigma.diagonal().sqrt()
-    inverse = torch.where(spread > 1e-3 * spread.new_tensor(least_threshold), 1 / spread, 0.0)
-    if norm == "variance":
-        return score * inverse**2
-    roots, vectors = torch.linalg.eigh(sigma * inverse * inverse[:, None])
-    return inverse * (vectors @ (vectors.T @ (score * inverse) / roots.clamp_min(_LEAST_EIGENVALUE)))
+class Direction:
+    """Gives v [target] for each step in one window. A target whose martingale term is all but 0 gets no say."""
+
+    def __init__(self, information: ExpectedInformation, norm: str, least_threshold: np.ndarray) -> None:
+        self._information, self._norm, self._least_threshold = information, norm, least_threshold
+        self._steps: list[tuple[Tensor, Tensor]] = []
+
+    def at(self, current: Evaluation) -> Tensor:
+        score = current.information.new_tensor(current.score)
+        if self._norm == "plain":
+            return score
+        # The mean of the observed and the expected information turns Newton's step for a log rate, (d - e) / e, into
+        # 2 (d - e) / (d + e), which is closer to the exact log(d / e) and never above 2.
+        sigma = self._information.matrix()
+        if self._information.window.is_last:
+            sigma = (current.information + sigma) / 2
+        spread = sigma.diagonal().sqrt()
+        scale = torch.where(spread > 1e-3 * spread.new_tensor(self._least_threshold), 1 / spread, 0.0)
+        if self._norm == "variance":
+            return score * scale**2
+        roots, vectors = torch.linalg.eigh(sigma * scale * scale[:, None])
+        vectors = scale[:, None] * vectors
+        inverse = vectors / roots.clamp_min(_LEAST_EIGENVALUE) @ vectors.T
+        # BFGS: each step has shown the true curvature along itself.
+        for step, fall in self._steps if len(self._steps) >= _CAUTIOUS_STEPS else []:
+            if (curvature := step @ fall) > 0:
+                across = torch.eye(len(step)).to(step) - step.outer(fall) / curvature
+                inverse = across @ inverse @ across.T + step.outer(step) / curvature
+        return inverse @ score
+
+    def record(self, step: Tensor, fall: np.ndarray) -> None:
+        """A `step` eps v, and the `fall` in the scores that it brought."""
+        self._steps = [*self._steps[-_REMEMBERED_STEPS:], (step, step.new_tensor(fall))]
 
 
 def model_variance(problem: Problem, functionals: Functionals) -> Tensor:

@@ -10,7 +10,7 @@ import pandas as pd
 from torchtmle.targeting.algorithms import Submodel, Targeting
 from torchtmle.targeting.boundary import settle_boundary
 from torchtmle.targeting.influence import Evaluation, evaluate, evaluate_all
-from torchtmle.targeting.information import ExpectedInformation, direction
+from torchtmle.targeting.information import Direction, ExpectedInformation
 from torchtmle.targeting.stopping import StoppingRule
 from torchtmle.targeting.window import Window
 
@@ -63,8 +63,9 @@ def _target_window(
 
     current = evaluated() if settle_boundary(window) else current
     information = ExpectedInformation(window, current.functionals)
+    direction = Direction(information, algorithm.norm, rule.least_threshold)
     while not rule.stops_at(current):
-        towards = direction(current, information, algorithm.norm, rule.least_threshold)
+        towards = direction.at(current)
         submodel = Submodel(window, current.functionals, towards)
         step = algorithm.choose(submodel)
         if step is None:
@@ -72,5 +73,6 @@ def _target_window(
         eps, effect = step
         submodel.move(eps)
         rule.record_step(effect)
-        current = evaluated()
+        score, current = current.score, evaluated()
+        direction.record(eps.mean() * towards, score - current.score)
     return current, information
