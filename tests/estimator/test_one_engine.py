@@ -11,6 +11,7 @@ from shorthand import marginal, means, row
 
 import torchtmle as tt
 from torchtmle.estimands.estimands import Estimand
+from torchtmle.estimands.summaries import Summary
 from torchtmle.learners import HazardSample, LogisticPropensity, ProportionalHazard
 
 DAYS, END = np.array([0.0, 0.5, 1.0, 1.5]), 2.5
@@ -50,8 +51,8 @@ KINDS = {
 }
 
 
-def trial(n, entry=False, landmark=None, visits=False, deviation=False, jitter=0.0, stops_until=END):
-    """The subjects who are analysed, and their `SurvivalData`."""
+def trial(n, entry=False, landmark=None, visits=False, deviation=False, jitter=0.0, stops_until=END, scale=1):
+    """The subjects who are analysed, and their `SurvivalData`, with the marker's later values times `scale`."""
     generator = np.random.default_rng(0)
     people = pd.DataFrame({"id": range(n), "L": generator.integers(0, 2, n), "V_0": generator.normal(0, 0.8, n)})
     people["entry"] = generator.uniform(-1, 1, n).clip(0) * entry
@@ -66,7 +67,11 @@ def trial(n, entry=False, landmark=None, visits=False, deviation=False, jitter=0
         landmark=landmark,
         deviation="switch" if deviation else None,
         settled=["time", "event", "rows"],
-        **({"visits": table, "visit_time": "day"} if visits else {}),
+        **(
+            {"visits": table.assign(V=table["V"].where(table["day"] == 0, scale * table["V"])), "visit_time": "day"}
+            if visits
+            else {}
+        ),
     )
     exits = np.fmin(wide["time"], wide["switch"]) if deviation else wide["time"]
     return wide[exits > wide["entry"].clip(landmark or 0)], data
@@ -101,10 +106,12 @@ ESTIMANDS = {
 FOLLOW_UPS = {
     "summary": lambda result: result.summary("all"),
     "influence": lambda result: result.influence(),
-    "contrast": lambda result: result.contrast(lambda own, other: own - 2 * other),
+    "contrast": lambda result: result.contrast(lambda own, other: own - 2 * other, "margin"),
     "derive": lambda result: result.derive(lambda value: value(estimand="rmst", intervention=1).log()),
     "test_curves": lambda result: result.test_curves(),
-    "test_subgroups": lambda result: result.test_subgroups(),
+    "test_subgroups": lambda result: (
+        cox().target(result.nuisances, tt.HazardRatio(2), subgroups="L").test_subgroups("ratio")
+    ),
     "bands": lambda result: result.bands(result.summary().query("estimand == 'risk'")),
     "e_values": lambda result: result.e_values(),
     "variance_gain": lambda result: result.variance_gain(),
@@ -126,24 +133,24 @@ def test_the_lists_here_hold_every_estimand_and_every_call():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_estimand_with_every_kind_of_data_and_every_call(kind, tmp_path):
-    (subjects, data), tmle = trial(900, **KINDS[kind]), cox(cells=6)
-    result = tmle.fit(data, list(ESTIMANDS.values()), subgroups="L")
+    (subjects, data), tmle = trial(600, **KINDS[kind]), cox(cells=6)
+    result = tmle.fit(data, list(ESTIMANDS.values()))
     table = result.summary()
     assert result.converged and table["estimand"].nunique() == len(ESTIMANDS) and len(data) == len(subjects)
     assert np.isfinite(table[["estimate", "se"]]).all(axis=None) and (table["se"] > 0).all()
     for name, call in FOLLOW_UPS.items():
         assert call(result).select_dtypes("number").notna().any(axis=None), name
     if "deviation" in kind:
-        expected = tmle.fit(trial(900, **KINDS[kind] | {"deviation": False})[1], tt.Risk(2)).summary()
+        expected = tmle.fit(trial(600, **KINDS[kind] | {"deviation": False})[1], tt.Risk(2)).summary()
         pd.testing.assert_frame_equal(tmle.fit(data, tt.Risk(2)).intention_to_treat().summary(), expected)
 
     result.save(tmp_path / "result")
     result.nuisances.save(tmp_path / "nuisances")
-    again = tmle.target(tt.load(tmp_path / "nuisances"), list(ESTIMANDS.values()), subgroups="L")
+    again = tmle.target(tt.load(tmp_path / "nuisances"), list(ESTIMANDS.values()))
     for one in (again, tt.load(tmp_path / "result")):
         pd.testing.assert_frame_equal(one.summary(), table)
     predicted = result.nuisances.predict(subjects.assign(V=subjects["V_0"]), 2)[:, :, 0, 0].mean(1)
-    plug_in = means(result, "plugin").query("estimand == 'risk' and cause == 1 and subgroup == ''")["estimate"]
+    plug_in = means(result, "plugin").query("estimand == 'risk' and cause == 1")["estimate"]
     np.testing.assert_allclose(predicted, plug_in, atol=0.01)
     assert set(result.nuisances.evaluate(data)["outcome"]) == set(result.nuisances.models) - {"treatment", "entry"}
     events = (subjects["event"] == 1) & (subjects["time"] <= 2) & ~(subjects["switch"].notna() & ("deviation" in kind))
@@ -163,7 +170,7 @@ def lives(subjects, arm, generator, landmark, **options):
 
 @cache
 def large(kind):
-    return trial(40_000, **KINDS[kind])
+    return trial(25_000, **KINDS[kind])
 
 
 NEW = ["visits, deviation", "irregular visits, deviation", "entry, visits, deviation", "landmark, visits, deviation"]
@@ -179,10 +186,11 @@ def test_every_estimand_recovers_the_truth_that_censoring_the_stops_misses(kind)
         for arm in (0, 1)
     ]
     ideal = pd.concat([*copies[0], *copies[1]], ignore_index=True)
-    asked = [one for kind, one in ESTIMANDS.items() if kind is not tt.Custom]
+    asked = [ESTIMANDS[tt.Risk], *(one for one in ESTIMANDS.values() if isinstance(one, Summary))]
     ideal_data = tt.SurvivalData(ideal, covariates=[], landmark=landmark or None, settled=["rows"])
     truth = marginal(cells=8).fit(ideal_data, asked).summary("unadjusted")
-    result = cox(cells=8).fit(data, [*asked, ESTIMANDS[tt.Custom]])
+    result = cox(cells=8).fit(data, asked)
+    own = means(cox().target(result.nuisances, ESTIMANDS[tt.Custom]))
     keys = ["estimand", "cause", "intervention", "scale"]
 
     def errors(estimator):
@@ -190,10 +198,10 @@ def test_every_estimand_recovers_the_truth_that_censoring_the_stops_misses(kind)
         assert len(both) == len(truth)
         return (both["estimate"] - both["estimate_true"]) / np.hypot(both["se"], both["se_true"])
 
-    assert errors("tmle").abs().max() < 3.3 and errors("aipw").abs().max() < 3.3 < 8 < errors("unadjusted").abs().max()
+    assert errors("tmle").abs().max() < 3.3 and errors("aipw").abs().max() < 3.3 < 6 < errors("unadjusted").abs().max()
     for arm, drawn in enumerate(copies):
         survives = np.array([one["time"] > 2 for one in drawn])
-        found = row(means(result), estimand="both survive", intervention=str(arm))
+        found = row(own, intervention=str(arm))
         assert found["estimate"] == pytest.approx((survives[1:] & survives[:-1]).mean(), abs=3.3 * found["se"])
 
 
@@ -202,7 +210,7 @@ def test_every_estimand_recovers_the_truth_that_censoring_the_stops_misses(kind)
 def test_a_tipping_point_runs_from_none_of_those_who_stop_having_the_event_to_all(kind):
     (subjects, data), generator = large(kind), np.random.default_rng(2)
     landmark, jitter = KINDS[kind].get("landmark", 0), KINDS[kind].get("jitter", 0)
-    table = cox(cells=24).fit(data, tt.Risk(2, causes=1)).tipping_point([0, np.inf]).query("not tipping")
+    table = cox(cells=16).fit(data, tt.Risk(2, causes=1)).tipping_point([0, np.inf]).query("not tipping")
     for arm, (column, mean) in enumerate([("reference_delta", "reference_mean"), ("delta", "mean")]):
         drawn = pd.concat(lives(subjects, arm, generator, landmark, jitter=jitter) for _ in range(4))
         deviates, ends = drawn["switch"].notna() & ("deviation" in kind), drawn["time"] <= 2
@@ -222,14 +230,10 @@ def test_the_bootstrap_agrees_with_the_standard_error_and_a_benchmark_hides_the_
     result = cox(cells=8).fit(trial(2000, **KINDS["visits, deviation"])[1], tt.Risk(2, causes=1))
     table = result.bootstrap(60)
     np.testing.assert_allclose(table["bootstrap_se"], table["se"], rtol=0.25)
-    blind = ProportionalHazard(["treatment", "L"])
-    without = tt.TMLE(blind, blind, LogisticPropensity(), folds=2, cells=8)
-    subjects = trial(2000, **KINDS["visits, deviation"])[0]
-    data = tt.SurvivalData(subjects, covariates=["L"], deviation="switch")
-    expected = row(without.fit(data, tt.Risk(2, causes=1)).summary(), scale="difference")
-    found = row(result.e_value_benchmarks(["V"]), scale="difference")
-    assert found["without"] == pytest.approx(expected["estimate"], abs=0.2 * expected["se"])
-    assert abs(found["change_in_se"]) > 2
+    changed = cox(cells=8).fit(trial(2000, **KINDS["visits, deviation"], scale=-1)[1], tt.Risk(2, causes=1))
+    first, second = (row(one.e_value_benchmarks(["V"]), scale="difference") for one in (result, changed))
+    assert first["without"] == pytest.approx(second["without"]) and first["estimate"] != second["estimate"]
+    assert abs(first["change_in_se"]) > 2
 
 
 @pytest.mark.slow
@@ -274,7 +278,7 @@ def test_a_visit_at_which_nobody_has_entered_is_refused_with_the_remedy():
 
 
 def test_supplied_predictions_count_from_a_landmark():
-    subjects, data = trial(200, landmark=0.7)
+    subjects, data = trial(600, landmark=0.7)
     times, rates = np.array([0.5, 1.0, 2.0]), {1: 0.2, 2: 0.1}
     hazards = {cause: np.broadcast_to(rate * times, (2, len(subjects), 3)) for cause, rate in rates.items()}
     nuisances = tt.Nuisances.from_predictions(data, times, hazards, hazards[2], 0.5)

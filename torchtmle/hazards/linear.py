@@ -127,15 +127,17 @@ class LinearForm:
         """[subject, quantity]: the derivative in the direction `residual / (S phi)`. It uses `residual` up."""
         return self._combined(*curves.along(residual))
 
-    def gradient(self, curves: PlainCurves, direction: Tensor) -> Tensor:
-        """[subject, cause, cell]: that of the quantities' combination `direction` [subject, quantity], over S phi."""
-        on_chances = (direction @ self.on_chances.flatten(1)).view_as(curves.hazard)
-        in_cell = over_causes(on_chances * curves.hazard)
+    def gradient(self, curves: PlainCurves, direction: Tensor, out: Tensor) -> Tensor:
+        """Into `out` [subject, cause, cell]: that of the combination `direction` [subject, quantity], over S phi."""
+        on_chances = torch.mm(direction, self.on_chances.flatten(1), out=out.flatten(1)).view_as(out)
+        in_cell = torch.zeros_like(curves.exposure)
+        for coefficient, hazard in zip(on_chances.unbind(1), curves.hazard.unbind(1), strict=True):
+            in_cell.addcmul_(coefficient, hazard)
         if self.on_exposure.any():
             in_cell.addmm_(direction, self.on_exposure)
         # The sum over later cells runs from the end, so that it stays exact where survival is small.
         later = torch.nn.functional.pad((in_cell * curves.exposure)[:, 1:].flip(1).cumsum(1).flip(1), (0, 1))
-        shared = (in_cell * curves.slope).addcdiv_(curves.times_k(later), curves.exposure, value=-1)
+        shared = in_cell.mul_(curves.slope).addcdiv_(curves.times_k(later), curves.exposure, value=-1)
         return on_chances.add_(shared.unsqueeze(-2))
 
     def _combined(self, chances: Tensor, exposure: Tensor) -> Tensor:

@@ -92,6 +92,9 @@ class HazardSample:
         return len(self.weights)
 
     def __getitem__(self, rows: slice | Tensor) -> HazardSample:
+        if isinstance(rows, Tensor) and rows.dtype == torch.bool:
+            # Once, and not for each of the tensors.
+            rows = rows.nonzero()[:, 0]
         return replace(
             self,
             features=self.features[rows],

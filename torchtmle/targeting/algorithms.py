@@ -37,20 +37,24 @@ class Trial:
 
 
 class Submodel:
-    """Fluctuations `x exp(eps H)`, where H belongs to `direction` [target] and `eps` [cause] may differ by cause."""
+    """Fluctuations `x exp(eps H)` of a window's current hazards. `eps` [cause] may differ by cause."""
 
-    def __init__(self, window: Window, functionals: Functionals, direction: Tensor) -> None:
-        self.window, psi = window, derivatives(window, functionals)
+    def __init__(self, window: Window) -> None:
+        self.window, like = window, window.blocks[0].weight
+        self.ones, self._atoms = like.new_ones(len(window.cohort.causes)), window.grid.atoms(like.device)
+        # For each block, H [arm, subject, cause, cell].
+        self._clever = [torch.empty_like(block.hazard) for block in window.blocks]
+
+    def aim(self, functionals: Functionals, direction: Tensor) -> None:
+        """Work out H at the current hazards, for a `direction` [target]."""
+        window, psi = self.window, derivatives(self.window, functionals)
         by_setting = direction.new_zeros(window.question.settings, functionals.width)
         by_setting[functionals.setting, functionals.column] = direction
-        # For each block, H [arm, subject, cause, cell].
-        self._clever: list[Tensor] = []
-        for block in window.blocks:
+        for block, clever in zip(window.blocks, self._clever, strict=True):
             by_row = block.reach.permute(1, 2, 0).flatten(0, 1) @ by_setting
-            clever = psi.clever_covariate(block.subjects, block.hazard.flatten(0, 1), by_row).view_as(block.hazard)
-            self._clever.append(clever if window.weights_in_loss else clever.mul_(block.clever_weight[:, :, None]))
-        self.ones = direction.new_ones(len(window.cohort.causes))
-        self._atoms = window.grid.atoms(direction.device)
+            psi.clever_covariate(block.subjects, block.hazard.flatten(0, 1), by_row, out=clever.flatten(0, 1))
+            if not window.weights_in_loss:
+                clever.mul_(block.clever_weight[:, :, None])
 
     def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """For each block, at the subjects' own arms: x, H, and weighted dN and E."""
@@ -80,7 +84,7 @@ class Submodel:
         for hazard, clever, events, exposure in self._observed():
             change = _change(clever, eps)
             clever = clever * (change.abs() < _LARGEST_CHANGE)
-            mean = self._moved(hazard, change) * clever
+            mean = self._fluctuate(hazard.clone(), change) * clever
             score += (events * clever - mean * exposure[:, None]).sum((0, 2))
             information += (mean * clever * exposure[:, None]).sum((0, 2)).diag()
             at_atoms = mean[..., self._atoms]
@@ -88,22 +92,21 @@ class Submodel:
         return score, information
 
     def move(self, eps: Tensor) -> None:
-        """Update every subject's hazards under every arm. That is the end of this submodel."""
-        for block in self.window.blocks:
-            block.hazard.copy_(self._moved(block.hazard, _change(self._clever.pop(0), eps)))
+        """Update every subject's hazards under every arm. That uses H up."""
+        for block, clever in zip(self.window.blocks, self._clever, strict=True):
+            self._fluctuate(block.hazard, _change(clever, eps, out=clever))
 
-    def _moved(self, hazard: Tensor, change: Tensor) -> Tensor:
-        """It uses `change` up."""
-        moved = change.mul_(1 / math.log(2)).exp2_().mul_(hazard)
-        if len(self._atoms):
-            passing, chances = 1 - hazard[..., self._atoms].sum(-2, keepdim=True), moved[..., self._atoms]
-            moved[..., self._atoms] = chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True))
+    def _fluctuate(self, hazard: Tensor, change: Tensor) -> Tensor:
+        """Equation 7, in place. It uses `change` up."""
+        passing = 1 - hazard.index_select(-1, self._atoms).sum(-2, keepdim=True)
+        chances = hazard.mul_(change.mul_(1 / math.log(2)).exp2_()).index_select(-1, self._atoms)
+        hazard.index_copy_(-1, self._atoms, chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True)))
         # Repeated steps must not overflow where survival has long been 0.
-        return moved.clamp_max_(1e3)
+        return hazard.clamp_max_(1e3)
 
 
-def _change(clever: Tensor, eps: Tensor) -> Tensor:
-    return (clever * eps[:, None].to(clever.dtype)).clamp_(-_LARGEST_CHANGE, _LARGEST_CHANGE)
+def _change(clever: Tensor, eps: Tensor, out: Tensor | None = None) -> Tensor:
+    return torch.mul(clever, eps[:, None].to(clever.dtype), out=out).clamp_(-_LARGEST_CHANGE, _LARGEST_CHANGE)
 
 
 class Targeting(BaseEstimator, ABC):

@@ -108,9 +108,9 @@ class ByAutograd:
         values, own = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2]), block.own(hazard)
         return values, martingale_term(psi, own, block.residual(own))
 
-    def clever_covariate(self, subjects: Subjects | None, hazard: Tensor, direction: Tensor) -> Tensor:
+    def clever_covariate(self, subjects: Subjects | None, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
         clever = clever_covariate(partial(self._psi, subjects), in_float64(hazard, self.window.grid), direction)
-        return clever.to(hazard.dtype)
+        return out.copy_(clever)
 
     def _psi(self, subjects: Subjects | None, hazard: Tensor) -> tuple[Tensor, Tensor]:
         curves = CellCurves(hazard, self.window.grid, self.window.cohort.causes)
@@ -142,8 +142,8 @@ class InClosedForm:
         own = curves.part(block.own)
         return self.form.values(curves).double(), self.form.along(own, block.residual(own.hazard)).double()
 
-    def clever_covariate(self, subjects: Subjects | None, hazard: Tensor, direction: Tensor) -> Tensor:
-        return self.form.gradient(PlainCurves.of(hazard, self.grid), direction.to(hazard.dtype))
+    def clever_covariate(self, subjects: Subjects | None, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
+        return self.form.gradient(PlainCurves.of(hazard, self.grid), direction.to(hazard.dtype), out)
 
 
 @dataclass(frozen=True, eq=False)

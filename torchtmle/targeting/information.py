@@ -40,7 +40,12 @@ def pooled_clever_covariates(
         # Each row has a copy for each quantity, which is its direction.
         copies = hazards[part].repeat_interleave(width, 0)
         directions = torch.eye(width, dtype=torch.float64, device=hazards.device).repeat(len(copies) // width, 1)
-        clever = psi.clever_covariate(None, copies, directions).double().unflatten(0, (-1, width)).permute(0, 2, 3, 1)
+        clever = (
+            psi.clever_covariate(None, copies, directions, out=torch.empty_like(copies))
+            .double()
+            .unflatten(0, (-1, width))
+            .permute(0, 2, 3, 1)
+        )
         # Where survival has all but run out, H is rounding error, and next to nobody is at risk.
         has_survivors = PlainCurves.of(hazards[part].double(), window.grid).exposure > 1e-100
         yield part, torch.where(has_survivors[:, None, :, None], clever, 0.0).contiguous()

@@ -63,10 +63,10 @@ def _target_window(
 
     current = evaluated() if settle_boundary(window) else current
     information = ExpectedInformation(window, current.functionals)
-    direction = Direction(information, algorithm.norm, rule.least_threshold)
+    direction, submodel = Direction(information, algorithm.norm, rule.least_threshold), Submodel(window)
     while not rule.stops_at(current):
         towards = direction.at(current)
-        submodel = Submodel(window, current.functionals, towards)
+        submodel.aim(current.functionals, towards)
         step = algorithm.choose(submodel)
         if step is None:
             break
