@@ -70,41 +70,43 @@ def risk_shifts(
     """
     cohort, like = problem.cohort, problem.blocks[0].weight
     counted = list(range(len(cohort.causes))) if status == 0 else [status - 1]
-    terms, weighted = like.new_zeros(2, len(cohort), len(settings), len(deltas))
+    members = torch.cat([block.members[settings].sum(1).T for block in problem.blocks])[..., None]
+    reach = torch.cat([block.own_reach[:, settings] for block in problem.blocks])[..., None]
+    # [subject, setting, delta]. The later windows' own shifts are kept apart.
+    terms, later_shifts = like.new_zeros(2, len(cohort), len(settings), len(deltas))
     later = PseudoOutcome.zeros(len(cohort), len(cohort.causes), 0, like)
     for number, window in reversed(list(enumerate(problem.windows))):
-        # What the residuals from this window on say of its curves. The window before it needs that.
-        correction = PseudoOutcome.zeros(len(cohort), len(cohort.causes), len(window.grid) if number else 0, like)
         stops = _Stops(problem, number)
+        psi = partial(_shift, stops.grid, counted, time, deltas)
+        # How the residuals from this window on would correct its curves. The window before it needs that.
+        correction = PseudoOutcome.zeros(len(cohort), len(cohort.causes), len(window.grid) if number else 0, like)
         for block in window.blocks:
             subjects, hazard = block.subjects, in_float64(block.hazard, window.grid)
-            own, residual = block.own(hazard), block.residual(block.own(hazard))
-            corrected = later[subjects]
-            residual[..., block.own_cells :] += (
-                corrected.events - corrected.exposure[:, None] * own[..., block.own_cells :]
-            )
+            residual = _whole_residual(block, block.own(hazard), later[subjects])
             if number:
-                correction[subjects] = PseudoOutcome(*PlainCurves.of(own, window.grid).along(residual.clone()))
+                correction[subjects] = PseudoOutcome(*PlainCurves.of(hazard[0], window.grid).along(residual.clone()))
             hazard, residual = stops.as_a_cause(block, hazard, residual)
-            psi = partial(_shift, stops.grid, counted, time, deltas)
             values = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
             staying, reached = stops.at_start(subjects)
             martingale = martingale_term(psi, block.own(hazard), residual) * staying[:, None]
-            reach = block.own_reach[:, settings, None]
-            terms[subjects] += (
-                torch.einsum("sai,aid->isd", block.members[settings], values) + reach * martingale[:, None]
-            )
+            terms[subjects] += torch.einsum("sai,aid->isd", block.members[settings], values)
+            terms[subjects] += reach[subjects] * martingale[:, None]
             if number:
-                weighted[subjects] += reach * (block.own(values) * reached[:, None])[:, None]
+                later_shifts[subjects] += reach[subjects] * (values[0] * reached[:, None])[:, None]
         later = correction
-    members = torch.cat([block.members[settings].sum(1).T for block in problem.blocks])[..., None]
-    reach = torch.cat([block.own_reach[:, settings] for block in problem.blocks])[..., None]
-    selected = problem.in_window(1, problem.weights.selected, slice(None))[0].clamp_min(problem.weights.bound)
-    share = like.new_tensor(cohort.weight / len(cohort))
-    # The later windows' part is weighted by the propensity alone. Centring it keeps the weights' own noise out.
-    uncentred = terms + weighted - (reach / selected[:, None, None] - members) * torch.tensordot(share, weighted, 1)
-    shift = torch.tensordot(share, uncentred, 1)
-    return shift.cpu().numpy(), (uncentred - members * shift).cpu().numpy()
+    selected = like.new_tensor(problem.weights.selected.cpu().numpy()[cohort.arm, np.arange(len(cohort))])
+    share, inverse = like.new_tensor(cohort.weight / len(cohort)), 1 / selected.clamp_min(problem.weights.bound)
+    # The later shifts are weighted by the propensity alone. Centring them keeps the weights' own noise out.
+    terms += later_shifts - (reach * inverse[:, None, None] - members) * torch.tensordot(share, later_shifts, 1)
+    shift = torch.tensordot(share, terms, 1)
+    return shift.cpu().numpy(), (terms - members * shift).cpu().numpy()
+
+
+def _whole_residual(block: Block, hazard: Tensor, later: PseudoOutcome) -> Tensor:
+    """The window's residual, with what the `later` windows' residuals add to its pseudo-outcome."""
+    residual, after = block.residual(hazard), slice(block.own_cells, None)
+    residual[..., after] += later.events - later.exposure[:, None] * hazard[..., after]
+    return residual
 
 
 def _shift(grid: Grid, counted: list[int], time: float, deltas: np.ndarray, hazard: Tensor) -> tuple[Tensor, Tensor]:
@@ -160,10 +162,9 @@ class _Stops:
         if not self.number:
             ones = torch.ones_like(self._between[subjects])
             return ones, ones
-        hazard = before.hazard(subjects)
         staying, clever_weight = (
             self._held(by_arm[..., -1], subjects)[0].double()
-            for by_arm in (before.chance_staying(subjects, hazard), before.clever(subjects, hazard))
+            for by_arm in (before.chance_staying(subjects, before.hazard(subjects)), before.clever(subjects))
         )
         return staying, staying * clever_weight * staying.new_tensor(cohort.has_entered(self.window.start)[subjects])
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -66,7 +65,7 @@ class Problem:
             window.continue_with(following)
         self.blocks = self.windows[0].blocks
         if not self.windows[0].is_last:
-            self.blocks = [replace(x, clever_weight=self.weights.clever(x.subjects, x.hazard)) for x in self.blocks]
+            self.blocks = [replace(x, clever_weight=self.weights.clever(x.subjects)) for x in self.blocks]
         if question.asked.has_custom:
             hazard = in_float64(self.blocks[0].hazard, self.grid).flatten(0, 1)
             question.asked.check_custom(CellCurves(hazard, self.grid, self.cohort.causes))
@@ -79,37 +78,29 @@ class Problem:
         """That on the cells from `first` to `end`."""
         cohort, question, timeline = self.cohort, self.question, self.initial.timeline
         grid, reaching, later_cells = self.grid.from_cell(first), timeline.subjects(number), len(self.grid) - end
-        tensor, arms = partial(torch.tensor, device=self.device), 1 if number else len(cohort.arms)
+        initial = self.initial.later_hazards[number - 1][None] if number else self.initial.event_hazards
         follow_up = FollowUp.of(cohort, grid, self.device).to(self.dtype)
         weights = self.weights.until(timeline.starts[number + 1]) if later_cells else self.weights
-        # [arm, subject, setting] each
-        reach, members = (
-            tensor(groups[:, None, None] * question.assignment).flatten(0, 1).permute(1, 2, 0)
-            for groups in (question.reach, question.members)
-        )
+        # Only the first window has a plug-in term.
+        members = np.zeros_like(question.members) if number else question.members
         parts = []
         # Blocks have the same size in bytes in either precision, which is large enough for a second thread to pay.
-        for rows in blocks(len(reaching), arms * len(cohort.causes) * len(grid) * self.dtype.itemsize // 8):
+        for rows in blocks(len(reaching), len(initial) * len(cohort.causes) * len(grid) * self.dtype.itemsize // 8):
             subjects: Subjects = reaching[rows] if number else rows
-            given = (
-                self.initial.later_hazards[number - 1][None, rows] if number else self.initial.event_hazards[:, rows]
-            )
-            hazard = self._own_copy(given, subjects)
-            clever_weight = weights.clever(subjects, hazard if weights is self.weights and not number else None)
+            hazard = self._own_copy(initial[:, rows], subjects)
+            clever_weight = self.in_window(number, weights.clever(subjects), subjects)
             if later_cells:
                 # The pseudo-outcome has the weight of the window's last moment.
                 clever_weight = clever_weight[..., np.minimum(np.arange(len(self.grid)), end)]
-            own_reach = self.in_window(number, reach[:, subjects], subjects).permute(2, 0, 1)
             parts.append(
                 Block(
                     subjects=subjects,
                     hazard=hazard[..., first:].contiguous(),
-                    clever_weight=self.in_window(number, clever_weight, subjects)[..., first:].contiguous(),
-                    reach=own_reach,
-                    # Only the first window has a plug-in term.
-                    members=torch.zeros_like(own_reach) if number else members[:, subjects].permute(2, 0, 1),
-                    arm=tensor(cohort.arm[subjects] * (not number)),
-                    weight=tensor(cohort.weight[subjects] / len(cohort)),
+                    clever_weight=clever_weight[..., first:].contiguous(),
+                    reach=self._by_setting(question.reach, number, subjects),
+                    members=self._by_setting(members, number, subjects),
+                    arm=torch.tensor(cohort.arm[subjects] * (not number), device=self.device),
+                    weight=torch.tensor(cohort.weight[subjects] / len(cohort), device=self.device),
                     follow_up=follow_up[subjects],
                     pseudo_outcome=PseudoOutcome.zeros(hazard.shape[1], len(cohort.causes), later_cells, hazard),
                 )
@@ -123,6 +114,12 @@ class Problem:
             weights_in_loss=self._weights_in_loss,
             first=self.windows[0] if number else None,
         )
+
+    def _by_setting(self, groups: np.ndarray, number: int, subjects: Subjects) -> Tensor:
+        """[setting, arm, subject]: the weights in `groups` [group, subject], times pi*."""
+        both = groups[:, None, None, subjects] * self.question.assignment[..., subjects]
+        by_arm = torch.tensor(both, device=self.device).flatten(0, 1).permute(1, 2, 0)
+        return self.in_window(number, by_arm, subjects).permute(2, 0, 1)
 
     def _own_copy(self, initial: Tensor, subjects: Subjects) -> Tensor:
         """`initial` hazards [arm, subject, cause, cell] on this grid, with no atom's chances above 1 in all."""

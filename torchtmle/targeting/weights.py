@@ -53,9 +53,9 @@ class Weights:
         grid = self.grid.until(time)
         return replace(self, grid=grid, on_grid=lambda hazard: pad(self.on_grid(hazard)[..., : len(grid) - 1], (0, 1)))
 
-    def clever(self, subjects: Subjects, hazard: Tensor | None = None) -> Tensor:
-        """W. The initial `hazard` may be given, if it is at hand."""
-        hazard = self.hazard(subjects) if hazard is None else hazard
+    def clever(self, subjects: Subjects) -> Tensor:
+        """W, at the initial hazards."""
+        hazard = self.hazard(subjects)
         chance = self.chance_followed(subjects, hazard)
         chance.mul_(self.selected[:, subjects, None].clamp_max(1e30).to(chance.dtype))
         return chance.clamp_min_((self.bound * self.entered).to(chance.dtype)).reciprocal_().to(hazard.dtype)
