@@ -89,7 +89,6 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         "targeting": describe(settings.algorithm),
         "bound": settings.bound,
         "variance": settings.variance,
-        "model_variance": settings.variance == "larger" and not initial.timeline.has_visits,
         **corrections.applied,
         "cells": len(initial.grid),
         "versions": versions(),
@@ -110,7 +109,7 @@ def _target(
     untargeted = replace(_solved(problem, before), correction=before.score)
     targeted = target(problem.windows, settings.algorithm, before)
     after, rule, trace = targeted.final, targeted.rule, targeted.trace
-    if settings.variance == "larger" and problem.initial.timeline.has_visits:
+    if settings.variance == "larger" and not problem.cohort.history.is_baseline_only:
         model = ModelVariance.as_drawn(problem.cohort.sampling.covariance(after.influence), noise)
     elif settings.variance == "larger":
         variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()

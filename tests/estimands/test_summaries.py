@@ -6,6 +6,7 @@ import pytest
 from shorthand import DATA, REGISTRY, cox, marginal, means, oracle, real, registry, row, rows
 
 import torchtmle as tt
+from torchtmle.learners import ProportionalHazard
 from torchtmle.simulation import Method, Study, get_scenario
 
 FROM_R = pd.read_csv(DATA / "summaries.csv")
@@ -175,3 +176,12 @@ def test_the_spread_of_each_summary_matches_its_standard_error(tmp_path):
     assert (table["bias"].abs() < 3.5 * table["bias_mcse"]).all()
     # With 50 replicates a standard deviation has a relative error of 10%.
     assert (table["mean_se"] / table["sd"]).between(0.75, 1.3).all() and table["coverage"].mean() > 0.91
+
+
+def test_a_subject_censored_before_any_event_does_not_move_a_medians_limits():
+    frame = REGISTRY.sample(200, seed=1).assign(time=lambda rows: rows["time"] + 0.5)
+    early = pd.concat([frame, frame[:1].assign(time=0.01, event=0)], ignore_index=True)
+    learners = {"event_learner": ProportionalHazard(time_knots=4), "cross_fit": False}
+    without, found = (means(cox(**learners).fit(tt.SurvivalData(rows), tt.Quantile(0.5))) for rows in (frame, early))
+    assert (found["lower"] > 0.8).all()
+    np.testing.assert_allclose(found[["lower", "se"]], without[["lower", "se"]], rtol=0.1)

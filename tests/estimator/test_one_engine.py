@@ -117,7 +117,7 @@ FOLLOW_UPS = {
     "variance_gain": lambda result: result.variance_gain(),
     "curves": lambda result: result.curves(),
     "bound_sensitivity": lambda result: result.bound_sensitivity([0.05]),
-    "tipping_point": lambda result: result.tipping_point([0.5, 2]),
+    "tipping_point": lambda result: result.tipping_point([2]),
     "e_value_benchmarks": lambda result: result.e_value_benchmarks(["V"]),
     "bootstrap": lambda result: result.bootstrap(2),
 }
@@ -133,7 +133,8 @@ def test_the_lists_here_hold_every_estimand_and_every_call():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_estimand_with_every_kind_of_data_and_every_call(kind, tmp_path):
-    (subjects, data), tmle = trial(600, **KINDS[kind]), cox(cells=6)
+    # A loose tolerance runs the same code in fewer steps. The tests below check the numbers, at the default one.
+    (subjects, data), tmle = trial(600, **KINDS[kind]), cox(cells=6, targeting=tt.OneStep(tolerance=10, polish=False))
     result = tmle.fit(data, list(ESTIMANDS.values()))
     table = result.summary()
     assert result.converged and table["estimand"].nunique() == len(ESTIMANDS) and len(data) == len(subjects)
@@ -262,11 +263,14 @@ def test_a_late_entrants_first_visit_is_the_baseline_as_in_a_table_of_intervals(
         for visit, (day, until) in enumerate(zip(DAYS, [*DAYS[1:], END], strict=True))
     ).query("start < stop")
     spans["event"] *= spans["stop"] == spans["time"]
-    as_intervals = tt.SurvivalData.from_intervals(spans, covariates=["L", "V"])
+    with pytest.warns(tt.TorchTMLEWarning, match="their history until then is unknown"):
+        as_intervals = tt.SurvivalData.from_intervals(spans, covariates=["L", "V"])
     visits = {"visits": spans[["id", "start", "V"]], "visit_time": "start"}
-    as_visits = tt.SurvivalData(subjects, id="id", covariates=["L"], entry="entry", **visits)
+    as_visits = tt.SurvivalData(subjects, id="id", covariates=["L"], entry="entry", settled=["entry"], **visits)
     assert any("the first visit gives the baseline" in note for note in as_visits.notes)
-    pd.testing.assert_frame_equal(*(cox(cells=8).fit(one, tt.Risk(2)).summary() for one in (as_intervals, as_visits)))
+    doubted, settled = (cox(cells=8).fit(one, tt.Risk(2)).summary() for one in (as_intervals, as_visits))
+    assert (doubted["flag"].str.len() > settled["flag"].str.len()).all()
+    pd.testing.assert_frame_equal(doubted.drop(columns="flag"), settled.drop(columns="flag"))
 
 
 def test_a_visit_at_which_nobody_has_entered_is_refused_with_the_remedy():

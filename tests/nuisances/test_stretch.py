@@ -81,6 +81,7 @@ def test_only_a_convex_ensemble_of_event_hazards_beside_a_learnt_propensity_is_s
     several = [MeanPropensity(), LogisticPropensity()]
     assert list(factors(propensity_learner=several)) == ["event 1", "event 2", "treatment"]
     assert factors(propensity_learner=several, ensemble="undersmoothed") == {}
+    assert factors(propensity_learner=several, event_learner=ProportionalHazard()) == {}
     for settings in (
         {"calibrate": False},
         {"cross_fit": False},

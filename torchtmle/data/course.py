@@ -57,6 +57,8 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
     if request.deviation is not None:
         deviation, deviated, about_deviation, doubted = _deviations(cohort, frame, roles, request, np.unique(time))
         notes, doubts = about_deviation + notes, doubts + doubted
+    if values.shape[1] and "entry" in cohort.column_of:
+        doubts += _unmeasured_entrants(cohort, subject, time)
     answered = {*roles.settled, *(doubt.column for doubt in cohort.doubts)}
     doubts = [*cohort.doubts, *(doubt for doubt in doubts if doubt.column not in answered)]
     notes += [_only_at_baseline(note, list(values.columns)) for note in cohort.notes]
@@ -104,6 +106,28 @@ def _on_arm_at_entry(cohort: Cohort) -> Cohort:
         notes=[*cohort.notes, note],
         with_early_deviations=cohort,
     )
+
+
+def _unmeasured_entrants(cohort: Cohort, subject: np.ndarray, time: np.ndarray) -> list[Doubt]:
+    """A doubt if many entered longer after their last visit than nearly any two visits under observation lie apart.
+
+    The models would take their old values for current ones, and pool them with those that are.
+    """
+    entry, is_observed = cohort.entry[subject], time > cohort.entry[subject]
+    if not is_observed.any():
+        return []
+    usual = np.quantile((time - np.maximum(np.roll(time, 1), entry))[is_observed], 0.95)
+    last = np.zeros(len(cohort))
+    np.maximum.at(last, subject[time < entry], time[time < entry])
+    unmeasured = int(np.sum((cohort.entry > cohort.origin) & (cohort.entry - last > usual * (1 + 1e-9))))
+    if unmeasured < max(10, len(cohort) / 10):
+        return []
+    evidence = (
+        f"{unmeasured:,} of {len(cohort):,} subjects have no visit in the {usual:.3g} time units before their entry, "
+        "so their history until then is unknown. That biases an estimate which uses the visits."
+    )
+    remedy = "Add the visits before entry; or set landmark= to a time by which most have entered; or leave out visits."
+    return [Doubt(cohort.column_of["entry"], evidence, remedy)]
 
 
 def _only_at_baseline(note: str, changing: list[str]) -> str:

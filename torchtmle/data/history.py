@@ -50,7 +50,7 @@ class History:
 
     @property
     def is_baseline_only(self) -> bool:
-        """Whether there is nothing to tell of it."""
+        """Whether no value changes and nobody deviates."""
         return not (self.values.shape[1] or self.deviated.any())
 
     def latest(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:

@@ -94,6 +94,12 @@ class RiskCurve:
         """When the risk, moved up by `multiple` standard errors on the logit scale, first reaches the probability."""
         with np.errstate(all="ignore"):
             lower, upper = on_logit_scale(self.risk, abs(multiple) * self.se, np.ones(len(self.risk)))
+        # Where the risk is all but 0, its interval is wide on the logit scale. Only the stretch of time that joins the
+        # quantile itself counts.
+        excluded = np.flatnonzero(
+            upper[: np.sum(np.maximum.accumulate(self.risk) < self.probability)] < self.probability
+        )
+        upper[: excluded.max(initial=0)] = 0.0
         grid = Grid(self.start, self.end, float(self.end[-1]))
         return first_crossing(upper if multiple > 0 else lower, self.probability, grid)[0]
 

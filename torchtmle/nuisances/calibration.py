@@ -104,7 +104,7 @@ def stretch_propensity(propensity: Tensor, cohort: Cohort, event_hazards: Tensor
     log_chance = _log(propensity)
     prognosis = _log(event_hazards.sum(3)).mean(0).T
     # [cause and arm but the first, arm, subject]
-    instruments = (prognosis[:, None, None] * torch.eye(arms).to(weight)[1:, :, None]).flatten(0, 1)
+    instruments = (prognosis[:, None, None] * weight.new_tensor(np.eye(arms))[1:, :, None]).flatten(0, 1)
     factor = _instrumented_slope(
         centred(log_chance).flatten(),
         centred(instruments).flatten(1),

@@ -127,11 +127,11 @@ class _Split:
         # The propensity comes first, since the stretch of the event hazards needs it.
         for process in sorted(self.processes, key=lambda process: process is not self.treatment):
             self._keep(process, self._learn(process))
-        events = self.processes[0].risk_set
+        events = [process for process in self.processes if process.kind is Kind.EVENT]
         event_hazards, later_hazards, regressions = regress_backwards(
-            self.within, events, self.risk_sets, stage.cross_fit
+            self.within, events[0].risk_set, self.risk_sets, stage.cross_fit
         )
-        if self.slope is not None and stage.ensemble == "convex":
+        if self.slope is not None and stage.ensemble == "convex" and any(map(self._is_recalibrated, events)):
             stretched = stretch_propensity(self.propensity, cohort, event_hazards)
             self.propensity, self.stretches[self.treatment.name] = stretched
         candidates = {process.name: self.candidates[process] for process in self.processes}
@@ -162,7 +162,8 @@ class _Split:
     def _learn(self, process: Process) -> Tensor:
         """The super learner's predictions for the process's sample: [arm, row] chances, or [arm, row, cell]."""
         stage, risk_set, is_event = self.stage, process.risk_set, process.kind is Kind.EVENT
-        task: Task = HazardTask(process.name, risk_set.sample, self.stopping.dtype, is_event, self._may_thin(process))
+        may_thin = not self.cohort.history.is_baseline_only
+        task: Task = HazardTask(process.name, risk_set.sample, self.stopping.dtype, is_event, may_thin)
         if process is self.treatment:
             task = TreatmentTask(process.name, risk_set.sample, self.cohort, stage.order)
         learner = SuperLearner(task, risk_set.sampling, stage.cross_fit, stage.ensemble, self.progress)
@@ -181,9 +182,6 @@ class _Split:
                 f"{process.name}: {capped} {whose} hazards were capped at {LARGEST_INCREMENT:g} in a cell."
             )
         return predicted
-
-    def _may_thin(self, process: Process) -> bool:
-        return process.visits is not None or len(process.risk_set.rows) > len(self.cohort)
 
     def _keep(self, process: Process, predicted: Tensor) -> None:
         risk_set = process.risk_set

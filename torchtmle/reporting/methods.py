@@ -164,7 +164,7 @@ def _targeting(result: Result) -> list[str]:
 
 def _inference(summary: pd.DataFrame, config: dict[str, Any], level: float) -> list[str]:
     data, is_larger = config["data"], config.get("variance") == "larger"
-    if config.get("model_variance", is_larger and not config.get("history")):
+    if is_larger and not config.get("history"):
         errors = "the larger of the influence function's empirical variance and its variance under the fitted model"
     else:
         errors = "the empirical variance of the influence function"

@@ -128,7 +128,7 @@ class Direction:
         # BFGS: each step has shown the true curvature along itself.
         for step, fall in self._steps if len(self._steps) >= _CAUTIOUS_STEPS else []:
             if (curvature := step @ fall) > 0:
-                across = torch.eye(len(step)).to(step) - step.outer(fall) / curvature
+                across = torch.ones_like(step).diag() - step.outer(fall) / curvature
                 inverse = across @ inverse @ across.T + step.outer(step) / curvature
         return inverse @ score
 
