@@ -73,6 +73,8 @@ def _target_window(
         eps, effect = step
         submodel.move(eps)
         rule.record_step(effect)
-        score, current = current.score, evaluated()
+        score = current.score
+        del current  # Its influence values make room for the next.
+        current = evaluated()
         direction.record(eps.mean() * towards, score - current.score)
     return current, information
