@@ -42,8 +42,10 @@ class Submodel:
     def __init__(self, window: Window) -> None:
         self.window, like = window, window.blocks[0].weight
         self.ones, self._atoms = like.new_ones(len(window.cohort.causes)), window.grid.atoms(like.device)
-        # For each block, H [arm, subject, cause, cell].
-        self._clever = [torch.empty_like(block.hazard) for block in window.blocks]
+        # For each block, H [arm, subject, cause, cell]. They share one tensor, whose memory is given back whole.
+        sizes = [block.hazard.numel() for block in window.blocks]
+        parts = window.blocks[0].hazard.new_empty(sum(sizes)).split(sizes)
+        self._clever = [part.view_as(block.hazard) for part, block in zip(parts, window.blocks, strict=True)]
 
     def aim(self, functionals: Functionals, direction: Tensor) -> None:
         """Work out H at the current hazards, for a `direction` [target]."""
