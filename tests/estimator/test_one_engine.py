@@ -254,6 +254,15 @@ def test_without_anyone_switching_per_protocol_is_the_baseline_answer(origin):
     pd.testing.assert_frame_equal(first, second)
 
 
+@pytest.mark.slow
+def test_deviations_that_all_precede_the_landmark_are_still_told_of(tmp_path):
+    data = trial(600, landmark=0.7, deviation=True, stops_until=0.6)[1]
+    result = cox(cells=6).fit(data, tt.Risk(2))
+    tt.write_report(result, tmp_path / "report.html")
+    assert "Nobody deviated" not in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert result.config["history"]["deviations"] == len(result.intention_to_treat().influence()) - len(data) > 0
+
+
 def test_a_late_entrants_first_visit_is_the_baseline_as_in_a_table_of_intervals():
     subjects = trial(400, entry=True)[0]
     spans = pd.concat(

@@ -133,6 +133,11 @@ class Cohort:
         """[subject]: whether follow-up ended with a deviation."""
         return self.history.deviated
 
+    @property
+    def as_given(self) -> Cohort:
+        """With any subjects who were left out for an early deviation."""
+        return self.with_early_deviations or self
+
     @cached_property
     def enters_late(self) -> bool:
         """Whether anybody does."""

@@ -139,7 +139,7 @@ def _only_at_baseline(note: str, changing: list[str]) -> str:
 
 def as_intended(cohort: Cohort) -> Cohort:
     """The cohort that the same table gives without its deviations."""
-    cohort = cohort.with_early_deviations or cohort
+    cohort = cohort.as_given
     history = cohort.history
     columns = {role: name for role, name in cohort.column_of.items() if role != "deviation"}
     cohort = replace(

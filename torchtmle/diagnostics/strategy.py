@@ -16,12 +16,12 @@ _EVEN_TIMES = 10
 
 def describe_history(initial: InitialFit) -> dict[str, Any] | None:
     """For a result's config."""
-    cohort = initial.cohort
+    cohort = initial.cohort.as_given
     if cohort.history.is_baseline_only:
         return None
     return {
         "covariates": list(cohort.history.values.columns),
-        "visits": len(initial.timeline.visits) - len(cohort),
+        "visits": len(initial.timeline.visits) - len(initial.cohort),
         "landmarks": initial.timeline.starts.tolist(),
         "deviations": int(cohort.deviated.sum()),
     }
@@ -29,7 +29,7 @@ def describe_history(initial: InitialFit) -> dict[str, Any] | None:
 
 def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
     """By arm, at the ends of about ten cells, at the target times, and just after the start of each window."""
-    if problem.cohort.history.is_baseline_only:
+    if problem.cohort.as_given.history.is_baseline_only:
         return {}
     cohort, grid = problem.cohort, problem.grid
     times = np.union1d(np.linspace(cohort.origin, grid.horizon, _EVEN_TIMES + 1), problem.question.times)
