@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -38,6 +39,11 @@ def quotient(numerator: Any, denominator: Array) -> Array:
     """For a `denominator` of at least 0, such as an exposure. 0 / 0 is 0."""
     least = max(1e-300, torch.finfo(denominator.dtype).tiny) if isinstance(denominator, Tensor) else 1e-300
     return numerator / denominator.clip(least)
+
+
+def exp_in_place(values: Tensor) -> Tensor:
+    """By way of powers of 2, which PyTorch takes three times as fast on some processors."""
+    return values.mul_(1 / math.log(2)).exp2_()
 
 
 def reverse_cumsum(values: Tensor, dim: int = -1) -> Tensor:

@@ -30,7 +30,7 @@ class Cohort:
     history
         The visits and the deviations.
     entry, origin
-        [subject]: the time after which each is at risk. None is before `origin`, which is the landmark or 0.
+        [subject]: the time after which each is at risk. No entry precedes `origin`, the landmark or 0.
     status
         [subject]: 0 for censored, j + 1 for an event of `causes[j]`.
     arm
@@ -132,6 +132,11 @@ class Cohort:
     def deviated(self) -> np.ndarray:
         """[subject]: whether follow-up ended with a deviation."""
         return self.history.deviated
+
+    @property
+    def dropped_out(self) -> np.ndarray:
+        """[subject]: whether follow-up ended with censoring that is no deviation."""
+        return (self.status == 0) & ~self.deviated
 
     @property
     def as_given(self) -> Cohort:

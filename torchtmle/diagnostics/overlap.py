@@ -25,7 +25,7 @@ _DEEPEST = 5.0
 def overlap_tables(problem: Problem) -> dict[str, Callable[[], pd.DataFrame]]:
     """By name, the function that makes each table. None of them reads the nuisances, which a user may yet change."""
     cohort, propensity = problem.cohort, problem.initial.propensity.cpu().numpy().copy()
-    inverse = 1 / problem.weights.selected.cpu().numpy()[cohort.arm, np.arange(len(cohort))].clip(problem.weights.bound)
+    inverse = problem.weights.of_treatment()
     return {
         "propensity": partial(_histograms, propensity, cohort),
         "weights": partial(_quantiles, _own_weights(problem), cohort),
@@ -58,8 +58,7 @@ def _own_weights(problem: Problem) -> dict[str, np.ndarray]:
             (lost * (cells < torch.from_numpy(exit_cell[block.subjects, None]))).sum(1).clamp_max(50).exp()
         )
         bounded.append(block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0].cpu())
-    own_loss = initial.visit_loss.cpu().numpy()[cohort.arm[visits.subject], np.arange(len(visits))]
-    at_visits = np.bincount(visits.subject, own_loss * (visits.start < exits[visits.subject]))
+    at_visits = np.bincount(visits.subject, initial.own_visit_loss() * (visits.start < exits[visits.subject]))
     return {
         "propensity": initial.propensity.cpu().numpy()[cohort.arm, np.arange(len(cohort))],
         "censoring weight": torch.cat(censoring).numpy() * np.exp(at_visits),

@@ -51,7 +51,7 @@ def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
                 own & (cohort.time >= time) & cohort.has_entered(time),
             )
             counts = {"followed": followed.sum(), "deviated": np.sum(own & cohort.deviated & (cohort.time <= time))}
-            stops.append(where | counts | {"censored": np.sum(gone & (cohort.status == 0) & ~cohort.deviated)})
+            stops.append(where | counts | {"censored": np.sum(gone & cohort.dropped_out)})
             weighted.append(where | _weights(weight[followed, place], cohort.weight[followed], bounds[place]))
             overlap.append(where | _chances(chance[own, place]))
     return {

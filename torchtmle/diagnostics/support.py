@@ -105,7 +105,7 @@ def _counts(question: Question, group: int, intervention: int, times: np.ndarray
 def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray]:
     """[setting, time] each. Weights are those of the subjects whose outcome is known at the time."""
     cells = torch.as_tensor((problem.grid.passed(times) - 1).clip(0), device=problem.device)
-    totals, largest = [], []
+    entered, totals, largest = problem.cohort.has_entered(times[:, None]).T, [], []
     for block in problem.blocks:
         cohort, rows = problem.cohort, block.subjects
         bounded = (
@@ -113,7 +113,7 @@ def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray
         )
         share = (block.members * block.weight).flatten(1) @ bounded.flatten(0, 1).double()
         known = block.weight.new_tensor((cohort.time[rows, None] >= times) | (cohort.status[rows, None] > 0))
-        known *= known.new_tensor((cohort.entry[rows, None] < times) | (cohort.entry[rows, None] == cohort.origin))
+        known *= known.new_tensor(entered[rows])
         own = block.own(block.clever_weight).gather(1, torch.minimum(cells, block.follow_up.cell[:, None])) * known
         reach = block.own_reach.T
         weighted = reach * block.weight

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -11,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchtmle.compute.numerics import exp_in_place
 from torchtmle.data.labels import Label
 from torchtmle.errors import ConfigError
 from torchtmle.hazards.cells import Grid
@@ -54,8 +54,7 @@ def in_float64(hazard: Tensor, grid: Grid) -> Tensor:
 
 def survival_before(increments: Tensor) -> Tensor:
     """Equation 1, up to the start of each cell, from `increments` [..., cell]."""
-    # By way of powers of 2, which PyTorch takes three times as fast on some processors.
-    return (increments - increments.cumsum(-1)).mul_(1 / math.log(2)).exp2_()
+    return exp_in_place(increments - increments.cumsum(-1))
 
 
 def mean_exposure(total: Tensor, grid: Grid) -> Tensor:

@@ -74,7 +74,7 @@ class HazardSample:
             device=torch.device("cpu"),
         )
         if cause is None:
-            return risk_sets.between_visits((cohort.status == 0) & ~cohort.deviated).sample
+            return risk_sets.between_visits(cohort.dropped_out).sample
         return risk_sets.events()[label_index(cause, cohort.causes, "cause")].sample
 
     def for_status(self, status: int) -> HazardSample:

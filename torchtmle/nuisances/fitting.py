@@ -162,10 +162,11 @@ class _Split:
     def _learn(self, process: Process) -> Tensor:
         """The super learner's predictions for the process's sample: [arm, row] chances, or [arm, row, cell]."""
         stage, risk_set, is_event = self.stage, process.risk_set, process.kind is Kind.EVENT
-        may_thin = not self.cohort.history.is_baseline_only
-        task: Task = HazardTask(process.name, risk_set.sample, self.stopping.dtype, is_event, may_thin)
         if process is self.treatment:
-            task = TreatmentTask(process.name, risk_set.sample, self.cohort, stage.order)
+            task: Task = TreatmentTask(process.name, risk_set.sample, self.cohort, stage.order)
+        else:
+            may_thin = not self.cohort.history.is_baseline_only
+            task = HazardTask(process.name, risk_set.sample, self.stopping.dtype, is_event, may_thin)
         learner = SuperLearner(task, risk_set.sampling, stage.cross_fit, stage.ensemble, self.progress)
         predicted, self.candidates[process], self.learner_rows[process] = learner.fit(process.library)
         if isinstance(task, TreatmentTask):

@@ -93,6 +93,11 @@ class InitialFit:
     def splits(self) -> tuple[InitialFit, ...]:
         return (self, *self.repeats)
 
+    def own_visit_loss(self) -> np.ndarray:
+        """[visit]: `visit_loss` under the subject's own arm."""
+        subject = self.timeline.visits.subject
+        return self.visit_loss.cpu().numpy()[self.cohort.arm[subject], np.arange(len(subject))]
+
     def take(self, subjects: np.ndarray, cohort: Cohort) -> InitialFit:
         """This split's predictions for the `subjects`, who make up `cohort`."""
         timeline, (visits, visit_rows) = self.timeline, self.timeline.visits.take(subjects)

@@ -68,7 +68,7 @@ def every_process(risk_sets: RiskSets, libraries: Libraries) -> list[Process]:
 def _ways_to_stop(kind: Kind, name: str, risk_sets: RiskSets, library: Library) -> list[Process]:
     """A chance at each visit, a hazard between visits, or both: whichever occurs in the data."""
     cohort, timeline = risk_sets.cohort, risk_sets.timeline
-    stops = cohort.deviated if kind is Kind.DEVIATION else (cohort.status == 0) & ~cohort.deviated
+    stops = cohort.deviated if kind is Kind.DEVIATION else cohort.dropped_out
     at_visit = stops & timeline.stops_at_visit(cohort)
     is_between = bool((stops & ~at_visit & (cohort.time < risk_sets.grid.horizon)).any())
     processes = []

@@ -94,8 +94,7 @@ def risk_shifts(
             if number:
                 later_shifts[subjects] += reach[subjects] * (values[0] * reached[:, None])[:, None]
         later = correction
-    selected = like.new_tensor(problem.weights.selected.cpu().numpy()[cohort.arm, np.arange(len(cohort))])
-    share, inverse = like.new_tensor(cohort.weight / len(cohort)), 1 / selected.clamp_min(problem.weights.bound)
+    share, inverse = like.new_tensor(cohort.weight / len(cohort)), like.new_tensor(problem.weights.of_treatment())
     # The later shifts are weighted by the propensity alone. Centring them keeps the weights' own noise out.
     terms += later_shifts - (reach * inverse[:, None, None] - members) * torch.tensordot(share, later_shifts, 1)
     shift = torch.tensordot(share, terms, 1)
@@ -124,13 +123,12 @@ class _Stops:
         subject, time, loss = timeline.visits.subject, timeline.visits.start, problem.initial.visit_loss.cpu().numpy()
         inside = (np.searchsorted(timeline.starts, time, "right") - 1 == number) & (time > cohort.origin)
         is_residual = inside & (cohort.entry[subject] < time)
-        chance = -np.expm1(-loss[cohort.arm[subject], np.arange(len(subject))])
+        chance = -np.expm1(-problem.initial.own_visit_loss())
         # [arm, visit] and [visit]
         self._loss = problem.weights.selected.new_tensor(loss * inside)
         self._residual = self._loss.new_tensor(((time == cohort.time[subject]) - chance) * is_residual)
         self._between = self._loss.new_tensor(~timeline.stops_at_visit(cohort))
-        self._first = self.window.first_cell
-        cells = problem.weights.first_cells[inside & (chance > 0)] - self._first
+        cells = problem.weights.first_cells[inside & (chance > 0)] - self.window.first_cell
         self._cells = np.unique(cells[cells < len(grid)])
         atoms = np.append(self.window.start, grid.end)[self._cells].clip(self.window.start)
         self.grid = replace(
@@ -141,10 +139,10 @@ class _Stops:
 
     def as_a_cause(self, block: Block, hazard: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The events' `hazard` [arm, subject, cause, cell] and `residual`, with those of stopping as one more cause."""
-        weights, subjects, cells = self.problem.weights, block.subjects, self._first + self._cells
+        weights, subjects, cells = self.problem.weights, block.subjects, self.window.first_cell + self._cells
         clever_weight, follow_up = block.own(block.clever_weight), block.follow_up
         is_within = torch.arange(hazard.shape[3], device=hazard.device) < block.own_cells
-        between = self._held(weights.censoring(subjects), subjects)[..., self._first :].double() * is_within
+        between = self._held(weights.censoring(subjects), subjects)[..., self.window.first_cell :].double() * is_within
         # At an atom events come first.
         is_atom = torch.as_tensor(follow_up.grid.is_atom, device=hazard.device)
         between = torch.where(is_atom, between * (1 - hazard.sum(2)).clamp_min(0), between)

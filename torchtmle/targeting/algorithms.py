@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import torch
 from sklearn.base import BaseEstimator
 from torch import Tensor
 
-from torchtmle.compute.numerics import halved_until, quotient
+from torchtmle.compute.numerics import exp_in_place, halved_until, quotient
 from torchtmle.errors import check_choice, check_count, check_flag, check_number, suggests_keywords
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.hazards.linear import over_causes
@@ -101,7 +100,7 @@ class Submodel:
     def _fluctuate(self, hazard: Tensor, change: Tensor) -> Tensor:
         """Equation 7, in place. It uses `change` up."""
         passing = 1 - hazard.index_select(-1, self._atoms).sum(-2, keepdim=True)
-        chances = hazard.mul_(change.mul_(1 / math.log(2)).exp2_()).index_select(-1, self._atoms)
+        chances = hazard.mul_(exp_in_place(change)).index_select(-1, self._atoms)
         hazard.index_copy_(-1, self._atoms, chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True)))
         # Repeated steps must not overflow where survival has long been 0.
         return hazard.clamp_max_(1e3)

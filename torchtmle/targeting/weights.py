@@ -60,6 +60,10 @@ class Weights:
         chance.mul_(self.selected[:, subjects, None].clamp_max(1e30).to(chance.dtype))
         return chance.clamp_min_((self.bound * self.entered).to(chance.dtype)).reciprocal_().to(hazard.dtype)
 
+    def of_treatment(self) -> np.ndarray:
+        """[subject]: the weight for the own arm alone, bounded."""
+        return 1 / self.selected.cpu().numpy()[self.initial.cohort.arm, self._everyone].clip(self.bound)
+
     def chance_followed(self, subjects: Subjects, hazard: Tensor, arm: int | slice = _EVERY_ARM) -> Tensor:
         """The expected exposure, over what it would be if all were at risk from the origin and nobody stopped."""
         if (entry := self.initial.entry) is None:
