@@ -13,7 +13,7 @@ from torch import Tensor
 from torchtmle.comparators import AalenJohansen, fine_follow_up
 from torchtmle.diagnostics.follow_up import follow_up_tables
 from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_tables
-from torchtmle.diagnostics.strategy import describe_history, strategy_tables
+from torchtmle.diagnostics.strategy import describe_history, strategy_tables, window_notes
 from torchtmle.diagnostics.support import target_support
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
@@ -63,7 +63,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     question, corrections = problem.question, Corrections(problem.question, empirical=settings.variance == "empirical")
     estimates, targets, trace = _target(problem, settings, corrections, initial.config.get("noise", 0.0))
     tables = {**initial.diagnostics, **strategy_tables(problem), "trace": trace}
-    notes = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes]
+    notes = [*cohort.notes, *question.notes, *initial.notes, *window_notes(initial), *corrections.notes]
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
         notes += causes_notes(tables["overlap_causes"])
@@ -109,9 +109,7 @@ def _target(
     untargeted = replace(_solved(problem, before), correction=before.score)
     targeted = target(problem.windows, settings.algorithm, before)
     after, rule, trace = targeted.final, targeted.rule, targeted.trace
-    if settings.variance == "larger" and not problem.cohort.history.is_baseline_only:
-        model = ModelVariance.as_drawn(problem.cohort.sampling.covariance(after.influence), noise)
-    elif settings.variance == "larger":
+    if settings.variance == "larger":
         variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
         model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy(), noise)
 

@@ -30,7 +30,7 @@ from torchtmle.errors import (
 )
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.timeline import Timeline
+from torchtmle.hazards.timeline import Timeline, check_windows
 from torchtmle.hazards.times import (
     as_observed,
     checked_times,
@@ -40,14 +40,13 @@ from torchtmle.hazards.times import (
     refuse_unsupported,
 )
 from torchtmle.nuisances.fitting import FirstStage
-from torchtmle.nuisances.library import Libraries
+from torchtmle.nuisances.library import Libraries, regression_library
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
 from torchtmle.results.result import Result
 from torchtmle.second_stage import Settings
 from torchtmle.sensitivity.analysis import Analysis, Refit
 from torchtmle.targeting.algorithms import OneStep, Targeting
 from torchtmle.targeting.problem import refuse_weights_in_covariate
-from torchtmle.targeting.weights import default_bound
 
 
 class TMLE(BaseEstimator):
@@ -60,6 +59,9 @@ class TMLE(BaseEstimator):
         also map each cause to either. By default proportional, HAL and neural hazards, and for events additive ones.
     entry_learner, deviation_learner
         The same for the time of a delayed entry, and of a deviation from the arm. By default the learners of censoring.
+    regression_learner
+        With visits: a `HistoryRegression` or a list, for the outcomes after a window given the history at its start. By
+        default one of each kind.
     propensity_learner
         A scikit-learn classifier, `KnownPropensity`, or a list. By default mean, logistic, boosted, additive and
         neural models.
@@ -89,6 +91,11 @@ class TMLE(BaseEstimator):
         of the smallest arm's share.
     cells
         About how many cells the time axis is cut into. For a `Quantile` on up to 20,000 rows, four times as many.
+    windows
+        With visits: the number of windows, or a list of the times that start them. By default every time of a visit
+        starts one, up to 60; with more such times there is one for every 20 events, from 10 to 60.
+    lags
+        With visits: whether the models also see each value's previous one, its change, and the time since it changed.
     device
         The PyTorch device of the numerical core.
     progress
@@ -108,12 +115,15 @@ class TMLE(BaseEstimator):
         *,
         entry_learner: Any = None,
         deviation_learner: Any = None,
+        regression_learner: Any = None,
         ensemble: str = "convex",
         calibrate: bool = True,
         repeats: int = 1,
         variance: str = "larger",
         bound: float | None = None,
         cells: int = 64,
+        windows: Any = None,
+        lags: bool = True,
         device: str | torch.device = "cpu",
         progress: bool = False,
     ) -> None:
@@ -126,12 +136,15 @@ class TMLE(BaseEstimator):
         self.seed = seed
         self.entry_learner = entry_learner
         self.deviation_learner = deviation_learner
+        self.regression_learner = regression_learner
         self.ensemble = ensemble
         self.calibrate = calibrate
         self.repeats = repeats
         self.variance = variance
         self.bound = bound
         self.cells = cells
+        self.windows = windows
+        self.lags = lags
         self.device = device
         self.progress = progress
 
@@ -166,7 +179,7 @@ class TMLE(BaseEstimator):
         self._check(data, SurvivalData)
         question = Question(cohort_of(data), estimands, interventions, reference, subgroups, among)
         if self.targeting is not None and self.targeting.fluctuation == "covariate":
-            refuse_weights_in_covariate(Timeline.of(question.cohort, question.times.max()))
+            refuse_weights_in_covariate(Timeline.of(question.cohort, question.times.max(), self.windows))
         # A quantile reads the curves between the ends of cells, where only more cells make them sharp.
         cells = min(4 * self.cells, MAX_CELLS) if question.has_quantiles and len(data) <= 20_000 else None
         nuisances = self._fit_nuisances(data, question.times, len(question), cells)
@@ -212,10 +225,11 @@ class TMLE(BaseEstimator):
         libraries = Libraries.of(
             self.event_learner, self.censoring_learner, self.propensity_learner, self.ensemble, cohort.causes
         )
-        libraries = libraries.for_cohort(cohort, self.entry_learner, self.deviation_learner)
         if self.repeats > 1 and (cohort.fold is not None or not isinstance(self.folds, Integral)):
             raise ConfigError(f"repeats={self.repeats} draws new folds for each split, so the folds cannot be given.")
-        timeline, order = Timeline.of(cohort, times.max()), canonical_order(cohort)
+        timeline, order = Timeline.of(cohort, times.max(), self.windows), canonical_order(cohort)
+        regression = regression_library(self.regression_learner) if len(timeline.starts) > 1 else None
+        libraries = libraries.for_cohort(cohort, self.entry_learner, self.deviation_learner, regression)
         seeds = [(self.seed + repeat) % 2**32 for repeat in range(self.repeats)]
         stage = FirstStage(
             libraries=libraries,
@@ -227,6 +241,7 @@ class TMLE(BaseEstimator):
             cross_fit=self.cross_fit,
             ensemble=self.ensemble,
             calibrate=self.calibrate,
+            lags=self.lags,
             targets=targets,
         )
         fits = self.repeats * sum(map(len, libraries.by_name(cohort.causes).values()))
@@ -245,7 +260,7 @@ class TMLE(BaseEstimator):
         initial = initial_of(nuisances)
         settings = Settings(
             algorithm=clone(self.targeting or OneStep()),
-            bound=float(self.bound or default_bound(initial.cohort)),
+            bound=float(self.bound or initial.cohort.default_bound),
             variance=self.variance,
             device=torch.device(self.device),
         )
@@ -275,6 +290,9 @@ def check_settings(tmle: TMLE) -> None:
     check_choice("ensemble", tmle.ensemble, ["convex", "discrete", "undersmoothed"])
     check_flag("cross_fit", tmle.cross_fit)
     check_flag("calibrate", tmle.calibrate)
+    check_flag("lags", tmle.lags)
+    check_windows(tmle.windows)
+    regression_library(tmle.regression_learner)
     check_count("repeats", tmle.repeats)
     check_choice("variance", tmle.variance, ["larger", "empirical"])
     check_count("seed", tmle.seed, 0)

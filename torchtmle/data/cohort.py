@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -202,6 +203,15 @@ class Cohort:
             measured = pd.util.hash_pandas_object(self.history.values.assign(_at=self.history.time), index=False)
             digest.update(measured.to_numpy().tobytes() + self.history.subject.tobytes() + self.deviated.tobytes())
         return digest.hexdigest()[:16]
+
+    @property
+    def default_bound(self) -> float:
+        """On the chance of being observed: 5 / (sqrt(n) log n), but at most a quarter of the smallest arm's share.
+
+        Without that cap, every weight of a small sample or a small arm would be cut, and its standard error with it.
+        """
+        size, smallest = self.sample_size, np.bincount(self.arm, self.weight).min() / len(self)
+        return min(5 / (math.sqrt(size) * math.log(size)), smallest / 4)
 
     @cached_property
     def sample_size(self) -> int:

@@ -101,7 +101,7 @@ def encode(covariates: pd.DataFrame) -> tuple[Encoding, np.ndarray, list[str]]:
     check_limit(len(columns), MAX_COLUMNS, "covariate columns after encoding", "Choose fewer covariates.")
     incomplete = tuple(covariates.columns[covariates.isna().any()])
     matrix = Encoding(tuple(columns), levels, incomplete).matrix(covariates)
-    redundant = _redundant(matrix)
+    redundant = redundant_columns(matrix)
     if redundant.any():
         names = ", ".join(repr(column.name) for column, out in zip(columns, redundant, strict=True) if out)
         notes.append(f"Left out as constant, or as duplicates or linear combinations of earlier columns: {names}.")
@@ -110,7 +110,7 @@ def encode(covariates: pd.DataFrame) -> tuple[Encoding, np.ndarray, list[str]]:
     return Encoding(tuple(columns), levels, incomplete), matrix, notes
 
 
-def _redundant(matrix: np.ndarray) -> np.ndarray:
+def redundant_columns(matrix: np.ndarray) -> np.ndarray:
     """Which columns are linear combinations of a constant and the columns before them."""
     rows, width = matrix.shape
     values = matrix / np.maximum(matrix.max(0), -matrix.min(0)).clip(1e-300)

@@ -59,6 +59,14 @@ class History:
         keys = self.subject * len(times) + np.searchsorted(times, self.time)
         return np.searchsorted(keys, subject * len(times) + np.searchsorted(times, time, "right")) - 1
 
+    def changed_at(self, subject: np.ndarray, time: np.ndarray, name: str) -> np.ndarray:
+        """[row]: when the value `name` of each `subject` last changed, up to each `time`; 0 if it has not."""
+        if name not in self.values.columns:
+            return np.zeros(len(subject))
+        is_new = changes(self.subject, self.values[[name]])[:, 0] | (self.time == 0)
+        last_new = np.maximum.accumulate(np.arange(len(is_new)) * is_new)
+        return self.time[last_new[self.latest(subject, time)]]
+
     def take(self, subjects: np.ndarray) -> History:
         visits, subject = rows_of(self.subject, subjects)
         return History(

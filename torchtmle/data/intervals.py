@@ -73,8 +73,8 @@ def split_intervals(
     measured = _measured(rows, names, options)
     changed = changes(subject, measured.mask(measured.apply(is_blank)).groupby(subject).ffill())
     if changed.any():
-        # Where rows are split only for a change, one that changes the arm alone is no visit.
-        is_visit = ~first & (changed.any(1) | (~first & ~switches & ~changed.any(1)).any())
+        # A table may be cut anywhere, so only a change is a visit.
+        is_visit = changed.any(1)
         visits = measured.loc[is_visit, changed.any(0)]
         visits.insert(0, names.start, start[is_visit])
         visits.insert(0, names.id, rows[names.id][is_visit])

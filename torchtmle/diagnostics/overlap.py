@@ -17,6 +17,12 @@ from torchtmle.targeting.problem import Problem
 
 _QUANTILES = {"min": 0.0, "p01": 0.01, "p25": 0.25, "median": 0.5, "p75": 0.75, "p99": 0.99, "max": 1.0}
 _COLUMNS = ["arm", "time", "through", "covariate", "explained", "lowest_at"]
+_CHANCES = {
+    "treatment": "arm {arm}",
+    "censoring": "being followed to time {time:g} in arm {arm}",
+    "deviation": "staying on arm {arm} to time {time:g}",
+    "entry": "an early entry in arm {arm}",
+}
 _BINS = 8
 # A chance of exp(-5) is as good as none, and smaller ones would only drown the rest.
 _DEEPEST = 5.0
@@ -120,10 +126,7 @@ def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
 def causes_notes(causes: pd.DataFrame) -> list[str]:
     notes = []
     for (arm, time, through), rows in causes.groupby(["arm", "time", "through"], sort=False):
-        chance = {"treatment": "", "censoring": f"being followed to time {time:g} in ", "entry": "an early entry in "}[
-            through
-        ]
-        chance += f"arm {arm}"
+        chance = _CHANCES.get(through, _CHANCES["censoring"]).format(arm=arm, time=time)
         where = "; ".join(rows["lowest_at"])
         found = f"is lowest for {where}" if where else "is low, and no single covariate explains it"
         notes.append(f"Overlap is poor through {through}: the chance of {chance} {found}.")
@@ -137,7 +140,7 @@ def _covariates(cohort: Cohort, time: float) -> pd.DataFrame:
 
 
 def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray]:
-    """[subject] each: how far the log chance of the arm is below that of its share, and -log G."""
+    """[subject] each: how far the log chance of the arm is below that of its share, and each part of -log G."""
     cohort, weights, cells = problem.cohort, problem.weights, int(problem.grid.passed(time))
     share = np.average(cohort.arm == arm, weights=cohort.weight)
     lost = [
@@ -148,6 +151,11 @@ def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray
     censoring = torch.cat(lost).cpu().numpy()
     treatment = np.log(quotient(share, weights.selected[arm].cpu().numpy()))
     shortfalls = {"treatment": treatment, "censoring": censoring}
+    if (by_cell := problem.initial.deviation_loss) is not None:
+        deviation = weights.on_grid(by_cell[arm])[:, :cells].sum(1).cpu().numpy()
+        shortfalls |= {"censoring": censoring - deviation, "deviation": deviation}
+    elif cohort.deviated.any():
+        shortfalls["censoring or deviation"] = shortfalls.pop("censoring")
     if cohort.enters_late:
         # What is left of the weights, beyond the share who have entered, at its worst before the time.
         largest = torch.cat(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.targeting.problem import Problem
 
@@ -24,7 +25,24 @@ def describe_history(initial: InitialFit) -> dict[str, Any] | None:
         "visits": len(initial.timeline.visits) - len(initial.cohort),
         "landmarks": initial.timeline.starts.tolist(),
         "deviations": int(cohort.deviated.sum()),
+        "visits_within_windows": int(np.sum(~np.isin(initial.timeline.visits.start, initial.timeline.starts))),
     }
+
+
+def window_notes(initial: InitialFit) -> list[str]:
+    """What it costs that windows are coarser than the visits, if they are."""
+    timeline, cohort, horizon = initial.timeline, initial.cohort, initial.grid.horizon
+    inside = timeline.visits[~np.isin(timeline.visits.start, timeline.starts)]
+    if not len(inside):
+        return []
+    until = np.minimum(np.minimum(inside.until(), timeline.end_of_window(inside.start)), cohort.time[inside.subject])
+    outdated = np.sum(until.clip(max=horizon) - inside.start) / np.sum(cohort.time.clip(max=horizon) - cohort.origin)
+    return [
+        f"{len(inside):,} of {len(timeline.visits) - len(cohort):,} visits fall within the {len(timeline.starts)} "
+        f"windows, so for {outdated:.0%} of follow-up the event models see outdated values, and they miss a change after "
+        "which a subject stops. The estimate then leans on the weights: it is not doubly robust, and is right only if "
+        "the models of treatment, drop-out and deviation are. A window at every time of a visit, by windows=, mends that."
+    ]
 
 
 def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
@@ -37,7 +55,9 @@ def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
     cells = np.unique(cells)
     ends, weights, chances = grid.end[cells], [], []
     for block in problem.blocks:
-        weights.append(block.own(block.clever_weight)[:, cells])
+        # Whoever has had an event keeps the weight of that moment.
+        held = torch.minimum(torch.as_tensor(cells, device=problem.device), block.follow_up.cell[:, None])
+        weights.append(block.own(block.clever_weight).gather(1, held))
         chances.append(block.own(problem.weights.chance_staying(block.subjects, block.hazard))[:, cells])
     weight, chance = (torch.cat(parts).double().cpu().numpy() for parts in (weights, chances))
     bounds = problem.weights.bound * problem.weights.entered.cpu().numpy()[cells]
@@ -52,7 +72,10 @@ def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
             )
             counts = {"followed": followed.sum(), "deviated": np.sum(own & cohort.deviated & (cohort.time <= time))}
             stops.append(where | counts | {"censored": np.sum(gone & cohort.dropped_out)})
-            weighted.append(where | _weights(weight[followed, place], cohort.weight[followed], bounds[place]))
+            known = followed | (own & (cohort.status > 0) & cohort.has_entered(time))
+            both = (weight[:, place] * cohort.weight)[known]
+            size = {"followed": followed.sum(), "effective_size": quotient(both.sum() ** 2, np.square(both).sum())}
+            weighted.append(where | size | _weights(weight[followed, place], bounds[place]))
             overlap.append(where | _chances(chance[own, place]))
     return {
         "deviations": pd.DataFrame(stops),
@@ -61,14 +84,11 @@ def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
     }
 
 
-def _weights(clever: np.ndarray, sampling: np.ndarray, bound: float) -> dict[str, float]:
+def _weights(clever: np.ndarray, bound: float) -> dict[str, float]:
     """Of those who are still followed."""
     if not len(clever):
-        return {"followed": 0}
-    both = clever * sampling
+        return {}
     return {
-        "followed": len(clever),
-        "effective_size": both.sum() ** 2 / np.square(both).sum(),
         **dict(zip(("median", "p99", "max"), np.quantile(clever, [0.5, 0.99, 1]), strict=True)),
         "share_bounded": float(np.mean(clever * bound >= 1 - 1e-6)),
     }

@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.diagnostics.follow_up import number_at_risk, starts_thin
 from torchtmle.estimands.question import Question
+from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.linear import PlainCurves, over_causes
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.weights import default_bound
+from torchtmle.targeting.window import Block
 
 _MOST_EXTRAPOLATED = 0.01
 _HIGH_IS_WORSE = ("share_bounded", "largest_weight", "extrapolated", "starts_thin")
@@ -55,31 +57,40 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
     """[setting, time]: the share of the expected events for which only the hazard model speaks.
 
     Bounded weights stand for just the part chance / bound of a subject. A bound below the default hides nothing here,
-    since subjects that rare are seldom drawn.
+    since subjects that rare are seldom drawn. Each later window adds what its own stops put out of sight.
     """
-    bound, like = (
-        max(problem.weights.bound, default_bound(problem.cohort)) * problem.weights.entered,
-        problem.blocks[0].weight,
-    )
-    is_bounded = [(block.clever_weight.amax(1) * bound).amax(1) > 1 - 1e-6 for block in problem.blocks]
-    if not torch.stack(is_bounded).any():
+    bound = max(problem.weights.bound, problem.cohort.default_bound) * problem.weights.entered
+    like, events = problem.blocks[0].weight, []
+    unseen = like.new_zeros(problem.question.settings, len(problem.grid))
+    for number, window in enumerate(problem.windows):
+        cells = slice(window.first_cell, None)
+        for block in window.blocks:
+            bounds = bound[cells].minimum(bound[min(window.first_cell + block.own_cells, len(bound) - 1)])
+            for arm in ((block.clever_weight.amax(1) * bounds).amax(1) > 1 - 1e-6).nonzero()[:, 0].tolist():
+                unseen[:, cells] += _unseen(problem, number, block, arm, bounds)
+    if not unseen.any():
         return np.zeros((problem.question.settings, len(times)))
-    events, unseen = like.new_zeros(2, len(problem.blocks[0].members), len(problem.grid))
-    for block, by_arm in zip(problem.blocks, is_bounded, strict=True):
-        for arm in range(len(problem.cohort.arms)):
-            hazard = block.hazard[arm]
-            curves, members = (
-                PlainCurves.of(hazard, problem.grid),
-                (block.members[:, arm] * block.weight).to(hazard.dtype),
-            )
-            expected = curves.exposure * over_causes(hazard)
-            events += members @ expected
-            if by_arm[arm]:
-                chance = problem.weights.chance_followed(block.subjects, hazard, arm)
-                chance = problem.weights.selected[arm, block.subjects, None] * chance
-                unseen += members.double() @ (expected * (1 - chance / bound).clamp_min(0))
+    for block in problem.blocks:
+        events.append((block.members * block.weight).flatten(1) @ _expected(block.hazard, problem.grid).flatten(0, 1))
     passed = like.new_tensor(problem.grid.end[:, None] <= times)
-    return quotient(unseen @ passed, events @ passed).cpu().numpy()
+    return quotient(unseen @ passed, torch.stack(events).sum(0) @ passed).clamp(0, 1).cpu().numpy()
+
+
+def _unseen(problem: Problem, number: int, block: Block, arm: int, bounds: Tensor) -> Tensor:
+    """[setting, cell of the window]: the expected events of that kind."""
+    selected = problem.in_window(number, problem.weights.selected[:, block.subjects], block.subjects)[arm, :, None]
+    hidden = (1 - selected * problem.chance_followed(number, block, arm) / bounds).clamp_min(0)
+    members = block.members[:, arm]
+    if number:
+        chance, clever_weight = problem.on_reaching(number, block.subjects)
+        hidden = hidden - (1 - selected * chance[:, None] / bounds[0]).clamp_min(0)
+        members = block.reach[:, arm] * clever_weight
+    return (members * block.weight) @ (_expected(block.hazard[arm], problem.windows[number].grid) * hidden)
+
+
+def _expected(hazard: Tensor, grid: Grid) -> Tensor:
+    """[..., cell]: the chance of any event."""
+    return (PlainCurves.of(hazard, grid).exposure * over_causes(hazard)).double()
 
 
 def _counts(question: Question, group: int, intervention: int, times: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -169,6 +169,7 @@ class LossTerms:
         return cls(at(increments, follow_up.cell), survived, event, at_atom)
 
     def loss(self) -> Tensor:
-        """Each row's negative log likelihood."""
+        """Each row's negative log likelihood, summed over its outcomes if it has several."""
         hazard = self.at_exit + LEAST_HAZARD
-        return self.survived - self.event * torch.where(self.at_atom, -(-hazard).expm1(), hazard).log()
+        losses = self.survived - self.event * torch.where(self.at_atom, -(-hazard).expm1(), hazard).log()
+        return torch.atleast_2d(losses).sum(0)

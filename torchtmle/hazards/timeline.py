@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.history import rows_of
-from torchtmle.errors import ConfigError
+from torchtmle.data.history import changes, rows_of
+from torchtmle.data.times import snapped
+from torchtmle.errors import ConfigError, check_count
 from torchtmle.hazards.cells import Grid, quantile_positions
+from torchtmle.hazards.times import checked_times
 
-# Up to this many distinct times of visits each start a window. More are summed up by fewer.
-_MOST_SHARED_TIMES = 12
-_WINDOWS = 10
+# Up to this many distinct times of visits each start a window. More are summed up by as many as the events allow.
+_MOST_WINDOWS, _LEAST_WINDOWS, _EVENTS_PER_WINDOW = 60, 10, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +29,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.subject)
 
-    def __getitem__(self, rows: np.ndarray) -> Rows:
+    def __getitem__(self, rows: np.ndarray | slice) -> Rows:
         return Rows(self.subject[rows], self.start[rows])
 
     def until(self) -> np.ndarray:
@@ -37,6 +40,11 @@ class Rows:
         """The rows of `subjects`, numbered as in `Cohort.take`, and where each came from."""
         rows, subject = rows_of(self.subject, subjects)
         return Rows(subject, self.start[rows]), rows
+
+    def union(self, other: Rows) -> Rows:
+        subject, start = np.append(self.subject, other.subject), np.append(self.start, other.start)
+        both = Rows(subject, start)[np.lexsort([start, subject])]
+        return both[both.start < both.until()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +61,9 @@ class Timeline:
     windows
         A row for each window that a subject reaches, whether or not the subject has entered by then.
     visits
-        A row for each visit while on the arm and before the horizon, baseline included.
+        A row for each visit while on the arm and before the horizon, baseline included. A visit is a time at which one
+        of the subject's values changes, or at which those of many subjects do. So it does not matter whether a table
+        repeats the values that have held.
     """
 
     starts: np.ndarray
@@ -61,22 +71,18 @@ class Timeline:
     visits: Rows
 
     @classmethod
-    def of(cls, cohort: Cohort, horizon: float, starts: np.ndarray | None = None) -> Timeline:
-        """With the visits before `horizon`. By default the windows start at their times, or at their deciles."""
-        visits = _visits_before(cohort, horizon)
-        times, which = np.unique(visits.start, return_inverse=True)
-        if starts is None and len(times) > 1 + _MOST_SHARED_TIMES:
-            mass = np.bincount(which, cohort.weight[visits.subject])[1:]
-            starts = np.append(0.0, times[1:][quantile_positions(mass, _WINDOWS)])
-        starts = times if starts is None else starts
-        is_shared, stops_at_visit = np.isin(times, starts).all(), _stops_at(visits, cohort)
-        if is_shared:
-            # A value that was not recorded again at a shared time has held, and whoever deviates then was seen.
-            stops_at_visit |= cohort.deviated & np.isin(cohort.time, starts[1:])
-        reaches = (cohort.time[:, None] > starts) | ((cohort.time[:, None] == starts) & stops_at_visit[:, None])
-        subject, window = np.nonzero(reaches | (starts == 0))
-        windows = Rows(subject, starts[window])
-        return cls(starts, windows, windows if is_shared else visits)
+    def of(cls, cohort: Cohort, horizon: float, windows: Any = None) -> Timeline:
+        """With the visits before `horizon`. `windows` is their number or the times that start them, as in `TMLE`."""
+        seen, changed = _visits_before(cohort, horizon)
+        later = seen[changed & (seen.start > 0)]
+        times, which = np.unique(later.start, return_inverse=True)
+        mass = np.bincount(which, cohort.weight[later.subject], len(times))
+        shared = np.union1d(_shared(times, mass), times[times == cohort.origin])
+        # Whoever deviates at a shared time was seen then. One who drops out was seen if the table says so.
+        was_seen = cohort.deviated | _stops_at(seen, cohort)
+        visits = _reaching(np.append(0.0, shared), cohort, was_seen).union(later)
+        starts = _starts(windows, times, mass, shared, cohort, horizon)
+        return cls(starts, _reaching(starts, cohort, _stops_at(visits, cohort)), visits)
 
     @property
     def has_visits(self) -> bool:
@@ -88,9 +94,25 @@ class Timeline:
         """Whether every visit starts a window."""
         return bool(np.isin(self.visits.start, self.starts).all())
 
+    @property
+    def visit_times(self) -> np.ndarray:
+        """Those after baseline; of too many, the shared ones and the deciles. The last visit's is always one."""
+        later = self.visits.start[self.visits.start > 0]
+        times, mass = np.unique(later, return_counts=True)
+        deciles = times[quantile_positions(mass, _LEAST_WINDOWS)]
+        return np.unique(np.concatenate([_shared(times, mass), deciles, times[-1:]]))
+
     def subjects(self, window: int) -> np.ndarray:
         """Those who reach it."""
         return self.windows.subject[self.windows.start == self.starts[window]]
+
+    def window_of(self, time: np.ndarray) -> np.ndarray:
+        """The last window that starts by each time."""
+        return np.searchsorted(self.starts, time, "right") - 1
+
+    def end_of_window(self, time: np.ndarray) -> np.ndarray:
+        """The first start after each time, or infinity."""
+        return np.append(self.starts[1:], np.inf)[self.window_of(time)]
 
     def first_cells(self, grid: Grid) -> list[int]:
         """[window + 1]: the first cell of each window, and then the number of cells."""
@@ -110,14 +132,59 @@ class Timeline:
                 )
 
 
-def _visits_before(cohort: Cohort, horizon: float) -> Rows:
+def check_windows(windows: Any) -> None:
+    if isinstance(windows, Integral):
+        check_count("windows", windows)
+    elif windows is not None:
+        if not np.ndim(windows):
+            raise ConfigError(
+                f"windows must be a whole number, or a list of the times that start them; got {windows!r}."
+            )
+        checked_times(windows, "windows")
+
+
+def _visits_before(cohort: Cohort, horizon: float) -> tuple[Rows, np.ndarray]:
+    """The visits as recorded, and whether a value changed at each."""
     history = cohort.history
     exits, censored = cohort.time[history.subject], cohort.status[history.subject] == 0
     is_seen = (history.time < exits) | ((history.time == exits) & censored)
     # The visits up to a landmark count as one, at the landmark.
     visits = Rows(history.subject, np.where(history.time > 0, history.time.clip(cohort.origin), 0.0))
-    visits = visits[(history.time == 0) | (is_seen & (history.time < horizon))]
-    return visits[visits.start < visits.until()]
+    kept = np.flatnonzero((history.time == 0) | (is_seen & (history.time < horizon)))
+    kept = kept[visits[kept].start < visits[kept].until()]
+    return visits[kept], changes(history.subject[kept], history.values.iloc[kept]).any(1)
+
+
+def _shared(times: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Those of a schedule: all the `times` if they are few, and else those whose `mass` stands out."""
+    if len(times) <= _MOST_WINDOWS:
+        return times
+    return times[(mass >= 10 * np.median(mass)) & (mass > np.sort(mass)[-_MOST_WINDOWS - 1])]
+
+
+def _starts(
+    windows: Any, times: np.ndarray, mass: np.ndarray, shared: np.ndarray, cohort: Cohort, horizon: float
+) -> np.ndarray:
+    """[window], from the `times` at which values change, each with the `mass` of its changes."""
+    if windows is None and len(times) > _MOST_WINDOWS:
+        events = np.count_nonzero((cohort.status > 0) & (cohort.time <= horizon))
+        count = int(np.clip(events // _EVENTS_PER_WINDOW, _LEAST_WINDOWS, _MOST_WINDOWS))
+        chosen = np.union1d(shared, times[quantile_positions(mass, count)])
+    elif windows is None or not len(times):
+        chosen = times
+    elif isinstance(windows, Integral):
+        chosen = times if len(times) < int(windows) else times[quantile_positions(mass, int(windows))]
+    else:
+        chosen = snapped(checked_times(windows), times)
+    chosen = chosen[(chosen > cohort.origin) & (chosen < horizon)]
+    return np.unique(np.concatenate([[0.0], times[times == cohort.origin], chosen]))
+
+
+def _reaching(times: np.ndarray, cohort: Cohort, was_seen: np.ndarray) -> Rows:
+    """A row for each subject and each of the `times` before the exit; and at it, if the subject `was_seen` then."""
+    reaches = (cohort.time[:, None] > times) | ((cohort.time[:, None] == times) & was_seen[:, None])
+    subject, place = np.nonzero(reaches | (times == 0))
+    return Rows(subject, times[place])
 
 
 def _stops_at(visits: Rows, cohort: Cohort) -> np.ndarray:

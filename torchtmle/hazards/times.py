@@ -25,7 +25,7 @@ def are_durations(times: Any) -> bool:
     return isinstance(times, Days) or getattr(getattr(times, "dtype", None), "kind", "") == "m" or any(is_duration)
 
 
-def checked_times(times: Any) -> np.ndarray:
+def checked_times(times: Any, name: str = "times") -> np.ndarray:
     """The distinct times in order. Durations become days."""
     try:
         values = np.asarray(times)
@@ -38,7 +38,7 @@ def checked_times(times: Any) -> np.ndarray:
         values = np.array(np.nan)
     if values.ndim > 1 or not values.size or not (np.isfinite(values) & (values >= 0)).all():
         raise ConfigError(
-            f"times must be one or more finite numbers of at least 0, or durations in weeks or less; got {times!r}."
+            f"{name} must be one or more finite numbers of at least 0, or durations in weeks or less; got {times!r}."
         )
     return np.unique(values)
 

@@ -69,12 +69,6 @@ class ModelVariance:
     correlation: np.ndarray
     noise: float
 
-    @classmethod
-    def as_drawn(cls, covariance: np.ndarray, noise: float) -> ModelVariance:
-        """With visits no model says which histories might have been drawn, so only the `noise` adds to the variance."""
-        spread = np.sqrt(np.diag(covariance)).clip(1e-150)
-        return cls(np.zeros(len(spread)), covariance / spread / spread[:, None], noise)
-
 
 class Corrections:
     """Those that belong to the design, for all estimators alike. `empirical` leaves out the one for few clusters."""

@@ -6,6 +6,7 @@ from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.boosted import BoostedHazard
 from torchtmle.learners.hal.learner import PoissonHAL
 from torchtmle.learners.hal.propensity import HALPropensity
+from torchtmle.learners.history_regression import HistoryRegression
 from torchtmle.learners.known import KnownHazard, KnownPropensity
 from torchtmle.learners.marginal import MarginalHazard
 from torchtmle.learners.neural import NeuralHazard
@@ -22,6 +23,7 @@ __all__ = [
     "HALPropensity",
     "HazardLearner",
     "HazardSample",
+    "HistoryRegression",
     "KnownHazard",
     "KnownPropensity",
     "LogisticPropensity",

@@ -1,4 +1,4 @@
-"""The matrix that hazard learners see: arm indicators, baseline covariates, then the latest values from visits."""
+"""The matrix that hazard learners see: arm indicators, baseline covariates, then latest values and their lags."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.encoding import Encoding, encode
+from torchtmle.data.encoding import Encoding, encode, redundant_columns
 from torchtmle.data.history import changes
 from torchtmle.data.labels import Label
-from torchtmle.hazards.timeline import Rows
+from torchtmle.hazards.timeline import Rows, Timeline
 
 _NOTHING = Encoding((), {}, ())
 
@@ -22,7 +22,8 @@ _NOTHING = Encoding((), {}, ())
 class Layout:
     """The name of each feature, the user's column that it comes from, and the arms' labels.
 
-    `encoding` makes the columns of the baseline covariates, and `latest` those of the values that change.
+    `encoding` makes the columns of the baseline covariates, and `latest` those of the values that change. `lags` are
+    the places of those among `_lag_names` that say something new.
     """
 
     names: tuple[str, ...]
@@ -30,6 +31,7 @@ class Layout:
     arms: tuple[Label, ...]
     encoding: Encoding
     latest: Encoding
+    lags: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, cohort: Cohort, latest: Encoding = _NOTHING) -> Layout:
@@ -46,16 +48,40 @@ class Layout:
         return cls(names, sources, tuple(cohort.arms), cohort.encoding, latest)
 
     @classmethod
-    def over(cls, visits: Rows, cohort: Cohort) -> tuple[Layout, list[str]]:
-        """With the values that change over `visits`, and notes. No later value can then change an estimate."""
+    def over(cls, timeline: Timeline, cohort: Cohort, lags: bool = True) -> tuple[Layout, list[str]]:
+        """With the values that change over the `timeline`, and notes. No later value can then change an estimate."""
+        recorded = Rows(cohort.history.subject, cohort.history.time)
+        visits = timeline.visits.union(recorded[recorded.start < cohort.origin])
         values = cohort.values_at(visits.subject, visits.start, cohort.history.values.columns)
         latest, _, notes = encode(values.loc[:, changes(visits.subject, values).any(0)])
-        return cls.of(cohort, latest), [f"Over the visits: {note}" for note in notes]
+        layout = cls.of(cohort, latest)
+        if lags and latest.columns:
+            layout = layout.with_lags(cohort, timeline.visits.union(timeline.windows))
+        return layout, [f"Over the visits: {note}" for note in notes]
+
+    def with_lags(self, cohort: Cohort, rows: Rows) -> Layout:
+        """With those that, over the `rows`, are no linear function of the first and latest values."""
+        names, latest = _lag_names(self.latest), _latest(self.latest, cohort, rows)
+        is_first = [column.source in self.latest.sources for column in self.encoding.columns]
+        known = [rows.start > 0, cohort.matrix[:, np.array(is_first, dtype=bool)][rows.subject], latest]
+        redundant = redundant_columns(np.column_stack([*known, _lags(self.latest, cohort, rows, latest)]))
+        kept = [
+            place for place, out in enumerate(redundant[-len(names) :]) if not out and names[place] not in self.names
+        ]
+        added = tuple(names[place] for place in kept)
+        return replace(self, names=self.names + added, sources=self.sources + added, lags=tuple(kept))
 
     def covariates(self, cohort: Cohort, rows: Rows) -> np.ndarray:
-        """[row, column]: those at baseline, and the latest values at the start of each row."""
-        latest = self.latest.matrix(cohort.values_at(rows.subject, rows.start, self.latest.sources))
-        return np.hstack([cohort.matrix[rows.subject], self.latest.blinded(latest, cohort.hidden)])
+        """[row, column]: those at baseline, and the history at the start of each row."""
+        latest = _latest(self.latest, cohort, rows)
+        lags = _lags(self.latest, cohort, rows, latest)[:, self.lags] if self.lags else latest[:, :0]
+        return np.hstack([cohort.matrix[rows.subject], self.latest.blinded(latest, cohort.hidden), lags])
+
+    def at_baseline(self, frame: pd.DataFrame) -> np.ndarray:
+        """[subject, column]: the same for new subjects, of whom nothing has changed yet."""
+        latest = self.latest.matrix(frame)
+        lags = np.hstack([latest, np.zeros((len(frame), latest.shape[1] + len(self.latest.sources)))])
+        return np.hstack([self.encoding.matrix(frame), latest, lags[:, list(self.lags)]])
 
     @property
     def indicators(self) -> int:
@@ -78,6 +104,31 @@ class Layout:
     def labels(self, features: Tensor) -> np.ndarray:
         """Each row's arm, as the user's label."""
         return pd.Series(self.arms).to_numpy()[self.arm(features).cpu().numpy()]
+
+
+def _latest(encoding: Encoding, cohort: Cohort, rows: Rows) -> np.ndarray:
+    return encoding.matrix(cohort.values_at(rows.subject, rows.start, encoding.sources))
+
+
+def _lag_names(encoding: Encoding) -> list[str]:
+    names = [f"{kind} {column.name}" for kind in ("previous", "change in") for column in encoding.columns]
+    return names + [f"time since {source} changed" for source in encoding.sources]
+
+
+def _lags(encoding: Encoding, cohort: Cohort, rows: Rows, latest: np.ndarray) -> np.ndarray:
+    """[row, lag]: each value before its last change, its change since the row before, and the time since it changed.
+
+    A value that has never changed is its own previous one, and has 0 for the others.
+    """
+    before, since = {}, []
+    for source in encoding.sources:
+        changed_at = cohort.history.changed_at(rows.subject, rows.start, source)
+        before[source] = cohort.values_at(rows.subject, np.nextafter(changed_at, 0), [source])[source]
+        since.append((rows.start - changed_at) * (changed_at > 0))
+    change = np.diff(latest, axis=0, prepend=latest[:1]) * (rows.start > 0)[:, None]
+    sources = [*(column.source for column in encoding.columns * 2), *encoding.sources]
+    lags = np.column_stack([encoding.matrix(pd.DataFrame(before)), change, *since])
+    return lags * ~np.isin(sources, cohort.hidden)
 
 
 @dataclass(frozen=True, eq=False)

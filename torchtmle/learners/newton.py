@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Protocol
 
@@ -63,6 +64,7 @@ class ProfileLikelihood:
         self.events = pieces.total(sample.cell_events)
         self.size = float(self.events.sum())
         self._observed = (sample.weights * sample.had_event) @ design
+        self._is_exposed = pieces.total(sample.sum_at_risk(sample.weights) * pieces.mass) * self.events > 0
         self._latest: tuple[Tensor, Tensor, Tensor] | None = None
 
     def baseline(self, beta: Tensor) -> Tensor:
@@ -70,7 +72,11 @@ class ProfileLikelihood:
         return (self.events / self._at(beta)[1])[self.pieces.of_cell] * self.pieces.mass
 
     def loss(self, beta: Tensor) -> float:
-        return float(self.events @ self._at(beta)[1].log() - self._observed @ beta)
+        exposed = self._at(beta)[1]
+        # Far from the maximum a few rows dwarf the rest, and rounding can then wipe out a piece's exposure.
+        if (exposed[self._is_exposed] <= 1e-300).any():
+            return math.inf
+        return float(self.events @ exposed.log() - self._observed @ beta)
 
     def residuals(self, beta: Tensor) -> tuple[Tensor, Tensor]:
         expected = self._expected(beta)

@@ -71,8 +71,11 @@ class ProportionalHazard(HazardLearner):
         return self
 
     def predict(self, features: Tensor) -> Tensor:
-        relative = (self._scaler(self._design(features)[0]) @ self._beta).clamp_max(200).exp()
-        return relative[:, None] * self._baseline
+        return self.relative(features)[:, None] * self._baseline
+
+    def relative(self, features: Tensor) -> Tensor:
+        """[subject]: the hazard over the baseline's."""
+        return (self._scaler(self._design(features)[0]) @ self._beta).clamp_max(200).exp()
 
     def _design(self, features: Tensor) -> tuple[Tensor, list[str]]:
         if self.terms is None:

@@ -45,6 +45,8 @@ class HazardSample:
         and `arm(features)`, each row's position among them.
     follow_up
         Where on its `grid` of cells each follow-up ends. Status 1 is this hazard's event.
+    mass, own_hazard
+        If the super learner has set them: [cell] for `cell_mass`, and [subject] for `poisson`.
     """
 
     features: Tensor
@@ -53,6 +55,8 @@ class HazardSample:
     seed: int
     layout: Layout
     follow_up: FollowUp
+    mass: Tensor | None = None
+    own_hazard: Tensor | None = None
 
     @classmethod
     @suggests_keywords
@@ -67,7 +71,8 @@ class HazardSample:
             cohort=cohort,
             timeline=timeline,
             grid=Grid.of(cohort, np.append(timeline.starts[1:], horizon), cells),
-            layout=Layout.over(timeline.visits, cohort)[0],
+            layout=Layout.over(timeline, cohort)[0],
+            visit_times=timeline.visit_times,
             folds=assign_folds(cohort, folds, canonical_order(cohort), seed)[0],
             rank=np.arange(len(cohort)),
             seed=seed,
@@ -101,6 +106,7 @@ class HazardSample:
             weights=self.weights[rows],
             folds=self.folds[rows],
             follow_up=self.follow_up[rows],
+            own_hazard=None if self.own_hazard is None else self.own_hazard[rows],
         )
 
     @property
@@ -154,19 +160,27 @@ class HazardSample:
     def poisson(self) -> FollowUp:
         """The follow-up under which a Poisson fit stands in for the Bernoulli likelihood at atoms.
 
-        One who has the event at an atom counts as exposed for the mean waiting time given an event, at the pooled
-        hazard. The pooled Poisson estimate then equals the exact one, -log(1 - events / at risk).
+        One who has the event at an atom counts as exposed for the mean waiting time given an event, at the subject's
+        `own_hazard` or else the pooled one. Where that is the fitted hazard, the two likelihoods have the same score.
         """
-        follow_up = self.follow_up
-        at_risk = follow_up.sum_at_risk(self.weights)
-        chance = quotient(self.cell_events, at_risk).clamp(1e-6, 1 - 1e-6)
-        waiting = -1 / torch.log1p(-chance) - (1 - chance) / chance
-        share = torch.where(self.had_event & follow_up.at_atom, waiting[follow_up.cell], follow_up.share)
+        follow_up, hazard = self.follow_up, self.own_hazard
+        if hazard is None:
+            chance = quotient(self.cell_events, follow_up.sum_at_risk(self.weights)).clamp(1e-6, 1 - 1e-6)
+            hazard = -torch.log1p(-chance)[follow_up.cell]
+        share = torch.where(self.had_event & follow_up.at_atom, waiting_time(hazard), follow_up.share)
         return replace(follow_up, share=share)
+
+
+def waiting_time(hazard: Tensor) -> Tensor:
+    """The mean share of a cell that passes before an event in it, under a constant `hazard`."""
+    hazard = hazard.clamp_min(1e-6)
+    return 1 / hazard - 1 / hazard.expm1()
 
 
 def cell_mass(sample: HazardSample) -> Tensor:
     """[cell]: an interval's share of the horizon, and for an atom the share that would hold as many events."""
+    if sample.mass is not None:
+        return sample.mass
     grid = sample.follow_up.grid
     width = sample.weights.new_tensor(grid.width / (grid.horizon or 1.0))
     if not grid.is_atom.any():
@@ -205,12 +219,16 @@ class RiskSet:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RiskSets:
-    """Makes the risk sets of one cohort. Learners see its subjects by `rank` [subject], whatever the user's order."""
+    """Makes the risk sets of one cohort. Learners see its subjects by `rank` [subject], whatever the user's order.
+
+    `visit_times` are the atoms of the chances to stop at visits.
+    """
 
     cohort: Cohort
     timeline: Timeline
     grid: Grid
     layout: Layout
+    visit_times: np.ndarray
     folds: np.ndarray
     rank: np.ndarray
     seed: int
@@ -218,28 +236,30 @@ class RiskSets:
 
     def events(self) -> list[RiskSet]:
         """One for each cause, with a row for each subject and window."""
-        rows, starts = self.timeline.windows, self.timeline.starts
-        until = np.append(starts[1:], np.inf)[np.searchsorted(starts, rows.start)]
+        rows = self.timeline.windows
+        until = self.timeline.end_of_window(rows.start)
         every_cause = self._of(rows, self._at_risk(rows, until, self.cohort.status), self.layout)
         return [every_cause.for_status(status) for status in range(1, len(self.cohort.causes) + 1)]
 
     def between_visits(self, stops: np.ndarray) -> RiskSet:
-        """For the way of stopping that `stops` [subject] marks, with a row from each visit to the next."""
-        cohort, rows, at_visit = self.cohort, self.timeline.visits, self.timeline.stops_at_visit(self.cohort)
+        """For the way of stopping that `stops` [subject] marks, with a new row at each visit and window."""
+        cohort, at_visit = self.cohort, self.timeline.stops_at_visit(self.cohort)
+        rows = self.timeline.visits.union(self.timeline.windows)
         # Whatever comes first at one time counts as an event, which takes its subject out of the risk set.
         comes_first = (cohort.status > 0) | (cohort.deviated & ~at_visit & ~stops)
         status = np.where(comes_first, 1, np.where(stops & ~at_visit, 0, GOES_ON))
         return self._of(rows, self._at_risk(rows, rows.until(), status), self.layout).for_status(0)
 
     def at_visits(self, stops: np.ndarray, visits: np.ndarray) -> RiskSet:
-        """The same, with each of the timeline's `visits` as one chance to stop, at the next start of a window."""
-        cohort, rows, atoms = self.cohort, self.timeline.visits[visits], self.timeline.starts[1:]
+        """The same, with each of the timeline's `visits` as one chance to stop, at the next of the `visit_times`."""
+        cohort, rows, atoms = self.cohort, self.timeline.visits[visits], self.visit_times
         cell = np.searchsorted(atoms, rows.start).clip(max=len(atoms) - 1)
         stop, status = atoms[cell], stops[rows.subject] & (rows.start == cohort.time[rows.subject])
         # A visit before the entry has no exposure.
         start = np.where(cohort.entry[rows.subject] < rows.start, np.nextafter(stop, 0), stop)
         grid = Grid(atoms, atoms, float(atoms[-1]))
-        return self._of(rows, FollowUp.between(grid, start, stop, status.astype(np.int64), self.device), self.layout)
+        follow_up = FollowUp.between(grid, start, stop, status.astype(np.int64), self.device)
+        return self._of(self.timeline.visits, follow_up, self.layout, visits)
 
     def subjects(self) -> RiskSet:
         """A row for each subject, with the baseline covariates alone."""
@@ -265,11 +285,13 @@ class RiskSets:
         visits = self.timeline.visits
         return self._of(visits[visits.start == 0], follow_up, Layout.of(self.cohort))
 
-    def _of(self, rows: Rows, follow_up: FollowUp, layout: Layout) -> RiskSet:
+    def _of(self, rows: Rows, follow_up: FollowUp, layout: Layout, chosen: np.ndarray | slice = slice(None)) -> RiskSet:
+        """`follow_up` is that of the `chosen` rows. The others only tell what has changed since."""
+        covariates, rows = layout.covariates(self.cohort, rows)[chosen], rows[chosen]
         cohort, order = self.cohort, np.argsort(self.rank[rows.subject], kind="stable")
         subject, tensor = rows.subject[order], partial(torch.as_tensor, device=self.device)
         sample = HazardSample(
-            features=layout.features(tensor(cohort.arm[subject]), tensor(layout.covariates(cohort, rows[order]))),
+            features=layout.features(tensor(cohort.arm[subject]), tensor(covariates[order])),
             weights=tensor(cohort.weight[subject]),
             folds=tensor(self.folds[subject]),
             seed=self.seed,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from torchtmle.compute.memory import check_memory, targeting_bytes
 from torchtmle.compute.numerics import blocks, precision
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import inverse_order
+from torchtmle.data.sampling import Sampling
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import to_chances
 from torchtmle.hazards.follow_up import FollowUp
@@ -27,10 +28,10 @@ from torchtmle.nuisances.calibration import calibration_rows, recalibrate, stret
 from torchtmle.nuisances.initial import EntryHazard, InitialFit, Models
 from torchtmle.nuisances.library import Libraries
 from torchtmle.nuisances.processes import Kind, Process, every_process
-from torchtmle.nuisances.regression import regress_backwards
+from torchtmle.nuisances.regression import BackwardRegression
 from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task, hal_tables
 from torchtmle.nuisances.supplied import known_propensity_doubts
-from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, TreatmentTask
+from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, RegressionTask, TreatmentTask
 from torchtmle.storage.describe import describe
 
 
@@ -57,17 +58,19 @@ class FirstStage:
     cross_fit: bool
     ensemble: str
     calibrate: bool
+    lags: bool
     targets: int
 
     def fit(self, cohort: Cohort, progress: Callable[[str], None] = lambda name: None) -> InitialFit:
         self.timeline.refuse_unobserved(cohort)
-        (layout, about_visits), fits = Layout.over(self.timeline.visits, cohort), []
+        (layout, about_visits), fits = Layout.over(self.timeline, cohort, self.lags), []
         for number, (seed, folds, notes) in enumerate(self.splits):
             risk_sets = RiskSets(
                 cohort=cohort,
                 timeline=self.timeline,
                 grid=self.grid,
                 layout=layout,
+                visit_times=self.timeline.visit_times,
                 folds=folds,
                 rank=inverse_order(self.order),
                 seed=seed,
@@ -117,6 +120,7 @@ class _Split:
         arms, dtype = len(self.cohort.arms), precision(len(self.cohort))
         self.stopping = torch.zeros(arms, len(self.cohort), len(stage.grid), dtype=dtype, device=stage.device)
         self.visit_loss = self.stopping.new_zeros(arms, len(self.timeline.visits), dtype=torch.float64)
+        self.deviation_loss = torch.zeros_like(self.stopping if self.cohort.deviated.any() else self.stopping[:, :0])
         self.within = [
             self.stopping.new_empty(arms, len(self.timeline.subjects(window)), len(self.cohort.causes), end - first)
             for window, (first, end) in enumerate(pairwise(self.timeline.first_cells(stage.grid)))
@@ -128,14 +132,15 @@ class _Split:
         for process in sorted(self.processes, key=lambda process: process is not self.treatment):
             self._keep(process, self._learn(process))
         events = [process for process in self.processes if process.kind is Kind.EVENT]
-        event_hazards, later_hazards, regressions = regress_backwards(
-            self.within, events[0].risk_set, self.risk_sets, stage.cross_fit
-        )
+        backwards = BackwardRegression(events[0].risk_set, self.risk_sets, self._lost_within_windows(), self._regress)
+        event_hazards, later_hazards = backwards.run(self.within)
         if self.slope is not None and stage.ensemble == "convex" and any(map(self._is_recalibrated, events)):
             stretched = stretch_propensity(self.propensity, cohort, event_hazards)
             self.propensity, self.stretches[self.treatment.name] = stretched
         candidates = {process.name: self.candidates[process] for process in self.processes}
-        learners = pd.DataFrame([row for process in self.processes for row in self.learner_rows[process]])
+        learners = pd.DataFrame(
+            [row for process in self.processes for row in self.learner_rows[process]] + backwards.table()
+        )
         for row in learners.itertuples():
             if row.note:
                 self.notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
@@ -149,6 +154,7 @@ class _Split:
             later_hazards=later_hazards,
             censoring_hazards=to_chances(self.stopping, stage.grid),
             visit_loss=self.visit_loss,
+            deviation_loss=self.deviation_loss if cohort.deviated.any() else None,
             propensity=self.propensity,
             entry=self.entry,
             folds=self.risk_sets.folds,
@@ -156,7 +162,7 @@ class _Split:
             notes=self.notes,
             config=self._config(),
             doubts=known_propensity_doubts(self.propensity, cohort) if self._is_known(self.treatment) else (),
-            models=Models(candidates, regressions, self.risk_sets.layout, stage.libraries),
+            models=Models(candidates, backwards.first, self.risk_sets.layout, stage.libraries),
         )
 
     def _learn(self, process: Process) -> Tensor:
@@ -165,8 +171,8 @@ class _Split:
         if process is self.treatment:
             task: Task = TreatmentTask(process.name, risk_set.sample, self.cohort, stage.order)
         else:
-            may_thin = not self.cohort.history.is_baseline_only
-            task = HazardTask(process.name, risk_set.sample, self.stopping.dtype, is_event, may_thin)
+            has_history = not self.cohort.history.is_baseline_only
+            task = HazardTask(process.name, risk_set.sample, self.stopping.dtype, is_event, has_history)
         learner = SuperLearner(task, risk_set.sampling, stage.cross_fit, stage.ensemble, self.progress)
         predicted, self.candidates[process], self.learner_rows[process] = learner.fit(process.library)
         if isinstance(task, TreatmentTask):
@@ -184,6 +190,21 @@ class _Split:
             )
         return predicted
 
+    def _regress(
+        self, task: RegressionTask, sampling: Sampling
+    ) -> tuple[Tensor, list[Candidate], list[dict[str, Any]]]:
+        stage = self.stage
+        learner = SuperLearner(task, sampling, stage.cross_fit, stage.ensemble, self.progress)
+        return learner.fit(stage.libraries.regression or {})
+
+    def _lost_within_windows(self) -> np.ndarray:
+        """[row of the windows]: the loss at the visits after each row's start, and before the next."""
+        visits, windows = self.timeline.visits, self.timeline.windows
+        row = np.searchsorted(windows.subject, visits.subject) + self.timeline.window_of(visits.start)
+        loss = self.visit_loss.cpu().numpy()[self.cohort.arm[visits.subject], np.arange(len(visits))]
+        within = np.bincount(row, loss * (visits.start > windows.start[row]), len(windows))
+        return within.clip(max=-np.log(self.cohort.default_bound))
+
     def _keep(self, process: Process, predicted: Tensor) -> None:
         risk_set = process.risk_set
         if process.kind is Kind.TREATMENT:
@@ -193,10 +214,9 @@ class _Split:
         elif process.kind is Kind.ENTRY:
             self._keep_entry(risk_set, predicted)
         elif process.visits is None:
-            self._keep_stops(risk_set, predicted)
+            self._keep_stops(process, predicted)
         else:
-            own_atom = risk_set.sample.follow_up.cell[risk_set.place]
-            self.visit_loss[:, process.visits] += predicted[:, risk_set.place, own_atom]
+            self._keep_stops_at_visits(process, predicted)
 
     def _keep_propensity(self, chances: Tensor) -> None:
         cohort, folds, self.propensity = self.cohort, self.risk_sets.folds, chances
@@ -220,15 +240,25 @@ class _Split:
             for part in blocks(len(place), len(increments) * len(grid)):
                 hazard[:, part, cause] = to_chances(increments.index_select(1, place[part]), grid)[..., first:end]
 
-    def _keep_stops(self, risk_set: RiskSet, increments: Tensor) -> None:
-        """Each row speaks until the subject's next one, and the last to the horizon: also past the subject's exit."""
-        rows, grid, device = risk_set.rows, self.stage.grid, increments.device
-        holds = FollowUp.between(grid, rows.start, rows.until(), np.zeros_like(rows.subject), device)
+    def _keep_stops(self, process: Process, increments: Tensor) -> None:
+        """Each row speaks until the subject's next one, and the last to the end of its window: also past the exit."""
+        rows, grid, device = process.risk_set.rows, self.stage.grid, increments.device
+        until = np.minimum(rows.until(), self.timeline.end_of_window(rows.start))
+        holds = FollowUp.between(grid, rows.start, until, np.zeros_like(rows.subject), device)
         holds, subject = holds.to(increments.dtype), torch.as_tensor(rows.subject, device=device)
+        totals = [self.stopping, *[self.deviation_loss] * (process.kind is Kind.DEVIATION)]
         for part in blocks(len(rows), len(increments) * len(grid)):
-            own = increments.index_select(1, risk_set.place[part]).mul_(holds[part].exposure())
-            for total, in_arm in zip(self.stopping, own, strict=True):
-                total.index_add_(0, subject[part], in_arm)
+            own = increments.index_select(1, process.risk_set.place[part]).mul_(holds[part].exposure())
+            for total, arm in product(totals, range(len(own))):
+                total[arm].index_add_(0, subject[part], own[arm])
+
+    def _keep_stops_at_visits(self, process: Process, increments: Tensor) -> None:
+        risk_set, grid = process.risk_set, self.stage.grid
+        loss = increments[:, risk_set.place, risk_set.sample.follow_up.cell[risk_set.place]]
+        self.visit_loss[:, process.visits] += loss
+        if process.kind is Kind.DEVIATION:
+            place = risk_set.rows.subject * len(grid) + grid.passed(risk_set.rows.start).clip(max=len(grid) - 1)
+            self.deviation_loss.flatten(1).index_add_(1, torch.as_tensor(place, device=loss.device), loss)
 
     def _keep_entry(self, risk_set: RiskSet, increments: Tensor) -> None:
         grid = risk_set.sample.follow_up.grid

@@ -38,10 +38,10 @@ class EntryHazard:
 
 @dataclass(frozen=True, eq=False)
 class Models:
-    """What predicts for new subjects: the fitted learners by outcome, and the first window's regressions."""
+    """What predicts for new subjects: the fitted learners by outcome, and the first window's regression."""
 
     candidates: dict[str, list[Candidate]]
-    regressions: list[Regression]
+    regression: Regression | None
     layout: Layout
     libraries: Libraries
 
@@ -61,6 +61,9 @@ class InitialFit:
         [arm, subject, cell]: of stopping between visits, along each subject's own history.
     visit_loss
         [arm, visit]: minus the log of the chance of going on past each of the timeline's visits.
+    deviation_loss
+        [arm, subject, cell]: what deviation takes from log G, at visits and between them. None if nobody deviates, or if
+        the two ways to stop were not stored apart.
     config
         The libraries and the settings of the super learner; empty for supplied predictions.
     doubts
@@ -80,6 +83,7 @@ class InitialFit:
     visit_loss: Tensor
     propensity: Tensor
     notes: list[str]
+    deviation_loss: Tensor | None = None
     entry: EntryHazard | None = None
     folds: np.ndarray | None = None
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -113,6 +117,7 @@ class InitialFit:
             censoring_hazards=self.censoring_hazards[:, subjects],
             visit_loss=self.visit_loss[:, visit_rows],
             propensity=self.propensity[:, subjects],
+            deviation_loss=None if self.deviation_loss is None else self.deviation_loss[:, subjects],
             entry=self.entry and EntryHazard(self.entry.grid, self.entry.hazard[:, subjects]),
             notes=[],
         )
@@ -143,6 +148,8 @@ def _split_to_content(initial: InitialFit) -> dict[str, Any]:
     content: dict[str, Any] = {name: getattr(initial, name).cpu().numpy() for name in _TENSORS}
     content |= {name: getattr(initial, name) for name in _PLAIN}
     content["later_hazards"] = [hazard.cpu().numpy() for hazard in initial.later_hazards]
+    if initial.deviation_loss is not None:
+        content["deviation_loss"] = initial.deviation_loss.cpu().numpy()
     if initial.entry is not None:
         content["entry"] = {"grid": vars(initial.entry.grid), "hazard": initial.entry.hazard.cpu().numpy()}
     return content | {"doubts": [asdict(doubt) for doubt in initial.doubts]}
@@ -161,7 +168,7 @@ def initial_from_content(content: dict[str, Any]) -> InitialFit:
 
 
 def _split_fields(content: dict[str, Any]) -> dict[str, Any]:
-    fields: dict[str, Any] = {name: _tensor(content[name]) for name in _TENSORS}
+    fields: dict[str, Any] = {name: _tensor(content[name]) for name in (*_TENSORS, "deviation_loss") if name in content}
     fields |= {name: content[name] for name in _PLAIN} | {"later_hazards": list(map(_tensor, content["later_hazards"]))}
     if "entry" in content:
         fields["entry"] = EntryHazard(Grid(**content["entry"]["grid"]), _tensor(content["entry"]["hazard"]))

@@ -13,17 +13,19 @@ from torchtmle.errors import ConfigError
 from torchtmle.learners.classifiers import gives_chances
 
 Library = dict[str, Any]
+LATER_OUTCOMES = "later outcomes"
 
 
 @dataclass(frozen=True)
 class Libraries:
-    """A library for each cause, for censoring and for treatment; and for any delayed entry or deviation."""
+    """A library for each cause, for censoring and for treatment; and for any delayed entry, deviation or visits."""
 
     events: list[Library]
     censoring: Library
     propensity: Library
     entry: Library | None = None
     deviation: Library | None = None
+    regression: Library | None = None
 
     @classmethod
     def of(cls, event: Any, censoring: Any, propensity: Any, ensemble: str, causes: Sequence[Label]) -> Libraries:
@@ -37,10 +39,11 @@ class Libraries:
             propensity=propensity_library(default["propensity_learner"] if propensity is None else propensity),
         )
 
-    def for_cohort(self, cohort: Cohort, entry: Any, deviation: Any) -> Libraries:
+    def for_cohort(self, cohort: Cohort, entry: Any, deviation: Any, regression: Library | None) -> Libraries:
         """With a library for any delayed entry or deviation. Without learners of their own, those of censoring."""
         return replace(
             self,
+            regression=regression,
             entry=self._like_censoring(entry, "entry", "an entry_learner") if cohort.enters_late else None,
             deviation=(
                 self._like_censoring(deviation, "deviation", "a deviation_learner") if cohort.deviated.any() else None
@@ -58,6 +61,7 @@ class Libraries:
         """Those that there are, for a result's config."""
         events = {f"event {cause}": library for cause, library in zip(causes, self.events, strict=True)}
         others = {"censoring": self.censoring, "entry": self.entry, "deviation": self.deviation}
+        others[LATER_OUTCOMES] = self.regression
         return events | {name: one for name, one in others.items() if one} | {"treatment": self.propensity}
 
 
@@ -109,6 +113,16 @@ def propensity_library(given: Any) -> Library:
             )
         if type(learner).__module__.startswith("torchtmle.") and is_classifier:
             learner.check_settings()
+    return library
+
+
+def regression_library(given: Any) -> Library:
+    default = [(terms, learners.HistoryRegression(terms)) for terms in ("lines", "curves", "products")]
+    library = _named(default if given is None else given, "regression_learner")
+    for learner in library.values():
+        if not isinstance(learner, learners.HistoryRegression):
+            raise ConfigError(f"regression_learner takes instances of HistoryRegression; got {learner!r}.")
+        learner.check_settings()
     return library
 
 

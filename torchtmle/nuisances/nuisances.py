@@ -26,7 +26,7 @@ from torchtmle.nuisances.processes import hazard_processes
 from torchtmle.nuisances.regression import regressors
 from torchtmle.nuisances.super_learner import ENSEMBLE, Candidate, mix
 from torchtmle.nuisances.supplied import supplied_fit
-from torchtmle.nuisances.tasks import hazard_terms, predict_hazard
+from torchtmle.nuisances.tasks import hazard_terms, predict_by_arm
 from torchtmle.storage.archive import write_archive
 
 
@@ -127,16 +127,17 @@ def predict_risks(initial: InitialFit, frame: pd.DataFrame, times: np.ndarray) -
     """[arm, subject, cause, time], from the baseline covariates in `frame`."""
     models, causes, cells = _models(initial), initial.cohort.causes, len(initial.grid)
     layout, (grid, on_grid) = models.layout, initial.refined(checked_times(times), initial.propensity.device)
-    covariates = initial.propensity.new_tensor(np.hstack([layout.encoding.matrix(frame), layout.latest.matrix(frame)]))
+    covariates = initial.propensity.new_tensor(layout.at_baseline(frame))
     increments = [
         torch.stack([one.weight * _average(one, layout, covariates, cells) for one in fitted if one.weight]).sum(0)
         for fitted in list(models.candidates.values())[: len(causes)]
     ]
     hazard = to_chances(torch.stack(increments, 2).double(), initial.grid)
-    first = initial.timeline.first_cells(initial.grid)[1]
-    values, hazard[..., first:] = regressors(covariates, hazard[..., :first]), 0
-    for regression in models.regressions:
-        hazard[..., first:] += regression.predict(values) / len(models.regressions)
+    if models.regression is not None:
+        first = initial.timeline.first_cells(initial.grid)[1]
+        for arm, own in enumerate(hazard):
+            arms = torch.full((len(own),), arm, device=own.device)
+            own[..., first:] = models.regression.predict(regressors(covariates, own[..., :first]), arms)
     return CellCurves(within_one(on_grid(hazard), grid), grid, causes).risks(times).cpu().numpy()
 
 
@@ -150,6 +151,7 @@ def fresh_losses(initial: InitialFit, fresh: Cohort) -> pd.DataFrame:
         timeline=Timeline.of(fresh, initial.grid.horizon if timeline.has_visits else 0.0, timeline.starts),
         grid=initial.grid,
         layout=models.layout,
+        visit_times=timeline.visit_times,
         folds=np.zeros(len(fresh), dtype=int),
         rank=np.arange(len(fresh)),
         seed=0,
@@ -178,4 +180,4 @@ def _models(initial: InitialFit) -> Models:
 
 def _average(candidate: Candidate, layout: Layout, covariates: Tensor, cells: int) -> Tensor:
     """[arm, row, cell]: the mean over the candidate's folds."""
-    return torch.stack([predict_hazard(model, layout, covariates, cells) for model in candidate.models]).mean(0)
+    return torch.stack([predict_by_arm(model, layout, covariates, cells) for model in candidate.models]).mean(0)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
 
 from torchtmle.errors import ConfigError
-from torchtmle.learners import KnownHazard
+from torchtmle.learners import KnownHazard, ProportionalHazard
 from torchtmle.learners.sample import RiskSet, RiskSets
 from torchtmle.nuisances.library import Libraries, Library
 
@@ -73,7 +73,8 @@ def _ways_to_stop(kind: Kind, name: str, risk_sets: RiskSets, library: Library) 
     is_between = bool((stops & ~at_visit & (cohort.time < risk_sets.grid.horizon)).any())
     processes = []
     if at_visit.any():
-        if (is_between or not timeline.is_shared) and any(isinstance(one, KnownHazard) for one in library.values()):
+        is_scheduled = np.isin(timeline.visits.start, [0, *risk_sets.visit_times]).all()
+        if (is_between or not is_scheduled) and any(isinstance(one, KnownHazard) for one in library.values()):
             raise ConfigError(
                 f"KnownHazard cannot describe {name} here: it happens at visits, and also between them or at times "
                 "that differ between subjects. Use a learner that is fitted."
@@ -82,10 +83,27 @@ def _ways_to_stop(kind: Kind, name: str, risk_sets: RiskSets, library: Library) 
         # A deviation comes before a drop-out at the same visit.
         has_deviated = (time == cohort.time[subject]) & cohort.deviated[subject] & ~stops[subject]
         visits = np.flatnonzero((time > cohort.origin) & ~has_deviated)
-        processes.append(Process(kind, f"{name} at visits", risk_sets.at_visits(stops, visits), library, visits=visits))
+        risk_set = _with_levels(risk_sets.at_visits(stops, visits))
+        processes.append(Process(kind, f"{name} at visits", risk_set, library, visits=visits))
     if is_between or not at_visit.any():
         processes.append(Process(kind, name, risk_sets.between_visits(stops), library))
     return processes
+
+
+def _with_levels(risk_set: RiskSet) -> RiskSet:
+    """With a level for each time of a visit, which learners take as an offset.
+
+    A visit's own rate of stopping would be noisy, and would mix its level with the histories of those who came. So the
+    level is its stops over those that a proportional model expects, shrunk towards 1 as far as chance explains them.
+    """
+    sample = risk_set.sample
+    if not sample.had_event.any():
+        return risk_set
+    relative = ProportionalHazard(ridge=2.0).fit(sample).relative(sample.features)
+    observed, expected = sample.cell_events, sample.sum_at_risk(sample.weights * relative)
+    expected = expected * observed.sum() / expected.sum()
+    spread = (((observed - expected).square() - observed).sum() / expected.square().sum()).clamp_min(0)
+    return replace(risk_set, sample=replace(sample, mass=(1 + spread * observed) / (1 + spread * expected)))
 
 
 def _refuse_whole_rows(process: Process) -> None:

@@ -6,27 +6,30 @@ pseudo-outcome is a subject's expected events and exposure from the next window 
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.compute.numerics import halved_until, quotient
-from torchtmle.errors import TorchTMLEWarning
+from torchtmle.compute.numerics import quotient
+from torchtmle.data.sampling import Sampling
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import within_one
 from torchtmle.hazards.linear import PlainCurves
-from torchtmle.learners.features import Scaler, fences
-from torchtmle.learners.sample import HazardSample, RiskSet, RiskSets
-from torchtmle.nuisances.tasks import LARGEST_INCREMENT
+from torchtmle.learners.history_regression import LogLinear, Outcomes
+from torchtmle.learners.sample import RiskSet, RiskSets
+from torchtmle.nuisances.library import LATER_OUTCOMES
+from torchtmle.nuisances.super_learner import Candidate
+from torchtmle.nuisances.tasks import LARGEST_INCREMENT, RegressionTask
 
-_MOST_COLUMNS = 20
-_MOST_PATTERNS = 64
-# The prior variances of a standardised line's coefficient, and of a curve's or a product's.
-_LINE_VARIANCE, _CURVE_VARIANCE = 0.1, 0.01
-_MOST_STEPS = 30
+# What is known now says most about the near future, so the pieces of time end at these shares of the horizon ahead.
+_PIECES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4)
+# Fits a library to a task, as `SuperLearner.fit` does.
+Learn = Callable[[RegressionTask, Sampling], tuple[Tensor, list[Candidate], list[dict[str, Any]]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,158 +55,122 @@ class PseudoOutcome:
         self.events[rows], self.exposure[rows] = other.events, other.exposure
 
 
-def regress_backwards(
-    within: list[Tensor], events: RiskSet, risk_sets: RiskSets, cross_fit: bool
-) -> tuple[Tensor, list[Tensor], list[Regression]]:
-    """The hazards from baseline and from each later window, as in `InitialFit`, and the first window's regressions.
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """M_k: each arm's `pooled` hazard [arm, cause, cell], times a factor for each cause and `piece` [cell] of time.
 
-    `within` has each window's hazards in its own cells, [arm, subject, cause, cell], and is used up.
+    The factor is the weighted sum of the `models`, which have a fit without each of the `folds`, or a single one.
     """
-    cohort, timeline, grid = risk_sets.cohort, risk_sets.timeline, risk_sets.grid
-    edges, hazard = timeline.first_cells(grid), within.pop()
-    later: list[Tensor] = []
-    models: list[Regression] = []
-    for window in reversed(range(len(within))):
-        following, first = timeline.subjects(window + 1), edges[window + 1]
-        own_arm = hazard[cohort.arm[following], np.arange(len(following))]
-        later.insert(0, torch.nn.functional.pad(own_arm, (first, 0)))
-        hazard = within.pop()
-        if first < len(grid):
-            entered, remaining = cohort.has_entered(timeline.starts[window + 1])[following], grid.from_cell(first)
-            outcome = PseudoOutcome.of(within_one(own_arm[entered].double(), remaining), remaining)
-            sample = events.sample[events.place[events.rows.start == timeline.starts[window]]]
-            goes_on = np.searchsorted(timeline.subjects(window), following[entered])
-            # What is known now says most about the next window, and less about each after it.
-            piece = np.searchsorted(edges[window + 2 : window + 4], np.arange(first, len(grid)), "right")
-            hazard, models = _continued(hazard, sample, goes_on, outcome, piece, cross_fit)
-    return hazard, later, models
 
+    pooled: Tensor
+    piece: Tensor
+    models: list[tuple[float, LogLinear]]
+    folds: Tensor
 
-def _continued(
-    within: Tensor,
-    sample: HazardSample,
-    goes_on: np.ndarray,
-    outcome: PseudoOutcome,
-    piece: np.ndarray,
-    cross_fit: bool,
-) -> tuple[Tensor, list[Regression]]:
-    """`within` with M_k after it, and a model for each fold. The `outcome` is that of the rows `goes_on`."""
-    rows, pieces = torch.as_tensor(goes_on, device=within.device), torch.as_tensor(piece, device=within.device)
-    values = regressors(sample.features[:, sample.layout.indicators :], within)
-    arm, folds = sample.layout.arm(sample.features), sample.folds if cross_fit else torch.zeros_like(sample.folds)
-    later, models = within.new_empty(*within.shape[:3], len(piece)), []
-    for fold in folds.unique():
-        training = folds[rows] != fold
-        # Without cross-fitting, or with all who are left in one fold, there is no other fold to learn from.
-        training = training if training.any() else ~training
-        used, weights = rows[training], sample.weights[rows[training]]
-        model = Regression.fit(values[arm[used], used], arm[used], len(within), weights, outcome[training], pieces)
-        later[:, folds == fold] = model.predict(values[:, folds == fold]).to(later.dtype)
-        models.append(model)
-    return torch.cat([within, later], 3), models
+    def predict(self, values: Tensor, arm: Tensor, folds: Tensor | None = None) -> Tensor:
+        """[row, cause, cell], from `regressors`. Rows of no fold that was left out get the mean of all fits."""
+        factor = torch.stack([weight * model.predict(values, arm) for weight, model in self.models]).sum(0)
+        share = values.new_ones(len(factor), len(values))
+        if folds is not None and len(factor) > 1:
+            share = (folds == self.folds[:, None]) + share * ~torch.isin(folds, self.folds)
+        factor = (factor * (share / share.sum(0))[:, None]).sum(0).T.unflatten(1, (self.pooled.shape[1], -1))
+        return (factor[..., self.piece] * self.pooled[arm]).clamp_max(LARGEST_INCREMENT)
 
 
 def regressors(covariates: Tensor, within: Tensor) -> Tensor:
-    """[arm, row, column]: `covariates` and the window's own log hazards, which carry what the super learner found."""
-    return torch.cat([covariates.expand(len(within), -1, -1), within.sum(3).double().clamp_min(1e-6).log()], 2)
+    """[row, column]: `covariates` and the window's own log hazards, which carry what the super learner found."""
+    return torch.cat([covariates, within.sum(2).double().clamp_min(1e-6).log()], 1)
 
 
-@dataclass(frozen=True, eq=False)
-class Design:
-    """Lines in some `columns`, squares of those that are `curved`, and each arm's own level and lines.
+class BackwardRegression:
+    """From the last window to the first.
 
-    If the columns with `few` levels have few `patterns` [pattern, column] between them, each has a level in each arm.
+    `events` is the risk set of the windows' rows. `undone` [row] is minus the log of the chance of going on past the
+    visits within each row's window: those who did stand for all who had such visits.
+
+    Attributes
+    ----------
+    first
+        The first window's regression, if it has one.
     """
 
-    arms: int
-    columns: Tensor
-    scaler: Scaler
-    curved: Tensor
-    patterns: Tensor
-    few: Tensor
+    def __init__(self, events: RiskSet, risk_sets: RiskSets, undone: np.ndarray, learn: Learn) -> None:
+        self._events, self._undone, self._learn = events, undone, learn
+        self._cohort, self._timeline, self._grid = risk_sets.cohort, risk_sets.timeline, risk_sets.grid
+        self._rows: list[dict[str, Any]] = []
+        self.first: Regression | None = None
 
-    @classmethod
-    def fit(cls, values: Tensor, arms: int, risk: Tensor, weights: Tensor) -> Design:
-        """Of many columns in `values` [row, column], those are kept that go most with a cause's `risk` [row, cause]."""
-        standard = Scaler.fit(values, weights)(values)
-        strength = ((standard.T * weights) @ Scaler.fit(risk, weights)(risk)).abs().amax(1)
-        columns = strength.argsort(descending=True, stable=True)[:_MOST_COLUMNS].sort().values
-        values = values[:, columns]
-        levels = (values.sort(0).values.diff(dim=0) > 0).sum(0) + 1
-        few = (levels <= 8).nonzero()[:, 0]
-        patterns = values[:, few].unique(dim=0) if len(few) > 1 else values[:0, few]
-        patterns = patterns if len(patterns) <= min(_MOST_PATTERNS, len(values) // 30) else patterns[:0]
-        scaler = Scaler.fit(values.clamp(*fences(values)), weights)
-        return cls(arms, columns, scaler, levels > 2, patterns, few)
+    def run(self, within: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """The hazards from baseline and from each later window, as in `InitialFit`.
 
-    def __call__(self, values: Tensor, arm: Tensor) -> tuple[Tensor, Tensor]:
-        """The design [row, term], and each term's prior variance."""
-        values = values[:, self.columns]
-        lines, in_arm = self.scaler(values), (arm[:, None] == torch.arange(self.arms, device=arm.device)).double()
-        squares = lines[:, self.curved].clamp(-3, 3).square() - 1
-        in_pattern = (values[:, None, self.few] == self.patterns).all(2)
-        by_arm = (in_arm[:, :, None] * torch.cat([lines, in_pattern], 1)[:, None]).flatten(1)
-        parts = {1e6: in_arm, _LINE_VARIANCE: lines, _CURVE_VARIANCE: torch.cat([squares, by_arm], 1)}
-        variances = [part.new_full(part.shape[1:], variance) for variance, part in parts.items()]
-        return torch.cat(list(parts.values()), 1), torch.cat(variances)
+        `within` has each window's hazards in its own cells, [arm, subject, cause, cell], and is used up.
+        """
+        timeline, edges, hazard = self._timeline, self._timeline.first_cells(self._grid), within.pop()
+        later: list[Tensor] = []
+        for window in reversed(range(len(within))):
+            following = timeline.subjects(window + 1)
+            own_arm = hazard[self._cohort.arm[following] * (len(hazard) > 1), np.arange(len(following))]
+            later.insert(0, torch.nn.functional.pad(own_arm, (edges[window + 1], 0)))
+            hazard = within.pop()
+            if edges[window + 1] < len(self._grid):
+                hazard = self._continued(window, hazard, own_arm)
+        return hazard, later
 
+    def table(self) -> list[dict[str, Any]]:
+        """The rows for the table of learners: losses and seconds summed over the windows, and mean weights."""
+        if not self._rows:
+            return []
 
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """Each arm's `pooled` hazard [arm, cause, cell], times a log-linear factor for each cause and piece of time.
+        def joined(texts: pd.Series) -> str:
+            return "; ".join(dict.fromkeys(filter(None, texts)))
 
-    `beta` is [cause, piece, term], and `piece` [cell] numbers the pieces.
-    """
+        by_learner = pd.DataFrame(self._rows).groupby(["outcome", "learner"], sort=False, as_index=False)
+        ways = {"loss": lambda loss: loss.sum(min_count=1), "se": lambda se: np.sqrt((se**2).sum(min_count=1))}
+        ways |= {"weight": "mean", "seconds": "sum", "error": joined, "note": joined, "weight_used": "mean"}
+        return by_learner.agg(ways).to_dict("records")
 
-    design: Design
-    pooled: Tensor
-    piece: Tensor
-    beta: Tensor
+    def _continued(self, window: int, within: Tensor, next_hazard: Tensor) -> Tensor:
+        """`within` with M_k after it: under every arm in the first window, and later under the own arm alone."""
+        timeline, rows = self._timeline, self._events.rows.start == self._timeline.starts[window]
+        sample, following = self._events.sample[self._events.place[rows]], timeline.subjects(window + 1)
+        covariates, arm = sample.features[:, sample.layout.indicators :], sample.layout.arm(sample.features)
+        own = within[arm, torch.arange(len(arm), device=arm.device)]
+        entered = self._cohort.has_entered(timeline.starts[window + 1])[following]
+        goes_on = np.searchsorted(timeline.subjects(window), following[entered])
+        grid = self._grid.from_cell(len(self._grid) - next_hazard.shape[2])
+        outcome = PseudoOutcome.of(within_one(next_hazard[entered].double(), grid), grid)
 
-    @classmethod
-    def fit(
-        cls, values: Tensor, arm: Tensor, arms: int, weights: Tensor, outcome: PseudoOutcome, piece: Tensor
-    ) -> Regression:
-        """`values` is [row, column], and `arm` and `weights` are [row]."""
+        weights = sample.weights[goes_on] * sample.weights.new_tensor(np.exp(self._undone[rows][goes_on]))
         # An arm with nobody left takes the hazard of all arms together.
-        in_arm = ((arm == torch.arange(arms, device=arm.device)[:, None]) + 1e-9) * weights.double()
-        pooled = torch.tensordot(in_arm, outcome.events, 1) / (in_arm @ outcome.exposure).clamp_min(1e-300)[:, None]
+        in_arm = (torch.nn.functional.one_hot(arm[goes_on], len(within)).T + 1e-9) * weights
+        pooled = quotient(torch.tensordot(in_arm, outcome.events, 1), (in_arm @ outcome.exposure)[:, None])
+        piece = self._pieces(window, grid).to(arm.device)
         in_piece = torch.nn.functional.one_hot(piece).double()
-        events, offset = outcome.events @ in_piece, (outcome.exposure[:, None] * pooled[arm]) @ in_piece
-        design = Design.fit(values, arms, events.sum(2), weights)
-        beta = _quasi_poisson(*design(values, arm), weights, events.flatten(1).T, offset.flatten(1).T)
-        return cls(design, pooled, piece, beta.unflatten(0, events.shape[1:]))
+        outcomes = Outcomes(
+            values=regressors(covariates, own)[goes_on],
+            arm=arm[goes_on],
+            arms=len(within),
+            weights=weights,
+            folds=sample.folds[goes_on],
+            events=(outcome.events @ in_piece).flatten(1).T.contiguous(),
+            offset=((outcome.exposure[:, None] * pooled[arm[goes_on]]) @ in_piece).flatten(1).T.contiguous(),
+        )
+        subject, cluster = following[entered], self._cohort.cluster
+        sampling = Sampling(weights.cpu().numpy(), subject if cluster is None else cluster[subject])
+        _, candidates, table = self._learn(RegressionTask(LATER_OUTCOMES, outcomes), sampling)
+        self._rows += table
+        models = [(one.weight, one.models[0]) for one in candidates if one.weight]
+        regression = Regression(pooled, piece, models, outcomes.folds.unique())
 
-    def predict(self, values: Tensor) -> Tensor:
-        """[arm, row, cause, cell], from `regressors`."""
-        designs = [self.design(own, self.piece.new_full((len(own),), arm))[0] for arm, own in enumerate(values)]
-        factor = torch.einsum("ait,jpt->aijp", torch.stack(designs), self.beta).clamp(-10, 10).exp()
-        return (factor[..., self.piece] * self.pooled[:, None]).clamp_max(LARGEST_INCREMENT)
+        if window == 0:
+            self.first = regression
+        held = [(own, arm)] if window else [(one, torch.full_like(arm, code)) for code, one in enumerate(within)]
+        after = [regression.predict(regressors(covariates, one), arms, sample.folds) for one, arms in held]
+        return torch.cat([torch.stack([one for one, _ in held]), torch.stack(after).to(own.dtype)], 3)
 
-
-def _quasi_poisson(design: Tensor, variance: Tensor, weights: Tensor, events: Tensor, offset: Tensor) -> Tensor:
-    """[outcome, term], by Newton's method for all outcomes at once. `events` and `offset` are [outcome, row]."""
-    events, offset = events * weights, offset * weights
-    # Expected events scatter far less than counts do, so the prior weighs that much less.
-    dispersion = quotient((events - offset).square().sum(1), (offset * weights).sum(1))
-    precision = dispersion.clamp(1e-3, 1)[:, None] / variance
-
-    def loss(beta: Tensor) -> Tensor:
-        log_factor = beta @ design.T
-        return (offset * log_factor.exp() - events * log_factor).sum(1) + (precision * beta.square()).sum(1) / 2
-
-    def descend(beta: Tensor, step: Tensor) -> Tensor:
-        start = loss(beta)
-        return beta + halved_until(lambda step: loss(beta + step) <= start + 1e-12, step)
-
-    beta = torch.zeros_like(precision)
-    for _ in range(_MOST_STEPS):
-        mean = offset * (beta @ design.T).exp()
-        gradient = (mean - events) @ design + precision * beta
-        hessian = torch.stack([(design.T * own) @ design for own in mean]) + precision.diag_embed()
-        step = -torch.linalg.solve(hessian, gradient)
-        if (-(step * gradient).sum(1) <= 1e-4 * events.sum(1) + 1e-12).all():
-            return beta + step
-        beta = descend(beta, step)
-    warnings.warn(f"did not converge in {_MOST_STEPS} Newton steps", TorchTMLEWarning, stacklevel=2)
-    return beta
+    def _pieces(self, window: int, grid: Grid) -> Tensor:
+        """[cell of `grid`]. Pieces end where windows do, and the next window is a piece by itself."""
+        starts = self._timeline.starts[window + 1 :]
+        ahead = starts[0] + np.array([0, *_PIECES]) * (grid.horizon - grid.origin)
+        ends = np.append(starts, np.inf)[np.searchsorted(starts, ahead + 1e-9 * grid.horizon)]
+        return torch.as_tensor(np.unique(np.searchsorted(ends, grid.end), return_inverse=True)[1])

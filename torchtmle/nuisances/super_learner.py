@@ -20,10 +20,10 @@ from torchtmle.errors import ConfigError, FitError, LimitError
 from torchtmle.hazards.follow_up import LossTerms
 from torchtmle.learners import PoissonHAL
 from torchtmle.nuisances.library import Library
-from torchtmle.nuisances.tasks import HazardTask, TreatmentTask
+from torchtmle.nuisances.tasks import HazardTask, RegressionTask, TreatmentTask
 
 ENSEMBLE = "super learner"
-Task = HazardTask | TreatmentTask
+Task = HazardTask | TreatmentTask | RegressionTask
 
 
 @dataclass(eq=False)
@@ -137,7 +137,9 @@ class SuperLearner:
 def mix(terms: list[LossTerms], weights: Tensor) -> LossTerms:
     """The loss terms of a weighted sum of predictions."""
     at_exit, survived = torch.stack([one.at_exit for one in terms]), torch.stack([one.survived for one in terms])
-    return replace(terms[0], at_exit=weights @ at_exit, survived=weights @ survived)
+    return replace(
+        terms[0], at_exit=torch.tensordot(weights, at_exit, 1), survived=torch.tensordot(weights, survived, 1)
+    )
 
 
 def convex_weights(

@@ -1,4 +1,4 @@
-"""The two kinds of thing that the super learner learns: a hazard, and the propensity of treatment."""
+"""What the super learner learns: a hazard, the propensity of treatment, or the outcomes after a window."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from torchtmle.compute.numerics import blocks
+from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import TorchTMLEWarning
 from torchtmle.hazards.follow_up import LossTerms
@@ -32,23 +32,32 @@ from torchtmle.learners import (
 from torchtmle.learners.case_control import case_control_weights
 from torchtmle.learners.classifiers import fit_classifier
 from torchtmle.learners.features import Layout
+from torchtmle.learners.history_regression import Outcomes
+from torchtmle.learners.sample import waiting_time
 from torchtmle.nuisances.library import Library
 
 # exp(-30) is already no survival to speak of, and anything larger only overflows later.
 LARGEST_INCREMENT = 30.0
 # Case-control sampling keeps the costly learners quick when subjects have many rows.
 _ROWS_PER_EVENT, _LEAST_ROWS = 6, 10_000
+# Fits at atoms are repeated until the expected events move by less than this many of their standard deviations.
+_SETTLED, _MOST_ROUNDS = 0.1, 12
 
 
-def predict_hazard(model: Any, layout: Layout, covariates: Tensor, cells: int) -> Tensor:
-    """[arm, subject, cell] increments under every arm, checked."""
+def predict_by_arm(model: Any, layout: Layout, covariates: Tensor, cells: int) -> Tensor:
+    """[arm, subject, cell] increments under every arm."""
     features = torch.cat([layout.features(arm, covariates) for arm in range(len(layout.arms))])
+    return _predict_hazard(model, features, cells).reshape(len(layout.arms), -1, cells)
+
+
+def _predict_hazard(model: Any, features: Tensor, cells: int) -> Tensor:
+    """[subject, cell] increments, checked."""
     increments = torch.as_tensor(model.predict(features), device=features.device).detach()
     if increments.shape != (len(features), cells):
         raise ValueError(f"predict must return [subject, cell] = {[len(features), cells]}, not {[*increments.shape]}")
     if not bool(increments.min() >= -1e-12):
         raise ValueError("predict returned negative or NaN increments")
-    return increments.clamp(0, LARGEST_INCREMENT).reshape(len(layout.arms), -1, cells)
+    return increments.clamp(0, LARGEST_INCREMENT)
 
 
 def predict_propensity(model: Any, cohort: Cohort, frame: pd.DataFrame, matrix: np.ndarray) -> np.ndarray:
@@ -70,13 +79,17 @@ def _parts(folds: Tensor, models: list[Any]) -> Iterator[tuple[Any, Tensor]]:
 
 @dataclass(eq=False)
 class HazardTask:
-    """Predictions are [arm, row, cell]. With `may_thin`, a learner may see fewer rows."""
+    """Predictions are [arm, row, cell].
+
+    With a history, rows are many and the chance at an atom can be large. So a learner may see fewer rows, and is fitted
+    by the Bernoulli likelihood at atoms.
+    """
 
     name: str
     sample: HazardSample
     dtype: torch.dtype
     is_event: bool = False
-    may_thin: bool = False
+    has_history: bool = False
 
     def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
         """The library, or Nelson-Aalen in its place with the reason, if a training set has no event."""
@@ -91,8 +104,38 @@ class HazardTask:
         return {"MarginalHazard": MarginalHazard()}, f"{found}, so MarginalHazard stands in for the learners"
 
     def fit(self, learner: Any, folded: bool) -> list[Any]:
-        sample = thinned_for(learner, self.sample) if self.may_thin else self.sample
-        return learner.fit_folds(sample) if folded else [clone(learner).fit(sample)]
+        def fit_to(sample: HazardSample) -> list[Any]:
+            return learner.fit_folds(sample) if folded else [clone(learner).fit(sample)]
+
+        if not self.has_history:
+            return fit_to(self.sample)
+        for _ in range(_MOST_ROUNDS):
+            models = fit_to(thinned_for(learner, self.sample))
+            if isinstance(learner, KnownHazard | MarginalHazard | NeuralHazard) or not self._moves_waiting(models):
+                return models
+        warnings.warn(
+            f"the chances at tied times had not settled in {_MOST_ROUNDS} fits", TorchTMLEWarning, stacklevel=2
+        )
+        return models
+
+    def _moves_waiting(self, models: list[Any]) -> bool:
+        """The E step of the EM algorithm, which turns any Poisson fit into the Bernoulli one at atoms.
+
+        It gives the sample the waiting times that the `models` expect, unless a new fit would hardly differ.
+        """
+        sample = self.sample
+        at_atoms = sample.had_event & sample.follow_up.at_atom
+        hazard = torch.zeros_like(sample.weights)
+        for model, rows in _parts(sample.folds, models):
+            if len(rows := rows[at_atoms[rows]]):
+                own = _predict_hazard(model, sample.features[rows], len(sample.follow_up.grid))
+                hazard[rows] = own.gather(1, sample.follow_up.cell[rows, None])[:, 0].to(hazard)
+        # To first order, how many events the new waiting times would move.
+        change = (waiting_time(hazard) - sample.poisson.share).abs() * quotient(hazard.square(), hazard.expm1())
+        if sample.weights @ change <= _SETTLED * (sample.weights @ sample.had_event.double()).sqrt():
+            return False
+        self.sample = replace(sample, own_hazard=hazard)
+        return True
 
     def predict(self, models: list[Any]) -> Tensor:
         sample, layout, cells = self.sample, self.sample.layout, len(self.sample.follow_up.grid)
@@ -100,7 +143,7 @@ class HazardTask:
         for model, rows in _parts(sample.folds, models):
             for block in blocks(len(rows), len(layout.arms) * cells, 2**19):
                 covariates = sample.features[rows[block], layout.indicators :]
-                predicted.index_copy_(1, rows[block], predict_hazard(model, layout, covariates, cells).to(self.dtype))
+                predicted.index_copy_(1, rows[block], predict_by_arm(model, layout, covariates, cells).to(self.dtype))
         return predicted
 
     def terms(self, predicted: Tensor) -> LossTerms:
@@ -185,6 +228,31 @@ class TreatmentTask:
         own = predicted.gather(0, self.sample.layout.arm(self.sample.features)[None])[0]
         everyone = torch.ones_like(own, dtype=torch.bool)
         return LossTerms(own, torch.zeros_like(own), everyone, ~everyone)
+
+    def harmless_loss(self, models: list[Any]) -> float:
+        return 0.0
+
+
+@dataclass(eq=False)
+class RegressionTask:
+    """The outcomes after a window. Predictions are [outcome, row] factors on the pooled hazard."""
+
+    name: str
+    sample: Outcomes
+
+    def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
+        return library, None
+
+    def fit(self, learner: Any, folded: bool) -> list[Any]:
+        """With all who are left in one fold, there is no other fold to learn from."""
+        return [learner.fit_folds(self.sample, folded and len(self.sample.folds.unique()) > 1)]
+
+    def predict(self, models: list[Any]) -> Tensor:
+        return self.sample.out_of_fold(models[0].predict(self.sample.values, self.sample.arm))
+
+    def terms(self, predicted: Tensor) -> LossTerms:
+        events = self.sample.events
+        return LossTerms(predicted, predicted * self.sample.offset, events, torch.zeros_like(events, dtype=torch.bool))
 
     def harmless_loss(self, models: list[Any]) -> float:
         return 0.0

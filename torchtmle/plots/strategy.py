@@ -16,7 +16,7 @@ _VIEWS = {
         "Subjects",
         [
             ("deviations", "followed", "still at risk"),
-            ("weights_over_time", "effective_size", "their effective number"),
+            ("weights_over_time", "effective_size", "effective sample size"),
             ("deviations", "deviated", "deviated so far"),
         ],
     ),
@@ -41,8 +41,8 @@ def adherence(result: Result, show: str = "subjects", *, ax: Axes | None = None)
     Parameters
     ----------
     show
-        "subjects" draws those still at risk, their effective number after weighting, and those who have deviated.
-        "weights" draws their weights, and "chances" every subject's chance of having stayed.
+        "subjects" draws those still at risk, the effective sample size, and those who have deviated.
+        "weights" draws the weights of those at risk, and "chances" every subject's chance of having stayed.
     ax
         The axes to draw on. By default those of a new figure.
     """

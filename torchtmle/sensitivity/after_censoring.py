@@ -121,7 +121,7 @@ class _Stops:
         self.problem, self.number, self.window = problem, number, problem.windows[number]
         cohort, timeline, grid = problem.cohort, problem.initial.timeline, self.window.grid
         subject, time, loss = timeline.visits.subject, timeline.visits.start, problem.initial.visit_loss.cpu().numpy()
-        inside = (np.searchsorted(timeline.starts, time, "right") - 1 == number) & (time > cohort.origin)
+        inside = (timeline.window_of(time) == number) & (time > cohort.origin)
         is_residual = inside & (cohort.entry[subject] < time)
         chance = -np.expm1(-problem.initial.own_visit_loss())
         # [arm, visit] and [visit]

@@ -11,8 +11,9 @@ from scipy.special import expit
 
 from torchtmle.errors import ConfigError, check_choice
 from torchtmle.simulation.drawn import KINDS, random_scenario
+from torchtmle.simulation.drawn_histories import HISTORY_KINDS
 from torchtmle.simulation.scenario import Scenario
-from torchtmle.simulation.with_visits import MarkerScenario
+from torchtmle.simulation.with_visits import MarkerScenario, drifting_marker
 
 _CHANGE_POINT = 0.7
 
@@ -97,9 +98,9 @@ SCENARIOS = {
         _registry("poor_overlap", selection=4.0),
         _registry("tied_times", rounding=0.25),
         _registry("delayed_entry", entry=_late_entry),
-        MarkerScenario("switching"),
-        MarkerScenario("irregular_visits", jitter=0.2),
-        MarkerScenario("marker_dropout", dropout=(0.25, 0.8), deviates=False),
+        MarkerScenario("switching", drifting_marker()),
+        MarkerScenario("irregular_visits", drifting_marker(), jitter=0.2),
+        MarkerScenario("marker_dropout", drifting_marker(dropout=(0.25, 0.8)), deviates=None),
     ]
 }
 
@@ -114,7 +115,7 @@ def get_scenario(name: str) -> Scenario:
     """
     module, colon, attribute = str(name).partition(":")
     kind, _, seed = module.rpartition("_")
-    if not colon and kind in KINDS and seed.isdecimal():
+    if not colon and kind in [*KINDS, *HISTORY_KINDS] and seed.isdecimal():
         return random_scenario(int(seed), kind)
     if not colon:
         check_choice("A scenario", name, SCENARIOS)

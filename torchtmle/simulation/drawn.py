@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from torchtmle.errors import check_choice, check_count, suggests_keywords
+from torchtmle.simulation.drawn_histories import HISTORY_KINDS, HistoryDraw
 from torchtmle.simulation.scenario import Covariates, CumulativeHazard, Scenario
 
 Effect = Callable[[Covariates], np.ndarray]
@@ -88,11 +89,14 @@ def random_scenario(seed: int, kind: str = "random") -> Scenario:
     kind
         "random" draws all of that freely. The others fix one difficulty: "staggered_entry", "sick_treated",
         "many_covariates", "few_treated", "heavy_dropout", "nonadditive", "curved_scores" and "small_trial".
+        "visits" draws a marker, 2 to 40 visits and switching. In "crossover" most controls who progress switch, and in
+        "sick_switch" half of all controls, the sick first.
     """
     check_count("seed", seed, 0)
-    check_choice("kind", kind, KINDS)
-    generator = np.random.default_rng([int(seed), list(KINDS).index(kind)])
-    return _Draw(KINDS[kind], generator).scenario(f"{kind}_{seed}")
+    check_choice("kind", kind, kinds := [*KINDS, *HISTORY_KINDS])
+    generator = np.random.default_rng([int(seed), kinds.index(kind)])
+    draw = _Draw(KINDS[kind], generator) if kind in KINDS else HistoryDraw(HISTORY_KINDS[kind], generator)
+    return draw.scenario(f"{kind}_{seed}")
 
 
 class _Draw:

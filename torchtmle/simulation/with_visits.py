@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import stats
 from scipy.special import expit
 
@@ -14,42 +17,59 @@ from torchtmle.data.survival_data import SurvivalData
 from torchtmle.learners import KnownHazard, KnownPropensity
 from torchtmle.simulation.scenario import Covariates, Scenario
 
-_END = 2.5
+
+@dataclass(frozen=True, kw_only=True)
+class Disease:
+    """How subjects fare, given the marker V, the current arm a and the covariates L.
+
+    Attributes
+    ----------
+    marker
+        `marker(visit, previous V, a, L)`. Visit 0 is the baseline, and `L` has a standard normal `noise_<visit>`.
+    rate
+        `rate(cause, V, a, L)`: the hazard of the causes 1 and 2, and of drop-out, which is cause 0.
+    deviation
+        `deviation(V, its change at this visit, a, L)`: the chance of deviating at a visit, or before the next.
+    """
+
+    covariates: Mapping[str, Any]
+    propensity: Callable[[Covariates], np.ndarray]
+    marker: Callable[[int, np.ndarray, np.ndarray, Covariates], np.ndarray]
+    rate: Callable[[int, np.ndarray, np.ndarray, Covariates], np.ndarray]
+    deviation: Callable[[np.ndarray, np.ndarray, np.ndarray, Covariates], np.ndarray]
 
 
 class MarkerScenario(Scenario):
-    """The marker V starts at 0.5 L1 + 0.8 N, and at each visit becomes 0.2 + 0.7 V + 0.3 L1 - 0.4 A + 0.7 N.
+    """The truth is that without deviation. Whoever deviates takes the other arm from then on.
 
     A sample has a row for each subject, with the marker in `V_0`, `V_1`, ..., the visits' times in `day_1`, ..., and
-    the time of any deviation in `switch`. Whoever deviates takes the other arm from then on.
+    the time of any deviation in `switch`.
 
     Parameters
     ----------
     visits
-        The planned times of the visits after baseline.
+        The planned times of the visits after baseline, evenly spaced.
     jitter
         Each visit is up to this much early or late.
-    dropout
-        The hazard of drop-out at V = 0, and its log ratio for one unit of V.
     deviates
-        Whether subjects deviate at visits. The truth is that without deviation either way.
+        "at visits", "between visits" or None.
     """
 
     def __init__(
         self,
         name: str,
-        visits: tuple[float, ...] = (0.5, 1.0, 1.5),
+        disease: Disease,
+        visits: Sequence[float] = (0.5, 1.0, 1.5),
         jitter: float = 0.0,
-        dropout: tuple[float, float] = (0.08, 0.6),
-        deviates: bool = True,
+        deviates: str | None = "at visits",
+        time: float = 2.0,
     ) -> None:
-        self._visits, self._jitter, self._dropout, self._deviates = np.array(visits), jitter, dropout, deviates
+        self.disease, self.visits, self.jitter, self.deviates = disease, np.array(visits), jitter, deviates
         # The marker's noise and the visits' delays are drawn with the covariates, so that the truth integrates them.
-        draws = {"L1": stats.norm(), "L2": stats.bernoulli(0.5)}
-        draws |= {f"noise_{visit}": stats.norm() for visit in range(len(visits) + 1)}
-        draws |= {f"delay_{visit}": stats.uniform(-1, 2) for visit in range(1, len(visits) + 1)}
+        draws = dict(disease.covariates) | {f"noise_{visit}": stats.norm() for visit in self._numbers}
+        draws |= {f"delay_{visit}": stats.uniform(-1, 2) for visit in self._numbers[1:]}
         hazards = {cause: partial(self._along_path, cause) for cause in (1, 2)}
-        super().__init__(name, draws, lambda L: expit(0.4 * L["L1"]), hazards, None, times=[2.0], end=_END)
+        super().__init__(name, draws, disease.propensity, hazards, None, times=[time], end=1.25 * time)
 
     def as_data(self, sample: pd.DataFrame) -> SurvivalData:
         """A sample with its visits, and with its deviations if the scenario has any."""
@@ -57,84 +77,115 @@ class MarkerScenario(Scenario):
         rows = [subjects[["id", f"day_{k}", f"V_{k}"]].set_axis(["id", "day", "V"], axis=1) for k in self._numbers]
         return SurvivalData(
             subjects,
-            covariates=["L1", "L2"],
+            covariates=list(self.disease.covariates),
             id="id",
             visits=pd.concat(rows).dropna(),
             visit_time="day",
-            deviation="switch" if self._deviates else None,
-            settled=["L1", "L2", "V", "time", "event", "rows"],
+            deviation="switch" if self.deviates else None,
+            settled=[*self.disease.covariates, "V", "time", "event", "rows"],
         )
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
         drawn = super().sample(n, seed)
-        return drawn.drop(columns=[name for name in self.covariates if name not in ("L1", "L2")])
+        return drawn.drop(columns=[name for name in self.covariates if name not in self.disease.covariates])
 
     def true_learners(self) -> dict[str, Any]:
-        """The hazards given the latest marker. The regressions between landmarks are always fitted."""
+        """The hazards given the history. The regressions between windows are always fitted."""
         return {
             "event_learner": {cause: KnownHazard(partial(self._given_marker, cause)) for cause in (1, 2)},
             "censoring_learner": KnownHazard(partial(self._given_marker, 0)),
             "deviation_learner": KnownHazard(self._true_deviation),
-            "propensity_learner": KnownPropensity(lambda frame: expit(0.4 * frame["L1"].to_numpy())),
+            "propensity_learner": KnownPropensity(self._true_propensity),
         }
 
     @property
     def _numbers(self) -> range:
-        return range(len(self._visits) + 1)
+        return range(len(self.visits) + 1)
 
-    def _rate(self, cause: int, marker: np.ndarray, arm: np.ndarray, L: Any) -> np.ndarray:
-        """Cause 0 is drop-out."""
-        if cause == 1:
-            return 0.15 * np.exp(0.8 * marker + 0.3 * L["L2"] - 0.3 * arm)
-        return 0.05 * np.exp(0.3 * L["L1"]) if cause == 2 else self._dropout[0] * np.exp(self._dropout[1] * marker)
-
-    def _marker(self, visit: int, previous: np.ndarray | float, arm: np.ndarray, L: Covariates) -> np.ndarray:
-        if visit == 0:
-            return 0.5 * L["L1"] + 0.8 * L["noise_0"]
-        return 0.2 + 0.7 * previous + 0.3 * L["L1"] - 0.4 * arm + 0.7 * L[f"noise_{visit}"]
+    def _true_propensity(self, frame: pd.DataFrame) -> np.ndarray:
+        return self.disease.propensity({name: frame[name].to_numpy() for name in self.disease.covariates})
 
     def _days(self, L: Covariates) -> list[np.ndarray]:
         """The time of each visit, and then the end of follow-up."""
-        later = [day + self._jitter * L[f"delay_{visit}"] for visit, day in enumerate(self._visits, 1)]
-        return [np.zeros_like(L["L1"]), *later, np.full_like(L["L1"], _END)]
+        later = [day + self.jitter * L[f"delay_{visit}"] for visit, day in enumerate(self.visits, 1)]
+        return [np.zeros_like(L["noise_0"]), *later, np.full_like(L["noise_0"], self.end)]
 
     def _along_path(self, cause: int, times: np.ndarray, arm: np.ndarray, L: Covariates) -> np.ndarray:
-        """The cumulative hazard of one who stays on the arm."""
-        days, marker, parts = self._days(L), np.zeros(1), []
+        """[subject, time]: the cumulative hazard of one who stays on the arm."""
+        days, marker, by_visit = np.hstack(self._days(L)), np.zeros(1), []
         for visit in self._numbers:
-            marker = self._marker(visit, marker, arm, L)
-            parts.append(
-                self._rate(cause, marker, arm, L) * (times - days[visit]).clip(0, days[visit + 1] - days[visit])
-            )
-        return np.sum(parts, axis=0)
+            marker = self.disease.marker(visit, marker, arm, L)
+            by_visit.append(self.disease.rate(cause, marker, arm, L))
+        rates, times = np.hstack(by_visit), np.tile(times, (len(days), 1))
+        latest = torch.searchsorted(torch.tensor(days[:, 1:-1]), torch.tensor(times)).numpy()
+        at_visits = np.cumsum(rates * np.diff(days), axis=1) - rates * days[:, 1:]
+        return np.take_along_axis(at_visits, latest, 1) + np.take_along_axis(rates, latest, 1) * times
 
     def _draw(self, uniforms: np.ndarray, generator: np.random.Generator) -> pd.DataFrame:
         named = zip(self.covariates.items(), uniforms.T.clip(1e-15), strict=True)
         L = {name: distribution.ppf(column) for (name, distribution), column in named}
-        first_arm = (generator.random(len(uniforms)) < expit(0.4 * L["L1"])).astype(int)
-        arm, days, marker, measured = first_arm, self._days(L), np.zeros(1), {}
-        time, event, switch = days[-1], np.zeros_like(arm), np.full(len(arm), np.nan)
-        for visit in self._numbers:
-            marker, followed = self._marker(visit, marker, arm, L), time > days[visit]
-            measured[f"V_{visit}"] = np.where(followed, marker, np.nan)
+        disease, count = self.disease, len(uniforms)
+        first_arm = (generator.random(count) < disease.propensity(L)).astype(int)
+        days, marker, measured = self._days(L), np.zeros(1), {}
+        time, event, switch = days[-1], np.zeros_like(first_arm), np.full(count, np.inf)
+
+        def arm_at(day: np.ndarray) -> np.ndarray:
+            return np.where(switch <= day, 1 - first_arm, first_arm)
+
+        for visit, day, following in zip(self._numbers, days, days[1:], strict=False):
+            previous, marker = marker, disease.marker(visit, marker, arm_at(day), L)
+            measured[f"V_{visit}"] = np.where(time > day, marker, np.nan)
+            chance = disease.deviation(marker, (marker - previous) * bool(visit), first_arm, L)
             if visit:
-                measured[f"day_{visit}"] = np.where(followed, days[visit], np.nan)
-                leaves = generator.random(len(arm)) < self._deviates * _chance_to_deviate(marker, first_arm)
-                switch = np.where(followed & leaves & np.isnan(switch), days[visit], switch)
-                arm = np.where(np.isnan(switch), first_arm, 1 - first_arm)
-            waits = np.stack([generator.exponential(1 / self._rate(cause, marker, arm, L)) for cause in range(3)])
-            ends = followed & (days[visit] + waits.min(0) < days[visit + 1])
-            time, event = np.where(ends, days[visit] + waits.min(0), time), np.where(ends, waits.argmin(0), event)
+                measured[f"day_{visit}"] = np.where(time > day, day, np.nan)
+                leaves = generator.random(count) < (self.deviates == "at visits") * chance
+                switch = np.where(leaves, np.minimum(switch, day), switch)
+            stretches = [(day, following)]
+            if self.deviates == "between visits":
+                moment = day + generator.exponential(self.visits[0] / -np.log1p(-chance))
+                switch = np.where(moment < following, np.minimum(switch, moment), switch)
+                stretches = [(day, switch.clip(day, following)), (switch.clip(day, following), following)]
+            for start, stop in stretches:
+                rates = [disease.rate(cause, marker, arm_at(start), L) for cause in range(3)]
+                waits = np.stack([generator.exponential(1 / rate) for rate in rates])
+                ends = (time > start) & (start + waits.min(0) < stop)
+                time, event = np.where(ends, start + waits.min(0), time), np.where(ends, waits.argmin(0), event)
+        switch = np.where(switch < time, switch, np.nan)
         return pd.DataFrame({"time": time, "event": event, "treatment": first_arm, "switch": switch, **L, **measured})
 
     def _given_marker(self, cause: int, times: np.ndarray, arm: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
         columns = {name: column.to_numpy() for name, column in frame.items()}
-        return self._rate(cause, columns["V"], arm, columns)[:, None] * times
+        return self.disease.rate(cause, columns["V"], arm, columns)[:, None] * times
 
     def _true_deviation(self, times: np.ndarray, arm: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
-        jump = -np.log1p(-_chance_to_deviate(frame["V"].to_numpy(), arm))
-        return jump[:, None] * np.searchsorted(self._visits, times, side="right")
+        columns = {name: column.to_numpy() for name, column in frame.items()}
+        chance = self.disease.deviation(columns["V"], columns.get("change in V", columns["V"]), arm, columns)
+        passed = (
+            np.searchsorted(self.visits, times, "right") if self.deviates == "at visits" else times / self.visits[0]
+        )
+        return -np.log1p(-chance)[:, None] * passed
 
 
-def _chance_to_deviate(marker: np.ndarray, arm: np.ndarray) -> np.ndarray:
-    return expit(np.where(arm == 0, -2 + marker, -2.8 + 0.5 * marker))
+def drifting_marker(dropout: tuple[float, float] = (0.08, 0.6)) -> Disease:
+    """V starts at 0.5 L1 + 0.8 N, and at each visit becomes 0.2 + 0.7 V + 0.3 L1 - 0.4 a + 0.7 N.
+
+    `dropout` is its hazard at V = 0, and the log ratio for one unit of V.
+    """
+
+    def marker(visit: int, previous: np.ndarray, arm: np.ndarray, L: Covariates) -> np.ndarray:
+        if visit == 0:
+            return 0.5 * L["L1"] + 0.8 * L["noise_0"]
+        return 0.2 + 0.7 * previous + 0.3 * L["L1"] - 0.4 * arm + 0.7 * L[f"noise_{visit}"]
+
+    def rate(cause: int, marker: np.ndarray, arm: np.ndarray, L: Covariates) -> np.ndarray:
+        if cause == 1:
+            return 0.15 * np.exp(0.8 * marker + 0.3 * L["L2"] - 0.3 * arm)
+        return 0.05 * np.exp(0.3 * L["L1"]) if cause == 2 else dropout[0] * np.exp(dropout[1] * marker)
+
+    return Disease(
+        covariates={"L1": stats.norm(), "L2": stats.bernoulli(0.5)},
+        propensity=lambda L: expit(0.4 * L["L1"]),
+        marker=marker,
+        rate=rate,
+        deviation=lambda marker, change, arm, L: expit(np.where(arm == 0, -2 + marker, -2.8 + 0.5 * marker)),
+    )

@@ -17,7 +17,7 @@ from torchtmle.hazards.curves import within_one
 from torchtmle.hazards.linear import PlainCurves
 from torchtmle.targeting.influence import Evaluation, derivatives
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.window import Window
+from torchtmle.targeting.window import Block, Window
 
 # Of the correlation matrix. Targets are often nearly collinear, as risks and restricted means are, and a full
 # Newton step in what little separates them would fit noise.
@@ -140,47 +140,65 @@ class Direction:
 def model_variance(problem: Problem, functionals: Functionals) -> Tensor:
     """[target], at the problem's current hazards.
 
+    Each window counts all the variance that lies ahead of it, by as much as its own stops raise the weights. So
+    whoever stops at a visit still shows the weight that staying would have brought.
+
     The weights, which can be extreme, are each subject's own. The clever covariate H is bounded and smooth in the
     hazards, and is taken at the mean hazard of the subject's risk profile. That saves a backward pass through all
     subjects for each quantity.
     """
-    variances = [_in_arm(problem, functionals, arm) for arm in range(len(problem.cohort.arms))]
+    variances = [
+        _in_arm(problem, functionals, number, arm)
+        for number, window in enumerate(problem.windows)
+        for arm in range(len(window.blocks[0].hazard))
+    ]
     return torch.stack(variances).sum(0)[functionals.setting, functionals.column]
 
 
-def _in_arm(problem: Problem, functionals: Functionals, arm: int) -> Tensor:
-    """[setting, quantity]: what the chance of receiving `arm` contributes."""
-    like, cells, causes = problem.blocks[0].weight, len(problem.grid), len(problem.cohort.causes)
-    settings = torch.stack([block.reach[:, arm].any(1) for block in problem.blocks]).any(0).nonzero()[:, 0]
-    variance = like.new_zeros(len(problem.blocks[0].reach), functionals.width)
+def _squared_weights(problem: Problem, number: int, block: Block, arm: int) -> Tensor:
+    """[subject, cell]: the mean of W^2 over stopping and not; in a later window, less what was counted before it."""
+    squared = problem.chance_followed(number, block, arm) * block.clever_weight[arm].square()
+    if not number:
+        return squared * problem.initial.propensity[arm, block.subjects, None].to(squared)
+    chance, clever_weight = problem.on_reaching(number, block.subjects)
+    return (quotient(squared, chance[:, None]) - clever_weight.square()[:, None]) * (clever_weight > 0)[:, None]
+
+
+def _in_arm(problem: Problem, functionals: Functionals, number: int, arm: int) -> Tensor:
+    """[setting, quantity]: what one window contributes, through the chance of the `arm` that it holds."""
+    window = problem.windows[number]
+    like, cells, causes = window.blocks[0].weight, len(window.grid), len(problem.cohort.causes)
+    settings = torch.stack([block.reach[:, arm].any(1) for block in window.blocks]).any(0).nonzero()[:, 0]
+    variance = like.new_zeros(len(window.blocks[0].reach), functionals.width)
     if not len(settings):
         return variance
-    profile = _risk_profiles(torch.cat([block.hazard[arm].sum(2) for block in problem.blocks]))
+    profile = _risk_profiles(torch.cat([block.hazard[arm].sum(2) for block in window.blocks]))
     profiles = int(profile.max()) + 1
     size, hazards = like.new_zeros(profiles), like.new_zeros(profiles, causes, cells)
     # Sums of pi pi*^2 W^2 S G phi, and of the same times x.
     at_risk = like.new_zeros(len(settings), profiles, cells)
     events = like.new_zeros(len(settings), profiles, causes, cells)
-    for block in problem.blocks:
-        own, hazard = profile[block.subjects], block.hazard[arm]
+    for block, own in zip(window.blocks, profile.split([len(block.arm) for block in window.blocks]), strict=True):
+        hazard = block.hazard[arm]
         size += _by_profile(block.weight, own, profiles)
         hazards += _by_profile(hazard * block.weight[:, None, None].to(hazard.dtype), own, profiles)
-        exposure = PlainCurves.of(hazard, problem.grid).exposure
-        followed = problem.weights.chance_followed(block.subjects, hazard, arm)
-        observed = followed * problem.initial.propensity[arm, block.subjects, None].to(followed)
-        squared = observed * exposure * block.clever_weight[arm].square()
+        squared = _squared_weights(problem, number, block, arm) * PlainCurves.of(hazard, window.grid).exposure
         for place, setting in enumerate(settings):
             weighted = squared * (block.reach[setting, arm].square() * block.weight)[:, None].to(squared.dtype)
             at_risk[place] += _by_profile(weighted, own, profiles)
             events[place] += _by_profile(weighted[:, None] * hazard, own, profiles)
-    for part, clever in pooled_clever_covariates(problem.windows[0], functionals, hazards / size[:, None, None]):
+    hazards /= size[:, None, None]
+    for part, clever in pooled_clever_covariates(window, functionals, hazards):
         total = events[:, part].flatten(1) @ clever.square().flatten(0, 2)
-        if len(atoms := problem.grid.atoms(problem.device)):
+        if len(atoms := window.grid.atoms(problem.device)):
             # At an atom the causes are multinomial, not Poisson.
             mean = torch.einsum("spjr,pjrq->sprq", events[:, part][..., atoms], clever[:, :, atoms])
-            rest = total - quotient(mean.square(), at_risk[:, part][..., atoms, None]).sum((1, 2))
+            exposed = at_risk[:, part][..., atoms, None]
+            # Sums of weights of both signs can cancel, but no mean of H x exceeds the largest H.
+            per_subject = quotient(mean.abs(), exposed.abs()).minimum(clever[:, :, atoms].abs().amax(1))
+            rest = total - (mean.abs() * exposed.sign() * per_subject).sum((1, 2))
             # Where an event is certain the two cancel, but for rounding.
-            total = rest * (rest.abs() > 1e-14 * total)
+            total = rest * (rest.abs() > 1e-14 * total.abs())
         variance[settings] += total
     return variance
 

@@ -74,13 +74,34 @@ class Problem:
         """`by_arm` [arm, subject, ...] with the arms that a window holds: all in the first, and later the own one."""
         return by_arm[self.cohort.arm[subjects].copy(), np.arange(by_arm.shape[1])][None] if number else by_arm
 
+    def chance_followed(self, number: int, block: Block, arm: int) -> Tensor:
+        """[subject, cell of the window]: that of which the `block`'s W is the bounded inverse, but for treatment."""
+        window, subjects = self.windows[number], block.subjects
+        if len(self.windows) == 1:
+            return self.weights.chance_followed(subjects, block.hazard[arm], arm)
+        weights = self._weights_within(number, block.own_cells < len(window.grid))
+        chance = self.in_window(number, weights.chance_followed(subjects, weights.hazard(subjects)), subjects)[arm]
+        return chance[:, np.arange(window.first_cell, len(self.grid)).clip(max=chance.shape[1] - 1)]
+
+    def on_reaching(self, number: int, subjects: Subjects) -> tuple[Tensor, Tensor]:
+        """[subject] each: that chance and W, just before a later window. W is 0 for those who have not entered."""
+        start = self.windows[number].start
+        before = self.weights.until(start)
+        by_arm = before.chance_followed(subjects, before.hazard(subjects)), before.clever(subjects)
+        chance, clever_weight = (self.in_window(number, one[..., -1], subjects)[0] for one in by_arm)
+        return chance, clever_weight * clever_weight.new_tensor(self.cohort.has_entered(start)[subjects])
+
+    def _weights_within(self, number: int, has_later_cells: bool) -> Weights:
+        """The pseudo-outcome has the weight of the window's last moment."""
+        return self.weights.until(self.initial.timeline.starts[number + 1]) if has_later_cells else self.weights
+
     def _window(self, number: int, first: int, end: int) -> Window:
         """That on the cells from `first` to `end`."""
         cohort, question, timeline = self.cohort, self.question, self.initial.timeline
         grid, reaching, later_cells = self.grid.from_cell(first), timeline.subjects(number), len(self.grid) - end
         initial = self.initial.later_hazards[number - 1][None] if number else self.initial.event_hazards
         follow_up = FollowUp.of(cohort, grid, self.device).to(self.dtype)
-        weights = self.weights.until(timeline.starts[number + 1]) if later_cells else self.weights
+        weights = self._weights_within(number, later_cells > 0)
         # Only the first window has a plug-in term.
         members = np.zeros_like(question.members) if number else question.members
         parts = []
@@ -90,7 +111,6 @@ class Problem:
             hazard = self._own_copy(initial[:, rows], subjects)
             clever_weight = self.in_window(number, weights.clever(subjects), subjects)
             if later_cells:
-                # The pseudo-outcome has the weight of the window's last moment.
                 clever_weight = clever_weight[..., np.minimum(np.arange(len(self.grid)), end)]
             parts.append(
                 Block(

@@ -6,7 +6,6 @@ at visits, and a delayed entry.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +16,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtmle.compute.numerics import quotient
-from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import rows_of
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
@@ -127,15 +125,6 @@ class Weights:
     @cached_property
     def _everyone(self) -> np.ndarray:
         return np.arange(len(self.initial.cohort))
-
-
-def default_bound(cohort: Cohort) -> float:
-    """5 / (sqrt(n) log n), but at most a quarter of the smallest arm's share.
-
-    Without that cap, every weight of a small sample or a small arm would be cut, and its standard error with it.
-    """
-    size = cohort.sample_size
-    return min(5 / (math.sqrt(size) * math.log(size)), np.bincount(cohort.arm, cohort.weight).min() / len(cohort) / 4)
 
 
 def selection_chance(propensity: Tensor, question: Question) -> Tensor:
