@@ -23,6 +23,8 @@ repeats: 1
 variance: larger
 bound: null
 cells: 64
+windows: null # with visits: their number, or the times that start them
+lags: true
 device: cpu
 
 # The output.

@@ -176,8 +176,9 @@ def _notes(problem: Problem, targets: pd.DataFrame) -> list[str]:
     notes = []
     if (worst := targets["share_bounded"].max()) > 0:
         bound = problem.weights.bound
+        staying = "on it and uncensored" if problem.cohort.deviated.any() else "uncensored"
         notes.append(
-            f"The chance of an arm and of staying uncensored was raised to the bound {bound:.3g} for up to "
+            f"The chance of an arm and of staying {staying} was raised to the bound {bound:.3g} for up to "
             f"{worst:.1%} of subjects; the least effective sample size is {targets['effective_size'].min():.0f}."
         )
     if rescaled := problem.rescaled.sum():

@@ -16,6 +16,8 @@ from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Quantile, 
 from torchtmle.tmle import TMLE
 
 TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device", "repeats", "calibrate", "variance"]
+TMLE_KEYS += ["windows", "lags"]
+_OPTIONAL_LIBRARIES = ["entry", "deviation", "regression"]
 _ESTIMANDS = {
     kind.name: kind for kind in (Risk, Survival, RMST, TimeLost, Quantile, HazardRatio, AverageHazard, WinRatio)
 }
@@ -53,7 +55,7 @@ def imported(path: str) -> Any:
 def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progress: bool = False) -> TMLE:
     """From `learners`, `targeting` and the keys in `TMLE_KEYS`, any of which may be absent."""
     learners = section.get("learners") or {}
-    refuse_unknown(learners, ["event", "censoring", "propensity", "entry", "deviation", "by_cause"], "learners.")
+    refuse_unknown(learners, ["event", "censoring", "propensity", *_OPTIONAL_LIBRARIES, "by_cause"], "learners.")
     library = partial(_library, ensemble=section.get("ensemble", "convex"))
     event: Any = library(learners.get("event"), "event")
     if by_cause := learners.get("by_cause"):
@@ -61,7 +63,7 @@ def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progres
         event = dict.fromkeys(causes or [], event) | own
     censoring, propensity = [library(learners.get(name), name) for name in ("censoring", "propensity")]
     settings = {key: section[key] for key in TMLE_KEYS if key in section}
-    settings |= {f"{name}_learner": library(learners.get(name), name) for name in ("entry", "deviation")}
+    settings |= {f"{name}_learner": library(learners.get(name), name) for name in _OPTIONAL_LIBRARIES}
     return TMLE(
         event, censoring, propensity, targeting=instantiate(section.get("targeting")), progress=progress, **settings
     )

@@ -23,7 +23,7 @@ CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.par
 _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["estimand"], "compare": []}
 # A config that an earlier release saved lacks these.
 _ADDED_LATER = ["calibrate", "repeats", "variance", "tipping_point", "benchmarks", "bootstrap"]
-_ADDED_LATER += ["title", "labels", "value_labels"]
+_ADDED_LATER += ["title", "labels", "value_labels", "windows", "lags"]
 # Such a config has these entries on standby.
 _SHIPPED_EARLIER = {
     "neural": {"hidden": [32], "time_knots": 12, "learning_rate": 0.02, "weight_decay": 0.3}

@@ -38,10 +38,10 @@ def window_notes(initial: InitialFit) -> list[str]:
     until = np.minimum(np.minimum(inside.until(), timeline.end_of_window(inside.start)), cohort.time[inside.subject])
     outdated = np.sum(until.clip(max=horizon) - inside.start) / np.sum(cohort.time.clip(max=horizon) - cohort.origin)
     return [
-        f"{len(inside):,} of {len(timeline.visits) - len(cohort):,} visits fall within the {len(timeline.starts)} "
-        f"windows, so for {outdated:.0%} of follow-up the event models see outdated values, and they miss a change after "
-        "which a subject stops. The estimate then leans on the weights: it is not doubly robust, and is right only if "
-        "the models of treatment, drop-out and deviation are. A window at every time of a visit, by windows=, mends that."
+        f"{len(inside):,} visits fall within the {len(timeline.starts)} windows, so for {outdated:.0%} of follow-up "
+        "the event models see outdated values, and they miss a change after which a subject stops. The estimate then "
+        "leans on the weights: it is not doubly robust, and is right only if the models of treatment, drop-out and "
+        "deviation are. A window at every time of a visit, by windows=, mends that."
     ]
 
 

@@ -152,7 +152,7 @@ def _visits_before(cohort: Cohort, horizon: float) -> tuple[Rows, np.ndarray]:
     visits = Rows(history.subject, np.where(history.time > 0, history.time.clip(cohort.origin), 0.0))
     kept = np.flatnonzero((history.time == 0) | (is_seen & (history.time < horizon)))
     kept = kept[visits[kept].start < visits[kept].until()]
-    return visits[kept], changes(history.subject[kept], history.values.iloc[kept]).any(1)
+    return visits[kept], changes(history.subject[kept], history.values.iloc[kept]).sum(1) > 0
 
 
 def _shared(times: np.ndarray, mass: np.ndarray) -> np.ndarray:

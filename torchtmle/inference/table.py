@@ -32,9 +32,10 @@ ADVICE = {
     "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
     "thin early risk set": "Before the others entered, fewer than 10 subjects of an arm were at risk, so the start of "
     "its curve is a guess. Condition on survival to a later time with landmark=.",
-    "poor overlap": "Some subjects have almost no chance of this arm, or of staying uncensored, so the estimate leans "
-    "on the models' extrapolation and the interval may not cover. Try among=Overlap(), the effect among the treated, "
-    "a rule that avoids those subjects, or an earlier time, and see how the estimate moves with the bound.",
+    "poor overlap": "Some subjects have almost no chance of this arm, or of staying on it and uncensored, so the "
+    "estimate leans on the models' extrapolation and the interval may not cover. Try among=Overlap(), the effect among "
+    "the treated, a rule that avoids those subjects, or an earlier time, and see how the estimate moves with the "
+    "bound.",
     "few clusters": "There are so few clusters, in all or in an arm, that the interval rests on their being alike.",
     "not converged": "Targeting stopped before it solved its equation. Raise max_steps or bound.",
     "unstable": "TMLE and AIPW, which agree in large samples, differ by more than a standard error: a few heavily "

@@ -29,7 +29,7 @@ from torchtmle.nuisances.initial import EntryHazard, InitialFit, Models
 from torchtmle.nuisances.library import Libraries
 from torchtmle.nuisances.processes import Kind, Process, every_process
 from torchtmle.nuisances.regression import BackwardRegression
-from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task, hal_tables
+from torchtmle.nuisances.super_learner import Candidate, SuperLearner, hal_tables
 from torchtmle.nuisances.supplied import known_propensity_doubts
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, RegressionTask, TreatmentTask
 from torchtmle.storage.describe import describe
@@ -169,7 +169,7 @@ class _Split:
         """The super learner's predictions for the process's sample: [arm, row] chances, or [arm, row, cell]."""
         stage, risk_set, is_event = self.stage, process.risk_set, process.kind is Kind.EVENT
         if process is self.treatment:
-            task: Task = TreatmentTask(process.name, risk_set.sample, self.cohort, stage.order)
+            task: TreatmentTask | HazardTask = TreatmentTask(process.name, risk_set.sample, self.cohort, stage.order)
         else:
             has_history = not self.cohort.history.is_baseline_only
             task = HazardTask(process.name, risk_set.sample, self.stopping.dtype, is_event, has_history)
@@ -292,6 +292,7 @@ class _Split:
             "repeats": len(stage.splits),
             "ensemble": stage.ensemble,
             "seed": int(self.risk_sets.seed),
+            "lags": bool(self.risk_sets.layout.lags),
             "calibration_slope": self.slope,
             "stretch": self.stretches,
             "undersmoothed": any(one.weight != one.weight_used for library in fitted for one in library),

@@ -62,8 +62,8 @@ class InitialFit:
     visit_loss
         [arm, visit]: minus the log of the chance of going on past each of the timeline's visits.
     deviation_loss
-        [arm, subject, cell]: what deviation takes from log G, at visits and between them. None if nobody deviates, or if
-        the two ways to stop were not stored apart.
+        [arm, subject, cell]: what deviation takes from log G, at visits and between them. None if nobody deviates, or
+        if the two ways to stop were not stored apart.
     config
         The libraries and the settings of the super learner; empty for supplied predictions.
     doubts

@@ -125,7 +125,7 @@ class BackwardRegression:
             return "; ".join(dict.fromkeys(filter(None, texts)))
 
         by_learner = pd.DataFrame(self._rows).groupby(["outcome", "learner"], sort=False, as_index=False)
-        ways = {"loss": lambda loss: loss.sum(min_count=1), "se": lambda se: np.sqrt((se**2).sum(min_count=1))}
+        ways: dict[str, Any] = {"loss": lambda x: x.sum(min_count=1), "se": lambda x: np.sqrt((x**2).sum(min_count=1))}
         ways |= {"weight": "mean", "seconds": "sum", "error": joined, "note": joined, "weight_used": "mean"}
         return by_learner.agg(ways).to_dict("records")
 

@@ -131,13 +131,21 @@ def _history(result: Result) -> list[str]:
     stops = "drop-out and deviation" if count else "drop-out"
     if history["covariates"]:
         names = _columns(history["covariates"], config)
-        found.append(f"The models of {stops} were given the latest values of {names}, carried forward between visits.")
+        lags = ", with their previous values and the times since they changed" * config["nuisances"].get("lags", False)
+        found.append(
+            f"The models of {stops} were given the latest values of {names}, carried forward between visits{lags}."
+        )
     if len(landmarks := history["landmarks"]) > 1:
         how = "cross-fitted regression" if config["nuisances"]["cross_fit"] else "regression"
         found.append(
-            f"Time was cut into {len(landmarks)} windows at the landmarks {listed(f'{t:g}' for t in landmarks)}; the "
-            f"event hazards within each were modelled on the history at its start, and a {how} linked each window to "
-            "the next."
+            f"Time was cut into {len(landmarks)} windows at the landmarks {listed((f'{t:g}' for t in landmarks), 61)}; "
+            f"the event hazards within each were modelled on the history at its start, and a {how} linked each window "
+            "to the next."
+        )
+    if history.get("visits_within_windows"):
+        found.append(
+            f"Values also changed within windows, so the estimate leans on the models of treatment and of {stops}, and "
+            "is not doubly robust."
         )
     return found
 
@@ -164,7 +172,8 @@ def _targeting(result: Result) -> list[str]:
 
 def _inference(summary: pd.DataFrame, config: dict[str, Any], level: float) -> list[str]:
     data, is_larger = config["data"], config.get("variance") == "larger"
-    if is_larger and not config.get("history"):
+    # A result with a history that was stored without this count had the empirical variance, whatever its setting.
+    if is_larger and (not config.get("history") or "visits_within_windows" in config["history"]):
         errors = "the larger of the influence function's empirical variance and its variance under the fitted model"
     else:
         errors = "the empirical variance of the influence function"

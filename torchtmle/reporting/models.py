@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchtmle.nuisances.library import LATER_OUTCOMES
 from torchtmle.nuisances.super_learner import ENSEMBLE
 from torchtmle.reporting.answer import listed
 from torchtmle.results.result import Result
@@ -27,6 +28,7 @@ _LEARNERS = {
     "NeuralPropensity": "a neural network",
     "BoostedPropensity": "gradient-boosted trees",
     "KnownPropensity": "probabilities given as known",
+    "HistoryRegression": "quasi-Poisson regression",
 }
 _KNOWN = ("KnownHazard", "KnownPropensity")
 _BLIND = ("MarginalHazard", "MeanPropensity")
@@ -40,7 +42,8 @@ def fitted_learners(result: Result) -> pd.DataFrame:
         libraries.get(outcome, libraries.get(outcome.removesuffix(" at visits"), {})).get(name, {"class": name})
         for outcome, name in zip(table["outcome"], table["learner"], strict=True)
     ]
-    return table.assign(kind=[one["class"] for one in described], terms=[bool(one.get("terms")) for one in described])
+    terms = [bool(one.get("terms")) and one["class"] != "HistoryRegression" for one in described]
+    return table.assign(kind=[one["class"] for one in described], terms=terms)
 
 
 def propensity_is_known(config: dict[str, Any]) -> bool:
@@ -52,7 +55,7 @@ def use_of_covariates(result: Result) -> str:
     """Whether the models that have any weight were given "all" the covariates, "none", or perhaps "some"."""
     if not result.config["nuisances"]:
         return "some"
-    learners = fitted_learners(result).query("error == ''")
+    learners = fitted_learners(result).query("error == '' and kind != 'HistoryRegression'")
     is_blind, used = learners["kind"].isin(_BLIND), learners.get("weight_used", learners["weight"]) > 0
     if (~is_blind & ~learners["kind"].isin(_KNOWN) & ~learners["terms"] & used).any():
         return "all"
@@ -65,13 +68,15 @@ def model_sentences(result: Result) -> list[str]:
         return ["The hazards and treatment probabilities were supplied as predictions made outside the package."]
     learners, first = fitted_learners(result), " in the first split" * (fitted.get("repeats", 1) > 1)
     libraries = {outcome: _library(part) for outcome, part in learners.groupby("outcome", sort=False)}
-    treatment, hazards = libraries.pop("treatment"), dict[str, list[str]]()
+    treatment, later, hazards = libraries.pop("treatment"), libraries.pop(LATER_OUTCOMES, None), dict[str, list[str]]()
     for outcome, library in libraries.items():
         hazards.setdefault(library, []).append(outcome_name(outcome, config))
     sentences = [
         f"The {'hazards' if len(outcomes) > 1 else 'hazard'} of {listed(outcomes, 30)} came from {library}."
         for library, outcomes in hazards.items()
     ]
+    if later:
+        sentences.append(f"The outcomes after each window, given the history at its start, came from {later}.")
     source = "were taken as known" if propensity_is_known(config) else f"came from {treatment}"
     sentences.append(f"The treatment probabilities {source}.")
     if len(failed := learners[learners["error"] != ""]):

@@ -21,7 +21,7 @@ _ROUTINE = re.compile(
         ]
     )
 )
-_BOUNDED = "The chance of an arm and of staying uncensored was raised to the bound"
+_BOUNDED = "The chance of an arm and of staying "
 _FEW_BOUNDED = 0.01
 
 

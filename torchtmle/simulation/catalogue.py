@@ -110,7 +110,7 @@ def get_scenario(name: str) -> Scenario:
 
     The built-in ones are `paper`, `paper_independent`, `paper_code`, `paper_code_independent`, `registry`,
     `null_effect`, `rare_event`, `poor_overlap`, `tied_times`, `delayed_entry`, and with visits `switching`,
-    `irregular_visits` and `marker_dropout`. A name such as `random_7` or `nonadditive_2` is that draw of
+    `irregular_visits` and `marker_dropout`. A name such as `random_7` or `crossover_2` is that draw of
     `random_scenario`.
     """
     module, colon, attribute = str(name).partition(":")

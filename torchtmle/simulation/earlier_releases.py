@@ -7,13 +7,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from torchtmle import learners
+from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.learners.neural import STOPPING_EARLY
 from torchtmle.nuisances.library import default_learners
 from torchtmle.simulation.method import Method
+from torchtmle.simulation.scenario import Scenario
 from torchtmle.simulation.store import Replicate, StudyStore
 from torchtmle.targeting.algorithms import OneStep
 from torchtmle.tmle import TMLE
@@ -24,7 +27,8 @@ _JOINED = {1: {"additive", "neural"}, 2: {"neural"}}
 _LEFT = {1: {"marginal", "boosted", "spline"}, 2: {"boosted"}}
 _DEFAULTS = {
     1: 'its default libraries, fluctuation="covariate", variance="empirical" and calibrate=False',
-    2: 'ensemble="undersmoothed" for "convex", its default libraries, and networks that stop early',
+    2: 'ensemble="undersmoothed" for "convex", its default libraries, and networks that stop early; and with visits '
+    "the nearest settings to its own, which do not give the same digits",
 }
 Estimators = dict[str, Any]
 
@@ -110,7 +114,21 @@ def _with_defaults_of(version: int, method: Method) -> Method:
     if isinstance(tmle.event_learner, Mapping):
         by_cause = tmle.event_learner.items()
         tmle.event_learner = {cause: defaults["event_learner"] if one is None else one for cause, one in by_cause}
-    return Method(tmle, method.report, method.known)
+    return _EarlierMethod(tmle, method.report, method.known)
+
+
+class _EarlierMethod(Method):
+    """With the earlier treatment of a history too, which only a sample shows the need for."""
+
+    def estimate(
+        self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int, level: float
+    ) -> pd.DataFrame:
+        tmle, cohort = self.tmle_for(scenario, seed), cohort_of(data)
+        if not cohort.history.is_baseline_only:
+            windows = 10 if np.count_nonzero(np.unique(cohort.history.time)) > 12 else None
+            regression = learners.HistoryRegression("curves")
+            tmle.set_params(windows=windows, lags=False, regression_learner=regression, variance="empirical")
+        return tmle.fit(data, **question).summary(self.report, level)
 
 
 def _default_learners_of_version_1() -> dict[str, list[Any]]:

@@ -147,24 +147,45 @@ def model_variance(problem: Problem, functionals: Functionals) -> Tensor:
     hazards, and is taken at the mean hazard of the subject's risk profile. That saves a backward pass through all
     subjects for each quantity.
     """
+    scale = _normalisers(problem)
     variances = [
-        _in_arm(problem, functionals, number, arm)
+        _in_arm(problem, functionals, number, arm, scale)
         for number, window in enumerate(problem.windows)
         for arm in range(len(window.blocks[0].hazard))
     ]
     return torch.stack(variances).sum(0)[functionals.setting, functionals.column]
 
 
-def _squared_weights(problem: Problem, number: int, block: Block, arm: int) -> Tensor:
-    """[subject, cell]: the mean of W^2 over stopping and not; in a later window, less what was counted before it."""
+def _normalisers(problem: Problem) -> Tensor:
+    """[setting, cell]: the population's exposure, over the weighted exposure of those who stand for it.
+
+    Where most of an arm has deviated, the bounded weights of the few who are left add up to a small part of it. The
+    curve still follows those few, as if their weights had been scaled up. Baseline data keep equation 11 as it is.
+    """
+    expected, drawn = problem.blocks[0].weight.new_zeros(2, problem.question.settings, len(problem.grid))
+    if problem.cohort.history.is_baseline_only:
+        return torch.ones_like(drawn)
+    for block in problem.blocks:
+        exposure = PlainCurves.of(block.hazard, problem.grid).exposure.double()
+        expected += (block.members * block.weight).flatten(1) @ exposure.flatten(0, 1)
+        weighted = block.follow_up.exposure() * block.own(block.clever_weight)
+        drawn += (block.own_reach.T * block.weight) @ weighted.double()
+    # A cell in which nobody is at risk keeps the last scale.
+    last = ((drawn > 0) * torch.arange(len(problem.grid), device=problem.device)).cummax(1).values
+    return torch.where(drawn > 0, quotient(expected, drawn), 1.0).gather(1, last)
+
+
+def _squared_weights(problem: Problem, number: int, block: Block, arm: int) -> tuple[Tensor, Tensor]:
+    """The mean of W^2 over stopping and not [subject, cell], and what earlier windows counted of it [subject, 1]."""
     squared = problem.chance_followed(number, block, arm) * block.clever_weight[arm].square()
     if not number:
-        return squared * problem.initial.propensity[arm, block.subjects, None].to(squared)
-    chance, clever_weight = problem.on_reaching(number, block.subjects)
-    return (quotient(squared, chance[:, None]) - clever_weight.square()[:, None]) * (clever_weight > 0)[:, None]
+        chance = problem.initial.propensity[arm, block.subjects, None].to(squared)
+        return squared * chance, torch.zeros_like(chance)
+    chance, clever_weight = (one[:, None] for one in problem.on_reaching(number, block.subjects))
+    return quotient(squared, chance) * (clever_weight > 0), clever_weight.square()
 
 
-def _in_arm(problem: Problem, functionals: Functionals, number: int, arm: int) -> Tensor:
+def _in_arm(problem: Problem, functionals: Functionals, number: int, arm: int, scale: Tensor) -> Tensor:
     """[setting, quantity]: what one window contributes, through the chance of the `arm` that it holds."""
     window = problem.windows[number]
     like, cells, causes = window.blocks[0].weight, len(window.grid), len(problem.cohort.causes)
@@ -178,13 +199,18 @@ def _in_arm(problem: Problem, functionals: Functionals, number: int, arm: int) -
     # Sums of pi pi*^2 W^2 S G phi, and of the same times x.
     at_risk = like.new_zeros(len(settings), profiles, cells)
     events = like.new_zeros(len(settings), profiles, causes, cells)
+    # The pseudo-outcome has the scale of the window's last cell.
+    held = window.first_cell + np.arange(cells).clip(max=window.blocks[0].own_cells - 1)
+    now, before = scale[:, held.clip(0)].square(), scale[:, max(window.first_cell - 1, 0)].square()
     for block, own in zip(window.blocks, profile.split([len(block.arm) for block in window.blocks]), strict=True):
         hazard = block.hazard[arm]
         size += _by_profile(block.weight, own, profiles)
         hazards += _by_profile(hazard * block.weight[:, None, None].to(hazard.dtype), own, profiles)
-        squared = _squared_weights(problem, number, block, arm) * PlainCurves.of(hazard, window.grid).exposure
+        squared, counted = _squared_weights(problem, number, block, arm)
+        exposure = PlainCurves.of(hazard, window.grid).exposure
         for place, setting in enumerate(settings):
-            weighted = squared * (block.reach[setting, arm].square() * block.weight)[:, None].to(squared.dtype)
+            weighted = (squared * now[setting].to(squared)).sub_(counted * before[setting]).mul_(exposure)
+            weighted *= (block.reach[setting, arm].square() * block.weight)[:, None].to(squared.dtype)
             at_risk[place] += _by_profile(weighted, own, profiles)
             events[place] += _by_profile(weighted[:, None] * hazard, own, profiles)
     hazards /= size[:, None, None]

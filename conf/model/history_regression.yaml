@@ -1,0 +1,2 @@
+_target_: torchtmle.learners.HistoryRegression
+terms: products
