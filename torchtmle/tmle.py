@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -227,9 +228,13 @@ class TMLE(BaseEstimator):
         )
         if self.repeats > 1 and (cohort.fold is not None or not isinstance(self.folds, Integral)):
             raise ConfigError(f"repeats={self.repeats} draws new folds for each split, so the folds cannot be given.")
-        timeline, order = Timeline.of(cohort, times.max(), self.windows), canonical_order(cohort)
-        regression = regression_library(self.regression_learner) if len(timeline.starts) > 1 else None
-        libraries = libraries.for_cohort(cohort, self.entry_learner, self.deviation_learner, regression)
+        libraries, order = (
+            libraries.for_cohort(cohort, self.entry_learner, self.deviation_learner),
+            canonical_order(cohort),
+        )
+        timeline = Timeline.of(cohort, times.max(), self.windows, as_recorded=libraries.knows_stops)
+        if len(timeline.starts) > 1:
+            libraries = replace(libraries, regression=regression_library(self.regression_learner))
         seeds = [(self.seed + repeat) % 2**32 for repeat in range(self.repeats)]
         stage = FirstStage(
             libraries=libraries,

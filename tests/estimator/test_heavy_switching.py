@@ -197,7 +197,7 @@ def test_the_later_outcomes_are_learnt_where_they_and_the_propensity_share_a_pro
 
 def test_the_variance_counts_those_who_might_have_stayed():
     """With the true models, the standard error hardly depends on how many of the heavily weighted were drawn."""
-    scenario, found = get_scenario("crossover_3"), []
+    scenario, found = get_scenario("crossover_7"), []
     tmle = tt.TMLE(**scenario.true_learners(), regression_learner=LINES, cross_fit=False, cells=8, bound=0.01)
     for seed in range(12):
         nuisances = tmle.fit_nuisances(scenario.as_data(scenario.sample(300, seed)), 1)

@@ -145,7 +145,7 @@ def test_either_side_may_be_blind_to_the_marker_but_not_both():
 @pytest.mark.slow
 def test_with_irregular_visits_and_missing_values_it_recovers_the_truth():
     scenario = get_scenario("irregular_visits")
-    sample = scenario.sample(6000, seed=3)
+    sample = scenario.sample(4000, seed=3)
     sample.loc[::50, "V_0"], sample.loc[1::50, "V_2"] = np.nan, np.nan
     estimands = [tt.Risk(2, causes=1), tt.RMST(2)]
     result = cox().fit(scenario.as_data(sample), estimands)

@@ -71,10 +71,13 @@ class Timeline:
     visits: Rows
 
     @classmethod
-    def of(cls, cohort: Cohort, horizon: float, windows: Any = None) -> Timeline:
-        """With the visits before `horizon`. `windows` is their number or the times that start them, as in `TMLE`."""
+    def of(cls, cohort: Cohort, horizon: float, windows: Any = None, as_recorded: bool = False) -> Timeline:
+        """With the visits before `horizon`. `windows` is their number or the times that start them, as in `TMLE`.
+
+        `as_recorded` keeps visits at which nothing changed, as a known chance of stopping at every visit needs.
+        """
         seen, changed = _visits_before(cohort, horizon)
-        later = seen[changed & (seen.start > 0)]
+        later = seen[(changed | as_recorded) & (seen.start > 0)]
         times, which = np.unique(later.start, return_inverse=True)
         mass = np.bincount(which, cohort.weight[later.subject], len(times))
         shared = np.union1d(_shared(times, mass), times[times == cohort.origin])

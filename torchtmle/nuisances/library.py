@@ -39,16 +39,21 @@ class Libraries:
             propensity=propensity_library(default["propensity_learner"] if propensity is None else propensity),
         )
 
-    def for_cohort(self, cohort: Cohort, entry: Any, deviation: Any, regression: Library | None) -> Libraries:
+    def for_cohort(self, cohort: Cohort, entry: Any, deviation: Any) -> Libraries:
         """With a library for any delayed entry or deviation. Without learners of their own, those of censoring."""
         return replace(
             self,
-            regression=regression,
             entry=self._like_censoring(entry, "entry", "an entry_learner") if cohort.enters_late else None,
             deviation=(
                 self._like_censoring(deviation, "deviation", "a deviation_learner") if cohort.deviated.any() else None
             ),
         )
+
+    @property
+    def knows_stops(self) -> bool:
+        """Whether the hazard of drop-out or of deviation is given as known."""
+        given = [*self.censoring.values(), *(self.deviation or {}).values()]
+        return any(isinstance(one, learners.KnownHazard) for one in given)
 
     def _like_censoring(self, given: Any, name: str, needed: str) -> Library:
         if given is not None:
