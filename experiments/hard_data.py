@@ -11,13 +11,11 @@ import argparse
 from pathlib import Path
 
 import pandas as pd
+from recording import stored_rows
 
 import torchtmle as tt
-from torchtmle.inference.table import NUMBERS
 from torchtmle.simulation import Method, Study
 from torchtmle.simulation.drawn import KINDS
-from torchtmle.simulation.metrics import KEYS
-from torchtmle.simulation.store import StudyStore
 
 # The defaults were tuned on draws below 400.
 DRAWS = range(401, 411)
@@ -35,29 +33,6 @@ def run(folder: Path, replicates: int, workers: int) -> None:
     for kind in KINDS:
         scenarios, estimators = [f"{kind}_{draw}" for draw in DRAWS], ESTIMATORS | FURTHER.get(kind, {})
         Study(scenarios, SIZES, estimators, tt.Risk(causes=1), replicates).run(folder / kind, workers, progress=False)
-
-
-def differences(folder: Path) -> pd.DataFrame:
-    """A row for each sample and estimator, with the error of its risk difference."""
-    rows = []
-    for store in (StudyStore(path.parent) for path in folder.glob("*/study.json")):
-        truth = {
-            name: row[-1] for name, table in store.manifest()["truth"].items() for row in table if "difference" in row
-        }
-        for record in store.load():
-            for estimator, outcome in record["estimators"].items():
-                assert not outcome["error"], outcome["error"]
-                (found,) = [row for row in outcome["rows"] if "difference" in row]
-                row = dict(zip([*KEYS, *NUMBERS, "flag"], found, strict=True))
-                labels = {name: record[name] for name in ("scenario", "n", "number")}
-                rows.append({**labels, **row, "estimator": estimator, "truth": truth[record["scenario"]]})
-    table = pd.DataFrame(rows)
-    return table.assign(
-        kind=table["scenario"].str.replace(r"_\d+$", "", regex=True),
-        error=table["estimate"] - table["truth"],
-        covers=table["truth"].between(table["lower"], table["upper"]),
-        flagged=table["flag"].str.contains("poor overlap"),
-    )
 
 
 def measures(rows: pd.DataFrame) -> dict[str, float]:
@@ -79,7 +54,7 @@ def measures(rows: pd.DataFrame) -> dict[str, float]:
 
 
 def summarise(folder: Path) -> pd.DataFrame:
-    table = differences(folder)
+    table = stored_rows(folder).query("scale == 'difference'")
     true = table[table["estimator"] == "true"]
     true = true.assign(unit=true.groupby(["scenario", "n"])["se"].transform("mean"))
     sample = ["scenario", "n", "number"]

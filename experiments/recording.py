@@ -1,9 +1,15 @@
-"""Which code made a table of results."""
+"""What studies have stored, and which code made it."""
 
 from __future__ import annotations
 
 import subprocess
 from pathlib import Path
+
+import pandas as pd
+
+from torchtmle.inference.table import NUMBERS
+from torchtmle.simulation.metrics import KEYS
+from torchtmle.simulation.store import StudyStore
 
 HERE = Path(__file__).resolve().parent
 
@@ -16,3 +22,23 @@ def commit() -> str:
 
     name = git("rev-parse", "--short", "HEAD") or "unknown"
     return name + ("-changed" if git("status", "--porcelain", "torchtmle", "conf") else "")
+
+
+def stored_rows(folder: Path) -> pd.DataFrame:
+    """Every row of every sample and estimator of the studies within `folder`, with its error."""
+    parts = []
+    for store in (StudyStore(path.parent) for path in folder.glob("*/study.json")):
+        truths = {name: pd.DataFrame(x, columns=[*KEYS, "truth"]) for name, x in store.manifest()["truth"].items()}
+        for record in store.load():
+            for estimator, outcome in record["estimators"].items():
+                assert not outcome["error"], outcome["error"]
+                rows = pd.DataFrame(outcome["rows"], columns=[*KEYS, *NUMBERS, "flag"])
+                labels = {name: record[name] for name in ("scenario", "n", "number")}
+                parts.append(rows.merge(truths[record["scenario"]]).assign(**labels, estimator=estimator))
+    table = pd.concat(parts, ignore_index=True)
+    return table.assign(
+        kind=table["scenario"].str.replace(r"_\d+$", "", regex=True),
+        error=table["estimate"] - table["truth"],
+        covers=table["truth"].between(table["lower"], table["upper"]),
+        flagged=table["flag"].str.contains("poor overlap"),
+    )

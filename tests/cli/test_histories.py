@@ -7,6 +7,7 @@ from shorthand import assert_same, cox
 
 import torchtmle as tt
 from torchtmle.cli.main import main
+from torchtmle.learners import HistoryRegression
 from torchtmle.simulation import get_scenario
 
 QUICK = ["learners=cox", "cross_fit=false", "cells=8", "report=false", "sensitivity=false", "mlflow.enabled=false"]
@@ -54,3 +55,11 @@ def test_a_file_of_intervals(trial, strategy):
     assert ("deviated" in data.to_frame()) == (strategy == "per_protocol")
     columns = ["data.id=who", "data.start=day", "data.stop=until", f"data.strategy={strategy}"]
     assert_fits_as(data, "data=file", "data.path=rows.csv", *columns)
+
+
+def test_windows_lags_and_the_regression_are_keys():
+    own = "+learners.regression.lines={_target_:torchtmle.learners.HistoryRegression,terms:lines}"
+    keys = ["data=switching", "data.n=300", "windows=[1]", "lags=false", own, "estimand.times=[2]", "output_dir=out"]
+    assert main(["fit", *QUICK, *keys]) == 0
+    tmle = cox(cross_fit=False, cells=8, windows=[1], lags=False, regression_learner=HistoryRegression("lines"))
+    assert_same(tt.load("out/result.zip"), tmle.fit(SWITCHING.as_data(SWITCHING.sample(300)), tt.Risk(2)), 1e-6)

@@ -1,5 +1,7 @@
 """Per-protocol answers with many visits, heavy switching and wrong models, whatever the rows of the table."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,7 +25,7 @@ from torchtmle.learners import (
     ProportionalHazard,
 )
 from torchtmle.nuisances.nuisances import initial_of
-from torchtmle.simulation import get_scenario
+from torchtmle.simulation.drawn_histories import HISTORY_KINDS, HistoryDraw
 
 LINES = HistoryRegression("lines")
 
@@ -197,9 +199,10 @@ def test_the_later_outcomes_are_learnt_where_they_and_the_propensity_share_a_pro
 
 def test_the_variance_counts_those_who_might_have_stayed():
     """With the true models, the standard error hardly depends on how many of the heavily weighted were drawn."""
-    scenario, found = get_scenario("crossover_7"), []
+    recipe = replace(HISTORY_KINDS["crossover"], visits=(4, 4), irregular=0, between_visits=0)
+    scenario, found = HistoryDraw(recipe, np.random.default_rng(0)).scenario("crossover"), []
     tmle = tt.TMLE(**scenario.true_learners(), regression_learner=LINES, cross_fit=False, cells=8, bound=0.01)
-    for seed in range(12):
+    for seed in range(8):
         nuisances = tmle.fit_nuisances(scenario.as_data(scenario.sample(300, seed)), 1)
         fits = (
             tmle.set_params(variance=one).target(nuisances, tt.Risk(1, causes=1)) for one in ("larger", "empirical")

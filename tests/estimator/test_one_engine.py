@@ -1,12 +1,11 @@
 """Every estimand, with every kind of data and every call that follows a fit: that it runs, and that it is right."""
 
 import inspect
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
-import shorthand
 from scipy.special import expit
 from shorthand import marginal, means, row
 
@@ -16,8 +15,6 @@ from torchtmle.estimands.summaries import Summary
 from torchtmle.learners import HazardSample, LogisticPropensity, ProportionalHazard
 
 DAYS, END = np.array([0.0, 0.5, 1.0, 1.5]), 2.5
-# Irregular visits would get up to 60 windows, which only takes longer.
-cox = partial(shorthand.cox, windows=10)
 
 
 def course(people, arm, generator, stops_until=END, jitter=0.0):
@@ -81,8 +78,11 @@ def trial(n, entry=False, landmark=None, visits=False, deviation=False, jitter=0
 
 
 def cox(**settings):
+    """Irregular visits would get up to 60 windows, which only takes longer."""
     hazard = ProportionalHazard(["treatment", "L", "V"])
-    return tt.TMLE(hazard, hazard, LogisticPropensity(), entry_learner=ProportionalHazard(), folds=2, **settings)
+    return tt.TMLE(
+        hazard, hazard, LogisticPropensity(), entry_learner=ProportionalHazard(), folds=2, windows=10, **settings
+    )
 
 
 def both_survive(curves, times):

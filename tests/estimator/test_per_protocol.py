@@ -149,7 +149,8 @@ def test_with_irregular_visits_and_missing_values_it_recovers_the_truth():
     sample.loc[::50, "V_0"], sample.loc[1::50, "V_2"] = np.nan, np.nan
     estimands = [tt.Risk(2, causes=1), tt.RMST(2)]
     result = cox().fit(scenario.as_data(sample), estimands)
-    assert len(result.config["history"]["landmarks"]) == 60
+    events = (sample["event"].gt(0) & sample["time"].le(2) & sample["switch"].isna()).sum()
+    assert len(result.config["history"]["landmarks"]) == events // 20
     rows = means(result).merge(scenario.truth(estimands), on=["estimand", "intervention"])
     assert ((rows["estimate"] - rows["truth"]).abs() < 2.5 * rows["se"]).all()
     assert means(result, "unadjusted")["estimate"][0] < 0.33

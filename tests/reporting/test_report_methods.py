@@ -230,19 +230,20 @@ def test_delayed_entry_and_a_landmark():
     )
 
 
-WITH_HISTORY = {
-    "extended": ", extended to follow-up with a history",
-    "errors": "Standard errors came from the empirical variance of the influence function.",
-}
+WITH_HISTORY = {"extended": ", extended to follow-up with a history"}
 WITH_VISITS = WITH_HISTORY | {
     "covariates": "The analysis included 200 subjects and adjusted for L1, L2 and V at baseline.",
     "design": "The causes event 1 and event 2 were treated as competing risks.",
+    "treatment": "The outcomes after each window, given the history at its start, came from a super learner of "
+    "quasi-Poisson regression (lines), quasi-Poisson regression (curves) and quasi-Poisson regression (products). The "
+    "treatment probabilities came from logistic regression.",
+    "ensemble": "A super learner took the convex combination of learners with the least 2-fold cross-validated loss.",
     "order": ", window by window from the last to the first,",
 }
 WINDOWS = (
-    "were given the latest values of V, carried forward between visits. Time was cut into 4 windows at the landmarks "
-    "0, 0.5, 1 and 1.5; the event hazards within each were modelled on the history at its start, and a {} linked each "
-    "window to the next."
+    "were given the latest values of V, carried forward between visits, with their previous values and the times since "
+    "they changed. Time was cut into 4 windows at the landmarks 0, 0.5, 1 and 1.5; the event hazards within each were "
+    "modelled on the history at its start, and a {} linked each window to the next."
 )
 PER_PROTOCOL = (
     "Estimates are per protocol, had everyone stayed on their baseline arm: the follow-up of the {} subjects who "

@@ -12,6 +12,7 @@ import pytest
 from shorthand import DATA, assert_same, cox, real
 
 import torchtmle as tt
+from torchtmle.reporting.methods import sentences
 from torchtmle.simulation import Method, Study, read_study
 from torchtmle.storage.atomic import atomic_file, write_csv
 
@@ -129,7 +130,9 @@ def test_format_version_2_with_visits_and_deviations():
     expected = pd.read_csv(DATA / "version_2/history_estimates.csv")
     np.testing.assert_allclose(loaded.summary().loc[:, "estimate":"upper"], expected.loc[:, "estimate":"upper"])
     assert {"intention_to_treat", "deviations"} <= set(loaded.diagnostics)
-    assert_same(tt.TMLE().target(tt.load(DATA / "version_2/history_nuisances.zip"), tt.Risk(2)), loaded, tolerance=1e-6)
+    again = tt.TMLE(variance="empirical").target(tt.load(DATA / "version_2/history_nuisances.zip"), tt.Risk(2))
+    assert_same(again, loaded, tolerance=1e-6)
+    assert "Standard errors came from the empirical variance of the influence function." in sentences(loaded, 0.95)
 
 
 @pytest.mark.parametrize(
@@ -137,10 +140,10 @@ def test_format_version_2_with_visits_and_deviations():
     [("version_2/float16_entry", 1e-4), ("version_2/irregular", 1e-9), ("version_3/entry_and_history", 1e-9)],
 )
 def test_stored_nuisances_give_the_estimates_that_they_gave_then(stem, tolerance):
-    """The release that stored float16 targeted it in float32."""
+    """The release that stored float16 targeted it in float32. With visits, the variance was the empirical one."""
     nuisances, expected = tt.load(DATA / f"{stem}_nuisances.zip"), pd.read_csv(DATA / f"{stem}_estimates.csv")
     assert nuisances.event_hazards.element_size() >= 4
-    found = tt.TMLE().target(nuisances, tt.Risk(2)).summary()
+    found = tt.TMLE(variance="larger" if "float16" in stem else "empirical").target(nuisances, tt.Risk(2)).summary()
     pd.testing.assert_frame_equal(found[["estimate", "se"]], expected, rtol=tolerance, atol=tolerance)
 
 

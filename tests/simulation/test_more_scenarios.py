@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ from shorthand import DATA, cox, marginal, means, oracle, real
 
 import torchtmle as tt
 from torchtmle.cli.main import main
-from torchtmle.learners import AdditiveHazard, MarginalHazard, NeuralHazard
+from torchtmle.learners import AdditiveHazard, HistoryRegression, MarginalHazard, NeuralHazard
 from torchtmle.simulation import Method, Scenario, Study, get_scenario, random_scenario
 from torchtmle.simulation.drawn import KINDS
+from torchtmle.simulation.with_visits import MarkerScenario
 
 
 @pytest.mark.slow
@@ -119,6 +121,18 @@ def test_a_program_of_format_2_goes_on_with_that_releases_estimators(tmp_path):
     assert estimators["default"].ensemble == "convex" and estimators["network"].event_learner[1][0].patience is None
 
 
+def test_a_study_of_format_2_with_visits_goes_on_with_that_releases_method(tmp_path):
+    then = cox(cells=8, windows=10, lags=False, variance="empirical", regression_learner=HistoryRegression("curves"))
+    folder = shutil.copytree(DATA / "version_2" / "history_study", tmp_path / "study")
+    stored = replicates(folder)
+    next(folder.glob("replicates/*/000000.json")).unlink()
+    with pytest.warns(tt.TorchTMLEWarning, match="do not give the same digits"):
+        Study(["irregular_visits"], [400], {"cox": cox(cells=8)}, replicates=1).run(folder, 1, progress=False)
+    Study(["irregular_visits"], [400], {"cox": then}, replicates=1).run(tmp_path / "named", 1, progress=False)
+    np.testing.assert_allclose(replicates(folder), replicates(tmp_path / "named"))
+    assert np.nanmedian(np.abs(np.subtract(replicates(folder), stored))) < 0.01
+
+
 def own_estimator(data, estimands, seed):
     return marginal().fit(data, estimands).summary()
 
@@ -138,3 +152,19 @@ def test_a_function_whose_results_have_changed_is_not_mixed_into_a_study_of_form
     record.write_text(json.dumps(content))
     with pytest.raises(tt.ConfigError, match="never mixed"):
         run(3)
+
+
+@pytest.mark.parametrize("name", ["visits_2", "crossover_5", "sick_switch_3"])
+def test_a_drawn_history_has_the_truth_of_those_who_never_switch(name):
+    scenario = get_scenario(name)
+    truth, sample = scenario.truth(tt.Risk(1, causes=1))["truth"], scenario.sample(300)
+    assert scenario.as_data(sample).counts()["deviated"].sum() == sample["switch"].count() > 0
+    for arm in (0, 1):
+        disease = scenario.disease
+        ideal = replace(
+            disease,
+            propensity=lambda L, arm=arm: np.full(len(L["L1"]), arm),
+            rate=lambda cause, *given, disease=disease: disease.rate(cause, *given) * (1 if cause else 1e-9),
+        )
+        drawn = MarkerScenario(name, ideal, scenario.visits, scenario.jitter, None, time=1.0).sample(30_000)
+        assert ((drawn["time"] <= 1) & (drawn["event"] == 1)).mean() == pytest.approx(truth[arm], abs=0.009)
