@@ -13,7 +13,9 @@ import torchtmle as tt
 from torchtmle import learners
 from torchtmle.learners import BoostedHazard, HazardSample, NeuralHazard, PoissonHAL, ProportionalHazard
 from torchtmle.learners.base import Patience
-from torchtmle.simulation import Scenario
+from torchtmle.learners.newton import ProfileLikelihood
+from torchtmle.learners.sample import event_pieces
+from torchtmle.simulation import Scenario, get_scenario
 
 FLEXIBLE = [PoissonHAL(), NeuralHazard(), BoostedHazard()]
 
@@ -226,3 +228,10 @@ def test_boosting_on_a_sample_of_the_rows_without_an_event_says_so_and_loses_lit
         )
     )
     assert sampled != whole and pooled - sampled > 0.8 * (pooled - whole)
+
+
+def test_a_loss_whose_exposure_rounding_has_wiped_out_is_never_an_improvement():
+    sample = HazardSample.from_data(tt.SurvivalData(get_scenario("delayed_entry").sample(300), entry="entry"), 1, 2)
+    last_to_enter = sample.follow_up.start_cell == sample.follow_up.start_cell.max()
+    likelihood = ProfileLikelihood(sample, last_to_enter.double()[:, None], event_pieces(sample, 10))
+    assert likelihood.loss(torch.tensor([60.0]).double()) > likelihood.loss(torch.zeros(1).double())
