@@ -9,7 +9,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
-from shorthand import means, row
+from shorthand import assert_same, means, row
 
 import torchtmle as tt
 from torchtmle.learners import (
@@ -277,3 +277,47 @@ def test_rows_at_every_visit_give_what_rows_at_the_changes_do(uncut):
     subjects, table, tmle, expected = uncut
     for data in (intervals(subjects, table, table[["id", "day"]].to_numpy().tolist()), as_data(subjects, table)):
         pd.testing.assert_frame_equal(tmle.fit(data, tt.Risk(1)).summary("all"), expected)
+
+
+def stopping_by_a_coin(n=6000):
+    """At each of three visits a marker may change, and a quarter stop. Returns the subjects, visits and true risk."""
+    generator = np.random.default_rng(0)
+    marker = generator.random((n, 4)) < np.array([0, 0.5, 0.5, 0.5])
+    waits = generator.exponential(1 / np.where(marker, 0.6, 0.02))
+    time = np.where(waits < 1, np.arange(4) + waits, 4.5).min(1)
+    stop = generator.geometric(0.25, n).astype(float)
+    stop[(stop > 3) | (stop > time)] = np.nan
+    columns = {"id": range(n), "time": time, "event": (time < 4) * 1, "treatment": np.arange(n) % 2, "stop": stop}
+    who, day = np.nonzero(np.arange(4) <= np.fmin(time, stop)[:, None])
+    return pd.DataFrame(columns), pd.DataFrame({"id": who, "day": day, "V": marker[who, day] * 1}), np.mean(time < 4)
+
+
+@pytest.mark.parametrize("way", ["deviation", "drop-out"])
+def test_those_who_stop_at_a_visit_are_not_sorted_by_whether_their_value_changed(way):
+    subjects, visits, truth = stopping_by_a_coin()
+    at_stop, options = visits["day"] == subjects["stop"].to_numpy()[visits["id"]], {"deviation": "stop"}
+    if way == "drop-out":
+        stop, options = subjects.pop("stop"), {}
+        subjects = subjects.assign(time=np.fmin(subjects["time"], stop), event=subjects["event"] * stop.isna())
+    is_new = visits.groupby("id")["V"].diff() != 0
+    found = [
+        estimator(stopping=ProportionalHazard()).fit(
+            tt.SurvivalData(subjects, id="id", visits=table, visit_time="day", **options), tt.Risk(4)
+        )
+        for table in (visits, visits[is_new], visits[~at_stop], visits[is_new & ~at_stop])
+    ]
+    assert_same(found[0], found[1])
+    assert_same(found[2], found[3])
+    for result in found[::2]:
+        assert abs(errors(result, truth).mean()) < 1.5
+
+
+def test_a_switch_a_day_after_each_visit_gets_the_weights_of_one_at_it():
+    subjects, table, _ = progression_trial(3000, 3, switching=0.6)
+    later = subjects.assign(switch=subjects["switch"] + 0.002)
+    tmle = estimator(
+        MarginalHazard(), ProportionalHazard(["treatment", "change in V", "treatment:change in V"]), cells=32
+    )
+    first, second = (means(tmle.fit(as_data(one, table), tt.Risk(1))) for one in (subjects, later))
+    np.testing.assert_allclose(second["estimate"], first["estimate"], atol=0.01)
+    np.testing.assert_allclose(second["se"], first["se"], rtol=0.1)

@@ -73,8 +73,8 @@ def split_intervals(
     measured = _measured(rows, names, options)
     changed = changes(subject, measured.mask(measured.apply(is_blank)).groupby(subject).ffill())
     if changed.any():
-        # A table may be cut anywhere, so only a change is a visit.
-        is_visit = changed.any(1)
+        # A table may be cut anywhere, so only a change is a visit; or a row at the very exit, which no cut makes.
+        is_visit = changed.any(1) | ((start == stop) & last & ~first)
         visits = measured.loc[is_visit, changed.any(0)]
         visits.insert(0, names.start, start[is_visit])
         visits.insert(0, names.id, rows[names.id][is_visit])

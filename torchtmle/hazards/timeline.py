@@ -81,8 +81,7 @@ class Timeline:
         times, which = np.unique(later.start, return_inverse=True)
         mass = np.bincount(which, cohort.weight[later.subject], len(times))
         shared = np.union1d(_shared(times, mass), times[times == cohort.origin])
-        # Whoever deviates at a shared time was seen then. One who drops out was seen if the table says so.
-        was_seen = cohort.deviated | _stops_at(seen, cohort)
+        was_seen = _seen_at_exit(seen, later, shared, cohort)
         visits = _reaching(np.append(0.0, shared), cohort, was_seen).union(later)
         starts = _starts(windows, times, mass, shared, cohort, horizon)
         return cls(starts, _reaching(starts, cohort, _stops_at(visits, cohort)), visits)
@@ -181,6 +180,25 @@ def _starts(
         chosen = snapped(checked_times(windows), times)
     chosen = chosen[(chosen > cohort.origin) & (chosen < horizon)]
     return np.unique(np.concatenate([[0.0], times[times == cohort.origin], chosen]))
+
+
+def _seen_at_exit(recorded: Rows, changed: Rows, shared: np.ndarray, cohort: Cohort) -> np.ndarray:
+    """[subject]: whether one who stops at a `shared` time was measured first.
+
+    A new value shows it, and so does a table that records such subjects' unchanged values. Otherwise all who stop in
+    one way are taken alike, since counting only those with a new value as measured would select on that value.
+    """
+    has_row, has_changed = _stops_at(recorded, cohort), _stops_at(changed, cohort)
+    goes_on = np.isin(changed.start, shared) & (changed.start < cohort.time[changed.subject])
+    chance = goes_on.sum() / max(np.searchsorted(shared, cohort.time).sum(), 1)
+    was_seen = has_row.copy()
+    # For want of evidence, a deviation comes after the visit and a drop-out before it.
+    for stops, benefit in ((cohort.deviated, 1), (cohort.dropped_out, -0.5)):
+        stops = stops & np.isin(cohort.time, shared)
+        unchanged = stops & ~has_changed
+        if has_row[unchanged].sum() <= unchanged.sum() / 10 and chance < 0.95:
+            was_seen[unchanged] |= has_changed[stops].sum() + benefit > chance * stops.sum() / 5
+    return was_seen
 
 
 def _reaching(times: np.ndarray, cohort: Cohort, was_seen: np.ndarray) -> Rows:

@@ -190,8 +190,11 @@ def cell_mass(sample: HazardSample) -> Tensor:
     # An atom with no event here keeps a sliver, since a held-out subject may have one there.
     sliver = quotient(0.01 * events.sum(), exposed.sum())
     pooled = torch.where(events > 0, quotient(events, exposed), sliver)
-    rate = quotient(events[~is_atom].sum(), (exposed * width).sum())
-    return torch.where(is_atom, pooled / torch.where(rate > 0, rate, 1.0), width)
+    if not (events.any() and (in_intervals := (exposed * width).sum()) > 0):
+        return torch.where(is_atom, pooled, width)
+    # So do the intervals, if every event is at an atom.
+    between = events[~is_atom].sum()
+    return torch.where(is_atom, pooled * in_intervals / (between if between > 0 else 0.01), width)
 
 
 def event_pieces(sample: HazardSample, count: int | None) -> Pieces:
