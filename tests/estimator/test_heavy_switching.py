@@ -321,3 +321,12 @@ def test_a_switch_a_day_after_each_visit_gets_the_weights_of_one_at_it():
     first, second = (means(tmle.fit(as_data(one, table), tt.Risk(1))) for one in (subjects, later))
     np.testing.assert_allclose(second["estimate"], first["estimate"], atol=0.01)
     np.testing.assert_allclose(second["se"], first["se"], rtol=0.1)
+
+
+@pytest.mark.parametrize("event", [MarginalHazard(), ProportionalHazard(["treatment", "x"])], ids=["marginal", "blind"])
+def test_the_noise_of_the_folds_does_not_grow_from_window_to_window(event):
+    subjects, table, _ = progression_trial(1000, 30, switching=0.01, seldom=0.001)
+    data = as_data(subjects.assign(x=np.random.default_rng(0).normal(size=1000)), table)
+    result = estimator(event, folds=5, cells=16).fit(data, tt.Risk(1))
+    for name in ("plugin", "tmle"):
+        np.testing.assert_allclose(means(result, name)["estimate"], means(result, "unadjusted")["estimate"], atol=0.02)

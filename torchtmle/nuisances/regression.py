@@ -82,6 +82,17 @@ def regressors(covariates: Tensor, within: Tensor) -> Tensor:
     return torch.cat([covariates, within.sum(2).double().clamp_min(1e-6).log()], 1)
 
 
+def _crossed(folds: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """[subject]: as many new folds, each with an equal part of every one of the `folds`.
+
+    Cross-fitted hazards bear the noise of their fold, and so do the outcomes. On the same folds, a regression would
+    extrapolate that noise to the one left out, and amplify it from window to window.
+    """
+    crossed = np.empty_like(folds)
+    crossed[np.lexsort([rank, folds])] = np.arange(len(folds)) % (folds.max() + 1)
+    return crossed
+
+
 class BackwardRegression:
     """From the last window to the first.
 
@@ -97,6 +108,7 @@ class BackwardRegression:
     def __init__(self, events: RiskSet, risk_sets: RiskSets, undone: np.ndarray, learn: Learn) -> None:
         self._events, self._undone, self._learn = events, undone, learn
         self._cohort, self._timeline, self._grid = risk_sets.cohort, risk_sets.timeline, risk_sets.grid
+        self._folds = _crossed(risk_sets.folds, risk_sets.rank)
         self._rows: list[dict[str, Any]] = []
         self.first: Regression | None = None
 
@@ -135,6 +147,7 @@ class BackwardRegression:
         sample, following = self._events.sample[self._events.place[rows]], timeline.subjects(window + 1)
         covariates, arm = sample.features[:, sample.layout.indicators :], sample.layout.arm(sample.features)
         own = within[arm, torch.arange(len(arm), device=arm.device)]
+        folds = sample.folds.new_tensor(self._folds[timeline.subjects(window)])
         entered = self._cohort.has_entered(timeline.starts[window + 1])[following]
         goes_on = np.searchsorted(timeline.subjects(window), following[entered])
         grid = self._grid.from_cell(len(self._grid) - next_hazard.shape[2])
@@ -151,7 +164,7 @@ class BackwardRegression:
             arm=arm[goes_on],
             arms=len(within),
             weights=weights,
-            folds=sample.folds[goes_on],
+            folds=folds[goes_on],
             events=(outcome.events @ in_piece).flatten(1).T.contiguous(),
             offset=((outcome.exposure[:, None] * pooled[arm[goes_on]]) @ in_piece).flatten(1).T.contiguous(),
         )
@@ -165,7 +178,7 @@ class BackwardRegression:
         if window == 0:
             self.first = regression
         held = [(own, arm)] if window else [(one, torch.full_like(arm, code)) for code, one in enumerate(within)]
-        after = [regression.predict(regressors(covariates, one), arms, sample.folds) for one, arms in held]
+        after = [regression.predict(regressors(covariates, one), arms, folds) for one, arms in held]
         return torch.cat([torch.stack([one for one, _ in held]), torch.stack(after).to(own.dtype)], 3)
 
     def _pieces(self, window: int, grid: Grid) -> Tensor:
