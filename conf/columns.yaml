@@ -26,6 +26,8 @@ landmark: null
 visits: null # the path of a second file, with id, visit_time and what was measured then
 visit_time: null
 deviation: null # when each subject left the arm's strategy, for a per-protocol effect
+planned_end: null # a column, or one time; the tipping point then shifts only drop-out
+administrative: null # or else the censoring codes that mean that the study ended
 stop: null # with start and id: the file has a row for each interval
 strategy: per_protocol # for intervals; initial ignores changes of treatment
 where: {} # keep only some rows: +data.where.PARAMCD=OS

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchtmle.comparators import AalenJohansen, fine_follow_up
-from torchtmle.diagnostics.follow_up import follow_up_tables
+from torchtmle.diagnostics.follow_up import dropped_events, follow_up_tables
 from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_tables
+from torchtmle.diagnostics.precision import precision_doubts
 from torchtmle.diagnostics.strategy import describe_history, strategy_tables, window_notes
 from torchtmle.diagnostics.support import target_support
 from torchtmle.estimands.functionals import Functionals
@@ -80,9 +81,10 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         }
     )
     config = {
-        "data": describe_cohort(cohort) | {"covariates_used": cohort.covariates_used},
+        "data": describe_cohort(cohort)
+        | {"covariates_used": cohort.covariates_used, "drop_out_known": cohort.completed is not None},
         "labels": cohort.labels,
-        "doubts": [str(doubt) for doubt in (*cohort.doubts, *initial.doubts)],
+        "doubts": [str(doubt) for doubt in (*cohort.doubts, *initial.doubts, *precision_doubts(problem))],
         "nuisances": initial.config,
         "question": question.config,
         "history": describe_history(initial),
@@ -93,6 +95,8 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         "cells": len(initial.grid),
         "versions": versions(),
     }
+    targets["drops_events"], about_wins = dropped_events(question)
+    notes += about_wins
     targets["doubted"] = bool(config["doubts"])
     diagnostics: OnDemand[pd.DataFrame] = OnDemand(
         {**tables, **overlap_tables(problem), **follow_up_tables(question, settings.device)}
@@ -129,6 +133,7 @@ def _target(
     targets["unstable"] = gap > np.maximum(estimates["tmle"].se, targets["threshold"])
     few_in_all = problem.cohort.cluster is not None and corrections.sampling.units < 30
     targets["few_clusters"] = (targets["clusters"] < 15) | few_in_all
+    targets["one_cluster"] = targets["clusters"] == 1
     return estimates, targets, trace
 
 

@@ -1,7 +1,7 @@
 _target_: torchtmle.learners.BoostedHazard
 max_depth: 2
 learning_rate: 0.2
-min_events: 5.0
+min_events: null
 max_rounds: 500
 patience: 15
 time_knots: 6

@@ -16,7 +16,7 @@ from shorthand import ROOT, real
 import torchtmle as tt
 from torchtmle.cli.keys import CONFIG_DIR
 from torchtmle.cli.main import main
-from torchtmle.inference.table import ADVICE
+from torchtmle.inference.flags import ADVICE
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These set up or time the project itself; CI runs the first kind directly.

@@ -10,7 +10,7 @@ from report_pages import estimator, figure_texts, page_of, section, sketch_of, t
 from shorthand import DATA, cox, row
 
 import torchtmle as tt
-from torchtmle.inference.table import ADVICE
+from torchtmle.inference.flags import ADVICE
 from torchtmle.learners import KnownPropensity, MarginalHazard, PoissonHAL, ProportionalHazard
 from torchtmle.reporting import answer, methods
 from torchtmle.reporting.notes import sorted_notes

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchtmle.cli.keys import refuse_unknown
-from torchtmle.data.columns import find_column
+from torchtmle.data.columns import find_column, numbered
 from torchtmle.data.datasets import load_dataset
-from torchtmle.data.labels import factorize, label_index
+from torchtmle.data.labels import factorize, label_index, matching_ids
 from torchtmle.data.survival_data import SurvivalData
 from torchtmle.data.tables import join_tables
 from torchtmle.errors import ConfigError, TorchTMLEWarning
@@ -75,7 +76,8 @@ def _as_data(frame: pd.DataFrame, given: dict[str, Any], folder: Path) -> Surviv
     # Joined first, so that `where` can use the second table's columns.
     if "join" in columns:
         frame = join_tables(frame, _read_second(columns.pop("join"), "join", folder), columns.get("id"))
-    whole, frame = frame, _keep_rows(frame, columns.pop("where", None) or {})
+    where = columns.pop("where", None) or {}
+    whole, frame = frame, _keep_rows(numbered(frame), where) if where else frame
     if "visits" in columns:
         columns["visits"] = _read_second(columns["visits"], "visits", folder)
         if len(frame) < len(whole) and "id" in columns:
@@ -98,9 +100,8 @@ def _read_second(given: Any, key: str, folder: Path) -> pd.DataFrame:
 
 def _without_dropped(visits: pd.DataFrame, whole: pd.DataFrame, kept: pd.DataFrame, id: Any) -> pd.DataFrame:
     """The visits, less those of the subjects whom `where` left out."""
-    name = find_column(whole, id, "id")
-    dropped = whole.loc[~whole[name].isin(kept[name]), name]
-    return visits[~visits[find_column(visits, id, "id")].isin(dropped)]
+    subjects, visited = matching_ids(whole[find_column(whole, id, "id")], visits[find_column(visits, id, "id")])
+    return numbered(visits)[~np.isin(visited, np.setdiff1d(subjects, subjects[kept.index]))]
 
 
 def _keep_rows(frame: pd.DataFrame, where: Any) -> pd.DataFrame:

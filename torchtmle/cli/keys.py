@@ -27,7 +27,8 @@ _ADDED_LATER += ["title", "labels", "value_labels", "windows", "lags"]
 # Such a config has these entries on standby.
 _SHIPPED_EARLIER = {
     "neural": {"hidden": [32], "time_knots": 12, "learning_rate": 0.02, "weight_decay": 0.3}
-    | {"max_steps": 2000, "patience": 40}
+    | {"max_steps": 2000, "patience": 40},
+    "boosted": {"min_events": 5.0},
 }
 
 
@@ -46,7 +47,18 @@ def refuse_unknown(config: Any, known: Any, where: str) -> None:
 
 
 def with_later_keys(command: str, config: dict[str, Any]) -> dict[str, Any]:
+    if command == "fit" and "lags" not in config:
+        config = _with_default_leaves(config)
     return config | {key: value for key, value in _read(command).items() if key in _ADDED_LATER and key not in config}
+
+
+def _with_default_leaves(node: Any) -> Any:
+    """An earlier release saved the default size of boosting's leaves as 5, in xgboost's units."""
+    if not isinstance(node, dict):
+        return node
+    if node.get("_target_") == "torchtmle.learners.BoostedHazard" and node.get("min_events") == 5:
+        return node | {"min_events": None}
+    return {key: _with_default_leaves(value) for key, value in node.items()}
 
 
 def warn_of_changed_default(config: dict[str, Any]) -> None:

@@ -34,6 +34,10 @@ class Cohort:
         [subject]: the time after which each is at risk. No entry precedes `origin`, the landmark or 0.
     status
         [subject]: 0 for censored, j + 1 for an event of `causes[j]`.
+    event_times
+        [subject, cause], if each cause had columns of its own: when it happened, first or not; else infinity.
+    completed
+        [subject], if the user said why subjects were censored: whether follow-up lasted until its planned end.
     arm
         [subject]: a position in `arms`.
     weight
@@ -83,6 +87,8 @@ class Cohort:
     entry: np.ndarray
     history: History
     origin: float = 0.0
+    event_times: np.ndarray | None = None
+    completed: np.ndarray | None = None
     stratum: np.ndarray | None = None
     row_key: np.ndarray | None = None
     role_of: dict[str, str] = field(default_factory=dict)
@@ -105,10 +111,8 @@ class Cohort:
 
     def take(self, rows: np.ndarray) -> Cohort:
         """The subjects `rows`, which may repeat, as if they had been the whole table."""
-        arrays = {
-            name: getattr(self, name)
-            for name in ("time", "status", "arm", "cluster", "fold", "stratum", "entry", "matrix")
-        }
+        names = ("time", "status", "arm", "cluster", "fold", "stratum", "entry", "matrix", "event_times", "completed")
+        arrays = {name: getattr(self, name) for name in names}
         return replace(
             self,
             **{name: values[rows] for name, values in arrays.items() if values is not None},

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.labels import Label, factorize
+from torchtmle.data.labels import Label, factorize, folded
+from torchtmle.data.problems import Problems
 from torchtmle.errors import ConfigError, DataError, nearest
 
 # The name of an index that holds places in the user's table.
@@ -32,7 +33,23 @@ def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:
 
 def find_columns(frame: pd.DataFrame, names: Any, role: str) -> list[Hashable]:
     """The columns that None, one name or a list of names stands for, each once."""
-    return list(dict.fromkeys(find_column(frame, name, role) for name in as_list(names)))
+    problems, found = Problems(), []
+    for name in as_list(names):
+        with problems.noted():
+            found.append(find_column(frame, name, role))
+    problems.refuse()
+    return list(dict.fromkeys(found))
+
+
+def named_columns(frame: pd.DataFrame, names: Any) -> list[Hashable]:
+    """The same, less the names that `frame` lacks."""
+    present = {folded(str(name)) for name in frame.columns}
+    return find_columns(frame, [name for name in as_list(names) if folded(str(name)) in present], "a column")
+
+
+def numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    """With each row's place in the user's table as its index, unless it has that already."""
+    return frame if frame.index.name == ROW else frame.set_axis(pd.RangeIndex(len(frame), name=ROW))
 
 
 def as_list(value: Any) -> list[Any]:
@@ -46,7 +63,8 @@ def refuse_rows(column: pd.Series, bad: np.ndarray, problem: str, remedy: str = 
     """Raise if any row is `bad`, naming the column and the first such rows (counted from 1) with their values."""
     rows = np.flatnonzero(bad)
     if len(rows):
-        # Where rows have been left out, the index still has their places in the user's table.
+        # Where rows have been left out or sorted, the index still has their places in the user's table.
+        rows = rows[np.argsort(column.index[rows], kind="stable")] if column.index.name == ROW else rows
         places = column.index[rows[:5]] if column.index.name == ROW else rows[:5]
         values = column.iloc[rows[:5]].tolist()
         shown = ", ".join(f"row {place + 1} ({value!r})" for place, value in zip(places, values, strict=True))
@@ -79,9 +97,10 @@ def read_codes(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
 
 def non_negative(column: pd.Series) -> np.ndarray:
     """The column as floats, refused unless every row is a finite number of at least 0."""
-    refuse_rows(column, is_blank(column), "is missing")
-    values = as_numbers(column)
-    refuse_rows(column, np.isnan(values), "is not a number")
-    refuse_rows(column, np.isinf(values), "is infinite")
-    refuse_rows(column, values < 0, "is negative")
+    values, blank, problems = as_numbers(column), is_blank(column), Problems()
+    faults = {"is missing": blank, "is not a number": np.isnan(values) & ~blank, "is infinite": np.isinf(values)}
+    for fault, rows in (faults | {"is negative": (values < 0) & np.isfinite(values)}).items():
+        with problems.noted():
+            refuse_rows(column, rows, fault)
+    problems.refuse()
     return values

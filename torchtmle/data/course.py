@@ -9,16 +9,17 @@ import pandas as pd
 
 from torchtmle.data.audit.foresight import foresight_doubts
 from torchtmle.data.audit.records import Subjects
+from torchtmle.data.audit.schedule import late_baseline_doubts
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.columns import ROW, is_blank, refuse_rows
+from torchtmle.data.columns import refuse_rows
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.history import History, changes
 from torchtmle.data.labels import factorize
 from torchtmle.data.request import Request
-from torchtmle.data.roles import Roles
+from torchtmle.data.roles import Roles, calendar_of
 from torchtmle.data.screening import select_covariates
 from torchtmle.data.times import snapped, without_rounding
-from torchtmle.data.visits import Visits, baseline_at_entry, carried_forward, read_visits, since_baseline, with_baseline
+from torchtmle.data.visits import Visits, baseline_at_entry, carried_forward, read_visits, with_baseline
 from torchtmle.errors import DataError
 
 _PER_PROTOCOL = "The estimates are per protocol"
@@ -43,7 +44,7 @@ def read_course(frame: pd.DataFrame, request: Request) -> tuple[Course, pd.DataF
         return Course(None, np.arange(len(frame)), np.zeros(len(frame)), nothing, []), frame, request
     visits = baseline_at_entry(visits, frame, request)
     owner, time, values = carried_forward(visits, frame)
-    frame, request, notes = with_baseline(frame, request, values[time == 0])
+    frame, request, notes = with_baseline(frame, request, values[time == 0], visits.labels)
     return Course(visits, owner, time, values, [*visits.notes, *notes]), frame, request
 
 
@@ -51,8 +52,9 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
     """`cohort`, cut at any deviations and with its history. `frame` has the rows that became subjects."""
     if course.visits is None and request.deviation is None:
         return cohort
-    subject, time, values, notes = _of_subjects(cohort, course, roles, request)
+    subject, time, values, notes = _of_subjects(cohort, course, roles)
     doubts = foresight_doubts(subject, time, values, Subjects(cohort.time, cohort.status, cohort.arm, None))
+    doubts += late_baseline_doubts(subject, time, values, cohort.time)
     deviation, deviated = cohort.time, np.zeros(len(cohort), dtype=bool)
     if request.deviation is not None:
         deviation, deviated, about_deviation, doubted = _deviations(cohort, frame, roles, request, np.unique(time))
@@ -76,6 +78,13 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
         full_status=cohort.status,
     )
     cut = np.where(deviated, deviation, cohort.time)
+    for code, arm in enumerate(cohort.arms):
+        own = cohort.arm == code
+        if deviated[own].all() and (at_once := np.sum(cut[own] == 0)) and own.sum() >= 5:
+            raise DataError(
+                f"Nobody in arm {arm!r} is followed to an event or to the end: all {own.sum():,} deviate, {at_once:,} "
+                f"of them at time 0. If 0 means never, leave {cohort.column_of['deviation']!r} empty there."
+            )
     return _on_arm_at_entry(replace(cohort, history=history, time=cut, status=np.where(deviated, 0, cohort.status)))
 
 
@@ -152,7 +161,7 @@ def as_intended(cohort: Cohort) -> Cohort:
 
 
 def _of_subjects(
-    cohort: Cohort, course: Course, roles: Roles, request: Request
+    cohort: Cohort, course: Course, roles: Roles
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame, list[str]]:
     """The subject, time and values of each visit of those who were kept, with the columns that change; and notes."""
     exits = np.full(len(cohort.kept), np.inf)
@@ -170,13 +179,8 @@ def _of_subjects(
     names = [name for name in course.values.columns if str(name) in cohort.covariates.columns]
     values = course.values[names].iloc[rows].reset_index(drop=True)
     values = values.loc[:, changes(subject, values).any(0)]
-    # An error about a value names the subject's row.
-    values = values.set_axis(pd.Index(course.owner[rows], name=ROW))
-    values, left_out, cautions = select_covariates(values, replace(roles, candidates=list(values.columns)), named=False)
+    values, left_out, cautions = select_covariates(values, list(values.columns), roles.categorical, named=False)
     notes += [f"Column {name!r} of visits {reason} and was left out." for name, reason in left_out.items()] + cautions
-    if request.missing == "error":
-        for _, column in values.items():
-            refuse_rows(column, column.isna().to_numpy(), "is missing", 'Fill them, or use missing="impute".')
     if not values.shape[1]:
         notes += ["No covariate changes after baseline, so the visits add nothing."] * (visits is not None)
         return np.arange(len(cohort)), np.zeros(len(cohort)), pd.DataFrame(index=range(len(cohort))), notes
@@ -192,13 +196,20 @@ def _deviations(
 ) -> tuple[np.ndarray, np.ndarray, list[str], list[Doubt]]:
     """[subject] each: the time of any deviation, and whether it came during follow-up. Then notes and doubts."""
     column = frame[roles.columns["deviation"][0]]
-    time = np.nan_to_num(since_baseline(column, frame, np.arange(len(frame)), request), nan=np.inf, posinf=np.inf)
+    time = np.nan_to_num(calendar_of(frame, request).times(column), nan=np.inf, posinf=np.inf)
     refuse_rows(column, time < 0, "is before time 0")
     given, remedy = (
         np.isfinite(time),
         "Give the time of each deviation, and leave it empty for those who never deviate.",
     )
-    if pd.api.types.is_bool_dtype(column) or (given.all() and np.isin(time, (0, 1)).all()):
+    # A switch at time 1 is common only where that is a visit, or well into follow-up.
+    all_at_one = given.any() and np.isin(time[given], (0, 1)).all() and not np.isin(1, visit_times) and given.sum() > 2
+    is_early = np.median(cohort.time) > 20 or (time[given] > cohort.time[given]).any()
+    if (
+        pd.api.types.is_bool_dtype(column)
+        or (given.all() and np.isin(time, (0, 1)).all())
+        or (all_at_one and is_early and time[given].any())
+    ):
         refuse_rows(column, given, "is an indicator, not a time,", remedy)
     if given.any():
         time[given] = without_rounding(time[given])
@@ -211,7 +222,12 @@ def _deviations(
     if ignored := np.count_nonzero(given & ~deviated):
         note += f"; {ignored:,} deviations came with an event or after the end of follow-up, and do not count"
     doubts = []
-    if not is_blank(column).any() and np.mean(time == 0) > 0.1:
-        evidence = f"Column {column.name!r} is never empty and is 0 for {np.sum(time == 0):,} subjects, who count as "
+    in_full_arms = (np.bincount(cohort.arm, ~given) == 0)[cohort.arm]
+    if np.sum(time[in_full_arms] == 0) > in_full_arms.sum() / 10:
+        where = "never empty" if given.all() else "never empty in one arm,"
+        evidence = f"Column {column.name!r} is {where} and is 0 for {np.sum(time == 0):,} subjects, who count as "
         doubts.append(Doubt(str(column.name), evidence + "leaving their arm at once.", remedy))
+    elif all_at_one and time[given].any():
+        evidence = f"Column {column.name!r} looks like an indicator, but was read as the time of each deviation."
+        doubts.append(Doubt(str(column.name), evidence, remedy))
     return time, deviated, [note + "."], doubts

@@ -89,6 +89,19 @@ def looks_like_dates(column: pd.Series) -> bool:
     return sum(isinstance(value, dt.date) or _match(value) is not None for value in sample) > 0.8 * len(sample)
 
 
+def has_clock_times(column: pd.Series, date_format: str | None) -> bool:
+    """Whether any of the dates has a time of day other than midnight."""
+    instants = _instants(_distinct(column)[1], date_format, _is_day_first_if_known(column)).dropna()
+    return bool((instants != instants.dt.normalize()).any())
+
+
+def _is_day_first_if_known(column: pd.Series) -> bool:
+    try:
+        return _is_day_first(_distinct(column)[1])
+    except DataError:
+        return True
+
+
 def _is_format(text: str) -> bool:
     if text.lower() in SERIAL_ORIGINS:
         return True

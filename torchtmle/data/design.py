@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
@@ -12,16 +14,21 @@ from torchtmle.data.roles import Roles
 from torchtmle.errors import DataError
 
 
-def choose_rows(frame: pd.DataFrame, roles: Roles, drop_incomplete: bool) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Which rows are analysed, the weights of those, and a note for each reason to leave some out."""
+def choose_rows(
+    frame: pd.DataFrame, roles: Roles, unknown: dict[Hashable, np.ndarray] | None
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Which rows are analysed, the weights of those, and a note for each reason to leave some out.
+
+    Incomplete rows are left out if `unknown` is given, which has the rows without a status for each event column.
+    """
     kept, notes = np.ones(len(frame), dtype=bool), []
     if roles.ends == ["_t"] and "_st" in frame.columns:
         kept = as_numbers(frame["_st"]) != 0
         notes.append("Time and status are those of Stata's stset.")
         if not kept.all():
             notes.append(f"{(~kept).sum()} rows that stset excludes were left out.")
-    if drop_incomplete:
-        gaps = {name: gap & kept for name, gap in _gaps(frame, roles).items()}
+    if unknown is not None:
+        gaps = {name: gap & kept for name, gap in _gaps(frame, roles, unknown).items()}
         if (incomplete := np.any(list(gaps.values()), axis=0)).any():
             counts = ", ".join(f"{gap.sum()} lack {name!r}" for name, gap in gaps.items() if gap.any())
             notes.append(f"{incomplete.sum()} of {len(frame)} rows are incomplete and were left out: {counts}.")
@@ -81,9 +88,9 @@ def refuse_repeated_ids(frame: pd.DataFrame, roles: Roles, cluster: np.ndarray |
     refuse_rows(frame[roles.columns["id"][0]], repeats, "repeats an earlier subject", remedy)
 
 
-def _gaps(frame: pd.DataFrame, roles: Roles) -> dict[str, np.ndarray]:
+def _gaps(frame: pd.DataFrame, roles: Roles, unknown: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
     """Where each column of time, status and arm is blank. Of several times, one is enough."""
     gaps = {", ".join(map(str, roles.ends)): np.all([is_blank(frame[name]) for name in roles.ends], axis=0)}
     for role in ("start", "entry", "event", "treatment"):
-        gaps |= {str(name): is_blank(frame[name]) for name in roles.columns.get(role, [])}
+        gaps |= {str(name): unknown.get(name, is_blank(frame[name])) for name in roles.columns.get(role, [])}
     return gaps

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 # What `settled` may name beside the columns of the table.
-TOPICS = ("rows", "propensity", "censoring")
+TOPICS = ("rows", "propensity", "censoring", "precision")
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Doubt:
     Attributes
     ----------
     column
-        The column in doubt, or "rows", "propensity" or "censoring". Naming it in `settled` drops the doubt.
+        The column in doubt, or one of the `TOPICS`. Naming it in `settled` drops the doubt.
     evidence, remedy
         Whole sentences: what was seen, with the column's name, and what to do if it is a fault.
     warns

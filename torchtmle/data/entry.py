@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.columns import refuse_rows
+from torchtmle.data.columns import is_blank, refuse_rows
 from torchtmle.data.dates import looks_like_dates
 from torchtmle.data.request import Request
-from torchtmle.data.roles import Roles
-from torchtmle.data.times import read_dates, read_time, snapped, without_rounding
+from torchtmle.data.roles import Roles, calendar_of
+from torchtmle.data.times import read_time, snapped, without_rounding
 from torchtmle.errors import DataError, check_number
 
 
@@ -20,10 +20,12 @@ def read_entry(frame: pd.DataFrame, roles: Roles, request: Request, time: np.nda
     if "entry" not in roles.columns:
         return np.full(len(time), float(request.landmark or 0))
     column = frame[roles.columns["entry"][0]]
-    if not looks_like_dates(column):
+    if "start" in roles.columns:
+        refuse_rows(column, is_blank(column), "is missing")
+        entry = calendar_of(frame, request).times(column)
+        refuse_rows(column, entry < 0, "is before the start of follow-up")
+    elif not looks_like_dates(column):
         entry = read_time(column)
-    elif "start" in roles.columns:
-        entry = read_dates(frame[roles.columns["start"][0]], column, request.date_format)
     else:
         raise DataError(
             f"Column {column.name!r} holds dates. Give follow-up as start= and end= too, or entry as a time."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,22 +12,27 @@ import pandas as pd
 from torchtmle.data import design
 from torchtmle.data.alignment import row_keys
 from torchtmle.data.audit.covariates import audit_covariates
+from torchtmle.data.audit.immortal import immortal_time_doubts
 from torchtmle.data.audit.records import Subjects
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.columns import ROW, refuse_rows
+from torchtmle.data.columns import ROW, as_numbers, named_columns, numbered
 from torchtmle.data.conventions import delayed_entry, refuse_stacked_endpoints
 from torchtmle.data.course import read_course, with_history
+from torchtmle.data.dates import looks_like_dates
 from torchtmle.data.descriptions import read_labels
 from torchtmle.data.encoding import encode
 from torchtmle.data.entry import ever_at_risk, read_entry, tracking_entry
 from torchtmle.data.history import History
 from torchtmle.data.labels import label_index
-from torchtmle.data.outcomes import read_outcome, time_unit
+from torchtmle.data.long_table import by_subject_and_visit
+from torchtmle.data.outcomes import read_completed, read_outcome, time_unit
+from torchtmle.data.problems import Problems
 from torchtmle.data.request import Request
-from torchtmle.data.roles import Roles, attach_design, find_roles
-from torchtmle.data.screening import select_covariates
+from torchtmle.data.roles import Roles, attach_design, calendar_of, design_of, find_roles
+from torchtmle.data.screening import refuse_missing, select_covariates
+from torchtmle.data.statuses import unknown_doubts, unknown_statuses
 from torchtmle.data.tables import as_frame, join_tables
-from torchtmle.errors import check_choice, check_flag
+from torchtmle.errors import DataError, check_choice, check_flag
 
 
 def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
@@ -37,20 +44,48 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         frame = join_tables(frame, request.join, request.id)
     # pandas would copy the attributes with every column that is read.
     attributes, frame.attrs = frame.attrs, {}
-    keys = row_keys(frame.index)
-    frame = frame.set_axis(pd.RangeIndex(len(frame), name=ROW))
+    keys, value_labels = row_keys(frame.index), attributes.get("value_labels", {})
+    were_intervals, frame = frame.index.name == ROW, numbered(frame)
     refuse_stacked_endpoints(frame)
-    course, frame, request = read_course(frame, request)
-    roles = find_roles(frame, request, attach_design(frame, request, keys))
-    kept, weight, about_rows = design.choose_rows(frame, roles, request.drop_incomplete)
-    frame = frame if kept.all() else frame[kept]
+    given, (frame, request) = frame, by_subject_and_visit(frame, request, keys)
+    if frame is not given or were_intervals:
+        keys = row_keys(pd.RangeIndex(len(frame)))
+    problems, course = Problems(), None
+    with problems.noted():
+        course, frame, request = read_course(frame, request)
+    if course is None:
+        # The subjects' own problems can still be found, without the names that may be those of visits.
+        names = {role: getattr(request, role) for role in ("covariates", "exclude", "categorical", "settled")}
+        request = replace(request, **{role: named_columns(frame, x) for role, x in names.items() if x is not None})
+    with problems.fatal():
+        roles = find_roles(frame, request, attach_design(frame, design_of(request), keys))
+    doubts, unknown = list(attributes.get("doubts", [])), None
+    if request.drop_incomplete:
+        unknown = unknown_statuses(frame, roles.ends, roles.columns["event"], request.censored, value_labels)
+        doubts += unknown_doubts(frame, unknown)
+    with problems.noted():
+        kept, weight, about_rows = design.choose_rows(frame, roles, unknown)
+        frame = frame if kept.all() else frame[kept]
+    with problems.noted():
+        outcome = read_outcome(frame, roles, request, value_labels)
+        entries = read_entry(frame, roles, request, outcome.time)
+        at_risk, about_entry = ever_at_risk(outcome.time, entries, request.landmark)
+        if not (at_risk.all() or problems):
+            kept[kept], frame, weight = at_risk, frame[at_risk], weight[at_risk] / weight[at_risk].mean()
+            outcome = read_outcome(frame, roles, request, value_labels)
+    with problems.noted():
+        arm, arms, about_arms = design.read_arms(frame[roles.columns["treatment"][0]])
+    with problems.noted():
+        cluster, fold, stratum = (design.read_groups(frame, roles, role) for role in ("clusters", "folds", "strata"))
+        design.refuse_repeated_ids(frame, roles, cluster)
+    named = request.covariates is not None
+    with problems.noted():
+        covariates, left_out, about_types = select_covariates(frame, roles.candidates, roles.categorical, named)
+        if named and request.missing == "error":
+            refuse_missing(covariates)
+    problems.refuse()
+    assert course is not None
 
-    outcome = read_outcome(frame, roles, request, attributes.get("value_labels", {}))
-    entries = read_entry(frame, roles, request, outcome.time)
-    at_risk, about_entry = ever_at_risk(outcome.time, entries, request.landmark)
-    if not at_risk.all():
-        kept[kept], frame, weight = at_risk, frame[at_risk], weight[at_risk] / weight[at_risk].mean()
-        outcome = read_outcome(frame, roles, request, attributes.get("value_labels", {}))
     origin = float(request.landmark or 0)
     entry = entries[at_risk]
     if (entry > origin).any():
@@ -58,25 +93,22 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
             f"{np.sum(entry > origin)} subjects entered late. Estimates are averaged over the covariates of those "
             "who entered, and need all the models to be right."
         )
-    arm, arms, about_arms = design.read_arms(frame[roles.columns["treatment"][0]])
-    cluster = design.read_groups(frame, roles, "clusters")
-    design.refuse_repeated_ids(frame, roles, cluster)
-
-    named = request.covariates is not None
-    covariates, left_out, about_types = select_covariates(frame, roles, named)
-    subjects = Subjects(outcome.time, outcome.status, arm, cluster)
+    subjects = Subjects(outcome.time, outcome.status, arm, cluster, entry, is_identified="id" in roles.columns)
     audit = audit_covariates(
         covariates, frame[roles.others], subjects, named, roles.settled + tracking_entry(covariates, entry)
     )
     left_out |= audit.left_out
     covariates = covariates.drop(columns=list(audit.left_out))
     if request.missing == "error":
-        for _, column in covariates.items():
-            refuse_rows(column, column.isna().to_numpy(), "is missing", 'Fill them, or use missing="impute".')
+        refuse_missing(covariates)
     covariates = covariates.reset_index(drop=True)
     encoding, matrix, about_encoding = encode(covariates)
 
-    doubts = [*outcome.doubts, *([] if "entry" in roles.columns else delayed_entry(frame)), *audit.doubts]
+    doubts += [*outcome.doubts, *([] if "entry" in roles.columns else delayed_entry(frame))]
+    doubts += [
+        *immortal_time_doubts(_as_times(frame, roles, request), subjects, roles.names["treatment"], arms),
+        *audit.doubts,
+    ]
     cautions = [*outcome.cautions, *about_arms, *_left_out_notes(left_out), *about_types]
     notes = [*attributes.get("notes", []), *about_rows, *about_entry, *outcome.notes, *cautions, *about_encoding]
     if roles.settled:
@@ -84,14 +116,16 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     cohort = Cohort(
         time=outcome.time,
         status=outcome.status,
+        event_times=outcome.event_times,
+        completed=read_completed(frame, roles, request, outcome, value_labels),
         entry=entry,
         origin=origin,
         history=History.at_baseline(outcome.time, outcome.status),
         arm=arm,
         weight=weight,
         cluster=cluster,
-        fold=design.read_groups(frame, roles, "folds"),
-        stratum=design.read_groups(frame, roles, "strata"),
+        fold=fold,
+        stratum=stratum,
         kept=kept,
         row_key=keys,
         covariates=covariates,
@@ -106,10 +140,23 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         labels=read_labels(frame, roles, covariates.columns, [getattr(request.visits, "attrs", {}), attributes]),
         time_unit=time_unit(frame, roles, request.time_unit),
         notes=notes,
-        doubts=tuple(doubt for doubt in doubts if doubt.column not in roles.settled),
+        doubts=tuple(doubt for doubt in dict.fromkeys(doubts) if doubt.column not in roles.settled),
         settled=roles.settled,
     )
     return with_history(cohort, course, frame, roles, request), cautions
+
+
+def _as_times(frame: pd.DataFrame, roles: Roles, request: Request) -> dict[str, np.ndarray]:
+    """The columns without a role that hold numbers, or dates that can be put on the scale of follow-up."""
+    found, calendar = {}, calendar_of(frame, request)
+    for name in roles.others:
+        column = frame[name]
+        if pd.api.types.is_any_real_numeric_dtype(column) or pd.api.types.is_timedelta64_dtype(column):
+            found[str(name)] = as_numbers(column)
+        elif calendar.start is not None and looks_like_dates(column):
+            with suppress(DataError):
+                found[str(name)] = calendar.times(column)
+    return found
 
 
 def _left_out_notes(left_out: dict[str, str]) -> list[str]:

@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.columns import ROW, as_list, find_column, find_columns, is_blank, read_codes, refuse_rows
+from torchtmle.data.alignment import row_keys
+from torchtmle.data.calendar import Calendar
+from torchtmle.data.columns import as_list, find_column, find_columns, is_blank, numbered, read_codes, refuse_rows
 from torchtmle.data.dates import follow_up_days, looks_like_dates
-from torchtmle.data.history import changes
-from torchtmle.data.labels import factorize, find_label
-from torchtmle.data.outcomes import labelled
+from torchtmle.data.labels import matching_codes
+from torchtmle.data.long_table import LongTable, measured_columns, with_deviations
+from torchtmle.data.problems import Problems
+from torchtmle.data.roles import DESIGN, attach_design
+from torchtmle.data.statuses import has_event, refuse_unknown, unknown_doubts, unknown_statuses
 from torchtmle.data.tables import as_frame
 from torchtmle.data.times import read_dates, read_time, without_rounding
-from torchtmle.errors import ConfigError, check_choice
+from torchtmle.data.visits import owners
+from torchtmle.errors import ConfigError, DataError, check_choice, check_flag
 
-_SET_HERE = ("time", "end", "entry", "visits", "visit_time", "deviation")
-_DEVIATION = "(first change of arm)"
+_SET_HERE = ("time", "end", "entry")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,116 +33,207 @@ class IntervalColumns:
     id: Hashable
     start: Hashable
     stop: Hashable
-    event: Hashable
+    events: list[Hashable]
     treatment: Hashable
 
-
-def split_intervals(
-    table: Any, given: IntervalColumns, strategy: str, options: dict[str, Any]
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The subjects, and the arguments of `SurvivalData` that go with them, `options` included."""
-    check_choice("strategy", strategy, ["per_protocol", "initial"])
-    if clashing := [name for name in _SET_HERE if name in options]:
-        raise ConfigError(f"from_intervals reads {clashing[0]} off the intervals, so it cannot be given.")
-    rows = as_frame(table, "frame")
-    attributes, rows.attrs = dict(rows.attrs), {}
-    rows = rows.set_axis(pd.RangeIndex(len(rows), name=ROW))
-    names = IntervalColumns(**{role: find_column(rows, name, role) for role, name in vars(given).items()})
-    subject = read_codes(rows[names.id])[0]
-    if looks_like_dates(rows[names.start]):
-        options = {"time_unit": "days"} | options
-    start, stop = _times(rows, names, subject, options.get("date_format"))
-    order = np.lexsort([stop, start, subject])
-    rows, subject, start, stop = rows.iloc[order], subject[order], start[order], stop[order]
-    first, last = np.diff(subject, prepend=-1) > 0, np.diff(subject, append=len(rows)) > 0
-    _refuse_broken(rows, names, start, stop, first)
-    _refuse_early_events(rows[names.event], last, options.get("censored", 0), attributes.get("value_labels", {}))
-
-    subjects = rows[first].copy()
-    subjects[names.start], subjects[names.stop] = start[first], stop[last]
-    subjects[names.event] = rows[names.event][last].array
-    arguments = {"time": names.stop, "event": names.event, "treatment": names.treatment, "id": names.id}
-    if start[first].any():
-        arguments["entry"] = names.start
-    else:
-        subjects = subjects.drop(columns=names.start)
-    switches = changes(subject, pd.DataFrame({"arm": read_codes(rows[names.treatment])[0]}))[:, 0]
-    notes = [*attributes.get("notes", []), f"{len(rows):,} intervals were read as {first.sum():,} subjects."]
-    if switches.any() and strategy == "initial":
-        notes.append(f"{len(np.unique(subject[switches])):,} subjects changed arm, and count in their first one.")
-    elif switches.any():
-        subjects[_DEVIATION] = pd.Series(start).where(switches).groupby(subject).min().to_numpy()
-        arguments["deviation"] = _DEVIATION
-
-    measured = _measured(rows, names, options)
-    changed = changes(subject, measured.mask(measured.apply(is_blank)).groupby(subject).ffill())
-    if changed.any():
-        # A table may be cut anywhere, so only a change is a visit; or a row at the very exit, which no cut makes.
-        is_visit = changed.any(1) | ((start == stop) & last & ~first)
-        visits = measured.loc[is_visit, changed.any(0)]
-        visits.insert(0, names.start, start[is_visit])
-        visits.insert(0, names.id, rows[names.id][is_visit])
-        arguments |= {"visits": visits, "visit_time": names.start}
-    subjects.attrs = attributes | {"notes": notes}
-    return subjects.sort_index().reset_index(drop=True), arguments | options
+    def found_in(self, rows: pd.DataFrame) -> IntervalColumns:
+        problems, found = Problems(), dict[str, Any]()
+        for role, name in vars(self).items():
+            with problems.noted():
+                found[role] = find_columns(rows, name, "event") if role == "events" else find_column(rows, name, role)
+        problems.refuse()
+        return IntervalColumns(**found)
 
 
-def _times(
-    rows: pd.DataFrame, names: IntervalColumns, subject: np.ndarray, date_format: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """[row] each. Dates count in days from the subject's first start."""
-    if looks_like_dates(rows[names.start]):
-        length = read_dates(rows[names.start], rows[names.stop], date_format)
-        calendar = _calendar_days(rows[names.start], date_format)
-        start = calendar - pd.Series(calendar).groupby(subject).transform("min").to_numpy()
-        stop = start + length
-    else:
-        start, stop = read_time(rows[names.start]), read_time(rows[names.stop])
-    start, stop = without_rounding(np.append(start, stop)).reshape(2, -1)
-    refuse_rows(rows[names.stop], stop < start, f"is before {names.start!r}, so the interval is reversed,")
-    return start, stop
+class Intervals:
+    """One table, read step by step. `subjects` and `arguments` are then those of `SurvivalData`.
 
+    What is wrong with the intervals but leaves the subjects readable is kept in `problems`.
+    """
 
-def _calendar_days(dates: pd.Series, date_format: str | None) -> np.ndarray:
-    """[row]: the days since the first row's date."""
-    origin = pd.Series(dates.iloc[0], index=dates.index, name="the first date")
-    return follow_up_days(origin, dates, date_format).to_numpy(dtype=float)
+    def __init__(self, given: Any, names: IntervalColumns, strategy: str, options: dict[str, Any]) -> None:
+        check_choice("strategy", strategy, ["per_protocol", "initial"])
+        check_flag("drop_incomplete", options.get("drop_incomplete", False))
+        if clashing := [name for name in _SET_HERE if name in options]:
+            raise ConfigError(f"from_intervals reads {clashing[0]} off the intervals, so it cannot be given.")
+        rows = as_frame(given, "frame")
+        attributes, rows.attrs, keys = dict(rows.attrs), {}, row_keys(rows.index)
+        rows = numbered(rows)
+        self.arguments, self.problems, self._names = dict(options), Problems(), names.found_in(rows)
+        self._notes, self._doubts = list(attributes.get("notes", [])), list(attributes.get("doubts", []))
+        self._value_labels, self._censored = attributes.get("value_labels", {}), options.get("censored", 0)
+        design = attach_design(rows, {role: options.get(role) for role in DESIGN}, keys)
+        self._design = {role: find_column(rows, name, role) for role, name in design.items()}
+        self.arguments |= self._design
 
+        self._table, self._stop = self._sorted(self._complete(rows))
+        self._refuse_broken()
+        self.subjects = self._table.rows[self._table.first].copy()
+        self._calendar = self._calendar_of_subjects()
+        self._read_follow_up()
+        self._read_deviations(strategy)
+        self._read_visits()
+        self.subjects = self.subjects.sort_index()
+        self.subjects.attrs = attributes | {"notes": self._notes, "doubts": self._doubts}
 
-def _refuse_broken(
-    rows: pd.DataFrame, names: IntervalColumns, start: np.ndarray, stop: np.ndarray, first: np.ndarray
-) -> None:
-    column, previous = rows[names.start], np.roll(stop, 1)
-    remedy = "Each of a subject's intervals must start where the one before it stops."
-    refuse_rows(column, ~first & (start < previous), "overlaps the subject's previous interval", remedy)
-    remedy += " Close the gap if the subject was watched in it, or end follow-up there."
-    refuse_rows(column, ~first & (start > previous), "leaves a gap after the subject's previous interval", remedy)
+    def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """With `drop_incomplete`, less the subjects who lack a time or an arm in some interval."""
+        names = self._names
+        if not self.arguments.get("drop_incomplete"):
+            return rows
+        subject = matching_codes(rows[names.id], spelling=False)[0]
+        gaps = np.any([is_blank(rows[name]) for name in (names.id, names.start, names.stop, names.treatment)], axis=0)
+        dropped = np.isin(subject, subject[gaps])
+        if dropped.all():
+            raise DataError("No row is left: every subject has an interval without a time or an arm.")
+        if dropped.any():
+            self._notes.append(
+                f"{gaps.sum():,} intervals lack an id, a time or an arm. They were left out, with the other "
+                f"{np.sum(dropped & ~gaps):,} intervals of their subjects."
+            )
+        return rows[~dropped]
 
+    def _sorted(self, rows: pd.DataFrame) -> tuple[LongTable, np.ndarray]:
+        """The table by its starts, and [row] the stops. An interval without time at risk or an event is ignored."""
+        names = self._names
+        for name in (names.id, names.treatment):
+            with self.problems.noted():
+                read_codes(rows[name])
+        subject = matching_codes(rows[names.id], spelling=False)[0]
+        with self.problems.fatal():
+            start, stop = self._times(rows, subject)
+        if (subject < 0).any():
+            self.problems.refuse()
+        order = np.lexsort([stop, start, subject])
+        rows, subject, start, stop = rows.iloc[order], subject[order], start[order], stop[order]
+        self._notes.append(f"{len(rows):,} intervals were read as {len(np.unique(subject)):,} subjects.")
+        empty = (start == stop) & ~np.any([self._has_event(rows[name]) for name in names.events], axis=0)
+        # A subject who has no other keeps it.
+        empty &= np.isin(subject, subject[~empty])
+        if empty.any():
+            self._notes.append(f"{empty.sum():,} intervals have no time at risk and no event, and were ignored.")
+            # What was measured in one still holds in the next.
+            follows = np.append(False, empty[:-1] & (np.diff(subject) == 0))
+            others = rows.columns.difference([names.treatment, *names.events], sort=False)
+            rows = rows.copy()
+            rows[others] = rows[others].groupby(np.cumsum(~follows)).ffill()
+        return LongTable.of(rows[~empty], subject[~empty], start[~empty]), stop[~empty]
 
-def _refuse_early_events(status: pd.Series, last: np.ndarray, censored: Any, value_labels: dict[Any, Any]) -> None:
-    """Only a subject's last interval can end in an event. An earlier one has a code for censoring, or none."""
-    codes, labels = factorize(status)
-    own_labels = value_labels.get(status.name, {})
-    harmless = [find_label(labelled(code, labels, own_labels), labels) for code in as_list(censored) or [0]]
-    early = ~last & ~is_blank(status) & ~np.isin(codes, [place for place in harmless if place is not None])
-    remedy = (
-        "Only the first event is studied: keep each subject's intervals up to it. If that code means no event, add it "
-        "to censored=."
-    )
-    refuse_rows(status, early, "has an event before the subject's last interval", remedy)
+    def _times(self, rows: pd.DataFrame, subject: np.ndarray) -> np.ndarray:
+        """[2, row]: the starts and the stops. Dates count in days from the subject's first start."""
+        starts, stops, date_format = rows[self._names.start], rows[self._names.stop], self.arguments.get("date_format")
+        if looks_like_dates(starts):
+            length = read_dates(starts, stops, date_format)
+            origin = pd.Series(starts.iloc[0], index=starts.index, name="the first date")
+            day = follow_up_days(origin, starts, date_format).to_numpy(dtype=float)
+            start = day - pd.Series(day).groupby(subject).transform("min").to_numpy()
+            times = [start, start + length]
+        else:
+            problems, times = Problems(), []
+            for column in (starts, stops):
+                with problems.noted():
+                    times.append(read_time(column))
+            problems.refuse()
+        found = without_rounding(np.concatenate(times)).reshape(2, -1)
+        refuse_rows(stops, found[1] < found[0], f"is before {starts.name!r}, so the interval is reversed,")
+        return found
 
+    def _has_event(self, status: pd.Series) -> np.ndarray:
+        return has_event(status, as_list(self._censored) or [0], self._value_labels)
 
-def _measured(rows: pd.DataFrame, names: IntervalColumns, options: dict[str, Any]) -> pd.DataFrame:
-    """The columns that may be covariates. Those of the design are refused if they change."""
-    design = [options.get(role) for role in ("weights", "clusters", "folds")]
-    if not all(isinstance(name, Hashable) and not hasattr(name, "to_numpy") for name in design):
-        raise ConfigError("from_intervals takes weights, clusters and folds only as the names of columns.")
-    fixed = find_columns(rows, [name for name in design if name is not None], "a column of the design")
-    subject = read_codes(rows[names.id])[0]
-    for name in fixed:
-        changed = changes(subject, rows[[name]])[:, 0]
-        refuse_rows(rows[name], changed, "changes within a subject", "Give each subject one value.")
-    named = find_columns(rows, options.get("covariates"), "a covariate")
-    others = [name for name in rows.columns if name not in [*vars(names).values(), *fixed]]
-    excluded = find_columns(rows, options.get("exclude"), "exclude")
-    return rows[[name for name in (others if options.get("covariates") is None else named) if name not in excluded]]
+    def _refuse_broken(self) -> None:
+        table, names = self._table, self._names
+        column, gap = table.rows[names.start], (table.time - np.roll(self._stop, 1)) * ~table.first
+        remedy = "Each of a subject's intervals must start where the one before it stops."
+        with self.problems.noted():
+            refuse_rows(column, gap < 0, "overlaps the subject's previous interval", remedy)
+        with self.problems.noted():
+            remedy += " Close the gap if the subject was watched in it, or end follow-up there."
+            refuse_rows(column, gap > 0, "leaves a gap after the subject's previous interval", remedy)
+        remedy = (
+            "Only the first event is studied: keep each subject's intervals up to it. If that code means no event, add "
+            "it to censored=."
+        )
+        for status in (table.rows[name] for name in names.events):
+            with self.problems.noted():
+                early = ~table.last & self._has_event(status)
+                refuse_rows(status, early, "has an event before the subject's last interval", remedy)
+
+    def _calendar_of_subjects(self) -> Calendar:
+        starts, stops = self.subjects[self._names.start], self._table.rows[self._names.stop][self._table.last]
+        if not looks_like_dates(starts):
+            return Calendar()
+        self.arguments.setdefault("time_unit", "days")
+        return Calendar(starts, (stops,), self.arguments.get("date_format"))
+
+    def _read_follow_up(self) -> None:
+        table, names, subjects = self._table, self._names, self.subjects
+        ends, last = [names.stop] * len(names.events), table.rows[table.last]
+        unknown = unknown_statuses(last, ends, names.events, self._censored, self._value_labels)
+        subjects[names.start], subjects[names.stop] = table.time[table.first], self._stop[table.last]
+        reasons = self.arguments.get("administrative")
+        for name in [
+            *names.events,
+            *find_columns(last, list(reasons) if isinstance(reasons, dict) else [], "a reason"),
+        ]:
+            subjects[name] = last[name].array
+        if self.arguments.get("drop_incomplete"):
+            self._doubts += unknown_doubts(last, unknown)
+        elif any(rows.any() for rows in unknown.values()):
+            for name, rows in unknown.items():
+                with self.problems.noted():
+                    refuse_unknown(last, name, rows)
+            # So that the subjects' other problems are found, and this one is not told twice.
+            self.arguments["drop_incomplete"] = True
+        several = len(names.events) > 1
+        self.arguments |= {"time": ends if several else ends[0], "event": names.events if several else names.events[0]}
+        self.arguments |= {"treatment": names.treatment, "id": names.id}
+        if subjects[names.start].any():
+            self.arguments["entry"] = names.start
+        else:
+            del subjects[names.start]
+        for name in self._design.values():
+            with self.problems.noted():
+                subjects[name] = table.constant(name)
+        if isinstance(planned := self.arguments.get("planned_end"), str):
+            name = self.arguments["planned_end"] = find_column(subjects, planned, "planned_end")
+            subjects[name] = self._calendar.times(table.constant(name))
+
+    def _read_deviations(self, strategy: str) -> None:
+        table, given, given_time = self._table, self.arguments.get("deviation"), np.full(len(self.subjects), np.nan)
+        if given is not None:
+            given = find_column(table.rows, given, "deviation")
+            with self.problems.noted():
+                column = table.earliest(given, self._calendar.times(table.rows[given], table.subject))
+                given_time = self._calendar.times(column)
+            self.subjects[given] = table.rows[given][table.first] if table.rows[given].dtype == bool else given_time
+        change = table.first_change_of_arm(self._names.treatment)
+        if strategy == "initial" and (changing := np.isfinite(change).sum()):
+            self._notes.append(f"{changing:,} subjects changed arm, and count in their first one.")
+            change[:] = np.nan
+        self.arguments["deviation"] = with_deviations(self.subjects, given, given_time, change)
+
+    def _read_visits(self) -> None:
+        table, names, arguments = self._table, self._names, self.arguments
+        taken = [names.id, names.start, names.stop, names.treatment, *names.events, *self._design.values()]
+        taken += [arguments["deviation"], arguments.get("planned_end")]
+        taken += list(reasons) if isinstance(reasons := arguments.get("administrative"), dict) else []
+        measured = measured_columns(table.rows, arguments.get("covariates"), arguments.get("exclude"), taken)
+        changed, parts = table.changed(measured), []
+        if changed.any():
+            # A table may be cut anywhere, so only a change is a visit.
+            is_visit, changing = changed.any(1), table.rows[measured].columns[changed.any(0)]
+            parts.append(table.rows.loc[is_visit, [names.id, *changing]].copy())
+            parts[0][names.start] = table.time[is_visit]
+        if arguments.get("visits") is not None:
+            parts.append(self._further_visits())
+        if parts:
+            arguments |= {"visits": pd.concat(parts).sort_index(kind="stable"), "visit_time": names.start}
+
+    def _further_visits(self) -> pd.DataFrame:
+        """Those of a second table, under the names of the intervals' id and start."""
+        names, visits = self._names, numbered(as_frame(self.arguments["visits"], "visits"))
+        key = find_column(visits, names.id, "id, in visits")
+        when = find_column(visits, self.arguments.get("visit_time") or "time", "visit_time")
+        visits[when] = self._calendar.times(visits[when], owners(self.subjects[names.id], visits[key]))
+        return visits.rename(columns={key: names.id, when: names.start})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,6 +34,30 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
         labels.sort(key=lambda label: (isinstance(label, str), label))
     place = {str(label): index for index, label in enumerate(labels)}
     return np.array([*(place[str(label)] for label in found), -1])[codes], labels
+
+
+def matching_codes(*columns: pd.Series, spelling: bool) -> list[np.ndarray]:
+    """For each column, codes that are equal where the labels are: 7, 7.0 and "7" are one, and a blank is -1.
+
+    With `spelling`, so are labels that differ only in case, outer spaces or leading zeros.
+    """
+    if len(columns) == 1 and pd.api.types.is_any_real_numeric_dtype(columns[0]):
+        return [pd.factorize(columns[0], sort=True)[0]]
+    codes, labels = factorize(pd.concat([column.astype(object) for column in columns]))
+    keys = [_spelt(label) if spelling else str(label) for label in labels]
+    merged = pd.factorize(pd.Series([key if key.strip() else None for key in keys], dtype=object))[0]
+    return np.split(np.append(merged, -1)[codes], np.cumsum([len(column) for column in columns])[:-1])
+
+
+def matching_ids(first: pd.Series, second: pd.Series) -> list[np.ndarray]:
+    """The same for identifiers. Their spelling is ignored unless that would make two subjects of the `first` one."""
+    exact, loose = (matching_codes(first, second, spelling=spelling) for spelling in (False, True))
+    return loose if len(np.unique(loose[0])) == len(np.unique(exact[0])) and not np.isin(*exact[::-1]).all() else exact
+
+
+def _spelt(label: Label) -> str:
+    """Digits are kept as text, since a long identifier would lose some as a float."""
+    return re.sub(r"^0*(\d+)(\.0*)?$", r"\1", folded(label))
 
 
 def find_label(wanted: Any, labels: Sequence[Label]) -> int | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,21 +10,24 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.audit.coding import status_doubts, time_doubts
-from torchtmle.data.columns import as_list, is_blank, read_codes, refuse_rows
+from torchtmle.data.columns import as_list, is_blank, refuse_rows
 from torchtmle.data.doubts import Doubt
-from torchtmle.data.labels import Label, find_label, label_index, plain
+from torchtmle.data.labels import Label, factorize, find_label, label_index, plain
 from torchtmle.data.limits import MAX_CAUSES, check_limit
+from torchtmle.data.problems import Problems
 from torchtmle.data.request import Request
-from torchtmle.data.roles import Roles
+from torchtmle.data.roles import Roles, calendar_of
+from torchtmle.data.statuses import ValueLabels, has_code, labelled, refuse_unknown, unknown_statuses
 from torchtmle.data.times import read_dates, read_time, without_rounding
-from torchtmle.errors import ConfigError, DataError
-
-ValueLabels = Mapping[Hashable, Mapping[Any, str]]
+from torchtmle.errors import ConfigError, DataError, check_number
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`time` and `status` as in a `Cohort`. `notes` are for the record, and `cautions` deserve a warning too."""
+    """`time` and `status` as in a `Cohort`. `notes` are for the record, and `cautions` deserve a warning too.
+
+    `event_times` is as in a `Cohort`.
+    """
 
     time: np.ndarray
     status: np.ndarray
@@ -32,24 +35,31 @@ class Outcome:
     notes: list[str]
     cautions: list[str]
     doubts: list[Doubt]
+    event_times: np.ndarray | None = None
 
 
 def read_outcome(frame: pd.DataFrame, roles: Roles, request: Request, value_labels: ValueLabels) -> Outcome:
-    several = len(roles.ends) > 1
-    endpoints = []
+    several, problems, endpoints = len(roles.ends) > 1, Problems(), []
+    unknown = unknown_statuses(frame, roles.ends, roles.columns["event"], request.censored, value_labels)
     for end, event in zip(roles.ends, roles.columns["event"], strict=True):
         # Beside other endpoints, one that did not occur may have no time.
         timed = ~is_blank(frame[end]) if several else np.ones(len(frame), dtype=bool)
         rows = frame if timed.all() else frame[timed]
         time = np.full(len(frame), np.nan)
-        if "start" in roles.columns:
-            time[timed] = read_dates(rows[roles.columns["start"][0]], rows[end], request.date_format)
-        else:
-            time[timed] = read_time(rows[end])
+        with problems.noted():
+            if "start" in roles.columns:
+                time[timed] = read_dates(rows[roles.columns["start"][0]], rows[end], request.date_format)
+            else:
+                time[timed] = read_time(rows[end])
+        with problems.noted():
+            refuse_unknown(frame, event, unknown[event])
+        if problems:
+            continue
         endpoint = _read_status(frame[event], request, np.nan_to_num(time), value_labels.get(event, {}))
         refuse_rows(frame[end], ~timed & (endpoint.status > 0), f"is missing, though {event!r} has an event,")
         doubts = time_doubts(str(end), time[timed]) if "time" in roles.columns and timed.any() else []
         endpoints.append(replace(endpoint, time=time, doubts=endpoint.doubts + doubts))
+    problems.refuse()
     outcome = _first_event(frame, endpoints, roles) if several else endpoints[0]
     if not outcome.causes:
         names = roles.names["event"]
@@ -60,6 +70,31 @@ def read_outcome(frame: pd.DataFrame, roles: Roles, request: Request, value_labe
         own_labels = {} if several else value_labels.get(roles.columns["event"][0], {})
         outcome = _pooled(outcome, request.causes, own_labels)
     return replace(outcome, time=without_rounding(outcome.time))
+
+
+def read_completed(
+    frame: pd.DataFrame, roles: Roles, request: Request, outcome: Outcome, value_labels: ValueLabels
+) -> np.ndarray | None:
+    """[subject]: whether censoring was the planned end of follow-up. None if the user did not say."""
+    if request.planned_end is None and request.administrative is None:
+        return None
+    completed = np.zeros(len(frame), dtype=bool)
+    if "planned_end" in roles.columns:
+        column = frame[roles.columns["planned_end"][0]]
+        refuse_rows(column, is_blank(column) & (outcome.status == 0), "is missing for the censored")
+        completed = outcome.time >= calendar_of(frame, request).times(column) * (1 - 1e-9)
+    elif request.planned_end is not None:
+        check_number("planned_end", request.planned_end)
+        completed = outcome.time >= request.planned_end * (1 - 1e-9)
+    reasons = {} if request.administrative is None else dict.fromkeys(roles.columns["event"], request.administrative)
+    if "reason" in roles.columns:
+        reasons = dict(zip(roles.columns["reason"], request.administrative.values(), strict=True))
+    for code in {plain(code) for codes in reasons.values() for code in as_list(codes)}:
+        found = np.any([has_code(frame[name], code, value_labels) for name in reasons], axis=0) & (outcome.status == 0)
+        if not found.any():
+            raise ConfigError(f"administrative has the code {code!r}, which no censored subject has.")
+        completed |= found
+    return completed & (outcome.status == 0)
 
 
 def time_unit(frame: pd.DataFrame, roles: Roles, given: str | None) -> str | None:
@@ -73,8 +108,11 @@ def time_unit(frame: pd.DataFrame, roles: Roles, given: str | None) -> str | Non
 def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_labels: Mapping[Any, str]) -> Outcome:
     """Every code but those for censoring is a cause. Without an event, `causes` is empty."""
     name = str(column.name)
-    codes, labels = read_codes(column)
-    wanted = [plain(code) for code in as_list(request.censored) if code is not None]
+    wanted, blank = [plain(code) for code in as_list(request.censored) if code is not None], is_blank(column)
+    codes, labels = factorize(column.mask(blank) if blank.any() else column)
+    if blank.any():
+        # The blanks that are left stand for no event.
+        codes, labels, wanted = np.where(blank, len(labels), codes), [*labels, ""], [*wanted, ""]
     places = [find_label(labelled(code, labels, value_labels), labels) for code in wanted]
     notes = [
         f"In column {name!r}, the censoring code {code!r} has the label {labels[place]!r}."
@@ -86,7 +124,7 @@ def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_la
     check_limit(len(causes), MAX_CAUSES, f"event codes in column {name!r}", "Is it the status column?")
     if name.upper() == "CNSR" and causes and find_label(0, labels) in set(places) - {None}:
         raise DataError("In a CDISC table CNSR = 0 is an event, not a censoring. Set censored=1 (or a list of codes).")
-    absent = [code for code, place in zip(wanted, places, strict=True) if place is None]
+    absent = [code for code, place in zip(wanted, places, strict=True) if place is None and code != ""]
     pools = request.causes.values() if isinstance(request.causes, Mapping) else []
     listed = [find_label(labelled(code, labels, value_labels), labels) for pool in pools for code in as_list(pool)]
     meant = [labels[place] for place in listed if place is not None]
@@ -98,12 +136,6 @@ def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_la
             f"{causes} counts as an event. Correct censored=, or give censored=None if nobody was censored."
         )
     return Outcome(time, (is_cause.cumsum() * is_cause)[codes], causes, notes, cautions, doubts)
-
-
-def labelled(code: Any, labels: list[Label], value_labels: Mapping[Any, str]) -> Any:
-    """The label that the file gave to `code`, if the column holds labels in place of codes; else `code`."""
-    place = find_label(code, list(value_labels))
-    return code if place is None or find_label(code, labels) is not None else list(value_labels.values())[place]
 
 
 def _first_event(frame: pd.DataFrame, endpoints: list[Outcome], roles: Roles) -> Outcome:
@@ -140,7 +172,11 @@ def _first_event(frame: pd.DataFrame, endpoints: list[Outcome], roles: Roles) ->
         doubts.append(Doubt(shortest, evidence, remedy))
     cautions = [caution for one in endpoints for caution in one.cautions]
     causes: list[Label] = [labels[place - 1] for place in occurring[1:]]
-    return Outcome(time, np.searchsorted(occurring, code), causes, notes, cautions, doubts)
+    event_times = np.full((len(time), len(labels) + 1), np.inf)
+    event_times[subjects, np.where(status > 0, offsets[:-1, None] + status, 0)] = times
+    return Outcome(
+        time, np.searchsorted(occurring, code), causes, notes, cautions, doubts, event_times[:, occurring[1:]]
+    )
 
 
 def _pooled(outcome: Outcome, wanted: Any, value_labels: Mapping[Any, str]) -> Outcome:
@@ -167,4 +203,6 @@ def _pooled(outcome: Outcome, wanted: Any, value_labels: Mapping[Any, str]) -> O
                 raise ConfigError(f"causes names a cause {label!r}, but the status {label!r} is not among its codes.")
             causes.append(label)
             new_code[old] = len(causes)
-    return replace(outcome, status=new_code[outcome.status], causes=causes, notes=notes)
+    if (times := outcome.event_times) is not None:
+        times = np.column_stack([times[:, new_code[1:] == code].min(1) for code in range(1, len(causes) + 1)])
+    return replace(outcome, status=new_code[outcome.status], causes=causes, notes=notes, event_times=times)

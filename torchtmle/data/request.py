@@ -38,3 +38,5 @@ class Request:
     visits: Any
     visit_time: Hashable | None
     deviation: Hashable | None
+    planned_end: Any
+    administrative: Any

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchtmle.data.alignment import in_row_order
+from torchtmle.data.calendar import Calendar
 from torchtmle.data.columns import as_list, as_numbers, find_column, find_columns
 from torchtmle.data.conventions import is_stset
 from torchtmle.data.doubts import TOPICS
+from torchtmle.data.problems import Problems
 from torchtmle.data.request import Request
 from torchtmle.errors import ConfigError
 
-_DESIGN = ("weights", "clusters", "folds")
+DESIGN = ("weights", "clusters", "folds")
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,13 @@ class Roles:
         return {role: ", ".join(map(str, labels)) for role, labels in self.columns.items()}
 
 
-def attach_design(frame: pd.DataFrame, request: Request, keys: np.ndarray) -> dict[str, Hashable]:
+def design_of(request: Request) -> dict[str, Any]:
+    return {role: getattr(request, role) for role in DESIGN}
+
+
+def attach_design(frame: pd.DataFrame, asked: dict[str, Any], keys: np.ndarray) -> dict[str, Hashable]:
     """The columns of weights, clusters and folds. Any that was given as values is added to `frame`."""
-    design = {role: given for role in _DESIGN if (given := getattr(request, role)) is not None}
+    design = {role: given for role, given in asked.items() if given is not None}
     for role, given in design.items():
         if isinstance(given, Hashable) and not hasattr(given, "to_numpy"):
             continue
@@ -68,16 +75,19 @@ def attach_design(frame: pd.DataFrame, request: Request, keys: np.ndarray) -> di
 
 
 def find_roles(frame: pd.DataFrame, request: Request, design: dict[str, Hashable]) -> Roles:
-    columns = _outcome_columns(frame, request)
-    excluded = find_columns(frame, request.exclude, "exclude")
-    covariates = find_columns(frame, request.covariates, "a covariate")
+    problems = Problems()
+    with problems.noted():
+        columns = follow_up_columns(frame, request)
+    with problems.noted():
+        excluded = find_columns(frame, request.exclude, "exclude")
+    with problems.noted():
+        covariates = find_columns(frame, request.covariates, "a covariate")
+    problems.refuse()
     if request.id is not None:
         columns["id"] = [find_column(frame, request.id, "id")]
-    if request.deviation is not None:
-        columns["deviation"] = [find_column(frame, request.deviation, "deviation")]
     for role, labels in columns.items():
-        # The time of entry is known at entry, and may well be a confounder, as age is.
-        for name in set(labels) & set(covariates) if role != "entry" else ():
+        # The time of entry is known at entry, and may well be a confounder, as age is. So is the planned end.
+        for name in set(labels) & set(covariates) if role not in ("entry", "planned_end") else ():
             raise ConfigError(f"Column {name!r} is the {role} column and cannot also be a covariate.")
     columns |= {role: [find_column(frame, name, role)] for role, name in design.items()}
     taken = {name for labels in columns.values() for name in labels} - set(covariates)
@@ -98,7 +108,16 @@ def find_roles(frame: pd.DataFrame, request: Request, design: dict[str, Hashable
     )
 
 
-def _outcome_columns(frame: pd.DataFrame, request: Request) -> dict[str, list[Hashable]]:
+def calendar_of(frame: pd.DataFrame, request: Request) -> Calendar:
+    """Its subjects are the rows of `frame`."""
+    if request.start is None:
+        return Calendar()
+    ends = tuple(frame[name] for name in find_columns(frame, request.end, "end"))
+    return Calendar(frame[find_column(frame, request.start, "start")], ends, request.date_format)
+
+
+def follow_up_columns(frame: pd.DataFrame, request: Request) -> dict[str, list[Hashable]]:
+    """Those that say in which arm, from when to when, and to what end each subject was followed."""
     if (request.start is None) != (request.end is None):
         raise ConfigError("Give both start and end, or neither.")
     given = {"time": request.time} if request.start is None else {"start": request.start, "end": request.end}
@@ -114,10 +133,19 @@ def _outcome_columns(frame: pd.DataFrame, request: Request) -> dict[str, list[Ha
         given["entry"] = request.entry
     elif given.get("time") == "_t" and is_stset(frame) and (as_numbers(frame["_t0"]) > 0).any():
         given["entry"] = "_t0"
-    columns = {
-        role: [find_column(frame, name, role) for name in (names if isinstance(names, list) else [names])]
-        for role, names in given.items()
-    }
+    if request.deviation is not None:
+        given["deviation"] = request.deviation
+    if isinstance(request.planned_end, str):
+        given["planned_end"] = request.planned_end
+    if isinstance(request.administrative, Mapping):
+        given["reason"] = list(request.administrative)
+    problems, columns = Problems(), dict[str, list[Hashable]]()
+    for role, names in given.items():
+        for name in names if isinstance(names, list) else [names]:
+            with problems.noted():
+                columns.setdefault(role, []).append(find_column(frame, name, role))
+        columns.setdefault(role, [])
+    problems.refuse()
     ends = "time" if "time" in columns else "end"
     if len(columns[ends]) != len(columns["event"]) or not columns["event"]:
         raise ConfigError(
@@ -127,7 +155,8 @@ def _outcome_columns(frame: pd.DataFrame, request: Request) -> dict[str, list[Ha
         if role in columns and len(columns[role]) != 1:
             raise ConfigError(f"{role} must be one column; got {given[role]!r}.")
     # Several events may share one time column.
-    labels = [name for role, names in columns.items() for name in (set(names) if role == ends else names)]
+    distinct = {role: names for role, names in columns.items() if role not in ("deviation", "planned_end", "reason")}
+    labels = [name for role, names in distinct.items() for name in (set(names) if role == ends else names)]
     if len(set(labels)) < len(labels):
         raise ConfigError(f"Each role needs a column of its own; got {given}.")
     return columns

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -12,33 +13,47 @@ from torchtmle.data.columns import as_numbers, is_blank, refuse_rows
 from torchtmle.data.conventions import reserved_columns
 from torchtmle.data.dates import looks_like_dates
 from torchtmle.data.limits import MAX_LEVELS, check_limit
-from torchtmle.data.roles import Roles
+from torchtmle.data.problems import Problems
 from torchtmle.errors import DataError
 from torchtmle.files.labels import holds_codes
 
 _ID_NAME = re.compile(r"(^|[\W_])(u?subj|subject|pat|patient|p|row|record|case)?_?id$|^(index|row|unnamed: 0)$", re.I)
 
 
-def select_covariates(frame: pd.DataFrame, roles: Roles, named: bool) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
+def select_covariates(
+    frame: pd.DataFrame, candidates: list[Hashable], categorical: list[Hashable], named: bool
+) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
     """The covariates, each as floats or as a categorical; the columns left out, with reasons; and warnings.
 
     A column that cannot be a covariate is refused if the user has `named` it, and left out otherwise.
     """
     columns, left_out, warnings = {}, {}, []
     reserved = {} if named else reserved_columns(frame)
-    for name in roles.candidates:
-        column = frame[name]
-        if name in roles.categorical:
-            columns[str(name)] = _as_levels(column)
-        elif (reason := reserved.get(name) or _unusable(column, named)) is None:
-            columns[str(name)] = _typed(column)
-            if _mixes_numbers_and_text(column, columns[str(name)]):
-                warnings.append(f"Covariate {name!r} mixes numbers with text, so each value is a category of its own.")
-        elif named:
-            raise DataError(f"Covariate {name!r} {reason}. Take it out of covariates, or derive a number from it.")
-        else:
-            left_out[str(name)] = reason
+    problems = Problems()
+    for name, column in ((name, frame[name]) for name in candidates):
+        with problems.noted():
+            if name in categorical:
+                columns[str(name)] = _as_levels(column)
+            elif (reason := reserved.get(name) or _unusable(column, named)) is None:
+                columns[str(name)] = _typed(column)
+                if _mixes_numbers_and_text(column, columns[str(name)]):
+                    warnings.append(
+                        f"Covariate {name!r} mixes numbers with text, so each value is a category of its own."
+                    )
+            elif named:
+                raise DataError(f"Covariate {name!r} {reason}. Take it out of covariates, or derive a number from it.")
+            else:
+                left_out[str(name)] = reason
+    problems.refuse()
     return pd.DataFrame(columns, index=frame.index), left_out, warnings
+
+
+def refuse_missing(covariates: pd.DataFrame) -> None:
+    problems = Problems()
+    for _, column in covariates.items():
+        with problems.noted():
+            refuse_rows(column, column.isna().to_numpy(), "is missing", 'Fill them, or use missing="impute".')
+    problems.refuse()
 
 
 def _mixes_numbers_and_text(given: pd.Series, typed: pd.Series) -> bool:

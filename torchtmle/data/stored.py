@@ -14,12 +14,12 @@ from torchtmle.data.history import History
 
 _LABELS = ("arms", "causes", "reference", "notes", "time_unit")
 _BY_SUBJECT = ("time", "status", "arm", "weight", "cluster", "fold", "kept", "covariates")
-# What version 1 lacks; the defaults of `Cohort` stand in for it.
-_SINCE_VERSION_2 = ("stratum", "row_key", "covariates_named", "role_of", "origin", "labels")
+# What earlier versions lack; the defaults of `Cohort` stand in for it.
+_LATER = ("stratum", "row_key", "covariates_named", "role_of", "origin", "labels", "event_times", "completed")
 
 
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
-    content = {name: getattr(cohort, name) for name in _LABELS + _BY_SUBJECT + _SINCE_VERSION_2}
+    content = {name: getattr(cohort, name) for name in _LABELS + _BY_SUBJECT + _LATER}
     content |= {"doubts": [asdict(doubt) for doubt in cohort.doubts], "settled": cohort.settled}
     content |= {"entry": cohort.entry, "history": vars(cohort.history)}
     if cohort.with_early_deviations is not None:
@@ -38,7 +38,7 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
     whole = content.get("with_early_deviations")
     return Cohort(
         **{name: content[name] for name in _LABELS + _BY_SUBJECT},
-        **{name: content[name] for name in _SINCE_VERSION_2 if name in content},
+        **{name: content[name] for name in _LATER if name in content},
         doubts=tuple(Doubt(**doubt) for doubt in content.get("doubts", [])),
         settled=tuple(content.get("settled", [])),
         entry=np.full(len(content["time"]), content.get("origin", 0.0)) if entry is None else entry,

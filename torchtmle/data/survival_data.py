@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.intake import read_cohort
-from torchtmle.data.intervals import IntervalColumns, split_intervals
+from torchtmle.data.intervals import IntervalColumns, Intervals
 from torchtmle.data.labels import Label
 from torchtmle.data.request import Request
 from torchtmle.errors import TorchTMLEWarning, suggests_keywords
@@ -30,7 +30,7 @@ class SurvivalData:
     covariates
         The columns to adjust for. By default every other column, less those that cannot be baseline covariates.
     censored
-        The status code for censoring, a list of codes, or None. Every other code is a cause.
+        The status code for censoring, a list of codes, or None; "" is a blank. Every other code is a cause.
     reference
         The arm that the others are compared with. By default the first in sorted (or categorical) order.
     weights, clusters, folds
@@ -46,7 +46,7 @@ class SurvivalData:
         The column within whose levels treatment was randomised, or a list of columns whose combinations are the
         strata. They remain covariates.
     settled
-        The columns (or "rows", "propensity", "censoring") whose doubts you have looked into and found groundless.
+        The columns (or "rows", "propensity", "censoring", "precision") whose doubts you have found groundless.
     id
         The column that identifies a subject. It is no covariate, and may repeat only within a cluster.
     exclude, categorical
@@ -65,10 +65,15 @@ class SurvivalData:
     visits, visit_time
         A second frame with `id`, the column `visit_time` and whatever was measured then, for drop-out or deviation that
         depends on it. A value holds until the next one, and those up to time 0 are baseline covariates. All its columns
-        are used, unless `covariates` names some of them or `exclude` does.
+        are used, unless `covariates` names some of them or `exclude` does. With `visit_time` and `id` alone, `frame`
+        has a row for each visit, which repeats the subject's time and status.
     deviation
         The column that says when each subject left the baseline arm's strategy, and is empty for never. Estimates are
         then per protocol: had everyone stayed on their arm.
+    planned_end, administrative
+        For `Result.tipping_point`, two ways to tell the end of the study from drop-out. The first is the column with
+        the planned end of each subject's follow-up, or one time for all. The second has the codes in `censored` that
+        mean that the study ended, or maps a column of reasons to such codes.
 
     Attributes
     ----------
@@ -116,6 +121,8 @@ class SurvivalData:
         visits: pd.DataFrame | None = None,
         visit_time: Hashable | None = None,
         deviation: Hashable | None = None,
+        planned_end: str | float | None = None,
+        administrative: Any = None,
     ) -> None:
         request = Request(
             time=time,
@@ -145,6 +152,8 @@ class SurvivalData:
             visits=visits,
             visit_time=visit_time,
             deviation=deviation,
+            planned_end=planned_end,
+            administrative=administrative,
         )
         self._cohort, cautions = read_cohort(frame, request)
         for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.warns]:
@@ -157,7 +166,7 @@ class SurvivalData:
         id: Hashable = "id",
         start: Hashable = "start",
         stop: Hashable = "stop",
-        event: Hashable = "event",
+        event: Hashable | list[Hashable] = "event",
         treatment: Hashable = "treatment",
         *,
         strategy: str = "per_protocol",
@@ -172,14 +181,20 @@ class SurvivalData:
         ----------
         start, stop
             Times, or dates, which count from each subject's first.
+        event
+            The status at the stop; or a list of columns, each of which is a cause.
         strategy
             With "per_protocol", the first change of treatment is a deviation. "initial" ignores changes.
         options
-            Other arguments of `SurvivalData`, such as `covariates` or `censored`.
+            Other arguments of `SurvivalData`, such as `covariates`, `deviation` or `join`.
         """
-        columns = IntervalColumns(id=id, start=start, stop=stop, event=event, treatment=treatment)
-        subjects, arguments = split_intervals(rows, columns, strategy, options)
-        return cls(subjects, **arguments)
+        events = event if isinstance(event, list) else [event]
+        columns = IntervalColumns(id=id, start=start, stop=stop, events=events, treatment=treatment)
+        intervals = Intervals(rows, columns, strategy, options)
+        with intervals.problems.noted():
+            data = cls(intervals.subjects, **intervals.arguments)
+        intervals.problems.refuse()
+        return data
 
     @property
     def arms(self) -> list[Label]:

@@ -10,7 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from torchtmle.data.columns import find_column, is_blank, refuse_rows
-from torchtmle.data.labels import factorize
+from torchtmle.data.doubts import Doubt
+from torchtmle.data.labels import matching_codes, matching_ids
 from torchtmle.errors import ConfigError, DataError
 
 
@@ -37,9 +38,8 @@ def join_tables(frame: pd.DataFrame, table: Any, id: Hashable | None) -> pd.Data
     other = as_frame(table, "join")
     own_key, other_key = find_column(frame, id, "id"), find_column(other, id, "id, in the joined table")
     refuse_rows(other[other_key], is_blank(other[other_key]), "of the joined table is missing")
-    # Coded together, so that 7, 7.0 and "7" are one subject.
-    codes = factorize(pd.concat([frame[own_key].astype(object), other[other_key].astype(object)]))[0]
-    wanted, offered = codes[: len(frame)], pd.Index(codes[len(frame) :])
+    wanted, codes = matching_ids(frame[own_key], other[other_key])
+    offered = pd.Index(codes)
     refuse_rows(other[other_key], offered.duplicated(), "of the joined table repeats", "Keep one row for each subject.")
     rows = offered.get_indexer(wanted)
     if (rows < 0).all():
@@ -59,15 +59,21 @@ def join_tables(frame: pd.DataFrame, table: Any, id: Hashable | None) -> pd.Data
         notes.append(
             f"{unused} of the joined table's {len(other)} subjects are not in the first table, and were left out."
         )
+    doubts = list(frame.attrs.get("doubts", []))
+    if min(len(np.unique(wanted[rows < 0])), unused) > len(np.unique(wanted)) / 20:
+        examples = (
+            f"{frame[own_key][rows < 0].tolist()[0]!r} and {other[other_key][~offered.isin(wanted)].tolist()[0]!r}"
+        )
+        evidence = f"Both tables have many values of {own_key!r} that the other lacks, such as {examples}."
+        doubts.append(Doubt(str(own_key), evidence, "If they are the same subjects, write their ids alike."))
     if differing := [name for name in shared if _differ(frame[name][rows >= 0], matched[name][rows >= 0])]:
         notes.append(
             f"The two tables disagree in {', '.join(map(repr, differing))}; the first table's values were used."
         )
     labels = {key: other.attrs.get(key, {}) | frame.attrs.get(key, {}) for key in ("value_labels", "variable_labels")}
-    joined.attrs = {"notes": notes, **labels}
+    joined.attrs = {"notes": notes, "doubts": doubts, **labels}
     return joined
 
 
 def _differ(first: pd.Series, second: pd.Series) -> bool:
-    codes = factorize(pd.concat([first.astype(object), second.astype(object)]))[0]
-    return bool((codes[: len(first)] != codes[len(first) :]).any())
+    return not np.array_equal(*matching_codes(first, second, spelling=False))

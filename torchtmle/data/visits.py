@@ -8,22 +8,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.columns import ROW, as_list, as_numbers, find_column, is_blank, refuse_rows
-from torchtmle.data.dates import follow_up_days, looks_like_dates
-from torchtmle.data.labels import factorize, folded
+from torchtmle.data.audit.schedule import restates_time
+from torchtmle.data.columns import as_list, find_column, is_blank, named_columns, numbered, refuse_rows
+from torchtmle.data.labels import folded, matching_codes, matching_ids
+from torchtmle.data.problems import Problems
 from torchtmle.data.request import Request
+from torchtmle.data.roles import calendar_of
+from torchtmle.data.screening import select_covariates
 from torchtmle.data.tables import as_frame
-from torchtmle.errors import ConfigError, DataError
+from torchtmle.errors import ConfigError
 
 
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """The visits as the user gave them. `owner` [visit] is a row of the subjects' table, and `when` their column."""
+    """The visits as the user gave them. `owner` [visit] is a row of the subjects' table, and `when` their column.
+
+    `labels` are the columns that only say which visit it is.
+    """
 
     owner: np.ndarray
     time: np.ndarray
     when: pd.Series
     measured: pd.DataFrame
+    labels: list[Hashable]
     notes: list[str]
 
 
@@ -31,52 +38,43 @@ def read_visits(frame: pd.DataFrame, request: Request) -> Visits | None:
     """`frame` is the whole table of subjects."""
     if request.visits is None:
         if request.visit_time is not None:
-            raise ConfigError("visit_time names a column of visits=, which was not given.")
+            raise ConfigError(
+                "visit_time names a column of visits=, or with id= of a table that has a row for each visit."
+            )
         return None
     if request.id is None:
         raise ConfigError("visits needs id, the column on which visits are matched to subjects.")
     table = as_frame(request.visits, "visits")
     notes, table.attrs = list(table.attrs.get("notes", [])), {}
-    table = table.set_axis(pd.RangeIndex(len(table), name=ROW))
+    table, problems = numbered(table), Problems()
     key = find_column(table, request.id, "id, in visits")
     when = find_column(table, "time" if request.visit_time is None else request.visit_time, "visit_time")
-    owner = _owners(frame[find_column(frame, request.id, "id")], table[key])
-    refuse_rows(table[when], is_blank(table[when]), "of visits is missing")
-    time = since_baseline(table[when], frame, owner, request)
     measured, left_out = _measurements(table.drop(columns=[key, when]), request)
+    with problems.noted():
+        refuse_rows(table[when], is_blank(table[when]), "of visits is missing")
+    with problems.noted():
+        owner = owners(frame[find_column(frame, request.id, "id")], table[key])
+        time = calendar_of(frame, request).times(table[when], owner)
+    with problems.noted():
+        # Here an error about a value can name the visit's own row.
+        select_covariates(measured, list(measured.columns), named_columns(measured, request.categorical), named=False)
+    problems.refuse()
     if left_out:
         notes.append(f"The columns {', '.join(map(repr, left_out))} of visits are no covariates, and were left out.")
-    return Visits(owner, time, table[when], measured, notes)
+    named = named_columns(measured, request.covariates)
+    labels = [name for name, column in measured.items() if name not in named and restates_time(column, owner, time)]
+    notes += [f"Column {name!r} of visits restates the time of the visit and was left out." for name in labels]
+    return Visits(owner, time, table[when], measured.drop(columns=labels), labels, notes)
 
 
-def since_baseline(column: pd.Series, frame: pd.DataFrame, owner: np.ndarray, request: Request) -> np.ndarray:
-    """The times in `column`, on the scale of follow-up; NaN where it is blank. `owner` gives each a row of `frame`."""
-    blank = is_blank(column)
-    if blank.all():
-        return np.full(len(column), np.nan)
-    if not looks_like_dates(column):
-        time = as_numbers(column)
-        refuse_rows(column, np.isnan(time) & ~blank, "is not a number")
-        return time
-    if request.start is None:
-        raise DataError(
-            f"Column {column.name!r} holds dates. Give follow-up as start= and end= too, or give it as times."
-        )
-    start = frame[find_column(frame, request.start, "start")].iloc[owner].set_axis(column.index)
-    time = np.full(len(column), np.nan)
-    known = ~blank & ~is_blank(start)
-    time[known] = follow_up_days(start[known], column[known], request.date_format).to_numpy(dtype=float)
-    return time
-
-
-def _owners(ids: pd.Series, visited: pd.Series) -> np.ndarray:
+def owners(ids: pd.Series, visited: pd.Series) -> np.ndarray:
+    """For each of the `visited`, its row among the subjects' `ids`."""
     refuse_rows(visited, is_blank(visited), "of visits is missing")
-    # Coded together, so that 7, 7.0 and "7" are one subject.
-    codes = factorize(pd.concat([ids.astype(object), visited.astype(object)]))[0]
-    known = pd.Index(codes[: len(ids)])
     refuse_rows(ids, is_blank(ids), "is missing")
+    codes, wanted = matching_ids(ids, visited)
+    known = pd.Index(codes)
     refuse_rows(ids, known.duplicated(), "repeats an earlier subject", "With visits, keep one row for each subject.")
-    owner = known.get_indexer(codes[len(ids) :])
+    owner = known.get_indexer(wanted)
     refuse_rows(visited, owner < 0, "of visits names an unknown subject", "Remove those visits, or add the subjects.")
     return owner
 
@@ -101,8 +99,7 @@ def baseline_at_entry(visits: Visits, frame: pd.DataFrame, request: Request) -> 
     """A late entrant with no value at time 0 has the first visit up to the entry as the baseline one."""
     if request.entry is None:
         return visits
-    everyone = np.arange(len(frame))
-    entry = since_baseline(frame[find_column(frame, request.entry, "entry")], frame, everyone, request)
+    entry = calendar_of(frame, request).times(frame[find_column(frame, request.entry, "entry")])
     first = pd.Series(visits.time).groupby(visits.owner).transform("min").to_numpy()
     has_value = np.zeros(len(frame), dtype=bool)
     for name in visits.measured.columns.intersection(frame.columns):
@@ -142,24 +139,24 @@ def carried_forward(visits: Visits, frame: pd.DataFrame) -> tuple[np.ndarray, np
 
 def _refuse_conflicts(visits: Visits) -> None:
     """Several rows may make up one visit, as long as they agree."""
-    keys = pd.DataFrame({"owner": visits.owner, "time": visits.time}, index=visits.measured.index)
+    keys = pd.DataFrame({"owner": visits.owner, "time": visits.time})
     if not (repeated := keys.duplicated(keep=False).to_numpy()).any():
         return
     for _, column in visits.measured.items():
-        distinct = keys.assign(value=column)[repeated & ~is_blank(column)].drop_duplicates()
+        distinct = keys.assign(value=column.array)[repeated & ~is_blank(column)].drop_duplicates()
         second = distinct.index[distinct.duplicated(["owner", "time"])]
         problem = "of visits has a second, different value for one subject and time"
-        refuse_rows(column, column.index.isin(second), problem, "Keep one of them, or their mean.")
+        refuse_rows(column, keys.index.isin(second), problem, "Keep one of them, or their mean.")
 
 
 def with_baseline(
-    frame: pd.DataFrame, request: Request, first: pd.DataFrame
+    frame: pd.DataFrame, request: Request, first: pd.DataFrame, labels: list[Hashable]
 ) -> tuple[pd.DataFrame, Request, list[str]]:
     """The subjects' table and the request with `first` [row, column], the values at time 0, among the covariates."""
     notes, frame = [], frame.copy(deep=False)
     for name, column in first.set_axis(frame.index).items():
         if name in frame.columns:
-            codes = factorize(pd.concat([frame[name].astype(object), column.astype(object)]))[0].reshape(2, -1)
+            codes = matching_codes(frame[name], column, spelling=False)
             if differing := np.count_nonzero((codes[0] != codes[1]) & ~is_blank(frame[name])):
                 notes.append(f"For {differing} subjects {name!r} differs from the baseline visit's, which was used.")
         frame[name] = column
@@ -167,4 +164,4 @@ def with_baseline(
         request = replace(request, covariates=[*as_list(request.covariates), *first.columns])
     only_in_visits = _folded(list(as_frame(request.visits, "visits").columns)) - _folded(list(frame.columns))
     excluded = [name for name in as_list(request.exclude) if folded(str(name)) not in only_in_visits]
-    return frame, replace(request, exclude=excluded), notes
+    return frame, replace(request, exclude=[*excluded, *frame.columns.intersection(labels)]), notes

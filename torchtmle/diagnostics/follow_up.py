@@ -14,6 +14,7 @@ from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.round_times import tick_times
 from torchtmle.estimands.question import Question
+from torchtmle.estimands.summaries import WinRatio
 from torchtmle.hazards.curves import CellCurves, within_one
 
 _CURVE_POINTS = 200
@@ -108,3 +109,23 @@ def starts_thin(cohort: Cohort, rows: np.ndarray, times: np.ndarray) -> np.ndarr
     rate = quotient(event.sum(), (time - entry).sum())
     unseen = np.cumsum(thin * np.diff(edges) * rate + (thin & np.isin(edges[1:], time[event])))
     return np.append(0.0, unseen)[np.searchsorted(edges[1:], times, side="right")] > _MOST_UNSEEN
+
+
+def dropped_events(question: Question) -> tuple[np.ndarray, list[str]]:
+    """[target]: whether wins ignore an event that is worse than its subject's first. And notes that count those."""
+    cohort, targets, notes = question.cohort, question.targets, []
+    drops = np.zeros(len(targets), dtype=bool)
+    for estimand, times in question.asked.summaries:
+        if not isinstance(estimand, WinRatio) or cohort.event_times is None:
+            continue
+        rank = np.argsort(estimand.order(cohort.causes))
+        is_worse = (rank < rank[cohort.status - 1, None]) & (cohort.status > 0)[:, None]
+        worse_at = np.where(is_worse, cohort.event_times, np.inf).min(1)
+        drops |= (targets["estimand"] == estimand.name) & (targets["read_at"] >= worse_at.min())
+        if (counts := np.bincount(cohort.arm, worse_at <= times.max()).astype(int)).any():
+            by_arm = ", ".join(f"{count:,} in arm {arm!r}" for arm, count in zip(cohort.arms, counts, strict=True))
+            notes.append(
+                f"Wins are on first events. By time {times.max():g}, {counts.sum():,} subjects had a worse event after "
+                f"their first, such as a death after a stay, and it was dropped: {by_arm}."
+            )
+    return np.asarray(drops), notes

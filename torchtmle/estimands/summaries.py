@@ -138,7 +138,8 @@ class Quantile(Summary):
 class AverageHazard(ByCause, Summary):
     """The events of each cause for one unit of event-free time: its risk over the restricted mean survival.
 
-    It is the incidence rate that would be seen without censoring. The arguments are those of `Risk`.
+    It is the incidence rate that would be seen without censoring, so time counts from any landmark or first entry. The
+    arguments are those of `Risk`.
     """
 
     name = "average_hazard"
@@ -148,7 +149,8 @@ class AverageHazard(ByCause, Summary):
 
     def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
         curves = own.curves
-        return (curves.risks(times)[self.cause_positions(curves.causes)] / curves.rmst(times)).flatten()
+        watched = curves.rmst(times) - curves.grid.origin
+        return _quotient(curves.risks(times)[self.cause_positions(curves.causes)], watched).flatten()
 
 
 class HazardRatio(ByCause, Summary):
@@ -199,6 +201,8 @@ class WinRatio(Summary):
     No event beats any event, a cause later in `priority` beats an earlier one, and within a cause the later time
     wins. The scales are "ratio", wins over losses; "difference", the net benefit; and "odds", with ties split evenly.
 
+    It is not the usual win ratio of a trial, in which a death after a stay in hospital counts as a death.
+
     Parameters
     ----------
     times, points
@@ -220,7 +224,7 @@ class WinRatio(Summary):
         return True
 
     def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
-        self._order(causes)
+        self.order(causes)
         scales = [("ratio", "log", 1.0), ("difference", "wald", 0.0), ("odds", "log", 1.0)]
         return [Output(time=time, scale=x, interval=kind, null=null) for x, kind, null in scales for time in times]
 
@@ -231,7 +235,7 @@ class WinRatio(Summary):
 
     def _wins(self, winner: CellCurves, loser: CellCurves, times: np.ndarray) -> Tensor:
         """[time]: the chance that `winner` wins."""
-        order, passed = self._order(winner.causes), winner.passed(times)
+        order, passed = self.order(winner.causes), winner.passed(times)
         ours, theirs = winner.chances[order], loser.chances[order]
         their_risks = theirs @ passed
         by_no_event = winner.survival(times) * their_risks.sum(0)
@@ -241,7 +245,8 @@ class WinRatio(Summary):
         by_time = (ours * (theirs.cumsum(1) - theirs + same_cell)).sum(0) @ passed
         return by_no_event + by_cause + by_time
 
-    def _order(self, causes: Sequence[Label]) -> list[int]:
+    def order(self, causes: Sequence[Label]) -> list[int]:
+        """The positions of the `causes`, the worst first."""
         given = self.priority or (causes if len(causes) == 1 else [])
         order = [label_index(cause, causes, "cause") for cause in given]
         if sorted(order) != list(range(len(causes))):

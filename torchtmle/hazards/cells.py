@@ -31,7 +31,20 @@ class Grid:
 
     @classmethod
     def of(cls, cohort: Cohort, targets: ArrayLike, cells: int) -> Grid:
-        return cls.from_times(cohort.time, cohort.weight, targets, cells, cohort.origin)
+        """The data say nothing of a stretch in which nobody is at risk, so it has no cell."""
+        origin = min(float(cohort.entry.min()), float(np.max(targets)))
+        grid = cls.from_times(cohort.time, cohort.weight, targets, cells, origin)
+        if not cohort.enters_late:
+            return grid
+        order = np.argsort(cohort.entry)
+        entries, watched_until = cohort.entry[order][1:], np.maximum.accumulate(cohort.time[order])[:-1]
+        is_gap = watched_until < entries
+        grid = grid.refined(
+            np.append(np.minimum([*watched_until[is_gap], *entries[is_gap]], grid.horizon), grid.horizon)
+        )[0]
+        unwatched = ((grid.start[:, None] >= watched_until[is_gap]) & (grid.end[:, None] <= entries[is_gap])).any(1)
+        kept = grid.is_atom | ~unwatched
+        return cls(grid.start[kept], grid.end[kept], grid.horizon, origin)
 
     @classmethod
     def from_times(
@@ -59,7 +72,7 @@ class Grid:
         before_atom = np.append(is_atom[1:], True)
         chosen = np.flatnonzero(~is_atom)[quantile_positions(share[~is_atom], count, _EARLY_CUTS)]
         cuts = halfway[chosen[~before_atom[chosen]]]
-        edges = np.unique(np.concatenate([[origin], cuts, atoms, targets]))
+        edges = np.unique(np.concatenate([[origin], cuts, atoms, targets.clip(origin)]))
         start, end = edges[:-1], edges[1:]
         # Where tied data leave nothing between two atoms, no time can fall there.
         walls = np.unique(np.concatenate([[origin], atoms, [horizon]]))

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc, ndtri
 
+from torchtmle.inference.flags import ADVICE
 from torchtmle.inference.intervals import largest_statistics, two_sided_p
-from torchtmle.inference.table import ADVICE, CURVE, Rows, Tabulator
+from torchtmle.inference.table import CURVE, Rows, Tabulator
 
 
 def equal_curves(tabulator: Tabulator) -> pd.DataFrame:

@@ -15,6 +15,8 @@ from torchtmle.hazards.cells import Grid, first_crossing
 _DRAWS = 10_000
 _NO_LIMIT = np.array(np.nan)
 _PROBES = 32
+# Beyond it, a level cannot be told from 1.
+_LARGEST_QUANTILE = 8.0
 # In standard errors of the risk: how far to either side of the quantile the risk is probed.
 _REACH = 5.0
 
@@ -60,6 +62,43 @@ def on_log_scale(value: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.n
     return value / factor, value * factor
 
 
+@dataclass(frozen=True, eq=False)
+class Recovered:
+    """The difference or ratio of two `values`, with limits recovered from their own (Zou and Donner's MOVER).
+
+    `own_limits(z)` gives the lower and the upper limits [2] of both, at a normal quantile.
+    """
+
+    values: np.ndarray
+    own_limits: Callable[[float], tuple[np.ndarray, np.ndarray]]
+    correlation: float
+    is_ratio: bool
+
+    def limits(self, quantile: float) -> tuple[float, float]:
+        with np.errstate(all="ignore"):
+            found = np.stack([self.values, *self.own_limits(quantile)])
+            values, lower, upper = np.log(found) if self.is_ratio else found
+            below, above = values - lower, upper - values
+            reach = np.array([-self._joined(below[0], above[1]), self._joined(above[0], below[1])])
+            ends = values[0] - values[1] + reach
+            return tuple(np.exp(ends) if self.is_ratio else ends)
+
+    def p_value(self) -> float:
+        """That of the narrowest interval that holds no difference."""
+        excluding, holding = 0.0, _LARGEST_QUANTILE
+        for _ in range(30):
+            lower, upper = self.limits(middle := (excluding + holding) / 2)
+            if np.isnan(lower) or np.isnan(upper):
+                return np.nan
+            excluding, holding = (excluding, middle) if lower <= self.is_ratio <= upper else (middle, holding)
+        return float(two_sided_p(np.array(holding)))
+
+    def _joined(self, first: float, second: float) -> float:
+        if np.isinf(first + second):
+            return np.inf
+        return np.sqrt(first**2 + second**2 - 2 * self.correlation * first * second)
+
+
 def largest_statistics(covariance: np.ndarray) -> np.ndarray:
     """Seeded draws of max |Z_k| for Z normal with the correlations of `covariance`."""
     spread = np.sqrt(np.diag(covariance))
@@ -94,8 +133,9 @@ class RiskCurve:
         """When the risk, moved up by `multiple` standard errors on the logit scale, first reaches the probability."""
         with np.errstate(all="ignore"):
             lower, upper = on_logit_scale(self.risk, abs(multiple) * self.se, np.ones(len(self.risk)))
-        # Where the risk is all but 0, its interval is wide on the logit scale. Only the stretch of time that joins the
-        # quantile itself counts.
+        # Before the first event the risk is all but 0, and its interval on the logit scale is all of 0 to 1.
+        upper = np.where(self.risk < self.se / 2, self.risk + abs(multiple) * self.se, upper)
+        # Only the stretch of time that joins the quantile itself counts.
         excluded = np.flatnonzero(
             upper[: np.sum(np.maximum.accumulate(self.risk) < self.probability)] < self.probability
         )
@@ -116,6 +156,13 @@ class RiskCurve:
         cell = int(np.argmax(self.risk >= self.probability - 1e-9))
         jump = np.diff(self.risk, prepend=0.0)[cell]
         return bool(np.isfinite(self.crossing()) and self.start[cell] == self.end[cell] and jump > self.se[cell] / 2)
+
+    def is_flat(self) -> bool:
+        """Whether the risk takes over half of the 95% interval's time to rise by half a standard error."""
+        times = np.array([self.crossing(multiple) for multiple in np.linspace(2, -2, 17)])
+        return bool(
+            np.isfinite(times).all() and not self.is_tied() and (times[2:] - times[:-2]).max() > np.ptp(times) / 2
+        )
 
     def widened(self, factor: float) -> RiskCurve:
         return replace(self, se=self.se * factor)

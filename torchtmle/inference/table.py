@@ -8,9 +8,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.inference import intervals
 from torchtmle.inference.delta import Pairs
 from torchtmle.inference.estimates import Estimates
+from torchtmle.inference.flags import row_flags
 
 LABELS = ["estimand", "cause", "time", "intervention", "reference", "scale"]
 NUMBERS = ["estimate", "se", "lower", "upper", "band_lower", "band_upper", "p_value"]
@@ -20,31 +22,6 @@ CURVE = ["subgroup", "estimand", "cause", "intervention"]
 _QUANTITY = ["subgroup", "estimand", "cause", "time"]
 # Below this share of its range, an estimate or a standard error is the rounding of an exact 0.
 _ZERO = 1e-9
-ADVICE = {
-    "check the data": "The data may not be what the analysis takes them for. Mend or settle each doubt, and fit again.",
-    "not reached": "The risk does not reach this probability within follow-up. Choose a lower one, or RMST.",
-    "tied quantile": "The risk jumps past this probability at one tied time, where a quantile has no standard error. "
-    "Its limits hold, but those of its differences and ratios do not. Use RMST or a risk.",
-    "no events": "An arm has no such event by this time, so its estimate is on the boundary. Choose a later time.",
-    "few events": "An arm has fewer than 10 such events by this time, so intervals and p-values are unreliable. "
-    "Choose a later time, or pool causes.",
-    "past follow-up": "In this subgroup or under this rule, an arm is not followed this far. Choose an earlier time.",
-    "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
-    "thin early risk set": "Before the others entered, fewer than 10 subjects of an arm were at risk, so the start of "
-    "its curve is a guess. Condition on survival to a later time with landmark=.",
-    "poor overlap": "Some subjects have almost no chance of this arm, or of staying on it and uncensored, so the "
-    "estimate leans on the models' extrapolation and the interval may not cover. Try among=Overlap(), the effect among "
-    "the treated, a rule that avoids those subjects, or an earlier time, and see how the estimate moves with the "
-    "bound.",
-    "few clusters": "There are so few clusters, in all or in an arm, that the interval rests on their being alike.",
-    "not converged": "Targeting stopped before it solved its equation. Raise max_steps or bound.",
-    "unstable": "TMLE and AIPW, which agree in large samples, differ by more than a standard error: a few heavily "
-    "weighted subjects drive the estimate. Ask for fewer times or subgroups, or raise bound.",
-    "on the boundary": "The estimate has next to no variance, so the usual interval does not apply.",
-    "out of range": "This estimator is not bound to the possible range, and left it. Use the TMLE.",
-    "undefined: the reference is 0": "A ratio needs a reference above 0. Use the difference.",
-    "undefined": "The function has no finite value or derivative at these estimates. Use the difference.",
-}
 _KEYS = [*LABELS, "subgroup"]
 
 
@@ -88,7 +65,21 @@ class Tabulator:
     def covariance(self) -> np.ndarray:
         covariance = self.estimates.covariance
         varies = ~(np.sqrt(np.diag(covariance).clip(0)) <= _ZERO * np.fmax(self.limit, np.abs(self.value)))
-        return covariance * varies * varies[:, None]
+        known = np.where(self.columns.get("one_cluster", False), np.nan, 1.0)
+        return covariance * (varies * known) * (varies * known)[:, None]
+
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """[target]: whether it is a quantile at which the curve is flat."""
+        flat = np.zeros(len(self.targets), dtype=bool)
+        for target, curve in self.estimates.risk_curves.items():
+            flat[target] = self._recovers and curve.is_flat()
+        return flat
+
+    @property
+    def _recovers(self) -> bool:
+        """A result that was stored before contrasts took their limits from the arms' keeps its numbers."""
+        return "one_cluster" in self.columns
 
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:
@@ -154,26 +145,58 @@ class Tabulator:
             null, value = labels["null"], pairs.value
             distance = np.where(labels["interval"] == "log", np.log(value / null) * value, value - null)
             p_value = intervals.two_sided_p(distance / np.where(se > 0, se, np.nan), degrees)
+        for row in np.flatnonzero(self._is_lopsided(rows)):
+            contrast = self._recovered(rows[np.array([row])], degrees[row])
+            (lower[row], upper[row]), p_value[row] = contrast.limits(pointwise), contrast.p_value()
+            band_lower[row], band_upper[row] = contrast.limits(simultaneous[row])
         numbers = dict(zip(NUMBERS, [value, se, lower, upper, band_lower, band_upper, p_value], strict=True))
         flag = pd.Series(self.flags(pairs, labels["scale"]), dtype=str)
         shown = {"estimator": self.estimator, **labels, "cause": pd.Series(labels["cause"], dtype=object), **numbers}
         return pd.DataFrame({**shown, "flag": flag}, columns=COLUMNS)
 
-    def _limits(self, rows: Rows, se: np.ndarray, multiple: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _is_lopsided(self, rows: Rows) -> np.ndarray:
+        """[row]: contrasts of which one side's standard error says little of its interval."""
+        pairs, variance = rows.pairs, np.diag(self.covariance)
+        at_an_end = (variance == 0) & (self.columns["interval"] != "inverted")
+        lopsided = (at_an_end[pairs.first] != at_an_end[pairs.second]) & (rows.labels["scale"] == "difference")
+        lopsided |= (self.flat[pairs.first] | self.flat[pairs.second]) & (pairs.first != pairs.second)
+        is_built_in = np.isin(rows.labels["scale"], ["difference", "ratio"]) & np.isfinite(pairs.value)
+        return lopsided & is_built_in & self._recovers
+
+    def _recovered(self, row: Rows, degrees: float) -> intervals.Recovered:
+        both = np.append(row.pairs.first, row.pairs.second)
+        sides, covariance = self._targets_as_rows()[both], self.covariance[np.ix_(both, both)]
+        se = np.sqrt(np.diag(covariance).clip(0))
+
+        def limits(quantile: float) -> tuple[np.ndarray, np.ndarray]:
+            multiple = np.full(2, intervals.as_student(quantile, degrees))
+            return self._limits(sides, se, multiple, level=1 - float(intervals.two_sided_p(np.array(quantile))))
+
+        correlation = float(quotient(covariance[0, 1], np.array(se.prod())).clip(-1, 1))
+        return intervals.Recovered(self.value[both], limits, correlation, is_ratio=row.labels["scale"][0] == "ratio")
+
+    def _limits(
+        self, rows: Rows, se: np.ndarray, multiple: np.ndarray, level: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         pairs, kind = rows.pairs, rows.labels["interval"]
         has_range = np.isin(rows.labels["scale"], ["mean", "difference"])
         limit = np.where(has_range, self.limit[pairs.first], np.nan)
-        width = np.where(se == 0, np.where(has_range, self._without_variance(pairs), np.nan), multiple * se)
+        width = np.where(se == 0, np.where(has_range, self._without_variance(pairs, level), np.nan), multiple * se)
         lower, upper = np.select(
             [kind == "logit", kind == "log"],
             [intervals.on_logit_scale(pairs.value, width, limit), intervals.on_log_scale(pairs.value, width)],
             intervals.wald(pairs.value, width, limit),
         )
         for row in np.flatnonzero(kind == "inverted"):
-            if (curve := self.estimates.risk_curves.get(pairs.first[row])) is not None:
+            if (curve := self.estimates.risk_curves.get(pairs.first[row])) is not None and not self._is_alone(
+                pairs.first[row]
+            ):
                 lower[row] = np.nanmin([curve.crossing(multiple[row]), pairs.value[row], curve.end[-1]])
                 upper[row] = np.fmax(curve.crossing(-multiple[row]), pairs.value[row])
         return lower, upper
+
+    def _is_alone(self, target: int) -> bool:
+        return bool(np.isnan(self.covariance[target, target]))
 
     def degrees(self, pairs: Pairs) -> np.ndarray:
         """[row]: the degrees of freedom, which are infinite without clusters."""
@@ -184,13 +207,14 @@ class Tabulator:
         for target, curve in self.estimates.risk_curves.items():
             tied[target] = curve.is_tied()
         constant = pairs.variance(self.covariance) <= 0
-        flags = row_flags(self.columns | {"tied": tied}, self.estimator, self.value, pairs, constant, scale)
+        columns = self.columns | {"tied": tied, "flat": self.flat}
+        flags = row_flags(columns, self.estimator, self.value, pairs, constant, scale)
         return np.array(flags, dtype=object)
 
-    def _without_variance(self, pairs: Pairs) -> np.ndarray:
+    def _without_variance(self, pairs: Pairs, level: float | None) -> np.ndarray:
         """The half-width where nobody, or everybody, had the event: the exact binomial one, at the effective size."""
         size = self.targets["effective_size"].to_numpy().clip(1e-9)
-        margin = self.limit * (1 - (0.5 - self.level / 2) ** (1 / size))
+        margin = self.limit * (1 - (0.5 - (self.level if level is None else level) / 2) ** (1 / size))
         return np.maximum(margin[pairs.first], margin[pairs.second])
 
 
@@ -206,54 +230,18 @@ def is_custom(targets: pd.DataFrame) -> np.ndarray:
     return (targets["limit"].isna() & (targets["interval"] == "logit")).to_numpy()
 
 
-def row_flags(
-    column: dict[str, np.ndarray],
-    estimator: str,
-    value: np.ndarray,
-    pairs: Pairs,
-    constant: np.ndarray,
-    scale: np.ndarray | str,
-) -> list[str]:
-    """The flags of each row, joined by '; '. A contrast has both its targets'.
-
-    `column` has the targets' figures, and `constant` [row] marks a variance of 0.
-    """
-
-    def either(condition: np.ndarray) -> np.ndarray:
-        return condition[pairs.first] | condition[pairs.second]
-
-    no_events, nobody = either(column["events"] == 0), either(column["at_risk"] == 0)
-    on_boundary = constant | (either(column["absolute"]) & (estimator == "tmle"))
-    zero_reference = (value[pairs.second] == 0) & (scale == "ratio") & (pairs.first != pairs.second)
-    not_reached = either((column["interval"] == "inverted") & np.isnan(value))
-    undefined = ~np.isfinite(pairs.value + pairs.by_first + pairs.by_second)
-    conditions = {
-        "check the data": either(column["doubted"]),
-        "not reached": not_reached,
-        "tied quantile": either(column["tied"]),
-        "no events": no_events,
-        "few events": either(column["fewest_events"] < 10),
-        "past follow-up": nobody,
-        "few at risk": either(column["at_risk"] < 5) & ~nobody & ~not_reached,
-        "thin early risk set": either(column["starts_thin"]) if "starts_thin" in column else np.zeros_like(constant),
-        "poor overlap": either(column["strained"]) & (estimator != "unadjusted"),
-        "few clusters": either(column["few_clusters"]),
-        "not converged": either(~column["converged"]) & (estimator == "tmle"),
-        "unstable": either(column["unstable"] & (column["fewest_events"] >= 10)) & (estimator in ("tmle", "aipw")),
-        "on the boundary": on_boundary & ~no_events & ~undefined & ~either(column["tied"]),
-        "out of range": either((value > column["limit"]) | ((value < 0) & ~np.isnan(column["limit"]))),
-        "undefined: the reference is 0": zero_reference,
-        "undefined": undefined & ~zero_reference & ~not_reached,
-    }
-    return ["; ".join(name for name, holds in conditions.items() if holds[row]) for row in range(len(constant))]
-
-
 def e_values(summary: pd.DataFrame) -> pd.DataFrame:
-    """The E-values of VanderWeele and Ding for ratios of probabilities: of the estimate, and of its interval."""
-    ratios = summary[(summary["scale"] == "ratio") & summary["estimand"].isin(["risk", "survival"])]
+    """The E-values of VanderWeele and Ding for ratios of probabilities or of hazards, and for their intervals.
+
+    A hazard ratio is first made a risk ratio as they do for a common outcome. For a rare one that errs on the low side.
+    """
+    ratios = summary[(summary["scale"] == "ratio") & summary["estimand"].isin(["risk", "survival", "hazard_ratio"])]
     nearest_to_one = np.clip(1.0, ratios["lower"].to_numpy(), ratios["upper"].to_numpy())
+    values = np.stack([ratios["estimate"].to_numpy(), nearest_to_one])
+    root = np.sqrt(np.where(values > 0, values, np.nan))
+    values = np.where(ratios["estimand"] == "hazard_ratio", (1 - 0.5**root) / (1 - 0.5 ** (1 / root)), values)
     table = ratios[[*_KEYS, "estimate", "lower", "upper"]].assign(
-        e_value=e_value(ratios["estimate"].to_numpy()), e_value_interval=e_value(nearest_to_one), flag=ratios["flag"]
+        e_value=e_value(values[0]), e_value_interval=e_value(values[1]), flag=ratios["flag"]
     )
     return table.reset_index(drop=True)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import TYPE_CHECKING, Any, Self
 
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
 
 _ROUNDS_PER_CHECK = 5
 _LEAST_CONTROLS = 15_000
+# xgboost caps each leaf at max_delta_step, and inflates the Poisson Hessian by its exponential.
+_LARGEST_LEAF = 0.7
+HESSIAN_PER_EVENT = math.exp(_LARGEST_LEAF)
 
 
 class BoostedHazard(HazardLearner):
@@ -33,7 +37,7 @@ class BoostedHazard(HazardLearner):
     max_depth, learning_rate
         As in xgboost.
     min_events
-        The fewest expected events in a leaf.
+        The fewest expected events in a leaf; by default about 2.5.
     max_rounds, patience
         Boosting stops after `patience` rounds without a lower held-out loss, and keeps the best round.
     time_knots
@@ -60,7 +64,7 @@ class BoostedHazard(HazardLearner):
         self,
         max_depth: int = 2,
         learning_rate: float = 0.2,
-        min_events: float = 5.0,
+        min_events: float | None = None,
         max_rounds: int = 500,
         patience: int = 15,
         time_knots: int = 6,
@@ -80,7 +84,7 @@ class BoostedHazard(HazardLearner):
         for name in ("max_depth", "max_rounds", "patience", "time_knots"):
             check_count(name, getattr(self, name))
         check_number("learning_rate", self.learning_rate)
-        check_number("min_events", self.min_events, closed=True)
+        check_number("min_events", 0 if self.min_events is None else self.min_events, closed=True)
         for name in ("max_covariates", "controls"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
@@ -130,10 +134,9 @@ class BoostedHazard(HazardLearner):
             "objective": "count:poisson",
             "max_depth": self.max_depth,
             "eta": self.learning_rate,
-            "min_child_weight": self.min_events,
+            "min_child_weight": 5.0 if self.min_events is None else self.min_events * HESSIAN_PER_EVENT,
             "lambda": 5.0,
-            # xgboost inflates the Poisson Hessian by exp(max_delta_step), which also caps each leaf.
-            "max_delta_step": 0.7,
+            "max_delta_step": _LARGEST_LEAF,
             "max_bin": 32,
             "base_score": 1.0,
             "seed": seed,

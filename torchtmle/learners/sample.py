@@ -270,8 +270,8 @@ class RiskSets:
 
     def entry(self) -> RiskSet:
         """The same, with the entry as an event that all subjects have. Its grid counts time from the origin."""
-        cohort, waited = self.cohort, self.cohort.entry - self.cohort.origin
-        last = min(waited.max(), self.grid.horizon - cohort.origin)
+        cohort, waited = self.cohort, self.cohort.entry - self.grid.origin
+        last = min(waited.max(), self.grid.horizon - self.grid.origin)
         grid = Grid.from_times(waited, cohort.weight, [last], max(len(self.grid), 64))
         follow_up = FollowUp.between(grid, np.zeros_like(waited), waited, np.ones_like(cohort.status), self.device)
         return self._at_baseline(follow_up).for_status(1)

@@ -263,7 +263,7 @@ class _Split:
     def _keep_entry(self, risk_set: RiskSet, increments: Tensor) -> None:
         grid = risk_set.sample.follow_up.grid
         self.entry = EntryHazard(grid, to_chances(increments.index_select(1, risk_set.place), grid))
-        if self.cohort.entry.max() - self.cohort.origin <= grid.horizon:
+        if self.cohort.entry.max() - self.stage.grid.origin <= grid.horizon:
             # Every entrant has entered by then.
             self.entry.hazard[..., -1] = 1.0
 

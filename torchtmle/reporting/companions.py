@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass, field
 
 from torchtmle.errors import TorchTMLEError, TorchTMLEWarning
-from torchtmle.inference.table import ADVICE
+from torchtmle.inference.flags import ADVICE
 from torchtmle.plots import selection
 from torchtmle.results.result import Result, kept_level
 from torchtmle.results.wording import deviations

@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from torchtmle.inference.table import ADVICE
+from torchtmle.inference.flags import ADVICE
 from torchtmle.reporting import answer, estimates, methods, models, tables
 from torchtmle.reporting.baseline import baseline_table
 from torchtmle.reporting.companions import Companions, about_curves

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchtmle.inference.table import e_values
 from torchtmle.plots import selection
 from torchtmle.reporting.estimates import key_times
 from torchtmle.reporting.table import MOST_ROWS, Table
@@ -45,7 +46,7 @@ def diagnostics(result: Result, level: float) -> dict[str, Table]:
     frames: dict[str, pd.DataFrame] = {
         **{name: stored[name] for name in ("counts", "at_risk", "overlap", "weights", "learners") if name in stored},
         "convergence": _convergence(stored["convergence"], stored["trace"]),
-        "e_values": result.e_values(level),
+        "e_values": e_values(summary),
         "variance_gain": gain[display.is_main_scale(gain)],
         "curve_tests": tests[tests["times"] > 1],
         "subgroup_tests": result.test_subgroups(),

@@ -121,6 +121,8 @@ def tipping_sentences(table: pd.DataFrame, config: dict[str, Any]) -> list[str]:
         found = "does not change, whatever the hazard after censoring in any one arm"
         if turns:
             found = f"changes if the hazard after censoring is multiplied {', or '.join(turns)}"
+        if config["data"].get("drop_out_known"):
+            found = found.replace("after censoring", "after drop-out")
         quantity = quantity_name(first["estimand"], first["cause"], config)
         sides = " vs ".join(intervention_name(one, config) for one in (name, reference))
         sentences.append(f"{quantity} at time {first['time']:g}, {sides}: the conclusion {found}.")

@@ -169,8 +169,11 @@ class Result:
         return tabulator.table(tabulator.rows()[family], one_family=True)
 
     def e_values(self, level: float = 0.95) -> pd.DataFrame:
-        """How strong unmeasured confounding would have to be to explain each risk or survival ratio away."""
-        return e_values(self.summary(level=level))
+        """How strong unmeasured confounding would have to be to explain each ratio of risks or hazards away."""
+        table = e_values(self.summary(level=level))
+        if table.empty:
+            raise ConfigError("Only a comparison of Risk or Survival, or a HazardRatio, has an E-value. Ask for one.")
+        return table
 
     def variance_gain(self) -> pd.DataFrame:
         """The unadjusted estimate's variance over the TMLE's. Above 1, adjustment gained precision."""
@@ -238,7 +241,8 @@ class Result:
         After censoring or a deviation, the hazard of the event is multiplied by `delta` under the intervention,
         and by `reference_delta` under the reference. There is a row for each pair of `deltas`, by default from 0 to
         infinity. `changed` says that the interval's verdict differs from that at 1. Further rows, marked `tipping`, are
-        the points at which it changes while the other multiplier is 1.
+        the points at which it changes while the other multiplier is 1. All censoring counts as drop-out, unless the data
+        have `planned_end` or `administrative`.
 
         `estimand`, `cause`, `time` and `subgroup` pick the quantity: by default the first, at its last time. The table
         is kept in `diagnostics`.

@@ -18,7 +18,7 @@ _ESTIMANDS = {
     "quantile": "Quantile of the time",
     "hazard_ratio": "Hazard ratio",
     "average_hazard": "Average hazard",
-    "win": "Wins",
+    "win": "Wins on first events",
 }
 _ANSWERS = ("yes", "no", "y", "n", "true", "false")
 _TIME_TO = re.compile(r"(?:time|days|weeks|months|years)\b.*?\b(?:to|until) (.+)", re.I)

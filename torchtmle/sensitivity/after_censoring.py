@@ -17,9 +17,10 @@ from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves, in_float64
 from torchtmle.hazards.linear import PlainCurves
 from torchtmle.nuisances.regression import PseudoOutcome
+from torchtmle.sensitivity.drop_out import is_shifted, only_drop_out
 from torchtmle.targeting.influence import martingale_term
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.weights import Subjects
+from torchtmle.targeting.weights import Subjects, Weights
 from torchtmle.targeting.window import Block
 
 
@@ -75,8 +76,9 @@ def risk_shifts(
     # [subject, setting, delta]. The later windows' own shifts are kept apart.
     terms, later_shifts = like.new_zeros(2, len(cohort), len(settings), len(deltas))
     later = PseudoOutcome.zeros(len(cohort), len(cohort.causes), 0, like)
+    dropping = replace(problem.weights, initial=only_drop_out(problem.initial))
     for number, window in reversed(list(enumerate(problem.windows))):
-        stops = _Stops(problem, number)
+        stops = _Stops(problem, dropping, number)
         psi = partial(_shift, stops.grid, counted, time, deltas)
         # How the residuals from this window on would correct its curves. The window before it needs that.
         correction = PseudoOutcome.zeros(len(cohort), len(cohort.causes), len(window.grid) if number else 0, like)
@@ -115,19 +117,25 @@ def _shift(grid: Grid, counted: list[int], time: float, deltas: np.ndarray, haza
 
 
 class _Stops:
-    """Drop-out and deviation within one window. Its `grid` has one more atom before each cell that follows a visit."""
+    """Drop-out and deviation within one window. Its `grid` has one more atom before each cell that follows a visit.
 
-    def __init__(self, problem: Problem, number: int) -> None:
-        self.problem, self.number, self.window = problem, number, problem.windows[number]
+    `weights` hold the hazards of those stops alone. The planned end of follow-up stays censoring, in the problem's W.
+    """
+
+    def __init__(self, problem: Problem, weights: Weights, number: int) -> None:
+        self.problem, self.weights, self.number, self.window = problem, weights, number, problem.windows[number]
         cohort, timeline, grid = problem.cohort, problem.initial.timeline, self.window.grid
-        subject, time, loss = timeline.visits.subject, timeline.visits.start, problem.initial.visit_loss.cpu().numpy()
+        subject, time, loss = timeline.visits.subject, timeline.visits.start, weights.initial.visit_loss.cpu().numpy()
+        shifted = is_shifted(cohort)
         inside = (timeline.window_of(time) == number) & (time > cohort.origin)
         is_residual = inside & (cohort.entry[subject] < time)
-        chance = -np.expm1(-problem.initial.own_visit_loss())
+        chance = -np.expm1(-weights.initial.own_visit_loss())
         # [arm, visit] and [visit]
         self._loss = problem.weights.selected.new_tensor(loss * inside)
-        self._residual = self._loss.new_tensor(((time == cohort.time[subject]) - chance) * is_residual)
-        self._between = self._loss.new_tensor(~timeline.stops_at_visit(cohort))
+        self._residual = self._loss.new_tensor(
+            ((time == cohort.time[subject]) * shifted[subject] - chance) * is_residual
+        )
+        self._between = self._loss.new_tensor(~timeline.stops_at_visit(cohort) & shifted)
         cells = problem.weights.first_cells[inside & (chance > 0)] - self.window.first_cell
         self._cells = np.unique(cells[cells < len(grid)])
         atoms = np.append(self.window.start, grid.end)[self._cells].clip(self.window.start)
@@ -135,11 +143,10 @@ class _Stops:
             grid, start=np.insert(grid.start, self._cells, atoms), end=np.insert(grid.end, self._cells, atoms)
         )
         self._order = np.insert(np.arange(len(grid)), self._cells, len(grid) + np.arange(len(self._cells)))
-        self._before = problem.weights.until(self.window.start)
 
     def as_a_cause(self, block: Block, hazard: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The events' `hazard` [arm, subject, cause, cell] and `residual`, with those of stopping as one more cause."""
-        weights, subjects, cells = self.problem.weights, block.subjects, self.window.first_cell + self._cells
+        weights, subjects, cells = self.weights, block.subjects, self.window.first_cell + self._cells
         clever_weight, follow_up = block.own(block.clever_weight), block.follow_up
         is_within = torch.arange(hazard.shape[3], device=hazard.device) < block.own_cells
         between = self._held(weights.censoring(subjects), subjects)[..., self.window.first_cell :].double() * is_within
@@ -156,15 +163,12 @@ class _Stops:
 
     def at_start(self, subjects: Subjects) -> tuple[Tensor, Tensor]:
         """[subject] each: G just before the window; and W G, the weight of those who reach it and have entered."""
-        before, cohort = self._before, self.problem.cohort
         if not self.number:
             ones = torch.ones_like(self._between[subjects])
             return ones, ones
-        staying, clever_weight = (
-            self._held(by_arm[..., -1], subjects)[0].double()
-            for by_arm in (before.chance_staying(subjects, before.hazard(subjects)), before.clever(subjects))
-        )
-        return staying, staying * clever_weight * staying.new_tensor(cohort.has_entered(self.window.start)[subjects])
+        before = self.weights.until(self.window.start)
+        staying = self._held(before.chance_staying(subjects, before.hazard(subjects))[..., -1], subjects)[0].double()
+        return staying, staying * self.problem.on_reaching(self.number, subjects)[1]
 
     def _held(self, by_arm: Tensor, subjects: Subjects) -> Tensor:
         return self.problem.in_window(self.number, by_arm, subjects)

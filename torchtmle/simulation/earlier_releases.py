@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from sklearn.base import clone
 from torchtmle import learners
 from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import ConfigError, TorchTMLEWarning
+from torchtmle.learners.boosted import HESSIAN_PER_EVENT
 from torchtmle.learners.neural import STOPPING_EARLY
 from torchtmle.nuisances.library import default_learners
 from torchtmle.simulation.method import Method
@@ -81,8 +82,8 @@ def _library_then(now: Any, then: Any, version: int) -> Any:
     if isinstance(now, Mapping) and isinstance(then, dict):
         return {cause: _library_then(one, then.get(str(cause)), version) for cause, one in now.items()}
     if not (_is_named(now) and _is_named(then)):
-        return _stopping_early(now)
-    given, stored = dict(_stopping_early(now)), dict(then)
+        return _filled_in(now)
+    given, stored = dict(_filled_in(now)), dict(then)
     if given.keys() - stored.keys() - _JOINED[version] or stored.keys() - given.keys() - _LEFT[version]:
         return now
     if version == 1 and any(map(_came_with_version_2, given.values())):
@@ -92,18 +93,31 @@ def _library_then(now: Any, then: Any, version: int) -> Any:
     return [(key, given[key] if key in given else _built_in(one)) for key, one in then]
 
 
-def _stopping_early(library: Any) -> Any:
-    """`library`, with every network's settings filled in as they were when all networks stopped early."""
-    if isinstance(library, list | tuple):
-        return [_stopping_early(entry) for entry in library]
-    if isinstance(library, learners.NeuralHazard):
-        library.set_params(**{name: value for name, value in STOPPING_EARLY.items() if getattr(library, name) is None})
+def _each_learner(library: Any) -> Iterator[Any]:
+    if isinstance(library, Mapping | list | tuple):
+        for entry in library.values() if isinstance(library, Mapping) else library:
+            yield from _each_learner(entry)
+    else:
+        yield library
+
+
+def _filled_in(library: Any) -> Any:
+    """`library`, with the settings that are now None as they were: all networks stopped early."""
+    for one in _each_learner(library):
+        earlier = {learners.NeuralHazard: STOPPING_EARLY, learners.BoostedHazard: {"min_events": 5.0}}
+        for kind, settings in earlier.items():
+            if isinstance(one, kind):
+                one.set_params(**{name: value for name, value in settings.items() if getattr(one, name) is None})
     return library
 
 
 def _with_defaults_of(version: int, method: Method) -> Method:
     """The same estimator, with every default that has changed since set to what it was."""
     tmle, defaults = clone(method.tmle or TMLE()), default_learners("undersmoothed")
+    for one in _each_learner([getattr(tmle, key) for key in _LIBRARIES]):
+        if isinstance(one, learners.BoostedHazard) and one.min_events is not None:
+            # It was in xgboost's units.
+            one.min_events /= HESSIAN_PER_EVENT
     if version == 1:
         tmle.set_params(calibrate=False, variance="empirical")
         tmle.targeting = (tmle.targeting or OneStep()).set_params(fluctuation="covariate")
@@ -136,7 +150,7 @@ def _default_learners_of_version_1() -> dict[str, list[Any]]:
         learners.MarginalHazard(),
         learners.ProportionalHazard(ridge=2.0, time_knots=10),
         learners.PoissonHAL(),
-        _stopping_early(learners.NeuralHazard()),
+        _filled_in(learners.NeuralHazard()),
         learners.BoostedHazard(),
     ]
     propensities = [

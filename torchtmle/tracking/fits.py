@@ -11,7 +11,8 @@ from torchtmle.tracking.names import safe_name, target_name
 from torchtmle.tracking.tracker import Metrics, Tracker
 
 if TYPE_CHECKING:
-    from torchtmle.results.result import Result
+    from torchtmle.inference.table import e_values
+from torchtmle.results.result import Result
 
 SUBJECT_LEVEL = ("result.zip", "nuisances.zip")
 EXHIBITS = "exhibits"
@@ -26,7 +27,10 @@ def write_estimates(result: Result, folder: Path, level: float, config_text: str
 
 def write_diagnostics(result: Result, folder: Path, level: float) -> list[Path]:
     """Write a CSV file for each table of the diagnostics, and for each test."""
-    tables = result.diagnostics | {"e_values": result.e_values(level), "variance_gain": result.variance_gain()}
+    tables = result.diagnostics | {
+        "e_values": e_values(result.summary(level=level)),
+        "variance_gain": result.variance_gain(),
+    }
     tables |= {"curve_tests": result.test_curves(), "subgroup_tests": result.test_subgroups()}
     files = [folder / "diagnostics" / f"{name}.csv" for name in tables]
     for path, table in zip(files, tables.values(), strict=True):

@@ -84,7 +84,7 @@ def ends_of_follow_up(covariates: pd.DataFrame, time: np.ndarray) -> dict[str, S
     if covariates.shape[1] < 2 or len(time) < 20 or np.ptp(time) == 0:
         return {}
     matrix = covariates.to_numpy(dtype=float, copy=True)
-    matrix -= np.nanmean(matrix, axis=0)
+    matrix -= np.nansum(matrix, axis=0) / (~np.isnan(matrix)).sum(0).clip(1)
     np.nan_to_num(matrix, copy=False)
     with np.errstate(all="ignore"):
         products, with_time = matrix.T @ matrix, matrix.T @ (time - time.mean()) / (time.std() * len(time) ** 0.5)

@@ -1,4 +1,4 @@
-"""Codes in the status and time columns that probably do not mean what they are taken for."""
+"""Codes in the status, the time or a covariate that probably do not mean what they are taken for."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchtmle.data.audit.records import Sign, Values
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label, folded
 
@@ -55,6 +56,20 @@ def time_doubts(name: str, time: np.ndarray) -> list[Doubt]:
         return []
     evidence = f"Column {name!r} is {longest:.12g} in some rows, and at most {others.max():g} in the rest."
     return [Doubt(name, evidence, "If that stands for an unknown time, leave those cells empty.")]
+
+
+def stray_code(values: Values) -> Sign | None:
+    """A lone value such as -999, far from all the others, is a code for unknown."""
+    levels = values.levels
+    if values.numbers is None or len(levels) < 3:
+        return None
+    for value, others in ((levels[0], levels[1:]), (levels[-1], levels[:-1])):
+        distance = np.abs(value - others).min() / np.ptp(others)
+        looks_coded = re.fullmatch(r"-?(9{2,}[78]?(\.9+)?|8{3,}|7{3,})", f"{value:.12g}") and distance > 3
+        if looks_coded or (len(others) >= 5 and value and distance > 1e4):
+            evidence = f"is {value:.12g} in some rows, and from {others[0]:g} to {others[-1]:g} in the rest"
+            return Sign(evidence, remedy="If that stands for unknown, leave those cells empty.")
+    return None
 
 
 def _absent_codes(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from torchtmle.data.audit import clocks
+from torchtmle.data.audit.coding import stray_code
 from torchtmle.data.audit.groups import picked_by_outcome
 from torchtmle.data.audit.identifiers import identifies, repeated_subjects
 from torchtmle.data.audit.records import Sign, Subjects, Values
@@ -41,8 +42,9 @@ def audit_covariates(
     measured = [
         one.name for one in columns if one.numbers is not None and len(one.levels) >= 8 and one.name not in signs
     ]
-    ends = clocks.ends_of_follow_up(covariates[measured], subjects.time)
-    signs |= {name: sign for name, sign in ends.items() if name not in settled}
+    signs = {
+        name: sign for name, sign in _differences(covariates[measured], others, subjects) if name not in settled
+    } | signs
 
     left_out = {name: sign.evidence for name, sign in signs.items() if sign.certain and not named}
     doubts = [
@@ -53,6 +55,19 @@ def audit_covariates(
     passed = [values for values in columns if values.name not in signs]
     repeats = next(repeated_subjects(others.drop(columns=_labels(others, signs)), passed, subjects), None)
     return Audit(left_out, doubts if repeats is None or "rows" in settled else [repeats, *doubts])
+
+
+def _differences(measured: pd.DataFrame, others: pd.DataFrame, subjects: Subjects) -> Iterator[tuple[str, Sign]]:
+    """The `measured` covariates that less another column give the time: for all, or for those with an event.
+
+    The second finds dates that are stored as numbers, also where follow-up was cut at a horizon.
+    """
+    numeric = others.select_dtypes("number").rename(columns=str).replace([np.inf, -np.inf], np.nan)
+    columns = pd.concat([measured, numeric.drop(columns=measured.columns, errors="ignore")], axis=1)
+    for clock in filter(None, [subjects, subjects.since_entry]):
+        for rows in (slice(None), clock.event & (clock.time < clock.time.max())):
+            found = clocks.ends_of_follow_up(columns.iloc[rows], clock.time[rows])
+            yield from ((name, sign) for name, sign in found.items() if name in measured.columns)
 
 
 def _second_times(
@@ -80,12 +95,17 @@ def _signs(
     if values.name in second_times:
         yield second_times[values.name][0]
     yield clocks.tracks_time(values, subjects)
+    if (since_entry := subjects.since_entry) is not None:
+        second = clocks.second_time(values, since_entry)
+        signs = clocks.restates_time(values, since_entry), second and second[0], clocks.tracks_time(values, since_entry)
+        yield from (sign and replace(sign, evidence=f"{sign.evidence}, counted from the entry") for sign in signs)
     # A mere copy of the follow-up time has no indicator of its own.
     endpoints = {name: differs for name, (_, differs) in second_times.items() if differs.mean() > 0.02}
     yield picked_by_outcome(values, subjects, other_endpoint=bool(endpoints))
     if not values.is_measurement:
         yield from (clocks.marks_other_endpoint(values, name, differs) for name, differs in endpoints.items())
     yield identifies(values)
+    yield stray_code(values)
     if not named and OUTCOME_NAME.fullmatch(values.name):
         yield Sign("has the name of an outcome")
 

@@ -39,11 +39,7 @@ def picked_by_outcome(values: Values, subjects: Subjects, other_endpoint: bool) 
         return None
     place = np.full(len(values.sizes), len(codes))
     place[codes] = np.arange(len(codes))
-    bins = subjects.time_bin.max() + 1
-    cell = (place[values.codes] * bins + subjects.time_bin) * 2 + subjects.event
-    counts = np.bincount(cell, minlength=(len(codes) + 1) * bins * 2).reshape(-1, bins, 2)
-    inside, outside = counts[:-1], counts.sum(0) - counts[:-1]
-    group, rest = _Exits.of(np.vstack([inside, outside])), _Exits.of(np.vstack([outside, inside]))
+    group, rest = _against_rest(place[values.codes], len(codes), subjects)
     states = [values.state(code) for code in codes]
     states += [state.replace("is ", "is not ", 1) for state in states]
     is_indicator = np.tile((codes == len(values.levels)) | (len(values.levels) <= 2), 2)
@@ -61,6 +57,22 @@ def picked_by_outcome(values: Values, subjects: Subjects, other_endpoint: bool) 
             index = failed.argmax()
             return Sign(f"{states[index]} for {group.at_risk[index, 0]:,} subjects, of whom {seen}")
     return None
+
+
+def spared_early(arm: np.ndarray, subjects: Subjects) -> int | None:
+    """An arm in which nobody had an early event, if there is one and everybody is at risk from time 0."""
+    arms = arm.max() + 1
+    spared = _no_early_events(*_against_rest(arm, arms, subjects))[:arms]
+    return int(spared.argmax()) if spared.any() and subjects.since_entry is None else None
+
+
+def _against_rest(place: np.ndarray, groups: int, subjects: Subjects) -> tuple[_Exits, _Exits]:
+    """Each of the `groups` and then each one's complement; and the rest of each. `place` may be `groups`, for none."""
+    bins = subjects.time_bin.max() + 1
+    cell = (place * bins + subjects.time_bin) * 2 + subjects.event
+    counts = np.bincount(cell, minlength=(groups + 1) * bins * 2).reshape(-1, bins, 2)
+    inside, outside = counts[:-1], counts.sum(0) - counts[:-1]
+    return _Exits.of(np.vstack([inside, outside])), _Exits.of(np.vstack([outside, inside]))
 
 
 def _groups(values: Values) -> np.ndarray:

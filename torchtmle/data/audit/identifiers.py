@@ -41,6 +41,8 @@ def identifies(values: Values) -> Sign | None:
 
 def repeated_subjects(others: pd.DataFrame, covariates: list[Values], subjects: Subjects) -> Iterator[Doubt]:
     """Doubts that each row is a subject of its own, best first. `others` are the columns that play no role."""
+    if subjects.is_identified:
+        return
     by_name = {values.name: values for values in covariates}
     named = [name for name in others.columns if SUBJECT_NAME.fullmatch(str(name))]
     for name in named:
@@ -49,14 +51,17 @@ def repeated_subjects(others: pd.DataFrame, covariates: list[Values], subjects: 
             codes, [subjects.arm, *(one.codes for one in covariates)], subjects
         ):
             yield _doubt(str(name), f"Column {name!r} looks like the subject's identifier, but has", codes)
+    keys = {name: _codes(column) for name, column in others.items() if name not in named}
+    for name in sorted(keys, key=lambda name: -keys[name].max()):
+        if _shares_follow_up(keys[name], subjects):
+            yield _doubt(str(name), f"Rows with the same {name!r} have the same follow-up, and there are", keys[name])
     codes_of_all = [values.codes for values in covariates]
     for what, columns in (("covariates", codes_of_all), ("time and covariates", [subjects.time_code, *codes_of_all])):
         if len(columns) > 1 and _shares_arm(pattern := _patterns(columns), subjects):
             yield _doubt("rows", f"Rows with the same {what} always have the same arm, and there are", pattern)
-    for name, column in others.items():
+    for name, codes in keys.items():
         values = by_name.get(str(name))
-        codes = _codes(column) if values is None else np.where(values.missing, -1, values.codes)
-        if name not in named and _shares_arm(codes, subjects):
+        if _shares_arm(codes, subjects):
             constant = (_agreement(codes, one.codes) > 0.95 for one in covariates)
             if values is not None or sum(constant) > len(covariates) / 3:
                 yield _doubt(str(name), f"Rows with the same {name!r} always have the same arm, and there are", codes)
@@ -117,10 +122,30 @@ def _same_subjects(key: np.ndarray, columns: list[np.ndarray], subjects: Subject
     return False
 
 
+def _shares_follow_up(key: np.ndarray, subjects: Subjects) -> bool:
+    """Whether each of many small groups has one time and status, and is not merely all those with that time."""
+    if key.max() + 1 in (len(key), *range(FEW_LEVELS + 1)) or not _are_small(key):
+        return False
+    key, ending = _unclustered(key, subjects), subjects.time_code * (subjects.status.max() + 1) + subjects.status
+    repeats = np.count_nonzero(key >= 0) - len(pd.unique(key[key >= 0]))
+    if (
+        repeats < len(key) / 5
+        or _agreement(key, ending) < 0.99
+        or _agreement(np.where(subjects.event, key, -1), ending) < 0.99
+    ):
+        return False
+    return _agreement(np.where(key >= 0, ending, -1), key) < 0.99 and len(np.unique(ending)) > FEW_LEVELS
+
+
+def _are_small(key: np.ndarray) -> bool:
+    """No subject has a tenth of the rows. A dose, which is 0 throughout one arm, has such a value."""
+    return bool(np.bincount(key + 1)[1:].max(initial=0) <= len(key) / 10)
+
+
 def _shares_arm(key: np.ndarray, subjects: Subjects) -> bool:
     """Whether the rows of each of many keys have one arm, far beyond chance."""
     levels = key.max() + 1
-    if levels <= FEW_LEVELS or levels == len(key):
+    if levels <= FEW_LEVELS or levels == len(key) or not _are_small(key):
         return False
     key = _unclustered(key, subjects)
     table = cross_table(key[key >= 0], subjects.arm[key >= 0], levels, subjects.arm.max() + 1)

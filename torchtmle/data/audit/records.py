@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,16 +25,30 @@ class Sign:
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """The columns of a `Cohort` against which covariates are tested, each [subject]."""
+    """The columns of a `Cohort` against which covariates are tested, each [subject].
+
+    `is_identified` says that the user named the column of ids, whose repeats have been dealt with.
+    """
 
     time: np.ndarray
     status: np.ndarray
     arm: np.ndarray
     cluster: np.ndarray | None
+    entry: np.ndarray | None = None
+    is_identified: bool = False
 
     @cached_property
     def event(self) -> np.ndarray:
         return self.status > 0
+
+    @cached_property
+    def since_entry(self) -> Subjects | None:
+        """With follow-up counted from each entry, if those differ."""
+        if self.entry is None or not np.ptp(self.entry):
+            return None
+        return replace(
+            self, time=np.round((self.time - self.entry) / self.time.max(), 12) * self.time.max(), entry=None
+        )
 
     @cached_property
     def time_code(self) -> np.ndarray:

@@ -1,0 +1,88 @@
+"""Why a row needs care: the flags, when each is raised, and what to do about it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchtmle.inference.delta import Pairs
+
+ADVICE = {
+    "check the data": "The data may not be what the analysis takes them for. Mend or settle each doubt, and fit again.",
+    "not reached": "The risk does not reach this probability within follow-up. Choose a lower one, or RMST.",
+    "tied quantile": "The risk jumps past this probability at one tied time, where a quantile has no standard error. "
+    "Its limits hold, but those of its differences and ratios do not. Use RMST or a risk.",
+    "flat quantile": "The risk stays near this probability for a long time, so a few events more or less would move "
+    "the quantile far. Its differences and ratios take their limits from each arm's. Use RMST or a risk.",
+    "later events dropped": "Wins compare first events, and some subjects had a worse event after theirs. This is not "
+    "the usual win ratio, which would rank them by the worse one, and it can even point the other way.",
+    "no events": "An arm has no such event by this time, so its estimate is on the boundary. Choose a later time.",
+    "few events": "An arm has fewer than 10 such events by this time, so intervals and p-values are unreliable. "
+    "Choose a later time, or pool causes.",
+    "past follow-up": "In this subgroup or under this rule, an arm is not followed this far. Choose an earlier time.",
+    "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
+    "thin early risk set": "Before the others entered, fewer than 10 subjects of an arm were at risk, so the start of "
+    "its curve is a guess. Condition on survival to a later time with landmark=.",
+    "poor overlap": "Some subjects have almost no chance of this arm, or of staying on it and uncensored, so the "
+    "estimate leans on the models' extrapolation and the interval may not cover. Try among=Overlap(), the effect among "
+    "the treated, a rule that avoids those subjects, or an earlier time, and see how the estimate moves with the "
+    "bound.",
+    "one cluster": "All the subjects of an arm are in one cluster here, so the data hold no measure of how clusters "
+    "differ, and there is no interval. Pool subgroups, or leave out clusters= to speak of this cluster alone.",
+    "few clusters": "There are so few clusters, in all or in an arm, that the interval rests on their being alike.",
+    "not converged": "Targeting stopped before it solved its equation. Raise max_steps or bound.",
+    "unstable": "TMLE and AIPW, which agree in large samples, differ by more than a standard error: a few heavily "
+    "weighted subjects drive the estimate. Ask for fewer times or subgroups, or raise bound.",
+    "on the boundary": "The estimate has next to no variance, so the usual interval does not apply.",
+    "out of range": "This estimator is not bound to the possible range, and left it. Use the TMLE.",
+    "undefined: the reference is 0": "A ratio needs a reference above 0. Use the difference.",
+    "undefined": "The function has no finite value or derivative at these estimates. Use the difference.",
+}
+
+
+def row_flags(
+    column: dict[str, np.ndarray],
+    estimator: str,
+    value: np.ndarray,
+    pairs: Pairs,
+    constant: np.ndarray,
+    scale: np.ndarray | str,
+) -> list[str]:
+    """The flags of each row, joined by '; '. A contrast has both its targets'.
+
+    `column` has the targets' figures, and `constant` [row] marks a variance of 0.
+    """
+
+    def either(condition: np.ndarray) -> np.ndarray:
+        return condition[pairs.first] | condition[pairs.second]
+
+    def recorded(name: str) -> np.ndarray:
+        """A result that an earlier release stored lacks some columns, and keeps its flags."""
+        return either(column[name]) if name in column else np.zeros_like(constant)
+
+    no_events, nobody = either(column["events"] == 0), either(column["at_risk"] == 0)
+    on_boundary = constant | (either(column["absolute"]) & (estimator == "tmle"))
+    zero_reference = (value[pairs.second] == 0) & (scale == "ratio") & (pairs.first != pairs.second)
+    not_reached = either((column["interval"] == "inverted") & np.isnan(value))
+    undefined = ~np.isfinite(pairs.value + pairs.by_first + pairs.by_second)
+    conditions = {
+        "check the data": either(column["doubted"]),
+        "not reached": not_reached,
+        "tied quantile": either(column["tied"]),
+        "flat quantile": either(column["flat"]),
+        "later events dropped": recorded("drops_events"),
+        "no events": no_events,
+        "few events": either(column["fewest_events"] < 10),
+        "past follow-up": nobody,
+        "few at risk": either(column["at_risk"] < 5) & ~nobody & ~not_reached,
+        "thin early risk set": recorded("starts_thin"),
+        "poor overlap": either(column["strained"]) & (estimator != "unadjusted"),
+        "one cluster": recorded("one_cluster"),
+        "few clusters": either(column["few_clusters"]) & ~recorded("one_cluster"),
+        "not converged": either(~column["converged"]) & (estimator == "tmle"),
+        "unstable": either(column["unstable"] & (column["fewest_events"] >= 10)) & (estimator in ("tmle", "aipw")),
+        "on the boundary": on_boundary & ~(no_events | undefined | either(column["tied"]) | recorded("one_cluster")),
+        "out of range": either((value > column["limit"]) | ((value < 0) & ~np.isnan(column["limit"]))),
+        "undefined: the reference is 0": zero_reference,
+        "undefined": undefined & ~zero_reference & ~not_reached,
+    }
+    return ["; ".join(name for name, holds in conditions.items() if holds[row]) for row in range(len(constant))]
