@@ -4,16 +4,33 @@ from __future__ import annotations
 
 import re
 import uuid
+from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from torchtmle.cli.quoting import as_typed, unquoted
+from hydra import compose, initialize_config_dir
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf.errors import OmegaConfBaseException
+
+from torchtmle.cli.quoting import as_typed, quoted, unquoted
 from torchtmle.tracking.redaction import MASK, is_secret_name, replace_secrets
 
 # Hydra merges every group before it deletes any key. What is to replace a deleted section waits under this key.
 STAGED = "_staged"
-_FLAGS_WITH_VALUES = ("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp", "--package", "-p")
+_PACKAGE = Path(__file__).resolve().parent.parent
+# A wheel carries conf/ inside the package; in a checkout it is beside it.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def config_name(command: str) -> str:
+    """The file of conf/ that a command starts from. `check` takes the keys of `fit`."""
+    return "fit" if command == "check" else command
 
 
 @dataclass(frozen=True)
@@ -52,18 +69,15 @@ class Arguments:
         For Hydra.
     """
 
-    def __init__(self, typed: list[str]) -> None:
-        self.flags: list[str] = []
+    def __init__(self, typed: list[str], command: str) -> None:
         self._secrets: dict[str, str] = {}
-        given = []
-        for before, argument in zip(["", *typed], typed, strict=False):
-            is_override = "=" in argument or argument.startswith("~")
-            if argument.startswith("-") or before in _FLAGS_WITH_VALUES or not is_override:
-                self.flags.append(argument)
-            else:
-                given.append(self._hidden(Override.of(argument)))
-        sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(typed))
-        self.overrides = [str(_for_hydra(one, given, sweeping)) for one in given]
+        parsed = get_args_parser().parse_intermixed_args(typed)
+        self.flags = [argument for argument in typed if argument not in parsed.overrides]
+        given = [self._hidden(Override.of(argument)) for argument in parsed.overrides]
+        single, swept = ([str(_for_hydra(one, given, sweeping)) for one in given] for sweeping in (False, True))
+        alike = [one for one, other in zip(single, swept, strict=True) if one == other]
+        sweeping = parsed.multirun or (single != swept and _is_set_to_sweep(parsed, command, alike))
+        self.overrides = swept if sweeping else single
         self._typed = dict(zip(self.overrides, map(str, given), strict=True))
 
     def restored(self, value: Any) -> Any:
@@ -119,6 +133,21 @@ def unstaged(config: dict[str, Any]) -> dict[str, Any]:
         return base | {key: merged(base.get(key), item) for key, item in more.items()}
 
     return merged({key: value for key, value in config.items() if key != STAGED}, config.get(STAGED, {}))
+
+
+def _is_set_to_sweep(parsed: Namespace, command: str, overrides: list[str]) -> bool:
+    """Whether a config or an override sets hydra.mode. Hydra itself will report whatever cannot be composed."""
+    name = (parsed.config_name or config_name(command)).removesuffix(".yaml")
+    folders = [Path(one).resolve() for one in (parsed.config_path, CONFIG_DIR, parsed.config_dir) if one]
+    folders.sort(key=lambda folder: not (folder / f"{name}.yaml").is_file())
+    others = ",".join(quoted(f"file://{folder}") for folder in folders[1:])
+    with suppress(HydraException, OmegaConfBaseException), initialize_config_dir(str(folders[0]), version_base="1.3"):
+        fixed = [
+            one.input_line for one in OverridesParser.create().parse_overrides(overrides) if not one.is_sweep_override()
+        ]
+        config = compose(name, [f"hydra.searchpath=[{others}]", *map(str, fixed)], return_hydra_config=True)
+        return config.hydra.mode == RunMode.MULTIRUN
+    return False
 
 
 def _for_hydra(override: Override, given: list[Override], sweeping: bool) -> Override:

@@ -1,11 +1,10 @@
-"""Where the config lives, and the message for a key or an option that does not exist."""
+"""The keys of the config, and the message for a key or an option that does not exist."""
 
 from __future__ import annotations
 
 import re
 import warnings
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import yaml
@@ -13,13 +12,10 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException, OverrideParseException
 from omegaconf import OmegaConf
 
-from torchtmle.cli.arguments import STAGED, Arguments
+from torchtmle.cli.arguments import CONFIG_DIR, STAGED, Arguments
 from torchtmle.errors import ConfigError, TorchTMLEWarning, nearest
 from torchtmle.storage.flatten import flatten
 
-_PACKAGE = Path(__file__).resolve().parent.parent
-# A wheel carries conf/ inside the package; in a checkout it is beside it.
-CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["estimand"], "compare": []}
 # A config that an earlier release saved lacks these.
 _ADDED_LATER = ["calibrate", "repeats", "variance", "tipping_point", "benchmarks", "bootstrap"]
@@ -30,11 +26,6 @@ _SHIPPED_EARLIER = {
     | {"max_steps": 2000, "patience": 40},
     "boosted": {"min_events": 5.0},
 }
-
-
-def config_name(command: str) -> str:
-    """The file of conf/ that a command starts from. `check` takes the keys of `fit`."""
-    return "fit" if command == "check" else command
 
 
 def refuse_unknown(config: Any, known: Any, where: str) -> None:

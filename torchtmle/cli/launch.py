@@ -26,9 +26,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchtmle.cli import effects, hydra_files, stopping
-from torchtmle.cli.arguments import Arguments, Override, substituted, unstaged
+from torchtmle.cli.arguments import CONFIG_DIR, Arguments, Override, config_name, substituted, unstaged
 from torchtmle.cli.job import Job
-from torchtmle.cli.keys import CONFIG_DIR, config_name, explain, refuse_unknown_keys, with_later_keys
+from torchtmle.cli.keys import explain, refuse_unknown_keys, with_later_keys
 from torchtmle.cli.terminal import any_characters, plain_warnings, say
 from torchtmle.errors import ConfigError, TorchTMLEError
 from torchtmle.tracking.redaction import scrubbed
@@ -36,7 +36,7 @@ from torchtmle.tracking.redaction import scrubbed
 
 def launch(command: str, typed: list[str]) -> None:
     """Run `command` with the arguments that were typed after it."""
-    arguments = Arguments(typed)
+    arguments = Arguments(typed, command)
     failures: list[Exception] = []
     default_folder = Path("outputs") / f"{command}-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}"
 
@@ -54,7 +54,7 @@ def launch(command: str, typed: list[str]) -> None:
         launched, status = _Launch(command, arguments, Path(scratch).resolve(), default_folder), "FAILED"
         try:
             with _as_hydra_app(
-                command, [*arguments.flags, *hydra_files.own_overrides(launched.own), *arguments.overrides]
+                command, [*hydra_files.own_overrides(launched.own), *arguments.overrides, *arguments.flags]
             ):
                 hydra.main(str(CONFIG_DIR), config_name(command), version_base="1.3")(task)()
             if failures:

@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import re
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 
 # One piece of text, whatever it looks like.
 _TEXT = re.compile(
@@ -20,7 +22,7 @@ _NAMES = re.compile(
     r"labels|value_labels(\.[^.]+)?|runs|reference|among|subgroups|interventions|benchmarks(\..+)?|estimand\.(causes|priority)"
     r"|interventions\.(\d+\.)?(arm|then|otherwise)|data\.(where|causes)(\..+)?|data\.((join|visits)\.)?sheet"
     r"|data\.(time|event|treatment|covariates|censored|reference|weights|clusters|folds|start|end|stop|strata|settled"
-    r"|id|exclude|categorical|entry|visit_time|deviation)"
+    r"|id|exclude|categorical|entry|visit_time|deviation|administrative)"
 )
 _SEVERAL = re.compile(
     r"runs|subgroups|interventions|benchmarks|estimand\..+|data\.(covariates|settled|exclude|categorical|strata)"
@@ -36,8 +38,7 @@ _HYDRA_SYNTAX = re.compile(r"""[\[\]{},'"]|^(range|choice|glob|sort|shuffle|int|
 def as_typed(key: str, value: str, sweeping: bool) -> str:
     """An override's value, written so that Hydra reads each path or name in it as it was typed."""
     if not (_TEXT.fullmatch(key) or _NAMES.fullmatch(key)):
-        is_refused = re.search(r"[^ -~]|[()=<>&#!;~]", value) and not _HYDRA_SYNTAX.search(value)
-        return quoted(value) if is_refused else value
+        return value if _HYDRA_SYNTAX.search(value) or _parses(value) else quoted(value)
     if sweeping and (choice := re.fullmatch(r"choice\((.*)\)", value)):
         value = choice[1]
     parts = _split(value)
@@ -45,6 +46,14 @@ def as_typed(key: str, value: str, sweeping: bool) -> str:
     if all(parts) and (sweeping or _SEVERAL.fullmatch(key)):
         return ",".join(_element(key, part) for part in parts)
     return _element(key, value)
+
+
+def _parses(value: str) -> bool:
+    try:
+        OverridesParser.create().parse_override(f"key={value}")
+    except HydraException:
+        return False
+    return True
 
 
 def quoted(text: str) -> str:

@@ -108,8 +108,8 @@ class Intervals:
         rows, subject, start, stop = rows.iloc[order], subject[order], start[order], stop[order]
         self._notes.append(f"{len(rows):,} intervals were read as {len(np.unique(subject)):,} subjects.")
         empty = (start == stop) & ~np.any([self._has_event(rows[name]) for name in names.events], axis=0)
-        # A subject who has no other keeps it.
-        empty &= np.isin(subject, subject[~empty])
+        # A subject's last one holds what was measured at the exit.
+        empty &= np.diff(subject, append=-1) == 0
         if empty.any():
             self._notes.append(f"{empty.sum():,} intervals have no time at risk and no event, and were ignored.")
             # What was measured in one still holds in the next.
@@ -207,7 +207,7 @@ class Intervals:
                 column = table.earliest(given, self._calendar.times(table.rows[given], table.subject))
                 given_time = self._calendar.times(column)
             self.subjects[given] = table.rows[given][table.first] if table.rows[given].dtype == bool else given_time
-        change = table.first_change_of_arm(self._names.treatment)
+        change = table.first_change_of_arm(self._names.treatment, counted=table.time < self._stop)
         if strategy == "initial" and (changing := np.isfinite(change).sum()):
             self._notes.append(f"{changing:,} subjects changed arm, and count in their first one.")
             change[:] = np.nan
@@ -221,8 +221,9 @@ class Intervals:
         measured = measured_columns(table.rows, arguments.get("covariates"), arguments.get("exclude"), taken)
         changed, parts = table.changed(measured), []
         if changed.any():
-            # A table may be cut anywhere, so only a change is a visit.
-            is_visit, changing = changed.any(1), table.rows[measured].columns[changed.any(0)]
+            # A table may be cut anywhere, so only a change is a visit; or a row at the very exit, which no cut makes.
+            is_visit = changed.any(1) | ((table.time == self._stop) & ~table.first)
+            changing = table.rows[measured].columns[changed.any(0)]
             parts.append(table.rows.loc[is_visit, [names.id, *changing]].copy())
             parts[0][names.start] = table.time[is_visit]
         if arguments.get("visits") is not None:

@@ -62,10 +62,10 @@ class LongTable:
         measured = self.rows[names]
         return changes(self.subject, measured.mask(measured.apply(is_blank)).groupby(self.subject).ffill())
 
-    def first_change_of_arm(self, name: Hashable) -> np.ndarray:
+    def first_change_of_arm(self, name: Hashable, counted: np.ndarray | bool = True) -> np.ndarray:
         """[subject]: its time, or NaN. An arm is the same however it is spelt."""
         arm = matching_codes(self.rows[name], spelling=True)[0]
-        known = np.flatnonzero(arm >= 0)
+        known = np.flatnonzero((arm >= 0) & counted)
         switches = known[changes(self.subject[known], pd.DataFrame({"arm": arm[known]}))[:, 0]]
         time = np.full(self.subject[-1] + 1, np.nan)
         np.fmin.at(time, self.subject[switches], self.time[switches])

@@ -10,11 +10,7 @@ from torchtmle.errors import DataError, LimitError
 _MOST_SHOWN = 30
 
 
-class _SeveralError(DataError):
-    errors: list[DataError | LimitError]
-
-
-class _SeveralWithLimitError(_SeveralError, LimitError):
+class DataOrLimitError(DataError, LimitError):
     """Whoever catches either kind for one problem still catches it beside others."""
 
 
@@ -33,7 +29,7 @@ class Problems:
         try:
             yield
         except (DataError, LimitError) as error:
-            self._errors += error.errors if isinstance(error, _SeveralError) else [error]
+            self._errors += getattr(error, "problems", [error])
 
     @contextmanager
     def fatal(self) -> Iterator[None]:
@@ -51,7 +47,7 @@ class Problems:
             raise errors[0]
         if errors:
             lines = [f"- {error}" for error in errors[:_MOST_SHOWN]] + ["- and more."] * (len(errors) > _MOST_SHOWN)
-            kind = _SeveralWithLimitError if any(isinstance(one, LimitError) for one in errors) else _SeveralError
+            kind = DataOrLimitError if any(isinstance(one, LimitError) for one in errors) else DataError
             several = kind("\n".join([f"The data have {len(errors)} problems.", *lines]))
-            several.errors = errors
+            vars(several)["problems"] = errors
             raise several

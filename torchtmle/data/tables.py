@@ -14,6 +14,9 @@ from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import matching_codes, matching_ids
 from torchtmle.errors import ConfigError, DataError
 
+# How R stores a missing integer, which reticulate hands over as it is.
+_R_MISSING = -(2**31)
+
 
 def as_frame(table: Any, argument: str) -> pd.DataFrame:
     """A frame without Arrow types, from one of pandas or polars or an Arrow table. `table` is not changed."""
@@ -28,6 +31,11 @@ def as_frame(table: Any, argument: str) -> pd.DataFrame:
     for place, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.ArrowDtype):
             frame.isetitem(place, pa.array(frame.iloc[:, place]).to_pandas(date_as_object=False).array)
+        column = frame.iloc[:, place]
+        if column.dtype.kind in "if" and (is_missing := column == _R_MISSING).any():
+            frame.isetitem(place, column.astype(float).mask(is_missing.fillna(False)).array)
+            note = f"In column {column.name!r}, {is_missing.sum():,} values of {_R_MISSING} are R's NA, and so missing."
+            frame.attrs = frame.attrs | {"notes": [*frame.attrs.get("notes", []), note]}
     return frame
 
 

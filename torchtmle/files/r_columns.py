@@ -85,7 +85,14 @@ def _date(days: pd.Series, column: RObject, reading: Reading) -> pd.Series:
 def _date_and_time(seconds: pd.Series, column: RObject, reading: Reading) -> pd.Series:
     """The time on the clock of the column's zone."""
     moments, zone = instants(seconds, 1, "1970-01-01", reading.notes), [*column.attribute_values("tzone"), ""][0]
-    if not zone or moments.dtype.kind != "M":
+    if moments.dtype.kind != "M":
+        return moments
+    if not zone:
+        if (moments.dropna() != moments.dropna().dt.normalize()).any():
+            reading.notes.append(
+                f"Column {seconds.name!r} has no time zone, so R shows it in the local time of each computer. It was "
+                "taken as UTC, which can move a date by a day. To keep the dates, use as.Date(format(x)) in R."
+            )
         return moments
     try:
         return moments.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from torchtmle.compute.shared import taken_warnings
 from torchtmle.errors import ConfigError, DataError, nearest
 from torchtmle.files.grid import listing, tidy
 
@@ -55,14 +55,10 @@ def require(module: str, file: Path) -> Any:
 @contextmanager
 def heeding_warnings(harmless: str | None = None, remedy: str = "Save it again, or as .csv.") -> Iterator[None]:
     """Refuse the file if a library warns about it, unless the warning starts with the pattern `harmless`."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with taken_warnings(lambda warning: issubclass(warning.category, UserWarning)) as taken:
         yield
-    for warning in caught:
-        message = str(warning.message)
-        if not issubclass(warning.category, UserWarning):
-            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-        elif harmless is None or not re.match(harmless, message):
+    for message in (str(warning.message) for warning in taken):
+        if harmless is None or not re.match(harmless, message):
             raise DataError(f"the file cannot be read faithfully ({message[:200].rstrip('.')}). {remedy}")
 
 

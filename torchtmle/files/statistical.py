@@ -13,7 +13,7 @@ import pandas as pd
 from torchtmle.errors import ConfigError
 from torchtmle.files.date_formats import sas_times, spss_times, stata_times
 from torchtmle.files.reading import Reading, apply_labels, heeding_warnings, mask_declared, require
-from torchtmle.files.transport import one_member
+from torchtmle.files.transport import one_member, refuse_cut_short
 
 Times = Callable[[pd.Series, str, list[str]], pd.Series]
 _ICONV_NAMES = {
@@ -54,6 +54,8 @@ def _read(reader: str, file: Path, times: Times, reading: Reading, **options: An
         if encoding and "unsupported character set" in str(error):
             raise ConfigError(f"encoding {reading.encoding!r} cannot be used for {file.suffix} files.") from error
         raise
+    if reader == "read_xport":
+        refuse_cut_short(file, sum(meta.variable_storage_width.values()))
     return pd.DataFrame({name: _column(frame[name], meta, times, reading) for name in frame.columns})
 
 

@@ -14,6 +14,7 @@ from torchtmle.files.reading import Reading, choose_object
 _RECORD = 80
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER  |MEMBV8  )HEADER RECORD!{7}")
 _LIBRARY = re.compile(rb"HEADER RECORD\*{7}(LIBRARY |LIBV8   )HEADER RECORD!{7}")
+_ROWS = re.compile(rb"HEADER RECORD\*{7}(OBS     |OBSV8   )HEADER RECORD!{7}")
 
 
 @contextmanager
@@ -40,6 +41,15 @@ def one_member(reading: Reading) -> Iterator[Path]:
         file = Path(folder, "member.xpt")
         file.write_bytes(content[header : header + 3 * _RECORD] + content[chosen])
         yield file
+
+
+def refuse_cut_short(file: Path, row_length: int) -> None:
+    """The rows of one data set fill whole records, the last of which is padded with spaces."""
+    content = file.read_bytes()
+    rows = len(content) - max(_records(_ROWS, content), default=0) - _RECORD
+    rest = content[len(content) - rows % max(row_length, 1) :]
+    if len(content) % _RECORD or rest.strip(b" \0"):
+        raise DataError("the file ends in the middle of its data, so it was cut short. Copy or export it again.")
 
 
 def _records(pattern: re.Pattern[bytes], content: bytes) -> list[int]:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import datetime as dt
 import io
 import itertools
-import warnings
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from torchtmle.compute.shared import taken_warnings
 from torchtmle.errors import ConfigError, DataError, TorchTMLEError, nearest
 from torchtmle.files.grid import Grid, listing, padded, text_cells
 from torchtmle.files.old_workbook import old_sheets
@@ -30,11 +30,13 @@ def is_workbook(file: Path) -> bool:
 def read_workbook(file: Path, sheet: str | int | None, notes: list[str]) -> Grid:
     """The cells of the chosen sheet, or of the only one that holds a table."""
     try:
-        with warnings.catch_warnings():
-            # Opening a workbook warns of styles, names and drawings that are dropped, none of which holds values.
-            warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
+        # Opening a workbook warns of styles, names and drawings that are dropped, none of which holds values.
+        with taken_warnings(lambda warning: warning.category is UserWarning):
             if _first_bytes(file).startswith(_OLD_FORMAT):
-                rows = list(_choose(old_sheets(file, notes), sheet, notes).iter_rows())
+                page = _choose(old_sheets(file, notes), sheet, notes)
+                if page.unsaved:
+                    raise _without_result(page.unsaved[0], page.title)
+                rows = list(page.iter_rows())
             else:
                 rows = _read_rows(file, sheet, notes)
     except (TorchTMLEError, MemoryError, PermissionError):
@@ -63,11 +65,15 @@ def _read_rows(file: Path, sheet: str | int | None, notes: list[str]) -> list[li
         with closing(_open(file, results=False)) as book:
             for cell in itertools.chain.from_iterable(book[page.title].iter_rows()):
                 if cell.data_type == "f" and cell.coordinate in blank:
-                    raise DataError(
-                        f"cell {cell.coordinate} of sheet {page.title!r} is a formula without a saved result. "
-                        "Open the workbook in a spreadsheet program and save it again."
-                    )
+                    raise _without_result(cell.coordinate, page.title)
     return rows
+
+
+def _without_result(cell: str, sheet: str) -> DataError:
+    return DataError(
+        f"cell {cell} of sheet {sheet!r} is a formula without a saved result. Open the workbook in a spreadsheet "
+        "program and save it again."
+    )
 
 
 def _values(page: Any) -> tuple[list[list[Any]], set[str]]:

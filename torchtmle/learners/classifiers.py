@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -21,6 +22,8 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import has_fit_parameter
 
 from torchtmle.errors import TorchTMLEWarning
+
+_NUMPY_STATE = threading.RLock()
 
 
 def gives_chances(learner: Any) -> bool:
@@ -104,7 +107,8 @@ def _request_weights(model: Any) -> tuple[list[Any], list[Any]]:
             part.set_fit_request(sample_weight=takes_weights)
         if hasattr(part, "set_score_request"):
             part.set_score_request(sample_weight=True)
-        if (scoring := _settings(part).get("scoring")) is not None:
+        # A part that scores only to stop early passes its own weights to the scorer.
+        if "cv" in _settings(part) and (scoring := _settings(part).get("scoring")) is not None:
             part.set_params(scoring=_weighted_scoring(scoring))
         if _is_classifier(part) and not _classifiers_in(part):
             (weighted if takes_weights else unweighted).append(part)
@@ -162,9 +166,10 @@ def _settings(part: Any) -> dict[str, Any]:
 def _numpy_seeded(seed: int) -> Iterator[None]:
     """Some parts have no seed to set, as `mutual_info_classif` in a selector, and draw from NumPy's global state."""
     shared = check_random_state(None)
-    before = shared.get_state()
-    shared.seed(seed % 2**32)
-    try:
-        yield
-    finally:
-        shared.set_state(before)
+    with _NUMPY_STATE:
+        before = shared.get_state()
+        shared.seed(seed % 2**32)
+        try:
+            yield
+        finally:
+            shared.set_state(before)

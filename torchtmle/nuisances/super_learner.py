@@ -15,6 +15,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from torchtmle.compute.shared import caught_warnings
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError, FitError, LimitError
 from torchtmle.hazards.follow_up import LossTerms
@@ -48,8 +49,7 @@ class Candidate:
     def attempt(self) -> Iterator[None]:
         """Time the work and keep its warnings. A failure is recorded, unless it is a mistake in the arguments."""
         start = time.perf_counter()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with caught_warnings() as caught:
             try:
                 yield
             except (ConfigError, LimitError):

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
 
-from torchtmle.errors import TorchTMLEError, TorchTMLEWarning
+from torchtmle.compute.shared import caught_warnings
+from torchtmle.errors import TorchTMLEError
 from torchtmle.inference.flags import ADVICE
 from torchtmle.plots import selection
 from torchtmle.results.result import Result, kept_level
@@ -43,8 +43,7 @@ def add_companions(result: Result, level: float, refit: bool) -> Companions:
 def _add(result: Result, name: str, level: float, cautions: list[str]) -> str:
     """Returns why it failed, or nothing. A further fit must not cost the report of the one that succeeded."""
     failure = ""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TorchTMLEWarning)
+    with caught_warnings() as caught:
         try:
             getattr(result, name)(level)
         except TorchTMLEError as error:

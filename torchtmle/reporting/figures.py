@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-import warnings
+import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from torchtmle import plots
+from torchtmle.compute.shared import taken_warnings
 from torchtmle.plots.canvas import fit_figure
 from torchtmle.results.result import Result, kept_level
 
@@ -24,6 +25,7 @@ from torchtmle.results.result import Result, kept_level
 _MOST_QUANTITIES = 3
 _MOST_ROWS = 60
 # Text stays text, so that the browser's fonts show labels in any script. The salt makes the file reproducible.
+_NO_GLYPH = "Glyph .* missing from|Matplotlib currently does not support"
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "torchtmle"}
 
 # The stem of a figure's name, and the function that draws it on `ax`.
@@ -62,8 +64,10 @@ def draw_all(result: Result, level: float) -> Figures:
     """Every plot that applies to the result, up to a limit."""
     quantities = [rows for _, rows in result.summary(level=level).groupby(["estimand", "cause"], sort=False)]
     shown, views = quantities[:_MOST_QUANTITIES], ("subjects", "weights") * ("deviations" in result.diagnostics)
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+    with (
+        matplotlib.style.context(["default", _STYLE]),
+        taken_warnings(lambda one: re.match(_NO_GLYPH, str(one.message))),
+    ):
         return Figures(
             curves=_numbered(_curve_plots(result, shown, level)),
             results=_numbered(_effect_plots(result, shown, level)),

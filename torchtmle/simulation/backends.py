@@ -69,7 +69,8 @@ def _once(attempt: Attempt, replicates: list[Replicate]) -> Generator[Any, None,
 
 
 def _try_processes(work: Work, workers: int, replicates: list[Replicate]) -> Finished:
-    parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+    # Within another pool's worker, as under Hydra's launcher, joblib would choose threads.
+    parallel = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", batch_size=1)
     try:
         yield from parallel(joblib.delayed(_labelled)(work, replicate) for replicate in replicates)
     except TerminatedWorkerError:
@@ -107,7 +108,9 @@ class _Cluster:
             return work(make(*fields))
 
         with self._connect() as client:
-            futures = {client.submit(replicate, self._packed, *one, pure=False): one for one in replicates}
+            # It is sent once, as a task, which the scheduler can run again if its worker is lost.
+            packed = client.submit(bytes, self._packed, pure=False)
+            futures = {client.submit(replicate, packed, *one, pure=False): one for one in replicates}
             for future in self._dask.as_completed(futures, loop=client.loop):
                 try:
                     outcome = future.result()

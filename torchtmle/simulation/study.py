@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from torchtmle.compute.shared import taken_warnings
 from torchtmle.compute.threads import limited_threads
 from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import (
@@ -201,9 +202,8 @@ class Study:
         """One sample and every estimator on it, on one thread so that the number of workers changes no digit."""
         scenario, seed, outcomes = self._scenarios[replicate.scenario], self._seed_of(replicate), {}
         frame = scenario.sample(replicate.n, seed)
-        with limited_threads(1), warnings.catch_warnings():
-            # What a fit warns about is in its rows' flags, which are stored.
-            warnings.simplefilter("ignore", TorchTMLEWarning)
+        # What a fit warns about is in its rows' flags, which are stored.
+        with limited_threads(1), taken_warnings(lambda warning: issubclass(warning.category, TorchTMLEWarning)):
             for name, estimator in estimators.items():
                 start = time.perf_counter()
                 try:

@@ -14,7 +14,7 @@ import pandas as pd
 from torchtmle.errors import ConfigError, TorchTMLEError, check_count, nearest, suggests_keywords
 from torchtmle.storage.archive import check_version
 from torchtmle.tracking.address import Address
-from torchtmle.tracking.relocation import local_path
+from torchtmle.tracking.relocation import artifacts_of
 from torchtmle.tracking.store import FORMAT_VERSION, complaint, opened
 
 if TYPE_CHECKING:
@@ -53,10 +53,10 @@ def compare(
         runs = [str(runs)]
     names = [] if runs is None else [str(name) for name in runs]
     try:
-        with opened(address) as client:
+        with opened(address, writing=False) as client:
             experiment = address.experiment_name(experiment)
             chosen = _named(client, experiment, names) if names else _latest(client, experiment, last)
-            tables = [_table(client, run, label) for run, label in zip(chosen, _labels(chosen), strict=True)]
+            tables = [_table(client, address, run, label) for run, label in zip(chosen, _labels(chosen), strict=True)]
     except TorchTMLEError:
         raise
     except Exception as error:
@@ -144,10 +144,10 @@ def _labels(runs: list[Run]) -> list[str]:
     ]
 
 
-def _table(client: MlflowClient, run: Run, label: str) -> pd.DataFrame:
+def _table(client: MlflowClient, address: Address, run: Run, label: str) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         # MLflow remembers where a run's artifacts were, even after their folder has moved.
-        beside = local_path(run.info.artifact_uri)
+        beside = artifacts_of(run.info.artifact_uri, address.file)
         path = (
             beside / "table.json" if beside else Path(client.download_artifacts(run.info.run_id, "table.json", folder))
         )

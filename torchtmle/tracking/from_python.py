@@ -23,9 +23,9 @@ from torchtmle.storage.atomic import write_csv
 from torchtmle.tracking import fits
 from torchtmle.tracking.address import Address
 from torchtmle.tracking.redaction import redacted
-from torchtmle.tracking.store import opened
+from torchtmle.tracking.store import complaint, opened
 from torchtmle.tracking.studies import log_study
-from torchtmle.tracking.tracker import Heading, Tracker
+from torchtmle.tracking.tracker import Heading, Tracker, warn_of_trouble
 
 
 @suggests_keywords
@@ -66,7 +66,9 @@ def log_run(
     check_number("level", level, 0, 1)
     check_flag("report", report)
     check_flag("log_subject_data", log_subject_data)
-    address, experiment, own_run = _destination(tracking_uri, experiment)
+    if (destination := _destination(tracking_uri, experiment)) is None:
+        return None
+    address, experiment, own_run = destination
     with tempfile.TemporaryDirectory() as scratch:
         folder, given = Path(scratch), result_or_study
         if isinstance(given, Result):
@@ -88,15 +90,22 @@ def log_run(
     return tracker.run_id if tracker.working else None
 
 
-def _destination(tracking_uri: str | None, experiment: str | None) -> tuple[Address, str, str | None]:
-    """The store, the experiment, and the id of the user's active run. Without MLflow loaded there can be none."""
+def _destination(tracking_uri: str | None, experiment: str | None) -> tuple[Address, str, str | None] | None:
+    """The store, the experiment, and the id of any active run of the user's; None if that run cannot be read."""
     mlflow = sys.modules.get("mlflow")
     if mlflow is None or (active := mlflow.active_run()) is None:
         return Address.of(tracking_uri), "torchtmle" if experiment is None else experiment, None
     address = Address.of(mlflow.get_tracking_uri())
-    with opened(address) as client:
-        run = client.get_run(active.info.run_id)
-        name = client.get_experiment(run.info.experiment_id).name
+    try:
+        with opened(address, writing=False) as client:
+            run = client.get_run(active.info.run_id)
+            name = client.get_experiment(run.info.experiment_id).name
+    except Exception as error:
+        run, trouble = None, complaint(address, error)
+    if run is None:
+        # Outside the handler, since a warning that is raised would show the error, with its whole address.
+        warn_of_trouble(trouble, "Nothing was logged")
+        return None
     if (tracking_uri and Address.of(tracking_uri) != address) or (
         experiment is not None and address.experiment_name(experiment) != name
     ):

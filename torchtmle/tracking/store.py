@@ -6,15 +6,17 @@ import logging
 import os
 import shutil
 import sqlite3
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import filelock
 
+from torchtmle.compute.shared import Shared, caught_warnings
 from torchtmle.errors import ConfigError
 from torchtmle.storage.atomic import atomic_file
 from torchtmle.tracking.address import Address
@@ -30,8 +32,13 @@ FORMAT_VERSION = 1
 # How long a database may take to let us in, in seconds.
 DATABASE_WAIT = 5
 _DEFAULTS = {
-    # `PatientClient` does the rest. One retry here lets MLflow honour a server's Retry-After.
+    # A tool for patient data makes no request that its user did not ask for.
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    # `PatientClient` does the waiting. MLflow would sleep for as long as a server's Retry-After asks.
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    "MLFLOW_HTTP_RESPECT_RETRY_AFTER_HEADER": "false",
+    # A connection that is kept would go on using a file that has been deleted.
+    "MLFLOW_SQLALCHEMYSTORE_POOLCLASS": "NullPool",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
@@ -39,11 +46,12 @@ _DEFAULTS = {
 
 
 @contextmanager
-def opened(address: Address, answered: bool = False) -> Iterator[MlflowClient]:
-    """A client, as in `PatientClient`. On SQLite, parallel runs take turns inside this block."""
+def opened(address: Address, answered: bool = False, writing: bool = True) -> Iterator[MlflowClient]:
+    """A client, as in `PatientClient`. On SQLite, parallel runs that are `writing` take turns inside this block."""
     if MASK in address.uri:
         raise ConfigError(f"{MASK} stands for a secret that was not saved. Give the whole address again")
-    with _quiet_mlflow():
+    # MLflow's dependencies warn of their own deprecations, which tell our users nothing.
+    with caught_warnings(), _quiet_mlflow:
         from mlflow import MlflowClient
 
         if address.file is None:
@@ -51,15 +59,19 @@ def opened(address: Address, answered: bool = False) -> Iterator[MlflowClient]:
                 _knock(address.uri)
             yield cast(MlflowClient, PatientClient(MlflowClient(address.uri), answered))
             return
-        uri = _sqlite_uri(address.file) + address.uri
-        address.file.parent.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(f"{address.file}.lock", timeout=120), _no_stray_folder(uri):
+        # MLflow keeps one engine for each address. With a query, ours is not the one of the user's own MLflow.
+        uri = _sqlite_uri(address.file) + (address.uri or f"?timeout={DATABASE_WAIT}")
+        if writing:
+            address.file.parent.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(f"{address.file}.lock", timeout=120) if writing else nullcontext()
+        with lock, _no_stray_folder(uri):
             if not address.file.exists():
                 _create(address.file)
             # This fails within seconds on a locked or damaged file, where MLflow would retry for minutes.
             with closing(sqlite3.connect(address.file, timeout=DATABASE_WAIT)) as connection, connection:
-                connection.execute("BEGIN IMMEDIATE")
-                follow_move(connection, address.file.parent)
+                connection.execute("BEGIN IMMEDIATE" if writing else "SELECT 1 FROM experiments")
+                if writing:
+                    follow_move(connection, address.file.parent)
             yield cast(MlflowClient, PatientClient(MlflowClient(uri), answered))
 
 
@@ -70,29 +82,22 @@ def complaint(address: Address, error: Exception) -> str:
     return f"{address}: {text.rpartition('(Caused by ')[2][:300]}"
 
 
-@contextmanager
+@Shared
 def _quiet_mlflow() -> Iterator[None]:
     """Our settings for MLflow. They end with the block, so that a notebook's own use of MLflow keeps its own."""
-    # A tool for patient data makes no request that its user did not ask for.
-    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
-    with warnings.catch_warnings():
-        # MLflow's dependencies warn of their own deprecations, which tell our users nothing.
-        warnings.simplefilter("ignore")
-        import mlflow  # noqa: F401 (it sets the levels of its loggers)
-
-        added = {name: value for name, value in _DEFAULTS.items() if name not in os.environ}
+    with ExitStack() as undo:
+        for name in _DEFAULTS.keys() - os.environ.keys():
+            os.environ[name] = _DEFAULTS[name]
+            undo.callback(os.environ.pop, name, None)
+        if "mlflow" not in sys.modules:
+            # Its import adds filters, and sets the levels of its loggers.
+            with warnings.catch_warnings():
+                import mlflow  # noqa: F401
         # These quote whole addresses.
-        levels = {logger: logger.level for logger in map(logging.getLogger, ("mlflow", "alembic", "urllib3"))}
-        os.environ.update(added)
-        for logger in levels:
+        for logger in map(logging.getLogger, ("mlflow", "alembic", "urllib3")):
+            undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
-        try:
-            yield
-        finally:
-            for name in added:
-                os.environ.pop(name, None)
-            for logger, level in levels.items():
-                logger.setLevel(level)
+        yield
 
 
 def _sqlite_uri(file: Path) -> str:

@@ -143,9 +143,9 @@ class Tracker:
                 work(client)
         except Exception as error:
             self.working = False
-            outcome = f"Run {self.run_id} is incomplete" if self.run_id else "Nothing was logged"
-            message = f"MLflow could not be used ({complaint(self._address, error)}). {outcome}."
-            warnings.warn(f"{message} The results do not depend on it.", TorchTMLEWarning, stacklevel=2)
+            trouble = complaint(self._address, error)
+        if not self.working:
+            warn_of_trouble(trouble, f"Run {self.run_id} is incomplete" if self.run_id else "Nothing was logged")
 
     def _end_unfinished(self, status: str) -> None:
         if self._experiment_id:
@@ -168,6 +168,11 @@ class Tracker:
     def _create(self, client: MlflowClient, heading: Heading, began: int, more: dict[str, str]) -> str:
         tags = _tags(heading) | {"torchtmle.job": self._job} | more
         return client.create_run(self._experiment_id, began, tags, _name(heading)).info.run_id
+
+
+def warn_of_trouble(trouble: str, outcome: str) -> None:
+    message = f"MLflow could not be used ({trouble}). {outcome}. The results do not depend on it."
+    warnings.warn(message, TorchTMLEWarning, stacklevel=3)
 
 
 def end_unfinished(address: Address, experiment: object, job: str, status: str) -> None:
