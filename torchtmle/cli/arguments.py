@@ -69,7 +69,7 @@ class Arguments:
         For Hydra.
     """
 
-    def __init__(self, typed: list[str], command: str) -> None:
+    def __init__(self, typed: list[str], command: str = "fit") -> None:
         self._secrets: dict[str, str] = {}
         parsed = get_args_parser().parse_intermixed_args(typed)
         self.flags = [argument for argument in typed if argument not in parsed.overrides]

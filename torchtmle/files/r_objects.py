@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.errors import DataError
+from torchtmle.files.r_parser import parse
 from torchtmle.files.reading import Reading, heeding_warnings, require
 
 _ASCII = ("ansi_x3.4-1968", "us-ascii", "ascii", "646", "")
@@ -26,9 +27,9 @@ class RObject:
     def of_file(cls, reading: Reading) -> RObject:
         rdata = require("rdata", reading.file)
         try:
-            # People mix up .rds and .rda, and the content tells which it is.
-            with heeding_warnings(harmless="Wrong extension|Unknown file type"):
-                parsed = rdata.parser.parse_file(reading.file)
+            # The content tells .rds from .rda. Old releases of R set a flag on vectors that R itself ignores.
+            with heeding_warnings(harmless="Wrong extension|Unknown file type|Tag not implemented"):
+                parsed = parse(rdata, reading.file.read_bytes())
         except NotImplementedError as error:
             if "RObjectType" not in str(error):
                 raise
@@ -85,7 +86,7 @@ class RObject:
 
     def _texts(self, nodes: list[Any]) -> list[Any]:
         with heeding_warnings(remedy="Give the file's `encoding`."):
-            texts = [self.converter.convert(node) for node in nodes]
-        if undecoded := [text for text in texts if isinstance(text, bytes)]:
+            texts = {key: self.converter.convert(node) for key, node in {id(node): node for node in nodes}.items()}
+        if undecoded := [text for text in texts.values() if isinstance(text, bytes)]:
             raise DataError(f"the text {undecoded[0][:60]!r} is marked as bytes. Declare its Encoding() in R.")
-        return texts
+        return [texts[id(node)] for node in nodes]

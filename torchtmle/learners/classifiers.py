@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -101,23 +102,57 @@ def _request_weights(model: Any) -> tuple[list[Any], list[Any]]:
     for part in _parts(model):
         if not hasattr(part, "fit"):
             continue
+        if _is_classifier(part) and has_fit_parameter(part, "sample_weight") and _cannot_route(part):
+            part.__class__ = _unrouted(type(part))
         takes_weights = has_fit_parameter(part, "sample_weight") and hasattr(part, "set_fit_request")
         if takes_weights:
             takes_weights = _is_classifier(part) if (own := _own_request(part)) is None else bool(own)
             part.set_fit_request(sample_weight=takes_weights)
         if hasattr(part, "set_score_request"):
             part.set_score_request(sample_weight=True)
-        # A part that scores only to stop early passes its own weights to the scorer.
-        if "cv" in _settings(part) and (scoring := _settings(part).get("scoring")) is not None:
+        # A single classifier that scores itself, as to stop early, gives the scorer its own weights.
+        if _classifiers_in(part) and (scoring := _settings(part).get("scoring")) is not None:
             part.set_params(scoring=_weighted_scoring(scoring))
         if _is_classifier(part) and not _classifiers_in(part):
             (weighted if takes_weights else unweighted).append(part)
     return weighted, unweighted
 
 
+def _cannot_route(part: Any) -> bool:
+    """Whether routing within it is not implemented, as in AdaBoost, or would only serve its own cross-validation."""
+    try:
+        return not (isinstance(part.get_metadata_routing(), MetadataRequest) or _classifiers_in(part))
+    except NotImplementedError:
+        return True
+    except AttributeError:
+        return False
+
+
+@cache
+def _unrouted(kind: type) -> type:
+    """A subclass that is handed its weights by routing, and then uses them as it does without."""
+
+    def fit(self: Any, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        with sklearn.config_context(enable_metadata_routing=False):
+            return kind.fit(self, X, y, sample_weight=sample_weight)  # type: ignore[attr-defined]
+
+    def score(self: Any, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        with sklearn.config_context(enable_metadata_routing=False):
+            return kind.score(self, X, y, sample_weight=sample_weight)  # type: ignore[attr-defined]
+
+    members = {"fit": fit, "score": score, "get_metadata_routing": BaseEstimator.get_metadata_routing}
+    own = {"__metadata_request__score": {"sample_weight": None}, "__reduce__": lambda x: (_blank, (kind,), vars(x))}
+    return type(kind.__name__, (kind,), members | own)
+
+
+def _blank(kind: type) -> Any:
+    """For unpickling one."""
+    return object.__new__(_unrouted(kind))
+
+
 def _own_request(part: Any) -> bool | str | None:
     """What the user asked for with `set_fit_request(sample_weight=...)`, on a part that holds no others."""
-    if not hasattr(part, "set_fit_request") or any(True for _ in _members(_settings(part))):
+    if not hasattr(part, "set_fit_request") or any(True for _ in _members(_settings(part))) or _cannot_route(part):
         return None
     request = part.get_metadata_routing()
     return request.fit.requests.get("sample_weight") if isinstance(request, MetadataRequest) else None
