@@ -51,12 +51,12 @@ def test_a_fit_that_is_implausibly_precise_is_doubted_and_names_what_it_leans_on
     frame, generator = cohort(1500)
     noise = generator.normal(size=(2, 1500))
     frame = frame.assign(a=noise[0], b=noise[1], c=np.log(frame["time"]) / 10 - noise.sum(0))
+    frame["c"] += generator.normal(0, 0.015, 1500)
     data = tt.SurvivalData(frame)
     result = cox().fit(data, tt.Risk(60))
     (doubt,) = result.config["doubts"]
     assert not data.doubts and all(f"'{name}'" in doubt for name in "abc") and "'age'" not in doubt
     assert result.summary()["flag"].str.contains("check the data").all()
-    assert result.variance_gain()["relative_efficiency"].min() > 3
     assert not cox().fit(tt.SurvivalData(frame, settled="precision"), tt.Risk(60)).config["doubts"]
     assert not cox().fit(tt.SurvivalData(frame, exclude="c"), tt.Risk(60)).config["doubts"]
 

@@ -156,3 +156,12 @@ def test_an_idle_key_that_no_number_depends_on_is_only_warned_of(in_tmp, capsys)
     quick = ["learners=marginal", "cells=4", "sensitivity=false", "mlflow.enabled=false"]
     assert main(["fit", *quick, "report=false", "title=Unused"]) == 0
     assert "title has no effect here" in capsys.readouterr().err
+
+
+def test_hydras_flags_and_a_sweep_that_a_config_sets(capsys):
+    assert main(["fit", "--info"]) == 0 and main(["fit", "seed=1", "--info", "searchpath"]) == 0
+    assert "Config search path" in capsys.readouterr().out
+    Path("mine.yaml").write_text("defaults: [fit, _self_]\nhydra: {mode: MULTIRUN}\n")
+    typed = ["--config-dir", ".", "data=file", "data.path=a.csv,b.csv"]
+    assert Arguments([*typed, "--config-name", "mine"]).overrides[-1] == "data.path=a.csv,b.csv"
+    assert Arguments(typed).overrides[-1] == "data.path='a.csv,b.csv'"

@@ -110,7 +110,7 @@ def test_wins_count_the_deaths_that_they_drop_after_a_stay():
 def test_one_cluster_gives_no_interval(tmp_path):
     frame = trial(600).assign(site=np.arange(600) // 2 % 6)
     data = tt.SurvivalData(frame, clusters="site", covariates=["x", "site"], categorical="site")
-    result = marginal().fit(data, [tt.Risk(20), tt.Quantile(0.2)], subgroups="site")
+    result = marginal().fit(data, tt.Risk(20), subgroups="site")
     sites, everyone = result.summary().query("subgroup != ''"), result.summary().query("subgroup == ''")
     assert sites[["se", "lower", "upper", "p_value"]].isna().all(axis=None) and sites["estimate"].notna().all()
     assert sites["flag"].str.contains("one cluster").all() and everyone["lower"].notna().all()

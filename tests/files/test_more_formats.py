@@ -2,11 +2,13 @@
 
 import datetime as dt
 
+import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 import torchtmle as tt
+from torchtmle.files.r_parser import parse
 
 TABLE = pd.DataFrame({"time": [400, 4500, 1012], "score": [0.5, 1.5, 2.0], "arm": ["a", "b", "a"]})
 
@@ -70,3 +72,38 @@ def test_a_labelled_zero_is_censoring_and_site_codes_are_categories(tmp_path):
     data = tt.SurvivalData(frame, event="died")
     assert data.causes == ["Yes"] and (data.to_frame()["event"] == source["died"]).all()
     assert data.covariate_names == ["SITEID=703", "SITEID=718", "age"]
+
+
+def test_elapsed_times_and_unsaved_formulas_in_an_xls_workbook(tmp_path):
+    xlwt, openpyxl = pytest.importorskip("xlwt"), pytest.importorskip("openpyxl")
+    old, new = xlwt.Workbook(), openpyxl.Workbook()
+    page = old.add_sheet("data")
+    for row, (arm, stay) in enumerate([("arm", "stay"), (0, 0.25), (1, 1.5), (0, 70.125)]):
+        page.write(row, 0, arm)
+        page.write(row, 1, stay, xlwt.easyxf(num_format_str="[h]:mm"))
+        new.active.append([arm, stay])
+        new.active.cell(row + 1, 2).number_format = "[h]:mm"
+    old.save(tmp_path / "data.xls")
+    new.save(tmp_path / "data.xlsx")
+    assert_frame_equal(tt.read_table(tmp_path / "data.xls"), tt.read_table(tmp_path / "data.xlsx"))
+    page.write(4, 0, xlwt.Formula("A2+1"))
+    old.save(tmp_path / "data.xls")
+    with pytest.raises(tt.DataError, match="cell A5 of sheet 'data' is a formula without a saved result"):
+        tt.read_table(tmp_path / "data.xls")
+
+
+def test_an_old_r_file_whose_vectors_have_an_idle_flag(tmp_path):
+    rdata = pytest.importorskip("rdata")
+    rdata.write_rds(tmp_path / "data.rds", TABLE.astype({"arm": object}), compression=None)
+    content = (tmp_path / "data.rds").read_bytes()
+    three_numbers = bytes([0, 0, 0, 14, 0, 0, 0, 3])
+    assert three_numbers in content
+    (tmp_path / "data.rds").write_bytes(content.replace(three_numbers, bytes([0, 0, 4, 14, 0, 0, 0, 3])))
+    assert_frame_equal(tt.read_table(tmp_path / "data.rds"), TABLE, check_dtype=False)
+
+
+def test_each_distinct_text_of_an_r_file_is_parsed_once(tmp_path):
+    rdata = pytest.importorskip("rdata")
+    rdata.write_rds(tmp_path / "data.rds", np.array(["yes", "no", "yes", "no", "no"]))
+    texts = parse(rdata, (tmp_path / "data.rds").read_bytes()).object.value
+    assert [text.value for text in texts] == [b"yes", b"no", b"yes", b"no", b"no"] and len(set(map(id, texts))) == 2

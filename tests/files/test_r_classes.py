@@ -1,5 +1,7 @@
 """R's column classes and labels, in a workspace that R itself saved."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ from numpy.testing import assert_array_equal
 from shorthand import DATA
 
 import torchtmle as tt
+from torchtmle.files.r_columns import _date_and_time
+from torchtmle.files.reading import Reading
 
 pytest.importorskip("rdata")
 WORKSPACE = DATA / "formats" / "classes.RData"
@@ -112,3 +116,10 @@ def test_text_that_does_not_decode_needs_an_encoding():
 def test_what_rdata_cannot_parse_is_not_called_damaged():
     with pytest.raises(tt.DataError, match=r"rdata cannot read .*RAW"):
         tt.read_table(DATA / "formats" / "raw.rds")
+
+
+def test_times_without_a_zone_are_said_to_be_taken_as_utc(tmp_path):
+    reading = Reading(tmp_path)
+    zoneless = SimpleNamespace(attribute_values=lambda name: [""])
+    moments = _date_and_time(pd.Series([1583017200.0], name="seen"), zoneless, reading)
+    assert moments[0] == pd.Timestamp("2020-02-29 23:00") and "can move a date by a day" in reading.notes[0]

@@ -108,3 +108,11 @@ def test_a_warning_of_the_library_refuses_the_file(write):
     path.write_bytes(path.read_bytes().replace(b"other", b"first"))
     with pytest.raises(tt.DataError, match="'first' is duplicated"):
         tt.read_table(path)
+
+
+@pytest.mark.parametrize("lost", [7, 80, 800, 2400 + 7 * 8])
+def test_a_transport_file_that_was_cut_short_is_refused(write, lost):
+    file = write("xpt", {name: np.arange(100.0) + 1 for name in "abcdefg"})
+    file.write_bytes(file.read_bytes()[:-lost])
+    with pytest.raises(tt.DataError, match="cut short"):
+        tt.read_table(file)

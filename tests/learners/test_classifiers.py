@@ -1,10 +1,18 @@
 """Any scikit-learn classifier is accepted, seeded throughout, and weighted wherever it can be."""
 
+import pickle
+
 import numpy as np
 import pytest
 import sklearn
 from sklearn.calibration import CalibratedClassifierCV
-from sklearn.ensemble import AdaBoostClassifier, BaggingClassifier, StackingClassifier, VotingClassifier
+from sklearn.ensemble import (
+    AdaBoostClassifier,
+    BaggingClassifier,
+    HistGradientBoostingClassifier,
+    StackingClassifier,
+    VotingClassifier,
+)
 from sklearn.feature_selection import SelectKBest
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
@@ -59,10 +67,19 @@ WEIGHTED = {
     "stack into a pipeline": stack(GaussianNB(), final_estimator=scaled()),
     "search of a stack": GridSearchCV(stack(GaussianNB()), {}, cv=2),
     "calibrated pipeline": CalibratedClassifierCV(make_pipeline(StandardScaler(), LinearSVC()), cv=2),
+    "search of boosted trees": GridSearchCV(HistGradientBoostingClassifier(max_iter=3), {"max_depth": [1]}, cv=2),
+    "vote of boosted trees": VotingClassifier(
+        [("a", HistGradientBoostingClassifier(max_iter=3)), ("b", scaled())], voting="soft"
+    ),
+    "search of a stack of AdaBoost": GridSearchCV(
+        stack(AdaBoostClassifier(n_estimators=2)), {"a__n_estimators": [1]}, cv=2
+    ),
+    "stack of tuned pipelines": stack(make_pipeline(StandardScaler(), LogisticRegressionCV(Cs=2, cv=2))),
     "one against the rest": OneVsRestClassifier(LogisticRegression()),
 }
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning:sklearn")
 @pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize("name", WEIGHTED)
 def test_weights_reach_nested_classifiers(name, routing):
@@ -146,3 +163,10 @@ def test_what_gives_no_chances_is_told_apart(learner):
 def test_a_generator_is_described_by_its_state_and_not_its_address(make):
     first, same, other = make(0), make(0), make(1)
     assert describe(first) == describe(same) != describe(other)
+
+
+def test_a_weighted_search_of_a_classifier_without_routing_can_be_pickled():
+    search = fit_classifier(GridSearchCV(AdaBoostClassifier(n_estimators=2), {}, cv=2), MATRIX, ARM, WEIGHTS, 0)
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(search)).predict_proba(MATRIX), search.predict_proba(MATRIX)
+    )

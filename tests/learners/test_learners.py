@@ -235,3 +235,10 @@ def test_a_loss_whose_exposure_rounding_has_wiped_out_is_never_an_improvement():
     last_to_enter = sample.follow_up.start_cell == sample.follow_up.start_cell.max()
     likelihood = ProfileLikelihood(sample, last_to_enter.double()[:, None], event_pieces(sample, 10))
     assert likelihood.loss(torch.tensor([60.0]).double()) > likelihood.loss(torch.zeros(1).double())
+
+
+def test_a_boosted_leaf_holds_min_events():
+    sample = HazardSample.from_data(registry(1500), cause=1, horizon=2)
+    booster = BoostedHazard(min_events=40, max_depth=6).fit(sample).booster_
+    leaves = booster.trees_to_dataframe().query("Feature == 'Leaf'")
+    assert 40 <= leaves["Cover"].min() / np.exp(0.7) < 50

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import distributed
+import joblib
 import pandas as pd
 import pytest
 from own_estimators import killing_once
@@ -106,3 +107,28 @@ def test_a_replicate_that_kills_every_worker_is_named_once_the_others_are_done(d
         done.extend(backends._with_retries(attempt, [Replicate("paper", 50, number) for number in range(10)], 2))
     assert len(done) == len({replicate for replicate, _ in done}) == finished
     assert tried.count(min(deadly)) >= 3 and len(tried) < 25
+
+
+@pytest.mark.slow
+def test_within_another_pools_worker_the_workers_are_still_processes():
+    def workers_of_one():
+        finished = backends.on_processes(lambda _: os.getpid(), [Replicate("paper", 4, k) for k in range(2)], 2)
+        return os.getpid(), {worker for _, worker in finished}
+
+    ((own, workers),) = joblib.Parallel(2, backend="loky")([joblib.delayed(workers_of_one)()])
+    assert own not in workers
+
+
+@pytest.mark.slow
+def test_a_cluster_is_sent_the_study_once(tmp_path, monkeypatch):
+    sizes, submit = [], distributed.Client.submit
+
+    def measured(client, function, *arguments, **options):
+        sizes.append(sum(len(one) for one in arguments if isinstance(one, bytes)))
+        return submit(client, function, *arguments, **options)
+
+    monkeypatch.setattr(distributed.Client, "submit", measured)
+    load, pending = bytes(10**6), [Replicate("paper", 4, number) for number in range(5)]
+    with dask_cluster(tmp_path) as (address, _):
+        assert [size for _, size in backends.on_cluster(lambda _: len(load), pending, address)] == [10**6] * 5
+    assert sum(sizes) < 2 * 10**6

@@ -85,6 +85,8 @@ class Relay(BaseHTTPRequestHandler):
         if self.path.endswith("runs/search") and status == 200:
             gate.fetched += [run["info"]["run_name"] for run in json.loads(content).get("runs", [])]
         self.send_response(status)
+        if status == 503:
+            self.send_header("Retry-After", "3600")
         self.send_header("Content-Length", str(len(content)))
         self.end_headers()
         self.wfile.write(content)

@@ -42,7 +42,7 @@ def test_a_refusal_that_quotes_the_credentials_is_masked(gate, result):
     assert raised.value.__suppress_context__
 
 
-def test_a_busy_server_is_tried_again(gate, result):
+def test_a_busy_server_is_tried_again_sooner_than_it_asks(gate, result):
     gate.replies |= {part: [429, 429, 503, 429, 502] for part in ("by-name", "log-batch", "estimates.csv", "update")}
     gate.replies["runs/create"] = [504]
     run_id = tt.log_run(result, tracking_uri=gate.uri, experiment="busy", report=False)
@@ -73,3 +73,17 @@ def test_compare_fetches_only_the_runs_that_it_shows(gate, result, monkeypatch):
         gate.fetched.clear()
         assert tt.compare(**asked, **store)["run_id"].unique().tolist() == [ids[place] for place in shown]
         assert set(gate.fetched) == {names[place] for place in shown} and len(gate.fetched) <= len(shown) + 1
+
+
+def test_inside_your_own_run_a_server_that_fails_gives_a_masked_warning(gate, result):
+    import mlflow
+
+    mlflow.set_tracking_uri(gate.uri.replace("//", "//ann:hunter2@"))
+    try:
+        with mlflow.start_run():
+            gate.replies["runs/get"] = [401]
+            with pytest.warns(tt.TorchTMLEWarning, match="Nothing was logged") as caught:
+                assert tt.log_run(result, report=False) is None
+    finally:
+        mlflow.set_tracking_uri(None)
+    assert "hunter2" not in str(caught[0].message)

@@ -2,11 +2,13 @@
 
 import io
 import json
+import os
 import shutil
 import socket
 import sqlite3
 import zipfile
 from contextlib import closing
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -143,3 +145,27 @@ def test_the_runs_of_version_1_open_whole(project, result, capsys):
     assert dict(one[:2] for one in child["metrics"])["bias"] in tt.compare([child["name"]])["bias"].tolist()
     tt.log_run(result, "today", report=False)
     assert main(["compare"]) == 0 and "pbc cox" in (shown := capsys.readouterr().out) and "today" in shown
+
+
+def test_reading_changes_nothing_and_writing_only_our_own_experiments(project, result, monkeypatch):
+    theirs = "file:///not/mounted/mlruns/theirs"
+    with store.opened(Address.of()) as client:
+        client.create_run(client.create_experiment("theirs", theirs))
+    monkeypatch.delenv("MLFLOW_DISABLE_TELEMETRY")
+    environment = dict(os.environ)
+    tt.log_run(result, report=False)
+    monkeypatch.chdir(shutil.copytree(project, project / "copy", ignore=shutil.ignore_patterns("*.lock")))
+    before = {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+    assert len(tt.compare())
+    assert before == {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+    tt.log_run(result, report=False)
+    with store.opened(Address.of()) as client:
+        assert client.get_experiment_by_name("theirs").artifact_location == theirs
+    assert dict(os.environ) == environment
+
+
+def test_a_store_that_was_deleted_is_made_anew(project, result):
+    tt.log_run(result, report=False)
+    tt.compare()
+    Path("mlflow.db").unlink()
+    assert {tt.log_run(result, report=False)} == set(tt.compare()["run_id"])

@@ -181,8 +181,9 @@ def risk_curve(
     has corrected the plug-in at the quantile alone, and the limits lie elsewhere.
     """
     centre, cells = min(probability, risk[-1]), np.arange(len(risk))
-    first, last = np.searchsorted(risk, [centre - _REACH * spread, centre + _REACH * spread])
-    probed = np.unique(np.linspace(max(first - 1, 0), min(last, len(risk) - 1), _PROBES).round().astype(int))
+    # The probes go by the risk, so a cell in which nothing happens moves none of them.
+    levels = np.linspace(max(centre - _REACH * spread, spread / 10), centre + _REACH * spread, _PROBES)
+    probed = np.unique(np.searchsorted(risk, levels.clip(max=risk[-1])))
     estimate, se = probe(probed)
     # Before the probed stretch, the correction and the standard error fade to 0 with the risk.
     fade = np.minimum(1.0, quotient(risk, risk[probed[0]]))
@@ -190,6 +191,6 @@ def risk_curve(
         probability=probability,
         start=grid.start[cells],
         end=grid.end[cells],
-        risk=risk + fade * np.interp(cells, probed, estimate - risk[probed]),
-        se=np.sqrt(fade) * np.interp(cells, probed, se),
+        risk=risk + fade * np.interp(risk, risk[probed], estimate - risk[probed]),
+        se=np.sqrt(fade) * np.interp(risk, risk[probed], se),
     )
