@@ -241,8 +241,8 @@ class Result:
         After censoring or a deviation, the hazard of the event is multiplied by `delta` under the intervention,
         and by `reference_delta` under the reference. There is a row for each pair of `deltas`, by default from 0 to
         infinity. `changed` says that the interval's verdict differs from that at 1. Further rows, marked `tipping`, are
-        the points at which it changes while the other multiplier is 1. All censoring counts as drop-out, unless the data
-        have `planned_end` or `administrative`.
+        the points at which it changes while the other multiplier is 1. All censoring counts as drop-out, unless the
+        data have `planned_end` or `administrative`.
 
         `estimand`, `cause`, `time` and `subgroup` pick the quantity: by default the first, at its last time. The table
         is kept in `diagnostics`.
