@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from torchtmle.estimands.estimands import RMST, Curves, Custom, Risk, Survival, TimeLost
     from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
     from torchtmle.estimands.populations import Overlap
+    from torchtmle.estimands.strategies import Always, NaturalCourse, Start, Strategy
     from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Population, Quantile, WinRatio
     from torchtmle.files import read_table
     from torchtmle.nuisances.nuisances import Nuisances
@@ -40,6 +41,7 @@ _MODULES = {
     "data.survival_data": ["SurvivalData"],
     "estimands.estimands": ["RMST", "Curves", "Custom", "Risk", "Survival", "TimeLost"],
     "estimands.interventions": ["Dynamic", "Static", "Stochastic"],
+    "estimands.strategies": ["Always", "NaturalCourse", "Start", "Strategy"],
     "estimands.populations": ["Overlap"],
     "estimands.summaries": ["AverageHazard", "HazardRatio", "Population", "Quantile", "WinRatio"],
     "nuisances.nuisances": ["Nuisances"],
@@ -53,6 +55,7 @@ _MODULES = {
 __all__ = [
     "RMST",
     "TMLE",
+    "Always",
     "AverageHazard",
     "ConfigError",
     "Curves",
@@ -63,6 +66,7 @@ __all__ = [
     "HazardRatio",
     "Iterative",
     "LimitError",
+    "NaturalCourse",
     "Nuisances",
     "OneStep",
     "Overlap",
@@ -70,8 +74,10 @@ __all__ = [
     "Quantile",
     "Result",
     "Risk",
+    "Start",
     "Static",
     "Stochastic",
+    "Strategy",
     "Survival",
     "SurvivalData",
     "TimeLost",

@@ -14,10 +14,12 @@ from torchtmle.comparators import AalenJohansen, fine_follow_up
 from torchtmle.diagnostics.follow_up import dropped_events, follow_up_tables
 from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_tables
 from torchtmle.diagnostics.precision import precision_doubts
-from torchtmle.diagnostics.strategy import describe_history, strategy_tables, window_notes
+from torchtmle.diagnostics.strategy import strategy_tables
 from torchtmle.diagnostics.support import target_support
+from torchtmle.diagnostics.trial import few_followers, trial_notes, trial_tables
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
+from torchtmle.hazards.coarseness import describe_history, window_notes
 from torchtmle.hazards.follow_up import FollowUp
 from torchtmle.inference.estimates import Corrections, Estimates, ModelVariance, undrawn_excess
 from torchtmle.inference.reported import Solved, plug_in_values, probe_quantiles, reported
@@ -64,7 +66,14 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     question, corrections = problem.question, Corrections(problem.question, empirical=settings.variance == "empirical")
     estimates, targets, trace = _target(problem, settings, corrections, initial.config.get("noise", 0.0))
     tables = {**initial.diagnostics, **strategy_tables(problem), "trace": trace}
-    notes = [*cohort.notes, *question.notes, *initial.notes, *window_notes(initial), *corrections.notes]
+    notes = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes]
+    source, history = initial.source or cohort, initial.config.get("history")
+    if initial.source is None:
+        history = describe_history(cohort, initial.timeline)
+        notes += window_notes(cohort, initial.timeline, initial.grid.horizon)
+    else:
+        targets["few_follow"], about_followers = few_followers(question, initial, targets)
+        notes += [*trial_notes(initial), *about_followers]
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
         notes += causes_notes(tables["overlap_causes"])
@@ -81,13 +90,14 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         }
     )
     config = {
-        "data": describe_cohort(cohort)
+        "data": describe_cohort(source)
         | {"covariates_used": cohort.covariates_used, "drop_out_known": cohort.completed is not None},
         "labels": cohort.labels,
         "doubts": [str(doubt) for doubt in (*cohort.doubts, *initial.doubts, *precision_doubts(problem))],
         "nuisances": initial.config,
         "question": question.config,
-        "history": describe_history(initial),
+        "history": history,
+        **({"strategies": initial.config["strategies"]} if initial.source else {}),
         "targeting": describe(settings.algorithm),
         "bound": settings.bound,
         "variance": settings.variance,
@@ -99,7 +109,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     notes += about_wins
     targets["doubted"] = bool(config["doubts"])
     diagnostics: OnDemand[pd.DataFrame] = OnDemand(
-        {**tables, **overlap_tables(problem), **follow_up_tables(question, settings.device)}
+        {**tables, **overlap_tables(problem), **follow_up_tables(question, settings.device), **trial_tables(problem)}
     )
     return Findings(estimates=every_estimator, targets=targets, diagnostics=diagnostics, notes=notes, config=config)
 

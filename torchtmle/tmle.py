@@ -20,6 +20,7 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import assign_folds, canonical_order
 from torchtmle.data.limits import MAX_CELLS, check_limit
 from torchtmle.data.survival_data import SurvivalData, cohort_of, data_of
+from torchtmle.data.treatment import as_treated
 from torchtmle.errors import (
     ConfigError,
     TorchTMLEWarning,
@@ -30,6 +31,8 @@ from torchtmle.errors import (
     suggests_keywords,
 )
 from torchtmle.estimands.question import Question
+from torchtmle.estimands.strategies import OverTime
+from torchtmle.estimands.trial import Trial, last_followed, question_of, refuse_other_strategies, strategies_of
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.timeline import Timeline, check_windows
 from torchtmle.hazards.times import (
@@ -40,6 +43,7 @@ from torchtmle.hazards.times import (
     refuse_durations,
     refuse_unsupported,
 )
+from torchtmle.nuisances.emulation import TrialStage
 from torchtmle.nuisances.fitting import FirstStage
 from torchtmle.nuisances.library import Libraries, regression_library
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
@@ -59,7 +63,7 @@ class TMLE(BaseEstimator):
         A hazard learner, or a list of them (or of (name, learner) pairs) for a super learner. `event_learner` may
         also map each cause to either. By default proportional, HAL and neural hazards, and for events additive ones.
     entry_learner, deviation_learner
-        The same for the time of a delayed entry, and of a deviation from the arm. By default the learners of censoring.
+        The same for the time of a delayed entry, and of a change of arm. By default the learners of censoring.
     regression_learner
         With visits: a `HistoryRegression` or a list, for the outcomes after a window given the history at its start. By
         default one of each kind.
@@ -167,10 +171,10 @@ class TMLE(BaseEstimator):
         estimands
             One estimand or a list, all targeted jointly. By default `Risk()`.
         interventions
-            Arm labels and interventions. By default each arm.
+            Arm labels, interventions at baseline, and strategies over time. By default each arm.
         reference
             The name of the intervention that the others are compared with. By default the data's reference arm if
-            it is among them, else the first.
+            it is among them and none is a strategy, else the first.
         subgroups
             A covariate or a list of covariates, whose levels are the subgroups; or a mapping from labels to rules.
         among
@@ -178,24 +182,36 @@ class TMLE(BaseEstimator):
             `Overlap()`, for those who might have received either of two arms.
         """
         self._check(data, SurvivalData)
-        question = Question(cohort_of(data), estimands, interventions, reference, subgroups, among)
+        cohort, asked = cohort_of(data), {"reference": reference, "subgroups": subgroups, "among": among}
+        if (strategies := strategies_of(interventions, cohort)) is None:
+            question = Question(cohort, estimands, interventions, **asked)
+        else:
+            names = [one.label(as_treated(cohort)) for one in strategies]
+            open_ended = estimands is None or any(getattr(one, "times", None) is None for one in np.ravel(estimands))
+            end = last_followed(cohort, strategies, self.windows) if open_ended else np.inf
+            question = question_of(cohort, names, asked | {"estimands": estimands}, end)
         if self.targeting is not None and self.targeting.fluctuation == "covariate":
             refuse_weights_in_covariate(Timeline.of(question.cohort, question.times.max(), self.windows))
         # A quantile reads the curves between the ends of cells, where only more cells make them sharp.
         cells = min(4 * self.cells, MAX_CELLS) if question.has_quantiles and len(data) <= 20_000 else None
-        nuisances = self._fit_nuisances(data, question.times, len(question), cells)
-        asked = {"interventions": interventions, "reference": reference, "subgroups": subgroups, "among": among}
-        return self._answer(nuisances, question, partial(_fit_cohort, clone(self), **asked))
+        nuisances = self._fit_nuisances(data, question.times, len(question), cells, strategies)
+        return self._answer(
+            nuisances, question, partial(_fit_cohort, clone(self), interventions=interventions, **asked)
+        )
 
-    def fit_nuisances(self, data: SurvivalData, times: Any) -> Nuisances:
-        """The first stage alone. `times` become cell edges; any time up to the last of them can be targeted."""
+    def fit_nuisances(self, data: SurvivalData, times: Any, interventions: Any = None) -> Nuisances:
+        """The first stage alone. `times` become cell edges; any time up to the last of them can be targeted.
+
+        Strategies over time must be given here, as `interventions`. `target` then answers for those.
+        """
         self._check(data, SurvivalData)
         cohort = cohort_of(data)
         refuse_durations(times, cohort)
         times = np.unique(as_observed(checked_times(times), cohort))
         refuse_before_landmark(times, cohort)
-        refuse_unsupported(times[-1], cohort, [int(latest_times(cohort).argmax())])
-        return self._fit_nuisances(data, times, len(times) * len(data.arms) * len(data.causes))
+        if (strategies := strategies_of(interventions, cohort)) is None:
+            refuse_unsupported(times[-1], cohort, [int(latest_times(cohort).argmax())])
+        return self._fit_nuisances(data, times, len(times) * len(data.arms) * len(data.causes), None, strategies)
 
     @suggests_keywords
     def target(
@@ -211,7 +227,14 @@ class TMLE(BaseEstimator):
         """The second stage alone, with the arguments of `fit`. It leaves `nuisances` unchanged."""
         self._check(nuisances, Nuisances)
         initial = initial_of(nuisances)
-        question = Question(initial.cohort, estimands, interventions, reference, subgroups, among, initial.grid.horizon)
+        asked = {"estimands": estimands, "reference": reference, "subgroups": subgroups, "among": among}
+        cohort, horizon = initial.source or initial.cohort, initial.grid.horizon
+        strategies = None if interventions is None else strategies_of(interventions, cohort)
+        if initial.source is None and strategies is None:
+            return self._answer(nuisances, Question(cohort, interventions=interventions, horizon=horizon, **asked))
+        if interventions is not None:
+            refuse_other_strategies(strategies, initial.config.get("strategies", []), cohort)
+        question = question_of(cohort, list(initial.cohort.strategies), asked, horizon)
         return self._answer(nuisances, question)
 
     def _check(self, given: object, kind: type) -> None:
@@ -220,9 +243,10 @@ class TMLE(BaseEstimator):
         check_settings(self)
 
     def _fit_nuisances(
-        self, data: SurvivalData, times: np.ndarray, targets: int, cells: int | None = None
+        self, data: SurvivalData, times: np.ndarray, targets: int, cells: int | None, strategies: list[OverTime] | None
     ) -> Nuisances:
-        cohort = cohort_of(data)
+        trial = strategies and Trial.of(cohort_of(data), strategies, times.max(), self.windows)
+        cohort = trial.cohort if trial else cohort_of(data)
         libraries = Libraries.of(
             self.event_learner, self.censoring_learner, self.propensity_learner, self.ensemble, cohort.causes
         )
@@ -232,14 +256,20 @@ class TMLE(BaseEstimator):
             libraries.for_cohort(cohort, self.entry_learner, self.deviation_learner),
             canonical_order(cohort),
         )
-        timeline = Timeline.of(cohort, times.max(), self.windows, as_recorded=libraries.knows_stops)
+        timeline = (
+            trial.timeline
+            if trial
+            else Timeline.of(cohort, times.max(), self.windows, as_recorded=libraries.knows_stops)
+        )
         if len(timeline.starts) > 1:
             libraries = replace(libraries, regression=regression_library(self.regression_learner))
         seeds = [(self.seed + repeat) % 2**32 for repeat in range(self.repeats)]
-        stage = FirstStage(
+        stage = (partial(TrialStage, trial=trial) if trial else FirstStage)(
             libraries=libraries,
             timeline=timeline,
-            grid=Grid.of(cohort, np.union1d(times, timeline.starts[1:]), cells or self.cells),
+            grid=Grid.of(
+                cohort, np.union1d(times, timeline.starts[1:]), cells or self.cells, trial.moments if trial else ()
+            ),
             order=order,
             splits=[(seed, *assign_folds(cohort, self.folds, order, seed)) for seed in seeds],
             device=torch.device(self.device),
@@ -263,6 +293,11 @@ class TMLE(BaseEstimator):
 
     def _answer(self, nuisances: Nuisances, question: Question, refit: Refit | None = None) -> Result:
         initial = initial_of(nuisances)
+        if initial.source is not None:
+            question = question.of_copies(initial.cohort)
+            question.config = question.config | {
+                "interventions": [x["definition"] for x in initial.config["strategies"]]
+            }
         settings = Settings(
             algorithm=clone(self.targeting or OneStep()),
             bound=float(self.bound or initial.cohort.default_bound),

@@ -15,7 +15,7 @@ import pandas as pd
 from torchtmle.data.columns import find_column
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.encoding import Encoding
-from torchtmle.data.history import History
+from torchtmle.data.history import History, latest_rows
 from torchtmle.data.labels import Label
 from torchtmle.data.sampling import Sampling
 
@@ -66,6 +66,10 @@ class Cohort:
         The covariates that `without` has made constant.
     with_early_deviations
         If subjects who deviated before their entry were left out: the cohort with them, for the intention to treat.
+    is_as_treated
+        Whether a subject's arm follows its switches. If not, it is the one at baseline throughout.
+    strategies
+        If the rows are copies of the subjects, one after another for each strategy: the names of those.
     """
 
     time: np.ndarray
@@ -98,6 +102,8 @@ class Cohort:
     settled: tuple[str, ...] = ()
     hidden: tuple[str, ...] = ()
     with_early_deviations: Cohort | None = None
+    is_as_treated: bool = False
+    strategies: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -167,6 +173,42 @@ class Cohort:
                 columns[name] = self.covariates[find_column(self.covariates, name, "a covariate")].array[subject]
         return pd.DataFrame(columns, index=range(len(subject)))
 
+    @property
+    def is_baseline_only(self) -> bool:
+        return self.history.is_baseline_only and not (self.is_as_treated or self.strategies)
+
+    @cached_property
+    def spells(self) -> pd.DataFrame:
+        """The arm at baseline and every later one, with the columns of `History.switches`."""
+        first = pd.DataFrame({"subject": np.arange(len(self)), "time": 0.0, "arm": self.arm})
+        if not self.is_as_treated:
+            return first
+        return pd.concat([first, self.history.switches]).sort_values(["subject", "time"], ignore_index=True)
+
+    def arm_at(self, subject: np.ndarray, time: np.ndarray, before: bool = False) -> np.ndarray:
+        """[row]: each `subject`'s arm from each `time` on, or just `before` it. Before time 0 it is that at baseline."""
+        if not self.is_as_treated:
+            return self.arm[subject]
+        return self.spells["arm"].to_numpy()[self.spell_at(subject, time, before)]
+
+    def spell_at(self, subject: np.ndarray, time: np.ndarray, before: bool = False) -> np.ndarray:
+        """The same for the row of `spells`."""
+        owner, start = (self.spells[name].to_numpy() for name in ("subject", "time"))
+        return latest_rows(owner, start, subject, np.nextafter(time, 0) if before else time)
+
+    @cached_property
+    def times_of_record(self) -> np.ndarray:
+        """Those of every visit, change of arm and exit."""
+        return np.unique(np.concatenate([self.history.time, self.history.switches["time"], self.time]))
+
+    @property
+    def by_strategy(self) -> Cohort:
+        """For tables: with the strategies as its arms, if its rows are copies."""
+        if not self.strategies:
+            return self
+        arm = np.repeat(np.arange(len(self.strategies)), len(self) // len(self.strategies))
+        return replace(self, arm=arm, arms=list(self.strategies), reference=self.strategies[0], strategies=())
+
     def without(self, covariates: list[str]) -> Cohort:
         """With those covariates constant. No learner can then use them, yet terms that name them have a meaning."""
         return replace(self, matrix=self.encoding.blinded(self.matrix, covariates), hidden=tuple(covariates))
@@ -215,11 +257,20 @@ class Cohort:
         Without that cap, every weight of a small sample or a small arm would be cut, and its standard error with it.
         """
         size, smallest = self.sample_size, np.bincount(self.arm, self.weight).min() / len(self)
+        smallest = 1.0 if self.is_as_treated else smallest
+        if self.strategies:
+            smallest = (
+                np.bincount(self.by_strategy.arm, self.weight * (self.arm == 0)).min()
+                * len(self.strategies)
+                / len(self)
+            )
         return min(5 / (math.sqrt(size) * math.log(size)), smallest / 4)
 
     @cached_property
     def sample_size(self) -> int:
         """The n of the default bound: the rows, counting copies of a row within its cluster once."""
+        if self.strategies:
+            return replace(self, strategies=()).take(np.arange(len(self) // len(self.strategies))).sample_size
         if self.cluster is None:
             return len(self)
         rows = np.column_stack([self.cluster, self.time, self.status, self.arm, self.matrix])

@@ -68,19 +68,20 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
     if not deviated.any() and not values.shape[1]:
         return cohort
     rank = np.zeros(len(cohort), dtype=int) if request.id is None else factorize(frame[roles.columns["id"][0]])[0]
-    history = History(
+    switches = cohort.history.switches
+    history = replace(
+        cohort.history,
+        switches=switches.assign(time=snapped(switches["time"].to_numpy(), np.unique(time))),
         subject=subject,
         time=time,
         values=values,
         rank=rank,
         deviated=deviated,
-        full_time=cohort.time,
-        full_status=cohort.status,
     )
     cut = np.where(deviated, deviation, cohort.time)
     for code, arm in enumerate(cohort.arms):
         own = cohort.arm == code
-        if deviated[own].all() and (at_once := np.sum(cut[own] == 0)) and own.sum() >= 5:
+        if own.any() and deviated[own].all() and (at_once := np.sum(cut[own] == 0)) and own.sum() >= 5:
             raise DataError(
                 f"Nobody in arm {arm!r} is followed to an event or to the end: all {own.sum():,} deviate, {at_once:,} "
                 f"of them at time 0. If 0 means never, leave {cohort.column_of['deviation']!r} empty there."
@@ -93,7 +94,9 @@ def _on_arm_at_entry(cohort: Cohort) -> Cohort:
     early = cohort.deviated & (cohort.time <= cohort.entry) & (cohort.entry > 0)
     if not early.any():
         return cohort
-    if lost := [arm for code, arm in enumerate(cohort.arms) if early[cohort.arm == code].all()]:
+    if lost := [
+        arm for code, arm in enumerate(cohort.arms) if 0 < early[cohort.arm == code].sum() == np.sum(cohort.arm == code)
+    ]:
         raise DataError(f"Everyone in arm {lost[0]!r} deviated before the entry or the landmark.")
     kept, rest = cohort.kept.copy(), cohort.take(np.flatnonzero(~early))
     kept[cohort.kept] = ~early

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.columns import as_numbers, is_blank, non_negative, read_codes, refuse_rows
-from torchtmle.data.labels import Label, folded
+from torchtmle.data.labels import Label, folded, label_index
 from torchtmle.data.limits import MAX_ARMS, check_limit
 from torchtmle.data.roles import Roles
 from torchtmle.errors import DataError
@@ -47,12 +47,17 @@ def choose_rows(
     return kept, weight / weight.mean(), notes
 
 
-def read_arms(column: pd.Series) -> tuple[np.ndarray, list[Label], list[str]]:
-    """Each row's arm, the arms' labels, and warnings."""
+def read_arms(column: pd.Series, over_time: list[Label] | None = None) -> tuple[np.ndarray, list[Label], list[str]]:
+    """Each row's arm, the arms' labels, and warnings. `over_time` has the arms if some only begin after baseline."""
     codes, labels = read_codes(column)
+    if over_time is not None and len(over_time) > 1:
+        check_limit(len(over_time), MAX_ARMS, f"arms in column {column.name!r}", "Group the doses into a few arms.")
+        return np.array([label_index(label, over_time, "arm") for label in labels])[codes], over_time, []
     check_limit(len(labels), MAX_ARMS, f"arms in column {column.name!r}", "Group the doses into a few arms.")
     if len(labels) < 2:
-        raise DataError(f"Column {column.name!r} has only the arm {labels[0]!r}; a comparison needs two or more.")
+        raise DataError(
+            f"Column {column.name!r} has only the arm {labels[0]!r}; a comparison needs two or more. If treatment begins later, give treatment_start= or use from_intervals."
+        )
     for label, size in zip(labels, np.bincount(codes), strict=True):
         if size < 2:
             raise DataError(

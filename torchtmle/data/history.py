@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+
+from torchtmle.data.labels import Label
+
+_NO_SWITCHES = pd.DataFrame({"subject": np.zeros(0, int), "time": np.zeros(0), "arm": np.zeros(0, int)})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,6 +28,9 @@ class History:
         [subject]: whether follow-up in the `Cohort` was cut at a deviation.
     full_time, full_status
         [subject]: follow-up as it was before that cut.
+    switches, later_arms
+        Each change of arm, sorted: its `subject`, `time` and new `arm`. That is a place among the cohort's arms,
+        followed by the `later_arms`, which nobody has at baseline.
     """
 
     subject: np.ndarray
@@ -33,6 +40,8 @@ class History:
     deviated: np.ndarray
     full_time: np.ndarray
     full_status: np.ndarray
+    switches: pd.DataFrame = field(default_factory=_NO_SWITCHES.copy)
+    later_arms: list[Label] = field(default_factory=list)
 
     @classmethod
     def at_baseline(cls, time: np.ndarray, status: np.ndarray) -> History:
@@ -55,9 +64,7 @@ class History:
 
     def latest(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """[row]: the last visit of each `subject` at or before each `time`."""
-        times = np.unique(self.time)
-        keys = self.subject * len(times) + np.searchsorted(times, self.time)
-        return np.searchsorted(keys, subject * len(times) + np.searchsorted(times, time, "right")) - 1
+        return latest_rows(self.subject, self.time, subject, time)
 
     def changed_at(self, subject: np.ndarray, time: np.ndarray, name: str) -> np.ndarray:
         """[row]: when the value `name` of each `subject` last changed, up to each `time`; 0 if it has not."""
@@ -69,12 +76,22 @@ class History:
 
     def take(self, subjects: np.ndarray) -> History:
         visits, subject = rows_of(self.subject, subjects)
+        switches, owner = rows_of(self.switches["subject"].to_numpy(), subjects)
         return History(
+            switches=self.switches.iloc[switches].assign(subject=owner).reset_index(drop=True),
+            later_arms=self.later_arms,
             subject=subject,
             time=self.time[visits],
             values=self.values.iloc[visits].reset_index(drop=True),
             **{name: getattr(self, name)[subjects] for name in ("rank", "deviated", "full_time", "full_status")},
         )
+
+
+def latest_rows(owner: np.ndarray, start: np.ndarray, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """In a table sorted by `owner` and `start`: the last row of each `subject` that starts by each `time`."""
+    times = np.unique(start)
+    keys = owner * len(times) + np.searchsorted(times, start)
+    return np.searchsorted(keys, subject * len(times) + np.searchsorted(times, time, "right")) - 1
 
 
 def rows_of(owner: np.ndarray, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

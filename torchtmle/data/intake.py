@@ -32,6 +32,7 @@ from torchtmle.data.roles import Roles, attach_design, calendar_of, design_of, f
 from torchtmle.data.screening import refuse_missing, select_covariates
 from torchtmle.data.statuses import unknown_doubts, unknown_statuses
 from torchtmle.data.tables import as_frame, join_tables
+from torchtmle.data.treatment import arms_over_time, with_switches, with_treatment_start
 from torchtmle.errors import DataError, check_choice, check_flag
 
 
@@ -47,6 +48,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     keys, value_labels = row_keys(frame.index), attributes.get("value_labels", {})
     were_intervals, frame = frame.index.name == ROW, numbered(frame)
     refuse_stacked_endpoints(frame)
+    frame, request = with_treatment_start(frame, replace(request, switches=attributes.get("switches")))
     given, (frame, request) = frame, by_subject_and_visit(frame, request, keys)
     if frame is not given or were_intervals:
         keys = row_keys(pd.RangeIndex(len(frame)))
@@ -74,7 +76,9 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
             kept[kept], frame, weight = at_risk, frame[at_risk], weight[at_risk] / weight[at_risk].mean()
             outcome = read_outcome(frame, roles, request, value_labels)
     with problems.noted():
-        arm, arms, about_arms = design.read_arms(frame[roles.columns["treatment"][0]])
+        baseline = frame[roles.columns["treatment"][0]]
+        over_time = [0, 1] if request.treatment_start is not None else arms_over_time(baseline, request.switches)
+        arm, arms, about_arms = design.read_arms(baseline, over_time)
     with problems.noted():
         cluster, fold, stratum = (design.read_groups(frame, roles, role) for role in ("clusters", "folds", "strata"))
         design.refuse_repeated_ids(frame, roles, cluster)
@@ -93,7 +97,13 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
             f"{np.sum(entry > origin)} subjects entered late. Estimates are averaged over the covariates of those "
             "who entered, and need all the models to be right."
         )
-    subjects = Subjects(outcome.time, outcome.status, arm, cluster, entry, is_identified="id" in roles.columns)
+    # Where treatment begins later, a covariate must not give away who ever has it.
+    audited = (
+        arm
+        if over_time is None
+        else (arm != np.bincount(arm).argmax()) | frame.index.isin(getattr(request.switches, "row", []))
+    )
+    subjects = Subjects(outcome.time, outcome.status, audited * 1, cluster, entry, is_identified="id" in roles.columns)
     audit = audit_covariates(
         covariates, frame[roles.others], subjects, named, roles.settled + tracking_entry(covariates, entry)
     )
@@ -105,10 +115,9 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     encoding, matrix, about_encoding = encode(covariates)
 
     doubts += [*outcome.doubts, *([] if "entry" in roles.columns else delayed_entry(frame))]
-    doubts += [
-        *immortal_time_doubts(_as_times(frame, roles, request), subjects, roles.names["treatment"], arms),
-        *audit.doubts,
-    ]
+    if over_time is None:
+        doubts += immortal_time_doubts(_as_times(frame, roles, request), subjects, roles.names["treatment"], arms)
+    doubts += audit.doubts
     cautions = [*outcome.cautions, *about_arms, *_left_out_notes(left_out), *about_types]
     notes = [*attributes.get("notes", []), *about_rows, *about_entry, *outcome.notes, *cautions, *about_encoding]
     if roles.settled:
@@ -143,6 +152,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         doubts=tuple(doubt for doubt in dict.fromkeys(doubts) if doubt.column not in roles.settled),
         settled=roles.settled,
     )
+    cohort = with_switches(cohort, frame.index, request.switches)
     return with_history(cohort, course, frame, roles, request), cautions
 
 

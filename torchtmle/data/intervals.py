@@ -23,7 +23,7 @@ from torchtmle.data.times import read_dates, read_time, without_rounding
 from torchtmle.data.visits import owners
 from torchtmle.errors import ConfigError, DataError, check_choice, check_flag
 
-_SET_HERE = ("time", "end", "entry")
+_SET_HERE = ("time", "end", "entry", "treatment_start")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +74,7 @@ class Intervals:
         self._read_deviations(strategy)
         self._read_visits()
         self.subjects = self.subjects.sort_index()
-        self.subjects.attrs = attributes | {"notes": self._notes, "doubts": self._doubts}
+        self.subjects.attrs = attributes | {"notes": self._notes, "doubts": self._doubts, "switches": self._switches}
 
     def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
         """With `drop_incomplete`, less the subjects who lack a time or an arm in some interval."""
@@ -132,7 +132,8 @@ class Intervals:
             problems, times = Problems(), []
             for column in (starts, stops):
                 with problems.noted():
-                    times.append(read_time(column))
+                    # What comes before time 0 is a run-in, which only gives baseline values.
+                    times.append(read_time(column.clip(lower=0) if column.dtype.kind in "if" else column))
             problems.refuse()
         found = without_rounding(np.concatenate(times)).reshape(2, -1)
         refuse_rows(stops, found[1] < found[0], f"is before {starts.name!r}, so the interval is reversed,")
@@ -207,7 +208,7 @@ class Intervals:
                 column = table.earliest(given, self._calendar.times(table.rows[given], table.subject))
                 given_time = self._calendar.times(column)
             self.subjects[given] = table.rows[given][table.first] if table.rows[given].dtype == bool else given_time
-        change = table.first_change_of_arm(self._names.treatment, counted=table.time < self._stop)
+        self._switches, change = table.switches(self._names.treatment, counted=table.time < self._stop)
         if strategy == "initial" and (changing := np.isfinite(change).sum()):
             self._notes.append(f"{changing:,} subjects changed arm, and count in their first one.")
             change[:] = np.nan

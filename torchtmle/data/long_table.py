@@ -14,7 +14,7 @@ from torchtmle.data.columns import as_list, find_column, find_columns, is_blank,
 from torchtmle.data.history import changes
 from torchtmle.data.labels import matching_codes
 from torchtmle.data.problems import Problems
-from torchtmle.data.request import Request
+from torchtmle.data.request import Request, Switches
 from torchtmle.data.roles import attach_design, calendar_of, design_of, follow_up_columns
 from torchtmle.data.tables import as_frame
 
@@ -62,14 +62,15 @@ class LongTable:
         measured = self.rows[names]
         return changes(self.subject, measured.mask(measured.apply(is_blank)).groupby(self.subject).ffill())
 
-    def first_change_of_arm(self, name: Hashable, counted: np.ndarray | bool = True) -> np.ndarray:
-        """[subject]: its time, or NaN. An arm is the same however it is spelt."""
+    def switches(self, name: Hashable, counted: np.ndarray | bool = True) -> tuple[Switches, np.ndarray]:
+        """Every change of arm, and [subject] the time of the first or NaN. An arm is the same however it is spelt."""
         arm = matching_codes(self.rows[name], spelling=True)[0]
         known = np.flatnonzero((arm >= 0) & counted)
-        switches = known[changes(self.subject[known], pd.DataFrame({"arm": arm[known]}))[:, 0]]
-        time = np.full(self.subject[-1] + 1, np.nan)
-        np.fmin.at(time, self.subject[switches], self.time[switches])
-        return time
+        rows = known[changes(self.subject[known], pd.DataFrame({"arm": arm[known]}))[:, 0]]
+        first, time = np.full(self.subject[-1] + 1, np.nan), self.time[rows].clip(0)
+        np.fmin.at(first, self.subject[rows], time)
+        labels = self.rows.index[self.first].to_numpy()[self.subject[rows]]
+        return Switches(labels, time, self.rows[name].iloc[rows].reset_index(drop=True)), first
 
     def earliest(self, name: Hashable, time: np.ndarray) -> pd.Series:
         """[subject]: the value of the column `name` whose `time` [row] is least."""
@@ -125,11 +126,14 @@ def by_subject_and_visit(frame: pd.DataFrame, request: Request, keys: np.ndarray
     if deviation is not None:
         subjects[deviation] = table.earliest(deviation, calendar_of(table.rows, request).times(table.rows[deviation]))
         given_time = calendar_of(subjects, request).times(subjects[deviation])
-    deviation = with_deviations(subjects, deviation, given_time, table.first_change_of_arm(arm).clip(0))
+    switches, first_change = table.switches(arm)
+    deviation = with_deviations(subjects, deviation, given_time, first_change)
     names = measured_columns(frame, request.covariates, request.exclude, [key, when, arm, deviation, *fixed])
     changing = [name for name, changed in zip(names, table.changed(names).any(0), strict=True) if changed]
     is_visit = ~np.isnan(table.time) | table.rows[changing].apply(lambda x: ~is_blank(x)).to_numpy().any(1)
     visits = table.rows.loc[is_visit, [key, when, *changing]].sort_index()
     subjects = subjects.drop(columns=[when, *changing]).sort_index()
     exclude = [name for name in as_list(request.exclude) if when not in named_columns(frame, name)]
-    return subjects, replace(request, visits=visits, deviation=deviation, exclude=exclude, **design)
+    return subjects, replace(
+        request, visits=visits, deviation=deviation, exclude=exclude, switches=request.switches or switches, **design
+    )

@@ -6,10 +6,22 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    """[change] each: the label of the subject's `row` in the table, the `time`, and the new `arm` as it is spelt."""
+
+    row: np.ndarray
+    time: np.ndarray
+    arm: pd.Series
+
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The arguments of `SurvivalData`, which explains each."""
+    """The arguments of `SurvivalData`, which explains each; and the `switches` that a long table shows."""
 
     time: Any
     event: Any
@@ -40,3 +52,5 @@ class Request:
     deviation: Hashable | None
     planned_end: Any
     administrative: Any
+    treatment_start: Hashable | None
+    switches: Switches | None = None

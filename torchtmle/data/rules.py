@@ -26,7 +26,7 @@ def match_labels(rule: str, covariates: pd.DataFrame) -> tuple[str, list[str]]:
     quoted: dict[str, str] = {}
     plain = re.sub(r"`([^`]*)`", lambda found: quoted.setdefault(found[1], f"_quoted{len(quoted)}_"), rule)
     try:
-        tree = ast.parse(_with_logical_words(plain), mode="eval")
+        tree = ast.parse(with_logical_words(plain), mode="eval")
     except SyntaxError:
         return rule, []
     names, absent, changed = {alias: name for name, alias in quoted.items()}, [], False
@@ -80,7 +80,7 @@ def _incomplete(what: str, name: str) -> ConfigError:
     return ConfigError(f"{what} uses {name!r}, which has missing values. Place them with {name}.isna().")
 
 
-def _with_logical_words(rule: str) -> str:
+def with_logical_words(rule: str) -> str:
     """Outside quotes, & and | as `and` and `or`: pandas gives them that precedence."""
     words = {"&": " and ", "|": " or "}
     return re.sub(r"""'[^']*'|"[^"]*"|[&|]""", lambda found: words.get(found[0], found[0]), rule).strip()

@@ -21,6 +21,7 @@ _LATER = ("stratum", "row_key", "covariates_named", "role_of", "origin", "labels
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
     content = {name: getattr(cohort, name) for name in _LABELS + _BY_SUBJECT + _LATER}
     content |= {"doubts": [asdict(doubt) for doubt in cohort.doubts], "settled": cohort.settled}
+    content["strategies"] = cohort.strategies
     content |= {"entry": cohort.entry, "history": vars(cohort.history)}
     if cohort.with_early_deviations is not None:
         content["with_early_deviations"] = cohort_to_content(cohort.with_early_deviations)
@@ -41,6 +42,7 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
         **{name: content[name] for name in _LATER if name in content},
         doubts=tuple(Doubt(**doubt) for doubt in content.get("doubts", [])),
         settled=tuple(content.get("settled", [])),
+        strategies=tuple(content.get("strategies", [])),
         entry=np.full(len(content["time"]), content.get("origin", 0.0)) if entry is None else entry,
         history=History(**history),
         with_early_deviations=whole and cohort_from_content(whole),

@@ -70,6 +70,9 @@ class SurvivalData:
     deviation
         The column that says when each subject left the baseline arm's strategy, and is empty for never. Estimates are
         then per protocol: had everyone stayed on their arm.
+    treatment_start
+        In place of an arm: the column that says when each subject started treatment, and is empty for never. The arms
+        are then 0 and 1, to be compared by strategies such as `Start`. A column named by `treatment` is replaced.
     planned_end, administrative
         For `Result.tipping_point`, two ways to tell the end of the study from drop-out. The first is the column with
         the planned end of each subject's follow-up, or one time for all. The second has the codes in `censored` that
@@ -123,6 +126,7 @@ class SurvivalData:
         deviation: Hashable | None = None,
         planned_end: str | float | None = None,
         administrative: Any = None,
+        treatment_start: Hashable | None = None,
     ) -> None:
         request = Request(
             time=time,
@@ -154,6 +158,7 @@ class SurvivalData:
             deviation=deviation,
             planned_end=planned_end,
             administrative=administrative,
+            treatment_start=treatment_start,
         )
         self._cohort, cautions = read_cohort(frame, request)
         for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.warns]:
@@ -184,7 +189,8 @@ class SurvivalData:
         event
             The status at the stop; or a list of columns, each of which is a cause.
         strategy
-            With "per_protocol", the first change of treatment is a deviation. "initial" ignores changes.
+            What an arm's label means in `TMLE.fit`. With "per_protocol", the first change of treatment is a deviation;
+            "initial" ignores changes. Strategies such as `Start` see every change either way.
         options
             Other arguments of `SurvivalData`, such as `covariates`, `deviation` or `join`.
         """

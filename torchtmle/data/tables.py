@@ -79,7 +79,7 @@ def join_tables(frame: pd.DataFrame, table: Any, id: Hashable | None) -> pd.Data
             f"The two tables disagree in {', '.join(map(repr, differing))}; the first table's values were used."
         )
     labels = {key: other.attrs.get(key, {}) | frame.attrs.get(key, {}) for key in ("value_labels", "variable_labels")}
-    joined.attrs = {"notes": notes, "doubts": doubts, **labels}
+    joined.attrs = frame.attrs | {"notes": notes, "doubts": doubts, **labels}
     return joined
 
 

@@ -40,10 +40,10 @@ def without_rounding(time: np.ndarray) -> np.ndarray:
     return distinct[is_new][is_new.cumsum() - 1][codes]
 
 
-def snapped(time: np.ndarray, known: np.ndarray) -> np.ndarray:
+def snapped(time: np.ndarray, known: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
     """Each time, or the one of the sorted `known` times that differs from it by rounding alone."""
-    nearest = known[np.searchsorted(known, time * (1 - 1e-12)).clip(max=len(known) - 1)]
-    return np.where(np.abs(nearest - time) <= 1e-12 * time, nearest, time)
+    nearest = known[np.searchsorted(known, time * (1 - tolerance)).clip(max=len(known) - 1)]
+    return np.where(np.abs(nearest - time) <= tolerance * time, nearest, time)
 
 
 def _as_typed(distinct: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ _MOST_UNSEEN = 0.01
 def follow_up_tables(question: Question, device: torch.device) -> dict[str, Callable[[], pd.DataFrame]]:
     """By name, the function that makes each table."""
     return {
-        "counts": partial(_counts, question.cohort),
+        "counts": partial(_counts, question.cohort.by_strategy),
         "at_risk": partial(_at_risk, question),
         "risk_sets": partial(_risk_sets, question),
         "unadjusted_curves": partial(_unadjusted_curves, question, device),
@@ -35,14 +35,14 @@ def follow_up_tables(question: Question, device: torch.device) -> dict[str, Call
 
 def _counts(cohort: Cohort) -> pd.DataFrame:
     counts = cohort.counts().reset_index()
-    if cohort.cluster is not None:
+    if cohort.cluster is not None and "clusters" in cohort.column_of:
         counts["clusters"] = pd.Series(cohort.cluster).groupby(cohort.arm).nunique()
     return counts
 
 
 def _at_risk(question: Question) -> pd.DataFrame:
     """At the target times: how many are at risk, and how the others' follow-up has ended."""
-    cohort = question.cohort
+    cohort = question.cohort.by_strategy
     times, (endings, names), parts = np.union1d(cohort.origin, question.times), cohort.endings(), []
     for arm, label in enumerate(cohort.arms):
         time, ending = cohort.time[cohort.arm == arm], endings[cohort.arm == arm]
@@ -54,7 +54,7 @@ def _at_risk(question: Question) -> pd.DataFrame:
 
 
 def _unadjusted_curves(question: Question, device: torch.device) -> pd.DataFrame:
-    cohort, follow_up = question.cohort, fine_follow_up(question, device)
+    cohort, follow_up = question.cohort.by_strategy, fine_follow_up(question, device)
     grid, curves = follow_up.grid, []
     dense = np.union1d(np.linspace(cohort.origin, grid.horizon, _CURVE_POINTS), question.times)
     for arm, label in enumerate(cohort.arms):
@@ -80,7 +80,7 @@ def _unadjusted_curves(question: Question, device: torch.device) -> pd.DataFrame
 
 def _risk_sets(question: Question) -> pd.DataFrame:
     """The numbers at risk at the ticks of each estimand's time axis."""
-    cohort, targets = question.cohort, question.targets
+    cohort, targets = question.cohort.by_strategy, question.targets
     last = dict(sorted(zip(targets["estimand"], targets["time"], strict=True)))
     ticks = [tick_times(cohort.origin, time) for name, time in last.items() if name != "quantile"]
     times = np.unique(np.concatenate([[cohort.origin], *ticks]))

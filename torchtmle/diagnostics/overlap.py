@@ -31,6 +31,16 @@ _DEEPEST = 5.0
 def overlap_tables(problem: Problem) -> dict[str, Callable[[], pd.DataFrame]]:
     """By name, the function that makes each table. None of them reads the nuisances, which a user may yet change."""
     cohort, propensity = problem.cohort, problem.initial.propensity.cpu().numpy().copy()
+    if cohort.strategies:
+        # Those who followed each strategy until their event or the last time, as they are and as they are weighted.
+        weights, cohort = _own_weights(problem), cohort.by_strategy
+        known = np.flatnonzero((cohort.status > 0) | (cohort.time >= problem.grid.horizon))
+        followers, inverse = cohort.take(known), weights["bounded weight"][known].astype(float)
+        return {
+            "weights": partial(_quantiles, {"bounded weight": inverse}, followers),
+            "balance": partial(_balance, followers, inverse),
+            "baseline": partial(baseline_table, followers, inverse),
+        }
     inverse = problem.weights.of_treatment()
     return {
         "propensity": partial(_histograms, propensity, cohort),
@@ -107,9 +117,11 @@ def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
     for side in ("setting", "other"):
         np.maximum.at(by_setting, strained[side].to_numpy(), strained["read_at"].to_numpy())
     strained_times = by_setting.reshape(len(question.groups), -1)
-    for arm, label in enumerate(cohort.arms):
+    for place, label in enumerate(cohort.by_strategy.arms):
+        arm = 0 if cohort.strategies else place
         # [group, intervention, subject]
         given = (question.members[:, None] * question.assignment[:, arm] > 0) & (strained_times[..., None] >= 0)
+        given &= (cohort.by_strategy.arm == place) | (not cohort.strategies)
         if not given.any():
             continue
         time, concerned = strained_times[given.any(2)].max(), given.any((0, 1))

@@ -109,5 +109,18 @@ class Stochastic(Intervention):
         return name, arm_probabilities(self.probability, cohort, cohort.covariates, f"Intervention {name!r}")
 
 
+class Settled(Intervention):
+    """An intervention whose `chances` [arm, subject] have been worked out already."""
+
+    def __init__(self, name: str, chances: np.ndarray) -> None:
+        self.name, self.chances = name, chances
+
+    def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
+        return self.name, self.chances
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {"name": self.name}
+
+
 def _indicators(arm: np.ndarray, cohort: Cohort) -> np.ndarray:
     return (np.arange(len(cohort.arms))[:, None] == arm).astype(float)

@@ -17,8 +17,9 @@ from torchtmle.data.limits import MAX_TARGETS, check_limit
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.asked import Asked, Linearisation, Summaries
 from torchtmle.estimands.estimands import Risk
-from torchtmle.estimands.interventions import Intervention, Static
+from torchtmle.estimands.interventions import Intervention, Settled, Static
 from torchtmle.estimands.populations import Overlap, find_groups, means_overlap
+from torchtmle.estimands.strategies import OverTime
 from torchtmle.estimands.summaries import Quantile
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.times import refuse_unsupported
@@ -59,7 +60,8 @@ class Question:
         self.asked = Asked(_as_list(Risk() if estimands is None else estimands, "estimands"), cohort)
         self.quantities, self.times, self.notes = self.asked.quantities, self.asked.times, self.asked.notes
         self._settle_interventions(_as_list(cohort.arms if interventions is None else interventions, "interventions"))
-        default = find_label(cohort.reference, self.interventions) or 0
+        has_strategies = any(isinstance(one, OverTime | Settled) for one in _as_list(interventions, "interventions"))
+        default = 0 if has_strategies else find_label(cohort.reference, self.interventions) or 0
         self.reference = default if reference is None else label_index(reference, self.interventions, "intervention")
         self.in_overlap = means_overlap(among, cohort)
         self.among = None if among is None or self.in_overlap else label_index(among, cohort.arms, "arm")
@@ -135,6 +137,17 @@ class Question:
                         f"Intervention {name!r} gives arm {label!r} to {given.sum()} subjects{where}, none of whom "
                         "was observed in it. The data say nothing about that; widen the subgroup or the rule."
                     )
+
+    def of_copies(self, copies: Cohort) -> Question:
+        """The same question, with each intervention as the strategy of one of the `copies` of the subjects."""
+        count, question = len(copies.strategies), copy.copy(self)
+        assignment = np.zeros((count, len(copies.arms), len(copies)))
+        assignment[copies.by_strategy.arm, 0, np.arange(len(copies))] = count
+        vars(question).update(cohort=copies, assignment=assignment, population=np.ones(len(copies)))
+        vars(question).update(_inside=np.tile(self._inside, count))
+        vars(question).pop("followed", None)
+        question.settle_population()
+        return question
 
     def take(self, rows: np.ndarray) -> Question:
         """The same question on some of the subjects, as `Cohort.take` gives them."""

@@ -30,10 +30,12 @@ class Grid:
     origin: float = 0.0
 
     @classmethod
-    def of(cls, cohort: Cohort, targets: ArrayLike, cells: int) -> Grid:
-        """The data say nothing of a stretch in which nobody is at risk, so it has no cell."""
+    def of(cls, cohort: Cohort, targets: ArrayLike, cells: int, more: ArrayLike = ()) -> Grid:
+        """For the exits, and `more` times at which something happens. A stretch with nobody at risk has no cell."""
         origin = min(float(cohort.entry.min()), float(np.max(targets)))
-        grid = cls.from_times(cohort.time, cohort.weight, targets, cells, origin)
+        grid = cls.from_times(
+            np.append(cohort.time, more), np.append(cohort.weight, np.ones(np.size(more))), targets, cells, origin
+        )
         if not cohort.enters_late:
             return grid
         order = np.argsort(cohort.entry)

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.history import changes, rows_of
+from torchtmle.data.history import changes, latest_rows, rows_of
 from torchtmle.data.times import snapped
 from torchtmle.errors import ConfigError, check_count
 from torchtmle.hazards.cells import Grid, quantile_positions
 from torchtmle.hazards.times import checked_times
 
 # Up to this many distinct times of visits each start a window. More are summed up by as many as the events allow.
-_MOST_WINDOWS, _LEAST_WINDOWS, _EVENTS_PER_WINDOW = 60, 10, 20
+MOST_WINDOWS, _LEAST_WINDOWS, _EVENTS_PER_WINDOW = 60, 10, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,16 @@ class Rows:
         """The rows of `subjects`, numbered as in `Cohort.take`, and where each came from."""
         rows, subject = rows_of(self.subject, subjects)
         return Rows(subject, self.start[rows]), rows
+
+    def latest(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The last row of each `subject` that starts by each `time`."""
+        return latest_rows(self.subject, self.start, subject, time)
+
+    def among(self, other: Rows) -> np.ndarray:
+        """[row]: whether each is one of the `other`, which need not be sorted."""
+        times = np.unique(other.start)
+        keys = [rows.subject * (len(times) + 1) + np.searchsorted(times, rows.start) for rows in (self, other)]
+        return np.isin(*keys) & np.isin(self.start, times)
 
     def union(self, other: Rows) -> Rows:
         subject, start = np.append(self.subject, other.subject), np.append(self.start, other.start)
@@ -85,6 +96,18 @@ class Timeline:
         visits = _reaching(np.append(0.0, shared), cohort, was_seen).union(later)
         starts = _starts(windows, times, mass, shared, cohort, horizon)
         return cls(starts, _reaching(starts, cohort, _stops_at(visits, cohort)), visits)
+
+    def with_more(self, cohort: Cohort, shared: np.ndarray, visits: list[Rows], starts: np.ndarray) -> Timeline:
+        """With a visit of everybody at the `shared` times, some `visits` more, and more `starts` of windows."""
+        more = reduce(Rows.union, visits, self.visits.union(_reaching(shared, cohort, np.zeros(len(cohort), bool))))
+        more = more[(more.start == 0) | (more.start >= cohort.origin)]
+        starts = np.union1d(self.starts, starts[starts > cohort.origin])
+        return Timeline(starts, _reaching(starts, cohort, _stops_at(more, cohort)), more)
+
+    def shared_times(self, cohort: Cohort) -> np.ndarray:
+        """The times after baseline at which everybody who goes on has a visit."""
+        times, visitors = np.unique(self.visits.start[self.visits.start > 0], return_counts=True)
+        return times[visitors >= len(cohort) - np.searchsorted(np.sort(cohort.time), times, "right")]
 
     @property
     def has_visits(self) -> bool:
@@ -159,18 +182,18 @@ def _visits_before(cohort: Cohort, horizon: float) -> tuple[Rows, np.ndarray]:
 
 def _shared(times: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """Those of a schedule: all the `times` if they are few, and else those whose `mass` stands out."""
-    if len(times) <= _MOST_WINDOWS:
+    if len(times) <= MOST_WINDOWS:
         return times
-    return times[(mass >= 10 * np.median(mass)) & (mass > np.sort(mass)[-_MOST_WINDOWS - 1])]
+    return times[(mass >= 10 * np.median(mass)) & (mass > np.sort(mass)[-MOST_WINDOWS - 1])]
 
 
 def _starts(
     windows: Any, times: np.ndarray, mass: np.ndarray, shared: np.ndarray, cohort: Cohort, horizon: float
 ) -> np.ndarray:
     """[window], from the `times` at which values change, each with the `mass` of its changes."""
-    if windows is None and len(times) > _MOST_WINDOWS:
+    if windows is None and len(times) > MOST_WINDOWS:
         events = np.count_nonzero((cohort.status > 0) & (cohort.time <= horizon))
-        count = int(np.clip(events // _EVENTS_PER_WINDOW, _LEAST_WINDOWS, _MOST_WINDOWS))
+        count = int(np.clip(events // _EVENTS_PER_WINDOW, _LEAST_WINDOWS, MOST_WINDOWS))
         chosen = np.union1d(shared, times[quantile_positions(mass, count)])
     elif windows is None or not len(times):
         chosen = times

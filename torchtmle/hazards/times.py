@@ -73,7 +73,7 @@ def as_observed(times: np.ndarray, cohort: Cohort) -> np.ndarray:
 
 def latest_times(cohort: Cohort) -> np.ndarray:
     """[arm]: the end of follow-up."""
-    return np.array([cohort.time[cohort.arm == arm].max() for arm in range(len(cohort.arms))])
+    return np.array([cohort.time[cohort.arm == arm].max(initial=0) for arm in range(len(cohort.arms))])
 
 
 def default_times(cohort: Cohort) -> np.ndarray:

@@ -20,6 +20,8 @@ ADVICE = {
     "Choose a later time, or pool causes.",
     "past follow-up": "In this subgroup or under this rule, an arm is not followed this far. Choose an earlier time.",
     "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
+    "few follow": "Few subjects follow a strategy this far; a note says from when. Choose an earlier time, a longer "
+    "grace period, or a strategy closer to what was done.",
     "thin early risk set": "Before the others entered, fewer than 10 subjects of an arm were at risk, so the start of "
     "its curve is a guess. Condition on survival to a later time with landmark=.",
     "poor overlap": "Some subjects have almost no chance of this arm, or of staying on it and uncensored, so the "
@@ -74,6 +76,7 @@ def row_flags(
         "few events": either(column["fewest_events"] < 10),
         "past follow-up": nobody,
         "few at risk": either(column["at_risk"] < 5) & ~nobody & ~not_reached,
+        "few follow": recorded("few_follow"),
         "thin early risk set": recorded("starts_thin"),
         "poor overlap": either(column["strained"]) & (estimator != "unadjusted"),
         "one cluster": recorded("one_cluster"),

@@ -23,7 +23,7 @@ class Layout:
     """The name of each feature, the user's column that it comes from, and the arms' labels.
 
     `encoding` makes the columns of the baseline covariates, and `latest` those of the values that change. `lags` are
-    the places of those among `_lag_names` that say something new.
+    the places of those among `_lag_names` that say something new, and `course` the same for the history of treatment.
     """
 
     names: tuple[str, ...]
@@ -32,6 +32,7 @@ class Layout:
     encoding: Encoding
     latest: Encoding
     lags: tuple[int, ...] = ()
+    course: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, cohort: Cohort, latest: Encoding = _NOTHING) -> Layout:
@@ -57,6 +58,8 @@ class Layout:
         layout = cls.of(cohort, latest)
         if lags and latest.columns:
             layout = layout.with_lags(cohort, timeline.visits.union(timeline.windows))
+        if cohort.is_as_treated:
+            layout = layout.with_course(cohort, timeline.visits.union(timeline.windows))
         return layout, [f"Over the visits: {note}" for note in notes]
 
     def with_lags(self, cohort: Cohort, rows: Rows) -> Layout:
@@ -71,11 +74,26 @@ class Layout:
         added = tuple(names[place] for place in kept)
         return replace(self, names=self.names + added, sources=self.sources + added, lags=tuple(kept))
 
+    def with_course(self, cohort: Cohort, rows: Rows) -> Layout:
+        """With the history of treatment, less what the current arm and the time say as well."""
+        current = cohort.arm_at(rows.subject, rows.start)[:, None] == np.arange(1, len(self.arms))
+        names = [f"{kind} {name}" for kind in ("previous", "time on") for name in self.names[: self.indicators]]
+        names.append(f"time since {cohort.column_of['treatment']} changed")
+        redundant = redundant_columns(np.column_stack([current, rows.start, _course(cohort, rows)]))[-len(names) :]
+        added = tuple(name for name, out in zip(names, redundant, strict=True) if not out)
+        return replace(
+            self,
+            names=self.names + added,
+            sources=self.sources + added,
+            course=tuple(np.flatnonzero(~redundant).tolist()),
+        )
+
     def covariates(self, cohort: Cohort, rows: Rows) -> np.ndarray:
         """[row, column]: those at baseline, and the history at the start of each row."""
         latest = _latest(self.latest, cohort, rows)
         lags = _lags(self.latest, cohort, rows, latest)[:, self.lags] if self.lags else latest[:, :0]
-        return np.hstack([cohort.matrix[rows.subject], self.latest.blinded(latest, cohort.hidden), lags])
+        course = _course(cohort, rows)[:, self.course] if self.course else latest[:, :0]
+        return np.hstack([cohort.matrix[rows.subject], self.latest.blinded(latest, cohort.hidden), lags, course])
 
     def at_baseline(self, frame: pd.DataFrame) -> np.ndarray:
         """[subject, column]: the same for new subjects, of whom nothing has changed yet."""
@@ -108,6 +126,23 @@ class Layout:
 
 def _latest(encoding: Encoding, cohort: Cohort, rows: Rows) -> np.ndarray:
     return encoding.matrix(cohort.values_at(rows.subject, rows.start, encoding.sources))
+
+
+def _course(cohort: Cohort, rows: Rows) -> np.ndarray:
+    """[row, column]: the arm just before each row, the time on each arm so far, and the time since the last change.
+
+    None of them knows of a change at the row's start, so they hold whichever arm a strategy gives then.
+    """
+    start, arm = cohort.spells["time"].to_numpy(), cohort.spells["arm"].to_numpy()
+    has_arm, spell = (
+        arm[:, None] == np.arange(1, len(cohort.arms)),
+        cohort.spell_at(rows.subject, rows.start, before=True),
+    )
+    lasted = has_arm * np.diff(start, append=0).clip(0)[:, None] * (np.roll(start, -1) > 0)[:, None]
+    earlier = pd.DataFrame(lasted).groupby(cohort.spells["subject"]).cumsum().to_numpy() - lasted
+    since = (rows.start - start[spell])[:, None]
+    previous = has_arm[spell] * (rows.start > 0)[:, None]
+    return np.hstack([previous, earlier[spell] + has_arm[spell] * since, since * (start[spell] > 0)[:, None]])
 
 
 def _lag_names(encoding: Encoding) -> list[str]:

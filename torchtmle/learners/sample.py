@@ -216,6 +216,10 @@ class RiskSet:
         """[row]: where each of the `rows` is in the sample."""
         return torch.as_tensor(inverse_order(self.order), device=self.sample.weights.device)
 
+    def place_of(self, rows: Rows) -> Tensor:
+        """The same for the latest of its own rows at the start of each of some `rows`."""
+        return self.place[self.rows.latest(rows.subject, rows.start)]
+
     def for_status(self, status: int) -> RiskSet:
         return replace(self, sample=self.sample.for_status(status))
 
@@ -237,32 +241,55 @@ class RiskSets:
     seed: int
     device: torch.device
 
-    def events(self) -> list[RiskSet]:
-        """One for each cause, with a row for each subject and window."""
+    @cached_property
+    def pieces(self) -> Rows:
+        """A row from each visit, window and change of arm."""
+        rows = self.timeline.visits.union(self.timeline.windows)
+        if not self.cohort.is_as_treated:
+            return rows
+        spells = self.cohort.spells[self.cohort.spells["time"] < self.grid.horizon]
+        return rows.union(Rows(spells["subject"].to_numpy(), spells["time"].to_numpy()))
+
+    def events(self, until: np.ndarray | None = None) -> list[RiskSet]:
+        """One for each cause, with a row for each subject and window, to its end or `until` [row] some time."""
         rows = self.timeline.windows
-        until = self.timeline.end_of_window(rows.start)
-        every_cause = self._of(rows, self._at_risk(rows, until, self.cohort.status), self.layout)
+        until = self.timeline.end_of_window(rows.start) if until is None else until
+        every_cause = self.of_rows(rows, self._at_risk(rows, until, self.cohort.status), self.layout)
         return [every_cause.for_status(status) for status in range(1, len(self.cohort.causes) + 1)]
 
     def between_visits(self, stops: np.ndarray) -> RiskSet:
-        """For the way of stopping that `stops` [subject] marks, with a new row at each visit and window."""
-        cohort, at_visit = self.cohort, self.timeline.stops_at_visit(self.cohort)
-        rows = self.timeline.visits.union(self.timeline.windows)
+        """For the way of stopping that `stops` [subject] marks, on the `pieces`."""
+        cohort, rows, at_visit = self.cohort, self.pieces, self.timeline.stops_at_visit(self.cohort)
         # Whatever comes first at one time counts as an event, which takes its subject out of the risk set.
         comes_first = (cohort.status > 0) | (cohort.deviated & ~at_visit & ~stops)
         status = np.where(comes_first, 1, np.where(stops & ~at_visit, 0, GOES_ON))
-        return self._of(rows, self._at_risk(rows, rows.until(), status), self.layout).for_status(0)
+        return self.of_rows(rows, self._at_risk(rows, rows.until(), status), self.layout).for_status(0)
 
     def at_visits(self, stops: np.ndarray, visits: np.ndarray) -> RiskSet:
-        """The same, with each of the timeline's `visits` as one chance to stop, at the next of the `visit_times`."""
-        cohort, rows, atoms = self.cohort, self.timeline.visits[visits], self.visit_times
-        cell = np.searchsorted(atoms, rows.start).clip(max=len(atoms) - 1)
-        stop, status = atoms[cell], stops[rows.subject] & (rows.start == cohort.time[rows.subject])
-        # A visit before the entry has no exposure.
-        start = np.where(cohort.entry[rows.subject] < rows.start, np.nextafter(stop, 0), stop)
-        grid = Grid(atoms, atoms, float(atoms[-1]))
-        follow_up = FollowUp.between(grid, start, stop, status.astype(np.int64), self.device)
-        return self._of(self.timeline.visits, follow_up, self.layout, visits)
+        """The same, with each of the timeline's `visits` as one chance to stop."""
+        rows = self.timeline.visits[visits]
+        return self.at_moments(
+            self.timeline.visits, visits, stops[rows.subject] & (rows.start == self.cohort.time[rows.subject])
+        )
+
+    def at_moments(
+        self,
+        rows: Rows,
+        chosen: np.ndarray,
+        happens: np.ndarray,
+        before: bool = False,
+        is_observed: np.ndarray | None = None,
+    ) -> RiskSet:
+        """Each of the `chosen` rows as one chance of what `happens`, at the next of the `visit_times`.
+
+        Its arm is that from then on, or the one just `before`. By default it `is_observed` if it follows the entry.
+        """
+        moments, atoms = rows[chosen], self.visit_times
+        stop = atoms[np.searchsorted(atoms, moments.start).clip(max=len(atoms) - 1)]
+        is_observed = self.cohort.entry[moments.subject] < moments.start if is_observed is None else is_observed
+        start, grid = np.where(is_observed, np.nextafter(stop, 0), stop), Grid(atoms, atoms, float(atoms[-1]))
+        follow_up = FollowUp.between(grid, start, stop, (happens & is_observed).astype(np.int64), self.device)
+        return self.of_rows(rows, follow_up, self.layout, chosen, before)
 
     def subjects(self) -> RiskSet:
         """A row for each subject, with the baseline covariates alone."""
@@ -286,15 +313,24 @@ class RiskSets:
 
     def _at_baseline(self, follow_up: FollowUp) -> RiskSet:
         visits = self.timeline.visits
-        return self._of(visits[visits.start == 0], follow_up, Layout.of(self.cohort))
+        return self.of_rows(visits[visits.start == 0], follow_up, Layout.of(self.cohort))
 
-    def _of(self, rows: Rows, follow_up: FollowUp, layout: Layout, chosen: np.ndarray | slice = slice(None)) -> RiskSet:
+    def of_rows(
+        self,
+        rows: Rows,
+        follow_up: FollowUp,
+        layout: Layout,
+        chosen: np.ndarray | slice = slice(None),
+        before: bool = False,
+    ) -> RiskSet:
         """`follow_up` is that of the `chosen` rows. The others only tell what has changed since."""
         covariates, rows = layout.covariates(self.cohort, rows)[chosen], rows[chosen]
         cohort, order = self.cohort, np.argsort(self.rank[rows.subject], kind="stable")
         subject, tensor = rows.subject[order], partial(torch.as_tensor, device=self.device)
         sample = HazardSample(
-            features=layout.features(tensor(cohort.arm[subject]), tensor(covariates[order])),
+            features=layout.features(
+                tensor(cohort.arm_at(subject, rows.start[order], before)), tensor(covariates[order])
+            ),
             weights=tensor(cohort.weight[subject]),
             folds=tensor(self.folds[subject]),
             seed=self.seed,

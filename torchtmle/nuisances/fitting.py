@@ -76,10 +76,16 @@ class FirstStage:
                 seed=seed,
                 device=self.device,
             )
-            processes = every_process(risk_sets, self.libraries)
-            self._check_memory(cohort, processes, splits_to_come=len(self.splits) - number)
-            fits.append(_Split(self, risk_sets, processes, [*notes, *about_visits], progress).fit())
-        return replace(fits[0], repeats=tuple(fits[1:]), relearn=self.fit)
+            split = self.split(risk_sets, [*notes, *about_visits], progress)
+            self._check_memory(cohort, split.processes, splits_to_come=len(self.splits) - number)
+            fits.append(split.fit())
+        return replace(fits[0], repeats=tuple(fits[1:]), relearn=self.relearn)
+
+    def split(self, risk_sets: RiskSets, notes: list[str], progress: Callable[[str], None]) -> Split:
+        return Split(self, risk_sets, every_process(risk_sets, self.libraries), notes, progress)
+
+    def relearn(self, cohort: Cohort) -> InitialFit:
+        return self.fit(cohort)
 
     def _check_memory(self, cohort: Cohort, processes: list[Process], splits_to_come: int) -> None:
         arms, causes, cells = len(cohort.arms), len(cohort.causes), len(self.grid)
@@ -96,7 +102,7 @@ class FirstStage:
         check_memory(needed, what, "Use fewer cells, target times, learners or HAL bases, or a sample of the rows.")
 
 
-class _Split:
+class Split:
     """The fit on one split. It gathers the predictions for the rows of each process by subject."""
 
     def __init__(
@@ -109,7 +115,7 @@ class _Split:
     ) -> None:
         self.stage, self.risk_sets, self.processes, self.notes = stage, risk_sets, processes, notes
         self.cohort, self.timeline, self.progress = risk_sets.cohort, stage.timeline, progress
-        self.treatment = next(process for process in processes if process.kind is Kind.TREATMENT)
+        self.treatment = next((process for process in processes if process.kind is Kind.TREATMENT), None)
         self.candidates: dict[Process, list[Candidate]] = {}
         self.learner_rows: dict[Process, list[dict[str, Any]]] = {}
         self.calibration: list[dict[str, Any]] = []
@@ -117,7 +123,10 @@ class _Split:
         self.propensity: Tensor
         self.slope: float | None = None
         self.entry: EntryHazard | None = None
-        arms, dtype = len(self.cohort.arms), precision(len(self.cohort))
+
+    def _allocate(self) -> None:
+        """Only once the memory has been checked."""
+        stage, arms, dtype = self.stage, len(self.cohort.arms), precision(len(self.cohort))
         self.stopping = torch.zeros(arms, len(self.cohort), len(stage.grid), dtype=dtype, device=stage.device)
         self.visit_loss = self.stopping.new_zeros(arms, len(self.timeline.visits), dtype=torch.float64)
         self.deviation_loss = torch.zeros_like(self.stopping if self.cohort.deviated.any() else self.stopping[:, :0])
@@ -127,25 +136,22 @@ class _Split:
         ]
 
     def fit(self) -> InitialFit:
-        stage, cohort = self.stage, self.cohort
+        stage, cohort, treatment = self.stage, self.cohort, self.treatment
+        assert treatment is not None
+        self._allocate()
         # The propensity comes first, since the stretch of the event hazards needs it.
-        for process in sorted(self.processes, key=lambda process: process is not self.treatment):
+        self.propensity = self._propensity_of(treatment, cohort)
+        for process in (one for one in self.processes if one is not treatment):
             self._keep(process, self._learn(process))
-        events = [process for process in self.processes if process.kind is Kind.EVENT]
-        backwards = BackwardRegression(events[0].risk_set, self.risk_sets, self._lost_within_windows(), self._regress)
+        events, visits = [process for process in self.processes if process.kind is Kind.EVENT], self.timeline.visits
+        own_loss = self.visit_loss.cpu().numpy()[cohort.arm[visits.subject], np.arange(len(visits))]
+        undone = self._lost_within_windows(self.timeline, own_loss)
+        backwards = BackwardRegression(events[0].risk_set, self.risk_sets, undone, self._regress)
         event_hazards, later_hazards = backwards.run(self.within)
         if self.slope is not None and stage.ensemble == "convex" and any(map(self._is_recalibrated, events)):
             stretched = stretch_propensity(self.propensity, cohort, event_hazards)
-            self.propensity, self.stretches[self.treatment.name] = stretched
-        candidates = {process.name: self.candidates[process] for process in self.processes}
-        learners = pd.DataFrame(
-            [row for process in self.processes for row in self.learner_rows[process]] + backwards.table()
-        )
-        for row in learners.itertuples():
-            if row.note:
-                self.notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
-            if row.error:
-                self.notes.append(f"{row.outcome}, {row.learner} failed and has weight 0: {row.error}")
+            self.propensity, self.stretches[treatment.name] = stretched
+        candidates, diagnostics = self._tables(backwards.table())
         return InitialFit(
             cohort=cohort,
             grid=stage.grid,
@@ -158,25 +164,41 @@ class _Split:
             propensity=self.propensity,
             entry=self.entry,
             folds=self.risk_sets.folds,
-            diagnostics={"learners": learners, "calibration": pd.DataFrame(self.calibration)} | hal_tables(candidates),
+            diagnostics=diagnostics,
             notes=self.notes,
             config=self._config(),
-            doubts=known_propensity_doubts(self.propensity, cohort) if self._is_known(self.treatment) else (),
+            doubts=known_propensity_doubts(self.propensity, cohort) if self._is_known(treatment) else (),
             models=Models(candidates, backwards.first, self.risk_sets.layout, stage.libraries),
         )
 
-    def _learn(self, process: Process) -> Tensor:
-        """The super learner's predictions for the process's sample: [arm, row] chances, or [arm, row, cell]."""
-        stage, risk_set, is_event = self.stage, process.risk_set, process.kind is Kind.EVENT
-        if process is self.treatment:
-            task: TreatmentTask | HazardTask = TreatmentTask(process.name, risk_set.sample, self.cohort, stage.order)
-        else:
-            has_history = not self.cohort.history.is_baseline_only
-            task = HazardTask(process.name, risk_set.sample, self.stopping.dtype, is_event, has_history)
-        learner = SuperLearner(task, risk_set.sampling, stage.cross_fit, stage.ensemble, self.progress)
+    def _tables(self, regressions: list[dict[str, Any]]) -> tuple[dict[str, list[Candidate]], dict[str, pd.DataFrame]]:
+        """The candidates by outcome, and the diagnostics. What the learners reported joins the notes."""
+        processes = list(dict.fromkeys([*self.processes, *self.candidates]))
+        candidates = {process.name: self.candidates[process] for process in processes}
+        learners = pd.DataFrame([row for process in processes for row in self.learner_rows[process]] + regressions)
+        for row in learners.itertuples():
+            if row.note:
+                self.notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
+            if row.error:
+                self.notes.append(f"{row.outcome}, {row.learner} failed and has weight 0: {row.error}")
+        return candidates, {"learners": learners, "calibration": pd.DataFrame(self.calibration)} | hal_tables(
+            candidates
+        )
+
+    def _predictions(self, process: Process, task: Task) -> Tensor:
+        """The super learner's, for the process's sample."""
+        stage = self.stage
+        learner = SuperLearner(task, process.risk_set.sampling, stage.cross_fit, stage.ensemble, self.progress)
         predicted, self.candidates[process], self.learner_rows[process] = learner.fit(process.library)
-        if isinstance(task, TreatmentTask):
-            return predicted
+        return predicted
+
+    def _learn(self, process: Process) -> Tensor:
+        """A hazard's increments [arm, row, cell]."""
+        stage, risk_set, is_event = self.stage, process.risk_set, process.kind is Kind.EVENT
+        task = HazardTask(
+            process.name, risk_set.sample, self.stopping.dtype, is_event, not self.cohort.is_baseline_only
+        )
+        predicted = self._predictions(process, task)
         if is_event and self._learnt_confounding and stage.ensemble == "convex" and self._is_recalibrated(process):
             propensity = self.propensity[:, risk_set.rows.subject[risk_set.order]]
             self.stretches[process.name] = stretch(predicted, task, propensity)
@@ -197,19 +219,16 @@ class _Split:
         learner = SuperLearner(task, sampling, stage.cross_fit, stage.ensemble, self.progress)
         return learner.fit(stage.libraries.regression or {})
 
-    def _lost_within_windows(self) -> np.ndarray:
-        """[row of the windows]: the loss at the visits after each row's start, and before the next."""
-        visits, windows = self.timeline.visits, self.timeline.windows
-        row = np.searchsorted(windows.subject, visits.subject) + self.timeline.window_of(visits.start)
-        loss = self.visit_loss.cpu().numpy()[self.cohort.arm[visits.subject], np.arange(len(visits))]
+    def _lost_within_windows(self, timeline: Timeline, loss: np.ndarray) -> np.ndarray:
+        """[row of the windows]: the `loss` [visit] after each row's start, and before the next."""
+        visits, windows = timeline.visits, timeline.windows
+        row = windows.latest(visits.subject, visits.start)
         within = np.bincount(row, loss * (visits.start > windows.start[row]), len(windows))
         return within.clip(max=-np.log(self.cohort.default_bound))
 
     def _keep(self, process: Process, predicted: Tensor) -> None:
         risk_set = process.risk_set
-        if process.kind is Kind.TREATMENT:
-            self._keep_propensity(predicted[:, risk_set.place])
-        elif process.kind is Kind.EVENT:
+        if process.kind is Kind.EVENT:
             self._keep_event(risk_set, predicted, process.cause)
         elif process.kind is Kind.ENTRY:
             self._keep_entry(risk_set, predicted)
@@ -218,10 +237,13 @@ class _Split:
         else:
             self._keep_stops_at_visits(process, predicted)
 
-    def _keep_propensity(self, chances: Tensor) -> None:
-        cohort, folds, self.propensity = self.cohort, self.risk_sets.folds, chances
-        if not self._is_recalibrated(self.treatment):
-            return
+    def _propensity_of(self, process: Process, cohort: Cohort) -> Tensor:
+        """[arm, subject]"""
+        risk_set, folds = process.risk_set, self.risk_sets.folds
+        chances = self._predictions(process, TreatmentTask(process.name, risk_set.sample, cohort, self.stage.order))
+        chances = chances[:, risk_set.place]
+        if not self._is_recalibrated(process):
+            return chances
         # Such an arm's subjects get a chance of 0 out of fold, and a slope of 0 would be their best explanation.
         if confined := [arm for code, arm in enumerate(cohort.arms) if len(set(folds[cohort.arm == code])) < 2]:
             self.notes.append(
@@ -229,7 +251,8 @@ class _Split:
                 "folds. The propensities were not recalibrated."
             )
         else:
-            self.propensity, self.slope = recalibrate(chances, cohort)
+            chances, self.slope = recalibrate(chances, cohort)
+        return chances
 
     def _keep_event(self, risk_set: RiskSet, increments: Tensor, cause: int) -> None:
         """Each row speaks for the cells of its own window."""
@@ -278,7 +301,7 @@ class _Split:
 
     @property
     def _learnt_confounding(self) -> bool:
-        used = [one.models[0] for one in self.candidates[self.treatment] if one.weight]
+        used = [one.models[0] for one in (self.candidates[self.treatment] if self.treatment else []) if one.weight]
         return not all(isinstance(model, KnownPropensity | MeanPropensity) for model in used)
 
     def _config(self) -> dict[str, Any]:

@@ -70,6 +70,8 @@ class InitialFit:
         What the data say against nuisances that were given as known.
     repeats
         The fits on further cross-fitting splits.
+    source
+        For strategies: the user's cohort, of which `cohort` has a copy for each.
     models, relearn
         None for supplied or loaded predictions. `relearn` fits the same learners on the same folds to a changed cohort.
     """
@@ -90,6 +92,7 @@ class InitialFit:
     config: dict[str, Any] = field(default_factory=dict)
     doubts: tuple[Doubt, ...] = ()
     repeats: tuple[InitialFit, ...] = ()
+    source: Cohort | None = None
     models: Models | None = None
     relearn: Callable[[Cohort], InitialFit] | None = None
 
@@ -141,6 +144,8 @@ class InitialFit:
 def initial_to_content(initial: InitialFit) -> dict[str, Any]:
     shared = {"data": cohort_to_content(initial.cohort), "grid": vars(initial.grid)}
     shared["timeline"] = asdict(initial.timeline)
+    if initial.source is not None:
+        shared["source"] = cohort_to_content(initial.source)
     return shared | _split_to_content(initial) | {"repeats": [_split_to_content(one) for one in initial.repeats]}
 
 
@@ -163,7 +168,10 @@ def initial_from_content(content: dict[str, Any]) -> InitialFit:
     stored = splits[0]["timeline"]
     timeline = Timeline(stored["starts"], Rows(**stored["windows"]), Rows(**stored["visits"]))
     cohort, grid = cohort_from_content(content["data"]), Grid(**content["grid"])
-    first, *others = (InitialFit(cohort=cohort, grid=grid, timeline=timeline, **_split_fields(one)) for one in splits)
+    source = cohort_from_content(content["source"]) if "source" in content else None
+    first, *others = (
+        InitialFit(cohort=cohort, source=source, grid=grid, timeline=timeline, **_split_fields(one)) for one in splits
+    )
     return replace(first, repeats=tuple(others))
 
 

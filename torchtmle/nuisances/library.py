@@ -41,12 +41,11 @@ class Libraries:
 
     def for_cohort(self, cohort: Cohort, entry: Any, deviation: Any) -> Libraries:
         """With a library for any delayed entry or deviation. Without learners of their own, those of censoring."""
+        deviates = cohort.deviated.any() or (cohort.is_as_treated and len(cohort.history.switches))
         return replace(
             self,
             entry=self._like_censoring(entry, "entry", "an entry_learner") if cohort.enters_late else None,
-            deviation=(
-                self._like_censoring(deviation, "deviation", "a deviation_learner") if cohort.deviated.any() else None
-            ),
+            deviation=(self._like_censoring(deviation, "deviation", "a deviation_learner") if deviates else None),
         )
 
     @property

@@ -39,6 +39,7 @@ class Nuisances:
         The data that they belong to.
     event_hazards, censoring_hazards
         [arm, subject, cause, cell] and [arm, subject, cell]: increments in intervals, and chances at atoms.
+        For strategies the subjects come once for each, and arm 0 has those who follow at time 0.
     propensity
         [arm, subject], before any bound.
     folds
@@ -51,7 +52,7 @@ class Nuisances:
 
     def __init__(self, initial: InitialFit, data: SurvivalData | None = None) -> None:
         self._initial = initial
-        self.data = data_of(initial.cohort) if data is None else data
+        self.data = data_of(initial.source or initial.cohort) if data is None else data
         self.event_hazards, self.censoring_hazards = initial.event_hazards, initial.censoring_hazards
         self.propensity, self.folds = initial.propensity, initial.folds
         self.diagnostics, self.notes = initial.diagnostics, initial.notes
@@ -112,9 +113,10 @@ class Nuisances:
 
 def initial_of(nuisances: Nuisances) -> InitialFit:
     """The record behind the front, with whatever the user has put in place of its predictions."""
+    initial = nuisances._initial  # noqa: SLF001 (the one way in, which keeps the record out of the public interface)
     return replace(
-        nuisances._initial,  # noqa: SLF001 (the one way in, which keeps the record out of the public interface)
-        cohort=cohort_of(nuisances.data),
+        initial,
+        cohort=initial.cohort if initial.source else cohort_of(nuisances.data),
         event_hazards=nuisances.event_hazards,
         censoring_hazards=nuisances.censoring_hazards,
         propensity=nuisances.propensity,
@@ -175,6 +177,8 @@ def fresh_losses(initial: InitialFit, fresh: Cohort) -> pd.DataFrame:
 def _models(initial: InitialFit) -> Models:
     if initial.models is None:
         raise ConfigError("Loaded or supplied nuisances hold predictions, not models. Pickle them to keep models.")
+    if initial.source is not None:
+        raise ConfigError("Nuisances of strategies serve their own subjects. For new ones, fit those of the arms.")
     return initial.models
 
 

@@ -19,6 +19,10 @@ class Kind(Enum):
     DEVIATION = auto()
     TREATMENT = auto()
     ENTRY = auto()
+    # Of strategies: an event whatever the arm does within the window; a change of arm; and one before a deadline.
+    FREE_EVENT = auto()
+    CHANGE = auto()
+    STRETCH = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class Process:
     Attributes
     ----------
     cause
-        Of an event: its position among the causes.
+        Of an event: its position among the causes. Of a change: the new arm's among the arms.
     visits
         Of a chance to stop at visits: which of the timeline's visits are its rows. None for a hazard in time.
     """
@@ -49,7 +53,7 @@ def hazard_processes(risk_sets: RiskSets, libraries: Libraries) -> list[Process]
         for cause, (risk_set, library) in enumerate(zip(risk_sets.events(), libraries.events, strict=True))
     ]
     processes += _ways_to_stop(Kind.DROP_OUT, "censoring", risk_sets, libraries.censoring)
-    if libraries.deviation is not None:
+    if libraries.deviation is not None and not cohort.is_as_treated:
         processes += _ways_to_stop(Kind.DEVIATION, "deviation", risk_sets, libraries.deviation)
     return processes
 
@@ -83,14 +87,14 @@ def _ways_to_stop(kind: Kind, name: str, risk_sets: RiskSets, library: Library) 
         # A deviation comes before a drop-out at the same visit.
         has_deviated = (time == cohort.time[subject]) & cohort.deviated[subject] & ~stops[subject]
         visits = np.flatnonzero((time > cohort.origin) & ~has_deviated)
-        risk_set = _with_levels(risk_sets.at_visits(stops, visits))
+        risk_set = with_levels(risk_sets.at_visits(stops, visits))
         processes.append(Process(kind, f"{name} at visits", risk_set, library, visits=visits))
     if is_between or not at_visit.any():
         processes.append(Process(kind, name, risk_sets.between_visits(stops), library))
     return processes
 
 
-def _with_levels(risk_set: RiskSet) -> RiskSet:
+def with_levels(risk_set: RiskSet) -> RiskSet:
     """With a level for each time of a visit, which learners take as an offset.
 
     A visit's own rate of stopping would be noisy, and would mix its level with the histories of those who came. So the

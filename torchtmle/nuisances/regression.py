@@ -129,17 +129,8 @@ class BackwardRegression:
         return hazard, later
 
     def table(self) -> list[dict[str, Any]]:
-        """The rows for the table of learners: losses and seconds summed over the windows, and mean weights."""
-        if not self._rows:
-            return []
-
-        def joined(texts: pd.Series) -> str:
-            return "; ".join(dict.fromkeys(filter(None, texts)))
-
-        by_learner = pd.DataFrame(self._rows).groupby(["outcome", "learner"], sort=False, as_index=False)
-        ways: dict[str, Any] = {"loss": lambda x: x.sum(min_count=1), "se": lambda x: np.sqrt((x**2).sum(min_count=1))}
-        ways |= {"weight": "mean", "seconds": "sum", "error": joined, "note": joined, "weight_used": "mean"}
-        return by_learner.agg(ways).to_dict("records")
+        """The rows for the table of learners."""
+        return pooled_rows(self._rows)
 
     def _continued(self, window: int, within: Tensor, next_hazard: Tensor) -> Tensor:
         """`within` with M_k after it: under every arm in the first window, and later under the own arm alone."""
@@ -187,3 +178,17 @@ class BackwardRegression:
         ahead = starts[0] + np.array([0, *_PIECES]) * (grid.horizon - grid.origin)
         ends = np.append(starts, np.inf)[np.searchsorted(starts, ahead + 1e-9 * grid.horizon)]
         return torch.as_tensor(np.unique(np.searchsorted(ends, grid.end), return_inverse=True)[1])
+
+
+def pooled_rows(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One for each learner: losses and seconds summed over the regressions, and mean weights."""
+    if not rows:
+        return []
+
+    def joined(texts: pd.Series) -> str:
+        return "; ".join(dict.fromkeys(filter(None, texts)))
+
+    by_learner = pd.DataFrame(rows).groupby(["outcome", "learner"], sort=False, as_index=False)
+    ways: dict[str, Any] = {"loss": lambda x: x.sum(min_count=1), "se": lambda x: np.sqrt((x**2).sum(min_count=1))}
+    ways |= {"weight": "mean", "seconds": "sum", "error": joined, "note": joined, "weight_used": "mean"}
+    return by_learner.agg(ways).to_dict("records")

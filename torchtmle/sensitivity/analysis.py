@@ -13,12 +13,11 @@ import pandas as pd
 import torch
 
 from torchtmle.compute.threads import limited_threads, threads_for
-from torchtmle.data.cohort import Cohort
 from torchtmle.data.course import as_intended
 from torchtmle.data.round_times import curve_times
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.estimands import Estimand, Risk, Survival
-from torchtmle.estimands.interventions import Intervention
+from torchtmle.estimands.interventions import Settled
 from torchtmle.estimands.populations import Overlap
 from torchtmle.estimands.question import Question
 from torchtmle.inference.table import Tabulator
@@ -49,6 +48,8 @@ class Analysis:
 
     def intention_to_treat(self) -> Result:
         cohort = self.initial.cohort
+        if cohort.strategies:
+            raise ConfigError("Strategies have no intention to treat. Fit the arms at baseline for that.")
         if "deviation" not in cohort.column_of:
             raise ConfigError("The data have no deviation, so this result is by intention to treat already.")
         if self.refit is None:
@@ -62,7 +63,10 @@ class Analysis:
         estimands = curve_estimands(question, end)
         reaches = max(estimands[0].times or []) <= horizon
         if not reaches and self.refit is not None:
-            return self.refit(self.initial.cohort, estimands, subgroups=None), {"refitted": True, "whole": True}
+            return self.refit(self.initial.source or self.initial.cohort, estimands, subgroups=None), {
+                "refitted": True,
+                "whole": True,
+            }
         if not reaches:
             estimands = curve_estimands(question, horizon)
         again = replace(self, question=asked_again(question, estimands))
@@ -127,22 +131,9 @@ def curve_estimands(question: Question, end: float) -> list[Estimand]:
 
 def asked_again(question: Question, estimands: list[Estimand]) -> Question:
     """The same interventions and population, without subgroups, for other estimands."""
-    interventions = [_Settled(*pair) for pair in zip(question.interventions, question.assignment, strict=True)]
+    interventions = [Settled(*pair) for pair in zip(question.interventions, question.assignment, strict=True)]
     among: Any = None if question.among is None else question.cohort.arms[question.among]
     reference = question.interventions[question.reference]
     return Question(
         question.cohort, estimands, interventions, reference, None, Overlap() if question.in_overlap else among
     )
-
-
-class _Settled(Intervention):
-    """An intervention whose `chances` [arm, subject] have been worked out already."""
-
-    def __init__(self, name: str, chances: np.ndarray) -> None:
-        self.name, self.chances = name, chances
-
-    def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
-        return self.name, self.chances
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {"name": self.name}

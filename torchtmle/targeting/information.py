@@ -163,7 +163,7 @@ def _normalisers(problem: Problem) -> Tensor:
     curve still follows those few, as if their weights had been scaled up. Baseline data keep equation 11 as it is.
     """
     expected, drawn = problem.blocks[0].weight.new_zeros(2, problem.question.settings, len(problem.grid))
-    if problem.cohort.history.is_baseline_only:
+    if problem.cohort.is_baseline_only:
         return torch.ones_like(drawn)
     for block in problem.blocks:
         exposure = PlainCurves.of(block.hazard, problem.grid).exposure.double()

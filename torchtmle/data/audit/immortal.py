@@ -11,8 +11,8 @@ from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label
 
 _REMEDY = (
-    "If treatment began during follow-up, the wait for it is immortal time and makes it look protective. Compare "
-    "strategies over time instead, or the arms as they were at a landmark=."
+    "If treatment began during follow-up, the wait for it is immortal time and makes it look protective. Give "
+    "the wait as treatment_start=, and compare strategies such as Always(0) and Start(1, within=...)."
 )
 
 

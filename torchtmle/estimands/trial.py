@@ -1,0 +1,181 @@
+"""`Trial`: the one that some strategies emulate. Its arms are copies of one cohort, each cut where it stops following."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.treatment import as_treated
+from torchtmle.errors import ConfigError
+from torchtmle.estimands.adherence import Adherence
+from torchtmle.estimands.interventions import Intervention, Settled, Static
+from torchtmle.estimands.question import Question
+from torchtmle.estimands.strategies import Always, FromBaseline, OverTime
+from torchtmle.hazards.timeline import MOST_WINDOWS, Rows, Timeline
+from torchtmle.storage.describe import describe
+
+# Changes of arm are taken to have set times if each such time has at least so many, on average.
+_TIES = 5
+
+
+def strategies_of(interventions: Any, cohort: Cohort) -> list[OverTime] | None:
+    """All the interventions as strategies; or None if the arms at baseline answer them, as they do `Always`."""
+    given = list(interventions) if isinstance(interventions, list | tuple | np.ndarray) else [interventions]
+    is_per_protocol = "deviation" in cohort.column_of or cohort.history.switches.empty
+    has_arms = np.bincount(cohort.arm, minlength=len(cohort.arms)).min() >= 2
+    over_time = [one for one in given if isinstance(one, OverTime)]
+    if not (over_time or has_arms):
+        raise ConfigError(
+            f"Next to everybody has the arm {cohort.arms[np.bincount(cohort.arm).argmax()]!r} at time 0, so the arms "
+            "cannot be compared. Give strategies over time, such as [Always(0), Start(1, within=90)]."
+        )
+    if not over_time or (is_per_protocol and has_arms and all(isinstance(one, Always) for one in over_time)):
+        return None
+    treated = as_treated(cohort)
+    return [
+        one
+        if isinstance(one, OverTime)
+        else FromBaseline(one if isinstance(one, Intervention) else Static(one), treated, is_per_protocol)
+        for one in given
+    ]
+
+
+def question_of(source: Cohort, names: list[str], asked: dict[str, Any], horizon: float = np.inf) -> Question:
+    """On the subjects themselves, as if each followed every strategy. `asked` has the other arguments of `Question`."""
+    if asked["among"] is not None:
+        raise ConfigError("among= picks subjects by their arm at baseline, and a strategy is none. Use subgroups=.")
+    cohort = as_treated(source)
+    cut = {"time": cohort.time.clip(max=horizon), "status": cohort.status * (cohort.time <= horizon)}
+    cohort = replace(cohort, arm=np.zeros_like(cohort.arm), arms=cohort.arms[:1], **cut)
+    everyone = [Settled(name, np.ones((1, len(cohort)))) for name in names]
+    return Question(cohort, interventions=everyone, horizon=horizon, **asked)
+
+
+def refuse_other_strategies(given: list[OverTime] | None, protocol: list[dict[str, Any]], source: Cohort) -> None:
+    """Nuisances serve the strategies that they were fitted for."""
+    treated = as_treated(source)
+    if [(one.label(treated), _definition(one)) for one in given or []] != [
+        (x["name"], x["definition"]) for x in protocol
+    ]:
+        fitted = [one["name"] for one in protocol] or "the arms at baseline"
+        raise ConfigError(f"These nuisances were fitted for {fitted}. Give the interventions to fit_nuisances too.")
+
+
+def _definition(strategy: OverTime) -> Any:
+    return strategy.name if isinstance(strategy, FromBaseline) else describe(strategy)
+
+
+def last_followed(source: Cohort, strategies: list[OverTime], windows: Any) -> float:
+    """The latest time up to which each of the strategies has a follower."""
+    end = float(as_treated(source).time.max())
+    trial = Trial.of(source, strategies, end, windows, checked=False)
+    return float(min(np.minimum(one.left_at, trial.cohort.time).max() for one in trial.adherences))
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """`source` is the user's cohort, and `cohort` the same `as_treated`. One `timeline` serves all the strategies."""
+
+    source: Cohort
+    cohort: Cohort
+    timeline: Timeline
+    adherences: list[Adherence]
+    protocol: list[dict[str, Any]]
+
+    @classmethod
+    def of(
+        cls, source: Cohort, strategies: list[OverTime], horizon: float, windows: Any, checked: bool = True
+    ) -> Trial:
+        cohort = as_treated(source)
+        timeline, changes = (
+            Timeline.of(cohort, horizon, windows),
+            cohort.history.switches.query("time < @horizon")["time"],
+        )
+        schedule = timeline.shared_times(cohort)
+        if changes.nunique() <= min(MOST_WINDOWS, len(changes) / _TIES):
+            schedule = np.union1d(schedule, changes)
+        adherences = [Adherence.of(one, cohort, schedule, horizon) for one in strategies]
+        for adherence in adherences if checked else []:
+            adherence.refuse_unfollowed(cohort, horizon)
+        turns = np.concatenate([_turns(one) for one in adherences])
+        due = [Rows(one.exact.subject, one.exact.time) for one in adherences]
+        starts = turns if windows is not None else np.append(turns, schedule)
+        timeline = timeline.with_more(cohort, schedule, due, starts[starts < horizon])
+        protocol = [_described(*pair, cohort) for pair in zip(strategies, adherences, strict=True)]
+        return cls(source, cohort, timeline, adherences, protocol)
+
+    @property
+    def moments(self) -> np.ndarray:
+        """The times of the changes of arm, and of the deadlines that start a window: each needs a cell."""
+        deadlines = np.concatenate([one.stretched.time for one in self.adherences])
+        changes = self.cohort.history.switches["time"]
+        return np.append(changes[changes > self.cohort.entry.min()], np.intersect1d(deadlines, self.timeline.starts))
+
+    def copy(self, adherence: Adherence) -> tuple[Cohort, Timeline]:
+        """Everybody, cut at the first disagreement. Arm 0 has those who ever follow while at risk, and arm 1 the rest."""
+        cohort, left_at = self.cohort, adherence.left_at
+        left, never = np.isfinite(left_at), left_at <= cohort.entry
+        history = replace(cohort.history, deviated=left)
+        cut = {"time": np.minimum(cohort.time, left_at), "status": cohort.status * ~left, "arm": never * 1}
+        # Whoever is still waiting at a deadline leaves before anything is measured then.
+        is_seen = Rows(np.arange(len(cohort)), left_at)
+        is_seen = is_seen.among(self.timeline.visits) & ~is_seen.among(
+            Rows(adherence.stretched.subject, adherence.stretched.time)
+        )
+
+        def reached(rows: Rows) -> Rows:
+            end = np.where(never, 0.0, left_at)[rows.subject]
+            return rows[(rows.start < end) | (rows.start == 0) | ((rows.start == end) & is_seen[rows.subject])]
+
+        timeline = Timeline(self.timeline.starts, reached(self.timeline.windows), reached(self.timeline.visits))
+        return replace(cohort, **cut, arms=[0, 1], history=history, is_as_treated=False), timeline
+
+
+def stacked(copies: list[Cohort], names: list[str]) -> Cohort:
+    """The copies one after another. All of one subject's are in one cluster."""
+    first, count = copies[0], len(copies)
+    rows = np.tile(np.arange(len(first)), count)
+    whole = first.take(rows)
+    own = {
+        name: np.concatenate([getattr(one, name) for one in copies]) for name in ("time", "status", "arm", "deviated")
+    }
+    return replace(
+        whole,
+        history=replace(whole.history, deviated=own.pop("deviated")),
+        **own,
+        arms=[0, 1][: own["arm"].max() + 1],
+        reference=0,
+        cluster=rows if first.cluster is None else whole.cluster,
+        stratum=None,
+        strategies=tuple(names),
+    )
+
+
+def _turns(adherence: Adherence) -> np.ndarray:
+    """The times at which the demands, or the weights, of many subjects turn. Each is worth a window."""
+    rows = adherence.demands.rows
+    by_rule = rows.start[(rows.start > 0) & ~rows.among(adherence.free_changes)]
+    found = []
+    for times in (by_rule, adherence.stretch_from):
+        distinct, counts = np.unique(times, return_counts=True)
+        common = distinct[counts >= max(_TIES, len(times) / MOST_WINDOWS / 2)]
+        found.append(distinct if len(distinct) <= MOST_WINDOWS // 3 and len(times) >= _TIES * len(distinct) else common)
+    return np.concatenate(found)
+
+
+def _described(strategy: OverTime, adherence: Adherence, cohort: Cohort) -> dict[str, Any]:
+    """For a result's config."""
+    exact, stretched, (due, made) = adherence.exact, adherence.stretched, adherence.compliers
+    return {
+        "name": adherence.name,
+        "words": strategy.in_words(cohort),
+        "definition": _definition(strategy),
+        "has_grace": bool(len(stretched.time) or (exact.free_since < exact.time).any()),
+        "stretch": float(np.median(stretched.time - adherence.stretch_from)) if len(stretched.time) else None,
+        "due": due,
+        "made": made,
+        "first_deadline": float(np.append(exact.time, stretched.time).min()) if due else None,
+    }

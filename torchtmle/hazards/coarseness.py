@@ -1,0 +1,39 @@
+"""What a result says of a timeline: what changed, and what it costs if windows are coarser than the visits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.hazards.timeline import Timeline
+
+
+def describe_history(whole: Cohort, timeline: Timeline) -> dict[str, Any] | None:
+    """For a result's config."""
+    cohort = whole.as_given
+    if cohort.is_baseline_only:
+        return None
+    return {
+        "covariates": list(cohort.history.values.columns),
+        "visits": len(timeline.visits) - len(whole),
+        "landmarks": timeline.starts.tolist(),
+        "deviations": int(cohort.deviated.sum()),
+        "visits_within_windows": int(np.sum(~np.isin(timeline.visits.start, timeline.starts))),
+    }
+
+
+def window_notes(cohort: Cohort, timeline: Timeline, horizon: float) -> list[str]:
+    """What it costs that windows are coarser than the visits, if they are."""
+    inside = timeline.visits[~np.isin(timeline.visits.start, timeline.starts)]
+    if not len(inside):
+        return []
+    until = np.minimum(np.minimum(inside.until(), timeline.end_of_window(inside.start)), cohort.time[inside.subject])
+    outdated = np.sum(until.clip(max=horizon) - inside.start) / np.sum(cohort.time.clip(max=horizon) - cohort.origin)
+    return [
+        f"{len(inside):,} visits fall within the {len(timeline.starts)} windows, so for {outdated:.0%} of follow-up "
+        "the event models see outdated values, and they miss a change after which a subject stops. The estimate then "
+        "leans on the weights: it is not doubly robust, and is right only if the models of treatment, drop-out and "
+        "deviation are. A window at every time of a visit, by windows=, mends that."
+    ]
