@@ -26,6 +26,7 @@ landmark: null
 visits: null # the path of a second file, with id, visit_time and what was measured then
 visit_time: null
 deviation: null # when each subject left the arm's strategy, for a per-protocol effect
+treatment_start: null # in place of an arm: when each subject started, for strategies over time
 planned_end: null # a column, or one time; the tipping point then shifts only drop-out
 administrative: null # or else the censoring codes that mean that the study ended
 stop: null # with start and id: the file has a row for each interval

@@ -8,6 +8,7 @@ defaults:
 
 # The question, beside `estimand`.
 interventions: null # such as [0, 1, {rule: "age > 50"}, {probability: 0.3}]; by default each arm
+# Or strategies over time: [{always: 0}, {start: 1, when: "cd4 < 350", within: 90}, natural_course]
 reference: null
 subgroups: null
 among: null # an arm, or overlap

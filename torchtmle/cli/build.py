@@ -12,6 +12,7 @@ from torchtmle.cli.keys import is_as_shipped, refuse_unknown
 from torchtmle.errors import ConfigError, TorchTMLEError, check_choice
 from torchtmle.estimands.estimands import RMST, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
+from torchtmle.estimands.strategies import Always, NaturalCourse, Start, Strategy
 from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Quantile, WinRatio
 from torchtmle.tmle import TMLE
 
@@ -21,6 +22,9 @@ _OPTIONAL_LIBRARIES = ["entry", "deviation", "regression"]
 _ESTIMANDS = {
     kind.name: kind for kind in (Risk, Survival, RMST, TimeLost, Quantile, HazardRatio, AverageHazard, WinRatio)
 }
+# The key that tells each kind holds its first argument.
+_INTERVENTIONS: dict[str, Any] = {"arm": Static, "rule": Dynamic, "probability": Stochastic, "always": Always}
+_INTERVENTIONS |= {"start": Start, "natural_course": NaturalCourse, "strategy": Strategy}
 
 
 def instantiate(node: Any) -> Any:
@@ -134,8 +138,11 @@ def _estimands(section: dict[str, Any], default_times: list[float] | None) -> li
 
 def _intervention(entry: Any) -> Any:
     if not isinstance(entry, dict):
-        return entry
-    for key, kind in (("arm", Static), ("rule", Dynamic), ("probability", Stochastic)):
+        return NaturalCourse() if entry == "natural_course" else entry
+    for key, kind in _INTERVENTIONS.items():
         if key in entry:
-            return kind(**entry)
-    raise ConfigError(f"An intervention is an arm's label, or has the key arm, rule or probability; got {entry}.")
+            first, rest = entry[key], {name: value for name, value in entry.items() if name != key}
+            if kind is NaturalCourse:
+                return kind(**rest)
+            return kind(imported(first) if kind is Strategy else first, **rest)
+    raise ConfigError(f"An intervention is an arm's label, or has one of the keys {list(_INTERVENTIONS)}; got {entry}.")

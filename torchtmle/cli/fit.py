@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _CHECKS = ("tipping_point", "e_value_benchmarks", "bootstrap", "intention_to_treat")
 _CURVES = ("curves", "curves_risk_sets", "curves_unadjusted")
-_HISTORY = ("deviations", "weights_over_time", "strategy_overlap")
+_HISTORY = ("deviations", "weights_over_time", "strategy_overlap", "treatment_over_time", "followers", "propensity")
 _OPTIONAL = ["nuisances.zip", "report.html"]
 _OPTIONAL += [
     f"diagnostics/{name}.csv"
@@ -54,7 +54,7 @@ def run(job: Job) -> None:
     data, cohort = source.data, cohort_of(source.data)
     if not cohort.enters_late:
         job.refuse_idle("learners.entry", "the data have no delayed entry")
-    if not cohort.deviated.any():
+    if not cohort.deviated.any() and cohort.history.switches.empty:
         job.refuse_idle("learners.deviation", "nobody deviates")
     if not config["report"]:
         job.warn_idle("title", "report is false")

@@ -15,14 +15,14 @@ from hydra.errors import HydraException
 _TEXT = re.compile(
     r"output_dir|scheduler|baseline|mlflow\.(tracking_uri|experiment|run_name)|hydra\.(run\.dir|sweep\.(sub)?dir)"
     r"|data\.(join|visits|time_unit|date_format)|data\.((join|visits)\.)?(path|encoding|delimiter|decimal|object)"
-    r"|subgroups\..+|interventions\.(\d+\.)?(rule|name)|title|labels\..+|value_labels\.[^.]+\..+"
+    r"|subgroups\..+|interventions\.(\d+\.)?(rule|name|when|strategy)|title|labels\..+|value_labels\.[^.]+\..+"
 )
 # Columns and labels, alone or in a list. A whole number stays one, since a label or a sheet may be a number.
 _NAMES = re.compile(
     r"labels|value_labels(\.[^.]+)?|runs|reference|among|subgroups|interventions|benchmarks(\..+)?|estimand\.(causes|priority)"
-    r"|interventions\.(\d+\.)?(arm|then|otherwise)|data\.(where|causes)(\..+)?|data\.((join|visits)\.)?sheet"
+    r"|interventions\.(\d+\.)?(arm|then|otherwise|always|start)|data\.(where|causes)(\..+)?|data\.((join|visits)\.)?sheet"
     r"|data\.(time|event|treatment|covariates|censored|reference|weights|clusters|folds|start|end|stop|strata|settled"
-    r"|id|exclude|categorical|entry|visit_time|deviation|administrative)"
+    r"|id|exclude|categorical|entry|visit_time|deviation|administrative|treatment_start)"
 )
 _SEVERAL = re.compile(
     r"runs|subgroups|interventions|benchmarks|estimand\..+|data\.(covariates|settled|exclude|categorical|strata)"

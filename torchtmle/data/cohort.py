@@ -186,7 +186,7 @@ class Cohort:
         return pd.concat([first, self.history.switches]).sort_values(["subject", "time"], ignore_index=True)
 
     def arm_at(self, subject: np.ndarray, time: np.ndarray, before: bool = False) -> np.ndarray:
-        """[row]: each `subject`'s arm from each `time` on, or just `before` it. Before time 0 it is that at baseline."""
+        """[row]: each `subject`'s arm from each `time` on, or just `before` it. Before time 0 it is the first."""
         if not self.is_as_treated:
             return self.arm[subject]
         return self.spells["arm"].to_numpy()[self.spell_at(subject, time, before)]

@@ -56,7 +56,8 @@ def read_arms(column: pd.Series, over_time: list[Label] | None = None) -> tuple[
     check_limit(len(labels), MAX_ARMS, f"arms in column {column.name!r}", "Group the doses into a few arms.")
     if len(labels) < 2:
         raise DataError(
-            f"Column {column.name!r} has only the arm {labels[0]!r}; a comparison needs two or more. If treatment begins later, give treatment_start= or use from_intervals."
+            f"Column {column.name!r} has only the arm {labels[0]!r}; a comparison needs two or more. If treatment "
+            "begins later, give treatment_start= or use from_intervals."
         )
     for label, size in zip(labels, np.bincount(codes), strict=True):
         if size < 2:

@@ -37,6 +37,7 @@ def overlap_tables(problem: Problem) -> dict[str, Callable[[], pd.DataFrame]]:
         known = np.flatnonzero((cohort.status > 0) | (cohort.time >= problem.grid.horizon))
         followers, inverse = cohort.take(known), weights["bounded weight"][known].astype(float)
         return {
+            "followers": lambda: followers.counts().reset_index(),
             "weights": partial(_quantiles, {"bounded weight": inverse}, followers),
             "balance": partial(_balance, followers, inverse),
             "baseline": partial(baseline_table, followers, inverse),

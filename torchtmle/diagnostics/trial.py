@@ -49,8 +49,8 @@ def trial_notes(initial: InitialFit) -> list[str]:
             )
     if graceful := [repr(one["name"]) for one in initial.config["strategies"] if one["has_grace"]]:
         notes.append(
-            f"The grace period of {', '.join(graceful)} is the natural one: within it people start as they did in these "
-            "data, so the same strategy would give another result where they start sooner or later."
+            f"The grace period of {', '.join(graceful)} is the natural one: within it people start as they did in "
+            "these data, so the same strategy would give another result where they start sooner or later."
         )
     return notes
 

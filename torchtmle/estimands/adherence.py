@@ -104,7 +104,7 @@ class Adherence:
         nth = switches.groupby("subject").cumcount()
         while len(spells.subject):
             demands = strategy.during(cohort, spells, horizon)
-            demands = _at_last_visit(demands, spells, schedule, horizon) if at_visits else demands
+            demands = at_last_visit(demands, spells, schedule, horizon) if at_visits else demands
             ahead, exits = Outlook.of(demands, spells), cohort.time[spells.subject]
             following = switches[nth == number].set_index("subject").reindex(spells.subject)
             change, arm = following["time"].fillna(np.inf).to_numpy(), following["arm"].fillna(FREE).to_numpy(dtype=int)
@@ -168,7 +168,7 @@ class Adherence:
             )
 
 
-def _at_last_visit(demands: Demands, spells: Spells, schedule: np.ndarray, horizon: float) -> Demands:
+def at_last_visit(demands: Demands, spells: Spells, schedule: np.ndarray, horizon: float) -> Demands:
     """Where arms change only at visits, a grace period ends at the last one within it."""
     ahead = Outlook.of(demands, spells)
     last = np.append(-np.inf, schedule)[np.searchsorted(schedule, ahead.deadline, "right")]

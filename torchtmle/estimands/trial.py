@@ -1,4 +1,4 @@
-"""`Trial`: the one that some strategies emulate. Its arms are copies of one cohort, each cut where it stops following."""
+"""`Trial`: what some strategies emulate. Its arms are copies of one cohort, each cut where it stops following."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torchtmle.errors import ConfigError
 from torchtmle.estimands.adherence import Adherence
 from torchtmle.estimands.interventions import Intervention, Settled, Static
 from torchtmle.estimands.question import Question
-from torchtmle.estimands.strategies import Always, FromBaseline, OverTime
+from torchtmle.estimands.strategies import Always, FromBaseline, NaturalCourse, OverTime
 from torchtmle.hazards.timeline import MOST_WINDOWS, Rows, Timeline
 from torchtmle.storage.describe import describe
 
@@ -115,7 +115,7 @@ class Trial:
         return np.append(changes[changes > self.cohort.entry.min()], np.intersect1d(deadlines, self.timeline.starts))
 
     def copy(self, adherence: Adherence) -> tuple[Cohort, Timeline]:
-        """Everybody, cut at the first disagreement. Arm 0 has those who ever follow while at risk, and arm 1 the rest."""
+        """Everybody, cut at the first disagreement. Arm 0 has those who ever follow at risk, and arm 1 the rest."""
         cohort, left_at = self.cohort, adherence.left_at
         left, never = np.isfinite(left_at), left_at <= cohort.entry
         history = replace(cohort.history, deviated=left)
@@ -173,6 +173,7 @@ def _described(strategy: OverTime, adherence: Adherence, cohort: Cohort) -> dict
         "name": adherence.name,
         "words": strategy.in_words(cohort),
         "definition": _definition(strategy),
+        "is_natural": isinstance(strategy, NaturalCourse),
         "has_grace": bool(len(stretched.time) or (exact.free_since < exact.time).any()),
         "stretch": float(np.median(stretched.time - adherence.stretch_from)) if len(stretched.time) else None,
         "due": due,

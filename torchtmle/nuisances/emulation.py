@@ -1,7 +1,7 @@
 """The first stage for strategies over time (docs/method.md, equation 23).
 
-Every process is learnt once, on the subjects as they were treated. Each strategy then reads off those predictions what a
-per-protocol fit has for an arm: hazards within windows, and the chance of having followed. Only M is fitted anew.
+Every process is learnt once, on the subjects as they were treated. Each strategy then reads off those predictions what
+a per-protocol fit has for an arm: hazards within windows, and the chance of having followed. Only M is fitted anew.
 """
 
 from __future__ import annotations
@@ -254,7 +254,7 @@ class _TrialSplit(Split):
             return chances.index_fill_(0, torch.as_tensor(present, device=chances.device), 1.0)
         if sizes.min() < _LEAST_IN_ARM and not any(isinstance(one, KnownPropensity) for one in library.values()):
             self.notes.append(
-                f"{name}: only {sizes.min()} subjects have one of the arms at first, so its share stands for its chance."
+                f"{name}: only {sizes.min()} subjects have one arm at first, so its share stands for its chance."
             )
             library = {"MeanPropensity": MeanPropensity()}
         changed: dict[str, Any] = {"arm": codes, "arms": [cohort.arms[one] for one in present], "is_as_treated": False}

@@ -29,7 +29,7 @@ from torchtmle.nuisances.initial import EntryHazard, InitialFit, Models
 from torchtmle.nuisances.library import Libraries
 from torchtmle.nuisances.processes import Kind, Process, every_process
 from torchtmle.nuisances.regression import BackwardRegression
-from torchtmle.nuisances.super_learner import Candidate, SuperLearner, hal_tables
+from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task, hal_tables
 from torchtmle.nuisances.supplied import known_propensity_doubts
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, RegressionTask, TreatmentTask
 from torchtmle.storage.describe import describe

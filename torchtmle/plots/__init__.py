@@ -4,7 +4,7 @@ from torchtmle.plots.comparisons import runs, study
 from torchtmle.plots.fitting import calibration, hal_path, learners, trace
 from torchtmle.plots.forests import forest
 from torchtmle.plots.over_time import curves, effect
-from torchtmle.plots.strategy import adherence
+from torchtmle.plots.strategy import adherence, starts
 from torchtmle.plots.tipping import tipping_point
 from torchtmle.plots.treatment import balance, overlap
 
@@ -19,6 +19,7 @@ __all__ = [
     "learners",
     "overlap",
     "runs",
+    "starts",
     "study",
     "tipping_point",
     "trace",

@@ -63,6 +63,36 @@ def adherence(result: Result, show: str = "subjects", *, ax: Axes | None = None)
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=0)
         stay = "stay on their arm and in follow-up" if deviates else "stay in follow-up"
+        stay = "follow each strategy" if "strategies" in config else stay
         canvas.name_axes(ax, title.format(stay=stay), selection.time_axis_name(config), axis)
+        canvas.legend(ax, entries)
+    return ax
+
+
+@suggests_keywords
+def starts(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Treatment as it was given, for a fit of strategies: who has each arm, and how many have changed to it so far.
+
+    Parameters
+    ----------
+    ax
+        The axes to draw on. By default those of a new figure.
+    """
+    table, config = selection.diagnostic(result, "treatment_over_time", "It needs strategies over time."), result.config
+    with canvas.drawing(ax) as ax:
+        entries: list[canvas.Entry] = []
+        for index, (arm, rows) in enumerate(table.groupby("arm", sort=False)):
+            style = canvas.look(index) | {"marker": ""}
+            del style["linestyle"]
+            for column, dashes in zip(("on_arm", "started"), _LINES, strict=False):
+                ax.plot(rows["time"], rows[column], gid=column, linestyle=dashes, **style)
+            entries.append((canvas.swatch(**style), intervention_name(str(arm), config)))
+        entries += [
+            (canvas.swatch(linestyle="-"), "at risk on it"),
+            (canvas.swatch(linestyle="--"), "changed to it so far"),
+        ]
+        ax.set_xlim(left=0)
+        ax.set_ylim(bottom=0)
+        canvas.name_axes(ax, "When people start and stop", selection.time_axis_name(config), "Subjects")
         canvas.legend(ax, entries)
     return ax

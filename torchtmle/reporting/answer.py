@@ -49,6 +49,8 @@ def title(result: Result) -> str:
     ):
         outcome = endpoint
     treatment = wording.column_name(config["data"]["columns"]["treatment"], config)
+    if "strategies" in config:
+        return f"Effect of strategies for {treatment} on {outcome}"
     return f"{'Per-protocol effect' if deviations(result.config) else 'Effect'} of {treatment} on {outcome}"
 
 
@@ -65,7 +67,7 @@ def question(summary: pd.DataFrame, config: dict[str, Any]) -> str:
     if data.get("landmark"):
         who += f", all free of events at {selection.time_name(data['landmark'], config)}"
     given = "nobody lost to follow-up"
-    if "deviation" in data["columns"]:
+    if "deviation" in data["columns"] and "strategies" not in config:
         given = f"everyone staying on their baseline arm and {given}"
     if data.get("delayed_entry"):
         given = f"everyone followed from the start and {given}"

@@ -19,6 +19,9 @@ def baseline_table(result: Result) -> Table | None:
         return None
     sizes = result.diagnostics["counts"][["arm", "subjects"]].itertuples(index=False)
     arms = [f"{wording.intervention_name(arm, config)} (n={size:,})" for arm, size in sizes]
+    if "strategies" in config:
+        sizes = result.diagnostics["followers"][["arm", "subjects"]].itertuples(index=False)
+        arms = [f"{name} (n={size:,})" for name, size in sizes]
     rows, indented = list[list[str]](), set[int]()
     for covariate, part in stored.groupby("covariate", sort=False):
         if len(rows) > MOST_ROWS:
@@ -52,8 +55,12 @@ def _cells(line: pd.DataFrame, config: dict[str, Any]) -> list[str]:
         cells = [f"{_fixed(row.mean, decimals)} ({_fixed(row.sd, decimals)})" for row in line.itertuples()]
     else:
         cells = [f"{row.subjects:,} ({100 * row.mean:z.1f})" for row in line.itertuples()]
-    gaps = line.loc[line["arm"] != str(config["data"]["reference"]), ["before", "after"]]
+    gaps = line.loc[line["arm"] != _reference(config), ["before", "after"]]
     return cells + [_gap(gap) for gap in (gaps.iloc[0] if len(gaps) == 1 else gaps.abs().max())]
+
+
+def _reference(config: dict[str, Any]) -> str:
+    return str(config["strategies"][0]["name"] if "strategies" in config else config["data"]["reference"])
 
 
 def _fixed(value: float, decimals: int) -> str:
@@ -67,12 +74,14 @@ def _gap(value: float) -> str:
 
 def _note(stored: pd.DataFrame, config: dict[str, Any]) -> str:
     data = config["data"]
-    reference = wording.intervention_name(str(data["reference"]), config)
-    which = "the" if len(data["arms"]) == 2 else "the largest absolute"
+    reference = wording.intervention_name(_reference(config), config)
+    which = "the" if len(config.get("strategies", data["arms"])) == 2 else "the largest absolute"
     towards = "" if config["question"]["among"] is None else ", towards the population asked about"
-    note = (
+    chance = "following it" if "strategies" in config else "the arm received"
+    note = "Each column has those who followed a strategy to their event or the last time. " * ("strategies" in config)
+    note += (
         f"SMD: {which} standardised mean difference from {reference}; under 0.1 in size is customarily called "
-        f"balanced. Weighting is by the bounded inverse of the chance of the arm received{towards}."
+        f"balanced. Weighting is by the bounded inverse of the chance of {chance}{towards}."
     )
     if "weights" in data["columns"]:
         note += " Counts are of subjects; means, percentages and differences use the sampling weights."

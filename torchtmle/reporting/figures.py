@@ -71,7 +71,11 @@ def draw_all(result: Result, level: float) -> Figures:
         return Figures(
             curves=_numbered(_curve_plots(result, shown, level)),
             results=_numbered(_effect_plots(result, shown, level)),
-            adherence=[_image(f"adherence_{view}", partial(plots.adherence, result, view)) for view in views],
+            adherence=[_image(f"adherence_{view}", partial(plots.adherence, result, view)) for view in views]
+            + [
+                _image("starts", partial(plots.starts, result))
+                for _ in {"treatment_over_time"} & set(result.diagnostics)
+            ],
             diagnostics={name: _image(name, partial(getattr(plots, name), result)) for name in _diagnostics(result)},
             left_out=len(quantities) - len(shown),
         )
@@ -79,7 +83,8 @@ def draw_all(result: Result, level: float) -> Figures:
 
 def _diagnostics(result: Result) -> list[str]:
     tables = result.diagnostics
-    names = ["overlap", *(n for n in ("balance", "calibration", "tipping_point") if len(tables.get(n, ()))), "trace"]
+    names = ["overlap"] * ("strategies" not in result.config)
+    names += [*(n for n in ("balance", "calibration", "tipping_point") if len(tables.get(n, ()))), "trace"]
     if "hal_path" in tables and tables["hal_path"]["loss"].notna().any():
         names.append("hal_path")
     learners = tables.get("learners")

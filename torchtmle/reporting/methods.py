@@ -9,6 +9,7 @@ import pandas as pd
 from torchtmle.plots.selection import time_name
 from torchtmle.reporting.answer import intervention_labels, listed
 from torchtmle.reporting.models import model_sentences, use_of_covariates
+from torchtmle.reporting.protocol import strategy_sentences
 from torchtmle.results import wording
 from torchtmle.results.result import Result
 from torchtmle.results.wording import deviations
@@ -106,6 +107,7 @@ def _question(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
         everyone = " for everyone" * (name in arms)
         described.append(f"{name} ({kind})" if kind else wording.intervention_name(name, config) + everyone)
     found = [f"The {'interventions were' if len(names) > 1 else 'intervention was'} {listed(described, 20)}."]
+    found = strategy_sentences(config) if "strategies" in config else found
     if isinstance(asked["among"], dict):
         found.append("Effects were averaged over the overlap population, with weights e (1 - e) for propensity e.")
     elif asked["among"] is not None:
@@ -124,11 +126,12 @@ def _history(result: Result) -> list[str]:
             f"Estimates are per protocol, had everyone stayed on their baseline arm: the follow-up of the {count:,} "
             "subjects who deviated was cut then, and the unadjusted estimate simply censors them."
         )
-    elif "deviation" in config["data"]["columns"]:
+    elif "deviation" in config["data"]["columns"] and "strategies" not in config:
         found.append("Nobody deviated from their baseline arm, so per protocol and intention to treat are the same.")
     if history is None:
         return found
     stops = "drop-out and deviation" if count else "drop-out"
+    stops = "drop-out and changes of treatment" if "strategies" in config else stops
     if history["covariates"]:
         names = _columns(history["covariates"], config)
         lags = ", with their previous values and the times since they changed" * config["nuisances"].get("lags", False)
@@ -166,6 +169,8 @@ def _targeting(result: Result) -> list[str]:
         chance, bound = "being under observation", f"{bound} times the share of subjects who had entered"
     else:
         chance = "staying on it and uncensored" if deviations(result.config) else "staying uncensored"
+    if "strategies" in config:
+        return [*found, f"The chance of following a strategy and staying under observation was {bound}."]
     relative = "" if config["question"]["among"] is None else ", relative to the population asked about,"
     return [*found, f"The chance of receiving an arm and {chance}{relative} was {bound}."]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -39,11 +40,16 @@ def fitted_learners(result: Result) -> pd.DataFrame:
     table, libraries = result.diagnostics["learners"], result.config["nuisances"]["libraries"]
     table = table[table["learner"] != ENSEMBLE]
     described = [
-        libraries.get(outcome, libraries.get(outcome.removesuffix(" at visits"), {})).get(name, {"class": name})
+        libraries.get(outcome, libraries.get(_library_of(outcome), {})).get(name, {"class": name})
         for outcome, name in zip(table["outcome"], table["learner"], strict=True)
     ]
     terms = [bool(one.get("terms")) and one["class"] != "HistoryRegression" for one in described]
     return table.assign(kind=[one["class"] for one in described], terms=terms)
+
+
+def _library_of(outcome: str) -> str:
+    """Of an outcome that has none of its own."""
+    return "deviation" if outcome.startswith("change ") else re.sub(" (at visits|under a free choice)$", "", outcome)
 
 
 def propensity_is_known(config: dict[str, Any]) -> bool:
@@ -68,7 +74,11 @@ def model_sentences(result: Result) -> list[str]:
         return ["The hazards and treatment probabilities were supplied as predictions made outside the package."]
     learners, first = fitted_learners(result), " in the first split" * (fitted.get("repeats", 1) > 1)
     libraries = {outcome: _library(part) for outcome, part in learners.groupby("outcome", sort=False)}
-    treatment, later, hazards = libraries.pop("treatment"), libraries.pop(LATER_OUTCOMES, None), dict[str, list[str]]()
+    treatment, later, hazards = (
+        libraries.pop("treatment", None),
+        libraries.pop(LATER_OUTCOMES, None),
+        dict[str, list[str]](),
+    )
     for outcome, library in libraries.items():
         hazards.setdefault(library, []).append(outcome_name(outcome, config))
     sentences = [
@@ -77,8 +87,9 @@ def model_sentences(result: Result) -> list[str]:
     ]
     if later:
         sentences.append(f"The outcomes after each window, given the history at its start, came from {later}.")
-    source = "were taken as known" if propensity_is_known(config) else f"came from {treatment}"
-    sentences.append(f"The treatment probabilities {source}.")
+    if treatment:
+        source = "were taken as known" if propensity_is_known(config) else f"came from {treatment}"
+        sentences.append(f"The treatment probabilities {source}.")
     if len(failed := learners[learners["error"] != ""]):
         names = [f"{row.learner} for {outcome_name(row.outcome, config)}" for row in failed.itertuples()]
         sentences.append(f"These learners failed{first} and had no weight: {listed(names)}.")

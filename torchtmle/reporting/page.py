@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 
 from torchtmle.inference.flags import ADVICE
-from torchtmle.reporting import answer, estimates, methods, models, tables
+from torchtmle.reporting import answer, estimates, methods, models, protocol, tables
 from torchtmle.reporting.baseline import baseline_table
 from torchtmle.reporting.companions import Companions, about_curves
 from torchtmle.reporting.figures import Figures
@@ -30,7 +30,7 @@ class Page:
         self.methods = " ".join(methods.sentences(result, level))
         self._estimates = estimates.estimate_tables(shown_rows(result, level), result.config, level)
         self._analyses = estimates.analyses_tables(result, level) if deviations(result.config) else []
-        self._baseline = baseline_table(result)
+        self._baseline, self._protocol = baseline_table(result), protocol.protocol_table(result)
 
     @property
     def main_tables(self) -> dict[str, Table]:
@@ -41,7 +41,8 @@ class Page:
             "subgroups": self._estimates["subgroups"],
         }
         named = {f"{stem}_{place}": table for stem, some in numbered.items() for place, table in enumerate(some, 1)}
-        return named if self._baseline is None else {"baseline": self._baseline} | named
+        first = {"protocol": self._protocol, "baseline": self._baseline}
+        return {stem: table for stem, table in first.items() if table is not None} | named
 
     def render_tables(self) -> str:
         return _templates().get_template("tables.html").render(title=self.title, tables=self.main_tables.values())
@@ -65,6 +66,8 @@ class Page:
             estimates=self._estimates,
             analyses=self._analyses,
             baseline=self._baseline,
+            protocol=self._protocol,
+            natural_course=protocol.natural_course_table(result),
             has_covariates=bool(used),
             is_adjusted=bool(used) and models.use_of_covariates(result) != "none",
             deviations=deviations(result.config),

@@ -13,6 +13,7 @@ from torchtmle.errors import ConfigError, check_choice
 from torchtmle.simulation.drawn import KINDS, random_scenario
 from torchtmle.simulation.drawn_histories import HISTORY_KINDS
 from torchtmle.simulation.scenario import Scenario
+from torchtmle.simulation.with_starts import TreatmentScenario, treated_when_sick
 from torchtmle.simulation.with_visits import MarkerScenario, drifting_marker
 
 _CHANGE_POINT = 0.7
@@ -85,6 +86,7 @@ def _late_entry(t: np.ndarray, a: np.ndarray, L: dict[str, np.ndarray]) -> np.nd
     return (0.4 - np.log1p(-np.minimum(t / 1.5, 1 - 1e-15))) * np.exp(0.3 * L["L2"] + 0.2 * a)
 
 
+_QUARTERS = [0.25 * visit for visit in range(1, 8)]
 SCENARIOS = {
     scenario.name: scenario
     for scenario in [
@@ -101,6 +103,9 @@ SCENARIOS = {
         MarkerScenario("switching", drifting_marker()),
         MarkerScenario("irregular_visits", drifting_marker(), jitter=0.2),
         MarkerScenario("marker_dropout", drifting_marker(dropout=(0.25, 0.8)), deviates=None),
+        TreatmentScenario("starting", treated_when_sick(), _QUARTERS, deviates="between visits"),
+        TreatmentScenario("starting_at_visits", treated_when_sick(), _QUARTERS),
+        TreatmentScenario("starting_null", treated_when_sick(effect=0.0), _QUARTERS, deviates="between visits"),
     ]
 }
 
@@ -110,8 +115,8 @@ def get_scenario(name: str) -> Scenario:
 
     The built-in ones are `paper`, `paper_independent`, `paper_code`, `paper_code_independent`, `registry`,
     `null_effect`, `rare_event`, `poor_overlap`, `tied_times`, `delayed_entry`, and with visits `switching`,
-    `irregular_visits` and `marker_dropout`. A name such as `random_7` or `crossover_2` is that draw of
-    `random_scenario`.
+    `irregular_visits` and `marker_dropout`, and for strategies over time `starting`, `starting_at_visits` and
+    `starting_null`. A name such as `random_7` or `crossover_2` is that draw of `random_scenario`.
     """
     module, colon, attribute = str(name).partition(":")
     kind, _, seed = module.rpartition("_")

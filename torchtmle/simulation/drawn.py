@@ -90,7 +90,7 @@ def random_scenario(seed: int, kind: str = "random") -> Scenario:
         "random" draws all of that freely. The others fix one difficulty: "staggered_entry", "sick_treated",
         "many_covariates", "few_treated", "heavy_dropout", "nonadditive", "curved_scores" and "small_trial".
         "visits" draws a marker, 2 to 40 visits and switching. In "crossover" most controls who progress switch, and in
-        "sick_switch" half of all controls, the sick first.
+        "sick_switch" half of all controls, the sick first. In "starts" treatment starts and stops with the marker.
     """
     check_count("seed", seed, 0)
     check_choice("kind", kind, kinds := [*KINDS, *HISTORY_KINDS])

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit, ndtr
 
 from torchtmle.simulation.scenario import Covariates
+from torchtmle.simulation.with_starts import TreatmentScenario
 from torchtmle.simulation.with_visits import Disease, MarkerScenario
 
 _COVARIATES = {"L1": stats.truncnorm(-2.5, 2.5), "L2": stats.uniform(-1.7, 3.4), "L3": stats.bernoulli(0.5)}
@@ -22,7 +23,8 @@ class HistoryRecipe:
     """What a kind of scenario fixes. A pair is a range to draw from, and a number the chance of that feature.
 
     The marker is a `lasting` state, progression, or else continuous. Of the controls, a share `switching_state` of
-    those who progress switch, or a share `switching_marker` of all, the sick first.
+    those who progress switch, or a share `switching_marker` of all, the sick first. With `changes`, anyone may start
+    and stop treatment any number of times, and in a `randomised` draw nobody has it at first.
     """
 
     visits: tuple[int, int] = (2, 40)
@@ -33,12 +35,14 @@ class HistoryRecipe:
     interactions: float = 0.5
     switching_state: tuple[float, float] = (0.05, 0.85)
     switching_marker: tuple[float, float] = (0.05, 0.5)
+    changes: bool = False
 
 
 HISTORY_KINDS = {
     "visits": HistoryRecipe(),
     "crossover": HistoryRecipe(lasting=1.0, randomised=1.0, switching_state=(0.65, 0.85)),
     "sick_switch": HistoryRecipe(lasting=0.0, switching_marker=(0.45, 0.55)),
+    "starts": HistoryRecipe(visits=(3, 12), lasting=0.0, between_visits=0.5, switching_marker=(0.4, 0.7), changes=True),
 }
 
 
@@ -65,14 +69,15 @@ class HistoryDraw:
         selection = (uniform() >= recipe.randomised) * uniform(0.3, 0.7)
         disease = Disease(
             covariates=_COVARIATES,
-            propensity=lambda L: expit(selection * self._sickness(L)),
+            propensity=lambda L: expit(selection * self._sickness(L)) * (selection > 0 or not recipe.changes),
             marker=self.marker,
             rate=self._rates(),
             deviation=self._switching_at_progression() if self.lasting else self._switching_of_the_sick(),
         )
         jitter = (uniform() < recipe.irregular) * uniform(0.2, 0.45) * self.gap
         deviates = "between visits" if uniform() < recipe.between_visits else "at visits"
-        return MarkerScenario(name, disease, list(self.gap * np.arange(1, self.count + 1)), jitter, deviates, time=1.0)
+        kind = TreatmentScenario if recipe.changes else MarkerScenario
+        return kind(name, disease, list(self.gap * np.arange(1, self.count + 1)), jitter, deviates, time=1.0)
 
     def _sickness(self, L: Covariates) -> np.ndarray:
         """What drives the marker's course and the choice of treatment."""

@@ -16,6 +16,7 @@ from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
 from torchtmle.estimands.estimands import Risk
 from torchtmle.estimands.question import Question
+from torchtmle.estimands.trial import strategies_of
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.times import checked_times
@@ -28,7 +29,7 @@ Covariates = dict[str, np.ndarray]
 CumulativeHazard = Callable[[np.ndarray, np.ndarray, Covariates], np.ndarray]
 
 _SOBOL_POINTS = 2**16
-_TIME_STEPS = 200
+TIME_STEPS = 200
 
 
 class Scenario:
@@ -144,13 +145,23 @@ class Scenario:
         Covariates are integrated over 65,536 Sobol points, and time over 200 steps with exact cumulative hazards.
         """
         points = qmc.Sobol(len(self.covariates), rng=0).random(_SOBOL_POINTS)
-        frame = self._draw(points, np.random.default_rng(0))
+        asked = {"estimands": estimands or Risk(self.times), "interventions": interventions, "reference": None}
+        return self._truth(
+            self._draw(points, np.random.default_rng(0)), asked | {"subgroups": subgroups, "among": among}
+        )
+
+    def _truth(self, frame: pd.DataFrame, asked: dict[str, Any]) -> pd.DataFrame:
+        """`frame` stands for the population, and `asked` has the arguments of `Question`."""
         data = self.as_data(frame)
-        question = Question(cohort_of(data), estimands or Risk(self.times), interventions, None, subgroups, among)
+        if strategies_of(asked["interventions"], cohort_of(data)) is not None:
+            raise ConfigError(
+                f"{self.name!r} has no truth for strategies over time. A scenario such as 'starting' has."
+            )
+        question = Question(cohort_of(data), **asked)
         treated = self._true_propensity(frame)
         curves = (
             (arm, rows, self._curves(data.causes, np.array(arm), self._columns(frame[rows]), question.times))
-            for rows in blocks(len(frame), _TIME_STEPS)
+            for rows in blocks(len(frame), TIME_STEPS)
             for arm in (0, 1)
         )
         return true_values(question, np.stack([1 - treated, treated]), curves)
@@ -202,7 +213,7 @@ class Scenario:
         horizon = float(times.max())
         exact = times if self.rounding is None else self._atoms(horizon)
         # The steps are finest near 0, where Weibull hazards are least smooth.
-        edges = np.union1d(horizon * np.linspace(0, 1, _TIME_STEPS) ** 2, exact)
+        edges = np.union1d(horizon * np.linspace(0, 1, TIME_STEPS) ** 2, exact)
         cumulative = np.stack([self._cumulative(cause, edges, arm, columns) for cause in causes], 1)
         curves = CellCurves(torch.from_numpy(np.diff(cumulative)), Grid(edges[:-1], edges[1:], edges[-1]), causes)
         if self.rounding is None:

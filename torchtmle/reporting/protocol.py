@@ -1,0 +1,83 @@
+"""The trial that strategies over time emulate: its protocol, and the natural course beside what was observed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torchtmle.plots.selection import time_name
+from torchtmle.reporting.answer import listed
+from torchtmle.reporting.table import Table
+from torchtmle.results import wording
+from torchtmle.results.result import Result
+
+
+def protocol_table(result: Result) -> Table | None:
+    """None without strategies."""
+    config, summary = result.config, result.summary()
+    if not (strategies := config.get("strategies")):
+        return None
+    data, quantities = config["data"], summary[["estimand", "cause"]].drop_duplicates().itertuples(index=False)
+    start = (
+        f"Each subject's own time 0 in the data, for all {data['subjects']:,}. No later treatment decides who is in."
+    )
+    if data.get("landmark"):
+        start += f" Estimates are for those free of events at {time_name(data['landmark'], config)}."
+    times = summary.loc[summary["estimand"] != "quantile", "time"]
+    end = time_name(times.max(), config) if len(times) else "the end of the data"
+    rows = [
+        ["Time 0", start],
+        *([f"Strategy: {one['name']}", one["words"]] for one in strategies),
+        ["Grace period", " ".join(grace_sentences(config)) or "None."],
+        ["Assignment", "Everybody counts for each strategy until their treatment first disagrees with it."],
+        ["Follow-up", f"From time 0 to an event, drop-out or {end}."],
+        ["Outcome", listed(wording.quantity_name(estimand, cause, config) for estimand, cause in quantities) + "."],
+        ["Contrast", f"Had everyone followed each strategy, against {config['question']['reference']}."],
+    ]
+    return Table(["Part", "In this analysis"], rows, "The emulated trial")
+
+
+def grace_sentences(config: dict[str, Any]) -> list[str]:
+    graceful = [one for one in config["strategies"] if one["has_grace"]]
+    if not graceful:
+        return []
+    found = [
+        f"The grace period of {listed(one['name'] for one in graceful)} was the natural one: within it, people "
+        "started when they did in these data, and the rest at its end."
+    ]
+    return found + [
+        f"Under {one['name']}, those who started in its last {one['stretch']:.3g} "
+        f"{wording.time_unit(config) or 'time units'} stood for all who were still waiting."
+        for one in graceful
+        if one["stretch"] is not None
+    ]
+
+
+def strategy_sentences(config: dict[str, Any]) -> list[str]:
+    """For the methods paragraph."""
+    described = [
+        f"{one['name']} ({one['words'][0].lower()}{one['words'][1:].rstrip('.')})" for one in config["strategies"]
+    ]
+    return [
+        f"We emulated a trial of {listed(described, 20)}.",
+        "Each subject counted for each strategy until their treatment first disagreed with it, weighted by one over the "
+        "chance of having followed it so far; the unadjusted estimate simply censors then.",
+        *grace_sentences(config),
+    ]
+
+
+def natural_course_table(result: Result) -> Table | None:
+    """Its estimates beside the observed ones, which are its unadjusted ones. None if it was not asked for."""
+    names = [one["name"] for one in result.config.get("strategies", []) if one["is_natural"]]
+    both = result.summary(["tmle", "unadjusted"]) if names else None
+    if both is None:
+        return None
+    both = both[
+        (both["intervention"] == names[0]) & (both["scale"] == "mean") & (both["subgroup"] == both["subgroup"].iloc[0])
+    ]
+    rows = [
+        [wording.quantity_name(estimand, cause, result.config), f"{time:g}", *(f"{x:.3f}" for x in pair["estimate"])]
+        for (estimand, cause, time), pair in both.groupby(["estimand", "cause", "time"], sort=False)
+        if len(pair) == 2
+    ]
+    note = "They differ only by what is corrected for drop-out. A large gap means that drop-out is far from random."
+    return Table(["Quantity", "Time", "Natural course", "Observed"], rows, "The natural course", note) if rows else None
