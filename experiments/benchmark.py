@@ -163,6 +163,10 @@ class Benchmark:
         small, large = (self.ours("default", n, visits=10) for n in (2500, 10_000))
         yield from self.growth("default, 10 visits each, n=2500 to 10000", small, large)
 
+    def strategies(self) -> Rows:
+        small, large = (self.ours("default", n, visits=12, strategies=True) for n in (2500, 10_000))
+        yield from self.growth("default, 4 strategies and 12 visits, n=2500 to 10000", small, large)
+
     def width(self) -> Rows:
         for learners in ("cox", "default"):
             few, many = self.ours(learners, 4000), self.ours(learners, 4000, points=50)
@@ -192,7 +196,7 @@ class Benchmark:
 
 def main() -> None:
     parts = ["pytmle", "riskregression", "mets", "earlier", "glmnet"]
-    parts += ["rows", "visits", "width", "accuracy", "start_up"]
+    parts += ["rows", "visits", "strategies", "width", "accuracy", "start_up"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--pytmle-python", default=sys.executable, help="a Python that has pytmle installed")

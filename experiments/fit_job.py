@@ -11,6 +11,8 @@ import math
 import resource
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,17 @@ def with_visits(n: int, visits: int) -> dict[str, Any]:
     return {"frame": frame, "id": "id", "visits": table, "visit_time": "day", "deviation": "switch"}
 
 
+def starting(n: int, visits: int) -> tuple[Callable[[], SurvivalData], list[Any]]:
+    """The scenario `starting` with that many visits: what reads its sample, and a question with four strategies."""
+    from torchtmle import Always, NaturalCourse, Start
+    from torchtmle.simulation.with_starts import TreatmentScenario, treated_when_sick
+
+    days = np.linspace(0, TIMES[-1], visits, endpoint=False)[1:]
+    scenario = TreatmentScenario("starting", treated_when_sick(), days, deviates="between visits")
+    strategies = [Always(0), Start(1, within=0.5), Start(1, when="V > 1", within=0.5), NaturalCourse()]
+    return partial(scenario.as_data, scenario.sample(n)), [Risk(TIMES[-1]), strategies]
+
+
 def libraries(name: str) -> list[Any]:
     """The first arguments of `TMLE`."""
     return [ProportionalHazard(), ProportionalHazard(), LogisticPropensity()] if name == "cox" else []
@@ -55,8 +68,13 @@ def timed_fit(
     doubles: bool = False,
     tight: bool = False,
     everything: bool = False,
+    strategies: bool = False,
 ) -> dict[str, Any]:
-    data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
+    if strategies:
+        read, question = starting(n, visits)
+    else:
+        data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
+        read, question = partial(SurvivalData, **data), [Risk(TIMES, points=points)]
     if doubles:
         from torchtmle.compute import numerics
 
@@ -67,7 +85,7 @@ def timed_fit(
     # The imports leave garbage whose collection would otherwise land in the timing.
     gc.collect()
     start = time.perf_counter()
-    result = tmle.fit(SurvivalData(**data), Risk(TIMES, points=points))
+    result = tmle.fit(read(), *question)
     summary = result.summary()
     if everything:
         assert len(result.summary("all")) and result.diagnostics

@@ -8,6 +8,7 @@ The studies in FOLDER are resumable, and its tables cover whatever they hold.
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -56,7 +57,11 @@ def targets(folder: Path) -> pd.DataFrame:
 
 def coverage(folder: Path) -> pd.DataFrame:
     table = targets(folder)
-    groups = {"all": table} | dict(iter(table.groupby("kind"))) | {f"n = {n}": x for n, x in table.groupby("n")}
+    return coverage_by(table, dict(iter(table.groupby("kind"))) | {f"n = {n}": x for n, x in table.groupby("n")})
+
+
+def coverage_by(table: pd.DataFrame, groups: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    groups = {"all": table} | groups
     groups |= {"flagged": table[table["flag"] != ""], "not flagged": table[table["flag"] == ""]}
     return pd.DataFrame(
         {
@@ -83,17 +88,22 @@ def robustness(folder: Path) -> pd.DataFrame:
     return bias.join(error).reset_index()
 
 
-PARTS = {"coverage": (run_coverage, coverage), "robustness": (run_robustness, robustness)}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def run_parts(stem: str, parts: dict[str, tuple[Callable, Callable]], description: str | None) -> None:
+    """Each of the `parts` has a function that runs it, and one that sums it up."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--workers", type=int, default=-1)
     arguments = parser.parse_args()
     for name in arguments.parts:
-        run, summarise = PARTS[name]
+        run, summarise = parts[name]
         run(arguments.folder / name, arguments.workers)
         summary = summarise(arguments.folder / name)
-        summary.round(4).to_csv(arguments.folder / f"per_protocol_{name}.csv", index=False)
+        summary.round(4).to_csv(arguments.folder / f"{stem}_{name}.csv", index=False)
         print(summary.round(4).to_string(index=False))
+
+
+PARTS = {"coverage": (run_coverage, coverage), "robustness": (run_robustness, robustness)}
+
+if __name__ == "__main__":
+    run_parts("per_protocol", PARTS, __doc__)

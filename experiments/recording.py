@@ -27,13 +27,13 @@ def commit() -> str:
 def stored_rows(folder: Path) -> pd.DataFrame:
     """Every row of every sample and estimator of the studies within `folder`, with its error."""
     parts = []
-    for store in (StudyStore(path.parent) for path in folder.glob("*/study.json")):
+    for store in (StudyStore(path.parent) for path in folder.glob("**/study.json")):
         truths = {name: pd.DataFrame(x, columns=[*KEYS, "truth"]) for name, x in store.manifest()["truth"].items()}
         for record in store.load():
             for estimator, outcome in record["estimators"].items():
                 assert not outcome["error"], outcome["error"]
                 rows = pd.DataFrame(outcome["rows"], columns=[*KEYS, *NUMBERS, "flag"])
-                labels = {name: record[name] for name in ("scenario", "n", "number")}
+                labels = {name: record[name] for name in ("scenario", "n", "number", "seed")}
                 parts.append(rows.merge(truths[record["scenario"]]).assign(**labels, estimator=estimator))
     table = pd.concat(parts, ignore_index=True)
     return table.assign(

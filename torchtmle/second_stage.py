@@ -67,7 +67,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     estimates, targets, trace = _target(problem, settings, corrections, initial.config.get("noise", 0.0))
     tables = {**initial.diagnostics, **strategy_tables(problem), "trace": trace}
     notes = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes]
-    source, history = initial.source or cohort, initial.config.get("history")
+    source, history = initial.source.as_given if initial.source else cohort, initial.config.get("history")
     if initial.source is None:
         history = describe_history(cohort, initial.timeline)
         notes += window_notes(cohort, initial.timeline, initial.grid.horizon)
@@ -76,7 +76,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         notes += [*trial_notes(initial), *about_followers]
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
-        notes += causes_notes(tables["overlap_causes"])
+        notes += causes_notes(tables["overlap_causes"], bool(cohort.strategies))
     notes += _notes(problem, targets)
     clever_weight = torch.cat([block.own(block.clever_weight) for block in problem.blocks])
     follow_up = FollowUp.of(cohort, problem.grid, settings.device)

@@ -63,3 +63,12 @@ def test_windows_lags_and_the_regression_are_keys():
     assert main(["fit", *QUICK, *keys]) == 0
     tmle = cox(cross_fit=False, cells=8, windows=[1], lags=False, regression_learner=HistoryRegression("lines"))
     assert_same(tt.load("out/result.zip"), tmle.fit(SWITCHING.as_data(SWITCHING.sample(300)), tt.Risk(2)), 1e-6)
+
+
+def test_strategies_are_entries_of_interventions():
+    scenario = get_scenario("starting_at_visits")
+    typed = "interventions=[{always:0},{start:1,when:V > 1 and L1 < 3,within:0.5,name:when sick},natural_course]"
+    assert main(["fit", *QUICK, "data=starting_at_visits", "data.n=400", "output_dir=out", typed]) == 0
+    strategies = [tt.Always(0), tt.Start(1, "V > 1 and L1 < 3", 0.5, "when sick"), tt.NaturalCourse()]
+    expected = cox(cross_fit=False, cells=8).fit(scenario.as_data(scenario.sample(400)), tt.Risk(2), strategies)
+    assert_same(tt.load("out/result.zip"), expected, 1e-6)

@@ -104,6 +104,14 @@ def report(done):
     assert {"tables/all.html", "methods.txt"} <= set(listed) and all(Path("paper", name).is_file() for name in listed)
 
 
+def strategies(done):
+    last = done.blocks[-1]
+    risks = last.result.summary().query("scale == 'mean'").set_index("intervention")["estimate"]
+    assert risks.idxmin() == "start 1 within 0.5" and last.result.config["question"]["reference"] == "always 0"
+    assert last.at_least.config["strategies"][1]["words"] == "Once treatment has started, keep to it for at least 0.5."
+    assert done.fit(0).config["question"]["labels"] == ["always 0", "start 1 when V > 1 within 0.5", "natural course"]
+
+
 def studies(done):
     assert done.folders[0] == done.folders[1] and set(pd.read_csv("table/summary.csv")["replicates"]) == {3}
     assert set(pd.read_csv(done.folders[2] / "comparison.csv")["replicates"]) == {2, 3}

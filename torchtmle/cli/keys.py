@@ -21,7 +21,7 @@ _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["esti
 _ADDED_LATER = ["calibrate", "repeats", "variance", "tipping_point", "benchmarks", "bootstrap"]
 _ADDED_LATER += ["title", "labels", "value_labels", "windows", "lags"]
 # Such a config has these entries on standby.
-_SHIPPED_EARLIER = {
+_SHIPPED_EARLIER: dict[str, dict[str, Any]] = {
     "neural": {"hidden": [32], "time_knots": 12, "learning_rate": 0.02, "weight_decay": 0.3}
     | {"max_steps": 2000, "patience": 40},
     "boosted": {"min_events": 5.0},

@@ -70,7 +70,7 @@ def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
     with _sorting_warnings:
         warnings.simplefilter("always", _CaughtWarning)
         if not isinstance(warnings.showwarning, _Sorter):
-            warnings.showwarning = _Sorter(warnings.showwarning)
+            warnings.showwarning = _Sorter(warnings.showwarning)  # type: ignore[assignment]
         token = _caught.set(caught)
         try:
             yield caught

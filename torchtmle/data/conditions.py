@@ -15,12 +15,11 @@ from torchtmle.data.labels import factorize, find_label, label_index
 from torchtmle.data.rules import with_logical_words
 from torchtmle.errors import ConfigError, nearest
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
-    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.And: operator.and_, ast.Or: operator.or_},
-    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
-    **{ast.Pow: operator.pow, ast.USub: operator.neg, ast.UAdd: operator.pos},
-}
+_OPERATORS: dict[type, Callable[..., Any]] = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Eq: operator.eq}
+_OPERATORS |= {ast.Gt: operator.gt, ast.GtE: operator.ge, ast.NotEq: operator.ne}
+_OPERATORS |= {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
+_OPERATORS |= {ast.Pow: operator.pow, ast.And: operator.and_, ast.Or: operator.or_}
+_OPERATORS |= {ast.USub: operator.neg, ast.UAdd: operator.pos}
 _GRAMMAR = "It may have columns, numbers, quoted labels, comparisons, + - * / **, `in [...]`, and, or and not."
 
 

@@ -77,7 +77,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
             outcome = read_outcome(frame, roles, request, value_labels)
     with problems.noted():
         baseline = frame[roles.columns["treatment"][0]]
-        over_time = [0, 1] if request.treatment_start is not None else arms_over_time(baseline, request.switches)
+        over_time = arms_over_time(baseline, request)
         arm, arms, about_arms = design.read_arms(baseline, over_time)
     with problems.noted():
         cluster, fold, stratum = (design.read_groups(frame, roles, role) for role in ("clusters", "folds", "strata"))

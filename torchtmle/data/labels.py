@@ -52,7 +52,8 @@ def matching_codes(*columns: pd.Series, spelling: bool) -> list[np.ndarray]:
 def matching_ids(first: pd.Series, second: pd.Series) -> list[np.ndarray]:
     """The same for identifiers. Their spelling is ignored unless that would make two subjects of the `first` one."""
     exact, loose = (matching_codes(first, second, spelling=spelling) for spelling in (False, True))
-    return loose if len(np.unique(loose[0])) == len(np.unique(exact[0])) and not np.isin(*exact[::-1]).all() else exact
+    stay_apart = len(np.unique(loose[0])) == len(np.unique(exact[0]))
+    return loose if stay_apart and not np.isin(exact[1], exact[0]).all() else exact
 
 
 def _spelt(label: Label) -> str:

@@ -129,11 +129,10 @@ def by_subject_and_visit(frame: pd.DataFrame, request: Request, keys: np.ndarray
     switches, first_change = table.switches(arm)
     deviation = with_deviations(subjects, deviation, given_time, first_change)
     names = measured_columns(frame, request.covariates, request.exclude, [key, when, arm, deviation, *fixed])
-    changing = [name for name, changed in zip(names, table.changed(names).any(0), strict=True) if changed]
+    changing = [name for name, changed in zip(names, table.changed(names).sum(0), strict=True) if changed]
     is_visit = ~np.isnan(table.time) | table.rows[changing].apply(lambda x: ~is_blank(x)).to_numpy().any(1)
     visits = table.rows.loc[is_visit, [key, when, *changing]].sort_index()
     subjects = subjects.drop(columns=[when, *changing]).sort_index()
     exclude = [name for name in as_list(request.exclude) if when not in named_columns(frame, name)]
-    return subjects, replace(
-        request, visits=visits, deviation=deviation, exclude=exclude, switches=request.switches or switches, **design
-    )
+    found: dict[str, Any] = {"visits": visits, "deviation": deviation, "exclude": exclude, **design}
+    return subjects, replace(request, switches=request.switches or switches, **found)

@@ -84,4 +84,5 @@ def join_tables(frame: pd.DataFrame, table: Any, id: Hashable | None) -> pd.Data
 
 
 def _differ(first: pd.Series, second: pd.Series) -> bool:
-    return not np.array_equal(*matching_codes(first, second, spelling=False))
+    own, other = matching_codes(first, second, spelling=False)
+    return not np.array_equal(own, other)

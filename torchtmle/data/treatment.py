@@ -38,9 +38,11 @@ def with_treatment_start(frame: pd.DataFrame, request: Request) -> tuple[pd.Data
     return frame, replace(request, treatment=treatment, deviation=column.name, switches=switches)
 
 
-def arms_over_time(baseline: pd.Series, switches: Switches | None) -> list[Label] | None:
+def arms_over_time(baseline: pd.Series, request: Request) -> list[Label] | None:
     """Every arm that anybody ever has, if too few have a second one at baseline for it to count as an arm there."""
-    if switches is None or (np.bincount(factorize(baseline.dropna())[0]) >= 2).sum() >= 2:
+    if request.treatment_start is not None:
+        return [0, 1]
+    if (switches := request.switches) is None or (np.bincount(factorize(baseline.dropna())[0]) >= 2).sum() >= 2:
         return None
     both = pd.concat([baseline, switches.arm]).dropna()
     return factorize(both[~pd.Index(matching_codes(both, spelling=True)[0]).duplicated()])[1]

@@ -23,6 +23,11 @@ _CHANCES = {
     "deviation": "staying on arm {arm} to time {time:g}",
     "entry": "an early entry in arm {arm}",
 }
+_OF_STRATEGIES = {
+    "treatment": "following {arm!r} at first",
+    "censoring": "being followed to time {time:g} under {arm!r}",
+    "deviation": "following {arm!r} to time {time:g}",
+}
 _BINS = 8
 # A chance of exp(-5) is as good as none, and smaller ones would only drown the rest.
 _DEEPEST = 5.0
@@ -136,10 +141,11 @@ def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def causes_notes(causes: pd.DataFrame) -> list[str]:
+def causes_notes(causes: pd.DataFrame, of_strategies: bool) -> list[str]:
     notes = []
     for (arm, time, through), rows in causes.groupby(["arm", "time", "through"], sort=False):
-        chance = _CHANCES.get(through, _CHANCES["censoring"]).format(arm=arm, time=time)
+        words = _CHANCES | _OF_STRATEGIES if of_strategies else _CHANCES
+        chance = words.get(through, words["censoring"]).format(arm=arm, time=time)
         where = "; ".join(rows["lowest_at"])
         found = f"is lowest for {where}" if where else "is low, and no single covariate explains it"
         notes.append(f"Overlap is poor through {through}: the chance of {chance} {found}.")

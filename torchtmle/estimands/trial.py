@@ -139,14 +139,14 @@ def stacked(copies: list[Cohort], names: list[str]) -> Cohort:
     first, count = copies[0], len(copies)
     rows = np.tile(np.arange(len(first)), count)
     whole = first.take(rows)
-    own = {
+    own: dict[str, Any] = {
         name: np.concatenate([getattr(one, name) for one in copies]) for name in ("time", "status", "arm", "deviated")
     }
     return replace(
         whole,
         history=replace(whole.history, deviated=own.pop("deviated")),
         **own,
-        arms=[0, 1][: own["arm"].max() + 1],
+        arms=first.arms[: own["arm"].max() + 1],
         reference=0,
         cluster=rows if first.cluster is None else whole.cluster,
         stratum=None,

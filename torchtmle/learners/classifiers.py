@@ -103,7 +103,7 @@ def _request_weights(model: Any) -> tuple[list[Any], list[Any]]:
         if not hasattr(part, "fit"):
             continue
         if _is_classifier(part) and has_fit_parameter(part, "sample_weight") and _cannot_route(part):
-            part.__class__ = _unrouted(type(part))
+            part.__class__ = _unrouted(part.__class__)
         takes_weights = has_fit_parameter(part, "sample_weight") and hasattr(part, "set_fit_request")
         if takes_weights:
             takes_weights = _is_classifier(part) if (own := _own_request(part)) is None else bool(own)

@@ -108,7 +108,9 @@ class _TrialSplit(Split):
             subjects = [one.subject + place * len(self.cohort) for place, one in enumerate(own)]
             return Rows(np.concatenate(subjects), np.concatenate([one.start for one in own]))
 
-        entry = self.entry and [self.entry.hazard[self.cohort.arm, np.arange(len(self.cohort))]] * len(self.copies)
+        entry = self.entry and [self.entry.hazard[self.cohort.arm.copy(), np.arange(len(self.cohort))]] * len(
+            self.copies
+        )
         history = describe_history(self.cohort, self.timeline)
         return InitialFit(
             cohort=cohort,
@@ -183,7 +185,7 @@ class _TrialSplit(Split):
             # The strategy forbids this change, or demands it. In the second case `_demand_changes` has taken it for
             # impossible, which is undone here.
             forbids = (decided != FREE) & ((decided == before) | (decided > process.cause))
-            made = -(-(-loss).expm1()).log().clamp_min(-_IMPOSSIBLE) - _IMPOSSIBLE
+            made = _minus_log_chance(loss) - _IMPOSSIBLE
             loss = torch.where(loss.new_tensor(decided == process.cause) > 0, made, loss * loss.new_tensor(forbids))
         self._lose_at_visits(copy, chosen, loss, is_deviation=process.kind is Kind.CHANGE)
 
@@ -205,26 +207,24 @@ class _TrialSplit(Split):
             copy.deviation_at_visits.view(-1).index_add_(0, place, loss.to(copy.deviation.dtype))
 
     def _keep_stretch(self, copy: _Copy) -> None:
-        """At a deadline that starts a window, the loss is that of an atom before it. Any other is a visit of its own."""
+        """At a deadline that starts a window, the loss is that of an atom before it. Any other is a visit."""
         if not len((cases := copy.adherence.stretched).time):
             return
         process, order = stretch_process(self.risk_sets, copy.adherence, self.stage.libraries.deviation or {})
         risk_set, grid, cases = process.risk_set, self.stage.grid, cases[order]
-        increments = self._learn(process)[
-            risk_set.sample.layout.arm(risk_set.sample.features), torch.arange(len(order), device=self.stage.device), 0
-        ]
-        loss = -(-(-increments[risk_set.place].double()).expm1()).log().clamp_min(-_IMPOSSIBLE)
+        increments = self._learn(process)[risk_set.sample.layout.arm(risk_set.sample.features), np.arange(len(order))]
+        loss = _minus_log_chance(increments[risk_set.place, 0].double())
         at_start = np.isin(cases.time, self.timeline.starts)
-        copy.deviation[cases.subject[at_start], grid.passed(cases.time[at_start]) - 1] += loss[at_start].to(
-            copy.deviation
-        )
+        atoms = cases.subject[at_start], grid.passed(cases.time[at_start]) - 1
+        copy.deviation[atoms] += loss[torch.as_tensor(at_start)].to(copy.deviation)
         inside = ~at_start & (cases.time <= copy.cohort.time[cases.subject]) & (copy.cohort.arm[cases.subject] == 0)
         earlier, deadlines = copy.timeline.visits, Rows(cases.subject, cases.time)[inside]
         visits = earlier.union(deadlines)
         moved = copy.visit_loss.new_zeros(len(visits))
         moved[visits.latest(earlier.subject, earlier.start)] = copy.visit_loss
         copy.timeline, copy.visit_loss = replace(copy.timeline, visits=visits), moved
-        self._lose_at_visits(copy, visits.latest(deadlines.subject, deadlines.start), loss[inside], is_deviation=True)
+        own = visits.latest(deadlines.subject, deadlines.start)
+        self._lose_at_visits(copy, own, loss[torch.as_tensor(inside)], is_deviation=True)
 
     def _rows_of(self, copy: _Copy) -> RiskSet:
         """The strategy's rows of the windows, in which the arm that it gives is one more covariate."""
@@ -262,3 +262,8 @@ class _TrialSplit(Split):
         process = Process(Kind.TREATMENT, name, replace(self.risk_sets, cohort=at_baseline).subjects(), library)
         chances[present] = self._propensity_of(process, at_baseline)
         return chances
+
+
+def _minus_log_chance(increment: Tensor) -> Tensor:
+    """Of the change that has this `increment` at an atom."""
+    return -(-(-increment).expm1()).log().clamp_min(-_IMPOSSIBLE)

@@ -82,8 +82,8 @@ def starts(result: Result, *, ax: Axes | None = None) -> Axes:
     with canvas.drawing(ax) as ax:
         entries: list[canvas.Entry] = []
         for index, (arm, rows) in enumerate(table.groupby("arm", sort=False)):
-            style = canvas.look(index) | {"marker": ""}
-            del style["linestyle"]
+            style = canvas.look(index)
+            del style["linestyle"], style["marker"]
             for column, dashes in zip(("on_arm", "started"), _LINES, strict=False):
                 ax.plot(rows["time"], rows[column], gid=column, linestyle=dashes, **style)
             entries.append((canvas.swatch(**style), intervention_name(str(arm), config)))

@@ -59,8 +59,8 @@ def strategy_sentences(config: dict[str, Any]) -> list[str]:
     ]
     return [
         f"We emulated a trial of {listed(described, 20)}.",
-        "Each subject counted for each strategy until their treatment first disagreed with it, weighted by one over the "
-        "chance of having followed it so far; the unadjusted estimate simply censors then.",
+        "Each subject counted for each strategy until their treatment first disagreed with it, weighted by one over "
+        "the chance of having followed it so far; the unadjusted estimate simply censors then.",
         *grace_sentences(config),
     ]
 

@@ -171,7 +171,7 @@ class TreatmentScenario(MarkerScenario):
         return replace(cohort, history=replace(cohort.history, subject=subject, time=time, values=values))
 
     def _pieces(self, L: Covariates, course: Course) -> tuple[np.ndarray, np.ndarray]:
-        """The `edges` [subject, piece + 1] between which the hazards are constant; and those [cause, subject, piece]."""
+        """The `edges` [subject, piece + 1] between which hazards are constant; and those [cause, subject, piece]."""
         days = np.stack(self._days(L), 1)
         edges = np.sort(np.hstack([days, course.changes.clip(max=self.end)]))
         visit = (days[:, None, 1:-1] <= edges[:, :-1, None]).sum(2)
@@ -188,7 +188,7 @@ class TreatmentScenario(MarkerScenario):
             edges, rates = self._pieces(L, course)
             for rows in blocks(len(edges), TIME_STEPS * edges.shape[1]):
                 spent = np.diff(np.minimum(edges[rows, :, None], times), axis=1)
-                cumulative = rates[question.cohort.causes, rows].transpose(1, 0, 2) @ spent
+                cumulative = rates[np.array(question.cohort.causes), rows].transpose(1, 0, 2) @ spent
                 grid = Grid(times[:-1], times[1:], times[-1])
                 yield place, rows, CellCurves(torch.from_numpy(np.diff(cumulative)), grid, question.cohort.causes)
 

@@ -11,8 +11,7 @@ from torchtmle.tracking.names import safe_name, target_name
 from torchtmle.tracking.tracker import Metrics, Tracker
 
 if TYPE_CHECKING:
-    from torchtmle.inference.table import e_values
-from torchtmle.results.result import Result
+    from torchtmle.results.result import Result
 
 SUBJECT_LEVEL = ("result.zip", "nuisances.zip")
 EXHIBITS = "exhibits"
@@ -27,6 +26,9 @@ def write_estimates(result: Result, folder: Path, level: float, config_text: str
 
 def write_diagnostics(result: Result, folder: Path, level: float) -> list[Path]:
     """Write a CSV file for each table of the diagnostics, and for each test."""
+    # It needs PyTorch, which the command line loads only once the data have been read.
+    from torchtmle.inference.table import e_values
+
     tables = result.diagnostics | {
         "e_values": e_values(result.summary(level=level)),
         "variance_gain": result.variance_gain(),
