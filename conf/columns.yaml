@@ -27,8 +27,13 @@ visits: null # the path of a second file, with id, visit_time and what was measu
 visit_time: null
 deviation: null # when each subject left the arm's strategy, for a per-protocol effect
 treatment_start: null # in place of an arm: when each subject started, for strategies over time
+recurrences: null # the path of a second file, with a row for each event that does not end follow-up
+recurrence_time: null
+recurrence_cause: null
 planned_end: null # a column, or one time; the tipping point then shifts only drop-out
 administrative: null # or else the censoring codes that mean that the study ended
 stop: null # with start and id: the file has a row for each interval
 strategy: per_protocol # for intervals; initial ignores changes of treatment
+recurrent: null # for intervals: the codes, or the event columns, that do not end follow-up
+first_event: false # for intervals: end follow-up at the first event
 where: {} # keep only some rows: +data.where.PARAMCD=OS

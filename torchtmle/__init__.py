@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchtmle.checking import check
     from torchtmle.data.datasets import load_dataset
     from torchtmle.data.survival_data import SurvivalData
+    from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate
     from torchtmle.estimands.estimands import RMST, Curves, Custom, Risk, Survival, TimeLost
     from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
     from torchtmle.estimands.populations import Overlap
@@ -39,6 +40,7 @@ _MODULES = {
     "data.datasets": ["load_dataset"],
     "files": ["read_table"],
     "data.survival_data": ["SurvivalData"],
+    "estimands.counts": ["AreaUnderCount", "MeanCount", "WhileAliveRate"],
     "estimands.estimands": ["RMST", "Curves", "Custom", "Risk", "Survival", "TimeLost"],
     "estimands.interventions": ["Dynamic", "Static", "Stochastic"],
     "estimands.strategies": ["Always", "NaturalCourse", "Start", "Strategy"],
@@ -56,6 +58,7 @@ __all__ = [
     "RMST",
     "TMLE",
     "Always",
+    "AreaUnderCount",
     "AverageHazard",
     "ConfigError",
     "Curves",
@@ -66,6 +69,7 @@ __all__ = [
     "HazardRatio",
     "Iterative",
     "LimitError",
+    "MeanCount",
     "NaturalCourse",
     "Nuisances",
     "OneStep",
@@ -83,6 +87,7 @@ __all__ = [
     "TimeLost",
     "TorchTMLEError",
     "TorchTMLEWarning",
+    "WhileAliveRate",
     "WinRatio",
     "__version__",
     "check",

@@ -1,4 +1,7 @@
-"""Aalen-Johansen in each arm, unadjusted or weighted by 1 / (pi G). With one cause it is Kaplan-Meier."""
+"""Aalen-Johansen in each arm, unadjusted or weighted by 1 / (pi G). With one cause it is Kaplan-Meier.
+
+For a recurrent cause it is Ghosh and Lin's mean count, and without a terminal one Nelson-Aalen.
+"""
 
 from __future__ import annotations
 
@@ -45,6 +48,12 @@ class NelsonAalen:
         self._exposed = exposed.clamp_min(1e-100)
         place = follow_up.status.clamp_min(0) * cells + follow_up.cell
         events = torch.bincount(place, weight * self._at_exit, (causes + 1) * cells).view(-1, cells)[1:]
+        if (tally := follow_up.recurrences) is not None:
+            self._recurred = (
+                torch.ones_like(weight[tally.row]) if clever_weight is None else clever_weight[tally.row, tally.cell]
+            )
+            where = [torch.as_tensor(one, device=weight.device) for one in (tally.cause, tally.cell)]
+            events.index_put_((where[0], where[1]), weight[tally.row] * self._recurred, accumulate=True)
         self.hazard = events / self._exposed
 
     def estimate(self, functionals: Functionals) -> tuple[Tensor, Tensor]:
@@ -54,6 +63,9 @@ class NelsonAalen:
         jacobian = jacobian / self._exposed[:, None]
         jumps = jacobian[(follow_up.status - 1).clamp_min(0), follow_up.cell]
         jumps *= (self._at_exit * (follow_up.status > 0))[:, None]
+        if (tally := follow_up.recurrences) is not None:
+            rows = torch.as_tensor(tally.row, device=jumps.device)
+            jumps.index_add_(0, rows, jacobian[tally.cause, tally.cell] * self._recurred[:, None])
         drift = (jacobian * self.hazard[..., None]).sum(0)
         if self._clever_weight is None:
             return values, jumps - follow_up.accumulate(drift)

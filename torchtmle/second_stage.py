@@ -123,7 +123,8 @@ def _target(
     untargeted = replace(_solved(problem, before), correction=before.score)
     targeted = target(problem.windows, settings.algorithm, before)
     after, rule, trace = targeted.final, targeted.rule, targeted.trace
-    if settings.variance == "larger":
+    # A subject's recurrences are correlated, which the model's variance knows nothing of.
+    if settings.variance == "larger" and not problem.cohort.recurrent:
         variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
         model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy(), noise)
 

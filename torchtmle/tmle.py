@@ -97,8 +97,9 @@ class TMLE(BaseEstimator):
     cells
         About how many cells the time axis is cut into. For a `Quantile` on up to 20,000 rows, four times as many.
     windows
-        With visits: the number of windows, or a list of the times that start them. By default every time of a visit
-        starts one, up to 60; with more such times there is one for every 20 events, from 10 to 60.
+        With visits or recurrences: the number of windows, or a list of the times that start them. By default every
+        time of a visit starts one, up to 60; with more such times there is one for every 20 events, from 10
+        to 60. Recurrences get 10 or more.
     lags
         With visits: whether the models also see each value's previous one, its change, and the time since it changed.
     device
@@ -169,7 +170,7 @@ class TMLE(BaseEstimator):
         Parameters
         ----------
         estimands
-            One estimand or a list, all targeted jointly. By default `Risk()`.
+            One estimand or a list, all targeted jointly. By default `Risk()`, or with recurrent events `MeanCount()`.
         interventions
             Arm labels, interventions at baseline, and strategies over time. By default each arm.
         reference
@@ -191,7 +192,7 @@ class TMLE(BaseEstimator):
             end = last_followed(cohort, strategies, self.windows) if open_ended else np.inf
             question = question_of(cohort, names, asked | {"estimands": estimands}, end)
         if self.targeting is not None and self.targeting.fluctuation == "covariate":
-            refuse_weights_in_covariate(Timeline.of(question.cohort, question.times.max(), self.windows))
+            refuse_weights_in_covariate(Timeline.of(question.cohort, question.times.max(), self.windows), cohort)
         # A quantile reads the curves between the ends of cells, where only more cells make them sharp.
         cells = min(4 * self.cells, MAX_CELLS) if question.has_quantiles and len(data) <= 20_000 else None
         nuisances = self._fit_nuisances(data, question.times, len(question), cells, strategies)
@@ -256,11 +257,10 @@ class TMLE(BaseEstimator):
             libraries.for_cohort(cohort, self.entry_learner, self.deviation_learner),
             canonical_order(cohort),
         )
-        timeline = (
-            trial.timeline
-            if trial
-            else Timeline.of(cohort, times.max(), self.windows, as_recorded=libraries.knows_stops)
-        )
+        # Windows let the event models see the recurrences so far. Models that read nothing need none for that.
+        is_blind = cohort.recurrent and libraries.events_are_marginal and cohort.history.values.columns.empty
+        windows = 1 if is_blind and self.windows is None else self.windows
+        timeline = trial.timeline if trial else Timeline.of(cohort, times.max(), windows, libraries.knows_stops)
         if len(timeline.starts) > 1:
             libraries = replace(libraries, regression=regression_library(self.regression_learner))
         seeds = [(self.seed + repeat) % 2**32 for repeat in range(self.repeats)]

@@ -10,6 +10,7 @@ from typing import Any
 from torchtmle.cli.job import Job
 from torchtmle.cli.keys import is_as_shipped, refuse_unknown
 from torchtmle.errors import ConfigError, TorchTMLEError, check_choice
+from torchtmle.estimands.counts import COUNTS
 from torchtmle.estimands.estimands import RMST, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
 from torchtmle.estimands.strategies import Always, NaturalCourse, Start, Strategy
@@ -20,7 +21,8 @@ TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device
 TMLE_KEYS += ["windows", "lags"]
 _OPTIONAL_LIBRARIES = ["entry", "deviation", "regression"]
 _ESTIMANDS = {
-    kind.name: kind for kind in (Risk, Survival, RMST, TimeLost, Quantile, HazardRatio, AverageHazard, WinRatio)
+    kind.name: kind
+    for kind in (Risk, Survival, RMST, TimeLost, Quantile, HazardRatio, AverageHazard, WinRatio, *COUNTS)
 }
 # The key that tells each kind holds its first argument.
 _INTERVENTIONS: dict[str, Any] = {"arm": Static, "rule": Dynamic, "probability": Stochastic, "always": Always}

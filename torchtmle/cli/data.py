@@ -23,7 +23,7 @@ from torchtmle.files import read_table
 _READER_KEYS = list(inspect.signature(read_table).parameters)[1:]
 _SOURCE_KEYS = {"path": _READER_KEYS, "dataset": [], "scenario": ["n", "seed"]}
 _DEFAULTS = {name: one.default for name, one in list(inspect.signature(SurvivalData).parameters.items())[1:]}
-_DEFAULTS |= {"stop": None, "strategy": "per_protocol", "where": {}}
+_DEFAULTS |= {"stop": None, "strategy": "per_protocol", "recurrent": None, "first_event": False, "where": {}}
 
 
 @dataclass(frozen=True)
@@ -78,14 +78,14 @@ def _as_data(frame: pd.DataFrame, given: dict[str, Any], folder: Path) -> Surviv
         frame = join_tables(frame, _read_second(columns.pop("join"), "join", folder), columns.get("id"))
     where = columns.pop("where", None) or {}
     whole, frame = frame, _keep_rows(numbered(frame), where) if where else frame
-    if "visits" in columns:
-        columns["visits"] = _read_second(columns["visits"], "visits", folder)
+    for key in {"visits", "recurrences"} & set(columns):
+        columns[key] = _read_second(columns[key], key, folder)
         if len(frame) < len(whole) and "id" in columns:
-            columns["visits"] = _without_dropped(columns["visits"], whole, frame, columns["id"])
+            columns[key] = _without_dropped(columns[key], whole, frame, columns["id"])
     if "stop" in columns:
         return SurvivalData.from_intervals(frame, **columns)
-    if "strategy" in columns:
-        raise ConfigError("data.strategy is for a table of intervals. Name their columns in data.start and data.stop.")
+    for key in {"strategy", "recurrent", "first_event"} & set(columns):
+        raise ConfigError(f"data.{key} is for a table of intervals. Name their columns in data.start and data.stop.")
     return SurvivalData(frame, **columns)
 
 

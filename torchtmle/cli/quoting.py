@@ -14,18 +14,19 @@ from hydra.errors import HydraException
 # One piece of text, whatever it looks like.
 _TEXT = re.compile(
     r"output_dir|scheduler|baseline|mlflow\.(tracking_uri|experiment|run_name)|hydra\.(run\.dir|sweep\.(sub)?dir)"
-    r"|data\.(join|visits|time_unit|date_format)|data\.((join|visits)\.)?(path|encoding|delimiter|decimal|object)"
+    r"|data\.(join|visits|recurrences|time_unit|date_format)|data\.((join|visits|recurrences)\.)?(path|encoding|delimiter|decimal|object)"
     r"|subgroups\..+|interventions\.(\d+\.)?(rule|name|when|strategy)|title|labels\..+|value_labels\.[^.]+\..+"
 )
 # Columns and labels, alone or in a list. A whole number stays one, since a label or a sheet may be a number.
 _NAMES = re.compile(
     r"labels|value_labels(\.[^.]+)?|runs|reference|among|subgroups|interventions|benchmarks(\..+)?|estimand\.(causes|priority)"
-    r"|interventions\.(\d+\.)?(arm|then|otherwise|always|start)|data\.(where|causes)(\..+)?|data\.((join|visits)\.)?sheet"
+    r"|interventions\.(\d+\.)?(arm|then|otherwise|always|start)|data\.(where|causes)(\..+)?|data\.((join|visits|recurrences)\.)?sheet"
     r"|data\.(time|event|treatment|covariates|censored|reference|weights|clusters|folds|start|end|stop|strata|settled"
-    r"|id|exclude|categorical|entry|visit_time|deviation|administrative|treatment_start)"
+    r"|id|exclude|categorical|entry|visit_time|deviation|administrative|treatment_start"
+    r"|recurrent|recurrence_time|recurrence_cause)"
 )
 _SEVERAL = re.compile(
-    r"runs|subgroups|interventions|benchmarks|estimand\..+|data\.(covariates|settled|exclude|categorical|strata)"
+    r"runs|subgroups|interventions|benchmarks|estimand\..+|data\.(covariates|settled|exclude|categorical|strata|recurrent)"
 )
 _KEPT_BY_HYDRA = re.compile(r"null|true|false|-?(0|[1-9]\d*)", re.I | re.A)
 _PLAIN = re.compile(r"(?!(inf|nan|true|false)$)[a-z_/][\w./@%-]*", re.I | re.A)
@@ -72,7 +73,7 @@ def _element(key: str, text: str) -> str:
         return text
     if is_name and text[0] + text[-1] == "[]":
         return f"[{','.join(_element(key, part) for part in _split(text[1:-1]))}]"
-    if text[0] + text[-1] == "{}" and (is_name or key in ("data.join", "data.visits")):
+    if text[0] + text[-1] == "{}" and (is_name or key in ("data.join", "data.visits", "data.recurrences")):
         entries = [part.partition(":") for part in _split(text[1:-1])]
         pairs = (name + colon + _element(f"{key}.{name.strip()}", item.strip()) for name, colon, item in entries)
         return f"{{{','.join(pairs)}}}"

@@ -34,6 +34,8 @@ class Cohort:
         [subject]: the time after which each is at risk. No entry precedes `origin`, the landmark or 0.
     status
         [subject]: 0 for censored, j + 1 for an event of `causes[j]`.
+    recurrent
+        How many of the `causes`, the last ones, recur. Those are never a status.
     event_times
         [subject, cause], if each cause had columns of its own: when it happened, first or not; else infinity.
     completed
@@ -91,6 +93,7 @@ class Cohort:
     entry: np.ndarray
     history: History
     origin: float = 0.0
+    recurrent: int = 0
     event_times: np.ndarray | None = None
     completed: np.ndarray | None = None
     stratum: np.ndarray | None = None
@@ -175,7 +178,27 @@ class Cohort:
 
     @property
     def is_baseline_only(self) -> bool:
-        return self.history.is_baseline_only and not (self.is_as_treated or self.strategies)
+        return self.history.is_baseline_only and not (self.is_as_treated or self.strategies or self.recurrent)
+
+    @property
+    def terminal(self) -> list[Label]:
+        """The causes that end follow-up."""
+        return self.causes[: len(self.causes) - self.recurrent]
+
+    @cached_property
+    def recurrences(self) -> pd.DataFrame:
+        """Those of the history that came while at risk."""
+        table = self.history.recurrences
+        entry, time = self.entry[table["subject"]], table["time"]
+        return table[((time > entry) | (entry == 0)) & (time <= self.time[table["subject"]])]
+
+    def first_event(self, cause: int, after: float = -np.inf) -> np.ndarray:
+        """[subject]: the time of the first event of `causes[cause]` that comes `after` some time, or infinity."""
+        first, table = np.where((self.status == cause + 1) & (self.time > after), self.time, np.inf), self.recurrences
+        if cause >= len(self.terminal):
+            table = table[(table["cause"] == cause) & (table["time"] > after)]
+            np.minimum.at(first, table["subject"], table["time"])
+        return first
 
     @cached_property
     def spells(self) -> pd.DataFrame:
@@ -219,16 +242,23 @@ class Cohort:
 
     def endings(self) -> tuple[np.ndarray, list[str]]:
         """[subject]: how each follow-up ended, as a position among the names that come second."""
-        names = ["censored", *(f"event {cause}" for cause in self.causes)] + ["deviated"] * bool(self.deviated.any())
+        names = ["censored", *(f"event {cause}" for cause in self.terminal)] + ["deviated"] * bool(self.deviated.any())
         return np.where(self.deviated, len(names) - 1, self.status), names
 
     def counts(self) -> pd.DataFrame:
-        """Subjects in each arm: in all, censored, with an event of each cause, and any who deviated first."""
+        """Subjects in each arm: in all, censored, with an event of each cause, and any who deviated first.
+
+        A recurrent cause has the number of its events.
+        """
         endings, ends = self.endings()
         table = np.zeros((len(self.arms), len(ends)), dtype=int)
         np.add.at(table, (self.arm, endings), 1)
         arms = pd.Index([str(arm) for arm in self.arms], name="arm")
-        return pd.DataFrame(np.column_stack([table.sum(1), table]), index=arms, columns=["subjects", *ends])
+        counts = pd.DataFrame(np.column_stack([table.sum(1), table]), index=arms, columns=["subjects", *ends])
+        for cause in range(len(self.terminal), len(self.causes)):
+            subjects = self.recurrences["subject"][self.recurrences["cause"] == cause]
+            counts[f"event {self.causes[cause]}"] = np.bincount(self.arm[subjects], minlength=len(self.arms))
+        return counts
 
     @cached_property
     def fingerprint(self) -> str:
@@ -243,6 +273,7 @@ class Cohort:
             self.cluster,
             self.stratum,
             self.entry if self.enters_late else None,
+            self.history.recurrences.to_numpy() if self.recurrent else None,
         ):
             digest.update(b"" if values is None else np.ascontiguousarray(values).tobytes())
         if not self.history.is_baseline_only:

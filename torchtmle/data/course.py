@@ -158,7 +158,7 @@ def as_intended(cohort: Cohort) -> Cohort:
         cohort, column_of=columns, notes=[note for note in cohort.notes if not note.startswith(_PER_PROTOCOL)]
     )
     kept = History.at_baseline(history.full_time, history.full_status)
-    if history.values.shape[1]:
+    if history.values.shape[1] or cohort.recurrent:
         kept = replace(history, deviated=kept.deviated)
     return replace(cohort, time=history.full_time, status=history.full_status, history=kept)
 

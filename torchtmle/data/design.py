@@ -91,6 +91,9 @@ def refuse_repeated_ids(frame: pd.DataFrame, roles: Roles, cluster: np.ndarray |
     if cluster is not None:
         repeats &= ~pd.Index(subject * len(frame) + cluster).duplicated()
     remedy = "Keep one row for each subject. If its rows are separate units, such as eyes, give it as clusters= too."
+    remedy += (
+        " If they are repeated events, give recurrences=, or use from_intervals with recurrent= or first_event=True."
+    )
     refuse_rows(frame[roles.columns["id"][0]], repeats, "repeats an earlier subject", remedy)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from torchtmle.data.labels import Label
 
 _NO_SWITCHES = pd.DataFrame({"subject": np.zeros(0, int), "time": np.zeros(0), "arm": np.zeros(0, int)})
+_NO_RECURRENCES = _NO_SWITCHES.rename(columns={"arm": "cause"})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,6 +32,8 @@ class History:
     switches, later_arms
         Each change of arm, sorted: its `subject`, `time` and new `arm`. That is a place among the cohort's arms,
         followed by the `later_arms`, which nobody has at baseline.
+    recurrences
+        Each event that does not end follow-up, sorted: its `subject`, `time`, and `cause`, a place among the causes.
     """
 
     subject: np.ndarray
@@ -42,6 +45,7 @@ class History:
     full_status: np.ndarray
     switches: pd.DataFrame = field(default_factory=_NO_SWITCHES.copy)
     later_arms: list[Label] = field(default_factory=list)
+    recurrences: pd.DataFrame = field(default_factory=_NO_RECURRENCES.copy)
 
     @classmethod
     def at_baseline(cls, time: np.ndarray, status: np.ndarray) -> History:
@@ -76,15 +80,20 @@ class History:
 
     def take(self, subjects: np.ndarray) -> History:
         visits, subject = rows_of(self.subject, subjects)
-        switches, owner = rows_of(self.switches["subject"].to_numpy(), subjects)
         return History(
-            switches=self.switches.iloc[switches].assign(subject=owner).reset_index(drop=True),
+            switches=_of_subjects(self.switches, subjects),
+            recurrences=_of_subjects(self.recurrences, subjects),
             later_arms=self.later_arms,
             subject=subject,
             time=self.time[visits],
             values=self.values.iloc[visits].reset_index(drop=True),
             **{name: getattr(self, name)[subjects] for name in ("rank", "deviated", "full_time", "full_status")},
         )
+
+
+def _of_subjects(table: pd.DataFrame, subjects: np.ndarray) -> pd.DataFrame:
+    rows, owner = rows_of(table["subject"].to_numpy(), subjects)
+    return table.iloc[rows].assign(subject=owner).reset_index(drop=True)
 
 
 def latest_rows(owner: np.ndarray, start: np.ndarray, subject: np.ndarray, time: np.ndarray) -> np.ndarray:

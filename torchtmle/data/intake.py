@@ -27,6 +27,7 @@ from torchtmle.data.labels import label_index
 from torchtmle.data.long_table import by_subject_and_visit
 from torchtmle.data.outcomes import read_completed, read_outcome, time_unit
 from torchtmle.data.problems import Problems
+from torchtmle.data.recurrences import read_recurrences, with_recurrences, without_recurrent
 from torchtmle.data.request import Request
 from torchtmle.data.roles import Roles, attach_design, calendar_of, design_of, find_roles
 from torchtmle.data.screening import refuse_missing, select_covariates
@@ -52,7 +53,9 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     given, (frame, request) = frame, by_subject_and_visit(frame, request, keys)
     if frame is not given or were_intervals:
         keys = row_keys(pd.RangeIndex(len(frame)))
-    problems, course = Problems(), None
+    problems, course, recurrences = Problems(), None, None
+    with problems.fatal():
+        frame, request, recurrences = without_recurrent(frame, request, read_recurrences(frame, request))
     with problems.noted():
         course, frame, request = read_course(frame, request)
     if course is None:
@@ -152,6 +155,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         doubts=tuple(doubt for doubt in dict.fromkeys(doubts) if doubt.column not in roles.settled),
         settled=roles.settled,
     )
+    cohort = with_recurrences(cohort, recurrences, frame[roles.columns["id"][0]] if "id" in roles.columns else None)
     cohort = with_switches(cohort, frame.index, request.switches)
     return with_history(cohort, course, frame, roles, request), cautions
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from torchtmle.data.alignment import row_keys
 from torchtmle.data.calendar import Calendar
 from torchtmle.data.columns import as_list, find_column, find_columns, is_blank, numbered, read_codes, refuse_rows
 from torchtmle.data.dates import follow_up_days, looks_like_dates
-from torchtmle.data.labels import matching_codes
+from torchtmle.data.labels import factorize, matching_codes
 from torchtmle.data.long_table import LongTable, measured_columns, with_deviations
 from torchtmle.data.problems import Problems
+from torchtmle.data.recurrences import CAUSE, TIME, RecurrentRows
 from torchtmle.data.roles import DESIGN, attach_design
 from torchtmle.data.statuses import has_event, refuse_unknown, unknown_doubts, unknown_statuses
 from torchtmle.data.tables import as_frame
@@ -51,7 +52,18 @@ class Intervals:
     What is wrong with the intervals but leaves the subjects readable is kept in `problems`.
     """
 
-    def __init__(self, given: Any, names: IntervalColumns, strategy: str, options: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        given: Any,
+        names: IntervalColumns,
+        options: dict[str, Any],
+        strategy: str,
+        recurrent: Any,
+        first_event: bool,
+    ) -> None:
+        check_flag("first_event", first_event)
+        if as_list(recurrent) and (first_event or options.get("recurrences") is not None):
+            raise ConfigError("recurrent counts the events of the intervals. It excludes first_event and recurrences.")
         check_choice("strategy", strategy, ["per_protocol", "initial"])
         check_flag("drop_incomplete", options.get("drop_incomplete", False))
         if clashing := [name for name in _SET_HERE if name in options]:
@@ -66,6 +78,7 @@ class Intervals:
         self._design = {role: find_column(rows, name, role) for role, name in design.items()}
         self.arguments |= self._design
 
+        self._recurrent, self._first_event, self._all_events = recurrent, first_event, self._names.events
         self._table, self._stop = self._sorted(self._complete(rows))
         self._refuse_broken()
         self.subjects = self._table.rows[self._table.first].copy()
@@ -73,7 +86,8 @@ class Intervals:
         self._read_follow_up()
         self._read_deviations(strategy)
         self._read_visits()
-        self.subjects = self.subjects.sort_index()
+        counted = [name for name in self._all_events if name not in self._names.events]
+        self.subjects = self.subjects.drop(columns=counted).sort_index()
         self.subjects.attrs = attributes | {"notes": self._notes, "doubts": self._doubts, "switches": self._switches}
 
     def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -105,9 +119,17 @@ class Intervals:
         if (subject < 0).any():
             self.problems.refuse()
         order = np.lexsort([stop, start, subject])
-        rows, subject, start, stop = rows.iloc[order], subject[order], start[order], stop[order]
         self._notes.append(f"{len(rows):,} intervals were read as {len(np.unique(subject)):,} subjects.")
-        empty = (start == stop) & ~np.any([self._has_event(rows[name]) for name in names.events], axis=0)
+        if as_list(self._recurrent):
+            rows, recurs = self._read_recurrences(rows, stop)
+            names = self._names
+            # A row without length has told of one more event, and has no other use unless it is the subject's first.
+            spare = (recurs & (start == stop) & ~self._ends(rows))[order] & (np.diff(subject[order], prepend=-1) == 0)
+            order = order[~spare]
+        if self._first_event:
+            order = self._up_to_first_event(order, self._ends(rows)[order], subject[order])
+        rows, subject, start, stop = rows.iloc[order], subject[order], start[order], stop[order]
+        empty = (start == stop) & ~self._ends(rows)
         # A subject's last one holds what was measured at the exit.
         empty &= np.diff(subject, append=-1) == 0
         if empty.any():
@@ -118,6 +140,33 @@ class Intervals:
             rows = rows.copy()
             rows[others] = rows[others].groupby(np.cumsum(~follows)).ffill()
         return LongTable.of(rows[~empty], subject[~empty], start[~empty]), stop[~empty]
+
+    def _read_recurrences(self, rows: pd.DataFrame, stop: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+        """The rows with their terminal events alone, and [row] whether each had a recurrent one."""
+        names, arguments = self._names, self.arguments
+        found = RecurrentRows(rows, names.events, self._recurrent, arguments, self._value_labels)
+        arguments |= {"recurrences": found.table(rows[names.id], stop), "recurrence_time": TIME}
+        arguments["recurrence_cause"], recurs = CAUSE, np.any(list(found.found.values()), axis=0)
+        self._names, none = replace(names, events=found.events or names.events[:1]), (as_list(self._censored) or [0])[0]
+        status, rows = rows[self._names.events[0]], rows.copy()
+        if found.codes or not found.events:
+            rows[status.name] = status.astype(object).mask(recurs, none).infer_objects()
+        elif len(found.events) == 1 and "causes" not in arguments and self._has_event(status).any():
+            # Of several event columns, each names its cause.
+            arguments["causes"] = {status.name: factorize(status[self._has_event(status)])[1]}
+        return rows, recurs
+
+    def _up_to_first_event(self, order: np.ndarray, ends: np.ndarray, subject: np.ndarray) -> np.ndarray:
+        is_later = pd.Series(ends).groupby(subject).cumsum().to_numpy() > ends
+        self._notes.append(
+            f"Only first events are studied: {is_later.sum():,} later intervals, with {np.sum(is_later & ends):,} "
+            "events, were left out."
+        )
+        return order[~is_later]
+
+    def _ends(self, rows: pd.DataFrame) -> np.ndarray:
+        """[row]: whether it has an event that ends follow-up."""
+        return np.any([self._has_event(rows[name]) for name in self._names.events], axis=0)
 
     def _times(self, rows: pd.DataFrame, subject: np.ndarray) -> np.ndarray:
         """[2, row]: the starts and the stops. Dates count in days from the subject's first start."""
@@ -152,8 +201,8 @@ class Intervals:
             remedy += " Close the gap if the subject was watched in it, or end follow-up there."
             refuse_rows(column, gap > 0, "leaves a gap after the subject's previous interval", remedy)
         remedy = (
-            "Only the first event is studied: keep each subject's intervals up to it. If that code means no event, add "
-            "it to censored=."
+            "If such events recur, name their codes or their column in recurrent=. To study the first event alone, give "
+            "first_event=True. If that code means no event, add it to censored=."
         )
         for status in (table.rows[name] for name in names.events):
             with self.problems.noted():
@@ -216,7 +265,7 @@ class Intervals:
 
     def _read_visits(self) -> None:
         table, names, arguments = self._table, self._names, self.arguments
-        taken = [names.id, names.start, names.stop, names.treatment, *names.events, *self._design.values()]
+        taken = [names.id, names.start, names.stop, names.treatment, *self._all_events, *self._design.values()]
         taken += [arguments["deviation"], arguments.get("planned_end")]
         taken += list(reasons) if isinstance(reasons := arguments.get("administrative"), dict) else []
         measured = measured_columns(table.rows, arguments.get("covariates"), arguments.get("exclude"), taken)

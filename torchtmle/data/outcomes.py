@@ -61,7 +61,7 @@ def read_outcome(frame: pd.DataFrame, roles: Roles, request: Request, value_labe
         endpoints.append(replace(endpoint, time=time, doubts=endpoint.doubts + doubts))
     problems.refuse()
     outcome = _first_event(frame, endpoints, roles) if several else endpoints[0]
-    if not outcome.causes:
+    if not outcome.causes and request.recurrences is None:
         names = roles.names["event"]
         raise DataError(
             f"Every row of column {names!r} is censored ({request.censored!r}): there is no event to study."

@@ -53,4 +53,7 @@ class Request:
     planned_end: Any
     administrative: Any
     treatment_start: Hashable | None
+    recurrences: Any
+    recurrence_time: Hashable | None
+    recurrence_cause: Hashable | None
     switches: Switches | None = None

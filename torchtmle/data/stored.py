@@ -15,7 +15,17 @@ from torchtmle.data.history import History
 _LABELS = ("arms", "causes", "reference", "notes", "time_unit")
 _BY_SUBJECT = ("time", "status", "arm", "weight", "cluster", "fold", "kept", "covariates")
 # What earlier versions lack; the defaults of `Cohort` stand in for it.
-_LATER = ("stratum", "row_key", "covariates_named", "role_of", "origin", "labels", "event_times", "completed")
+_LATER: tuple[str, ...] = (
+    "stratum",
+    "row_key",
+    "covariates_named",
+    "role_of",
+    "origin",
+    "labels",
+    "event_times",
+    "completed",
+)
+_LATER += ("recurrent",)
 
 
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:

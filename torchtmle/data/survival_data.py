@@ -73,6 +73,9 @@ class SurvivalData:
     treatment_start
         In place of an arm: the column that says when each subject started treatment, and is empty for never. The arms
         are then 0 and 1, to be compared by strategies such as `Start`. A column named by `treatment` is replaced.
+    recurrences, recurrence_time, recurrence_cause
+        A second frame with a row for each event that does not end follow-up: its `id`, its time or date, and perhaps
+        its cause. `event` is then the status at the exit, such as death, or None if there is no terminal cause.
     planned_end, administrative
         For `Result.tipping_point`, two ways to tell the end of the study from drop-out. The first is the column with
         the planned end of each subject's follow-up, or one time for all. The second has the codes in `censored` that
@@ -81,7 +84,7 @@ class SurvivalData:
     Attributes
     ----------
     arms, causes
-        The user's labels.
+        The user's labels. Recurrent causes come last.
     reference
         The label of the reference arm.
     covariate_names
@@ -127,6 +130,9 @@ class SurvivalData:
         planned_end: str | float | None = None,
         administrative: Any = None,
         treatment_start: Hashable | None = None,
+        recurrences: pd.DataFrame | None = None,
+        recurrence_time: Hashable | None = None,
+        recurrence_cause: Hashable | None = None,
     ) -> None:
         request = Request(
             time=time,
@@ -159,6 +165,9 @@ class SurvivalData:
             planned_end=planned_end,
             administrative=administrative,
             treatment_start=treatment_start,
+            recurrences=recurrences,
+            recurrence_time=recurrence_time,
+            recurrence_cause=recurrence_cause,
         )
         self._cohort, cautions = read_cohort(frame, request)
         for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.warns]:
@@ -175,6 +184,8 @@ class SurvivalData:
         treatment: Hashable = "treatment",
         *,
         strategy: str = "per_protocol",
+        recurrent: Any = None,
+        first_event: bool = False,
         **options: Any,
     ) -> SurvivalData:
         """The data in a counting-process table, which has a row for each subject and interval (start, stop].
@@ -191,12 +202,16 @@ class SurvivalData:
         strategy
             What an arm's label means in `TMLE.fit`. With "per_protocol", the first change of treatment is a deviation;
             "initial" ignores changes. Strategies such as `Start` see every change either way.
+        recurrent
+            The status codes, or the event columns, that do not end follow-up. Any interval may end in one.
+        first_event
+            Whether to end each subject's follow-up at the first event, where a table goes on after it.
         options
             Other arguments of `SurvivalData`, such as `covariates`, `deviation` or `join`.
         """
         events = event if isinstance(event, list) else [event]
         columns = IntervalColumns(id=id, start=start, stop=stop, events=events, treatment=treatment)
-        intervals = Intervals(rows, columns, strategy, options)
+        intervals = Intervals(rows, columns, options, strategy=strategy, recurrent=recurrent, first_event=first_event)
         with intervals.problems.noted():
             data = cls(intervals.subjects, **intervals.arguments)
         intervals.problems.refuse()

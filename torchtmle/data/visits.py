@@ -67,15 +67,17 @@ def read_visits(frame: pd.DataFrame, request: Request) -> Visits | None:
     return Visits(owner, time, table[when], measured.drop(columns=labels), labels, notes)
 
 
-def owners(ids: pd.Series, visited: pd.Series) -> np.ndarray:
-    """For each of the `visited`, its row among the subjects' `ids`."""
-    refuse_rows(visited, is_blank(visited), "of visits is missing")
+def owners(ids: pd.Series, visited: pd.Series, table: str = "visits") -> np.ndarray:
+    """For each of the `visited`, a column of that `table`, its row among the subjects' `ids`."""
+    refuse_rows(visited, is_blank(visited), f"of {table} is missing")
     refuse_rows(ids, is_blank(ids), "is missing")
     codes, wanted = matching_ids(ids, visited)
     known = pd.Index(codes)
-    refuse_rows(ids, known.duplicated(), "repeats an earlier subject", "With visits, keep one row for each subject.")
+    refuse_rows(ids, known.duplicated(), "repeats an earlier subject", f"With {table}, keep one row for each subject.")
     owner = known.get_indexer(wanted)
-    refuse_rows(visited, owner < 0, "of visits names an unknown subject", "Remove those visits, or add the subjects.")
+    refuse_rows(
+        visited, owner < 0, f"of {table} names an unknown subject", f"Remove those {table}, or add the subjects."
+    )
     return owner
 
 

@@ -67,7 +67,10 @@ def _unadjusted_curves(question: Question, device: torch.device) -> pd.DataFrame
         values = np.pad(at_ends, ((0, 0), (1, 0)))[:, grid.passed(followed)]
         values[0] = np.exp(values[0])
         for estimand, cause, estimate in zip(
-            ["survival"] + ["risk"] * len(cohort.causes), ["", *cohort.causes], values, strict=True
+            ["survival"] + ["risk"] * len(cohort.terminal) + ["mean_count"] * cohort.recurrent,
+            ["", *cohort.causes],
+            values,
+            strict=True,
         ):
             labels = {
                 "arm": str(label),
@@ -118,7 +121,7 @@ def dropped_events(question: Question) -> tuple[np.ndarray, list[str]]:
     for estimand, times in question.asked.summaries:
         if not isinstance(estimand, WinRatio) or cohort.event_times is None:
             continue
-        rank = np.argsort(estimand.order(cohort.causes))
+        rank = np.argsort(estimand.order(cohort.terminal))
         is_worse = (rank < rank[cohort.status - 1, None]) & (cohort.status > 0)[:, None]
         worse_at = np.where(is_worse, cohort.event_times, np.inf).min(1)
         drops |= (targets["estimand"] == estimand.name) & (targets["read_at"] >= worse_at.min())

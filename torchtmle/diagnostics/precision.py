@@ -22,12 +22,12 @@ def precision_doubts(problem: Problem) -> list[Doubt]:
     the subjects' own risks.
     """
     cohort, fitted = problem.cohort, problem.initial
-    if not cohort.matrix.shape[1] or "precision" in cohort.settled or not fitted.config:
+    if not cohort.matrix.shape[1] or "precision" in cohort.settled or not (fitted.config and cohort.terminal):
         return []
     rows = np.arange(0, len(cohort), max(1, len(cohort) // 20_000))
     arm, weight = cohort.arm[rows], cohort.weight[rows]
     hazard = problem.weights.hazard(rows)[arm, np.arange(len(rows))]
-    chances = PlainCurves.of(hazard, problem.grid).chances()
+    chances = problem.grid.terminal(PlainCurves.of(hazard, problem.grid).chances())
     # [subject, any cause and then each, cell]
     risk = torch.cat([chances.sum(1, keepdim=True), chances], 1).cumsum(2).cpu().numpy()
     in_arm = np.eye(len(cohort.arms))[arm].T * weight

@@ -96,17 +96,18 @@ def _expected(hazard: Tensor, grid: Grid) -> Tensor:
 def _counts(question: Question, group: int, intervention: int, times: np.ndarray) -> tuple[np.ndarray, ...]:
     """Among the group's subjects who were treated as the intervention might have treated them.
 
-    Returns the events in all and in the arm with fewest, both [any cause + cause, time]; the least number at risk
-    in an arm, and whether one starts thin [time]; and the least number of clusters in an arm (NaN without any).
+    Returns the subjects with an event in all and in the arm with fewest, both [any cause + cause, time]; the least
+    number at risk in an arm, and whether one starts thin [time]; and the least number of clusters in an arm
+    (NaN without any).
     """
     cohort, inside = question.cohort, question.reach[group] > 0
     arms = np.flatnonzero(question.assignment[intervention][:, inside].any(1))
     events, at_risk, thin, clusters = [], [], [], []
     for arm in arms:
         rows = inside & (cohort.arm == arm) & (question.followed[intervention] > 0)
-        time, status = cohort.time[rows], cohort.status[rows]
-        by_cause = [(time[status == code, None] <= times).sum(0) for code in range(1, len(cohort.causes) + 1)]
-        events.append([np.sum(by_cause, 0), *by_cause])
+        firsts = (cohort.first_event(cause)[rows] for cause in range(len(cohort.causes)))
+        by_cause = np.stack([(first[first < np.inf, None] <= times).sum(0) for first in firsts])
+        events.append([by_cause[: len(cohort.terminal) or None].sum(0), *by_cause])
         at_risk.append(number_at_risk(cohort, rows, times))
         thin.append(starts_thin(cohort, rows, times))
         clusters.append(np.nan if cohort.cluster is None else len(np.unique(cohort.cluster[rows])))

@@ -16,8 +16,9 @@ from torch import Tensor
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import Label
 from torchtmle.errors import ConfigError
+from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate, survival_beside, with_own_causes
 from torchtmle.estimands.estimands import RMST, Custom, Estimand, Risk, SubjectMean, Survival, TimeLost
-from torchtmle.estimands.summaries import Arm, Quantile, Summary
+from torchtmle.estimands.summaries import Arm, Population, Quantile, Summary
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves
 from torchtmle.hazards.linear import LinearForm
@@ -32,7 +33,7 @@ class Asked:
     Attributes
     ----------
     quantities
-        A row for each: estimand, time, `status` (0 for any cause) and `limit`.
+        A row for each: estimand, time, `status` (0 for any cause), `limit` and the scale of its `interval`.
     with_times
         The estimands, with default times written out, so that other data get the same.
     summaries
@@ -46,7 +47,7 @@ class Asked:
     def __init__(self, estimands: list[Any], cohort: Cohort) -> None:
         if wrong := [estimand for estimand in estimands if not isinstance(estimand, Estimand)]:
             raise ConfigError(f"An estimand must be such as Risk(times=[365]); got {wrong[0]!r}.")
-        self.estimands, self.notes = estimands, list[str]()
+        estimands, self.notes = [with_own_causes(one, cohort) for one in estimands], list[str]()
         timed = [estimand for estimand in estimands if not isinstance(estimand, Quantile)]
         for estimand in timed:
             refuse_durations(estimand.times, cohort)
@@ -54,6 +55,9 @@ class Asked:
             shown = ", ".join(f"{time:g}" for time in default_times(cohort))
             self.notes.append(f"No target times were given, so the quartiles of the event times were used: {shown}.")
         labels = [estimand.target_times(partial(default_times, cohort), cohort.origin) for estimand in estimands]
+        beside = survival_beside(estimands, labels, cohort)
+        self.estimands = estimands = [*estimands, *beside]
+        labels += [np.array(one.times) for one in beside]
         self.with_times = [_at_times(one, times) for one, times in zip(estimands, labels, strict=True)]
         read = [as_observed(times, cohort) for times in labels]
         self.label_of = dict(zip(np.concatenate(read), np.concatenate(labels), strict=True))
@@ -61,12 +65,12 @@ class Asked:
         self.summaries = [(one, times) for one, times in settled if isinstance(one, Summary)]
         self._means = [(one, times) for one, times in settled if isinstance(one, SubjectMean)]
         rows = [
-            (estimand.name, time, cause + 1, estimand.limit(time))
+            (estimand.name, time, cause + 1, estimand.limit(time), estimand.interval)
             for estimand, times in self._means
             for cause in estimand.cause_positions(cohort.causes) or [-1]
             for time in times
         ]
-        self.quantities = pd.DataFrame(rows, columns=["estimand", "time", "status", "limit"])
+        self.quantities = pd.DataFrame(rows, columns=["estimand", "time", "status", "limit", "interval"])
         others = [time for estimand in estimands for time in getattr(estimand, "other_times", None) or []]
         self.times = np.union1d(np.concatenate(read), others)
         refuse_before_landmark(self.times, cohort)
@@ -101,7 +105,7 @@ class Asked:
 
 def _is_linear(estimand: SubjectMean) -> bool:
     """The built-in means are. A subclass of the user's may have other values."""
-    return type(estimand) in (Risk, Survival, RMST, TimeLost)
+    return type(estimand) in (Risk, Survival, RMST, TimeLost, MeanCount, AreaUnderCount)
 
 
 def _at_times(estimand: Estimand, times: np.ndarray) -> Estimand:
@@ -179,10 +183,10 @@ class Summaries:
             for summary, times, setting, other in self._entries:
                 read = list(dict.fromkeys([setting, other]))
                 inputs = chances[read].requires_grad_(), chances.new_tensor(shares, requires_grad=True)
-                arms = [
-                    Arm(CellCurves.of_chances(own, grid, self._causes), inputs[1][one], followed_until[one])
-                    for own, one in zip(inputs[0], read, strict=True)
-                ]
+                curves = [CellCurves.of_chances(own, grid, self._causes) for own in inputs[0]]
+                if grid.recurrent and not isinstance(summary, WhileAliveRate | Population):
+                    curves = [own.of_terminal_causes() for own in curves]
+                arms = [Arm(own, inputs[1][one], followed_until[one]) for own, one in zip(curves, read, strict=True)]
                 for value in summary.summarise(arms[0], arms[-1], times):
                     found = torch.autograd.grad(value, inputs, retain_graph=True, materialize_grads=True)
                     gradients = [gradient.detach() for gradient in found]

@@ -60,6 +60,8 @@ class SubjectMean(Estimand, ABC):
     """The mean of a function of each subject's curves. The built-in ones are at most 1, or at most the time."""
 
     _in_time_units: ClassVar[bool] = False
+    # The scale of its intervals.
+    interval: ClassVar[str] = "logit"
 
     def limit(self, time: float) -> float:
         """The largest possible value; NaN if it is unknown."""
@@ -136,7 +138,7 @@ class Survival(SubjectMean):
         return curves.survival(times)
 
     def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm:
-        return LinearForm.of_chances(-curves.passed(times).T[:, None].expand(-1, len(curves.causes), -1), constant=1.0)
+        return LinearForm.of_chances(_of_any_end(-curves.passed(times).T, curves), constant=1.0)
 
 
 class RMST(SubjectMean):
@@ -152,8 +154,15 @@ class RMST(SubjectMean):
         # An event costs all the later stretches between cells. The time within cells is the exposure.
         grid, stretches = curves.grid, reverse_cumsum(curves.stretches(times).T)
         constant = stretches[:, 0] + stretches.new_tensor(np.minimum(times, grid.start[0]))
-        between = LinearForm.of_chances(-stretches[:, None].expand(-1, len(curves.causes), -1), constant)
+        between = LinearForm.of_chances(_of_any_end(-stretches, curves), constant)
         return replace(between, on_exposure=curves.passed(times).T * stretches.new_tensor(grid.width))
+
+
+def _of_any_end(coefficients: Tensor, curves: CellCurves) -> Tensor:
+    """[quantity, cause, cell]: the same `coefficients` [quantity, cell] for every terminal cause."""
+    by_cause = coefficients[:, None].repeat(1, len(curves.causes), 1)
+    curves.grid.recurring(by_cause).zero_()
+    return by_cause
 
 
 class Custom(SubjectMean):
@@ -236,7 +245,7 @@ class Curves:
         return self._curves.survival(times)
 
     def risk(self, times: ArrayLike, cause: Any = None) -> Tensor:
-        """The chance of an event of `cause` up to and including each time."""
+        """The chance of an event of `cause` up to and including each time, or its mean count if it recurs."""
         return self._curves.risks(times)[..., self._index(cause), :]
 
     def rmst(self, times: ArrayLike) -> Tensor:

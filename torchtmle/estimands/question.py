@@ -16,6 +16,7 @@ from torchtmle.data.labels import find_label, label_index
 from torchtmle.data.limits import MAX_TARGETS, check_limit
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.asked import Asked, Linearisation, Summaries
+from torchtmle.estimands.counts import MeanCount
 from torchtmle.estimands.estimands import Risk
 from torchtmle.estimands.interventions import Intervention, Settled, Static
 from torchtmle.estimands.populations import Overlap, find_groups, means_overlap
@@ -57,7 +58,8 @@ class Question:
         horizon: float = np.inf,
     ) -> None:
         self.cohort = cohort
-        self.asked = Asked(_as_list(Risk() if estimands is None else estimands, "estimands"), cohort)
+        usual = MeanCount() if cohort.recurrent else Risk()
+        self.asked = Asked(_as_list(usual if estimands is None else estimands, "estimands"), cohort)
         self.quantities, self.times, self.notes = self.asked.quantities, self.asked.times, self.asked.notes
         self._settle_interventions(_as_list(cohort.arms if interventions is None else interventions, "interventions"))
         has_strategies = any(isinstance(one, OverTime | Settled) for one in _as_list(interventions, "interventions"))
@@ -210,7 +212,7 @@ class Question:
     @cached_property
     def targets(self) -> pd.DataFrame:
         """A row for each target, with the columns of `Summaries.rows`, its labels, and when the curves are read."""
-        as_mean = {"scale": "mean", "interval": "logit", "null": np.nan}
+        as_mean = {"scale": "mean", "null": np.nan}
         quantities = self.quantities.to_dict("records")
         rows = [{**one, **as_mean, "setting": at, "other": at} for at in range(self.settings) for one in quantities]
         rows += [{"limit": np.nan, **one} for one in self.summaries.rows.to_dict("records")]

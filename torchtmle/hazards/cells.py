@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -21,21 +21,24 @@ class Grid:
     """Cells in time order, from `origin` to `horizon`.
 
     An interval is `(start, end]`, less `end` if that is an atom. An atom has `start == end`. A stretch that no cell
-    covers has no hazard.
+    covers has no hazard. Of the causes of a hazard [..., cause, cell] on these cells, the last `recurrent` do not end
+    follow-up: theirs are the events expected of one who is at risk, also at an atom.
     """
 
     start: np.ndarray
     end: np.ndarray
     horizon: float
     origin: float = 0.0
+    recurrent: int = 0
 
     @classmethod
     def of(cls, cohort: Cohort, targets: ArrayLike, cells: int, more: ArrayLike = ()) -> Grid:
         """For the exits, and `more` times at which something happens. A stretch with nobody at risk has no cell."""
         origin = min(float(cohort.entry.min()), float(np.max(targets)))
-        grid = cls.from_times(
-            np.append(cohort.time, more), np.append(cohort.weight, np.ones(np.size(more))), targets, cells, origin
-        )
+        recurrences = cohort.recurrences
+        time = np.concatenate([cohort.time, recurrences["time"], np.ravel(more)])
+        weight = np.concatenate([cohort.weight, cohort.weight[recurrences["subject"]], np.ones(np.size(more))])
+        grid = replace(cls.from_times(time, weight, targets, cells, origin), recurrent=cohort.recurrent)
         if not cohort.enters_late:
             return grid
         order = np.argsort(cohort.entry)
@@ -46,7 +49,7 @@ class Grid:
         )[0]
         unwatched = ((grid.start[:, None] >= watched_until[is_gap]) & (grid.end[:, None] <= entries[is_gap])).any(1)
         kept = grid.is_atom | ~unwatched
-        return cls(grid.start[kept], grid.end[kept], grid.horizon, origin)
+        return replace(grid, start=grid.start[kept], end=grid.end[kept])
 
     @classmethod
     def from_times(
@@ -100,12 +103,22 @@ class Grid:
 
     def from_cell(self, first: int) -> Grid:
         """The cells from `first` on. Curves on them are conditional on no event before."""
-        return Grid(self.start[first:], self.end[first:], self.horizon, self.origin)
+        return replace(self, start=self.start[first:], end=self.end[first:])
 
     def until(self, time: float) -> Grid:
         """The cells that end by `time`, and then one more atom, at which to read what has happened before it."""
         cells = int(self.passed(time))
-        return Grid(np.append(self.start[:cells], time), np.append(self.end[:cells], time), time, self.origin)
+        return replace(
+            self, start=np.append(self.start[:cells], time), end=np.append(self.end[:cells], time), horizon=time
+        )
+
+    def terminal(self, by_cause: Tensor) -> Tensor:
+        """A view of `by_cause` [..., cause, cell] with the causes that end follow-up."""
+        return by_cause[..., : -self.recurrent, :] if self.recurrent else by_cause
+
+    def recurring(self, by_cause: Tensor) -> Tensor:
+        """And with the others."""
+        return by_cause[..., by_cause.shape[-2] - self.recurrent :, :]
 
     def atoms(self, device: torch.device) -> Tensor:
         """The positions of the atoms."""
@@ -137,12 +150,14 @@ class Grid:
         share = np.divide(end - start, width, out=np.ones(len(parent)), where=width > 0)
         keep = end <= horizon
         if not keep.any():
-            return (
-                Grid(np.array([horizon]), np.array([horizon]), horizon, self.origin),
-                np.zeros(1, dtype=int),
+            start, end, parent, share, keep = (
+                np.array([horizon]),
+                np.array([horizon]),
+                parent[:1] * 0,
                 np.zeros(1),
+                np.ones(1, bool),
             )
-        return Grid(start[keep], end[keep], horizon, self.origin), parent[keep], share[keep]
+        return replace(self, start=start[keep], end=end[keep], horizon=horizon), parent[keep], share[keep]
 
 
 def quantile_positions(mass: np.ndarray, parts: int, extra: tuple[float, ...] = ()) -> np.ndarray:

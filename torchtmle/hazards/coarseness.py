@@ -21,14 +21,21 @@ def describe_history(whole: Cohort, timeline: Timeline) -> dict[str, Any] | None
         "landmarks": timeline.starts.tolist(),
         "deviations": int(cohort.deviated.sum()),
         "visits_within_windows": int(np.sum(~np.isin(timeline.visits.start, timeline.starts))),
+        **({"recurrences_within_windows": _recurrences_within(cohort, timeline)} if cohort.recurrent else {}),
     }
+
+
+def _recurrences_within(cohort: Cohort, timeline: Timeline) -> int:
+    """Those that the event models do not see at once."""
+    time = cohort.recurrences["time"]
+    return int(np.sum(~time.isin(timeline.starts)))
 
 
 def window_notes(cohort: Cohort, timeline: Timeline, horizon: float) -> list[str]:
     """What it costs that windows are coarser than the visits, if they are."""
     inside = timeline.visits[~np.isin(timeline.visits.start, timeline.starts)]
     if not len(inside):
-        return []
+        return _about_counts(cohort, timeline, horizon)
     until = np.minimum(np.minimum(inside.until(), timeline.end_of_window(inside.start)), cohort.time[inside.subject])
     outdated = np.sum(until.clip(max=horizon) - inside.start) / np.sum(cohort.time.clip(max=horizon) - cohort.origin)
     return [
@@ -36,4 +43,15 @@ def window_notes(cohort: Cohort, timeline: Timeline, horizon: float) -> list[str
         "the event models see outdated values, and they miss a change after which a subject stops. The estimate then "
         "leans on the weights: it is not doubly robust, and is right only if the models of treatment, drop-out and "
         "deviation are. A window at every time of a visit, by windows=, mends that."
+    ]
+
+
+def _about_counts(cohort: Cohort, timeline: Timeline, horizon: float) -> list[str]:
+    time, stops = cohort.recurrences["time"], (cohort.status == 0) & (cohort.time < horizon)
+    if not (stops.any() and (~time.isin(timeline.starts) & (time < horizon)).any()):
+        return []
+    seen = f"at the start of each of {len(timeline.starts)} windows" if len(timeline.starts) > 1 else "not at all"
+    return [
+        f"The model of drop-out sees each recurrence at once, and the event models {seen}. For drop-out that follows "
+        "the events within a window, the estimate leans on the former."
     ]

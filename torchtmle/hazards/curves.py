@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -43,8 +44,13 @@ def to_increments(hazard: Tensor, grid: Grid) -> Tensor:
 
 
 def within_one(hazard: Tensor, grid: Grid) -> Tensor:
-    """Scale the causes of `hazard` [..., cause, cell] at each atom so that their chances add to at most 1."""
-    return _at_atoms(lambda chances: chances / chances.sum(-2, keepdim=True).clamp_min(1.0), hazard, grid)
+    """Scale the terminal causes of `hazard` [..., cause, cell] at each atom so that their chances add to at most 1."""
+
+    def scaled(chances: Tensor) -> Tensor:
+        ending = grid.terminal(chances)
+        return torch.cat([ending / ending.sum(-2, keepdim=True).clamp_min(1.0), grid.recurring(chances)], -2)
+
+    return _at_atoms(scaled, hazard, grid)
 
 
 def in_float64(hazard: Tensor, grid: Grid) -> Tensor:
@@ -76,7 +82,7 @@ class CellCurves:
 
     def __init__(self, hazard: Tensor, grid: Grid, causes: Sequence[Label]) -> None:
         self.hazard, self.grid, self.causes = hazard, grid, causes
-        self._total = hazard.sum(-2) if len(causes) > 1 else hazard.squeeze(-2)
+        self._total = hazard.squeeze(-2) if len(causes) == 1 and not grid.recurrent else grid.terminal(hazard).sum(-2)
         increments = to_increments(self._total, grid)
         self.log_pass, self.entering = -increments, survival_before(increments)
         self.exposure = self.entering * mean_exposure(self._total, grid)
@@ -87,15 +93,21 @@ class CellCurves:
 
         For a population's mean chances they are exact at the ends of cells, with a constant hazard in each interval.
         """
-        leaving = chances.sum(-2, keepdim=True)
+        leaving = grid.terminal(chances).sum(-2, keepdim=True)
         among_those_left = chances / (1 - leaving.cumsum(-1) + leaving).clamp_min(1e-12)
-        total = among_those_left.sum(-2, keepdim=True)
+        total = grid.terminal(among_those_left).sum(-2, keepdim=True)
         # -log(1 - p) / p turns a chance into a hazard increment; its series stands in where the quotient cancels.
         small = total < 1e-6
         safe = torch.where(small, 0.5, total).clamp_max(ALMOST_ONE[total.dtype])
         factor = torch.where(small, 1 + total / 2, -torch.log1p(-safe) / safe)
         is_atom = torch.as_tensor(grid.is_atom, device=chances.device)
         return cls(among_those_left * torch.where(is_atom, 1 / total.detach().clamp_min(1), factor), grid, causes)
+
+    def of_terminal_causes(self) -> CellCurves:
+        grid = self.grid
+        return CellCurves(
+            grid.terminal(self.hazard), replace(grid, recurrent=0), self.causes[: -grid.recurrent or None]
+        )
 
     def survival(self, times: ArrayLike) -> Tensor:
         """The chance of no event of any cause up to and including each time."""
@@ -110,7 +122,7 @@ class CellCurves:
 
     @cached_property
     def chances(self) -> Tensor:
-        """[subject, cause, cell]: the chance of each cause in each cell."""
+        """[subject, cause, cell]: the chance of each cause in each cell, or its mean count if it recurs."""
         return self.hazard * self.exposure.unsqueeze(-2)
 
     def risks(self, times: ArrayLike) -> Tensor:

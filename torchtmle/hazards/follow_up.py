@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +13,35 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import reverse_cumsum
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.history import rows_of
 from torchtmle.hazards.cells import Grid
+from torchtmle.hazards.curves import to_chances
 
 # The status of a row that ends with nothing happening.
 GOES_ON = -1
 # An event where a learner predicts no hazard at all costs -log of this, not infinity.
 LEAST_HAZARD = 1e-8
+_BY_ROW = ("cell", "share", "status", "start_cell", "start_share")
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Recurrent events, [event] each: the `row`, by which they are sorted, the place of the `cause`, and the `cell`."""
+
+    row: np.ndarray
+    cause: np.ndarray
+    cell: np.ndarray
+
+    @classmethod
+    def of(cls, cohort: Cohort, grid: Grid) -> Tally:
+        """Those that fall on the `grid`, which may start later than follow-up does."""
+        subject, time, cause = (cohort.recurrences[name].to_numpy() for name in ("subject", "time", "cause"))
+        on_grid = ((time > grid.start[0]) | (time == grid.end[0])) & (time <= grid.end[-1])
+        return cls(subject[on_grid], cause[on_grid], grid.locate(time[on_grid])[0])
+
+    def take(self, rows: np.ndarray) -> Tally:
+        events, row = rows_of(self.row, rows)
+        return Tally(row, self.cause[events], self.cell[events])
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +57,10 @@ class FollowUp:
         The same for its start.
     status
         j + 1 for an event of the j-th cause at the stop, 0 for censoring, or `GOES_ON`.
+    recurrences
+        Of subjects' whole follow-up: the events that did not end it, if there are any.
+    recurs
+        Of a risk set: whether its event is a recurrent one. Its count is then Poisson at atoms too.
     """
 
     grid: Grid
@@ -41,11 +69,14 @@ class FollowUp:
     status: Tensor
     start_cell: Tensor
     start_share: Tensor
+    recurrences: Tally | None = None
+    recurs: bool = False
 
     @classmethod
     def of(cls, cohort: Cohort, grid: Grid, device: torch.device) -> FollowUp:
         """A row for each subject, from entry to exit."""
-        return cls.between(grid, cohort.entry, cohort.time, cohort.status, device)
+        rows = cls.between(grid, cohort.entry, cohort.time, cohort.status, device)
+        return replace(rows, recurrences=Tally.of(cohort, grid)) if cohort.recurrent else rows
 
     @classmethod
     def between(
@@ -63,11 +94,16 @@ class FollowUp:
         start_cell, start_share = np.zeros_like(cell), np.zeros_like(share)
         start_cell[late], start_share[late], _ = locate(start[late])
         fields = cell, share, np.where(is_past, GOES_ON, status), start_cell, start_share
-        return cls(grid, *(torch.as_tensor(values, device=device) for values in fields))
+        tensors = [torch.as_tensor(values, device=device) for values in fields]
+        return cls(grid, **dict(zip(_BY_ROW, tensors, strict=True)), recurrences=None, recurs=False)
 
     def __getitem__(self, rows: slice | Tensor | np.ndarray) -> FollowUp:
-        fields = self.cell, self.share, self.status, self.start_cell, self.start_share
-        return FollowUp(self.grid, *(values[rows] for values in fields))
+        by_row: dict[str, Any] = {name: getattr(self, name)[rows] for name in _BY_ROW}
+        if self.recurrences is not None:
+            by_row["recurrences"] = self.recurrences.take(
+                torch.arange(len(self.cell), device=self.cell.device)[rows].cpu().numpy()
+            )
+        return replace(self, **by_row)
 
     @cached_property
     def starts_late(self) -> bool:
@@ -76,8 +112,8 @@ class FollowUp:
 
     @property
     def at_atom(self) -> Tensor:
-        """Whether each row stops at an atom."""
-        return torch.as_tensor(self.grid.is_atom, device=self.cell.device)[self.cell]
+        """Whether each row stops at an atom, where its event has a chance and not a rate."""
+        return torch.as_tensor(self.grid.is_atom & (not self.recurs), device=self.cell.device)[self.cell]
 
     def to(self, dtype: torch.dtype) -> FollowUp:
         """With its exposure and events in this precision."""
@@ -108,10 +144,20 @@ class FollowUp:
         return self.over_span(passed)
 
     def events(self, causes: int) -> Tensor:
-        """dN, the event indicators: [row, cause, cell]."""
+        """dN, the number of events: [row, cause, cell]."""
         happened = self.status[:, None] == torch.arange(1, causes + 1, device=self.cell.device)
         events = self.share.new_zeros(len(self.cell), causes, len(self.grid))
-        return events.scatter_(2, self.cell[:, None, None].expand(-1, causes, 1), happened[..., None].to(events.dtype))
+        events.scatter_(2, self.cell[:, None, None].expand(-1, causes, 1), happened[..., None].to(events.dtype))
+        if (tally := self.recurrences) is not None:
+            place = torch.as_tensor(
+                (tally.row * causes + tally.cause) * len(self.grid) + tally.cell, device=events.device
+            )
+            events.view(-1).index_add_(0, place, events.new_ones(len(place)))
+        return events
+
+    def as_hazard(self, increments: Tensor) -> Tensor:
+        """A learner's `increments` [..., cell] for this risk set, as the hazards x."""
+        return increments if self.recurs else to_chances(increments, self.grid)
 
     def sum_at_exit(self, values: Tensor) -> Tensor:
         """[cell, ...]: sums of `values` [row, ...] by the cell in which the rows stop."""

@@ -6,7 +6,8 @@ psi = sum a p, the derivative of psi in x_jr, over S(r-) phi(X_r), is
 
     a_jr + (phi' / phi)(X_r) sum_l a_lr x_lr - k_r sum_{s > r} sum_l a_ls p_ls / (S(r-) phi(X_r))
 
-where k_r, what one more unit of hazard takes from log S, is 1 in an interval and 1 / (1 - X_r) at an atom.
+where k_r, what one more unit of hazard takes from log S, is 1 in an interval and 1 / (1 - X_r) at an atom. X sums the
+terminal causes, so for a recurrent one only the first term is left.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ _LEAST = {torch.float64: 1e-200, torch.float32: 1e-25}
 
 def over_causes(values: Tensor) -> Tensor:
     """[..., cell] from [..., cause, cell]. Adding slices is faster than a sum over so short an axis."""
-    first, *others = values.unbind(-2)
+    first, *others = values.unbind(-2) or [values.sum(-2)]
     return sum(others, first)
 
 
@@ -68,24 +69,27 @@ class PlainCurves:
     slope: Tensor
     passing: Tensor
     atoms: Tensor
+    grid: Grid
 
     @classmethod
     def of(cls, hazard: Tensor, grid: Grid) -> PlainCurves:
-        total, atoms = over_causes(hazard), grid.atoms(hazard.device)
+        total, atoms = over_causes(grid.terminal(hazard)), grid.atoms(hazard.device)
         (inverse, slope), increments = exposure_terms(total, grid), to_increments(total, grid)
         exposure = survival_before(increments).div_(inverse).clamp_min_(_LEAST[hazard.dtype])
-        return cls(hazard, exposure, slope, increments.index_select(-1, atoms).neg_().exp_(), atoms)
+        return cls(hazard, exposure, slope, increments.index_select(-1, atoms).neg_().exp_(), atoms, grid)
 
     def part(self, pick: Callable[[Tensor], Tensor]) -> PlainCurves:
         """The curves of the rows that `pick` takes from a tensor, without working them out again."""
-        return PlainCurves(pick(self.hazard), pick(self.exposure), pick(self.slope), pick(self.passing), self.atoms)
+        return PlainCurves(
+            pick(self.hazard), pick(self.exposure), pick(self.slope), pick(self.passing), self.atoms, self.grid
+        )
 
     def chances(self) -> Tensor:
         return self.hazard * self.exposure.unsqueeze(-2)
 
     def along(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The derivatives of the chances and the exposure in the direction `residual / (S phi)`, which is used up."""
-        change = over_causes(residual) / self.exposure
+        change = over_causes(self.grid.terminal(residual)) / self.exposure
         lost = self.times_k(change.clone())
         # The change in S phi: by phi in the cell itself, and by S for all the cells before.
         exposure = lost.sub_(lost.cumsum(-1)).addcmul_(change, self.slope).mul_(self.exposure)
@@ -138,7 +142,8 @@ class LinearForm:
         # The sum over later cells runs from the end, so that it stays exact where survival is small.
         later = torch.nn.functional.pad((in_cell * curves.exposure)[:, 1:].flip(1).cumsum(1).flip(1), (0, 1))
         shared = in_cell.mul_(curves.slope).addcdiv_(curves.times_k(later), curves.exposure, value=-1)
-        return on_chances.add_(shared.unsqueeze(-2))
+        curves.grid.terminal(on_chances).add_(shared.unsqueeze(-2))
+        return on_chances
 
     def _combined(self, chances: Tensor, exposure: Tensor) -> Tensor:
         total = chances.flatten(-2) @ self.on_chances.flatten(1).T

@@ -95,6 +95,8 @@ class Timeline:
         was_seen = _seen_at_exit(seen, later, shared, cohort)
         visits = _reaching(np.append(0.0, shared), cohort, was_seen).union(later)
         starts = _starts(windows, times, mass, shared, cohort, horizon)
+        if cohort.recurrent:
+            starts = np.union1d(starts, _between_recurrences(windows, len(starts), cohort, horizon))
         return cls(starts, _reaching(starts, cohort, _stops_at(visits, cohort)), visits)
 
     def with_more(self, cohort: Cohort, shared: np.ndarray, visits: list[Rows], starts: np.ndarray) -> Timeline:
@@ -203,6 +205,33 @@ def _starts(
         chosen = snapped(checked_times(windows), times)
     chosen = chosen[(chosen > cohort.origin) & (chosen < horizon)]
     return np.unique(np.concatenate([[0.0], times[times == cohort.origin], chosen]))
+
+
+def _between_recurrences(windows: Any, already: int, cohort: Cohort, horizon: float) -> np.ndarray:
+    """More starts of windows, at which the event models see the count so far. The visits have given some `already`.
+
+    What those models miss within windows biases the estimate only through the stops, and falls as one over the number of
+    windows. So that number grows as the root of the stops does, which keeps pace with the standard error.
+    """
+    every = cohort.history.recurrences["time"].to_numpy()
+    times, mass = np.unique(every[(every > cohort.origin) & (every < horizon)], return_counts=True)
+    stops = np.sum((cohort.status == 0) & (cohort.time < horizon)) + np.sum(cohort.history.switches["time"] < horizon)
+    count = int(windows) if isinstance(windows, Integral) else 1
+    if windows is None and stops:
+        count = (
+            len(times) + 1
+            if len(times) < MOST_WINDOWS
+            else int(np.clip(np.sqrt(stops) / 4, _LEAST_WINDOWS, MOST_WINDOWS))
+        )
+    if np.ndim(windows):
+        chosen = snapped(checked_times(windows), times)
+    elif len(times) < count:
+        chosen = times
+    else:
+        halfway = (times + np.append(times[1:], horizon)) / 2
+        chosen = halfway[quantile_positions(mass, count if count > already else 1)]
+    chosen = chosen[(chosen > cohort.origin) & (chosen < horizon)]
+    return np.append(chosen, cohort.origin) if (every <= cohort.origin).any() else chosen
 
 
 def _seen_at_exit(recorded: Rows, changed: Rows, shared: np.ndarray, cohort: Cohort) -> np.ndarray:

@@ -79,11 +79,15 @@ def latest_times(cohort: Cohort) -> np.ndarray:
 def default_times(cohort: Cohort) -> np.ndarray:
     """The quartiles of the event times within every arm's follow-up."""
     latest = latest_times(cohort).min()
-    events = (cohort.status > 0) & (cohort.time <= latest)
-    if not events.any():
+    ends = np.flatnonzero(cohort.status > 0)
+    subject, time = (
+        np.append(ends, cohort.recurrences["subject"]),
+        np.append(cohort.time[ends], cohort.recurrences["time"]),
+    )
+    if not (events := time <= latest).any():
         return np.array([latest])
     quartiles = np.quantile(
-        cohort.time[events], [0.25, 0.5, 0.75], weights=cohort.weight[events], method="inverted_cdf"
+        time[events], [0.25, 0.5, 0.75], weights=cohort.weight[subject[events]], method="inverted_cdf"
     )
     return np.unique(quartiles)
 

@@ -55,6 +55,7 @@ def probe_quantiles(
         return {}
     for row in summaries.rows[summaries.rows["interval"] == "inverted"].itertuples():
         counted = at.chances.new_tensor([row.status in (0, cause + 1) for cause in range(at.chances.shape[1])])
+        counted[len(question.cohort.terminal) :] = 0
         followed = max(1, int(grid.passed(question.followed_until[row.setting])))
         risk = (counted @ at.chances[row.setting]).cumsum(0)[:followed].cpu().numpy()
         probe = partial(_probe, question, estimator, row.setting, counted, len(grid))

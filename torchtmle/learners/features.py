@@ -23,7 +23,8 @@ class Layout:
     """The name of each feature, the user's column that it comes from, and the arms' labels.
 
     `encoding` makes the columns of the baseline covariates, and `latest` those of the values that change. `lags` are
-    the places of those among `_lag_names` that say something new, and `course` the same for the history of treatment.
+    the places of those among `_lag_names` that say something new, and `course` and `counts` the same for the
+    history of treatment and of the recurrent events.
     """
 
     names: tuple[str, ...]
@@ -33,6 +34,7 @@ class Layout:
     latest: Encoding
     lags: tuple[int, ...] = ()
     course: tuple[int, ...] = ()
+    counts: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, cohort: Cohort, latest: Encoding = _NOTHING) -> Layout:
@@ -60,6 +62,8 @@ class Layout:
             layout = layout.with_lags(cohort, timeline.visits.union(timeline.windows))
         if cohort.is_as_treated:
             layout = layout.with_course(cohort, timeline.visits.union(timeline.windows))
+        if cohort.recurrent:
+            layout = layout.with_counts(cohort, timeline.windows.union(after_recurrences(cohort, np.inf)))
         return layout, [f"Over the visits: {note}" for note in notes]
 
     def with_lags(self, cohort: Cohort, rows: Rows) -> Layout:
@@ -88,18 +92,30 @@ class Layout:
             course=tuple(np.flatnonzero(~redundant).tolist()),
         )
 
+    def with_counts(self, cohort: Cohort, rows: Rows) -> Layout:
+        """With the recurrences so far. Where nobody has two, their count says all that its other forms would."""
+        causes = cohort.causes[len(cohort.terminal) :]
+        names = [f"{kind} {cause}" for cause in causes for kind in ("count of", "log count of", "any", "time since")]
+        kept = np.flatnonzero(~redundant_columns(_counts(cohort, rows))).tolist()
+        added = tuple(names[place] for place in kept)
+        return replace(self, names=self.names + added, sources=self.sources + added, counts=tuple(kept))
+
     def covariates(self, cohort: Cohort, rows: Rows) -> np.ndarray:
         """[row, column]: those at baseline, and the history at the start of each row."""
         latest = _latest(self.latest, cohort, rows)
         lags = _lags(self.latest, cohort, rows, latest)[:, self.lags] if self.lags else latest[:, :0]
         course = _course(cohort, rows)[:, self.course] if self.course else latest[:, :0]
-        return np.hstack([cohort.matrix[rows.subject], self.latest.blinded(latest, cohort.hidden), lags, course])
+        counts = _counts(cohort, rows)[:, self.counts] if self.counts else latest[:, :0]
+        latest = self.latest.blinded(latest, cohort.hidden)
+        return np.hstack([cohort.matrix[rows.subject], latest, lags, course, counts])
 
     def at_baseline(self, frame: pd.DataFrame) -> np.ndarray:
         """[subject, column]: the same for new subjects, of whom nothing has changed yet."""
         latest = self.latest.matrix(frame)
         lags = np.hstack([latest, np.zeros((len(frame), latest.shape[1] + len(self.latest.sources)))])
-        return np.hstack([self.encoding.matrix(frame), latest, lags[:, list(self.lags)]])
+        return np.hstack(
+            [self.encoding.matrix(frame), latest, lags[:, list(self.lags)], np.zeros((len(frame), len(self.counts)))]
+        )
 
     @property
     def indicators(self) -> int:
@@ -143,6 +159,26 @@ def _course(cohort: Cohort, rows: Rows) -> np.ndarray:
     since = (rows.start - start[spell])[:, None]
     previous = has_arm[spell] * (rows.start > 0)[:, None]
     return np.hstack([previous, earlier[spell] + has_arm[spell] * since, since * (start[spell] > 0)[:, None]])
+
+
+def after_recurrences(cohort: Cohort, horizon: float) -> Rows:
+    """A row from each one before the `horizon`. It starts an instant early, so that it holds a stop at that very time."""
+    subject, time = (cohort.history.recurrences[name].to_numpy() for name in ("subject", "time"))
+    return Rows(subject, np.nextafter(time, 0))[(time > 0) & (time < horizon) & (time <= cohort.time[subject])]
+
+
+def _counts(cohort: Cohort, rows: Rows) -> np.ndarray:
+    """[row, column], for each recurrent cause: its count N so far, log(1 + N), N > 0, and the time since the last."""
+    columns, everyone = [], np.arange(len(cohort))
+    for cause in range(len(cohort.terminal), len(cohort.causes)):
+        events = cohort.history.recurrences.query("cause == @cause")
+        subject, time = np.append(everyone, events["subject"]), np.append(np.full(len(cohort), -1.0), events["time"])
+        since = Rows(subject, np.nextafter(time, -1))[np.lexsort([time, subject])]
+        # An event at time 0 is an outcome, and no part of the baseline.
+        last = since.latest(rows.subject, np.where(rows.start > 0, rows.start, -1))
+        count = last - np.searchsorted(since.subject, rows.subject)
+        columns += [count, np.log1p(count), count > 0, (rows.start - since.start[last]) * (count > 0)]
+    return np.column_stack(columns)
 
 
 def _lag_names(encoding: Encoding) -> list[str]:

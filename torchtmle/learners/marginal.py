@@ -30,7 +30,7 @@ class MarginalHazard(HazardLearner):
         in_arm = (self._layout.arm(sample.features)[:, None] == arms) * sample.weights[:, None]
         events = sample.follow_up.sum_at_exit(in_arm * sample.had_event[:, None])
         ratio = quotient(events, sample.follow_up.sum_at_risk(in_arm)).T
-        self.increments_ = to_increments(ratio, sample.follow_up.grid)
+        self.increments_ = ratio if sample.follow_up.recurs else to_increments(ratio, sample.follow_up.grid)
         return self
 
     def predict(self, features: Tensor) -> Tensor:

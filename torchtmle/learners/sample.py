@@ -20,7 +20,7 @@ from torchtmle.errors import check_number, suggests_keywords
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.follow_up import GOES_ON, FollowUp, LossTerms
 from torchtmle.hazards.timeline import Rows, Timeline
-from torchtmle.learners.features import Layout
+from torchtmle.learners.features import Layout, after_recurrences
 from torchtmle.learners.pieces import Pieces
 
 
@@ -220,6 +220,12 @@ class RiskSet:
         """The same for the latest of its own rows at the start of each of some `rows`."""
         return self.place[self.rows.latest(rows.subject, rows.start)]
 
+    def at(self, rows: Rows) -> RiskSet:
+        """For its features alone: with the latest of its own rows at the start of each of some `rows`."""
+        if len(rows) == len(self.rows) and not self.sample.follow_up.recurs:
+            return self
+        return replace(self, rows=rows, order=np.arange(len(rows)), sample=self.sample[self.place_of(rows)])
+
     def for_status(self, status: int) -> RiskSet:
         return replace(self, sample=self.sample.for_status(status))
 
@@ -243,8 +249,9 @@ class RiskSets:
 
     @cached_property
     def pieces(self) -> Rows:
-        """A row from each visit, window and change of arm."""
+        """A row from each visit, window, recurrence and change of arm."""
         rows = self.timeline.visits.union(self.timeline.windows)
+        rows = rows.union(after_recurrences(self.cohort, self.grid.horizon)) if self.cohort.recurrent else rows
         if not self.cohort.is_as_treated:
             return rows
         spells = self.cohort.spells[self.cohort.spells["time"] < self.grid.horizon]
@@ -255,7 +262,31 @@ class RiskSets:
         rows = self.timeline.windows
         until = self.timeline.end_of_window(rows.start) if until is None else until
         every_cause = self.of_rows(rows, self._at_risk(rows, until, self.cohort.status), self.layout)
-        return [every_cause.for_status(status) for status in range(1, len(self.cohort.causes) + 1)]
+        terminal = [every_cause.for_status(status) for status in range(1, len(self.cohort.terminal) + 1)]
+        return terminal + [self._recurring(cause, until) for cause in range(len(terminal), len(self.cohort.causes))]
+
+    def _recurring(self, cause: int, until: np.ndarray) -> RiskSet:
+        """Each row of the windows, cut at the events of that `cause`. Its parts keep the history at its start."""
+        cohort, rows = self.cohort, self.timeline.windows
+        events = cohort.recurrences[cohort.recurrences["cause"] == cause]
+        subject, time = events["subject"].to_numpy(), events["time"].to_numpy()
+        parent, end = rows.latest(subject, np.nextafter(time, 0)), np.minimum(cohort.time[rows.subject], until)
+        inside = (time <= end[parent]) & (time <= self.grid.horizon)
+        parent, stop = np.append(parent[inside], np.arange(len(rows))), np.append(time[inside], end)
+        order = np.lexsort([np.arange(len(stop)), stop, parent])
+        parent, stop, is_first = parent[order], stop[order], np.diff(parent[order], prepend=-1) != 0
+        start = np.where(is_first, np.maximum(rows.start, cohort.entry[rows.subject])[parent], np.roll(stop, 1))
+        status = np.where(order < inside.sum(), 1, GOES_ON)
+        parts = FollowUp.between(self.grid, np.minimum(start, stop), stop, status, self.device)
+        # Each later part starts just where the one before it stops, also after an event at the origin.
+        first = torch.as_tensor(is_first, device=self.device)
+        follow_up = replace(
+            parts,
+            start_cell=torch.where(first, parts.start_cell, parts.cell.roll(1)),
+            start_share=torch.where(first, parts.start_share, parts.share.roll(1)),
+            recurs=True,
+        )
+        return self.of_rows(rows, follow_up, self.layout, parent).for_status(1)
 
     def between_visits(self, stops: np.ndarray) -> RiskSet:
         """For the way of stopping that `stops` [subject] marks, on the `pieces`."""
@@ -293,7 +324,8 @@ class RiskSets:
 
     def subjects(self) -> RiskSet:
         """A row for each subject, with the baseline covariates alone."""
-        return self._at_baseline(FollowUp.of(self.cohort, self.grid, self.device))
+        cohort = self.cohort
+        return self._at_baseline(FollowUp.between(self.grid, cohort.entry, cohort.time, cohort.status, self.device))
 
     def entry(self) -> RiskSet:
         """The same, with the entry as an event that all subjects have. Its grid counts time from the origin."""

@@ -152,7 +152,7 @@ class _TrialSplit(Split):
         ):
             own = np.flatnonzero(rows.start == start)
             chosen = np.flatnonzero(is_free[own] | (process.kind is Kind.EVENT))
-            chances = to_chances(increments[arm[own[chosen]], place[own[chosen]]], grid)
+            chances = process.risk_set.sample.follow_up.as_hazard(increments[arm[own[chosen]], place[own[chosen]]])
             hazard[0, chosen, process.cause] = chances[:, first:end]
 
     def _keep_between(self, copy: _Copy, process: Process, increments: Tensor) -> None:

@@ -146,7 +146,9 @@ class Split:
         events, visits = [process for process in self.processes if process.kind is Kind.EVENT], self.timeline.visits
         own_loss = self.visit_loss.cpu().numpy()[cohort.arm[visits.subject], np.arange(len(visits))]
         undone = self._lost_within_windows(self.timeline, own_loss)
-        backwards = BackwardRegression(events[0].risk_set, self.risk_sets, undone, self._regress)
+        backwards = BackwardRegression(
+            events[0].risk_set.at(self.timeline.windows), self.risk_sets, undone, self._regress
+        )
         event_hazards, later_hazards = backwards.run(self.within)
         if self.slope is not None and stage.ensemble == "convex" and any(map(self._is_recalibrated, events)):
             stretched = stretch_propensity(self.propensity, cohort, event_hazards)
@@ -258,10 +260,12 @@ class Split:
         """Each row speaks for the cells of its own window."""
         grid = self.stage.grid
         edges = pairwise(self.timeline.first_cells(grid))
+        rows, follow_up = self.timeline.windows, risk_set.sample.follow_up
+        places = risk_set.place_of(rows) if follow_up.recurs else risk_set.place
         for start, hazard, (first, end) in zip(self.timeline.starts, self.within, edges, strict=True):
-            place = risk_set.place[risk_set.rows.start == start]
+            place = places[rows.start == start]
             for part in blocks(len(place), len(increments) * len(grid)):
-                hazard[:, part, cause] = to_chances(increments.index_select(1, place[part]), grid)[..., first:end]
+                hazard[:, part, cause] = follow_up.as_hazard(increments.index_select(1, place[part]))[..., first:end]
 
     def _keep_stops(self, process: Process, increments: Tensor) -> None:
         """Each row speaks until the subject's next one, and the last to the end of its window: also past the exit."""

@@ -49,6 +49,11 @@ class Libraries:
         )
 
     @property
+    def events_are_marginal(self) -> bool:
+        """Whether no learner of an event reads a covariate."""
+        return all(type(one) is learners.MarginalHazard for library in self.events for one in library.values())
+
+    @property
     def knows_stops(self) -> bool:
         """Whether the hazard of drop-out or of deviation is given as known."""
         given = [*self.censoring.values(), *(self.deviation or {}).values()]

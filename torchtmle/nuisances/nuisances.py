@@ -95,7 +95,10 @@ class Nuisances:
         return {outcome: {one.name: one.models for one in fitted} for outcome, fitted in candidates.items()}
 
     def predict(self, frame: pd.DataFrame, times: ArrayLike) -> np.ndarray:
-        """Untargeted risks [arm, subject, cause, time] for new baseline covariates, matched by name."""
+        """Untargeted risks [arm, subject, cause, time] for new baseline covariates, matched by name.
+
+        A recurrent cause has its mean count.
+        """
         return predict_risks(self._initial, frame, np.atleast_1d(np.asarray(times, dtype=float)))
 
     def evaluate(self, data: SurvivalData) -> pd.DataFrame:
@@ -130,11 +133,12 @@ def predict_risks(initial: InitialFit, frame: pd.DataFrame, times: np.ndarray) -
     models, causes, cells = _models(initial), initial.cohort.causes, len(initial.grid)
     layout, (grid, on_grid) = models.layout, initial.refined(checked_times(times), initial.propensity.device)
     covariates = initial.propensity.new_tensor(layout.at_baseline(frame))
-    increments = [
-        torch.stack([one.weight * _average(one, layout, covariates, cells) for one in fitted if one.weight]).sum(0)
-        for fitted in list(models.candidates.values())[: len(causes)]
-    ]
-    hazard = to_chances(torch.stack(increments, 2).double(), initial.grid)
+    increments = []
+    for place, cause in enumerate(causes):
+        fitted = [one for one in models.candidates[f"event {cause}"] if one.weight]
+        own = torch.stack([one.weight * _average(one, layout, covariates, cells) for one in fitted]).sum(0).double()
+        increments.append(to_chances(own, initial.grid) if place < len(initial.cohort.terminal) else own)
+    hazard = torch.stack(increments, 2)
     if models.regression is not None:
         first = initial.timeline.first_cells(initial.grid)[1]
         for arm, own in enumerate(hazard):
@@ -150,7 +154,9 @@ def fresh_losses(initial: InitialFit, fresh: Cohort) -> pd.DataFrame:
         raise DataError(f"The fresh data must have the arms {cohort.arms} and the causes {cohort.causes}.")
     risk_sets = RiskSets(
         cohort=replace(fresh, matrix=cohort.encoding.matrix(fresh.covariates)),
-        timeline=Timeline.of(fresh, initial.grid.horizon if timeline.has_visits else 0.0, timeline.starts),
+        timeline=Timeline.of(
+            fresh, initial.grid.horizon if timeline.has_visits or fresh.recurrent else 0.0, timeline.starts
+        ),
         grid=initial.grid,
         layout=models.layout,
         visit_times=timeline.visit_times,

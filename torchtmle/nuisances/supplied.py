@@ -34,10 +34,10 @@ def supplied_fit(
     knots = checked_times(times)
     refuse_before_landmark(knots[-1:], cohort)
     timeline = Timeline.of(cohort, knots[-1])
-    if cohort.enters_late or timeline.has_visits:
+    if cohort.enters_late or timeline.has_visits or cohort.recurrent:
         raise ConfigError(
             "from_predictions takes hazards given the baseline covariates. Those say nothing of a delayed entry, or "
-            "of what depends on later visits. Give KnownHazard learners to TMLE."
+            "of what depends on later visits or recurrences. Give KnownHazard learners to TMLE."
         )
     if not np.array_equal(knots, np.ravel(times)):
         raise ConfigError("times must be strictly increasing, in the order of the predictions' last axis.")

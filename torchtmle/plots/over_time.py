@@ -63,7 +63,7 @@ def curves(
             entries += _draw_unadjusted(ax, unadjusted, rows, names)
         if (whole or not first["subgroup"]) and first["estimand"] != "quantile":
             draw_at_risk(ax, at_risk, names, rows["time"].max(), config)
-        if first["estimand"] in ("risk", "rmst", "time_lost"):
+        if first["estimand"] in ("risk", "rmst", "time_lost", "mean_count", "area_under_count"):
             ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
         canvas.legend(ax, entries)
     return ax

@@ -114,8 +114,10 @@ def unit_of(estimand: str, scale: str, config: dict[str, Any]) -> str:
     unit = time_unit(config)
     if not unit or scale == "ratio":
         return ""
-    if estimand == "average_hazard":
+    if estimand in ("average_hazard", "while_alive_rate"):
         return f"per {unit.removesuffix('s')}"
+    if estimand == "area_under_count":
+        return f"event-{unit}"
     return unit if estimand in ("rmst", "time_lost", "quantile") else ""
 
 

@@ -48,6 +48,8 @@ def title(result: Result) -> str:
         len(causes) > 1 or causes[0] == f"an event ({endpoint})"
     ):
         outcome = endpoint
+    if recurrent := config["data"].get("recurrent"):
+        outcome = f"the count of {listed(wording.cause_name(cause, config) for cause in recurrent)}"
     treatment = wording.column_name(config["data"]["columns"]["treatment"], config)
     if "strategies" in config:
         return f"Effect of strategies for {treatment} on {outcome}"
@@ -109,7 +111,9 @@ def findings(result: Result, level: float) -> tuple[list[Finding], int]:
             if _key(row) in as_intended:
                 text += replace(writer, percent=f"{100 * intended_level:g}%").as_intended(as_intended[_key(row)])
             found.append(Finding(title, text, row.flag.replace("no events; few events", "no events")))
-    return found[:_MOST_FINDINGS], max(0, len(found) - _MOST_FINDINGS)
+    # Survival must stand beside every count, however many there are.
+    most = len(found) if "recurrent" in config["data"] else _MOST_FINDINGS
+    return found[:most], max(0, len(found) - most)
 
 
 def _key(row: Any) -> tuple[Any, ...]:

@@ -107,7 +107,7 @@ def _curve_plots(result: Result, quantities: list[pd.DataFrame], level: float) -
             covered.add(quantity)
     for rows in quantities:
         estimand, cause = rows["estimand"].iloc[0], rows["cause"].iloc[0]
-        is_curve = rows["time"].nunique() > 1 or estimand in ("risk", "survival")
+        is_curve = rows["time"].nunique() > 1 or estimand in ("risk", "survival", "mean_count")
         if is_curve and (rows["scale"] == "mean").any() and (estimand, cause) not in covered:
             drawn.append(("curves", _of_quantity(plots.curves, result, rows, level)))
     return drawn

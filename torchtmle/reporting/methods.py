@@ -22,6 +22,7 @@ _SUMMARIES = {
     "quantile": "Limits for quantiles came from inverting pointwise intervals for the risk.",
     "hazard_ratio": "The hazard ratio is the marginal one, which Cox regression would estimate without censoring.",
     "average_hazard": "The average hazard is the risk divided by the restricted mean survival time.",
+    "while_alive_rate": "The while-alive rate is the mean count divided by the restricted mean survival time.",
     "win": "Wins compare the first events of two independent subjects, one under each intervention.",
 }
 _RULES = {"Dynamic": "dynamic, a rule on baseline covariates", "Stochastic": "stochastic, with chances taken as fixed"}
@@ -82,8 +83,16 @@ def _covariates(result: Result) -> list[str]:
 
 def _design(config: dict[str, Any]) -> list[str]:
     data, found = config["data"], []
-    if len(data["causes"]) > 1:
-        causes = listed((wording.cause_name(cause, config) for cause in data["causes"]), _MOST_NAMED)
+    recurrent = data.get("recurrent", [])
+    terminal = [wording.cause_name(cause, config) for cause in data["causes"] if cause not in recurrent]
+    if recurrent:
+        found.append(
+            f"Every event of {listed(wording.cause_name(cause, config) for cause in recurrent)} was counted"
+            + f", until {' or '.join(terminal)} ended the count" * bool(terminal)
+            + ". The count so far and the time since the last event were part of the history."
+        )
+    if len(terminal) > 1:
+        causes = listed(terminal, _MOST_NAMED)
         found.append(f"The causes {causes} were treated as competing risks.")
     if data.get("delayed_entry"):
         found.append(
@@ -178,7 +187,11 @@ def _targeting(result: Result) -> list[str]:
 def _inference(summary: pd.DataFrame, config: dict[str, Any], level: float) -> list[str]:
     data, is_larger = config["data"], config.get("variance") == "larger"
     # A result with a history that was stored without this count had the empirical variance, whatever its setting.
-    if is_larger and (not config.get("history") or "visits_within_windows" in config["history"]):
+    if (
+        is_larger
+        and "recurrent" not in data
+        and (not config.get("history") or "visits_within_windows" in config["history"])
+    ):
         errors = "the larger of the influence function's empirical variance and its variance under the fitted model"
     else:
         errors = "the empirical variance of the influence function"

@@ -106,7 +106,7 @@ def decimals_of(part: pd.DataFrame, scale: str) -> int:
     means = part[part["scale"] == "mean"]
     rows = means if len(means) else part[part["scale"] == scale]
     values = rows["estimate"].fillna(rows["lower"]) if len(means) else rows[["lower", "upper"]].stack()
-    return min(9 if part["estimand"].iloc[0] == "average_hazard" else 6, decimals_for(values))
+    return min(9 if part["estimand"].iloc[0] in ("average_hazard", "while_alive_rate") else 6, decimals_for(values))
 
 
 def tipping_sentences(table: pd.DataFrame, config: dict[str, Any]) -> list[str]:

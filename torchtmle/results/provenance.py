@@ -31,6 +31,7 @@ def describe_cohort(cohort: Cohort) -> dict[str, Any]:
         "settled": list(cohort.settled),
         "arms": cohort.arms,
         "causes": cohort.causes,
+        **({"recurrent": cohort.causes[len(cohort.terminal) :]} if cohort.recurrent else {}),
         "reference": cohort.reference,
         "time_unit": cohort.time_unit,
         "delayed_entry": cohort.enters_late,

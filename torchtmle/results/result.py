@@ -22,6 +22,7 @@ from torchtmle.nuisances.nuisances import Nuisances
 from torchtmle.results import display
 from torchtmle.results.findings import Findings
 from torchtmle.results.reanalysis import Reanalysis, checked_deltas, chosen_rows, tipping_pairs
+from torchtmle.results.wording import COUNTS
 from torchtmle.storage.archive import write_archive
 
 
@@ -318,8 +319,9 @@ def kept_level(result: Result, name: str) -> float | None:
 
 
 def shown_rows(result: Result, level: float = 0.95) -> pd.DataFrame:
-    """The summary, and for summaries of the population's curves the unadjusted rows too, as papers report those."""
-    summary, names = result.summary(level=level), result.config["question"].get("summaries")
+    """The summary, and for counts and summaries of the population's curves the unadjusted rows too, as papers have."""
+    summary, names = result.summary(level=level), result.config["question"].get("summaries", [])
+    names = [*names, *COUNTS] if "recurrent" in result.config["data"] else names
     if not names:
         return summary
     unadjusted = result.summary("unadjusted", level)

@@ -18,8 +18,12 @@ _ESTIMANDS = {
     "quantile": "Quantile of the time",
     "hazard_ratio": "Hazard ratio",
     "average_hazard": "Average hazard",
+    "mean_count": "Mean count",
+    "while_alive_rate": "While-alive rate",
+    "area_under_count": "Area under the mean count",
     "win": "Wins on first events",
 }
+COUNTS = ("mean_count", "while_alive_rate", "area_under_count")
 _ANSWERS = ("yes", "no", "y", "n", "true", "false")
 _TIME_TO = re.compile(r"(?:time|days|weeks|months|years)\b.*?\b(?:to|until) (.+)", re.I)
 _UNIT_AT_END = re.compile(r"\s*[(\[](?:in )?(?:hours|days|weeks|months|years)[)\]]$", re.I)
@@ -69,6 +73,7 @@ def cause_name(cause: Any, config: dict[str, Any]) -> str:
 def quantity_name(estimand: str, cause: Any, config: dict[str, Any]) -> str:
     """Such as 'Risk of death'."""
     name = _ESTIMANDS.get(estimand, estimand)
+    name = "Survival" if estimand == "survival" and "recurrent" in config["data"] else name
     if cause == "":
         return f"{name} to any event" if estimand == "quantile" else name
     return f"{name} {'to' if estimand in ('time_lost', 'quantile') else 'of'} {cause_name(cause, config)}"

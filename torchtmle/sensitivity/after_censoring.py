@@ -70,7 +70,7 @@ def risk_shifts(
     stop in each. `status` is j + 1 for the j-th cause, or 0 for any.
     """
     cohort, like = problem.cohort, problem.blocks[0].weight
-    counted = list(range(len(cohort.causes))) if status == 0 else [status - 1]
+    counted = list(range(len(cohort.terminal))) if status == 0 else [status - 1]
     members = torch.cat([block.members[settings].sum(1).T for block in problem.blocks])[..., None]
     reach = torch.cat([block.own_reach[:, settings] for block in problem.blocks])[..., None]
     # [subject, setting, delta]. The later windows' own shifts are kept apart.
@@ -87,7 +87,7 @@ def risk_shifts(
             residual = _whole_residual(block, block.own(hazard), later[subjects])
             if number:
                 correction[subjects] = PseudoOutcome(*PlainCurves.of(hazard[0], window.grid).along(residual.clone()))
-            hazard, residual = stops.as_a_cause(block, hazard, residual)
+            hazard, residual = stops.as_a_cause(block, *map(window.grid.terminal, (hazard, residual)))
             values = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
             staying, reached = stops.at_start(subjects)
             martingale = martingale_term(psi, block.own(hazard), residual) * staying[:, None]
@@ -140,7 +140,10 @@ class _Stops:
         self._cells = np.unique(cells[cells < len(grid)])
         atoms = np.append(self.window.start, grid.end)[self._cells].clip(self.window.start)
         self.grid = replace(
-            grid, start=np.insert(grid.start, self._cells, atoms), end=np.insert(grid.end, self._cells, atoms)
+            grid,
+            start=np.insert(grid.start, self._cells, atoms),
+            end=np.insert(grid.end, self._cells, atoms),
+            recurrent=0,
         )
         self._order = np.insert(np.arange(len(grid)), self._cells, len(grid) + np.arange(len(self._cells)))
 

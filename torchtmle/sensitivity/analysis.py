@@ -16,6 +16,7 @@ from torchtmle.compute.threads import limited_threads, threads_for
 from torchtmle.data.course import as_intended
 from torchtmle.data.round_times import curve_times
 from torchtmle.errors import ConfigError
+from torchtmle.estimands.counts import MeanCount
 from torchtmle.estimands.estimands import Estimand, Risk, Survival
 from torchtmle.estimands.interventions import Settled
 from torchtmle.estimands.populations import Overlap
@@ -119,13 +120,17 @@ def follow_up_end(question: Question) -> float:
 
 
 def curve_estimands(question: Question, end: float) -> list[Estimand]:
-    """The risks of the causes that were asked about, and survival if it was or no cause was, up to about `end`."""
+    """The risks or counts of the causes that were asked about, and survival if it was or none was, to about `end`."""
     cohort, targets = question.cohort, question.targets
     times = curve_times(cohort.origin, end)
     if times[-1] < (last_asked := targets["read_at"].max()) <= end:
         times = np.append(times, last_asked)
     causes = [cohort.causes[status - 1] for status in np.unique(targets["status"]) if status]
-    estimands: list[Estimand] = [Risk(times, causes=causes)] if causes else []
+    by_kind: dict[type[Risk], list[Any]] = {MeanCount: [one for one in causes if one not in cohort.terminal]}
+    by_kind |= {Risk: [one for one in causes if one in cohort.terminal]}
+    estimands: list[Estimand] = [kind(times, causes=own) for kind, own in by_kind.items() if own]
+    if not cohort.terminal:
+        return estimands or [MeanCount(times)]
     return [*estimands, Survival(times)] if not causes or (targets["estimand"] == "survival").any() else estimands
 
 

@@ -10,9 +10,9 @@ from scipy import stats
 from scipy.special import expit
 
 from torchtmle.errors import ConfigError, check_choice
-from torchtmle.simulation.drawn import KINDS, random_scenario
-from torchtmle.simulation.drawn_histories import HISTORY_KINDS
+from torchtmle.simulation.drawn import EVERY_KIND, random_scenario
 from torchtmle.simulation.scenario import Scenario
+from torchtmle.simulation.with_recurrences import RecurrentScenario, Relapses
 from torchtmle.simulation.with_starts import TreatmentScenario, treated_when_sick
 from torchtmle.simulation.with_visits import MarkerScenario, drifting_marker
 
@@ -103,6 +103,7 @@ SCENARIOS = {
         MarkerScenario("switching", drifting_marker()),
         MarkerScenario("irregular_visits", drifting_marker(), jitter=0.2),
         MarkerScenario("marker_dropout", drifting_marker(dropout=(0.25, 0.8)), deviates=None),
+        RecurrentScenario("recurrent", Relapses()),
         TreatmentScenario("starting", treated_when_sick(), _QUARTERS, deviates="between visits"),
         TreatmentScenario("starting_at_visits", treated_when_sick(), _QUARTERS),
         TreatmentScenario("starting_null", treated_when_sick(effect=0.0), _QUARTERS, deviates="between visits"),
@@ -116,11 +117,12 @@ def get_scenario(name: str) -> Scenario:
     The built-in ones are `paper`, `paper_independent`, `paper_code`, `paper_code_independent`, `registry`,
     `null_effect`, `rare_event`, `poor_overlap`, `tied_times`, `delayed_entry`, and with visits `switching`,
     `irregular_visits` and `marker_dropout`, and for strategies over time `starting`, `starting_at_visits` and
-    `starting_null`. A name such as `random_7` or `crossover_2` is that draw of `random_scenario`.
+    `starting_null`, and with recurrent events `recurrent`.
+    A name such as `random_7` or `crossover_2` is that draw of `random_scenario`.
     """
     module, colon, attribute = str(name).partition(":")
     kind, _, seed = module.rpartition("_")
-    if not colon and kind in [*KINDS, *HISTORY_KINDS] and seed.isdecimal():
+    if not colon and kind in EVERY_KIND and seed.isdecimal():
         return random_scenario(int(seed), kind)
     if not colon:
         check_choice("A scenario", name, SCENARIOS)

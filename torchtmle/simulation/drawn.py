@@ -13,6 +13,7 @@ from scipy.special import expit
 
 from torchtmle.errors import check_choice, check_count, suggests_keywords
 from torchtmle.simulation.drawn_histories import HISTORY_KINDS, HistoryDraw
+from torchtmle.simulation.with_recurrences import RecurrentScenario, Relapses
 from torchtmle.simulation.scenario import Covariates, CumulativeHazard, Scenario
 
 Effect = Callable[[Covariates], np.ndarray]
@@ -78,6 +79,10 @@ KINDS = {
 
 
 @suggests_keywords
+# A kind's place here seeds its draws.
+EVERY_KIND = [*KINDS, *HISTORY_KINDS, "relapses"]
+
+
 def random_scenario(seed: int, kind: str = "random") -> Scenario:
     """One draw of a data-generating process, named `<kind>_<seed>`, with the target time 1.
 
@@ -91,10 +96,13 @@ def random_scenario(seed: int, kind: str = "random") -> Scenario:
         "many_covariates", "few_treated", "heavy_dropout", "nonadditive", "curved_scores" and "small_trial".
         "visits" draws a marker, 2 to 40 visits and switching. In "crossover" most controls who progress switch, and in
         "sick_switch" half of all controls, the sick first. In "starts" treatment starts and stops with the marker.
+        In "relapses" events recur, and the target time is 2.
     """
     check_count("seed", seed, 0)
-    check_choice("kind", kind, kinds := [*KINDS, *HISTORY_KINDS])
-    generator = np.random.default_rng([int(seed), kinds.index(kind)])
+    check_choice("kind", kind, EVERY_KIND)
+    generator = np.random.default_rng([int(seed), EVERY_KIND.index(kind)])
+    if kind == "relapses":
+        return RecurrentScenario(f"{kind}_{seed}", Relapses.drawn(generator))
     draw = _Draw(KINDS[kind], generator) if kind in KINDS else HistoryDraw(HISTORY_KINDS[kind], generator)
     return draw.scenario(f"{kind}_{seed}")
 

@@ -40,7 +40,9 @@ class Method(BaseEstimator):
             raise ConfigError(f"known must be a list, such as [{self.known!r}].")
         tmle, truth = clone(self.tmle or TMLE()), scenario.true_learners()
         for name in self.known:
-            check_choice("An entry of known", name, ["event", "censoring", "propensity"])
+            check_choice(
+                "An entry of known", name, [x for x in ("event", "censoring", "propensity") if f"{x}_learner" in truth]
+            )
             setattr(tmle, f"{name}_learner", truth[f"{name}_learner"])
         if "censoring" in self.known:
             tmle.set_params(**{name: truth[name] for name in ("entry_learner", "deviation_learner") if name in truth})

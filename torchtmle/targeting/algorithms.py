@@ -68,10 +68,13 @@ class Submodel:
 
     def trial(self, eps: Tensor) -> Trial:
         gain = slope = square = events_expected = 0.0
+        grid = self.window.grid
         for hazard, clever, events, exposure in self._observed():
             change, expected = _change(clever, eps), hazard * exposure[:, None]
-            growth = over_causes(change.expm1().mul_(hazard))
+            growths = change.expm1().mul_(hazard)
+            growth = over_causes(grid.terminal(growths))
             growth[:, self._atoms] = growth[:, self._atoms].log1p()
+            growth = growth + over_causes(grid.recurring(growths)) if grid.recurrent else growth
             observed, mean = float(events.mul_(change).sum()), expected * change
             gain += observed - float(growth.mul_(exposure).sum())
             slope += observed - float(mean.sum())
@@ -89,6 +92,7 @@ class Submodel:
             score += (events * clever - mean * exposure[:, None]).sum((0, 2))
             information += (mean * clever * exposure[:, None]).sum((0, 2)).diag()
             at_atoms = mean[..., self._atoms]
+            self.window.grid.recurring(at_atoms).zero_()
             information -= torch.einsum("ijr,ikr->jk", at_atoms * exposure[:, None, self._atoms], at_atoms)
         return score, information
 
@@ -99,9 +103,11 @@ class Submodel:
 
     def _fluctuate(self, hazard: Tensor, change: Tensor) -> Tensor:
         """Equation 7, in place. It uses `change` up."""
-        passing = 1 - hazard.index_select(-1, self._atoms).sum(-2, keepdim=True)
-        chances = hazard.mul_(exp_in_place(change)).index_select(-1, self._atoms)
-        hazard.index_copy_(-1, self._atoms, chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True)))
+        ending = self.window.grid.terminal(hazard)
+        passing = 1 - ending.index_select(-1, self._atoms).sum(-2, keepdim=True)
+        hazard.mul_(exp_in_place(change))
+        chances = ending.index_select(-1, self._atoms)
+        ending.index_copy_(-1, self._atoms, chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True)))
         # Repeated steps must not overflow where survival has long been 0.
         return hazard.clamp_max_(1e3)
 

@@ -24,7 +24,7 @@ def settle_boundary(window: Window) -> bool:
 def survival_at_a_limit(question: Question, grid: Grid) -> bool:
     """Whether in some setting survival is still 1 at a target time, or runs out. Float32 would blur either."""
     cohort, first_time = question.cohort, question.times[question.times > 0].min(initial=np.inf)
-    for informs in question.informs > 0:
+    for informs in question.informs > 0 if cohort.terminal else ():
         first_event = cohort.time[informs & (cohort.status > 0)].min(initial=np.inf)
         if first_time < first_event or _final_atom(cohort, grid, informs) is not None:
             return True
@@ -35,7 +35,7 @@ def _remove_hazard(window: Window, setting: int, informs: np.ndarray) -> bool:
     """Up to a target time by which a cause has had no event, its hazard is 0."""
     cohort, times, changed = window.cohort, window.question.times, False
     for cause in range(len(cohort.causes)):
-        first_event = cohort.time[informs & (cohort.status == cause + 1)].min(initial=np.inf)
+        first_event = cohort.first_event(cause, window.start or -np.inf)[informs].min(initial=np.inf)
         cells = int(window.grid.passed(times[times < first_event]).max(initial=0))
         for block in window.blocks if cells else []:
             block.hazard[:, :, cause, :cells] *= (block.reach[setting] == 0)[..., None]
@@ -56,9 +56,9 @@ def _exhaust_survival(window: Window, setting: int, informs: np.ndarray) -> bool
     if atom is None:
         return False
     last = informs & (cohort.time == window.grid.end[atom])
-    events = np.bincount(cohort.status[last] - 1, cohort.weight[last], len(cohort.causes))
+    events = np.bincount(cohort.status[last] - 1, cohort.weight[last], len(cohort.terminal))
     for block in window.blocks:
-        chances = block.hazard[..., atom]
+        chances = window.grid.terminal(block.hazard)[..., atom]
         passing = (1 - chances.sum(2)) * (block.reach[setting] > 0)
         chances += passing[..., None] * chances.new_tensor(events / events.sum())
     return True

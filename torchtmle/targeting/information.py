@@ -116,7 +116,8 @@ class Direction:
         # The mean of the observed and the expected information turns Newton's step for a log rate, (d - e) / e, into
         # 2 (d - e) / (d + e), which is closer to the exact log(d / e) and never above 2.
         sigma = self._information.matrix()
-        if self._information.window.is_last:
+        # A subject's recurrences come in clusters, so their observed spread is no measure of the curvature.
+        if self._information.window.is_last and not self._information.window.grid.recurrent:
             sigma = (current.information + sigma) / 2
         spread = sigma.diagonal().sqrt()
         scale = torch.where(spread > 1e-3 * spread.new_tensor(self._least_threshold), 1 / spread, 0.0)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtmle.compute.memory import check_memory, targeting_bytes
 from torchtmle.compute.numerics import blocks, precision
+from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.curves import CellCurves, in_float64, within_one
@@ -53,7 +54,7 @@ class Problem:
         self.rescaled = np.zeros(len(self.cohort), dtype=bool)
         self._weights_in_loss = algorithm.fluctuation == "weighted"
         if not self._weights_in_loss:
-            refuse_weights_in_covariate(initial.timeline)
+            refuse_weights_in_covariate(initial.timeline, self.cohort)
         self._check_memory()
 
         timeline, self.windows = initial.timeline, list[Window]()
@@ -144,7 +145,7 @@ class Problem:
     def _own_copy(self, initial: Tensor, subjects: Subjects) -> Tensor:
         """`initial` hazards [arm, subject, cause, cell] on this grid, with no atom's chances above 1 in all."""
         given = self.weights.on_grid(initial)
-        at_atoms = given.index_select(-1, self.grid.atoms(self.device)).sum(2)
+        at_atoms = self.grid.terminal(given).index_select(-1, self.grid.atoms(self.device)).sum(2)
         self.rescaled[subjects] |= (at_atoms > 1 + 1e-6).any(2).any(0).cpu().numpy()
         hazard = within_one(given, self.grid)
         return hazard.clone() if hazard is given else hazard
@@ -156,10 +157,11 @@ class Problem:
         check_memory(needed, f"Targeting {targets:,} estimates on {len(cohort):,} rows", "Ask for fewer at once.")
 
 
-def refuse_weights_in_covariate(timeline: Timeline) -> None:
+def refuse_weights_in_covariate(timeline: Timeline, cohort: Cohort) -> None:
     """A window's hazards may depend only on the history at its start."""
-    if not timeline.is_shared:
+    if not timeline.is_shared or cohort.recurrent:
         raise ConfigError(
-            "fluctuation='covariate' has no meaning with visits that fall within windows. The weights depend on those "
-            "visits, and in the clever covariate they would make a hazard depend on its own future. Use 'weighted'."
+            "fluctuation='covariate' has no meaning with visits that fall within windows, or with recurrences. The "
+            "weights depend on those, and in the clever covariate they would make a hazard depend on its own future. "
+            "Use 'weighted'."
         )

@@ -69,12 +69,14 @@ class Weights:
         hazard, censoring = hazard.double(), self.censoring(subjects, arm).double()
         by_start, by_end = _chance_entered(entry.hazard[arm, subjects].to(hazard), entry, self.grid)
         past_visits = (-self.by_cell(self.initial.visit_loss[arm], subjects)[..., :-1]).exp()
-        exposure = _exposure_of_entrants(hazard.sum(-2), censoring, past_visits, by_start, by_end, self.grid)
+        exposure = _exposure_of_entrants(
+            self.grid.terminal(hazard).sum(-2), censoring, past_visits, by_start, by_end, self.grid
+        )
         return exposure / CellCurves(hazard, self.grid, self.initial.cohort.causes).exposure.clamp_min(1e-30)
 
     def chance_staying(self, subjects: Subjects, hazard: Tensor, arm: int | slice = _EVERY_ARM) -> Tensor:
         """G(r-) along each subject's own history, times the share of the cell's exposure that stops within it leave."""
-        censoring, total = self.censoring(subjects, arm), over_causes(hazard)
+        censoring, total = self.censoring(subjects, arm), over_causes(self.grid.terminal(hazard))
         share = exposure_terms(total, self.grid)[0].div_(exposure_terms(total + censoring, self.grid)[0])
         chance = survival_before(to_increments(censoring, self.grid)).mul_(share)
         if self._stops_at_visits:

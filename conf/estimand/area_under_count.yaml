@@ -1,0 +1,2 @@
+defaults: [risk, _self_]
+kinds: [area_under_count]
