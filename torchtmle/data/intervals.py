@@ -201,8 +201,8 @@ class Intervals:
             remedy += " Close the gap if the subject was watched in it, or end follow-up there."
             refuse_rows(column, gap > 0, "leaves a gap after the subject's previous interval", remedy)
         remedy = (
-            "If such events recur, name their codes or their column in recurrent=. To study the first event alone, give "
-            "first_event=True. If that code means no event, add it to censored=."
+            "If such events recur, name their codes or their column in recurrent=. To study the first event alone, "
+            "give first_event=True. If that code means no event, add it to censored=."
         )
         for status in (table.rows[name] for name in names.events):
             with self.problems.noted():

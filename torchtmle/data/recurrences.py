@@ -31,7 +31,7 @@ _NO_STATUS, TIME, CAUSE = "(event)", "(time)", "(cause)"
 
 @dataclass(frozen=True, eq=False)
 class Recurrences:
-    """[event] each: the `owner`'s row in the subjects' table, the `time`, the column `when` as given, and the `cause`."""
+    """[event] each: the `owner`'s row in the subjects' table, the `time`, `when` as given, and the `cause`."""
 
     owner: np.ndarray
     time: np.ndarray

@@ -210,8 +210,8 @@ def _starts(
 def _between_recurrences(windows: Any, already: int, cohort: Cohort, horizon: float) -> np.ndarray:
     """More starts of windows, at which the event models see the count so far. The visits have given some `already`.
 
-    What those models miss within windows biases the estimate only through the stops, and falls as one over the number of
-    windows. So that number grows as the root of the stops does, which keeps pace with the standard error.
+    What those models miss within windows biases the estimate only through the stops, and falls as one over the number
+    of windows. So that number grows as the root of the stops does, which keeps pace with the standard error.
     """
     every = cohort.history.recurrences["time"].to_numpy()
     times, mass = np.unique(every[(every > cohort.origin) & (every < horizon)], return_counts=True)

@@ -162,7 +162,7 @@ def _course(cohort: Cohort, rows: Rows) -> np.ndarray:
 
 
 def after_recurrences(cohort: Cohort, horizon: float) -> Rows:
-    """A row from each one before the `horizon`. It starts an instant early, so that it holds a stop at that very time."""
+    """A row from each one before the `horizon`. It starts an instant early, to hold a stop at that very time."""
     subject, time = (cohort.history.recurrences[name].to_numpy() for name in ("subject", "time"))
     return Rows(subject, np.nextafter(time, 0))[(time > 0) & (time < horizon) & (time <= cohort.time[subject])]
 
@@ -171,7 +171,7 @@ def _counts(cohort: Cohort, rows: Rows) -> np.ndarray:
     """[row, column], for each recurrent cause: its count N so far, log(1 + N), N > 0, and the time since the last."""
     columns, everyone = [], np.arange(len(cohort))
     for cause in range(len(cohort.terminal), len(cohort.causes)):
-        events = cohort.history.recurrences.query("cause == @cause")
+        events = cohort.history.recurrences[cohort.history.recurrences["cause"] == cause]
         subject, time = np.append(everyone, events["subject"]), np.append(np.full(len(cohort), -1.0), events["time"])
         since = Rows(subject, np.nextafter(time, -1))[np.lexsort([time, subject])]
         # An event at time 0 is an outcome, and no part of the baseline.

@@ -13,8 +13,8 @@ from scipy.special import expit
 
 from torchtmle.errors import check_choice, check_count, suggests_keywords
 from torchtmle.simulation.drawn_histories import HISTORY_KINDS, HistoryDraw
-from torchtmle.simulation.with_recurrences import RecurrentScenario, Relapses
 from torchtmle.simulation.scenario import Covariates, CumulativeHazard, Scenario
+from torchtmle.simulation.with_recurrences import RecurrentScenario, Relapses
 
 Effect = Callable[[Covariates], np.ndarray]
 
@@ -78,11 +78,11 @@ KINDS = {
 }
 
 
-@suggests_keywords
 # A kind's place here seeds its draws.
 EVERY_KIND = [*KINDS, *HISTORY_KINDS, "relapses"]
 
 
+@suggests_keywords
 def random_scenario(seed: int, kind: str = "random") -> Scenario:
     """One draw of a data-generating process, named `<kind>_<seed>`, with the target time 1.
 
