@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from sklearn.base import BaseEstimator
@@ -42,14 +43,17 @@ class Outcomes:
     events: Tensor
     offset: Tensor
 
-    def training(self, folded: bool) -> Tensor:
-        """[fold, row]: the weights without each fold; or a single row with all of them."""
-        return self.weights * (self.folds != self.folds.unique()[:, None]) if folded else self.weights[None]
+    @cached_property
+    def by_fold(self) -> list[Tensor]:
+        """The rows of each fold."""
+        return [(self.folds == fold).nonzero()[:, 0] for fold in self.folds.unique()]
 
-    def out_of_fold(self, by_fold: Tensor) -> Tensor:
-        """[..., outcome, row] from [..., fold, outcome, row]: each row's from the fit without it, or the single fit."""
-        place = self.folds.unique(return_inverse=True)[1].clamp_max(by_fold.shape[-3] - 1)
-        return by_fold.gather(-3, place.expand_as(by_fold[..., :1, :, :]))[..., 0, :, :]
+    def out_of_fold(self, beta: Tensor, terms: Tensor) -> Tensor:
+        """[..., outcome, row]: each row's `terms` times its own fold's `beta` [..., fold, outcome, term], or the one."""
+        logs = terms.new_empty(*beta.shape[:-3], *self.events.shape)
+        for fold, rows in enumerate(self.by_fold):
+            logs[..., rows] = beta[..., fold % beta.shape[-3], :, :] @ terms[rows].T
+        return logs
 
 
 class HistoryRegression(BaseEstimator):
@@ -189,6 +193,10 @@ class LogLinear:
         """[fold, outcome, row]: the factor on the pooled hazard."""
         return _factor(self.beta @ self.design(values, arm).T)
 
+    def held_out(self, outcomes: Outcomes) -> Tensor:
+        """[outcome, row]: the same for the rows that it was fitted to, each from the fit without it."""
+        return _factor(outcomes.out_of_fold(self.beta, self.design(outcomes.values, outcomes.arm)))
+
 
 def _factor(logs: Tensor) -> Tensor:
     return exp_in_place(logs.clamp(-_LARGEST_LOG, _LARGEST_LOG))
@@ -202,55 +210,70 @@ def _fitted(design: Design, outcomes: Outcomes, folded: bool, variances: tuple[f
     # Expected events scatter far less than counts do, so the prior weighs that much less.
     dispersion = quotient((events - offset).square() @ outcomes.weights, offset @ outcomes.weights).clamp(1e-4, 1)
     beta = _quasi_poisson(terms, outcomes, folded, (dispersion[:, None] / variance[:, None])[:, None])
-    logs = outcomes.out_of_fold(beta @ terms.T).clamp(-_LARGEST_LOG, _LARGEST_LOG)
+    if len(variances) == 1:
+        return LogLinear(design, beta[0])
+    logs = outcomes.out_of_fold(beta, terms).clamp(-_LARGEST_LOG, _LARGEST_LOG)
     return LogLinear(design, beta[((offset * logs.exp() - events * logs).sum(1) @ outcomes.weights).argmin()])
 
 
 def _quasi_poisson(terms: Tensor, outcomes: Outcomes, folded: bool, precision: Tensor) -> Tensor:
     """[penalty, fold, outcome, term]: the least summed loss plus `precision` beta^2 / 2.
 
-    Fitted events are close to the expected ones, so these give a Hessian that serves for every step. The steps are
-    those of conjugate gradients, with its inverse as the preconditioner.
+    Fitted events are close to the expected ones, so these give a Hessian that serves for every step. Leaving a fold
+    out moves the fit to all rows but little, so one Newton step from there all but finds the fit without it.
     """
-    training = outcomes.training(folded)[:, None]
-    events, offset = outcomes.events * training, outcomes.offset * training
-    smoothed = 0.9 * outcomes.events + 0.1 * outcomes.offset
-    inverse = torch.cholesky_inverse(
-        torch.linalg.cholesky(_grams(terms, smoothed, outcomes, folded) + precision.diag_embed())
-    )
-
-    def solved(right: Tensor) -> Tensor:
-        return (right[..., None, :] @ inverse)[..., 0, :]
-
+    smoothed = (0.9 * outcomes.events + 0.1 * outcomes.offset) * outcomes.weights
+    grams = torch.stack([_gram(terms[rows], smoothed[:, rows]) for rows in outcomes.by_fold])
+    whole = _Loss(terms, outcomes, outcomes.weights[None], grams.sum(0, keepdim=True), precision)
     # Least squares on the logs is a start that is right where the outcomes have little noise.
-    beta = solved(((training * smoothed * quotient(smoothed, outcomes.offset).clamp_min(0.1).log()) @ terms)[None])
-    logs, step, newton, gradient = beta @ terms.T, *torch.zeros_like(beta).expand(3, *beta.shape)
-    mean, enough = offset * _factor(logs), 1e-6 * events.sum(2) + 1e-12
-    for _ in range(_MOST_STEPS):
-        before, last_gain = gradient, (newton * gradient).sum(-1)
-        gradient = (mean - events) @ terms + precision * beta
-        newton = solved(gradient)
-        if ((newton * gradient).sum(-1) <= enough).all():
-            return beta - newton
-        step = quotient((newton * (gradient - before)).sum(-1), last_gain).clamp(0, 1)[..., None] * step - newton
-        change = step @ terms.T
-        curvature = (mean * change.square()).sum(-1) + (precision * step.square()).sum(-1)
-        # While no log factor moves by more than 1, the quadratic approximation cannot raise the loss.
-        size = quotient(-(gradient * step).sum(-1), curvature)[..., None]
-        size = size / (size * change * (mean > 0)).amax(-1, keepdim=True).clamp_min(1)
-        beta, logs = beta + size * step, logs.addcmul_(size, change)
-        mean = offset * _factor(logs)
-    warnings.warn(f"did not converge in {_MOST_STEPS} steps", TorchTMLEWarning, stacklevel=2)
-    return beta
+    logs = quotient(smoothed, outcomes.offset * outcomes.weights).clamp_min(0.1).log()
+    beta = whole.minimised(whole.solved(((smoothed * logs) @ terms)[None, None]))
+    if not folded:
+        return beta
+    training = outcomes.weights * (outcomes.folds != outcomes.folds.unique()[:, None])
+    without = _Loss(terms, outcomes, training, grams.sum(0) - grams, precision)
+    residual = (outcomes.offset * _factor(beta @ terms.T) - outcomes.events) * outcomes.weights
+    step = without.solved(torch.cat([residual[..., rows] @ terms[rows] for rows in outcomes.by_fold], 1))
+    return without.minimised(beta + step)
 
 
-def _grams(terms: Tensor, curvature: Tensor, outcomes: Outcomes, folded: bool) -> Tensor:
-    """[fold, outcome, term, term]: the sums of `curvature` [outcome, row] times the terms' products, in training."""
-    folds, width = outcomes.folds.unique(), terms.shape[1]
-    within = terms.new_zeros(len(folds), len(curvature), width, width)
-    for total, fold in zip(within, folds, strict=True):
-        rows = (outcomes.folds == fold).nonzero()[:, 0]
-        for part in (rows[block] for block in blocks(len(rows), len(curvature) * width)):
-            weighted = (curvature[:, part] * outcomes.weights[part])[:, None] * terms[part].T
-            total += weighted @ terms[part]
-    return within.sum(0) - within if folded else within.sum(0, keepdim=True)
+class _Loss:
+    """That of each fit, whose weights are `training` [fold, row] and whose Hessian is about `grams` + `precision`."""
+
+    def __init__(self, terms: Tensor, outcomes: Outcomes, training: Tensor, grams: Tensor, precision: Tensor) -> None:
+        self._terms, self._precision = terms, precision
+        self._events, self._offset = outcomes.events * training[:, None], outcomes.offset * training[:, None]
+        self._factor = torch.linalg.cholesky(grams + precision.diag_embed())
+
+    def solved(self, right: Tensor) -> Tensor:
+        return torch.cholesky_solve(right[..., None], self._factor)[..., 0]
+
+    def minimised(self, beta: Tensor) -> Tensor:
+        """By conjugate gradients from `beta`, with that Hessian as the preconditioner."""
+        terms, events, offset, precision = self._terms, self._events, self._offset, self._precision
+        logs, step, newton, gradient = beta @ terms.T, *torch.zeros_like(beta).expand(3, *beta.shape)
+        constant, enough = events @ terms, 1e-6 * events.sum(2) + 1e-12
+        for _ in range(_MOST_STEPS):
+            before, last_gain, mean = gradient, (newton * gradient).sum(-1), _factor(logs).mul_(offset)
+            gradient = mean @ terms - constant + precision * beta
+            newton = self.solved(gradient)
+            if ((newton * gradient).sum(-1) <= enough).all():
+                return beta - newton
+            step = quotient((newton * (gradient - before)).sum(-1), last_gain).clamp(0, 1)[..., None] * step - newton
+            change = step @ terms.T
+            curvature = (mean * change.square()).sum(-1) + (precision * step.square()).sum(-1)
+            # While no log factor moves by more than 1, the quadratic approximation cannot raise the loss.
+            size = quotient(-(gradient * step).sum(-1), curvature)[..., None]
+            size = size / (size * change * (mean > 0)).amax(-1, keepdim=True).clamp_min(1)
+            beta, logs = beta + size * step, logs.addcmul_(size, change)
+        warnings.warn(f"did not converge in {_MOST_STEPS} steps", TorchTMLEWarning, stacklevel=2)
+        return beta
+
+
+def _gram(terms: Tensor, curvature: Tensor) -> Tensor:
+    """[outcome, term, term]: the sums of `curvature` [outcome, row] times the products of the `terms` [row, term]."""
+    total = terms.new_zeros(len(curvature), terms.shape[1], terms.shape[1])
+    for rows in blocks(len(terms), terms.shape[1]):
+        for own, weights in zip(total, curvature[:, rows], strict=True):
+            own.addmm_(terms[rows].T, terms[rows] * weights[:, None])
+    return total

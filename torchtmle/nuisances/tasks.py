@@ -248,7 +248,7 @@ class RegressionTask:
         return [learner.fit_folds(self.sample, folded and len(self.sample.folds.unique()) > 1)]
 
     def predict(self, models: list[Any]) -> Tensor:
-        return self.sample.out_of_fold(models[0].predict(self.sample.values, self.sample.arm))
+        return models[0].held_out(self.sample)
 
     def terms(self, predicted: Tensor) -> LossTerms:
         events = self.sample.events
