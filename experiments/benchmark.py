@@ -27,6 +27,7 @@ from recording import HERE, commit
 
 import torchtmle as tt
 from torchtmle.learners import HazardSample, PoissonHAL
+from torchtmle.simulation import get_scenario
 
 Rows = Iterator[tuple[str, float, str]]
 
@@ -106,6 +107,18 @@ class Benchmark:
             theirs = measured("Rscript", HERE / "peers" / "mets.R", self.sample_file(n), *TIMES)
             seconds = self.ours("cox", n, cross_fit=False)["seconds"]
             yield from self.against(f"cox without cross-fitting, n={n}", "mets", theirs, seconds)
+
+    def recurrent(self) -> Rows:
+        small, large = (self.ours("cox", n, repeats=1, recurrent=True, cross_fit=False) for n in (20_000, 80_000))
+        yield from self.growth("cox, recurrent events, n=20000 to 80000", small, large)
+        if not succeeds("Rscript", "-e", "library(mets)"):
+            print("R's mets is not installed: skipped.")
+            return
+        get_scenario("recurrent").sample(self.size(20_000)).to_csv(self.scratch / "rows.csv", index=False)
+        theirs = measured("Rscript", HERE / "peers" / "recreg.R", self.scratch / "rows.csv", *TIMES)
+        yield from self.against("cox, recurrent events, n=20000", "mets", theirs, small["seconds"])
+        seconds = self.ours("cox", 20_000, recurrent=True, cross_fit=False, windows=1)["seconds"]
+        yield from self.against("cox, recurrent events in one window, n=20000", "mets", theirs, seconds)
 
     def earlier(self) -> Rows:
         if self.checkout is None:
@@ -195,7 +208,7 @@ class Benchmark:
 
 
 def main() -> None:
-    parts = ["pytmle", "riskregression", "mets", "earlier", "glmnet"]
+    parts = ["pytmle", "riskregression", "mets", "recurrent", "earlier", "glmnet"]
     parts += ["rows", "visits", "strategies", "width", "accuracy", "start_up"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")

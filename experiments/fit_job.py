@@ -69,9 +69,16 @@ def timed_fit(
     tight: bool = False,
     everything: bool = False,
     strategies: bool = False,
+    recurrent: bool = False,
+    windows: int | None = None,
 ) -> dict[str, Any]:
     if strategies:
         read, question = starting(n, visits)
+    elif recurrent:
+        from torchtmle import MeanCount
+
+        scenario = get_scenario("recurrent")
+        read, question = partial(scenario.as_data, scenario.sample(n)), [MeanCount(TIMES)]
     else:
         data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
         read, question = partial(SurvivalData, **data), [Risk(TIMES, points=points)]
@@ -81,7 +88,9 @@ def timed_fit(
         # A switch for this measurement alone.
         vars(numerics).update(_MOST_SUBJECTS_IN_FLOAT64=math.inf)
     targeting = OneStep(tolerance=1e-3 if tight else 1.0)
-    tmle = TMLE(*libraries(learners), targeting=targeting, cross_fit=cross_fit)
+    tmle = TMLE(
+        *libraries(learners), targeting=targeting, cross_fit=cross_fit, **({"windows": windows} if windows else {})
+    )
     # The imports leave garbage whose collection would otherwise land in the timing.
     gc.collect()
     start = time.perf_counter()

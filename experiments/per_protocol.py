@@ -80,11 +80,16 @@ def coverage_by(table: pd.DataFrame, groups: dict[str, pd.DataFrame]) -> pd.Data
 
 
 def robustness(folder: Path) -> pd.DataFrame:
+    return bias_by(
+        targets(folder).assign(visits=lambda x: x["scenario"].str.extract(r"(\d+)$")[0].astype(int)), "visits"
+    )
+
+
+def bias_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
     """The Monte Carlo error is from the standard errors with learnt weights, which alone are valid."""
-    table = targets(folder).assign(visits=lambda x: x["scenario"].str.extract(r"(\d+)$")[0].astype(int))
-    valid = table[table["estimator"] == "weights learnt"].groupby(["visits", "target"])["se"]
+    valid = table[table["estimator"] == "weights learnt"].groupby([column, "target"])["se"]
     error = valid.agg(lambda se: np.sqrt((se**2).sum()) / len(se)).rename("bias_mcse")
-    bias = table.groupby(["visits", "target", "estimator"])["error"].agg(samples="size", bias="mean")
+    bias = table.groupby([column, "target", "estimator"])["error"].agg(samples="size", bias="mean")
     return bias.join(error).reset_index()
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from per_protocol import ONE_SIDED, coverage_by, run_parts
+from per_protocol import ONE_SIDED, bias_by, coverage_by, run_parts
 from recording import stored_rows
 
 import torchtmle as tt
@@ -54,12 +54,7 @@ def coverage(folder: Path) -> pd.DataFrame:
 
 
 def robustness(folder: Path) -> pd.DataFrame:
-    """The Monte Carlo error is from the standard errors with learnt weights, which alone are valid."""
-    table = targets(folder)
-    valid = table[table["estimator"] == "weights learnt"].groupby(["scenario", "target"])["se"]
-    error = valid.agg(lambda se: np.sqrt((se**2).sum()) / len(se)).rename("bias_mcse")
-    bias = table.groupby(["scenario", "target", "estimator"])["error"].agg(samples="size", bias="mean")
-    return bias.join(error).reset_index()
+    return bias_by(targets(folder), "scenario")
 
 
 def cloning(folder: Path) -> pd.DataFrame:

@@ -112,6 +112,14 @@ def strategies(done):
     assert done.fit(0).config["question"]["labels"] == ["always 0", "start 1 when V > 1 within 0.5", "natural course"]
 
 
+def recurrent(done):
+    last = done.blocks[-1]
+    assert last.data.causes == ["death", "admission"]
+    assert last.data.counts().to_numpy().tolist() == last.same_data.counts().to_numpy().tolist()
+    assert set(last.result.summary().query("estimand == 'survival'")["time"]) == {1, 2}
+    assert "mean_count" in set(done.fit(0).summary()["estimand"])
+
+
 def studies(done):
     assert done.folders[0] == done.folders[1] and set(pd.read_csv("table/summary.csv")["replicates"]) == {3}
     assert set(pd.read_csv(done.folders[2] / "comparison.csv")["replicates"]) == {2, 3}

@@ -41,12 +41,13 @@ def matching_codes(*columns: pd.Series, spelling: bool) -> list[np.ndarray]:
 
     With `spelling`, so are labels that differ only in case, outer spaces or leading zeros.
     """
-    if len(columns) == 1 and pd.api.types.is_any_real_numeric_dtype(columns[0]):
-        return [pd.factorize(columns[0], sort=True)[0]]
+    ends = np.cumsum([len(column) for column in columns])[:-1]
+    if all(pd.api.types.is_any_real_numeric_dtype(one) and one.dtype == columns[0].dtype for one in columns):
+        return np.split(pd.factorize(pd.concat(columns), sort=True)[0], ends)
     codes, labels = factorize(pd.concat([column.astype(object) for column in columns]))
     keys = [_spelt(label) if spelling else str(label) for label in labels]
     merged = pd.factorize(pd.Series([key if key.strip() else None for key in keys], dtype=object))[0]
-    return np.split(np.append(merged, -1)[codes], np.cumsum([len(column) for column in columns])[:-1])
+    return np.split(np.append(merged, -1)[codes], ends)
 
 
 def matching_ids(first: pd.Series, second: pd.Series) -> list[np.ndarray]:

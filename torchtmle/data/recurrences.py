@@ -12,7 +12,7 @@ import pandas as pd
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import as_list, find_column, is_blank, numbered, refuse_rows
 from torchtmle.data.doubts import Doubt
-from torchtmle.data.labels import Label, factorize, find_label, plain
+from torchtmle.data.labels import Label, factorize, find_label, matching_codes, plain
 from torchtmle.data.limits import MAX_CAUSES, check_limit
 from torchtmle.data.problems import Problems
 from torchtmle.data.request import Request
@@ -101,7 +101,9 @@ def with_recurrences(cohort: Cohort, found: Recurrences | None, ids: pd.Series |
         labels = [f"{ANY_RECURRENCE} {label}" for label in labels]
     table = pd.DataFrame({"subject": subject, "time": time, "cause": len(cohort.causes) + codes})
     history = replace(
-        cohort.history, recurrences=table.sort_values(list(table), ignore_index=True), rank=factorize(ids)[0]
+        cohort.history,
+        recurrences=table.sort_values(list(table), ignore_index=True),
+        rank=matching_codes(ids, spelling=False)[0],
     )
     cohort = replace(cohort, history=history, causes=[*cohort.causes, *labels], recurrent=len(labels))
     notes = [f"{len(table):,} events of {', '.join(map(repr, labels))} recur, and do not end follow-up."]
