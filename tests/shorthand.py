@@ -62,9 +62,10 @@ def assert_same(first, second, tolerance=1e-9, columns=("estimate", "se")):
 def assert_coherent(result):
     """Finite, within range, monotone and adding to 1, for a result with Risk and Survival at the same times."""
     table = means(result)
-    assert np.isfinite(table[["estimate", "se", "lower", "upper"]]).all(axis=None)
-    assert (table["lower"] <= table["estimate"] + 1e-9).all() and (table["estimate"] <= table["upper"] + 1e-9).all()
-    assert table["band_lower"].min() >= 0 and table["band_upper"].max() <= 1
+    limited = table[~table["flag"].str.contains("one cluster")]
+    assert np.isfinite(table["estimate"]).all() and np.isfinite(limited[["se", "lower", "upper"]]).all(axis=None)
+    assert limited["estimate"].between(limited["lower"] - 1e-9, limited["upper"] + 1e-9).all()
+    assert (limited["band_lower"] >= 0).all() and (limited["band_upper"] <= 1).all()
     np.testing.assert_allclose(table.groupby(["subgroup", "intervention", "time"])["estimate"].sum(), 1, atol=1e-8)
     for (estimand, *_), curve in table.groupby(["estimand", "cause", "intervention", "subgroup"], sort=False):
         assert (np.diff(curve["estimate"]) * (1 if estimand == "risk" else -1) >= -1e-9).all()

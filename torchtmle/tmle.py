@@ -268,7 +268,7 @@ class TMLE(BaseEstimator):
             libraries=libraries,
             timeline=timeline,
             grid=Grid.of(
-                cohort, np.union1d(times, timeline.starts[1:]), cells or self.cells, trial.moments if trial else ()
+                cohort, np.union1d(times, timeline.starts[1:]), cells or self.cells, trial.moments if trial else None
             ),
             order=order,
             splits=[(seed, *assign_folds(cohort, self.folds, order, seed)) for seed in seeds],

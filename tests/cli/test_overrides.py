@@ -1,5 +1,6 @@
 """An override takes effect or is refused, and a path or a name stays the text that was typed."""
 
+import logging
 import os
 import tempfile
 from pathlib import Path
@@ -158,7 +159,10 @@ def test_an_idle_key_that_no_number_depends_on_is_only_warned_of(in_tmp, capsys)
     assert "title has no effect here" in capsys.readouterr().err
 
 
-def test_hydras_flags_and_a_sweep_that_a_config_sets(capsys):
+def test_hydras_flags_and_a_sweep_that_a_config_sets(capsys, monkeypatch, caplog):
+    # Hydra prints --info through the root logger, which it sets up for the rest of the process.
+    monkeypatch.setattr(logging.root, "handlers", [])
+    caplog.set_level(logging.root.level)
     assert main(["fit", "--info"]) == 0 and main(["fit", "seed=1", "--info", "searchpath"]) == 0
     assert "Config search path" in capsys.readouterr().out
     Path("mine.yaml").write_text("defaults: [fit, _self_]\nhydra: {mode: MULTIRUN}\n")

@@ -192,3 +192,13 @@ def test_the_missing_integer_of_r_is_missing_and_another_lone_code_is_doubted():
     for code in (-999, 999, 10**7):
         with pytest.warns(tt.TorchTMLEWarning, match=f"'age' is {code} in some rows"):
             tt.SurvivalData(frame.replace(-(2**31), code), id="id")
+
+
+@pytest.mark.parametrize("stages", [2, 3, 5])
+def test_a_stage_in_a_table_of_changes_alone_stays_a_covariate(stages):
+    """Its value is then the number of the subject's row."""
+    days = np.random.default_rng(0).exponential(60, (len(SUBJECTS), stages)).cumsum(1).round()
+    visits = pd.DataFrame({"id": SUBJECTS["id"].repeat(stages), "day": (days - days[:, :1]).ravel()})
+    visits = visits.assign(stage=np.resize(range(stages), len(visits))).drop_duplicates(["id", "day"])
+    visits = visits[visits["day"] < SUBJECTS["time"][visits.index]]
+    assert not any("restates" in note for note in with_visits(visits=visits).notes)

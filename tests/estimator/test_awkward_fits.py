@@ -121,7 +121,7 @@ def test_an_extreme_covariate_value(tmle):
     estimands = risk_and_survival([0.5, 1.0, 2.0])
     usual = means(tmle.fit(tt.SurvivalData(FRAME), estimands))
     for value in (1e3, -1e12, 1e100):
-        result = tmle.fit(tt.SurvivalData(FRAME.assign(L4=[value, *FRAME["L4"][1:]])), estimands)
+        result = tmle.fit(tt.SurvivalData(FRAME.assign(L4=[value, *FRAME["L4"][1:]]), settled="L4"), estimands)
         assert_coherent(result)
         assert ((means(result)["estimate"] - usual["estimate"]).abs() < usual["se"]).all()
 

@@ -126,7 +126,7 @@ def test_with_saturated_models_it_is_the_g_formula_by_counting():
 
 @pytest.mark.slow
 def test_either_side_may_be_blind_to_the_marker_but_not_both():
-    data, truth = SWITCHING.as_data(SWITCHING.sample(25_000, seed=2)), SWITCHING.truth(tt.Risk(2, causes=1))["truth"]
+    data, truth = SWITCHING.as_data(SWITCHING.sample(32_000, seed=2)), SWITCHING.truth(tt.Risk(2, causes=1))["truth"]
     assert truth.round(3).tolist() == [0.390, 0.238]
 
     def errors(event_learner, censoring_learner, estimator="tmle"):

@@ -221,8 +221,8 @@ def test_a_landmark_counts_from_it_and_an_entry_hides_what_came_before(sample):
     np.testing.assert_allclose(late["estimate"], expected, rtol=1e-6)
     subjects, events = two_tables(SCENARIO.sample(2000))
     subjects["entry"] = np.random.default_rng(0).uniform(-0.5, 0.5, 2000).clip(0)
-    tmle = cox(cells=16, windows=4)
-    entrants = counts(tmle.fit(from_tables(subjects, events, entry="entry"), COUNT))
+    tmle, entered = cox(cells=16, windows=4), subjects.query("entry < time")
+    entrants = counts(tmle.fit(from_tables(entered, events[events["id"].isin(entered["id"])], entry="entry"), COUNT))
     everyone = counts(tmle.fit(from_tables(subjects.drop(columns="entry"), events), COUNT))
     assert (abs(entrants["estimate"] - everyone["estimate"]) < 1.5 * everyone["se"]).all()
 

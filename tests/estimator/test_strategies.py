@@ -8,7 +8,7 @@ from shorthand import assert_coherent, assert_same, cox, marginal, means, risk_a
 
 import torchtmle as tt
 from torchtmle.learners import MarginalHazard, MeanPropensity
-from torchtmle.simulation import Study, get_scenario
+from torchtmle.simulation import Method, Study, get_scenario
 
 STARTING, AT_VISITS = get_scenario("starting"), get_scenario("starting_at_visits")
 RISK = tt.Risk(2, causes=1)
@@ -134,8 +134,8 @@ def test_curves_are_coherent_and_each_subject_has_one_influence_value(fitted):
     assert_coherent(fitted)
     influence = fitted.influence()
     assert len(influence) == 600
-    se = means(fitted).set_index(influence.columns.names)["se"]
-    assert ((influence.sem() / se).between(0.8, 1.001)).all()
+    found = influence.sem().rename("sem").reset_index().merge(means(fitted))
+    assert len(found) == 18 and (found["sem"] / found["se"]).between(0.8, 1.001).all()
 
 
 def test_every_estimand_and_subgroups_work():
@@ -145,7 +145,7 @@ def test_every_estimand_and_subgroups_work():
         tt.Quantile(0.25),
         tt.HazardRatio(2, causes=1),
         tt.AverageHazard(2, causes=1),
-        tt.WinRatio(2),
+        tt.WinRatio(2, priority=[1, 2]),
     ]
     data = as_data(waiting_list(1500, effect=-1.0))
     table = cox(cells=16).fit(data, estimands, THREE[:2], subgroups="group").summary()
@@ -158,7 +158,7 @@ def test_a_weight_of_two_is_a_repeated_subject_in_one_cluster():
     frame = waiting_list(300).assign(site=range(300), w=[1, 2] * 150, fold=np.arange(300) % 5)
     settings = {"clusters": "site", "folds": "fold"}
     strategies = [tt.Always(0), tt.NaturalCourse()]
-    tmle = cox(cells=16, bound=0.01, variance="empirical", targeting=tt.OneStep(tolerance=0.02))
+    tmle = cox(cells=16, bound=0.01, variance="empirical")
     weighted = means(tmle.fit(as_data(frame, weights="w", **settings), RISK, strategies))
     repeated = means(tmle.fit(as_data(frame.loc[frame.index.repeat(frame["w"])], **settings), RISK, strategies))
     assert (abs(weighted["estimate"] - repeated["estimate"]) < 0.1 * weighted["se"]).all()
@@ -217,13 +217,20 @@ def test_the_report_describes_the_emulated_trial(fitted, tmp_path):
 
 
 def test_a_study_has_the_truth_of_its_strategies(tmp_path):
-    study = Study(["starting_null"], [300], {"cox": cox(cells=8)}, RISK, 2, interventions=[tt.Always(0), WHEN_SICK])
+    study = Study(
+        ["starting_null"],
+        [300],
+        {"cox": Method(cox(cells=8), known=["censoring"])},
+        RISK,
+        2,
+        interventions=[tt.Always(0), WHEN_SICK],
+    )
     table = study.run(tmp_path, workers=1, progress=False)
     assert row(table, scale="difference")["truth"] == pytest.approx(0, abs=1e-9) and not table["failures"].any()
 
 
 def test_a_strategy_that_few_follow_is_flagged_from_that_time():
-    frame = waiting_list(60)
+    frame = waiting_list(40)
     result = cox(cells=16).fit(as_data(frame), tt.Risk([0.25, 2], causes=1), [tt.NaturalCourse(), tt.Always(0)])
     assert ["few follow" in flag for flag in means(result)["flag"]] == [False, False, False, True]
     tenth_last = frame["wait"].fillna(frame["time"]).nlargest(10).min()

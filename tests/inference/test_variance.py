@@ -85,7 +85,8 @@ def test_few_clusters_in_an_arm_give_the_t_interval_on_their_means():
 
 def test_a_single_cluster_in_an_arm_says_nothing():
     data = tt.SurvivalData(sites(1, 20), censored=None, clusters="site")
-    assert marginal().fit(data, tt.Risk(0.5)).summary().loc[2, ["lower", "upper"]].tolist() == [-1, 1]
+    difference = marginal().fit(data, tt.Risk(0.5)).summary().loc[2]
+    assert difference[["se", "lower", "upper", "p_value"]].isna().all() and "one cluster" in difference["flag"]
 
 
 @pytest.mark.slow

@@ -121,7 +121,11 @@ def test_a_result_and_nuisances_of_format_version_2():
     )
     assert loaded.summary("all")["flag"].tolist() == expected["flag"].tolist()
     asked = [tt.Risk(1826, causes=1), tt.Quantile(0.2), tt.HazardRatio(1826, causes=1)]
-    assert_same(tt.TMLE().target(tt.load(DATA / "version_2/nuisances.zip"), asked), loaded, tolerance=1e-6)
+    again = tt.TMLE().target(tt.load(DATA / "version_2/nuisances.zip"), asked)
+    assert_same(again, loaded, tolerance=1e-6, columns=["estimate"])
+    # A quantile's standard error is read off its risk curve, which that version probed at other times.
+    ratio, is_quantile = again.summary("all")["se"] / expected["se"], expected["estimand"] == "quantile"
+    assert not (abs(ratio - 1) > np.where(is_quantile, 0.05, 1e-6)).any()
 
 
 @pytest.mark.slow

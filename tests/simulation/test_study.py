@@ -28,7 +28,8 @@ def test_true_values(name, truth):
 
 @pytest.mark.slow
 # No KnownHazard describes deviation at irregular visits; tests/estimator/test_per_protocol.py has that scenario.
-@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "irregular_visits"])
+# Those for strategies and for recurrent events are tested with their estimators too.
+@pytest.mark.parametrize("name", [x for x in SCENARIOS if not x.startswith(("irregular", "starting", "recurrent"))])
 def test_sampling_true_nuisances_and_true_values_agree(name):
     """The plug-in checks the true hazards, IPW the true weights, and AIPW, which is exactly unbiased, both."""
     scenario = get_scenario(name)

@@ -11,7 +11,16 @@ import pandas as pd
 
 from torchtmle.data.alignment import row_keys
 from torchtmle.data.calendar import Calendar
-from torchtmle.data.columns import as_list, find_column, find_columns, is_blank, numbered, read_codes, refuse_rows
+from torchtmle.data.columns import (
+    as_list,
+    find_column,
+    find_columns,
+    is_blank,
+    named_columns,
+    numbered,
+    read_codes,
+    refuse_rows,
+)
 from torchtmle.data.dates import follow_up_days, looks_like_dates
 from torchtmle.data.labels import factorize, matching_codes
 from torchtmle.data.long_table import LongTable, measured_columns, with_deviations
@@ -122,7 +131,8 @@ class Intervals:
         self._notes.append(f"{len(rows):,} intervals were read as {len(np.unique(subject)):,} subjects.")
         if as_list(self._recurrent):
             rows, recurs = self._read_recurrences(rows, stop)
-            names = self._names
+            names, earlier = self._names, pd.Series(recurs[order]).groupby(subject[order]).cumsum() - recurs[order]
+            rows = self._without_counts(rows, earlier.set_axis(rows.index[order]))
             # A row without length has told of one more event, and has no other use unless it is the subject's first.
             spare = (recurs & (start == stop) & ~self._ends(rows))[order] & (np.diff(subject[order], prepend=-1) == 0)
             order = order[~spare]
@@ -155,6 +165,16 @@ class Intervals:
             # Of several event columns, each names its cause.
             arguments["causes"] = {status.name: factorize(status[self._has_event(status)])[1]}
         return rows, recurs
+
+    def _without_counts(self, rows: pd.DataFrame, earlier: pd.Series) -> pd.DataFrame:
+        """Less any column that numbers the events. The models see the `earlier` ones anyway."""
+        taken = [self._names.start, self._names.stop, self._names.treatment, *self._all_events, *self._design.values()]
+        for role in ("covariates", "exclude", "categorical", "settled"):
+            taken += named_columns(rows, self.arguments.get(role))
+        numbers = rows.select_dtypes("number").drop(columns=taken, errors="ignore")
+        counts = [name for name, column in numbers.items() if earlier.any() and (column - earlier).nunique() == 1]
+        self._notes += [f"Column {name!r} counts the events so far, and was left out." for name in counts]
+        return rows.drop(columns=counts)
 
     def _up_to_first_event(self, order: np.ndarray, ends: np.ndarray, subject: np.ndarray) -> np.ndarray:
         is_later = pd.Series(ends).groupby(subject).cumsum().to_numpy() > ends

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.labels import Label
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate, survival_beside, with_own_causes
 from torchtmle.estimands.estimands import RMST, Custom, Estimand, Risk, SubjectMean, Survival, TimeLost
@@ -108,6 +107,11 @@ def _is_linear(estimand: SubjectMean) -> bool:
     return type(estimand) in (Risk, Survival, RMST, TimeLost, MeanCount, AreaUnderCount)
 
 
+def _reads_counts(summary: Summary) -> bool:
+    """The others see the terminal causes alone."""
+    return isinstance(summary, WhileAliveRate | Population)
+
+
 def _at_times(estimand: Estimand, times: np.ndarray) -> Estimand:
     if isinstance(estimand, Quantile) or estimand.times is not None:
         return estimand
@@ -153,10 +157,11 @@ class Summaries:
     """
 
     def __init__(
-        self, asked: list[tuple[Summary, np.ndarray]], causes: Sequence[Label], shape: tuple[int, int], reference: int
+        self, asked: list[tuple[Summary, np.ndarray]], cohort: Cohort, shape: tuple[int, int], reference: int
     ) -> None:
-        self._causes, self._entries, rows = causes, [], []
+        self._causes, self._entries, rows = cohort.causes, [], []
         for summary, times in asked:
+            causes = cohort.causes if _reads_counts(summary) else cohort.terminal
             compares, outputs = summary.compares(causes, times), summary.outputs(causes, times)
             if compares and shape[1] < 2:
                 raise ConfigError(f"{type(summary).__name__} compares two interventions, but only one was given.")
@@ -184,7 +189,7 @@ class Summaries:
                 read = list(dict.fromkeys([setting, other]))
                 inputs = chances[read].requires_grad_(), chances.new_tensor(shares, requires_grad=True)
                 curves = [CellCurves.of_chances(own, grid, self._causes) for own in inputs[0]]
-                if grid.recurrent and not isinstance(summary, WhileAliveRate | Population):
+                if grid.recurrent and not _reads_counts(summary):
                     curves = [own.of_terminal_causes() for own in curves]
                 arms = [Arm(own, inputs[1][one], followed_until[one]) for own, one in zip(curves, read, strict=True)]
                 for value in summary.summarise(arms[0], arms[-1], times):

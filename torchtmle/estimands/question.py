@@ -79,7 +79,7 @@ class Question:
 
     def _settle_summaries(self, horizon: float) -> None:
         shape = len(self.groups), len(self.interventions)
-        self.summaries = Summaries(self.asked.summaries, self.cohort.causes, shape, self.reference)
+        self.summaries = Summaries(self.asked.summaries, self.cohort, shape, self.reference)
         check_limit(len(self), MAX_TARGETS, "targets", "Ask for fewer times, causes, interventions or subgroups.")
         self.has_quantiles = any(isinstance(one, Quantile) for one in self.asked.estimands)
         if self.has_quantiles:

@@ -108,11 +108,14 @@ class Trial:
         return cls(source, cohort, timeline, adherences, protocol)
 
     @property
-    def moments(self) -> np.ndarray:
-        """The times of the changes of arm, and of the deadlines that start a window: each needs a cell."""
-        deadlines = np.concatenate([one.stretched.time for one in self.adherences])
-        changes = self.cohort.history.switches["time"]
-        return np.append(changes[changes > self.cohort.entry.min()], np.intersect1d(deadlines, self.timeline.starts))
+    def moments(self) -> Rows:
+        """The changes of arm, and one of the deadlines at each start of a window: each needs a cell."""
+        subject, time = (
+            np.concatenate([getattr(x.stretched, part) for x in self.adherences]) for part in ("subject", "time")
+        )
+        _, first, _ = np.intersect1d(time, self.timeline.starts, return_indices=True)
+        changes = self.cohort.history.switches[self.cohort.history.switches["time"] > self.cohort.entry.min()]
+        return Rows(np.append(changes["subject"], subject[first]), np.append(changes["time"], time[first]))
 
     def copy(self, adherence: Adherence) -> tuple[Cohort, Timeline]:
         """Everybody, cut at the first disagreement. Arm 0 has those who ever follow at risk, and arm 1 the rest."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,13 +33,14 @@ class Grid:
     recurrent: int = 0
 
     @classmethod
-    def of(cls, cohort: Cohort, targets: ArrayLike, cells: int, more: ArrayLike = ()) -> Grid:
-        """For the exits, and `more` times at which something happens. A stretch with nobody at risk has no cell."""
+    def of(cls, cohort: Cohort, targets: ArrayLike, cells: int, more: Any = None) -> Grid:
+        """For the exits, the recurrences, and the starts of `more` rows. A stretch with nobody at risk has no cell."""
         origin = min(float(cohort.entry.min()), float(np.max(targets)))
-        recurrences = cohort.recurrences
-        time = np.concatenate([cohort.time, recurrences["time"], np.ravel(more)])
-        weight = np.concatenate([cohort.weight, cohort.weight[recurrences["subject"]], np.ones(np.size(more))])
-        grid = replace(cls.from_times(time, weight, targets, cells, origin), recurrent=cohort.recurrent)
+        subject = np.append(np.arange(len(cohort)), cohort.recurrences["subject"])
+        time = np.append(cohort.time, cohort.recurrences["time"])
+        if more is not None:
+            subject, time = np.append(subject, more.subject), np.append(time, more.start)
+        grid = replace(cls.from_times(time, cohort.weight[subject], targets, cells, origin), recurrent=cohort.recurrent)
         if not cohort.enters_late:
             return grid
         order = np.argsort(cohort.entry)

@@ -156,7 +156,9 @@ class _Stops:
         # At an atom events come first.
         is_atom = torch.as_tensor(follow_up.grid.is_atom, device=hazard.device)
         between = torch.where(is_atom, between * (1 - hazard.sum(2)).clamp_min(0), between)
-        stopped = replace(follow_up, status=(follow_up.status == 0) * self._between[subjects]).events(1)[:, 0]
+        stopped = replace(follow_up, status=(follow_up.status == 0) * self._between[subjects], recurrences=None).events(
+            1
+        )[:, 0]
         unexplained = (stopped - follow_up.exposure() * block.own(between)) * is_within * clever_weight
         at_visits = -(-self._held(weights.by_cell(self._loss, subjects), subjects)[..., cells]).expm1()
         # W of the cell after a visit has that visit's factor, which the visit itself must not have.

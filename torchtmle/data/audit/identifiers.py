@@ -53,7 +53,8 @@ def repeated_subjects(others: pd.DataFrame, covariates: list[Values], subjects: 
             yield _doubt(str(name), f"Column {name!r} looks like the subject's identifier, but has", codes)
     keys = {name: _codes(column) for name, column in others.items() if name not in named}
     for name in sorted(keys, key=lambda name: -keys[name].max()):
-        if _shares_follow_up(keys[name], subjects):
+        # Whole copies of rows, as in a bootstrap, share every covariate too, and are told of below.
+        if _shares_follow_up(keys[name], subjects) and any(_agreement(keys[name], x.codes) < 1 for x in covariates):
             yield _doubt(str(name), f"Rows with the same {name!r} have the same follow-up, and there are", keys[name])
     codes_of_all = [values.codes for values in covariates]
     for what, columns in (("covariates", codes_of_all), ("time and covariates", [subjects.time_code, *codes_of_all])):

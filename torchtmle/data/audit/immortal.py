@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,7 @@ from torchtmle.data.audit.records import Subjects
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label
 
+_BY_SUBJECT = ("time", "status", "arm", "cluster", "entry")
 _REMEDY = (
     "If treatment began during follow-up, the wait for it is immortal time and makes it look protective. Give "
     "the wait as treatment_start=, and compare strategies such as Always(0) and Start(1, within=...)."
@@ -31,13 +34,24 @@ def immortal_time_doubts(
                     "that arm alone, and looks like a wait that each of its subjects survived."
                 )
                 return [Doubt(treatment, evidence, _REMEDY)]
-    if (arm_spared := spared_early(subjects.arm, subjects)) is not None:
+    distinct = _without_copies(subjects)
+    if (arm_spared := spared_early(distinct.arm, distinct)) is not None:
         evidence = (
             f"The arm {arms[arm_spared]!r} of {treatment!r} may not have been known at time 0: nobody in it had an "
             "early event, as if one had to survive to be in it."
         )
         return [Doubt(treatment, evidence, _REMEDY)]
     return []
+
+
+def _without_copies(subjects: Subjects) -> Subjects:
+    """Rows of one cluster that end alike are one piece of evidence."""
+    if subjects.cluster is None:
+        return subjects
+    kept = ~pd.DataFrame(np.column_stack([subjects.cluster, subjects.time, subjects.status, subjects.arm])).duplicated()
+    return replace(
+        subjects, **{name: x[kept] for name, x in vars(subjects).items() if name in _BY_SUBJECT and x is not None}
+    )
 
 
 def _are_without(numbers: np.ndarray, time: np.ndarray) -> bool:

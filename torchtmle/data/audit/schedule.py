@@ -12,25 +12,35 @@ from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import factorize
 
 # With such a name, less evidence will do: some visits may be unscheduled.
-_VISIT_NAME = re.compile(r".*(visit|week|month|episode|period|cycle|wave|interval|time[\W_]?(point|group)).*", re.I)
+_VISIT_NAME = re.compile(r".*(visit|week|month|episode|period|cycle|wave|interval|t(ime)?[\W_]?(point|group)).*", re.I)
 
 
 def restates_time(column: pd.Series, owner: np.ndarray, time: np.ndarray) -> bool:
-    """Whether the time of a visit, or its number among the subject's, all but gives the value. All are [visit]."""
+    """Whether the time of a visit, or its number among the subject's, all but gives the value. All are [visit].
+
+    In a table that records only changes, so it does for a state such as progression, or for a stage. So two values are
+    no evidence, nor is the number where it says little of the time, unless the column's name tells of visits.
+    """
     present = ~is_blank(column) & ~np.isnan(time)
     column, owner, time = column[present], owner[present], time[present]
-    codes = factorize(column)[0]
-    if len(codes) < 20 or codes.max() == 0:
+    codes, is_named_so = factorize(column)[0], bool(_VISIT_NAME.fullmatch(str(column.name)))
+    if len(codes) < 20 or codes.max() < 2 - is_named_so:
         return False
     by_chance = 1 - np.square(np.bincount(codes) / len(codes)).sum()
-    most = by_chance * (0.5 if _VISIT_NAME.fullmatch(str(column.name)) and codes.max() > 1 else 0.02)
+    most = by_chance * (0.5 if is_named_so and codes.max() > 1 else 0.02)
     number = pd.Series(time).groupby(owner).rank(method="dense").to_numpy()
-    for key in (time, number):
+    keeps_time = is_named_so or _rank_correlation(number[number > 1], time[number > 1]) > 0.9
+    for key in (time, number) if keeps_time else (time,):
         order = np.lexsort([owner, key])
         if np.mean(np.diff(codes[order]) != 0) <= most + codes.max() / len(codes) * (codes.max() < len(codes) / 10):
             return True
-    numbers = pd.Series(as_numbers(column))
-    return bool(numbers.nunique() > 2 and np.ptp(time) and abs(numbers.rank().corr(pd.Series(time).rank())) > 0.995)
+    return _rank_correlation(as_numbers(column), time) > 0.995
+
+
+def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Its size, or 0 if either is constant."""
+    ranks = pd.Series(first).rank(), pd.Series(second).rank()
+    return abs(ranks[0].corr(ranks[1])) if min(one.nunique() for one in ranks) > 1 else 0.0
 
 
 def late_baseline_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame, exits: np.ndarray) -> list[Doubt]:
