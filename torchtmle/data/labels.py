@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ def _spelt(label: Label) -> str:
     return re.sub(r"^0*(\d+)(\.0*)?$", r"\1", folded(label))
 
 
-def find_label(wanted: Any, labels: Sequence[Label]) -> int | None:
+def find_label(wanted: Any, labels: Sequence[Hashable]) -> int | None:
     """Where `wanted` stands among `labels`: by value, else as text, else ignoring case and spaces, else as a number."""
     wanted = plain(wanted)
     for matches in (
@@ -84,12 +84,12 @@ def label_index(wanted: Any, labels: Sequence[Label], what: str) -> int:
     return index
 
 
-def folded(label: Label) -> str:
+def folded(label: Hashable) -> str:
     """The label without letter case and outer spaces."""
     return str(label).strip().casefold()
 
 
-def _as_number(label: Label) -> float:
+def _as_number(label: Any) -> float:
     """The number that the label spells, such as 0 for "0.0"; else NaN, which equals nothing."""
     try:
         return float(label)
