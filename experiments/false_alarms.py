@@ -17,6 +17,7 @@ from scipy.special import expit
 
 import torchtmle as tt
 from torchtmle.simulation.catalogue import SCENARIOS
+from torchtmle.simulation.with_recurrences import RecurrentScenario
 from torchtmle.simulation.with_visits import MarkerScenario
 
 # Sample sizes, each with its number of samples.
@@ -120,7 +121,7 @@ def designs() -> dict[str, Callable[[int, np.random.Generator], pd.DataFrame]]:
         **{
             name: lambda n, rng, one=one: one.sample(n, int(rng.integers(2**31)))
             for name, one in SCENARIOS.items()
-            if one.entry is None and not isinstance(one, MarkerScenario)
+            if one.entry is None and not isinstance(one, MarkerScenario | RecurrentScenario)
         },
         **{design.__name__: design for design in own},
     }

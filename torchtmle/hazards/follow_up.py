@@ -216,6 +216,10 @@ class LossTerms:
 
     def loss(self) -> Tensor:
         """Each row's negative log likelihood, summed over its outcomes if it has several."""
-        hazard = self.at_exit + LEAST_HAZARD
-        losses = self.survived - self.event * torch.where(self.at_atom, -(-hazard).expm1(), hazard).log()
-        return torch.atleast_2d(losses).sum(0)
+        return torch.atleast_2d(self.survived - self.event * log_chance(self.at_exit, self.at_atom)).sum(0)
+
+
+def log_chance(increment: Tensor, at_atom: Tensor) -> Tensor:
+    """What an event adds to the log likelihood, under the `increment` of the cumulative hazard in its cell."""
+    hazard = increment + LEAST_HAZARD
+    return (torch.where(at_atom, -(-hazard).expm1(), hazard) if at_atom.any() else hazard).log()

@@ -49,11 +49,25 @@ class Outcomes:
         return [(self.folds == fold).nonzero()[:, 0] for fold in self.folds.unique()]
 
     def out_of_fold(self, beta: Tensor, terms: Tensor) -> Tensor:
-        """[..., outcome, row]: each row's `terms` times its own fold's `beta` [..., fold, outcome, term], or the one."""
+        """[..., outcome, row]: a row's `terms` times its own fold's `beta` [..., fold, outcome, term], or the one."""
         logs = terms.new_empty(*beta.shape[:-3], *self.events.shape)
         for fold, rows in enumerate(self.by_fold):
             logs[..., rows] = beta[..., fold % beta.shape[-3], :, :] @ terms[rows].T
         return logs
+
+    # Each design extends the one before, so the learners of a library share these.
+    @cached_property
+    def lines(self) -> Fits:
+        return Fits(Design.of_lines(self), self, _OTHER_VARIANCES[:1])
+
+    @cached_property
+    def curves(self) -> Fits:
+        return Fits(self.lines.design.with_curves(self), self, _OTHER_VARIANCES, self.lines)
+
+    @cached_property
+    def products(self) -> Fits:
+        first = Fits(self.curves.design.with_products(self, self.curves), self, _OTHER_VARIANCES[:1], self.curves)
+        return Fits(first.design.with_link(self, first), self, _OTHER_VARIANCES, first)
 
 
 class HistoryRegression(BaseEstimator):
@@ -76,14 +90,12 @@ class HistoryRegression(BaseEstimator):
 
     def fit_folds(self, outcomes: Outcomes, folded: bool) -> LogLinear:
         """A fit without each fold, under the penalty with the least held-out loss; or one fit to all rows."""
-        design = Design.of_lines(outcomes)
-        if self.terms == "lines":
-            return _fitted(design, outcomes, folded, _OTHER_VARIANCES[:1])
-        design = design.with_curves(outcomes)
-        if self.terms == "products":
-            design = design.with_products(outcomes, _fitted(design, outcomes, False, _OTHER_VARIANCES[:1]))
-            design = design.with_link(outcomes, _fitted(design, outcomes, False, _OTHER_VARIANCES[:1]))
-        return _fitted(design, outcomes, folded, _OTHER_VARIANCES if folded else _OTHER_VARIANCES[:1])
+        fits: Fits = getattr(outcomes, self.terms)
+        beta = fits.without_each_fold(outcomes) if folded else fits.beta[:1]
+        logs = outcomes.out_of_fold(beta, fits.terms).clamp_(-_LARGEST_LOG, _LARGEST_LOG)
+        factors = logs.exp()
+        best = ((outcomes.offset * factors - outcomes.events * logs).sum(1) @ outcomes.weights).argmin()
+        return LogLinear(fits.design, beta[best], factors[best].clone())
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,13 +137,13 @@ class Design:
     def with_curves(self, outcomes: Outcomes) -> Design:
         values = outcomes.values[:, self.columns]
         few = ((values.sort(0).values.diff(dim=0) > 0).sum(0) < 8).nonzero()[:, 0]
-        patterns = values[:, few].unique(dim=0) if len(few) > 1 else values[:0, few]
+        patterns = _distinct_rows(values[:, few]) if len(few) > 1 else values[:0, few]
         patterns = patterns if len(patterns) <= min(_MOST_PATTERNS, len(values) // 30) else patterns[:0]
         return replace(self, curves=Curves.fit(self.scaler(values)), few=few, patterns=patterns)
 
-    def with_products(self, outcomes: Outcomes, without: LogLinear) -> Design:
+    def with_products(self, outcomes: Outcomes, without: Fits) -> Design:
         """Those with the largest score statistics, for the residuals of the fit `without` them."""
-        fitted = without.predict(outcomes.values, outcomes.arm)[0] * outcomes.offset
+        fitted = _factor(without.beta[0, 0] @ without.terms.T) * outcomes.offset
         residual = (outcomes.events - fitted) * outcomes.weights
         residual = quotient(residual, residual.square().sum(1, keepdim=True).sqrt()).sum(0)
         factors, count = self._factors(outcomes.values, outcomes.arm), len(self.columns)
@@ -142,10 +154,10 @@ class Design:
         best = strength[pairs[:, 0], pairs[:, 1]].argsort(descending=True, stable=True)
         return replace(self, pairs=pairs[best[: min(_MOST_PRODUCTS, len(lines) // _ROWS_PER_PRODUCT)]])
 
-    def with_link(self, outcomes: Outcomes, without: LogLinear) -> Design:
+    def with_link(self, outcomes: Outcomes, without: Fits) -> Design:
         """A curve in the mean log factor of the fit `without` it, since a log link is seldom exactly right."""
-        direction = outcomes.events.sum(1) @ without.beta[0]
-        score = (self(outcomes.values, outcomes.arm) @ direction)[:, None]
+        direction = outcomes.events.sum(1) @ without.beta[0, 0]
+        score = (without.terms @ direction)[:, None]
         scaler = Scaler.within_fences(score, outcomes.weights)
         return replace(self, score=(direction, scaler), link=Curves.fit(scaler(score)))
 
@@ -175,6 +187,16 @@ class Design:
         return torch.cat([lines, _by_arm(lines, self._in_arm(arm))], 1)
 
 
+def _distinct_rows(values: Tensor) -> Tensor:
+    """`values.unique(dim=0)`, but quicker."""
+    codes = torch.zeros_like(values[:, 0], dtype=torch.long)
+    for column in values.T:
+        levels, code = column.unique(return_inverse=True)
+        codes = codes * len(levels) + code
+    distinct, place = codes.unique(return_inverse=True)
+    return values.new_empty(len(distinct), values.shape[1]).index_copy_(0, place, values)
+
+
 def _by_arm(terms: Tensor, in_arm: Tensor) -> Tensor:
     """[row, contrast x term]: `terms` times orthonormal contrasts of the arms, which treat all arms alike."""
     arms = in_arm.shape[1]
@@ -184,57 +206,64 @@ def _by_arm(terms: Tensor, in_arm: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class LogLinear:
-    """`beta` is [fold, outcome, term]."""
+    """`beta` is [fold, outcome, term]. `held_out` [outcome, row] has each row's factor from the fit without it."""
 
     design: Design
     beta: Tensor
+    held_out: Tensor
 
     def predict(self, values: Tensor, arm: Tensor) -> Tensor:
         """[fold, outcome, row]: the factor on the pooled hazard."""
         return _factor(self.beta @ self.design(values, arm).T)
-
-    def held_out(self, outcomes: Outcomes) -> Tensor:
-        """[outcome, row]: the same for the rows that it was fitted to, each from the fit without it."""
-        return _factor(outcomes.out_of_fold(self.beta, self.design(outcomes.values, outcomes.arm)))
 
 
 def _factor(logs: Tensor) -> Tensor:
     return exp_in_place(logs.clamp(-_LARGEST_LOG, _LARGEST_LOG))
 
 
-def _fitted(design: Design, outcomes: Outcomes, folded: bool, variances: tuple[float, ...]) -> LogLinear:
-    terms, events, offset = design(outcomes.values, outcomes.arm), outcomes.events, outcomes.offset
-    variance = terms.new_tensor(variances)[:, None].repeat(1, terms.shape[1])
-    variance[:, : design.arms + len(design.columns)] = _LINE_VARIANCE
-    variance[:, : design.arms] = 1e6
-    # Expected events scatter far less than counts do, so the prior weighs that much less.
-    dispersion = quotient((events - offset).square() @ outcomes.weights, offset @ outcomes.weights).clamp(1e-4, 1)
-    beta = _quasi_poisson(terms, outcomes, folded, (dispersion[:, None] / variance[:, None])[:, None])
-    if len(variances) == 1:
-        return LogLinear(design, beta[0])
-    logs = outcomes.out_of_fold(beta, terms).clamp(-_LARGEST_LOG, _LARGEST_LOG)
-    return LogLinear(design, beta[((offset * logs.exp() - events * logs).sum(1) @ outcomes.weights).argmin()])
+class Fits:
+    """The least summed loss plus precision x beta^2 / 2, under each prior variance of the terms that are not lines.
 
+    Fitted events are close to the expected ones, so these give a Hessian that serves for every step. The fits of a
+    `smaller` design, whose terms come first in this one, have a part of it.
 
-def _quasi_poisson(terms: Tensor, outcomes: Outcomes, folded: bool, precision: Tensor) -> Tensor:
-    """[penalty, fold, outcome, term]: the least summed loss plus `precision` beta^2 / 2.
-
-    Fitted events are close to the expected ones, so these give a Hessian that serves for every step. Leaving a fold
-    out moves the fit to all rows but little, so one Newton step from there all but finds the fit without it.
+    Attributes
+    ----------
+    terms, grams
+        [row, term], and [fold, outcome, term, term]: each fold's part of the Hessian.
+    beta
+        [penalty, 1, outcome, term]: the fits to all rows.
     """
-    smoothed = (0.9 * outcomes.events + 0.1 * outcomes.offset) * outcomes.weights
-    grams = torch.stack([_gram(terms[rows], smoothed[:, rows]) for rows in outcomes.by_fold])
-    whole = _Loss(terms, outcomes, outcomes.weights[None], grams.sum(0, keepdim=True), precision)
-    # Least squares on the logs is a start that is right where the outcomes have little noise.
-    logs = quotient(smoothed, outcomes.offset * outcomes.weights).clamp_min(0.1).log()
-    beta = whole.minimised(whole.solved(((smoothed * logs) @ terms)[None, None]))
-    if not folded:
-        return beta
-    training = outcomes.weights * (outcomes.folds != outcomes.folds.unique()[:, None])
-    without = _Loss(terms, outcomes, training, grams.sum(0) - grams, precision)
-    residual = (outcomes.offset * _factor(beta @ terms.T) - outcomes.events) * outcomes.weights
-    step = without.solved(torch.cat([residual[..., rows] @ terms[rows] for rows in outcomes.by_fold], 1))
-    return without.minimised(beta + step)
+
+    def __init__(
+        self, design: Design, outcomes: Outcomes, variances: tuple[float, ...], smaller: Fits | None = None
+    ) -> None:
+        self.design, self.terms = design, design(outcomes.values, outcomes.arm)
+        terms, events, offset, weights = self.terms, outcomes.events, outcomes.offset, outcomes.weights
+        variance = terms.new_tensor(variances)[:, None].repeat(1, terms.shape[1])
+        variance[:, : design.arms + len(design.columns)] = _LINE_VARIANCE
+        variance[:, : design.arms] = 1e6
+        # Expected events scatter far less than counts do, so the prior weighs that much less.
+        dispersion = quotient((events - offset).square() @ weights, offset @ weights).clamp(1e-4, 1)
+        self._precision = (dispersion[:, None] / variance[:, None])[:, None]
+
+        smoothed = (0.9 * events + 0.1 * offset) * weights
+        known = terms.new_zeros(len(outcomes.by_fold), len(events), 0, 0) if smaller is None else smaller.grams
+        self.grams: Tensor = torch.stack(
+            [_gram(terms[rows], smoothed[:, rows], part) for rows, part in zip(outcomes.by_fold, known, strict=True)]
+        )
+        loss = _Loss(terms, outcomes, weights[None], self.grams.sum(0, keepdim=True), self._precision)
+        # Least squares on the logs is a start that is right where the outcomes have little noise.
+        logs = quotient(smoothed, offset * weights).clamp_min(0.1).log()
+        self.beta = loss.minimised(loss.solved(((smoothed * logs) @ terms)[None, None]))
+
+    def without_each_fold(self, outcomes: Outcomes) -> Tensor:
+        """[penalty, fold, outcome, term]. One Newton step from the fit to all rows all but finds them."""
+        training = outcomes.weights * (outcomes.folds != outcomes.folds.unique()[:, None])
+        loss = _Loss(self.terms, outcomes, training, self.grams.sum(0) - self.grams, self._precision)
+        residual = (outcomes.offset * _factor(self.beta @ self.terms.T) - outcomes.events) * outcomes.weights
+        step = loss.solved(torch.cat([residual[..., rows] @ self.terms[rows] for rows in outcomes.by_fold], 1))
+        return loss.minimised(self.beta + step)
 
 
 class _Loss:
@@ -270,10 +299,13 @@ class _Loss:
         return beta
 
 
-def _gram(terms: Tensor, curvature: Tensor) -> Tensor:
-    """[outcome, term, term]: the sums of `curvature` [outcome, row] times the products of the `terms` [row, term]."""
-    total = terms.new_zeros(len(curvature), terms.shape[1], terms.shape[1])
-    for rows in blocks(len(terms), terms.shape[1]):
-        for own, weights in zip(total, curvature[:, rows], strict=True):
-            own.addmm_(terms[rows].T, terms[rows] * weights[:, None])
-    return total
+def _gram(terms: Tensor, curvature: Tensor, known: Tensor) -> Tensor:
+    """[outcome, term, term]: the sums of `curvature` [outcome, row] times the products of the `terms` [row, term].
+
+    Those among the first terms are `known`.
+    """
+    old, count = known.shape[1], terms.shape[1]
+    new = terms.new_zeros(len(curvature), count - old, count)
+    for rows in blocks(len(terms), new[..., 0].numel() + 1):
+        new.flatten(0, 1).addmm_((curvature[:, None, rows] * terms[rows, old:].T).flatten(0, 1), terms[rows])
+    return torch.cat([torch.cat([known, new[..., :old].mT], 2), new], 1)

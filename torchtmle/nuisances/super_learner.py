@@ -18,7 +18,7 @@ from torch import Tensor
 from torchtmle.compute.shared import caught_warnings
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError, FitError, LimitError
-from torchtmle.hazards.follow_up import LossTerms
+from torchtmle.hazards.follow_up import LossTerms, log_chance
 from torchtmle.learners import PoissonHAL
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.tasks import HazardTask, RegressionTask, TreatmentTask
@@ -152,11 +152,16 @@ def convex_weights(
     events = (sample_weights * terms[0].event).sum().clamp_min(1e-12)
     share = sample_weights / events
     discount = share.new_tensor(np.zeros(len(terms)) if refund is None else refund) / events
+    # The loss is linear in the weights, but for the terms at the events.
+    slope = torch.stack([(one.survived * share).sum() for one in terms]) - discount
+    had = terms[0].event > 0
+    at_exit = torch.stack([one.at_exit[had] for one in terms])
+    counts, at_atom = (share * terms[0].event)[had], terms[0].at_atom[had]
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
             weights = share.new_tensor(point.clip(0)).requires_grad_()
-            loss = share @ mix(terms, weights).loss() - discount @ weights
+            loss = slope @ weights - counts @ log_chance(weights @ at_exit, at_atom)
             return float(loss.detach()), torch.autograd.grad(loss, weights)[0].cpu().numpy()
 
     count = len(terms)

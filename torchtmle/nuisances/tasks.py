@@ -248,7 +248,7 @@ class RegressionTask:
         return [learner.fit_folds(self.sample, folded and len(self.sample.folds.unique()) > 1)]
 
     def predict(self, models: list[Any]) -> Tensor:
-        return models[0].held_out(self.sample)
+        return models[0].held_out.clone()
 
     def terms(self, predicted: Tensor) -> LossTerms:
         events = self.sample.events
