@@ -22,13 +22,18 @@ from torchtmle.simulation import Study, get_scenario
 # Nothing was tuned on these draws.
 DRAWS = range(101, 121)
 RISK = tt.Risk(causes=1)
-DRAWN = [tt.Always(0, "never"), tt.Start(1, when="V > 0.5", within=0.4, name="start when sick")]
 BUILT_IN = [tt.Always(0, "never"), tt.Start(1, when="V > 1", within=0.5, name="start when sick")]
 
 
 def run_coverage(folder: Path, workers: int) -> None:
-    scenarios = [f"starts_{draw}" for draw in DRAWS]
-    Study(scenarios, [1000], {"default": tt.TMLE()}, RISK, 6, interventions=DRAWN).run(folder, workers, progress=False)
+    for name in (f"starts_{draw}" for draw in DRAWS):
+        scenario, grace = get_scenario(name), 0.4
+        if scenario.deviates == "at visits":
+            # The data can then show a start at no other time.
+            grace = 0.0 if scenario.jitter else float(scenario.visits[0])
+        strategies = [tt.Always(0, "never"), tt.Start(1, when="V > 0.5", within=grace, name="start when sick")]
+        study = Study([name], [1000], {"default": tt.TMLE()}, RISK, 6, interventions=strategies)
+        study.run(folder / name, workers, progress=False)
 
 
 def run_robustness(folder: Path, workers: int) -> None:

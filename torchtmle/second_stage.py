@@ -16,7 +16,7 @@ from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_
 from torchtmle.diagnostics.precision import precision_doubts
 from torchtmle.diagnostics.strategy import strategy_tables
 from torchtmle.diagnostics.support import target_support
-from torchtmle.diagnostics.trial import few_followers, trial_notes, trial_tables
+from torchtmle.diagnostics.trial import few_followers, moved_deadlines, trial_notes, trial_tables
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.coarseness import describe_history, window_notes
@@ -73,6 +73,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         notes += window_notes(cohort, initial.timeline, initial.grid.horizon)
     else:
         targets["few_follow"], about_followers = few_followers(question, initial, targets)
+        targets["deadline_moved"] = moved_deadlines(initial, targets)
         notes += [*trial_notes(initial), *about_followers]
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)

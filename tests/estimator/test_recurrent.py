@@ -334,3 +334,22 @@ def test_follow_up_that_ends_at_the_last_event_and_a_covariate_that_counts_are_d
         read(sample[(sample["event"] > 0) | (sample["start"] == 0)])
     with pytest.warns(tt.TorchTMLEWarning, match="'stays' all but restates how many events"):
         read(sample.assign(stays=(sample["event"] == 1).groupby(sample["id"]).transform("sum")), covariates=["stays"])
+
+
+@pytest.mark.parametrize("unit", [None, 0.1])
+def test_a_switch_at_the_time_of_an_event_is_a_chance_at_each_event(unit):
+    """The frail have more events, and so switch sooner. Their mean rate is 1."""
+    generator, n = np.random.default_rng(0), 4000
+    owner = np.repeat(np.arange(n), generator.poisson(2 * generator.exponential(size=n)))
+    events = pd.DataFrame({"id": owner, "time": generator.uniform(0, 2, len(owner))})
+    if unit:
+        events["time"] = (np.ceil(events["time"] / unit) * unit).round(9)
+    switch = events[generator.random(len(events)) < 0.2].groupby("id")["time"].min()
+    subjects = pd.DataFrame({"id": range(n), "time": 2.0, "treatment": np.arange(n) % 2}).assign(switch=switch)
+    data = tt.SurvivalData(subjects, event=None, id="id", recurrences=events, deviation="switch")
+    result = cox(event_learner=tt.learners.MarginalHazard()).fit(data, tt.MeanCount(2))
+    assert "deviation at recurrences" in set(result.diagnostics["learners"]["outcome"])
+    found = counts(result)
+    assert (abs(found["estimate"] - 2) < 2.5 * found["se"]).all()
+    unadjusted = counts(result, "unadjusted")
+    assert (unadjusted["estimate"] < 2 - 3 * unadjusted["se"]).all()

@@ -274,3 +274,47 @@ def test_an_indicator_is_no_time_of_a_start():
     frame = waiting_list()
     with pytest.raises(tt.DataError, match="indicator"):
         as_data(frame.assign(wait=frame["wait"].notna() * 1))
+
+
+def starts_at_visits(n, between=0.0, jitter=0.0, seed=0):
+    """Visits at about 0, 1, 2 and 3, at which a high marker starts treatment; that halves the hazard of death."""
+    generator = np.random.default_rng(seed)
+    day = np.arange(4) + jitter * generator.uniform(-1, 1, (n, 4)) * (np.arange(4) > 0)
+    marker = generator.normal(size=(n, 4))
+    wait = np.where(generator.random((n, 4)) < 0.2 + 0.3 * (marker > 0), day, np.inf).min(1)
+    wait = np.minimum(wait, generator.exponential(1 / max(between, 1e-12), n))
+    death = generator.exponential(1 / 0.3, n)
+    death = np.where(death > wait, 2 * death - wait, death)
+    frame = pd.DataFrame({"id": range(n), "time": death.clip(max=4), "event": (death < 4) * 1})
+    frame["wait"] = np.where(wait < frame["time"], wait, np.nan)
+    visits = pd.DataFrame({"id": np.repeat(range(n), 4), "day": day.ravel(), "V": marker.ravel()})
+    visits = visits[visits["day"] < np.repeat(frame["time"].to_numpy(), 4)]
+    return tt.SurvivalData(frame, id="id", visits=visits, visit_time="day", treatment_start="wait")
+
+
+@pytest.mark.parametrize("when", [None, "V > 0"])
+def test_a_deadline_between_shared_visits_moves_to_the_last_one_and_is_flagged(when):
+    strategies = [tt.Start(1, when, within) for within in (0, 0.5, 1, 1.5)]
+    result = cox(cells=8).fit(starts_at_visits(1000), tt.Risk(3.9), strategies)
+    found = means(result)
+    assert ["deadline moved" in flag for flag in found["flag"]] == [False, True, False, True]
+    np.testing.assert_allclose(found["estimate"][[1, 3]], found["estimate"][[0, 2]], atol=1e-6)
+    assert any("the last visit within it" in note for note in result.notes)
+
+
+def test_a_deadline_between_a_subjects_own_visits_moves_to_the_next():
+    strategies = [tt.Start(1, within=0.5), tt.Start(1, within=0.6), tt.NaturalCourse()]
+    found = means(cox(cells=8, windows=4).fit(starts_at_visits(1000, jitter=0.3), tt.Risk(3.5), strategies))
+    assert ["deadline moved" in flag for flag in found["flag"]] == [True, True, False]
+    assert found["estimate"][0] == pytest.approx(found["estimate"][1], abs=1e-6)
+
+
+def test_starts_both_at_visits_and_between_them_serve_a_deadline_at_either():
+    strategies = [tt.Start(1, within=1), tt.Start(1, within=1.8)]
+    result = cox(cells=8).fit(starts_at_visits(3000, between=0.1), tt.Risk(3.5), strategies)
+    assert [one["stretch"] is None for one in result.config["strategies"]] == [True, False]
+    generator = np.random.default_rng(1)
+    wait = np.minimum(generator.geometric(0.35, 10**5) - 1, generator.exponential(10, 10**5))
+    truth = [1 - np.exp(-0.15 * (3.5 + wait.clip(max=deadline))).mean() for deadline in (1, 1.8)]
+    found = means(result)
+    assert (abs(found["estimate"] - truth) < 2.5 * found["se"]).all() and not found["flag"].str.contains("moved").any()

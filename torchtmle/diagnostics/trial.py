@@ -42,6 +42,11 @@ def _treatment_over_time(source: Cohort, horizon: float) -> pd.DataFrame:
 def trial_notes(initial: InitialFit) -> list[str]:
     notes = []
     for one in initial.config["strategies"]:
+        if one["moved_to"]:
+            notes.append(
+                f"Arms change at visits, and next to nobody's does just before the deadline of {one['name']!r}. So its "
+                f"grace period ends at {one['moved_to']} instead."
+            )
         if one["stretch"] is not None:
             notes.append(
                 f"At the deadline of {one['name']!r}, the {one['made']:,} subjects who changed arm in its last "
@@ -71,3 +76,9 @@ def few_followers(question: Question, initial: InitialFit, targets: pd.DataFrame
             notes.append(f"Few follow {one['name']!r} after time {time:g}: {why}.")
     sides = np.stack([targets["setting"], targets["other"]]) % len(since)
     return (np.array(since)[sides] < targets["read_at"].to_numpy()).any(0), notes
+
+
+def moved_deadlines(initial: InitialFit, targets: pd.DataFrame) -> np.ndarray:
+    """[target]: whether the grace period of one of its strategies ends at another time than was asked."""
+    is_moved = np.array([bool(one["moved_to"]) for one in initial.config["strategies"]])
+    return is_moved[np.stack([targets["setting"], targets["other"]]) % len(is_moved)].any(0)

@@ -1,63 +1,16 @@
-"""`Adherence`: who follows a strategy and until when, and who stands for those still waiting at a deadline."""
+"""`Adherence`: who follows a strategy and until when."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError
+from torchtmle.estimands.deadlines import Deadlines, Occasions, Outlook, is_enough
 from torchtmle.estimands.strategies import FREE, Demands, OverTime, Spells
 from torchtmle.hazards.timeline import Rows
-
-# The last stretch is to hold this many changes. With m subjects waiting it holds m ** 0.75 if that is more, so that its
-# length and its noise both vanish in large samples.
-_LEAST_CHANGES, _GROWTH = 40, 0.75
-
-
-@dataclass(frozen=True, eq=False)
-class Outlook:
-    """[spell] each: what lies ahead if the arm is kept.
-
-    Attributes
-    ----------
-    deadline, wanted
-        When another arm is first demanded, or infinity; and that arm.
-    free_since
-        The start of the free choice that leads up to the deadline, or the deadline if there is none.
-    """
-
-    deadline: np.ndarray
-    wanted: np.ndarray
-    free_since: np.ndarray
-
-    @classmethod
-    def of(cls, demands: Demands, spells: Spells) -> Outlook:
-        spell = np.searchsorted(spells.subject, demands.rows.subject)
-        first = np.full(len(spells.subject), len(spell))
-        other = np.flatnonzero((demands.arm != FREE) & (demands.arm != spells.arm[spell]))
-        np.minimum.at(first, spell[other], other)
-        start, arm = np.append(demands.rows.start, np.inf), np.append(demands.arm, FREE)
-        follows_free = np.isfinite(start[first]) & (arm[first - 1] == FREE) & (start[first] > spells.since)
-        return cls(start[first], arm[first], np.where(follows_free, start[first - 1], start[first]))
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Deadlines:
-    """[case] each: a `subject` who had to change arm by a `time`, and lived past it.
-
-    The choice was free from `free_since`. `changed_at` is when the subject did as demanded, or infinity.
-    """
-
-    subject: np.ndarray
-    time: np.ndarray
-    free_since: np.ndarray
-    changed_at: np.ndarray
-
-    def __getitem__(self, cases: np.ndarray) -> Deadlines:
-        return Deadlines(**{field.name: getattr(self, field.name)[cases] for field in fields(self)})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,6 +29,8 @@ class Adherence:
         The deadlines at which the change had to be made at that very time.
     stretched, stretch_from
         The other deadlines, of those who were still waiting when the last stretch began; and [case] that time.
+    moved_to
+        The visit at which grace periods end instead, if they do.
     """
 
     name: str
@@ -86,12 +41,21 @@ class Adherence:
     exact: Deadlines
     stretched: Deadlines
     stretch_from: np.ndarray
+    moved_to: str | None
 
     @classmethod
-    def of(cls, strategy: OverTime, cohort: Cohort, schedule: np.ndarray, horizon: float) -> Adherence:
-        """`schedule` has the times of the visits that subjects share."""
-        name, at_baseline, switches = strategy.label(cohort), strategy.at_baseline(cohort), cohort.history.switches
-        at_visits = bool(switches["time"][switches["time"] < horizon].isin(schedule).mean() >= 0.9)
+    def of(cls, strategy: OverTime, cohort: Cohort, occasions: Occasions) -> Adherence:
+        """As the strategy is worded; unless arms change at visits, and too few do so just before its deadlines."""
+        found = cls._traced(strategy, cohort, occasions, moves=False)
+        if occasions.instead and len(found.stretched.time) and not is_enough(found.stretched.made):
+            return cls._traced(strategy, cohort, occasions, moves=True)
+        return found
+
+    @classmethod
+    def _traced(cls, strategy: OverTime, cohort: Cohort, occasions: Occasions, moves: bool) -> Adherence:
+        """Through everybody's first spell on one arm, then the second of those who still follow, and so on."""
+        name, switches, horizon = strategy.label(cohort), cohort.history.switches, occasions.horizon
+        at_baseline = occasions.moved_to_baseline(strategy, cohort) if moves else strategy.at_baseline(cohort)
         follows = (at_baseline == FREE) | (at_baseline == cohort.arm)
         left_at, nobody = np.where(follows, np.inf, 0.0), np.flatnonzero(~follows)
         held, free, cases = [(nobody, np.zeros(len(nobody)), at_baseline[nobody])], [], []
@@ -104,7 +68,7 @@ class Adherence:
         nth = switches.groupby("subject").cumcount()
         while len(spells.subject):
             demands = strategy.during(cohort, spells, horizon)
-            demands = at_last_visit(demands, spells, schedule, horizon) if at_visits else demands
+            demands = occasions.moved(demands, spells) if moves else demands
             ahead, exits = Outlook.of(demands, spells), cohort.time[spells.subject]
             following = switches[nth == number].set_index("subject").reindex(spells.subject)
             change, arm = following["time"].fillna(np.inf).to_numpy(), following["arm"].fillna(FREE).to_numpy(dtype=int)
@@ -122,12 +86,10 @@ class Adherence:
             spells, number = Spells(spells.subject[goes_on], end[goes_on], arm[goes_on]), number + 1
         subject, time, free_since, changed_at = map(np.concatenate, zip(*cases, strict=True))
         deadlines = Deadlines(subject=subject, time=time, free_since=free_since, changed_at=changed_at)
-        is_exact = (free_since == time) | (at_visits & np.isin(time, schedule))
-        exact, (stretched, stretch_from) = deadlines[is_exact], _last_stretch(deadlines[~is_exact], schedule)
-        # The values of that visit may explain a change at it, which then says nothing of those who were waiting before.
-        too_late = (stretched.changed_at == stretched.time) & np.isin(stretched.time, schedule)
-        np.minimum.at(left_at, stretched.subject[too_late], stretched.time[too_late])
-        stretched.changed_at[too_late] = np.inf
+        is_exact = occasions.are_exact(deadlines)
+        exact, (stretched, stretch_from) = deadlines[is_exact], occasions.last_stretch(deadlines[~is_exact])
+        missed = stretched[np.isinf(stretched.changed_at)]
+        np.minimum.at(left_at, missed.subject, missed.time)
         return cls(
             name=name,
             at_baseline=at_baseline,
@@ -137,6 +99,7 @@ class Adherence:
             exact=exact[exact.changed_at >= exact.time],
             stretched=stretched,
             stretch_from=stretch_from,
+            moved_to=occasions.instead if moves else None,
         )
 
     def decided(self, rows: Rows) -> np.ndarray:
@@ -152,8 +115,7 @@ class Adherence:
     @property
     def compliers(self) -> tuple[int, int]:
         """How many had to make a change that they had not made in good time, and how many of those made it."""
-        made = np.isfinite(np.append(self.exact.changed_at, self.stretched.changed_at))
-        return len(made), int(made.sum())
+        return len(self.exact.time) + len(self.stretched.time), self.exact.made + self.stretched.made
 
     def refuse_unfollowed(self, cohort: Cohort, horizon: float) -> None:
         (due, made), last = self.compliers, np.minimum(self.left_at, cohort.time).max()
@@ -166,32 +128,3 @@ class Adherence:
             raise ConfigError(
                 f"Nobody follows {self.name!r} up to time {horizon:g}. The latest such time is {last:.15g}."
             )
-
-
-def at_last_visit(demands: Demands, spells: Spells, schedule: np.ndarray, horizon: float) -> Demands:
-    """Where arms change only at visits, a grace period ends at the last one within it."""
-    ahead = Outlook.of(demands, spells)
-    last = np.append(-np.inf, schedule)[np.searchsorted(schedule, ahead.deadline, "right")]
-    moved = (ahead.deadline < horizon) & (last >= ahead.free_since) & (last > spells.since)
-    subject, start = np.append(demands.rows.subject, spells.subject[moved]), np.append(demands.rows.start, last[moved])
-    return Demands.of(subject, start, np.append(demands.arm, ahead.wanted[moved]))
-
-
-def _last_stretch(cases: Deadlines, schedule: np.ndarray) -> tuple[Deadlines, np.ndarray]:
-    """Those who were still waiting when it began, and when that was.
-
-    It is at most half of the grace period. It begins no earlier than the last visit, whose values may explain a change,
-    unless that would leave it with under half of the changes that it needs.
-    """
-    if not len(cases.time):
-        return cases, cases.time
-    lead, grace = cases.time - cases.changed_at, cases.time - cases.free_since
-    wanted = int(max(_LEAST_CHANGES, np.sum(lead <= 0) ** _GROWTH))
-    leads = np.sort(lead[lead >= 0])
-    length = np.append(leads, np.inf)[min(wanted, len(leads))]
-    start = cases.time - np.minimum(length, grace / 2 if np.any((lead >= 0) & (lead < grace / 2)) else grace)
-    after_visit = np.maximum(start, np.append(0.0, schedule)[np.searchsorted(schedule, cases.time)])
-    if np.sum((cases.changed_at > after_visit) & (lead >= 0)) >= _LEAST_CHANGES / 2:
-        start = after_visit
-    start = pd.Series(start).round(12).to_numpy()
-    return cases[cases.changed_at > start], start[cases.changed_at > start]

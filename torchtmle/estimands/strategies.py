@@ -33,6 +33,12 @@ class Spells:
     since: np.ndarray
     arm: np.ndarray
 
+    @classmethod
+    def before_baseline(cls, cohort: Cohort) -> Spells:
+        """Everybody, on the reference arm at time 0."""
+        everyone = np.arange(len(cohort))
+        return cls(everyone, np.zeros(len(cohort)), np.full_like(everyone, cohort.arms.index(cohort.reference)))
+
 
 @dataclass(frozen=True, eq=False)
 class Demands:
@@ -233,9 +239,8 @@ class Strategy(OverTime):
         return (self.rule.__doc__ or "Follow a rule that the analyst wrote.").strip().splitlines()[0]
 
     def at_baseline(self, cohort: Cohort) -> np.ndarray:
-        everyone, zero = np.arange(len(cohort)), np.zeros(len(cohort))
-        waiting = Spells(everyone, zero, np.full(len(cohort), cohort.arms.index(cohort.reference)))
-        return self._answers(cohort, waiting, everyone, zero)
+        waiting = Spells.before_baseline(cohort)
+        return self._answers(cohort, waiting, waiting.subject, waiting.since)
 
     def during(self, cohort: Cohort, spells: Spells, horizon: float) -> Demands:
         (visits, spell), count = rows_of(cohort.history.subject, spells.subject), len(spells.subject)

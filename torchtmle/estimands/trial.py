@@ -11,14 +11,12 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.treatment import as_treated
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.adherence import Adherence
+from torchtmle.estimands.deadlines import TIES, Occasions
 from torchtmle.estimands.interventions import Intervention, Settled, Static
 from torchtmle.estimands.question import Question
 from torchtmle.estimands.strategies import Always, FromBaseline, NaturalCourse, OverTime
 from torchtmle.hazards.timeline import MOST_WINDOWS, Rows, Timeline
 from torchtmle.storage.describe import describe
-
-# Changes of arm are taken to have set times if each such time has at least so many, on average.
-_TIES = 5
 
 
 def strategies_of(interventions: Any, cohort: Cohort) -> list[OverTime] | None:
@@ -90,14 +88,9 @@ class Trial:
         cls, source: Cohort, strategies: list[OverTime], horizon: float, windows: Any, checked: bool = True
     ) -> Trial:
         cohort = as_treated(source)
-        timeline, changes = (
-            Timeline.of(cohort, horizon, windows),
-            cohort.history.switches.query("time < @horizon")["time"],
-        )
-        schedule = timeline.shared_times(cohort)
-        if changes.nunique() <= min(MOST_WINDOWS, len(changes) / _TIES):
-            schedule = np.union1d(schedule, changes)
-        adherences = [Adherence.of(one, cohort, schedule, horizon) for one in strategies]
+        timeline = Timeline.of(cohort, horizon, windows)
+        occasions = Occasions.of(cohort, timeline, horizon)
+        schedule, adherences = occasions.schedule, [Adherence.of(one, cohort, occasions) for one in strategies]
         for adherence in adherences if checked else []:
             adherence.refuse_unfollowed(cohort, horizon)
         turns = np.concatenate([_turns(one) for one in adherences])
@@ -164,8 +157,8 @@ def _turns(adherence: Adherence) -> np.ndarray:
     found = []
     for times in (by_rule, adherence.stretch_from):
         distinct, counts = np.unique(times, return_counts=True)
-        common = distinct[counts >= max(_TIES, len(times) / MOST_WINDOWS / 2)]
-        found.append(distinct if len(distinct) <= MOST_WINDOWS // 3 and len(times) >= _TIES * len(distinct) else common)
+        common = distinct[counts >= max(TIES, len(times) / MOST_WINDOWS / 2)]
+        found.append(distinct if len(distinct) <= MOST_WINDOWS // 3 and len(times) >= TIES * len(distinct) else common)
     return np.concatenate(found)
 
 
@@ -177,8 +170,9 @@ def _described(strategy: OverTime, adherence: Adherence, cohort: Cohort) -> dict
         "words": strategy.in_words(cohort),
         "definition": _definition(strategy),
         "is_natural": isinstance(strategy, NaturalCourse),
-        "has_grace": bool(len(stretched.time) or (exact.free_since < exact.time).any()),
+        "has_grace": bool(len(stretched.time) or (exact.free_since < exact.time).any() or adherence.moved_to),
         "stretch": float(np.median(stretched.time - adherence.stretch_from)) if len(stretched.time) else None,
+        "moved_to": adherence.moved_to,
         "due": due,
         "made": made,
         "first_deadline": float(np.append(exact.time, stretched.time).min()) if due else None,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.hazards.timeline import Timeline
+from torchtmle.hazards.timeline import Timeline, recurrence_rows
 
 
 def describe_history(whole: Cohort, timeline: Timeline) -> dict[str, Any] | None:
@@ -33,7 +33,8 @@ def _recurrences_within(cohort: Cohort, timeline: Timeline) -> int:
 
 def window_notes(cohort: Cohort, timeline: Timeline, horizon: float) -> list[str]:
     """What it costs that windows are coarser than the visits, if they are."""
-    inside = timeline.visits[~np.isin(timeline.visits.start, timeline.starts)]
+    visits = timeline.visits
+    inside = visits[~np.isin(visits.start, timeline.starts) & ~visits.among(recurrence_rows(cohort))]
     if not len(inside):
         return _about_counts(cohort, timeline, horizon)
     until = np.minimum(np.minimum(inside.until(), timeline.end_of_window(inside.start)), cohort.time[inside.subject])

@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy.special import gammainc
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import changes, latest_rows, rows_of
@@ -18,6 +19,7 @@ from torchtmle.hazards.times import checked_times
 
 # Up to this many distinct times of visits each start a window. More are summed up by as many as the events allow.
 MOST_WINDOWS, _LEAST_WINDOWS, _EVENTS_PER_WINDOW = 60, 10, 20
+_BY_CHANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ class Timeline:
     visits
         A row for each visit while on the arm and before the horizon, baseline included. A visit is a time at which one
         of the subject's values changes, or at which those of many subjects do. So it does not matter whether a table
-        repeats the values that have held.
+        repeats the values that have held. `decisive_recurrences` are visits too.
     """
 
     starts: np.ndarray
@@ -96,6 +98,7 @@ class Timeline:
         visits = _reaching(np.append(0.0, shared), cohort, was_seen).union(later)
         starts = _starts(windows, times, mass, shared, cohort, horizon)
         if cohort.recurrent:
+            visits = visits.union(decisive_recurrences(cohort, horizon))
             starts = np.union1d(starts, _between_recurrences(windows, len(starts), cohort, horizon))
         return cls(starts, _reaching(starts, cohort, _stops_at(visits, cohort)), visits)
 
@@ -232,6 +235,31 @@ def _between_recurrences(windows: Any, already: int, cohort: Cohort, horizon: fl
         chosen = halfway[quantile_positions(mass, count if count > already else 1)]
     chosen = chosen[(chosen > cohort.origin) & (chosen < horizon)]
     return np.append(chosen, cohort.origin) if (every <= cohort.origin).any() else chosen
+
+
+def recurrence_rows(cohort: Cohort) -> Rows:
+    """One for each time at which a subject has any."""
+    rows = Rows(*(cohort.history.recurrences[name].to_numpy() for name in ("subject", "time")))
+    return rows.union(rows[:0])
+
+
+def decisive_recurrences(cohort: Cohort, horizon: float) -> Rows:
+    """All that a subject outlives, if stops or changes of arm come at them far more often than by chance; else none.
+
+    No hazard in time can describe that, so each is then a chance to stop, as a visit is.
+    """
+    rows, censored = recurrence_rows(cohort), np.flatnonzero(cohort.status == 0)
+    exits = cohort.time[rows.subject]
+    rows = rows[(rows.start < exits) | ((rows.start == exits) & (cohort.status[rows.subject] == 0))]
+    rows = rows[(rows.start > cohort.origin) & (rows.start < horizon)]
+    switches = cohort.history.switches
+    stops = Rows(np.append(censored, switches["subject"]), np.append(cohort.time[censored], switches["time"]))
+    times, exits = np.sort(stops.start), np.sort(cohort.time)
+    at_risk = np.searchsorted(np.sort(cohort.entry), rows.start) - np.searchsorted(exits, rows.start)
+    tied = np.searchsorted(times, rows.start, "right") - np.searchsorted(times, rows.start)
+    expected = np.sum(tied / at_risk.clip(1))
+    # Poisson's chance of so many or more.
+    return rows if gammainc(rows.among(stops).sum(), expected) < _BY_CHANCE else rows[:0]
 
 
 def _seen_at_exit(recorded: Rows, changed: Rows, shared: np.ndarray, cohort: Cohort) -> np.ndarray:

@@ -22,6 +22,8 @@ ADVICE = {
     "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
     "few follow": "Few subjects follow a strategy this far; a note says from when. Choose an earlier time, a longer "
     "grace period, or a strategy closer to what was done.",
+    "deadline moved": "Treatment changes at visits, so the data cannot show a start at this strategy's deadline. The "
+    "estimate is for a grace period that ends at a visit; a note says which. Choose one that ends at a visit.",
     "thin early risk set": "Before the others entered, fewer than 10 subjects of an arm were at risk, so the start of "
     "its curve is a guess. Condition on survival to a later time with landmark=.",
     "poor overlap": "Some subjects have almost no chance of this arm, or of staying on it and uncensored, so the "
@@ -77,6 +79,7 @@ def row_flags(
         "past follow-up": nobody,
         "few at risk": either(column["at_risk"] < 5) & ~nobody & ~not_reached,
         "few follow": recorded("few_follow"),
+        "deadline moved": recorded("deadline_moved"),
         "thin early risk set": recorded("starts_thin"),
         "poor overlap": either(column["strained"]) & (estimator != "unadjusted"),
         "one cluster": recorded("one_cluster"),

@@ -19,7 +19,7 @@ from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import check_number, suggests_keywords
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.follow_up import GOES_ON, FollowUp, LossTerms
-from torchtmle.hazards.timeline import Rows, Timeline
+from torchtmle.hazards.timeline import Rows, Timeline, decisive_recurrences
 from torchtmle.learners.features import Layout, after_recurrences
 from torchtmle.learners.pieces import Pieces
 
@@ -257,6 +257,23 @@ class RiskSets:
         spells = self.cohort.spells[self.cohort.spells["time"] < self.grid.horizon]
         return rows.union(Rows(spells["subject"].to_numpy(), spells["time"].to_numpy()))
 
+    @cached_property
+    def decisive(self) -> Rows:
+        """The recurrences that are chances to stop."""
+        if not self.cohort.recurrent:
+            return self.timeline.visits[:0]
+        return decisive_recurrences(self.cohort, self.grid.horizon)
+
+    def open_until(self, rows: Rows) -> np.ndarray:
+        """[row]: until when each is open to a stop between visits. The instant of a `decisive` recurrence is not."""
+        is_instant = rows.among(Rows(self.decisive.subject, np.nextafter(self.decisive.start, 0)))
+        return np.where(is_instant, rows.start, rows.until())
+
+    def by_occasion(self, visits: np.ndarray) -> dict[str, np.ndarray]:
+        """Some of the timeline's `visits`, with the `decisive` recurrences apart, since their chances are unalike."""
+        is_recurrence = self.timeline.visits[visits].among(self.decisive)
+        return {"visits": visits[~is_recurrence], "recurrences": visits[is_recurrence]}
+
     def events(self, until: np.ndarray | None = None) -> list[RiskSet]:
         """One for each cause, with a row for each subject and window, to its end or `until` [row] some time."""
         rows = self.timeline.windows
@@ -294,7 +311,7 @@ class RiskSets:
         # Whatever comes first at one time counts as an event, which takes its subject out of the risk set.
         comes_first = (cohort.status > 0) | (cohort.deviated & ~at_visit & ~stops)
         status = np.where(comes_first, 1, np.where(stops & ~at_visit, 0, GOES_ON))
-        return self.of_rows(rows, self._at_risk(rows, rows.until(), status), self.layout).for_status(0)
+        return self.of_rows(rows, self._at_risk(rows, self.open_until(rows), status), self.layout).for_status(0)
 
     def at_visits(self, stops: np.ndarray, visits: np.ndarray) -> RiskSet:
         """The same, with each of the timeline's `visits` as one chance to stop."""

@@ -24,12 +24,13 @@ def change_processes(risk_sets: RiskSets, library: Library) -> list[Process]:
     before, after = (cohort.arm_at(visits.subject, visits.start, before) for before in (True, False))
     for arm in np.unique(switches["arm"]).tolist():
         name, at_visit = f"change to {cohort.arms[arm]}", moments.among(visits)[switches["arm"] == arm]
-        if at_visit.any():
-            # The arms are tried in their order, so one who took an earlier one is not at risk of this.
-            could = (visits.start > cohort.origin) & (before != arm) & ((after == before) | (after >= arm))
-            chosen = np.flatnonzero(could & (visits.start < cohort.time[visits.subject]))
-            risk_set = with_levels(risk_sets.at_moments(visits, chosen, after[chosen] == arm, before=True))
-            processes.append(Process(Kind.CHANGE, f"{name} at visits", risk_set, library, arm, chosen))
+        # The arms are tried in their order, so one who took an earlier one is not at risk of this.
+        could = (visits.start > cohort.origin) & (before != arm) & ((after == before) | (after >= arm))
+        could &= visits.start < cohort.time[visits.subject]
+        for occasion, chosen in risk_sets.by_occasion(np.flatnonzero(could)).items():
+            if visits[chosen[after[chosen] == arm]].among(moments).any():
+                risk_set = with_levels(risk_sets.at_moments(visits, chosen, after[chosen] == arm, before=True))
+                processes.append(Process(Kind.CHANGE, f"{name} at {occasion}", risk_set, library, arm, chosen))
         if not at_visit.all():
             processes.append(Process(Kind.CHANGE, name, _between_visits(risk_sets, arm), library, arm))
     return processes
@@ -38,7 +39,7 @@ def change_processes(risk_sets: RiskSets, library: Library) -> list[Process]:
 def _between_visits(risk_sets: RiskSets, arm: int) -> RiskSet:
     cohort, rows = risk_sets.cohort, risk_sets.pieces
     chosen = np.flatnonzero(cohort.arm_at(rows.subject, rows.start) != arm)
-    ends = Rows(rows.subject, np.minimum(rows.until(), cohort.time[rows.subject]))[chosen]
+    ends = Rows(rows.subject, np.minimum(risk_sets.open_until(rows), cohort.time[rows.subject]))[chosen]
     changes = (cohort.arm_at(ends.subject, ends.start) == arm) & ~ends.among(risk_sets.timeline.visits)
     # An event comes first at one time, and takes its subject out of the risk set.
     has_event = (ends.start == cohort.time[ends.subject]) & (cohort.status[ends.subject] > 0)

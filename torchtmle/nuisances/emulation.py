@@ -160,7 +160,8 @@ class _TrialSplit(Split):
         adherence, own = copy.adherence, process.risk_set.rows
         rows = self.risk_sets.pieces.union(adherence.demands.rows)
         last = self.timeline.end_of_window(copy.cohort.time)
-        until = np.minimum(np.minimum(rows.until(), self.timeline.end_of_window(rows.start)), last[rows.subject])
+        until = np.minimum(self.timeline.end_of_window(rows.start), last[rows.subject])
+        until = np.minimum(until, self.risk_sets.open_until(rows))
         arm, counts = adherence.arm(self.cohort, rows), rows.start < until
         if process.kind is Kind.CHANGE:
             counts &= (adherence.demands.at(rows.subject, rows.start) == arm) & (arm != process.cause)

@@ -270,7 +270,7 @@ class Split:
     def _keep_stops(self, process: Process, increments: Tensor) -> None:
         """Each row speaks until the subject's next one, and the last to the end of its window: also past the exit."""
         rows, grid, device = process.risk_set.rows, self.stage.grid, increments.device
-        until = np.minimum(rows.until(), self.timeline.end_of_window(rows.start))
+        until = np.minimum(self.risk_sets.open_until(rows), self.timeline.end_of_window(rows.start))
         holds = FollowUp.between(grid, rows.start, until, np.zeros_like(rows.subject), device)
         holds, subject = holds.to(increments.dtype), torch.as_tensor(rows.subject, device=device)
         totals = [self.stopping, *[self.deviation_loss] * (process.kind is Kind.DEVIATION)]

@@ -86,9 +86,10 @@ def _ways_to_stop(kind: Kind, name: str, risk_sets: RiskSets, library: Library) 
         subject, time = timeline.visits.subject, timeline.visits.start
         # A deviation comes before a drop-out at the same visit.
         has_deviated = (time == cohort.time[subject]) & cohort.deviated[subject] & ~stops[subject]
-        visits = np.flatnonzero((time > cohort.origin) & ~has_deviated)
-        risk_set = with_levels(risk_sets.at_visits(stops, visits))
-        processes.append(Process(kind, f"{name} at visits", risk_set, library, visits=visits))
+        for occasion, visits in risk_sets.by_occasion(np.flatnonzero((time > cohort.origin) & ~has_deviated)).items():
+            if (stops[subject] & (time == cohort.time[subject]))[visits].any():
+                risk_set = with_levels(risk_sets.at_visits(stops, visits))
+                processes.append(Process(kind, f"{name} at {occasion}", risk_set, library, visits=visits))
     if is_between or not at_visit.any():
         processes.append(Process(kind, name, risk_sets.between_visits(stops), library))
     return processes

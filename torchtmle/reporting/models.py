@@ -49,7 +49,11 @@ def fitted_learners(result: Result) -> pd.DataFrame:
 
 def _library_of(outcome: str) -> str:
     """Of an outcome that has none of its own."""
-    return "deviation" if outcome.startswith("change ") else re.sub(" (at visits|under a free choice)$", "", outcome)
+    return (
+        "deviation"
+        if outcome.startswith("change ")
+        else re.sub(" (at visits|at recurrences|under a free choice)$", "", outcome)
+    )
 
 
 def propensity_is_known(config: dict[str, Any]) -> bool:

@@ -44,6 +44,11 @@ def grace_sentences(config: dict[str, Any]) -> list[str]:
         f"The grace period of {listed(one['name'] for one in graceful)} was the natural one: within it, people "
         "started when they did in these data, and the rest at its end."
     ]
+    found += [
+        f"As treatment changed at visits, that of {one['name']} ended at {one['moved_to']}."
+        for one in graceful
+        if one["moved_to"]
+    ]
     return found + [
         f"Under {one['name']}, those who started in its last {one['stretch']:.3g} "
         f"{wording.time_unit(config) or 'time units'} stood for all who were still waiting."

@@ -16,7 +16,7 @@ from torchtmle.compute.numerics import blocks
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.data.treatment import as_treated
-from torchtmle.estimands.adherence import Outlook, at_last_visit
+from torchtmle.estimands.deadlines import Outlook
 from torchtmle.estimands.question import Question
 from torchtmle.estimands.strategies import FREE, OverTime, Spells
 from torchtmle.estimands.trial import question_of, strategies_of
@@ -140,8 +140,6 @@ class TreatmentScenario(MarkerScenario):
             if following is not None:
                 (strategy, cohort, end), spells = following, Spells(going, since[going], arm)
                 demands = strategy.during(self._with_markers(cohort, L, markers), spells, end)
-                if self.deviates == "at visits" and not self.jitter:
-                    demands = at_last_visit(demands, spells, self.visits, end)
                 time = np.minimum(time, Outlook.of(demands, spells).deadline)
                 changes = demands.at(going, time) != arm
             going, time, changes = going[time < end], time[time < end], changes[time < end]

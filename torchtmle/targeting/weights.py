@@ -21,6 +21,7 @@ from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import CellCurves, mean_exposure, survival_before, to_increments, within_one
 from torchtmle.hazards.linear import exposure_terms, over_causes
+from torchtmle.hazards.timeline import recurrence_rows
 from torchtmle.nuisances.initial import EntryHazard, InitialFit
 
 Subjects = slice | np.ndarray
@@ -112,13 +113,16 @@ class Weights:
 
     @cached_property
     def first_cells(self) -> np.ndarray:
-        """[visit]. One counts for its own cell if it precedes the event there, or the middle of the time at risk."""
+        """[visit]. One counts for its own cell if it precedes the event there, or the middle of the time at risk.
+
+        One at a recurrence follows that event.
+        """
         cohort, visits, grid = self.initial.cohort, self.initial.timeline.visits, self.grid
         cell, exits = grid.passed(visits.start), cohort.time[visits.subject]
         start, end = np.append(grid.start, np.inf)[cell], np.append(grid.end, np.inf)[cell]
         has_event = (cohort.status[visits.subject] > 0) & (exits <= end)
         read_at = np.where(has_event, exits, (start + np.minimum(exits, end)) / 2)
-        return cell + ((visits.start > start) & (visits.start >= read_at))
+        return cell + ((visits.start > start) & ((visits.start >= read_at) | visits.among(recurrence_rows(cohort))))
 
     @cached_property
     def _stops_at_visits(self) -> bool:
