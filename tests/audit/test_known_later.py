@@ -17,7 +17,7 @@ def cohort(n=300):
     return pd.DataFrame(columns | {"age": generator.normal(60, 9, n).round(1)}), generator
 
 
-@pytest.mark.parametrize("written", ["days", "years", "zero for never", "date"])
+@pytest.mark.parametrize("written", ["days", "years", "zero for never", "date", "age", "weeks", "a date beside times"])
 def test_an_arm_that_one_had_to_survive_to_join_is_doubted(written):
     frame, generator = cohort(150)
     wait = np.ceil(generator.exponential(60, 150))
@@ -25,6 +25,13 @@ def test_an_arm_that_one_had_to_survive_to_join_is_doubted(written):
     frame["wait"] = pd.Series(wait).where(frame["treatment"] == 1) / (365.25 if written == "years" else 1)
     if written == "zero for never":
         frame["wait"] = frame["wait"].fillna(0)
+    if written == "age":
+        frame["wait"] = frame["age"] + frame["wait"] / 365.25
+    if written == "weeks":
+        frame["wait"] = np.ceil(frame["wait"] / 7)
+    if written == "a date beside times":
+        frame["listed"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(generator.integers(2000, size=150), "D")
+        frame["wait"] = frame["listed"] + pd.to_timedelta(frame["wait"], "D")
     if written == "date":
         frame["listed"], options = pd.Timestamp("2020-01-01"), {"start": "listed", "end": "time"}
         frame = frame.assign(**{name: frame["listed"] + pd.to_timedelta(frame[name], "D") for name in ("time", "wait")})
@@ -38,11 +45,23 @@ def test_a_dose_that_only_the_treated_have_is_no_wait_and_no_identifier():
     assert not tt.SurvivalData(frame, covariates=["age"]).doubts
 
 
-@pytest.mark.parametrize("unit", [1, 86_400, 1 / 365.25])
-def test_dates_stored_as_numbers_are_doubted_though_follow_up_is_cut(unit):
+@pytest.mark.parametrize("share", [0.6, 1.0])
+def test_the_time_on_a_drug_or_to_crossover_in_a_trial_is_no_wait(share):
+    frame, generator = cohort(1500)
+    has_it = (frame["treatment"] == 1) & (generator.random(1500) < share)
+    frame["days"] = (frame["time"] * generator.random(1500)).where(has_it)
+    assert not tt.SurvivalData(frame, covariates=["age"]).doubts
+
+
+def in_digits(days):
+    return (pd.Timestamp("1980") + pd.to_timedelta(pd.Series(days), "D")).dt.strftime("%Y%m%d").astype(int)
+
+
+@pytest.mark.parametrize("write", [np.copy, lambda days: days * 86_400, lambda days: days / 365.25, in_digits])
+def test_dates_stored_as_numbers_are_doubted_though_follow_up_is_cut(write):
     frame, generator = cohort(1500)
     admitted = generator.integers(10_000, 12_000, 1500)
-    frame = frame.assign(admitted=admitted * unit, last_seen=(admitted + frame["time"]) * unit)
+    frame = frame.assign(admitted=write(admitted), last_seen=write(admitted + frame["time"]))
     frame = frame.assign(time=frame["time"].clip(upper=30), event=frame["event"] * (frame["time"] <= 30))
     assert "'last_seen' less 'admitted'" in tt.SurvivalData(frame).doubts[0]
 

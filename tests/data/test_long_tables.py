@@ -202,3 +202,39 @@ def test_a_stage_in_a_table_of_changes_alone_stays_a_covariate(stages):
     visits = visits.assign(stage=np.resize(range(stages), len(visits))).drop_duplicates(["id", "day"])
     visits = visits[visits["day"] < SUBJECTS["time"][visits.index]]
     assert not any("restates" in note for note in with_visits(visits=visits).notes)
+
+
+@pytest.mark.parametrize("spell", ["{} ".format, "0{}".format])
+def test_an_id_is_the_same_however_later_rows_spell_it(spell):
+    def respelt(table, later):
+        return table.assign(id=table["id"].astype(str).mask(later, table["id"].map(spell)))
+
+    assert len(tt.SurvivalData.from_intervals(respelt(ROWS, ROWS["start"] > 0), deviation="switch")) == N
+    assert len(tt.SurvivalData(respelt(LONG, LONG["day"] > 0), id="id", visit_time="day", deviation="switch")) == N
+    twice = pd.concat([ROWS.astype({"id": str}), respelt(ROWS, ROWS["start"] >= 0)])
+    assert len(tt.SurvivalData.from_intervals(twice, covariates=["age"], settled="rows")) == 2 * N
+
+
+def test_a_count_that_mostly_keeps_step_with_the_visits_stays_a_covariate():
+    received = np.minimum(VISITS["day"] // 30, np.where(VISITS["id"] % 4 == 0, 1, 9))
+    assert "cycles_received" in cohort_of(with_visits(visits=VISITS.assign(cycles_received=received))).history.values
+
+
+@pytest.mark.filterwarnings("ignore::torchtmle.TorchTMLEWarning")
+def test_doubts_about_later_visits_and_codes():
+    def doubt(**options):
+        return with_visits(**options).doubts[0]
+
+    half_on_day_1 = VISITS["day"].mask((VISITS["day"] == 0) & (VISITS["id"] % 4 < 2), 1)
+    assert "Only 60 of 120 subjects have 'V' at baseline" in doubt(visits=VISITS.assign(day=half_on_day_1))
+    coded = VISITS["V"].mask((VISITS["day"] == 30) & (VISITS["id"] % 9 == 0), -999)
+    assert "'V' is -999 in some rows" in doubt(visits=VISITS.assign(V=coded))
+    reasons = (1 + SUBJECTS["id"] % 3).where(SUBJECTS["switch"].notna())
+    assert "an indicator or a code" in doubt(subjects=SUBJECTS.assign(switch=reasons))
+    leaves = (LONG["event"] == 0) & (LONG["time"] <= LONG["day"] + 30)
+    assert "already tells who drops out" in doubt(visits=VISITS.assign(leaves=leaves * 1))
+
+
+def test_a_start_of_treatment_with_0_for_never_is_refused():
+    with pytest.raises(tt.DataError, match="If 0 means never"):
+        tt.SurvivalData(SUBJECTS.drop(columns="treatment").fillna(0), id="id", treatment_start="switch")

@@ -142,3 +142,34 @@ def test_a_tipping_point_shifts_drop_out_and_not_the_end_of_the_study(told_by):
     table = marginal().fit(data, tt.Risk(20)).tipping_point([1, np.inf]).query("not tipping")
     assert table["reference_mean"].nunique() == 1
     assert table["mean"].max() == pytest.approx(1 - np.exp(-20 / 20 - 20 / 40), abs=0.025)
+
+
+def test_a_subject_who_came_and_went_before_all_others_does_not_move_the_origin():
+    frame = trial().assign(entry=40.0, time=lambda x: x["time"] + 40)
+    stray = pd.DataFrame([{"time": 18.01, "entry": 18.0, "event": 0, "treatment": 0, "x": 0.0}])
+    tables = frame, pd.concat([frame, stray])
+    alone, beside = (cox().fit(tt.SurvivalData(one, entry="entry"), estimands(40)) for one in tables)
+    pd.testing.assert_frame_equal(alone.summary(), beside.summary())
+    assert any("came and went" in note for note in beside.notes)
+    assert not alone.summary()["flag"].str.contains("thin").any()
+
+
+def test_wins_count_the_deaths_that_first_events_of_intervals_drop():
+    frame = trial().assign(id=range(300), start=0.0).rename(columns={"time": "stop"})
+    frame["event"] *= 1 + (frame["id"] % 3 == 0)
+    later = frame.query("event == 1").assign(start=lambda x: x["stop"], stop=lambda x: x["stop"] + 1, event=2)
+    data = tt.SurvivalData.from_intervals(pd.concat([frame, later]), first_event=True)
+    result = marginal().fit(data, tt.WinRatio(20, priority=[2, 1]))
+    assert result.summary()["flag"].str.contains("later events dropped").all()
+    assert any(f"{(later['stop'] <= 20).sum()} subjects had a worse event" in note for note in result.notes)
+
+
+def test_a_ratio_allows_for_the_interval_of_an_arm_without_events():
+    frame = pd.concat([trial(600, (0.005, 0.005)).assign(treatment=0), trial(25).assign(treatment=1, event=0, time=30)])
+    assert row(marginal().fit(tt.SurvivalData(frame), tt.RMST(20)).summary(), scale="ratio")["lower"] < 1
+
+
+def test_a_difference_of_quantiles_is_unbounded_where_one_of_them_is():
+    result = marginal().fit(tt.SurvivalData(trial(120, (0.05, 0.012))), tt.Quantile(0.55))
+    assert np.isfinite(means(result)["estimate"]).all() and np.isinf(means(result)["upper"]).tolist() == [False, True]
+    assert row(result.summary(), scale="difference")["upper"] == np.inf

@@ -353,3 +353,38 @@ def test_a_switch_at_the_time_of_an_event_is_a_chance_at_each_event(unit):
     assert (abs(found["estimate"] - 2) < 2.5 * found["se"]).all()
     unadjusted = counts(result, "unadjusted")
     assert (unadjusted["estimate"] < 2 - 3 * unadjusted["se"]).all()
+
+
+def test_counts_since_a_late_entry_are_hidden_from_the_event_models():
+    """They would pool the frail who entered late with the robust. The mean rate is 1."""
+    generator, n = np.random.default_rng(1), 6000
+    subjects = pd.DataFrame({"id": range(n), "treatment": np.arange(n) % 2, "entry": generator.uniform(-0.5, 1.5, n)})
+    subjects = subjects.assign(entry=subjects["entry"].clip(0), time=np.where(np.arange(n) % 7, 2, 1.8))
+    owner = np.repeat(np.arange(n), generator.poisson(2 * generator.exponential(size=n)))
+    events = pd.DataFrame({"id": owner, "day": generator.uniform(0, 2, len(owner))})
+    events = events[events["day"].between(*subjects[["entry", "time"]].to_numpy()[owner].T)]
+    result = cox(cells=16, windows=8).fit(from_tables(subjects, events, event=None, entry="entry"), COUNT)
+    found = counts(result)
+    assert (abs(found["estimate"] - 2) < 2.5 * found["se"]).all()
+    assert any("before a late entry are unknown" in note for note in result.notes)
+
+
+def test_a_strategy_can_start_after_the_first_event(sample):
+    def after_an_event(history, time):
+        return np.where(history["count of recurrence"] > 0, 1, 0)
+
+    subjects, events = two_tables(sample)
+    first = subjects["id"].map(events.groupby("id")["day"].min())
+    subjects = subjects.drop(columns="treatment").assign(wait=first.where(subjects["id"] % 3 > 0))
+    data = from_tables(subjects, events, treatment_start="wait")
+    strategies = [tt.Start(1, when="`count of recurrence` > 0"), tt.Strategy(after_an_event), tt.Always(0)]
+    result = cox(cells=8, windows=3).fit(data, COUNT, strategies)
+    worded, ruled, _ = result.config["strategies"]
+    assert worded["made"] == ruled["made"] == (subjects["wait"] < subjects["time"].clip(upper=2)).sum()
+    assert counts(result)["estimate"][0] == pytest.approx(counts(result)["estimate"][1], abs=1e-6)
+
+
+def test_a_column_that_numbers_the_events_keeps_its_baseline_alone(sample):
+    earlier = sample.groupby("id").cumcount()
+    data = read(sample.assign(number=earlier + sample["id"] % 3), covariates=None)
+    assert "number" in data.covariate_names and not any("changed over" in note for note in data.notes)

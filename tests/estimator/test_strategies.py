@@ -318,3 +318,10 @@ def test_starts_both_at_visits_and_between_them_serve_a_deadline_at_either():
     truth = [1 - np.exp(-0.15 * (3.5 + wait.clip(max=deadline))).mean() for deadline in (1, 1.8)]
     found = means(result)
     assert (abs(found["estimate"] - truth) < 2.5 * found["se"]).all() and not found["flag"].str.contains("moved").any()
+
+
+def test_a_demand_at_time_0_that_nobody_meets_is_flagged_and_a_condition_that_never_holds_is_noted():
+    strategies = [tt.Start(1, when="x > 100"), tt.Start(1, when="x > 0")]
+    result = cox(cells=8).fit(as_data(waiting_list()), RISK, strategies)
+    assert ["few follow" in flag for flag in means(result)["flag"]] == [False, True]
+    assert any("Nobody in these data has to leave" in note and "x > 100" in note for note in result.notes)

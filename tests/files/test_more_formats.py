@@ -81,7 +81,8 @@ def test_elapsed_times_and_unsaved_formulas_in_an_xls_workbook(tmp_path):
     for row, (arm, stay) in enumerate([("arm", "stay"), (0, 0.25), (1, 1.5), (0, 70.125)]):
         page.write(row, 0, arm)
         page.write(row, 1, stay, xlwt.easyxf(num_format_str="[h]:mm"))
-        new.active.append([arm, stay])
+        page.write(row, 2, stay if row else "hours", xlwt.easyxf(num_format_str='0.0" [h]"'))
+        new.active.append([arm, stay, stay if row else "hours"])
         new.active.cell(row + 1, 2).number_format = "[h]:mm"
     old.save(tmp_path / "data.xls")
     new.save(tmp_path / "data.xlsx")

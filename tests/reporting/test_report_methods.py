@@ -242,7 +242,7 @@ WITH_VISITS = WITH_HISTORY | {
 }
 WINDOWS = (
     "were given the latest values of V, carried forward between visits, with their previous values and the times since "
-    "they changed. Time was cut into 4 windows at the landmarks 0, 0.5, 1 and 1.5; the event hazards within each were "
+    "they changed. Time was cut into 4 windows at the times 0, 0.5, 1 and 1.5; the event hazards within each were "
     "modelled on the history at its start, and a {} linked each window to the next."
 )
 PER_PROTOCOL = (

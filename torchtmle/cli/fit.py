@@ -66,6 +66,9 @@ def run(job: Job) -> None:
         say(*opening(data, source.name, source.cautions, words))
         from torchtmle.cli.build import build_question, build_tmle, refuse_idle_estimand_keys
 
+        asked = config["estimand"]
+        if cohort.recurrent and asked["kinds"] == ["risk"] and asked["causes"] is None and not job.chose_kinds:
+            asked["kinds"] = ["mean_count", *["risk"] * bool(cohort.terminal)]
         tmle, question = build_tmle(config, data.causes, shows_progress(job)), build_question(config, source.times)
         refuse_idle_estimand_keys(job)
         noted: list[str] = []

@@ -51,6 +51,11 @@ class Job:
     def address(self) -> Address:
         return Address.of(self.config["mlflow"]["tracking_uri"], self.origin)
 
+    @property
+    def chose_kinds(self) -> bool:
+        """Whether the kinds of estimand were typed."""
+        return "estimand" in self.typed or self._was_typed("estimand.kinds")
+
     def refuse_idle(self, key: str, reason: str) -> None:
         """Refuse `key` if it was typed. In a sweep it may be meant for the other jobs, so it is only warned of."""
         if self._was_typed(key) and not self.in_sweep:

@@ -192,6 +192,25 @@ class Cohort:
         entry, time = self.entry[table["subject"]], table["time"]
         return table[((time > entry) | (entry == 0)) & (time <= self.time[table["subject"]])]
 
+    def counts_at(self, subject: np.ndarray, time: np.ndarray) -> pd.DataFrame:
+        """The events of each recurrent cause by each `time`. One at time 0 is no part of the baseline."""
+        table, counts = self.history.recurrences, {}
+        for cause in range(len(self.terminal), len(self.causes)):
+            own = table[table["cause"] == cause]
+            owner, since = np.append(np.arange(len(self)), own["subject"]), np.append(-np.ones(len(self)), own["time"])
+            order = np.lexsort([since, owner])
+            last = latest_rows(owner[order], since[order], subject, np.where(time > 0, time, -1))
+            counts[f"count of {self.causes[cause]}"] = last - np.searchsorted(owner[order], subject)
+        return pd.DataFrame(counts, index=range(len(subject)))
+
+    @cached_property
+    def counts_from_entry(self) -> bool:
+        """Whether the recurrences of much time before late entries are unknown: no entrant has any."""
+        table, is_late = self.history.recurrences, self.entry > self.origin
+        is_earlier = is_late[table["subject"]] & (table["time"] <= self.entry[table["subject"]])
+        is_much = self.entry[is_late].sum() > (self.time - self.entry).sum() / 50
+        return bool(self.recurrent and is_much and not is_earlier.any())
+
     def first_event(self, cause: int, after: float = -np.inf) -> np.ndarray:
         """[subject]: the time of the first event of `causes[cause]` that comes `after` some time, or infinity."""
         first, table = np.where((self.status == cause + 1) & (self.time > after), self.time, np.inf), self.recurrences

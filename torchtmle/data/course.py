@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from torchtmle.data.audit.coding import stray_code
 from torchtmle.data.audit.foresight import foresight_doubts
-from torchtmle.data.audit.records import Subjects
+from torchtmle.data.audit.records import Subjects, Values
 from torchtmle.data.audit.schedule import late_baseline_doubts
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import refuse_rows
@@ -55,6 +56,8 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
     subject, time, values, notes = _of_subjects(cohort, course, roles)
     doubts = foresight_doubts(subject, time, values, Subjects(cohort.time, cohort.status, cohort.arm, None))
     doubts += late_baseline_doubts(subject, time, values, cohort.time)
+    signs = {str(name): stray_code(Values.of(str(name), column)) for name, column in values.items()}
+    doubts += [Doubt(name, f"Covariate {name!r} {x.evidence}.", x.remedy) for name, x in signs.items() if x is not None]
     deviation, deviated = cohort.time, np.zeros(len(cohort), dtype=bool)
     if request.deviation is not None:
         deviation, deviated, about_deviation, doubted = _deviations(cohort, frame, roles, request, np.unique(time))
@@ -79,6 +82,11 @@ def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Rol
         deviated=deviated,
     )
     cut = np.where(deviated, deviation, cohort.time)
+    if request.treatment_start is not None and (deviated | (cohort.arm == 1)).all() and np.mean(cohort.arm) > 0.1:
+        raise DataError(
+            f"By {cohort.column_of['deviation']!r} everybody starts treatment, {cohort.arm.sum():,} at time 0. "
+            "If 0 means never, leave those cells empty."
+        )
     for code, arm in enumerate(cohort.arms):
         own = cohort.arm == code
         if own.any() and deviated[own].all() and (at_once := np.sum(cut[own] == 0)) and own.sum() >= 5:
@@ -207,6 +215,7 @@ def _deviations(
     )
     # A switch at time 1 is common only where that is a visit, or well into follow-up.
     all_at_one = given.any() and np.isin(time[given], (0, 1)).all() and not np.isin(1, visit_times) and given.sum() > 2
+    are_codes = given.sum() >= 10 and np.isin(time[given], range(1, 6)).all() and not np.isin(time, visit_times).any()
     is_early = np.median(cohort.time) > 20 or (time[given] > cohort.time[given]).any()
     if (
         pd.api.types.is_bool_dtype(column)
@@ -230,7 +239,9 @@ def _deviations(
         where = "never empty" if given.all() else "never empty in one arm,"
         evidence = f"Column {column.name!r} is {where} and is 0 for {np.sum(time == 0):,} subjects, who count as "
         doubts.append(Doubt(str(column.name), evidence + "leaving their arm at once.", remedy))
-    elif all_at_one and time[given].any():
-        evidence = f"Column {column.name!r} looks like an indicator, but was read as the time of each deviation."
+    elif (all_at_one and time[given].any()) or (are_codes and np.median(cohort.time) > 20):
+        evidence = (
+            f"Column {column.name!r} looks like an indicator or a code, but was read as the time of each deviation."
+        )
         doubts.append(Doubt(str(column.name), evidence, remedy))
     return time, deviated, [note + "."], doubts

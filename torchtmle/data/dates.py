@@ -89,6 +89,16 @@ def looks_like_dates(column: pd.Series) -> bool:
     return sum(isinstance(value, dt.date) or _match(value) is not None for value in sample) > 0.8 * len(sample)
 
 
+def digits_as_days(numbers: np.ndarray) -> np.ndarray:
+    """Dates such as 20240131 as counts of days, and any other numbers as they are."""
+    known = numbers[~np.isnan(numbers)]
+    if not (len(known) and ((known > 18e6) & (known < 22e6) & (known % 1 == 0)).all()):
+        return numbers
+    parts = {"year": numbers // 10_000, "month": numbers // 100 % 100, "day": numbers % 100}
+    days = (pd.to_datetime(pd.DataFrame(parts), errors="coerce") - pd.Timestamp("2000")).dt.days.to_numpy(dtype=float)
+    return days if np.sum(~np.isnan(days)) == len(known) else numbers
+
+
 def has_clock_times(column: pd.Series, date_format: str | None) -> bool:
     """Whether any of the dates has a time of day other than midnight."""
     instants = _instants(_distinct(column)[1], date_format, _is_day_first_if_known(column)).dropna()

@@ -12,6 +12,8 @@ from torchtmle.data.roles import Roles, calendar_of
 from torchtmle.data.times import read_time, snapped, without_rounding
 from torchtmle.errors import DataError, check_number
 
+_MOST_STRAYS = 9
+
 
 def read_entry(frame: pd.DataFrame, roles: Roles, request: Request, time: np.ndarray) -> np.ndarray:
     """[subject]: when each came under observation, on the scale of `time`, and not before the landmark."""
@@ -35,7 +37,9 @@ def read_entry(frame: pd.DataFrame, roles: Roles, request: Request, time: np.nda
     return np.maximum(entry, request.landmark or 0)
 
 
-def ever_at_risk(time: np.ndarray, entry: np.ndarray, landmark: float | None) -> tuple[np.ndarray, list[str]]:
+def ever_at_risk(
+    time: np.ndarray, entry: np.ndarray, has_event: np.ndarray, landmark: float | None
+) -> tuple[np.ndarray, list[str]]:
     """Who is at risk at all, and notes on the rest. At risk means after the entry, or from time 0 on."""
     at_risk, notes = (time > entry) | (entry == 0), []
     before = ~at_risk & (time <= (landmark or 0))
@@ -48,7 +52,21 @@ def ever_at_risk(time: np.ndarray, entry: np.ndarray, landmark: float | None) ->
         )
     if (at_once := ~at_risk & ~before).any():
         notes.append(f"{at_once.sum()} subjects left as they entered, were never at risk, and were left out.")
-    return at_risk, notes
+    strays = np.zeros_like(at_risk)
+    strays[at_risk] = _strays(time[at_risk], entry[at_risk], has_event[at_risk])
+    if strays.any():
+        notes.append(
+            f"{strays.sum()} subjects came and went without an event before anybody else entered. They were left out, "
+            f"since nobody was watched from then until time {entry[at_risk & ~strays].min():g}."
+        )
+    return at_risk & ~strays, notes
+
+
+def _strays(time: np.ndarray, entry: np.ndarray, has_event: np.ndarray) -> np.ndarray:
+    """[subject]: the few before a gap in which nobody is at risk, if none has an event. They would move the origin."""
+    first = np.argsort(entry, kind="stable")[: _MOST_STRAYS + 1]
+    is_gap = (np.maximum.accumulate(time[first])[:-1] < entry[first][1:]) & (has_event[first].cumsum()[:-1] == 0)
+    return entry < entry[first][1:][is_gap].max(initial=0)
 
 
 def tracking_entry(covariates: pd.DataFrame, entry: np.ndarray) -> tuple[str, ...]:

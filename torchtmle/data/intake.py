@@ -18,14 +18,14 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import ROW, as_numbers, named_columns, numbered
 from torchtmle.data.conventions import delayed_entry, refuse_stacked_endpoints
 from torchtmle.data.course import read_course, with_history
-from torchtmle.data.dates import looks_like_dates
+from torchtmle.data.dates import digits_as_days, looks_like_dates
 from torchtmle.data.descriptions import read_labels
 from torchtmle.data.encoding import encode
 from torchtmle.data.entry import ever_at_risk, read_entry, tracking_entry
 from torchtmle.data.history import History
 from torchtmle.data.labels import label_index
 from torchtmle.data.long_table import by_subject_and_visit
-from torchtmle.data.outcomes import read_completed, read_outcome, time_unit
+from torchtmle.data.outcomes import Outcome, read_completed, read_outcome, time_unit
 from torchtmle.data.problems import Problems
 from torchtmle.data.recurrences import read_recurrences, with_recurrences, without_recurrent
 from torchtmle.data.request import Request
@@ -74,7 +74,10 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     with problems.noted():
         outcome = read_outcome(frame, roles, request, value_labels)
         entries = read_entry(frame, roles, request, outcome.time)
-        at_risk, about_entry = ever_at_risk(outcome.time, entries, request.landmark)
+        has_event = outcome.status > 0
+        if recurrences is not None and not problems:
+            has_event |= np.isin(np.flatnonzero(kept), recurrences.owner)
+        at_risk, about_entry = ever_at_risk(outcome.time, entries, has_event, request.landmark)
         if not (at_risk.all() or problems):
             kept[kept], frame, weight = at_risk, frame[at_risk], weight[at_risk] / weight[at_risk].mean()
             outcome = read_outcome(frame, roles, request, value_labels)
@@ -128,7 +131,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     cohort = Cohort(
         time=outcome.time,
         status=outcome.status,
-        event_times=outcome.event_times,
+        event_times=_event_times(outcome, attributes.get("other_event_at"), frame.index),
         completed=read_completed(frame, roles, request, outcome, value_labels),
         entry=entry,
         origin=origin,
@@ -160,16 +163,29 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     return with_history(cohort, course, frame, roles, request), cautions
 
 
+def _event_times(outcome: Outcome, other_event_at: dict[Any, float] | None, rows: pd.Index) -> np.ndarray | None:
+    """[subject, cause]. Where intervals went on to another kind of event, that stands for every cause but the first."""
+    if not other_event_at:
+        return outcome.event_times
+    is_first = outcome.status[:, None] == np.arange(1, len(outcome.causes) + 1)
+    return np.where(
+        is_first, outcome.time[:, None], pd.Series(other_event_at).reindex(rows, fill_value=np.inf).to_numpy()[:, None]
+    )
+
+
 def _as_times(frame: pd.DataFrame, roles: Roles, request: Request) -> dict[str, np.ndarray]:
-    """The columns without a role that hold numbers, or dates that can be put on the scale of follow-up."""
+    """The columns without a role that hold numbers or dates. Dates are on the scale of follow-up if that has any."""
     found, calendar = {}, calendar_of(frame, request)
     for name in roles.others:
         column = frame[name]
         if pd.api.types.is_any_real_numeric_dtype(column) or pd.api.types.is_timedelta64_dtype(column):
-            found[str(name)] = as_numbers(column)
-        elif calendar.start is not None and looks_like_dates(column):
+            found[str(name)] = digits_as_days(as_numbers(column))
+        elif looks_like_dates(column):
+            any_day = pd.Series(pd.Timestamp("2000"), index=column.index, name="any day")
             with suppress(DataError):
-                found[str(name)] = calendar.times(column)
+                found[str(name)] = (replace(calendar, start=any_day) if calendar.start is None else calendar).times(
+                    column
+                )
     return found
 
 

@@ -22,7 +22,7 @@ from torchtmle.data.columns import (
     refuse_rows,
 )
 from torchtmle.data.dates import follow_up_days, looks_like_dates
-from torchtmle.data.labels import factorize, matching_codes
+from torchtmle.data.labels import factorize, matching_codes, respelt_ids
 from torchtmle.data.long_table import LongTable, measured_columns, with_deviations
 from torchtmle.data.problems import Problems
 from torchtmle.data.recurrences import CAUSE, TIME, RecurrentRows
@@ -81,6 +81,7 @@ class Intervals:
         attributes, rows.attrs, keys = dict(rows.attrs), {}, row_keys(rows.index)
         rows = numbered(rows)
         self.arguments, self.problems, self._names = dict(options), Problems(), names.found_in(rows)
+        rows[self._names.id] = respelt_ids(rows[self._names.id], rows[self._names.start])
         self._notes, self._doubts = list(attributes.get("notes", [])), list(attributes.get("doubts", []))
         self._value_labels, self._censored = attributes.get("value_labels", {}), options.get("censored", 0)
         design = attach_design(rows, {role: options.get(role) for role in DESIGN}, keys)
@@ -88,6 +89,7 @@ class Intervals:
         self.arguments |= self._design
 
         self._recurrent, self._first_event, self._all_events = recurrent, first_event, self._names.events
+        self._other_event_at: dict[Hashable, float] = {}
         self._table, self._stop = self._sorted(self._complete(rows))
         self._refuse_broken()
         self.subjects = self._table.rows[self._table.first].copy()
@@ -98,6 +100,7 @@ class Intervals:
         counted = [name for name in self._all_events if name not in self._names.events]
         self.subjects = self.subjects.drop(columns=counted).sort_index()
         self.subjects.attrs = attributes | {"notes": self._notes, "doubts": self._doubts, "switches": self._switches}
+        self.subjects.attrs["other_event_at"] = self._other_event_at
 
     def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
         """With `drop_incomplete`, less the subjects who lack a time or an arm in some interval."""
@@ -132,11 +135,12 @@ class Intervals:
         if as_list(self._recurrent):
             rows, recurs = self._read_recurrences(rows, stop)
             names, earlier = self._names, pd.Series(recurs[order]).groupby(subject[order]).cumsum() - recurs[order]
-            rows = self._without_counts(rows, earlier.set_axis(rows.index[order]))
+            rows = self._without_counts(rows, earlier.set_axis(rows.index[order]).reindex(rows.index), subject)
             # A row without length has told of one more event, and has no other use unless it is the subject's first.
             spare = (recurs & (start == stop) & ~self._ends(rows))[order] & (np.diff(subject[order], prepend=-1) == 0)
             order = order[~spare]
         if self._first_event:
+            self._other_event_at = self._other_events(rows.iloc[order], subject[order], stop[order])
             order = self._up_to_first_event(order, self._ends(rows)[order], subject[order])
         rows, subject, start, stop = rows.iloc[order], subject[order], start[order], stop[order]
         empty = (start == stop) & ~self._ends(rows)
@@ -166,15 +170,18 @@ class Intervals:
             arguments["causes"] = {status.name: factorize(status[self._has_event(status)])[1]}
         return rows, recurs
 
-    def _without_counts(self, rows: pd.DataFrame, earlier: pd.Series) -> pd.DataFrame:
-        """Less any column that numbers the events. The models see the `earlier` ones anyway."""
+    def _without_counts(self, rows: pd.DataFrame, earlier: pd.Series, subject: np.ndarray) -> pd.DataFrame:
+        """With any column that numbers the events held at its first value. The models see the `earlier` ones anyway."""
         taken = [self._names.start, self._names.stop, self._names.treatment, *self._all_events, *self._design.values()]
         for role in ("covariates", "exclude", "categorical", "settled"):
             taken += named_columns(rows, self.arguments.get(role))
         numbers = rows.select_dtypes("number").drop(columns=taken, errors="ignore")
-        counts = [name for name, column in numbers.items() if earlier.any() and (column - earlier).nunique() == 1]
-        self._notes += [f"Column {name!r} counts the events so far, and was left out." for name in counts]
-        return rows.drop(columns=counts)
+        rows = rows.copy()
+        for name, column in numbers.items():
+            if earlier.any() and column.notna().all() and (column - earlier).groupby(subject).nunique().max() == 1:
+                self._notes.append(f"Column {name!r} counts the events so far. Only its value at baseline is read.")
+                rows[name] = column - earlier
+        return rows
 
     def _up_to_first_event(self, order: np.ndarray, ends: np.ndarray, subject: np.ndarray) -> np.ndarray:
         is_later = pd.Series(ends).groupby(subject).cumsum().to_numpy() > ends
@@ -183,6 +190,22 @@ class Intervals:
             "events, were left out."
         )
         return order[~is_later]
+
+    def _other_events(self, rows: pd.DataFrame, subject: np.ndarray, stop: np.ndarray) -> dict[Hashable, float]:
+        """By the label of a subject's first row: when another kind of event first followed the first one."""
+        kinds = np.stack([factorize(rows[name])[0] * 2 + 1 for name in self._names.events])
+        kinds *= np.stack([self._has_event(rows[name]) for name in self._names.events])
+        _, first, place = np.unique(subject, return_index=True, return_inverse=True)
+        events = pd.DataFrame(
+            {
+                "row": rows.index[first[place]],
+                "kind": np.unique(kinds, axis=1, return_inverse=True)[1].ravel(),
+                "time": stop,
+            }
+        )
+        events = events[kinds.any(0)]
+        others = events[events["kind"] != events.groupby("row")["kind"].transform("first")]
+        return others.groupby("row")["time"].min().to_dict()
 
     def _ends(self, rows: pd.DataFrame) -> np.ndarray:
         """[row]: whether it has an event that ends follow-up."""

@@ -57,6 +57,21 @@ def matching_ids(first: pd.Series, second: pd.Series) -> list[np.ndarray]:
     return loose if stay_apart and not np.isin(exact[1], exact[0]).all() else exact
 
 
+def respelt_ids(ids: pd.Series, times: pd.Series) -> pd.Series:
+    """The same within a table with several rows for a subject: each id in its first spelling.
+
+    Two spellings that have a row at one of the `times` are two subjects, and then all stay as they are.
+    """
+    if pd.api.types.is_numeric_dtype(ids):
+        return ids
+    exact, loose = (matching_codes(ids, spelling=spelling)[0] for spelling in (False, True))
+    rows = pd.DataFrame({"loose": loose, "time": factorize(times)[0], "exact": exact}).drop_duplicates()
+    if exact.max() == loose.max() or rows.duplicated(["loose", "time"]).any():
+        return ids
+    _, first, place = np.unique(loose, return_index=True, return_inverse=True)
+    return ids.iloc[first[place]].set_axis(ids.index)
+
+
 def _spelt(label: Label) -> str:
     """Digits are kept as text, since a long identifier would lose some as a float."""
     return re.sub(r"^0*(\d+)(\.0*)?$", r"\1", folded(label))

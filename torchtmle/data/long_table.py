@@ -12,7 +12,7 @@ import pandas as pd
 
 from torchtmle.data.columns import as_list, find_column, find_columns, is_blank, named_columns, read_codes, refuse_rows
 from torchtmle.data.history import changes
-from torchtmle.data.labels import matching_codes
+from torchtmle.data.labels import matching_codes, respelt_ids
 from torchtmle.data.problems import Problems
 from torchtmle.data.request import Request, Switches
 from torchtmle.data.roles import attach_design, calendar_of, design_of, follow_up_columns
@@ -111,6 +111,8 @@ def by_subject_and_visit(frame: pd.DataFrame, request: Request, keys: np.ndarray
     if when in fixed:
         return frame, request
     read_codes(frame[key])
+    frame = frame.copy(deep=False)
+    frame[key] = respelt_ids(frame[key], frame[when])
     subject = matching_codes(frame[key], spelling=False)[0]
     # Follow-up may be written on one of a subject's rows alone.
     table, problems = LongTable.of(frame, subject, np.zeros(len(frame))), Problems()

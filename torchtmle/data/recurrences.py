@@ -106,7 +106,9 @@ def with_recurrences(cohort: Cohort, found: Recurrences | None, ids: pd.Series |
         rank=matching_codes(ids, spelling=False)[0],
     )
     cohort = replace(cohort, history=history, causes=[*cohort.causes, *labels], recurrent=len(labels))
-    notes = [f"{len(table):,} events of {', '.join(map(repr, labels))} recur, and do not end follow-up."]
+    notes = [f"{len(table):,} events are recurrent, and do not end follow-up. Their causes are {labels}."]
+    if tied := int(table.duplicated().sum()):
+        notes.append(f"{tied:,} of them repeat the subject, time and cause of another. Each counts.")
     if early := len(table) - len(cohort.recurrences):
         notes.append(f"{early:,} of them precede the entry or the landmark. They are history, and are not counted.")
     doubts = [doubt for doubt in _doubts(cohort) if doubt.column not in cohort.settled]

@@ -107,7 +107,9 @@ def starts_thin(cohort: Cohort, rows: np.ndarray, times: np.ndarray) -> np.ndarr
     if not cohort.enters_late:
         return np.zeros(len(times), dtype=bool)
     entry, time, event = cohort.entry[rows], cohort.time[rows], cohort.status[rows] > 0
-    edges = np.unique(np.concatenate([[cohort.origin], entry, time[time <= entry.max()], times[times <= entry.max()]]))
+    edges = np.unique(
+        np.concatenate([[cohort.entry.min()], entry, time[time <= entry.max()], times[times <= entry.max()]])
+    )
     thin = number_at_risk(cohort, rows, edges[1:]) < _THIN
     rate = quotient(event.sum(), (time - entry).sum())
     unseen = np.cumsum(thin * np.diff(edges) * rate + (thin & np.isin(edges[1:], time[event])))

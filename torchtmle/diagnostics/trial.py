@@ -42,6 +42,8 @@ def _treatment_over_time(source: Cohort, horizon: float) -> pd.DataFrame:
 def trial_notes(initial: InitialFit) -> list[str]:
     notes = []
     for one in initial.config["strategies"]:
+        if one["demands_only_reference"]:
+            notes.append(f"Nobody in these data has to leave the reference arm under {one['name']!r}.")
         if one["moved_to"]:
             notes.append(
                 f"Arms change at visits, and next to nobody's does just before the deadline of {one['name']!r}. So its "
@@ -71,6 +73,9 @@ def few_followers(question: Question, initial: InitialFit, targets: pd.DataFrame
                 one["first_deadline"],
                 f"only {one['made']} of {one['due']:,} subjects made the change that it demands",
             )
+        made, due = one["unmet_at_baseline"] or (0, 0)
+        if made < FEW <= due - made:
+            time, why = 0.0, f"only {made} of {due:,} subjects have the arm that it demands of them at time 0"
         since.append(time)
         if time < targets["read_at"].max():
             notes.append(f"Few follow {one['name']!r} after time {time:g}: {why}.")

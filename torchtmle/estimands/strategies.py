@@ -12,12 +12,11 @@ import pandas as pd
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.conditions import Condition
-from torchtmle.data.history import rows_of
 from torchtmle.data.labels import factorize, label_index
 from torchtmle.data.times import snapped
 from torchtmle.errors import ConfigError, TorchTMLEError, check_number, nearest, suggests_keywords
 from torchtmle.estimands.interventions import Intervention, Static
-from torchtmle.hazards.timeline import Rows
+from torchtmle.hazards.timeline import Rows, recurrence_rows
 from torchtmle.hazards.times import are_durations, checked_times, refuse_durations
 
 FREE = -1
@@ -145,8 +144,9 @@ class Start(OverTime):
     Parameters
     ----------
     when
-        A condition on the latest values of the covariates, such as "cd4 < 350"; by default it holds at time 0. It does
-        not hold while a value that it needs is missing. The text is parsed, and never run as code.
+        A condition on the latest values of the covariates, such as "cd4 < 350", or on recurrences, such as
+        "`count of admission` > 0"; by default it holds at time 0. It does not hold while a value that it needs is
+        missing. The text is parsed, and never run as code.
     within
         The length of the grace period. A start at its very end is in time.
     name
@@ -203,12 +203,14 @@ class Start(OverTime):
         """[subject]: when the condition first holds, or infinity."""
         if self.when is None:
             return np.zeros(len(cohort))
-        condition, history = Condition(self.when), cohort.history
-        columns = condition.columns(cohort.covariates.columns)
-        values = cohort.values_at(history.subject, history.time, columns.values())
+        condition, rows = Condition(self.when), _when_known(cohort)
+        counts = cohort.counts_at(rows.subject, rows.start)
+        columns = condition.columns(cohort.covariates.columns.append(counts.columns))
+        values = cohort.values_at(rows.subject, rows.start, [one for one in columns.values() if one not in counts])
+        values = counts.assign(**{name: column.array for name, column in values.items()})
         holds = condition.holds(pd.DataFrame({name: values[one] for name, one in columns.items()}, index=values.index))
         first = np.full(len(cohort), np.inf)
-        np.minimum.at(first, history.subject[holds], history.time[holds])
+        np.minimum.at(first, rows.subject[holds], rows.start[holds])
         return first
 
 
@@ -220,8 +222,8 @@ class Strategy(OverTime):
     rule
         `rule(history, time)` gives an arm for each row of the frame `history`, or None for a free choice; or one value
         for all. `history` has the latest value of each covariate, the arm so far in the treatment's column (the
-        reference arm at time 0), and `time_on_treatment`, the time since that arm began. `time` has a time for each
-        row; a rule that can only take one number is called with each in turn.
+        reference arm at time 0), `time_on_treatment`, the time since that arm began, and the `count of` each recurrent
+        cause. `time` has a time for each row; a rule that can only take one number is called with each in turn.
     name
         Its label in the results; by default the function's.
     """
@@ -243,9 +245,9 @@ class Strategy(OverTime):
         return self._answers(cohort, waiting, waiting.subject, waiting.since)
 
     def during(self, cohort: Cohort, spells: Spells, horizon: float) -> Demands:
-        (visits, spell), count = rows_of(cohort.history.subject, spells.subject), len(spells.subject)
+        visits, count = _when_known(cohort).take(spells.subject)[0], len(spells.subject)
         probes = Rows(np.repeat(np.arange(count), _PROBES), np.tile(np.linspace(0, horizon, _PROBES), count))
-        rows = probes.union(Rows(spell, cohort.history.time[visits].clip(max=horizon)))
+        rows = probes.union(Rows(visits.subject, visits.start.clip(max=horizon)))
         rows = Rows(rows.subject, np.maximum(rows.start, spells.since[rows.subject])).union(rows[:0])
         # Just after each time, so that "time <= 180" and "time < 180" both end at 180.
         tiny = 1e-11 * horizon
@@ -267,6 +269,8 @@ class Strategy(OverTime):
         """[row]: the arm that the rule gives in each `spell` at each `time`, or `FREE`."""
         history, what = cohort.values_at(spells.subject[spell], time, cohort.covariates.columns), self.label(cohort)
         history[cohort.column_of["treatment"]] = pd.Series(cohort.arms).to_numpy()[spells.arm[spell]]
+        for name, count in cohort.counts_at(spells.subject[spell], time).items():
+            history[name] = count.to_numpy()
         history["time_on_treatment"] = time - spells.since[spell]
         try:
             given = self._called(history, time)
@@ -277,8 +281,10 @@ class Strategy(OverTime):
             hint = f" {nearest(name, history.columns)}" if name else ""
             raise ConfigError(f"The rule of {what!r} failed with {type(error).__name__}: {error}.{hint}") from error
         codes, labels = factorize(pd.Series(given, dtype=object))
-        arms = [label_index(label, cohort.arms, f"arm, as the rule of {what!r} gives,") for label in labels]
-        return np.array([*arms, FREE])[codes]
+        try:
+            return np.array([*(label_index(label, cohort.arms, "arm") for label in labels), FREE])[codes]
+        except ConfigError as error:
+            raise ConfigError(f"The rule of {what!r} gives an unknown arm. {error}") from None
 
     def _called(self, history: pd.DataFrame, time: np.ndarray) -> np.ndarray:
         given = np.empty(len(time), dtype=object)
@@ -310,6 +316,12 @@ class FromBaseline(OverTime):
 
     def during(self, cohort: Cohort, spells: Spells, horizon: float) -> Demands:
         return Demands.of(spells.subject, spells.since, np.where(self._is_kept, self._arm[spells.subject], FREE))
+
+
+def _when_known(cohort: Cohort) -> Rows:
+    """A row for each time at which something new is known of a subject."""
+    visits = Rows(cohort.history.subject, cohort.history.time)
+    return visits.union(recurrence_rows(cohort)) if cohort.recurrent else visits
 
 
 def _for_rows(given: Any, rows: int) -> np.ndarray:

@@ -162,6 +162,16 @@ def _turns(adherence: Adherence) -> np.ndarray:
     return np.concatenate(found)
 
 
+def _unmet_at_baseline(adherence: Adherence, cohort: Cohort) -> list[int] | None:
+    """Of the arm that it demands at time 0 and that the least share have: how many have it, and how many should."""
+    demanded = adherence.at_baseline
+    pairs = [
+        [int(np.sum(cohort.arm[demanded == arm] == arm)), int(np.sum(demanded == arm))]
+        for arm in range(len(cohort.arms))
+    ]
+    return min((pair for pair in pairs if pair[0] < pair[1]), key=lambda pair: pair[0] / pair[1], default=None)
+
+
 def _described(strategy: OverTime, adherence: Adherence, cohort: Cohort) -> dict[str, Any]:
     """For a result's config."""
     exact, stretched, (due, made) = adherence.exact, adherence.stretched, adherence.compliers
@@ -172,6 +182,9 @@ def _described(strategy: OverTime, adherence: Adherence, cohort: Cohort) -> dict
         "is_natural": isinstance(strategy, NaturalCourse),
         "has_grace": bool(len(stretched.time) or (exact.free_since < exact.time).any() or adherence.moved_to),
         "stretch": float(np.median(stretched.time - adherence.stretch_from)) if len(stretched.time) else None,
+        "unmet_at_baseline": _unmet_at_baseline(adherence, cohort),
+        "demands_only_reference": bool(np.all(adherence.demands.arm == cohort.arms.index(cohort.reference)))
+        and not isinstance(strategy, Always | FromBaseline),
         "moved_to": adherence.moved_to,
         "due": due,
         "made": made,

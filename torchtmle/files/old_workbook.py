@@ -18,6 +18,7 @@ from torchtmle.files.epochs import DAY
 
 # A format for elapsed time, such as [h]:mm.
 _ELAPSED = re.compile(r"\[(h+|m+|s+)\]", re.I)
+_LITERAL = re.compile(r'"[^"]*"|\\.')
 # The kinds of record, and the bytes within them, that tell a sheet and a formula's result.
 _BEGINNING, _WORKSHEET, _FORMULA, _EMPTY_TEXT = 0x0809, b"\x10\x00", 0x0006, (3, b"\xff\xff")
 
@@ -42,7 +43,7 @@ class OldSheet:
         book = self._sheet.book
         if cell.ctype in (xlrd.XL_CELL_DATE, xlrd.XL_CELL_NUMBER):
             style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
-            if style is not None and _ELAPSED.search(style.format_str or ""):
+            if style is not None and _ELAPSED.search(_LITERAL.sub("", style.format_str or "")):
                 return dt.timedelta(milliseconds=round(cell.value * DAY * 1000))
         if cell.ctype == xlrd.XL_CELL_DATE:
             try:

@@ -52,7 +52,8 @@ def _about_counts(cohort: Cohort, timeline: Timeline, horizon: float) -> list[st
     if not (stops.any() and (~time.isin(timeline.starts) & (time < horizon)).any()):
         return []
     seen = f"at the start of each of {len(timeline.starts)} windows" if len(timeline.starts) > 1 else "not at all"
+    seen = "not at all, since those before a late entry are unknown" if cohort.counts_from_entry else seen
     return [
-        f"The model of drop-out sees each recurrence at once, and the event models {seen}. For drop-out that follows "
-        "the events within a window, the estimate leans on the former."
+        f"The model of drop-out is given each recurrence at once, and the event models {seen}. For drop-out that "
+        "follows the events within a window, the estimate leans on the former."
     ]

@@ -220,7 +220,7 @@ def _between_recurrences(windows: Any, already: int, cohort: Cohort, horizon: fl
     times, mass = np.unique(every[(every > cohort.origin) & (every < horizon)], return_counts=True)
     stops = np.sum((cohort.status == 0) & (cohort.time < horizon)) + np.sum(cohort.history.switches["time"] < horizon)
     count = int(windows) if isinstance(windows, Integral) else 1
-    if windows is None and stops:
+    if windows is None and stops and not cohort.counts_from_entry:
         count = (
             len(times) + 1
             if len(times) < MOST_WINDOWS

@@ -27,9 +27,9 @@ ADVICE = {
     "thin early risk set": "Before the others entered, fewer than 10 subjects of an arm were at risk, so the start of "
     "its curve is a guess. Condition on survival to a later time with landmark=.",
     "poor overlap": "Some subjects have almost no chance of this arm, or of staying on it and uncensored, so the "
-    "estimate leans on the models' extrapolation and the interval may not cover. Try among=Overlap(), the effect among "
-    "the treated, a rule that avoids those subjects, or an earlier time, and see how the estimate moves with the "
-    "bound.",
+    "estimate leans on the models' extrapolation and the interval may not cover. Try an earlier time, a rule or "
+    "strategy that avoids those subjects, or for arms at baseline among=Overlap() or the effect among the treated. See "
+    "how the estimate moves with the bound.",
     "one cluster": "All the subjects of an arm are in one cluster here, so the data hold no measure of how clusters "
     "differ, and there is no interval. Pool subgroups, or leave out clusters= to speak of this cluster alone.",
     "few clusters": "There are so few clusters, in all or in an arm, that the interval rests on their being alike.",

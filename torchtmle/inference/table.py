@@ -158,8 +158,12 @@ class Tabulator:
         """[row]: contrasts of which one side's standard error says little of its interval."""
         pairs, variance = rows.pairs, np.diag(self.covariance)
         at_an_end = (variance == 0) & (self.columns["interval"] != "inverted")
-        lopsided = (at_an_end[pairs.first] != at_an_end[pairs.second]) & (rows.labels["scale"] == "difference")
-        lopsided |= (self.flat[pairs.first] | self.flat[pairs.second]) & (pairs.first != pairs.second)
+        has_scale = (rows.labels["scale"] == "difference") | (self.value[pairs.first] * self.value[pairs.second] > 0)
+        lopsided = (at_an_end[pairs.first] != at_an_end[pairs.second]) & has_scale
+        uneven = self.flat.copy()
+        for target, curve in self.estimates.risk_curves.items():
+            uneven[target] |= np.isinf(curve.crossing(-intervals.normal_quantile(0.95))) and not curve.is_tied()
+        lopsided |= (uneven[pairs.first] | uneven[pairs.second]) & (pairs.first != pairs.second)
         is_built_in = np.isin(rows.labels["scale"], ["difference", "ratio"]) & np.isfinite(pairs.value)
         return lopsided & is_built_in & self._recovers
 

@@ -13,9 +13,11 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.encoding import Encoding, encode, redundant_columns
 from torchtmle.data.history import changes
 from torchtmle.data.labels import Label
-from torchtmle.hazards.timeline import Rows, Timeline
+from torchtmle.hazards.timeline import Rows, Timeline, recurrence_rows
 
 _NOTHING = Encoding((), {}, ())
+# Shares of the longest follow-up.
+_SOON_AFTER = (1 / 64, 1 / 16, 1 / 4)
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Layout:
 
     `encoding` makes the columns of the baseline covariates, and `latest` those of the values that change. `lags` are
     the places of those among `_lag_names` that say something new, and `course` and `counts` the same for the
-    history of treatment and of the recurrent events.
+    history of treatment and of the recurrent events. With `hides_counts` those last are all 0.
     """
 
     names: tuple[str, ...]
@@ -35,6 +37,7 @@ class Layout:
     lags: tuple[int, ...] = ()
     course: tuple[int, ...] = ()
     counts: tuple[int, ...] = ()
+    hides_counts: bool = False
 
     @classmethod
     def of(cls, cohort: Cohort, latest: Encoding = _NOTHING) -> Layout:
@@ -63,7 +66,7 @@ class Layout:
         if cohort.is_as_treated:
             layout = layout.with_course(cohort, timeline.visits.union(timeline.windows))
         if cohort.recurrent:
-            layout = layout.with_counts(cohort, timeline.windows.union(after_recurrences(cohort, np.inf)))
+            layout = layout.with_counts(cohort, timeline.windows.union(after_recurrences(cohort, timeline, np.inf)))
         return layout, [f"Over the visits: {note}" for note in notes]
 
     def with_lags(self, cohort: Cohort, rows: Rows) -> Layout:
@@ -105,7 +108,7 @@ class Layout:
         latest = _latest(self.latest, cohort, rows)
         lags = _lags(self.latest, cohort, rows, latest)[:, self.lags] if self.lags else latest[:, :0]
         course = _course(cohort, rows)[:, self.course] if self.course else latest[:, :0]
-        counts = _counts(cohort, rows)[:, self.counts] if self.counts else latest[:, :0]
+        counts = _counts(cohort, rows)[:, self.counts] * (not self.hides_counts) if self.counts else latest[:, :0]
         latest = self.latest.blinded(latest, cohort.hidden)
         return np.hstack([cohort.matrix[rows.subject], latest, lags, course, counts])
 
@@ -161,10 +164,17 @@ def _course(cohort: Cohort, rows: Rows) -> np.ndarray:
     return np.hstack([previous, earlier[spell] + has_arm[spell] * since, since * (start[spell] > 0)[:, None]])
 
 
-def after_recurrences(cohort: Cohort, horizon: float) -> Rows:
-    """A row from each one before the `horizon`. It starts an instant early, to hold a stop at that very time."""
-    subject, time = (cohort.history.recurrences[name].to_numpy() for name in ("subject", "time"))
-    return Rows(subject, np.nextafter(time, 0))[(time > 0) & (time < horizon) & (time <= cohort.time[subject])]
+def after_recurrences(cohort: Cohort, timeline: Timeline, horizon: float) -> Rows:
+    """A row from each one before the `horizon`. It starts an instant early, to hold a stop at that very time.
+
+    A row keeps the time since the last event that it starts with. So more rows follow, until a window starts.
+    """
+    events = recurrence_rows(cohort)
+    events = events[(events.start > 0) & (events.start < horizon) & (events.start <= cohort.time[events.subject])]
+    later = events.start[:, None] + np.array(_SOON_AFTER) * cohort.time.max()
+    end = np.minimum.reduce([events.until(), timeline.end_of_window(events.start), cohort.time[events.subject]])
+    event, step = np.nonzero(later < end.clip(max=horizon)[:, None])
+    return Rows(events.subject, np.nextafter(events.start, 0)).union(Rows(events.subject[event], later[event, step]))
 
 
 def _counts(cohort: Cohort, rows: Rows) -> np.ndarray:

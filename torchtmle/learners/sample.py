@@ -251,7 +251,8 @@ class RiskSets:
     def pieces(self) -> Rows:
         """A row from each visit, window, recurrence and change of arm."""
         rows = self.timeline.visits.union(self.timeline.windows)
-        rows = rows.union(after_recurrences(self.cohort, self.grid.horizon)) if self.cohort.recurrent else rows
+        if self.cohort.recurrent:
+            rows = rows.union(after_recurrences(self.cohort, self.timeline, self.grid.horizon))
         if not self.cohort.is_as_treated:
             return rows
         spells = self.cohort.spells[self.cohort.spells["time"] < self.grid.horizon]
@@ -278,9 +279,14 @@ class RiskSets:
         """One for each cause, with a row for each subject and window, to its end or `until` [row] some time."""
         rows = self.timeline.windows
         until = self.timeline.end_of_window(rows.start) if until is None else until
-        every_cause = self.of_rows(rows, self._at_risk(rows, until, self.cohort.status), self.layout)
+        every_cause = self.of_rows(rows, self._at_risk(rows, until, self.cohort.status), self._event_layout)
         terminal = [every_cause.for_status(status) for status in range(1, len(self.cohort.terminal) + 1)]
         return terminal + [self._recurring(cause, until) for cause in range(len(terminal), len(self.cohort.causes))]
+
+    @cached_property
+    def _event_layout(self) -> Layout:
+        """A count since the entry would pool late entrants with those who have truly had no event."""
+        return replace(self.layout, hides_counts=self.cohort.counts_from_entry)
 
     def _recurring(self, cause: int, until: np.ndarray) -> RiskSet:
         """Each row of the windows, cut at the events of that `cause`. Its parts keep the history at its start."""
@@ -303,7 +309,7 @@ class RiskSets:
             start_share=torch.where(first, parts.start_share, parts.share.roll(1)),
             recurs=True,
         )
-        return self.of_rows(rows, follow_up, self.layout, parent).for_status(1)
+        return self.of_rows(rows, follow_up, self._event_layout, parent).for_status(1)
 
     def between_visits(self, stops: np.ndarray) -> RiskSet:
         """For the way of stopping that `stops` [subject] marks, on the `pieces`."""

@@ -87,7 +87,7 @@ def _design(config: dict[str, Any]) -> list[str]:
     terminal = [wording.cause_name(cause, config) for cause in data["causes"] if cause not in recurrent]
     if recurrent:
         found.append(
-            f"Every event of {listed(wording.cause_name(cause, config) for cause in recurrent)} was counted"
+            f"Every recurrence was counted ({listed(wording.cause_name(cause, config) for cause in recurrent)})"
             + f", until {' or '.join(terminal)} ended the count" * bool(terminal)
             + ". The count so far and the time since the last event were part of the history."
         )
@@ -150,7 +150,7 @@ def _history(result: Result) -> list[str]:
     if len(landmarks := history["landmarks"]) > 1:
         how = "cross-fitted regression" if config["nuisances"]["cross_fit"] else "regression"
         found.append(
-            f"Time was cut into {len(landmarks)} windows at the landmarks {listed((f'{t:g}' for t in landmarks), 61)}; "
+            f"Time was cut into {len(landmarks)} windows at the times {listed((f'{t:g}' for t in landmarks), 61)}; "
             f"the event hazards within each were modelled on the history at its start, and a {how} linked each window "
             "to the next."
         )

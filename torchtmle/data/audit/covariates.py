@@ -14,6 +14,8 @@ from torchtmle.data.audit.groups import picked_by_outcome
 from torchtmle.data.audit.identifiers import identifies, repeated_subjects
 from torchtmle.data.audit.records import Sign, Subjects, Values
 from torchtmle.data.audit.restating import OUTCOME_NAME, restates_arm, restates_status
+from torchtmle.data.columns import as_numbers
+from torchtmle.data.dates import digits_as_days
 from torchtmle.data.doubts import Doubt
 
 
@@ -64,6 +66,8 @@ def _differences(measured: pd.DataFrame, others: pd.DataFrame, subjects: Subject
     """
     numeric = others.select_dtypes("number").rename(columns=str).replace([np.inf, -np.inf], np.nan)
     columns = pd.concat([measured, numeric.drop(columns=measured.columns, errors="ignore")], axis=1)
+    in_days = {name: digits_as_days(as_numbers(column)) for name, column in columns.items()}
+    columns = pd.DataFrame(in_days, index=range(len(subjects.time)))
     for clock in filter(None, [subjects, subjects.since_entry]):
         for rows in (slice(None), clock.event & (clock.time < clock.time.max())):
             found = clocks.ends_of_follow_up(columns.iloc[rows], clock.time[rows])

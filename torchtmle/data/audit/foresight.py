@@ -20,12 +20,25 @@ def foresight_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame
     is_last = np.diff(subject, append=-1) != 0
     stretches = Subjects(time, subjects.status[subject] * is_last, subjects.arm[subject], None)
     last_stretches = Subjects(subjects.time - time[is_last], subjects.status, subjects.arm, None)
-    doubts = []
+    usual_gap, doubts = float(pd.Series(np.diff(time, append=0)[~is_last]).quantile(0.9)), []
     for name, column in values.items():
         if restates_status(Values.of(str(name), column), stretches):
             evidence = f"At each visit, {name!r} already tells whether an event comes before the next."
+            doubts.append(Doubt(str(name), evidence, _REMEDY))
+        elif _marks_drop_out(Values.of(str(name), column), is_last, usual_gap, last_stretches):
+            evidence = f"At the last visit, {name!r} already tells who drops out before the next."
             doubts.append(Doubt(str(name), evidence, _REMEDY))
         elif restates_time(Values.of(str(name), column[is_last]), last_stretches):
             evidence = f"At the last visit, {name!r} already tells how long follow-up goes on."
             doubts.append(Doubt(str(name), evidence, _REMEDY))
     return doubts
+
+
+def _marks_drop_out(values: Values, is_last: np.ndarray, usual_gap: float, last_stretches: Subjects) -> bool:
+    """Whether one of two values comes only at last visits, and each of its subjects is censored soon after."""
+    if len(values.levels) != 2:
+        return False
+    is_rare = values.codes == values.sizes[:2].argmin()
+    marked = is_rare[is_last]
+    leaves = ~last_stretches.event & (last_stretches.time <= usual_gap)
+    return bool(marked.sum() >= 20 and not is_rare[~is_last].any() and leaves[marked].all())

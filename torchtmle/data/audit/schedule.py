@@ -11,8 +11,11 @@ from torchtmle.data.columns import as_numbers, is_blank
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import factorize
 
-# With such a name, less evidence will do: some visits may be unscheduled.
-_VISIT_NAME = re.compile(r".*(visit|week|month|episode|period|cycle|wave|interval|t(ime)?[\W_]?(point|group)).*", re.I)
+# With such a name, less evidence will do: some visits may be unscheduled. A number's must say nothing more, since
+# "cycles_received" keeps step with the visits too.
+_VISIT = r"(visit|week|month|episode|period|cycle|wave|interval|t(ime)?[\W_]?(point|group))"
+_TEXT_NAME = re.compile(rf".*{_VISIT}.*", re.I)
+_NUMBER_NAME = re.compile(rf"(a|study|planned|nominal)?[\W_]?{_VISIT}[\W_]?(n|no|nr|num|number|id|index)?", re.I)
 
 
 def restates_time(column: pd.Series, owner: np.ndarray, time: np.ndarray) -> bool:
@@ -23,7 +26,8 @@ def restates_time(column: pd.Series, owner: np.ndarray, time: np.ndarray) -> boo
     """
     present = ~is_blank(column) & ~np.isnan(time)
     column, owner, time = column[present], owner[present], time[present]
-    codes, is_named_so = factorize(column)[0], bool(_VISIT_NAME.fullmatch(str(column.name)))
+    name = _NUMBER_NAME if pd.api.types.is_numeric_dtype(column) else _TEXT_NAME
+    codes, is_named_so = factorize(column)[0], bool(name.fullmatch(str(column.name)))
     if len(codes) < 20 or codes.max() < 2 - is_named_so:
         return False
     by_chance = 1 - np.square(np.bincount(codes) / len(codes)).sum()
@@ -44,7 +48,7 @@ def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def late_baseline_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame, exits: np.ndarray) -> list[Doubt]:
-    """For each covariate that next to nobody has at time 0, though most have it very soon after.
+    """For each covariate that many lack at time 0, though they have it very soon after.
 
     `subject` and `time` [visit] are sorted, and `values` [visit, column] hold from each visit on.
     """
@@ -52,13 +56,15 @@ def late_baseline_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataF
     for name, column in values.items():
         known = column.notna().to_numpy()
         is_first = known & ~(np.roll(known, 1) & (time > 0))
-        if known[time == 0].mean() > 0.1 or is_first.sum() < len(exits) / 2:
+        is_late = is_first & (time > 0)
+        if is_late.sum() < max(10, len(exits) / 5):
             continue
-        first, to_next = np.median(time[is_first]), (np.roll(time, -1) - time)[is_first]
-        if first <= np.median(exits) / 10 or first <= np.median(to_next) / 4:
+        first, to_next = np.median(time[is_late]), (np.roll(time, -1) - time)[is_late]
+        nobody_has_it = known[time == 0].mean() <= 0.1 and is_late.sum() >= len(exits) / 2
+        if (nobody_has_it and first <= np.median(exits) / 10) or first <= np.median(to_next) / 4:
             evidence = (
-                f"Only {known[time == 0].sum():,} of {len(exits):,} subjects have {name!r} at baseline; it is mostly "
-                f"first measured at time {first:.3g}. So the arms are not adjusted for it."
+                f"Only {known[time == 0].sum():,} of {len(exits):,} subjects have {name!r} at baseline; for the rest "
+                f"it is mostly first measured at time {first:.3g}. So their arms are not adjusted for it."
             )
             remedy = "If that is the baseline visit, give it the time 0: study days that begin at 1 need 1 taken off."
             doubts.append(Doubt(str(name), evidence, remedy))
