@@ -6,7 +6,8 @@ TEST_OPTIONS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 .PHONY: demo setup test test-oldest quick format lint wheel-check notebooks
 
 demo: setup
-	$(BIN)/torchtmle fit
+	$(BIN)/torchtmle fit data=pbc 'data.covariates=[age,sex,edema,log_bili,albumin,protime]' \
+		'+value_labels.treatment={0:Placebo,1:D-penicillamine}' '+value_labels.event={1:death,2:transplant}'
 
 setup: .venv/.installed
 

@@ -84,15 +84,25 @@ def check_flag(name: str, value: Any) -> None:
 
 
 def suggests_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """Make `function` answer a misspelt keyword with the nearest real one."""
-    names = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    """Make `function` answer a misspelt keyword with the nearest real one.
+
+    It also takes a float such as 5.0 where it asks for an integer, since that is what R sends for 5.
+    """
+    parameters = inspect.signature(function).parameters
+    names = [name for name in parameters if name not in ("self", "cls")]
+    types = {name: str(one.annotation).split(" | ") for name, one in parameters.items()}
+    counts = {name for name in names if "int" in types[name] and "float" not in types[name]}
     owner = function.__qualname__.removesuffix(".__init__")
+
+    def fitting(name: str, value: Any) -> Any:
+        return int(value) if name in counts and isinstance(value, float) and value.is_integer() else value
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         for key in kwargs:
             if key not in names:
                 raise UnknownArgumentError(f"{owner} has no argument {key!r}. {nearest(key, names)}")
-        return function(*args, **kwargs)
+        named: Any = {key: fitting(key, value) for key, value in kwargs.items()}
+        return function(*map(fitting, [*parameters, *[""] * len(args)], args), **named)
 
     return checked

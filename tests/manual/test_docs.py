@@ -59,7 +59,7 @@ def test_examples_do_what_they_claim(page, analyst, capsys):
         elif language == "yaml":
             (analyst / "my_conf/experiment").mkdir(parents=True)
             (analyst / "my_conf/experiment/mine.yaml").write_text(code)
-        else:
+        elif language != "r":
             assert language == "sh"
             for line in code.replace("\\\n", " ").splitlines():
                 if not line.startswith(NOT_RUN_HERE):

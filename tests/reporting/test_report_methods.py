@@ -1,6 +1,7 @@
 """For each kind of fit, the methods paragraph has the sentences that are true of it, and no others."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from report_pages import estimator, sketch_of, trial, words
 from shorthand import cox
@@ -63,7 +64,23 @@ def assert_says(result, **changes):
     blanks |= {"version": tt.__version__, "n": len(result.nuisances.data)}
     assert set(changes) <= {*expected, *blanks}
     text = " ".join(filter(None, (changes.get(topic, sentence) for topic, sentence in expected.items())))
-    assert " ".join(sentences(result, 0.9)) == text.format(**blanks | changes)
+    said = [one for one in sentences(result, 0.9) if not one.startswith(("The events during", "The targets were"))]
+    assert " ".join(said) == text.format(**blanks | changes)
+
+
+def test_the_filters_the_events_and_the_targets_are_given():
+    frame = trial().assign(event=PLACE % 3)
+    frame.loc[:3, "time"], frame.attrs["notes"] = np.nan, ["Kept the 180 of 360 rows with site = A."]
+    data = tt.SurvivalData(frame, drop_incomplete=True, time_unit="years")
+    said = sentences(small().fit(data, [tt.Risk([0.5, 1], causes=1), tt.Quantile(0.25)]), 0.95)
+    assert said[1] == "Kept the 180 of 360 rows with site = A." and said[2].startswith("4 of 180 rows are incomplete")
+    first, second = (
+        f"event 1 ({own[1]}) and event 2 ({own[2]}) among the {own.sum()} subjects under treatment {arm}"
+        for arm, own in pd.crosstab(frame["treatment"][4:], frame["event"][4:]).iterrows()
+    )
+    assert f"The events during follow-up were {first}; {second}." in said
+    targets = "risk of event 1 at 0.5 and 1 years; quantile of the time to any event at probability 0.25"
+    assert f"The targets were {targets}." in said
 
 
 def test_covariates_that_were_left_out_are_not_listed(tmp_path):

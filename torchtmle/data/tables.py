@@ -32,6 +32,9 @@ def as_frame(table: Any, argument: str) -> pd.DataFrame:
         if isinstance(dtype, pd.ArrowDtype):
             frame.isetitem(place, pa.array(frame.iloc[:, place]).to_pandas(date_as_object=False).array)
         column = frame.iloc[:, place]
+        if column.dtype == "float64" and column.hasnans:
+            # R's NA is a NaN of the kind on which NumPy warns.
+            frame.isetitem(place, column.mask(column.isna()).array)
         if column.dtype.kind in "if" and (is_missing := column == _R_MISSING).any():
             frame.isetitem(place, column.astype(float).mask(is_missing.fillna(False)).array)
             note = f"In column {column.name!r}, {is_missing.sum():,} values of {_R_MISSING} are R's NA, and so missing."

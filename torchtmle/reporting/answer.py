@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from torchtmle.plots import selection
+from torchtmle.reporting.plain_words import MEANINGS, caution
 from torchtmle.results import wording
 from torchtmle.results.display import decimals_of, is_main_scale, scale_name
 from torchtmle.results.result import Result, kept_level, shown_rows
@@ -20,9 +21,10 @@ _MOST_FINDINGS = 8
 
 @dataclass(frozen=True)
 class Finding:
-    """What was found for one quantity and comparison. `caution` holds the flags of its row."""
+    """What was found for one quantity and comparison. `caution` has the flags of its row in plain words."""
 
     title: str
+    meaning: str
     text: str
     caution: str
 
@@ -110,7 +112,7 @@ def findings(result: Result, level: float) -> tuple[list[Finding], int]:
                 text += writer.unadjusted(crude[row.intervention, row.scale])
             if _key(row) in as_intended:
                 text += replace(writer, percent=f"{100 * intended_level:g}%").as_intended(as_intended[_key(row)])
-            found.append(Finding(title, text, row.flag.replace("no events; few events", "no events")))
+            found.append(Finding(title, MEANINGS.get(str(row.estimand), ""), text, caution(str(row.flag))))
     # Survival must stand beside every count, however many there are.
     most = len(found) if "recurrent" in config["data"] else _MOST_FINDINGS
     return found[:most], max(0, len(found) - most)
@@ -147,7 +149,7 @@ class _Writer:
         direction = f"a {'higher' if row.lower > null else 'lower'} value {self._under(row)}"
         if row.estimand == "win":
             direction = f"{'better' if row.lower > null else 'worse'} outcomes {self._under(row)}"
-        caveat = ", but see the flag" if row.flag else ""
+        caveat = ", but see the caution" if row.flag else ""
         return f"{text} The interval excludes {null:g}, which points to {direction}{caveat}."
 
     def unadjusted(self, row: Any) -> str:
@@ -155,7 +157,7 @@ class _Writer:
 
     def as_intended(self, row: Any) -> str:
         what = "estimate" if row.scale == "mean" else row.scale
-        flagged = f", flagged for {row.flag}" if row.flag else ""
+        flagged = f" (caution: {caution(row.flag)})" if row.flag else ""
         return f" By intention to treat the {what} is {self._amount(row)}{self._interval(row)}{flagged}."
 
     def _under(self, row: Any) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -27,6 +28,7 @@ _SUMMARIES = {
 }
 _RULES = {"Dynamic": "dynamic, a rule on baseline covariates", "Stochastic": "stochastic, with chances taken as fixed"}
 _MOST_NAMED = 30
+_SELECTS_ROWS = re.compile(r"^Kept the |^[\d,]+ (of \d+ )?(rows|subjects|intervals) .*were left out|^Only first events")
 
 
 def sentences(result: Result, level: float) -> list[str]:
@@ -40,9 +42,12 @@ def sentences(result: Result, level: float) -> list[str]:
     )
     return [
         opening,
+        *(note for note in result.notes if _SELECTS_ROWS.search(note)),
         *_covariates(result),
+        *_events(result),
         *_design(config),
         *_question(summary, config),
+        *_targets(summary, config),
         *_history(result),
         *model_sentences(result),
         *_targeting(result),
@@ -79,6 +84,25 @@ def _covariates(result: Result) -> list[str]:
                 "number was replaced by the median."
             )
     return found
+
+
+def _events(result: Result) -> list[str]:
+    config, parts = result.config, []
+    for row in result.diagnostics["counts"].to_dict("records"):
+        events = [f"{wording.cause_name(one, config)} ({row[f'event {one}']:,})" for one in config["data"]["causes"]]
+        arm = wording.intervention_name(str(row["arm"]), config)
+        parts.append(f"{listed(events, _MOST_NAMED)} among the {row['subjects']:,} subjects under {arm}")
+    return [f"The events during follow-up were {'; '.join(parts)}."]
+
+
+def _targets(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
+    parts, unit = [], wording.time_unit(config)
+    for (estimand, cause), rows in summary.groupby(["estimand", "cause"], sort=False):
+        name, times = wording.quantity_name(str(estimand), cause, config), rows["time"].unique()
+        when = listed((f"{time:g}" for time in times), len(times))
+        when = f"probability {when}" if estimand == "quantile" else f"{when} {unit}" if unit else f"time {when}"
+        parts.append(f"{name[0].lower()}{name[1:]} at {when}")
+    return [f"The targets were {'; '.join(parts)}."]
 
 
 def _design(config: dict[str, Any]) -> list[str]:
