@@ -25,6 +25,10 @@ def plain(value: Any) -> Label:
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
     """Each row's code (-1 if missing) and the labels that occur: sorted, or in a categorical's own order."""
+    if column.dtype == "float64":
+        # The same as below, but quick where a measurement has a label for each row.
+        codes, values = pd.factorize(column, sort=True)
+        return codes, [int(value) if value.is_integer() else value for value in values.tolist()]
     codes, values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
     found = [plain(value) for value in values]
     # The number 1 and the text "1" in one column are one label.

@@ -12,7 +12,7 @@ from torchtmle.targeting.problem import Problem
 
 # Adjusting leaves 1 - R^2 of the variance, so this is a standard error under half of the unadjusted one.
 _MOST_EXPLAINED = 0.75
-_LEAST_EVENTS = 20
+_LEAST_EVENTS, _MOST_ROWS = 20, 2_000
 
 
 def precision_doubts(problem: Problem) -> list[Doubt]:
@@ -24,7 +24,7 @@ def precision_doubts(problem: Problem) -> list[Doubt]:
     cohort, fitted = problem.cohort, problem.initial
     if not cohort.matrix.shape[1] or "precision" in cohort.settled or not (fitted.config and cohort.terminal):
         return []
-    rows = np.arange(0, len(cohort), max(1, len(cohort) // 20_000))
+    rows = np.arange(0, len(cohort), max(1, len(cohort) // _MOST_ROWS))
     arm, weight = cohort.arm[rows], cohort.weight[rows]
     hazard = problem.weights.hazard(rows)[arm, np.arange(len(rows))]
     chances = problem.grid.terminal(PlainCurves.of(hazard, problem.grid).chances())

@@ -31,9 +31,11 @@ class Likelihood(Protocol):
         """[subject] each, weighted: observed less expected outcomes, and their variance."""
 
 
-def maximise(likelihood: Likelihood, precision: Tensor) -> Tensor:
-    """The coefficients that minimise `loss + sum(precision * beta**2) / 2`."""
+def maximise(likelihood: Likelihood, precision: Tensor, guess: Tensor | None = None) -> Tensor:
+    """The coefficients that minimise `loss + sum(precision * beta**2) / 2`. A `guess` serves if it is better than 0."""
     beta = torch.zeros_like(precision)
+    if guess is not None and likelihood.loss(beta) > likelihood.loss(guess) + float(precision @ guess.square()) / 2:
+        beta = guess
     for _ in range(_MAX_STEPS):
         gradient, hessian = likelihood.derivatives(beta)
         gradient = gradient + precision * beta

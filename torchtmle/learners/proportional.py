@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import pandas as pd
+from sklearn.base import clone
 from torch import Tensor
 
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
@@ -37,6 +38,7 @@ class ProportionalHazard(HazardLearner):
     """
 
     takes_spans = True
+    _guess: Tensor | None = None
 
     @suggests_keywords
     def __init__(
@@ -56,6 +58,15 @@ class ProportionalHazard(HazardLearner):
         if self.time_knots is not None:
             check_count("time_knots", self.time_knots)
 
+    def fit_folds(self, sample: HazardSample) -> list[Self]:
+        """Each fit starts from the one before it."""
+        models: list[Self] = []
+        for fold in sample.folds.unique():
+            model = clone(self)
+            model._guess = models[-1]._beta if models else None  # noqa: SLF001 (a copy of itself)
+            models.append(model.fit(sample[sample.folds != fold]))
+        return models
+
     def fit(self, sample: HazardSample) -> Self:
         self.check_settings()
         self._layout = sample.layout
@@ -65,7 +76,9 @@ class ProportionalHazard(HazardLearner):
         profile = ProfileLikelihood(sample, self._scaler(design), event_pieces(sample, self.time_knots))
         ridge = default_ridge(int(sample.had_event.sum()), len(names), "events") if self.ridge is None else self.ridge
         # The sliver of ridge keeps a separated or collinear design finite, and scales with the weights.
-        self._beta = maximise(profile, design.new_full((len(names),), ridge + 1e-7 * profile.size + 1e-300))
+        precision = design.new_full((len(names),), ridge + 1e-7 * profile.size + 1e-300)
+        guess = self._guess if self._guess is not None and len(self._guess) == len(names) else None
+        self._beta = maximise(profile, precision, guess)
         self._baseline = profile.baseline(self._beta)
         self.coef_ = pd.Series((self._beta / self._scaler.scale).cpu().numpy(), index=names)
         return self
