@@ -72,3 +72,11 @@ def test_strategies_are_entries_of_interventions():
     strategies = [tt.Always(0), tt.Start(1, "V > 1 and L1 < 3", 0.5, "when sick"), tt.NaturalCourse()]
     expected = cox(cross_fit=False, cells=8).fit(scenario.as_data(scenario.sample(400)), tt.Risk(2), strategies)
     assert_same(tt.load("out/result.zip"), expected, 1e-6)
+
+
+def test_recurrent_events_are_counted_unless_another_estimand_is_typed(capsys):
+    get_scenario("recurrent").sample(200).to_csv("rows.csv", index=False)
+    command = ["fit", "data=file", "data.path=rows.csv", "data.id=id", "data.start=start", "data.stop=stop"]
+    command += ["data.recurrent=1", "estimand.times=[2]", "learners=marginal", "report=false"]
+    assert main(command) == 0 and "Mean count" in capsys.readouterr().out
+    assert main([*command, "estimand=risk"]) == 0 and "Mean count" not in capsys.readouterr().out

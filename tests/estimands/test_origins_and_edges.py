@@ -170,6 +170,9 @@ def test_a_ratio_allows_for_the_interval_of_an_arm_without_events():
 
 
 def test_a_difference_of_quantiles_is_unbounded_where_one_of_them_is():
-    result = marginal().fit(tt.SurvivalData(trial(120, (0.05, 0.012))), tt.Quantile(0.55))
+    frame = trial(600, (0.05, 0.012))
+    frame = frame.assign(time=frame["time"].clip(upper=50), event=frame["event"] * (frame["time"] <= 50))
+    reached = means(marginal().fit(tt.SurvivalData(frame), tt.Risk(50)))["estimate"][1]
+    result = marginal().fit(tt.SurvivalData(frame), tt.Quantile(reached - 0.04))
     assert np.isfinite(means(result)["estimate"]).all() and np.isinf(means(result)["upper"]).tolist() == [False, True]
     assert row(result.summary(), scale="difference")["upper"] == np.inf

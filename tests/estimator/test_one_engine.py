@@ -13,6 +13,7 @@ import torchtmle as tt
 from torchtmle.estimands.estimands import Estimand
 from torchtmle.estimands.summaries import Summary
 from torchtmle.learners import HazardSample, LogisticPropensity, ProportionalHazard
+from torchtmle.simulation import get_scenario
 
 DAYS, END = np.array([0.0, 0.5, 1.0, 1.5]), 2.5
 
@@ -106,6 +107,7 @@ ESTIMANDS = {
     tt.WinRatio: tt.WinRatio(2, priority=[1, 2]),
     tt.Population: tt.Population(odds_ratio, 2, "odds ratio", log=True),
 }
+COUNTS = [tt.MeanCount, tt.WhileAliveRate, tt.AreaUnderCount]
 FOLLOW_UPS = {
     "summary": lambda result: result.summary("all"),
     "influence": lambda result: result.influence(),
@@ -128,9 +130,20 @@ FOLLOW_UPS = {
 
 def test_the_lists_here_hold_every_estimand_and_every_call():
     public = [getattr(tt, name) for name in tt.__all__]
-    assert {one for one in public if inspect.isclass(one) and issubclass(one, Estimand)} == set(ESTIMANDS)
+    assert {one for one in public if inspect.isclass(one) and issubclass(one, Estimand)} == {*ESTIMANDS, *COUNTS}
     methods = {name for name, _ in inspect.getmembers(tt.Result, inspect.isfunction) if not name.startswith("_")}
     assert methods == {*FOLLOW_UPS, "intention_to_treat", "save"}
+
+
+@pytest.mark.slow
+def test_every_estimand_with_recurrences_and_every_call():
+    rows = get_scenario("recurrent").sample(400).rename(columns={"L1": "V", "L2": "L"})
+    data = tt.SurvivalData.from_intervals(rows.assign(L=rows["L"] > 0), recurrent=[1])
+    tmle = cox(cells=6, targeting=tt.OneStep(tolerance=10, polish=False)).set_params(windows=3)
+    result = tmle.fit(data, [tt.Risk(2), tt.RMST(2), tt.Quantile(0.2), *(count(2) for count in COUNTS)])
+    assert result.converged and np.isfinite(result.summary()[["estimate", "se"]]).all(axis=None)
+    for name, call in FOLLOW_UPS.items():
+        assert np.isfinite(pd.DataFrame(call(result)).apply(pd.to_numeric, errors="coerce")).any(axis=None), name
 
 
 @pytest.mark.slow

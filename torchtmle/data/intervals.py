@@ -178,9 +178,10 @@ class Intervals:
         numbers = rows.select_dtypes("number").drop(columns=taken, errors="ignore")
         rows = rows.copy()
         for name, column in numbers.items():
-            if earlier.any() and column.notna().all() and (column - earlier).groupby(subject).nunique().max() == 1:
+            before = (column - earlier).groupby(subject)
+            if earlier.any() and (before.nunique() == 1)[np.unique(subject[earlier > 0])].mean() >= 0.9:
                 self._notes.append(f"Column {name!r} counts the events so far. Only its value at baseline is read.")
-                rows[name] = column - earlier
+                rows[name] = before.transform("min")
         return rows
 
     def _up_to_first_event(self, order: np.ndarray, ends: np.ndarray, subject: np.ndarray) -> np.ndarray:
