@@ -23,6 +23,7 @@ from torchtmle.simulation.drawn_histories import HISTORY_KINDS, HistoryDraw
 
 # The defaults were tuned on draws below 100.
 DRAWS = range(101, 111)
+KINDS = ["visits", "sick_switch", "crossover"]
 REPLICATES = {300: 6, 800: 3, 2000: 1}
 VISITS = [5, 20, 40]
 SEEING = [ProportionalHazard(ridge=2.0, time_knots=10), PoissonHAL(order=1, knots=4)]
@@ -34,7 +35,7 @@ ONE_SIDED = {
 
 
 def run_coverage(folder: Path, workers: int) -> None:
-    scenarios = [f"{kind}_{draw}" for kind in HISTORY_KINDS for draw in DRAWS]
+    scenarios = [f"{kind}_{draw}" for kind in KINDS for draw in DRAWS]
     for n, replicates in REPLICATES.items():
         study = Study(scenarios, [n], {"default": tt.TMLE()}, tt.Risk(causes=1), replicates)
         study.run(folder / "default", workers, progress=False)

@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 from per_protocol import ONE_SIDED, bias_by, coverage_by, run_parts
 from recording import stored_rows
+from sklearn.base import clone
 
 import torchtmle as tt
-from torchtmle.learners import LogisticPropensity, ProportionalHazard
+from torchtmle.learners import HistoryRegression, LogisticPropensity, ProportionalHazard
 from torchtmle.simulation import Study, get_scenario
 
 # Nothing was tuned on these draws.
@@ -43,7 +44,10 @@ def run_robustness(folder: Path, workers: int) -> None:
 
 def run_cloning(folder: Path, workers: int) -> None:
     cox = tt.TMLE(ProportionalHazard(), ProportionalHazard(), LogisticPropensity(), cells=8)
-    study = Study(["starting_at_visits"], [2000], {"tmle": cox}, RISK, 100, interventions=BUILT_IN)
+    # As in cloning: main terms of the latest values, fitted to all subjects.
+    parametric = clone(cox).set_params(cross_fit=False, lags=False, regression_learner=HistoryRegression("lines"))
+    estimators = {"cross-fitted": cox, "parametric": parametric}
+    study = Study(["starting_at_visits"], [2000], estimators, RISK, 100, interventions=BUILT_IN)
     study.run(folder, workers, progress=False)
 
 
@@ -66,10 +70,10 @@ def cloning(folder: Path) -> pd.DataFrame:
     """The tests' plain cloning and weighting, with the right parametric models, on the same samples."""
     weighted = runpy.run_path(str(Path(__file__).parent.parent / "tests/estimator/cloning.py"))["never_and_start"]
     ours, rows = targets(folder).query("target == 'difference'"), []
-    for sample in ours.itertuples():
+    for sample in ours.drop_duplicates("seed").itertuples():
         (never, first), (start, second) = weighted(get_scenario(sample.scenario).sample(sample.n, sample.seed))
         rows.append({"error": start - never - sample.truth, "se": (second - first).std() / np.sqrt(sample.n)})
-    both = pd.concat({"tmle": ours[["error", "se"]], "cloning": pd.DataFrame(rows)}, names=["estimator", None])
+    both = pd.concat([ours, pd.DataFrame(rows).assign(estimator="cloning")])
     table = both.groupby("estimator").agg(
         samples=("error", "size"), bias=("error", "mean"), sd=("error", "std"), mean_se=("se", "mean")
     )
