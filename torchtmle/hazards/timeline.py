@@ -19,7 +19,7 @@ from torchtmle.hazards.times import checked_times
 
 # Up to this many distinct times of visits each start a window. More are summed up by as many as the events allow.
 MOST_WINDOWS, _LEAST_WINDOWS, _EVENTS_PER_WINDOW = 60, 10, 20
-_BY_CHANCE = 1e-4
+_MOST_FOR_COUNTS, _BY_CHANCE = 20, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +214,8 @@ def _between_recurrences(windows: Any, already: int, cohort: Cohort, horizon: fl
     """More starts of windows, at which the event models see the count so far. The visits have given some `already`.
 
     What those models miss within windows biases the estimate only through the stops, and falls as one over the number
-    of windows. So that number grows as the root of the stops does, which keeps pace with the standard error.
+    of windows. So that number grows as the root of the stops does, which keeps pace with the standard error; but
+    only so far, since every window holds all later cells for every subject.
     """
     every = cohort.history.recurrences["time"].to_numpy()
     times, mass = np.unique(every[(every > cohort.origin) & (every < horizon)], return_counts=True)
@@ -224,7 +225,7 @@ def _between_recurrences(windows: Any, already: int, cohort: Cohort, horizon: fl
         count = (
             len(times) + 1
             if len(times) < MOST_WINDOWS
-            else int(np.clip(np.sqrt(stops) / 4, _LEAST_WINDOWS, MOST_WINDOWS))
+            else int(np.clip(np.sqrt(stops) / 4, _LEAST_WINDOWS, _MOST_FOR_COUNTS))
         )
     if np.ndim(windows):
         chosen = snapped(checked_times(windows), times)
