@@ -202,7 +202,7 @@ def test_per_protocol_stands_beside_intention_to_treat(tmp_path):
         f"{100 * intended.lower:.1f} to"
     ) in words(page)
     assert "<h1>Per-protocol effect" in page and "everyone staying on their baseline arm" in page
-    assert "depend only on what was recorded at the start and the latest measured values of V" in words(page)
+    assert "depend only on the baseline covariates and the latest measured values of V" in words(page)
     compared = table_rows(section(page, "estimates"))[-6:]
     sources = [result.summary(), result.diagnostics["intention_to_treat"], result.summary("unadjusted")]
     assert [cells[0].split()[0] for cells in compared[::2]] == ["Per", "Intention", "Censored"]
