@@ -192,15 +192,22 @@ class Cohort:
         entry, time = self.entry[table["subject"]], table["time"]
         return table[((time > entry) | (entry == 0)) & (time <= self.time[table["subject"]])]
 
+    def recurred_by(self, cause: int, subject: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[row] each: the events of `causes[cause]` by each `time`, and when the last was, or -1.
+
+        One at time 0 is an outcome, and no part of the baseline.
+        """
+        own = self.history.recurrences[self.history.recurrences["cause"] == cause]
+        owner, when = np.append(np.arange(len(self)), own["subject"]), np.append(-np.ones(len(self)), own["time"])
+        order = np.lexsort([when, owner])
+        owner, when = owner[order], when[order]
+        last = latest_rows(owner, when, subject, np.where(time > 0, time, -1))
+        return last - np.searchsorted(owner, subject), when[last]
+
     def counts_at(self, subject: np.ndarray, time: np.ndarray) -> pd.DataFrame:
-        """The events of each recurrent cause by each `time`. One at time 0 is no part of the baseline."""
-        table, counts = self.history.recurrences, {}
-        for cause in range(len(self.terminal), len(self.causes)):
-            own = table[table["cause"] == cause]
-            owner, since = np.append(np.arange(len(self)), own["subject"]), np.append(-np.ones(len(self)), own["time"])
-            order = np.lexsort([since, owner])
-            last = latest_rows(owner[order], since[order], subject, np.where(time > 0, time, -1))
-            counts[f"count of {self.causes[cause]}"] = last - np.searchsorted(owner[order], subject)
+        """The events of each recurrent cause by each `time`."""
+        recurrent = range(len(self.terminal), len(self.causes))
+        counts = {f"count of {self.causes[cause]}": self.recurred_by(cause, subject, time)[0] for cause in recurrent}
         return pd.DataFrame(counts, index=range(len(subject)))
 
     @cached_property

@@ -69,8 +69,10 @@ def respelt_ids(ids: pd.Series, times: pd.Series) -> pd.Series:
     if pd.api.types.is_numeric_dtype(ids):
         return ids
     exact, loose = (matching_codes(ids, spelling=spelling)[0] for spelling in (False, True))
+    if exact.max() == loose.max():
+        return ids
     rows = pd.DataFrame({"loose": loose, "time": factorize(times)[0], "exact": exact}).drop_duplicates()
-    if exact.max() == loose.max() or rows.duplicated(["loose", "time"]).any():
+    if rows.duplicated(["loose", "time"]).any():
         return ids
     _, first, place = np.unique(loose, return_index=True, return_inverse=True)
     return ids.iloc[first[place]].set_axis(ids.index)

@@ -129,12 +129,12 @@ def _doubts(cohort: Cohort) -> list[Doubt]:
             "last one. If the time after it is missing, the counts are too high."
         )
         doubts.append(Doubt("censoring", evidence, "Give each subject's follow-up to its real end."))
+    ranks = [pd.Series(one).rank() for one in (count, count > 0) if one.min() < one.max()]
     for name, column in cohort.covariates.select_dtypes(["number", "bool"]).astype(float).items():
-        if column.nunique() > 1 and len(cohort) >= 20 and np.ptp(count):
-            ranks = [pd.Series(one).rank() for one in (count, count > 0) if one.min() < one.max()]
-            if max(abs(column.rank().corr(one)) for one in ranks) > 0.97:
-                evidence = f"Column {name!r} all but restates how many events each subject had during follow-up."
-                doubts.append(Doubt(str(name), evidence, "Leave it out with exclude=."))
+        varies = column.nunique() > 1 and len(cohort) >= 20 and np.ptp(count)
+        if varies and max(abs(column.rank().corr(one)) for one in ranks) > 0.97:
+            evidence = f"Column {name!r} all but restates how many events each subject had during follow-up."
+            doubts.append(Doubt(str(name), evidence, "Leave it out with exclude=."))
     return doubts
 
 

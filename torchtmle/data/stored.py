@@ -24,8 +24,8 @@ _LATER: tuple[str, ...] = (
     "labels",
     "event_times",
     "completed",
+    "recurrent",
 )
-_LATER += ("recurrent",)
 
 
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:

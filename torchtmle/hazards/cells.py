@@ -152,13 +152,8 @@ class Grid:
         share = np.divide(end - start, width, out=np.ones(len(parent)), where=width > 0)
         keep = end <= horizon
         if not keep.any():
-            start, end, parent, share, keep = (
-                np.array([horizon]),
-                np.array([horizon]),
-                parent[:1] * 0,
-                np.zeros(1),
-                np.ones(1, bool),
-            )
+            atom = np.array([horizon])
+            return replace(self, start=atom, end=atom, horizon=horizon), np.zeros(1, dtype=int), np.zeros(1)
         return replace(self, start=start[keep], end=end[keep], horizon=horizon), parent[keep], share[keep]
 
 

@@ -179,15 +179,11 @@ def after_recurrences(cohort: Cohort, timeline: Timeline, horizon: float) -> Row
 
 def _counts(cohort: Cohort, rows: Rows) -> np.ndarray:
     """[row, column], for each recurrent cause: its count N so far, log(1 + N), N > 0, and the time since the last."""
-    columns, everyone = [], np.arange(len(cohort))
+    # The row of an event starts an instant before it.
+    columns, instant_later = [], np.where(rows.start > 0, np.nextafter(rows.start, np.inf), 0)
     for cause in range(len(cohort.terminal), len(cohort.causes)):
-        events = cohort.history.recurrences[cohort.history.recurrences["cause"] == cause]
-        subject, time = np.append(everyone, events["subject"]), np.append(np.full(len(cohort), -1.0), events["time"])
-        since = Rows(subject, np.nextafter(time, -1))[np.lexsort([time, subject])]
-        # An event at time 0 is an outcome, and no part of the baseline.
-        last = since.latest(rows.subject, np.where(rows.start > 0, rows.start, -1))
-        count = last - np.searchsorted(since.subject, rows.subject)
-        columns += [count, np.log1p(count), count > 0, (rows.start - since.start[last]) * (count > 0)]
+        count, last = cohort.recurred_by(cause, rows.subject, instant_later)
+        columns += [count, np.log1p(count), count > 0, (rows.start - np.nextafter(last, -1)) * (count > 0)]
     return np.column_stack(columns)
 
 

@@ -13,9 +13,9 @@ from torchtmle.results.result import Result
 
 def protocol_table(result: Result) -> Table | None:
     """None without strategies."""
-    config, summary = result.config, result.summary()
-    if not (strategies := config.get("strategies")):
+    if not (strategies := result.config.get("strategies")):
         return None
+    config, summary = result.config, result.summary()
     data, quantities = config["data"], summary[["estimand", "cause"]].drop_duplicates().itertuples(index=False)
     start = (
         f"Each subject's own time 0 in the data, for all {data['subjects']:,}. No later treatment decides who is in."

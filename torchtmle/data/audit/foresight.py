@@ -22,10 +22,11 @@ def foresight_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame
     last_stretches = Subjects(subjects.time - time[is_last], subjects.status, subjects.arm, None)
     usual_gap, doubts = float(pd.Series(np.diff(time, append=0)[~is_last]).quantile(0.9)), []
     for name, column in values.items():
-        if restates_status(Values.of(str(name), column), stretches):
+        at_visits = Values.of(str(name), column)
+        if restates_status(at_visits, stretches):
             evidence = f"At each visit, {name!r} already tells whether an event comes before the next."
             doubts.append(Doubt(str(name), evidence, _REMEDY))
-        elif _marks_drop_out(Values.of(str(name), column), is_last, usual_gap, last_stretches):
+        elif _marks_drop_out(at_visits, is_last, usual_gap, last_stretches):
             evidence = f"At the last visit, {name!r} already tells who drops out before the next."
             doubts.append(Doubt(str(name), evidence, _REMEDY))
         elif restates_time(Values.of(str(name), column[is_last]), last_stretches):
