@@ -22,11 +22,50 @@ def sample_with(log_rate, n, covariates=3, seed=0):
     return HazardSample.from_data(tt.SurvivalData(frame, censored=None), cause=1, horizon=1.0, cells=16)
 
 
-def test_the_hinge_has_the_derivative_of_its_values():
-    values = torch.linspace(-2, 2, 40, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(_rounded_hinge, values)
+class SquaredError:
+    def __init__(self, y):
+        self.y = y
+
+    def __call__(self, outputs, rows):
+        return self.gradient(outputs, rows)[:, :, 0] ** 2 / 2
+
+    def gradient(self, outputs, rows):
+        return outputs - self.y[rows]
+
+
+def test_the_hinge_is_rounded_only_near_its_corner():
+    values = torch.linspace(-2, 2, 40, dtype=torch.float64)
     far = values.abs() > 0.75
     torch.testing.assert_close(_rounded_hinge(values)[far], values.relu()[far])
+    assert (_rounded_hinge(values) > values.relu())[~far].all()
+
+
+@pytest.mark.parametrize("hidden", [[4], [4, 3]])
+@pytest.mark.parametrize("outcome", ["times", "tied times", "arms"])
+def test_training_follows_the_gradient_that_autograd_gives(monkeypatch, outcome, hidden):
+    written, compared = Training._gradient, []
+
+    def beside_autograd(training, passes, networks, rows):
+        point = networks.flat().requires_grad_()
+        at, weights = networks.shaped(point), training.training[:, None, rows]
+        outputs = at(training.inputs[..., rows])
+        means = outputs @ (weights / weights.sum(2, keepdim=True))[..., None]
+        (expected,) = torch.autograd.grad((training.loss(outputs - means + at.biases[-1], rows) * weights).sum(), point)
+        gradient = written(training, passes, networks, rows)
+        compared.append((gradient.flat() - expected).abs().max() / expected.abs().max())
+        return gradient
+
+    monkeypatch.setattr(Training, "_gradient", beside_autograd)
+    settings = {"hidden": hidden, "max_steps": 8, "batch_size": 100}
+    generator = np.random.default_rng(0)
+    x, time = generator.normal(size=(300, 2)), generator.exponential(size=300)
+    if outcome == "arms":
+        NeuralPropensity(**settings).fit(x, np.digitize(x[:, 0] + time, [0.5, 1.5]))
+    else:
+        time = np.ceil(4 * time) / 4 if outcome == "tied times" else time
+        frame = pd.DataFrame(x).add_prefix("x").assign(time=time, event=1, treatment=np.arange(300) % 2)
+        NeuralHazard(**settings).fit(HazardSample.from_data(tt.SurvivalData(frame, censored=None), 1, horizon=1.0))
+    assert len(compared) == 8 and max(compared) < 1e-4
 
 
 @pytest.mark.parametrize("batch_size", [None, 100])
@@ -40,7 +79,7 @@ def test_with_idle_units_each_fold_solves_its_own_ridge_regression(batch_size):
         inputs=x.expand(2, -1, -1),
         training=training,
         held_out=(training == 0).float(),
-        loss=lambda outputs, rows: (outputs[:, :, 0] - y[rows]) ** 2 / 2,
+        loss=SquaredError(y),
         penalties=penalties,
         hidden=[2],
         learning_rate=0.08,

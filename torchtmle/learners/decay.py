@@ -1,16 +1,17 @@
 """Small networks under weight decay, trained side by side: one for each fold and each candidate penalty.
 
 A network this small costs more in calls than in arithmetic, so all of them are one batch of matrices. The axes are
-[fold, candidate, unit, row] throughout. docs/method.md has the objective.
+[fold, candidate, unit, row] throughout. docs/method.md has the objective. Its gradient is written out, which takes a
+third of autograd's time; the tests compare the two.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -19,8 +20,6 @@ from torchtmle.compute.numerics import blocks
 from torchtmle.errors import ConfigError, check_count, check_number
 
 Rows = slice | Tensor
-# From the outputs [fold, candidate, output, row] of some rows to their losses [fold, candidate, row].
-Loss = Callable[[Tensor, Rows], Tensor]
 
 # The candidate decays, in standard deviations of a standardised input's score. At the top noise wakes no unit, and
 # hardly more than a line is left. Only strong effects can afford the bottom.
@@ -29,6 +28,16 @@ PATH = tuple(2.4 / 1.5**step for step in range(6))
 _BEND = 1.5
 _BATCH_SIZE = 1024
 _FULL_BATCH_STEPS = 50
+
+
+class Loss(Protocol):
+    """Of the `outputs` [fold, candidate, output, row] of some `rows`."""
+
+    def __call__(self, outputs: Tensor, rows: Rows) -> Tensor:
+        """[fold, candidate, row]"""
+
+    def gradient(self, outputs: Tensor, rows: Rows) -> Tensor:
+        """That of each row's loss in its outputs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,18 +72,46 @@ class Networks:
 
 
 def _rounded_hinge(values: Tensor) -> Tensor:
-    """max(x, 0) with a parabola for its corner: much like a softplus, at a fifth of the cost.
-
-    It is the maximum of `slope * (x + (1 - slope) * bend / 2)` over slopes from 0 to 1, so autograd may hold the best
-    slope fixed.
-    """
-    slope = (values.detach() / _BEND).add_(0.5).clamp_(0, 1)
-    return slope * torch.add(values, slope, alpha=-_BEND / 2).add_(_BEND / 2)
+    """max(x, 0) with a parabola for its corner: much like a softplus, at a fifth of the cost."""
+    shifted = values + _BEND / 2
+    rise = shifted.clamp(0, _BEND)
+    return shifted.add(rise, alpha=-0.5) * rise / _BEND
 
 
-def _from_inputs(weights: Tensor, inputs: Tensor) -> Tensor:
+def _from_inputs(weights: Tensor, inputs: Tensor, out: Tensor | None = None) -> Tensor:
     """A fold's candidates share their inputs, so they take one product."""
-    return (weights.flatten(1, 2) @ inputs).unflatten(1, weights.shape[1:3])
+    product = torch.bmm(weights.flatten(1, 2), inputs, out=None if out is None else out.flatten(1, 2))
+    return product.unflatten(1, weights.shape[1:3])
+
+
+class _Passes:
+    """Backpropagation through networks `like` these, for batches of so many `rows`. Every step uses the same memory.
+
+    For each hidden layer it keeps the units and their slopes, both times the width of the bend.
+    """
+
+    def __init__(self, like: Networks, rows: int) -> None:
+        self._hidden = [bias.new_empty(2, *bias.shape[:3], rows).unbind() for bias in like.biases[:-1]]
+
+    def forward(self, networks: Networks, inputs: Tensor) -> Tensor:
+        """`networks(inputs)`, less the last biases."""
+        values = _from_inputs(networks.layers[0], inputs, out=self._hidden[0][0])
+        for number, (units, slopes) in enumerate(self._hidden, 1):
+            torch.clamp(values.add_(networks.biases[number - 1] + _BEND / 2), 0, _BEND, out=slopes)
+            torch.add(values, slopes, alpha=-0.5, out=units).mul_(slopes)
+            values = networks.layers[number] / _BEND @ units
+        return values.add_(_from_inputs(networks.skip, inputs))
+
+    def backward(self, networks: Networks, inputs: Tensor, on_outputs: Tensor) -> Networks:
+        """A sum's gradient in the parameters, from that in the outputs of the latest `forward`."""
+        layers, biases, on_values = [], [], on_outputs
+        for layer, (units, slopes) in zip(networks.layers[:0:-1], self._hidden[::-1], strict=True):
+            layers.append(on_values @ units.mT / _BEND)
+            biases.append(on_values.sum(3, keepdim=True))
+            on_values = torch.matmul(layer.mT / _BEND, on_values, out=units).mul_(slopes)
+        layers.append(_from_inputs(on_values, inputs.mT))
+        biases.append(on_values.sum(3, keepdim=True))
+        return Networks(layers[::-1], biases[::-1], _from_inputs(on_outputs, inputs.mT))
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,26 +187,37 @@ class Training:
         start, count = self._start(generator), self.inputs.shape[2]
         flat, precisions = start.flat(), self.penalties.precisions(start)
         mean, square = torch.zeros_like(flat), torch.zeros_like(flat)
+        passes = _Passes(start, self.rows_per_step)
         for step in range(1, self.n_steps + 1):
             rows: Rows = slice(None)
             if self.rows_per_step < count:
-                rows = torch.randint(count, (self.rows_per_step,), generator=generator, device="cpu").to(flat.device)
-            with torch.enable_grad():
-                point = flat.detach().requires_grad_()
-                gradient = torch.autograd.grad(self._summed_loss(start.shaped(point), rows), point)[0]
+                drawn = torch.randint(count, (self.rows_per_step,), generator=generator, device="cpu")
+                # In order, they are quicker to fetch.
+                rows = drawn.sort().values.to(flat.device)
+            gradient = self._gradient(passes, start.shaped(flat), rows).flat()
             gradient = gradient * (count / self.rows_per_step) + precisions * flat
             # Adam's memories are short, since there are few steps.
             mean.lerp_(gradient, 0.15)
             square.lerp_(gradient.square(), 0.05)
             rate = self.learning_rate * (1 + math.cos(math.pi * step / (self.n_steps + 1))) / 2
-            flat.addcdiv_(mean, square.sqrt() + 1e-6, value=-rate * math.sqrt(1 - 0.95**step) / (1 - 0.85**step))
+            # The level's first gradient is 0 but for rounding, which must not be scaled up to a full step.
+            flat.addcdiv_(mean, square.sqrt() + 1e-3, value=-rate * math.sqrt(1 - 0.95**step) / (1 - 0.85**step))
         return self._uncentred(start.shaped(flat))
 
-    def _summed_loss(self, networks: Networks, rows: Rows) -> Tensor:
-        """Outputs are centred on their biases, so that no other weight moves their level and fewer steps will do."""
-        outputs, weights = networks(self.inputs[..., rows]), self.training[:, None, rows, None]
-        means = outputs @ (weights / weights.sum(2, keepdim=True).clamp_min(1e-30))
-        return (self.loss(outputs + (networks.biases[-1] - means), rows) * weights[..., 0]).sum()
+    def _gradient(self, passes: _Passes, networks: Networks, rows: Rows) -> Networks:
+        """That of the weighted sum of the losses of `rows`.
+
+        Outputs are centred on their biases, so that no other weight moves their level and fewer steps will do.
+        """
+        inputs, weights = take_rows(self.inputs, rows), take_rows(self.training, rows)[:, None, None]
+        outputs = passes.forward(networks, inputs)
+        shares = weights / weights.sum(3, keepdim=True).clamp_min(1e-30)
+        outputs += networks.biases[-1] - (outputs * shares).sum(3, keepdim=True)
+        on_outputs = self.loss.gradient(outputs, rows).mul_(weights)
+        on_level = on_outputs.sum(3, keepdim=True)
+        gradient = passes.backward(networks, inputs, on_outputs.addcmul_(on_level, shares, value=-1))
+        gradient.biases[-1] = on_level
+        return gradient
 
     def _uncentred(self, networks: Networks) -> Networks:
         """The networks that give the centred outputs by themselves."""
@@ -194,6 +242,11 @@ class Training:
         biases = [part(now, 1, 0.25) for now in self.hidden]
         last = part(outputs, widths[-1], 0.0)
         return Networks([*layers, last], [*biases, part(outputs, 1, 0.0)], part(outputs, widths[0], 0.0))
+
+
+def take_rows(values: Tensor, rows: Rows) -> Tensor:
+    """`values[..., rows]`, but quicker."""
+    return values[..., rows] if isinstance(rows, slice) else values.gather(-1, rows.expand(*values.shape[:-1], -1))
 
 
 def training_rows(folds: Tensor, with_all_rows: bool) -> Tensor:

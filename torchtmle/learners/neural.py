@@ -12,9 +12,10 @@ import torch
 from sklearn.base import clone
 from torch import Tensor, nn
 
+from torchtmle.compute.numerics import exp_in_place
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner
-from torchtmle.learners.decay import PATH, Loss, Penalties, Rows, Training, check_training, training_rows
+from torchtmle.learners.decay import PATH, Penalties, Rows, Training, check_training, take_rows, training_rows
 from torchtmle.learners.features import Scaler
 from torchtmle.learners.network import TIME_TERMS, HazardNetwork, RowWise, WaveNetwork, waves
 from torchtmle.learners.pieces import Pieces
@@ -194,7 +195,7 @@ class NeuralHazard(HazardLearner):
             inputs=inputs,
             training=weights,
             held_out=(~masks * sample.weights).float(),
-            loss=_hazard_loss(sample, designs),
+            loss=_HazardLoss(sample, designs),
             penalties=penalties,
             hidden=self._setting("hidden"),
             learning_rate=self._setting("learning_rate"),
@@ -254,20 +255,33 @@ def _penalties(events: Tensor, features: int, indicators: int) -> Penalties:
     )
 
 
-def _hazard_loss(sample: HazardSample, designs: list[_Design]) -> Loss:
+class _HazardLoss:
     """The likelihood under each fold's design. A fold with fewer pieces gets empty ones."""
-    most = max(design.pieces.count for design in designs)
 
-    def stacked(parts: Sequence[Tensor]) -> Tensor:
-        """[fold, 1, piece, any] from each fold's [any, piece]."""
-        return torch.stack([nn.functional.pad(part.float(), (0, most - part.shape[1])).T for part in parts])[:, None]
+    def __init__(self, sample: HazardSample, designs: list[_Design]) -> None:
+        most = max(design.pieces.count for design in designs)
 
-    exposures, events, masses = zip(*(likelihood_terms(sample, design.pieces) for design in designs), strict=True)
-    basis, exposure, event = stacked([waves(one.time) for one in designs]), stacked(exposures), stacked(events)
-    atom_mass = None if masses[0] is None else torch.stack(masses).mT[:, None]
+        def stacked(parts: Sequence[Tensor]) -> Tensor:
+            """[fold, 1, piece, any] from each fold's [any, piece]."""
+            return torch.stack([nn.functional.pad(x.float(), (0, most - x.shape[1])).T for x in parts])[:, None]
 
-    def loss(outputs: Tensor, rows: Rows) -> Tensor:
-        mass = None if atom_mass is None else atom_mass[..., rows]
-        return piece_losses(basis @ outputs, exposure[..., rows], event[..., rows], mass).sum(2)
+        exposures, events, masses = zip(*(likelihood_terms(sample, one.pieces) for one in designs), strict=True)
+        self._waves = stacked([waves(one.time) for one in designs])
+        self._exposure, self._events = stacked(exposures), stacked(events)
+        self._atom_mass = None if masses[0] is None else torch.stack(masses).mT[:, None]
 
-    return loss
+    def __call__(self, outputs: Tensor, rows: Rows) -> Tensor:
+        return piece_losses(self._waves @ outputs, *self._terms(rows)).sum(2)
+
+    def gradient(self, outputs: Tensor, rows: Rows) -> Tensor:
+        exposure, events, atom_mass = self._terms(rows)
+        rate = exp_in_place((self._waves @ outputs).clamp_max_(20))
+        if atom_mass is not None:
+            # The derivative of log(1 - exp(-mu)) in log(mu), in the piece that has the event.
+            mu = (rate * events).sum(2, keepdim=True).mul_(atom_mass).add_(1e-6)
+            events = events * (mu / mu.expm1())
+        return self._waves.mT @ rate.mul_(exposure).sub_(events)
+
+    def _terms(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor | None]:
+        atom_mass = None if self._atom_mass is None else take_rows(self._atom_mass, rows)
+        return take_rows(self._exposure, rows), take_rows(self._events, rows), atom_mass

@@ -115,12 +115,7 @@ class NeuralPropensity(Propensity):
         designs = [self._design(covariates[mask], in_arm[:, mask], weights[mask]) for mask in masks]
         inputs = torch.stack([design.inputs(covariates) for design in designs])
         offsets = torch.stack([design.offset for design in designs]).float()
-        contrasts, observed, outputs = _contrasts(offsets[0]), in_arm.float(), len(in_arm) - 1
-
-        def log_loss(values: Tensor, rows: Rows) -> Tensor:
-            logits = contrasts @ values + offsets[:, None, :, None]
-            return -(observed[:, rows] * logits.log_softmax(2)).sum(2)
-
+        outputs = len(in_arm) - 1
         training = (masks * weights).float()
         # The mean variance of an output's score: n p (1 - p) for two arms.
         information = training.sum(1) * (1 - offsets.exp().square().sum(1)) / (2 * outputs)
@@ -134,7 +129,7 @@ class NeuralPropensity(Propensity):
             inputs=inputs,
             training=training,
             held_out=(~masks * weights).float(),
-            loss=log_loss,
+            loss=_LogLoss(in_arm.float(), offsets),
             penalties=penalties,
             hidden=self.hidden,
             learning_rate=self.learning_rate,
@@ -144,6 +139,23 @@ class NeuralPropensity(Propensity):
         ).best()
         for model, design, network, decay in zip(models, designs, networks, penalties.decay[:, chosen], strict=True):
             model.design_, model.network_, model.decay_ = design, network, float(decay)
+
+
+@dataclass(frozen=True, eq=False)
+class _LogLoss:
+    """For the arms `observed` [arm, row], with each fold's `offsets` [fold, arm]."""
+
+    observed: Tensor
+    offsets: Tensor
+
+    def __call__(self, outputs: Tensor, rows: Rows) -> Tensor:
+        return -(self.observed[:, rows] * self._logits(outputs).log_softmax(2)).sum(2)
+
+    def gradient(self, outputs: Tensor, rows: Rows) -> Tensor:
+        return _contrasts(self.offsets[0]).T @ self._logits(outputs).softmax(2).sub_(self.observed[:, rows])
+
+    def _logits(self, outputs: Tensor) -> Tensor:
+        return _contrasts(self.offsets[0]) @ outputs + self.offsets[:, None, :, None]
 
 
 def _contrasts(like: Tensor) -> Tensor:
