@@ -11,6 +11,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import reverse_cumsum
 from torchtmle.errors import LimitError, TorchTMLEWarning
 from torchtmle.learners.features import fences
 from torchtmle.learners.relevance import quantile_knots
@@ -96,9 +97,10 @@ class Basis:
         constant = beta[:, split:].to(design.dtype) @ design[self.timed :]
         return (in_force @ design[: self.timed]).add_(constant[:, None])
 
-    def project(self, tails: Tensor, design: Tensor) -> Tensor:
-        """The adjoint of `log_rate`, given sums from each piece onwards [fit, piece, subject]."""
-        return torch.cat([(tails @ design[: self.timed].T).flatten(1), tails[:, 0] @ design[self.timed :].T], 1)
+    def project(self, values: Tensor, design: Tensor) -> Tensor:
+        """The adjoint of `log_rate`, for `values` [fit, piece, subject]; in float64."""
+        timed = reverse_cumsum((values @ design[: self.timed].T).double(), 1)
+        return torch.cat([timed.flatten(1), (values.sum(1) @ design[self.timed :].T).double()], 1)
 
 
 def build_basis(

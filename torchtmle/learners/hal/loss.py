@@ -6,12 +6,17 @@ they are summed, so that nothing cancels.
 
 from __future__ import annotations
 
+from itertools import product
+
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.learners.hal.basis import Basis
+
+# Rows of the Hessian that are worked out together.
+_BAND = 64
 
 
 class PoissonLoss:
@@ -32,7 +37,7 @@ class PoissonLoss:
         self.weights = weights.float()[:, None]
         self.events = events.float()
         self._validated: Tensor | None = None
-        self._term, self._piece = basis.index()
+        self._term, self.knots = basis.index()
         self._onwards = design.new_ones(basis.pieces, basis.pieces).triu()
         self.beta = weights.new_zeros(len(weights), len(basis))
         rate = quotient(weights @ events.sum(0).double(), (weights * exposure.sum(1)).sum(1))
@@ -41,25 +46,25 @@ class PoissonLoss:
 
     def project(self, values: Tensor) -> Tensor:
         """The sum over subjects and pieces of each basis times `values` [fit, piece, subject]."""
-        return self.basis.project(self._onwards @ values, self.design).double()
+        return self.basis.project(values, self.design)
 
     def gradient(self) -> Tensor:
         return self.project((self.expected - self.events).mul_(self.weights))
 
     def hessian(self, chosen: Tensor) -> Tensor:
-        """[fit, k, k] for the coefficients `chosen` [fit, k]."""
+        """[fit, k, k] for the coefficients `chosen` [fit, k], in ascending order of their `knots`.
+
+        Two bases are both on from the later of their time knots, so each row is needed only up to the diagonal.
+        """
         tails = self._onwards @ (self._curvature() * self.weights)
-        piece, term = self._piece[chosen], self._term[chosen]
-        products = []
-        for fit in range(len(chosen)):
-            total = tails.new_zeros(chosen.shape[1], chosen.shape[1])
-            for rows in blocks(tails.shape[2], chosen.shape[1], 2**19):
-                values = self.design[:, rows].index_select(0, term[fit])
-                total.addmm_(tails[fit, :, rows].index_select(0, piece[fit]).mul_(values), values.T)
-            products.append(total)
-        stacked = torch.stack(products)
-        # Two bases are both on from the later of their time knots.
-        return torch.where(piece[:, :, None] >= piece[:, None, :], stacked, stacked.mT).double()
+        piece, term, size = self.knots[chosen], self._term[chosen], chosen.shape[1]
+        lower, bands = tails.new_zeros(len(chosen), size, size), blocks(size, 1, _BAND)
+        for fit, rows in product(range(len(chosen)), blocks(tails.shape[2], size, 2**18)):
+            values = self.design[:, rows].index_select(0, term[fit])
+            weighted = tails[fit, :, rows].index_select(0, piece[fit]).mul_(values)
+            for band in bands:
+                lower[fit, band, : band.stop].addmm_(weighted[band], values[: band.stop].T)
+        return (lower.tril() + lower.tril(-1).mT).double()
 
     def descend(self, step: Tensor, slope: Tensor) -> Tensor:
         """Move along `step`, halved for each fit until the objective falls; `slope` is its first-order change."""

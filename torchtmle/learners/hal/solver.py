@@ -18,7 +18,7 @@ from torchtmle.learners.hal.loss import PoissonLoss
 _MAX_STEPS = 50
 # The largest KKT violation, as a share of the penalty.
 _TOLERANCE = 1e-3
-_MAX_SOLVES = 12
+_MAX_ROUNDS, _MAX_SOLVES = 4, 12
 
 
 def check_path(settings: Settings) -> None:
@@ -83,31 +83,32 @@ class PathSolver:
         # Gradients are close to linear along the path, which tells the bases that are about to enter.
         ahead = (2 * self.gradient - self._previous).abs()
         self._previous = self.gradient
-        chosen, hessian, last = None, None, torch.inf
+        chosen, hessian, last, tolerance = None, None, torch.inf, _TOLERANCE * penalty + 1e-8
         for _ in range(_MAX_STEPS):
             violation = kkt_violation(loss.beta, self.gradient, penalties)
             worst = float(violation.max())
-            if worst <= _TOLERANCE * penalty + 1e-8:
+            if worst <= tolerance:
                 return True
             # The Hessian is the costly part. It is kept while it covers the violators and gives fast progress.
             if chosen is None or hessian is None or worst > 0.5 * last or _outside(violation, chosen) > 0.5 * worst:
                 chosen = self._working_set(ahead if chosen is None else self.gradient.abs(), violation, penalty)
                 hessian, worst = loss.hessian(chosen), torch.inf
             last = worst
-            parts = (values.gather(1, chosen) for values in (self.gradient, loss.beta, penalties))
-            proposal = loss.beta.scatter(1, chosen, lasso_step(hessian, *parts))
+            gradient, beta, own = (values.gather(1, chosen) for values in (self.gradient, loss.beta, penalties))
+            proposal = loss.beta.scatter(1, chosen, quadratic_lasso(hessian, gradient, beta, own, tolerance))
             step = proposal - loss.beta
             loss.descend(step, (self.gradient * step + penalties * (proposal.abs() - loss.beta.abs())).sum(1))
             self.gradient = loss.gradient()
         return False
 
     def _working_set(self, promise: Tensor, violation: Tensor, penalty: float) -> Tensor:
-        """[fit, k]: the nonzero coefficients, and the most promising of the others."""
+        """[fit, k]: the nonzero coefficients, and the most promising of the others, by their time knots."""
         active = self.loss.beta != 0
         active[:, 0] = True
         count = int(active.sum(1).max())
         size = min(promise.shape[1], count + max(24, count // 3))
-        return torch.where(active, torch.inf, promise).topk(size, sorted=False).indices
+        chosen = torch.where(active, torch.inf, promise).topk(size, sorted=False).indices
+        return chosen.gather(1, self.loss.knots[chosen].argsort(stable=True))
 
 
 def kkt_violation(beta: Tensor, gradient: Tensor, penalties: Tensor) -> Tensor:
@@ -117,6 +118,16 @@ def kkt_violation(beta: Tensor, gradient: Tensor, penalties: Tensor) -> Tensor:
 
 def _outside(violation: Tensor, chosen: Tensor) -> float:
     return float(violation.scatter(1, chosen, 0.0).max())
+
+
+def quadratic_lasso(hessian: Tensor, gradient: Tensor, beta: Tensor, penalty: Tensor, tolerance: float) -> Tensor:
+    """`lasso_step`, again while its moves bring in more coefficients. That spares passes over the subjects."""
+    for _ in range(_MAX_ROUNDS):
+        before, beta = beta, lasso_step(hessian, gradient, beta, penalty)
+        gradient = gradient + ((beta - before)[:, None] @ hessian)[:, 0]
+        if kkt_violation(beta, gradient, penalty).max() <= tolerance:
+            break
+    return beta
 
 
 def lasso_step(hessian: Tensor, gradient: Tensor, beta: Tensor, penalty: Tensor) -> Tensor:
