@@ -46,6 +46,13 @@ def exp_in_place(values: Tensor) -> Tensor:
     return values.mul_(1 / math.log(2)).exp2_()
 
 
+def take_along_last(values: Tensor, places: Tensor | np.ndarray | slice) -> Tensor:
+    """`values[..., places]`, but quicker."""
+    if isinstance(places, slice):
+        return values[..., places]
+    return values.gather(-1, torch.as_tensor(places, device=values.device).expand(*values.shape[:-1], -1))
+
+
 def reverse_cumsum(values: Tensor, dim: int = -1) -> Tensor:
     """The sum from each position to the end."""
     return values.flip(dim).cumsum(dim).flip(dim)

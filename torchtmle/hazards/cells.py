@@ -107,13 +107,6 @@ class Grid:
         """The cells from `first` on. Curves on them are conditional on no event before."""
         return replace(self, start=self.start[first:], end=self.end[first:])
 
-    def until(self, time: float) -> Grid:
-        """The cells that end by `time`, and then one more atom, at which to read what has happened before it."""
-        cells = int(self.passed(time))
-        return replace(
-            self, start=np.append(self.start[:cells], time), end=np.append(self.end[:cells], time), horizon=time
-        )
-
     def terminal(self, by_cause: Tensor) -> Tensor:
         """A view of `by_cause` [..., cause, cell] with the causes that end follow-up."""
         return by_cause[..., : -self.recurrent, :] if self.recurrent else by_cause

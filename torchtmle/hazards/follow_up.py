@@ -181,7 +181,9 @@ class FollowUp:
         return self.over_span(lambda cell, share: before[cell] + increments[cell] * _along_rows(share, increments))
 
     def _by_cell(self, cell: Tensor, values: Tensor) -> Tensor:
-        return values.new_zeros(len(self.grid), *values.shape[1:]).index_add_(0, cell, values)
+        # With few columns, adding along the last axis is several times as fast.
+        sums = values.new_zeros(*values.shape[1:], len(self.grid))
+        return sums.index_add_(-1, cell, values.movedim(0, -1)).movedim(-1, 0)
 
 
 def _along_rows(share: Tensor, like: Tensor) -> Tensor:
@@ -223,3 +225,9 @@ def log_chance(increment: Tensor, at_atom: Tensor) -> Tensor:
     """What an event adds to the log likelihood, under the `increment` of the cumulative hazard in its cell."""
     hazard = increment + LEAST_HAZARD
     return (torch.where(at_atom, -(-hazard).expm1(), hazard) if at_atom.any() else hazard).log()
+
+
+def log_chance_slope(increment: Tensor, at_atom: Tensor) -> Tensor:
+    """Its derivative in the `increment`."""
+    hazard = increment + LEAST_HAZARD
+    return 1 / (torch.where(at_atom, hazard.expm1(), hazard) if at_atom.any() else hazard)

@@ -1,8 +1,8 @@
 """Small networks under weight decay, trained side by side: one for each fold and each candidate penalty.
 
 A network this small costs more in calls than in arithmetic, so all of them are one batch of matrices. The axes are
-[fold, candidate, unit, row] throughout. docs/method.md has the objective. Its gradient is written out, which takes a
-third of autograd's time; the tests compare the two.
+[fold, candidate, unit, row] throughout. docs/method.md has the objective. Its gradient is written out, which takes
+under half of autograd's time; the tests compare the two.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchtmle.compute.numerics import blocks
+from torchtmle.compute.numerics import blocks, take_along_last
 from torchtmle.errors import ConfigError, check_count, check_number
 
 Rows = slice | Tensor
@@ -209,7 +209,7 @@ class Training:
 
         Outputs are centred on their biases, so that no other weight moves their level and fewer steps will do.
         """
-        inputs, weights = take_rows(self.inputs, rows), take_rows(self.training, rows)[:, None, None]
+        inputs, weights = take_along_last(self.inputs, rows), take_along_last(self.training, rows)[:, None, None]
         outputs = passes.forward(networks, inputs)
         shares = weights / weights.sum(3, keepdim=True).clamp_min(1e-30)
         outputs += networks.biases[-1] - (outputs * shares).sum(3, keepdim=True)
@@ -242,11 +242,6 @@ class Training:
         biases = [part(now, 1, 0.25) for now in self.hidden]
         last = part(outputs, widths[-1], 0.0)
         return Networks([*layers, last], [*biases, part(outputs, 1, 0.0)], part(outputs, widths[0], 0.0))
-
-
-def take_rows(values: Tensor, rows: Rows) -> Tensor:
-    """`values[..., rows]`, but quicker."""
-    return values[..., rows] if isinstance(rows, slice) else values.gather(-1, rows.expand(*values.shape[:-1], -1))
 
 
 def training_rows(folds: Tensor, with_all_rows: bool) -> Tensor:

@@ -275,7 +275,8 @@ class _Loss:
         self._factor = torch.linalg.cholesky(grams + precision.diag_embed())
 
     def solved(self, right: Tensor) -> Tensor:
-        return torch.cholesky_solve(right[..., None], self._factor)[..., 0]
+        half = torch.linalg.solve_triangular(self._factor, right[..., None], upper=False)
+        return torch.linalg.solve_triangular(self._factor.mT, half, upper=True)[..., 0]
 
     def minimised(self, beta: Tensor) -> Tensor:
         """By conjugate gradients from `beta`, with that Hessian as the preconditioner."""

@@ -12,10 +12,10 @@ import torch
 from sklearn.base import clone
 from torch import Tensor, nn
 
-from torchtmle.compute.numerics import exp_in_place
+from torchtmle.compute.numerics import exp_in_place, take_along_last
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner
-from torchtmle.learners.decay import PATH, Penalties, Rows, Training, check_training, take_rows, training_rows
+from torchtmle.learners.decay import PATH, Penalties, Rows, Training, check_training, training_rows
 from torchtmle.learners.features import Scaler
 from torchtmle.learners.network import TIME_TERMS, HazardNetwork, RowWise, WaveNetwork, waves
 from torchtmle.learners.pieces import Pieces
@@ -283,5 +283,5 @@ class _HazardLoss:
         return self._waves.mT @ rate.mul_(exposure).sub_(events)
 
     def _terms(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor | None]:
-        atom_mass = None if self._atom_mass is None else take_rows(self._atom_mass, rows)
-        return take_rows(self._exposure, rows), take_rows(self._events, rows), atom_mass
+        atom_mass = None if self._atom_mass is None else take_along_last(self._atom_mass, rows)
+        return take_along_last(self._exposure, rows), take_along_last(self._events, rows), atom_mass

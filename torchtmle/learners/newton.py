@@ -62,7 +62,8 @@ class ProfileLikelihood:
     """A `Likelihood` for `design` [subject, term], with a free rate in each piece of time."""
 
     def __init__(self, sample: HazardSample, design: Tensor, pieces: Pieces) -> None:
-        self.sample, self.design, self.pieces = sample, design, pieces
+        # Sums by cell are quickest with each term's values side by side.
+        self.sample, self.design, self.pieces = sample, design.T.contiguous().T, pieces
         self.events = pieces.total(sample.cell_events)
         self.size = float(self.events.sum())
         self._observed = (sample.weights * sample.had_event) @ design

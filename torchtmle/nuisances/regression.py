@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.compute.numerics import quotient
+from torchtmle.compute.numerics import quotient, take_along_last
 from torchtmle.data.sampling import Sampling
 from torchtmle.hazards.cells import Grid
 from torchtmle.hazards.curves import within_one
@@ -74,7 +74,7 @@ class Regression:
         if folds is not None and len(factor) > 1:
             share = (folds == self.folds[:, None]) + share * ~torch.isin(folds, self.folds)
         factor = (factor * (share / share.sum(0))[:, None]).sum(0).T.unflatten(1, (self.pooled.shape[1], -1))
-        return (factor[..., self.piece] * self.pooled[arm]).clamp_max(LARGEST_INCREMENT)
+        return take_along_last(factor, self.piece).mul_(self.pooled.index_select(0, arm)).clamp_max_(LARGEST_INCREMENT)
 
 
 def regressors(covariates: Tensor, within: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchtmle.compute.shared import caught_warnings
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError, FitError, LimitError
-from torchtmle.hazards.follow_up import LossTerms, log_chance
+from torchtmle.hazards.follow_up import LossTerms, log_chance, log_chance_slope
 from torchtmle.learners import PoissonHAL
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.tasks import HazardTask, RegressionTask, TreatmentTask
@@ -154,15 +154,15 @@ def convex_weights(
     discount = share.new_tensor(np.zeros(len(terms)) if refund is None else refund) / events
     # The loss is linear in the weights, but for the terms at the events.
     slope = torch.stack([(one.survived * share).sum() for one in terms]) - discount
-    had = terms[0].event > 0
-    at_exit = torch.stack([one.at_exit[had] for one in terms])
-    counts, at_atom = (share * terms[0].event)[had], terms[0].at_atom[had]
+    had = terms[0].event.flatten().nonzero()[:, 0]
+    at_exit = torch.stack([one.at_exit.take(had) for one in terms])
+    counts, at_atom = (share * terms[0].event).take(had), terms[0].at_atom.take(had)
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        with torch.enable_grad():
-            weights = share.new_tensor(point.clip(0)).requires_grad_()
-            loss = slope @ weights - counts @ log_chance(weights @ at_exit, at_atom)
-            return float(loss.detach()), torch.autograd.grad(loss, weights)[0].cpu().numpy()
+        weights = share.new_tensor(point.clip(0))
+        mixed = weights @ at_exit
+        loss = slope @ weights - counts @ log_chance(mixed, at_atom)
+        return float(loss), (slope - at_exit @ (counts * log_chance_slope(mixed, at_atom))).cpu().numpy()
 
     count = len(terms)
     on_simplex = {"type": "eq", "fun": lambda point: point.sum() - 1, "jac": lambda point: np.ones(count)}

@@ -171,8 +171,8 @@ class _Stops:
         if not self.number:
             ones = torch.ones_like(self._between[subjects])
             return ones, ones
-        before = self.weights.until(self.window.start)
-        staying = self._held(before.chance_staying(subjects, before.hazard(subjects))[..., -1], subjects)[0].double()
+        finer, moment = self.weights.with_moments(np.array([self.window.start])), self.window.first_cell
+        staying = self._held(finer.chance_staying(subjects, finer.hazard(subjects))[..., moment], subjects)[0].double()
         return staying, staying * self.problem.on_reaching(self.number, subjects)[1]
 
     def _held(self, by_arm: Tensor, subjects: Subjects) -> Tensor:

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import take_along_last
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.hazards.cells import Grid
@@ -196,8 +197,9 @@ def evaluate(window: Window, functionals: Functionals) -> Evaluation:
     influence = like.new_zeros(len(window.cohort), targets)
     for block in window.blocks:
         values, own = psi.terms(block)
-        members, reach = _columns(block.members.permute(1, 2, 0), setting), _columns(block.own_reach, setting)
-        plug_in, martingale = influence_terms(_columns(values, column), _columns(own, column), members, reach)
+        values, own = take_along_last(values, column), take_along_last(own, column)
+        members = take_along_last(block.members.permute(1, 2, 0), setting)
+        plug_in, martingale = influence_terms(values, own, members, take_along_last(block.own_reach, setting))
         estimate += block.weight @ plug_in
         score += block.weight @ martingale
         variance += block.weight @ martingale.square()
@@ -210,7 +212,7 @@ def evaluate(window: Window, functionals: Functionals) -> Evaluation:
     if not torch.isfinite(information).all():
         raise ConfigError("An estimand's derivative is not finite, as that of a root or a log at 0. Guard it.")
     for block in window.blocks:
-        influence[block.subjects] -= _columns(block.members.sum(1).T, setting) * (estimate + score)
+        influence[block.subjects] -= take_along_last(block.members.sum(1).T, setting) * (estimate + score)
     return Evaluation(
         functionals=functionals,
         estimate=estimate.cpu().numpy(),
@@ -219,8 +221,3 @@ def evaluate(window: Window, functionals: Functionals) -> Evaluation:
         martingale_variance=variance.cpu().numpy(),
         information=information,
     )
-
-
-def _columns(values: Tensor, chosen: Tensor) -> Tensor:
-    """`values[..., chosen]`, but quicker."""
-    return values.gather(-1, chosen.expand(*values.shape[:-1], -1))

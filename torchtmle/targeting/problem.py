@@ -21,11 +21,13 @@ from torchtmle.nuisances.initial import InitialFit
 from torchtmle.nuisances.regression import PseudoOutcome
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.boundary import survival_at_a_limit
-from torchtmle.targeting.weights import Subjects, Weights, selection_chance
+from torchtmle.targeting.weights import HistoryWeights, Subjects, Weights, selection_chance
 from torchtmle.targeting.window import Block, Window
 
 # The stopping rule, as a share of the default one, that float32 can still be trusted to meet.
 _TIGHTEST_IN_FLOAT32 = 0.01
+# The size of a block's hazards, which is large enough for a second thread to pay.
+_BLOCK_BYTES = 2**22
 
 
 class Problem:
@@ -60,13 +62,14 @@ class Problem:
         timeline, self.windows = initial.timeline, list[Window]()
         edges = timeline.first_cells(self.grid)[:-1]
         edges = [first for k, first in enumerate(edges) if first < len(self.grid) and len(timeline.subjects(k))]
+        self._history = HistoryWeights(self.weights, timeline.starts[1 : len(edges)]) if len(edges) > 1 else None
         for number, (first, end) in enumerate(pairwise([*edges, len(self.grid)])):
             self.windows.append(self._window(number, first, end))
         for window, following in pairwise(self.windows):
             window.continue_with(following)
         self.blocks = self.windows[0].blocks
-        if not self.windows[0].is_last:
-            self.blocks = [replace(x, clever_weight=self.weights.clever(x.subjects)) for x in self.blocks]
+        if self._history is not None:
+            self.blocks = [replace(x, clever_weight=self._history.throughout(x.subjects)) for x in self.blocks]
         if question.asked.has_custom:
             hazard = in_float64(self.blocks[0].hazard, self.grid).flatten(0, 1)
             question.asked.check_custom(CellCurves(hazard, self.grid, self.cohort.causes))
@@ -77,24 +80,16 @@ class Problem:
 
     def chance_followed(self, number: int, block: Block, arm: int) -> Tensor:
         """[subject, cell of the window]: that of which the `block`'s W is the bounded inverse, but for treatment."""
-        window, subjects = self.windows[number], block.subjects
-        if len(self.windows) == 1:
-            return self.weights.chance_followed(subjects, block.hazard[arm], arm)
-        weights = self._weights_within(number, block.own_cells < len(window.grid))
-        chance = self.in_window(number, weights.chance_followed(subjects, weights.hazard(subjects)), subjects)[arm]
-        return chance[:, np.arange(window.first_cell, len(self.grid)).clip(max=chance.shape[1] - 1)]
+        if self._history is None:
+            return self.weights.chance_followed(block.subjects, block.hazard[arm], arm)
+        return self._history.within(number, self._history.chance, block.subjects)[arm]
 
     def on_reaching(self, number: int, subjects: Subjects) -> tuple[Tensor, Tensor]:
         """[subject] each: that chance and W, just before a later window. W is 0 for those who have not entered."""
-        start = self.windows[number].start
-        before = self.weights.until(start)
-        by_arm = before.chance_followed(subjects, before.hazard(subjects)), before.clever(subjects)
-        chance, clever_weight = (self.in_window(number, one[..., -1], subjects)[0] for one in by_arm)
-        return chance, clever_weight * clever_weight.new_tensor(self.cohort.has_entered(start)[subjects])
-
-    def _weights_within(self, number: int, has_later_cells: bool) -> Weights:
-        """The pseudo-outcome has the weight of the window's last moment."""
-        return self.weights.until(self.initial.timeline.starts[number + 1]) if has_later_cells else self.weights
+        assert self._history is not None
+        chance, clever_weight = self._history.before(number, subjects)
+        entered = self.cohort.has_entered(self.windows[number].start)[subjects]
+        return chance, clever_weight * clever_weight.new_tensor(entered)
 
     def _window(self, number: int, first: int, end: int) -> Window:
         """That on the cells from `first` to `end`."""
@@ -102,22 +97,22 @@ class Problem:
         grid, reaching, later_cells = self.grid.from_cell(first), timeline.subjects(number), len(self.grid) - end
         initial = self.initial.later_hazards[number - 1][None] if number else self.initial.event_hazards
         follow_up = FollowUp.of(cohort, grid, self.device).to(self.dtype)
-        weights = self._weights_within(number, later_cells > 0)
         # Only the first window has a plug-in term.
         members = np.zeros_like(question.members) if number else question.members
         parts = []
-        # Blocks have the same size in bytes in either precision, which is large enough for a second thread to pay.
-        for rows in blocks(len(reaching), len(initial) * len(cohort.causes) * len(grid) * self.dtype.itemsize // 8):
+        width = len(initial) * len(cohort.causes) * len(grid) * self.dtype.itemsize
+        for rows in blocks(len(reaching), width, _BLOCK_BYTES):
             subjects: Subjects = reaching[rows] if number else rows
             hazard = self._own_copy(initial[:, rows], subjects)
-            clever_weight = self.in_window(number, weights.clever(subjects), subjects)
-            if later_cells:
-                clever_weight = clever_weight[..., np.minimum(np.arange(len(self.grid)), end)]
+            if self._history is None:
+                clever_weight = self.weights.clever(subjects)
+            else:
+                clever_weight = self._history.within(number, self._history.clever, subjects)
             parts.append(
                 Block(
                     subjects=subjects,
                     hazard=hazard[..., first:].contiguous(),
-                    clever_weight=clever_weight[..., first:].contiguous(),
+                    clever_weight=clever_weight,
                     reach=self._by_setting(question.reach, number, subjects),
                     members=self._by_setting(members, number, subjects),
                     arm=torch.tensor(cohort.arm[subjects] * (not number), device=self.device),

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtmle.compute.numerics import quotient
+from torchtmle.compute.numerics import blocks, quotient, take_along_last
 from torchtmle.data.history import rows_of
 from torchtmle.estimands.question import Question
 from torchtmle.hazards.cells import Grid
@@ -47,17 +47,27 @@ class Weights:
     selected: Tensor
     bound: float
 
-    def until(self, time: float) -> Weights:
-        """On the cells up to `time`, and one more for that moment: before any visit or entry at it."""
-        grid = self.grid.until(time)
-        return replace(self, grid=grid, on_grid=lambda hazard: pad(self.on_grid(hazard)[..., : len(grid) - 1], (0, 1)))
+    def with_moments(self, times: np.ndarray) -> Weights:
+        """With one more cell at each of the `times`, which has no hazard and precedes any visit or entry at it."""
+        places = self.grid.passed(times)
+        start, end = (np.insert(edges, places, times) for edges in (self.grid.start, self.grid.end))
+        source = np.insert(np.arange(len(self.grid)), places, len(self.grid))
+        return replace(
+            self,
+            grid=replace(self.grid, start=start, end=end),
+            on_grid=lambda hazard: take_along_last(pad(self.on_grid(hazard), (0, 1)), source),
+        )
 
     def clever(self, subjects: Subjects) -> Tensor:
         """W, at the initial hazards."""
+        return self.chance_and_clever(subjects)[1]
+
+    def chance_and_clever(self, subjects: Subjects) -> tuple[Tensor, Tensor]:
+        """`chance_followed` and W, at the initial hazards."""
         hazard = self.hazard(subjects)
         chance = self.chance_followed(subjects, hazard)
-        chance.mul_(self.selected[:, subjects, None].clamp_max(1e30).to(chance.dtype))
-        return chance.clamp_min_((self.bound * self.entered).to(chance.dtype)).reciprocal_().to(hazard.dtype)
+        observed = chance * self.selected[:, subjects, None].clamp_max(1e30).to(chance.dtype)
+        return chance, observed.clamp_min_((self.bound * self.entered).to(chance.dtype)).reciprocal_().to(hazard.dtype)
 
     def of_treatment(self) -> np.ndarray:
         """[subject]: the weight for the own arm alone, bounded."""
@@ -131,6 +141,39 @@ class Weights:
     @cached_property
     def _everyone(self) -> np.ndarray:
         return np.arange(len(self.initial.cohort))
+
+
+class HistoryWeights:
+    """The `weights` along each subject's history, worked out once for all windows. `starts` are the later windows'.
+
+    Attributes
+    ----------
+    chance, clever
+        [arm, subject, place]: `chance_followed` and W, in each cell and in the moment before each later window.
+    """
+
+    def __init__(self, weights: Weights, starts: np.ndarray) -> None:
+        cohort, finer = weights.initial.cohort, weights.with_moments(starts)
+        parts = [finer.chance_and_clever(rows) for rows in blocks(len(cohort), len(cohort.arms) * len(finer.grid))]
+        self.chance, self.clever = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+        self._arm, self._edges = cohort.arm, [0, *weights.grid.passed(starts), len(weights.grid)]
+
+    def throughout(self, subjects: Subjects) -> Tensor:
+        """W [arm, subject, cell]."""
+        cells = np.arange(self._edges[-1])
+        return take_along_last(self.clever[:, subjects], cells + np.searchsorted(self._edges[1:], cells, "right"))
+
+    def within(self, window: int, values: Tensor, subjects: Subjects) -> Tensor:
+        """`chance` or `clever` on a window's arms and cells. The pseudo-outcome has the weight of its last moment."""
+        first, end = self._edges[window : window + 2]
+        own = values[..., first + window : end + window + 1]
+        own = own[self._arm[subjects], subjects][None] if window else own[:, subjects]
+        return take_along_last(own, np.arange(self._edges[-1] - first).clip(max=end - first))
+
+    def before(self, window: int, subjects: Subjects) -> tuple[Tensor, Tensor]:
+        """[subject] each: `chance` and `clever` under the own arm, in the moment before a later window."""
+        place = self._arm[subjects], subjects, self._edges[window] + window - 1
+        return self.chance[place], self.clever[place]
 
 
 def selection_chance(propensity: Tensor, question: Question) -> Tensor:

@@ -67,8 +67,10 @@ class Curves:
 
 def _line_and_hinges(values: Tensor, knots: Tensor) -> Tensor:
     """[curve, subject, 2 + knot]"""
-    values = values.T[..., None]
-    return torch.cat([torch.ones_like(values), values, (values - knots[:, None]).clamp_min(0)], 2)
+    terms = values.T.contiguous()[:, None] - torch.nn.functional.pad(knots, (2, 0))[..., None]
+    terms[:, 0] = 1
+    terms[:, 2:].clamp_min_(0)
+    return terms.mT
 
 
 class Hurdles(NamedTuple):
