@@ -1,6 +1,7 @@
 """Speed and memory of torchtmle, beside whichever peers are installed. docs/performance.md has the method.
 
-python experiments/benchmark.py [PART ...] [--pytmle-python PATH] [--earlier CHECKOUT] [--output FILE] [--quick]
+python experiments/benchmark.py [PART ...] [--pytmle-python PATH] [--pyseqtarget-python PATH] [--earlier CHECKOUT]
+    [--output FILE] [--quick]
 """
 
 from __future__ import annotations
@@ -15,7 +16,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +31,7 @@ from recording import HERE, commit
 import torchtmle as tt
 from torchtmle.learners import HazardSample, PoissonHAL
 from torchtmle.simulation import get_scenario
+from torchtmle.simulation.with_visits import MarkerScenario, drifting_marker
 
 Rows = Iterator[tuple[str, float, str]]
 
@@ -55,11 +59,22 @@ def largest_gap(run: dict[str, Any], standard: dict[str, Any]) -> float:
     return float((np.abs(np.subtract(run["estimates"], standard["estimates"])) / standard["se"]).max())
 
 
+def switching(visits: int) -> MarkerScenario:
+    """The scenario `switching` without drop-out. It has that many visits, and about as many switches in all."""
+    usual, days = drifting_marker(dropout=(1e-12, 0.0)), np.linspace(0, TIMES[-1], visits, endpoint=False)[1:]
+    disease = replace(usual, deviation=lambda *history: usual.deviation(*history) * 3 / len(days))
+    return MarkerScenario("switching", disease, days)
+
+
+@dataclass
 class Benchmark:
     """Each part yields rows of what was measured, its value and its unit."""
 
-    def __init__(self, scratch: Path, pytmle_python: str, checkout: Path | None, quick: bool) -> None:
-        self.scratch, self.pytmle_python, self.checkout, self.quick = scratch, pytmle_python, checkout, quick
+    scratch: Path
+    pytmle_python: str
+    pyseqtarget_python: str
+    checkout: Path | None
+    quick: bool
 
     def size(self, n: int) -> int:
         return max(300, n // 100) if self.quick else n
@@ -73,9 +88,16 @@ class Benchmark:
         runs = [measured(sys.executable, HERE / "fit_job.py", job, checkout=checkout) for _ in range(repeats)]
         return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
-    def sample_file(self, n: int) -> Path:
-        registry(self.size(n)).to_csv(self.scratch / "sample.csv", index=False)
-        return self.scratch / "sample.csv"
+    def written(self, sample: pd.DataFrame) -> str:
+        sample.to_csv(self.scratch / "sample.csv", index=False)
+        return str(self.scratch / "sample.csv")
+
+    def sample_file(self, n: int) -> str:
+        return self.written(registry(self.size(n)))
+
+    def with_switching(self, n: int, visits: int, checkout: Path | None = None) -> dict[str, Any]:
+        """The Cox job on a sample of `switching`."""
+        return self.ours("cox", n, checkout, file=self.written(switching(visits).sample(self.size(n))))
 
     def against(self, job: str, peer: str, theirs: dict[str, Any], seconds: float) -> Rows:
         yield f"{job}: {peer} {theirs['version']}", theirs["seconds"], "s"
@@ -90,6 +112,26 @@ class Benchmark:
         for library in ("cox", "default"):
             theirs = measured(self.pytmle_python, script, self.sample_file(1000), library, *TIMES, cwd=self.scratch)
             yield from self.against(f"{library}, n=1000", "pytmle", theirs, self.ours(library, 1000)["seconds"])
+
+    def pyseqtarget(self) -> Rows:
+        """The per-protocol difference in the risk of any event."""
+        if not succeeds(self.pyseqtarget_python, "-c", "import pySEQTarget"):
+            print("pySEQTarget is not installed (see --pyseqtarget-python): skipped.")
+            return
+        scenario, job = switching(10), "per protocol, 10 visits, n=5000"
+        sample = scenario.sample(self.size(5000))
+        file = self.written(sample.assign(event=sample["event"].clip(upper=1)))
+        theirs = measured(
+            self.pyseqtarget_python, HERE / "peers" / "run_pyseqtarget.py", file, 5 if self.quick else 200
+        )
+        runs = {library: self.ours(library, 5000, file=file) for library in ("cox", "default")}
+        for library, run in runs.items():
+            yield from self.against(f"{job}, {library}", "pySEQTarget", theirs, run["seconds"])
+        for name, run in {"pySEQTarget": theirs, **runs}.items():
+            for figure, value in zip(("difference", "lower", "upper"), run["difference"], strict=True):
+                yield f"{job}: {figure}, {name}", value, ""
+        risks = scenario.truth(tt.Risk(TIMES[-1])).groupby("intervention")["truth"].sum()
+        yield f"{job}: difference, truth", risks.diff().iloc[-1], ""
 
     def riskregression(self) -> Rows:
         if not succeeds("Rscript", "-e", "library(riskRegression)"):
@@ -114,8 +156,8 @@ class Benchmark:
         if not succeeds("Rscript", "-e", "library(mets)"):
             print("R's mets is not installed: skipped.")
             return
-        get_scenario("recurrent").sample(self.size(20_000)).to_csv(self.scratch / "rows.csv", index=False)
-        theirs = measured("Rscript", HERE / "peers" / "recreg.R", self.scratch / "rows.csv", *TIMES)
+        file = self.written(get_scenario("recurrent").sample(self.size(20_000)))
+        theirs = measured("Rscript", HERE / "peers" / "recreg.R", file, *TIMES)
         yield from self.against("cox, recurrent events, n=20000", "mets", theirs, small["seconds"])
         seconds = self.ours("cox", 20_000, recurrent=True, cross_fit=False, windows=1)["seconds"]
         yield from self.against("cox, recurrent events in one window, n=20000", "mets", theirs, seconds)
@@ -124,9 +166,17 @@ class Benchmark:
         if self.checkout is None:
             print("No earlier release was given (see --earlier): skipped.")
             return
-        for n in (1000, 20_000):
-            theirs = self.ours("default", n, self.checkout) | {"version": "release"}
-            yield from self.against(f"default, n={n}", "earlier", theirs, self.ours("default", n)["seconds"])
+        jobs: dict[str, Callable[..., dict[str, Any]]] = {
+            "default, n=1000": partial(self.ours, "default", 1000),
+            "cox, switching at 10 shared visits, n=5000": partial(self.with_switching, 5000, 10),
+            "cox, 10 irregular visits each, n=5000": partial(self.ours, "cox", 5000, visits=10),
+        }
+        for name in ("registry", "nonadditive_1", "nonadditive_2", "nonadditive_3"):
+            jobs[f"default, {name}, n=20000"] = partial(self.ours, "default", 20_000, scenario=name)
+        for job, run in jobs.items():
+            yield from self.against(
+                job, "earlier", run(checkout=self.checkout) | {"version": "release"}, run()["seconds"]
+            )
         then, now = np.median([[self.until_answer(one) for one in (self.checkout, None)] for _ in range(3)], 0)
         yield from self.against("torchtmle fit, to the answer", "earlier", {"version": "release", "seconds": then}, now)
 
@@ -172,7 +222,17 @@ class Benchmark:
             "default, n=10000 to 100000", self.ours("default", 10_000), self.ours("default", 100_000)
         )
 
+    def hard_data(self) -> Rows:
+        smooth, rough = (self.ours("default", 20_000, scenario=name) for name in ("registry", "nonadditive_1"))
+        yield from self.growth("default, n=20000, registry to nonadditive_1", smooth, rough)
+
     def visits(self) -> Rows:
+        small = self.with_switching(5000, 10)
+        yield from self.growth("cox, 10 shared visits, n=5000 to 50000", small, self.with_switching(50_000, 10))
+        yield from self.growth("cox, n=5000, 10 to 100 shared visits", small, self.with_switching(5000, 100))
+        yield from self.growth(
+            "cox, n=5000, 10 shared to 10 irregular visits", small, self.ours("cox", 5000, visits=10)
+        )
         small, large = (self.ours("default", n, visits=10) for n in (2500, 10_000))
         yield from self.growth("default, 10 visits each, n=2500 to 10000", small, large)
 
@@ -208,11 +268,12 @@ class Benchmark:
 
 
 def main() -> None:
-    parts = ["pytmle", "riskregression", "mets", "recurrent", "earlier", "glmnet"]
-    parts += ["rows", "visits", "strategies", "width", "accuracy", "start_up"]
+    parts = ["pytmle", "pyseqtarget", "riskregression", "mets", "recurrent", "earlier", "glmnet"]
+    parts += ["rows", "hard_data", "visits", "strategies", "width", "accuracy", "start_up"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
-    parser.add_argument("--pytmle-python", default=sys.executable, help="a Python that has pytmle installed")
+    for peer in ("pytmle", "pySEQTarget"):
+        parser.add_argument(f"--{peer.lower()}-python", default=sys.executable, help=f"a Python that has {peer}")
     parser.add_argument("--earlier", type=Path, help="a checkout of an earlier release, to compare with")
     parser.add_argument("--output", type=Path, help="a CSV file for the figures")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that the script works")
@@ -222,7 +283,9 @@ def main() -> None:
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        benchmark = Benchmark(Path(scratch), arguments.pytmle_python, arguments.earlier, arguments.quick)
+        benchmark = Benchmark(
+            Path(scratch), arguments.pytmle_python, arguments.pyseqtarget_python, arguments.earlier, arguments.quick
+        )
         for part in arguments.parts or parts:
             for name, value, unit in getattr(benchmark, part)():
                 print(f"{name:<78} {value:>10.4g} {unit}", flush=True)

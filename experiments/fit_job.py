@@ -42,6 +42,14 @@ def with_visits(n: int, visits: int) -> dict[str, Any]:
     return {"frame": frame, "id": "id", "visits": table, "visit_time": "day", "deviation": "switch"}
 
 
+def with_schedule(sample: pd.DataFrame) -> dict[str, Any]:
+    """The arguments of `SurvivalData` for a sample with a marker in `V_0`, `V_1`, ... on the days `day_1`, ..."""
+    subjects = sample.copy().assign(id=sample.index, day_0=0.0)
+    visits = pd.wide_to_long(subjects.filter(regex="id|V_|day_"), ["V", "day"], "id", "visit", "_").dropna()
+    frame = subjects[["id", "time", "event", "treatment", "switch", "L1", "L2"]]
+    return {"frame": frame, "id": "id", "visits": visits.reset_index("id"), "visit_time": "day", "deviation": "switch"}
+
+
 def starting(n: int, visits: int) -> tuple[Callable[[], SurvivalData], list[Any]]:
     """The scenario `starting` with that many visits: what reads its sample, and a question with four strategies."""
     from torchtmle import Always, NaturalCourse, Start
@@ -71,14 +79,21 @@ def timed_fit(
     strategies: bool = False,
     recurrent: bool = False,
     windows: int | None = None,
+    scenario: str | None = None,
+    file: str | None = None,
 ) -> dict[str, Any]:
     if strategies:
         read, question = starting(n, visits)
     elif recurrent:
         from torchtmle import MeanCount
 
-        scenario = get_scenario("recurrent")
-        read, question = partial(scenario.as_data, scenario.sample(n)), [MeanCount(TIMES)]
+        drawn = get_scenario("recurrent")
+        read, question = partial(drawn.as_data, drawn.sample(n)), [MeanCount(TIMES)]
+    elif scenario:
+        drawn = get_scenario(scenario)
+        read, question = partial(drawn.as_data, drawn.sample(n)), [Risk(drawn.times)]
+    elif file:
+        read, question = partial(SurvivalData, **with_schedule(pd.read_csv(file))), [Risk(TIMES[-1])]
     else:
         data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
         read, question = partial(SurvivalData, **data), [Risk(TIMES, points=points)]
@@ -101,6 +116,7 @@ def timed_fit(
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     numbers = {"estimates": summary["estimate"].tolist(), "se": summary["se"].tolist()}
+    numbers["difference"] = summary.query("scale == 'difference'")[["estimate", "lower", "upper"]].iloc[0].tolist()
     return {"seconds": seconds, "gigabytes": peak / 1e9, **numbers}
 
 
