@@ -27,10 +27,16 @@ as_python <- function(frame) {
 # Any of torchtmle's tables as a data frame. One that reticulate has converted already is returned as it is.
 as_r <- function(table) {
   if (is.data.frame(table)) {
-    return(table)
+    if (!any(vapply(table, inherits, logical(1), "python.builtin.object"))) {
+      return(table)
+    }
+    # With pandas 2 and NumPy 2, an older reticulate converts the frame but not its columns.
+    index <- attr(table, "pandas.index")
+    table <- reticulate::import("pandas", convert = FALSE)$DataFrame(reticulate::dict(as.list(table)), index = index)
   }
   rows <- if (reticulate::import_builtins()$any(table$index$names)) table$reset_index() else table
   columns <- rows$astype("object")$where(rows$notna(), NaN)$to_dict("list")
+  columns <- if (is.list(columns)) columns else reticulate::py_to_r(columns)
   simplified <- function(values) {
     values <- lapply(values, function(value) if (is.double(value) && is.nan(value)) NA else value)
     if (length(values)) unlist(values) else logical()

@@ -15,6 +15,7 @@ import torchtmle as tt
 CHECKS = """
 stopifnot(is.data.frame(estimates), is.numeric(estimates$estimate), is.character(estimates$flag))
 stopifnot(is.data.frame(learners), is.na(estimates$p_value[1]), is.data.frame(as_r(result$curves())))
+stopifnot(identical(as_r(data$counts())[[1]], c("placebo", "penicillamine")))
 write.csv(estimates, "estimates.csv", row.names = FALSE)
 write.csv(trial, "trial.csv", row.names = FALSE, na = "")
 gaps <- data.frame(
@@ -37,7 +38,9 @@ def test_a_data_frame_goes_in_and_one_comes_out(tmp_path):
         pytest.skip("R with reticulate and survival is not installed, or cannot load this Python")
     (example,) = re.findall(r"^```r\n(.*?)^```", (ROOT / "docs/r.md").read_text(encoding="utf-8"), re.S | re.M)
     done = run_r(example + CHECKS, tmp_path)
-    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    # With pandas 2, reticulate itself calls a deprecated method.
+    said = done.stderr.replace("FutureWarning: Index.format", "")
+    assert done.returncode == 0 and "Warning" not in said, done.stderr
 
     covariates, cox = ["age", "sex", "bili", "albumin", "chol"], tt.learners.ProportionalHazard()
     trial = pd.read_csv(tmp_path / "trial.csv")
