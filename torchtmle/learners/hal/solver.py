@@ -18,7 +18,7 @@ from torchtmle.learners.hal.loss import PoissonLoss
 _MAX_STEPS = 50
 # The largest KKT violation, as a share of the penalty.
 _TOLERANCE = 1e-3
-_MAX_ROUNDS, _MAX_SOLVES = 4, 12
+_MAX_SOLVES = 12
 
 
 def check_path(settings: Settings) -> None:
@@ -83,19 +83,19 @@ class PathSolver:
         # Gradients are close to linear along the path, which tells the bases that are about to enter.
         ahead = (2 * self.gradient - self._previous).abs()
         self._previous = self.gradient
-        chosen, hessian, last, tolerance = None, None, torch.inf, _TOLERANCE * penalty + 1e-8
+        chosen, hessian, last = None, None, torch.inf
         for _ in range(_MAX_STEPS):
             violation = kkt_violation(loss.beta, self.gradient, penalties)
             worst = float(violation.max())
-            if worst <= tolerance:
+            if worst <= _TOLERANCE * penalty + 1e-8:
                 return True
             # The Hessian is the costly part. It is kept while it covers the violators and gives fast progress.
             if chosen is None or hessian is None or worst > 0.5 * last or _outside(violation, chosen) > 0.5 * worst:
                 chosen = self._working_set(ahead if chosen is None else self.gradient.abs(), violation, penalty)
                 hessian, worst = loss.hessian(chosen), torch.inf
             last = worst
-            gradient, beta, own = (values.gather(1, chosen) for values in (self.gradient, loss.beta, penalties))
-            proposal = loss.beta.scatter(1, chosen, quadratic_lasso(hessian, gradient, beta, own, tolerance))
+            parts = (values.gather(1, chosen) for values in (self.gradient, loss.beta, penalties))
+            proposal = loss.beta.scatter(1, chosen, lasso_step(hessian, *parts))
             step = proposal - loss.beta
             loss.descend(step, (self.gradient * step + penalties * (proposal.abs() - loss.beta.abs())).sum(1))
             self.gradient = loss.gradient()
@@ -118,16 +118,6 @@ def kkt_violation(beta: Tensor, gradient: Tensor, penalties: Tensor) -> Tensor:
 
 def _outside(violation: Tensor, chosen: Tensor) -> float:
     return float(violation.scatter(1, chosen, 0.0).max())
-
-
-def quadratic_lasso(hessian: Tensor, gradient: Tensor, beta: Tensor, penalty: Tensor, tolerance: float) -> Tensor:
-    """`lasso_step`, again while its moves bring in more coefficients. That spares passes over the subjects."""
-    for _ in range(_MAX_ROUNDS):
-        before, beta = beta, lasso_step(hessian, gradient, beta, penalty)
-        gradient = gradient + ((beta - before)[:, None] @ hessian)[:, 0]
-        if kkt_violation(beta, gradient, penalty).max() <= tolerance:
-            break
-    return beta
 
 
 def lasso_step(hessian: Tensor, gradient: Tensor, beta: Tensor, penalty: Tensor) -> Tensor:
