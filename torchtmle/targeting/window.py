@@ -8,7 +8,6 @@ those later cells is Q_k+1 - M_k. The last window has no later cells, and with b
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -79,15 +78,14 @@ class Block:
 
     def own(self, by_arm: Tensor) -> Tensor:
         """[subject, ...] from [arm, subject, ...], at each subject's own arm."""
-        return by_arm[0] if len(by_arm) == 1 else by_arm.flatten(0, 1).index_select(0, self._own_places)
+        if len(by_arm) == 1:
+            return by_arm[0]
+        places = torch.arange(len(self.arm), device=self.arm.device).add_(self.arm, alpha=len(self.arm))
+        return by_arm.flatten(0, 1).index_select(0, places)
 
-    @cached_property
-    def _own_places(self) -> Tensor:
-        return self.arm * len(self.arm) + torch.arange(len(self.arm), device=self.arm.device)
-
-    @cached_property
+    @property
     def own_reach(self) -> Tensor:
-        """[subject, setting]"""
+        """[subject, setting]. Kept for every block, such small tensors would pin the freed memory around them."""
         return self.own(self.reach.permute(1, 2, 0))
 
 
