@@ -58,6 +58,12 @@ def reverse_cumsum(values: Tensor, dim: int = -1) -> Tensor:
     return values.flip(dim).cumsum(dim).flip(dim)
 
 
+def solved_by_factor(factor: Tensor, right: Tensor) -> Tensor:
+    """`torch.cholesky_solve` for the lower `factor` [..., k, k] and one vector `right` [..., k], but quicker."""
+    half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+
+
 def halved_until(is_good: Callable[[Tensor], Tensor | bool], step: Tensor) -> Tensor:
     """Each problem's `step` [..., coefficient], halved until `is_good` [...] holds for it; 0 if it never does."""
     for _ in range(40):

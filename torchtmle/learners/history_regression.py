@@ -14,7 +14,7 @@ import torch
 from sklearn.base import BaseEstimator
 from torch import Tensor
 
-from torchtmle.compute.numerics import blocks, exp_in_place, quotient
+from torchtmle.compute.numerics import blocks, exp_in_place, quotient, solved_by_factor
 from torchtmle.errors import TorchTMLEWarning, check_choice, suggests_keywords
 from torchtmle.learners.additive.model import Curves
 from torchtmle.learners.features import Scaler
@@ -275,8 +275,7 @@ class _Loss:
         self._factor = torch.linalg.cholesky(grams + precision.diag_embed())
 
     def solved(self, right: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self._factor, right[..., None], upper=False)
-        return torch.linalg.solve_triangular(self._factor.mT, half, upper=True)[..., 0]
+        return solved_by_factor(self._factor, right)
 
     def minimised(self, beta: Tensor) -> Tensor:
         """By conjugate gradients from `beta`, with that Hessian as the preconditioner."""

@@ -129,7 +129,7 @@ class NeuralPropensity(Propensity):
             inputs=inputs,
             training=training,
             held_out=(~masks * weights).float(),
-            loss=_LogLoss(in_arm.float(), offsets),
+            loss=_LogLoss(in_arm.float(), offsets, _contrasts(offsets[0])),
             penalties=penalties,
             hidden=self.hidden,
             learning_rate=self.learning_rate,
@@ -143,19 +143,20 @@ class NeuralPropensity(Propensity):
 
 @dataclass(frozen=True, eq=False)
 class _LogLoss:
-    """For the arms `observed` [arm, row], with each fold's `offsets` [fold, arm]."""
+    """For the arms `observed` [arm, row], with each fold's `offsets` [fold, arm] and the `contrasts` [arm, output]."""
 
     observed: Tensor
     offsets: Tensor
+    contrasts: Tensor
 
     def __call__(self, outputs: Tensor, rows: Rows) -> Tensor:
         return -(self.observed[:, rows] * self._logits(outputs).log_softmax(2)).sum(2)
 
     def gradient(self, outputs: Tensor, rows: Rows) -> Tensor:
-        return _contrasts(self.offsets[0]).T @ self._logits(outputs).softmax(2).sub_(self.observed[:, rows])
+        return self.contrasts.T @ self._logits(outputs).softmax(2).sub_(self.observed[:, rows])
 
     def _logits(self, outputs: Tensor) -> Tensor:
-        return _contrasts(self.offsets[0]) @ outputs + self.offsets[:, None, :, None]
+        return self.contrasts @ outputs + self.offsets[:, None, :, None]
 
 
 def _contrasts(like: Tensor) -> Tensor:

@@ -59,7 +59,7 @@ class PoissonLoss:
         tails = self._onwards @ (self._curvature() * self.weights)
         piece, term, size = self.knots[chosen], self._term[chosen], chosen.shape[1]
         lower, bands = tails.new_zeros(len(chosen), size, size), blocks(size, 1, _BAND)
-        for fit, rows in product(range(len(chosen)), blocks(tails.shape[2], size, 2**18)):
+        for fit, rows in product(range(len(chosen)), blocks(tails.shape[2], size)):
             values = self.design[:, rows].index_select(0, term[fit])
             weighted = tails[fit, :, rows].index_select(0, piece[fit]).mul_(values)
             for band in bands:

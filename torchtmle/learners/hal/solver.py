@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import solved_by_factor
 from torchtmle.data.limits import MAX_HAL_BASES, check_limit
 from torchtmle.errors import TorchTMLEWarning, check_choice, check_count, check_number
 from torchtmle.learners.base import Patience
@@ -169,6 +170,5 @@ def _solve(hessian: Tensor, right: Tensor, free: Tensor) -> Tensor:
             break
         damping = damping * 10
         diagonal.add_(damping * (failed > 0)[:, None])
-    half = torch.linalg.solve_triangular(factor, (right.gather(1, order) * used)[..., None], upper=False)
-    solution = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+    solution = solved_by_factor(factor, right.gather(1, order) * used)
     return torch.zeros_like(right).scatter_(1, order, solution)
