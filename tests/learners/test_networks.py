@@ -34,7 +34,8 @@ class SquaredError:
 
 
 def test_the_hinge_is_rounded_only_near_its_corner():
-    values = torch.linspace(-2, 2, 40, dtype=torch.float64)
+    values = torch.linspace(-2, 2, 40, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(_rounded_hinge, values)
     far = values.abs() > 0.75
     torch.testing.assert_close(_rounded_hinge(values)[far], values.relu()[far])
     assert (_rounded_hinge(values) > values.relu())[~far].all()
