@@ -15,8 +15,8 @@ from scipy import sparse
 from torchtmle.learners import HazardSample, PoissonHAL
 from torchtmle.learners.hal.loss import PoissonLoss
 from torchtmle.learners.hal.solver import PathSolver
-from torchtmle.learners.pieces import Pieces
-from torchtmle.learners.sample import cell_mass
+from torchtmle.survival.pieces import Pieces
+from torchtmle.survival.risk_sets import cell_mass
 
 
 class ExpandedProblem:

@@ -15,15 +15,15 @@ if TYPE_CHECKING:
     from torchtmle import learners, plots, simulation
     from torchtmle.checking import check
     from torchtmle.data.datasets import load_dataset
-    from torchtmle.data.survival_data import SurvivalData
     from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate
-    from torchtmle.estimands.estimands import RMST, Curves, Custom, Risk, Survival, TimeLost
-    from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
+    from torchtmle.estimands.means import RMST, Curves, Custom, Risk, Survival, TimeLost
     from torchtmle.estimands.populations import Overlap
-    from torchtmle.estimands.strategies import Always, NaturalCourse, Start, Strategy
     from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Population, Quantile, WinRatio
-    from torchtmle.files import read_table
+    from torchtmle.ingest.files import read_table
+    from torchtmle.ingest.survival_data import SurvivalData
     from torchtmle.nuisances.nuisances import Nuisances
+    from torchtmle.regimes.baseline import Dynamic, Static, Stochastic
+    from torchtmle.regimes.strategies import Always, NaturalCourse, Start, Strategy
     from torchtmle.reporting.report import write_report
     from torchtmle.results.loading import load
     from torchtmle.results.result import Result
@@ -38,12 +38,12 @@ _MODULES = {
     "tracking.from_python": ["log_run"],
     "checking": ["check"],
     "data.datasets": ["load_dataset"],
-    "files": ["read_table"],
-    "data.survival_data": ["SurvivalData"],
+    "ingest.files": ["read_table"],
+    "ingest.survival_data": ["SurvivalData"],
     "estimands.counts": ["AreaUnderCount", "MeanCount", "WhileAliveRate"],
-    "estimands.estimands": ["RMST", "Curves", "Custom", "Risk", "Survival", "TimeLost"],
-    "estimands.interventions": ["Dynamic", "Static", "Stochastic"],
-    "estimands.strategies": ["Always", "NaturalCourse", "Start", "Strategy"],
+    "estimands.means": ["RMST", "Curves", "Custom", "Risk", "Survival", "TimeLost"],
+    "regimes.baseline": ["Dynamic", "Static", "Stochastic"],
+    "regimes.strategies": ["Always", "NaturalCourse", "Start", "Strategy"],
     "estimands.populations": ["Overlap"],
     "estimands.summaries": ["AverageHazard", "HazardRatio", "Population", "Quantile", "WinRatio"],
     "nuisances.nuisances": ["Nuisances"],

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import ConfigError
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of
 from torchtmle.results import display
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.comparators import AalenJohansen, fine_follow_up
 from torchtmle.diagnostics.follow_up import dropped_events, follow_up_tables
 from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_tables
 from torchtmle.diagnostics.precision import precision_doubts
@@ -19,19 +18,20 @@ from torchtmle.diagnostics.support import target_support
 from torchtmle.diagnostics.trial import few_followers, moved_deadlines, trial_notes, trial_tables
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.coarseness import describe_history, window_notes
-from torchtmle.hazards.follow_up import FollowUp
-from torchtmle.inference.estimates import Corrections, Estimates, ModelVariance, undrawn_excess
-from torchtmle.inference.reported import Solved, plug_in_values, probe_quantiles, reported
+from torchtmle.inference.comparators import AalenJohansen, fine_follow_up
+from torchtmle.inference.estimates import Corrections, Estimates, ModelVariance, excess_model_variance
+from torchtmle.inference.model_variance import model_variance
+from torchtmle.inference.reported import RawEstimate, plug_in_values, probe_quantiles, reported
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.results.findings import Findings
 from torchtmle.results.on_demand import OnDemand
 from torchtmle.results.provenance import describe_cohort, versions
 from torchtmle.results.splits import combine_splits
 from torchtmle.storage.describe import describe
+from torchtmle.survival.coarseness import describe_history, window_notes
+from torchtmle.survival.follow_up import FollowUp
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.influence import Evaluation, evaluate, evaluate_all
-from torchtmle.targeting.information import model_variance
 from torchtmle.targeting.loop import target
 from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.stopping import StoppingRule
@@ -129,8 +129,8 @@ def _target(
         variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
         model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy(), noise)
 
-    def with_variance(solved: Solved, at: Evaluation) -> Estimates:
-        excess = None if model is None else undrawn_excess(question, at.influence, at.martingale_variance, model)
+    def with_variance(solved: RawEstimate, at: Evaluation) -> Estimates:
+        excess = None if model is None else excess_model_variance(question, at.influence, at.martingale_variance, model)
         return reported(question, solved, corrections, excess)
 
     estimates = {
@@ -149,7 +149,7 @@ def _target(
     return estimates, targets, trace
 
 
-def _solved(problem: Problem, at: Evaluation) -> Solved:
+def _solved(problem: Problem, at: Evaluation) -> RawEstimate:
     """`at` must be the evaluation of the problem's current hazards."""
 
     def doubly_robust(functionals: Functionals) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +160,7 @@ def _solved(problem: Problem, at: Evaluation) -> Solved:
     if problem.question.has_quantiles:
         spread = problem.cohort.sampling.se(at.influence) + np.abs(at.score) / 4
         curves = probe_quantiles(problem.question, linearisation, problem.grid, spread, doubly_robust)
-    return Solved(plug_in=at.estimate, influence=at.influence, linearisation=linearisation, risk_curves=curves)
+    return RawEstimate(plug_in=at.estimate, influence=at.influence, linearisation=linearisation, risk_curves=curves)
 
 
 def _unadjusted(question: Question, corrections: Corrections, device: torch.device) -> Estimates:
@@ -172,11 +172,11 @@ def _pooled(
 ) -> Estimates:
     """Aalen-Johansen, weighted by `clever_weight` [subject, cell] if there is one."""
     fit, curves = AalenJohansen(question, follow_up, clever_weight), {}
-    at = question.linearise(fit.chances(), fit.grid) if len(question.summaries) else None
+    at = question.linearise(fit.incidence_increments(), fit.grid) if len(question.summaries) else None
     estimate, influence = fit.estimate(Functionals.of(question, at))
     if question.has_quantiles:
         curves = probe_quantiles(question, at, fit.grid, corrections.sampling.se(influence), fit.estimate)
-    solved = Solved(plug_in=estimate, influence=influence, linearisation=at, risk_curves=curves)
+    solved = RawEstimate(plug_in=estimate, influence=influence, linearisation=at, risk_curves=curves)
     return reported(question, solved, corrections, None)
 
 

@@ -19,7 +19,6 @@ from torchtmle.compute.threads import limited_threads, threads_for
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import assign_folds, canonical_order
 from torchtmle.data.limits import MAX_CELLS, check_limit
-from torchtmle.data.survival_data import SurvivalData, cohort_of, data_of
 from torchtmle.data.treatment import as_treated
 from torchtmle.errors import (
     ConfigError,
@@ -30,12 +29,20 @@ from torchtmle.errors import (
     check_number,
     suggests_keywords,
 )
-from torchtmle.estimands.question import Question
-from torchtmle.estimands.strategies import OverTime
-from torchtmle.estimands.trial import Trial, last_followed, question_of, refuse_other_strategies, strategies_of
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.timeline import Timeline, check_windows
-from torchtmle.hazards.times import (
+from torchtmle.estimands.question import Question, question_of
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of, data_of
+from torchtmle.nuisances.emulation import TrialStage
+from torchtmle.nuisances.fitting import FirstStage
+from torchtmle.nuisances.library import Libraries, regression_library
+from torchtmle.nuisances.nuisances import Nuisances, initial_of
+from torchtmle.regimes.emulation import Trial, last_followed, refuse_other_strategies, strategies_of
+from torchtmle.regimes.strategies import TreatmentStrategy
+from torchtmle.results.result import Result
+from torchtmle.second_stage import Settings
+from torchtmle.sensitivity.analysis import Analysis, Refit
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.timeline import Timeline, check_windows
+from torchtmle.survival.times import (
     as_observed,
     checked_times,
     latest_times,
@@ -43,13 +50,6 @@ from torchtmle.hazards.times import (
     refuse_durations,
     refuse_unsupported,
 )
-from torchtmle.nuisances.emulation import TrialStage
-from torchtmle.nuisances.fitting import FirstStage
-from torchtmle.nuisances.library import Libraries, regression_library
-from torchtmle.nuisances.nuisances import Nuisances, initial_of
-from torchtmle.results.result import Result
-from torchtmle.second_stage import Settings
-from torchtmle.sensitivity.analysis import Analysis, Refit
 from torchtmle.targeting.algorithms import OneStep, Targeting
 from torchtmle.targeting.problem import refuse_weights_in_covariate
 
@@ -244,7 +244,12 @@ class TMLE(BaseEstimator):
         check_settings(self)
 
     def _fit_nuisances(
-        self, data: SurvivalData, times: np.ndarray, targets: int, cells: int | None, strategies: list[OverTime] | None
+        self,
+        data: SurvivalData,
+        times: np.ndarray,
+        targets: int,
+        cells: int | None,
+        strategies: list[TreatmentStrategy] | None,
     ) -> Nuisances:
         trial = strategies and Trial.of(cohort_of(data), strategies, times.max(), self.windows)
         cohort = trial.cohort if trial else cohort_of(data)

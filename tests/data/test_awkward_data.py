@@ -7,7 +7,7 @@ from shorthand import REGISTRY, assert_same, cox, means
 
 import torchtmle as tt
 from torchtmle.compute import memory
-from torchtmle.data.survival_data import cohort_of
+from torchtmle.ingest.survival_data import cohort_of
 
 FRAME = REGISTRY.sample(300)
 RISK = tt.Risk([1.0, 2.0])

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchtmle.data.dates import follow_up_days, looks_like_dates
 from torchtmle.errors import ConfigError, DataError
+from torchtmle.ingest.dates import follow_up_days, looks_like_dates
 
 
 def days(start, end, date_format=None):

@@ -6,8 +6,8 @@ from shorthand import REGISTRY
 
 import torchtmle as tt
 from torchtmle.data.stored import cohort_from_content, cohort_to_content
-from torchtmle.data.survival_data import cohort_of
 from torchtmle.estimands.populations import find_groups
+from torchtmle.ingest.survival_data import cohort_of
 from torchtmle.learners import KnownPropensity
 
 FRAME = REGISTRY.sample(120).assign(stage=["1", "2", "3"] * 40, sex=["M", "F"] * 60, lab=[np.nan, 1, 2, 3] * 30)
@@ -26,7 +26,9 @@ def test_a_series_is_aligned_with_a_frame_that_was_sorted():
         np.testing.assert_array_equal(treated(rule, cohort), expected)
     np.testing.assert_array_equal(find_groups({"high": mask}, cohort)[1].inside, expected)
     for chance in (0.2 + mask / 2, {1: 0.2 + mask / 2}):
-        np.testing.assert_allclose(KnownPropensity(chance).chances(cohort, cohort.covariates)[1], 0.2 + expected / 2)
+        np.testing.assert_allclose(
+            KnownPropensity(chance).incidence_increments(cohort, cohort.covariates)[1], 0.2 + expected / 2
+        )
 
 
 @pytest.mark.parametrize("rule", ["stage == '3'", "stage == 3", "`stage` in ['3']", "stage.isin(['3']) & L1 > -9"])

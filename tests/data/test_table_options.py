@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 from shorthand import REGISTRY, marginal, means
 
 import torchtmle as tt
-from torchtmle.data.survival_data import cohort_of
+from torchtmle.ingest.survival_data import cohort_of
 
 FRAME = REGISTRY.sample(120)
 PLAIN = tt.SurvivalData(FRAME).to_frame()

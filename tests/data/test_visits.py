@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import torchtmle as tt
-from torchtmle.data.survival_data import cohort_of
+from torchtmle.ingest.survival_data import cohort_of
 
 SUBJECTS = pd.DataFrame(
     {

@@ -134,7 +134,7 @@ def test_a_large_chance_at_visits_is_fitted_by_every_learner(learner):
     visits = initial.timeline.visits
     at_progression = np.isclose(visits.start, found[visits.subject]) & (initial.cohort.arm[visits.subject] == 0)
     observed = np.isclose(subjects["switch"].to_numpy(), found)[visits.subject[at_progression]].mean()
-    assert -np.expm1(-initial.own_visit_loss()[at_progression]).mean() == pytest.approx(observed, abs=0.025)
+    assert -np.expm1(-initial.own_censoring_at_visits()[at_progression]).mean() == pytest.approx(observed, abs=0.025)
 
 
 @pytest.fixture(scope="module")

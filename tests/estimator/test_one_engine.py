@@ -10,7 +10,7 @@ from scipy.special import expit
 from shorthand import marginal, means, row
 
 import torchtmle as tt
-from torchtmle.estimands.estimands import Estimand
+from torchtmle.estimands.means import Estimand
 from torchtmle.estimands.summaries import Summary
 from torchtmle.learners import HazardSample, LogisticPropensity, ProportionalHazard
 from torchtmle.simulation import get_scenario

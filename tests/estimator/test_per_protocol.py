@@ -294,9 +294,9 @@ def test_thinned_rows_keep_every_event_and_stand_for_all_the_exposure(monkeypatc
     monkeypatch.setattr(tasks, "_LEAST_ROWS", 1000)
     data = tt.SurvivalData(get_scenario("rare_event").sample(5000, seed=1))
     sample = HazardSample.from_data(data, cause=1, horizon=0.5)
-    assert tasks.thinned_for(SEEING, sample) is sample
+    assert tasks.case_control_sample(SEEING, sample) is sample
     with pytest.warns(tt.TorchTMLEWarning, match="a weighted random 20% of the others"):
-        part = tasks.thinned_for(PoissonHAL(), sample)
+        part = tasks.case_control_sample(PoissonHAL(), sample)
     assert part.cell_events.equal(sample.cell_events)
     assert len(part) < len(sample) / 4
     np.testing.assert_allclose(part.sum_at_risk(part.weights), sample.sum_at_risk(sample.weights), rtol=0.1)

@@ -8,11 +8,11 @@ from shorthand import DATA, assert_same, cox, marginal, means, row, rows
 
 import torchtmle as tt
 from torchtmle.cli.main import main
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves
-from torchtmle.hazards.linear import LinearForm, PlainCurves
 from torchtmle.learners import BoostedHazard, MarginalHazard, MeanPropensity
 from torchtmle.simulation import Method, Study, get_scenario
+from torchtmle.survival.curves import CellCurves
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.linear import LinearForm, PlainCurves
 
 SCENARIO, COUNT = get_scenario("recurrent"), tt.MeanCount(2)
 EVERY_COUNT = [COUNT, tt.WhileAliveRate(2), tt.AreaUnderCount(2)]
@@ -98,9 +98,11 @@ def test_the_closed_forms_are_those_of_autograd(causes):
     hazard, residual, on_chances = (0.4 * torch.rand(4, causes, 5, generator=generator).double() for _ in range(3))
     hazard[:, -1] *= 6
     curves = CellCurves(hazard.requires_grad_(), grid, range(causes))
-    (gradient,) = torch.autograd.grad((curves.chances.flatten(1) @ on_chances.flatten(1).T).trace(), hazard)
+    (gradient,) = torch.autograd.grad(
+        (curves.incidence_increments.flatten(1) @ on_chances.flatten(1).T).trace(), hazard
+    )
     expected = gradient / curves.exposure.detach()[:, None]
-    plain, form = PlainCurves.of(hazard.detach(), grid), LinearForm.of_chances(on_chances)
+    plain, form = PlainCurves.of(hazard.detach(), grid), LinearForm.of_incidence_increments(on_chances)
     torch.testing.assert_close(
         form.gradient(plain, torch.eye(4).double(), torch.empty_like(residual)), expected, atol=1e-5, rtol=0
     )

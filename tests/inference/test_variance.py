@@ -8,10 +8,10 @@ from scipy import stats
 from shorthand import REGISTRY, assert_same, cox, marginal, means, oracle, real, registry, row
 
 import torchtmle as tt
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves, mean_exposure
 from torchtmle.learners import KnownPropensity, LogisticPropensity, MeanPropensity
 from torchtmle.simulation import get_scenario
+from torchtmle.survival.curves import CellCurves, mean_exposure
+from torchtmle.survival.grid import Grid
 
 UNTARGETED = tt.OneStep(tolerance=1e9, polish=False)
 

@@ -27,7 +27,7 @@ from sklearn.tree import DecisionTreeClassifier, ExtraTreeClassifier
 
 import torchtmle as tt
 from torchtmle.learners import LogisticPropensity
-from torchtmle.learners.classifiers import fit_classifier, gives_chances
+from torchtmle.learners.classifiers import fit_classifier, gives_probabilities
 from torchtmle.storage.describe import describe
 
 MATRIX, ARM = np.random.default_rng(0).normal(size=(120, 3)), np.arange(120) % 2
@@ -85,7 +85,7 @@ WEIGHTED = {
 def test_weights_reach_nested_classifiers(name, routing):
     learner, before = WEIGHTED[name], describe(WEIGHTED[name])
     with sklearn.config_context(enable_metadata_routing=routing):
-        assert gives_chances(learner)
+        assert gives_probabilities(learner)
         assert chances(learner, WEIGHTS).mean() == pytest.approx(0.9, abs=0.03)
     assert describe(learner) == before
 
@@ -149,7 +149,7 @@ def test_a_seed_of_its_own_and_a_frozen_model_are_left_alone():
 
 @pytest.mark.parametrize("learner", [LinearSVC(), make_pipeline(LinearSVC()), LogisticRegressionCV, "logistic"])
 def test_what_gives_no_chances_is_told_apart(learner):
-    assert not gives_chances(learner)
+    assert not gives_probabilities(learner)
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,8 @@ from torchtmle import learners
 from torchtmle.learners import BoostedHazard, HazardSample, NeuralHazard, PoissonHAL, ProportionalHazard
 from torchtmle.learners.base import Patience
 from torchtmle.learners.newton import ProfileLikelihood
-from torchtmle.learners.sample import event_pieces
 from torchtmle.simulation import Scenario, get_scenario
+from torchtmle.survival.risk_sets import event_pieces
 
 FLEXIBLE = [PoissonHAL(), NeuralHazard(), BoostedHazard()]
 

@@ -8,7 +8,7 @@ from scipy.special import softmax
 from shorthand import REGISTRY, cox, registry
 
 import torchtmle as tt
-from torchtmle.data.survival_data import cohort_of
+from torchtmle.ingest.survival_data import cohort_of
 from torchtmle.learners import HazardSample, LogisticPropensity, MeanPropensity, ProportionalHazard
 from torchtmle.nuisances.calibration import stretch, stretch_propensity
 from torchtmle.nuisances.tasks import HazardTask

@@ -6,8 +6,8 @@ import pytest
 from report_pages import estimator, section, sketch_of, table_rows, trial, words
 
 import torchtmle as tt
-from torchtmle.data.descriptions import unit_in
-from torchtmle.data.survival_data import cohort_of
+from torchtmle.ingest.descriptions import unit_in
+from torchtmle.ingest.survival_data import cohort_of
 from torchtmle.plots.selection import time_axis_name
 from torchtmle.results import wording
 from torchtmle.results.provenance import describe_cohort

@@ -9,9 +9,9 @@ from scipy import linalg, stats
 from shorthand import REGISTRY, cox, marginal, registry, row, rows
 
 import torchtmle as tt
-from torchtmle.hazards.cells import Grid
 from torchtmle.sensitivity.after_censoring import risk_with_delta
 from torchtmle.simulation import get_scenario
+from torchtmle.survival.grid import Grid
 
 
 @pytest.fixture(scope="module")

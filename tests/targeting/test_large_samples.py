@@ -12,7 +12,7 @@ import torchtmle as tt
 from torchtmle import second_stage
 from torchtmle.compute import numerics
 from torchtmle.data.folds import canonical_order
-from torchtmle.data.survival_data import cohort_of
+from torchtmle.ingest.survival_data import cohort_of
 from torchtmle.simulation import get_scenario
 
 ESTIMANDS = [tt.Risk([1, 2]), tt.RMST(2)]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from torchtmle.data.survival_data import SurvivalData, cohort_of
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of
 from torchtmle.results import display, wording
 
 if TYPE_CHECKING:

@@ -11,10 +11,10 @@ from torchtmle.cli.job import Job
 from torchtmle.cli.keys import is_as_shipped, refuse_unknown
 from torchtmle.errors import ConfigError, TorchTMLEError, check_choice
 from torchtmle.estimands.counts import COUNTS
-from torchtmle.estimands.estimands import RMST, Estimand, Risk, Survival, TimeLost
-from torchtmle.estimands.interventions import Dynamic, Static, Stochastic
-from torchtmle.estimands.strategies import Always, NaturalCourse, Start, Strategy
+from torchtmle.estimands.means import RMST, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Quantile, WinRatio
+from torchtmle.regimes.baseline import Dynamic, Static, Stochastic
+from torchtmle.regimes.strategies import Always, NaturalCourse, Start, Strategy
 from torchtmle.tmle import TMLE
 
 TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device", "repeats", "calibrate", "variance"]

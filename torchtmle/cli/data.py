@@ -15,10 +15,10 @@ from torchtmle.cli.keys import refuse_unknown
 from torchtmle.data.columns import find_column, numbered
 from torchtmle.data.datasets import load_dataset
 from torchtmle.data.labels import factorize, label_index, matching_ids
-from torchtmle.data.survival_data import SurvivalData
-from torchtmle.data.tables import join_tables
 from torchtmle.errors import ConfigError, TorchTMLEWarning
-from torchtmle.files import read_table
+from torchtmle.ingest.files import read_table
+from torchtmle.ingest.survival_data import SurvivalData
+from torchtmle.ingest.tables import join_tables
 
 _READER_KEYS = list(inspect.signature(read_table).parameters)[1:]
 _SOURCE_KEYS = {"path": _READER_KEYS, "dataset": [], "scenario": ["n", "seed"]}

@@ -12,8 +12,8 @@ from torchtmle.cli.job import Job
 from torchtmle.cli.keys import warn_of_changed_default
 from torchtmle.cli.outputs import claimed, written
 from torchtmle.cli.terminal import say, shows_progress
-from torchtmle.data.survival_data import cohort_of
 from torchtmle.errors import TorchTMLEError, TorchTMLEWarning, check_count, check_flag, check_number
+from torchtmle.ingest.survival_data import cohort_of
 from torchtmle.reporting.exhibits import remove_exhibits
 from torchtmle.results import display, wording
 from torchtmle.results.provenance import describe_cohort

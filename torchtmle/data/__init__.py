@@ -1,1 +1,1 @@
-"""Reading, checking and encoding the user's data."""
+"""The cohort and its history, as every later layer reads them. Nothing here needs PyTorch."""

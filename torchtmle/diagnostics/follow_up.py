@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchtmle.comparators import NelsonAalen, fine_follow_up
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.round_times import tick_times
 from torchtmle.estimands.question import Question
 from torchtmle.estimands.summaries import WinRatio
-from torchtmle.hazards.curves import CellCurves, within_one
+from torchtmle.inference.comparators import NelsonAalen, fine_follow_up
+from torchtmle.survival.curves import CellCurves, within_one
 
 _CURVE_POINTS = 200
 _THIN = 10
@@ -63,7 +63,7 @@ def _unadjusted_curves(question: Question, device: torch.device) -> pd.DataFrame
             within_one(NelsonAalen(follow_up, weight, len(cohort.causes)).hazard, grid), grid, cohort.causes
         )
         followed = dense[dense <= cohort.time[cohort.arm == arm].max()]
-        at_ends = torch.cat([pooled.log_pass[None], pooled.chances]).cumsum(1).cpu().numpy()
+        at_ends = torch.cat([pooled.log_pass[None], pooled.incidence_increments]).cumsum(1).cpu().numpy()
         values = np.pad(at_ends, ((0, 0), (1, 0)))[:, grid.passed(followed)]
         values[0] = np.exp(values[0])
         for estimand, cause, estimate in zip(

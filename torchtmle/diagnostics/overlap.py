@@ -12,7 +12,7 @@ import torch
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.diagnostics.baseline import baseline_table
-from torchtmle.hazards.curves import to_increments
+from torchtmle.survival.curves import to_increments
 from torchtmle.targeting.problem import Problem
 
 _QUANTILES = {"min": 0.0, "p01": 0.01, "p25": 0.25, "median": 0.5, "p75": 0.75, "p99": 0.99, "max": 1.0}
@@ -80,7 +80,7 @@ def _own_weights(problem: Problem) -> dict[str, np.ndarray]:
             (lost * (cells < torch.from_numpy(exit_cell[block.subjects, None]))).sum(1).clamp_max(50).exp()
         )
         bounded.append(block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0].cpu())
-    at_visits = np.bincount(visits.subject, initial.own_visit_loss() * (visits.start < exits[visits.subject]))
+    at_visits = np.bincount(visits.subject, initial.own_censoring_at_visits() * (visits.start < exits[visits.subject]))
     return {
         "propensity": initial.propensity.cpu().numpy()[cohort.arm, np.arange(len(cohort))],
         "censoring weight": torch.cat(censoring).numpy() * np.exp(at_visits),
@@ -126,7 +126,9 @@ def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
     for place, label in enumerate(cohort.by_strategy.arms):
         arm = 0 if cohort.strategies else place
         # [group, intervention, subject]
-        given = (question.members[:, None] * question.assignment[:, arm] > 0) & (strained_times[..., None] >= 0)
+        given = (question.population_weight[:, None] * question.assignment[:, arm] > 0) & (
+            strained_times[..., None] >= 0
+        )
         given &= (cohort.by_strategy.arm == place) | (not cohort.strategies)
         if not given.any():
             continue
@@ -168,9 +170,9 @@ def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray
         for block in problem.blocks
     ]
     censoring = torch.cat(lost).cpu().numpy()
-    treatment = np.log(quotient(share, weights.selected[arm].cpu().numpy()))
+    treatment = np.log(quotient(share, weights.propensity[arm].cpu().numpy()))
     shortfalls = {"treatment": treatment, "censoring": censoring}
-    if (by_cell := problem.initial.deviation_loss) is not None:
+    if (by_cell := problem.initial.deviation_hazards) is not None:
         deviation = weights.on_grid(by_cell[arm])[:, :cells].sum(1).cpu().numpy()
         shortfalls |= {"censoring": censoring - deviation, "deviation": deviation}
     elif cohort.deviated.any():

@@ -7,7 +7,7 @@ import torch
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.doubts import Doubt
-from torchtmle.hazards.linear import PlainCurves
+from torchtmle.survival.linear import PlainCurves
 from torchtmle.targeting.problem import Problem
 
 # Adjusting leaves 1 - R^2 of the variance, so this is a standard error under half of the unadjusted one.
@@ -27,7 +27,7 @@ def precision_doubts(problem: Problem) -> list[Doubt]:
     rows = np.arange(0, len(cohort), max(1, len(cohort) // _MOST_ROWS))
     arm, weight = cohort.arm[rows], cohort.weight[rows]
     hazard = problem.weights.hazard(rows)[arm, np.arange(len(rows))]
-    chances = problem.grid.terminal(PlainCurves.of(hazard, problem.grid).chances())
+    chances = problem.grid.terminal(PlainCurves.of(hazard, problem.grid).incidence_increments())
     # [subject, any cause and then each, cell]
     risk = torch.cat([chances.sum(1, keepdim=True), chances], 1).cumsum(2).cpu().numpy()
     in_arm = np.eye(len(cohort.arms))[arm].T * weight

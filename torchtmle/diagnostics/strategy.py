@@ -25,7 +25,7 @@ def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
         # Whoever has had an event keeps the weight of that moment.
         held = torch.minimum(torch.as_tensor(cells, device=problem.device), block.follow_up.cell[:, None])
         weights.append(block.own(block.clever_weight).gather(1, held))
-        chances.append(block.own(problem.weights.chance_staying(block.subjects, block.hazard))[:, cells])
+        chances.append(block.own(problem.weights.censoring_survival(block.subjects, block.hazard))[:, cells])
     weight, chance = (torch.cat(parts).double().cpu().numpy() for parts in (weights, chances))
     bounds = problem.weights.bound * problem.weights.entered.cpu().numpy()[cells]
     stops, weighted, overlap = [], [], []

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchtmle.compute.numerics import quotient
 from torchtmle.diagnostics.follow_up import number_at_risk, starts_thin
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.linear import PlainCurves, over_causes
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.linear import PlainCurves, over_causes
 from torchtmle.targeting.problem import Problem
 from torchtmle.targeting.window import Block
 
@@ -44,7 +44,7 @@ def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
     figures = {"events": events[sides, status, time_of], "fewest_events": fewest[sides, status, time_of]}
     figures |= {name: figure[sides, time_of] for name, figure in by_time.items()}
     # The effective size of each group's population, which for the overlap is far below its number of subjects.
-    subjects = (question.members.sum(1) ** 2 / np.square(question.members).sum(1)).round()
+    subjects = (question.population_weight.sum(1) ** 2 / np.square(question.population_weight).sum(1)).round()
     figures |= {"clusters": clusters[sides], "subjects": subjects[sides // len(question.interventions)]}
     worse = {name: x.max(0) if name in _HIGH_IS_WORSE else x.min(0) for name, x in figures.items()}
     # For an effect among a small arm, the others need only match it in size.
@@ -71,21 +71,23 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
     if not unseen.any():
         return np.zeros((problem.question.settings, len(times)))
     for block in problem.blocks:
-        events.append((block.members * block.weight).flatten(1) @ _expected(block.hazard, problem.grid).flatten(0, 1))
+        events.append(
+            (block.population_weight * block.weight).flatten(1) @ _expected(block.hazard, problem.grid).flatten(0, 1)
+        )
     passed = like.new_tensor(problem.grid.end[:, None] <= times)
     return quotient(unseen @ passed, torch.stack(events).sum(0) @ passed).clamp(0, 1).cpu().numpy()
 
 
 def _unseen(problem: Problem, number: int, block: Block, arm: int, bounds: Tensor) -> Tensor:
     """[setting, cell of the window]: the expected events of that kind."""
-    selected = problem.in_window(number, problem.weights.selected[:, block.subjects], block.subjects)[arm, :, None]
-    hidden = (1 - selected * problem.chance_followed(number, block, arm) / bounds).clamp_min(0)
-    members = block.members[:, arm]
+    propensity = problem.in_window(number, problem.weights.propensity[:, block.subjects], block.subjects)[arm, :, None]
+    hidden = (1 - propensity * problem.probability_at_risk(number, block, arm) / bounds).clamp_min(0)
+    population_weight = block.population_weight[:, arm]
     if number:
         chance, clever_weight = problem.on_reaching(number, block.subjects)
-        hidden = hidden - (1 - selected * chance[:, None] / bounds[0]).clamp_min(0)
-        members = block.reach[:, arm] * clever_weight
-    return (members * block.weight) @ (_expected(block.hazard[arm], problem.windows[number].grid) * hidden)
+        hidden = hidden - (1 - propensity * chance[:, None] / bounds[0]).clamp_min(0)
+        population_weight = block.intervention_weight[:, arm] * clever_weight
+    return (population_weight * block.weight) @ (_expected(block.hazard[arm], problem.windows[number].grid) * hidden)
 
 
 def _expected(hazard: Tensor, grid: Grid) -> Tensor:
@@ -100,7 +102,7 @@ def _counts(question: Question, group: int, intervention: int, times: np.ndarray
     number at risk in an arm, and whether one starts thin [time]; and the least number of clusters in an arm
     (NaN without any).
     """
-    cohort, inside = question.cohort, question.reach[group] > 0
+    cohort, inside = question.cohort, question.intervention_weight[group] > 0
     arms = np.flatnonzero(question.assignment[intervention][:, inside].any(1))
     events, at_risk, thin, clusters = [], [], [], []
     for arm in arms:
@@ -123,14 +125,16 @@ def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray
         bounded = (
             block.clever_weight[:, :, cells] * (problem.weights.bound * problem.weights.entered[cells]) >= 1 - 1e-6
         )
-        share = (block.members * block.weight).flatten(1) @ bounded.flatten(0, 1).double()
+        share = (block.population_weight * block.weight).flatten(1) @ bounded.flatten(0, 1).double()
         known = block.weight.new_tensor((cohort.time[rows, None] >= times) | (cohort.status[rows, None] > 0))
         known *= known.new_tensor(entered[rows])
         own = block.own(block.clever_weight).gather(1, torch.minimum(cells, block.follow_up.cell[:, None])) * known
-        reach = block.own_reach.T
-        weighted = reach * block.weight
-        totals.append(torch.stack([share, weighted @ own, weighted.square() @ own.square(), reach.sign() @ known]))
-        largest.append((reach.sign()[:, :, None] * own).amax(1))
+        intervention_weight = block.own_intervention_weight.T
+        weighted = intervention_weight * block.weight
+        totals.append(
+            torch.stack([share, weighted @ own, weighted.square() @ own.square(), intervention_weight.sign() @ known])
+        )
+        largest.append((intervention_weight.sign()[:, :, None] * own).amax(1))
     share, total, square, observed = torch.stack(totals).sum(0).cpu().numpy()
     return {
         "observed": observed,

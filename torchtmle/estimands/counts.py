@@ -10,7 +10,7 @@ import numpy as np
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
-from torchtmle.estimands.estimands import ByCause, Custom, Estimand, Risk, Survival, TimeLost
+from torchtmle.estimands.means import ByCause, Custom, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.summaries import AverageHazard, Population, Quantile
 
 

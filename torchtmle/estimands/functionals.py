@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.estimands.asked import FromBaseline, Linearisation
+from torchtmle.estimands.estimand_set import FromBaseline, Linearisation
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.curves import CellCurves
-from torchtmle.hazards.linear import LinearForm
+from torchtmle.survival.curves import CellCurves
+from torchtmle.survival.linear import LinearForm
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,14 +73,14 @@ class Functionals:
         """psi: [subject, column]. The arguments are those of `Asked.values`."""
         parts = [self.question.asked.values(curves, built_in_only, from_baseline)] if self.with_quantities else []
         if self.coefficients is not None:
-            parts.append(curves.chances.flatten(1) @ self.coefficients.flatten(1).T)
+            parts.append(curves.incidence_increments.flatten(1) @ self.coefficients.flatten(1).T)
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def linear_form(self, curves: CellCurves, dtype: torch.dtype) -> LinearForm | None:
         """`values` in closed form on the cells of `curves`, unless some column has none."""
         parts = self.question.asked.linear_forms(curves) if self.with_quantities else []
         if self.coefficients is not None:
-            parts.append(LinearForm.of_chances(self.coefficients, least=-np.inf))
+            parts.append(LinearForm.of_incidence_increments(self.coefficients, least=-np.inf))
         found = [part for part in parts if part is not None]
         return LinearForm.joined(found, dtype) if len(found) == len(parts) else None
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.assignment import by_subject, evaluate
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import find_column
 from torchtmle.data.labels import factorize, find_label
 from torchtmle.errors import ConfigError, DataError
+from torchtmle.regimes.assignment import by_subject, evaluate
 
 _MAX_LEVELS = 20
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,17 +15,18 @@ from torch import Tensor
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import find_label, label_index
 from torchtmle.data.limits import MAX_TARGETS, check_limit
+from torchtmle.data.treatment import as_treated
 from torchtmle.errors import ConfigError
-from torchtmle.estimands.asked import Asked, Linearisation, Summaries
 from torchtmle.estimands.counts import MeanCount
-from torchtmle.estimands.estimands import Risk
-from torchtmle.estimands.interventions import Intervention, Settled, Static
+from torchtmle.estimands.estimand_set import EstimandSet, Linearisation, Summaries
+from torchtmle.estimands.means import Risk
 from torchtmle.estimands.populations import Overlap, find_groups, means_overlap
-from torchtmle.estimands.strategies import OverTime
 from torchtmle.estimands.summaries import Quantile
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.times import refuse_unsupported
+from torchtmle.regimes.baseline import Evaluated, Intervention, Static
+from torchtmle.regimes.strategies import TreatmentStrategy
 from torchtmle.storage.describe import describe
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.times import refuse_unsupported
 
 
 class Question:
@@ -42,9 +44,9 @@ class Question:
     members
         [group, subject]: whom each group averages over, scaled so that the weighted mean is 1.
     reach
-        [group, subject]: whose follow-up informs each group. It differs from `members` for an effect among one arm.
+        [group, subject]: whose follow-up informs each group. Among one arm, it is the other arms' too.
     quantities, times
-        As in `Asked`.
+        As in `EstimandSet`.
     """
 
     def __init__(
@@ -59,10 +61,12 @@ class Question:
     ) -> None:
         self.cohort = cohort
         usual = MeanCount() if cohort.recurrent else Risk()
-        self.asked = Asked(_as_list(usual if estimands is None else estimands, "estimands"), cohort)
+        self.asked = EstimandSet(_as_list(usual if estimands is None else estimands, "estimands"), cohort)
         self.quantities, self.times, self.notes = self.asked.quantities, self.asked.times, self.asked.notes
         self._settle_interventions(_as_list(cohort.arms if interventions is None else interventions, "interventions"))
-        has_strategies = any(isinstance(one, OverTime | Settled) for one in _as_list(interventions, "interventions"))
+        has_strategies = any(
+            isinstance(one, TreatmentStrategy | Evaluated) for one in _as_list(interventions, "interventions")
+        )
         default = 0 if has_strategies else find_label(cohort.reference, self.interventions) or 0
         self.reference = default if reference is None else label_index(reference, self.interventions, "intervention")
         self.in_overlap = means_overlap(among, cohort)
@@ -107,15 +111,15 @@ class Question:
         self.settle_population()
 
     def settle_population(self) -> None:
-        """Set `members` and `reach` from `population`, refusing a group about which the data say nothing."""
+        """Set the groups' weights from `population`, refusing a group about which the data say nothing."""
         for label, inside in zip(self.groups, self._inside, strict=True):
             if not self.population[inside].any():
                 raise ConfigError(f"Nobody is in subgroup {label!r}.")
             self._refuse_unobserved(label, inside)
         weight = self.cohort.weight
         share = (self._inside * self.population) @ weight / len(weight)
-        self.members = self._inside * self.population / share[:, None]
-        self.reach = self._inside * np.average(self.population, weights=weight) / share[:, None]
+        self.population_weight = self._inside * self.population / share[:, None]
+        self.intervention_weight = self._inside * np.average(self.population, weights=weight) / share[:, None]
 
     def given(self, propensity: np.ndarray) -> Question:
         """The question once the `propensity` [arm, subject] is known, which defines the overlap population."""
@@ -178,7 +182,7 @@ class Question:
     @property
     def informs(self) -> np.ndarray:
         """[setting, subject]: how much each subject's follow-up counts, but for the clever weights."""
-        return (self.reach[:, None] * self.followed).reshape(self.settings, -1)
+        return (self.intervention_weight[:, None] * self.followed).reshape(self.settings, -1)
 
     @property
     def shares(self) -> np.ndarray:
@@ -226,6 +230,17 @@ class Question:
             row["subgroup"], row["family"] = self.groups[group], self.families[group]
         causes = ["", *self.cohort.causes]
         return pd.DataFrame(rows).assign(cause=pd.Series([causes[row["status"]] for row in rows], dtype=object))
+
+
+def question_of(source: Cohort, names: list[str], asked: dict[str, Any], horizon: float = np.inf) -> Question:
+    """On the subjects themselves, as if each followed every strategy. `asked` has the other arguments of `Question`."""
+    if asked["among"] is not None:
+        raise ConfigError("among= picks subjects by their arm at baseline, and a strategy is none. Use subgroups=.")
+    cohort = as_treated(source)
+    cut = {"time": cohort.time.clip(max=horizon), "status": cohort.status * (cohort.time <= horizon)}
+    cohort = replace(cohort, arm=np.zeros_like(cohort.arm), arms=cohort.arms[:1], **cut)
+    everyone = [Evaluated(name, np.ones((1, len(cohort)))) for name in names]
+    return Question(cohort, interventions=everyone, horizon=horizon, **asked)
 
 
 def _as_list(given: Any, argument: str) -> list[Any]:

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError, check_flag, check_number, suggests_keywords
-from torchtmle.estimands.estimands import ByCause, Curves, Estimand, check_own_function
-from torchtmle.hazards.cells import Grid, first_crossing
-from torchtmle.hazards.curves import CellCurves
-from torchtmle.hazards.times import checked_times
+from torchtmle.estimands.means import ByCause, Curves, Estimand, check_own_function
+from torchtmle.survival.curves import CellCurves
+from torchtmle.survival.grid import Grid, first_crossing
+from torchtmle.survival.times import checked_times
 
 # A risk below this is the rounding of an exact 0.
 _NO_RISK = 1e-10
@@ -126,7 +126,11 @@ class Quantile(Summary):
         grid, values = own.curves.grid, []
         followed = int(grid.passed(own.followed_until))
         for output in self.outputs(own.curves.causes, times):
-            chances = own.curves.chances.sum(0) if output.status == 0 else own.curves.chances[output.status - 1]
+            chances = (
+                own.curves.incidence_increments.sum(0)
+                if output.status == 0
+                else own.curves.incidence_increments[output.status - 1]
+            )
             chances = chances[:followed]
             time, cell, share = first_crossing(chances.detach().cumsum(0).cpu().numpy(), output.time, grid)
             # If it is not reached, the risk at the end of follow-up is targeted, which says so.
@@ -173,7 +177,9 @@ class HazardRatio(ByCause, Summary):
     def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
         causes, passed = self.cause_positions(own.curves.causes), own.curves.passed(times).T
         # [cause, time, cell]: p dF. And [cell]: the log odds that one who is at risk is in the own arm.
-        events, reference_events = (arm.share * arm.curves.chances[causes, None] * passed for arm in (own, reference))
+        events, reference_events = (
+            arm.share * arm.curves.incidence_increments[causes, None] * passed for arm in (own, reference)
+        )
         at_risk, reference_at_risk = (arm.share * arm.curves.exposure + 1e-30 for arm in (own, reference))
         log_odds = (at_risk / reference_at_risk).log()
 
@@ -236,7 +242,7 @@ class WinRatio(Summary):
     def _wins(self, winner: CellCurves, loser: CellCurves, times: np.ndarray) -> Tensor:
         """[time]: the chance that `winner` wins."""
         order, passed = self.order(winner.causes), winner.passed(times)
-        ours, theirs = winner.chances[order], loser.chances[order]
+        ours, theirs = winner.incidence_increments[order], loser.incidence_increments[order]
         their_risks = theirs @ passed
         by_no_event = winner.survival(times) * their_risks.sum(0)
         by_cause = ((ours @ passed) * (their_risks.cumsum(0) - their_risks)).sum(0)

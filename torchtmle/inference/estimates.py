@@ -83,7 +83,7 @@ class Corrections:
             self.notes.append("A cluster spans strata or arms, so the strata do not reduce the standard errors.")
 
     def estimates(self, value: np.ndarray, influence: np.ndarray, excess: np.ndarray | None = None) -> Estimates:
-        """`excess` is from `undrawn_excess`."""
+        """`excess` is from `excess_model_variance`."""
         cohort, parts = self._cohort, [] if excess is None else [excess]
         if self._shares is not None:
             parts.append(cluster_correction(cohort, influence, self._shares))
@@ -93,7 +93,9 @@ class Corrections:
         return Estimates(value, influence, cohort.sampling, adjustment=adjustment, cluster_shares=self._shares)
 
 
-def undrawn_excess(question: Question, influence: np.ndarray, drawn: np.ndarray, model: ModelVariance) -> np.ndarray:
+def excess_model_variance(
+    question: Question, influence: np.ndarray, drawn: np.ndarray, model: ModelVariance
+) -> np.ndarray:
     """[target, target]: what raises each martingale term's variance from the empirical one, `drawn`, to the model's.
 
     It is a covariance matrix itself, so contrasts, bands and tests all follow from one sum.

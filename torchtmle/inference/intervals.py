@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
 from torchtmle.compute.numerics import quotient
-from torchtmle.hazards.cells import Grid, first_crossing
+from torchtmle.survival.grid import Grid, first_crossing
 
 _DRAWS = 10_000
 _NO_LIMIT = np.array(np.nan)

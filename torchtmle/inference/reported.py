@@ -9,19 +9,19 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from torchtmle.estimands.asked import Linearisation
+from torchtmle.estimands.estimand_set import Linearisation
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.cells import Grid
 from torchtmle.inference.estimates import Corrections, Estimates
 from torchtmle.inference.intervals import RiskCurve, risk_curve
+from torchtmle.survival.grid import Grid
 
 # From functionals to their estimates [functional] and influence values [subject, functional].
 Estimator = Callable[[Functionals], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solved:
+class RawEstimate:
     """One estimator's functionals: the question's means, then the components of its summaries.
 
     Attributes
@@ -54,10 +54,12 @@ def probe_quantiles(
     if at is None:
         return {}
     for row in summaries.rows[summaries.rows["interval"] == "inverted"].itertuples():
-        counted = at.chances.new_tensor([row.status in (0, cause + 1) for cause in range(at.chances.shape[1])])
+        counted = at.incidence_increments.new_tensor(
+            [row.status in (0, cause + 1) for cause in range(at.incidence_increments.shape[1])]
+        )
         counted[len(question.cohort.terminal) :] = 0
         followed = max(1, int(grid.passed(question.followed_until[row.setting])))
-        risk = (counted @ at.chances[row.setting]).cumsum(0)[:followed].cpu().numpy()
+        risk = (counted @ at.incidence_increments[row.setting]).cumsum(0)[:followed].cpu().numpy()
         probe = partial(_probe, question, estimator, row.setting, counted, len(grid))
         component = question.means + np.flatnonzero(summaries.owner == row.Index)[0]
         curves[row.Index] = risk_curve(risk, grid, row.time, spread[component], probe)
@@ -73,7 +75,7 @@ def _probe(
     return estimate, question.cohort.sampling.se(influence)
 
 
-def reported(question: Question, solved: Solved, corrections: Corrections, excess: np.ndarray | None) -> Estimates:
+def reported(question: Question, solved: RawEstimate, corrections: Corrections, excess: np.ndarray | None) -> Estimates:
     """`excess` [functional, functional] is added to the covariance."""
     at = solved.linearisation
     if at is None:

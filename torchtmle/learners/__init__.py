@@ -13,7 +13,7 @@ from torchtmle.learners.neural import NeuralHazard
 from torchtmle.learners.neural_propensity import NeuralPropensity
 from torchtmle.learners.propensity import BoostedPropensity, LogisticPropensity, MeanPropensity, SplinePropensity
 from torchtmle.learners.proportional import ProportionalHazard
-from torchtmle.learners.sample import HazardSample
+from torchtmle.survival.risk_sets import HazardSample
 
 __all__ = [
     "AdditiveHazard",

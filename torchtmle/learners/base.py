@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, clone
 from torch import Tensor
 
 from torchtmle.errors import TorchTMLEWarning
-from torchtmle.learners.sample import HazardSample
+from torchtmle.survival.risk_sets import HazardSample
 
 
 class HazardLearner(BaseEstimator, ABC):

@@ -14,10 +14,10 @@ from torch import Tensor
 from torchtmle.errors import TorchTMLEWarning, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner, Patience
 from torchtmle.learners.case_control import case_control_weights
-from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.relevance import strongest_features
-from torchtmle.learners.sample import HazardSample
 from torchtmle.learners.xgboost_import import load_xgboost
+from torchtmle.survival.pieces import Pieces
+from torchtmle.survival.risk_sets import HazardSample
 
 if TYPE_CHECKING:
     import xgboost

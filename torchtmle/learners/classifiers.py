@@ -27,7 +27,7 @@ from torchtmle.errors import TorchTMLEWarning
 _NUMPY_STATE = threading.RLock()
 
 
-def gives_chances(learner: Any) -> bool:
+def gives_probabilities(learner: Any) -> bool:
     """Whether `learner` will have `predict_proba` once it is fitted."""
     if isinstance(learner, BaseEstimator) and not hasattr(learner, "predict_proba"):
         learner = clone(learner)

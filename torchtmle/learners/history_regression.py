@@ -17,7 +17,7 @@ from torch import Tensor
 from torchtmle.compute.numerics import blocks, exp_in_place, quotient, solved_by_factor
 from torchtmle.errors import TorchTMLEWarning, check_choice, suggests_keywords
 from torchtmle.learners.additive.model import Curves
-from torchtmle.learners.features import Scaler
+from torchtmle.learners.scaling import Scaler
 
 _MOST_COLUMNS, _MOST_PATTERNS = 20, 64
 # One product is admitted for so many rows.

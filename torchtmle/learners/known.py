@@ -10,11 +10,12 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from torch import Tensor
 
-from torchtmle.data.assignment import arm_probabilities
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError, suggests_keywords
 from torchtmle.learners.base import HazardLearner
-from torchtmle.learners.sample import HazardSample
+from torchtmle.learners.traits import Traits
+from torchtmle.regimes.assignment import arm_probabilities
+from torchtmle.survival.risk_sets import HazardSample
 
 
 class KnownHazard(HazardLearner):
@@ -27,6 +28,8 @@ class KnownHazard(HazardLearner):
         an array of arm labels [subject] and a frame of the encoded covariates. A jump by `d` at a time means a
         chance of `1 - exp(-d)` there.
     """
+
+    traits = Traits(is_known=True)
 
     takes_spans = True
 
@@ -64,9 +67,11 @@ class KnownPropensity(BaseEstimator):
         covariates' frame may return any of these.
     """
 
+    traits = Traits(is_known=True)
+
     @suggests_keywords
     def __init__(self, probability: float | str | Mapping[Any, Any] | Callable[[pd.DataFrame], Any] = 0.5) -> None:
         self.probability = probability
 
-    def chances(self, cohort: Cohort, covariates: pd.DataFrame) -> np.ndarray:
+    def probabilities(self, cohort: Cohort, covariates: pd.DataFrame) -> np.ndarray:
         return arm_probabilities(self.probability, cohort, covariates, "The known propensity")

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
-from torchtmle.hazards.curves import to_increments
 from torchtmle.learners.base import HazardLearner
-from torchtmle.learners.sample import HazardSample
+from torchtmle.learners.traits import Traits
+from torchtmle.survival.curves import to_increments
+from torchtmle.survival.risk_sets import HazardSample
 
 
 class MarginalHazard(HazardLearner):
@@ -21,6 +22,8 @@ class MarginalHazard(HazardLearner):
     increments_
         [arm, cell] increments of the cumulative hazard.
     """
+
+    traits = Traits(is_marginal=True)
 
     takes_spans = True
 

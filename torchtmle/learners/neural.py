@@ -16,12 +16,12 @@ from torchtmle.compute.numerics import exp_in_place, take_along_last
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.decay import PATH, Penalties, Rows, Training, check_training, training_rows
-from torchtmle.learners.features import Scaler
 from torchtmle.learners.network import TIME_TERMS, HazardNetwork, RowWise, WaveNetwork, waves
-from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.relevance import strongest_features
-from torchtmle.learners.sample import HazardSample
+from torchtmle.learners.scaling import Scaler
 from torchtmle.learners.training import Batches, Trainer, likelihood_terms, piece_losses, seeded, train_until_no_gain
+from torchtmle.survival.pieces import Pieces
+from torchtmle.survival.risk_sets import HazardSample
 
 # What None means for a setting, under each way of training.
 _UNDER_DECAY = {"hidden": (12,), "time_knots": 6, "learning_rate": 0.08}

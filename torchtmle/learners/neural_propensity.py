@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchtmle.errors import suggests_keywords
 from torchtmle.learners.decay import PATH, Networks, Penalties, Rows, Training, check_training, training_rows
-from torchtmle.learners.features import Scaler
 from torchtmle.learners.propensity import Propensity
 from torchtmle.learners.relevance import strongest_for_outcome
+from torchtmle.learners.scaling import Scaler
 
 _OWN_FOLDS = 5
 

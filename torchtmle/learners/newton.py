@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import blocks, halved_until
 from torchtmle.errors import TorchTMLEWarning
-from torchtmle.learners.pieces import Pieces
-from torchtmle.learners.sample import HazardSample
+from torchtmle.survival.pieces import Pieces
+from torchtmle.survival.risk_sets import HazardSample
 
 _MAX_STEPS = 60
 

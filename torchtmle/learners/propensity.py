@@ -15,7 +15,8 @@ from torch import Tensor
 
 from torchtmle.errors import check_count, check_number, suggests_keywords
 from torchtmle.learners.base import default_ridge
-from torchtmle.learners.features import Scaler
+from torchtmle.learners.scaling import Scaler
+from torchtmle.learners.traits import Traits
 from torchtmle.learners.xgboost_import import load_xgboost
 
 if TYPE_CHECKING:
@@ -67,6 +68,8 @@ class OneAgainstRest(Propensity):
 
 class MeanPropensity(Propensity):
     """Each arm's share of the sample."""
+
+    traits = Traits(is_marginal=True)
 
 
 class LogisticPropensity(Propensity):

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner, default_ridge
-from torchtmle.learners.features import Scaler
 from torchtmle.learners.newton import ProfileLikelihood, maximise
-from torchtmle.learners.sample import HazardSample, event_pieces
+from torchtmle.learners.scaling import Scaler
 from torchtmle.learners.terms import evaluate_terms, warn_of_formulas
+from torchtmle.survival.risk_sets import HazardSample, event_pieces
 
 
 class ProportionalHazard(HazardLearner):

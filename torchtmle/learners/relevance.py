@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.errors import TorchTMLEWarning
-from torchtmle.learners.sample import HazardSample
+from torchtmle.survival.risk_sets import HazardSample
 
 
 def quantile_knots(values: Tensor, count: int) -> Tensor:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchtmle.data.assignment import evaluate
 from torchtmle.errors import ConfigError, TorchTMLEWarning
-from torchtmle.learners.features import Layout
+from torchtmle.regimes.assignment import evaluate
+from torchtmle.survival.features import Layout
 
 
 def evaluate_terms(terms: Sequence[str], features: Tensor, layout: Layout) -> tuple[Tensor, list[str]]:

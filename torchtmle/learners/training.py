@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from torchtmle.compute.numerics import blocks
 from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.learners.base import Patience
-from torchtmle.learners.pieces import Pieces
-from torchtmle.learners.sample import HazardSample
+from torchtmle.survival.pieces import Pieces
+from torchtmle.survival.risk_sets import HazardSample
 
 _STEPS_PER_CHECK = 10
 # Initial weights and dropout draw from PyTorch's global generator, which one fit at a time borrows and restores.

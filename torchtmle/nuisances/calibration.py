@@ -41,18 +41,18 @@ def calibration_rows(task: HazardTask, predicted: Tensor) -> list[dict[str, Any]
 
 def recalibrate(propensity: Tensor, cohort: Cohort, slopes: tuple[float, float] = _SLOPES) -> tuple[Tensor, float]:
     """[arm, subject] chances proportional to `exp(intercept[arm]) * propensity ** slope`, and the slope."""
-    log_chance = np.log(propensity.cpu().numpy().clip(1e-12))
-    log_chance -= np.average(log_chance, axis=1, weights=cohort.weight)[:, None]
+    log_probability = np.log(propensity.cpu().numpy().clip(1e-12))
+    log_probability -= np.average(log_probability, axis=1, weights=cohort.weight)[:, None]
     share = cohort.weight / len(cohort)
     observed = (np.arange(len(cohort.arms))[:, None] == cohort.arm) * share
 
     def calibrated(parameters: np.ndarray) -> np.ndarray:
-        return log_softmax(parameters[0] * log_chance + parameters[1:, None], axis=0)
+        return log_softmax(parameters[0] * log_probability + parameters[1:, None], axis=0)
 
     def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         logs = calibrated(parameters)
         residual = np.exp(logs) * share - observed
-        return -(observed * logs).sum(), np.append((residual * log_chance).sum(), residual.sum(1))
+        return -(observed * logs).sum(), np.append((residual * log_probability).sum(), residual.sum(1))
 
     start, bounds = (
         np.append(np.clip(1.0, *slopes), np.log(observed.sum(1))),
@@ -101,12 +101,12 @@ def stretch_propensity(propensity: Tensor, cohort: Cohort, event_hazards: Tensor
         values = values - quotient((values * expected).sum(-1, keepdim=True), expected.sum(1, keepdim=True))
         return values - (values * propensity).sum(-2, keepdim=True)
 
-    log_chance = _log(propensity)
+    log_probability = _log(propensity)
     prognosis = _log(event_hazards.sum(3)).mean(0).T
     # [cause and arm but the first, arm, subject]
     instruments = (prognosis[:, None, None] * weight.new_tensor(np.eye(arms))[1:, :, None]).flatten(0, 1)
     factor = _instrumented_slope(
-        centred(log_chance).flatten(),
+        centred(log_probability).flatten(),
         centred(instruments).flatten(1),
         (received * weight - expected).flatten(),
         expected.flatten(),

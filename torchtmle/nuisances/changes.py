@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchtmle.estimands.adherence import Adherence
-from torchtmle.hazards.follow_up import GOES_ON, FollowUp
-from torchtmle.hazards.timeline import Rows
 from torchtmle.learners import KnownHazard, ProportionalHazard
-from torchtmle.learners.sample import RiskSet, RiskSets
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.processes import Kind, Process, with_levels
+from torchtmle.regimes.adherence import Adherence
+from torchtmle.survival.follow_up import GOES_ON, FollowUp
+from torchtmle.survival.risk_sets import RiskSet, RiskSets
+from torchtmle.survival.timeline import Rows
 
 
 def change_processes(risk_sets: RiskSets, library: Library) -> list[Process]:

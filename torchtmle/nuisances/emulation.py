@@ -18,21 +18,21 @@ from torch import Tensor
 from torchtmle.compute.numerics import blocks
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import History
-from torchtmle.estimands.adherence import Adherence
-from torchtmle.estimands.strategies import FREE
-from torchtmle.estimands.trial import Trial, stacked
-from torchtmle.hazards.coarseness import describe_history, window_notes
-from torchtmle.hazards.curves import to_chances
-from torchtmle.hazards.follow_up import FollowUp
-from torchtmle.hazards.timeline import Rows, Timeline
 from torchtmle.learners import KnownPropensity, LogisticPropensity, MeanPropensity
-from torchtmle.learners.sample import RiskSet, RiskSets
 from torchtmle.nuisances.changes import change_processes, events_on_one_arm, stretch_process
 from torchtmle.nuisances.fitting import FirstStage, Split
 from torchtmle.nuisances.initial import EntryHazard, InitialFit, Models
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.processes import Kind, Process, every_process
-from torchtmle.nuisances.regression import BackwardRegression, pooled_rows
+from torchtmle.nuisances.sequential_regression import BackwardRegression, pooled_rows
+from torchtmle.regimes.adherence import Adherence
+from torchtmle.regimes.emulation import Trial, stacked
+from torchtmle.regimes.strategies import FREE
+from torchtmle.survival.coarseness import describe_history, window_notes
+from torchtmle.survival.curves import to_probabilities
+from torchtmle.survival.follow_up import FollowUp
+from torchtmle.survival.risk_sets import RiskSet, RiskSets
+from torchtmle.survival.timeline import Rows, Timeline
 
 # Of an arm that fewer have at baseline, only the share is learnt.
 _LEAST_IN_ARM = 10
@@ -61,12 +61,12 @@ class TrialStage(FirstStage):
 
 
 class _Copy:
-    """What one strategy gathers. Increments are [subject, cell]; `visit_loss` is for the visits of its `timeline`."""
+    """What one strategy gathers."""
 
     def __init__(self, adherence: Adherence, trial: Trial, like: Tensor) -> None:
         self.adherence, (self.cohort, self.timeline) = adherence, trial.copy(adherence)
         self.drop_out, self.deviation, self.deviation_at_visits = like.new_zeros(3, *like.shape)
-        self.visit_loss = like.new_zeros(len(self.timeline.visits), dtype=torch.float64)
+        self.censoring_at_visits = like.new_zeros(len(self.timeline.visits), dtype=torch.float64)
         self.within: list[Tensor] = []
 
 
@@ -90,7 +90,7 @@ class _TrialSplit(Split):
             backwards = BackwardRegression(
                 self._rows_of(copy),
                 replace(self.risk_sets, cohort=copy.cohort, timeline=copy.timeline),
-                self._lost_within_windows(copy.timeline, copy.visit_loss.cpu().numpy()),
+                self._lost_within_windows(copy.timeline, copy.censoring_at_visits.cpu().numpy()),
                 self._regress,
             )
             fits.append(backwards.run(copy.within))
@@ -119,9 +119,11 @@ class _TrialSplit(Split):
             timeline=Timeline(self.timeline.starts, rows("windows"), rows("visits")),
             event_hazards=joined([first[0] for first, _ in fits]),
             later_hazards=[torch.cat(window) for window in zip(*(later for _, later in fits), strict=True)],
-            censoring_hazards=to_chances(joined([copy.drop_out + copy.deviation for copy in self.copies]), stage.grid),
-            visit_loss=joined([copy.visit_loss for copy in self.copies]),
-            deviation_loss=joined([copy.deviation + copy.deviation_at_visits for copy in self.copies]),
+            censoring_hazards=to_probabilities(
+                joined([copy.drop_out + copy.deviation for copy in self.copies]), stage.grid
+            ),
+            censoring_at_visits=joined([copy.censoring_at_visits for copy in self.copies]),
+            deviation_hazards=joined([copy.deviation + copy.deviation_at_visits for copy in self.copies]),
             propensity=torch.stack([follows, 1 - follows])[: len(cohort.arms)],
             entry=self.entry and EntryHazard(self.entry.grid, joined(entry or [])),
             folds=np.tile(self.risk_sets.folds, len(self.copies)),
@@ -196,10 +198,10 @@ class _TrialSplit(Split):
         decided, before = copy.adherence.decided(visits), self.cohort.arm_at(visits.subject, visits.start, before=True)
         due = (decided != FREE) & (decided != before) & (visits.start > self.cohort.origin)
         due = np.flatnonzero(due & (visits.start < self.cohort.time[visits.subject]))
-        self._lose_at_visits(copy, due, copy.visit_loss.new_full((len(due),), _IMPOSSIBLE), is_deviation=True)
+        self._lose_at_visits(copy, due, copy.censoring_at_visits.new_full((len(due),), _IMPOSSIBLE), is_deviation=True)
 
     def _lose_at_visits(self, copy: _Copy, visits: np.ndarray, loss: Tensor, is_deviation: bool) -> None:
-        copy.visit_loss[visits] += loss
+        copy.censoring_at_visits[visits] += loss
         if is_deviation:
             rows, grid = copy.timeline.visits[visits], self.stage.grid
             place = torch.as_tensor(
@@ -221,9 +223,9 @@ class _TrialSplit(Split):
         inside = ~at_start & (cases.time <= copy.cohort.time[cases.subject]) & (copy.cohort.arm[cases.subject] == 0)
         earlier, deadlines = copy.timeline.visits, Rows(cases.subject, cases.time)[inside]
         visits = earlier.union(deadlines)
-        moved = copy.visit_loss.new_zeros(len(visits))
-        moved[visits.latest(earlier.subject, earlier.start)] = copy.visit_loss
-        copy.timeline, copy.visit_loss = replace(copy.timeline, visits=visits), moved
+        moved = copy.censoring_at_visits.new_zeros(len(visits))
+        moved[visits.latest(earlier.subject, earlier.start)] = copy.censoring_at_visits
+        copy.timeline, copy.censoring_at_visits = replace(copy.timeline, visits=visits), moved
         own = visits.latest(deadlines.subject, deadlines.start)
         self._lose_at_visits(copy, own, loss[torch.as_tensor(inside)], is_deviation=True)
 
@@ -250,7 +252,7 @@ class _TrialSplit(Split):
     def _chances_of_arms(self, name: str, arm: np.ndarray, library: Library) -> Tensor:
         """[arm, subject], of which some may be nobody's."""
         (present, codes, sizes), cohort = np.unique(arm, return_inverse=True, return_counts=True), self.cohort
-        chances = self.visit_loss.new_zeros(len(cohort.arms), len(cohort))
+        chances = self.censoring_at_visits.new_zeros(len(cohort.arms), len(cohort))
         if len(present) == 1:
             return chances.index_fill_(0, torch.as_tensor(present, device=chances.device), 1.0)
         if sizes.min() < _LEAST_IN_ARM and not any(isinstance(one, KnownPropensity) for one in library.values()):

@@ -17,22 +17,22 @@ from torchtmle.compute.numerics import blocks, precision
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import inverse_order
 from torchtmle.data.sampling import Sampling
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import to_chances
-from torchtmle.hazards.follow_up import FollowUp
-from torchtmle.hazards.timeline import Timeline
 from torchtmle.learners import KnownHazard, KnownPropensity, MeanPropensity
-from torchtmle.learners.features import Layout
-from torchtmle.learners.sample import RiskSet, RiskSets
 from torchtmle.nuisances.calibration import calibration_rows, recalibrate, stretch, stretch_propensity
 from torchtmle.nuisances.initial import EntryHazard, InitialFit, Models
 from torchtmle.nuisances.library import Libraries
 from torchtmle.nuisances.processes import Kind, Process, every_process
-from torchtmle.nuisances.regression import BackwardRegression
+from torchtmle.nuisances.sequential_regression import BackwardRegression
 from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task, hal_tables
 from torchtmle.nuisances.supplied import known_propensity_doubts
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, RegressionTask, TreatmentTask
 from torchtmle.storage.describe import describe
+from torchtmle.survival.curves import to_probabilities
+from torchtmle.survival.features import Layout
+from torchtmle.survival.follow_up import FollowUp
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.risk_sets import RiskSet, RiskSets
+from torchtmle.survival.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -128,8 +128,8 @@ class Split:
         """Only once the memory has been checked."""
         stage, arms, dtype = self.stage, len(self.cohort.arms), precision(len(self.cohort))
         self.stopping = torch.zeros(arms, len(self.cohort), len(stage.grid), dtype=dtype, device=stage.device)
-        self.visit_loss = self.stopping.new_zeros(arms, len(self.timeline.visits), dtype=torch.float64)
-        self.deviation_loss = torch.zeros_like(self.stopping if self.cohort.deviated.any() else self.stopping[:, :0])
+        self.censoring_at_visits = self.stopping.new_zeros(arms, len(self.timeline.visits), dtype=torch.float64)
+        self.deviation_hazards = torch.zeros_like(self.stopping if self.cohort.deviated.any() else self.stopping[:, :0])
         self.within = [
             self.stopping.new_empty(arms, len(self.timeline.subjects(window)), len(self.cohort.causes), end - first)
             for window, (first, end) in enumerate(pairwise(self.timeline.first_cells(stage.grid)))
@@ -144,7 +144,7 @@ class Split:
         for process in (one for one in self.processes if one is not treatment):
             self._keep(process, self._learn(process))
         events, visits = [process for process in self.processes if process.kind is Kind.EVENT], self.timeline.visits
-        own_loss = self.visit_loss.cpu().numpy()[cohort.arm[visits.subject], np.arange(len(visits))]
+        own_loss = self.censoring_at_visits.cpu().numpy()[cohort.arm[visits.subject], np.arange(len(visits))]
         undone = self._lost_within_windows(self.timeline, own_loss)
         backwards = BackwardRegression(
             events[0].risk_set.at(self.timeline.windows), self.risk_sets, undone, self._regress
@@ -160,9 +160,9 @@ class Split:
             timeline=self.timeline,
             event_hazards=event_hazards,
             later_hazards=later_hazards,
-            censoring_hazards=to_chances(self.stopping, stage.grid),
-            visit_loss=self.visit_loss,
-            deviation_loss=self.deviation_loss if cohort.deviated.any() else None,
+            censoring_hazards=to_probabilities(self.stopping, stage.grid),
+            censoring_at_visits=self.censoring_at_visits,
+            deviation_hazards=self.deviation_hazards if cohort.deviated.any() else None,
             propensity=self.propensity,
             entry=self.entry,
             folds=self.risk_sets.folds,
@@ -273,7 +273,7 @@ class Split:
         until = np.minimum(self.risk_sets.open_until(rows), self.timeline.end_of_window(rows.start))
         holds = FollowUp.between(grid, rows.start, until, np.zeros_like(rows.subject), device)
         holds, subject = holds.to(increments.dtype), torch.as_tensor(rows.subject, device=device)
-        totals = [self.stopping, *[self.deviation_loss] * (process.kind is Kind.DEVIATION)]
+        totals = [self.stopping, *[self.deviation_hazards] * (process.kind is Kind.DEVIATION)]
         for part in blocks(len(rows), len(increments) * len(grid)):
             own = increments.index_select(1, process.risk_set.place[part]).mul_(holds[part].exposure())
             for total, arm in product(totals, range(len(own))):
@@ -282,14 +282,14 @@ class Split:
     def _keep_stops_at_visits(self, process: Process, increments: Tensor) -> None:
         risk_set, grid = process.risk_set, self.stage.grid
         loss = increments[:, risk_set.place, risk_set.sample.follow_up.cell[risk_set.place]]
-        self.visit_loss[:, process.visits] += loss
+        self.censoring_at_visits[:, process.visits] += loss
         if process.kind is Kind.DEVIATION:
             place = risk_set.rows.subject * len(grid) + grid.passed(risk_set.rows.start).clip(max=len(grid) - 1)
-            self.deviation_loss.flatten(1).index_add_(1, torch.as_tensor(place, device=loss.device), loss)
+            self.deviation_hazards.flatten(1).index_add_(1, torch.as_tensor(place, device=loss.device), loss)
 
     def _keep_entry(self, risk_set: RiskSet, increments: Tensor) -> None:
         grid = risk_set.sample.follow_up.grid
-        self.entry = EntryHazard(grid, to_chances(increments.index_select(1, risk_set.place), grid))
+        self.entry = EntryHazard(grid, to_probabilities(increments.index_select(1, risk_set.place), grid))
         if self.cohort.entry.max() - self.stage.grid.origin <= grid.horizon:
             # Every entrant has entered by then.
             self.entry.hazard[..., -1] = 1.0

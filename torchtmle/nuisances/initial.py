@@ -16,15 +16,17 @@ from torchtmle.data.doubts import Doubt
 from torchtmle.data.history import rows_of
 from torchtmle.data.stored import cohort_from_content, cohort_to_content
 from torchtmle.errors import ConfigError
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.timeline import Rows, Timeline
-from torchtmle.learners.features import Layout
 from torchtmle.nuisances.library import Libraries
-from torchtmle.nuisances.regression import Regression
+from torchtmle.nuisances.sequential_regression import Regression
 from torchtmle.nuisances.super_learner import Candidate
+from torchtmle.survival.features import Layout
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.timeline import Rows, Timeline
 
 # These keys, and those below, are part of the stored format.
-_TENSORS = ("event_hazards", "censoring_hazards", "visit_loss", "propensity")
+_TENSORS = {name: name for name in ("event_hazards", "censoring_hazards", "propensity")} | {
+    "visit_loss": "censoring_at_visits"
+}
 _PLAIN = ("folds", "diagnostics", "notes", "config")
 
 
@@ -82,10 +84,10 @@ class InitialFit:
     event_hazards: Tensor
     later_hazards: list[Tensor]
     censoring_hazards: Tensor
-    visit_loss: Tensor
+    censoring_at_visits: Tensor
     propensity: Tensor
     notes: list[str]
-    deviation_loss: Tensor | None = None
+    deviation_hazards: Tensor | None = None
     entry: EntryHazard | None = None
     folds: np.ndarray | None = None
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -100,10 +102,10 @@ class InitialFit:
     def splits(self) -> tuple[InitialFit, ...]:
         return (self, *self.repeats)
 
-    def own_visit_loss(self) -> np.ndarray:
-        """[visit]: `visit_loss` under the subject's own arm."""
+    def own_censoring_at_visits(self) -> np.ndarray:
+        """[visit]: `censoring_at_visits` under the subject's own arm."""
         subject = self.timeline.visits.subject
-        return self.visit_loss.cpu().numpy()[self.cohort.arm[subject], np.arange(len(subject))]
+        return self.censoring_at_visits.cpu().numpy()[self.cohort.arm[subject], np.arange(len(subject))]
 
     def take(self, subjects: np.ndarray, cohort: Cohort) -> InitialFit:
         """This split's predictions for the `subjects`, who make up `cohort`."""
@@ -118,9 +120,9 @@ class InitialFit:
                 for window, hazard in enumerate(self.later_hazards, 1)
             ],
             censoring_hazards=self.censoring_hazards[:, subjects],
-            visit_loss=self.visit_loss[:, visit_rows],
+            censoring_at_visits=self.censoring_at_visits[:, visit_rows],
             propensity=self.propensity[:, subjects],
-            deviation_loss=None if self.deviation_loss is None else self.deviation_loss[:, subjects],
+            deviation_hazards=None if self.deviation_hazards is None else self.deviation_hazards[:, subjects],
             entry=self.entry and EntryHazard(self.entry.grid, self.entry.hazard[:, subjects]),
             notes=[],
         )
@@ -150,11 +152,11 @@ def initial_to_content(initial: InitialFit) -> dict[str, Any]:
 
 
 def _split_to_content(initial: InitialFit) -> dict[str, Any]:
-    content: dict[str, Any] = {name: getattr(initial, name).cpu().numpy() for name in _TENSORS}
+    content: dict[str, Any] = {key: getattr(initial, name).cpu().numpy() for key, name in _TENSORS.items()}
     content |= {name: getattr(initial, name) for name in _PLAIN}
     content["later_hazards"] = [hazard.cpu().numpy() for hazard in initial.later_hazards]
-    if initial.deviation_loss is not None:
-        content["deviation_loss"] = initial.deviation_loss.cpu().numpy()
+    if initial.deviation_hazards is not None:
+        content["deviation_loss"] = initial.deviation_hazards.cpu().numpy()
     if initial.entry is not None:
         content["entry"] = {"grid": vars(initial.entry.grid), "hazard": initial.entry.hazard.cpu().numpy()}
     return content | {"doubts": [asdict(doubt) for doubt in initial.doubts]}
@@ -176,7 +178,11 @@ def initial_from_content(content: dict[str, Any]) -> InitialFit:
 
 
 def _split_fields(content: dict[str, Any]) -> dict[str, Any]:
-    fields: dict[str, Any] = {name: _tensor(content[name]) for name in (*_TENSORS, "deviation_loss") if name in content}
+    fields: dict[str, Any] = {
+        name: _tensor(content[key])
+        for key, name in (_TENSORS | {"deviation_loss": "deviation_hazards"}).items()
+        if key in content
+    }
     fields |= {name: content[name] for name in _PLAIN} | {"later_hazards": list(map(_tensor, content["later_hazards"]))}
     if "entry" in content:
         fields["entry"] = EntryHazard(Grid(**content["entry"]["grid"]), _tensor(content["entry"]["hazard"]))
@@ -197,9 +203,15 @@ def _with_timeline(split: dict[str, Any], subjects: int) -> dict[str, Any]:
         np.append(everyone, history.get("visit_subject", everyone[:0])),
         np.append(np.zeros(subjects), history.get("visit_time", [])),
     )
-    visit_loss = np.hstack([np.zeros((arms, subjects)), history.get("visit_loss", np.zeros((arms, 0)))])[:, order]
+    censoring_at_visits = np.hstack([np.zeros((arms, subjects)), history.get("visit_loss", np.zeros((arms, 0)))])[
+        :, order
+    ]
     timeline = {"starts": starts, "windows": windows, "visits": visits}
-    return split | {"timeline": timeline, "visit_loss": visit_loss, "later_hazards": history.get("hazards", [])}
+    return split | {
+        "timeline": timeline,
+        "visit_loss": censoring_at_visits,
+        "later_hazards": history.get("hazards", []),
+    }
 
 
 def _tensor(array: np.ndarray) -> Tensor:

@@ -10,7 +10,7 @@ from torchtmle import learners
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError
-from torchtmle.learners.classifiers import gives_chances
+from torchtmle.learners.classifiers import gives_probabilities
 
 Library = dict[str, Any]
 LATER_OUTCOMES = "later outcomes"
@@ -114,7 +114,7 @@ def event_libraries(given: Any, default: list[Any], causes: Sequence[Label]) -> 
 def propensity_library(given: Any) -> Library:
     library = _named(given, "propensity_learner")
     for learner in library.values():
-        is_classifier = gives_chances(learner)
+        is_classifier = gives_probabilities(learner)
         if not (is_classifier or isinstance(learner, learners.KnownPropensity)):
             raise ConfigError(
                 f"propensity_learner takes classifiers with predict_proba, or KnownPropensity(...); got {learner!r}."

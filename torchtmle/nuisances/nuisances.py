@@ -14,20 +14,20 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.survival_data import SurvivalData, cohort_of, data_of
 from torchtmle.errors import ConfigError, DataError, suggests_keywords
-from torchtmle.hazards.curves import CellCurves, to_chances, within_one
-from torchtmle.hazards.timeline import Timeline
-from torchtmle.hazards.times import checked_times
-from torchtmle.learners.features import Layout
-from torchtmle.learners.sample import RiskSets
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of, data_of
 from torchtmle.nuisances.initial import InitialFit, Models, initial_to_content
 from torchtmle.nuisances.processes import hazard_processes
-from torchtmle.nuisances.regression import regressors
+from torchtmle.nuisances.sequential_regression import regressors
 from torchtmle.nuisances.super_learner import ENSEMBLE, Candidate, mix
 from torchtmle.nuisances.supplied import supplied_fit
 from torchtmle.nuisances.tasks import hazard_terms, predict_by_arm
 from torchtmle.storage.archive import write_archive
+from torchtmle.survival.curves import CellCurves, to_probabilities, within_one
+from torchtmle.survival.features import Layout
+from torchtmle.survival.risk_sets import RiskSets
+from torchtmle.survival.timeline import Timeline
+from torchtmle.survival.times import checked_times
 
 
 class Nuisances:
@@ -137,7 +137,7 @@ def predict_risks(initial: InitialFit, frame: pd.DataFrame, times: np.ndarray) -
     for place, cause in enumerate(causes):
         fitted = [one for one in models.candidates[f"event {cause}"] if one.weight]
         own = torch.stack([one.weight * _average(one, layout, covariates, cells) for one in fitted]).sum(0).double()
-        increments.append(to_chances(own, initial.grid) if place < len(initial.cohort.terminal) else own)
+        increments.append(to_probabilities(own, initial.grid) if place < len(initial.cohort.terminal) else own)
     hazard = torch.stack(increments, 2)
     if models.regression is not None:
         first = initial.timeline.first_cells(initial.grid)[1]

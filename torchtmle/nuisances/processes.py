@@ -9,8 +9,8 @@ import numpy as np
 
 from torchtmle.errors import ConfigError
 from torchtmle.learners import KnownHazard, ProportionalHazard
-from torchtmle.learners.sample import RiskSet, RiskSets
 from torchtmle.nuisances.library import Libraries, Library
+from torchtmle.survival.risk_sets import RiskSet, RiskSets
 
 
 class Kind(Enum):

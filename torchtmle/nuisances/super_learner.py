@@ -18,10 +18,10 @@ from torch import Tensor
 from torchtmle.compute.shared import caught_warnings
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError, FitError, LimitError
-from torchtmle.hazards.follow_up import LossTerms, log_chance, log_chance_slope
 from torchtmle.learners import PoissonHAL
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.tasks import HazardTask, RegressionTask, TreatmentTask
+from torchtmle.survival.follow_up import LossTerms, log_probability, log_probability_slope
 
 ENSEMBLE = "super learner"
 Task = HazardTask | TreatmentTask | RegressionTask
@@ -161,8 +161,8 @@ def convex_weights(
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         weights = share.new_tensor(point.clip(0))
         mixed = weights @ at_exit
-        loss = slope @ weights - counts @ log_chance(mixed, at_atom)
-        return float(loss), (slope - at_exit @ (counts * log_chance_slope(mixed, at_atom))).cpu().numpy()
+        loss = slope @ weights - counts @ log_probability(mixed, at_atom)
+        return float(loss), (slope - at_exit @ (counts * log_probability_slope(mixed, at_atom))).cpu().numpy()
 
     count = len(terms)
     on_simplex = {"type": "eq", "fun": lambda point: point.sum() - 1, "jac": lambda point: np.ones(count)}

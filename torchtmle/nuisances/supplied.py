@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
-from torchtmle.data.assignment import arm_probabilities
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import to_chances
-from torchtmle.hazards.timeline import Timeline
-from torchtmle.hazards.times import checked_times, refuse_before_landmark
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT
+from torchtmle.regimes.assignment import arm_probabilities
+from torchtmle.survival.curves import to_probabilities
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.timeline import Timeline
+from torchtmle.survival.times import checked_times, refuse_before_landmark
 
 # In standard errors. A true propensity is this far off once in 15,000 trials.
 _TOO_FAR = 4.0
@@ -44,7 +44,7 @@ def supplied_fit(
     grid = Grid.of(cohort, knots[-1:], cells)
 
     def hazard(cumulative: ArrayLike, name: str) -> Tensor:
-        return to_chances(increments_on_grid(cumulative, name, cohort, knots, grid), grid)
+        return to_probabilities(increments_on_grid(cumulative, name, cohort, knots, grid), grid)
 
     events = torch.stack([hazard(one, "event_hazards") for one in supplied_by_cause(event_hazards, cohort)], 2)
     chances = supplied_propensity(propensity, cohort)
@@ -61,7 +61,7 @@ def supplied_fit(
         event_hazards=events,
         later_hazards=[],
         censoring_hazards=censoring,
-        visit_loss=torch.zeros_like(chances),
+        censoring_at_visits=torch.zeros_like(chances),
         propensity=chances,
         doubts=doubts,
         notes=["The nuisances are the user's own predictions."],

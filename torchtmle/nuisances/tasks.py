@@ -16,7 +16,6 @@ from torch import Tensor
 from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import TorchTMLEWarning
-from torchtmle.hazards.follow_up import LossTerms
 from torchtmle.learners import (
     AdditiveHazard,
     BoostedHazard,
@@ -31,10 +30,11 @@ from torchtmle.learners import (
 )
 from torchtmle.learners.case_control import case_control_weights
 from torchtmle.learners.classifiers import fit_classifier
-from torchtmle.learners.features import Layout
 from torchtmle.learners.history_regression import Outcomes
-from torchtmle.learners.sample import waiting_time
 from torchtmle.nuisances.library import Library
+from torchtmle.survival.features import Layout
+from torchtmle.survival.follow_up import LossTerms
+from torchtmle.survival.risk_sets import waiting_time
 
 # exp(-30) is already no survival to speak of, and anything larger only overflows later.
 LARGEST_INCREMENT = 30.0
@@ -63,7 +63,7 @@ def _predict_hazard(model: Any, features: Tensor, cells: int) -> Tensor:
 def predict_propensity(model: Any, cohort: Cohort, frame: pd.DataFrame, matrix: np.ndarray) -> np.ndarray:
     """[arm, subject] chances, checked. `frame` and `matrix` are the covariates as given and as encoded."""
     if isinstance(model, KnownPropensity):
-        return model.chances(cohort, frame)
+        return model.probabilities(cohort, frame)
     chances = np.zeros((len(cohort.arms), len(matrix)))
     chances[np.asarray(model.classes_, dtype=int)] = model.predict_proba(matrix).T
     if not (chances.min() >= 0 and np.allclose(chances.sum(0), 1, atol=1e-4)):
@@ -110,7 +110,7 @@ class HazardTask:
         if not self.has_history:
             return fit_to(self.sample)
         for _ in range(_MOST_ROUNDS):
-            models = fit_to(thinned_for(learner, self.sample))
+            models = fit_to(case_control_sample(learner, self.sample))
             if isinstance(learner, KnownHazard | MarginalHazard | NeuralHazard) or not self._moves_waiting(models):
                 return models
         warnings.warn(
@@ -160,7 +160,7 @@ class HazardTask:
         return float(np.mean([model.harmless_loss() for model in models])) if self.is_event else 0.0
 
 
-def thinned_for(learner: Any, sample: HazardSample) -> HazardSample:
+def case_control_sample(learner: Any, sample: HazardSample) -> HazardSample:
     """Every row with an event and a random share of the others, weighted up; or `sample`, where that saves little."""
     if not isinstance(learner, PoissonHAL | BoostedHazard | AdditiveHazard | NeuralHazard):
         return sample

@@ -6,9 +6,9 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from torchtmle.data.descriptions import unit_in
 from torchtmle.data.labels import label_index, plain
 from torchtmle.errors import ConfigError, check_choice
+from torchtmle.ingest.descriptions import unit_in
 
 _ESTIMANDS = {
     "risk": "Risk",

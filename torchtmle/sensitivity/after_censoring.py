@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves, in_float64
-from torchtmle.hazards.linear import PlainCurves
-from torchtmle.nuisances.regression import PseudoOutcome
+from torchtmle.nuisances.sequential_regression import PseudoOutcome
 from torchtmle.sensitivity.drop_out import is_shifted, only_drop_out
+from torchtmle.survival.curves import CellCurves, in_float64
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.linear import PlainCurves
 from torchtmle.targeting.influence import martingale_term
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.weights import Subjects, Weights
+from torchtmle.targeting.weights import SubjectIndex, Weights
 from torchtmle.targeting.window import Block
 
 
@@ -30,11 +30,11 @@ def risk_with_delta(hazard: Tensor, grid: Grid, counted: list[int], time: float,
     `hazard` [subject, cause + 1, cell] ends with that of censoring, as a competing cause.
     """
     curves, cells = CellCurves(hazard, grid, range(hazard.shape[1])), int(grid.passed(time))
-    observed = curves.chances[:, counted, :cells].sum((1, 2))[:, None]
+    observed = curves.incidence_increments[:, counted, :cells].sum((1, 2))[:, None]
     delta = hazard.new_tensor(np.where(np.isinf(deltas), 1.0, deltas))
     # Cells are taken one by one, and unbinding them first keeps each step's derivative small.
     own, events = hazard[:, counted].sum(1)[..., None].unbind(1), hazard[:, :-1].sum(1)[..., None].unbind(1)
-    censoring, censored = hazard[:, -1, :, None].unbind(1), curves.chances[:, -1, :, None].unbind(1)
+    censoring, censored = hazard[:, -1, :, None].unbind(1), curves.incidence_increments[:, -1, :, None].unbind(1)
     entering = curves.entering[..., None].unbind(1)
     # Among the censored: the chance of being free of events, and of having had a counted one.
     free = later = hazard.new_zeros(len(hazard), len(deltas))
@@ -53,7 +53,7 @@ def risk_with_delta(hazard: Tensor, grid: Grid, counted: list[int], time: float,
         later = later + leaving * delta * own[cell] / (after + 1e-12)
         free = free * (-after).exp() + newly_free
     # An infinite hazard gives the event to everyone who is censored before the time.
-    all_of_them = curves.chances[:, -1] @ hazard.new_tensor(grid.start < time)[:, None]
+    all_of_them = curves.incidence_increments[:, -1] @ hazard.new_tensor(grid.start < time)[:, None]
     return observed + torch.where(torch.as_tensor(np.isinf(deltas), device=hazard.device), all_of_them, later)
 
 
@@ -71,8 +71,8 @@ def risk_shifts(
     """
     cohort, like = problem.cohort, problem.blocks[0].weight
     counted = list(range(len(cohort.terminal))) if status == 0 else [status - 1]
-    members = torch.cat([block.members[settings].sum(1).T for block in problem.blocks])[..., None]
-    reach = torch.cat([block.own_reach[:, settings] for block in problem.blocks])[..., None]
+    population_weight = torch.cat([block.population_weight[settings].sum(1).T for block in problem.blocks])[..., None]
+    intervention_weight = torch.cat([block.own_intervention_weight[:, settings] for block in problem.blocks])[..., None]
     # [subject, setting, delta]. The later windows' own shifts are kept apart.
     terms, later_shifts = like.new_zeros(2, len(cohort), len(settings), len(deltas))
     later = PseudoOutcome.zeros(len(cohort), len(cohort.causes), 0, like)
@@ -91,16 +91,18 @@ def risk_shifts(
             values = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
             staying, reached = stops.at_start(subjects)
             martingale = martingale_term(psi, block.own(hazard), residual) * staying[:, None]
-            terms[subjects] += torch.einsum("sai,aid->isd", block.members[settings], values)
-            terms[subjects] += reach[subjects] * martingale[:, None]
+            terms[subjects] += torch.einsum("sai,aid->isd", block.population_weight[settings], values)
+            terms[subjects] += intervention_weight[subjects] * martingale[:, None]
             if number:
-                later_shifts[subjects] += reach[subjects] * (values[0] * reached[:, None])[:, None]
+                later_shifts[subjects] += intervention_weight[subjects] * (values[0] * reached[:, None])[:, None]
         later = correction
     share, inverse = like.new_tensor(cohort.weight / len(cohort)), like.new_tensor(problem.weights.of_treatment())
     # The later shifts are weighted by the propensity alone. Centring them keeps the weights' own noise out.
-    terms += later_shifts - (reach * inverse[:, None, None] - members) * torch.tensordot(share, later_shifts, 1)
+    terms += later_shifts - (intervention_weight * inverse[:, None, None] - population_weight) * torch.tensordot(
+        share, later_shifts, 1
+    )
     shift = torch.tensordot(share, terms, 1)
-    return shift.cpu().numpy(), (terms - members * shift).cpu().numpy()
+    return shift.cpu().numpy(), (terms - population_weight * shift).cpu().numpy()
 
 
 def _whole_residual(block: Block, hazard: Tensor, later: PseudoOutcome) -> Tensor:
@@ -125,13 +127,17 @@ class _Stops:
     def __init__(self, problem: Problem, weights: Weights, number: int) -> None:
         self.problem, self.weights, self.number, self.window = problem, weights, number, problem.windows[number]
         cohort, timeline, grid = problem.cohort, problem.initial.timeline, self.window.grid
-        subject, time, loss = timeline.visits.subject, timeline.visits.start, weights.initial.visit_loss.cpu().numpy()
+        subject, time, loss = (
+            timeline.visits.subject,
+            timeline.visits.start,
+            weights.initial.censoring_at_visits.cpu().numpy(),
+        )
         shifted = is_shifted(cohort)
         inside = (timeline.window_of(time) == number) & (time > cohort.origin)
         is_residual = inside & (cohort.entry[subject] < time)
-        chance = -np.expm1(-weights.initial.own_visit_loss())
+        chance = -np.expm1(-weights.initial.own_censoring_at_visits())
         # [arm, visit] and [visit]
-        self._loss = problem.weights.selected.new_tensor(loss * inside)
+        self._loss = problem.weights.propensity.new_tensor(loss * inside)
         self._residual = self._loss.new_tensor(
             ((time == cohort.time[subject]) * shifted[subject] - chance) * is_residual
         )
@@ -166,16 +172,18 @@ class _Stops:
         at_visits_unexplained = weights.by_cell(self._residual, subjects)[:, cells] * before_visit
         return self._joined(hazard, between, at_visits), self._joined(residual, unexplained, at_visits_unexplained)
 
-    def at_start(self, subjects: Subjects) -> tuple[Tensor, Tensor]:
+    def at_start(self, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
         """[subject] each: G just before the window; and W G, the weight of those who reach it and have entered."""
         if not self.number:
             ones = torch.ones_like(self._between[subjects])
             return ones, ones
         finer, moment = self.weights.with_moments(np.array([self.window.start])), self.window.first_cell
-        staying = self._held(finer.chance_staying(subjects, finer.hazard(subjects))[..., moment], subjects)[0].double()
+        staying = self._held(finer.censoring_survival(subjects, finer.hazard(subjects))[..., moment], subjects)[
+            0
+        ].double()
         return staying, staying * self.problem.on_reaching(self.number, subjects)[1]
 
-    def _held(self, by_arm: Tensor, subjects: Subjects) -> Tensor:
+    def _held(self, by_arm: Tensor, subjects: SubjectIndex) -> Tensor:
         return self.problem.in_window(self.number, by_arm, subjects)
 
     def _joined(self, events: Tensor, between: Tensor, at_visits: Tensor) -> Tensor:

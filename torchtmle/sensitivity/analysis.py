@@ -13,16 +13,16 @@ import pandas as pd
 import torch
 
 from torchtmle.compute.threads import limited_threads, threads_for
-from torchtmle.data.course import as_intended
 from torchtmle.data.round_times import curve_times
+from torchtmle.data.treatment import as_intended
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.counts import MeanCount
-from torchtmle.estimands.estimands import Estimand, Risk, Survival
-from torchtmle.estimands.interventions import Settled
+from torchtmle.estimands.means import Estimand, Risk, Survival
 from torchtmle.estimands.populations import Overlap
 from torchtmle.estimands.question import Question
 from torchtmle.inference.table import Tabulator
 from torchtmle.nuisances.initial import InitialFit
+from torchtmle.regimes.baseline import Evaluated
 from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
 from torchtmle.second_stage import Settings, answer, set_up
@@ -136,7 +136,7 @@ def curve_estimands(question: Question, end: float) -> list[Estimand]:
 
 def asked_again(question: Question, estimands: list[Estimand]) -> Question:
     """The same interventions and population, without subgroups, for other estimands."""
-    interventions = [Settled(*pair) for pair in zip(question.interventions, question.assignment, strict=True)]
+    interventions = [Evaluated(*pair) for pair in zip(question.interventions, question.assignment, strict=True)]
     among: Any = None if question.among is None else question.cohort.arms[question.among]
     reference = question.interventions[question.reference]
     return Question(

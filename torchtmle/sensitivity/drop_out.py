@@ -9,8 +9,8 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.hazards.cells import quantile_positions
 from torchtmle.nuisances.initial import InitialFit
+from torchtmle.survival.grid import quantile_positions
 
 _STOPS_PER_PIECE, _MOST_PIECES = 20, 16
 
@@ -26,8 +26,8 @@ def only_drop_out(initial: InitialFit) -> InitialFit:
         return initial
     share, visits = initial.censoring_hazards.new_tensor(_shifted_share(initial)), initial.timeline.visits
     cell = initial.grid.locate(visits.start)[0].clip(max=len(initial.grid) - 1)
-    at_visits = -(share[:, visits.subject, cell] * (-initial.visit_loss).expm1()).log1p()
-    return replace(initial, censoring_hazards=initial.censoring_hazards * share, visit_loss=at_visits)
+    at_visits = -(share[:, visits.subject, cell] * (-initial.censoring_at_visits).expm1()).log1p()
+    return replace(initial, censoring_hazards=initial.censoring_hazards * share, censoring_at_visits=at_visits)
 
 
 def _shifted_share(initial: InitialFit) -> np.ndarray:

@@ -15,14 +15,14 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.encoding import Encoding
 from torchtmle.data.labels import factorize
 from torchtmle.errors import ConfigError, check_count, suggests_keywords
-from torchtmle.estimands.estimands import Risk
+from torchtmle.estimands.means import Risk
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves, to_increments, within_one
-from torchtmle.hazards.times import checked_times
 from torchtmle.learners import HazardLearner, HazardSample, KnownPropensity
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.simulation.truth import true_values
+from torchtmle.survival.curves import CellCurves, to_increments, within_one
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.times import checked_times
 
 
 class FittedModel:

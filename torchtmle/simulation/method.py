@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
-from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import ConfigError, check_choice, suggests_keywords
+from torchtmle.ingest.survival_data import SurvivalData
 from torchtmle.nuisances.library import Libraries
 from torchtmle.simulation.scenario import Scenario
 from torchtmle.tmle import TMLE, check_settings

@@ -12,18 +12,18 @@ import torch
 from scipy.stats import qmc
 
 from torchtmle.compute.numerics import blocks, quotient
-from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
-from torchtmle.estimands.estimands import Risk
+from torchtmle.estimands.means import Risk
 from torchtmle.estimands.question import Question
-from torchtmle.estimands.trial import strategies_of
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves
-from torchtmle.hazards.times import checked_times
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of
 from torchtmle.learners import KnownHazard, KnownPropensity
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
+from torchtmle.regimes.emulation import strategies_of
 from torchtmle.simulation.fitted import FittedModel
 from torchtmle.simulation.truth import true_values
+from torchtmle.survival.curves import CellCurves
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.times import checked_times
 
 Covariates = dict[str, np.ndarray]
 CumulativeHazard = Callable[[np.ndarray, np.ndarray, Covariates], np.ndarray]

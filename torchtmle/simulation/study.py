@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from torchtmle.compat import studies as earlier_releases
 from torchtmle.compute.shared import taken_warnings
 from torchtmle.compute.threads import limited_threads
-from torchtmle.data.survival_data import SurvivalData
 from torchtmle.errors import (
     ConfigError,
     DataError,
@@ -28,8 +28,9 @@ from torchtmle.errors import (
     check_number,
     suggests_keywords,
 )
-from torchtmle.estimands.estimands import Risk
-from torchtmle.simulation import backends, earlier_releases, metrics
+from torchtmle.estimands.means import Risk
+from torchtmle.ingest.survival_data import SurvivalData
+from torchtmle.simulation import backends, metrics
 from torchtmle.simulation.catalogue import get_scenario
 from torchtmle.simulation.method import Method
 from torchtmle.simulation.scenario import Scenario

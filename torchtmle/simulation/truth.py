@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.curves import CellCurves
 from torchtmle.inference.table import TARGET
+from torchtmle.survival.curves import CellCurves
 
 
 def true_values(
@@ -26,11 +26,11 @@ def true_values(
         if len(question.quantities):
             means.append(weight @ question.asked.values(own))
         if len(question.summaries):
-            chances.append(torch.tensordot(weight, own.chances, 1))
+            chances.append(torch.tensordot(weight, own.incidence_increments, 1))
     truth = torch.stack(means).sum(0).flatten().numpy() if means else np.zeros(0)
     if not chances:
         return question.targets[TARGET].assign(truth=truth)
-    inside = (question.reach > 0) * question.cohort.weight
+    inside = (question.intervention_weight > 0) * question.cohort.weight
     shares = inside @ (question.assignment * propensity).sum(1).T / inside.sum(1)[:, None]
     everyone_to_the_end = np.full(question.settings, grid.horizon)
     summaries = question.summaries.linearise(torch.stack(chances).sum(0), grid, shares.ravel(), everyone_to_the_end)
@@ -44,6 +44,6 @@ def _weights(question: Question, propensity: np.ndarray) -> np.ndarray:
         density = density * propensity.prod(0)
     elif question.among is not None:
         density = density * propensity[question.among]
-    members = (question.reach > 0) * density
-    weights = members[:, None, None] * question.assignment / members.sum(1)[:, None, None, None]
+    population_weight = (question.intervention_weight > 0) * density
+    weights = population_weight[:, None, None] * question.assignment / population_weight.sum(1)[:, None, None, None]
     return weights.reshape(question.settings, *propensity.shape)

@@ -13,15 +13,15 @@ from scipy import stats
 from scipy.special import expit
 
 from torchtmle.compute.numerics import blocks
-from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.question import Question
-from torchtmle.estimands.trial import strategies_of
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of
 from torchtmle.learners import KnownHazard, KnownPropensity
+from torchtmle.regimes.emulation import strategies_of
 from torchtmle.simulation.scenario import TIME_STEPS, Covariates, Scenario
 from torchtmle.simulation.truth import true_values
+from torchtmle.survival.curves import CellCurves
+from torchtmle.survival.grid import Grid
 
 _COVARIATES = {"L1": stats.truncnorm(-2.5, 2.5), "L2": stats.bernoulli(0.5)}
 

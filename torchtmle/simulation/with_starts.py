@@ -14,17 +14,17 @@ from scipy.special import expit
 
 from torchtmle.compute.numerics import blocks
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.survival_data import SurvivalData, cohort_of
 from torchtmle.data.treatment import as_treated
-from torchtmle.estimands.deadlines import Outlook
-from torchtmle.estimands.question import Question
-from torchtmle.estimands.strategies import FREE, OverTime, Spells
-from torchtmle.estimands.trial import question_of, strategies_of
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves
+from torchtmle.estimands.question import Question, question_of
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of
+from torchtmle.regimes.emulation import strategies_of
+from torchtmle.regimes.grace_periods import NextDeadline
+from torchtmle.regimes.strategies import FREE, Spells, TreatmentStrategy
 from torchtmle.simulation.scenario import TIME_STEPS, Covariates
 from torchtmle.simulation.truth import true_values
 from torchtmle.simulation.with_visits import Disease, MarkerScenario
+from torchtmle.survival.curves import CellCurves
+from torchtmle.survival.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,7 @@ class TreatmentScenario(MarkerScenario):
         L: Covariates,
         first: np.ndarray,
         generator: np.random.Generator,
-        following: tuple[OverTime, Cohort, float] | None = None,
+        following: tuple[TreatmentStrategy, Cohort, float] | None = None,
     ) -> Course:
         """Up to the end, as if nobody died. `following` has a strategy, the cohort that it reads, and a horizon.
 
@@ -140,7 +140,7 @@ class TreatmentScenario(MarkerScenario):
             if following is not None:
                 (strategy, cohort, end), spells = following, Spells(going, since[going], arm)
                 demands = strategy.during(self._with_markers(cohort, L, markers), spells, end)
-                time = np.minimum(time, Outlook.of(demands, spells).deadline)
+                time = np.minimum(time, NextDeadline.of(demands, spells).deadline)
                 changes = demands.at(going, time) != arm
             going, time, changes = going[time < end], time[time < end], changes[time < end]
             now[going], since[going[changes]] = time, time[changes]

@@ -13,7 +13,7 @@ import torch
 from scipy import stats
 from scipy.special import expit
 
-from torchtmle.data.survival_data import SurvivalData
+from torchtmle.ingest.survival_data import SurvivalData
 from torchtmle.learners import KnownHazard, KnownPropensity
 from torchtmle.simulation.scenario import Covariates, Scenario
 

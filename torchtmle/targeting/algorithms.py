@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtmle.compute.numerics import exp_in_place, halved_until, quotient
 from torchtmle.errors import check_choice, check_count, check_flag, check_number, suggests_keywords
 from torchtmle.estimands.functionals import Functionals
-from torchtmle.hazards.linear import over_causes
+from torchtmle.survival.linear import over_causes
 from torchtmle.targeting.influence import derivatives
 from torchtmle.targeting.window import Window
 
@@ -24,7 +24,7 @@ _LARGEST_CHANGE = 3.0
 
 
 @dataclass(frozen=True)
-class Trial:
+class StepEffect:
     """What a step would do: the gain in mean log likelihood, its first-order part, and the step's size.
 
     The size is the root mean square change in log hazard, weighted by expected events.
@@ -52,7 +52,7 @@ class Submodel:
         by_setting = direction.new_zeros(window.question.settings, functionals.width)
         by_setting[functionals.setting, functionals.column] = direction
         for block, clever in zip(window.blocks, self._clever, strict=True):
-            by_row = block.reach.permute(1, 2, 0).flatten(0, 1) @ by_setting
+            by_row = block.intervention_weight.permute(1, 2, 0).flatten(0, 1) @ by_setting
             psi.clever_covariate(block.subjects, block.hazard.flatten(0, 1), by_row, out=clever.flatten(0, 1))
             if not window.weights_in_loss:
                 clever.mul_(block.clever_weight[:, :, None])
@@ -66,7 +66,7 @@ class Submodel:
             events, exposure = block.events().mul_(weight[:, None]), block.exposure().mul_(weight)
             yield block.own(block.hazard), block.own(clever), events, exposure
 
-    def trial(self, eps: Tensor) -> Trial:
+    def trial(self, eps: Tensor) -> StepEffect:
         gain = slope = square = events_expected = 0.0
         grid = self.window.grid
         for hazard, clever, events, exposure in self._observed():
@@ -80,7 +80,7 @@ class Submodel:
             slope += observed - float(mean.sum())
             square += float(mean.mul_(change).sum())
             events_expected += float(expected.sum())
-        return Trial(gain, slope, (float(quotient(square, np.array(events_expected)))) ** 0.5)
+        return StepEffect(gain, slope, (float(quotient(square, np.array(events_expected)))) ** 0.5)
 
     def derivatives(self, eps: Tensor) -> tuple[Tensor, Tensor]:
         """The score [cause] and the information [cause, cause] at `eps`."""
@@ -133,7 +133,7 @@ class Targeting(BaseEstimator, ABC):
         check_choice("fluctuation", self.fluctuation, ["weighted", "covariate"])
 
     @abstractmethod
-    def choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
+    def choose(self, submodel: Submodel) -> tuple[Tensor, StepEffect] | None:
         """The next `eps` [cause] and its effect, or None if no step raises the likelihood."""
 
 
@@ -180,7 +180,7 @@ class OneStep(Targeting):
         super().check_settings()
         check_number("step", self.step)
 
-    def choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
+    def choose(self, submodel: Submodel) -> tuple[Tensor, StepEffect] | None:
         eps = submodel.ones
         if self.norm != "covariance":
             score, information = submodel.derivatives(torch.zeros_like(eps))
@@ -221,8 +221,8 @@ class Iterative(Targeting):
         self.polish = polish
         self.fluctuation = fluctuation
 
-    def choose(self, submodel: Submodel) -> tuple[Tensor, Trial] | None:
-        eps, best = torch.zeros_like(submodel.ones), Trial(gain=0.0, slope=0.0, size=0.0)
+    def choose(self, submodel: Submodel) -> tuple[Tensor, StepEffect] | None:
+        eps, best = torch.zeros_like(submodel.ones), StepEffect(gain=0.0, slope=0.0, size=0.0)
 
         def gains(step: Tensor) -> bool:
             nonlocal best

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.cells import Grid
+from torchtmle.survival.grid import Grid
 from torchtmle.targeting.window import Window
 
 
@@ -38,7 +38,7 @@ def _remove_hazard(window: Window, setting: int, informs: np.ndarray) -> bool:
         first_event = cohort.first_event(cause, window.start or -np.inf)[informs].min(initial=np.inf)
         cells = int(window.grid.passed(times[times < first_event]).max(initial=0))
         for block in window.blocks if cells else []:
-            block.hazard[:, :, cause, :cells] *= (block.reach[setting] == 0)[..., None]
+            block.hazard[:, :, cause, :cells] *= (block.intervention_weight[setting] == 0)[..., None]
             changed = True
     return changed
 
@@ -59,6 +59,6 @@ def _exhaust_survival(window: Window, setting: int, informs: np.ndarray) -> bool
     events = np.bincount(cohort.status[last] - 1, cohort.weight[last], len(cohort.terminal))
     for block in window.blocks:
         chances = window.grid.terminal(block.hazard)[..., atom]
-        passing = (1 - chances.sum(2)) * (block.reach[setting] > 0)
+        passing = (1 - chances.sum(2)) * (block.intervention_weight[setting] > 0)
         chances += passing[..., None] * chances.new_tensor(events / events.sum())
     return True

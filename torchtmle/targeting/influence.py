@@ -1,7 +1,7 @@
 """The efficient influence function and the clever covariate (docs/method.md, equations 4, 6 and 20).
 
 Both need the derivative of an estimand psi in the hazards x, and take it from autograd. So a new estimand needs no
-derivation; hazards/linear.py has closed forms for the common ones. `evaluate` takes the means over all subjects.
+derivation; survival/linear.py has closed forms for the common ones. `evaluate` takes the means over all subjects.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ from torch import Tensor
 from torchtmle.compute.numerics import take_along_last
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.functionals import Functionals
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves, in_float64
-from torchtmle.hazards.linear import LinearForm, PlainCurves
-from torchtmle.targeting.weights import Subjects
+from torchtmle.survival.curves import CellCurves, in_float64
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.linear import LinearForm, PlainCurves
+from torchtmle.targeting.weights import SubjectIndex
 from torchtmle.targeting.window import Block, Window
 
 # From hazards x [subject, cause, cell] to psi [subject, quantity] and S(r-) phi(X_r) [subject, cell].
@@ -42,7 +42,9 @@ def martingale_term(psi: Psi, hazard: Tensor, residual: Tensor) -> Tensor:
         return _directional_derivative(values, hazard, residual / exposure.clamp_min(_LEAST_EXPOSURE)[:, None])
 
 
-def influence_terms(values: Tensor, martingale: Tensor, members: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+def influence_terms(
+    values: Tensor, martingale: Tensor, population_weight: Tensor, intervention_weight: Tensor
+) -> tuple[Tensor, Tensor]:
     """The two terms of equation 4, each [subject, target]. D is their sum, less Psi.
 
     Parameters
@@ -58,7 +60,7 @@ def influence_terms(values: Tensor, martingale: Tensor, members: Tensor, reach: 
     -------
     The plug-in term sum_a pi*(a | L) psi(a, L), and pi*(A | L) times the martingale term.
     """
-    return (members * values).sum(0), reach * martingale
+    return (population_weight * values).sum(0), intervention_weight * martingale
 
 
 def clever_covariate(psi: Psi, hazard: Tensor, direction: Tensor) -> Tensor:
@@ -109,22 +111,24 @@ class ByAutograd:
         values, own = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2]), block.own(hazard)
         return values, martingale_term(psi, own, block.residual(own))
 
-    def clever_covariate(self, subjects: Subjects | None, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
+    def clever_covariate(self, subjects: SubjectIndex | None, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
         clever = clever_covariate(partial(self._psi, subjects), in_float64(hazard, self.window.grid), direction)
         return out.copy_(clever)
 
-    def _psi(self, subjects: Subjects | None, hazard: Tensor) -> tuple[Tensor, Tensor]:
+    def _psi(self, subjects: SubjectIndex | None, hazard: Tensor) -> tuple[Tensor, Tensor]:
         curves = CellCurves(hazard, self.window.grid, self.window.cohort.causes)
         values = self.functionals.values(curves, from_baseline=partial(self._from_baseline, subjects, curves))
         return values, curves.exposure.detach()
 
-    def _from_baseline(self, subjects: Subjects | None, curves: CellCurves) -> CellCurves:
+    def _from_baseline(self, subjects: SubjectIndex | None, curves: CellCurves) -> CellCurves:
         """The subjects' curves from baseline, whose later chances change just as those of the window's `curves` do."""
         if self.window.first is None:
             return curves
-        change = torch.nn.functional.pad(curves.chances - curves.chances.detach(), (self.window.first_cell, 0))
+        change = torch.nn.functional.pad(
+            curves.incidence_increments - curves.incidence_increments.detach(), (self.window.first_cell, 0)
+        )
         chances = self._baseline_chances.mean(0) if subjects is None else self._baseline_chances[subjects]
-        return CellCurves.of_chances(chances + change, self.window.first.grid, curves.causes)
+        return CellCurves.of_incidence_increments(chances + change, self.window.first.grid, curves.causes)
 
     @cached_property
     def _baseline_chances(self) -> Tensor:
@@ -143,7 +147,7 @@ class InClosedForm:
         own = curves.part(block.own)
         return self.form.values(curves).double(), self.form.along(own, block.residual(own.hazard)).double()
 
-    def clever_covariate(self, subjects: Subjects | None, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
+    def clever_covariate(self, subjects: SubjectIndex | None, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
         return self.form.gradient(PlainCurves.of(hazard, self.grid), direction.to(hazard.dtype), out)
 
 
@@ -178,11 +182,11 @@ def evaluate_all(windows: list[Window], first: Evaluation) -> Evaluation:
     total, question = first, first.functionals.question
     for window in windows[1:]:
         part = evaluate(window, first.functionals)
-        members = question.members[first.functionals.setting // len(question.interventions)].T
+        population_weight = question.population_weight[first.functionals.setting // len(question.interventions)].T
         total = replace(
             total,
             score=total.score + part.score,
-            influence=total.influence + part.influence - members * part.score,
+            influence=total.influence + part.influence - population_weight * part.score,
             martingale_variance=total.martingale_variance + part.martingale_variance,
         )
     return total
@@ -198,8 +202,10 @@ def evaluate(window: Window, functionals: Functionals) -> Evaluation:
     for block in window.blocks:
         values, own = psi.terms(block)
         values, own = take_along_last(values, column), take_along_last(own, column)
-        members = take_along_last(block.members.permute(1, 2, 0), setting)
-        plug_in, martingale = influence_terms(values, own, members, take_along_last(block.own_reach, setting))
+        population_weight = take_along_last(block.population_weight.permute(1, 2, 0), setting)
+        plug_in, martingale = influence_terms(
+            values, own, population_weight, take_along_last(block.own_intervention_weight, setting)
+        )
         estimate += block.weight @ plug_in
         score += block.weight @ martingale
         variance += block.weight @ martingale.square()
@@ -212,7 +218,7 @@ def evaluate(window: Window, functionals: Functionals) -> Evaluation:
     if not torch.isfinite(information).all():
         raise ConfigError("An estimand's derivative is not finite, as that of a root or a log at 0. Guard it.")
     for block in window.blocks:
-        influence[block.subjects] -= take_along_last(block.members.sum(1).T, setting) * (estimate + score)
+        influence[block.subjects] -= take_along_last(block.population_weight.sum(1).T, setting) * (estimate + score)
     return Evaluation(
         functionals=functionals,
         estimate=estimate.cpu().numpy(),

@@ -14,14 +14,14 @@ from torchtmle.compute.numerics import blocks, precision
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.curves import CellCurves, in_float64, within_one
-from torchtmle.hazards.follow_up import FollowUp
-from torchtmle.hazards.timeline import Timeline
 from torchtmle.nuisances.initial import InitialFit
-from torchtmle.nuisances.regression import PseudoOutcome
+from torchtmle.nuisances.sequential_regression import PseudoOutcome
+from torchtmle.survival.curves import CellCurves, in_float64, within_one
+from torchtmle.survival.follow_up import FollowUp
+from torchtmle.survival.timeline import Timeline
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.boundary import survival_at_a_limit
-from torchtmle.targeting.weights import HistoryWeights, Subjects, Weights, selection_chance
+from torchtmle.targeting.weights import HistoryWeights, SubjectIndex, Weights, population_propensity
 from torchtmle.targeting.window import Block, Window
 
 # The stopping rule, as a share of the default one, that float32 can still be trusted to meet.
@@ -51,8 +51,8 @@ class Problem:
         self.grid, on_grid = initial.refined(question.times, device)
         exact = algorithm.tolerance < _TIGHTEST_IN_FLOAT32 or survival_at_a_limit(question, self.grid)
         self.dtype = dtype = precision(len(self.cohort), exact)
-        selected = selection_chance(initial.propensity.to(device), question)
-        self.weights = Weights(initial, self.grid, lambda hazard: on_grid(hazard.to(dtype)), selected, bound)
+        propensity = population_propensity(initial.propensity.to(device), question)
+        self.weights = Weights(initial, self.grid, lambda hazard: on_grid(hazard.to(dtype)), propensity, bound)
         self.rescaled = np.zeros(len(self.cohort), dtype=bool)
         self._weights_in_loss = algorithm.fluctuation == "weighted"
         if not self._weights_in_loss:
@@ -74,17 +74,17 @@ class Problem:
             hazard = in_float64(self.blocks[0].hazard, self.grid).flatten(0, 1)
             question.asked.check_custom(CellCurves(hazard, self.grid, self.cohort.causes))
 
-    def in_window(self, number: int, by_arm: Tensor, subjects: Subjects) -> Tensor:
+    def in_window(self, number: int, by_arm: Tensor, subjects: SubjectIndex) -> Tensor:
         """`by_arm` [arm, subject, ...] with the arms that a window holds: all in the first, and later the own one."""
         return by_arm[self.cohort.arm[subjects].copy(), np.arange(by_arm.shape[1])][None] if number else by_arm
 
-    def chance_followed(self, number: int, block: Block, arm: int) -> Tensor:
+    def probability_at_risk(self, number: int, block: Block, arm: int) -> Tensor:
         """[subject, cell of the window]: that of which the `block`'s W is the bounded inverse, but for treatment."""
         if self._history is None:
-            return self.weights.chance_followed(block.subjects, block.hazard[arm], arm)
+            return self.weights.probability_at_risk(block.subjects, block.hazard[arm], arm)
         return self._history.within(number, self._history.chance, block.subjects)[arm]
 
-    def on_reaching(self, number: int, subjects: Subjects) -> tuple[Tensor, Tensor]:
+    def on_reaching(self, number: int, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
         """[subject] each: that chance and W, just before a later window. W is 0 for those who have not entered."""
         assert self._history is not None
         chance, clever_weight = self._history.before(number, subjects)
@@ -98,11 +98,11 @@ class Problem:
         initial = self.initial.later_hazards[number - 1][None] if number else self.initial.event_hazards
         follow_up = FollowUp.of(cohort, grid, self.device).to(self.dtype)
         # Only the first window has a plug-in term.
-        members = np.zeros_like(question.members) if number else question.members
+        population_weight = np.zeros_like(question.population_weight) if number else question.population_weight
         parts = []
         width = len(initial) * len(cohort.causes) * len(grid) * self.dtype.itemsize
         for rows in blocks(len(reaching), width, _BLOCK_BYTES):
-            subjects: Subjects = reaching[rows] if number else rows
+            subjects: SubjectIndex = reaching[rows] if number else rows
             hazard = self._own_copy(initial[:, rows], subjects)
             if self._history is None:
                 clever_weight = self.weights.clever(subjects)
@@ -113,8 +113,8 @@ class Problem:
                     subjects=subjects,
                     hazard=hazard[..., first:].contiguous(),
                     clever_weight=clever_weight,
-                    reach=self._by_setting(question.reach, number, subjects),
-                    members=self._by_setting(members, number, subjects),
+                    intervention_weight=self._by_setting(question.intervention_weight, number, subjects),
+                    population_weight=self._by_setting(population_weight, number, subjects),
                     arm=torch.tensor(cohort.arm[subjects] * (not number), device=self.device),
                     weight=torch.tensor(cohort.weight[subjects] / len(cohort), device=self.device),
                     follow_up=follow_up[subjects],
@@ -131,13 +131,13 @@ class Problem:
             first=self.windows[0] if number else None,
         )
 
-    def _by_setting(self, groups: np.ndarray, number: int, subjects: Subjects) -> Tensor:
+    def _by_setting(self, groups: np.ndarray, number: int, subjects: SubjectIndex) -> Tensor:
         """[setting, arm, subject]: the weights in `groups` [group, subject], times pi*."""
         both = groups[:, None, None, subjects] * self.question.assignment[..., subjects]
         by_arm = torch.tensor(both, device=self.device).flatten(0, 1).permute(1, 2, 0)
         return self.in_window(number, by_arm, subjects).permute(2, 0, 1)
 
-    def _own_copy(self, initial: Tensor, subjects: Subjects) -> Tensor:
+    def _own_copy(self, initial: Tensor, subjects: SubjectIndex) -> Tensor:
         """`initial` hazards [arm, subject, cause, cell] on this grid, with no atom's chances above 1 in all."""
         given = self.weights.on_grid(initial)
         at_atoms = self.grid.terminal(given).index_select(-1, self.grid.atoms(self.device)).sum(2)

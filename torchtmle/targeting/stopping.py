@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchtmle.targeting.algorithms import Targeting, Trial
+from torchtmle.targeting.algorithms import StepEffect, Targeting
 from torchtmle.targeting.influence import Evaluation
 
 _COARSE = 0.1
@@ -63,7 +63,7 @@ class StoppingRule:
         worth_polishing = algorithm.polish and worst * self._tolerance > _POLISHED and closing_in
         return (worst <= 1 and not worth_polishing) or self._stalled() or len(self._rows) > algorithm.max_steps
 
-    def record_step(self, effect: Trial) -> None:
+    def record_step(self, effect: StepEffect) -> None:
         self._gained += effect.gain
         self._step_size = effect.size
 

@@ -18,13 +18,13 @@ from torch.nn.functional import pad
 from torchtmle.compute.numerics import blocks, quotient, take_along_last
 from torchtmle.data.history import rows_of
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import CellCurves, mean_exposure, survival_before, to_increments, within_one
-from torchtmle.hazards.linear import exposure_terms, over_causes
-from torchtmle.hazards.timeline import recurrence_rows
 from torchtmle.nuisances.initial import EntryHazard, InitialFit
+from torchtmle.survival.curves import CellCurves, mean_exposure, survival_before, to_increments, within_one
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.linear import exposure_terms, over_causes
+from torchtmle.survival.timeline import recurrence_rows
 
-Subjects = slice | np.ndarray
+SubjectIndex = slice | np.ndarray
 _EVERY_ARM = slice(None)
 
 
@@ -44,7 +44,7 @@ class Weights:
     initial: InitialFit
     grid: Grid
     on_grid: Callable[[Tensor], Tensor]
-    selected: Tensor
+    propensity: Tensor
     bound: float
 
     def with_moments(self, times: np.ndarray) -> Weights:
@@ -58,34 +58,34 @@ class Weights:
             on_grid=lambda hazard: take_along_last(pad(self.on_grid(hazard), (0, 1)), source),
         )
 
-    def clever(self, subjects: Subjects) -> Tensor:
+    def clever(self, subjects: SubjectIndex) -> Tensor:
         """W, at the initial hazards."""
         return self.chance_and_clever(subjects)[1]
 
-    def chance_and_clever(self, subjects: Subjects) -> tuple[Tensor, Tensor]:
-        """`chance_followed` and W, at the initial hazards."""
+    def chance_and_clever(self, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
+        """`probability_at_risk` and W, at the initial hazards."""
         hazard = self.hazard(subjects)
-        chance = self.chance_followed(subjects, hazard)
-        observed = chance * self.selected[:, subjects, None].clamp_max(1e30).to(chance.dtype)
+        chance = self.probability_at_risk(subjects, hazard)
+        observed = chance * self.propensity[:, subjects, None].clamp_max(1e30).to(chance.dtype)
         return chance, observed.clamp_min_((self.bound * self.entered).to(chance.dtype)).reciprocal_().to(hazard.dtype)
 
     def of_treatment(self) -> np.ndarray:
         """[subject]: the weight for the own arm alone, bounded."""
-        return 1 / self.selected.cpu().numpy()[self.initial.cohort.arm, self._everyone].clip(self.bound)
+        return 1 / self.propensity.cpu().numpy()[self.initial.cohort.arm, self._everyone].clip(self.bound)
 
-    def chance_followed(self, subjects: Subjects, hazard: Tensor, arm: int | slice = _EVERY_ARM) -> Tensor:
+    def probability_at_risk(self, subjects: SubjectIndex, hazard: Tensor, arm: int | slice = _EVERY_ARM) -> Tensor:
         """The expected exposure, over what it would be if all were at risk from the origin and nobody stopped."""
         if (entry := self.initial.entry) is None:
-            return self.chance_staying(subjects, hazard, arm)
+            return self.censoring_survival(subjects, hazard, arm)
         hazard, censoring = hazard.double(), self.censoring(subjects, arm).double()
         by_start, by_end = _chance_entered(entry.hazard[arm, subjects].to(hazard), entry, self.grid)
-        past_visits = (-self.by_cell(self.initial.visit_loss[arm], subjects)[..., :-1]).exp()
+        past_visits = (-self.by_cell(self.initial.censoring_at_visits[arm], subjects)[..., :-1]).exp()
         exposure = _exposure_of_entrants(
             self.grid.terminal(hazard).sum(-2), censoring, past_visits, by_start, by_end, self.grid
         )
         return exposure / CellCurves(hazard, self.grid, self.initial.cohort.causes).exposure.clamp_min(1e-30)
 
-    def chance_staying(self, subjects: Subjects, hazard: Tensor, arm: int | slice = _EVERY_ARM) -> Tensor:
+    def censoring_survival(self, subjects: SubjectIndex, hazard: Tensor, arm: int | slice = _EVERY_ARM) -> Tensor:
         """G(r-) along each subject's own history, times the share of the cell's exposure that stops within it leave."""
         censoring, total = self.censoring(subjects, arm), over_causes(self.grid.terminal(hazard))
         share = exposure_terms(total, self.grid)[0].div_(exposure_terms(total + censoring, self.grid)[0])
@@ -94,23 +94,23 @@ class Weights:
             chance.mul_(self.lost_at_visits(subjects, arm).neg_().exp_())
         return chance
 
-    def lost_at_visits(self, subjects: Subjects, arm: int | slice = _EVERY_ARM) -> Tensor:
+    def lost_at_visits(self, subjects: SubjectIndex, arm: int | slice = _EVERY_ARM) -> Tensor:
         """What the visits before each cell take from log G."""
-        return self.by_cell(self.initial.visit_loss[arm], subjects).cumsum(-1)[..., :-1]
+        return self.by_cell(self.initial.censoring_at_visits[arm], subjects).cumsum(-1)[..., :-1]
 
-    def by_cell(self, by_visit: Tensor, subjects: Subjects) -> Tensor:
+    def by_cell(self, by_visit: Tensor, subjects: SubjectIndex) -> Tensor:
         """[..., subject, cell + 1]: sums of `by_visit` [..., visit], by the first cell for which each visit counts."""
-        chosen, width, device = self._everyone[subjects], len(self.grid) + 1, self.selected.device
+        chosen, width, device = self._everyone[subjects], len(self.grid) + 1, self.propensity.device
         visits, subject = rows_of(self.initial.timeline.visits.subject, chosen)
         place = torch.as_tensor(subject * width + self.first_cells[visits], device=device)
-        sums = self.selected.new_zeros(*by_visit.shape[:-1], len(chosen) * width)
+        sums = self.propensity.new_zeros(*by_visit.shape[:-1], len(chosen) * width)
         return sums.index_add_(-1, place, by_visit[..., visits].to(device)).unflatten(-1, (-1, width))
 
-    def hazard(self, subjects: Subjects) -> Tensor:
+    def hazard(self, subjects: SubjectIndex) -> Tensor:
         """[arm, subject, cause, cell]: the initial one."""
         return within_one(self.on_grid(self.initial.event_hazards[:, subjects]), self.grid)
 
-    def censoring(self, subjects: Subjects, arm: int | slice = _EVERY_ARM) -> Tensor:
+    def censoring(self, subjects: SubjectIndex, arm: int | slice = _EVERY_ARM) -> Tensor:
         """c, the hazard of stopping between visits."""
         return self.on_grid(self.initial.censoring_hazards[arm, subjects])
 
@@ -119,7 +119,7 @@ class Weights:
         """[cell]: the weighted share of subjects, and at least one, who entered by its middle. It scales the bound."""
         cohort, middle = self.initial.cohort, (self.grid.start + self.grid.end) / 2
         joining = np.bincount(np.searchsorted(middle, cohort.entry), cohort.weight, len(middle))
-        return self.selected.new_tensor(joining.cumsum()[: len(middle)].clip(1) / cohort.weight.sum())
+        return self.propensity.new_tensor(joining.cumsum()[: len(middle)].clip(1) / cohort.weight.sum())
 
     @cached_property
     def first_cells(self) -> np.ndarray:
@@ -136,7 +136,7 @@ class Weights:
 
     @cached_property
     def _stops_at_visits(self) -> bool:
-        return bool(self.initial.visit_loss.any())
+        return bool(self.initial.censoring_at_visits.any())
 
     @cached_property
     def _everyone(self) -> np.ndarray:
@@ -149,7 +149,7 @@ class HistoryWeights:
     Attributes
     ----------
     chance, clever
-        [arm, subject, place]: `chance_followed` and W, in each cell and in the moment before each later window.
+        [arm, subject, place]: `probability_at_risk` and W, in each cell and in the moment before each later window.
     """
 
     def __init__(self, weights: Weights, starts: np.ndarray) -> None:
@@ -158,25 +158,25 @@ class HistoryWeights:
         self.chance, self.clever = (torch.cat(part, 1) for part in zip(*parts, strict=True))
         self._arm, self._edges = cohort.arm, [0, *weights.grid.passed(starts), len(weights.grid)]
 
-    def throughout(self, subjects: Subjects) -> Tensor:
+    def throughout(self, subjects: SubjectIndex) -> Tensor:
         """W [arm, subject, cell]."""
         cells = np.arange(self._edges[-1])
         return take_along_last(self.clever[:, subjects], cells + np.searchsorted(self._edges[1:], cells, "right"))
 
-    def within(self, window: int, values: Tensor, subjects: Subjects) -> Tensor:
+    def within(self, window: int, values: Tensor, subjects: SubjectIndex) -> Tensor:
         """`chance` or `clever` on a window's arms and cells. The pseudo-outcome has the weight of its last moment."""
         first, end = self._edges[window : window + 2]
         own = values[..., first + window : end + window + 1]
         own = own[self._arm[subjects], subjects][None] if window else own[:, subjects]
         return take_along_last(own, np.arange(self._edges[-1] - first).clip(max=end - first))
 
-    def before(self, window: int, subjects: Subjects) -> tuple[Tensor, Tensor]:
+    def before(self, window: int, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
         """[subject] each: `chance` and `clever` under the own arm, in the moment before a later window."""
         place = self._arm[subjects], subjects, self._edges[window] + window - 1
         return self.chance[place], self.clever[place]
 
 
-def selection_chance(propensity: Tensor, question: Question) -> Tensor:
+def population_propensity(propensity: Tensor, question: Question) -> Tensor:
     """[arm, subject]: pi(a | L), divided by the density at L of the population asked about, relative to everyone's.
 
     Among arm t that density is pi(t | L) / P(A = t). In the overlap population it is k / E[k], with k = e (1 - e).

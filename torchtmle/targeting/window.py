@@ -16,12 +16,12 @@ from torch import Tensor
 from torchtmle.data.cohort import Cohort
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
-from torchtmle.hazards.cells import Grid
-from torchtmle.hazards.curves import in_float64
-from torchtmle.hazards.follow_up import FollowUp
-from torchtmle.hazards.linear import PlainCurves
-from torchtmle.nuisances.regression import PseudoOutcome
-from torchtmle.targeting.weights import Subjects
+from torchtmle.nuisances.sequential_regression import PseudoOutcome
+from torchtmle.survival.curves import in_float64
+from torchtmle.survival.follow_up import FollowUp
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.linear import PlainCurves
+from torchtmle.targeting.weights import SubjectIndex
 
 
 @dataclass(eq=False, kw_only=True)
@@ -44,11 +44,11 @@ class Block:
         On the cells after the window.
     """
 
-    subjects: Subjects
+    subjects: SubjectIndex
     hazard: Tensor
     clever_weight: Tensor
-    reach: Tensor
-    members: Tensor
+    intervention_weight: Tensor
+    population_weight: Tensor
     arm: Tensor
     weight: Tensor
     follow_up: FollowUp
@@ -84,9 +84,9 @@ class Block:
         return by_arm.flatten(0, 1).index_select(0, places)
 
     @property
-    def own_reach(self) -> Tensor:
+    def own_intervention_weight(self) -> Tensor:
         """[subject, setting]. Kept for every block, such small tensors would pin the freed memory around them."""
-        return self.own(self.reach.permute(1, 2, 0))
+        return self.own(self.intervention_weight.permute(1, 2, 0))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -148,6 +148,8 @@ class Window:
             return Functionals.of(self.question, None)
         parts = []
         for block in self.blocks:
-            chances = PlainCurves.of(in_float64(block.hazard, self.grid).flatten(0, 1), self.grid).chances()
-            parts.append(torch.tensordot((block.members * block.weight).flatten(1), chances, 1))
+            chances = PlainCurves.of(
+                in_float64(block.hazard, self.grid).flatten(0, 1), self.grid
+            ).incidence_increments()
+            parts.append(torch.tensordot((block.population_weight * block.weight).flatten(1), chances, 1))
         return Functionals.of(self.question, self.question.linearise(torch.stack(parts).sum(0), self.grid))

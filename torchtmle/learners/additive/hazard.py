@@ -11,7 +11,7 @@ from torchtmle.learners.additive.model import Hurdles, fit_additive
 from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.newton import ProfileLikelihood
 from torchtmle.learners.relevance import strongest_features
-from torchtmle.learners.sample import HazardSample, event_pieces
+from torchtmle.survival.risk_sets import HazardSample, event_pieces
 
 
 class AdditiveHazard(HazardLearner):

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import blocks
 from torchtmle.errors import TorchTMLEWarning
-from torchtmle.learners.features import Scaler, fences
 from torchtmle.learners.newton import Likelihood, descend, maximise
+from torchtmle.learners.scaling import Scaler, fences
 
 _KNOTS = 7
 _CURVE_COLUMNS = 4

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import reverse_cumsum
 from torchtmle.errors import LimitError, TorchTMLEWarning
-from torchtmle.learners.features import fences
 from torchtmle.learners.relevance import quantile_knots
+from torchtmle.learners.scaling import fences
 
 
 class Settings(Protocol):

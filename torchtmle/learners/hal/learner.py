@@ -18,9 +18,9 @@ from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.hal.basis import Basis, build_basis, count_bases
 from torchtmle.learners.hal.loss import PoissonLoss
 from torchtmle.learners.hal.solver import check_path, follow_path
-from torchtmle.learners.pieces import Pieces
 from torchtmle.learners.relevance import rank_covariates
-from torchtmle.learners.sample import HazardSample, cell_mass
+from torchtmle.survival.pieces import Pieces
+from torchtmle.survival.risk_sets import HazardSample, cell_mass
 
 
 class PoissonHAL(HazardLearner):

@@ -1,0 +1,212 @@
+"""A question's estimands, settled against one data set: its means, and its summaries with their linearisation."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.errors import ConfigError
+from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate, survival_beside, with_own_causes
+from torchtmle.estimands.means import RMST, Custom, Estimand, Risk, SubjectMean, Survival, TimeLost
+from torchtmle.estimands.summaries import Arm, Population, Quantile, Summary
+from torchtmle.survival.curves import CellCurves
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.linear import LinearForm
+from torchtmle.survival.times import as_observed, default_times, refuse_before_landmark, refuse_durations
+
+FromBaseline = Callable[[], CellCurves] | None
+
+
+class EstimandSet:
+    """A quantity is one cause and time of an estimand that is a mean over subjects.
+
+    Attributes
+    ----------
+    quantities
+        A row for each: estimand, time, `status` (0 for any cause), `limit` and the scale of its `interval`.
+    with_times
+        The estimands, with default times written out, so that other data get the same.
+    summaries
+        The other estimands, each with its times.
+    times
+        Every time at which the curves are read.
+    label_of
+        The time that was asked for, by the one that is read: an observed time, if that differs by rounding alone.
+    """
+
+    def __init__(self, estimands: list[Any], cohort: Cohort) -> None:
+        if wrong := [estimand for estimand in estimands if not isinstance(estimand, Estimand)]:
+            raise ConfigError(f"An estimand must be such as Risk(times=[365]); got {wrong[0]!r}.")
+        estimands, self.notes = [with_own_causes(one, cohort) for one in estimands], list[str]()
+        timed = [estimand for estimand in estimands if not isinstance(estimand, Quantile)]
+        for estimand in timed:
+            refuse_durations(estimand.times, cohort)
+        if any(estimand.times is None for estimand in timed):
+            shown = ", ".join(f"{time:g}" for time in default_times(cohort))
+            self.notes.append(f"No target times were given, so the quartiles of the event times were used: {shown}.")
+        labels = [estimand.target_times(partial(default_times, cohort), cohort.origin) for estimand in estimands]
+        beside = survival_beside(estimands, labels, cohort)
+        self.estimands = estimands = [*estimands, *beside]
+        labels += [np.array(one.times) for one in beside]
+        self.with_times = [_at_times(one, times) for one, times in zip(estimands, labels, strict=True)]
+        read = [as_observed(times, cohort) for times in labels]
+        self.label_of = dict(zip(np.concatenate(read), np.concatenate(labels), strict=True))
+        settled = list(zip(estimands, read, strict=True))
+        self.summaries = [(one, times) for one, times in settled if isinstance(one, Summary)]
+        self._means = [(one, times) for one, times in settled if isinstance(one, SubjectMean)]
+        rows = [
+            (estimand.name, time, cause + 1, estimand.limit(time), estimand.interval)
+            for estimand, times in self._means
+            for cause in estimand.cause_positions(cohort.causes) or [-1]
+            for time in times
+        ]
+        self.quantities = pd.DataFrame(rows, columns=["estimand", "time", "status", "limit", "interval"])
+        others = [time for estimand in estimands for time in getattr(estimand, "other_times", None) or []]
+        self.times = np.union1d(np.concatenate(read), others)
+        refuse_before_landmark(self.times, cohort)
+
+    @property
+    def has_custom(self) -> bool:
+        return any(isinstance(estimand, Custom) for estimand in self.estimands)
+
+    def check_custom(self, curves: CellCurves) -> None:
+        """Try the user's own estimands on some subjects' curves."""
+        for estimand, times in self._means:
+            if isinstance(estimand, Custom):
+                estimand.check_separable(curves, times)
+
+    def linear_forms(self, curves: CellCurves) -> list[LinearForm | None]:
+        """One for each estimand that is a mean, or None."""
+        return [one.linear_form(curves, times) if _is_linear(one) else None for one, times in self._means]
+
+    def values(self, curves: CellCurves, built_in_only: bool = False, from_baseline: FromBaseline = None) -> Tensor:
+        """psi: [subject, quantity]. With `built_in_only`, custom quantities are 0.
+
+        The curves of a later window serve what is linear in them. Other estimands read `from_baseline()`.
+        """
+        parts = [
+            curves.hazard.new_zeros(len(curves.hazard), len(times))
+            if built_in_only and isinstance(one, Custom)
+            else one.values(curves if from_baseline is None or _is_linear(one) else from_baseline(), times)
+            for one, times in self._means
+        ]
+        return torch.cat(parts, 1)
+
+
+def _is_linear(estimand: SubjectMean) -> bool:
+    """The built-in means are. A subclass of the user's may have other values."""
+    return type(estimand) in (Risk, Survival, RMST, TimeLost, MeanCount, AreaUnderCount)
+
+
+def _reads_counts(summary: Summary) -> bool:
+    """The others see the terminal causes alone."""
+    return isinstance(summary, WhileAliveRate | Population)
+
+
+def _at_times(estimand: Estimand, times: np.ndarray) -> Estimand:
+    if isinstance(estimand, Quantile) or estimand.times is not None:
+        return estimand
+    settled = copy.copy(estimand)
+    settled.times, settled.points = times.tolist(), None
+    return settled
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Linearisation:
+    """Each summary, near some curves, as a sum of components: one for each intervention whose curves it reads.
+
+    A component is the population's mean of `sum(coefficients * incidence_increments)`, so it is an ordinary target.
+
+    Attributes
+    ----------
+    incidence_increments
+        [setting, cause, cell]: the curves at which this holds.
+    value
+        [summary]
+    coefficients
+        [component, cause, cell]
+    by_share
+        [summary, setting]: the derivative in the share of subjects who follow each intervention.
+    """
+
+    incidence_increments: Tensor
+    value: np.ndarray
+    coefficients: Tensor
+    by_share: np.ndarray
+
+
+class Summaries:
+    """A `setting` numbers the pairs of a group and an intervention.
+
+    Attributes
+    ----------
+    rows
+        For each summary: the fields of its `Output`, its `estimand`, its `setting`, and the setting that it is
+        compared with as `other`, which is the same if there is none.
+    owner, setting
+        [component]: the summary that each belongs to, and the setting whose curves it reads.
+    """
+
+    def __init__(
+        self, asked: list[tuple[Summary, np.ndarray]], cohort: Cohort, shape: tuple[int, int], reference: int
+    ) -> None:
+        self._causes, self._entries, rows = cohort.causes, [], []
+        for summary, times in asked:
+            causes = cohort.causes if _reads_counts(summary) else cohort.terminal
+            compares, outputs = summary.compares(causes, times), summary.outputs(causes, times)
+            if compares and shape[1] < 2:
+                raise ConfigError(f"{type(summary).__name__} compares two interventions, but only one was given.")
+            for setting, (_, intervention) in enumerate(np.ndindex(shape)):
+                other = setting - intervention + reference if compares else setting
+                if not compares or intervention != reference:
+                    self._entries.append((summary, times, setting, other))
+                    rows += [
+                        {"estimand": summary.name, **asdict(x), "setting": setting, "other": other} for x in outputs
+                    ]
+        self.rows = pd.DataFrame(rows)
+        parts = [
+            (place, one) for place, row in enumerate(rows) for one in dict.fromkeys([row["setting"], row["other"]])
+        ]
+        self.owner, self.setting = np.array(parts, dtype=int).reshape(-1, 2).T
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def linearise(
+        self, incidence_increments: Tensor, grid: Grid, shares: np.ndarray, followed_until: np.ndarray
+    ) -> Linearisation:
+        """`incidence_increments` is [setting, cause, cell]; `shares` and `followed_until` are [setting], as in `Arm`."""
+        values, coefficients, by_share = [], [], []
+        with torch.enable_grad():
+            for summary, times, setting, other in self._entries:
+                read = list(dict.fromkeys([setting, other]))
+                inputs = (
+                    incidence_increments[read].requires_grad_(),
+                    incidence_increments.new_tensor(shares, requires_grad=True),
+                )
+                curves = [CellCurves.of_incidence_increments(own, grid, self._causes) for own in inputs[0]]
+                if grid.recurrent and not _reads_counts(summary):
+                    curves = [own.of_terminal_causes() for own in curves]
+                arms = [Arm(own, inputs[1][one], followed_until[one]) for own, one in zip(curves, read, strict=True)]
+                for value in summary.summarise(arms[0], arms[-1], times):
+                    found = torch.autograd.grad(value, inputs, retain_graph=True, materialize_grads=True)
+                    gradients = [gradient.detach() for gradient in found]
+                    smooth = all(bool(gradient.isfinite().all()) for gradient in gradients)
+                    values.append(value.item() if smooth and value.isfinite() else np.nan)
+                    coefficients.append(gradients[0] if smooth else torch.zeros_like(gradients[0]))
+                    by_share.append(gradients[1].nan_to_num(0.0, 0.0, 0.0).cpu().numpy())
+        return Linearisation(
+            incidence_increments=incidence_increments,
+            value=np.array(values),
+            coefficients=torch.cat(coefficients),
+            by_share=np.stack(by_share),
+        )

@@ -1,0 +1,263 @@
+"""Estimands: differentiable maps from a subject's curves to numbers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchtmle.compute.numerics import reverse_cumsum
+from torchtmle.data.labels import Label, label_index
+from torchtmle.errors import ConfigError, check_count, suggests_keywords
+from torchtmle.survival.curves import CellCurves
+from torchtmle.survival.linear import LinearForm
+from torchtmle.survival.times import Days, are_durations, checked_times, evenly_spaced
+
+
+class Estimand:
+    """The shared part of the estimands."""
+
+    name: str
+
+    @suggests_keywords
+    def __init__(self, times: Any = None, *, points: int | None = None) -> None:
+        self.times = None if times is None else checked_times(times).tolist()
+        if self.times is not None and are_durations(times):
+            self.times = Days(self.times)
+        self.points = points
+        if points is not None:
+            check_count("points", points)
+
+    def target_times(self, default: Callable[[], np.ndarray], origin: float) -> np.ndarray:
+        times = default() if self.times is None else np.array(self.times)
+        if self.points is None:
+            return times
+        even = evenly_spaced(origin, times[-1], self.points)
+        # A named time takes the place of a point that all but coincides with it.
+        return np.union1d(times, even[np.abs(even[:, None] - times).min(1) > 0.1 * (even[0] - origin)])
+
+    def cause_positions(self, causes: Sequence[Label]) -> list[int] | None:
+        """The positions of the causes reported, or None if the estimand concerns no single cause."""
+        return None
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments that define the estimand."""
+        return dict(vars(self))
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({shown})"
+
+
+class SubjectMean(Estimand, ABC):
+    """The mean of a function of each subject's curves. The built-in ones are at most 1, or at most the time."""
+
+    _in_time_units: ClassVar[bool] = False
+    # The scale of its intervals.
+    interval: ClassVar[str] = "logit"
+
+    def limit(self, time: float) -> float:
+        """The largest possible value; NaN if it is unknown."""
+        return time if self._in_time_units else 1.0
+
+    @abstractmethod
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
+        """[subject, cause x time]"""
+
+    def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm | None:
+        """`values` as a linear function of any curves on the cells of `curves`, if it is one."""
+        return None
+
+
+class ByCause(Estimand):
+    """An estimand with a value for each cause."""
+
+    @suggests_keywords
+    def __init__(self, times: Any = None, *, causes: Any = None, points: int | None = None) -> None:
+        super().__init__(times, points=points)
+        self.causes = None
+        if causes is not None:
+            self.causes = list(causes) if pd.api.types.is_list_like(causes) else [causes]
+        if self.causes == []:
+            raise ConfigError("causes is empty. Leave it out to get every cause.")
+
+    def cause_positions(self, causes: Sequence[Label]) -> list[int]:
+        return sorted({label_index(cause, causes, "cause") for cause in self.causes or causes})
+
+    def _chosen(self, values: Tensor, curves: CellCurves) -> Tensor:
+        return (values if self.causes is None else values[:, self.cause_positions(curves.causes)]).flatten(1)
+
+
+class Risk(ByCause, SubjectMean):
+    """The chance of an event of each cause up to and including each time.
+
+    Parameters
+    ----------
+    times
+        By default the quartiles of the observed event times.
+    causes
+        The causes to report; by default all.
+    points
+        Adds this many equally spaced times up to the last, for a whole curve.
+    """
+
+    name = "risk"
+
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
+        return self._chosen(curves.risks(times), curves)
+
+    def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm:
+        passed = curves.passed(times).T
+        is_cause = passed.new_tensor(np.eye(len(curves.causes))[self.cause_positions(curves.causes)])
+        return LinearForm.of_incidence_increments((is_cause[:, None, :, None] * passed[:, None]).flatten(0, 1))
+
+
+class TimeLost(ByCause, SubjectMean):
+    """The mean time lost to each cause up to each time. The arguments are those of `Risk`."""
+
+    name = "time_lost"
+    _in_time_units = True
+
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
+        return self._chosen(curves.times_lost(times), curves)
+
+
+class Survival(SubjectMean):
+    """The chance of no event of any cause up to and including each time. `times` and `points` are as in `Risk`."""
+
+    name = "survival"
+
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
+        return curves.survival(times)
+
+    def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm:
+        return LinearForm.of_incidence_increments(_of_any_end(-curves.passed(times).T, curves), constant=1.0)
+
+
+class RMST(SubjectMean):
+    """The restricted mean time free of any event. `times` and `points` are as in `Risk`."""
+
+    name = "rmst"
+    _in_time_units = True
+
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
+        return curves.rmst(times)
+
+    def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm:
+        # An event costs all the later stretches between cells. The time within cells is the exposure.
+        grid, stretches = curves.grid, reverse_cumsum(curves.stretches(times).T)
+        constant = stretches[:, 0] + stretches.new_tensor(np.minimum(times, grid.start[0]))
+        between = LinearForm.of_incidence_increments(_of_any_end(-stretches, curves), constant)
+        return replace(between, on_exposure=curves.passed(times).T * stretches.new_tensor(grid.width))
+
+
+def _of_any_end(coefficients: Tensor, curves: CellCurves) -> Tensor:
+    """[quantity, cause, cell]: the same `coefficients` [quantity, cell] for every terminal cause."""
+    by_cause = coefficients[:, None].repeat(1, len(curves.causes), 1)
+    curves.grid.recurring(by_cause).zero_()
+    return by_cause
+
+
+class Custom(SubjectMean):
+    """The mean over subjects of your own function of each subject's curves.
+
+    Parameters
+    ----------
+    function
+        `function(curves, times)` takes `Curves` and an array of times, and returns a tensor [subject, time]. It
+        must be written in PyTorch and treat every subject on its own.
+    times, points
+        As in `Risk`.
+    name
+        Its name in the results.
+    other_times
+        Any further times at which the function reads the curves.
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        function: Callable[[Curves, np.ndarray], Tensor],
+        times: Any = None,
+        name: str = "custom",
+        *,
+        other_times: Any = None,
+        points: int | None = None,
+    ) -> None:
+        super().__init__(times, points=points)
+        check_own_function(function, name, "function(curves, times)")
+        self.function, self.name = function, str(name)
+        self.other_times = None if other_times is None else checked_times(other_times).tolist()
+
+    def limit(self, time: float) -> float:
+        return np.nan
+
+    def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
+        values, shape = self.function(Curves(curves), times), (len(curves.hazard), len(times))
+        if isinstance(values, Tensor) and values.ndim == 1:
+            values = values[:, None]
+        if not isinstance(values, Tensor) or values.shape != shape:
+            got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ConfigError(f"Estimand {self.name!r} must return a tensor [subject, time] = {shape}; got {got}.")
+        if curves.hazard.requires_grad and not values.requires_grad:
+            raise ConfigError(f"Estimand {self.name!r} is not differentiable. Keep its arithmetic in PyTorch.")
+        if not torch.isfinite(values).all():
+            raise ConfigError(f"Estimand {self.name!r} is not finite for some subjects. Guard its divisions and logs.")
+        return values.double()
+
+    def check_separable(self, curves: CellCurves, times: np.ndarray) -> None:
+        """A function that mixes subjects, as a mean over them does, would get a wrong influence function."""
+        alone = CellCurves(curves.hazard[:1], curves.grid, curves.causes)
+        if not torch.allclose(self.values(alone, times), self.values(curves, times)[:1], rtol=1e-6, atol=1e-12):
+            raise ConfigError(
+                f"Estimand {self.name!r} must treat every subject on its own. For a function of means, use "
+                "Population, Result.contrast or Result.derive."
+            )
+
+
+def check_own_function(function: Any, name: str, call: str) -> None:
+    if not callable(function):
+        raise ConfigError(f"function must be callable as {call}; got {function!r}.")
+    if name in ("risk", "survival", "rmst", "time_lost", ""):
+        raise ConfigError(f"name cannot be {name!r}; choose one that no built-in estimand has.")
+
+
+class Curves:
+    """Subjects' survival and risk curves, differentiable in their hazards.
+
+    Every method takes a sequence of times and returns a float64 tensor [subject, time]; a single time gives one
+    column. `cause` is the user's label, and may be left out if there is only one cause. In a `Population`
+    estimand they are the population's curves, and the tensors are [time].
+    """
+
+    def __init__(self, curves: CellCurves) -> None:
+        self._curves = curves
+
+    def survival(self, times: ArrayLike) -> Tensor:
+        """The chance of no event of any cause up to and including each time."""
+        return self._curves.survival(times)
+
+    def risk(self, times: ArrayLike, cause: Any = None) -> Tensor:
+        """The chance of an event of `cause` up to and including each time, or its mean count if it recurs."""
+        return self._curves.risks(times)[..., self._index(cause), :]
+
+    def rmst(self, times: ArrayLike) -> Tensor:
+        """The mean time free of any event, up to each time."""
+        return self._curves.rmst(times)
+
+    def time_lost(self, times: ArrayLike, cause: Any = None) -> Tensor:
+        """The mean time lost to `cause`, up to each time: the area under its risk curve."""
+        return self._curves.times_lost(times)[..., self._index(cause), :]
+
+    def _index(self, cause: Any) -> int:
+        causes = self._curves.causes
+        if cause is None and len(causes) > 1:
+            raise ConfigError(f"There are several causes, {list(causes)}. Say which with cause=.")
+        return 0 if cause is None else label_index(cause, causes, "cause")

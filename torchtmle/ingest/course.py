@@ -1,0 +1,232 @@
+"""The course of follow-up: visits and deviations, checked against each subject's exit and made a `History`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.columns import refuse_rows
+from torchtmle.data.doubts import Doubt
+from torchtmle.data.history import changes
+from torchtmle.data.labels import factorize
+from torchtmle.data.times import snapped, without_rounding
+from torchtmle.data.treatment import PER_PROTOCOL
+from torchtmle.errors import DataError
+from torchtmle.ingest.audit.coding import stray_code
+from torchtmle.ingest.audit.foresight import foresight_doubts
+from torchtmle.ingest.audit.records import Subjects, Values
+from torchtmle.ingest.audit.schedule import late_baseline_doubts
+from torchtmle.ingest.request import Request
+from torchtmle.ingest.roles import Roles, calendar_of
+from torchtmle.ingest.screening import select_covariates
+from torchtmle.ingest.visits import Visits, baseline_at_entry, carried_forward, read_visits, with_baseline
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """The `visits` as given, and the `values` that hold from each `time` on, by the `owner`'s row in the table."""
+
+    visits: Visits | None
+    owner: np.ndarray
+    time: np.ndarray
+    values: pd.DataFrame
+    notes: list[str]
+
+
+def read_course(frame: pd.DataFrame, request: Request) -> tuple[Course, pd.DataFrame, Request]:
+    """Also returns the table and the request with the values at time 0 as baseline covariates."""
+    visits = read_visits(frame, request)
+    if visits is None:
+        nothing = pd.DataFrame(index=range(len(frame)))
+        return Course(None, np.arange(len(frame)), np.zeros(len(frame)), nothing, []), frame, request
+    visits = baseline_at_entry(visits, frame, request)
+    owner, time, values = carried_forward(visits, frame)
+    frame, request, notes = with_baseline(frame, request, values[time == 0], visits.labels)
+    return Course(visits, owner, time, values, [*visits.notes, *notes]), frame, request
+
+
+def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Roles, request: Request) -> Cohort:
+    """`cohort`, cut at any deviations and with its history. `frame` has the rows that became subjects."""
+    if course.visits is None and request.deviation is None:
+        return cohort
+    subject, time, values, notes = _of_subjects(cohort, course, roles)
+    doubts = foresight_doubts(subject, time, values, Subjects(cohort.time, cohort.status, cohort.arm, None))
+    doubts += late_baseline_doubts(subject, time, values, cohort.time)
+    signs = {str(name): stray_code(Values.of(str(name), column)) for name, column in values.items()}
+    doubts += [Doubt(name, f"Covariate {name!r} {x.evidence}.", x.remedy) for name, x in signs.items() if x is not None]
+    deviation, deviated = cohort.time, np.zeros(len(cohort), dtype=bool)
+    if request.deviation is not None:
+        deviation, deviated, about_deviation, doubted = _deviations(cohort, frame, roles, request, np.unique(time))
+        notes, doubts = about_deviation + notes, doubts + doubted
+    if values.shape[1] and "entry" in cohort.column_of:
+        doubts += _unmeasured_entrants(cohort, subject, time)
+    answered = {*roles.settled, *(doubt.column for doubt in cohort.doubts)}
+    doubts = [*cohort.doubts, *(doubt for doubt in doubts if doubt.column not in answered)]
+    notes += [_only_at_baseline(note, list(values.columns)) for note in cohort.notes]
+    cohort = replace(cohort, notes=list(dict.fromkeys(notes)), doubts=tuple(doubts))
+    if not deviated.any() and not values.shape[1]:
+        return cohort
+    rank = np.zeros(len(cohort), dtype=int) if request.id is None else factorize(frame[roles.columns["id"][0]])[0]
+    switches = cohort.history.switches
+    history = replace(
+        cohort.history,
+        switches=switches.assign(time=snapped(switches["time"].to_numpy(), np.unique(time))),
+        subject=subject,
+        time=time,
+        values=values,
+        rank=rank,
+        deviated=deviated,
+    )
+    cut = np.where(deviated, deviation, cohort.time)
+    if request.treatment_start is not None and (deviated | (cohort.arm == 1)).all() and np.mean(cohort.arm) > 0.1:
+        raise DataError(
+            f"By {cohort.column_of['deviation']!r} everybody starts treatment, {cohort.arm.sum():,} at time 0. "
+            "If 0 means never, leave those cells empty."
+        )
+    for code, arm in enumerate(cohort.arms):
+        own = cohort.arm == code
+        if own.any() and deviated[own].all() and (at_once := np.sum(cut[own] == 0)) and own.sum() >= 5:
+            raise DataError(
+                f"Nobody in arm {arm!r} is followed to an event or to the end: all {own.sum():,} deviate, {at_once:,} "
+                f"of them at time 0. If 0 means never, leave {cohort.column_of['deviation']!r} empty there."
+            )
+    return _on_arm_at_entry(replace(cohort, history=history, time=cut, status=np.where(deviated, 0, cohort.status)))
+
+
+def _on_arm_at_entry(cohort: Cohort) -> Cohort:
+    """Without those who deviated before they were at risk, as those who dropped out before then are left out."""
+    early = cohort.deviated & (cohort.time <= cohort.entry) & (cohort.entry > 0)
+    if not early.any():
+        return cohort
+    if lost := [
+        arm for code, arm in enumerate(cohort.arms) if 0 < early[cohort.arm == code].sum() == np.sum(cohort.arm == code)
+    ]:
+        raise DataError(f"Everyone in arm {lost[0]!r} deviated before the entry or the landmark.")
+    kept, rest = cohort.kept.copy(), cohort.take(np.flatnonzero(~early))
+    kept[cohort.kept] = ~early
+    cluster, fold, stratum = (
+        None if codes is None else np.unique(codes, return_inverse=True)[1]
+        for codes in (rest.cluster, rest.fold, rest.stratum)
+    )
+    note = (
+        f"{PER_PROTOCOL} among those who had not deviated by their entry or the landmark; {early.sum():,} subjects "
+        "who had were left out."
+    )
+    return replace(
+        rest,
+        cluster=cluster,
+        fold=fold,
+        stratum=stratum,
+        kept=kept,
+        row_key=cohort.row_key,
+        notes=[*cohort.notes, note],
+        with_early_deviations=cohort,
+    )
+
+
+def _unmeasured_entrants(cohort: Cohort, subject: np.ndarray, time: np.ndarray) -> list[Doubt]:
+    """A doubt if many entered longer after their last visit than nearly any two visits under observation lie apart.
+
+    The models would take their old values for current ones, and pool them with those that are.
+    """
+    entry, is_observed = cohort.entry[subject], time > cohort.entry[subject]
+    if not is_observed.any():
+        return []
+    usual = np.quantile((time - np.maximum(np.roll(time, 1), entry))[is_observed], 0.95)
+    last = np.zeros(len(cohort))
+    np.maximum.at(last, subject[time < entry], time[time < entry])
+    unmeasured = int(np.sum((cohort.entry > cohort.origin) & (cohort.entry - last > usual * (1 + 1e-9))))
+    if unmeasured < max(10, len(cohort) / 10):
+        return []
+    evidence = (
+        f"{unmeasured:,} of {len(cohort):,} subjects have no visit in the {usual:.3g} time units before their entry, "
+        "so their history until then is unknown. That biases an estimate which uses the visits."
+    )
+    remedy = "Add the visits before entry; or set landmark= to a time by which most have entered; or leave out visits."
+    return [Doubt(cohort.column_of["entry"], evidence, remedy)]
+
+
+def _only_at_baseline(note: str, changing: list[str]) -> str:
+    """A covariate that is empty or constant at baseline is not left out if it changes later."""
+    if not note.startswith(tuple(f"Covariate {name!r} is " for name in changing)):
+        return note
+    return note.replace(" and was left out.", " at baseline, so only its later values are used.")
+
+
+def _of_subjects(
+    cohort: Cohort, course: Course, roles: Roles
+) -> tuple[np.ndarray, np.ndarray, pd.DataFrame, list[str]]:
+    """The subject, time and values of each visit of those who were kept, with the columns that change; and notes."""
+    exits = np.full(len(cohort.kept), np.inf)
+    exits[cohort.kept] = cohort.time
+    notes, distinct = list(course.notes), np.unique(cohort.time)
+    if (visits := course.visits) is not None:
+        late = snapped(without_rounding(visits.time.clip(0)), distinct) > exits[visits.owner]
+        remedy = "Remove those visits, or correct the end of follow-up. Both must count from the same origin."
+        refuse_rows(visits.when, late, "of visits is after the subject's exit", remedy)
+    rows = np.flatnonzero(cohort.kept[course.owner])
+    subject, time = (
+        (cohort.kept.cumsum() - 1)[course.owner[rows]],
+        snapped(without_rounding(course.time[rows]), distinct),
+    )
+    names = [name for name in course.values.columns if str(name) in cohort.covariates.columns]
+    values = course.values[names].iloc[rows].reset_index(drop=True)
+    values = values.loc[:, changes(subject, values).any(0)]
+    values, left_out, cautions = select_covariates(values, list(values.columns), roles.categorical, named=False)
+    notes += [f"Column {name!r} of visits {reason} and was left out." for name, reason in left_out.items()] + cautions
+    if not values.shape[1]:
+        notes += ["No covariate changes after baseline, so the visits add nothing."] * (visits is not None)
+        return np.arange(len(cohort)), np.zeros(len(cohort)), pd.DataFrame(index=range(len(cohort))), notes
+    notes.append(
+        f"{', '.join(map(repr, values.columns))} changed over {np.count_nonzero(time):,} visits after baseline. "
+        "Each value holds until the next one, also past a visit that lacks it."
+    )
+    return subject, time, values.reset_index(drop=True), notes
+
+
+def _deviations(
+    cohort: Cohort, frame: pd.DataFrame, roles: Roles, request: Request, visit_times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[str], list[Doubt]]:
+    """[subject] each: the time of any deviation, and whether it came during follow-up. Then notes and doubts."""
+    column = frame[roles.columns["deviation"][0]]
+    time = np.nan_to_num(calendar_of(frame, request).times(column), nan=np.inf, posinf=np.inf)
+    refuse_rows(column, time < 0, "is before time 0")
+    given, remedy = (
+        np.isfinite(time),
+        "Give the time of each deviation, and leave it empty for those who never deviate.",
+    )
+    # A switch at time 1 is common only where that is a visit, or well into follow-up.
+    all_at_one = given.any() and np.isin(time[given], (0, 1)).all() and not np.isin(1, visit_times) and given.sum() > 2
+    are_codes = given.sum() >= 10 and np.isin(time[given], range(1, 6)).all() and not np.isin(time, visit_times).any()
+    is_early = np.median(cohort.time) > 20 or (time[given] > cohort.time[given]).any()
+    if (
+        pd.api.types.is_bool_dtype(column)
+        or (given.all() and np.isin(time, (0, 1)).all())
+        or (all_at_one and is_early and time[given].any())
+    ):
+        refuse_rows(column, given, "is an indicator, not a time,", remedy)
+    if given.any():
+        time[given] = without_rounding(time[given])
+        for known in (np.unique(cohort.entry), visit_times, np.unique(cohort.time)):
+            time[given] = snapped(time[given], known)
+    # At one time an event comes before a deviation, and a deviation before a drop-out.
+    deviated = (time < cohort.time) | ((time == cohort.time) & (cohort.status == 0))
+    note = f"{PER_PROTOCOL}: had everyone stayed on their baseline arm. {deviated.sum():,} subjects deviated"
+    note += ", and their later follow-up is not used" if deviated.any() else ""
+    if ignored := np.count_nonzero(given & ~deviated):
+        note += f"; {ignored:,} deviations came with an event or after the end of follow-up, and do not count"
+    doubts = []
+    in_full_arms = (np.bincount(cohort.arm, ~given) == 0)[cohort.arm]
+    if np.sum(time[in_full_arms] == 0) > in_full_arms.sum() / 10:
+        where = "never empty" if given.all() else "never empty in one arm,"
+        evidence = f"Column {column.name!r} is {where} and is 0 for {np.sum(time == 0):,} subjects, who count as "
+        doubts.append(Doubt(str(column.name), evidence + "leaving their arm at once.", remedy))
+    elif (all_at_one and time[given].any()) or (are_codes and np.median(cohort.time) > 20):
+        evidence = (
+            f"Column {column.name!r} looks like an indicator or a code, but was read as the time of each deviation."
+        )
+        doubts.append(Doubt(str(column.name), evidence, remedy))
+    return time, deviated, [note + "."], doubts

@@ -1,0 +1,105 @@
+"""Reading the arms, clusters, strata and identifiers, and choosing the rows to analyse."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.columns import as_numbers, is_blank, non_negative, read_codes, refuse_rows
+from torchtmle.data.labels import Label, folded, label_index
+from torchtmle.data.limits import MAX_ARMS, check_limit
+from torchtmle.errors import DataError
+from torchtmle.ingest.roles import Roles
+
+
+def choose_rows(
+    frame: pd.DataFrame, roles: Roles, unknown: dict[Hashable, np.ndarray] | None
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Which rows are analysed, the weights of those, and a note for each reason to leave some out.
+
+    Incomplete rows are left out if `unknown` is given, which has the rows without a status for each event column.
+    """
+    kept, notes = np.ones(len(frame), dtype=bool), []
+    if roles.ends == ["_t"] and "_st" in frame.columns:
+        kept = as_numbers(frame["_st"]) != 0
+        notes.append("Time and status are those of Stata's stset.")
+        if not kept.all():
+            notes.append(f"{(~kept).sum()} rows that stset excludes were left out.")
+    if unknown is not None:
+        gaps = {name: gap & kept for name, gap in _gaps(frame, roles, unknown).items()}
+        if (incomplete := np.any(list(gaps.values()), axis=0)).any():
+            counts = ", ".join(f"{gap.sum()} lack {name!r}" for name, gap in gaps.items() if gap.any())
+            notes.append(f"{incomplete.sum()} of {len(frame)} rows are incomplete and were left out: {counts}.")
+            kept = kept & ~incomplete
+    if not kept.any():
+        raise DataError(f"No row is left. {notes[-1]}")
+    weight = np.ones(kept.sum())
+    for name in roles.columns.get("weights", []):
+        weight = non_negative(frame[name][kept])
+        if not weight.any():
+            raise DataError(f"Every weight in column {name!r} is 0.")
+        if not weight.all():
+            notes.append(f"{np.sum(weight == 0)} rows have weight 0 and were left out.")
+            kept[kept] = weight > 0
+    weight = weight[weight > 0]
+    return kept, weight / weight.mean(), notes
+
+
+def read_arms(column: pd.Series, over_time: list[Label] | None = None) -> tuple[np.ndarray, list[Label], list[str]]:
+    """Each row's arm, the arms' labels, and warnings. `over_time` has the arms if some only begin after baseline."""
+    codes, labels = read_codes(column)
+    if over_time is not None and len(over_time) > 1:
+        check_limit(len(over_time), MAX_ARMS, f"arms in column {column.name!r}", "Group the doses into a few arms.")
+        return np.array([label_index(label, over_time, "arm") for label in labels])[codes], over_time, []
+    check_limit(len(labels), MAX_ARMS, f"arms in column {column.name!r}", "Group the doses into a few arms.")
+    if len(labels) < 2:
+        raise DataError(
+            f"Column {column.name!r} has only the arm {labels[0]!r}; a comparison needs two or more. If treatment "
+            "begins later, give treatment_start= or use from_intervals."
+        )
+    for label, size in zip(labels, np.bincount(codes), strict=True):
+        if size < 2:
+            raise DataError(
+                f"Arm {label!r} of column {column.name!r} has only one subject. Correct or remove that row."
+            )
+    spellings = [folded(label) for label in labels]
+    twins = [label for label in labels if spellings.count(folded(label)) > 1]
+    caution = f"Labels {twins} of column {column.name!r} differ only in case or spaces, and were kept apart."
+    return codes, labels, [caution] if twins else []
+
+
+def read_groups(frame: pd.DataFrame, roles: Roles, role: str) -> np.ndarray | None:
+    """A code from 0 for each combination of values in the role's columns; None if it has none."""
+    if role not in roles.columns:
+        return None
+    codes = np.zeros(len(frame), dtype=np.int64)
+    for name in roles.columns[role]:
+        own, labels = read_codes(frame[name])
+        codes = pd.factorize(codes * len(labels) + own, sort=True)[0]
+    if role == "clusters" and codes.max() == 0:
+        raise DataError(f"Column {roles.names[role]!r} has only one cluster, which gives no standard error.")
+    return codes
+
+
+def refuse_repeated_ids(frame: pd.DataFrame, roles: Roles, cluster: np.ndarray | None) -> None:
+    """A subject has one row, unless all its rows are in one cluster."""
+    if (subject := read_groups(frame, roles, "id")) is None:
+        return
+    repeats = pd.Index(subject).duplicated()
+    if cluster is not None:
+        repeats &= ~pd.Index(subject * len(frame) + cluster).duplicated()
+    remedy = "Keep one row for each subject. If its rows are separate units, such as eyes, give it as clusters= too."
+    remedy += (
+        " If they are repeated events, give recurrences=, or use from_intervals with recurrent= or first_event=True."
+    )
+    refuse_rows(frame[roles.columns["id"][0]], repeats, "repeats an earlier subject", remedy)
+
+
+def _gaps(frame: pd.DataFrame, roles: Roles, unknown: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
+    """Where each column of time, status and arm is blank. Of several times, one is enough."""
+    gaps = {", ".join(map(str, roles.ends)): np.all([is_blank(frame[name]) for name in roles.ends], axis=0)}
+    for role in ("start", "entry", "event", "treatment"):
+        gaps |= {str(name): unknown.get(name, is_blank(frame[name])) for name in roles.columns.get(role, [])}
+    return gaps

@@ -1,0 +1,70 @@
+"""SAS, Stata and SPSS store a date as a number, and only its display format says that it is one.
+
+pyreadstat knows some of the formats by their full names. Here they are known by family.
+"""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.ingest.files.epochs import DAY, instants
+
+_SAS_DATETIME = re.compile(
+    r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|(E|B|IS)8601(D[NTXZ]|LX)|NLDATM[A-Z]*|[A-Z]{3}DFDT"
+)
+_SAS_DATE = re.compile(
+    r"DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON|(WEEK|WORD)DAT[EX]|JULIAN|JULDAY|YEAR|QTRR?"
+    r"|MONTH|MONNAME|DAY|WEEKDAY|DOWNAME|(YY)?WEEK[UVW]|MINGUO|NENGO|(E|B|IS)8601DA|NLDATE[A-Z]*"
+    r"|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)"
+)
+_SAS_TIME = re.compile(r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|(E|B|IS)8601(T[MXZ]|LZ)|NLTIM(E|AP)")
+_SPSS_DATE = re.compile(r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR")
+_SPSS_TIME = re.compile(r"[DM]?TIME")
+_STATA_PERIODS = {"w": ("weeks", 52), "m": ("months", 12), "q": ("quarters", 4), "h": ("half-years", 2)}
+
+
+def sas_times(values: pd.Series, display: str, notes: list[str]) -> pd.Series:
+    """`values` as dates or durations, if the format `display` makes them so."""
+    name = _without_width(display)
+    if _SAS_DATETIME.fullmatch(name):
+        return instants(values, 1, "1960-01-01", notes)
+    if _SAS_DATE.fullmatch(name):
+        return instants(values, DAY, "1960-01-01", notes)
+    return pd.to_timedelta(values, unit="s") if _SAS_TIME.fullmatch(name) else values
+
+
+def spss_times(values: pd.Series, display: str, notes: list[str]) -> pd.Series:
+    """As `sas_times`."""
+    name = _without_width(display)
+    if _SPSS_DATE.fullmatch(name):
+        return instants(values, 1, "1582-10-14", notes)
+    return pd.to_timedelta(values, unit="s") if _SPSS_TIME.fullmatch(name) else values
+
+
+def stata_times(values: pd.Series, display: str, notes: list[str]) -> pd.Series:
+    """As `sas_times`. The letter after %t is the unit; older files have %d for %td. A year stays a number."""
+    found = re.match(r"%-?(?:t(.)|d)", display)
+    unit = "" if found is None else found[1] or "d"
+    if unit in ("d", "c", "C"):
+        return instants(values, DAY if unit == "d" else 1e-3, "1960-01-01", notes)
+    if unit in _STATA_PERIODS:
+        return _first_days(values, *_STATA_PERIODS[unit], notes)
+    if unit == "b":
+        notes.append(f"Column {values.name!r} stays numbers: it counts the days of a business calendar.")
+    return values
+
+
+def _first_days(periods: pd.Series, called: str, in_a_year: int, notes: list[str]) -> pd.Series:
+    years, within = np.divmod(np.floor(periods.astype("float64").fillna(0).to_numpy()).astype("int64"), in_a_year)
+    months, days = (12 * years, 7 * within) if in_a_year == 52 else (12 * years + within * (12 // in_a_year), 0)
+    first = (np.datetime64("1960-01") + months).astype("datetime64[D]") + days
+    notes.append(f"Read the {called} in column {periods.name!r} as their first days.")
+    counts = pd.Series(first.astype("int64"), index=periods.index, name=periods.name).where(periods.notna())
+    return instants(counts, DAY, "1970-01-01", notes)
+
+
+def _without_width(display: str) -> str:
+    return display.upper().rstrip("0123456789.")

@@ -1,0 +1,92 @@
+"""The objects in an R file, converted only when asked for, so that a model saved beside the data does no harm."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.errors import DataError
+from torchtmle.ingest.files.r_parser import parse
+from torchtmle.ingest.files.reading import Reading, heeding_warnings, require
+
+_ASCII = ("ansi_x3.4-1968", "us-ascii", "ascii", "646", "")
+
+
+@dataclass(frozen=True)
+class RObject:
+    """A `node` of the tree that rdata parses, with the `converter` that decodes its text."""
+
+    node: Any
+    converter: Any
+
+    @classmethod
+    def of_file(cls, reading: Reading) -> RObject:
+        rdata = require("rdata", reading.file)
+        try:
+            # The content tells .rds from .rda. Old releases of R set a flag on vectors that R itself ignores.
+            with heeding_warnings(harmless="Wrong extension|Unknown file type|Tag not implemented"):
+                parsed = parse(rdata, reading.file.read_bytes())
+        except NotImplementedError as error:
+            if "RObjectType" not in str(error):
+                raise
+            raise DataError(
+                f"the file holds a kind of object that rdata cannot read ({error}). Save the data frame alone, "
+                "without any column of raw bytes."
+            ) from error
+        # A session in the C locale passes other text through, and that is mostly UTF-8.
+        declared = "utf-8" if (parsed.extra.encoding or "").lower() in _ASCII else parsed.extra.encoding
+        return cls(parsed.object, rdata.conversion.SimpleConverter({}, default_encoding=reading.encoding or declared))
+
+    @property
+    def kind(self) -> str:
+        """R's storage type, such as LGL, INT, REAL, STR or VEC."""
+        return self.node.info.type.name
+
+    @property
+    def classes(self) -> list[str]:
+        return self.attribute_values("class")
+
+    def attribute(self, name: str) -> RObject | None:
+        return dict(self._pairs(self.node.attributes)).get(name)
+
+    def attribute_values(self, name: str) -> list[Any]:
+        """The entries of an attribute that is a plain vector; none if there is no such attribute."""
+        found = self.attribute(name)
+        return found.values().tolist() if found is not None and found.kind in ("LGL", "INT", "REAL", "STR") else []
+
+    def members(self) -> list[tuple[str, RObject]]:
+        """The named parts of a workspace, a list or a data frame."""
+        if self.kind == "LIST":
+            return list(self._pairs(self.node))
+        if self.kind != "VEC":
+            return []
+        parts = (replace(self, node=node) for node in self.node.value)
+        return list(zip(map(str, self.attribute_values("names")), parts, strict=False))
+
+    def values(self) -> pd.Series:
+        """What a vector stores, whatever its class makes of that."""
+        if self.kind == "STR":
+            return pd.Series(self._texts(self.node.value), dtype=object)
+        stored = self.node.value
+        column = pd.Series(np.asarray(stored))
+        if np.ma.is_masked(stored):
+            column = column.astype("boolean" if self.kind == "LGL" else "float64").mask(stored.mask)
+        return column
+
+    def _pairs(self, node: Any) -> Iterator[tuple[str, RObject]]:
+        while node is not None and node.info.type.name == "LIST":
+            value, rest = node.value
+            if node.tag is not None:
+                yield self._texts([node.tag])[0], replace(self, node=value)
+            node = rest
+
+    def _texts(self, nodes: list[Any]) -> list[Any]:
+        with heeding_warnings(remedy="Give the file's `encoding`."):
+            texts = {key: self.converter.convert(node) for key, node in {id(node): node for node in nodes}.items()}
+        if undecoded := [text for text in texts.values() if isinstance(text, bytes)]:
+            raise DataError(f"the text {undecoded[0][:60]!r} is marked as bytes. Declare its Encoding() in R.")
+        return [texts[id(node)] for node in nodes]

@@ -1,0 +1,106 @@
+"""What the readers of typed formats share: the options, the record of what was done, and value labels."""
+
+from __future__ import annotations
+
+import importlib
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from torchtmle.compute.shared import taken_warnings
+from torchtmle.errors import ConfigError, DataError, nearest
+from torchtmle.ingest.files.grid import listing, tidy
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One file being read: the user's options, and what the reader has to say beside the values."""
+
+    file: Path
+    encoding: str | None = None
+    object_name: str | None = None
+    notes: list[str] = field(default_factory=list)
+    variable_labels: dict[str, str] = field(default_factory=dict)
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+
+    def label_variable(self, column: str, label: Any) -> None:
+        if isinstance(label, str) and tidy(label):
+            self.variable_labels[tidy(column)] = tidy(label)
+
+    def label_values(self, column: str, labels: Mapping[Any, str]) -> None:
+        if labels:
+            self.value_labels[tidy(column)] = {
+                int(code) if isinstance(code, float) and code.is_integer() else code: tidy(str(label))
+                for code, label in labels.items()
+            }
+
+
+def require(module: str, file: Path) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise DataError(
+            f"reading {file.suffix} files needs {module}, from the extra `formats`. Run "
+            'pip install ".[formats]" in the torchtmle checkout.'
+        ) from error
+
+
+@contextmanager
+def heeding_warnings(harmless: str | None = None, remedy: str = "Save it again, or as .csv.") -> Iterator[None]:
+    """Refuse the file if a library warns about it, unless the warning starts with the pattern `harmless`."""
+    with taken_warnings(lambda warning: issubclass(warning.category, UserWarning)) as taken:
+        yield
+    for message in (str(warning.message) for warning in taken):
+        if harmless is None or not re.match(harmless, message):
+            raise DataError(f"the file cannot be read faithfully ({message[:200].rstrip('.')}). {remedy}")
+
+
+def choose_object(objects: Mapping[str, T], kind: str, reading: Reading) -> T:
+    """The table that the user named, or the only one. `kind` is what the format calls a table."""
+    if reading.object_name is not None:
+        if reading.object_name not in objects:
+            raise ConfigError(
+                f"The file has no {kind} {reading.object_name!r}. {nearest(reading.object_name, objects)}"
+            )
+        return objects[reading.object_name]
+    if len(objects) > 1:
+        raise DataError(f"the file holds the {kind}s {listing(objects, 20)}. Give `object` to say which to read.")
+    ((name, only),) = objects.items()
+    reading.notes.append(f"Read {name!r}, the only {kind} in the file.")
+    return only
+
+
+def mask_declared(
+    codes: pd.Series, ranges: list[tuple[Any, Any]], labels: Mapping[Any, str], reading: Reading
+) -> tuple[pd.Series, Mapping[Any, str]]:
+    """`codes` and `labels` without the codes that the file declares missing: those within the closed `ranges`."""
+    for low, high in ranges:
+        if (declared := codes.between(low, high)).any():
+            found = listing(codes[declared].unique())
+            reading.notes.append(f"In column {codes.name!r}, read {found} as missing, as the file declares.")
+            codes = codes.mask(declared)
+        labels = {code: label for code, label in labels.items() if not low <= code <= high}
+    return codes, labels
+
+
+def apply_labels(codes: pd.Series, labels: Mapping[Any, str], reading: Reading) -> pd.Series:
+    """The labels, in the order of their codes, if every value has one; else the codes."""
+    reading.label_values(str(codes.name), labels)
+    unlabelled = [code for code in codes.dropna().unique() if code not in labels and code != ""]
+    if unlabelled:
+        reading.notes.append(f"Column {codes.name!r} keeps its codes, as some have no label: {listing(unlabelled)}.")
+        return codes
+    # Labels of Stata's and SAS's missing codes have letters as keys, and name no level.
+    is_text = not pd.api.types.is_numeric_dtype(codes)
+    ordered = [labels[code] for code in sorted(code for code in labels if isinstance(code, str) == is_text)]
+    levels = list(dict.fromkeys(ordered))
+    if len(levels) < len(ordered):
+        reading.notes.append(f"In column {codes.name!r}, codes that share a label became one level.")
+    return codes.map(labels).astype(pd.CategoricalDtype(levels))

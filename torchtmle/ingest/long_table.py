@@ -1,0 +1,140 @@
+"""Tables with several rows for each subject: what holds for the subject, and what changes from row to row."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.columns import as_list, find_column, find_columns, is_blank, named_columns, read_codes, refuse_rows
+from torchtmle.data.history import changes
+from torchtmle.data.labels import matching_codes, respelt_ids
+from torchtmle.data.problems import Problems
+from torchtmle.ingest.request import Request, Switches
+from torchtmle.ingest.roles import attach_design, calendar_of, design_of, follow_up_columns
+from torchtmle.ingest.tables import as_frame
+
+FIRST_CHANGE = "(first change of arm)"
+
+
+@dataclass(frozen=True, eq=False)
+class LongTable:
+    """The `rows`, sorted by `subject` and then `time`, which are [row]. Subjects are numbered from 0."""
+
+    rows: pd.DataFrame
+    subject: np.ndarray
+    time: np.ndarray
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame, subject: np.ndarray, time: np.ndarray) -> LongTable:
+        """Rows at one time keep their order."""
+        order = np.lexsort([time, subject])
+        return cls(rows.iloc[order], np.unique(subject[order], return_inverse=True)[1], time[order])
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        return np.diff(self.subject, prepend=-1) > 0
+
+    @cached_property
+    def last(self) -> np.ndarray:
+        return np.diff(self.subject, append=len(self.subject)) > 0
+
+    def given(self, name: Hashable, chosen: np.ndarray | bool = True) -> pd.Series:
+        """[subject]: the first value that is no blank, among the `chosen` rows; it is on the subject's first row."""
+        column = self.rows[name]
+        values = column.mask(is_blank(column) | ~np.asarray(chosen)).groupby(self.subject).first()
+        return values.set_axis(self.rows.index[self.first])
+
+    def constant(self, name: Hashable, remedy: str = "Give each subject one value.") -> pd.Series:
+        """The same, for a column that must not change."""
+        filled = ~is_blank(self.rows[name])
+        codes = pd.DataFrame({name: matching_codes(self.rows[name][filled], spelling=False)[0]})
+        changed = changes(self.subject[filled], codes)[:, 0]
+        refuse_rows(self.rows[name][filled], changed, "changes within a subject", remedy)
+        return self.given(name)
+
+    def changed(self, names: list[Hashable]) -> np.ndarray:
+        """[row, name]: whether a value is new. A blank keeps the one before it."""
+        measured = self.rows[names]
+        return changes(self.subject, measured.mask(measured.apply(is_blank)).groupby(self.subject).ffill())
+
+    def switches(self, name: Hashable, counted: np.ndarray | bool = True) -> tuple[Switches, np.ndarray]:
+        """Every change of arm, and [subject] the time of the first or NaN. An arm is the same however it is spelt."""
+        arm = matching_codes(self.rows[name], spelling=True)[0]
+        known = np.flatnonzero((arm >= 0) & counted)
+        rows = known[changes(self.subject[known], pd.DataFrame({"arm": arm[known]}))[:, 0]]
+        first, time = np.full(self.subject[-1] + 1, np.nan), self.time[rows].clip(0)
+        np.fmin.at(first, self.subject[rows], time)
+        labels = self.rows.index[self.first].to_numpy()[self.subject[rows]]
+        return Switches(labels, time, self.rows[name].iloc[rows].reset_index(drop=True)), first
+
+    def earliest(self, name: Hashable, time: np.ndarray) -> pd.Series:
+        """[subject]: the value of the column `name` whose `time` [row] is least."""
+        return self.given(name, time == pd.Series(time).groupby(self.subject).transform("min").to_numpy())
+
+
+def measured_columns(rows: pd.DataFrame, covariates: Any, exclude: Any, taken: Iterable[Hashable]) -> list[Hashable]:
+    """Those that may be covariates. A name that is not here may be in another table."""
+    out = {*taken, *named_columns(rows, exclude)}
+    return [
+        name for name in (rows.columns if covariates is None else named_columns(rows, covariates)) if name not in out
+    ]
+
+
+def with_deviations(
+    subjects: pd.DataFrame, given: Hashable | None, given_time: np.ndarray, change_of_arm: np.ndarray
+) -> Hashable | None:
+    """The column of `subjects` with the earlier of the two ways to deviate, which is added if need be."""
+    if not (change_of_arm < np.nan_to_num(given_time, nan=np.inf)).any():
+        return given
+    name = FIRST_CHANGE if given is None else given
+    subjects[name] = np.fmin(given_time, change_of_arm)
+    return name
+
+
+def by_subject_and_visit(frame: pd.DataFrame, request: Request, keys: np.ndarray) -> tuple[pd.DataFrame, Request]:
+    """A table that repeats each subject's follow-up at every visit, as subjects and visits. Others stay as they are."""
+    if request.visit_time is None or request.id is None:
+        return frame, request
+    if request.visits is not None:
+        visits = as_frame(request.visits, "visits")
+        if not (frame.columns.equals(visits.columns) and len(frame) == len(visits)):
+            return frame, request
+    key, when = find_columns(frame, request.id, "id")[0], find_column(frame, request.visit_time, "visit_time")
+    design, roles = attach_design(frame, design_of(request), keys), follow_up_columns(frame, request)
+    arm, deviation = roles.pop("treatment")[0], roles.pop("deviation", [None])[0]
+    fixed = [*(name for names in roles.values() for name in names), *design.values()]
+    if when in fixed:
+        return frame, request
+    read_codes(frame[key])
+    frame = frame.copy(deep=False)
+    frame[key] = respelt_ids(frame[key], frame[when])
+    subject = matching_codes(frame[key], spelling=False)[0]
+    # Follow-up may be written on one of a subject's rows alone.
+    table, problems = LongTable.of(frame, subject, np.zeros(len(frame))), Problems()
+    rows = table.rows.copy()
+    for name in dict.fromkeys(fixed):
+        with problems.noted():
+            remedy = "Repeat the subject's own value on each row. For rows that each have a status, use from_intervals."
+            rows[name] = table.constant(name, remedy).array[table.subject]
+    problems.refuse()
+    table = LongTable.of(rows, table.subject, calendar_of(rows, request).times(rows[when]))
+    subjects, given_time = table.rows[table.first].copy(), np.full(table.first.sum(), np.nan)
+    subjects[arm] = table.given(arm)
+    if deviation is not None:
+        subjects[deviation] = table.earliest(deviation, calendar_of(table.rows, request).times(table.rows[deviation]))
+        given_time = calendar_of(subjects, request).times(subjects[deviation])
+    switches, first_change = table.switches(arm)
+    deviation = with_deviations(subjects, deviation, given_time, first_change)
+    names = measured_columns(frame, request.covariates, request.exclude, [key, when, arm, deviation, *fixed])
+    changing = [name for name, changed in zip(names, table.changed(names).sum(0), strict=True) if changed]
+    is_visit = ~np.isnan(table.time) | table.rows[changing].apply(lambda x: ~is_blank(x)).to_numpy().any(1)
+    visits = table.rows.loc[is_visit, [key, when, *changing]].sort_index()
+    subjects = subjects.drop(columns=[when, *changing]).sort_index()
+    exclude = [name for name in as_list(request.exclude) if when not in named_columns(frame, name)]
+    found: dict[str, Any] = {"visits": visits, "deviation": deviation, "exclude": exclude, **design}
+    return subjects, replace(request, switches=request.switches or switches, **found)

@@ -1,0 +1,243 @@
+"""Reading how and when each subject's follow-up ended."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.columns import as_list, is_blank, non_negative, refuse_rows
+from torchtmle.data.doubts import Doubt
+from torchtmle.data.labels import Label, factorize, find_label, label_index, plain
+from torchtmle.data.limits import MAX_CAUSES, check_limit
+from torchtmle.data.problems import Problems
+from torchtmle.data.times import without_rounding
+from torchtmle.errors import ConfigError, DataError, check_number
+from torchtmle.ingest.audit.coding import status_doubts, time_doubts
+from torchtmle.ingest.dates import follow_up_days, looks_like_dates
+from torchtmle.ingest.request import Request
+from torchtmle.ingest.roles import Roles, calendar_of
+from torchtmle.ingest.statuses import ValueLabels, has_code, labelled, refuse_unknown, unknown_statuses
+
+_DAYS_IN_YEAR = 365.25
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`time` and `status` as in a `Cohort`. `notes` are for the record, and `cautions` deserve a warning too.
+
+    `event_times` is as in a `Cohort`.
+    """
+
+    time: np.ndarray
+    status: np.ndarray
+    causes: list[Label]
+    notes: list[str]
+    cautions: list[str]
+    doubts: list[Doubt]
+    event_times: np.ndarray | None = None
+
+
+def read_outcome(frame: pd.DataFrame, roles: Roles, request: Request, value_labels: ValueLabels) -> Outcome:
+    several, problems, endpoints = len(roles.ends) > 1, Problems(), []
+    unknown = unknown_statuses(frame, roles.ends, roles.columns["event"], request.censored, value_labels)
+    for end, event in zip(roles.ends, roles.columns["event"], strict=True):
+        # Beside other endpoints, one that did not occur may have no time.
+        timed = ~is_blank(frame[end]) if several else np.ones(len(frame), dtype=bool)
+        rows = frame if timed.all() else frame[timed]
+        time = np.full(len(frame), np.nan)
+        with problems.noted():
+            if "start" in roles.columns:
+                time[timed] = read_dates(rows[roles.columns["start"][0]], rows[end], request.date_format)
+            else:
+                time[timed] = read_time(rows[end])
+        with problems.noted():
+            refuse_unknown(frame, event, unknown[event])
+        if problems:
+            continue
+        endpoint = _read_status(frame[event], request, np.nan_to_num(time), value_labels.get(event, {}))
+        refuse_rows(frame[end], ~timed & (endpoint.status > 0), f"is missing, though {event!r} has an event,")
+        doubts = time_doubts(str(end), time[timed]) if "time" in roles.columns and timed.any() else []
+        endpoints.append(replace(endpoint, time=time, doubts=endpoint.doubts + doubts))
+    problems.refuse()
+    outcome = _first_event(frame, endpoints, roles) if several else endpoints[0]
+    if not outcome.causes and request.recurrences is None:
+        names = roles.names["event"]
+        raise DataError(
+            f"Every row of column {names!r} is censored ({request.censored!r}): there is no event to study."
+        )
+    if request.causes is not None:
+        own_labels = {} if several else value_labels.get(roles.columns["event"][0], {})
+        outcome = _pooled(outcome, request.causes, own_labels)
+    return replace(outcome, time=without_rounding(outcome.time))
+
+
+def read_completed(
+    frame: pd.DataFrame, roles: Roles, request: Request, outcome: Outcome, value_labels: ValueLabels
+) -> np.ndarray | None:
+    """[subject]: whether censoring was the planned end of follow-up. None if the user did not say."""
+    if request.planned_end is None and request.administrative is None:
+        return None
+    completed = np.zeros(len(frame), dtype=bool)
+    if "planned_end" in roles.columns:
+        column = frame[roles.columns["planned_end"][0]]
+        refuse_rows(column, is_blank(column) & (outcome.status == 0), "is missing for the censored")
+        completed = outcome.time >= calendar_of(frame, request).times(column) * (1 - 1e-9)
+    elif request.planned_end is not None:
+        check_number("planned_end", request.planned_end)
+        completed = outcome.time >= request.planned_end * (1 - 1e-9)
+    reasons = {} if request.administrative is None else dict.fromkeys(roles.columns["event"], request.administrative)
+    if "reason" in roles.columns:
+        reasons = dict(zip(roles.columns["reason"], request.administrative.values(), strict=True))
+    for code in {plain(code) for codes in reasons.values() for code in as_list(codes)}:
+        found = np.any([has_code(frame[name], code, value_labels) for name in reasons], axis=0) & (outcome.status == 0)
+        if not found.any():
+            raise ConfigError(f"administrative has the code {code!r}, which no censored subject has.")
+        completed |= found
+    return completed & (outcome.status == 0)
+
+
+def time_unit(frame: pd.DataFrame, roles: Roles, given: str | None) -> str | None:
+    durations = [pd.api.types.is_timedelta64_dtype(frame[name]) for name in roles.ends]
+    in_days = "start" in roles.columns or any(durations)
+    if in_days and given not in (None, "days"):
+        raise ConfigError(f"Follow-up from dates is in days; time_unit cannot be {given!r}.")
+    return "days" if in_days else given
+
+
+def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_labels: Mapping[Any, str]) -> Outcome:
+    """Every code but those for censoring is a cause. Without an event, `causes` is empty."""
+    name = str(column.name)
+    wanted, blank = [plain(code) for code in as_list(request.censored) if code is not None], is_blank(column)
+    codes, labels = factorize(column.mask(blank) if blank.any() else column)
+    if blank.any():
+        # The blanks that are left stand for no event.
+        codes, labels, wanted = np.where(blank, len(labels), codes), [*labels, ""], [*wanted, ""]
+    places = [find_label(labelled(code, labels, value_labels), labels) for code in wanted]
+    notes = [
+        f"In column {name!r}, the censoring code {code!r} has the label {labels[place]!r}."
+        for code, place in zip(wanted, places, strict=True)
+        if place is not None and find_label(code, labels) is None
+    ]
+    is_cause = np.array([place not in places for place in range(len(labels))])
+    causes = [label for label, cause in zip(labels, is_cause, strict=True) if cause]
+    check_limit(len(causes), MAX_CAUSES, f"event codes in column {name!r}", "Is it the status column?")
+    if name.upper() == "CNSR" and causes and find_label(0, labels) in set(places) - {None}:
+        raise DataError("In a CDISC table CNSR = 0 is an event, not a censoring. Set censored=1 (or a list of codes).")
+    absent = [code for code, place in zip(wanted, places, strict=True) if place is None and code != ""]
+    pools = request.causes.values() if isinstance(request.causes, Mapping) else []
+    listed = [find_label(labelled(code, labels, value_labels), labels) for pool in pools for code in as_list(pool)]
+    meant = [labels[place] for place in listed if place is not None]
+    doubts = status_doubts(name, labels, codes, is_cause, absent, meant, time) if causes else []
+    cautions = []
+    if absent and not any("never occurs" in doubt.evidence for doubt in doubts):
+        cautions.append(
+            f"The censoring code {', '.join(map(repr, absent))} never occurs in column {name!r}, where each of "
+            f"{causes} counts as an event. Correct censored=, or give censored=None if nobody was censored."
+        )
+    return Outcome(time, (is_cause.cumsum() * is_cause)[codes], causes, notes, cautions, doubts)
+
+
+def _first_event(frame: pd.DataFrame, endpoints: list[Outcome], roles: Roles) -> Outcome:
+    """Follow-up ends with the earliest of the times: which event came first is known only that far."""
+    names = [str(name) for name in roles.columns["event"]]
+    times, status = np.stack([one.time for one in endpoints]), np.stack([one.status for one in endpoints])
+    refuse_rows(frame[roles.ends[0]], np.isnan(times).all(0), "is missing, as are the other times,")
+    times[~np.isnan(times)] = without_rounding(times[~np.isnan(times)])
+    time = np.nanmin(times, axis=0)
+    fired = (status > 0) & (times == time)
+    first, subjects = fired.argmax(0), np.arange(len(time))
+    labels = [
+        name if len(one.causes) == 1 else f"{name} {cause}"
+        for name, one in zip(names, endpoints, strict=True)
+        for cause in one.causes
+    ]
+    offsets = np.cumsum([0, *(len(one.causes) for one in endpoints)])
+    code = np.where(fired.any(0), offsets[first] + status[first, subjects], 0)
+    occurring = np.union1d(code, [0])
+    check_limit(len(occurring) - 1, MAX_CAUSES, "causes in the event columns", "Are they status columns?")
+
+    notes = [note for one in endpoints for note in one.notes]
+    notes.append(f"The event is the first of {', '.join(map(repr, names))}.")
+    if ties := np.count_nonzero(fired.sum(0) > 1):
+        notes.append(f"{ties} subjects have several events at once; the one listed first counts.")
+    doubts = [doubt for one in endpoints for doubt in one.doubts]
+    if (lost := (status > 0).any(0) & (code == 0)).any():
+        shortest = str(roles.ends[np.bincount(np.nanargmin(times[:, lost], axis=0)).argmax()])
+        evidence = (
+            f"{lost.sum()} subjects have an event after {shortest!r} has ended without one. Nobody knows which event "
+            "came first, so they count as censored at that earlier time."
+        )
+        remedy = f"To count their events, set {shortest!r} to the later time for everyone without its event."
+        doubts.append(Doubt(shortest, evidence, remedy))
+    cautions = [caution for one in endpoints for caution in one.cautions]
+    causes: list[Label] = [labels[place - 1] for place in occurring[1:]]
+    event_times = np.full((len(time), len(labels) + 1), np.inf)
+    event_times[subjects, np.where(status > 0, offsets[:-1, None] + status, 0)] = times
+    return Outcome(
+        time, np.searchsorted(occurring, code), causes, notes, cautions, doubts, event_times[:, occurring[1:]]
+    )
+
+
+def _pooled(outcome: Outcome, wanted: Any, value_labels: Mapping[Any, str]) -> Outcome:
+    """The causes that `wanted` names, in its order, and then those that it does not mention."""
+    if not isinstance(wanted, Mapping) or not all(as_list(codes) for codes in wanted.values()):
+        raise ConfigError(f"causes must map names to status codes, as in {{'death': [1, 2]}}; got {wanted!r}.")
+    causes, notes = [plain(name) for name in wanted], list(outcome.notes)
+    new_code = np.zeros(len(outcome.causes) + 1, dtype=np.int64)
+    for place, (name, codes) in enumerate(wanted.items(), 1):
+        for code in as_list(codes):
+            label = labelled(code, outcome.causes, value_labels)
+            old = label_index(label, outcome.causes, f"event code, for the cause {name!r},") + 1
+            if new_code[old] not in (0, place):
+                raise ConfigError(
+                    f"causes has the code {code!r} under both {causes[new_code[old] - 1]!r} and {name!r}."
+                )
+            new_code[old] = place
+        notes.append(
+            f"The cause {name!r} stands for the status {' or '.join(repr(plain(code)) for code in as_list(codes))}."
+        )
+    for old, label in enumerate(outcome.causes, 1):
+        if new_code[old] == 0:
+            if str(label) in map(str, causes):
+                raise ConfigError(f"causes names a cause {label!r}, but the status {label!r} is not among its codes.")
+            causes.append(label)
+            new_code[old] = len(causes)
+    if (times := outcome.event_times) is not None:
+        times = np.column_stack([times[:, new_code[1:] == code].min(1) for code in range(1, len(causes) + 1)])
+    return replace(outcome, status=new_code[outcome.status], causes=causes, notes=notes, event_times=times)
+
+
+def read_time(column: pd.Series) -> np.ndarray:
+    """Follow-up from a column of durations."""
+    if looks_like_dates(column):
+        raise DataError(f"Column {column.name!r} holds dates. Give follow-up as start= and end= instead of time=.")
+    return non_negative(column)
+
+
+def read_dates(start: pd.Series, end: pd.Series, date_format: str | None) -> np.ndarray:
+    """Follow-up in days from two columns of dates."""
+    for column in (start, end):
+        refuse_rows(column, is_blank(column), "is missing")
+    days = follow_up_days(start, end, date_format).to_numpy(dtype=float)
+    refuse_rows(end, np.isnan(days), f"or {start.name!r} is missing")
+    refuse_rows(end, days < 0, f"is before {start.name!r}")
+    _refuse_placeholders(start, end, days)
+    return days
+
+
+def _refuse_placeholders(start: pd.Series, end: pd.Series, days: np.ndarray) -> None:
+    """A date such as 9999-12-31 or 1900-01-01 stands for "not yet" or "unknown", and lies far from all real ones."""
+    long = days > 50 * _DAYS_IN_YEAR
+    if not long.any():
+        return
+    stands_apart = not long.all() and 0 < days[~long].max() < days[long].min() / 3
+    is_placeholder = (
+        long if stands_apart and 1 in (start[long].nunique(), end[long].nunique()) else days > 500 * _DAYS_IN_YEAR
+    )
+    spans = (start[is_placeholder].astype(str) + " to " + end[is_placeholder].astype(str)).reindex(end.index)
+    remedy = "Give the real date; for a subject who is still followed, that of the last contact."
+    refuse_rows(spans.rename(end.name), is_placeholder, f"or {start.name!r} has a placeholder for a date", remedy)

@@ -1,0 +1,279 @@
+"""`SurvivalData`: the user's front door to a `Cohort`."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.labels import Label
+from torchtmle.errors import TorchTMLEWarning, suggests_keywords
+from torchtmle.ingest.intake import read_cohort
+from torchtmle.ingest.intervals import IntervalColumns, Intervals
+from torchtmle.ingest.request import Request
+
+
+class SurvivalData:
+    """Right-censored follow-up of subjects with a baseline treatment, covariates and perhaps later visits.
+
+    Parameters
+    ----------
+    frame
+        One row for each subject, in a pandas or polars frame. It is not changed.
+    time, event, treatment
+        The columns that hold follow-up time, status and arm. With lists of equally many time and event columns, the
+        outcome is the first of those events, and each event column is a cause.
+    covariates
+        The columns to adjust for. By default every other column, less those that cannot be baseline covariates.
+    censored
+        The status code for censoring, a list of codes, or None; "" is a blank. Every other code is a cause.
+    reference
+        The arm that the others are compared with. By default the first in sorted (or categorical) order.
+    weights, clusters, folds
+        The columns that hold sampling weights, cluster ids and the user's own fold labels; or those values.
+        A weight is not a count: a row that stands for three subjects must be there three times.
+    missing
+        "impute" fills missing covariate values and adds an indicator; "error" refuses them.
+    start, end, date_format
+        Two columns of dates in place of `time`, which is then in days, and their `strptime` format if ambiguous.
+    time_unit
+        The unit's name, for tables and plots.
+    strata
+        The column within whose levels treatment was randomised, or a list of columns whose combinations are the
+        strata. They remain covariates.
+    settled
+        The columns (or "rows", "propensity", "censoring", "precision") whose doubts you have found groundless.
+    id
+        The column that identifies a subject. It is no covariate, and may repeat only within a cluster.
+    exclude, categorical
+        Columns that are not covariates; columns whose numbers are codes, each a level of its own.
+    causes
+        Names mapped to a status code or a list of codes to pool, as in `{"death": [1, 2], "transplant": 3}`.
+    drop_incomplete
+        Whether rows without a time, status or arm are left out and counted, instead of refused.
+    join
+        A second frame with a row for each subject, whose columns are added by `id`.
+    entry
+        The column that says when each subject came under observation, on the scale of `time`; or a date, with `start`.
+        A subject is at risk after it. Estimates are then averaged over the covariates of those who entered.
+    landmark
+        Estimates are conditional on no event by this time, and subjects who had left by then are left out.
+    visits, visit_time
+        A second frame with `id`, the column `visit_time` and whatever was measured then, for drop-out or deviation that
+        depends on it. A value holds until the next one, and those up to time 0 are baseline covariates. All its columns
+        are used, unless `covariates` names some of them or `exclude` does. With `visit_time` and `id` alone, `frame`
+        has a row for each visit, which repeats the subject's time and status.
+    deviation
+        The column that says when each subject left the baseline arm's strategy, and is empty for never. Estimates are
+        then per protocol: had everyone stayed on their arm.
+    treatment_start
+        In place of an arm: the column that says when each subject started treatment, and is empty for never. The arms
+        are then 0 and 1, to be compared by strategies such as `Start`. A column named by `treatment` is replaced.
+    recurrences, recurrence_time, recurrence_cause
+        A second frame with a row for each event that does not end follow-up: its `id`, its time or date, and perhaps
+        its cause. `event` is then the status at the exit, such as death, or None if there is no terminal cause.
+    planned_end, administrative
+        For `Result.tipping_point`, two ways to tell the end of the study from drop-out. The first is the column with
+        the planned end of each subject's follow-up, or one time for all. The second has the codes in `censored` that
+        mean that the study ended, or maps a column of reasons to such codes.
+
+    Attributes
+    ----------
+    arms, causes
+        The user's labels. Recurrent causes come last.
+    reference
+        The label of the reference arm.
+    covariate_names
+        The encoded columns, in the order in which learners receive them.
+    notes
+        Whatever was imputed, left out or assumed.
+    doubts
+        What may be wrong with the data, as sentences. While there is one, every estimate is flagged.
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        time: Hashable | list[Hashable] = "time",
+        event: Hashable | list[Hashable] = "event",
+        treatment: Hashable = "treatment",
+        *,
+        covariates: Sequence[Hashable] | None = None,
+        censored: Any = 0,
+        reference: Any = None,
+        weights: Hashable | ArrayLike | None = None,
+        clusters: Hashable | ArrayLike | None = None,
+        folds: Hashable | ArrayLike | None = None,
+        missing: str = "impute",
+        start: Hashable | None = None,
+        end: Hashable | list[Hashable] | None = None,
+        date_format: str | None = None,
+        time_unit: str | None = None,
+        strata: Hashable | Sequence[Hashable] | None = None,
+        settled: Hashable | Sequence[Hashable] | None = None,
+        id: Hashable | None = None,
+        exclude: Hashable | Sequence[Hashable] | None = None,
+        categorical: Hashable | Sequence[Hashable] | None = None,
+        causes: Mapping[Any, Any] | None = None,
+        drop_incomplete: bool = False,
+        join: pd.DataFrame | None = None,
+        entry: Hashable | None = None,
+        landmark: float | None = None,
+        visits: pd.DataFrame | None = None,
+        visit_time: Hashable | None = None,
+        deviation: Hashable | None = None,
+        planned_end: str | float | None = None,
+        administrative: Any = None,
+        treatment_start: Hashable | None = None,
+        recurrences: pd.DataFrame | None = None,
+        recurrence_time: Hashable | None = None,
+        recurrence_cause: Hashable | None = None,
+    ) -> None:
+        request = Request(
+            time=time,
+            event=event,
+            treatment=treatment,
+            covariates=covariates,
+            censored=censored,
+            reference=reference,
+            weights=weights,
+            clusters=clusters,
+            folds=folds,
+            missing=missing,
+            start=start,
+            end=end,
+            date_format=date_format,
+            time_unit=time_unit,
+            strata=strata,
+            settled=settled,
+            id=id,
+            exclude=exclude,
+            categorical=categorical,
+            causes=causes,
+            drop_incomplete=drop_incomplete,
+            join=join,
+            entry=entry,
+            landmark=landmark,
+            visits=visits,
+            visit_time=visit_time,
+            deviation=deviation,
+            planned_end=planned_end,
+            administrative=administrative,
+            treatment_start=treatment_start,
+            recurrences=recurrences,
+            recurrence_time=recurrence_time,
+            recurrence_cause=recurrence_cause,
+        )
+        self._cohort, cautions = read_cohort(frame, request)
+        for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.warns]:
+            warnings.warn(caution, TorchTMLEWarning, stacklevel=3)
+
+    @classmethod
+    def from_intervals(
+        cls,
+        rows: pd.DataFrame,
+        id: Hashable = "id",
+        start: Hashable = "start",
+        stop: Hashable = "stop",
+        event: Hashable | list[Hashable] = "event",
+        treatment: Hashable = "treatment",
+        *,
+        strategy: str = "per_protocol",
+        recurrent: Any = None,
+        first_event: bool = False,
+        **options: Any,
+    ) -> SurvivalData:
+        """The data in a counting-process table, which has a row for each subject and interval (start, stop].
+
+        A subject's first row is the baseline, and a first start above 0 is a delayed entry. Later rows are visits, and
+        the last has the status.
+
+        Parameters
+        ----------
+        start, stop
+            Times, or dates, which count from each subject's first.
+        event
+            The status at the stop; or a list of columns, each of which is a cause.
+        strategy
+            What an arm's label means in `TMLE.fit`. With "per_protocol", the first change of treatment is a deviation;
+            "initial" ignores changes. Strategies such as `Start` see every change either way.
+        recurrent
+            The status codes, or the event columns, that do not end follow-up. Any interval may end in one.
+        first_event
+            Whether to end each subject's follow-up at the first event, where a table goes on after it.
+        options
+            Other arguments of `SurvivalData`, such as `covariates`, `deviation` or `join`.
+        """
+        events = event if isinstance(event, list) else [event]
+        columns = IntervalColumns(id=id, start=start, stop=stop, events=events, treatment=treatment)
+        intervals = Intervals(rows, columns, options, strategy=strategy, recurrent=recurrent, first_event=first_event)
+        with intervals.problems.noted():
+            data = cls(intervals.subjects, **intervals.arguments)
+        intervals.problems.refuse()
+        return data
+
+    @property
+    def arms(self) -> list[Label]:
+        return self._cohort.arms
+
+    @property
+    def causes(self) -> list[Label]:
+        return self._cohort.causes
+
+    @property
+    def reference(self) -> Label:
+        return self._cohort.reference
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return self._cohort.covariate_names
+
+    @property
+    def notes(self) -> list[str]:
+        return self._cohort.notes
+
+    @property
+    def doubts(self) -> list[str]:
+        return [str(doubt) for doubt in self._cohort.doubts]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The rows as analysed: `time`, `event` (0 for censored, else the cause's place in `causes`, from 1),
+        `treatment` (the place in `arms`, from 0), any delayed `entry`, who `deviated` at `time`, and the encoded
+        baseline covariates.
+        """
+        cohort = self._cohort
+        coded = pd.DataFrame({"time": cohort.time, "event": cohort.status, "treatment": cohort.arm})
+        if cohort.enters_late:
+            coded["entry"] = cohort.entry
+        if cohort.deviated.any():
+            coded["deviated"] = cohort.deviated
+        return pd.concat([coded, pd.DataFrame(cohort.matrix, columns=cohort.covariate_names, copy=True)], axis=1)
+
+    def counts(self) -> pd.DataFrame:
+        """Subjects in each arm: in all, censored, with an event of each cause, and any who deviated first."""
+        return self._cohort.counts()
+
+    def __len__(self) -> int:
+        return len(self._cohort)
+
+    def __repr__(self) -> str:
+        head = f"{len(self):,} subjects, {self._cohort.covariates.shape[1]} covariates; reference arm {self.reference}"
+        doubts = [f"Check the data: {doubt}" for doubt in self.doubts]
+        return "\n".join([*doubts, f"SurvivalData: {head}", self.counts().to_string(), *self.notes])
+
+
+def cohort_of(data: SurvivalData) -> Cohort:
+    """The record behind the front."""
+    return data._cohort  # noqa: SLF001 (the one way in, which keeps the record out of the public interface)
+
+
+def data_of(cohort: Cohort) -> SurvivalData:
+    """A front for a record that needs no checks, as one from an archive."""
+    data = object.__new__(SurvivalData)
+    data._cohort = cohort
+    return data

@@ -1,0 +1,194 @@
+"""Sequential regression: each window's curves go on as the next window's are expected to (docs/method.md, equation 19).
+
+M_k is fitted as hazards, so that one regression serves every target, and its curves are monotone and within range. The
+pseudo-outcome is a subject's expected events and exposure from the next window on, and the loss is Poisson's on those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchtmle.compute.numerics import quotient, take_along_last
+from torchtmle.data.sampling import Sampling
+from torchtmle.learners.history_regression import LogLinear, Outcomes
+from torchtmle.nuisances.library import LATER_OUTCOMES
+from torchtmle.nuisances.super_learner import Candidate
+from torchtmle.nuisances.tasks import LARGEST_INCREMENT, RegressionTask
+from torchtmle.survival.curves import within_one
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.linear import PlainCurves
+from torchtmle.survival.risk_sets import RiskSet, RiskSets
+
+# What is known now says most about the near future, so the pieces of time end at these shares of the horizon ahead.
+_PIECES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4)
+# Fits a library to a task, as `SuperLearner.fit` does.
+Learn = Callable[[RegressionTask, Sampling], tuple[Tensor, list[Candidate], list[dict[str, Any]]]]
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoOutcome:
+    """What a window's curves expect of some subjects: `events` [row, cause, cell] and `exposure` [row, cell]."""
+
+    events: Tensor
+    exposure: Tensor
+
+    @classmethod
+    def of(cls, hazard: Tensor, grid: Grid) -> PseudoOutcome:
+        curves = PlainCurves.of(hazard, grid)
+        return cls(curves.incidence_increments(), curves.exposure)
+
+    @classmethod
+    def zeros(cls, rows: int, causes: int, cells: int, like: Tensor) -> PseudoOutcome:
+        return cls(like.new_zeros(rows, causes, cells), like.new_zeros(rows, cells))
+
+    def __getitem__(self, rows: Tensor | np.ndarray | slice) -> PseudoOutcome:
+        return PseudoOutcome(self.events[rows], self.exposure[rows])
+
+    def __setitem__(self, rows: np.ndarray | slice, other: PseudoOutcome) -> None:
+        self.events[rows], self.exposure[rows] = other.events, other.exposure
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """M_k: each arm's `pooled` hazard [arm, cause, cell], times a factor for each cause and `piece` [cell] of time.
+
+    The factor is the weighted sum of the `models`, which have a fit without each of the `folds`, or a single one.
+    """
+
+    pooled: Tensor
+    piece: Tensor
+    models: list[tuple[float, LogLinear]]
+    folds: Tensor
+
+    def predict(self, values: Tensor, arm: Tensor, folds: Tensor | None = None) -> Tensor:
+        """[row, cause, cell], from `regressors`. Rows of no fold that was left out get the mean of all fits."""
+        factor = torch.stack([weight * model.predict(values, arm) for weight, model in self.models]).sum(0)
+        share = values.new_ones(len(factor), len(values))
+        if folds is not None and len(factor) > 1:
+            share = (folds == self.folds[:, None]) + share * ~torch.isin(folds, self.folds)
+        factor = (factor * (share / share.sum(0))[:, None]).sum(0).T.unflatten(1, (self.pooled.shape[1], -1))
+        return take_along_last(factor, self.piece).mul_(self.pooled.index_select(0, arm)).clamp_max_(LARGEST_INCREMENT)
+
+
+def regressors(covariates: Tensor, within: Tensor) -> Tensor:
+    """[row, column]: `covariates` and the window's own log hazards, which carry what the super learner found."""
+    return torch.cat([covariates, within.sum(2).double().clamp_min(1e-6).log()], 1)
+
+
+def _crossed(folds: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """[subject]: as many new folds, each with an equal part of every one of the `folds`.
+
+    Cross-fitted hazards bear the noise of their fold, and so do the outcomes. On the same folds, a regression would
+    extrapolate that noise to the one left out, and amplify it from window to window.
+    """
+    crossed = np.empty_like(folds)
+    crossed[np.lexsort([rank, folds])] = np.arange(len(folds)) % (folds.max() + 1)
+    return crossed
+
+
+class BackwardRegression:
+    """From the last window to the first.
+
+    `events` is the risk set of the windows' rows. `undone` [row] is minus the log of the chance of going on past the
+    visits within each row's window: those who did stand for all who had such visits.
+
+    Attributes
+    ----------
+    first
+        The first window's regression, if it has one.
+    """
+
+    def __init__(self, events: RiskSet, risk_sets: RiskSets, undone: np.ndarray, learn: Learn) -> None:
+        self._events, self._undone, self._learn = events, undone, learn
+        self._cohort, self._timeline, self._grid = risk_sets.cohort, risk_sets.timeline, risk_sets.grid
+        self._folds = _crossed(risk_sets.folds, risk_sets.rank)
+        self._rows: list[dict[str, Any]] = []
+        self.first: Regression | None = None
+
+    def run(self, within: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """The hazards from baseline and from each later window, as in `InitialFit`.
+
+        `within` has each window's hazards in its own cells, [arm, subject, cause, cell], and is used up.
+        """
+        timeline, edges, hazard = self._timeline, self._timeline.first_cells(self._grid), within.pop()
+        later: list[Tensor] = []
+        for window in reversed(range(len(within))):
+            following = timeline.subjects(window + 1)
+            own_arm = hazard[self._cohort.arm[following] * (len(hazard) > 1), np.arange(len(following))]
+            later.insert(0, torch.nn.functional.pad(own_arm, (edges[window + 1], 0)))
+            hazard = within.pop()
+            if edges[window + 1] < len(self._grid):
+                hazard = self._continued(window, hazard, own_arm)
+        return hazard, later
+
+    def table(self) -> list[dict[str, Any]]:
+        """The rows for the table of learners."""
+        return pooled_rows(self._rows)
+
+    def _continued(self, window: int, within: Tensor, next_hazard: Tensor) -> Tensor:
+        """`within` with M_k after it: under every arm in the first window, and later under the own arm alone."""
+        timeline, rows = self._timeline, self._events.rows.start == self._timeline.starts[window]
+        sample, following = self._events.sample[self._events.place[rows]], timeline.subjects(window + 1)
+        covariates, arm = sample.features[:, sample.layout.indicators :], sample.layout.arm(sample.features)
+        own = within[arm, torch.arange(len(arm), device=arm.device)]
+        folds = sample.folds.new_tensor(self._folds[timeline.subjects(window)])
+        entered = self._cohort.has_entered(timeline.starts[window + 1])[following]
+        goes_on = np.searchsorted(timeline.subjects(window), following[entered])
+        grid = self._grid.from_cell(len(self._grid) - next_hazard.shape[2])
+        outcome = PseudoOutcome.of(within_one(next_hazard[entered].double(), grid), grid)
+
+        weights = sample.weights[goes_on] * sample.weights.new_tensor(np.exp(self._undone[rows][goes_on]))
+        # An arm with nobody left takes the hazard of all arms together.
+        in_arm = (torch.nn.functional.one_hot(arm[goes_on], len(within)).T + 1e-9) * weights
+        pooled = quotient(torch.tensordot(in_arm, outcome.events, 1), (in_arm @ outcome.exposure)[:, None])
+        piece = self._pieces(window, grid).to(arm.device)
+        in_piece = torch.nn.functional.one_hot(piece).double()
+        outcomes = Outcomes(
+            values=regressors(covariates, own)[goes_on],
+            arm=arm[goes_on],
+            arms=len(within),
+            weights=weights,
+            folds=folds[goes_on],
+            events=(outcome.events @ in_piece).flatten(1).T.contiguous(),
+            offset=((outcome.exposure[:, None] * pooled[arm[goes_on]]) @ in_piece).flatten(1).T.contiguous(),
+        )
+        subject, cluster = following[entered], self._cohort.cluster
+        sampling = Sampling(weights.cpu().numpy(), subject if cluster is None else cluster[subject])
+        _, candidates, table = self._learn(RegressionTask(LATER_OUTCOMES, outcomes), sampling)
+        self._rows += table
+        models = [(one.weight, one.models[0]) for one in candidates if one.weight]
+        regression = Regression(pooled, piece, models, outcomes.folds.unique())
+
+        if window == 0:
+            self.first = regression
+        held = [(own, arm)] if window else [(one, torch.full_like(arm, code)) for code, one in enumerate(within)]
+        after = [regression.predict(regressors(covariates, one), arms, folds) for one, arms in held]
+        return torch.cat([torch.stack([one for one, _ in held]), torch.stack(after).to(own.dtype)], 3)
+
+    def _pieces(self, window: int, grid: Grid) -> Tensor:
+        """[cell of `grid`]. Pieces end where windows do, and the next window is a piece by itself."""
+        starts = self._timeline.starts[window + 1 :]
+        ahead = starts[0] + np.array([0, *_PIECES]) * (grid.horizon - grid.origin)
+        ends = np.append(starts, np.inf)[np.searchsorted(starts, ahead + 1e-9 * grid.horizon)]
+        return torch.as_tensor(np.unique(np.searchsorted(ends, grid.end), return_inverse=True)[1])
+
+
+def pooled_rows(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One for each learner: losses and seconds summed over the regressions, and mean weights."""
+    if not rows:
+        return []
+
+    def joined(texts: pd.Series) -> str:
+        return "; ".join(dict.fromkeys(filter(None, texts)))
+
+    by_learner = pd.DataFrame(rows).groupby(["outcome", "learner"], sort=False, as_index=False)
+    ways: dict[str, Any] = {"loss": lambda x: x.sum(min_count=1), "se": lambda x: np.sqrt((x**2).sum(min_count=1))}
+    ways |= {"weight": "mean", "seconds": "sum", "error": joined, "note": joined, "weight_used": "mean"}
+    return by_learner.agg(ways).to_dict("records")

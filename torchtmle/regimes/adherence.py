@@ -1,0 +1,130 @@
+"""`Adherence`: who follows a strategy and until when."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.errors import ConfigError
+from torchtmle.regimes.grace_periods import Deadlines, NextDeadline, Occasions, is_enough
+from torchtmle.regimes.strategies import FREE, AssignedTreatment, Spells, TreatmentStrategy
+from torchtmle.survival.timeline import Rows
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Adherence:
+    """One strategy, in one cohort that is `as_treated`.
+
+    Attributes
+    ----------
+    at_baseline, left_at
+        [subject]: the arm that is demanded at time 0, or `FREE`; and the first moment of disagreement, or infinity.
+    demands
+        What holds along each subject's history, up to that moment and at it.
+    free_changes
+        The changes of arm that were made while the choice was free.
+    exact
+        The deadlines at which the change had to be made at that very time.
+    stretched, stretch_from
+        The other deadlines, of those who were still waiting when the last stretch began; and [case] that time.
+    moved_to
+        The visit at which grace periods end instead, if they do.
+    """
+
+    name: str
+    at_baseline: np.ndarray
+    left_at: np.ndarray
+    demands: AssignedTreatment
+    free_changes: Rows
+    exact: Deadlines
+    stretched: Deadlines
+    stretch_from: np.ndarray
+    moved_to: str | None
+
+    @classmethod
+    def of(cls, strategy: TreatmentStrategy, cohort: Cohort, occasions: Occasions) -> Adherence:
+        """As the strategy is worded; unless arms change at visits, and too few do so just before its deadlines."""
+        found = cls._traced(strategy, cohort, occasions, moves=False)
+        if occasions.instead and len(found.stretched.time) and not is_enough(found.stretched.made):
+            return cls._traced(strategy, cohort, occasions, moves=True)
+        return found
+
+    @classmethod
+    def _traced(cls, strategy: TreatmentStrategy, cohort: Cohort, occasions: Occasions, moves: bool) -> Adherence:
+        """Through everybody's first spell on one arm, then the second of those who still follow, and so on."""
+        name, switches, horizon = strategy.label(cohort), cohort.history.switches, occasions.horizon
+        at_baseline = occasions.moved_to_baseline(strategy, cohort) if moves else strategy.at_baseline(cohort)
+        follows = (at_baseline == FREE) | (at_baseline == cohort.arm)
+        left_at, nobody = np.where(follows, np.inf, 0.0), np.flatnonzero(~follows)
+        held, free, cases = [(nobody, np.zeros(len(nobody)), at_baseline[nobody])], [], []
+        spells, number = Spells(np.flatnonzero(follows), np.zeros(follows.sum()), cohort.arm[follows]), 0
+        if follows.sum() < 2:
+            raise ConfigError(
+                f"Nobody follows {name!r}: {follows.sum()} subjects have the arm that it demands at time 0. Give them "
+                "time to start, as in Start(arm, within=...)."
+            )
+        nth = switches.groupby("subject").cumcount()
+        while len(spells.subject):
+            demands = strategy.during(cohort, spells, horizon)
+            demands = occasions.moved(demands, spells) if moves else demands
+            ahead, exits = NextDeadline.of(demands, spells), cohort.time[spells.subject]
+            following = switches[nth == number].set_index("subject").reindex(spells.subject)
+            change, arm = following["time"].fillna(np.inf).to_numpy(), following["arm"].fillna(FREE).to_numpy(dtype=int)
+            end = np.minimum(change, ahead.deadline)
+            demanded, ends = demands.at(spells.subject, end), end < np.minimum(exits, horizon)
+            goes_on = ends & (change == end) & ((demanded == FREE) | (demanded == arm))
+            left_at[spells.subject[ends & ~goes_on]] = end[ends & ~goes_on]
+            own = demands.rows.start <= end[np.searchsorted(spells.subject, demands.rows.subject)]
+            held.append((demands.rows.subject[own], demands.rows.start[own], demands.arm[own]))
+            free.append(Rows(spells.subject, end)[goes_on & (demanded == FREE)])
+            as_wanted = goes_on & (arm == ahead.wanted) & (change >= ahead.free_since)
+            faces = (ahead.deadline < np.minimum(exits, horizon)) & (as_wanted | (end == ahead.deadline))
+            columns = spells.subject, ahead.deadline, ahead.free_since, np.where(as_wanted, change, np.inf)
+            cases.append([column[faces] for column in columns])
+            spells, number = Spells(spells.subject[goes_on], end[goes_on], arm[goes_on]), number + 1
+        subject, time, free_since, changed_at = map(np.concatenate, zip(*cases, strict=True))
+        deadlines = Deadlines(subject=subject, time=time, free_since=free_since, changed_at=changed_at)
+        is_exact = occasions.are_exact(deadlines)
+        exact, (stretched, stretch_from) = deadlines[is_exact], occasions.last_stretch(deadlines[~is_exact])
+        missed = stretched[np.isinf(stretched.changed_at)]
+        np.minimum.at(left_at, missed.subject, missed.time)
+        return cls(
+            name=name,
+            at_baseline=at_baseline,
+            left_at=left_at,
+            demands=AssignedTreatment.of(*map(np.concatenate, zip(*held, strict=True))),
+            free_changes=Rows(*(np.concatenate([getattr(x, part) for x in free]) for part in ("subject", "start"))),
+            exact=exact[exact.changed_at >= exact.time],
+            stretched=stretched,
+            stretch_from=stretch_from,
+            moved_to=occasions.instead if moves else None,
+        )
+
+    def decided(self, rows: Rows) -> np.ndarray:
+        """[row]: what was demanded of the choice at each of these moments."""
+        demanded = np.where(rows.among(self.free_changes), FREE, self.demands.at(rows.subject, rows.start))
+        return np.where(rows.among(Rows(self.stretched.subject, self.stretched.time)), FREE, demanded)
+
+    def arm(self, cohort: Cohort, rows: Rows) -> np.ndarray:
+        """[row]: the arm that is demanded from each start on, or where the choice is free the subject's own."""
+        demanded = self.demands.at(rows.subject, rows.start)
+        return np.where(demanded == FREE, cohort.arm_at(rows.subject, rows.start), demanded)
+
+    @property
+    def compliers(self) -> tuple[int, int]:
+        """How many had to make a change that they had not made in good time, and how many of those made it."""
+        return len(self.exact.time) + len(self.stretched.time), self.exact.made + self.stretched.made
+
+    def refuse_unfollowed(self, cohort: Cohort, horizon: float) -> None:
+        (due, made), last = self.compliers, np.minimum(self.left_at, cohort.time).max()
+        if due >= 10 and not made:
+            raise ConfigError(
+                f"Nobody follows {self.name!r} where it demands a change of arm: none of {due:,} subjects made it in "
+                "time. Allow a grace period, or a longer one, as with within= in Start."
+            )
+        if last < horizon:
+            raise ConfigError(
+                f"Nobody follows {self.name!r} up to time {horizon:g}. The latest such time is {last:.15g}."
+            )

@@ -1,0 +1,167 @@
+"""The ends of grace periods, and who stands for those who are still waiting then (docs/method.md, "Deadlines")."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.regimes.strategies import FREE, AssignedTreatment, Spells, TreatmentStrategy
+from torchtmle.survival.timeline import MOST_WINDOWS, Rows, Timeline
+
+# So many subjects at one time show that it is a set time.
+TIES = 5
+_NEARLY_ALL = 0.9
+LAST_VISIT, NEXT_VISIT = "the last visit within it", "the first visit from its end on"
+# The last stretch is to hold this many changes. With m subjects waiting it holds m ** 0.75 if that is more, so that its
+# length and its noise both vanish in large samples.
+_LEAST_CHANGES, _GROWTH = 40, 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class NextDeadline:
+    """[spell] each: what lies ahead if the arm is kept.
+
+    Attributes
+    ----------
+    deadline, wanted
+        When another arm is first demanded, or infinity; and that arm.
+    free_since
+        The start of the free choice that leads up to the deadline, or the deadline if there is none.
+    """
+
+    deadline: np.ndarray
+    wanted: np.ndarray
+    free_since: np.ndarray
+
+    @classmethod
+    def of(cls, demands: AssignedTreatment, spells: Spells) -> NextDeadline:
+        spell = np.searchsorted(spells.subject, demands.rows.subject)
+        first = np.full(len(spells.subject), len(spell))
+        other = np.flatnonzero((demands.arm != FREE) & (demands.arm != spells.arm[spell]))
+        np.minimum.at(first, spell[other], other)
+        start, arm = np.append(demands.rows.start, np.inf), np.append(demands.arm, FREE)
+        follows_free = np.isfinite(start[first]) & (arm[first - 1] == FREE) & (start[first] > spells.since)
+        return cls(start[first], arm[first], np.where(follows_free, start[first - 1], start[first]))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Deadlines:
+    """[case] each: a `subject` who had to change arm by a `time`, and lived past it.
+
+    The choice was free from `free_since`. `changed_at` is when the subject did as demanded, or infinity.
+    """
+
+    subject: np.ndarray
+    time: np.ndarray
+    free_since: np.ndarray
+    changed_at: np.ndarray
+
+    def __getitem__(self, cases: np.ndarray) -> Deadlines:
+        return Deadlines(**{field.name: getattr(self, field.name)[cases] for field in fields(self)})
+
+    @property
+    def made(self) -> int:
+        """How many did as demanded."""
+        return int(np.isfinite(self.changed_at).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Occasions:
+    """When arms change in a cohort, before the `horizon`.
+
+    Attributes
+    ----------
+    schedule, visits
+        The times that subjects share; and each subject's visits at which arms may change, those times included.
+    instead
+        Where nearly all changes come at visits, the one that can stand in for a deadline between them.
+    """
+
+    schedule: np.ndarray
+    visits: Rows
+    instead: str | None
+    horizon: float
+
+    @classmethod
+    def of(cls, cohort: Cohort, timeline: Timeline, horizon: float) -> Occasions:
+        switches, schedule = cohort.history.switches.query("time < @horizon"), timeline.shared_times(cohort)
+        changes = Rows(switches["subject"].to_numpy(), switches["time"].to_numpy())
+        if switches["time"].nunique() <= min(MOST_WINDOWS, len(changes) / TIES):
+            schedule = np.union1d(schedule, changes.start)
+        visits = timeline.with_more(cohort, schedule, [], schedule[:0]).visits
+        is_own = ~np.isin(visits.start, [0, *schedule])
+        # Values that are taken only when the arm changes mark no occasion for a change.
+        if _nearly_all(visits[is_own].among(changes)):
+            visits = visits[~is_own]
+        instead = NEXT_VISIT if _nearly_all(changes.among(visits)) else None
+        return cls(schedule, visits, LAST_VISIT if _nearly_all(np.isin(changes.start, schedule)) else instead, horizon)
+
+    def moved(self, demands: AssignedTreatment, spells: Spells) -> AssignedTreatment:
+        """With the end of each grace period at the visit that stands in for it."""
+        ahead, rows = NextDeadline.of(demands, spells), demands.rows
+        has_grace = (ahead.free_since < ahead.deadline) & (ahead.deadline < self.horizon)
+        if self.instead == LAST_VISIT:
+            visit = np.append(-np.inf, self.schedule)[np.searchsorted(self.schedule, ahead.deadline, "right")]
+            moves = has_grace & (visit >= ahead.free_since) & (visit > spells.since)
+            added = [(spells.subject[moves], visit[moves], ahead.wanted[moves])]
+        else:
+            visit = self.visits.until()[self.visits.latest(spells.subject, np.nextafter(ahead.deadline, 0))]
+            spell, moves = np.searchsorted(spells.subject, rows.subject), has_grace & np.isfinite(visit)
+            is_waived = has_grace[spell] & (ahead.deadline[spell] <= rows.start) & (rows.start < visit[spell])
+            added = [(spells.subject[moves], visit[moves], demands.at(spells.subject[moves], visit[moves]))]
+            demands = AssignedTreatment(rows[~is_waived], demands.arm[~is_waived])
+        parts = [(demands.rows.subject, demands.rows.start, demands.arm), *added]
+        return AssignedTreatment.of(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def moved_to_baseline(self, strategy: TreatmentStrategy, cohort: Cohort) -> np.ndarray:
+        """[subject]: what the `strategy` demands at time 0, which is the last visit of a grace period with no other."""
+        given = strategy.at_baseline(cohort)
+        waiting = Spells.before_baseline(cohort)
+        ahead = NextDeadline.of(strategy.during(cohort, waiting, self.horizon), waiting)
+        is_last = (ahead.free_since == 0) & (ahead.deadline < np.append(self.schedule, self.horizon)[0])
+        return np.where((given == FREE) & is_last & (self.instead == LAST_VISIT), ahead.wanted, given)
+
+    def are_exact(self, cases: Deadlines) -> np.ndarray:
+        """[case]: with no grace; or at a visit at which more make the change than in the last stretch before it."""
+        has_grace, deadlines = cases.free_since < cases.time, Rows(cases.subject, cases.time)
+        at_visit = has_grace & np.isin(cases.time, self.schedule)
+        if self.instead == NEXT_VISIT:
+            at_visit |= has_grace & deadlines.among(self.visits)
+        on_the_dot = np.sum(at_visit & (cases.changed_at == cases.time))
+        return ~has_grace | (at_visit & (on_the_dot > self.last_stretch(cases[at_visit])[0].made))
+
+    def last_stretch(self, cases: Deadlines) -> tuple[Deadlines, np.ndarray]:
+        """Those who were still waiting when it began, and when that was.
+
+        The values of a visit may explain a change at it, which then says nothing of those who were waiting before. So
+        such a change is in no case here, unless it comes at the deadline, where it counts as none.
+
+        The stretch is at most half of the grace period. It begins no earlier than the last shared visit, unless that
+        would leave it with under half of the changes that it needs.
+        """
+        at_visit = Rows(cases.subject, cases.changed_at).among(self.visits)
+        cases = replace(cases, changed_at=np.where(at_visit, np.inf, cases.changed_at))[
+            ~at_visit | (cases.changed_at == cases.time)
+        ]
+        lead, grace = cases.time - cases.changed_at, cases.time - cases.free_since
+        wanted = int(max(_LEAST_CHANGES, np.sum(lead <= 0) ** _GROWTH))
+        leads = np.sort(lead[lead >= 0])
+        length = np.append(leads, np.inf)[min(wanted, len(leads))]
+        start = cases.time - np.minimum(length, grace / 2 if np.any((lead >= 0) & (lead < grace / 2)) else grace)
+        after_visit = np.maximum(start, np.append(0.0, self.schedule)[np.searchsorted(self.schedule, cases.time)])
+        if is_enough(np.sum((cases.changed_at > after_visit) & (lead >= 0))):
+            start = after_visit
+        start = pd.Series(start).round(12).to_numpy()
+        return cases[cases.changed_at > start], start[cases.changed_at > start]
+
+
+def is_enough(changes: int) -> bool:
+    """Whether so many in a last stretch will do, where there is another way."""
+    return changes >= _LEAST_CHANGES / 2
+
+
+def _nearly_all(holds: np.ndarray) -> bool:
+    return bool(len(holds) and holds.mean() >= _NEARLY_ALL)

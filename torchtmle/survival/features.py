@@ -1,0 +1,208 @@
+"""The matrix that hazard learners see: arm indicators, baseline covariates, then latest values and their lags."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.encoding import Encoding, encode, redundant_columns
+from torchtmle.data.history import changes
+from torchtmle.data.labels import Label
+from torchtmle.survival.timeline import Rows, Timeline, recurrence_rows
+
+_NOTHING = Encoding((), {}, ())
+# Shares of the longest follow-up.
+_SOON_AFTER = (1 / 64, 1 / 16, 1 / 4)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The name of each feature, the user's column that it comes from, and the arms' labels.
+
+    `encoding` makes the columns of the baseline covariates, and `latest` those of the values that change. `lags` are
+    the places of those among `_lag_names` that say something new, and `course` and `counts` the same for the
+    history of treatment and of the recurrent events. With `hides_counts` those last are all 0.
+    """
+
+    names: tuple[str, ...]
+    sources: tuple[str, ...]
+    arms: tuple[Label, ...]
+    encoding: Encoding
+    latest: Encoding
+    lags: tuple[int, ...] = ()
+    course: tuple[int, ...] = ()
+    counts: tuple[int, ...] = ()
+    hides_counts: bool = False
+
+    @classmethod
+    def of(cls, cohort: Cohort, latest: Encoding = _NOTHING) -> Layout:
+        """The latest value of a covariate goes by its name, and its first one by "<name> at baseline"."""
+        treatment = cohort.column_of["treatment"]
+        indicators = [treatment] if cohort.arms == [0, 1] else [f"{treatment}={arm}" for arm in cohort.arms[1:]]
+        columns = [
+            replace(column, source=f"{column.source} at baseline") if column.source in latest.sources else column
+            for column in cohort.encoding.columns
+        ]
+        columns += latest.columns
+        names = (*indicators, *(column.name for column in columns))
+        sources = (*[treatment] * len(indicators), *(column.source for column in columns))
+        return cls(names, sources, tuple(cohort.arms), cohort.encoding, latest)
+
+    @classmethod
+    def over(cls, timeline: Timeline, cohort: Cohort, lags: bool = True) -> tuple[Layout, list[str]]:
+        """With the values that change over the `timeline`, and notes. No later value can then change an estimate."""
+        recorded = Rows(cohort.history.subject, cohort.history.time)
+        visits = timeline.visits.union(recorded[recorded.start < cohort.origin])
+        values = cohort.values_at(visits.subject, visits.start, cohort.history.values.columns)
+        latest, _, notes = encode(values.loc[:, changes(visits.subject, values).any(0)])
+        layout = cls.of(cohort, latest)
+        if lags and latest.columns:
+            layout = layout.with_lags(cohort, timeline.visits.union(timeline.windows))
+        if cohort.is_as_treated:
+            layout = layout.with_course(cohort, timeline.visits.union(timeline.windows))
+        if cohort.recurrent:
+            layout = layout.with_counts(cohort, timeline.windows.union(after_recurrences(cohort, timeline, np.inf)))
+        return layout, [f"Over the visits: {note}" for note in notes]
+
+    def with_lags(self, cohort: Cohort, rows: Rows) -> Layout:
+        """With those that, over the `rows`, are no linear function of the first and latest values."""
+        names, latest = _lag_names(self.latest), _latest(self.latest, cohort, rows)
+        is_first = [column.source in self.latest.sources for column in self.encoding.columns]
+        known = [rows.start > 0, cohort.matrix[:, np.array(is_first, dtype=bool)][rows.subject], latest]
+        redundant = redundant_columns(np.column_stack([*known, _lags(self.latest, cohort, rows, latest)]))
+        kept = [
+            place for place, out in enumerate(redundant[-len(names) :]) if not out and names[place] not in self.names
+        ]
+        added = tuple(names[place] for place in kept)
+        return replace(self, names=self.names + added, sources=self.sources + added, lags=tuple(kept))
+
+    def with_course(self, cohort: Cohort, rows: Rows) -> Layout:
+        """With the history of treatment, less what the current arm and the time say as well."""
+        current = cohort.arm_at(rows.subject, rows.start)[:, None] == np.arange(1, len(self.arms))
+        names = [f"{kind} {name}" for kind in ("previous", "time on") for name in self.names[: self.indicators]]
+        names.append(f"time since {cohort.column_of['treatment']} changed")
+        redundant = redundant_columns(np.column_stack([current, rows.start, _course(cohort, rows)]))[-len(names) :]
+        added = tuple(name for name, out in zip(names, redundant, strict=True) if not out)
+        return replace(
+            self,
+            names=self.names + added,
+            sources=self.sources + added,
+            course=tuple(np.flatnonzero(~redundant).tolist()),
+        )
+
+    def with_counts(self, cohort: Cohort, rows: Rows) -> Layout:
+        """With the recurrences so far. Where nobody has two, their count says all that its other forms would."""
+        causes = cohort.causes[len(cohort.terminal) :]
+        names = [f"{kind} {cause}" for cause in causes for kind in ("count of", "log count of", "any", "time since")]
+        kept = np.flatnonzero(~redundant_columns(_counts(cohort, rows))).tolist()
+        added = tuple(names[place] for place in kept)
+        return replace(self, names=self.names + added, sources=self.sources + added, counts=tuple(kept))
+
+    def covariates(self, cohort: Cohort, rows: Rows) -> np.ndarray:
+        """[row, column]: those at baseline, and the history at the start of each row."""
+        latest = _latest(self.latest, cohort, rows)
+        lags = _lags(self.latest, cohort, rows, latest)[:, self.lags] if self.lags else latest[:, :0]
+        course = _course(cohort, rows)[:, self.course] if self.course else latest[:, :0]
+        counts = _counts(cohort, rows)[:, self.counts] * (not self.hides_counts) if self.counts else latest[:, :0]
+        latest = self.latest.blinded(latest, cohort.hidden)
+        return np.hstack([cohort.matrix[rows.subject], latest, lags, course, counts])
+
+    def at_baseline(self, frame: pd.DataFrame) -> np.ndarray:
+        """[subject, column]: the same for new subjects, of whom nothing has changed yet."""
+        latest = self.latest.matrix(frame)
+        lags = np.hstack([latest, np.zeros((len(frame), latest.shape[1] + len(self.latest.sources)))])
+        return np.hstack(
+            [self.encoding.matrix(frame), latest, lags[:, list(self.lags)], np.zeros((len(frame), len(self.counts)))]
+        )
+
+    @property
+    def indicators(self) -> int:
+        """How many leading features indicate the arm."""
+        return len(self.arms) - 1
+
+    def features(self, arm: Tensor | int, covariates: Tensor) -> Tensor:
+        """[subject, feature] for subjects in their own arms, or all in one."""
+        arms = torch.as_tensor(arm, device=covariates.device).expand(len(covariates))
+        indicators = arms[:, None] == torch.arange(1, len(self.arms), device=covariates.device)
+        return torch.cat([indicators.to(covariates.dtype), covariates], 1)
+
+    def arm(self, features: Tensor) -> Tensor:
+        """Each row's arm, as a position in `arms`."""
+        return (features[:, : self.indicators] * torch.arange(1, len(self.arms), device=features.device)).sum(1).long()
+
+    def frame(self, features: Tensor) -> pd.DataFrame:
+        return pd.DataFrame(features.cpu().numpy(), columns=list(self.names))
+
+    def labels(self, features: Tensor) -> np.ndarray:
+        """Each row's arm, as the user's label."""
+        return pd.Series(self.arms).to_numpy()[self.arm(features).cpu().numpy()]
+
+
+def _latest(encoding: Encoding, cohort: Cohort, rows: Rows) -> np.ndarray:
+    return encoding.matrix(cohort.values_at(rows.subject, rows.start, encoding.sources))
+
+
+def _course(cohort: Cohort, rows: Rows) -> np.ndarray:
+    """[row, column]: the arm just before each row, the time on each arm so far, and the time since the last change.
+
+    None of them knows of a change at the row's start, so they hold whichever arm a strategy gives then.
+    """
+    start, arm = cohort.spells["time"].to_numpy(), cohort.spells["arm"].to_numpy()
+    has_arm, spell = (
+        arm[:, None] == np.arange(1, len(cohort.arms)),
+        cohort.spell_at(rows.subject, rows.start, before=True),
+    )
+    lasted = has_arm * np.diff(start, append=0).clip(0)[:, None] * (np.roll(start, -1) > 0)[:, None]
+    earlier = pd.DataFrame(lasted).groupby(cohort.spells["subject"]).cumsum().to_numpy() - lasted
+    since = (rows.start - start[spell])[:, None]
+    previous = has_arm[spell] * (rows.start > 0)[:, None]
+    return np.hstack([previous, earlier[spell] + has_arm[spell] * since, since * (start[spell] > 0)[:, None]])
+
+
+def after_recurrences(cohort: Cohort, timeline: Timeline, horizon: float) -> Rows:
+    """A row from each one before the `horizon`. It starts an instant early, to hold a stop at that very time.
+
+    A row keeps the time since the last event that it starts with. So more rows follow, until a window starts.
+    """
+    events = recurrence_rows(cohort)
+    events = events[(events.start > 0) & (events.start < horizon) & (events.start <= cohort.time[events.subject])]
+    later = events.start[:, None] + np.array(_SOON_AFTER) * cohort.time.max()
+    end = np.minimum.reduce([events.until(), timeline.end_of_window(events.start), cohort.time[events.subject]])
+    event, step = np.nonzero(later < end.clip(max=horizon)[:, None])
+    return Rows(events.subject, np.nextafter(events.start, 0)).union(Rows(events.subject[event], later[event, step]))
+
+
+def _counts(cohort: Cohort, rows: Rows) -> np.ndarray:
+    """[row, column], for each recurrent cause: its count N so far, log(1 + N), N > 0, and the time since the last."""
+    # The row of an event starts an instant before it.
+    columns, instant_later = [], np.where(rows.start > 0, np.nextafter(rows.start, np.inf), 0)
+    for cause in range(len(cohort.terminal), len(cohort.causes)):
+        count, last = cohort.recurred_by(cause, rows.subject, instant_later)
+        columns += [count, np.log1p(count), count > 0, (rows.start - np.nextafter(last, -1)) * (count > 0)]
+    return np.column_stack(columns)
+
+
+def _lag_names(encoding: Encoding) -> list[str]:
+    names = [f"{kind} {column.name}" for kind in ("previous", "change in") for column in encoding.columns]
+    return names + [f"time since {source} changed" for source in encoding.sources]
+
+
+def _lags(encoding: Encoding, cohort: Cohort, rows: Rows, latest: np.ndarray) -> np.ndarray:
+    """[row, lag]: each value before its last change, its change since the row before, and the time since it changed.
+
+    A value that has never changed is its own previous one, and has 0 for the others.
+    """
+    before, since = {}, []
+    for source in encoding.sources:
+        changed_at = cohort.history.changed_at(rows.subject, rows.start, source)
+        before[source] = cohort.values_at(rows.subject, np.nextafter(changed_at, 0), [source])[source]
+        since.append((rows.start - changed_at) * (changed_at > 0))
+    change = np.diff(latest, axis=0, prepend=latest[:1]) * (rows.start > 0)[:, None]
+    sources = [*(column.source for column in encoding.columns * 2), *encoding.sources]
+    lags = np.column_stack([encoding.matrix(pd.DataFrame(before)), change, *since])
+    return lags * ~np.isin(sources, cohort.hidden)

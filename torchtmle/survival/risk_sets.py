@@ -1,0 +1,396 @@
+"""Risk sets: the rows (start, stop] that a hazard learner is fitted to, and how each process gets its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtmle.compute.numerics import quotient
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.folds import assign_folds, canonical_order, inverse_order
+from torchtmle.data.labels import label_index
+from torchtmle.data.sampling import Sampling
+from torchtmle.errors import check_number, suggests_keywords
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of
+from torchtmle.survival.features import Layout, after_recurrences
+from torchtmle.survival.follow_up import GOES_ON, FollowUp, LossTerms
+from torchtmle.survival.grid import Grid
+from torchtmle.survival.pieces import Pieces
+from torchtmle.survival.timeline import Rows, Timeline, decisive_recurrences
+
+
+@dataclass(frozen=True, eq=False)
+class HazardSample:
+    """Subjects at risk of one kind of event: one cause, or censoring.
+
+    With visits, a subject has several rows, each at risk over its own span of time and with the values that held then.
+
+    Attributes
+    ----------
+    features
+        float64 [subject, feature]: an indicator for each arm but the first, then the encoded covariates.
+    weights
+        [subject] sampling weights, of mean 1 in the whole data.
+    folds
+        [subject] fold numbers, for a learner that tunes itself. They keep clusters whole.
+    seed
+        The seed for any random draw.
+    layout
+        What the features are: their `names`, the user's columns that are their `sources`, the labels of the `arms`,
+        and `arm(features)`, each row's position among them.
+    follow_up
+        Where on its `grid` of cells each follow-up ends. Status 1 is this hazard's event.
+    mass, own_hazard
+        If the super learner has set them: [cell] for `cell_mass`, and [subject] for `poisson`.
+    """
+
+    features: Tensor
+    weights: Tensor
+    folds: Tensor
+    seed: int
+    layout: Layout
+    follow_up: FollowUp
+    mass: Tensor | None = None
+    own_hazard: Tensor | None = None
+
+    @classmethod
+    @suggests_keywords
+    def from_data(
+        cls, data: SurvivalData, cause: Any, horizon: float, *, cells: int = 64, folds: int = 5, seed: int = 0
+    ) -> HazardSample:
+        """The sample for `cause` (None for censoring) up to `horizon`, to fit and inspect one learner by itself."""
+        check_number("horizon", horizon)
+        cohort = cohort_of(data)
+        timeline = Timeline.of(cohort, horizon)
+        risk_sets = RiskSets(
+            cohort=cohort,
+            timeline=timeline,
+            grid=Grid.of(cohort, np.append(timeline.starts[1:], horizon), cells),
+            layout=Layout.over(timeline, cohort)[0],
+            visit_times=timeline.visit_times,
+            folds=assign_folds(cohort, folds, canonical_order(cohort), seed)[0],
+            rank=np.arange(len(cohort)),
+            seed=seed,
+            device=torch.device("cpu"),
+        )
+        if cause is None:
+            return risk_sets.between_visits(cohort.dropped_out).sample
+        return risk_sets.events()[label_index(cause, cohort.causes, "cause")].sample
+
+    def for_status(self, status: int) -> HazardSample:
+        """From rows of every status, the sample of one hazard: 0 for censoring, or j + 1 for the j-th cause."""
+        follow_up = self.follow_up
+        event = follow_up.status == status
+        if status == 0:
+            # Events come first at an atom, and censoring at a final atom hides nothing.
+            final = follow_up.cell == len(follow_up.grid) - 1
+            out = follow_up.at_atom & ((follow_up.status > 0) | final)
+            follow_up, event = follow_up.without(out), event & ~out
+        return replace(self, follow_up=replace(follow_up, status=event.long()))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, rows: slice | Tensor) -> HazardSample:
+        if isinstance(rows, Tensor) and rows.dtype == torch.bool:
+            # Once, and not for each of the tensors.
+            rows = rows.nonzero()[:, 0]
+        return replace(
+            self,
+            features=self.features[rows],
+            weights=self.weights[rows],
+            folds=self.folds[rows],
+            follow_up=self.follow_up[rows],
+            own_hazard=None if self.own_hazard is None else self.own_hazard[rows],
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each feature."""
+        return list(self.layout.names)
+
+    @property
+    def times(self) -> Tensor:
+        """[cell]: each cell's midpoint, as a share of the horizon."""
+        grid = self.follow_up.grid
+        return self.weights.new_tensor((grid.start + grid.end) / 2 / (grid.horizon or 1.0))
+
+    def events(self) -> Tensor:
+        """[subject, cell]: 1 where the subject's event is."""
+        return self.follow_up.events(1)[:, 0]
+
+    def exposure(self) -> Tensor:
+        """[subject, cell]: the share of each cell at risk. `events()` is Poisson with mean exposure x increment."""
+        return self.poisson.exposure()
+
+    def loss(self, increments: Tensor) -> Tensor:
+        """[subject]: the negative log likelihood of `increments` [subject, cell]; differentiable."""
+        return LossTerms.of(increments, self.follow_up).loss()
+
+    @property
+    def had_event(self) -> Tensor:
+        """[subject]: whether follow-up ends in this hazard's event."""
+        return self.follow_up.status == 1
+
+    @cached_property
+    def cell_events(self) -> Tensor:
+        """[cell]: weighted events."""
+        return self.follow_up.sum_at_exit(self.weights * self.had_event)
+
+    def sum_at_risk(self, values: Tensor) -> Tensor:
+        """[cell, ...]: sums of `values` [subject, ...] over each risk set, `exposure().T @ values`, in linear time."""
+        return self.poisson.sum_at_risk(values)
+
+    def expected_events(self, increments: Tensor) -> Tensor:
+        """[subject]: `exposure() @ increments` for one hazard [cell] that all subjects share."""
+        return self.poisson.accumulate(increments)
+
+    def pooled_hazard(self) -> Tensor:
+        """[cell]: increments that ignore arm and covariates, on more pieces of time the more events there are."""
+        pieces = event_pieces(self, max(1, round(int(self.had_event.sum()) ** 0.5 / 2)))
+        exposed = pieces.total(self.sum_at_risk(self.weights) * pieces.mass)
+        return quotient(pieces.total(self.cell_events), exposed)[pieces.of_cell] * pieces.mass
+
+    @cached_property
+    def poisson(self) -> FollowUp:
+        """The follow-up under which a Poisson fit stands in for the Bernoulli likelihood at atoms.
+
+        One who has the event at an atom counts as exposed for the mean waiting time given an event, at the subject's
+        `own_hazard` or else the pooled one. Where that is the fitted hazard, the two likelihoods have the same score.
+        """
+        follow_up, hazard = self.follow_up, self.own_hazard
+        if hazard is None:
+            chance = quotient(self.cell_events, follow_up.sum_at_risk(self.weights)).clamp(1e-6, 1 - 1e-6)
+            hazard = -torch.log1p(-chance)[follow_up.cell]
+        share = torch.where(self.had_event & follow_up.at_atom, waiting_time(hazard), follow_up.share)
+        return replace(follow_up, share=share)
+
+
+def waiting_time(hazard: Tensor) -> Tensor:
+    """The mean share of a cell that passes before an event in it, under a constant `hazard`."""
+    hazard = hazard.clamp_min(1e-6)
+    return 1 / hazard - 1 / hazard.expm1()
+
+
+def cell_mass(sample: HazardSample) -> Tensor:
+    """[cell]: an interval's share of the horizon, and for an atom the share that would hold as many events."""
+    if sample.mass is not None:
+        return sample.mass
+    grid = sample.follow_up.grid
+    width = sample.weights.new_tensor(grid.width / (grid.horizon or 1.0))
+    if not grid.is_atom.any():
+        return width
+    is_atom = torch.as_tensor(grid.is_atom, device=width.device)
+    events, exposed = sample.cell_events, sample.sum_at_risk(sample.weights)
+    # An atom with no event here keeps a sliver, since a held-out subject may have one there.
+    sliver = quotient(0.01 * events.sum(), exposed.sum())
+    pooled = torch.where(events > 0, quotient(events, exposed), sliver)
+    if not (events.any() and (in_intervals := (exposed * width).sum()) > 0):
+        return torch.where(is_atom, pooled, width)
+    # So do the intervals, if every event is at an atom.
+    between = events[~is_atom].sum()
+    return torch.where(is_atom, pooled * in_intervals / (between if between > 0 else 0.01), width)
+
+
+def event_pieces(sample: HazardSample, count: int | None) -> Pieces:
+    """`Pieces.with_events`, on the sample's own scale of time."""
+    return Pieces.with_events(sample.cell_events, count, cell_mass(sample))
+
+
+@dataclass(frozen=True, eq=False)
+class RiskSet:
+    """`sample` and `sampling` hold the `rows` in the order `order`. A subject's rows are one unit of `sampling`."""
+
+    rows: Rows
+    order: np.ndarray
+    sample: HazardSample
+    sampling: Sampling
+
+    @cached_property
+    def place(self) -> Tensor:
+        """[row]: where each of the `rows` is in the sample."""
+        return torch.as_tensor(inverse_order(self.order), device=self.sample.weights.device)
+
+    def place_of(self, rows: Rows) -> Tensor:
+        """The same for the latest of its own rows at the start of each of some `rows`."""
+        return self.place[self.rows.latest(rows.subject, rows.start)]
+
+    def at(self, rows: Rows) -> RiskSet:
+        """For its features alone: with the latest of its own rows at the start of each of some `rows`."""
+        if len(rows) == len(self.rows) and not self.sample.follow_up.recurs:
+            return self
+        return replace(self, rows=rows, order=np.arange(len(rows)), sample=self.sample[self.place_of(rows)])
+
+    def for_status(self, status: int) -> RiskSet:
+        return replace(self, sample=self.sample.for_status(status))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RiskSets:
+    """Makes the risk sets of one cohort. Learners see its subjects by `rank` [subject], whatever the user's order.
+
+    `visit_times` are the atoms of the chances to stop at visits.
+    """
+
+    cohort: Cohort
+    timeline: Timeline
+    grid: Grid
+    layout: Layout
+    visit_times: np.ndarray
+    folds: np.ndarray
+    rank: np.ndarray
+    seed: int
+    device: torch.device
+
+    @cached_property
+    def pieces(self) -> Rows:
+        """A row from each visit, window, recurrence and change of arm."""
+        rows = self.timeline.visits.union(self.timeline.windows)
+        if self.cohort.recurrent:
+            rows = rows.union(after_recurrences(self.cohort, self.timeline, self.grid.horizon))
+        if not self.cohort.is_as_treated:
+            return rows
+        spells = self.cohort.spells[self.cohort.spells["time"] < self.grid.horizon]
+        return rows.union(Rows(spells["subject"].to_numpy(), spells["time"].to_numpy()))
+
+    @cached_property
+    def decisive(self) -> Rows:
+        """The recurrences that are chances to stop."""
+        if not self.cohort.recurrent:
+            return self.timeline.visits[:0]
+        return decisive_recurrences(self.cohort, self.grid.horizon)
+
+    def open_until(self, rows: Rows) -> np.ndarray:
+        """[row]: until when each is open to a stop between visits. The instant of a `decisive` recurrence is not."""
+        is_instant = rows.among(Rows(self.decisive.subject, np.nextafter(self.decisive.start, 0)))
+        return np.where(is_instant, rows.start, rows.until())
+
+    def by_occasion(self, visits: np.ndarray) -> dict[str, np.ndarray]:
+        """Some of the timeline's `visits`, with the `decisive` recurrences apart, since their chances are unalike."""
+        is_recurrence = self.timeline.visits[visits].among(self.decisive)
+        return {"visits": visits[~is_recurrence], "recurrences": visits[is_recurrence]}
+
+    def events(self, until: np.ndarray | None = None) -> list[RiskSet]:
+        """One for each cause, with a row for each subject and window, to its end or `until` [row] some time."""
+        rows = self.timeline.windows
+        until = self.timeline.end_of_window(rows.start) if until is None else until
+        every_cause = self.of_rows(rows, self._at_risk(rows, until, self.cohort.status), self._event_layout)
+        terminal = [every_cause.for_status(status) for status in range(1, len(self.cohort.terminal) + 1)]
+        return terminal + [self._recurring(cause, until) for cause in range(len(terminal), len(self.cohort.causes))]
+
+    @cached_property
+    def _event_layout(self) -> Layout:
+        """A count since the entry would pool late entrants with those who have truly had no event."""
+        return replace(self.layout, hides_counts=self.cohort.counts_from_entry)
+
+    def _recurring(self, cause: int, until: np.ndarray) -> RiskSet:
+        """Each row of the windows, cut at the events of that `cause`. Its parts keep the history at its start."""
+        cohort, rows = self.cohort, self.timeline.windows
+        events = cohort.recurrences[cohort.recurrences["cause"] == cause]
+        subject, time = events["subject"].to_numpy(), events["time"].to_numpy()
+        parent, end = rows.latest(subject, np.nextafter(time, 0)), np.minimum(cohort.time[rows.subject], until)
+        inside = (time <= end[parent]) & (time <= self.grid.horizon)
+        parent, stop = np.append(parent[inside], np.arange(len(rows))), np.append(time[inside], end)
+        order = np.lexsort([np.arange(len(stop)), stop, parent])
+        parent, stop, is_first = parent[order], stop[order], np.diff(parent[order], prepend=-1) != 0
+        start = np.where(is_first, np.maximum(rows.start, cohort.entry[rows.subject])[parent], np.roll(stop, 1))
+        status = np.where(order < inside.sum(), 1, GOES_ON)
+        parts = FollowUp.between(self.grid, np.minimum(start, stop), stop, status, self.device)
+        # Each later part starts just where the one before it stops, also after an event at the origin.
+        first = torch.as_tensor(is_first, device=self.device)
+        follow_up = replace(
+            parts,
+            start_cell=torch.where(first, parts.start_cell, parts.cell.roll(1)),
+            start_share=torch.where(first, parts.start_share, parts.share.roll(1)),
+            recurs=True,
+        )
+        return self.of_rows(rows, follow_up, self._event_layout, parent).for_status(1)
+
+    def between_visits(self, stops: np.ndarray) -> RiskSet:
+        """For the way of stopping that `stops` [subject] marks, on the `pieces`."""
+        cohort, rows, at_visit = self.cohort, self.pieces, self.timeline.stops_at_visit(self.cohort)
+        # Whatever comes first at one time counts as an event, which takes its subject out of the risk set.
+        comes_first = (cohort.status > 0) | (cohort.deviated & ~at_visit & ~stops)
+        status = np.where(comes_first, 1, np.where(stops & ~at_visit, 0, GOES_ON))
+        return self.of_rows(rows, self._at_risk(rows, self.open_until(rows), status), self.layout).for_status(0)
+
+    def at_visits(self, stops: np.ndarray, visits: np.ndarray) -> RiskSet:
+        """The same, with each of the timeline's `visits` as one chance to stop."""
+        rows = self.timeline.visits[visits]
+        return self.at_moments(
+            self.timeline.visits, visits, stops[rows.subject] & (rows.start == self.cohort.time[rows.subject])
+        )
+
+    def at_moments(
+        self,
+        rows: Rows,
+        chosen: np.ndarray,
+        happens: np.ndarray,
+        before: bool = False,
+        is_observed: np.ndarray | None = None,
+    ) -> RiskSet:
+        """Each of the `chosen` rows as one chance of what `happens`, at the next of the `visit_times`.
+
+        Its arm is that from then on, or the one just `before`. By default it `is_observed` if it follows the entry.
+        """
+        moments, atoms = rows[chosen], self.visit_times
+        stop = atoms[np.searchsorted(atoms, moments.start).clip(max=len(atoms) - 1)]
+        is_observed = self.cohort.entry[moments.subject] < moments.start if is_observed is None else is_observed
+        start, grid = np.where(is_observed, np.nextafter(stop, 0), stop), Grid(atoms, atoms, float(atoms[-1]))
+        follow_up = FollowUp.between(grid, start, stop, (happens & is_observed).astype(np.int64), self.device)
+        return self.of_rows(rows, follow_up, self.layout, chosen, before)
+
+    def subjects(self) -> RiskSet:
+        """A row for each subject, with the baseline covariates alone."""
+        cohort = self.cohort
+        return self._at_baseline(FollowUp.between(self.grid, cohort.entry, cohort.time, cohort.status, self.device))
+
+    def entry(self) -> RiskSet:
+        """The same, with the entry as an event that all subjects have. Its grid counts time from the origin."""
+        cohort, waited = self.cohort, self.cohort.entry - self.grid.origin
+        last = min(waited.max(), self.grid.horizon - self.grid.origin)
+        grid = Grid.from_times(waited, cohort.weight, [last], max(len(self.grid), 64))
+        follow_up = FollowUp.between(grid, np.zeros_like(waited), waited, np.ones_like(cohort.status), self.device)
+        return self._at_baseline(follow_up).for_status(1)
+
+    def _at_risk(self, rows: Rows, until: np.ndarray, status: np.ndarray) -> FollowUp:
+        """From each row's start or the entry, `until` [row] a time or the exit, which has a `status` [subject]."""
+        exits = self.cohort.time[rows.subject]
+        ends_here = (exits <= until) & ((exits > rows.start) | (rows.start == 0))
+        stop = np.minimum(exits, until)
+        start = np.minimum(np.maximum(rows.start, self.cohort.entry[rows.subject]), stop)
+        return FollowUp.between(self.grid, start, stop, np.where(ends_here, status[rows.subject], GOES_ON), self.device)
+
+    def _at_baseline(self, follow_up: FollowUp) -> RiskSet:
+        visits = self.timeline.visits
+        return self.of_rows(visits[visits.start == 0], follow_up, Layout.of(self.cohort))
+
+    def of_rows(
+        self,
+        rows: Rows,
+        follow_up: FollowUp,
+        layout: Layout,
+        chosen: np.ndarray | slice = slice(None),
+        before: bool = False,
+    ) -> RiskSet:
+        """`follow_up` is that of the `chosen` rows. The others only tell what has changed since."""
+        covariates, rows = layout.covariates(self.cohort, rows)[chosen], rows[chosen]
+        cohort, order = self.cohort, np.argsort(self.rank[rows.subject], kind="stable")
+        subject, tensor = rows.subject[order], partial(torch.as_tensor, device=self.device)
+        sample = HazardSample(
+            features=layout.features(
+                tensor(cohort.arm_at(subject, rows.start[order], before)), tensor(covariates[order])
+            ),
+            weights=tensor(cohort.weight[subject]),
+            folds=tensor(self.folds[subject]),
+            seed=self.seed,
+            layout=layout,
+            follow_up=follow_up[tensor(order)],
+        )
+        unit = subject if cohort.cluster is None else cohort.cluster[subject]
+        return RiskSet(rows, order, sample, Sampling(cohort.weight[subject], unit))
