@@ -3,7 +3,7 @@ BIN := .venv/bin
 CHECK_PYTHON := $(PYTHON) -c "import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14) and 'torchtmle needs Python 3.11 to 3.13: set PYTHON')"
 TEST_OPTIONS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo setup test test-oldest quick format lint wheel-check notebooks
+.PHONY: demo setup test validate test-oldest quick format lint wheel-check notebooks
 
 demo: setup
 	$(BIN)/torchtmle fit data=pbc 'data.covariates=[age,sex,edema,log_bili,albumin,protime]' \
@@ -20,11 +20,15 @@ setup: .venv/.installed
 	touch $@
 
 test: setup
-	$(BIN)/python -m pytest $(TEST_OPTIONS)
+	$(BIN)/python -m pytest -m "not validation" $(TEST_OPTIONS)
+
+# Runs the long checks that `make test` leaves out, such as Monte Carlo studies of bias and coverage.
+validate: setup
+	$(BIN)/python -m pytest -m validation $(TEST_OPTIONS)
 
 # Runs the tests with every dependency at its lower bound. Those releases have wheels for Python 3.11.
 test-oldest: .venv-oldest/.installed
-	.venv-oldest/bin/python -m pytest $(TEST_OPTIONS)
+	.venv-oldest/bin/python -m pytest -m "not validation" $(TEST_OPTIONS)
 
 .venv-oldest/.installed: pyproject.toml .ci/oldest.py
 	$(CHECK_PYTHON)
@@ -34,7 +38,7 @@ test-oldest: .venv-oldest/.installed
 	touch $@
 
 quick: setup
-	$(BIN)/python -m pytest -m "not slow" --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest -m "not slow and not validation" --numprocesses auto --maxprocesses 4
 
 format: setup
 	$(BIN)/ruff check --select I --fix .

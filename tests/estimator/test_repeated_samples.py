@@ -9,7 +9,7 @@ import torchtmle as tt
 from torchtmle.learners import MarginalHazard
 from torchtmle.simulation import Method, Study
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.validation
 
 REPLICATES = 120
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from shorthand import ROOT
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.validation
 
 
 def test_the_benchmark_reports_figures_and_skips_a_missing_peer(tmp_path):
