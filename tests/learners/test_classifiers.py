@@ -139,6 +139,15 @@ def test_the_seed_fixes_every_part_and_leaves_numpys_own_state(learner):
     assert any(not np.array_equal(chances(learner, seed=seed), first) for seed in range(1, 9))
 
 
+def test_a_subclass_of_a_built_in_classifier_may_draw_from_numpys_own_state():
+    class Noisy(LogisticPropensity):
+        def fit(self, X, y):
+            return super().fit(X + at_random(X, y), y)
+
+    np.testing.assert_array_equal(chances(Noisy()), chances(Noisy()))
+    assert not np.array_equal(chances(Noisy()), chances(Noisy(), seed=1))
+
+
 def test_a_seed_of_its_own_and_a_frozen_model_are_left_alone():
     own = ExtraTreeClassifier(max_depth=2, random_state=np.random.RandomState(0))
     np.testing.assert_array_equal(chances(own), chances(own, seed=1))

@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import torchtmle as tt
 from torchtmle.learners import KnownPropensity, LogisticPropensity, MarginalHazard, PoissonHAL, ProportionalHazard
+from torchtmle.nuisances.library import Libraries
 
 RISK = tt.Risk([1.0, 2.0])
 
@@ -86,6 +87,14 @@ def test_a_failing_learner_is_listed_with_weight_zero_and_only_all_failing_is_an
     assert_same(result, cox().fit(registry(), RISK))
     with pytest.raises(tt.FitError, match=message):
         cox(censoring_learner=broken).fit(registry(), RISK)
+
+
+def test_a_subclass_of_the_marginal_hazard_is_not_taken_to_ignore_the_covariates():
+    def are_marginal(learner):
+        return Libraries.of(learner, MarginalHazard(), LogisticPropensity(), "convex", [1]).events_are_marginal
+
+    assert are_marginal(MarginalHazard())
+    assert not are_marginal(PredictsNaN()) and not are_marginal([MarginalHazard(), ProportionalHazard()])
 
 
 def test_cross_fitted_predictions_come_from_the_other_folds():

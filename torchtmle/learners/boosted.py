@@ -15,6 +15,7 @@ from torchtmle.errors import TorchTMLEWarning, check_count, check_number, sugges
 from torchtmle.learners.base import HazardLearner, Patience
 from torchtmle.learners.case_control import case_control_weights
 from torchtmle.learners.relevance import strongest_features
+from torchtmle.learners.traits import Traits
 from torchtmle.learners.xgboost_import import load_xgboost
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
@@ -56,6 +57,7 @@ class BoostedHazard(HazardLearner):
         The number of trees kept.
     """
 
+    traits = Traits(takes_case_control_sample=True)
     takes_spans = True
     n_rounds_: int
 

@@ -23,6 +23,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import has_fit_parameter
 
 from torchtmle.errors import TorchTMLEWarning
+from torchtmle.learners.traits import traits_of
 
 _NUMPY_STATE = threading.RLock()
 
@@ -55,7 +56,7 @@ def fit_classifier(learner: Any, matrix: np.ndarray, arm: np.ndarray, weights: n
             part.set_params(**dict.fromkeys(unseeded, seed))
         else:
             vars(part).update(dict.fromkeys(unseeded, seed))
-    with nullcontext() if type(model).__module__.startswith("torchtmle.") else _numpy_seeded(seed):
+    with nullcontext() if traits_of(model, inherited=False).is_self_contained else _numpy_seeded(seed):
         if weights is None:
             model.fit(matrix, arm)
         else:

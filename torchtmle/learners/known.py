@@ -29,8 +29,7 @@ class KnownHazard(HazardLearner):
         chance of `1 - exp(-d)` there.
     """
 
-    traits = Traits(is_known=True)
-
+    traits = Traits(is_known=True, fits_ties_exactly=True)
     takes_spans = True
 
     @suggests_keywords

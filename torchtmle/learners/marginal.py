@@ -23,8 +23,7 @@ class MarginalHazard(HazardLearner):
         [arm, cell] increments of the cumulative hazard.
     """
 
-    traits = Traits(is_marginal=True)
-
+    traits = Traits(is_marginal=True, fits_ties_exactly=True)
     takes_spans = True
 
     def fit(self, sample: HazardSample) -> Self:

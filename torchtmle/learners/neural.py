@@ -20,6 +20,7 @@ from torchtmle.learners.network import TIME_TERMS, HazardNetwork, RowWise, WaveN
 from torchtmle.learners.relevance import strongest_features
 from torchtmle.learners.scaling import Scaler
 from torchtmle.learners.training import Batches, Trainer, likelihood_terms, piece_losses, seeded, train_until_no_gain
+from torchtmle.learners.traits import Traits
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 
@@ -94,6 +95,7 @@ class NeuralHazard(HazardLearner):
         Without early stopping: the chosen `decay`, and the stiffness of effects that change with `time` and `arm`.
     """
 
+    traits = Traits(fits_ties_exactly=True, takes_case_control_sample=True)
     takes_spans = True
     design_: _Design
     module_: nn.Module

@@ -16,6 +16,7 @@ from torchtmle.learners.decay import PATH, Networks, Penalties, Rows, Training, 
 from torchtmle.learners.propensity import Propensity
 from torchtmle.learners.relevance import strongest_for_outcome
 from torchtmle.learners.scaling import Scaler
+from torchtmle.learners.traits import Traits
 
 _OWN_FOLDS = 5
 
@@ -49,6 +50,7 @@ class NeuralPropensity(Propensity):
         The weight decay that was chosen.
     """
 
+    traits = Traits(fits_folds_together=True, is_self_contained=True)
     decay_: float
     design_: _Design
     network_: Networks

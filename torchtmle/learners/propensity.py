@@ -69,7 +69,7 @@ class OneAgainstRest(Propensity):
 class MeanPropensity(Propensity):
     """Each arm's share of the sample."""
 
-    traits = Traits(is_marginal=True)
+    traits = Traits(is_marginal=True, is_self_contained=True)
 
 
 class LogisticPropensity(Propensity):
@@ -81,6 +81,8 @@ class LogisticPropensity(Propensity):
         The precision of a normal prior on each standardised coefficient. By default there is none, unless the
         smallest arm has fewer than 3 subjects for each covariate; `ridge_` is what was used.
     """
+
+    traits = Traits(is_self_contained=True)
 
     @suggests_keywords
     def __init__(self, ridge: float | None = None) -> None:
@@ -121,6 +123,8 @@ class SplinePropensity(LogisticPropensity):
         The precision of a normal prior on each coefficient.
     """
 
+    traits = Traits(is_self_contained=True)
+
     @suggests_keywords
     def __init__(self, knots: int = 4, ridge: float = 2.0) -> None:
         self.knots = knots
@@ -152,6 +156,8 @@ class BoostedPropensity(Propensity):
     n_estimators, max_depth, learning_rate, min_child_weight, gamma
         As in xgboost. `gamma` is on the scale of a chi-squared statistic.
     """
+
+    traits = Traits(is_self_contained=True)
 
     @suggests_keywords
     def __init__(

@@ -11,6 +11,7 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError
 from torchtmle.learners.classifiers import gives_probabilities
+from torchtmle.learners.traits import traits_of
 
 Library = dict[str, Any]
 LATER_OUTCOMES = "later outcomes"
@@ -51,18 +52,18 @@ class Libraries:
     @property
     def events_are_marginal(self) -> bool:
         """Whether no learner of an event reads a covariate."""
-        return all(type(one) is learners.MarginalHazard for library in self.events for one in library.values())
+        return all(traits_of(one, inherited=False).is_marginal for library in self.events for one in library.values())
 
     @property
     def knows_stops(self) -> bool:
         """Whether the hazard of drop-out or of deviation is given as known."""
         given = [*self.censoring.values(), *(self.deviation or {}).values()]
-        return any(isinstance(one, learners.KnownHazard) for one in given)
+        return any(traits_of(one).is_known for one in given)
 
     def _like_censoring(self, given: Any, name: str, needed: str) -> Library:
         if given is not None:
             return hazard_library(given, f"{name}_learner")
-        if any(isinstance(one, learners.KnownHazard) for one in self.censoring.values()):
+        if any(traits_of(one).is_known for one in self.censoring.values()):
             raise ConfigError(f"The hazard of censoring is known, so the time of {name} needs {needed}.")
         return self.censoring
 
@@ -114,13 +115,12 @@ def event_libraries(given: Any, default: list[Any], causes: Sequence[Label]) -> 
 def propensity_library(given: Any) -> Library:
     library = _named(given, "propensity_learner")
     for learner in library.values():
-        is_classifier = gives_probabilities(learner)
-        if not (is_classifier or isinstance(learner, learners.KnownPropensity)):
+        if not (gives_probabilities(learner) or isinstance(learner, learners.KnownPropensity)):
             raise ConfigError(
                 f"propensity_learner takes classifiers with predict_proba, or KnownPropensity(...); got {learner!r}."
                 " CalibratedClassifierCV gives predict_proba to a classifier that lacks it."
             )
-        if type(learner).__module__.startswith("torchtmle.") and is_classifier:
+        if traits_of(learner, inherited=False).is_self_contained:
             learner.check_settings()
     return library
 

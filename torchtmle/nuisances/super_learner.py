@@ -18,7 +18,7 @@ from torch import Tensor
 from torchtmle.compute.shared import caught_warnings
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError, FitError, LimitError
-from torchtmle.learners import PoissonHAL
+from torchtmle.learners.traits import traits_of
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.tasks import HazardTask, RegressionTask, TreatmentTask
 from torchtmle.survival.follow_up import LossTerms, log_probability, log_probability_slope
@@ -177,19 +177,14 @@ def convex_weights(
 
 
 def hal_tables(candidates: dict[str, list[Candidate]]) -> dict[str, pd.DataFrame]:
-    """The penalty path of every HAL fit, and its selected bases with their coefficients averaged over folds."""
-    paths, bases = [], []
+    """Gather, by name, the diagnostic tables of every learner that gives some, such as HAL's path and bases."""
+    parts: dict[str, list[pd.DataFrame]] = {}
     for outcome, fitted in candidates.items():
-        for candidate in fitted:
-            if candidate.models and isinstance(first := candidate.models[0], PoissonHAL):
-                names = {"outcome": outcome, "learner": candidate.name}
-                paths.append(pd.DataFrame({**names, **first.path_, "chosen": first.path_["penalty"] == first.penalty_}))
-                total = pd.concat([model.bases_ for model in candidate.models]).groupby("basis")["coefficient"].sum()
-                mean = (total / len(candidate.models)).sort_values(key=abs, ascending=False)
-                bases.append(pd.DataFrame({**names, "basis": mean.index, "coefficient": mean.to_numpy()}))
-    if not paths:
-        return {}
-    return {"hal_path": pd.concat(paths, ignore_index=True), "hal_bases": pd.concat(bases, ignore_index=True)}
+        for one in fitted:
+            if one.models and traits_of(one.models[0]).gives_tables:
+                for name, table in one.models[0].diagnostic_tables(one.models).items():
+                    parts.setdefault(name, []).append(pd.DataFrame({"outcome": outcome, "learner": one.name, **table}))
+    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
 
 
 def _first_line(message: object) -> str:

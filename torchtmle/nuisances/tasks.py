@@ -16,21 +16,11 @@ from torch import Tensor
 from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import TorchTMLEWarning
-from torchtmle.learners import (
-    AdditiveHazard,
-    BoostedHazard,
-    HazardSample,
-    KnownHazard,
-    KnownPropensity,
-    MarginalHazard,
-    MeanPropensity,
-    NeuralHazard,
-    NeuralPropensity,
-    PoissonHAL,
-)
+from torchtmle.learners import HazardSample, MarginalHazard, MeanPropensity
 from torchtmle.learners.case_control import case_control_weights
 from torchtmle.learners.classifiers import fit_classifier
 from torchtmle.learners.history_regression import Outcomes
+from torchtmle.learners.traits import traits_of
 from torchtmle.nuisances.library import Library
 from torchtmle.survival.features import Layout
 from torchtmle.survival.follow_up import LossTerms
@@ -62,13 +52,18 @@ def _predict_hazard(model: Any, features: Tensor, cells: int) -> Tensor:
 
 def predict_propensity(model: Any, cohort: Cohort, frame: pd.DataFrame, matrix: np.ndarray) -> np.ndarray:
     """[arm, subject] chances, checked. `frame` and `matrix` are the covariates as given and as encoded."""
-    if isinstance(model, KnownPropensity):
+    if traits_of(model).is_known:
         return model.probabilities(cohort, frame)
     chances = np.zeros((len(cohort.arms), len(matrix)))
     chances[np.asarray(model.classes_, dtype=int)] = model.predict_proba(matrix).T
     if not (chances.min() >= 0 and np.allclose(chances.sum(0), 1, atol=1e-4)):
         raise ValueError("predict_proba returned rows that are not probabilities")
     return chances / chances.sum(0)
+
+
+def _needs_no_stand_in(library: Library) -> bool:
+    """Tell whether every learner is known or marginal, and so can do without events and without covariates."""
+    return all(traits.is_known or traits.is_marginal for traits in map(traits_of, library.values()))
 
 
 def _parts(folds: Tensor, models: list[Any]) -> Iterator[tuple[Any, Tensor]]:
@@ -95,9 +90,7 @@ class HazardTask:
         """The library, or Nelson-Aalen in its place with the reason, if a training set has no event."""
         sample = self.sample
         folds_with_events = len(sample.folds[sample.had_event].unique())
-        if folds_with_events >= (2 if folded else 1) or all(
-            isinstance(learner, KnownHazard | MarginalHazard) for learner in library.values()
-        ):
+        if folds_with_events >= (2 if folded else 1) or _needs_no_stand_in(library):
             return library, None
         events = int(sample.had_event.sum())
         found = f"its {events} events all fall in one fold" if events else "it does not occur before the last time"
@@ -111,7 +104,7 @@ class HazardTask:
             return fit_to(self.sample)
         for _ in range(_MOST_ROUNDS):
             models = fit_to(case_control_sample(learner, self.sample))
-            if isinstance(learner, KnownHazard | MarginalHazard | NeuralHazard) or not self._moves_waiting(models):
+            if traits_of(learner).fits_ties_exactly or not self._moves_waiting(models):
                 return models
         warnings.warn(
             f"the chances at tied times had not settled in {_MOST_ROUNDS} fits", TorchTMLEWarning, stacklevel=2
@@ -162,7 +155,7 @@ class HazardTask:
 
 def case_control_sample(learner: Any, sample: HazardSample) -> HazardSample:
     """Every row with an event and a random share of the others, weighted up; or `sample`, where that saves little."""
-    if not isinstance(learner, PoissonHAL | BoostedHazard | AdditiveHazard | NeuralHazard):
+    if not traits_of(learner).takes_case_control_sample:
         return sample
     drawn = case_control_weights(sample.had_event.cpu().numpy(), _ROWS_PER_EVENT, _LEAST_ROWS, sample.seed)
     if drawn is None:
@@ -193,17 +186,15 @@ class TreatmentTask:
     order: np.ndarray
 
     def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
-        if self.cohort.covariate_names or all(
-            isinstance(x, KnownPropensity | MeanPropensity) for x in library.values()
-        ):
+        if self.cohort.covariate_names or _needs_no_stand_in(library):
             return library, None
         return {"MeanPropensity": MeanPropensity()}, "there are no covariates, so each arm's share is its propensity"
 
     def fit(self, learner: Any, folded: bool) -> list[Any]:
-        if isinstance(learner, KnownPropensity):
+        if traits_of(learner).is_known:
             return [learner]
         sample = self.sample
-        if isinstance(learner, NeuralPropensity):
+        if traits_of(learner).fits_folds_together:
             covariates, arm = sample.features[:, sample.layout.indicators :], sample.layout.arm(sample.features)
             return learner.fit_folds(covariates, arm, sample.weights, sample.folds, sample.seed, folded)
         folds = sample.folds.cpu().numpy()

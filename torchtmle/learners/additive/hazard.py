@@ -11,6 +11,7 @@ from torchtmle.learners.additive.model import Hurdles, fit_additive
 from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.newton import ProfileLikelihood
 from torchtmle.learners.relevance import strongest_features
+from torchtmle.learners.traits import Traits
 from torchtmle.survival.risk_sets import HazardSample, event_pieces
 
 
@@ -38,6 +39,7 @@ class AdditiveHazard(HazardLearner):
         The effective degrees of freedom of each term.
     """
 
+    traits = Traits(takes_case_control_sample=True)
     takes_spans = True
 
     @suggests_keywords

@@ -13,6 +13,7 @@ from torchtmle.errors import check_count, check_flag, suggests_keywords
 from torchtmle.learners.additive.model import AdditiveModel, Hurdles, fit_additive
 from torchtmle.learners.propensity import OneAgainstRest
 from torchtmle.learners.relevance import strongest_for_outcome
+from torchtmle.learners.traits import Traits
 
 
 class AdditivePropensity(OneAgainstRest):
@@ -25,6 +26,8 @@ class AdditivePropensity(OneAgainstRest):
     max_covariates
         Above this many covariates, only those most associated with the arm are used; the result says so.
     """
+
+    traits = Traits(is_self_contained=True)
 
     @suggests_keywords
     def __init__(self, products: bool = True, max_covariates: int | None = 50) -> None:

@@ -19,6 +19,7 @@ from torchtmle.learners.hal.basis import Basis, build_basis, count_bases
 from torchtmle.learners.hal.loss import PoissonLoss
 from torchtmle.learners.hal.solver import check_path, follow_path
 from torchtmle.learners.relevance import rank_covariates
+from torchtmle.learners.traits import Traits
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample, cell_mass
 
@@ -57,6 +58,7 @@ class PoissonHAL(HazardLearner):
         The number of candidate bases.
     """
 
+    traits = Traits(takes_case_control_sample=True, gives_tables=True)
     takes_spans = True
 
     @suggests_keywords
@@ -133,6 +135,15 @@ class PoissonHAL(HazardLearner):
         first_cells = np.searchsorted(pieces.of_cell.cpu().numpy(), np.arange(pieces.count))
         self._piece_starts = sample.follow_up.grid.start[first_cells]
         self.n_bases_, self.variation_norm_ = len(basis), float(beta[1:].abs().sum())
+
+    def diagnostic_tables(self, fits: list[Self]) -> dict[str, pd.DataFrame]:
+        """Tabulate the penalty path that the folds' `fits` share, and their bases with the mean coefficients."""
+        total = pd.concat([fit.bases_ for fit in fits]).groupby("basis")["coefficient"].sum()
+        mean = (total / len(fits)).sort_values(key=abs, ascending=False)
+        return {
+            "hal_path": self.path_.assign(chosen=self.path_["penalty"] == self.penalty_),
+            "hal_bases": pd.DataFrame({"basis": mean.index, "coefficient": mean.to_numpy()}),
+        }
 
     @property
     def bases_(self) -> pd.DataFrame:

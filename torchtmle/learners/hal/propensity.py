@@ -13,6 +13,7 @@ from torchtmle.learners.hal.loss import LogisticLoss
 from torchtmle.learners.hal.solver import check_path, follow_path
 from torchtmle.learners.propensity import OneAgainstRest
 from torchtmle.learners.relevance import rank_for_outcome
+from torchtmle.learners.traits import Traits
 
 _FOLDS = 5
 
@@ -22,6 +23,8 @@ class HALPropensity(OneAgainstRest):
 
     The arguments are those of `PoissonHAL`. There is no time, so `degree` counts covariates alone.
     """
+
+    traits = Traits(is_self_contained=True)
 
     @suggests_keywords
     def __init__(
