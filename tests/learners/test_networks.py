@@ -11,7 +11,7 @@ from shorthand import cox, registry
 
 import torchtmle as tt
 from torchtmle.learners import HazardSample, NeuralHazard, NeuralPropensity, PoissonHAL
-from torchtmle.learners.decay import Penalties, Training, _rounded_hinge
+from torchtmle.learners.neural.decay import Penalties, Training, _rounded_hinge
 
 
 def sample_with(log_rate, n, covariates=3, seed=0):

@@ -14,7 +14,7 @@ from torchtmle import learners
 from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of
 from torchtmle.learners.boosted import HESSIAN_PER_EVENT
-from torchtmle.learners.neural import STOPPING_EARLY
+from torchtmle.learners.neural.hazard import STOPPING_EARLY
 from torchtmle.nuisances.library import default_learners
 from torchtmle.simulation.method import Method
 from torchtmle.simulation.scenario import Scenario

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
+from scipy.special import softmax
 from sklearn.base import clone
 from torch import Tensor
 
-from torchtmle.errors import TorchTMLEWarning, check_count, check_number, suggests_keywords
+from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner, Patience
-from torchtmle.learners.case_control import case_control_weights
-from torchtmle.learners.relevance import strongest_features
+from torchtmle.learners.inputs import case_control_weights, strongest_features
+from torchtmle.learners.propensity import Propensity
 from torchtmle.learners.traits import Traits
-from torchtmle.learners.xgboost_import import load_xgboost
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 
@@ -180,3 +180,77 @@ def _poisson_loss(booster: xgboost.Booster, matrix: xgboost.DMatrix) -> float:
         return 0.0
     margin = booster.predict(matrix, output_margin=True, validate_features=False).astype(float)
     return float((matrix.get_weight() * (np.exp(margin) - matrix.get_label() * margin)).sum())
+
+
+class BoostedPropensity(Propensity):
+    """xgboost with shallow trees, each of whose splits must gain more than chance would.
+
+    Parameters
+    ----------
+    n_estimators, max_depth, learning_rate, min_child_weight, gamma
+        As in xgboost. `gamma` is on the scale of a chi-squared statistic.
+    """
+
+    traits = Traits(is_self_contained=True)
+
+    @suggests_keywords
+    def __init__(
+        self,
+        n_estimators: int = 100,
+        max_depth: int = 2,
+        learning_rate: float = 0.1,
+        min_child_weight: float = 5.0,
+        gamma: float = 6.0,
+    ) -> None:
+        self.n_estimators = n_estimators
+        self.max_depth = max_depth
+        self.learning_rate = learning_rate
+        self.min_child_weight = min_child_weight
+        self.gamma = gamma
+
+    def check_settings(self) -> None:
+        check_count("n_estimators", self.n_estimators)
+        check_count("max_depth", self.max_depth)
+        check_number("learning_rate", self.learning_rate)
+        check_number("min_child_weight", self.min_child_weight, closed=True)
+        check_number("gamma", self.gamma, closed=True)
+        load_xgboost()
+
+    def _fit(self, covariates: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> None:
+        settings: dict[str, Any] = {**self.get_params(), "max_bin": 32, "nthread": torch.get_num_threads()}
+        rounds = settings.pop("n_estimators")
+        if len(self.classes_) == 2:
+            settings["objective"] = "binary:logistic"
+        else:
+            settings |= {"objective": "multi:softprob", "num_class": len(self.classes_)}
+        matrix = self._matrix(covariates)
+        matrix.set_info(label=codes, weight=weights)
+        self.booster_ = load_xgboost().train(settings, matrix, rounds)
+
+    def _matrix(self, covariates: np.ndarray) -> xgboost.DMatrix:
+        """Boosting starts from the arms' shares."""
+        start = np.log(self.shares_)
+        margin = np.tile(start[1:] - start[0] if len(start) == 2 else start, (len(covariates), 1))
+        values = np.clip(covariates, -1e38, 1e38)
+        return load_xgboost().DMatrix(values, base_margin=margin, nthread=torch.get_num_threads())
+
+    def predict_proba(self, X: np.ndarray) -> np.ndarray:
+        margin = self.booster_.predict(self._matrix(np.asarray(X)), output_margin=True).astype(float)
+        return softmax(np.column_stack([np.zeros(len(margin)), margin]) if margin.ndim == 1 else margin, axis=1)
+
+
+def load_xgboost() -> Any:
+    """The module, or an error with the remedy."""
+    try:
+        import xgboost
+
+        # Removing xgboost-cpu from beside xgboost takes the files of both, and can leave an empty package.
+        from xgboost import Booster  # noqa: F401
+    except (ImportError, OSError, ValueError) as error:  # XGBoostError is a ValueError.
+        cause = next(filter(None, str(error).splitlines()), type(error).__name__).strip().rstrip(".")
+        raise ConfigError(
+            f"BoostedHazard and BoostedPropensity, which are among the default learners, need xgboost, and it cannot "
+            f"be loaded ({cause}). On macOS it needs OpenMP: run `brew install libomp`. Otherwise run `pip install "
+            "--force-reinstall --no-deps xgboost`. Or choose learners without it, such as learners=cox."
+        ) from error
+    return xgboost

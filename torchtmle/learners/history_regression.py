@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import blocks, exp_in_place, quotient, solved_by_factor
 from torchtmle.errors import TorchTMLEWarning, check_choice, suggests_keywords
-from torchtmle.learners.additive.model import Curves
-from torchtmle.learners.scaling import Scaler
+from torchtmle.learners.additive.model import Splines
+from torchtmle.learners.inputs import Scaler
 
 _MOST_COLUMNS, _MOST_PATTERNS = 20, 64
 # One product is admitted for so many rows.
@@ -115,12 +115,12 @@ class Design:
     arms: int
     columns: Tensor
     scaler: Scaler
-    curves: Curves | None = None
+    curves: Splines | None = None
     few: Tensor | None = None
     patterns: Tensor | None = None
     pairs: Tensor | None = None
     score: tuple[Tensor, Scaler] | None = None
-    link: Curves | None = None
+    link: Splines | None = None
 
     @classmethod
     def of_lines(cls, outcomes: Outcomes) -> Design:
@@ -139,7 +139,7 @@ class Design:
         few = ((values.sort(0).values.diff(dim=0) > 0).sum(0) < 8).nonzero()[:, 0]
         patterns = _distinct_rows(values[:, few]) if len(few) > 1 else values[:0, few]
         patterns = patterns if len(patterns) <= min(_MOST_PATTERNS, len(values) // 30) else patterns[:0]
-        return replace(self, curves=Curves.fit(self.scaler(values)), few=few, patterns=patterns)
+        return replace(self, curves=Splines.fit(self.scaler(values)), few=few, patterns=patterns)
 
     def with_products(self, outcomes: Outcomes, without: Fits) -> Design:
         """Those with the largest score statistics, for the residuals of the fit `without` them."""
@@ -159,7 +159,7 @@ class Design:
         direction = outcomes.events.sum(1) @ without.beta[0, 0]
         score = (without.terms @ direction)[:, None]
         scaler = Scaler.within_fences(score, outcomes.weights)
-        return replace(self, score=(direction, scaler), link=Curves.fit(scaler(score)))
+        return replace(self, score=(direction, scaler), link=Splines.fit(scaler(score)))
 
     def __call__(self, values: Tensor, arm: Tensor) -> Tensor:
         """[row, term]: the arms' levels, the lines, and then the rest."""

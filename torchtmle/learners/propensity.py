@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self
 
 import numpy as np
 import torch
-from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import SplineTransformer
@@ -15,12 +14,8 @@ from torch import Tensor
 
 from torchtmle.errors import check_count, check_number, suggests_keywords
 from torchtmle.learners.base import default_ridge
-from torchtmle.learners.scaling import Scaler
+from torchtmle.learners.inputs import Scaler
 from torchtmle.learners.traits import Traits
-from torchtmle.learners.xgboost_import import load_xgboost
-
-if TYPE_CHECKING:
-    import xgboost
 
 
 class Propensity(ClassifierMixin, BaseEstimator):
@@ -146,60 +141,3 @@ class SplinePropensity(LogisticPropensity):
         if not self._smooth.any():
             return linear
         return np.column_stack([linear, self._splines.transform(covariates[:, self._smooth])])
-
-
-class BoostedPropensity(Propensity):
-    """xgboost with shallow trees, each of whose splits must gain more than chance would.
-
-    Parameters
-    ----------
-    n_estimators, max_depth, learning_rate, min_child_weight, gamma
-        As in xgboost. `gamma` is on the scale of a chi-squared statistic.
-    """
-
-    traits = Traits(is_self_contained=True)
-
-    @suggests_keywords
-    def __init__(
-        self,
-        n_estimators: int = 100,
-        max_depth: int = 2,
-        learning_rate: float = 0.1,
-        min_child_weight: float = 5.0,
-        gamma: float = 6.0,
-    ) -> None:
-        self.n_estimators = n_estimators
-        self.max_depth = max_depth
-        self.learning_rate = learning_rate
-        self.min_child_weight = min_child_weight
-        self.gamma = gamma
-
-    def check_settings(self) -> None:
-        check_count("n_estimators", self.n_estimators)
-        check_count("max_depth", self.max_depth)
-        check_number("learning_rate", self.learning_rate)
-        check_number("min_child_weight", self.min_child_weight, closed=True)
-        check_number("gamma", self.gamma, closed=True)
-        load_xgboost()
-
-    def _fit(self, covariates: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> None:
-        settings: dict[str, Any] = {**self.get_params(), "max_bin": 32, "nthread": torch.get_num_threads()}
-        rounds = settings.pop("n_estimators")
-        if len(self.classes_) == 2:
-            settings["objective"] = "binary:logistic"
-        else:
-            settings |= {"objective": "multi:softprob", "num_class": len(self.classes_)}
-        matrix = self._matrix(covariates)
-        matrix.set_info(label=codes, weight=weights)
-        self.booster_ = load_xgboost().train(settings, matrix, rounds)
-
-    def _matrix(self, covariates: np.ndarray) -> xgboost.DMatrix:
-        """Boosting starts from the arms' shares."""
-        start = np.log(self.shares_)
-        margin = np.tile(start[1:] - start[0] if len(start) == 2 else start, (len(covariates), 1))
-        values = np.clip(covariates, -1e38, 1e38)
-        return load_xgboost().DMatrix(values, base_margin=margin, nthread=torch.get_num_threads())
-
-    def predict_proba(self, X: np.ndarray) -> np.ndarray:
-        margin = self.booster_.predict(self._matrix(np.asarray(X)), output_margin=True).astype(float)
-        return softmax(np.column_stack([np.zeros(len(margin)), margin]) if margin.ndim == 1 else margin, axis=1)

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchtmle.errors import check_count, check_flag, suggests_keywords
 from torchtmle.learners.additive.model import Hurdles, fit_additive
 from torchtmle.learners.base import HazardLearner
+from torchtmle.learners.inputs import strongest_features
 from torchtmle.learners.newton import ProfileLikelihood
-from torchtmle.learners.relevance import strongest_features
 from torchtmle.learners.traits import Traits
 from torchtmle.survival.risk_sets import HazardSample, event_pieces
 

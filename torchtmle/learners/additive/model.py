@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import blocks
 from torchtmle.errors import TorchTMLEWarning
+from torchtmle.learners.inputs import Scaler
 from torchtmle.learners.newton import Likelihood, descend, maximise
-from torchtmle.learners.scaling import Scaler, fences
 
 _KNOTS = 7
 _CURVE_COLUMNS = 4
@@ -31,7 +31,7 @@ _FIRST_VARIANCE, _LEAST_VARIANCE, _LARGEST_VARIANCE = 0.1, 1e-5, 10.0
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class Splines:
     """For some `features`, a few shapes that a line cannot follow: a bowl first, then ever finer and smaller waves.
 
     They are the principal components of hinges at quantile `knots` [curve, knot], once the line is taken out. Equal
@@ -43,7 +43,7 @@ class Curves:
     mixing: Tensor
 
     @classmethod
-    def fit(cls, values: Tensor) -> Curves:
+    def fit(cls, values: Tensor) -> Splines:
         """For every column of the standardised `values` [subject, feature] that has three values or more."""
         values = values[:: max(1, len(values) // 2000)]
         ordered = values.sort(0).values
@@ -57,8 +57,8 @@ class Curves:
         shapes = shapes[..., -_CURVE_COLUMNS:] / variances.sum(1).clamp_min(1e-6).sqrt()[:, None, None]
         return cls(features, knots, torch.cat([-along_line @ shapes, shapes], 1))
 
-    def __getitem__(self, chosen: Tensor) -> Curves:
-        return Curves(self.features[chosen], self.knots[chosen], self.mixing[chosen])
+    def __getitem__(self, chosen: Tensor) -> Splines:
+        return Splines(self.features[chosen], self.knots[chosen], self.mixing[chosen])
 
     def __call__(self, values: Tensor) -> Tensor:
         """[subject, curve, shape]"""
@@ -97,14 +97,14 @@ class Terms:
     """Lines in all `lines` features, some `curves`, and the products of some `pairs` [product, 2]."""
 
     lines: int
-    curves: Curves
+    curves: Splines
     pairs: Tensor
     hurdles: Hurdles
 
     @classmethod
     def screened(cls, values: Tensor, residual: Tensor, variance: Tensor, hurdles: Hurdles) -> Terms:
         """Those with any sign of mattering, by score tests on the `residual` [subject] of a model of lines alone."""
-        count, curves = values.shape[1], Curves.fit(values)
+        count, curves = values.shape[1], Splines.fit(values)
         by_curve = values.new_zeros(2, len(curves.features), _CURVE_COLUMNS)
         by_pair = values.new_zeros(2, count, count)
         for rows in blocks(len(values), count * _KNOTS):
@@ -163,7 +163,7 @@ def fit_additive(
     features: Tensor, weights: Tensor, likelihood_of: Callable[[Tensor], Likelihood], hurdles: Hurdles
 ) -> AdditiveModel:
     """Fit lines alone, screen curves and products on their residuals, then tune every term's smoothness."""
-    scaler = Scaler.fit(features.clamp(*fences(features)), weights)
+    scaler = Scaler.within_fences(features, weights)
     values = scaler(features)
     lines = likelihood_of(values)
     slopes = maximise(lines, values.new_full((values.shape[1],), 1 / _FIRST_VARIANCE))

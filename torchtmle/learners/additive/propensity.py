@@ -11,8 +11,8 @@ from torch.nn.functional import softplus
 from torchtmle.compute.numerics import quotient
 from torchtmle.errors import check_count, check_flag, suggests_keywords
 from torchtmle.learners.additive.model import AdditiveModel, Hurdles, fit_additive
+from torchtmle.learners.inputs import strongest_for_outcome
 from torchtmle.learners.propensity import OneAgainstRest
-from torchtmle.learners.relevance import strongest_for_outcome
 from torchtmle.learners.traits import Traits
 
 

@@ -13,8 +13,7 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import reverse_cumsum
 from torchtmle.errors import LimitError, TorchTMLEWarning
-from torchtmle.learners.relevance import quantile_knots
-from torchtmle.learners.scaling import fences
+from torchtmle.learners.inputs import fences, quantile_knots
 
 
 class Settings(Protocol):

@@ -1,4 +1,7 @@
-"""A neural network for the log hazard."""
+"""`NeuralHazard`: a neural network for the log hazard, with its likelihood and its modules.
+
+Each module maps times [time] and features [subject, feature] to log hazard ratios [subject, time].
+"""
 
 from __future__ import annotations
 
@@ -15,15 +18,21 @@ from torch import Tensor, nn
 from torchtmle.compute.numerics import exp_in_place, take_along_last
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner
-from torchtmle.learners.decay import PATH, Penalties, Rows, Training, check_training, training_rows
-from torchtmle.learners.network import TIME_TERMS, HazardNetwork, RowWise, WaveNetwork, waves
-from torchtmle.learners.relevance import strongest_features
-from torchtmle.learners.scaling import Scaler
-from torchtmle.learners.training import Batches, Trainer, likelihood_terms, piece_losses, seeded, train_until_no_gain
+from torchtmle.learners.inputs import Scaler, strongest_features
+from torchtmle.learners.neural.decay import PATH, Networks, Penalties, RowIndex, Training, check_training, training_rows
+from torchtmle.learners.neural.early_stopping import (
+    Batches,
+    Trainer,
+    likelihood_terms,
+    piece_losses,
+    seeded,
+    train_until_no_gain,
+)
 from torchtmle.learners.traits import Traits
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 
+TIME_TERMS = 3
 # What None means for a setting, under each way of training.
 _UNDER_DECAY = {"hidden": (12,), "time_knots": 6, "learning_rate": 0.08}
 STOPPING_EARLY = {
@@ -43,7 +52,7 @@ _CANDIDATES = [(decay, 16.0, 16.0) for decay in PATH] + [
 
 
 @dataclass(frozen=True, eq=False)
-class _Design:
+class _HazardInputs:
     """What a module sees: some `columns` of the features, scaled, and the `time` [piece] of each of the `pieces`."""
 
     columns: list[int]
@@ -97,7 +106,7 @@ class NeuralHazard(HazardLearner):
 
     traits = Traits(fits_ties_exactly=True, takes_case_control_sample=True)
     takes_spans = True
-    design_: _Design
+    design_: _HazardInputs
     module_: nn.Module
     n_steps_: int
     penalties_: dict[str, float]
@@ -179,13 +188,13 @@ class NeuralHazard(HazardLearner):
     def _seed(self, sample: HazardSample) -> int:
         return int(sample.seed if self.seed is None else self.seed)
 
-    def _design(self, training: HazardSample) -> _Design:
+    def _design(self, training: HazardSample) -> _HazardInputs:
         """The inputs and the pieces of time are learnt from the training rows alone."""
         columns = strongest_features(training, self.max_covariates if self.module is None else None)
         fit_scaler = Scaler.fit if self.stops_early else Scaler.within_fences
         pieces = Pieces.spread(training.cell_events, self._setting("time_knots"), training.pooled_hazard())
         time = (torch.arange(pieces.count, device=training.features.device) + 0.5).float() / pieces.count
-        return _Design(columns, fit_scaler(training.features[:, columns], training.weights), pieces, time)
+        return _HazardInputs(columns, fit_scaler(training.features[:, columns], training.weights), pieces, time)
 
     def _fit_under_decay(self, sample: HazardSample, masks: Tensor, models: list[Self]) -> None:
         """Each of `models` is trained on its row of `masks` [fold, subject]."""
@@ -260,7 +269,7 @@ def _penalties(events: Tensor, features: int, indicators: int) -> Penalties:
 class _HazardLoss:
     """The likelihood under each fold's design. A fold with fewer pieces gets empty ones."""
 
-    def __init__(self, sample: HazardSample, designs: list[_Design]) -> None:
+    def __init__(self, sample: HazardSample, designs: list[_HazardInputs]) -> None:
         most = max(design.pieces.count for design in designs)
 
         def stacked(parts: Sequence[Tensor]) -> Tensor:
@@ -272,10 +281,10 @@ class _HazardLoss:
         self._exposure, self._events = stacked(exposures), stacked(events)
         self._atom_mass = None if masses[0] is None else torch.stack(masses).mT[:, None]
 
-    def __call__(self, outputs: Tensor, rows: Rows) -> Tensor:
+    def __call__(self, outputs: Tensor, rows: RowIndex) -> Tensor:
         return piece_losses(self._waves @ outputs, *self._terms(rows)).sum(2)
 
-    def gradient(self, outputs: Tensor, rows: Rows) -> Tensor:
+    def gradient(self, outputs: Tensor, rows: RowIndex) -> Tensor:
         exposure, events, atom_mass = self._terms(rows)
         rate = exp_in_place((self._waves @ outputs).clamp_max_(20))
         if atom_mass is not None:
@@ -284,6 +293,59 @@ class _HazardLoss:
             events = events * (mu / mu.expm1())
         return self._waves.mT @ rate.mul_(exposure).sub_(events)
 
-    def _terms(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _terms(self, rows: RowIndex) -> tuple[Tensor, Tensor, Tensor | None]:
         atom_mass = None if self._atom_mass is None else take_along_last(self._atom_mass, rows)
         return take_along_last(self._exposure, rows), take_along_last(self._events, rows), atom_mass
+
+
+def waves(time: Tensor) -> Tensor:
+    """[term, time]: a constant and cosines of `time`, which runs from 0 to 1."""
+    return torch.cos(torch.pi * torch.arange(TIME_TERMS, device=time.device)[:, None] * time)
+
+
+class WaveNetwork(nn.Module):
+    """One network that was trained under weight decay. Its outputs weigh the `waves`.
+
+    Time enters after the hidden layers, so a subject passes through them once however many times there are.
+    """
+
+    def __init__(self, network: Networks) -> None:
+        super().__init__()
+        self.architecture = network
+        self.weights = nn.Parameter(network.flat())
+
+    def forward(self, time: Tensor, features: Tensor) -> Tensor:
+        return self.architecture.shaped(self.weights)(features.T[None])[0, 0].T @ waves(time)
+
+
+class HazardNetwork(nn.Module):
+    """The default for early stopping: a linear term plus a perceptron, whose outputs weigh the `waves`."""
+
+    def __init__(self, features: int, hidden: tuple[int, ...]) -> None:
+        super().__init__()
+        layers: list[nn.Module] = []
+        for inputs, outputs in zip((features, *hidden), hidden, strict=False):
+            layers += [nn.Linear(inputs, outputs), nn.SiLU()]
+        self.body = nn.Sequential(*layers)
+        self.head = nn.Linear(hidden[-1] + features, TIME_TERMS)
+        # Training starts from the pooled hazard.
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+
+    def forward(self, time: Tensor, features: Tensor) -> Tensor:
+        """The log hazard ratio [subject, time] at `time` [time], which runs from 0 to 1."""
+        order = torch.arange(TIME_TERMS, device=time.device)[:, None]
+        # Higher frequencies are damped, so that they are learnt later and early stopping smooths over time.
+        return self.head(torch.cat([self.body(features), features], 1)) @ (waves(time) / (1 + 2 * order))
+
+
+class RowWise(nn.Module):
+    """Gives `forward(time, features)` to a module that maps rows of (time, features) to one number each."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, time: Tensor, features: Tensor) -> Tensor:
+        rows = torch.cat([time.repeat(len(features))[:, None], features.repeat_interleave(len(time), 0)], 1)
+        return self.module(rows).reshape(len(features), len(time))

@@ -12,17 +12,16 @@ from sklearn.base import clone
 from torch import Tensor
 
 from torchtmle.errors import suggests_keywords
-from torchtmle.learners.decay import PATH, Networks, Penalties, Rows, Training, check_training, training_rows
+from torchtmle.learners.inputs import Scaler, strongest_for_outcome
+from torchtmle.learners.neural.decay import PATH, Networks, Penalties, RowIndex, Training, check_training, training_rows
 from torchtmle.learners.propensity import Propensity
-from torchtmle.learners.relevance import strongest_for_outcome
-from torchtmle.learners.scaling import Scaler
 from torchtmle.learners.traits import Traits
 
 _OWN_FOLDS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class _Design:
+class _PropensityInputs:
     """The network sees some `columns`, scaled. Its outputs are added to `offset` [arm], the arms' log shares."""
 
     columns: list[int]
@@ -52,7 +51,7 @@ class NeuralPropensity(Propensity):
 
     traits = Traits(fits_folds_together=True, is_self_contained=True)
     decay_: float
-    design_: _Design
+    design_: _PropensityInputs
     network_: Networks
 
     @suggests_keywords
@@ -103,11 +102,13 @@ class NeuralPropensity(Propensity):
         outputs = self.network_(self.design_.inputs(offset.new_tensor(np.asarray(X, dtype=float)))[None])[0, 0]
         return (_contrasts(offset) @ outputs.double() + offset[:, None]).softmax(0).T.cpu().numpy()
 
-    def _design(self, covariates: Tensor, in_arm: Tensor, weights: Tensor) -> _Design:
+    def _design(self, covariates: Tensor, in_arm: Tensor, weights: Tensor) -> _PropensityInputs:
         """The inputs and the arms' shares are learnt from the training rows alone. `in_arm` is [arm, subject]."""
         columns = strongest_for_outcome(covariates, in_arm, weights, self.max_covariates)
         shares = in_arm @ weights / weights.sum()
-        return _Design(columns, Scaler.within_fences(covariates[:, columns], weights), shares.clamp_min(1e-12).log())
+        return _PropensityInputs(
+            columns, Scaler.within_fences(covariates[:, columns], weights), shares.clamp_min(1e-12).log()
+        )
 
     def _train(
         self, covariates: Tensor, arm: Tensor, weights: Tensor, masks: Tensor, models: list[Self], seed: int
@@ -151,10 +152,10 @@ class _LogLoss:
     offsets: Tensor
     contrasts: Tensor
 
-    def __call__(self, outputs: Tensor, rows: Rows) -> Tensor:
+    def __call__(self, outputs: Tensor, rows: RowIndex) -> Tensor:
         return -(self.observed[:, rows] * self._logits(outputs).log_softmax(2)).sum(2)
 
-    def gradient(self, outputs: Tensor, rows: Rows) -> Tensor:
+    def gradient(self, outputs: Tensor, rows: RowIndex) -> Tensor:
         return self.contrasts.T @ self._logits(outputs).softmax(2).sub_(self.observed[:, rows])
 
     def _logits(self, outputs: Tensor) -> Tensor:

@@ -1,15 +1,58 @@
-"""Ranking covariates by their marginal association with an outcome, for learners that cannot afford them all."""
+"""What a learner is shown: standardised values, the strongest covariates, and a case-control sample of the rows."""
 
 from __future__ import annotations
 
 import warnings
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.errors import TorchTMLEWarning
 from torchtmle.survival.risk_sets import HazardSample
+
+# A case-control sample that keeps more than this share of the rows saves too little.
+_LARGEST_SHARE = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """Standardises columns. Beyond the training range a column is held at its end, so no model extrapolates."""
+
+    low: Tensor
+    high: Tensor
+    mean: Tensor
+    scale: Tensor
+
+    @classmethod
+    def fit(cls, values: Tensor, weights: Tensor) -> Scaler:
+        share = weights / weights.sum()
+        low, high, mean = values.amin(0), values.amax(0), share @ values
+        scale = (share @ (values - mean).square_()).sqrt()
+        return cls(low, high, mean, torch.where(high > low, scale, torch.inf))
+
+    @classmethod
+    def within_fences(cls, values: Tensor, weights: Tensor) -> Scaler:
+        """Stray values are held at the `fences`."""
+        return cls.fit(values.clamp(*fences(values)), weights)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values.clamp(self.low, self.high).sub_(self.mean).div_(self.scale)
+
+
+def fences(values: Tensor) -> tuple[Tensor, Tensor]:
+    """[column] each: the range of `values` [subject, column], less any stray values far outside the middle 98%.
+
+    One such value would otherwise set the scale of a line or a hinge, and squeeze all the others into a point.
+    """
+    ordered = values[:: max(1, len(values) // 5000)].sort(0).values
+    tail = min(max(2, len(ordered) // 100), (len(ordered) - 1) // 2)
+    low, high = ordered[tail], ordered[-1 - tail]
+    # A rare indicator has no spread in the middle, and keeps its range.
+    margin = torch.where(high > low, (high - low) / 2, torch.inf)
+    return values.amin(0).maximum(low - margin), values.amax(0).minimum(high + margin)
 
 
 def quantile_knots(values: Tensor, count: int) -> Tensor:
@@ -77,3 +120,14 @@ def strongest_for_outcome(covariates: Tensor, outcome: Tensor, weights: Tensor, 
         return list(range(covariates.shape[1]))
     warnings.warn(f"only the {most} covariates most associated with the arm were used", TorchTMLEWarning, 2)
     return sorted(rank_for_outcome(covariates, outcome, weights)[:most])
+
+
+def case_control_weights(is_event: np.ndarray, per_event: int, least: int, seed: int) -> np.ndarray | None:
+    """[row]: 1 with an event, and else 0 or the inverse of the share drawn. None where a draw saves little.
+
+    About `per_event` rows are drawn for each event, and at `least` so many in all.
+    """
+    share = max(least, per_event * is_event.sum()) / max(1, (~is_event).sum())
+    if share > _LARGEST_SHARE:
+        return None
+    return np.where(is_event, 1.0, (np.random.default_rng(seed).random(len(is_event)) < share) / share)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchtmle.compute.numerics import blocks, take_along_last
 from torchtmle.errors import ConfigError, check_count, check_number
 
-Rows = slice | Tensor
+RowIndex = slice | Tensor
 
 # The candidate decays, in standard deviations of a standardised input's score. At the top noise wakes no unit, and
 # hardly more than a line is left. Only strong effects can afford the bottom.
@@ -33,10 +33,10 @@ _FULL_BATCH_STEPS = 50
 class Loss(Protocol):
     """Of the `outputs` [fold, candidate, output, row] of some `rows`."""
 
-    def __call__(self, outputs: Tensor, rows: Rows) -> Tensor:
+    def __call__(self, outputs: Tensor, rows: RowIndex) -> Tensor:
         """[fold, candidate, row]"""
 
-    def gradient(self, outputs: Tensor, rows: Rows) -> Tensor:
+    def gradient(self, outputs: Tensor, rows: RowIndex) -> Tensor:
         """That of each row's loss in its outputs."""
 
 
@@ -189,7 +189,7 @@ class Training:
         mean, square = torch.zeros_like(flat), torch.zeros_like(flat)
         passes = _Passes(start, self.rows_per_step)
         for step in range(1, self.n_steps + 1):
-            rows: Rows = slice(None)
+            rows: RowIndex = slice(None)
             if self.rows_per_step < count:
                 drawn = torch.randint(count, (self.rows_per_step,), generator=generator, device="cpu")
                 # In order, they are quicker to fetch.
@@ -204,7 +204,7 @@ class Training:
             flat.addcdiv_(mean, square.sqrt() + 1e-3, value=-rate * math.sqrt(1 - 0.95**step) / (1 - 0.85**step))
         return self._uncentred(start.shaped(flat))
 
-    def _gradient(self, passes: _Passes, networks: Networks, rows: Rows) -> Networks:
+    def _gradient(self, passes: _Passes, networks: Networks, rows: RowIndex) -> Networks:
         """That of the weighted sum of the losses of `rows`.
 
         Outputs are centred on their biases, so that no other weight moves their level and fewer steps will do.

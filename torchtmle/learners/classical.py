@@ -1,0 +1,174 @@
+"""The classical hazard models: Nelson-Aalen in each arm, and proportional hazards with terms of the user's choice."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Sequence
+from itertools import combinations, product
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import clone
+from torch import Tensor
+
+from torchtmle.compute.numerics import quotient
+from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_number, suggests_keywords
+from torchtmle.learners.base import HazardLearner, default_ridge
+from torchtmle.learners.inputs import Scaler
+from torchtmle.learners.newton import ProfileLikelihood, maximise
+from torchtmle.learners.traits import Traits
+from torchtmle.regimes.assignment import evaluate
+from torchtmle.survival.curves import to_increments
+from torchtmle.survival.features import Layout
+from torchtmle.survival.risk_sets import HazardSample, event_pieces
+
+
+class MarginalHazard(HazardLearner):
+    """The Nelson-Aalen estimator in each arm, on the cells.
+
+    Attributes
+    ----------
+    increments_
+        [arm, cell] increments of the cumulative hazard.
+    """
+
+    traits = Traits(is_marginal=True, fits_ties_exactly=True)
+    takes_spans = True
+
+    def fit(self, sample: HazardSample) -> Self:
+        self._layout = sample.layout
+        arms = torch.arange(len(self._layout.arms), device=sample.weights.device)
+        in_arm = (self._layout.arm(sample.features)[:, None] == arms) * sample.weights[:, None]
+        events = sample.follow_up.sum_at_exit(in_arm * sample.had_event[:, None])
+        ratio = quotient(events, sample.follow_up.sum_at_risk(in_arm)).T
+        self.increments_ = ratio if sample.follow_up.recurs else to_increments(ratio, sample.follow_up.grid)
+        return self
+
+    def predict(self, features: Tensor) -> Tensor:
+        return self.increments_[self._layout.arm(features)]
+
+
+class ProportionalHazard(HazardLearner):
+    """A Cox-type model with a free baseline.
+
+    Parameters
+    ----------
+    terms
+        By default the arm and every covariate as main terms. Otherwise the whole model, as column names,
+        expressions such as "age**2" or "log(bili)", and products such as "treatment:age".
+    ridge
+        The precision of a normal prior on each standardised coefficient. By default there is none, unless there
+        are fewer than 3 events for each coefficient; the result then says so.
+    time_knots
+        The number of pieces of the baseline. By default every cell that has an event has its own.
+
+    Attributes
+    ----------
+    coef_
+        Log hazard ratios by term.
+    """
+
+    takes_spans = True
+    _guess: Tensor | None = None
+
+    @suggests_keywords
+    def __init__(
+        self, terms: Sequence[str] | None = None, ridge: float | None = None, time_knots: int | None = None
+    ) -> None:
+        self.terms = terms
+        self.ridge = ridge
+        self.time_knots = time_knots
+
+    def check_settings(self) -> None:
+        if self.terms is not None and not (
+            pd.api.types.is_list_like(self.terms) and all(isinstance(term, str) for term in self.terms)
+        ):
+            raise ConfigError(f"terms must be a list of strings; got {self.terms!r}.")
+        if self.ridge is not None:
+            check_number("ridge", self.ridge, closed=True)
+        if self.time_knots is not None:
+            check_count("time_knots", self.time_knots)
+
+    def fit_folds(self, sample: HazardSample) -> list[Self]:
+        """Each fit starts from the one before it."""
+        models: list[Self] = []
+        for fold in sample.folds.unique():
+            model = clone(self)
+            model._guess = models[-1]._beta if models else None  # noqa: SLF001 (a copy of itself)
+            models.append(model.fit(sample[sample.folds != fold]))
+        return models
+
+    def fit(self, sample: HazardSample) -> Self:
+        self.check_settings()
+        self._layout = sample.layout
+        design, names = self._design(sample.features)
+        warn_of_formulas(self.terms or [], sample.layout)
+        self._scaler = Scaler.fit(design, sample.weights)
+        profile = ProfileLikelihood(sample, self._scaler(design), event_pieces(sample, self.time_knots))
+        ridge = default_ridge(int(sample.had_event.sum()), len(names), "events") if self.ridge is None else self.ridge
+        # The sliver of ridge keeps a separated or collinear design finite, and scales with the weights.
+        precision = design.new_full((len(names),), ridge + 1e-7 * profile.size + 1e-300)
+        guess = self._guess if self._guess is not None and len(self._guess) == len(names) else None
+        self._beta = maximise(profile, precision, guess)
+        self._baseline = profile.baseline(self._beta)
+        self.coef_ = pd.Series((self._beta / self._scaler.scale).cpu().numpy(), index=names)
+        return self
+
+    def predict(self, features: Tensor) -> Tensor:
+        return self.relative(features)[:, None] * self._baseline
+
+    def relative(self, features: Tensor) -> Tensor:
+        """[subject]: the hazard over the baseline's."""
+        return (self._scaler(self._design(features)[0]) @ self._beta).clamp_max(200).exp()
+
+    def _design(self, features: Tensor) -> tuple[Tensor, list[str]]:
+        if self.terms is None:
+            return features, list(self._layout.names)
+        return evaluate_terms(self.terms, features, self._layout)
+
+
+def evaluate_terms(terms: Sequence[str], features: Tensor, layout: Layout) -> tuple[Tensor, list[str]]:
+    """The design [subject, column] and its names. A term is factors joined by ':', each a column or an expression."""
+    frame = layout.frame(features)
+    columns: dict[str, np.ndarray] = {}
+    for term in terms:
+        parts = [term] if term in layout.names + layout.sources else term.split(":")
+        for factors in product(*(_factor(part.strip(), frame, layout).items() for part in parts)):
+            columns[":".join(name for name, _ in factors)] = np.prod([values for _, values in factors], axis=0)
+    design = np.column_stack([*columns.values(), np.empty((len(frame), 0))])
+    return features.new_tensor(design), list(columns)
+
+
+def warn_of_formulas(terms: Sequence[str], layout: Layout) -> None:
+    """In R's formulas, + and * between columns add terms. Here they are arithmetic, which gives one column."""
+    columns = layout.names + layout.sources
+    for term in terms:
+        parts = [part.strip() for part in re.split(r"\+|(?<!\*)\*(?!\*)", term)]
+        if term in columns or len(set(parts)) < 2 or not all(_is_term(part, columns) for part in parts):
+            continue
+        meant = []
+        for summand in term.split("+"):
+            factors = [part.strip() for part in re.split(r"(?<!\*)\*(?!\*)", summand)]
+            meant += [":".join(some) for size in range(len(factors)) for some in combinations(factors, size + 1)]
+        message = f"the term {term!r} is one column, by arithmetic; for R's formula of that name, write terms={meant}"
+        warnings.warn(message, TorchTMLEWarning, stacklevel=3)
+
+
+def _is_term(text: str, columns: tuple[str, ...]) -> bool:
+    """Whether `text` stands by itself and has a column in it, as `log(x)` does, and neither `log(x` nor `2`."""
+    return text.count("(") == text.count(")") and any(name in text for name in columns)
+
+
+def _factor(text: str, frame: pd.DataFrame, layout: Layout) -> dict[str, np.ndarray]:
+    own = [name for name, source in zip(layout.names, layout.sources, strict=True) if text in (name, source)]
+    if own:
+        return {name: frame[name].to_numpy() for name in own}
+    if "^" in text:
+        raise ConfigError(f"In the term {text!r}, write a power with ** instead of ^.")
+    values = evaluate(text, frame, f"The term {text!r}").astype(float)
+    if not np.isfinite(values).all():
+        raise ConfigError(f"The term {text!r} must give one finite number for each subject.")
+    return {text: values}
