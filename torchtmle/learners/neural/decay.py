@@ -15,6 +15,7 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from torchtmle.compute.numerics import blocks, take_along_last
 from torchtmle.errors import ConfigError, check_count, check_number
@@ -82,6 +83,38 @@ def _from_inputs(weights: Tensor, inputs: Tensor, out: Tensor | None = None) -> 
     """A fold's candidates share their inputs, so they take one product."""
     product = torch.bmm(weights.flatten(1, 2), inputs, out=None if out is None else out.flatten(1, 2))
     return product.unflatten(1, weights.shape[1:3])
+
+
+class Adam:
+    """PyTorch's Adam on one tensor of `parameters`, which it changes in place.
+
+    This calls the functional form, since the first use of the class `torch.optim.Adam` spends two seconds on importing
+    PyTorch's compiler. `floor` is added to the root mean square gradient before its bias correction.
+    """
+
+    def __init__(self, parameters: Tensor, betas: tuple[float, float], floor: float) -> None:
+        self.parameters, self.betas, self.floor = parameters, betas, floor
+        self._mean, self._square = torch.zeros_like(parameters), torch.zeros_like(parameters)
+        self.steps = 0
+
+    def step(self, gradient: Tensor, rate: float) -> None:
+        adam(
+            params=[self.parameters],
+            grads=[gradient],
+            exp_avgs=[self._mean],
+            exp_avg_sqs=[self._square],
+            max_exp_avg_sqs=[],
+            state_steps=[torch.tensor(self.steps, device="cpu")],
+            foreach=False,
+            amsgrad=False,
+            beta1=self.betas[0],
+            beta2=self.betas[1],
+            lr=rate,
+            weight_decay=0.0,
+            eps=self.floor / math.sqrt(1 - self.betas[1] ** (self.steps + 1)),
+            maximize=False,
+        )
+        self.steps += 1
 
 
 class _Passes:
@@ -186,7 +219,9 @@ class Training:
         generator = torch.Generator().manual_seed(self.seed)
         start, count = self._start(generator), self.inputs.shape[2]
         flat, precisions = start.flat(), self.penalties.precisions(start)
-        mean, square = torch.zeros_like(flat), torch.zeros_like(flat)
+        # The memories are short, since there are few steps. The level's first gradient is 0 but for rounding, which
+        # the floor keeps from being scaled up to a full step.
+        optimiser = Adam(flat, betas=(0.85, 0.95), floor=1e-3)
         passes = _Passes(start, self.rows_per_step)
         for step in range(1, self.n_steps + 1):
             rows: RowIndex = slice(None)
@@ -195,13 +230,8 @@ class Training:
                 # In order, they are quicker to fetch.
                 rows = drawn.sort().values.to(flat.device)
             gradient = self._gradient(passes, start.shaped(flat), rows).flat()
-            gradient = gradient * (count / self.rows_per_step) + precisions * flat
-            # Adam's memories are short, since there are few steps.
-            mean.lerp_(gradient, 0.15)
-            square.lerp_(gradient.square(), 0.05)
             rate = self.learning_rate * (1 + math.cos(math.pi * step / (self.n_steps + 1))) / 2
-            # The level's first gradient is 0 but for rounding, which must not be scaled up to a full step.
-            flat.addcdiv_(mean, square.sqrt() + 1e-3, value=-rate * math.sqrt(1 - 0.95**step) / (1 - 0.85**step))
+            optimiser.step(gradient * (count / self.rows_per_step) + precisions * flat, rate)
         return self._uncentred(start.shaped(flat))
 
     def _gradient(self, passes: _Passes, networks: Networks, rows: RowIndex) -> Networks:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchtmle.compute.numerics import blocks
 from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.learners.base import Patience
+from torchtmle.learners.neural.decay import Adam
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 
@@ -70,7 +71,7 @@ class Batches:
 class Trainer:
     """AdamW on one flat vector of parameters, with a running average that serves for validation and prediction.
 
-    On networks this small, the bookkeeping of `torch.optim` for each tensor would cost more than the gradient.
+    On networks this small, an optimiser's bookkeeping for each separate tensor would cost more than the gradient.
     """
 
     def __init__(self, module: nn.Module, time: Tensor, learning_rate: float, weight_decay: float) -> None:
@@ -80,21 +81,16 @@ class Trainer:
         self.flat = nn.utils.parameters_to_vector(self.parameters).detach()
         nn.utils.vector_to_parameters(self.flat, self.parameters)
         self.average = self.flat.clone()
-        self._mean, self._square, self._steps = torch.zeros_like(self.flat), torch.zeros_like(self.flat), 0
+        self._optimiser = Adam(self.flat, betas=(0.9, 0.99), floor=1e-4)
 
     def train(self, batches: Batches, steps: int, batch_size: int) -> None:
         self.module.train()
         for rows in torch.randint(len(batches), (steps, batch_size), device=self.flat.device):
             loss = batches.loss(self.module, self.time, rows if batch_size < len(batches) else slice(None))
             parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-            gradient = torch.cat([part.reshape(-1) for part in parts])
-            self._steps += 1
-            self._mean.lerp_(gradient, 0.1)
-            self._square.lerp_(gradient.square(), 0.01)
-            size = self.learning_rate * (1 - 0.99**self._steps) ** 0.5 / (1 - 0.9**self._steps)
             self.flat.mul_(1 - self.learning_rate * self.weight_decay)
-            self.flat.addcdiv_(self._mean, self._square.sqrt().add_(1e-4), value=-size)
-            self.average.lerp_(self.flat, max(0.02, 4 / (self._steps + 3)))
+            self._optimiser.step(torch.cat([part.reshape(-1) for part in parts]), self.learning_rate)
+            self.average.lerp_(self.flat, max(0.02, 4 / (self._optimiser.steps + 3)))
 
     def validate(self, batches: Batches) -> tuple[float, dict[str, Tensor]]:
         """The loss of the averaged parameters, and the module's state with them."""
