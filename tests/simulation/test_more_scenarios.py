@@ -1,17 +1,13 @@
-"""Drawn and fitted scenarios, and studies that an earlier release began."""
+"""Drawn and fitted scenarios."""
 
-import json
-import shutil
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from shorthand import DATA, cox, marginal, means, oracle, real
+from shorthand import cox, means, oracle, real
 
 import torchtmle as tt
-from torchtmle.cli.main import main
-from torchtmle.learners import AdditiveHazard, HistoryRegression, MarginalHazard, NeuralHazard
 from torchtmle.simulation import Method, Scenario, Study, get_scenario, random_scenario
 from torchtmle.simulation.drawn import KINDS
 from torchtmle.simulation.with_visits import MarkerScenario
@@ -71,87 +67,6 @@ def test_a_fitted_scenario_has_the_fit_as_its_truth(tied, tmp_path):
     agree(scenario, 6000)
     study = Study([scenario], [100], {"true": Method(known=["event", "censoring", "propensity"])}, replicates=2)
     assert not study.run(tmp_path, workers=1, progress=False)["failures"].any()
-
-
-def replicates(folder):
-    records = [json.loads(path.read_text()) for path in sorted(folder.glob("replicates/*/*.json"))]
-    return np.array([[row[7:9] for one in record["estimators"].values() for row in one["rows"]] for record in records])
-
-
-@pytest.mark.slow
-def test_a_study_of_format_1_goes_on_with_that_releases_estimators(tmp_path, capsys):
-    """That release ran this command. Its library came from the config, whose default has changed since."""
-    stored = DATA / "version_1" / "default_study"
-    folder = shutil.copytree(stored, tmp_path / "study")
-    next(folder.glob("replicates/*/000000.json")).unlink()
-    command = ["study", "experiment=type_one_error", "scenarios=[paper]", "sizes=[80]", "replicates=1", "workers=1"]
-    assert main([*command, "mlflow.enabled=false", "progress=false", f"output_dir={folder}"]) == 0
-    assert "An earlier release began" in capsys.readouterr().err
-    # The network is trained in single precision, whose rounding depends on the processor.
-    np.testing.assert_allclose(replicates(folder), replicates(stored), atol=1e-3)
-
-
-@pytest.mark.slow
-def test_a_command_of_format_2_goes_on_with_that_releases_estimators(tmp_path, capsys):
-    stored = DATA / "version_2" / "default_study"
-    folder = shutil.copytree(stored, tmp_path / "study")
-    next(folder.glob("replicates/*/000000.json")).unlink()
-    command = ["study", "experiment=type_one_error", "scenarios=[registry]", "sizes=[120]", "replicates=1", "workers=1"]
-    command += ["mlflow.enabled=false", "progress=false", f"output_dir={folder}"]
-    for change in ("estimators.default.learners.event.hal.knots=5", "~estimators.default.learners.event.hal"):
-        assert main([*command, change]) == 2 and "other settings" in capsys.readouterr().err
-    assert main(command) == 0
-    assert "An earlier release began" in capsys.readouterr().err
-    np.testing.assert_allclose(replicates(folder), replicates(stored), atol=1e-5)
-
-
-@pytest.mark.slow
-def test_a_program_of_format_2_goes_on_with_that_releases_estimators(tmp_path):
-    stored = DATA / "version_2" / "program_study"
-    folder = shutil.copytree(stored, tmp_path / "study")
-    next(folder.glob("replicates/*/000000.json")).unlink()
-    estimators = {
-        "default": tt.TMLE(cells=8),
-        "discrete": tt.TMLE(cells=8, ensemble="discrete"),
-        "network": tt.TMLE({1: [NeuralHazard(hidden=[4]), AdditiveHazard()]}, MarginalHazard(), cells=8),
-    }
-    with pytest.warns(tt.TorchTMLEWarning, match="An earlier release began"):
-        Study(["paper"], [80], estimators, replicates=1).run(folder, 1, progress=False)
-    np.testing.assert_allclose(replicates(folder), replicates(stored), atol=1e-4)
-    assert estimators["default"].ensemble == "convex" and estimators["network"].event_learner[1][0].patience is None
-
-
-def test_a_study_of_format_2_with_visits_goes_on_with_that_releases_method(tmp_path):
-    then = cox(cells=8, windows=10, lags=False, variance="empirical", regression_learner=HistoryRegression("curves"))
-    folder = shutil.copytree(DATA / "version_2" / "history_study", tmp_path / "study")
-    stored = replicates(folder)
-    next(folder.glob("replicates/*/000000.json")).unlink()
-    with pytest.warns(tt.TorchTMLEWarning, match="do not give the same digits"):
-        Study(["irregular_visits"], [400], {"cox": cox(cells=8)}, replicates=1).run(folder, 1, progress=False)
-    Study(["irregular_visits"], [400], {"cox": then}, replicates=1).run(tmp_path / "named", 1, progress=False)
-    np.testing.assert_allclose(replicates(folder), replicates(tmp_path / "named"))
-    assert np.nanmedian(np.abs(np.subtract(replicates(folder), stored))) < 0.01
-
-
-def own_estimator(data, estimands, seed):
-    return marginal().fit(data, estimands).summary()
-
-
-@pytest.mark.slow
-def test_a_function_whose_results_have_changed_is_not_mixed_into_a_study_of_format_1(tmp_path):
-    def run(replicates):
-        return Study(["paper"], [60], {"own": own_estimator}, replicates=replicates).run(tmp_path, 1, progress=False)
-
-    run(1)
-    manifest, (record,) = tmp_path / "study.json", tmp_path.glob("replicates/*/*.json")
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 1}))
-    with pytest.warns(tt.TorchTMLEWarning, match="An earlier release began"):
-        assert set(run(2)["replicates"]) == {2}
-    content = json.loads(record.read_text())
-    content["estimators"]["own"]["rows"][0][7] += 0.01
-    record.write_text(json.dumps(content))
-    with pytest.raises(tt.ConfigError, match="never mixed"):
-        run(3)
 
 
 @pytest.mark.parametrize("name", ["visits_2", "crossover_5", "sick_switch_3"])

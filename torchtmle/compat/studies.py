@@ -1,4 +1,8 @@
-"""Resuming a study of an earlier format, whose replicates were made with that release's defaults."""
+"""Resuming a study that an earlier release began.
+
+Formats 1 and 2 had other defaults, with which their studies go on. Format 3 had today's, but some of its estimators
+have been corrected since: its studies go on with the corrected ones, and say so if that changes their numbers.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ from torchtmle.learners.neural.hazard import STOPPING_EARLY
 from torchtmle.nuisances.library import default_learners
 from torchtmle.simulation.method import Method
 from torchtmle.simulation.scenario import Scenario
-from torchtmle.simulation.store import Replicate, StudyStore
+from torchtmle.simulation.store import FORMAT_VERSION, Replicate, StudyStore
 from torchtmle.targeting.algorithms import OneStep
 from torchtmle.tmle import TMLE
 
@@ -26,32 +30,30 @@ _LIBRARIES = ("event_learner", "censoring_learner", "propensity_learner", "entry
 # By format: the entries that have joined the config's default libraries since, and those that have left them.
 _JOINED = {1: {"additive", "neural"}, 2: {"neural"}}
 _LEFT = {1: {"marginal", "boosted", "spline"}, 2: {"boosted"}}
+# The formats whose defaults were not today's.
 _DEFAULTS = {
     1: 'its default libraries, fluctuation="covariate", variance="empirical" and calibrate=False',
     2: 'ensemble="undersmoothed" for "convex", its default libraries, and networks that stop early; and with visits '
     "the nearest settings to its own, which do not give the same digits",
 }
 Estimators = dict[str, Any]
+# Runs some estimators on one replicate's sample, and returns the record that a study would store.
+Runner = Callable[[Estimators, Replicate], dict[str, Any]]
 
 
-def resumed_estimators(
-    estimators: Estimators,
-    store: StudyStore,
-    manifest: dict[str, Any],
-    replicate: Callable[[Estimators, Replicate], dict[str, Any]],
-) -> Estimators:
-    """The estimators that made the stored replicates. `replicate` runs some estimators on one sample."""
+def resumed_estimators(estimators: Estimators, store: StudyStore, manifest: dict[str, Any], run: Runner) -> Estimators:
+    """Return the estimators with which a study of an earlier format goes on, and warn of what that means."""
+    version = manifest["version"]
+    if version not in _DEFAULTS:
+        _warn_of_corrections(estimators, store, run)
+        return estimators
     # A function may call torchtmle, whose defaults have changed since. One stored replicate tells.
     functions = {name: one for name, one in estimators.items() if not isinstance(one, Method)}
-    for record in store.load()[:1] if functions else []:
-        again = replicate(functions, Replicate(record["scenario"], record["n"], record["number"]))
-        for name, outcome in again["estimators"].items():
-            if not _same_rows(record["estimators"][name]["rows"], outcome["rows"]):
-                raise ConfigError(
-                    f"Estimator {name!r} no longer gives the results stored in {store.folder}, which an earlier "
-                    "release began. Results of different estimators are never mixed: choose another output_dir."
-                )
-    version = manifest["version"]
+    if functions and (changed := _not_reproduced(functions, store.load()[:1], run, rtol=1e-5, atol=1e-8)):
+        raise ConfigError(
+            f"Estimator {changed[0]!r} no longer gives the results stored in {store.folder}, which an earlier "
+            "release began. Results of different estimators are never mixed: choose another output_dir."
+        )
     warnings.warn(
         f"An earlier release began {store.folder}, so it goes on with that release's estimators: {_DEFAULTS[version]}. "
         "For the current ones, choose another output_dir.",
@@ -62,8 +64,44 @@ def resumed_estimators(
     return {name: one if name in functions else _with_defaults_of(version, one) for name, one in described.items()}
 
 
+def _warn_of_corrections(estimators: Estimators, store: StudyStore, run: Runner) -> None:
+    """Run one of the earlier release's replicates of each scenario again, and name the estimators that now differ."""
+    earlier = [record for record in store.load() if record["version"] < FORMAT_VERSION]
+    # A failed fit has no numbers to compare, so those with the fewest failures come first.
+    earlier.sort(key=lambda record: sum(bool(outcome["error"]) for outcome in record["estimators"].values()))
+    first = {record["scenario"]: record for record in reversed(earlier)}
+    # Networks and HAL work in single precision, whose rounding depends on the processor.
+    if changed := _not_reproduced(estimators, list(first.values()), run, rtol=1e-4, atol=1e-4):
+        warnings.warn(
+            f"An earlier release began {store.folder}, and this release corrected the estimators {changed}: they no "
+            "longer give the stored results. The study goes on, so the folder mixes replicates of both releases. For "
+            "corrected ones alone, choose another output_dir.",
+            TorchTMLEWarning,
+            stacklevel=5,
+        )
+
+
+def _not_reproduced(
+    estimators: Estimators, records: list[dict[str, Any]], run: Runner, rtol: float, atol: float
+) -> list[str]:
+    """Name the estimators that no longer give the numbers of some of the stored `records`."""
+    changed = set()
+    for record in records:
+        again = run(estimators, Replicate(record["scenario"], record["n"], record["number"]))
+        for name in estimators:
+            then, now = (
+                [value for row in one["estimators"][name]["rows"] for value in row if isinstance(value, float)]
+                for one in (record, again)
+            )
+            if len(then) != len(now) or not np.allclose(then, now, rtol, atol, equal_nan=True):
+                changed.add(name)
+    return [name for name in estimators if name in changed]
+
+
 def as_described_then(estimators: Estimators, manifest: dict[str, Any]) -> Estimators:
-    """The estimators that the same program or command made in the release that began the study."""
+    """Return the estimators that the same program or command made in the release that began the study."""
+    if manifest["version"] not in _DEFAULTS:
+        return estimators
     stored, described = manifest["settings"]["estimators"], dict(estimators)
     for name, one in estimators.items():
         then = stored.get(name)
@@ -78,7 +116,7 @@ def as_described_then(estimators: Estimators, manifest: dict[str, Any]) -> Estim
 
 
 def _library_then(now: Any, then: Any, version: int) -> Any:
-    """A config names today's default library in full. Put back the entries that the `then` described one had."""
+    """Give a config's library, which names today's defaults in full, the entries of the one described `then`."""
     if isinstance(now, Mapping) and isinstance(then, dict):
         return {cause: _library_then(one, then.get(str(cause)), version) for cause, one in now.items()}
     if not (_is_named(now) and _is_named(then)):
@@ -102,7 +140,7 @@ def _each_learner(library: Any) -> Iterator[Any]:
 
 
 def _filled_in(library: Any) -> Any:
-    """`library`, with the settings that are now None as they were: all networks stopped early."""
+    """Set, in place, the learners' settings that are now None to what they were: all networks stopped early."""
     for one in _each_learner(library):
         earlier = {learners.NeuralHazard: STOPPING_EARLY, learners.BoostedHazard: {"min_events": 5.0}}
         for kind, settings in earlier.items():
@@ -112,7 +150,7 @@ def _filled_in(library: Any) -> Any:
 
 
 def _with_defaults_of(version: int, method: Method) -> Method:
-    """The same estimator, with every default that has changed since set to what it was."""
+    """Copy an estimator, and set every default that has changed since to what it was in that `version`."""
     tmle, defaults = clone(method.tmle or TMLE()), default_learners("undersmoothed")
     for one in _each_learner([getattr(tmle, key) for key in _LIBRARIES]):
         if isinstance(one, learners.BoostedHazard) and one.min_events is not None:
@@ -132,7 +170,7 @@ def _with_defaults_of(version: int, method: Method) -> Method:
 
 
 class _EarlierMethod(Method):
-    """With the earlier treatment of a history too, which only a sample shows the need for."""
+    """A `Method` with the earlier settings for time-varying covariates too, if a sample turns out to have any."""
 
     def estimate(
         self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int, level: float
@@ -162,19 +200,13 @@ def _default_learners_of_version_1() -> dict[str, list[Any]]:
     return {"event_learner": hazards, "censoring_learner": hazards, "propensity_learner": propensities}
 
 
-def _same_rows(stored: list[list[Any]], now: list[list[Any]]) -> bool:
-    """Whether an estimator of the user's own still gives a stored replicate's numbers."""
-    first, second = ([value for row in rows for value in row if isinstance(value, float)] for rows in (stored, now))
-    return len(first) == len(second) and np.allclose(first, second, rtol=1e-5, atol=1e-8, equal_nan=True)
-
-
 def _came_with_version_2(learner: Any) -> bool:
     is_additive = isinstance(learner, learners.AdditiveHazard | learners.AdditivePropensity)
     return is_additive or (isinstance(learner, learners.PoissonHAL) and learner.order == 1)
 
 
 def _as_in_version_1(learner: Any) -> Any:
-    """That release's default boosting took all rows, and its HAL had 8 steps for each covariate, not 4 hinges."""
+    """Restore two defaults of version 1: boosting on all rows, and 8 steps for each covariate in HAL, not 4 hinges."""
     if isinstance(learner, learners.BoostedHazard):
         return learner.set_params(controls=None)
     if not (isinstance(learner, learners.PoissonHAL) and learner.order == 1):
@@ -187,6 +219,6 @@ def _is_named(library: Any) -> bool:
 
 
 def _built_in(description: dict[str, Any]) -> Any:
-    """The learner that was stored so; None if it is not one of ours, which then counts as a changed setting."""
+    """Rebuild a learner from its stored description. One that is not ours gives None, and so a changed setting."""
     kind = getattr(learners, description["class"], None)
     return kind and kind(**{name: value for name, value in description.items() if name != "class"})

@@ -14,8 +14,8 @@ from torchtmle.errors import ConfigError, DataError
 from torchtmle.storage.archive import check_version
 from torchtmle.storage.atomic import write_text
 
-# All versions have one layout. They differ in the defaults that their estimators had.
-FORMAT_VERSION = 3
+# All versions have one layout. They differ in their estimators: up to 3 in the defaults, and in 4 by corrections.
+FORMAT_VERSION = 4
 
 
 class Replicate(NamedTuple):

@@ -162,8 +162,7 @@ class Study:
         settings = {"scenarios": drawn, "estimators": describe(self._estimators), "seed": self._seed}
         settings |= describe({"estimands": self._estimands, "level": self._level, **self._populations})
         if (manifest := store.manifest()) is not None:
-            if manifest["version"] < FORMAT_VERSION:
-                settings["estimators"] = describe(earlier_releases.as_described_then(self._estimators, manifest))
+            settings["estimators"] = describe(earlier_releases.as_described_then(self._estimators, manifest))
             store.refuse_if_changed(manifest["settings"], settings)
             return manifest
         if (store.folder / "summary.csv").exists() or (store.folder / "config.yaml").exists():
