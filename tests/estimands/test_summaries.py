@@ -112,7 +112,7 @@ def test_influence_values_of_summaries_are_derivatives_in_the_weights(estimator)
 
     slope = (values(fit(1e-5)) - values(fit(-1e-5))) / 2e-5
     influence = fit(0.0).influence(estimator).iloc[7].droplevel("subgroup")
-    # Within a stretch between atoms there is no hazard, so here the curves are exact.
+    # Within a gap between atoms there is no hazard, so here the curves are exact.
     np.testing.assert_allclose(influence.loc[slope.index], slope * len(frame), atol=1e-3)
 
 
@@ -168,6 +168,7 @@ def test_a_summary_that_cannot_be_answered_is_refused(ask, message):
 
 
 @pytest.mark.slow
+@pytest.mark.validation
 def test_the_spread_of_each_summary_matches_its_standard_error(tmp_path):
     asked = [tt.Quantile(0.4), *EVERY[1:]]
     study = Study(["registry"], [500], {"true": Method(oracle(cells=6))}, asked, replicates=50)

@@ -44,7 +44,7 @@ def paper_influence(frame, nuisances, arm):
                 clever = [final_survival / survival]
             else:
                 clever = [1 - (final_risk - risk) / survival, -(final_risk - risk) / survival]
-            # The clever covariate times the clever weight, averaged over the cell by the chance of being at risk.
+            # The clever covariate times the clever weight, averaged over the cell by the probability of being at risk.
             alive = np.exp(-x[:, r].sum() * NODES)
             at_risk = WEIGHTS @ (alive * np.exp(-c[r] * NODES))
             averaged = clever if is_atom[r] else [WEIGHTS @ (alive * h) / at_risk for h in clever]

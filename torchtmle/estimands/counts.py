@@ -1,4 +1,4 @@
-"""Estimands of recurrent causes (docs/method.md, "Recurrent events"), and which causes each estimand speaks of."""
+"""Estimands of recurrent events (docs/method.md, "Recurrent events"), and the causes that each estimand applies to."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from torchtmle.estimands.summaries import AverageHazard, Population, Quantile
 
 
 class MeanCount(Risk):
-    """The mean number of events of each recurrent cause, up to and including each time. The dead have no more.
+    """The mean cumulative count of each recurrent cause up to and including each time (Ghosh and Lin's mean function).
 
-    The arguments are those of `Risk`.
+    A terminal event such as death ends the count. The arguments are those of `Risk`.
     """
 
     name, interval = "mean_count", "log"
@@ -36,7 +36,7 @@ class AreaUnderCount(TimeLost):
 
 
 class WhileAliveRate(AverageHazard):
-    """The events of each recurrent cause for one unit of time alive: its mean count over the restricted mean survival.
+    """The rate of each recurrent cause per unit of time alive: its mean count over the restricted mean survival time.
 
     A treatment cannot lower it merely by shortening lives. The arguments are those of `Risk`.
     """
@@ -47,8 +47,8 @@ class WhileAliveRate(AverageHazard):
 COUNTS = MeanCount, AreaUnderCount, WhileAliveRate
 
 
-def with_own_causes(estimand: Estimand, cohort: Cohort) -> Estimand:
-    """A count speaks of the recurrent causes, and every other built-in estimand of the terminal ones."""
+def with_valid_causes(estimand: Estimand, cohort: Cohort) -> Estimand:
+    """Restrict a count to the recurrent causes, and any other built-in estimand to the terminal ones, or refuse it."""
     kind, counts = type(estimand).__name__, isinstance(estimand, COUNTS)
     if counts and not cohort.recurrent:
         raise ConfigError(
@@ -57,26 +57,26 @@ def with_own_causes(estimand: Estimand, cohort: Cohort) -> Estimand:
         )
     if not cohort.recurrent or isinstance(estimand, Custom | Population):
         return estimand
-    own = cohort.causes[len(cohort.terminal) :] if counts else cohort.terminal
-    if not own:
+    applicable = cohort.causes[len(cohort.terminal) :] if counts else cohort.terminal
+    if not applicable:
         raise ConfigError(f"{kind} speaks of events that end follow-up, and all of these recur. Ask for MeanCount.")
     if not isinstance(estimand, ByCause | Quantile):
         return estimand
     for cause in estimand.causes or []:
-        if cohort.causes[label_index(cause, cohort.causes, "cause")] not in own:
+        if cohort.causes[label_index(cause, cohort.causes, "cause")] not in applicable:
             other = "ends follow-up. Ask for its Risk" if counts else "recurs. Ask for its MeanCount"
             raise ConfigError(f"{kind} has no meaning for the cause {cause!r}, which {other}.")
     settled = copy.copy(estimand)
     if isinstance(settled, ByCause):
-        settled.causes = settled.causes or own
+        settled.causes = settled.causes or applicable
     return settled
 
 
 def survival_beside(estimands: list[Any], times: list[np.ndarray], cohort: Cohort) -> list[Survival]:
-    """At those `times` of the counts for which it was not asked. Fewer events can mean earlier deaths."""
+    """Add survival at the `times` of counts for which the user left it out, as fewer events can mean earlier deaths."""
 
     def of(kind: Any) -> np.ndarray:
-        return np.concatenate([[], *(own for one, own in zip(estimands, times, strict=True) if isinstance(one, kind))])
+        return np.concatenate([[], *(at for one, at in zip(estimands, times, strict=True) if isinstance(one, kind))])
 
     missing = np.setdiff1d(of(COUNTS), of(Survival))
     return [Survival(missing)] if len(missing) and cohort.terminal else []

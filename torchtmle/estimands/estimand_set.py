@@ -1,4 +1,4 @@
-"""A question's estimands, settled against one data set: its means, and its summaries with their linearisation."""
+"""The estimands of one analysis, resolved against its data, and the linearisation of its summaries (equation 16)."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError
-from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate, survival_beside, with_own_causes
+from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate, survival_beside, with_valid_causes
 from torchtmle.estimands.means import RMST, Custom, Estimand, Risk, SubjectMean, Survival, TimeLost
-from torchtmle.estimands.summaries import Arm, Population, Quantile, Summary
+from torchtmle.estimands.summaries import Counterfactual, Population, Quantile, Summary
 from torchtmle.survival.curves import CellCurves
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.linear import LinearForm
@@ -27,26 +27,27 @@ FromBaseline = Callable[[], CellCurves] | None
 
 
 class EstimandSet:
-    """A quantity is one cause and time of an estimand that is a mean over subjects.
+    """The user's estimands, with their default times and causes filled in from the data.
 
     Attributes
     ----------
     quantities
-        A row for each: estimand, time, `status` (0 for any cause), `limit` and the scale of its `interval`.
+        A row for each cause and time of the estimands that are means over subjects: the estimand, time, `status` (j + 1
+        for the j-th cause, 0 for any), largest possible value `limit`, and the scale of its `interval`.
     with_times
-        The estimands, with default times written out, so that other data get the same.
+        The estimands with their default times written out, so that a refit on other data has the same targets.
     summaries
-        The other estimands, each with its times.
+        The estimands that are functions of the marginal curves, each with its times.
     times
         Every time at which the curves are read.
     label_of
-        The time that was asked for, by the one that is read: an observed time, if that differs by rounding alone.
+        Maps each time that is read to the one that the user gave. They differ by rounding at most (`as_observed`).
     """
 
     def __init__(self, estimands: list[Any], cohort: Cohort) -> None:
         if wrong := [estimand for estimand in estimands if not isinstance(estimand, Estimand)]:
             raise ConfigError(f"An estimand must be such as Risk(times=[365]); got {wrong[0]!r}.")
-        estimands, self.notes = [with_own_causes(one, cohort) for one in estimands], list[str]()
+        estimands, self.notes = [with_valid_causes(one, cohort) for one in estimands], list[str]()
         timed = [estimand for estimand in estimands if not isinstance(estimand, Quantile)]
         for estimand in timed:
             refuse_durations(estimand.times, cohort)
@@ -85,13 +86,14 @@ class EstimandSet:
                 estimand.check_separable(curves, times)
 
     def linear_forms(self, curves: CellCurves) -> list[LinearForm | None]:
-        """One for each estimand that is a mean, or None."""
+        """The closed form of each estimand that is a mean, with None for those that have none."""
         return [one.linear_form(curves, times) if _is_linear(one) else None for one, times in self._means]
 
     def values(self, curves: CellCurves, built_in_only: bool = False, from_baseline: FromBaseline = None) -> Tensor:
-        """psi: [subject, quantity]. With `built_in_only`, custom quantities are 0.
+        """Evaluate psi [subject, quantity]. With `built_in_only`, custom quantities are 0.
 
-        The curves of a later window serve what is linear in them. Other estimands read `from_baseline()`.
+        In a later window, `curves` begin at its start, which suffices for a linear estimand. Any other reads the curves
+        from time 0 that `from_baseline()` gives.
         """
         parts = [
             curves.hazard.new_zeros(len(curves.hazard), len(times))
@@ -103,12 +105,12 @@ class EstimandSet:
 
 
 def _is_linear(estimand: SubjectMean) -> bool:
-    """The built-in means are. A subclass of the user's may have other values."""
+    """Whether the estimand is a built-in mean, and so linear in the curves. A user's subclass need not be."""
     return type(estimand) in (Risk, Survival, RMST, TimeLost, MeanCount, AreaUnderCount)
 
 
 def _reads_counts(summary: Summary) -> bool:
-    """The others see the terminal causes alone."""
+    """Whether the summary reads the recurrent causes as well as the terminal ones."""
     return isinstance(summary, WhileAliveRate | Population)
 
 
@@ -122,18 +124,16 @@ def _at_times(estimand: Estimand, times: np.ndarray) -> Estimand:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Linearisation:
-    """Each summary, near some curves, as a sum of components: one for each intervention whose curves it reads.
+    """The first-order expansion of each summary, as a sum of one component for each intervention that it reads.
 
     A component is the population's mean of `sum(coefficients * incidence_increments)`, so it is an ordinary target.
 
     Attributes
     ----------
     incidence_increments
-        [setting, cause, cell]: the curves at which this holds.
-    value
-        [summary]
-    coefficients
-        [component, cause, cell]
+        [setting, cause, cell]: the increments of the marginal cumulative incidence at which the expansion is made.
+    value, coefficients
+        [summary] and [component, cause, cell]: the summaries there, and their derivatives in those increments.
     by_share
         [summary, setting]: the derivative in the share of subjects who follow each intervention.
     """
@@ -145,7 +145,7 @@ class Linearisation:
 
 
 class Summaries:
-    """A `setting` numbers the pairs of a group and an intervention.
+    """Every summary in every setting. A setting is one pair of a subgroup and an intervention.
 
     Attributes
     ----------
@@ -157,10 +157,10 @@ class Summaries:
     """
 
     def __init__(
-        self, asked: list[tuple[Summary, np.ndarray]], cohort: Cohort, shape: tuple[int, int], reference: int
+        self, summaries: list[tuple[Summary, np.ndarray]], cohort: Cohort, shape: tuple[int, int], reference: int
     ) -> None:
         self._causes, self._entries, rows = cohort.causes, [], []
-        for summary, times in asked:
+        for summary, times in summaries:
             causes = cohort.causes if _reads_counts(summary) else cohort.terminal
             compares, outputs = summary.compares(causes, times), summary.outputs(causes, times)
             if compares and shape[1] < 2:
@@ -184,21 +184,22 @@ class Summaries:
     def linearise(
         self, incidence_increments: Tensor, grid: Grid, shares: np.ndarray, followed_until: np.ndarray
     ) -> Linearisation:
-        """`incidence_increments` is [setting, cause, cell]; `shares` and `followed_until` are [setting], as in `Arm`."""
+        """Expand the summaries at the marginal `incidence_increments` [setting, cause, cell], by autograd.
+
+        `shares` and `followed_until` are [setting], and are as in `Counterfactual`.
+        """
         values, coefficients, by_share = [], [], []
         with torch.enable_grad():
             for summary, times, setting, other in self._entries:
                 read = list(dict.fromkeys([setting, other]))
-                inputs = (
-                    incidence_increments[read].requires_grad_(),
-                    incidence_increments.new_tensor(shares, requires_grad=True),
-                )
-                curves = [CellCurves.of_incidence_increments(own, grid, self._causes) for own in inputs[0]]
+                incidence = incidence_increments[read].requires_grad_()
+                share = incidence_increments.new_tensor(shares, requires_grad=True)
+                curves = [CellCurves.of_incidence_increments(one, grid, self._causes) for one in incidence]
                 if grid.recurrent and not _reads_counts(summary):
-                    curves = [own.of_terminal_causes() for own in curves]
-                arms = [Arm(own, inputs[1][one], followed_until[one]) for own, one in zip(curves, read, strict=True)]
-                for value in summary.summarise(arms[0], arms[-1], times):
-                    found = torch.autograd.grad(value, inputs, retain_graph=True, materialize_grads=True)
+                    curves = [one.of_terminal_causes() for one in curves]
+                sides = [Counterfactual(curves[k], share[at], followed_until[at]) for k, at in enumerate(read)]
+                for value in summary.summarise(sides[0], sides[-1], times):
+                    found = torch.autograd.grad(value, (incidence, share), retain_graph=True, materialize_grads=True)
                     gradients = [gradient.detach() for gradient in found]
                     smooth = all(bool(gradient.isfinite().all()) for gradient in gradients)
                     values.append(value.item() if smooth and value.isfinite() else np.nan)

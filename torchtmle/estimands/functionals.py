@@ -16,18 +16,19 @@ from torchtmle.survival.linear import LinearForm
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Functionals:
-    """Each is the mean, in one setting, of one column of psi.
+    """The parameters that targeting solves for. Each is the mean of one column of psi in one setting.
 
-    The columns are the question's quantities, if `with_quantities`, and then linear functions of a subject's chances.
+    A setting is a pair of a subgroup and an intervention. The columns are the question's quantities, if
+    `with_quantities`, and then linear functions of the increments of a subject's cumulative incidence.
 
     Attributes
     ----------
     coefficients
-        [linear column, cause, cell], or None if there are none.
+        [linear column, cause, cell]: the coefficients of the linear functions, or None if there are none.
     setting, column
-        [functional]
+        [functional]: the setting and the column of each.
     linearisation
-        That of the question's summaries, if the linear columns are their components.
+        The expansion of the question's summaries, if the linear columns are its components.
     """
 
     question: Question
@@ -39,7 +40,7 @@ class Functionals:
 
     @classmethod
     def of(cls, question: Question, linearisation: Linearisation | None) -> Functionals:
-        """Every quantity in every setting, then the components of the summaries."""
+        """List every quantity in every setting, and then the components of the summaries."""
         quantities, components = len(question.quantities), question.summaries.setting
         setting, column = np.indices((question.settings, quantities)).reshape(2, -1)
         return cls(
@@ -70,14 +71,14 @@ class Functionals:
         return self.quantities + (0 if self.coefficients is None else len(self.coefficients))
 
     def values(self, curves: CellCurves, built_in_only: bool = False, from_baseline: FromBaseline = None) -> Tensor:
-        """psi: [subject, column]. The arguments are those of `Asked.values`."""
+        """Evaluate psi [subject, column]. The arguments are those of `EstimandSet.values`."""
         parts = [self.question.asked.values(curves, built_in_only, from_baseline)] if self.with_quantities else []
         if self.coefficients is not None:
             parts.append(curves.incidence_increments.flatten(1) @ self.coefficients.flatten(1).T)
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def linear_form(self, curves: CellCurves, dtype: torch.dtype) -> LinearForm | None:
-        """`values` in closed form on the cells of `curves`, unless some column has none."""
+        """Express `values` in closed form on the cells of `curves`; None if some column has no closed form."""
         parts = self.question.asked.linear_forms(curves) if self.with_quantities else []
         if self.coefficients is not None:
             parts.append(LinearForm.of_incidence_increments(self.coefficients, least=-np.inf))
@@ -85,11 +86,11 @@ class Functionals:
         return LinearForm.joined(found, dtype) if len(found) == len(parts) else None
 
     def from_cell(self, first: int) -> Functionals:
-        """For curves on the cells from `first` on."""
+        """Adapt the functionals to curves on the cells from `first` on, as a later window has them."""
         return self if self.coefficients is None else replace(self, coefficients=self.coefficients[..., first:])
 
     def in_setting(self, setting: int) -> Functionals:
-        """Those of one setting, in order, with a column each."""
+        """Select the functionals of one setting, in order, and give each a column of its own."""
         column = self.column[self.setting == setting]
         linear = column[column >= self.quantities] - self.quantities
         coefficients = self.coefficients[linear] if self.coefficients is not None and len(linear) else None
@@ -97,7 +98,7 @@ class Functionals:
         return replace(self, coefficients=coefficients, setting=np.full_like(place, setting), column=place)
 
     def sizes(self, estimate: np.ndarray) -> np.ndarray:
-        """[functional]: the range of each, or where that is unknown, the size of its `estimate`."""
+        """The scale of each functional: its range or, where that is unknown, the size of its `estimate`."""
         limit = self.question.quantities["limit"].to_numpy(dtype=float)[: self.quantities]
         if self.coefficients is not None:
             limit = np.append(limit, self.coefficients.abs().amax((1, 2)).cpu().numpy())

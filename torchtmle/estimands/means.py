@@ -1,4 +1,4 @@
-"""Estimands: differentiable maps from a subject's curves to numbers."""
+"""Estimands that are means over subjects of psi(a, L), a differentiable function of one subject's curves."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from torchtmle.survival.times import Days, are_durations, checked_times, evenly_
 
 
 class Estimand:
-    """The shared part of the estimands."""
+    """The base class of estimands, which holds the target times."""
 
     name: str
 
@@ -57,7 +57,7 @@ class Estimand:
 
 
 class SubjectMean(Estimand, ABC):
-    """The mean of a function of each subject's curves. The built-in ones are at most 1, or at most the time."""
+    """An estimand that is the mean of a function psi of each subject's curves."""
 
     _in_time_units: ClassVar[bool] = False
     # The scale of its intervals.
@@ -69,11 +69,16 @@ class SubjectMean(Estimand, ABC):
 
     @abstractmethod
     def values(self, curves: CellCurves, times: np.ndarray) -> Tensor:
-        """[subject, cause x time]"""
+        """Evaluate psi for each subject: [subject, quantity], with the quantities ordered by cause and then time."""
 
     def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm | None:
-        """`values` as a linear function of any curves on the cells of `curves`, if it is one."""
+        """Express `values` as a linear function of any curves on the cells of `curves`; None if it is not linear."""
         return None
+
+
+def as_causes(given: Any) -> list[Any] | None:
+    """List the one or several causes that a user gave. None stays None."""
+    return None if given is None else list(given) if pd.api.types.is_list_like(given) else [given]
 
 
 class ByCause(Estimand):
@@ -82,9 +87,7 @@ class ByCause(Estimand):
     @suggests_keywords
     def __init__(self, times: Any = None, *, causes: Any = None, points: int | None = None) -> None:
         super().__init__(times, points=points)
-        self.causes = None
-        if causes is not None:
-            self.causes = list(causes) if pd.api.types.is_list_like(causes) else [causes]
+        self.causes = as_causes(causes)
         if self.causes == []:
             raise ConfigError("causes is empty. Leave it out to get every cause.")
 
@@ -96,7 +99,10 @@ class ByCause(Estimand):
 
 
 class Risk(ByCause, SubjectMean):
-    """The chance of an event of each cause up to and including each time.
+    """The cumulative incidence (absolute risk): the probability of an event of each cause by each time, inclusive.
+
+    Other causes are competing risks, not censoring, so each cause's risk depends on all the cause-specific hazards.
+    With a single cause it is one minus survival. Left truncation (`entry=`) and a landmark are set in the data.
 
     Parameters
     ----------
@@ -120,7 +126,7 @@ class Risk(ByCause, SubjectMean):
 
 
 class TimeLost(ByCause, SubjectMean):
-    """The mean time lost to each cause up to each time. The arguments are those of `Risk`."""
+    """The restricted mean time lost to each cause: the area under its cumulative incidence. Arguments as in `Risk`."""
 
     name = "time_lost"
     _in_time_units = True
@@ -130,7 +136,7 @@ class TimeLost(ByCause, SubjectMean):
 
 
 class Survival(SubjectMean):
-    """The chance of no event of any cause up to and including each time. `times` and `points` are as in `Risk`."""
+    """Event-free survival: the probability of no event of any cause by each time. See `Risk` for the arguments."""
 
     name = "survival"
 
@@ -138,11 +144,11 @@ class Survival(SubjectMean):
         return curves.survival(times)
 
     def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm:
-        return LinearForm.of_incidence_increments(_of_any_end(-curves.passed(times).T, curves), constant=1.0)
+        return LinearForm.of_incidence_increments(_all_cause(-curves.passed(times).T, curves), constant=1.0)
 
 
 class RMST(SubjectMean):
-    """The restricted mean time free of any event. `times` and `points` are as in `Risk`."""
+    """The restricted mean survival time, free of any event, up to each time. `times` and `points` are as in `Risk`."""
 
     name = "rmst"
     _in_time_units = True
@@ -151,15 +157,15 @@ class RMST(SubjectMean):
         return curves.rmst(times)
 
     def linear_form(self, curves: CellCurves, times: np.ndarray) -> LinearForm:
-        # An event costs all the later stretches between cells. The time within cells is the exposure.
-        grid, stretches = curves.grid, reverse_cumsum(curves.stretches(times).T)
-        constant = stretches[:, 0] + stretches.new_tensor(np.minimum(times, grid.start[0]))
-        between = LinearForm.of_incidence_increments(_of_any_end(-stretches, curves), constant)
-        return replace(between, on_exposure=curves.passed(times).T * stretches.new_tensor(grid.width))
+        # An event costs all the later gaps between cells. The time within cells is the exposure.
+        grid, gaps = curves.grid, reverse_cumsum(curves.gaps(times).T)
+        constant = gaps[:, 0] + gaps.new_tensor(np.minimum(times, grid.start[0]))
+        between = LinearForm.of_incidence_increments(_all_cause(-gaps, curves), constant)
+        return replace(between, on_exposure=curves.passed(times).T * gaps.new_tensor(grid.width))
 
 
-def _of_any_end(coefficients: Tensor, curves: CellCurves) -> Tensor:
-    """[quantity, cause, cell]: the same `coefficients` [quantity, cell] for every terminal cause."""
+def _all_cause(coefficients: Tensor, curves: CellCurves) -> Tensor:
+    """Repeat `coefficients` [quantity, cell] for every terminal cause: [quantity, cause, cell]."""
     by_cause = coefficients[:, None].repeat(1, len(curves.causes), 1)
     curves.grid.recurring(by_cause).zero_()
     return by_cause
@@ -192,7 +198,7 @@ class Custom(SubjectMean):
         points: int | None = None,
     ) -> None:
         super().__init__(times, points=points)
-        check_own_function(function, name, "function(curves, times)")
+        check_user_function(function, name, "function(curves, times)")
         self.function, self.name = function, str(name)
         self.other_times = None if other_times is None else checked_times(other_times).tolist()
 
@@ -213,7 +219,7 @@ class Custom(SubjectMean):
         return values.double()
 
     def check_separable(self, curves: CellCurves, times: np.ndarray) -> None:
-        """A function that mixes subjects, as a mean over them does, would get a wrong influence function."""
+        """Refuse a function that mixes subjects, as a mean over them does: its influence function would be wrong."""
         alone = CellCurves(curves.hazard[:1], curves.grid, curves.causes)
         if not torch.allclose(self.values(alone, times), self.values(curves, times)[:1], rtol=1e-6, atol=1e-12):
             raise ConfigError(
@@ -222,7 +228,7 @@ class Custom(SubjectMean):
             )
 
 
-def check_own_function(function: Any, name: str, call: str) -> None:
+def check_user_function(function: Any, name: str, call: str) -> None:
     if not callable(function):
         raise ConfigError(f"function must be callable as {call}; got {function!r}.")
     if name in ("risk", "survival", "rmst", "time_lost", ""):
@@ -230,7 +236,7 @@ def check_own_function(function: Any, name: str, call: str) -> None:
 
 
 class Curves:
-    """Subjects' survival and risk curves, differentiable in their hazards.
+    """Subjects' survival and cumulative incidence curves, differentiable in their cause-specific hazards.
 
     Every method takes a sequence of times and returns a float64 tensor [subject, time]; a single time gives one
     column. `cause` is the user's label, and may be left out if there is only one cause. In a `Population`
@@ -241,19 +247,19 @@ class Curves:
         self._curves = curves
 
     def survival(self, times: ArrayLike) -> Tensor:
-        """The chance of no event of any cause up to and including each time."""
+        """The probability of no event of any cause up to and including each time."""
         return self._curves.survival(times)
 
     def risk(self, times: ArrayLike, cause: Any = None) -> Tensor:
-        """The chance of an event of `cause` up to and including each time, or its mean count if it recurs."""
+        """The cumulative incidence of `cause` up to and including each time, or its mean count if it recurs."""
         return self._curves.risks(times)[..., self._index(cause), :]
 
     def rmst(self, times: ArrayLike) -> Tensor:
-        """The mean time free of any event, up to each time."""
+        """The restricted mean survival time, free of any event, up to each time."""
         return self._curves.rmst(times)
 
     def time_lost(self, times: ArrayLike, cause: Any = None) -> Tensor:
-        """The mean time lost to `cause`, up to each time: the area under its risk curve."""
+        """The restricted mean time lost to `cause` up to each time: the area under its cumulative incidence."""
         return self._curves.times_lost(times)[..., self._index(cause), :]
 
     def _index(self, cause: Any) -> int:

@@ -1,4 +1,4 @@
-"""Estimands that are functions of the population's curves (docs/method.md, "Summaries")."""
+"""Summaries: estimands that are smooth functions of the marginal curves (docs/method.md, "Summaries")."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError, check_flag, check_number, suggests_keywords
-from torchtmle.estimands.means import ByCause, Curves, Estimand, check_own_function
+from torchtmle.estimands.means import ByCause, Curves, Estimand, as_causes, check_user_function
 from torchtmle.survival.curves import CellCurves
 from torchtmle.survival.grid import Grid, first_crossing
 from torchtmle.survival.times import checked_times
@@ -25,17 +25,17 @@ _LARGEST_LOG_RATIO = 25.0
 
 
 @dataclass(frozen=True, eq=False)
-class Arm:
+class Counterfactual:
     """The population under one intervention.
 
     Attributes
     ----------
     curves
-        Of the population, so with no axis for subjects.
+        The marginal curves, which have no axis for subjects.
     share
         The share of subjects who were treated as the intervention would treat them.
     followed_until
-        The end of their follow-up.
+        The last time to which those subjects are followed.
     """
 
     curves: CellCurves
@@ -45,14 +45,14 @@ class Arm:
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
-    """One number of a summary.
+    """The description of one number that a summary reports.
 
     Attributes
     ----------
     status
         j + 1 if it concerns the j-th cause alone, else 0.
     interval
-        "wald", "log", or "inverted" from the pointwise intervals of a curve.
+        The kind of confidence interval: "wald", "log", or "inverted" from the pointwise intervals of a curve.
     null
         The value that its p-value tests, if any.
     """
@@ -65,7 +65,7 @@ class Output:
 
 
 class Summary(Estimand):
-    """A smooth function of one population's curves, or of two that it compares.
+    """A smooth function of the marginal curves under one intervention, or under two that it compares.
 
     It needs no influence function of its own: targeting differentiates it in the curves, and targets that combination.
     """
@@ -76,15 +76,15 @@ class Summary(Estimand):
 
     @abstractmethod
     def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
-        """What each of the numbers of `summarise` is."""
+        """Describe each of the numbers that `summarise` returns."""
 
     @abstractmethod
-    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
-        """[output], differentiable in the curves and shares. NaN where it has no value."""
+    def summarise(self, target: Counterfactual, reference: Counterfactual, times: np.ndarray) -> Tensor:
+        """Compute the summary [output], differentiably in the curves and shares. It is NaN where undefined."""
 
 
 class Quantile(Summary):
-    """The first time at which the risk reaches `probability`; by default the median survival time.
+    """The first time at which the cumulative incidence reaches `probability`; by default the median survival time.
 
     In the results, the column `time` holds the probability. A quantile that is not reached within follow-up is NaN,
     and such a limit is infinite.
@@ -94,7 +94,7 @@ class Quantile(Summary):
     probability
         One or several, between 0 and 1.
     causes
-        By default the risk is that of any event. Otherwise each of these causes has its own quantile.
+        By default an event of any cause counts. Otherwise each of these causes has its own quantile.
     """
 
     name = "quantile"
@@ -105,9 +105,7 @@ class Quantile(Summary):
         for one in given:
             check_number("probability", one, 0, 1)
         self.probability = sorted({float(one) for one in given})
-        self.causes = None
-        if causes is not None:
-            self.causes = list(causes) if pd.api.types.is_list_like(causes) else [causes]
+        self.causes = as_causes(causes)
         if not given or self.causes == []:
             raise ConfigError("probability and causes cannot be empty. Leave them out to get the median survival time.")
 
@@ -118,29 +116,25 @@ class Quantile(Summary):
         statuses = [0] if self.causes is None else sorted({1 + label_index(x, causes, "cause") for x in self.causes})
         return [Output(time=p, status=status, interval="inverted") for status in statuses for p in self.probability]
 
-    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
-        """Each value is the quantile, but its derivative is that of minus the risk there.
+    def summarise(self, target: Counterfactual, reference: Counterfactual, times: np.ndarray) -> Tensor:
+        """Return each quantile, but with the derivative of minus the cumulative incidence at that time.
 
         The missing factor, one over the density, changes no score equation. Inference supplies it.
         """
-        grid, values = own.curves.grid, []
-        followed = int(grid.passed(own.followed_until))
-        for output in self.outputs(own.curves.causes, times):
-            chances = (
-                own.curves.incidence_increments.sum(0)
-                if output.status == 0
-                else own.curves.incidence_increments[output.status - 1]
-            )
-            chances = chances[:followed]
-            time, cell, share = first_crossing(chances.detach().cumsum(0).cpu().numpy(), output.time, grid)
-            # If it is not reached, the risk at the end of follow-up is targeted, which says so.
-            risk = chances[:cell].sum() + share * chances[cell : cell + 1].sum()
+        grid, values = target.curves.grid, []
+        followed = int(grid.passed(target.followed_until))
+        for output in self.outputs(target.curves.causes, times):
+            by_cause = target.curves.incidence_increments
+            incidence = (by_cause.sum(0) if output.status == 0 else by_cause[output.status - 1])[:followed]
+            time, cell, share = first_crossing(incidence.detach().cumsum(0).cpu().numpy(), output.time, grid)
+            # If it is not reached, the risk at the end of follow-up is targeted, which shows that it is not.
+            risk = incidence[:cell].sum() + share * incidence[cell : cell + 1].sum()
             values.append((time if np.isfinite(time) else np.nan) - (risk - risk.detach()))
         return torch.stack(values)
 
 
 class AverageHazard(ByCause, Summary):
-    """The events of each cause for one unit of event-free time: its risk over the restricted mean survival.
+    """The average hazard of each cause: its cumulative incidence over the restricted mean survival time.
 
     It is the incidence rate that would be seen without censoring, so time counts from any landmark or first entry. The
     arguments are those of `Risk`.
@@ -151,14 +145,14 @@ class AverageHazard(ByCause, Summary):
     def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
         return [Output(time=time, status=cause + 1) for cause in self.cause_positions(causes) for time in times]
 
-    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
-        curves = own.curves
-        watched = curves.rmst(times) - curves.grid.origin
-        return _quotient(curves.risks(times)[self.cause_positions(curves.causes)], watched).flatten()
+    def summarise(self, target: Counterfactual, reference: Counterfactual, times: np.ndarray) -> Tensor:
+        curves = target.curves
+        person_time = curves.rmst(times) - curves.grid.origin
+        return _quotient(curves.risks(times)[self.cause_positions(curves.causes)], person_time).flatten()
 
 
 class HazardRatio(ByCause, Summary):
-    """The marginal ratio of each cause's hazard up to each time, against the reference.
+    """The marginal cause-specific hazard ratio of each cause up to each time, against the reference.
 
     It is what Cox regression on the arm alone would give, had the arms been randomised in their observed shares and
     nobody been censored before the time. So it needs no proportional hazards, and it equals `coxph` on censored data
@@ -174,19 +168,19 @@ class HazardRatio(ByCause, Summary):
         positions = self.cause_positions(causes)
         return [Output(time=time, status=cause + 1, scale="ratio", null=1.0) for cause in positions for time in times]
 
-    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
-        causes, passed = self.cause_positions(own.curves.causes), own.curves.passed(times).T
-        # [cause, time, cell]: p dF. And [cell]: the log odds that one who is at risk is in the own arm.
+    def summarise(self, target: Counterfactual, reference: Counterfactual, times: np.ndarray) -> Tensor:
+        causes, passed = self.cause_positions(target.curves.causes), target.curves.passed(times).T
+        # The events are p dF [cause, time, cell]. The log odds [cell] are those of the target among those at risk.
         events, reference_events = (
-            arm.share * arm.curves.incidence_increments[causes, None] * passed for arm in (own, reference)
+            arm.share * arm.curves.incidence_increments[causes, None] * passed for arm in (target, reference)
         )
-        at_risk, reference_at_risk = (arm.share * arm.curves.exposure + 1e-30 for arm in (own, reference))
+        at_risk, reference_at_risk = (arm.share * arm.curves.exposure + 1e-30 for arm in (target, reference))
         log_odds = (at_risk / reference_at_risk).log()
 
         def newton_step(log_ratio: Tensor) -> Tensor:
-            own_share = (log_odds + log_ratio[..., None]).sigmoid()
-            score = (events - own_share * (events + reference_events)).sum(2)
-            return score / (own_share * (1 - own_share) * (events + reference_events)).sum(2).detach().clamp_min(1e-30)
+            share = (log_odds + log_ratio[..., None]).sigmoid()
+            score = (events - share * (events + reference_events)).sum(2)
+            return score / (share * (1 - share) * (events + reference_events)).sum(2).detach().clamp_min(1e-30)
 
         log_ratio = events.new_zeros(events.shape[:2])
         defined = (events.sum(2) > _NO_RISK) & (reference_events.sum(2) > _NO_RISK)
@@ -202,7 +196,7 @@ class HazardRatio(ByCause, Summary):
 
 
 class WinRatio(Summary):
-    """Two independent subjects, one under the intervention and one under the reference, compared on first events.
+    """The win ratio on first events, between two independent subjects under the intervention and the reference.
 
     No event beats any event, a cause later in `priority` beats an earlier one, and within a cause the later time
     wins. The scales are "ratio", wins over losses; "difference", the net benefit; and "odds", with ties split evenly.
@@ -222,9 +216,7 @@ class WinRatio(Summary):
     @suggests_keywords
     def __init__(self, times: Any = None, priority: Any = None, *, points: int | None = None) -> None:
         super().__init__(times, points=points)
-        self.priority = None
-        if priority is not None:
-            self.priority = list(priority) if pd.api.types.is_list_like(priority) else [priority]
+        self.priority = as_causes(priority)
 
     def compares(self, causes: Sequence[Label], times: np.ndarray) -> bool:
         return True
@@ -234,13 +226,14 @@ class WinRatio(Summary):
         scales = [("ratio", "log", 1.0), ("difference", "wald", 0.0), ("odds", "log", 1.0)]
         return [Output(time=time, scale=x, interval=kind, null=null) for x, kind, null in scales for time in times]
 
-    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
-        wins, losses = self._wins(own.curves, reference.curves, times), self._wins(reference.curves, own.curves, times)
+    def summarise(self, target: Counterfactual, reference: Counterfactual, times: np.ndarray) -> Tensor:
+        wins = self._wins(target.curves, reference.curves, times)
+        losses = self._wins(reference.curves, target.curves, times)
         net = wins - losses
         return torch.cat([_quotient(wins, losses), net, _quotient(1 + net, 1 - net)])
 
     def _wins(self, winner: CellCurves, loser: CellCurves, times: np.ndarray) -> Tensor:
-        """[time]: the chance that `winner` wins."""
+        """The probability [time] that a subject with the curves `winner` beats one with the curves `loser`."""
         order, passed = self.order(winner.causes), winner.passed(times)
         ours, theirs = winner.incidence_increments[order], loser.incidence_increments[order]
         their_risks = theirs @ passed
@@ -297,21 +290,21 @@ class Population(Summary):
         null: float | None = None,
     ) -> None:
         super().__init__(times, points=points)
-        check_own_function(function, name, "function(curves, reference_curves, times)")
+        check_user_function(function, name, "function(curves, reference_curves, times)")
         check_flag("log", log)
         self.function, self.name, self.log, self.null = function, str(name), log, null
         self.other_times = None if other_times is None else checked_times(other_times).tolist()
 
     def compares(self, causes: Sequence[Label], times: np.ndarray) -> bool:
-        """Found by trying the function on made-up curves."""
+        """Find out whether the function reads the reference's curves, by differentiating it on made-up ones."""
         edges = np.union1d([0.0, *times], self.other_times or [])
         start, end = np.append(0.0, edges[:-1]), edges
         grid = Grid(start, end, float(edges[-1]))
         with torch.enable_grad():
             shape = (len(causes), len(grid))
             hazards = [torch.full(shape, x / np.prod(shape), dtype=torch.float64, device="cpu") for x in (0.6, 0.9)]
-            own, reference = (CellCurves(hazard.requires_grad_(), grid, causes) for hazard in hazards)
-            total = self._checked(own, reference, times).sum()
+            target, reference = (CellCurves(hazard.requires_grad_(), grid, causes) for hazard in hazards)
+            total = self._checked(target, reference, times).sum()
             return torch.autograd.grad(total, hazards[1], allow_unused=True)[0] is not None
 
     def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
@@ -321,11 +314,11 @@ class Population(Summary):
         null = np.nan if self.null is None else float(self.null)
         return [Output(time=time, scale="contrast", interval=interval, null=null) for time in times]
 
-    def summarise(self, own: Arm, reference: Arm, times: np.ndarray) -> Tensor:
-        return self._checked(own.curves, reference.curves, times)
+    def summarise(self, target: Counterfactual, reference: Counterfactual, times: np.ndarray) -> Tensor:
+        return self._checked(target.curves, reference.curves, times)
 
-    def _checked(self, own: CellCurves, reference: CellCurves, times: np.ndarray) -> Tensor:
-        values = self.function(Curves(own), Curves(reference), times)
+    def _checked(self, target: CellCurves, reference: CellCurves, times: np.ndarray) -> Tensor:
+        values = self.function(Curves(target), Curves(reference), times)
         if not isinstance(values, Tensor) or values.numel() != len(times):
             got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
             raise ConfigError(f"Estimand {self.name!r} must return a tensor [time] = ({len(times)},); got {got}.")

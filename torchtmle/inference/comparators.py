@@ -1,11 +1,12 @@
-"""Aalen-Johansen in each arm, unadjusted or weighted by 1 / (pi G). With one cause it is Kaplan-Meier.
+"""The comparator estimators: Aalen-Johansen in each arm, unadjusted or inverse probability weighted by 1 / (pi G).
 
-For a recurrent cause it is Ghosh and Lin's mean count, and without a terminal one Nelson-Aalen.
+With one cause it is Kaplan-Meier. For a recurrent cause it is Ghosh and Lin's mean count, or Nelson-Aalen if no cause
+is terminal.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import torch
@@ -29,12 +30,9 @@ def fine_follow_up(question: Question, device: torch.device) -> FollowUp:
 
 
 class NelsonAalen:
-    """The hazards of some subjects, with `weight` [subject] and perhaps `clever_weight` [subject, cell].
+    """The Nelson-Aalen cause-specific hazards of subjects with `weight` [subject], and any W [subject, cell].
 
-    Attributes
-    ----------
-    hazard
-        [cause, cell] increments.
+    The attribute `hazard` holds the increments [cause, cell].
     """
 
     def __init__(self, follow_up: FollowUp, weight: Tensor, causes: int, clever_weight: Tensor | None = None) -> None:
@@ -48,28 +46,27 @@ class NelsonAalen:
         self._exposed = exposed.clamp_min(1e-100)
         place = follow_up.status.clamp_min(0) * cells + follow_up.cell
         events = torch.bincount(place, weight * self._at_exit, (causes + 1) * cells).view(-1, cells)[1:]
-        if (tally := follow_up.recurrences) is not None:
-            self._recurred = (
-                torch.ones_like(weight[tally.row]) if clever_weight is None else clever_weight[tally.row, tally.cell]
-            )
-            where = [torch.as_tensor(one, device=weight.device) for one in (tally.cause, tally.cell)]
-            events.index_put_((where[0], where[1]), weight[tally.row] * self._recurred, accumulate=True)
+        if (recurrences := follow_up.recurrences) is not None:
+            row, cause, cell = (torch.as_tensor(x, device=weight.device) for x in astuple(recurrences))
+            self._at_recurrence = torch.ones_like(weight[row]) if clever_weight is None else clever_weight[row, cell]
+            events.index_put_((cause, cell), weight[row] * self._at_recurrence, accumulate=True)
         self.hazard = events / self._exposed
 
     def estimate(self, functionals: Functionals) -> tuple[Tensor, Tensor]:
-        """psi [column], and its derivative [subject, column] in each subject's weight. W is taken as known."""
+        """Return psi [column], and its derivative [subject, column] in each subject's weight. W is taken as known."""
         follow_up = self._follow_up
         values, jacobian = _linearised(functionals, self.hazard, follow_up.grid)
         jacobian = jacobian / self._exposed[:, None]
         jumps = jacobian[(follow_up.status - 1).clamp_min(0), follow_up.cell]
         jumps *= (self._at_exit * (follow_up.status > 0))[:, None]
-        if (tally := follow_up.recurrences) is not None:
-            rows = torch.as_tensor(tally.row, device=jumps.device)
-            jumps.index_add_(0, rows, jacobian[tally.cause, tally.cell] * self._recurred[:, None])
-        drift = (jacobian * self.hazard[..., None]).sum(0)
+        if (recurrences := follow_up.recurrences) is not None:
+            rows = torch.as_tensor(recurrences.row, device=jumps.device)
+            jumps.index_add_(0, rows, jacobian[recurrences.cause, recurrences.cell] * self._at_recurrence[:, None])
+        compensator = (jacobian * self.hazard[..., None]).sum(0)
         if self._clever_weight is None:
-            return values, jumps - follow_up.accumulate(drift)
-        return values, jumps - torch.cat([self._exposure(rows) @ drift for rows in blocks(len(jumps), len(drift))])
+            return values, jumps - follow_up.accumulate(compensator)
+        parts = blocks(len(jumps), len(compensator))
+        return values, jumps - torch.cat([self._exposure(rows) @ compensator for rows in parts])
 
     def _exposure(self, rows: slice) -> Tensor:
         exposure = self._follow_up[rows].exposure()
@@ -77,27 +74,26 @@ class NelsonAalen:
 
 
 def _linearised(functionals: Functionals, hazard: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """psi [quantity] at `hazard` [cause, cell], and its Jacobian [cause, cell, quantity]. Custom quantities are 0."""
+    """Return psi at `hazard` [cause, cell], and its Jacobian [cause, cell, quantity]. Custom quantities are 0."""
     hazard, causes, values, gradients = within_one(hazard, grid), functionals.question.cohort.causes, [], []
     # Each quantity is differentiated on its own copy of the hazard, so one backward pass serves a block of them.
     for part in blocks(functionals.width, hazard.numel()):
         with torch.enable_grad():
             copies = hazard.expand(part.stop - part.start, -1, -1).clone().requires_grad_()
-            own = functionals.values(CellCurves(copies, grid, causes), built_in_only=True)[:, part].diagonal()
-            gradients.append(
-                torch.autograd.grad(own.sum(), copies)[0] if own.requires_grad else torch.zeros_like(copies)
-            )
-        values.append(own.detach())
+            psi = functionals.values(CellCurves(copies, grid, causes), built_in_only=True)[:, part].diagonal()
+            gradient = torch.autograd.grad(psi.sum(), copies)[0] if psi.requires_grad else torch.zeros_like(copies)
+        gradients.append(gradient)
+        values.append(psi.detach())
     return torch.cat(values), torch.cat(gradients).permute(1, 2, 0).contiguous()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Part:
-    """One arm in one setting. `chance` [subject] is pi*(arm | L), `share` its mean, and `rows` those who inform it."""
+    """One arm's fit to the subjects `rows`, in one setting. `probability` is pi*(arm | L), and `share` its mean."""
 
     setting: int
     population_weight: np.ndarray
-    chance: np.ndarray
+    probability: np.ndarray
     share: float
     rows: np.ndarray
     intervention_weight: np.ndarray
@@ -105,17 +101,17 @@ class _Part:
 
 
 class AalenJohansen:
-    """In each setting, the arms' estimates mixed by the mean of pi*(a | L)."""
+    """The Aalen-Johansen estimator in each setting: the arms' estimates, mixed by the mean of pi*(a | L)."""
 
     def __init__(self, question: Question, follow_up: FollowUp, clever_weight: Tensor | None = None) -> None:
         cohort, device = question.cohort, follow_up.cell.device
         self.question, self.grid, self._parts = question, follow_up.grid, []
         for setting, (group, intervention) in enumerate(np.ndindex(len(question.groups), len(question.interventions))):
-            for arm, chance in enumerate(question.assignment[intervention]):
-                share = float(np.average(question.population_weight[group] * chance, weights=cohort.weight))
+            for arm, probability in enumerate(question.assignment[intervention]):
+                share = float(np.average(question.population_weight[group] * probability, weights=cohort.weight))
                 if share == 0:
                     continue
-                intervention_weight = question.intervention_weight[group] * chance * (cohort.arm == arm)
+                intervention_weight = question.intervention_weight[group] * probability * (cohort.arm == arm)
                 rows = np.flatnonzero(intervention_weight)
                 index = torch.as_tensor(rows, device=device)
                 weight = torch.as_tensor((cohort.weight * intervention_weight)[rows] / len(cohort), device=device)
@@ -124,7 +120,7 @@ class AalenJohansen:
                     _Part(
                         setting=setting,
                         population_weight=question.population_weight[group],
-                        chance=chance,
+                        probability=probability,
                         share=share,
                         rows=rows,
                         intervention_weight=intervention_weight[rows],
@@ -133,24 +129,24 @@ class AalenJohansen:
                 )
 
     def incidence_increments(self) -> Tensor:
-        """[setting, cause, cell]: the population's chance of each cause in each cell."""
+        """The increments of the marginal cumulative incidence: [setting, cause, cell]."""
         first = self._parts[0].fit.hazard
-        chances = first.new_zeros(self.question.settings, *first.shape)
+        incidence = first.new_zeros(self.question.settings, *first.shape)
         for part in self._parts:
             curves = CellCurves(within_one(part.fit.hazard, self.grid), self.grid, self.question.cohort.causes)
-            chances[part.setting] += part.share * curves.incidence_increments
-        return chances
+            incidence[part.setting] += part.share * curves.incidence_increments
+        return incidence
 
     def estimate(self, functionals: Functionals) -> tuple[np.ndarray, np.ndarray]:
         """The estimates [functional], and their influence values [subject, functional]."""
         estimate, influence = np.zeros(len(functionals)), np.zeros((len(self.question.cohort), len(functionals)))
         for part in self._parts:
-            own = np.flatnonzero(functionals.setting == part.setting)
-            if not len(own):
+            chosen = np.flatnonzero(functionals.setting == part.setting)
+            if not len(chosen):
                 continue
             values, residual = (one.cpu().numpy() for one in part.fit.estimate(functionals.in_setting(part.setting)))
-            estimate[own] += part.share * values
-            influence[np.ix_(part.rows, own)] += part.share * part.intervention_weight[:, None] * residual
-            if np.ptp(part.chance) > 0:
-                influence[:, own] += (part.population_weight * (part.chance - part.share))[:, None] * values
+            estimate[chosen] += part.share * values
+            influence[np.ix_(part.rows, chosen)] += part.share * part.intervention_weight[:, None] * residual
+            if np.ptp(part.probability) > 0:
+                influence[:, chosen] += (part.population_weight * (part.probability - part.share))[:, None] * values
         return estimate, influence

@@ -19,7 +19,10 @@ _SELECTORS = ["estimand", "cause", "time", "intervention", "subgroup", "scale"]
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Smooth functions of one or two targets each: their values, and their derivatives in each of the two."""
+    """Smooth functions of one or two targets each, such as differences and ratios. All the arrays are [row].
+
+    `first` and `second` are the targets' positions, and `by_first` and `by_second` the derivatives of `value` in them.
+    """
 
     first: np.ndarray
     second: np.ndarray
@@ -38,7 +41,7 @@ class Pairs:
 
     @classmethod
     def ratios(cls, value: np.ndarray, first: np.ndarray, second: np.ndarray) -> Pairs:
-        """NaN unless the denominator is above 0 and the numerator at least 0."""
+        """Form the ratios, which are NaN unless the denominator is above 0 and the numerator at least 0."""
         denominator = np.where((value[second] > 0) & (value[first] >= 0), value[second], np.nan)
         return cls(first, second, value[first] / denominator, 1 / denominator, -value[first] / denominator**2)
 
@@ -57,7 +60,7 @@ class Pairs:
         return by_first * self.by_first + by_second * self.by_second
 
     def covariance(self, targets: np.ndarray) -> np.ndarray:
-        """The delta method, from the covariance of the `targets`."""
+        """The covariance [row, row] of the functions by the delta method, from the covariance of the `targets`."""
         half = self.by_first[:, None] * targets[self.first] + self.by_second[:, None] * targets[self.second]
         return half[:, self.first] * self.by_first + half[:, self.second] * self.by_second
 
@@ -65,7 +68,7 @@ class Pairs:
 def contrast_pairs(
     function: Callable[[Tensor, Tensor], Tensor], value: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> Pairs:
-    """`function(estimate, reference)`, applied elementwise."""
+    """Apply the user's `function(estimate, reference)` to each pair of targets, and differentiate it."""
     with torch.enable_grad():
         inputs = [torch.from_numpy(value[index]).requires_grad_() for index in (first, second)]
         output = _differentiable(function(*inputs), (len(first),))
@@ -89,7 +92,7 @@ def linearise(
 
 
 def select(targets: pd.DataFrame, labels: dict[str, Any]) -> int:
-    """The one target with these labels; without a `subgroup`, in the whole sample."""
+    """Find the position of the one target with these labels. Without a `subgroup`, look in the whole sample."""
     rows = targets
     for name, wanted in ({"subgroup": targets["subgroup"].iloc[0]} | labels).items():
         check_choice("A label of an estimate", name, _SELECTORS)

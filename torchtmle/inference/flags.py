@@ -8,11 +8,11 @@ from torchtmle.inference.delta import Pairs
 
 ADVICE = {
     "check the data": "The data may not be what the analysis takes them for. Mend or settle each doubt, and fit again.",
-    "not reached": "The risk does not reach this probability within follow-up. Choose a lower one, or RMST.",
-    "tied quantile": "The risk jumps past this probability at one tied time, where a quantile has no standard error. "
-    "Its limits hold, but those of its differences and ratios do not. Use RMST or a risk.",
-    "flat quantile": "The risk stays near this probability for a long time, so a few events more or less would move "
-    "the quantile far. Its differences and ratios take their limits from each arm's. Use RMST or a risk.",
+    "not reached": "The cumulative incidence stays below this probability in follow-up. Choose a lower one, or RMST.",
+    "tied quantile": "The cumulative incidence jumps past this probability at one tied time, where a quantile has no "
+    "standard error. Its limits hold, but those of its differences and ratios do not. Use RMST or a risk.",
+    "flat quantile": "The cumulative incidence stays near this probability for long, so a few events more or less "
+    "would move the quantile far. Its differences and ratios take their limits from each arm's. Use RMST or a risk.",
     "later events dropped": "Wins compare first events, and some subjects had a worse event after theirs. This is not "
     "the usual win ratio, which would rank them by the worse one, and it can even point the other way.",
     "no events": "An arm has no such event by this time, so its estimate is on the boundary. Choose a later time.",
@@ -20,22 +20,22 @@ ADVICE = {
     "Choose a later time, or pool causes.",
     "past follow-up": "In this subgroup or under this rule, an arm is not followed this far. Choose an earlier time.",
     "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
-    "few follow": "Few subjects follow a strategy this far; a note says from when. Choose an earlier time, a longer "
-    "grace period, or a strategy closer to what was done.",
+    "few follow": "Few subjects follow a strategy this far, so positivity is in doubt; a note says from when. Choose "
+    "an earlier time, a longer grace period, or a strategy closer to what was done.",
     "deadline moved": "Treatment changes at visits, so the data cannot show a start at this strategy's deadline. The "
     "estimate is for a grace period that ends at a visit; a note says which. Choose one that ends at a visit.",
-    "thin early risk set": "Before the others entered, fewer than 10 subjects of an arm were at risk, so the start of "
-    "its curve is a guess. Condition on survival to a later time with landmark=.",
-    "poor overlap": "Some subjects have almost no chance of this arm, or of staying on it and uncensored, so the "
-    "estimate leans on the models' extrapolation and the interval may not cover. Try an earlier time, a rule or "
-    "strategy that avoids those subjects, or for arms at baseline among=Overlap() or the effect among the treated. See "
-    "how the estimate moves with the bound.",
+    "thin early risk set": "Left truncation (delayed entry) leaves fewer than 10 subjects of an arm at risk early on, "
+    "so the start of its curve is a guess. Condition on survival to a later time with landmark=.",
+    "poor overlap": "Positivity is nearly violated: some subjects have almost no probability of this arm, or of "
+    "staying on it and uncensored, so the estimate leans on the models' extrapolation and the interval may not cover. "
+    "Try an earlier time, a rule or strategy that avoids those subjects, or for arms at baseline among=Overlap() or "
+    "the effect among the treated. See how the estimate moves with the weight truncation (bound).",
     "one cluster": "All the subjects of an arm are in one cluster here, so the data hold no measure of how clusters "
     "differ, and there is no interval. Pool subgroups, or leave out clusters= to speak of this cluster alone.",
     "few clusters": "There are so few clusters, in all or in an arm, that the interval rests on their being alike.",
-    "not converged": "Targeting stopped before it solved its equation. Raise max_steps or bound.",
+    "not converged": "Targeting did not solve the efficient influence function's equation. Raise max_steps or bound.",
     "unstable": "TMLE and AIPW, which agree in large samples, differ by more than a standard error: a few heavily "
-    "weighted subjects drive the estimate. Ask for fewer times or subgroups, or raise bound.",
+    "weighted subjects drive the estimate. Ask for fewer times or subgroups, or truncate more by raising bound.",
     "on the boundary": "The estimate has next to no variance, so the usual interval does not apply.",
     "out of range": "This estimator is not bound to the possible range, and left it. Use the TMLE.",
     "undefined: the reference is 0": "A ratio needs a reference above 0. Use the difference.",
@@ -51,16 +51,16 @@ def row_flags(
     constant: np.ndarray,
     scale: np.ndarray | str,
 ) -> list[str]:
-    """The flags of each row, joined by '; '. A contrast has both its targets'.
+    """Return the flags of each row, joined by '; '. A contrast has the flags of both its targets.
 
-    `column` has the targets' figures, and `constant` [row] marks a variance of 0.
+    `column` holds the columns of the table of targets, and `constant` [row] marks a variance of 0.
     """
 
     def either(condition: np.ndarray) -> np.ndarray:
         return condition[pairs.first] | condition[pairs.second]
 
     def recorded(name: str) -> np.ndarray:
-        """A result that an earlier release stored lacks some columns, and keeps its flags."""
+        """Read a column that a result stored by an earlier release may lack. Such a result keeps its flags."""
         return either(column[name]) if name in column else np.zeros_like(constant)
 
     no_events, nobody = either(column["events"] == 0), either(column["at_risk"] == 0)

@@ -10,11 +10,11 @@ from scipy.special import chdtrc, fdtrc, ndtri
 
 from torchtmle.inference.flags import ADVICE
 from torchtmle.inference.intervals import largest_statistics, two_sided_p
-from torchtmle.inference.table import CURVE, Rows, Tabulator
+from torchtmle.inference.table import CURVE, TableRows, Tabulator
 
 
 def equal_curves(tabulator: Tabulator) -> pd.DataFrame:
-    """For each curve of differences, the largest Wald statistic over time and its p-value."""
+    """Test that each curve of differences is 0 at all its times, by the largest Wald statistic over time."""
     differences = _on_scale(tabulator, "difference")
     pairs = differences.pairs
     covariance, flags = pairs.covariance(tabulator.covariance), tabulator.flags(pairs, "difference")
@@ -33,7 +33,7 @@ def equal_curves(tabulator: Tabulator) -> pd.DataFrame:
 
 
 def equal_effects(tabulator: Tabulator, scale: str) -> pd.DataFrame:
-    """For each family of subgroups, the Wald test that the difference (or the log ratio) is the same in all."""
+    """Test by Wald's method that the difference, or the log ratio, is the same in each subgroup of a family."""
     effects = _on_scale(tabulator, scale)
     pairs = effects.pairs
     effect, covariance, flags = pairs.value, pairs.covariance(tabulator.covariance), tabulator.flags(pairs, scale)
@@ -45,16 +45,12 @@ def equal_effects(tabulator: Tabulator, scale: str) -> pd.DataFrame:
         if not labels[0] or len(groups) < 2:
             continue
         against_first = np.eye(len(groups))[1:] - np.eye(len(groups))[0]
-        gaps, spread = (
-            against_first @ effect[groups],
-            against_first @ covariance[np.ix_(groups, groups)] @ against_first.T,
-        )
+        gaps = against_first @ effect[groups]
+        spread = against_first @ covariance[np.ix_(groups, groups)] @ against_first.T
         degrees = int(np.linalg.matrix_rank(spread)) if np.isfinite(spread + gaps).all() else 0
         statistic = float(gaps @ np.linalg.pinv(spread) @ gaps) if degrees else np.nan
-        clusters = tabulator.degrees(pairs)[groups].min()
-        p_value = (
-            chdtrc(degrees, statistic) if np.isinf(clusters) else fdtrc(degrees, clusters, statistic / max(degrees, 1))
-        )
+        df = tabulator.degrees(pairs)[groups].min()
+        p_value = chdtrc(degrees, statistic) if np.isinf(df) else fdtrc(degrees, df, statistic / max(degrees, 1))
         rows.append((*labels, scale, statistic, degrees, p_value, merge_flags(flags[groups])))
     columns = ["subgroups", *keys[1:], "scale", "statistic", "df", "p_value", "flag"]
     return pd.DataFrame(rows, columns=columns)
@@ -66,12 +62,12 @@ def merge_flags(flags: Iterable[str]) -> str:
     return "; ".join(flag for flag in ADVICE if flag in present)
 
 
-def _on_scale(tabulator: Tabulator, scale: str) -> Rows:
+def _on_scale(tabulator: Tabulator, scale: str) -> TableRows:
     rows = tabulator.rows()
     chosen = np.flatnonzero(rows.labels["scale"] == scale)
     rows = rows[chosen[np.argsort(rows.pairs.first[chosen], kind="stable")]]
-    return Rows(rows.pairs, rows.labels | {"family": tabulator.columns["family"][rows.pairs.first]})
+    return TableRows(rows.pairs, rows.labels | {"family": tabulator.columns["family"][rows.pairs.first]})
 
 
-def _groups(rows: Rows, keys: list[str]) -> list[tuple[tuple[object, ...], np.ndarray]]:
+def _groups(rows: TableRows, keys: list[str]) -> list[tuple[tuple[object, ...], np.ndarray]]:
     return [(labels, part.index.to_numpy()) for labels, part in pd.DataFrame(rows.labels).groupby(keys, sort=False)]

@@ -1,4 +1,4 @@
-"""Intervals that respect the scale, bands, and the limits of a quantile from the intervals of the risk around it."""
+"""Confidence intervals on the Wald, logit and log scales, simultaneous bands, and the limits of a quantile."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ from torchtmle.survival.grid import Grid, first_crossing
 _DRAWS = 10_000
 _NO_LIMIT = np.array(np.nan)
 _PROBES = 32
-# Beyond it, a level cannot be told from 1.
+# Beyond this normal quantile, a confidence level cannot be told from 1.
 _LARGEST_QUANTILE = 8.0
 # In standard errors of the risk: how far to either side of the quantile the risk is probed.
-_REACH = 5.0
+_PROBED_SES = 5.0
 
 
 def normal_quantile(level: float) -> float:
@@ -36,7 +36,7 @@ def two_sided_p(statistic: np.ndarray, degrees: np.ndarray | float = np.inf) -> 
 
 
 def wald(value: np.ndarray, width: np.ndarray, limit: np.ndarray = _NO_LIMIT) -> tuple[np.ndarray, np.ndarray]:
-    """value -+ width, within -+ `limit` where that is not NaN."""
+    """The Wald limits `value` -+ `width`, cut to the range -+ `limit` where that is not NaN."""
     return _clipped(value, width, -limit, limit)
 
 
@@ -46,45 +46,43 @@ def _clipped(value: np.ndarray, width: np.ndarray, low: np.ndarray, high: np.nda
 
 
 def on_logit_scale(value: np.ndarray, width: np.ndarray, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For values between 0 and `limit`. At or beyond an end, the Wald interval is cut to that range."""
+    """The limits on the logit scale, for a `value` in (0, `limit`). Elsewhere, Wald limits cut to that range."""
     share = value / limit
-    centre, reach = logit(share), width / (value * (1 - share))
+    centre, half = logit(share), width / (value * (1 - share))
     lower, upper = _clipped(value, width, np.where(np.isnan(limit), np.nan, 0.0), limit)
     inside = (share > 0) & (share < 1)
-    return np.where(inside, limit * expit(centre - reach), lower), np.where(
-        inside, limit * expit(centre + reach), upper
-    )
+    return np.where(inside, limit * expit(centre - half), lower), np.where(inside, limit * expit(centre + half), upper)
 
 
 def on_log_scale(value: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """NaN unless the value is above 0."""
+    """The limits on the log scale, from the Wald half-`width`. They are NaN unless the value is above 0."""
     factor = np.exp((width / np.where(value > 0, value, np.nan)).clip(max=300))
     return value / factor, value * factor
 
 
 @dataclass(frozen=True, eq=False)
-class Recovered:
-    """The difference or ratio of two `values`, with limits recovered from their own (Zou and Donner's MOVER).
+class MoverContrast:
+    """A difference or ratio of two `values`, whose limits are recovered from theirs by Zou and Donner's MOVER.
 
-    `own_limits(z)` gives the lower and the upper limits [2] of both, at a normal quantile.
+    `side_limits(z)` gives the lower limits [2] and the upper limits [2] of the two values, at the normal quantile z.
     """
 
     values: np.ndarray
-    own_limits: Callable[[float], tuple[np.ndarray, np.ndarray]]
+    side_limits: Callable[[float], tuple[np.ndarray, np.ndarray]]
     correlation: float
     is_ratio: bool
 
     def limits(self, quantile: float) -> tuple[float, float]:
         with np.errstate(all="ignore"):
-            found = np.stack([self.values, *self.own_limits(quantile)])
+            found = np.stack([self.values, *self.side_limits(quantile)])
             values, lower, upper = np.log(found) if self.is_ratio else found
             below, above = values - lower, upper - values
-            reach = np.array([-self._joined(below[0], above[1]), self._joined(above[0], below[1])])
-            ends = values[0] - values[1] + reach
+            margins = np.array([-self._joined(below[0], above[1]), self._joined(above[0], below[1])])
+            ends = values[0] - values[1] + margins
             return tuple(np.exp(ends) if self.is_ratio else ends)
 
     def p_value(self) -> float:
-        """That of the narrowest interval that holds no difference."""
+        """Find the p-value by bisection, as one minus the level of the narrowest interval that includes no effect."""
         excluding, holding = 0.0, _LARGEST_QUANTILE
         for _ in range(30):
             lower, upper = self.limits(middle := (excluding + holding) / 2)
@@ -121,7 +119,10 @@ def _normal_draws(size: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RiskCurve:
-    """A `risk` and its `se` at the ends of the cells from `start` to `end`, which are all [cell]."""
+    """The cumulative incidence `risk` and its `se` around a quantile, whose interval inverts theirs.
+
+    The arrays are [cell], with the values at the ends of the cells that run from `start` to `end`.
+    """
 
     probability: float
     start: np.ndarray
@@ -130,12 +131,12 @@ class RiskCurve:
     se: np.ndarray
 
     def crossing(self, multiple: float = 0.0) -> float:
-        """When the risk, moved up by `multiple` standard errors on the logit scale, first reaches the probability."""
+        """The first time that the risk, raised by `multiple` standard errors on the logit scale, is `probability`."""
         with np.errstate(all="ignore"):
             lower, upper = on_logit_scale(self.risk, abs(multiple) * self.se, np.ones(len(self.risk)))
         # Before the first event the risk is all but 0, and its interval on the logit scale is all of 0 to 1.
         upper = np.where(self.risk < self.se / 2, self.risk + abs(multiple) * self.se, upper)
-        # Only the stretch of time that joins the quantile itself counts.
+        # Only the period that adjoins the quantile itself counts.
         excluded = np.flatnonzero(
             upper[: np.sum(np.maximum.accumulate(self.risk) < self.probability)] < self.probability
         )
@@ -175,17 +176,17 @@ def risk_curve(
     spread: float,
     probe: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
 ) -> RiskCurve:
-    """From an estimator's plug-in `risk` [cell], which is off by about `spread` at the quantile.
+    """Build the `RiskCurve` from a plug-in `risk` [cell], whose standard error at the quantile is about `spread`.
 
-    `probe(cells)` gives its doubly robust estimates, and their standard errors, at the ends of some cells. Targeting
-    has corrected the plug-in at the quantile alone, and the limits lie elsewhere.
+    `probe(cells)` gives doubly robust estimates of the risk, and their standard errors, at the ends of some cells. They
+    are needed because targeting has corrected the plug-in at the quantile alone, and the limits lie elsewhere.
     """
     centre, cells = min(probability, risk[-1]), np.arange(len(risk))
     # The probes go by the risk, so a cell in which nothing happens moves none of them.
-    levels = np.linspace(max(centre - _REACH * spread, spread / 10), centre + _REACH * spread, _PROBES)
+    levels = np.linspace(max(centre - _PROBED_SES * spread, spread / 10), centre + _PROBED_SES * spread, _PROBES)
     probed = np.unique(np.searchsorted(risk, levels.clip(max=risk[-1])))
     estimate, se = probe(probed)
-    # Before the probed stretch, the correction and the standard error fade to 0 with the risk.
+    # Before the probed cells, the correction and the standard error fade to 0 with the risk.
     fade = np.minimum(1.0, quotient(risk, risk[probed[0]]))
     return RiskCurve(
         probability=probability,

@@ -26,24 +26,30 @@ _KEYS = [*LABELS, "subgroup"]
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """Rows before inference. `labels` has [row] arrays: their labels, and `interval` and `null` as in `Output`."""
+class TableRows:
+    """Rows of the summary table before inference: the function of the targets that each is, and its `labels`.
+
+    The labels are arrays [row], and include the kind of `interval` and the `null` value, as in `Output`.
+    """
 
     pairs: Pairs
     labels: dict[str, np.ndarray]
 
     @classmethod
-    def joined(cls, parts: list[Rows]) -> Rows:
+    def joined(cls, parts: list[TableRows]) -> TableRows:
         labels = {name: np.concatenate([part.labels[name] for part in parts]) for name in parts[0].labels}
         return cls(Pairs.joined([part.pairs for part in parts]), labels)
 
-    def __getitem__(self, index: np.ndarray) -> Rows:
-        return Rows(self.pairs[index], {name: values[index] for name, values in self.labels.items()})
+    def __getitem__(self, index: np.ndarray) -> TableRows:
+        return TableRows(self.pairs[index], {name: values[index] for name, values in self.labels.items()})
 
 
 @dataclass(eq=False)
 class Tabulator:
-    """Inference for one estimator. `targets` has a row for each target, with its labels and its support in the data."""
+    """Inference for one estimator: standard errors, intervals, bands, p-values and flags for any rows.
+
+    `targets` has a row for each target, with its labels and its support in the data.
+    """
 
     estimator: str
     estimates: Estimates
@@ -70,24 +76,24 @@ class Tabulator:
 
     @cached_property
     def flat(self) -> np.ndarray:
-        """[target]: whether it is a quantile at which the curve is flat."""
+        """Whether each target is a quantile at which the cumulative incidence is flat."""
         flat = np.zeros(len(self.targets), dtype=bool)
         for target, curve in self.estimates.risk_curves.items():
-            flat[target] = self._recovers and curve.is_flat()
+            flat[target] = self._allows_mover and curve.is_flat()
         return flat
 
     @property
-    def _recovers(self) -> bool:
-        """A result that was stored before contrasts took their limits from the arms' keeps its numbers."""
+    def _allows_mover(self) -> bool:
+        """Whether contrasts may take MOVER limits. A result stored by a release without them keeps its numbers."""
         return "one_cluster" in self.columns
 
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:
-        """Of `targets`. Arrays are much quicker to index than a frame."""
+        """The columns of `targets` as arrays, which are much quicker to index than a frame."""
         return {str(name): column.to_numpy() for name, column in self.targets.items()}
 
     def compared(self) -> tuple[np.ndarray, np.ndarray]:
-        """The means of the other interventions, and the reference's for each."""
+        """The positions of the means under each other intervention, and of the matching means under the reference."""
         is_mean, quantity = self.columns["scale"] == "mean", _codes(self.columns, _QUANTITY)
         is_reference = is_mean & (self.columns["intervention"] == self.reference)
         partner = np.empty(quantity.max() + 1, dtype=int)
@@ -95,38 +101,38 @@ class Tabulator:
         first = np.flatnonzero(is_mean & ~is_reference)
         return first, partner[quantity[first]]
 
-    def contrasts(self, pairs: Pairs, scale: str, interval: str, null: float | None) -> Rows:
-        """Rows for functions of the `compared` targets."""
+    def contrasts(self, pairs: Pairs, scale: str, interval: str, null: float | None) -> TableRows:
+        """Label `pairs`, which are functions of the `compared` targets, as rows of the table."""
         labels, count = {name: self.columns[name][pairs.first] for name in TARGET}, len(pairs.first)
         for name, label in (("reference", self.reference), ("scale", scale), ("interval", interval)):
             labels[name] = np.full(count, label, dtype=object)
-        return Rows(pairs, labels | {"null": np.full(count, np.nan if null is None else null)})
+        return TableRows(pairs, labels | {"null": np.full(count, np.nan if null is None else null)})
 
-    def rows(self) -> Rows:
+    def rows(self) -> TableRows:
         """The targets themselves, and the differences and ratios of the means, by quantity."""
         first, second = self.compared()
         differences = self.contrasts(Pairs.differences(self.value, first, second), "difference", "wald", 0.0)
         ratios = self.contrasts(Pairs.ratios(self.value, first, second), "ratio", "log", 1.0)
-        rows = Rows.joined([self._targets_as_rows(), differences, ratios])
+        rows = TableRows.joined([self._targets_as_rows(), differences, ratios])
         order = np.argsort(_codes(rows.labels, _QUANTITY), kind="stable")
         if self.estimator in ("ipw", "unadjusted"):
             order = order[~is_custom(self.targets)[rows.pairs.first[order]]]
         return rows[order]
 
-    def _targets_as_rows(self) -> Rows:
-        """A comparison with the intervention that is now the reference is turned round, unless it is the user's own."""
+    def _targets_as_rows(self) -> TableRows:
+        """Make a row of each target. A built-in comparison whose intervention is now the reference swaps its sides."""
         labels = {name: self.columns[name] for name in [*TARGET, "reference", "scale", "interval", "null"]}
-        own, other = labels["intervention"], labels["reference"]
-        turned = (own == self.reference) & ~np.isin(labels["scale"], ["mean", "contrast"])
-        labels |= {"intervention": np.where(turned, other, own), "reference": np.where(turned, own, other)}
+        first, second = labels["intervention"], labels["reference"]
+        swapped = (first == self.reference) & ~np.isin(labels["scale"], ["mean", "contrast"])
+        labels |= {"intervention": np.where(swapped, second, first), "reference": np.where(swapped, first, second)}
         inverse, is_ratio = 1 / np.where(self.value > 0, self.value, np.nan), labels["interval"] == "log"
-        value = np.where(turned, np.where(is_ratio, inverse, -self.value), self.value)
-        slope = np.where(turned, np.where(is_ratio, -(inverse**2), -1.0), 1.0)
+        value = np.where(swapped, np.where(is_ratio, inverse, -self.value), self.value)
+        slope = np.where(swapped, np.where(is_ratio, -(inverse**2), -1.0), 1.0)
         index = np.arange(len(value))
-        return Rows(Pairs(index, index, value, by_first=slope, by_second=np.zeros(len(index))), labels)
+        return TableRows(Pairs(index, index, value, by_first=slope, by_second=np.zeros(len(index))), labels)
 
-    def table(self, rows: Rows | None = None, one_family: bool = False) -> pd.DataFrame:
-        """Bands hold over each curve, or with `one_family` over all the rows at once."""
+    def table(self, rows: TableRows | None = None, one_family: bool = False) -> pd.DataFrame:
+        """Compute the table. Simultaneous bands hold over each curve or, with `one_family`, over all the rows."""
         rows = self.rows() if rows is None else rows
         pairs, labels = rows.pairs, rows.labels
         se = np.sqrt(pairs.variance(self.covariance).clip(0))
@@ -135,18 +141,16 @@ class Tabulator:
         family = np.zeros(len(se)) if one_family else _codes(labels, [*CURVE, "scale"])
         simultaneous = np.full(len(se), pointwise)
         for one in np.unique(family[se > 0]):
-            members = np.flatnonzero((family == one) & (se > 0))
-            simultaneous[family == one] = intervals.band_quantile(
-                pairs[members].covariance(self.covariance), self.level
-            )
+            covariance = pairs[np.flatnonzero((family == one) & (se > 0))].covariance(self.covariance)
+            simultaneous[family == one] = intervals.band_quantile(covariance, self.level)
         with np.errstate(all="ignore"):
             lower, upper = self._limits(rows, se, intervals.as_student(pointwise, degrees))
             band_lower, band_upper = self._limits(rows, se, intervals.as_student(simultaneous, degrees))
             null, value = labels["null"], pairs.value
             distance = np.where(labels["interval"] == "log", np.log(value / null) * value, value - null)
             p_value = intervals.two_sided_p(distance / np.where(se > 0, se, np.nan), degrees)
-        for row in np.flatnonzero(self._is_lopsided(rows)):
-            contrast = self._recovered(rows[np.array([row])], degrees[row])
+        for row in np.flatnonzero(self._needs_mover(rows)):
+            contrast = self._mover(rows[np.array([row])], degrees[row])
             (lower[row], upper[row]), p_value[row] = contrast.limits(pointwise), contrast.p_value()
             band_lower[row], band_upper[row] = contrast.limits(simultaneous[row])
         numbers = dict(zip(NUMBERS, [value, se, lower, upper, band_lower, band_upper, p_value], strict=True))
@@ -154,8 +158,8 @@ class Tabulator:
         shown = {"estimator": self.estimator, **labels, "cause": pd.Series(labels["cause"], dtype=object), **numbers}
         return pd.DataFrame({**shown, "flag": flag}, columns=COLUMNS)
 
-    def _is_lopsided(self, rows: Rows) -> np.ndarray:
-        """[row]: contrasts of which one side's standard error says little of its interval."""
+    def _needs_mover(self, rows: TableRows) -> np.ndarray:
+        """Mark the contrasts in which one side is on the boundary, or is a quantile with very asymmetric limits."""
         pairs, variance = rows.pairs, np.diag(self.covariance)
         at_an_end = (variance == 0) & (self.columns["interval"] != "inverted")
         has_scale = (rows.labels["scale"] == "difference") | (self.value[pairs.first] * self.value[pairs.second] > 0)
@@ -165,9 +169,9 @@ class Tabulator:
             uneven[target] |= np.isinf(curve.crossing(-intervals.normal_quantile(0.95))) and not curve.is_tied()
         lopsided |= (uneven[pairs.first] | uneven[pairs.second]) & (pairs.first != pairs.second)
         is_built_in = np.isin(rows.labels["scale"], ["difference", "ratio"]) & np.isfinite(pairs.value)
-        return lopsided & is_built_in & self._recovers
+        return lopsided & is_built_in & self._allows_mover
 
-    def _recovered(self, row: Rows, degrees: float) -> intervals.Recovered:
+    def _mover(self, row: TableRows, degrees: float) -> intervals.MoverContrast:
         both = np.append(row.pairs.first, row.pairs.second)
         sides, covariance = self._targets_as_rows()[both], self.covariance[np.ix_(both, both)]
         se = np.sqrt(np.diag(covariance).clip(0))
@@ -177,10 +181,12 @@ class Tabulator:
             return self._limits(sides, se, multiple, level=1 - float(intervals.two_sided_p(np.array(quantile))))
 
         correlation = float(quotient(covariance[0, 1], np.array(se.prod())).clip(-1, 1))
-        return intervals.Recovered(self.value[both], limits, correlation, is_ratio=row.labels["scale"][0] == "ratio")
+        return intervals.MoverContrast(
+            self.value[both], limits, correlation, is_ratio=row.labels["scale"][0] == "ratio"
+        )
 
     def _limits(
-        self, rows: Rows, se: np.ndarray, multiple: np.ndarray, level: float | None = None
+        self, rows: TableRows, se: np.ndarray, multiple: np.ndarray, level: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         pairs, kind = rows.pairs, rows.labels["interval"]
         has_range = np.isin(rows.labels["scale"], ["mean", "difference"])
@@ -192,18 +198,15 @@ class Tabulator:
             intervals.wald(pairs.value, width, limit),
         )
         for row in np.flatnonzero(kind == "inverted"):
-            if (curve := self.estimates.risk_curves.get(pairs.first[row])) is not None and not self._is_alone(
-                pairs.first[row]
-            ):
+            target = pairs.first[row]
+            # The variance is NaN where an arm lies in one cluster.
+            if (curve := self.estimates.risk_curves.get(target)) and not np.isnan(self.covariance[target, target]):
                 lower[row] = np.nanmin([curve.crossing(multiple[row]), pairs.value[row], curve.end[-1]])
                 upper[row] = np.fmax(curve.crossing(-multiple[row]), pairs.value[row])
         return lower, upper
 
-    def _is_alone(self, target: int) -> bool:
-        return bool(np.isnan(self.covariance[target, target]))
-
     def degrees(self, pairs: Pairs) -> np.ndarray:
-        """[row]: the degrees of freedom, which are infinite without clusters."""
+        """The degrees of freedom of each row (equation 12), which are infinite without clusters."""
         return np.array([self.estimates.degrees(used) for used in zip(pairs.first, pairs.second, strict=True)])
 
     def flags(self, pairs: Pairs, scale: np.ndarray | str) -> np.ndarray:
@@ -223,14 +226,14 @@ class Tabulator:
 
 
 def _codes(labels: dict[str, np.ndarray], names: list[str]) -> np.ndarray:
-    """[row]: equal for rows that agree in `names`, and numbered as they first appear."""
+    """Number the rows so that those which agree in the labels `names` share a number, in order of appearance."""
     seen: dict[tuple[object, ...], int] = {}
     keys = zip(*(labels[name] for name in names), strict=True)
     return np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=int)
 
 
 def is_custom(targets: pd.DataFrame) -> np.ndarray:
-    """[target]. Without an outcome model, a custom function of the pooled curve would be another quantity."""
+    """Mark the `Custom` targets. Estimators without an outcome model omit them: psi of the mean curve would differ."""
     return (targets["limit"].isna() & (targets["interval"] == "logit")).to_numpy()
 
 

@@ -24,25 +24,25 @@ _PLAIN_SIGNS = {"\u2265": ">=", "\u2264": "<=", "\u2260": "!=", "\u2212": "-", "
 
 
 def scale_name(estimand: str, scale: str) -> str:
-    """Such as 'net benefit' for the difference of wins and losses."""
+    """Name the scale of a comparison, such as 'net benefit' for the difference of wins and losses."""
     return _SCALES.get((estimand, scale), scale)
 
 
 def is_main_scale(rows: pd.DataFrame) -> pd.Series:
-    """For each estimand, the rows that a short answer shows: differences, else another comparison, else the means."""
+    """Mark the rows that a short answer shows of each estimand: differences, else another comparison, else means."""
     rank = rows["scale"].map({"difference": 1, "ratio": 2, "mean": 4}).fillna(3)
     rank = rank.mask((rows["estimand"] == "win") & (rows["scale"] == "ratio"), 0)
     return rank == rank.groupby(rows["estimand"].to_numpy()).transform("min")
 
 
 def decimals_for(values: pd.Series) -> int:
-    """Enough decimals for three digits of the largest value."""
+    """The number of decimals that shows three digits of the largest value."""
     largest = values.abs().replace(math.inf, math.nan).max()
     return max(0, 2 - math.floor(math.log10(largest))) if 0 < largest < math.inf else 3
 
 
 def with_interval(estimate: float, lower: float, upper: float, decimals: int) -> str:
-    """An infinite limit is that of a quantile."""
+    """Format an estimate with its interval. An infinite limit belongs to a quantile, and reads 'not reached'."""
     if math.isnan(estimate):
         return "undefined" if math.isnan(lower) else f"not reached (above {lower:.{decimals}f})"
     shown = [f"{value:.{decimals}f}" if abs(value) < 1e6 else f"{value:.0e}" for value in (estimate, lower, upper)]
@@ -51,12 +51,17 @@ def with_interval(estimate: float, lower: float, upper: float, decimals: int) ->
     return shown[0] if math.isnan(lower) else f"{shown[0]} ({shown[1]}, {shown[2]})"
 
 
+def flag_text(flags: str) -> str:
+    """Shorten a row's flags for display: "no events" implies "few events"."""
+    return flags.replace("no events; few events", "no events")
+
+
 def p_text(p_value: float) -> str:
     return "" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
 
 
 def wide_tables(summary: pd.DataFrame, config: dict[str, Any]) -> list[tuple[str, pd.DataFrame]]:
-    """For each quantity, subgroup and comparison: a title, and a table of text by time.
+    """Make a title and a table of text, by time, for each quantity, subgroup and comparison.
 
     The estimates are the first estimator's. If `summary` also has unadjusted rows, their main comparison stands beside.
     """
@@ -71,7 +76,7 @@ def wide_tables(summary: pd.DataFrame, config: dict[str, Any]) -> list[tuple[str
                 heading = f"unadjusted {scale_name(estimand, main['scale'].iloc[0])}".removesuffix(" mean")
                 columns.append((heading, _cells(beside, decimals_of(part, main["scale"].iloc[0]))))
             if main["flag"].any():
-                columns.append(("flag", [flag.replace("no events; few events", "no events") for flag in main["flag"]]))
+                columns.append(("flag", [flag_text(flag) for flag in main["flag"]]))
             headers, cells = zip(*columns, strict=True)
             table = pd.DataFrame(list(zip(*cells, strict=True)), columns=list(headers))
             if (part["scale"] == "mean").any():
@@ -92,15 +97,15 @@ def _columns(part: pd.DataFrame, main: pd.DataFrame, config: dict[str, Any]) -> 
             columns.append((intervention_name(name, config), _cells(rows["mean", name], decimals_of(part, "mean"))))
     for scale in dict.fromkeys([first["scale"], *part["scale"]]):
         if scale != "mean":
-            own = rows[scale, first["intervention"]]
-            columns.append((scale_name(first["estimand"], scale), _cells(own, decimals_of(part, scale))))
+            of_scale = rows[scale, first["intervention"]]
+            columns.append((scale_name(first["estimand"], scale), _cells(of_scale, decimals_of(part, scale))))
             if scale == first["scale"]:
-                columns.append(("p", [p_text(p_value) for p_value in own["p_value"]]))
+                columns.append(("p", [p_text(p_value) for p_value in of_scale["p_value"]]))
     return columns
 
 
 def decimals_of(part: pd.DataFrame, scale: str) -> int:
-    """A difference has those of its means."""
+    """The number of decimals for one `scale` of a quantity's rows. A difference has as many as its means."""
     if scale in ("ratio", "odds"):
         return 2
     means = part[part["scale"] == "mean"]
@@ -110,7 +115,7 @@ def decimals_of(part: pd.DataFrame, scale: str) -> int:
 
 
 def tipping_sentences(table: pd.DataFrame, config: dict[str, Any]) -> list[str]:
-    """What a tipping point analysis found, for each comparison."""
+    """Say in a sentence for each comparison what a tipping point analysis found."""
     sentences = []
     for (name, reference), rows in table.groupby(["intervention", "reference"], sort=False):
         first, turns = rows.iloc[0], []
@@ -134,7 +139,7 @@ def _cells(rows: pd.DataFrame, decimals: int) -> list[str]:
 
 
 def printable(text: str) -> str:
-    """`text` in the characters that the standard output has. One that it lacks is spelt out, or else escaped."""
+    """Fit `text` to the encoding of the standard output. A character that it lacks is spelt out, or else escaped."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     for sign, spelt in _PLAIN_SIGNS.items():
         if sign in text and not sign.encode(encoding, "ignore"):
@@ -151,12 +156,12 @@ def text_table(table: pd.DataFrame) -> str:
 
 def _heading(config: dict[str, Any], level: float) -> str:
     reference = intervention_name(config["question"]["reference"], config)
-    asked, subjects = " per protocol" if deviations(config) else "", config["data"]["subjects"]
-    return f"TMLE{asked} on {subjects:,} subjects, with {100 * level:g}% intervals; reference: {reference}"
+    analysis, subjects = " per protocol" if deviations(config) else "", config["data"]["subjects"]
+    return f"TMLE{analysis} on {subjects:,} subjects, with {100 * level:g}% intervals; reference: {reference}"
 
 
 def baseline_assumption(covariates: list[str]) -> str:
-    """No test can tell when a value was measured, so whoever did not choose the covariates must see them."""
+    """Say which covariates were assumed to be measured at baseline. No test can tell, so the user must see them."""
     return (
         f"No covariates were named, so these were used and assumed to be baseline: {', '.join(covariates)}. "
         "Leave out any that was measured after treatment began."
@@ -164,7 +169,7 @@ def baseline_assumption(covariates: list[str]) -> str:
 
 
 def assumed_covariates(config: dict[str, Any]) -> list[str]:
-    """`baseline_assumption`, where it applies."""
+    """List the sentence of `baseline_assumption` if the user named no covariates, and else nothing."""
     used = covariates_used(config)
     return [baseline_assumption(used)] if config["data"].get("covariates_named") is False and used else []
 

@@ -1,4 +1,4 @@
-"""`OnDemand`: parts of a result that cost nothing until somebody asks for them."""
+"""`OnDemand`: parts of a result that are computed only when they are first read."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a result records about where it came from."""
+"""The provenance that a result records: a description of its data, and the versions of the packages."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def describe_cohort(cohort: Cohort) -> dict[str, Any]:
 
 
 def without_subjects(settings: Any, subjects: int, key: str = "") -> Any:
-    """Nested settings, less any list with a value for each subject, as known or stochastic chances may be."""
+    """Remove from nested settings any list with a value for each subject, such as known treatment probabilities."""
     if isinstance(settings, list) and len(settings) == subjects and key != "times":
         return "one value for each subject"
     if isinstance(settings, dict):

@@ -27,7 +27,11 @@ from torchtmle.storage.archive import write_archive
 
 
 class Result:
-    """What `TMLE.fit` returns.
+    """The estimates, influence values and diagnostics that `TMLE.fit` returns.
+
+    `summary` has the estimates, such as the cumulative incidence under each intervention, with their contrasts.
+    `diagnostics["overlap"]` and the flag "poor overlap" concern positivity, `bound_sensitivity` weight truncation,
+    `tipping_point` informative censoring, and `e_values` unmeasured confounding.
 
     In the methods, `level` is the confidence level, `estimator` is one of those in `summary`, and `reference`
     names another intervention to compare with.
@@ -35,7 +39,7 @@ class Result:
     Attributes
     ----------
     notes
-        Whatever was imputed, left out, bounded, failed or not converged.
+        Whatever was imputed, left out, truncated, failed or not converged.
     config
         The data's description, every setting, and the packages' versions.
     nuisances
@@ -55,7 +59,7 @@ class Result:
 
     @cached_property
     def diagnostics(self) -> dict[str, pd.DataFrame]:
-        """Tables by name; docs/reference.md lists them."""
+        """The diagnostic tables by name: positivity ("overlap"), weights, learners and more. See docs/reference.md."""
         targets = self._targets
         overlap = ["observed", "effective_size", "share_bounded", "largest_weight"]
         if "extrapolated" in targets:
@@ -70,7 +74,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether targeting solved the EIF equation of every target."""
+        """Whether targeting solved the efficient influence function's equation for every target."""
         return bool(self._targets["converged"].all())
 
     @suggests_keywords
@@ -94,9 +98,9 @@ class Result:
     def influence(self, estimator: str = "tmle") -> pd.DataFrame:
         """The centred influence values: a row for each subject, and a column for each mean or direct comparison."""
         check_choice("estimator", estimator, [name for name in self._estimates if name != "plugin"])
-        # With strategies, each subject has a copy for each.
-        by_copy = np.split(np.asarray(self._estimates[estimator].influence), len(self.config.get("strategies", [0])))
-        table = pd.DataFrame(np.mean(by_copy, axis=0))
+        # With strategies, each subject has a clone for each.
+        by_clone = np.split(np.asarray(self._estimates[estimator].influence), len(self.config.get("strategies", [0])))
+        table = pd.DataFrame(np.mean(by_clone, axis=0))
         levels = TARGET if (self._targets["scale"] == "mean").all() else [*TARGET, "scale"]
         table.columns = pd.MultiIndex.from_frame(self._targets[levels])
         return table.loc[:, ~is_custom(self._targets)] if estimator in ("ipw", "unadjusted") else table
@@ -113,7 +117,7 @@ class Result:
         estimator: str = "tmle",
         reference: Any = None,
     ) -> pd.DataFrame:
-        """`function(estimate, reference)` for every comparison, by the delta method; rows as in `summary`.
+        """Estimate `function(estimate, reference)` for every comparison by the delta method, in rows as in `summary`.
 
         The function works elementwise on tensors. `name` fills the column `scale`, `log` builds intervals on the
         log scale, and `null` is the value that the p-value tests.
@@ -131,7 +135,7 @@ class Result:
         level: float = 0.95,
         estimator: str = "tmle",
     ) -> pd.Series:
-        """One smooth function of any of the means, by the delta method.
+        """Estimate one smooth function of any of the means, by the delta method.
 
         `function(estimate)` looks each up as `estimate(estimand=, cause=, time=, intervention=, subgroup=)`, where
         a label with only one value may be left out.
@@ -150,7 +154,7 @@ class Result:
 
     @suggests_keywords
     def test_curves(self, estimator: str = "tmle", reference: Any = None) -> pd.DataFrame:
-        """For each curve, the test that it equals the reference's at every target time. It matches the band."""
+        """Test that each curve equals the reference's at every target time. It agrees with the simultaneous band."""
         return hypotheses.equal_curves(self._tabulator(estimator, 0.95, reference))
 
     @suggests_keywords
@@ -163,7 +167,7 @@ class Result:
     def bands(
         self, rows: Any = None, level: float = 0.95, estimator: str = "tmle", reference: Any = None
     ) -> pd.DataFrame:
-        """Some rows of the summary, with `band_lower` and `band_upper` that hold for all of them at once.
+        """Return some rows of the summary, with a simultaneous band, `band_lower` to `band_upper`, over all of them.
 
         `rows` is a query such as "scale == 'difference'", a mask, or a part of `summary()`. By default it is all rows.
         """
@@ -172,7 +176,7 @@ class Result:
         return tabulator.table(tabulator.rows()[family], one_family=True)
 
     def e_values(self, level: float = 0.95) -> pd.DataFrame:
-        """How strong unmeasured confounding would have to be to explain each ratio of risks or hazards away."""
+        """The E-values: how strong unmeasured confounding must be to explain away each risk or hazard ratio."""
         table = e_values(self.summary(level=level))
         if table.empty:
             raise ConfigError("Only a comparison of Risk or Survival, or a HazardRatio, has an E-value. Ask for one.")
@@ -183,10 +187,10 @@ class Result:
         return variance_gain(self.summary(), self.summary("unadjusted"))
 
     def curves(self, level: float = 0.95) -> pd.DataFrame:
-        """The summary of the risks, or of survival, at round times over the whole of follow-up.
+        """The adjusted cumulative incidence or survival curves, as a summary at round times over all of follow-up.
 
-        These are targeted together, apart from the result's own estimates, which do not change. If the nuisances stop
-        too early they are fitted anew; after `TMLE.target`, which cannot do that, the curves stop where they do. The
+        These are targeted together, apart from the result's own estimates, which do not change. If the nuisances end
+        too early they are fitted anew; after `TMLE.target`, which cannot do that, the curves end where they do. The
         table is kept in `diagnostics`, and so is saved.
         """
         check_number("level", level, 0, 1)
@@ -199,9 +203,10 @@ class Result:
         return self.diagnostics["curves"].copy()
 
     def intention_to_treat(self, level: float = 0.95) -> Result:
-        """Beside a per-protocol result, the effect of the baseline arm whatever followed, for the same question.
+        """Estimate the intention-to-treat effect, that of the baseline arm whatever followed, for the same question.
 
-        This fits anew, on all of the follow-up. Its summary is kept in `diagnostics`, and so is saved.
+        It is the companion of a per-protocol result, and fits anew without artificial censoring at deviations. Its
+        summary is kept in `diagnostics`, and so is saved.
         """
         check_number("level", level, 0, 1)
         result = self._reanalysis().intention_to_treat()
@@ -210,17 +215,19 @@ class Result:
         return result
 
     def bound_sensitivity(self, bounds: Sequence[float] | None = None) -> pd.DataFrame:
-        """The TMLE under other bounds on pi G; by default a quarter, half, once, twice and four times its own.
+        """Repeat the TMLE under other levels of weight truncation, to see how much it depends on positivity.
 
-        This targets anew, so it needs the nuisances. The table is kept in `diagnostics`, and so is saved.
+        `bounds` are lower bounds on pi G, the probability of the arm and of remaining uncensored; by default a quarter,
+        half, once, twice and four times the fit's. This targets anew, so it needs the nuisances. The table is kept in
+        `diagnostics`, and so is saved.
         """
         if bounds is None and "bound_sensitivity" in self.diagnostics:
             return self.diagnostics["bound_sensitivity"].copy()
         analysis = self._reanalysis()
-        own, parts = self.config["bound"], []
-        for bound in [own * 2.0**k for k in range(-2, 3) if own * 2.0**k < 1] if bounds is None else bounds:
+        used, parts = self.config["bound"], []
+        for bound in [used * 2.0**k for k in range(-2, 3) if used * 2.0**k < 1] if bounds is None else bounds:
             check_number("Each of bounds", bound, 0, 1)
-            same = bound == own or (bound < own and self._targets["share_bounded"].max() == 0)
+            same = bound == used or (bound < used and self._targets["share_bounded"].max() == 0)
             result = self if same else Result(analysis.retarget(bound))
             share_bounded = result.diagnostics["overlap"]["share_bounded"].max()
             parts.append(result.summary().assign(bound=bound, share_bounded=share_bounded))
@@ -239,7 +246,7 @@ class Result:
         level: float = 0.95,
         reference: Any = None,
     ) -> pd.DataFrame:
-        """A difference of risks, or of survival, if censored subjects fare worse or better than those who stay.
+        """Test a difference in cumulative incidence, or in survival, for its sensitivity to informative censoring.
 
         After censoring or a deviation, the hazard of the event is multiplied by `delta` under the intervention,
         and by `reference_delta` under the reference. There is a row for each pair of `deltas`, by default from 0 to
@@ -319,7 +326,7 @@ def kept_level(result: Result, name: str) -> float | None:
 
 
 def shown_rows(result: Result, level: float = 0.95) -> pd.DataFrame:
-    """The summary, and for counts and summaries of the population's curves the unadjusted rows too, as papers have."""
+    """The rows to display: the TMLE's, and for counts and summaries such as the hazard ratio the unadjusted too."""
     summary, names = result.summary(level=level), result.config["question"].get("summaries", [])
     names = [*names, *COUNTS] if "recurrent" in result.config["data"] else names
     if not names:

@@ -50,7 +50,7 @@ def time_unit(config: dict[str, Any]) -> str | None:
 
 
 def cause_name(cause: Any, config: dict[str, Any]) -> str:
-    """Such as 'death'. A cause that is only a code is named by the endpoint or by its column."""
+    """Name a cause, such as 'death'. A cause that is only a code is named by the endpoint or by its column."""
     column, labels = config["data"]["columns"]["event"], config.get("labels", {})
     if ", " in column and cause in column.split(", "):
         # Of several event columns, each is a cause.
@@ -71,7 +71,7 @@ def cause_name(cause: Any, config: dict[str, Any]) -> str:
 
 
 def quantity_name(estimand: str, cause: Any, config: dict[str, Any]) -> str:
-    """Such as 'Risk of death'."""
+    """Name an estimand with its cause, such as 'Risk of death'."""
     name = _ESTIMANDS.get(estimand, estimand)
     name = "Survival" if estimand == "survival" and "recurrent" in config["data"] else name
     if cause == "":
@@ -80,7 +80,7 @@ def quantity_name(estimand: str, cause: Any, config: dict[str, Any]) -> str:
 
 
 def intervention_name(label: str, config: dict[str, Any]) -> str:
-    """An arm that is only a code, or only yes or no, gets its column's name in front."""
+    """Name an intervention. An arm that is only a code, or only yes or no, gets its column's name in front."""
     column, arms = config["data"]["columns"]["treatment"], {str(arm): arm for arm in config["data"]["arms"]}
     if label not in arms:
         return label
@@ -89,19 +89,19 @@ def intervention_name(label: str, config: dict[str, Any]) -> str:
 
 
 def outcome_name(outcome: str, config: dict[str, Any]) -> str:
-    """A nuisance, such as 'event 1', by the user's column or cause."""
+    """Name the outcome of a nuisance model, such as 'event 1', by the user's column or cause."""
     names = {f"event {cause}": cause_name(cause, config) for cause in config["data"]["causes"]}
     return (names | {"treatment": column_name(config["data"]["columns"]["treatment"], config)}).get(outcome, outcome)
 
 
 def among_name(config: dict[str, Any]) -> str:
-    """The arm that `among` names, however it was spelt there."""
+    """Name the arm that `among` selects, however it was spelt there."""
     arms = config["data"]["arms"]
     return intervention_name(str(arms[label_index(config["question"]["among"], arms, "arm")]), config)
 
 
 def level_name(text: str, config: dict[str, Any]) -> str:
-    """A subgroup or an encoded covariate, such as 'sex=1' or 'age missing', with the labels that apply to it."""
+    """Name a subgroup or an encoded covariate, such as 'sex=1' or 'age missing', with the labels that apply to it."""
     columns = [*config["data"]["covariates"], config["data"]["columns"]["treatment"]]
     if text in columns:
         return column_name(text, config)
@@ -122,13 +122,13 @@ def covariates_used(config: dict[str, Any]) -> list[str]:
 
 
 def deviations(config: dict[str, Any]) -> int:
-    """How many subjects left their arm. If any did, the estimates are per protocol."""
+    """Count the subjects who deviated from their baseline arm. If any did, the estimates are per protocol."""
     return (config.get("history") or {}).get("deviations", 0)
 
 
 def relabelled(config: dict[str, Any], labels: Any, value_labels: Any) -> dict[str, Any]:
     """A copy of `config` in which the user's labels for columns and values come before the data's own."""
-    data, own = config["data"], config.get("labels", {})
+    data, from_data = config["data"], config.get("labels", {})
     columns, values = dict(_labels(config, "columns")), dict(_labels(config, "values"))
     roles, known = data["columns"], [*data["columns"].values(), *data["covariates"]]
     known += [name for name in roles["event"].split(", ") if name in data["causes"]]
@@ -147,8 +147,8 @@ def relabelled(config: dict[str, Any], labels: Any, value_labels: Any) -> dict[s
         named = {str(name): words for name, words in _entries(value_labels, "value_labels")}.get(roles["event"], {})
         if str(data["causes"][0]) not in [str(plain(code)) for code in named]:
             values[roles["event"]] = {str(data["causes"][0]): given[roles["event"]]}
-    unit = unit_in(given.get(roles.get("time", ""), "")) or own.get("time_unit")
-    return config | {"labels": own | {"columns": columns | given, "values": values, "time_unit": unit}}
+    unit = unit_in(given.get(roles.get("time", ""), "")) or from_data.get("time_unit")
+    return config | {"labels": from_data | {"columns": columns | given, "values": values, "time_unit": unit}}
 
 
 def _labels(config: dict[str, Any], part: str) -> dict[str, Any]:

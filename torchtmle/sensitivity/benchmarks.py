@@ -14,7 +14,7 @@ from torchtmle.inference.table import LABELS, e_value
 
 
 def named_groups(given: Any, cohort: Cohort) -> dict[str, list[str]]:
-    """The covariates of each group: by default every covariate by itself."""
+    """Resolve the user's groups of covariates to leave out. By default every covariate is a group by itself."""
     if given is None:
         given = list(dict.fromkeys([*cohort.covariates_used, *cohort.history.values.columns]))
     if not isinstance(given, Mapping):
@@ -35,7 +35,10 @@ def _listed(names: Any) -> list[Any]:
 
 
 def benchmark_rows(name: str, full: pd.DataFrame, without: pd.DataFrame) -> pd.DataFrame:
-    """From the two summaries. For a ratio of probabilities, `e_value` is that of the factor by which it moves."""
+    """Compare the summary table of the `full` fit with that of the fit `without` the group of covariates `name`.
+
+    For a ratio of probabilities, `e_value` is the E-value of the factor by which the ratio moves.
+    """
     factor = without["estimate"] / full["estimate"].where(full["estimate"] > 0)
     of_probabilities = (full["scale"] == "ratio") & full["estimand"].isin(["risk", "survival"])
     rows = full[[*LABELS, "subgroup", "estimate"]].assign(

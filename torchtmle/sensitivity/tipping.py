@@ -1,4 +1,8 @@
-"""A tipping point analysis: a difference under each pair of multipliers, and where its conclusion turns."""
+"""The tipping point analysis for informative censoring (docs/method.md, equation 17).
+
+The event hazard after censoring is multiplied by delta in each arm. A tipping point is a delta at which the confidence
+interval of the difference begins or ceases to include 0.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,7 @@ Shifts = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The TMLE's difference of the two `targets`, an intervention's mean and the reference's."""
+    """The difference between two `targets` of the TMLE, an intervention's mean and the reference's, as delta varies."""
 
     tabulator: Tabulator
     targets: list[int]
@@ -33,7 +37,7 @@ class Comparison:
     _known: dict[float, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     def table(self, deltas: np.ndarray) -> pd.DataFrame:
-        """Every pair of `deltas`, then the tipping points."""
+        """Tabulate the difference at every pair of `deltas`, and then at the tipping points."""
         pairs, tipping = list(product(deltas, deltas)), self._tipping_points()
         table = self._differences(np.array([(1.0, 1.0), *pairs, *tipping]))
         conclusion = np.sign(table["lower"]).where(table["lower"] * table["upper"] > 0, 0)
@@ -46,7 +50,7 @@ class Comparison:
         return pd.DataFrame({**labels, **table[1:], "flag": flag}).astype({"cause": object})
 
     def _shifts_at(self, deltas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`shifts`, computed once for each multiplier."""
+        """Call `shifts`, and cache its results so that each multiplier is computed once."""
         if new := [delta for delta in deltas if delta not in self._known]:
             shift, influence = self.shifts(np.array(new))
             self._known.update({delta: (shift[:, place], influence[..., place]) for place, delta in enumerate(new)})
@@ -54,15 +58,15 @@ class Comparison:
         return np.stack(shifts, -1), np.stack(influences, -1)
 
     def _differences(self, pairs: np.ndarray) -> pd.DataFrame:
-        """`pairs` is [row, 2]: the intervention's multiplier, and the reference's."""
+        """Estimate the difference at each of `pairs` [row, 2]: the intervention's multiplier and the reference's."""
         tabulator, estimates = self.tabulator, self.tabulator.estimates
         deltas, place = np.unique(pairs, return_inverse=True)
-        own, other = place.reshape(-1, 2).T + np.array([[0], [len(deltas)]])
+        intervention, reference = place.reshape(-1, 2).T + np.array([[0], [len(deltas)]])
         shift, influence = self._shifts_at(deltas)
         ordinary = np.asarray(estimates.influence)[:, self.targets]
         means = (tabulator.value[self.targets, None] + shift).clip(0, 1).ravel()
         covariance = estimates.sampling.covariance((influence + ordinary[..., None]).reshape(len(ordinary), -1))
-        differences = Pairs.differences(means, own, other)
+        differences = Pairs.differences(means, intervention, reference)
         variance = differences.variance(covariance)
         if estimates.adjustment is not None:
             variance += estimates.adjustment[np.ix_(self.targets, self.targets)] @ [1, -1] @ [1, -1]
@@ -73,8 +77,8 @@ class Comparison:
             {
                 "delta": pairs[:, 0],
                 "reference_delta": pairs[:, 1],
-                "mean": means[own],
-                "reference_mean": means[other],
+                "mean": means[intervention],
+                "reference_mean": means[reference],
                 "estimate": differences.value,
                 "se": se,
                 "lower": lower,
@@ -84,7 +88,7 @@ class Comparison:
         )
 
     def _tipping_points(self) -> list[tuple[float, float]]:
-        """With one multiplier at 1, the nearest values of the other at which an end of the interval passes 0."""
+        """Hold one multiplier at 1, and find the nearest values of the other at which a confidence limit passes 0."""
         rays = [np.append(_SEARCHED, np.inf), np.append(1 / _SEARCHED, 0.0)]
         paths = [np.column_stack([ray, np.ones(len(ray))])[:, order] for order in ([0, 1], [1, 0]) for ray in rays]
         table = self._differences(np.concatenate(paths))

@@ -1,4 +1,4 @@
-"""From hazard increments to survival, risk and restricted means (docs/method.md, equations 1 and 2)."""
+"""From cause-specific hazards to survival, cumulative incidence and RMST (docs/method.md, equations 1 and 2)."""
 
 from __future__ import annotations
 
@@ -23,59 +23,59 @@ ALMOST_ONE = {torch.float64: 1 - 1e-12, torch.float32: 1 - 1e-6}
 
 
 def _at_atoms(function: Callable[[Tensor], Tensor], values: Tensor, grid: Grid) -> Tensor:
-    """`values` [..., cell] with `function` applied at the atoms; the same tensor if there are none."""
+    """Apply `function` to `values` [..., cell] at the atoms. Without atoms, return `values` itself."""
     atoms = grid.atoms(values.device)
     return values.index_copy(-1, atoms, function(values.index_select(-1, atoms))) if len(atoms) else values
 
 
 def to_probabilities(increments: Tensor, grid: Grid) -> Tensor:
-    """Increments of a cumulative hazard [..., cell] as the hazards `x`, which at atoms are chances."""
+    """Convert cumulative hazard increments mu [..., cell] to the hazards x: 1 - exp(-mu) at an atom, else mu."""
     return _at_atoms(lambda values: -(-values).expm1(), increments, grid)
 
 
 def to_increments(hazard: Tensor, grid: Grid) -> Tensor:
-    """The inverse of `to_probabilities`: what each cell takes from log survival."""
+    """Invert `to_probabilities`, which gives the fall in log survival over each cell."""
 
-    def lost(chance: Tensor) -> Tensor:
-        # Rounding may lift a sum of chances above 1. Taking that off must not take its derivative away.
-        return -torch.log1p(((chance.detach() - 1).clamp_min(0) - chance) * ALMOST_ONE[chance.dtype])
+    def lost(x: Tensor) -> Tensor:
+        # Rounding may lift a sum of probabilities above 1. Taking that off must not take its derivative away.
+        return -torch.log1p(((x.detach() - 1).clamp_min(0) - x) * ALMOST_ONE[x.dtype])
 
     return _at_atoms(lost, hazard, grid)
 
 
 def within_one(hazard: Tensor, grid: Grid) -> Tensor:
-    """Scale the terminal causes of `hazard` [..., cause, cell] at each atom so that their chances add to at most 1."""
+    """Scale `hazard` [..., cause, cell] so that at each atom the terminal causes' probabilities add to at most 1."""
 
-    def scaled(chances: Tensor) -> Tensor:
-        ending = grid.terminal(chances)
-        return torch.cat([ending / ending.sum(-2, keepdim=True).clamp_min(1.0), grid.recurring(chances)], -2)
+    def scaled(at_atoms: Tensor) -> Tensor:
+        terminal = grid.terminal(at_atoms)
+        return torch.cat([terminal / terminal.sum(-2, keepdim=True).clamp_min(1.0), grid.recurring(at_atoms)], -2)
 
     return _at_atoms(scaled, hazard, grid)
 
 
 def in_float64(hazard: Tensor, grid: Grid) -> Tensor:
-    """Rounding to float32 may have lifted an atom's total above 1."""
+    """Convert `hazard` to float64, and rescale any atom whose total the rounding to float32 had lifted above 1."""
     return hazard if hazard.dtype == torch.float64 else within_one(hazard.double(), grid)
 
 
 def survival_before(increments: Tensor) -> Tensor:
-    """Equation 1, up to the start of each cell, from `increments` [..., cell]."""
+    """S(r-), survival to the start of each cell (equation 1), from cumulative hazard `increments` [..., cell]."""
     return exp_in_place(increments - increments.cumsum(-1))
 
 
 def mean_exposure(total: Tensor, grid: Grid) -> Tensor:
-    """phi: the mean share of each cell spent at risk by one who enters it with the hazard `total` [..., cell]."""
+    """phi(X): the expected share of a cell spent at risk by one who enters it, under the all-cause hazard `total`."""
     negative, is_atom = -_GUARD - total, torch.as_tensor(grid.is_atom, device=total.device)
     return torch.where(is_atom, ALMOST_ONE[total.dtype], negative.expm1() / negative)
 
 
 class CellCurves:
-    """The curves that `hazard` [..., cause, cell] implies, differentiable in it.
+    """The curves that the cause-specific hazards `hazard` [..., cause, cell] imply, differentiable in them.
 
     Attributes
     ----------
     log_pass
-        [..., cell]: the log of the chance of passing each cell, once in it.
+        [..., cell]: the log probability of surviving each cell, given survival to its start.
     entering, exposure
         [..., cell]: S(r-); and S(r-) phi(X_r), the expected share of each cell spent free of events.
     """
@@ -88,20 +88,20 @@ class CellCurves:
         self.exposure = self.entering * mean_exposure(self._total, grid)
 
     @classmethod
-    def of_incidence_increments(cls, chances: Tensor, grid: Grid, causes: Sequence[Label]) -> CellCurves:
-        """The curves with these `chances` [..., cause, cell] of each cause in each cell, differentiable in them.
+    def of_incidence_increments(cls, incidence: Tensor, grid: Grid, causes: Sequence[Label]) -> CellCurves:
+        """Recover the curves from increments dF [..., cause, cell] of the cumulative incidence, differentiably.
 
-        For a population's mean chances they are exact at the ends of cells, with a constant hazard in each interval.
+        For a population's mean dF they are exact at the ends of cells, with a constant hazard in each interval.
         """
-        leaving = grid.terminal(chances).sum(-2, keepdim=True)
-        among_those_left = chances / (1 - leaving.cumsum(-1) + leaving).clamp_min(1e-12)
-        total = grid.terminal(among_those_left).sum(-2, keepdim=True)
-        # -log(1 - p) / p turns a chance into a hazard increment; its series stands in where the quotient cancels.
+        any_event = grid.terminal(incidence).sum(-2, keepdim=True)
+        conditional = incidence / (1 - any_event.cumsum(-1) + any_event).clamp_min(1e-12)
+        total = grid.terminal(conditional).sum(-2, keepdim=True)
+        # -log(1 - p) / p turns a probability into a hazard increment; its series stands in where the quotient cancels.
         small = total < 1e-6
         safe = torch.where(small, 0.5, total).clamp_max(ALMOST_ONE[total.dtype])
         factor = torch.where(small, 1 + total / 2, -torch.log1p(-safe) / safe)
-        is_atom = torch.as_tensor(grid.is_atom, device=chances.device)
-        return cls(among_those_left * torch.where(is_atom, 1 / total.detach().clamp_min(1), factor), grid, causes)
+        is_atom = torch.as_tensor(grid.is_atom, device=incidence.device)
+        return cls(conditional * torch.where(is_atom, 1 / total.detach().clamp_min(1), factor), grid, causes)
 
     def of_terminal_causes(self) -> CellCurves:
         grid = self.grid
@@ -110,27 +110,27 @@ class CellCurves:
         )
 
     def survival(self, times: ArrayLike) -> Tensor:
-        """The chance of no event of any cause up to and including each time."""
+        """S(t), the probability of no event of any cause up to and including each time: [..., time]."""
         return (self.log_pass @ self.passed(times)).exp()
 
     def rmst(self, times: ArrayLike) -> Tensor:
-        """The mean time free of any event, up to each time."""
+        """The restricted mean survival time, which is the area under S up to each time: [..., time]."""
         passed, width = self.passed(times), self.hazard.new_tensor(self.grid.width)
-        between = self.log_pass.cumsum(-1).exp() @ self.stretches(times)
+        between = self.log_pass.cumsum(-1).exp() @ self.gaps(times)
         before_first = np.minimum(np.atleast_1d(times), self.grid.start[0])
         return self.exposure @ (width[:, None] * passed) + between + width.new_tensor(before_first)
 
     @cached_property
     def incidence_increments(self) -> Tensor:
-        """[subject, cause, cell]: the chance of each cause in each cell, or its mean count if it recurs."""
+        """dF [..., cause, cell]: each cell's increment of the cumulative incidence, or of a recurrent mean count."""
         return self.hazard * self.exposure.unsqueeze(-2)
 
     def risks(self, times: ArrayLike) -> Tensor:
-        """[subject, cause, time]"""
+        """F_j(t), the cumulative incidence of each cause (equation 2): [..., cause, time]."""
         return self.incidence_increments @ self.passed(times)
 
     def times_lost(self, times: ArrayLike) -> Tensor:
-        """[subject, cause, time]: the time lost within the event's own cell, and all the time after that cell."""
+        """The restricted mean time lost to each cause, which is the area under F_j: [..., cause, time]."""
         total, grid, passed = self._total, self.grid, self.passed(times)
         # The mean over a cell of (1 - exp(-X u)) / X; its series stands in where the closed form cancels.
         small = total < 1e-3
@@ -138,20 +138,18 @@ class CellCurves:
         gained = torch.where(
             small, 0.5 - total / 6 + total**2 / 24 - total**3 / 120, (safe + (-safe).expm1()) / safe**2
         )
-        within = (self.hazard * (self.entering * gained).unsqueeze(-2)) @ (
-            passed * passed.new_tensor(grid.width[:, None])
-        )
-        return within + self.incidence_increments @ (
-            passed * passed.new_tensor(np.atleast_1d(times) - grid.end[:, None])
-        )
+        # An event loses the rest of its own cell, and all the time after that cell.
+        width = passed * passed.new_tensor(grid.width[:, None])
+        after = passed * passed.new_tensor(np.atleast_1d(times) - grid.end[:, None])
+        return (self.hazard * (self.entering * gained).unsqueeze(-2)) @ width + self.incidence_increments @ after
 
-    def stretches(self, times: ArrayLike) -> Tensor:
-        """[cell, time]: the length, up to each time, of the stretch without hazard that follows each cell."""
+    def gaps(self, times: ArrayLike) -> Tensor:
+        """The length, up to each time, of the gap without hazard that follows each cell: [cell, time]."""
         until = np.minimum(np.append(self.grid.start[1:], np.inf)[:, None], np.atleast_1d(times))
         return self.hazard.new_tensor((until - self.grid.end[:, None]).clip(0))
 
     def passed(self, times: ArrayLike) -> Tensor:
-        """[cell, time]: 1 if the cell ends by the time. A product with it is cheaper to differentiate than a cumsum."""
+        """Indicate [cell, time] the cells that end by each time. For autograd, a product beats a cumsum."""
         times = np.atleast_1d(np.asarray(times, dtype=float))
         unknown = self.grid.splits_a_cell(times) | ~((times >= 0) & (times <= self.grid.horizon))
         if unknown.any():

@@ -1,4 +1,4 @@
-"""Rows (start, stop] located on the grid, and the likelihood of a hazard on them (docs/method.md, equation 3)."""
+"""Counting-process rows (start, stop] on the grid, and a hazard's likelihood on them (docs/method.md, equation 3)."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from torchtmle.data.history import rows_of
 from torchtmle.survival.curves import to_probabilities
 from torchtmle.survival.grid import Grid
 
-# The status of a row that ends with nothing happening.
+# The status of a row that ends in neither an event nor censoring.
 GOES_ON = -1
 # An event where a learner predicts no hazard at all costs -log of this, not infinity.
 LEAST_HAZARD = 1e-8
@@ -26,7 +26,7 @@ _BY_ROW = ("cell", "share", "status", "start_cell", "start_share")
 
 @dataclass(frozen=True, eq=False)
 class RecurrentEvents:
-    """Recurrent events, [event] each: the `row`, by which they are sorted, the place of the `cause`, and the `cell`."""
+    """Recurrent events, sorted by row. Each array [event] holds positions: of the `row`, the `cause` and the `cell`."""
 
     row: np.ndarray
     cause: np.ndarray
@@ -34,7 +34,7 @@ class RecurrentEvents:
 
     @classmethod
     def of(cls, cohort: Cohort, grid: Grid) -> RecurrentEvents:
-        """Those that fall on the `grid`, which may start later than follow-up does."""
+        """Collect the cohort's recurrences that fall on the `grid`, which may start later than follow-up does."""
         subject, time, cause = (cohort.recurrences[name].to_numpy() for name in ("subject", "time", "cause"))
         on_grid = ((time > grid.start[0]) | (time == grid.end[0])) & (time <= grid.end[-1])
         return cls(subject[on_grid], cause[on_grid], grid.locate(time[on_grid])[0])
@@ -46,21 +46,21 @@ class RecurrentEvents:
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """Five numbers for each row, from which exposure and event indicators are made block by block.
+    """Rows (start, stop] located on the grid, from which the exposure E and the events dN are made on demand.
 
     Attributes
     ----------
     cell, share
-        The cell in which the row stops, and the share of it that has passed by then. The last cell for those who are
-        followed past the grid.
+        [row]: the cell in which the row ends, and the share of it that has passed by then. A row that is followed past
+        the grid ends with its last cell.
     start_cell, start_share
-        The same for its start.
+        [row]: the cell in which the row starts, and the share of it that has passed by then.
     status
-        j + 1 for an event of the j-th cause at the stop, 0 for censoring, or `GOES_ON`.
+        [row]: j + 1 if it ends in an event of the j-th cause, 0 if in censoring, or else `GOES_ON`.
     recurrences
-        Of subjects' whole follow-up: the events that did not end it, if there are any.
+        The recurrent events, if there are any and each row is a subject's whole follow-up.
     recurs
-        Of a risk set: whether its event is a recurrent one. Its count is then Poisson at atoms too.
+        Whether the rows are the risk set of a recurrent event, whose count is Poisson at atoms too.
     """
 
     grid: Grid
@@ -74,7 +74,7 @@ class FollowUp:
 
     @classmethod
     def of(cls, cohort: Cohort, grid: Grid, device: torch.device) -> FollowUp:
-        """A row for each subject, from entry to exit."""
+        """Make one row for each subject, from entry to exit."""
         rows = cls.between(grid, cohort.entry, cohort.time, cohort.status, device)
         return replace(rows, recurrences=RecurrentEvents.of(cohort, grid)) if cohort.recurrent else rows
 
@@ -82,12 +82,12 @@ class FollowUp:
     def between(
         cls, grid: Grid, start: np.ndarray, stop: np.ndarray, status: np.ndarray, device: torch.device
     ) -> FollowUp:
-        """Rows that are at risk on (start, stop]. One that starts at the origin misses nothing."""
+        """Make rows that are at risk on (start, stop]. A row that starts at the origin is at risk there too."""
 
         def locate(time: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             cell, share = grid.locate(time)
             last = np.minimum(cell, len(grid) - 1)
-            # A time may fall before its cell, in a stretch where no exit was observed.
+            # A time may fall before its cell, in a gap where no exit was observed.
             return last, share * (time >= grid.start[last]), cell == len(grid)
 
         (cell, share, is_past), late = locate(stop), start > grid.origin
@@ -100,32 +100,31 @@ class FollowUp:
     def __getitem__(self, rows: slice | Tensor | np.ndarray) -> FollowUp:
         by_row: dict[str, Any] = {name: getattr(self, name)[rows] for name in _BY_ROW}
         if self.recurrences is not None:
-            by_row["recurrences"] = self.recurrences.take(
-                torch.arange(len(self.cell), device=self.cell.device)[rows].cpu().numpy()
-            )
+            positions = torch.arange(len(self.cell), device=self.cell.device)[rows]
+            by_row["recurrences"] = self.recurrences.take(positions.cpu().numpy())
         return replace(self, **by_row)
 
     @cached_property
     def starts_late(self) -> bool:
-        """Whether any row misses the beginning of the grid."""
+        """Whether any row is left-truncated, that is, not at risk from the beginning of the grid."""
         return bool(self.start_cell.any() or self.start_share.any())
 
     @property
     def at_atom(self) -> Tensor:
-        """Whether each row stops at an atom, where its event has a chance and not a rate."""
+        """Whether each row ends at an atom, where its event has a probability and not a rate."""
         return torch.as_tensor(self.grid.is_atom & (not self.recurs), device=self.cell.device)[self.cell]
 
     def to(self, dtype: torch.dtype) -> FollowUp:
-        """With its exposure and events in this precision."""
+        """Return a copy whose exposure and events have the precision `dtype`."""
         return replace(self, share=self.share.to(dtype), start_share=self.start_share.to(dtype))
 
     def without(self, out: Tensor) -> FollowUp:
-        """With the rows `out` not at risk in the cell in which they stop."""
+        """Return a copy in which the rows marked in `out` [row] are not at risk in their last cell."""
         starts_there = out & (self.start_cell == self.cell)
         return replace(self, share=self.share * ~out, start_share=self.start_share * ~starts_there)
 
     def over_span(self, accrued: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """What accrues while the rows are at risk: `accrued(cell, share)` by their stop, less that by their start."""
+        """Integrate over each row's time at risk: the cumulative `accrued(cell, share)` at its end less its start."""
         total = accrued(self.cell, self.share)
         return total - accrued(self.start_cell, self.start_share) if self.starts_late else total
 
@@ -148,23 +147,21 @@ class FollowUp:
         happened = self.status[:, None] == torch.arange(1, causes + 1, device=self.cell.device)
         events = self.share.new_zeros(len(self.cell), causes, len(self.grid))
         events.scatter_(2, self.cell[:, None, None].expand(-1, causes, 1), happened[..., None].to(events.dtype))
-        if (tally := self.recurrences) is not None:
-            place = torch.as_tensor(
-                (tally.row * causes + tally.cause) * len(self.grid) + tally.cell, device=events.device
-            )
-            events.view(-1).index_add_(0, place, events.new_ones(len(place)))
+        if (recurrences := self.recurrences) is not None:
+            place = (recurrences.row * causes + recurrences.cause) * len(self.grid) + recurrences.cell
+            events.view(-1).index_add_(0, torch.as_tensor(place, device=events.device), events.new_ones(len(place)))
         return events
 
     def as_hazard(self, increments: Tensor) -> Tensor:
-        """A learner's `increments` [..., cell] for this risk set, as the hazards x."""
+        """Convert a learner's cumulative hazard `increments` [..., cell] for this risk set to the hazards x."""
         return increments if self.recurs else to_probabilities(increments, self.grid)
 
     def sum_at_exit(self, values: Tensor) -> Tensor:
-        """[cell, ...]: sums of `values` [row, ...] by the cell in which the rows stop."""
+        """Sum `values` [row, ...] by the cell in which each row ends: [cell, ...]."""
         return self._by_cell(self.cell, values)
 
     def sum_at_risk(self, values: Tensor) -> Tensor:
-        """[cell, ...]: `exposure().T @ values` for `values` [row, ...], without forming [row, cell]."""
+        """Sum `values` [row, ...] over each cell's risk set: `exposure().T @ values`, without forming [row, cell]."""
 
         def passing(cell: Tensor, share: Tensor) -> Tensor:
             later = reverse_cumsum(self._by_cell(cell, values), 0).roll(-1, 0)
@@ -176,7 +173,7 @@ class FollowUp:
         return total * (total.abs() > 1e-13 * values.abs().sum(0)) if self.starts_late else total
 
     def accumulate(self, increments: Tensor) -> Tensor:
-        """[row, ...]: `exposure() @ increments` for `increments` [cell, ...], without forming [row, cell]."""
+        """Sum `increments` [cell, ...] over each row's time at risk: `exposure() @ increments`, without [row, cell]."""
         before = increments.cumsum(0) - increments
         return self.over_span(lambda cell, share: before[cell] + increments[cell] * _along_rows(share, increments))
 
@@ -192,10 +189,11 @@ def _along_rows(share: Tensor, like: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class LossTerms:
-    """What the loss needs of a prediction. `at_exit` and `survived` [..., row] are both linear in it.
+    """The two statistics of a predicted hazard that its loss needs. Both are [..., row], and linear in the prediction.
 
-    A learner predicts increments `mu` of the cumulative hazard. At an atom the chance of the event is `1 - exp(-mu)`,
-    so every prediction is valid and the loss is convex in `mu`.
+    A learner predicts increments `mu` of the cumulative hazard. `at_exit` is `mu` in a row's last cell, and `survived`
+    the cumulative hazard that the row survived. At an atom the probability of the event is `1 - exp(-mu)`, so every
+    prediction is valid and the loss is convex in `mu`.
     """
 
     at_exit: Tensor
@@ -222,12 +220,12 @@ class LossTerms:
 
 
 def log_probability(increment: Tensor, at_atom: Tensor) -> Tensor:
-    """What an event adds to the log likelihood, under the `increment` of the cumulative hazard in its cell."""
+    """An event's term in the log likelihood, given the `increment` of the cumulative hazard in its cell."""
     hazard = increment + LEAST_HAZARD
     return (torch.where(at_atom, -(-hazard).expm1(), hazard) if at_atom.any() else hazard).log()
 
 
 def log_probability_slope(increment: Tensor, at_atom: Tensor) -> Tensor:
-    """Its derivative in the `increment`."""
+    """The derivative of `log_probability` in the `increment`."""
     hazard = increment + LEAST_HAZARD
     return 1 / (torch.where(at_atom, hazard.expm1(), hazard) if at_atom.any() else hazard)

@@ -1,4 +1,4 @@
-"""The grid of intervals and atoms on which every hazard lives."""
+"""The time grid of intervals and atoms on which every hazard is represented (docs/method.md, "Cells")."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ _EARLY_CUTS = (0.125, 0.25, 0.5, 0.75)
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Cells in time order, from `origin` to `horizon`.
+    """A partition of time from `origin` to `horizon` into cells, in time order. A cell is an interval or an atom.
 
-    An interval is `(start, end]`, less `end` if that is an atom. An atom has `start == end`. A stretch that no cell
-    covers has no hazard. Of the causes of a hazard [..., cause, cell] on these cells, the last `recurrent` do not end
-    follow-up: theirs are the events expected of one who is at risk, also at an atom.
+    An interval has a constant hazard on `(start, end]`, less `end` if that is an atom. An atom is a single time, `start
+    == end`, with a discrete hazard. A gap that no cell covers has no hazard. In a hazard [..., cause, cell], the last
+    `recurrent` causes do not end follow-up: their entries are expected numbers of events, at atoms too.
     """
 
     start: np.ndarray
@@ -34,7 +34,7 @@ class Grid:
 
     @classmethod
     def of(cls, cohort: Cohort, targets: ArrayLike, cells: int, more: Any = None) -> Grid:
-        """For the exits, the recurrences, and the starts of `more` rows. A stretch with nobody at risk has no cell."""
+        """Build the grid from a cohort's exit and recurrence times, and the start times of any `more` rows."""
         origin = min(float(cohort.entry.min()), float(np.max(targets)))
         subject = np.append(np.arange(len(cohort)), cohort.recurrences["subject"])
         time = np.append(cohort.time, cohort.recurrences["time"])
@@ -43,23 +43,24 @@ class Grid:
         grid = replace(cls.from_times(time, cohort.weight[subject], targets, cells, origin), recurrent=cohort.recurrent)
         if not cohort.enters_late:
             return grid
+        # Under left truncation there can be gaps in which nobody is at risk. They get no cell.
         order = np.argsort(cohort.entry)
-        entries, watched_until = cohort.entry[order][1:], np.maximum.accumulate(cohort.time[order])[:-1]
-        is_gap = watched_until < entries
-        grid = grid.refined(
-            np.append(np.minimum([*watched_until[is_gap], *entries[is_gap]], grid.horizon), grid.horizon)
-        )[0]
-        unwatched = ((grid.start[:, None] >= watched_until[is_gap]) & (grid.end[:, None] <= entries[is_gap])).any(1)
-        kept = grid.is_atom | ~unwatched
+        entries, last_exit = cohort.entry[order][1:], np.maximum.accumulate(cohort.time[order])[:-1]
+        is_gap = last_exit < entries
+        grid = grid.refined(np.append(np.minimum([*last_exit[is_gap], *entries[is_gap]], grid.horizon), grid.horizon))[
+            0
+        ]
+        in_gap = ((grid.start[:, None] >= last_exit[is_gap]) & (grid.end[:, None] <= entries[is_gap])).any(1)
+        kept = grid.is_atom | ~in_gap
         return replace(grid, start=grid.start[kept], end=grid.end[kept])
 
     @classmethod
     def from_times(
         cls, time: np.ndarray, weight: np.ndarray, targets: ArrayLike, cells: int, origin: float = 0.0
     ) -> Grid:
-        """About `cells` cells with equal shares of the observations up to the last target, each target an edge.
+        """Cut time up to the last target into about `cells` cells with equal shares of the observed times.
 
-        Only weighted shares and distinct times enter, so a weight of 2 and a repeated row give the same grid.
+        Each target is an edge. Only weighted shares enter, so a weight of 2 and a repeated row give the same grid.
         """
         targets = np.asarray(targets, dtype=float)
         horizon = float(targets.max())
@@ -100,7 +101,7 @@ class Grid:
         return self.end - self.start
 
     def passed(self, times: ArrayLike) -> np.ndarray:
-        """How many cells end at or before each time."""
+        """Count the cells that end at or before each time."""
         return np.searchsorted(self.end, np.asarray(times, dtype=float), side="right")
 
     def from_cell(self, first: int) -> Grid:
@@ -112,7 +113,7 @@ class Grid:
         return by_cause[..., : -self.recurrent, :] if self.recurrent else by_cause
 
     def recurring(self, by_cause: Tensor) -> Tensor:
-        """And with the others."""
+        """A view of `by_cause` [..., cause, cell] with the recurrent causes."""
         return by_cause[..., by_cause.shape[-2] - self.recurrent :, :]
 
     def atoms(self, device: torch.device) -> Tensor:
@@ -120,7 +121,7 @@ class Grid:
         return torch.as_tensor(np.flatnonzero(self.is_atom), device=device)
 
     def splits_a_cell(self, times: np.ndarray) -> np.ndarray:
-        """Which times lie strictly inside an interval."""
+        """Test whether each time lies strictly inside an interval."""
         return np.append(self.start, np.inf)[self.passed(times)] < times
 
     def locate(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +134,7 @@ class Grid:
         return cell, share.clip(0.0, 1.0)
 
     def refined(self, targets: np.ndarray) -> tuple[Grid, np.ndarray, np.ndarray]:
-        """This grid up to the last target, with intervals split at the targets.
+        """Return the grid up to the last target, with its intervals split at the targets.
 
         Also returns each new cell's parent and its share of the parent's hazard, which is constant in an interval.
         """
@@ -160,9 +161,9 @@ def quantile_positions(mass: np.ndarray, parts: int, extra: tuple[float, ...] = 
 
 
 def first_crossing(curve: np.ndarray, level: float, grid: Grid) -> tuple[float, int, float]:
-    """The time, its cell, and the share of that cell's rise that it takes; infinite if the level is not reached.
+    """Find when a `curve` first reaches `level`: the time (infinite if never), its cell, and the share of that cell.
 
-    `curve` has its values at the ends of the first cells. It starts at 0, and is linear within an interval.
+    The curve starts at 0, has its values at the ends of the first cells, and is linear within an interval.
     """
     # The margin keeps rounding from deciding whether a risk of exactly one half has reached one half.
     reached = np.flatnonzero(curve >= level - 1e-9)

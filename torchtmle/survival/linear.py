@@ -1,8 +1,8 @@
-"""Quantities that are linear in a subject's curves, with their derivatives in closed form.
+"""Closed-form derivatives of the estimands that are linear in a subject's curves.
 
-Risks, survival, restricted means and the components of summaries are all of this kind. This is a shortcut, several
-times faster than autograd on `CellCurves`, which the tests compare it with. With the chances p = x S(r-) phi(X) and
-psi = sum a p, the derivative of psi in x_jr, over S(r-) phi(X_r), is
+Cumulative incidence, survival, restricted means and the components of summaries are all of this kind. This shortcut is
+several times faster than autograd on `CellCurves`, which the tests compare it with. With the increments of the
+cumulative incidence p = x S(r-) phi(X) and psi = sum a p, the derivative of psi in x_jr, over S(r-) phi(X_r), is
 
     a_jr + (phi' / phi)(X_r) sum_l a_lr x_lr - k_r sum_{s > r} sum_l a_ls p_ls / (S(r-) phi(X_r))
 
@@ -28,13 +28,13 @@ _LEAST = {torch.float64: 1e-200, torch.float32: 1e-25}
 
 
 def over_causes(values: Tensor) -> Tensor:
-    """[..., cell] from [..., cause, cell]. Adding slices is faster than a sum over so short an axis."""
+    """Sum `values` [..., cause, cell] over causes. Adding slices is faster than `sum` over so short an axis."""
     first, *others = values.unbind(-2) or [values.sum(-2)]
     return sum(others, first)
 
 
 def exposure_terms(total: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """1 / phi(X) and phi' / phi = 1 / (exp(X) - 1) - 1 / X, for the hazard of any event, `total` [..., cell]."""
+    """1 / phi(X) and phi' / phi = 1 / (exp(X) - 1) - 1 / X, for the all-cause hazard X = `total` [..., cell]."""
     square = total * total
     if total.dtype == torch.float64:
         slope = (square * (-1 / 1209600)).add_(1 / 30240).mul_(square).sub_(1 / 720).mul_(square)
@@ -54,14 +54,14 @@ def exposure_terms(total: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True, eq=False)
 class PlainCurves:
-    """What the closed forms need of `hazard` [..., cause, cell], in its own precision and with no gradient.
+    """The terms that the closed forms need of `hazard` [..., cause, cell], in its precision and with no gradient.
 
     Attributes
     ----------
     exposure, slope
-        [..., cell]: S(r-) phi(X), and phi' / phi.
+        [..., cell]: S(r-) phi(X), the expected share of the cell spent free of events; and phi' / phi.
     passing
-        [..., atom]: 1 / k at each of the `atoms`.
+        [..., atom]: 1 - X = 1 / k, the probability of surviving each of the `atoms`, given survival up to it.
     """
 
     hazard: Tensor
@@ -88,7 +88,7 @@ class PlainCurves:
         return self.hazard * self.exposure.unsqueeze(-2)
 
     def along(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The derivatives of the chances and the exposure in the direction `residual / (S phi)`, which is used up."""
+        """Differentiate p and the exposure in the direction `residual / (S phi)`. `residual` is overwritten."""
         change = over_causes(self.grid.terminal(residual)) / self.exposure
         lost = self.times_k(change.clone())
         # The change in S phi: by phi in the cell itself, and by S for all the cells before.
@@ -96,7 +96,7 @@ class PlainCurves:
         return residual.addcmul_(self.hazard, exposure.unsqueeze(-2)), exposure
 
     def times_k(self, values: Tensor) -> Tensor:
-        """`values` [..., cell] times k, in place."""
+        """Multiply `values` [..., cell] by k, in place."""
         if not len(self.atoms):
             return values
         return values.index_copy_(-1, self.atoms, values.index_select(-1, self.atoms) / self.passing)
@@ -104,49 +104,49 @@ class PlainCurves:
 
 @dataclass(frozen=True, eq=False)
 class LinearForm:
-    """psi = constant + sum on_chances p + sum on_exposure S phi, which rounding may not take below `least`.
+    """Estimands psi = constant + sum on_incidence p + sum on_exposure S phi, kept at or above `least`.
 
-    The shapes are [quantity], [quantity, cause, cell], [quantity, cell] and [quantity].
+    `constant` and `least` are [quantity], `on_incidence` [quantity, cause, cell] and `on_exposure` [quantity, cell].
     """
 
     constant: Tensor
-    on_chances: Tensor
+    on_incidence: Tensor
     on_exposure: Tensor
     least: Tensor
 
     @classmethod
     def of_incidence_increments(
-        cls, on_chances: Tensor, constant: Tensor | float = 0.0, least: float = 0.0
+        cls, on_incidence: Tensor, constant: Tensor | float = 0.0, least: float = 0.0
     ) -> LinearForm:
-        zeros = on_chances.new_zeros(len(on_chances))
-        return cls(zeros + constant, on_chances, torch.zeros_like(on_chances[:, 0]), zeros + least)
+        zeros = on_incidence.new_zeros(len(on_incidence))
+        return cls(zeros + constant, on_incidence, torch.zeros_like(on_incidence[:, 0]), zeros + least)
 
     @classmethod
     def joined(cls, parts: list[LinearForm], dtype: torch.dtype) -> LinearForm:
         return cls(**{name: torch.cat([getattr(part, name) for part in parts]).to(dtype) for name in vars(parts[0])})
 
     def values(self, curves: PlainCurves) -> Tensor:
-        """[..., quantity]"""
+        """Evaluate psi on the `curves`: [..., quantity]."""
         return (self._combined(curves.incidence_increments(), curves.exposure) + self.constant).maximum(self.least)
 
     def along(self, curves: PlainCurves, residual: Tensor) -> Tensor:
-        """[subject, quantity]: the derivative in the direction `residual / (S phi)`. It uses `residual` up."""
+        """Differentiate psi in the direction `residual / (S phi)`: [subject, quantity]. `residual` is overwritten."""
         return self._combined(*curves.along(residual))
 
     def gradient(self, curves: PlainCurves, direction: Tensor, out: Tensor) -> Tensor:
-        """Into `out` [subject, cause, cell]: that of the combination `direction` [subject, quantity], over S phi."""
-        on_chances = torch.mm(direction, self.on_chances.flatten(1), out=out.flatten(1)).view_as(out)
+        """Write to `out` the gradient in x of psi times `direction` [subject, quantity], divided by S phi."""
+        on_incidence = torch.mm(direction, self.on_incidence.flatten(1), out=out.flatten(1)).view_as(out)
         in_cell = torch.zeros_like(curves.exposure)
-        for coefficient, hazard in zip(on_chances.unbind(1), curves.hazard.unbind(1), strict=True):
+        for coefficient, hazard in zip(on_incidence.unbind(1), curves.hazard.unbind(1), strict=True):
             in_cell.addcmul_(coefficient, hazard)
         if self.on_exposure.any():
             in_cell.addmm_(direction, self.on_exposure)
         # The sum over later cells runs from the end, so that it stays exact where survival is small.
         later = torch.nn.functional.pad((in_cell * curves.exposure)[:, 1:].flip(1).cumsum(1).flip(1), (0, 1))
         shared = in_cell.mul_(curves.slope).addcdiv_(curves.times_k(later), curves.exposure, value=-1)
-        curves.grid.terminal(on_chances).add_(shared.unsqueeze(-2))
-        return on_chances
+        curves.grid.terminal(on_incidence).add_(shared.unsqueeze(-2))
+        return on_incidence
 
-    def _combined(self, chances: Tensor, exposure: Tensor) -> Tensor:
-        total = chances.flatten(-2) @ self.on_chances.flatten(1).T
+    def _combined(self, incidence: Tensor, exposure: Tensor) -> Tensor:
+        total = incidence.flatten(-2) @ self.on_incidence.flatten(1).T
         return total.add_(exposure @ self.on_exposure.T) if self.on_exposure.any() else total

@@ -1,4 +1,4 @@
-"""Target times: checked, given a default, and held within follow-up."""
+"""Target times: their validation, their default, and the check that they lie within follow-up."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def are_durations(times: Any) -> bool:
 
 
 def checked_times(times: Any, name: str = "times") -> np.ndarray:
-    """The distinct times in order. Durations become days."""
+    """Validate the user's times, and return the distinct ones in order. Durations become days."""
     try:
         values = np.asarray(times)
         if are_durations(times) and not isinstance(times, Days):
@@ -44,27 +44,27 @@ def checked_times(times: Any, name: str = "times") -> np.ndarray:
 
 
 def _days(duration: Any) -> float:
-    """Refuses a bare number, and months or years, which have no fixed length."""
+    """Convert a duration to days. Refuse a bare number, and months or years, which have no fixed length."""
     if not isinstance(duration, dt.timedelta | np.timedelta64):
         raise TypeError(duration)
     return duration / (dt.timedelta(days=1) if isinstance(duration, dt.timedelta) else np.timedelta64(1, "D"))
 
 
 def refuse_durations(times: Any, cohort: Cohort) -> None:
-    """A duration has a meaning only on follow-up in days."""
+    """Refuse times that are given as durations, unless follow-up is measured in days."""
     if are_durations(times) and cohort.time_unit not in (None, "days", "day"):
         raise ConfigError(f"A duration counts days, but follow-up is in {cohort.time_unit}. Give times as numbers.")
 
 
 def evenly_spaced(origin: float, last: float, points: int) -> np.ndarray:
-    """Times after `origin`, up to `last`. One that is a short decimal but for rounding is written as that."""
+    """Space `points` times evenly after `origin`, up to `last`. Rounding error is taken off short decimals."""
     even = origin + (last - origin) * np.arange(1, points + 1) / points
     short = np.array([float(f"{time:.10g}") for time in even])
     return np.where(np.abs(short - even) <= 1e-15 * even, short, even)
 
 
 def as_observed(times: np.ndarray, cohort: Cohort) -> np.ndarray:
-    """Each time, or the latest observed one that differs from it by rounding alone, as 3 * 0.1 does from 0.3."""
+    """Replace each time by the latest observed one that differs from it by rounding alone, as 3 * 0.1 and 0.3 do."""
     observed = np.unique(cohort.time)
     near = observed[(np.searchsorted(observed, times * (1 + _ROUNDING), side="right") - 1).clip(0)]
     both_whole = (near % 1 == 0) & (times % 1 == 0)
@@ -72,7 +72,7 @@ def as_observed(times: np.ndarray, cohort: Cohort) -> np.ndarray:
 
 
 def latest_times(cohort: Cohort) -> np.ndarray:
-    """[arm]: the end of follow-up."""
+    """The last time of follow-up in each arm: [arm]."""
     return np.array([cohort.time[cohort.arm == arm].max(initial=0) for arm in range(len(cohort.arms))])
 
 
@@ -80,16 +80,12 @@ def default_times(cohort: Cohort) -> np.ndarray:
     """The quartiles of the event times within every arm's follow-up."""
     latest = latest_times(cohort).min()
     ends = np.flatnonzero(cohort.status > 0)
-    subject, time = (
-        np.append(ends, cohort.recurrences["subject"]),
-        np.append(cohort.time[ends], cohort.recurrences["time"]),
-    )
+    subject = np.append(ends, cohort.recurrences["subject"])
+    time = np.append(cohort.time[ends], cohort.recurrences["time"])
     if not (events := time <= latest).any():
         return np.array([latest])
-    quartiles = np.quantile(
-        time[events], [0.25, 0.5, 0.75], weights=cohort.weight[subject[events]], method="inverted_cdf"
-    )
-    return np.unique(quartiles)
+    weight = cohort.weight[subject[events]]
+    return np.unique(np.quantile(time[events], [0.25, 0.5, 0.75], weights=weight, method="inverted_cdf"))
 
 
 def refuse_unsupported(time: float, cohort: Cohort, arms: Iterable[int]) -> None:

@@ -18,14 +18,14 @@ from torchtmle.survival.linear import over_causes
 from torchtmle.targeting.influence import derivatives
 from torchtmle.targeting.window import Window
 
-# Under poor overlap W H is huge for counterfactual rows that the likelihood never sees. No log hazard moves further
-# than this in one step, and a small step is not affected.
+# Near a violation of positivity, W H is huge for counterfactual rows that the likelihood never sees. No log hazard
+# moves further than this in one step, and a small step is not affected.
 _LARGEST_CHANGE = 3.0
 
 
 @dataclass(frozen=True)
 class StepEffect:
-    """What a step would do: the gain in mean log likelihood, its first-order part, and the step's size.
+    """The effect of a proposed step: the `gain` in mean log likelihood, its first-order part `slope`, and its `size`.
 
     The size is the root mean square change in log hazard, weighted by expected events.
     """
@@ -36,7 +36,7 @@ class StepEffect:
 
 
 class Submodel:
-    """Fluctuations `x exp(eps H)` of a window's current hazards. `eps` [cause] may differ by cause."""
+    """The fluctuations `x exp(eps H)` of a window's hazards x, with the clever covariate H and `eps` [cause]."""
 
     def __init__(self, window: Window) -> None:
         self.window, like = window, window.blocks[0].weight
@@ -47,7 +47,7 @@ class Submodel:
         self._clever = [part.view_as(block.hazard) for part, block in zip(parts, window.blocks, strict=True)]
 
     def aim(self, functionals: Functionals, direction: Tensor) -> None:
-        """Work out H at the current hazards, for a `direction` [target]."""
+        """Compute the clever covariate H (equation 6) at the current hazards, for the `direction` v [target]."""
         window, psi = self.window, derivatives(self.window, functionals)
         by_setting = direction.new_zeros(window.question.settings, functionals.width)
         by_setting[functionals.setting, functionals.column] = direction
@@ -58,7 +58,7 @@ class Submodel:
                 clever.mul_(block.clever_weight[:, :, None])
 
     def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        """For each block, at the subjects' own arms: x, H, and weighted dN and E."""
+        """Yield for each block, under the observed arm: the hazards x, H, and the weighted events dN and exposure E."""
         for block, clever in zip(self.window.blocks, self._clever, strict=True):
             weight = block.weight[:, None].to(clever.dtype)
             if self.window.weights_in_loss:
@@ -66,7 +66,8 @@ class Submodel:
             events, exposure = block.events().mul_(weight[:, None]), block.exposure().mul_(weight)
             yield block.own(block.hazard), block.own(clever), events, exposure
 
-    def trial(self, eps: Tensor) -> StepEffect:
+    def effect_of(self, eps: Tensor) -> StepEffect:
+        """Evaluate the step `eps` [cause] without taking it."""
         gain = slope = square = events_expected = 0.0
         grid = self.window.grid
         for hazard, clever, events, exposure in self._observed():
@@ -97,17 +98,17 @@ class Submodel:
         return score, information
 
     def move(self, eps: Tensor) -> None:
-        """Update every subject's hazards under every arm. That uses H up."""
+        """Take the step `eps`: update every subject's hazards under every arm. H is overwritten, so `aim` again."""
         for block, clever in zip(self.window.blocks, self._clever, strict=True):
             self._fluctuate(block.hazard, _change(clever, eps, out=clever))
 
     def _fluctuate(self, hazard: Tensor, change: Tensor) -> Tensor:
-        """Equation 7, in place. It uses `change` up."""
-        ending = self.window.grid.terminal(hazard)
-        passing = 1 - ending.index_select(-1, self._atoms).sum(-2, keepdim=True)
+        """Apply equation 7 to `hazard` in place, with `change` = eps H, which is overwritten."""
+        terminal = self.window.grid.terminal(hazard)
+        no_event = 1 - terminal.index_select(-1, self._atoms).sum(-2, keepdim=True)
         hazard.mul_(exp_in_place(change))
-        chances = ending.index_select(-1, self._atoms)
-        ending.index_copy_(-1, self._atoms, chances / (passing.clamp_min(0) + chances.sum(-2, keepdim=True)))
+        at_atoms = terminal.index_select(-1, self._atoms)
+        terminal.index_copy_(-1, self._atoms, at_atoms / (no_event.clamp_min(0) + at_atoms.sum(-2, keepdim=True)))
         # Repeated steps must not overflow where survival has long been 0.
         return hazard.clamp_max_(1e3)
 
@@ -117,7 +118,7 @@ def _change(clever: Tensor, eps: Tensor, out: Tensor | None = None) -> Tensor:
 
 
 class Targeting(BaseEstimator, ABC):
-    """The shared part of the algorithms."""
+    """The base class of the targeting algorithms, which differ in how they choose each step along the submodel."""
 
     norm: str
     tolerance: float
@@ -134,11 +135,11 @@ class Targeting(BaseEstimator, ABC):
 
     @abstractmethod
     def choose(self, submodel: Submodel) -> tuple[Tensor, StepEffect] | None:
-        """The next `eps` [cause] and its effect, or None if no step raises the likelihood."""
+        """Return the next `eps` [cause] and its effect, or None if no step raises the likelihood."""
 
 
 class OneStep(Targeting):
-    """Follow the universal least favourable submodel in bounded steps, for all targets jointly.
+    """One-step TMLE: follow the universal least favourable submodel in bounded steps, for all targets jointly.
 
     Parameters
     ----------
@@ -148,15 +149,16 @@ class OneStep(Targeting):
     step
         The largest root mean square change of the log hazard in one step.
     tolerance
-        Converged means that every score is within this multiple of its standard error / log(n).
+        Targeting has converged when every score, the mean of a target's efficient influence function, is within this
+        multiple of its standard error / log(n).
     max_steps
         After this many steps, or 50 without progress, the result is returned as not converged.
     polish
         After convergence, go on while each step cuts the scores sharply, down to a thousandth of the rule. The
         estimate then hardly depends on the step that first met the rule.
     fluctuation
-        Where the weights 1 / (pi G) go: "weighted" puts them in the loss; "covariate" puts them in the clever
-        covariate, as the paper does, which extrapolates under poor overlap.
+        Where the clever weights 1 / (pi G) go: "weighted" puts them in the loss; "covariate" puts them in the clever
+        covariate, as the paper does, which extrapolates where positivity is nearly violated.
     """
 
     @suggests_keywords
@@ -186,19 +188,19 @@ class OneStep(Targeting):
             score, information = submodel.derivatives(torch.zeros_like(eps))
             eps = quotient(eps * score.sum(), information.sum())
         for _ in range(60):
-            trial = submodel.trial(eps)
-            if trial.size > self.step:
-                # Aimed at the limit itself, the next trial would land on either side of it by rounding alone.
-                eps = eps * 0.95 * self.step / trial.size
-            elif trial.gain > 0.25 * trial.slope > 0:
-                return eps, trial
+            effect = submodel.effect_of(eps)
+            if effect.size > self.step:
+                # Aimed at the limit itself, the next attempt would land on either side of it by rounding alone.
+                eps = eps * 0.95 * self.step / effect.size
+            elif effect.gain > 0.25 * effect.slope > 0:
+                return eps, effect
             else:
                 eps = eps / 2
         return None
 
 
 class Iterative(Targeting):
-    """In each round, fit one epsilon for each cause by maximum likelihood, then recompute the clever covariates.
+    """Iterative TMLE: fit one epsilon for each cause by maximum likelihood, update the clever covariates, and repeat.
 
     Parameters
     ----------
@@ -226,9 +228,9 @@ class Iterative(Targeting):
 
         def gains(step: Tensor) -> bool:
             nonlocal best
-            trial = submodel.trial(eps + step)
-            best = max(best, trial, key=lambda one: one.gain)
-            return best is trial
+            effect = submodel.effect_of(eps + step)
+            best = max(best, effect, key=lambda one: one.gain)
+            return best is effect
 
         for _ in range(25):
             score, information = submodel.derivatives(eps)

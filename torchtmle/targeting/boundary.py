@@ -1,6 +1,7 @@
-"""Targets whose solution is on the boundary, which the fluctuation only approaches.
+"""Targets whose estimate is on the boundary of its range, such as a cumulative incidence of 0.
 
-There the likelihood is at its highest and the score is 0, so the hazards are put there at once.
+The fluctuation only approaches that limit, where the likelihood is highest and the score is 0. So the hazards are set
+to it before the first step. `informs` [subject] marks those whose follow-up counts for a setting.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from torchtmle.targeting.window import Window
 
 
 def settle_boundary(window: Window) -> bool:
-    """Change the hazards of every setting on the boundary, and say whether there was any."""
+    """Set the hazards of every setting whose estimate is on the boundary, and return whether there was any."""
     informs = {setting: rows for setting, rows in enumerate(window.informs) if rows.any()}
     without_events = [_remove_hazard(window, setting, rows) for setting, rows in informs.items()]
     without_survivors = [_exhaust_survival(window, setting, rows) for setting, rows in informs.items()]
@@ -32,7 +33,7 @@ def survival_at_a_limit(question: Question, grid: Grid) -> bool:
 
 
 def _remove_hazard(window: Window, setting: int, informs: np.ndarray) -> bool:
-    """Up to a target time by which a cause has had no event, its hazard is 0."""
+    """Set a cause-specific hazard to 0 up to the last target time by which that cause has had no event."""
     cohort, times, changed = window.cohort, window.question.times, False
     for cause in range(len(cohort.causes)):
         first_event = cohort.first_event(cause, window.start or -np.inf)[informs].min(initial=np.inf)
@@ -44,21 +45,21 @@ def _remove_hazard(window: Window, setting: int, informs: np.ndarray) -> bool:
 
 
 def _final_atom(cohort: Cohort, grid: Grid, informs: np.ndarray) -> int | None:
-    """The atom at which all those of `informs` [subject] who are still at risk have an event, if there is one."""
+    """Find the atom at which all the informing subjects who are still at risk have an event, if there is one."""
     end = cohort.time[informs].max(initial=-np.inf)
     atom = np.flatnonzero(grid.is_atom & (grid.end == end))
     return int(atom[0]) if len(atom) and (cohort.status[informs & (cohort.time == end)] > 0).all() else None
 
 
 def _exhaust_survival(window: Window, setting: int, informs: np.ndarray) -> bool:
-    """At an atom where everyone still at risk has an event, nobody passes."""
+    """Make survival fall to 0 at an atom where everyone still at risk has an event."""
     cohort, atom = window.cohort, _final_atom(window.cohort, window.grid, informs)
     if atom is None:
         return False
     last = informs & (cohort.time == window.grid.end[atom])
     events = np.bincount(cohort.status[last] - 1, cohort.weight[last], len(cohort.terminal))
     for block in window.blocks:
-        chances = window.grid.terminal(block.hazard)[..., atom]
-        passing = (1 - chances.sum(2)) * (block.intervention_weight[setting] > 0)
-        chances += passing[..., None] * chances.new_tensor(events / events.sum())
+        at_atom = window.grid.terminal(block.hazard)[..., atom]
+        no_event = (1 - at_atom.sum(2)) * (block.intervention_weight[setting] > 0)
+        at_atom += no_event[..., None] * at_atom.new_tensor(events / events.sum())
     return True

@@ -30,7 +30,7 @@ _LEAST_EXPOSURE = 1e-200
 
 
 def martingale_term(psi: Psi, hazard: Tensor, residual: Tensor) -> Tensor:
-    """[subject, quantity]: the sum over causes and cells in equation 4, under each subject's own arm.
+    """Compute the sum over causes and cells in equation 4, under each subject's observed arm: [subject, quantity].
 
         sum_jr (d psi / d x_jr) W_r / (S(r-) phi(X_r)) (dN_jr - E_r x_jr)
 
@@ -45,7 +45,7 @@ def martingale_term(psi: Psi, hazard: Tensor, residual: Tensor) -> Tensor:
 def influence_terms(
     values: Tensor, martingale: Tensor, population_weight: Tensor, intervention_weight: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The two terms of equation 4, each [subject, target]. D is their sum, less Psi.
+    """Compute the two terms of the efficient influence function D (equation 4), which is their sum less Psi.
 
     Parameters
     ----------
@@ -53,18 +53,19 @@ def influence_terms(
         [arm, subject, target]: psi(a, L).
     martingale
         [subject, target], from `martingale_term`.
-    members, reach
-        [arm, subject, target] and [subject, target]: pi*(a | L) and pi*(A | L), each times the subgroup's weight.
+    population_weight, intervention_weight
+        [arm, subject, target] and [subject, target]: the intervention's probability of each arm, pi*(a | L), and of the
+        observed arm, pi*(A | L), each times the subject's weight in the target population.
 
     Returns
     -------
-    The plug-in term sum_a pi*(a | L) psi(a, L), and pi*(A | L) times the martingale term.
+    The plug-in term sum_a pi*(a | L) psi(a, L), and pi*(A | L) times the martingale term: each [subject, target].
     """
     return (population_weight * values).sum(0), intervention_weight * martingale
 
 
 def clever_covariate(psi: Psi, hazard: Tensor, direction: Tensor) -> Tensor:
-    """[subject, cause, cell]: H of equation 6, for `direction` [subject, quantity], which holds v pi*.
+    """Compute the clever covariate H [subject, cause, cell] of equation 6. `direction` [subject, quantity] is v pi*.
 
         sum_k v_k pi*_k (d psi_k / d x_jr) / (S(r-) phi(X_r))
 
@@ -89,7 +90,7 @@ def _directional_derivative(outputs: Tensor, inputs: Tensor, tangent: Tensor) ->
 
 
 def derivatives(window: Window, functionals: Functionals) -> ByAutograd | InClosedForm:
-    """Those of the `functionals` in the window's hazards."""
+    """Choose how to differentiate the `functionals` in the window's hazards: in closed form if they all have one."""
     grid, causes, block = window.grid, window.cohort.causes, window.blocks[0]
     functionals = functionals.from_cell(window.first_cell)
     form = functionals.linear_form(
@@ -100,16 +101,16 @@ def derivatives(window: Window, functionals: Functionals) -> ByAutograd | InClos
 
 @dataclass(frozen=True, eq=False)
 class ByAutograd:
-    """For any estimand. `subjects` are those whose hazards are given, or None for pooled hazards."""
+    """The derivatives of any estimand, by autograd. `subjects` says whose hazards are given, or None if pooled."""
 
     window: Window
     functionals: Functionals
 
     def terms(self, block: Block) -> tuple[Tensor, Tensor]:
-        """psi [arm, subject, quantity], and the martingale term [subject, quantity]."""
+        """Return psi [arm, subject, quantity] and the martingale term [subject, quantity], for a block of subjects."""
         psi, hazard = partial(self._psi, block.subjects), in_float64(block.hazard, self.window.grid)
-        values, own = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2]), block.own(hazard)
-        return values, martingale_term(psi, own, block.residual(own))
+        values, observed = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2]), block.own(hazard)
+        return values, martingale_term(psi, observed, block.residual(observed))
 
     def clever_covariate(self, subjects: SubjectIndex | None, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
         clever = clever_covariate(partial(self._psi, subjects), in_float64(hazard, self.window.grid), direction)
@@ -121,31 +122,31 @@ class ByAutograd:
         return values, curves.exposure.detach()
 
     def _from_baseline(self, subjects: SubjectIndex | None, curves: CellCurves) -> CellCurves:
-        """The subjects' curves from baseline, whose later chances change just as those of the window's `curves` do."""
+        """Return the subjects' curves from time 0, as a differentiable function of a later window's `curves`."""
         if self.window.first is None:
             return curves
-        change = torch.nn.functional.pad(
-            curves.incidence_increments - curves.incidence_increments.detach(), (self.window.first_cell, 0)
-        )
-        chances = self._baseline_chances.mean(0) if subjects is None else self._baseline_chances[subjects]
-        return CellCurves.of_incidence_increments(chances + change, self.window.first.grid, curves.causes)
+        # The change is 0 in value, and carries the derivative of the window's cumulative incidence.
+        later = curves.incidence_increments
+        change = torch.nn.functional.pad(later - later.detach(), (self.window.first_cell, 0))
+        incidence = self._baseline_incidence.mean(0) if subjects is None else self._baseline_incidence[subjects]
+        return CellCurves.of_incidence_increments(incidence + change, self.window.first.grid, curves.causes)
 
     @cached_property
-    def _baseline_chances(self) -> Tensor:
+    def _baseline_incidence(self) -> Tensor:
         return (self.window.first or self.window).expected().events.double()
 
 
 @dataclass(frozen=True, eq=False)
 class InClosedForm:
-    """The same for linear estimands, in the hazards' precision. What will be summed over subjects is in float64."""
+    """The methods of `ByAutograd` for linear estimands, in the hazards' precision. Only `terms` is in float64."""
 
     form: LinearForm
     grid: Grid
 
     def terms(self, block: Block) -> tuple[Tensor, Tensor]:
         curves = PlainCurves.of(block.hazard, self.grid)
-        own = curves.part(block.own)
-        return self.form.values(curves).double(), self.form.along(own, block.residual(own.hazard)).double()
+        observed = curves.part(block.own)
+        return self.form.values(curves).double(), self.form.along(observed, block.residual(observed.hazard)).double()
 
     def clever_covariate(self, subjects: SubjectIndex | None, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
         return self.form.gradient(PlainCurves.of(hazard, self.grid), direction.to(hazard.dtype), out)
@@ -153,16 +154,16 @@ class InClosedForm:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The state of the EIF equation at some hazards.
+    """The estimates and the efficient influence function at some hazards. Targeting drives the `score` to 0.
 
     Attributes
     ----------
     functionals
-        The targets here: the question's means, and the components of its summaries at some hazards.
+        The targets: the question's means, and then the components of its linearised summaries.
     estimate, score
         [target]: the plug-in estimate, and the mean of the influence function.
     influence
-        [subject, target], centred.
+        [subject, target]: the influence values, centred at their mean.
     martingale_variance
         [target]: the mean square of the martingale terms.
     information
@@ -178,7 +179,7 @@ class Evaluation:
 
 
 def evaluate_all(windows: list[Window], first: Evaluation) -> Evaluation:
-    """Equation 20: the evaluation of the `first` window, with the martingale terms of all the later ones added."""
+    """Add the martingale terms of all later windows to the evaluation of the `first`, which gives equation 20."""
     total, question = first, first.functionals.question
     for window in windows[1:]:
         part = evaluate(window, first.functionals)
@@ -193,19 +194,17 @@ def evaluate_all(windows: list[Window], first: Evaluation) -> Evaluation:
 
 
 def evaluate(window: Window, functionals: Functionals) -> Evaluation:
-    """Equation 4, at the window's current hazards."""
+    """Evaluate the plug-in estimates and their influence function (equation 4) at the window's current hazards."""
     targets, like, psi = len(functionals), window.blocks[0].weight, derivatives(window, functionals)
     setting, column = (torch.as_tensor(x, device=like.device) for x in (functionals.setting, functionals.column))
     estimate, score, variance = like.new_zeros(3, targets)
     information = like.new_zeros(targets, targets)
     influence = like.new_zeros(len(window.cohort), targets)
     for block in window.blocks:
-        values, own = psi.terms(block)
-        values, own = take_along_last(values, column), take_along_last(own, column)
+        values, martingale = (take_along_last(term, column) for term in psi.terms(block))
         population_weight = take_along_last(block.population_weight.permute(1, 2, 0), setting)
-        plug_in, martingale = influence_terms(
-            values, own, population_weight, take_along_last(block.own_intervention_weight, setting)
-        )
+        intervention_weight = take_along_last(block.own_intervention_weight, setting)
+        plug_in, martingale = influence_terms(values, martingale, population_weight, intervention_weight)
         estimate += block.weight @ plug_in
         score += block.weight @ martingale
         variance += block.weight @ martingale.square()

@@ -1,6 +1,6 @@
-"""What the fitted model expects of the martingale terms, where the data show only the events and weights drawn.
+"""The expected information of the fluctuation under the fitted model, and the direction of each targeting step.
 
-Their information guides the direction v of equation 6, and their variance is equation 11 (docs/method.md).
+The information guides the direction v of equation 6, and gives the correlations for equation 11 (docs/method.md).
 """
 
 from __future__ import annotations
@@ -18,17 +18,17 @@ from torchtmle.survival.linear import PlainCurves
 from torchtmle.targeting.influence import Evaluation, derivatives
 from torchtmle.targeting.window import Window
 
-# Of the correlation matrix. Targets are often nearly collinear, as risks and restricted means are, and a full
-# Newton step in what little separates them would fit noise.
+# The floor on the eigenvalues of the targets' correlation matrix. Targets are often nearly collinear, as risks and
+# restricted means are, and a full Newton step in what little separates them would fit noise.
 _LEAST_EIGENVALUE = 0.1
-# What is unsolved after so many steps is no noise, and lies in those very directions.
+# What is unsolved after so many steps is not noise, and lies in those very directions. BFGS then takes over.
 _CAUTIOUS_STEPS, _REMEMBERED_STEPS = 10, 30
 
 
 def pooled_clever_covariates(
     window: Window, functionals: Functionals, hazards: Tensor
 ) -> Iterator[tuple[slice, Tensor]]:
-    """Some rows of `hazards` [row, cause, cell] at a time, with each quantity's H [row, cause, cell, quantity]."""
+    """Yield slices of `hazards` [row, cause, cell], with each quantity's H for them [row, cause, cell, quantity]."""
     psi, width = derivatives(window, functionals), functionals.width
     hazards = within_one(hazards.to(window.blocks[0].hazard.dtype), window.grid)
     step = max(1, BLOCK_ELEMENTS // (hazards[0].numel() * width))
@@ -36,12 +36,8 @@ def pooled_clever_covariates(
         # Each row has a copy for each quantity, which is its direction.
         copies = hazards[part].repeat_interleave(width, 0)
         directions = torch.eye(width, dtype=torch.float64, device=hazards.device).repeat(len(copies) // width, 1)
-        clever = (
-            psi.clever_covariate(None, copies, directions, out=torch.empty_like(copies))
-            .double()
-            .unflatten(0, (-1, width))
-            .permute(0, 2, 3, 1)
-        )
+        clever = psi.clever_covariate(None, copies, directions, out=torch.empty_like(copies))
+        clever = clever.double().unflatten(0, (-1, width)).permute(0, 2, 3, 1)
         # Where survival has all but run out, H is rounding error, and next to nobody is at risk.
         has_survivors = PlainCurves.of(hazards[part].double(), window.grid).exposure > 1e-100
         yield part, torch.where(has_survivors[:, None, :, None], clever, 0.0).contiguous()
@@ -68,11 +64,11 @@ class ExpectedInformation:
         self.clever = torch.cat([clever for _, clever in pooled_clever_covariates(window, functionals, hazards)])
 
     def matrix(self) -> Tensor:
-        """[target, target]: the information of the fluctuation, at the current hazards."""
+        """The expected information of the fluctuation at the current hazards: [target, target]."""
         return self._weighted(1 if self.window.weights_in_loss else 2)
 
     def correlation(self) -> Tensor:
-        """[target, target]: that of the martingale terms."""
+        """The expected correlation of the martingale terms: [target, target]."""
         covariance = self._weighted(2)
         spread = covariance.diagonal().sqrt().clamp_min(1e-150)
         return (covariance / spread / spread[:, None]).fill_diagonal_(1.0)
@@ -84,10 +80,8 @@ class ExpectedInformation:
         means = self.clever.new_zeros(arms, settings * settings, causes * cells)
         for block in window.blocks:
             weighted = block.exposure().mul_(block.own(block.clever_weight) ** power)
-            expected, intervention_weight = (
-                (block.own(block.hazard) * weighted[:, None]).flatten(1),
-                block.own_intervention_weight.T,
-            )
+            expected = (block.own(block.hazard) * weighted[:, None]).flatten(1)
+            intervention_weight = block.own_intervention_weight.T
             pairs = (intervention_weight[:, None] * intervention_weight).flatten(0, 1) * block.weight
             by_arm = torch.cat([pairs * (block.arm == arm) for arm in range(arms)]).to(expected.dtype)
             # Most pairs of settings share no subject.
@@ -102,7 +96,10 @@ class ExpectedInformation:
 
 
 class Direction:
-    """Gives v [target] for each step in one window. A target whose martingale term is all but 0 gets no say."""
+    """The direction v [target] of each step in one window: the scores, scaled by the inverse information.
+
+    A target whose martingale term is all but 0 does not enter it. `norm` is as in `OneStep`.
+    """
 
     def __init__(self, information: ExpectedInformation, norm: str, least_threshold: np.ndarray) -> None:
         self._information, self._norm, self._least_threshold = information, norm, least_threshold
@@ -133,5 +130,5 @@ class Direction:
         return inverse @ score
 
     def record(self, step: Tensor, fall: np.ndarray) -> None:
-        """A `step` eps v, and the `fall` in the scores that it brought."""
+        """Remember, for BFGS, a `step` eps v and the `fall` in the scores that it brought."""
         self._steps = [*self._steps[-_REMEMBERED_STEPS:], (step, step.new_tensor(fall))]

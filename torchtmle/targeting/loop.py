@@ -19,7 +19,7 @@ _MOST_SWEEPS = 10
 
 @dataclass(frozen=True, eq=False)
 class Targeted:
-    """The last evaluation of all windows, the rule's verdict on it, every step, and the first window's information."""
+    """The outcome of targeting: the final evaluation, the rule's verdict, the trace, the first window's information."""
 
     final: Evaluation
     rule: StoppingRule
@@ -28,7 +28,7 @@ class Targeted:
 
 
 def target(windows: list[Window], algorithm: Targeting, initial: Evaluation) -> Targeted:
-    """Update the hazards in place, from the last window to the first. `initial` is from `evaluate_all`.
+    """Target the hazards in place, from the last window to the first. `initial` is their state, from `evaluate_all`.
 
     An estimand that is not linear in the curves has other derivatives once the first window has moved. Then the later
     windows' equations may be unsolved again, and another sweep follows.
@@ -40,11 +40,11 @@ def target(windows: list[Window], algorithm: Targeting, initial: Evaluation) -> 
             if following is not None:
                 window.continue_with(following)
             # The windows' variances add up, so scores within this share of their own errors meet the rule together.
-            own_rule = StoppingRule(algorithm, initial, share=1 / math.sqrt(len(windows)))
+            window_rule = StoppingRule(algorithm, initial, share=1 / math.sqrt(len(windows)))
             start = current if len(windows) == 1 else evaluate(window, functionals)
-            current, information = _target_window(window, algorithm, own_rule, start)
-            all_solved &= bool(own_rule.converged.all())
-            traces.append(own_rule.trace().assign(landmark=window.start))
+            current, information = _target_window(window, algorithm, window_rule, start)
+            all_solved &= bool(window_rule.converged.all())
+            traces.append(window_rule.trace().assign(landmark=window.start))
         current = evaluate_all(windows, current)
         rule.stops_at(current)
         if rule.converged.all() or not all_solved:
@@ -56,6 +56,7 @@ def target(windows: list[Window], algorithm: Targeting, initial: Evaluation) -> 
 def _target_window(
     window: Window, algorithm: Targeting, rule: StoppingRule, current: Evaluation
 ) -> tuple[Evaluation, ExpectedInformation]:
+    """Fluctuate one window's hazards until the `rule` stops. `current` is their evaluation before the first step."""
     functionals = current.functionals
 
     def evaluated() -> Evaluation:

@@ -11,15 +11,14 @@ import pandas as pd
 from torchtmle.targeting.algorithms import StepEffect, Targeting
 from torchtmle.targeting.influence import Evaluation
 
-_COARSE = 0.1
-# The share of the rule down to which steps polish.
-_POLISHED = 1e-3
+# As shares of the default threshold: a score that could still move an estimate, and one at which polishing ends.
+_COARSE, _POLISHED = 0.1, 1e-3
 # After this many steps without progress, more will not help.
 _STALL = 50
 
 
 class TraceRow(NamedTuple):
-    """`criterion` is the worst score over its threshold, and `log_likelihood` the gain so far."""
+    """One step of the trace. `criterion` is the worst score over its threshold, `log_likelihood` the gain so far."""
 
     step: int
     criterion: float
@@ -29,17 +28,17 @@ class TraceRow(NamedTuple):
 
 
 class StoppingRule:
-    """Judges each evaluation in turn.
+    """The stopping rule |P_n D| <= SE / log n of equation 8, which also keeps the trace of the steps.
 
     Attributes
     ----------
     threshold, converged, absolute
-        [target], at the latest evaluation: the largest score that counts as solved, whether the score is within it,
-        and whether it is the absolute threshold.
+        [target], at the latest evaluation: the largest score that counts as solved, whether the score is within it, and
+        whether the threshold is the absolute one, `least_threshold`, because the standard error has vanished.
     """
 
     def __init__(self, algorithm: Targeting, initial: Evaluation, share: float = 1.0) -> None:
-        """`initial` is that of all windows together. The scores must be within this `share` of the usual rule."""
+        """Require scores within a `share` of the usual threshold. `initial` evaluates all the windows together."""
         cohort = initial.functionals.question.cohort
         self._algorithm, self._sampling, self._tolerance = algorithm, cohort.sampling, share * algorithm.tolerance
         # On the boundary the variance goes to 0 with the score, so the relative rule alone would never stop. The
@@ -49,6 +48,7 @@ class StoppingRule:
         self._gained, self._step_size = 0.0, 0.0
 
     def stops_at(self, current: Evaluation) -> bool:
+        """Record the `current` evaluation, and decide whether to stop: solved, stalled, or out of steps."""
         algorithm, sampling = self._algorithm, self._sampling
         relative = self._tolerance * sampling.se(current.influence) / math.log(max(sampling.units, 3))
         self.threshold = np.maximum(relative, self.least_threshold)
