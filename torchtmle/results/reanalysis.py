@@ -10,6 +10,7 @@ import pandas as pd
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
 from torchtmle.inference.table import Tabulator
+from torchtmle.regimes.conditions import Expression
 from torchtmle.results.findings import Findings
 
 
@@ -62,10 +63,7 @@ def chosen_rows(family: Any, summary: pd.DataFrame) -> np.ndarray:
     if family is None:
         return np.arange(len(summary))
     if isinstance(family, str):
-        try:
-            family = summary.eval(family, engine="python")
-        except Exception as error:
-            raise ConfigError(f"The query {family!r} cannot be evaluated on the summary: {error}.") from error
+        family = Expression(family, f"The query {family!r}", "column of the summary").evaluate(summary)
     keys = ["estimand", "cause", "time", "intervention", "scale", "subgroup"]
     if isinstance(family, pd.DataFrame) and set(keys) <= set(family):
         wanted = set(family[keys].itertuples(index=False))
