@@ -2,13 +2,11 @@
 
 import datetime as dt
 
-import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 import torchtmle as tt
-from torchtmle.ingest.files.r_parser import parse
 
 TABLE = pd.DataFrame({"time": [400, 4500, 1012], "score": [0.5, 1.5, 2.0], "arm": ["a", "b", "a"]})
 
@@ -103,8 +101,8 @@ def test_an_old_r_file_whose_vectors_have_an_idle_flag(tmp_path):
     assert_frame_equal(tt.read_table(tmp_path / "data.rds"), TABLE, check_dtype=False)
 
 
-def test_each_distinct_text_of_an_r_file_is_parsed_once(tmp_path):
+def test_texts_that_an_r_file_repeats_are_each_read(tmp_path):
     rdata = pytest.importorskip("rdata")
-    rdata.write_rds(tmp_path / "data.rds", np.array(["yes", "no", "yes", "no", "no"]))
-    texts = parse(rdata, (tmp_path / "data.rds").read_bytes()).object.value
-    assert [text.value for text in texts] == [b"yes", b"no", b"yes", b"no", b"no"] and len(set(map(id, texts))) == 2
+    answers = ["yes", "nö", "yes", "nö", "nö"]
+    rdata.write_rds(tmp_path / "data.rds", pd.DataFrame({"answer": pd.Series(answers, dtype=object)}))
+    assert tt.read_table(tmp_path / "data.rds")["answer"].tolist() == answers

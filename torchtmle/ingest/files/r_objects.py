@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.errors import DataError
-from torchtmle.ingest.files.r_parser import parse
 from torchtmle.ingest.files.reading import Reading, heeding_warnings, require
 
 _ASCII = ("ansi_x3.4-1968", "us-ascii", "ascii", "646", "")
@@ -29,7 +28,7 @@ class RObject:
         try:
             # The content tells .rds from .rda. Old releases of R set a flag on vectors that R itself ignores.
             with heeding_warnings(harmless="Wrong extension|Unknown file type|Tag not implemented"):
-                parsed = parse(rdata, reading.file.read_bytes())
+                parsed = rdata.parser.parse_data(reading.file.read_bytes())
         except NotImplementedError as error:
             if "RObjectType" not in str(error):
                 raise
@@ -85,8 +84,10 @@ class RObject:
             node = rest
 
     def _texts(self, nodes: list[Any]) -> list[Any]:
+        """Decode texts, each distinct one once: a column repeats a few of them many times."""
+        keys = [(node.info.gp, node.value) if node.info.type.name == "CHAR" else id(node) for node in nodes]
         with heeding_warnings(remedy="Give the file's `encoding`."):
-            texts = {key: self.converter.convert(node) for key, node in {id(node): node for node in nodes}.items()}
+            texts = {key: self.converter.convert(node) for key, node in dict(zip(keys, nodes, strict=True)).items()}
         if undecoded := [text for text in texts.values() if isinstance(text, bytes)]:
             raise DataError(f"the text {undecoded[0][:60]!r} is marked as bytes. Declare its Encoding() in R.")
-        return [texts[id(node)] for node in nodes]
+        return [texts[key] for key in keys]
