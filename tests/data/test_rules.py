@@ -25,9 +25,9 @@ def test_a_series_is_aligned_with_a_frame_that_was_sorted():
     for rule in (mask, expected, expected.to_numpy(), lambda L: L.sort_values("L2")["L1"] > 0):
         np.testing.assert_array_equal(treated(rule, cohort), expected)
     np.testing.assert_array_equal(find_groups({"high": mask}, cohort)[1].inside, expected)
-    for chance in (0.2 + mask / 2, {1: 0.2 + mask / 2}):
+    for given in (0.2 + mask / 2, {1: 0.2 + mask / 2}):
         np.testing.assert_allclose(
-            KnownPropensity(chance).incidence_increments(cohort, cohort.covariates)[1], 0.2 + expected / 2
+            KnownPropensity(given).probabilities(cohort, cohort.covariates)[1], 0.2 + expected / 2
         )
 
 

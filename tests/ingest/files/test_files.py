@@ -63,7 +63,7 @@ def workbook(tmp_path):
 SAME_TABLE = {
     "clean": (CLEAN, ""),
     "bom": (CLEAN.encode("utf-8-sig"), ""),
-    "utf16": (CLEAN.replace(",", "\t").encode("utf-16"), ""),
+    "utf16": (CLEAN.replace(",", "\t").encode("utf-16"), "as utf-16"),
     "utf16 unmarked": (CLEAN.encode("utf-16-le"), "utf-16-le"),
     "cp1252": (CLEAN.encode("cp1252"), "cp1252"),
     "gzip": (gzip.compress(CLEAN.encode(), mtime=0), ""),
@@ -113,6 +113,7 @@ def test_ways_of_saving_give_the_clean_frame(read, case):
         ("a;b\n1.5;2,5\n", "'1.5'.*'2,5'.*decimal="),
         ('age,codes\n58.765,"1,2"\n', "'58.765'.*'1,2'.*decimal="),
         ("a,b\n1,Лечение\n".encode("cp1251"), "line 2.*encoding"),
+        (CLEAN.encode() + "7,Médical,1,2\n".encode("cp1252"), "line 5.*not valid utf-8"),
         (CLEAN + "7,None\n", "line 5 has 2 fields"),
         (CLEAN + "7,None,58,5,\n", "line 5 has 5 fields"),
         (CLEAN.replace("Médical", '"Médical'), "line 3 has a quotation mark"),
@@ -129,6 +130,15 @@ def test_ways_of_saving_give_the_clean_frame(read, case):
 def test_doubtful_text_is_refused(read, content, message):
     with pytest.raises(DataError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_one_accented_letter_in_a_small_file_is_kept_and_the_encoding_named(read, encoding):
+    for word in ("é", "Köln", "±2", "€5", "½", "°C", "“x”"):
+        for number in (1, 11):  # An odd and an even number of bytes, since only the latter could be UTF-16.
+            frame = read(f"id,site\n{number},{word}\n".encode(encoding))
+            assert frame.to_dict("list") == {"id": [number], "site": [word]}
+            assert not notes(frame) if encoding.startswith("utf-8") else encoding in notes(frame)
 
 
 def test_options_settle_doubts(read):

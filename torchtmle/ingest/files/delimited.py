@@ -1,26 +1,34 @@
-"""Splitting delimited text into cells."""
+"""Delimited text files: from their bytes to characters, and from those to cells."""
 
 from __future__ import annotations
 
+import codecs
 import csv
+import gzip
 import io
 import re
+import zlib
 from collections import Counter
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
 from torchtmle.errors import ConfigError, DataError
-from torchtmle.ingest.files.decoding import read_text
 from torchtmle.ingest.files.grid import TEXT_DTYPE, Grid, listing, text_cells, tidy_column
 
 # On a tie the comma loses: it also turns up inside numbers and labels.
 DELIMITERS = ("\t", ";", "|", ",")
 NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 SAMPLE_LINES = 200
+BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1\x15", b"%PDF")
+# In the order of preference. The first two are possible only after their byte-order mark.
+ENCODINGS = ("utf_32", "utf_16", "utf_8", "cp1252", "utf_16_le", "utf_16_be")
+# cp1252 decodes nearly any bytes. It would garble another script, or split a label that is also there in UTF-8.
+NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}|^(\xef\xbb\xbf|\xff\xfe|\xfe\xff)")
 
 
 def read_delimited(
@@ -31,7 +39,7 @@ def read_delimited(
         delimiter = NAMED.get(str(delimiter).lower(), delimiter)
         if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
             raise ConfigError(f"delimiter must be one character, such as ';', or 'tab'; got {delimiter!r}.")
-    text = read_text(file, encoding, notes).rstrip("\n")
+    text = _read_text(file, encoding, notes).rstrip("\n")
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*$', text[:1000].partition("\n")[0], re.IGNORECASE):
         delimiter = delimiter or declared[1]
         notes.append(f"Skipped line 1, which declares the delimiter {declared[1]!r}.")
@@ -45,6 +53,69 @@ def read_delimited(
     if len(joined := cells.index[:-1][np.diff(cells.index) > 1]):
         notes.append(f"Quoted text runs over a line end, which was read as a space, from line {listing(joined)}.")
     return Grid(cells, "line", widths=widths, delimiter=delimiter)
+
+
+def _read_text(file: Path, encoding: str | None, notes: list[str]) -> str:
+    """The file's text, with every kind of line end turned into a newline."""
+    raw = file.read_bytes()
+    if raw.startswith(b"\x1f\x8b"):
+        try:
+            raw = gzip.decompress(raw)
+        except (OSError, EOFError, zlib.error) as error:
+            raise DataError(f"the gzip archive is damaged ({error}).") from error
+    if raw.startswith(BINARY):
+        raise DataError("this is not a text file. If it is a workbook or Parquet file, give it its own extension.")
+    text = _decode(raw, encoding, notes).lstrip("\ufeff").rstrip("\x1a")
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:2000])) > 5:
+        raise DataError("this is not a text file, or its `encoding` is another one.")
+    if "\0" in text:
+        notes.append("Removed NUL characters.")
+        text = text.replace("\0", "")
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Decode by the byte-order mark, else by the user's `encoding`, else as UTF-8, Western text or UTF-16."""
+    # A table is no prose, so the library's scores for "mess" must neither exclude nor rank the encodings that fit.
+    matches = charset_normalizer.from_bytes(raw, cp_isolation=list(ENCODINGS), threshold=np.inf)
+    is_marked = any(match.bom for match in matches)
+    fitting = [name for match in matches for name in match.could_be_from_charset]
+    found = min(fitting, key=lambda name: (_is_garbled(raw, name), ENCODINGS.index(name)), default="utf_8")
+    name = codecs.lookup(found if is_marked else encoding or found).name
+    if is_marked and encoding and not codecs.lookup(encoding).name.startswith(name):
+        notes.append(f"Read the file as {name}, as its byte-order mark says, and not as {encoding}.")
+    elif is_marked or encoding:
+        notes += [f"Read the file as {name}."] * (not name.startswith("utf-8"))
+    elif name == "cp1252" and not NOT_WESTERN.search(raw):
+        example = _cite(raw, int(np.argmax(np.frombuffer(raw, np.uint8) > 127)))
+        notes.append(
+            f"The file is not UTF-8: assumed Western European text (cp1252), as in {example}. "
+            "Give `encoding` if that is wrong."
+        )
+    elif name == "cp1252" or _is_garbled(raw, name):
+        name = "utf-8"
+    elif name != "utf-8":
+        notes.append(f"Assumed the encoding {name}.")
+    try:
+        return raw.decode(name)
+    except UnicodeDecodeError as error:
+        raise DataError(
+            f"{_cite(raw, error.start)} is not valid {name}. Retype that value, or give the file's `encoding`, such as "
+            "cp1252, cp1250, cp1251, gbk or shift_jis, or save it as UTF-8."
+        ) from None
+
+
+def _is_garbled(raw: bytes, encoding: str) -> bool:
+    """Whether the text lacks line ends or is full of NULs, as when UTF-16 and another encoding are confused."""
+    text = raw[:100_000].decode(encoding, errors="ignore")
+    return not re.search(r"[\r\n]", text) or text.count("\0", 0, 40) > 10
+
+
+def _cite(raw: bytes, place: int) -> str:
+    """The line and the value in which the byte at `place` stands, for a message."""
+    before, after = (re.split(rb"[,;\t\r\n]", part) for part in (raw[:place][-20:], raw[place : place + 20]))
+    line = raw.count(b"\n", 0, place) + 1
+    return f"line {line} ({(before[-1] + after[0]).decode('cp1252', errors='replace')!r})"
 
 
 def _detect(text: str, skip: int) -> str:
