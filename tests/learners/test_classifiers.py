@@ -39,7 +39,7 @@ def scaled():
     return make_pipeline(StandardScaler(), LogisticRegression())
 
 
-def chances(learner, weights=None, seed=0):
+def probabilities(learner, weights=None, seed=0):
     return fit_classifier(learner, MATRIX, ARM, weights, seed).predict_proba(MATRIX)[:, 1]
 
 
@@ -86,7 +86,7 @@ def test_weights_reach_nested_classifiers(name, routing):
     learner, before = WEIGHTED[name], describe(WEIGHTED[name])
     with sklearn.config_context(enable_metadata_routing=routing):
         assert gives_probabilities(learner)
-        assert chances(learner, WEIGHTS).mean() == pytest.approx(0.9, abs=0.03)
+        assert probabilities(learner, WEIGHTS).mean() == pytest.approx(0.9, abs=0.03)
     assert describe(learner) == before
 
 
@@ -113,7 +113,7 @@ def test_a_transformer_gets_weights_only_on_request():
 )
 def test_a_classifier_that_takes_no_weights_is_named(learner, mean):
     with pytest.warns(tt.TorchTMLEWarning, match="weights were ignored by KNeighborsClassifier,"):
-        assert chances(learner, WEIGHTS).mean() == pytest.approx(mean, abs=0.03)
+        assert probabilities(learner, WEIGHTS).mean() == pytest.approx(mean, abs=0.03)
 
 
 def at_random(matrix, arm):
@@ -132,11 +132,11 @@ def at_random(matrix, arm):
 )
 def test_the_seed_fixes_every_part_and_leaves_numpys_own_state(learner):
     before = describe(sklearn.utils.check_random_state(None))
-    first = chances(learner)
+    first = probabilities(learner)
     assert describe(sklearn.utils.check_random_state(None)) == before
     at_random(MATRIX, ARM)
-    np.testing.assert_array_equal(chances(learner), first)
-    assert any(not np.array_equal(chances(learner, seed=seed), first) for seed in range(1, 9))
+    np.testing.assert_array_equal(probabilities(learner), first)
+    assert any(not np.array_equal(probabilities(learner, seed=seed), first) for seed in range(1, 9))
 
 
 def test_a_subclass_of_a_built_in_classifier_may_draw_from_numpys_own_state():
@@ -144,20 +144,20 @@ def test_a_subclass_of_a_built_in_classifier_may_draw_from_numpys_own_state():
         def fit(self, X, y):
             return super().fit(X + at_random(X, y), y)
 
-    np.testing.assert_array_equal(chances(Noisy()), chances(Noisy()))
-    assert not np.array_equal(chances(Noisy()), chances(Noisy(), seed=1))
+    np.testing.assert_array_equal(probabilities(Noisy()), probabilities(Noisy()))
+    assert not np.array_equal(probabilities(Noisy()), probabilities(Noisy(), seed=1))
 
 
 def test_a_seed_of_its_own_and_a_frozen_model_are_left_alone():
     own = ExtraTreeClassifier(max_depth=2, random_state=np.random.RandomState(0))
-    np.testing.assert_array_equal(chances(own), chances(own, seed=1))
+    np.testing.assert_array_equal(probabilities(own), probabilities(own, seed=1))
     fitted = LogisticRegression().fit(MATRIX, ARM)
-    np.testing.assert_array_equal(chances(FrozenEstimator(fitted)), fitted.predict_proba(MATRIX)[:, 1])
+    np.testing.assert_array_equal(probabilities(FrozenEstimator(fitted)), fitted.predict_proba(MATRIX)[:, 1])
     assert fitted.random_state is None
 
 
 @pytest.mark.parametrize("learner", [LinearSVC(), make_pipeline(LinearSVC()), LogisticRegressionCV, "logistic"])
-def test_what_gives_no_chances_is_told_apart(learner):
+def test_what_gives_no_probabilities_is_told_apart(learner):
     assert not gives_probabilities(learner)
 
 

@@ -163,8 +163,8 @@ def test_propensity_defaults_do_not_overfit_200_randomised_rows(kind):
     generator, losses = np.random.default_rng(0), []
     for _ in range(5):
         model = kind().fit(generator.normal(size=(200, 6)), generator.integers(0, 2, 200))
-        chances = model.predict_proba(generator.normal(size=(2000, 6)))
-        losses.append(-np.log(chances).mean())
+        probabilities = model.predict_proba(generator.normal(size=(2000, 6)))
+        losses.append(-np.log(probabilities).mean())
     assert np.mean(losses) < np.log(2) + 0.035
 
 

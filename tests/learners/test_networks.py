@@ -144,12 +144,12 @@ def test_a_row_of_weight_two_counts_as_two_rows():
 def test_the_propensity_network_takes_three_arms_with_any_labels_and_weights():
     generator = np.random.default_rng(0)
     x = generator.uniform(-1.5, 1.5, (1500, 4))
-    chances = softmax(np.column_stack([0 * x[:, 0], x[:, 0] ** 2, x[:, 1]]), axis=1)
-    arm = (generator.random((1500, 1)) > chances.cumsum(1)).sum(1)
+    probabilities = softmax(np.column_stack([0 * x[:, 0], x[:, 0] ** 2, x[:, 1]]), axis=1)
+    arm = (generator.random((1500, 1)) > probabilities.cumsum(1)).sum(1)
     state = torch.get_rng_state()
     model = NeuralPropensity().fit(x, np.array(["c", "b", "a"])[arm])
     assert torch.equal(state, torch.get_rng_state()) and list(model.classes_) == ["a", "b", "c"]
-    assert np.abs(model.predict_proba(x)[:, ::-1] - chances).mean() < 0.04
+    assert np.abs(model.predict_proba(x)[:, ::-1] - probabilities).mean() < 0.04
     treated = generator.random(1500) < expit(x[:, 0])
     weighted = NeuralPropensity().fit(x, treated, sample_weight=np.where(treated, 0.5, 1.5))
     assert np.abs(weighted.predict_proba(x)[:, 1] - expit(x[:, 0] - np.log(3))).mean() < 0.04

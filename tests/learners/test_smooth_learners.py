@@ -75,9 +75,9 @@ def test_hal_for_the_propensity_solves_the_logistic_lasso():
 
 
 def test_the_additive_propensity_takes_three_arms_and_weights():
-    chances = softmax(np.column_stack([0 * X[:, 0], X[:, 0] ** 2, X[:, 1]]), axis=1)
-    arm = (np.random.default_rng(4).random((600, 1)) > chances.cumsum(1)).sum(1)
-    assert np.abs(AdditivePropensity().fit(X, arm).predict_proba(X) - chances).mean() < 0.05
+    probabilities = softmax(np.column_stack([0 * X[:, 0], X[:, 0] ** 2, X[:, 1]]), axis=1)
+    arm = (np.random.default_rng(4).random((600, 1)) > probabilities.cumsum(1)).sum(1)
+    assert np.abs(AdditivePropensity().fit(X, arm).predict_proba(X) - probabilities).mean() < 0.05
     weighted = AdditivePropensity().fit(X, arm == 1, sample_weight=np.where(arm == 1, 0.5, 1.5)).predict_proba(X)
     assert weighted[:, 1].mean() < np.mean(arm == 1) - 0.15
 

@@ -14,16 +14,16 @@ from torchtmle.survival.risk_sets import HazardSample
 
 
 class HazardLearner(BaseEstimator, ABC):
-    """A model for one hazard. Subclass it with `fit` and `predict`.
+    """A model for one hazard: a cause-specific one, or that of censoring. Subclass it with `fit` and `predict`.
 
     As in scikit-learn, `__init__` only stores its arguments and fitted attributes end in `_`. Whatever the learner
     reports with `warnings.warn` while it is fitted becomes a note on the result.
 
     `check_settings`, `bytes_per_subject`, `harmless_loss` and `fit_folds` have defaults, and may be overridden.
 
-    With delayed entry or visits a row is at risk over a span of cells, not from the first. A learner that reads
-    follow-up only through the sample's methods is right there, and says so by `takes_spans = True`. Others are refused
-    on such data.
+    With left truncation or time-varying covariates a row is at risk over a span of cells, not from the first. A
+    learner that reads follow-up only through the sample's methods is right there, and says so by `takes_spans = True`.
+    Others are refused on such data.
     """
 
     takes_spans: ClassVar[bool] = False
@@ -34,24 +34,24 @@ class HazardLearner(BaseEstimator, ABC):
 
     @abstractmethod
     def predict(self, features: Tensor) -> Tensor:
-        """Increments of the cumulative hazard [subject, cell], at least 0, for `features` [subject, feature]."""
+        """Predict the cumulative hazard's increments [subject, cell], at least 0, for `features` [subject, feature]."""
 
     def check_settings(self) -> None:
         """Refuse invalid hyperparameters, before any learner of the library has been fitted."""
 
     def bytes_per_subject(self, sample: HazardSample) -> float:
-        """About how much memory a fit takes, for the check before any work starts."""
+        """Estimate the memory that a fit takes for each subject, for the check before any work starts."""
         return 40.0 * sample.features.shape[1]
 
     def harmless_loss(self) -> float:
-        """Of a fitted learner: how much of its summed held-out loss is noise that does not bias the TMLE.
+        """Say how much of the fitted learner's summed held-out loss is noise that does not bias the TMLE.
 
         With `ensemble="undersmoothed"`, the super learner forgives it that much.
         """
         return 0.0
 
     def fit_folds(self, sample: HazardSample) -> list[Self]:
-        """One fitted copy for each fold in order, trained on the other folds.
+        """Return one fitted copy for each fold in order, trained on the other folds.
 
         Override this to share work between the folds, or to stop them all where their held-out loss is least.
         """
@@ -59,7 +59,7 @@ class HazardLearner(BaseEstimator, ABC):
 
 
 class Patience:
-    """Follows a validation loss, and says when it has stopped improving."""
+    """A watch on a validation loss, which is exhausted after so many `rounds` without an improvement."""
 
     def __init__(self, rounds: int) -> None:
         self.rounds = rounds
@@ -79,7 +79,7 @@ class Patience:
 
 
 def default_ridge(outcomes: int, coefficients: int, what: str) -> float:
-    """No ridge, unless the outcomes are so few that the likelihood may have no maximum."""
+    """Choose a ridge penalty: none, unless the outcomes are so few that the likelihood may have no maximum."""
     if outcomes >= 3 * coefficients:
         return 0.0
     # This prior gives the linear predictor of independent covariates a variance of 2.

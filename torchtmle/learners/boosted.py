@@ -1,4 +1,4 @@
-"""Gradient-boosted trees for a hazard."""
+"""Gradient-boosted trees, by xgboost, for a hazard and for the propensity."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ HESSIAN_PER_EVENT = math.exp(_LARGEST_LEAF)
 
 
 class BoostedHazard(HazardLearner):
-    """xgboost with a Poisson loss on subjects x pieces of time, offset by the exposure to the pooled hazard.
+    """Boosted trees with a Poisson loss on subjects x pieces of time, offset by the exposure to the pooled hazard.
 
     Parameters
     ----------
@@ -99,7 +99,7 @@ class BoostedHazard(HazardLearner):
         return self
 
     def fit_folds(self, sample: HazardSample) -> list[Self]:
-        """The folds are boosted side by side, and all stop at the round with the least pooled held-out loss."""
+        """Boost the folds side by side, and stop them all at the round with the least pooled held-out loss."""
         self.check_settings()
         models, training, validation = [], [], []
         for fold in sample.folds.unique():
@@ -151,7 +151,7 @@ class BoostedHazard(HazardLearner):
         return self.matrix(sample, self.controls)
 
     def matrix(self, sample: HazardSample, controls: int | None = None) -> xgboost.DMatrix:
-        """A row for each subject and piece of time at risk, or with `controls` for a sample of them."""
+        """Build xgboost's data: a row for each subject and piece at risk, or with `controls` a case-control sample."""
         exposure = self._pieces.exposure(sample.poisson).cpu().numpy()
         events = self._pieces.events(sample.follow_up).cpu().numpy()
         subject, piece = np.nonzero((exposure > 0) | events)
@@ -159,7 +159,7 @@ class BoostedHazard(HazardLearner):
         is_event = events[subject, piece]
         drawn = None if controls is None else case_control_weights(is_event, controls, _LEAST_CONTROLS, sample.seed)
         if drawn is not None:
-            message = "trained on the stretches of time with an event and a weighted random sample of the others"
+            message = "trained on the periods of time with an event and a weighted random sample of the others"
             warnings.warn(message, TorchTMLEWarning, stacklevel=2)
             subject, piece, weight = (values[drawn > 0] for values in (subject, piece, weight * drawn))
         return load_xgboost().DMatrix(
@@ -183,7 +183,7 @@ def _poisson_loss(booster: xgboost.Booster, matrix: xgboost.DMatrix) -> float:
 
 
 class BoostedPropensity(Propensity):
-    """xgboost with shallow trees, each of whose splits must gain more than chance would.
+    """Shallow boosted trees for the propensity, each of whose splits must gain more than one would by chance.
 
     Parameters
     ----------
@@ -228,7 +228,7 @@ class BoostedPropensity(Propensity):
         self.booster_ = load_xgboost().train(settings, matrix, rounds)
 
     def _matrix(self, covariates: np.ndarray) -> xgboost.DMatrix:
-        """Boosting starts from the arms' shares."""
+        """Build xgboost's data, with an offset by which boosting starts from the arms' shares."""
         start = np.log(self.shares_)
         margin = np.tile(start[1:] - start[0] if len(start) == 2 else start, (len(covariates), 1))
         values = np.clip(covariates, -1e38, 1e38)
@@ -240,7 +240,7 @@ class BoostedPropensity(Propensity):
 
 
 def load_xgboost() -> Any:
-    """The module, or an error with the remedy."""
+    """Import xgboost, or raise with the remedy. It cannot load everywhere, as on macOS without OpenMP."""
     try:
         import xgboost
 

@@ -52,7 +52,7 @@ class MarginalHazard(HazardLearner):
 
 
 class ProportionalHazard(HazardLearner):
-    """A Cox-type model with a free baseline.
+    """A Cox-type proportional hazards model with a free baseline, fitted by its profile likelihood on the cells.
 
     Parameters
     ----------
@@ -93,7 +93,7 @@ class ProportionalHazard(HazardLearner):
             check_count("time_knots", self.time_knots)
 
     def fit_folds(self, sample: HazardSample) -> list[Self]:
-        """Each fit starts from the one before it."""
+        """Fit the folds in turn, each from the coefficients of the one before."""
         models: list[Self] = []
         for fold in sample.folds.unique():
             model = clone(self)
@@ -121,7 +121,7 @@ class ProportionalHazard(HazardLearner):
         return self.relative(features)[:, None] * self._baseline
 
     def relative(self, features: Tensor) -> Tensor:
-        """[subject]: the hazard over the baseline's."""
+        """Return each subject's hazard ratio against the baseline hazard."""
         return (self._scaler(self._design(features)[0]) @ self._beta).clamp_max(200).exp()
 
     def _design(self, features: Tensor) -> tuple[Tensor, list[str]]:
@@ -131,7 +131,7 @@ class ProportionalHazard(HazardLearner):
 
 
 def evaluate_terms(terms: Sequence[str], features: Tensor, layout: Layout) -> tuple[Tensor, list[str]]:
-    """The design [subject, column] and its names. A term is factors joined by ':', each a column or an expression."""
+    """Build the design [subject, column] and its names. A term is columns or expressions, joined by ':'."""
     frame = layout.frame(features)
     columns: dict[str, np.ndarray] = {}
     for term in terms:
@@ -143,7 +143,7 @@ def evaluate_terms(terms: Sequence[str], features: Tensor, layout: Layout) -> tu
 
 
 def warn_of_formulas(terms: Sequence[str], layout: Layout) -> None:
-    """In R's formulas, + and * between columns add terms. Here they are arithmetic, which gives one column."""
+    """Warn of a term that looks like R's formula: there + and * add terms, and here they are arithmetic."""
     columns = layout.names + layout.sources
     for term in terms:
         parts = [part.strip() for part in re.split(r"\+|(?<!\*)\*(?!\*)", term)]

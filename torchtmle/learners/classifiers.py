@@ -40,14 +40,14 @@ def gives_probabilities(learner: Any) -> bool:
 
 
 def fit_classifier(learner: Any, matrix: np.ndarray, arm: np.ndarray, weights: np.ndarray | None, seed: int) -> Any:
-    """A fitted copy of `learner`. It warns of every classifier in it that was fitted without the weights.
+    """Fit a copy of `learner`, and warn of every classifier in it that was fitted without the weights.
 
     Parameters
     ----------
     matrix, arm, weights
         [subject, covariate], [subject] and [subject]; the last is None if the data have no weights.
     seed
-        For each part that has no seed of its own.
+        The seed of each part that has none of its own.
     """
     model = clone(learner)
     for part in _parts(model):
@@ -65,7 +65,7 @@ def fit_classifier(learner: Any, matrix: np.ndarray, arm: np.ndarray, weights: n
 
 
 def _fit_weighted(model: Any, matrix: np.ndarray, arm: np.ndarray, weights: np.ndarray) -> None:
-    """By a plain keyword if that reaches every classifier; otherwise by scikit-learn's metadata routing."""
+    """Pass the weights by a plain keyword if that reaches every classifier, and else by metadata routing."""
     if all(_own_request(part) is None for part in _parts(model)) and (keyword := _plain_keyword(model)):
         with sklearn.config_context(enable_metadata_routing=False):
             model.fit(matrix, arm, **{keyword: weights})
@@ -80,7 +80,7 @@ def _fit_weighted(model: Any, matrix: np.ndarray, arm: np.ndarray, weights: np.n
 
 
 def _plain_keyword(model: Any) -> str | None:
-    """The argument of `fit` that carries weights without routing, if there is one."""
+    """Find the argument of `fit` that carries weights without routing, if there is one."""
     if isinstance(model, Pipeline):
         step, last = model.steps[-1]
         return (inner := _plain_keyword(last)) and f"{step}__{inner}"
@@ -120,7 +120,7 @@ def _request_weights(model: Any) -> tuple[list[Any], list[Any]]:
 
 
 def _cannot_route(part: Any) -> bool:
-    """Whether routing within it is not implemented, as in AdaBoost, or would only serve its own cross-validation."""
+    """Whether routing within `part` is not implemented, as in AdaBoost, or would only serve its cross-validation."""
     try:
         return not (isinstance(part.get_metadata_routing(), MetadataRequest) or _classifiers_in(part))
     except NotImplementedError:
@@ -131,7 +131,7 @@ def _cannot_route(part: Any) -> bool:
 
 @cache
 def _unrouted(kind: type) -> type:
-    """A subclass that is handed its weights by routing, and then uses them as it does without."""
+    """Make a subclass of `kind` that is handed its weights by routing, and then uses them with routing off."""
 
     def fit(self: Any, X: Any, y: Any, sample_weight: Any = None) -> Any:
         with sklearn.config_context(enable_metadata_routing=False):
@@ -147,12 +147,12 @@ def _unrouted(kind: type) -> type:
 
 
 def _blank(kind: type) -> Any:
-    """For unpickling one."""
+    """Make an empty instance of `_unrouted(kind)`, which pickle cannot find by name."""
     return object.__new__(_unrouted(kind))
 
 
 def _own_request(part: Any) -> bool | str | None:
-    """What the user asked for with `set_fit_request(sample_weight=...)`, on a part that holds no others."""
+    """Return what the user asked for with `set_fit_request(sample_weight=...)`, on a part that holds no others."""
     if not hasattr(part, "set_fit_request") or any(True for _ in _members(_settings(part))) or _cannot_route(part):
         return None
     request = part.get_metadata_routing()
@@ -177,7 +177,7 @@ def _classifiers_in(model: Any) -> list[Any]:
 
 
 def _parts(model: Any) -> Iterator[Any]:
-    """`model` and every estimator and splitter within it, those in a search's grid too."""
+    """Yield `model` and every estimator and splitter within it, those in a search's grid too."""
     yield model
     for member in _members(_settings(model)):
         yield from _parts(member)
@@ -200,7 +200,7 @@ def _settings(part: Any) -> dict[str, Any]:
 
 @contextmanager
 def _numpy_seeded(seed: int) -> Iterator[None]:
-    """Some parts have no seed to set, as `mutual_info_classif` in a selector, and draw from NumPy's global state."""
+    """Seed NumPy's global state for a while: parts such as `mutual_info_classif` have no seed of their own to set."""
     shared = check_random_state(None)
     with _NUMPY_STATE:
         before = shared.get_state()

@@ -1,4 +1,8 @@
-"""`HistoryRegression`: the learner of M, the outcomes after a window given the history at its start.
+"""`HistoryRegression`: the learner of the sequential regression (iterated conditional expectations).
+
+It regresses the outcomes after a window on the history at its start. They are expected events, several for each row,
+and the loss is Poisson's. All folds, penalties and outcomes are one batch of matrices, whose axes are [penalty, fold,
+outcome, ...].
 
 Its outcomes are expected events, several for each row, and its loss is Poisson's. All folds, penalties and outcomes are
 one batch of matrices, whose axes are [penalty, fold, outcome, ...].
@@ -30,9 +34,10 @@ _LARGEST_LOG = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Rows with their `values` [row, column], and their `arm`, `weights` and `folds` [row].
+    """One regression's data: the histories `values` [row, column], with each row's `arm`, `weights` and `folds`.
 
-    `events` [outcome, row] are those expected, and `offset` those that the pooled hazard of the row's arm expects.
+    `events` [outcome, row] are the pseudo-outcomes: the events expected after the window. `offset` has those that the
+    pooled hazard of the row's arm expects.
     """
 
     values: Tensor
@@ -49,7 +54,10 @@ class Outcomes:
         return [(self.folds == fold).nonzero()[:, 0] for fold in self.folds.unique()]
 
     def out_of_fold(self, beta: Tensor, terms: Tensor) -> Tensor:
-        """[..., outcome, row]: a row's `terms` times its own fold's `beta` [..., fold, outcome, term], or the one."""
+        """Compute log factors [..., outcome, row], each row by its own fold's `beta` [..., fold, outcome, term].
+
+        A `beta` with a single fold serves for all rows.
+        """
         logs = terms.new_empty(*beta.shape[:-3], *self.events.shape)
         for fold, rows in enumerate(self.by_fold):
             logs[..., rows] = beta[..., fold % beta.shape[-3], :, :] @ terms[rows].T
@@ -71,7 +79,7 @@ class Outcomes:
 
 
 class HistoryRegression(BaseEstimator):
-    """A log-linear model of the hazards after a window, given the history at its start.
+    """A log-linear model for the sequential regression: the hazards after a window, given the history at its start.
 
     Parameters
     ----------
@@ -89,7 +97,7 @@ class HistoryRegression(BaseEstimator):
         check_choice("terms", self.terms, ["lines", "curves", "products"])
 
     def fit_folds(self, outcomes: Outcomes, folded: bool) -> LogLinear:
-        """A fit without each fold, under the penalty with the least held-out loss; or one fit to all rows."""
+        """Fit without each fold, under the penalty with the least held-out loss; or, unless `folded`, to all rows."""
         fits: Fits = getattr(outcomes, self.terms)
         beta = fits.without_each_fold(outcomes) if folded else fits.beta[:1]
         logs = outcomes.out_of_fold(beta, fits.terms).clamp_(-_LARGEST_LOG, _LARGEST_LOG)
@@ -100,7 +108,7 @@ class HistoryRegression(BaseEstimator):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Each arm's level, lines in some `columns`, and further terms.
+    """The terms of a regression: a level for each arm, lines in some `columns`, and any curves and products.
 
     Attributes
     ----------
@@ -124,7 +132,7 @@ class Design:
 
     @classmethod
     def of_lines(cls, outcomes: Outcomes) -> Design:
-        """Of many columns, those are kept that go most with some outcome."""
+        """Make a design of lines alone. Of many columns, it keeps those most correlated with some outcome."""
         values, weights = outcomes.values, outcomes.weights
         residual = (outcomes.events - outcomes.offset).T
         strength = ((Scaler.fit(values, weights)(values).T * weights) @ Scaler.fit(residual, weights)(residual)).abs()
@@ -142,7 +150,7 @@ class Design:
         return replace(self, curves=Splines.fit(self.scaler(values)), few=few, patterns=patterns)
 
     def with_products(self, outcomes: Outcomes, without: Fits) -> Design:
-        """Those with the largest score statistics, for the residuals of the fit `without` them."""
+        """Add the products with the largest score statistics, for the residuals of the fit `without` them."""
         fitted = _factor(without.beta[0, 0] @ without.terms.T) * outcomes.offset
         residual = (outcomes.events - fitted) * outcomes.weights
         residual = quotient(residual, residual.square().sum(1, keepdim=True).sqrt()).sum(0)
@@ -155,14 +163,14 @@ class Design:
         return replace(self, pairs=pairs[best[: min(_MOST_PRODUCTS, len(lines) // _ROWS_PER_PRODUCT)]])
 
     def with_link(self, outcomes: Outcomes, without: Fits) -> Design:
-        """A curve in the mean log factor of the fit `without` it, since a log link is seldom exactly right."""
+        """Add a curve in the mean log factor of the fit `without` it, since a log link is seldom exactly right."""
         direction = outcomes.events.sum(1) @ without.beta[0, 0]
         score = (without.terms @ direction)[:, None]
         scaler = Scaler.within_fences(score, outcomes.weights)
         return replace(self, score=(direction, scaler), link=Splines.fit(scaler(score)))
 
     def __call__(self, values: Tensor, arm: Tensor) -> Tensor:
-        """[row, term]: the arms' levels, the lines, and then the rest."""
+        """Evaluate the terms [row, term]: the arms' levels, the lines, and then the rest."""
         in_arm, lines = self._in_arm(arm), self.scaler(values[:, self.columns])
         terms = [in_arm, lines, _by_arm(lines, in_arm)]
         if self.curves is not None and self.patterns is not None:
@@ -182,13 +190,13 @@ class Design:
         return torch.nn.functional.one_hot(arm, self.arms).double()
 
     def _factors(self, values: Tensor, arm: Tensor) -> Tensor:
-        """They are held within 3 standard deviations, or a few rows would decide a product's coefficient."""
+        """Return the products' factors, held within 3 standard deviations lest a few rows decide a coefficient."""
         lines = self.scaler(values[:, self.columns]).clamp(-3, 3)
         return torch.cat([lines, _by_arm(lines, self._in_arm(arm))], 1)
 
 
 def _distinct_rows(values: Tensor) -> Tensor:
-    """`values.unique(dim=0)`, but quicker."""
+    """Return the distinct rows, as `values.unique(dim=0)` does but more quickly."""
     codes = torch.zeros_like(values[:, 0], dtype=torch.long)
     for column in values.T:
         levels, code = column.unique(return_inverse=True)
@@ -198,7 +206,7 @@ def _distinct_rows(values: Tensor) -> Tensor:
 
 
 def _by_arm(terms: Tensor, in_arm: Tensor) -> Tensor:
-    """[row, contrast x term]: `terms` times orthonormal contrasts of the arms, which treat all arms alike."""
+    """Multiply `terms` by orthonormal contrasts, which treat all arms alike. The result is [row, contrast x term]."""
     arms = in_arm.shape[1]
     contrasts = torch.linalg.eigh(torch.eye(arms).to(in_arm) - 1 / arms)[1][:, 1:]
     return ((in_arm @ contrasts)[:, :, None] * terms[:, None]).flatten(1)
@@ -206,14 +214,17 @@ def _by_arm(terms: Tensor, in_arm: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class LogLinear:
-    """`beta` is [fold, outcome, term]. `held_out` [outcome, row] has each row's factor from the fit without it."""
+    """A fitted regression, with the coefficients `beta` [fold, outcome, term].
+
+    `held_out` [outcome, row] has each row's factor on the pooled hazard, from the fit without its fold.
+    """
 
     design: Design
     beta: Tensor
     held_out: Tensor
 
     def predict(self, values: Tensor, arm: Tensor) -> Tensor:
-        """[fold, outcome, row]: the factor on the pooled hazard."""
+        """Predict the factor on the pooled hazard [fold, outcome, row]."""
         return _factor(self.beta @ self.design(values, arm).T)
 
 
@@ -222,7 +233,7 @@ def _factor(logs: Tensor) -> Tensor:
 
 
 class Fits:
-    """The least summed loss plus precision x beta^2 / 2, under each prior variance of the terms that are not lines.
+    """The ridge-penalised Poisson fits of one design, one for each prior variance of the terms that are not lines.
 
     Fitted events are close to the expected ones, so these give a Hessian that serves for every step. The fits of a
     `smaller` design, whose terms come first in this one, have a part of it.
@@ -252,22 +263,25 @@ class Fits:
         self.grams: Tensor = torch.stack(
             [_gram(terms[rows], smoothed[:, rows], part) for rows, part in zip(outcomes.by_fold, known, strict=True)]
         )
-        loss = _Loss(terms, outcomes, weights[None], self.grams.sum(0, keepdim=True), self._precision)
+        loss = _PenalisedLoss(terms, outcomes, weights[None], self.grams.sum(0, keepdim=True), self._precision)
         # Least squares on the logs is a start that is right where the outcomes have little noise.
         logs = quotient(smoothed, offset * weights).clamp_min(0.1).log()
         self.beta = loss.minimised(loss.solved(((smoothed * logs) @ terms)[None, None]))
 
     def without_each_fold(self, outcomes: Outcomes) -> Tensor:
-        """[penalty, fold, outcome, term]. One Newton step from the fit to all rows all but finds them."""
+        """Refit without each fold, as [penalty, fold, outcome, term]. One Newton step from `beta` all but does it."""
         training = outcomes.weights * (outcomes.folds != outcomes.folds.unique()[:, None])
-        loss = _Loss(self.terms, outcomes, training, self.grams.sum(0) - self.grams, self._precision)
+        loss = _PenalisedLoss(self.terms, outcomes, training, self.grams.sum(0) - self.grams, self._precision)
         residual = (outcomes.offset * _factor(self.beta @ self.terms.T) - outcomes.events) * outcomes.weights
         step = loss.solved(torch.cat([residual[..., rows] @ self.terms[rows] for rows in outcomes.by_fold], 1))
         return loss.minimised(self.beta + step)
 
 
-class _Loss:
-    """That of each fit, whose weights are `training` [fold, row] and whose Hessian is about `grams` + `precision`."""
+class _PenalisedLoss:
+    """The penalised Poisson loss of fits with the weights `training` [fold, row].
+
+    Its Hessian is about `grams` + `precision`.
+    """
 
     def __init__(self, terms: Tensor, outcomes: Outcomes, training: Tensor, grams: Tensor, precision: Tensor) -> None:
         self._terms, self._precision = terms, precision
@@ -278,7 +292,7 @@ class _Loss:
         return solved_by_factor(self._factor, right)
 
     def minimised(self, beta: Tensor) -> Tensor:
-        """By conjugate gradients from `beta`, with that Hessian as the preconditioner."""
+        """Minimise the loss by conjugate gradients from `beta`, with the approximate Hessian as the preconditioner."""
         terms, events, offset, precision = self._terms, self._events, self._offset, self._precision
         logs, step, newton, gradient = beta @ terms.T, *torch.zeros_like(beta).expand(3, *beta.shape)
         constant, enough = events @ terms, 1e-6 * events.sum(2) + 1e-12
@@ -300,9 +314,9 @@ class _Loss:
 
 
 def _gram(terms: Tensor, curvature: Tensor, known: Tensor) -> Tensor:
-    """[outcome, term, term]: the sums of `curvature` [outcome, row] times the products of the `terms` [row, term].
+    """Sum `curvature` [outcome, row] times the products of the `terms` [row, term], as [outcome, term, term].
 
-    Those among the first terms are `known`.
+    The sums among the first terms are `known`.
     """
     old, count = known.shape[1], terms.shape[1]
     new = terms.new_zeros(len(curvature), count - old, count)

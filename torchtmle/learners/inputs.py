@@ -19,7 +19,7 @@ _LARGEST_SHARE = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Scaler:
-    """Standardises columns. Beyond the training range a column is held at its end, so no model extrapolates."""
+    """A standardisation of columns, which holds each within its training range so that no model extrapolates."""
 
     low: Tensor
     high: Tensor
@@ -35,7 +35,7 @@ class Scaler:
 
     @classmethod
     def within_fences(cls, values: Tensor, weights: Tensor) -> Scaler:
-        """Stray values are held at the `fences`."""
+        """Fit a scaler that holds outliers at the `fences`."""
         return cls.fit(values.clamp(*fences(values)), weights)
 
     def __call__(self, values: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ class Scaler:
 
 
 def fences(values: Tensor) -> tuple[Tensor, Tensor]:
-    """[column] each: the range of `values` [subject, column], less any stray values far outside the middle 98%.
+    """Find the least and largest value of each column of `values`, less any outliers far outside the middle 98%.
 
     One such value would otherwise set the scale of a line or a hinge, and squeeze all the others into a point.
     """
@@ -56,7 +56,7 @@ def fences(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def quantile_knots(values: Tensor, count: int) -> Tensor:
-    """Up to `count` distinct observed values above the least, near equally spaced quantiles."""
+    """Pick up to `count` distinct observed values above the least, near equally spaced quantiles."""
     ordered = values.sort().values
     distinct = ordered.unique_consecutive()
     if len(distinct) <= count + 1:
@@ -67,14 +67,14 @@ def quantile_knots(values: Tensor, count: int) -> Tensor:
 
 
 def rank_covariates(sample: HazardSample) -> list[int]:
-    """Feature numbers of the covariates, those most associated with the hazard first."""
+    """List the covariates' feature numbers, those most associated with the hazard first."""
     expected, indicators = sample.weights * sample.expected_events(sample.pooled_hazard()), sample.layout.indicators
     strength = _strengths(sample.features[:, indicators:], sample.weights * sample.had_event - expected, expected)
     return [indicators + column for column in _ranked(strength)]
 
 
 def rank_for_outcome(covariates: Tensor, outcome: Tensor, weights: Tensor) -> list[int]:
-    """Column numbers, those most associated with a binary `outcome` [subject], or with any of [arm, subject], first."""
+    """List the columns, those most associated with a binary `outcome` [subject], or any of [arm, subject], first."""
     strength = [0.0] * covariates.shape[1]
     for one in torch.atleast_2d(outcome):
         share = weights @ one / weights.sum()
@@ -89,7 +89,7 @@ def _ranked(strength: list[float]) -> list[int]:
 
 
 def _strengths(covariates: Tensor, residual: Tensor, expected: Tensor) -> list[float]:
-    """Each column's largest score statistic of a step or a bump, so a U shape counts as well as a trend."""
+    """Compute each column's largest score statistic of a step or a bump, so a U shape counts as well as a trend."""
     strength = []
     for column in range(covariates.shape[1]):
         values = covariates[:, column].contiguous()
@@ -106,7 +106,7 @@ def _strengths(covariates: Tensor, residual: Tensor, expected: Tensor) -> list[f
 
 
 def strongest_features(sample: HazardSample, most: int | None) -> list[int]:
-    """Feature numbers of the arm indicators and of at most `most` covariates."""
+    """List the feature numbers of the arm indicators and of the `most` covariates that go most with the hazard."""
     indicators, total = sample.layout.indicators, sample.features.shape[1]
     if most is None or total - indicators <= most:
         return list(range(total))
@@ -115,7 +115,7 @@ def strongest_features(sample: HazardSample, most: int | None) -> list[int]:
 
 
 def strongest_for_outcome(covariates: Tensor, outcome: Tensor, weights: Tensor, most: int | None) -> list[int]:
-    """The numbers of at most `most` columns."""
+    """List the numbers of the `most` columns that are most associated with a binary `outcome`."""
     if most is None or covariates.shape[1] <= most:
         return list(range(covariates.shape[1]))
     warnings.warn(f"only the {most} covariates most associated with the arm were used", TorchTMLEWarning, 2)
@@ -123,9 +123,10 @@ def strongest_for_outcome(covariates: Tensor, outcome: Tensor, weights: Tensor, 
 
 
 def case_control_weights(is_event: np.ndarray, per_event: int, least: int, seed: int) -> np.ndarray | None:
-    """[row]: 1 with an event, and else 0 or the inverse of the share drawn. None where a draw saves little.
+    """Draw a case-control sample, as weights [row]; or return None where a draw would save little.
 
-    About `per_event` rows are drawn for each event, and at `least` so many in all.
+    A row with an event gets 1. Of the others, about `per_event` for each event and at `least` so many in all get the
+    inverse of the share drawn, and the rest 0. A coefficient's variance grows by about 1 / `per_event`.
     """
     share = max(least, per_event * is_event.sum()) / max(1, (~is_event).sum())
     if share > _LARGEST_SHARE:

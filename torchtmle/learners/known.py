@@ -26,7 +26,7 @@ class KnownHazard(HazardLearner):
     cumulative
         `cumulative(times, arm, covariates)` gives the cumulative hazard [subject, time] from an array of times,
         an array of arm labels [subject] and a frame of the encoded covariates. A jump by `d` at a time means a
-        chance of `1 - exp(-d)` there.
+        probability of `1 - exp(-d)` there.
     """
 
     traits = Traits(is_known=True, fits_ties_exactly=True)
@@ -56,13 +56,13 @@ class KnownHazard(HazardLearner):
 
 
 class KnownPropensity(BaseEstimator):
-    """The known chances of treatment, as in a randomised trial.
+    """The known probabilities of treatment, as in a randomised trial.
 
     Parameters
     ----------
     probability
-        A mapping from each arm to its chance (one arm may be left out); for the arms 0 and 1, the chance of 1.
-        A chance is a number, one number for each subject, or an expression in the covariates. A function of the
+        A mapping from each arm to its probability (one arm may be left out); for the arms 0 and 1, that of 1.
+        A probability is a number, one number for each subject, or an expression in the covariates. A function of the
         covariates' frame may return any of these.
     """
 

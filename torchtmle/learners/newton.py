@@ -28,11 +28,11 @@ class Likelihood(Protocol):
         """The gradient and the Hessian."""
 
     def residuals(self, beta: Tensor) -> tuple[Tensor, Tensor]:
-        """[subject] each, weighted: observed less expected outcomes, and their variance."""
+        """Return the observed less the expected outcomes [subject], and their variance [subject], both weighted."""
 
 
 def maximise(likelihood: Likelihood, precision: Tensor, guess: Tensor | None = None) -> Tensor:
-    """The coefficients that minimise `loss + sum(precision * beta**2) / 2`. A `guess` serves if it is better than 0."""
+    """Find the coefficients that minimise `loss + sum(precision * beta**2) / 2`, from `guess` if that beats 0."""
     beta = torch.zeros_like(precision)
     if guess is not None and likelihood.loss(beta) > likelihood.loss(guess) + float(precision @ guess.square()) / 2:
         beta = guess
@@ -49,7 +49,7 @@ def maximise(likelihood: Likelihood, precision: Tensor, guess: Tensor | None = N
 
 
 def descend(likelihood: Likelihood, precision: Tensor, beta: Tensor, step: Tensor) -> Tensor:
-    """`beta + step`, with the step halved until the penalised loss does not rise."""
+    """Return `beta + step`, with the step halved until the penalised loss does not rise."""
 
     def objective(point: Tensor) -> float:
         return likelihood.loss(point) + float(precision @ point.square()) / 2
@@ -59,7 +59,7 @@ def descend(likelihood: Likelihood, precision: Tensor, beta: Tensor, step: Tenso
 
 
 class ProfileLikelihood:
-    """A `Likelihood` for `design` [subject, term], with a free rate in each piece of time."""
+    """The `Likelihood` of proportional hazards in `design` [subject, term], with each piece's rate profiled out."""
 
     def __init__(self, sample: HazardSample, design: Tensor, pieces: Pieces) -> None:
         # Sums by cell are quickest with each term's values side by side.
@@ -71,7 +71,7 @@ class ProfileLikelihood:
         self._latest: tuple[Tensor, Tensor, Tensor] | None = None
 
     def baseline(self, beta: Tensor) -> Tensor:
-        """[cell]: the best increments."""
+        """Return the increments [cell] of the baseline hazard that is best for the coefficients `beta`."""
         return (self.events / self._at(beta)[1])[self.pieces.of_cell] * self.pieces.mass
 
     def loss(self, beta: Tensor) -> float:
@@ -99,7 +99,7 @@ class ProfileLikelihood:
         return self._at(beta)[0] * self.sample.expected_events(self.baseline(beta))
 
     def _at(self, beta: Tensor) -> tuple[Tensor, Tensor]:
-        """The weighted relative hazards [subject], and their exposure [piece]. Those of the latest `beta` are kept."""
+        """Return the weighted relative hazards [subject] and their exposure [piece], cached for the latest `beta`."""
         if self._latest is None or not self._latest[0].equal(beta):
             relative = (self.design @ beta).exp() * self.sample.weights
             exposed = self.pieces.total(self.sample.sum_at_risk(relative) * self.pieces.mass).clamp_min(1e-300)

@@ -1,4 +1,4 @@
-"""The default propensity learners: scikit-learn classifiers with settings that suit a few hundred rows."""
+"""The simple propensity learners, and the base classes of all built-in ones, which are scikit-learn classifiers."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from torchtmle.learners.traits import Traits
 
 
 class Propensity(ClassifierMixin, BaseEstimator):
-    """What the default classifiers share: class codes, weights and each class's share."""
+    """The base of the built-in classifiers. It codes the arms, and by itself predicts each one's weighted share."""
 
     def fit(self, X: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Self:
         self.check_settings()
@@ -43,7 +43,7 @@ class Propensity(ClassifierMixin, BaseEstimator):
 
 
 class OneAgainstRest(Propensity):
-    """A model for one logit. With three arms or more, each is fitted against the rest, and the chances rescaled."""
+    """A classifier that models one logit. Of three arms or more, each is fitted against the rest and rescaled."""
 
     def _fit(self, covariates: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> None:
         values, weight = torch.tensor(covariates, device="cpu"), torch.tensor(weights, device="cpu")
@@ -51,18 +51,18 @@ class OneAgainstRest(Propensity):
         self._logits = [self._fit_logit(values, weight.new_tensor(codes == arm), weight) for arm in arms]
 
     def _fit_logit(self, covariates: Tensor, outcome: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
-        """The fitted map from covariates to the logit of `outcome`."""
+        """Fit and return the map from covariates to the logit of the binary `outcome`."""
         raise NotImplementedError
 
     def predict_proba(self, X: np.ndarray) -> np.ndarray:
         values = torch.tensor(np.asarray(X, dtype=float), device="cpu")
         logits = torch.stack([logit(values) for logit in self._logits], 1)
-        chances = (torch.cat([-logits, logits], 1) if len(self._logits) == 1 else logits).clamp(-30, 30).sigmoid()
-        return (chances / chances.sum(1, keepdim=True)).numpy()
+        probabilities = (torch.cat([-logits, logits], 1) if len(self._logits) == 1 else logits).clamp(-30, 30).sigmoid()
+        return (probabilities / probabilities.sum(1, keepdim=True)).numpy()
 
 
 class MeanPropensity(Propensity):
-    """Each arm's share of the sample."""
+    """The propensity without covariates: each arm's share of the sample."""
 
     traits = Traits(is_marginal=True, is_self_contained=True)
 

@@ -19,7 +19,11 @@ LATER_OUTCOMES = "later outcomes"
 
 @dataclass(frozen=True)
 class Libraries:
-    """A library for each cause, for censoring and for treatment; and for any delayed entry, deviation or visits."""
+    """The library of learners for each nuisance. A library maps names to learners.
+
+    `events` has one for each cause-specific hazard. `entry` (left truncation), `deviation` (artificial censoring) and
+    `regression` (the sequential regression) are None where the data do not need them.
+    """
 
     events: list[Library]
     censoring: Library
@@ -30,7 +34,7 @@ class Libraries:
 
     @classmethod
     def of(cls, event: Any, censoring: Any, propensity: Any, ensemble: str, causes: Sequence[Label]) -> Libraries:
-        """From the arguments of `TMLE`, checked."""
+        """Check the learner arguments of `TMLE`, and put the default library in the place of each None."""
         default = default_learners(ensemble)
         return cls(
             events=event_libraries(event, default["event_learner"], causes),
@@ -41,7 +45,7 @@ class Libraries:
         )
 
     def for_cohort(self, cohort: Cohort, entry: Any, deviation: Any) -> Libraries:
-        """With a library for any delayed entry or deviation. Without learners of their own, those of censoring."""
+        """Add the libraries for left truncation and deviation, if the cohort has them: by default censoring's."""
         deviates = cohort.deviated.any() or (cohort.is_as_treated and len(cohort.history.switches))
         return replace(
             self,
@@ -56,7 +60,7 @@ class Libraries:
 
     @property
     def knows_stops(self) -> bool:
-        """Whether the hazard of drop-out or of deviation is given as known."""
+        """Whether the hazard of censoring, by drop-out or at a deviation, is given as known."""
         given = [*self.censoring.values(), *(self.deviation or {}).values()]
         return any(traits_of(one).is_known for one in given)
 
@@ -68,7 +72,7 @@ class Libraries:
         return self.censoring
 
     def by_name(self, causes: Sequence[Label]) -> dict[str, Library]:
-        """Those that there are, for a result's config."""
+        """Map the name of each nuisance that has a library to that library, for a result's config."""
         events = {f"event {cause}": library for cause, library in zip(causes, self.events, strict=True)}
         others = {"censoring": self.censoring, "entry": self.entry, "deviation": self.deviation}
         others[LATER_OUTCOMES] = self.regression
@@ -76,7 +80,7 @@ class Libraries:
 
 
 def default_learners(ensemble: str) -> dict[str, list[Any]]:
-    """The libraries that stand in for None, by the name of `TMLE`'s argument."""
+    """Make the default libraries of an `ensemble`, by the name of `TMLE`'s argument."""
     hazards = [learners.ProportionalHazard(ridge=2.0, time_knots=10), learners.PoissonHAL(order=1, knots=4)]
     propensities: list[Any] = [
         learners.MeanPropensity(),
@@ -103,7 +107,7 @@ def hazard_library(given: Any, argument: str) -> Library:
 
 
 def event_libraries(given: Any, default: list[Any], causes: Sequence[Label]) -> list[Library]:
-    """A library for each cause."""
+    """Make a library for each cause, from one for all causes or from a mapping by cause."""
     if not isinstance(given, Mapping):
         return [hazard_library(default if given is None else given, "event_learner")] * len(causes)
     by_cause = {label_index(cause, causes, "cause"): default if one is None else one for cause, one in given.items()}
@@ -136,7 +140,7 @@ def regression_library(given: Any) -> Library:
 
 
 def _named(given: Any, argument: str) -> Library:
-    """One learner, or a list of learners and (name, learner) pairs, by name."""
+    """Make a library of one learner, or of a list of learners and (name, learner) pairs. Repeats are numbered."""
     library: Library = {}
     for entry in given if isinstance(given, list | tuple) else [given]:
         is_pair = isinstance(entry, list | tuple) and len(entry) == 2

@@ -1,4 +1,4 @@
-"""The super learner: out-of-fold losses, then convex weights or the discrete pick."""
+"""The super learner: each learner is scored out of fold, and then they are mixed or the best is picked."""
 
 from __future__ import annotations
 
@@ -31,7 +31,8 @@ Task = HazardTask | TreatmentTask | RegressionTask
 class Candidate:
     """One learner's part in a super learner. `models` has one fit for each fold, or a single fit on all rows.
 
-    `weight` is the best for prediction. `weight_used` makes the nuisances; only undersmoothing moves it.
+    `weight` is its weight in the mixture that predicts best, and `weight_used` that in the nuisances. They differ only
+    in the undersmoothed ensemble. `loss` is its mean held-out loss, with the standard error `se`.
     """
 
     name: str
@@ -62,10 +63,10 @@ class Candidate:
 
 @dataclass(eq=False)
 class SuperLearner:
-    """Fits a library to one task.
+    """The cross-validated ensemble of a library of learners, for one `task`.
 
-    `sampling` has the task's order of rows. `ensemble` is as in `TMLE`. `progress` is told of each fit before it
-    starts.
+    `sampling` gives the losses' standard errors, and has the task's order of rows. `cross_fit` and `ensemble` are as in
+    `TMLE`. `progress` is told of each fit before it starts.
     """
 
     task: Task
@@ -75,7 +76,7 @@ class SuperLearner:
     progress: Callable[[str], None]
 
     def fit(self, library: Library) -> tuple[Tensor, list[Candidate], list[dict[str, Any]]]:
-        """The ensemble's predictions, the candidates, and their rows in the table of learners."""
+        """Return the ensemble's predictions, the candidates, and their rows in the table of learners."""
         library, reason = self.task.usable(library, self.cross_fit or len(library) > 1)
         candidates = [Candidate(name, notes=[reason] if reason else []) for name in library]
         ensemble, predictions, terms = Candidate(ENSEMBLE, weight=np.nan, weight_used=np.nan), {}, {}
@@ -135,7 +136,7 @@ class SuperLearner:
 
 
 def mix(terms: list[LossTerms], weights: Tensor) -> LossTerms:
-    """The loss terms of a weighted sum of predictions."""
+    """Compute the loss terms of a weighted sum of predictions from each one's `terms`, which are linear in it."""
     at_exit, survived = torch.stack([one.at_exit for one in terms]), torch.stack([one.survived for one in terms])
     return replace(
         terms[0], at_exit=torch.tensordot(weights, at_exit, 1), survived=torch.tensordot(weights, survived, 1)
@@ -145,9 +146,10 @@ def mix(terms: list[LossTerms], weights: Tensor) -> LossTerms:
 def convex_weights(
     terms: list[LossTerms], sample_weights: Tensor, best: np.ndarray, refund: np.ndarray | None = None
 ) -> np.ndarray:
-    """The point of the simplex with the least loss, which is convex there. `best` is the best point known.
+    """Find the weights [learner], at least 0 and adding to 1, whose mixture has the least held-out loss.
 
-    `refund` [learner] times the weights is taken off the summed loss.
+    The loss is convex in them. `best` is the best point known, and the answer if the search fails. `refund` [learner]
+    times the weights is taken off the summed loss.
     """
     events = (sample_weights * terms[0].event).sum().clamp_min(1e-12)
     share = sample_weights / events

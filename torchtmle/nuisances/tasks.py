@@ -1,4 +1,8 @@
-"""What the super learner learns: a hazard, the propensity of treatment, or the outcomes after a window."""
+"""What the super learner learns: a hazard, the propensity of treatment, or a step of the sequential regression.
+
+Every task has the same methods. `usable` checks a library against the data, `fit` fits one learner (to each training
+fold if `folded`, and else to all rows), `predict` gives its predictions, and `terms` the terms of their loss.
+"""
 
 from __future__ import annotations
 
@@ -35,13 +39,13 @@ _SETTLED, _MOST_ROUNDS = 0.1, 12
 
 
 def predict_by_arm(model: Any, layout: Layout, covariates: Tensor, cells: int) -> Tensor:
-    """[arm, subject, cell] increments under every arm."""
+    """Predict the increments of the cumulative hazard [arm, subject, cell], with the subjects put in each arm."""
     features = torch.cat([layout.features(arm, covariates) for arm in range(len(layout.arms))])
     return _predict_hazard(model, features, cells).reshape(len(layout.arms), -1, cells)
 
 
 def _predict_hazard(model: Any, features: Tensor, cells: int) -> Tensor:
-    """[subject, cell] increments, checked."""
+    """Predict the increments of the cumulative hazard [subject, cell], and refuse invalid ones."""
     increments = torch.as_tensor(model.predict(features), device=features.device).detach()
     if increments.shape != (len(features), cells):
         raise ValueError(f"predict must return [subject, cell] = {[len(features), cells]}, not {[*increments.shape]}")
@@ -51,14 +55,17 @@ def _predict_hazard(model: Any, features: Tensor, cells: int) -> Tensor:
 
 
 def predict_propensity(model: Any, cohort: Cohort, frame: pd.DataFrame, matrix: np.ndarray) -> np.ndarray:
-    """[arm, subject] chances, checked. `frame` and `matrix` are the covariates as given and as encoded."""
+    """Predict the probability of each arm [arm, subject], and refuse invalid ones.
+
+    A known propensity reads `frame`, the covariates as given, and a classifier the encoded `matrix`.
+    """
     if traits_of(model).is_known:
         return model.probabilities(cohort, frame)
-    chances = np.zeros((len(cohort.arms), len(matrix)))
-    chances[np.asarray(model.classes_, dtype=int)] = model.predict_proba(matrix).T
-    if not (chances.min() >= 0 and np.allclose(chances.sum(0), 1, atol=1e-4)):
+    probabilities = np.zeros((len(cohort.arms), len(matrix)))
+    probabilities[np.asarray(model.classes_, dtype=int)] = model.predict_proba(matrix).T
+    if not (probabilities.min() >= 0 and np.allclose(probabilities.sum(0), 1, atol=1e-4)):
         raise ValueError("predict_proba returned rows that are not probabilities")
-    return chances / chances.sum(0)
+    return probabilities / probabilities.sum(0)
 
 
 def _needs_no_stand_in(library: Library) -> bool:
@@ -67,17 +74,17 @@ def _needs_no_stand_in(library: Library) -> bool:
 
 
 def _parts(folds: Tensor, models: list[Any]) -> Iterator[tuple[Any, Tensor]]:
-    """Each model with the rows that it predicts: its held-out fold, or all of them for a single model."""
+    """Pair each model with the rows that it predicts: its held-out fold, or all rows for a single model."""
     for fold, model in enumerate(models):
         yield model, torch.nonzero((folds == fold) | (len(models) == 1))[:, 0]
 
 
 @dataclass(eq=False)
 class HazardTask:
-    """Predictions are [arm, row, cell].
+    """The task of learning one hazard, such as a cause-specific one. Its predictions are [arm, row, cell].
 
-    With a history, rows are many and the chance at an atom can be large. So a learner may see fewer rows, and is fitted
-    by the Bernoulli likelihood at atoms.
+    With `has_history` subjects have many rows, and the probability of an event at an atom (a tied time) can be large.
+    So a costly learner may get a case-control sample, and every learner is fitted by the Bernoulli likelihood at atoms.
     """
 
     name: str
@@ -87,7 +94,7 @@ class HazardTask:
     has_history: bool = False
 
     def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
-        """The library, or Nelson-Aalen in its place with the reason, if a training set has no event."""
+        """Return the library; or, if a training set has no event, Nelson-Aalen in its place and the reason."""
         sample = self.sample
         folds_with_events = len(sample.folds[sample.had_event].unique())
         if folds_with_events >= (2 if folded else 1) or _needs_no_stand_in(library):
@@ -107,14 +114,15 @@ class HazardTask:
             if traits_of(learner).fits_ties_exactly or not self._moves_waiting(models):
                 return models
         warnings.warn(
-            f"the chances at tied times had not settled in {_MOST_ROUNDS} fits", TorchTMLEWarning, stacklevel=2
+            f"the probabilities at tied times had not settled in {_MOST_ROUNDS} fits", TorchTMLEWarning, stacklevel=2
         )
         return models
 
     def _moves_waiting(self, models: list[Any]) -> bool:
-        """The E step of the EM algorithm, which turns any Poisson fit into the Bernoulli one at atoms.
+        """Take the E step of the EM algorithm that turns any Poisson fit into the Bernoulli one at atoms.
 
-        It gives the sample the waiting times that the `models` expect, unless a new fit would hardly differ.
+        The sample gets the waiting times that the `models` expect, unless a new fit would hardly differ. Returns
+        whether it got them.
         """
         sample = self.sample
         at_atoms = sample.had_event & sample.follow_up.at_atom
@@ -143,18 +151,18 @@ class HazardTask:
         return hazard_terms(predicted, self.sample)
 
     def expected_events(self, predicted: Tensor) -> Tensor:
-        """[subject], over each one's own follow-up."""
+        """Return the number of events [row] that the `predicted` hazard expects over each row's own follow-up."""
         terms = self.terms(predicted)
-        # At an atom the expected count is the chance, not the increment; the Poisson share makes up the difference.
+        # At an atom the expected count is the probability, not the increment; the Poisson share makes up the rest.
         return terms.survived + terms.at_exit * self.sample.poisson.share * (terms.event & terms.at_atom)
 
     def harmless_loss(self, models: list[Any]) -> float:
-        """Noise in any hazard but an event's goes into the weights, where it is not harmless."""
+        """Average the folds' harmless loss. Only an event's hazard has any: other noise goes into the weights."""
         return float(np.mean([model.harmless_loss() for model in models])) if self.is_event else 0.0
 
 
 def case_control_sample(learner: Any, sample: HazardSample) -> HazardSample:
-    """Every row with an event and a random share of the others, weighted up; or `sample`, where that saves little."""
+    """Keep every row with an event and a random share of the others, weighted up, if that saves enough time."""
     if not traits_of(learner).takes_case_control_sample:
         return sample
     drawn = case_control_weights(sample.had_event.cpu().numpy(), _ROWS_PER_EVENT, _LEAST_ROWS, sample.seed)
@@ -167,7 +175,7 @@ def case_control_sample(learner: Any, sample: HazardSample) -> HazardSample:
 
 
 def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:
-    """The loss terms of `predicted` [arm, subject, cell] under each subject's own arm."""
+    """Compute the loss terms of the increments `predicted` [arm, subject, cell] under each subject's own arm."""
     own = sample.layout.arm(sample.features) * len(sample) + torch.arange(len(sample), device=predicted.device)
     at_exit, survived = sample.weights.new_empty(2, len(sample))
     for rows in blocks(len(sample), predicted.shape[2]):
@@ -178,7 +186,7 @@ def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:
 
 @dataclass(eq=False)
 class TreatmentTask:
-    """The propensity. Predictions are [arm, subject], for the rows of `cohort` in the order `order`."""
+    """The task of learning the propensity. Predictions are [arm, subject], for the `cohort`'s rows in `order`."""
 
     name: str
     sample: HazardSample
@@ -215,7 +223,7 @@ class TreatmentTask:
         return self.sample.weights.new_tensor(predicted[:, self.order])
 
     def terms(self, predicted: Tensor) -> LossTerms:
-        """Log loss is the counting-process loss of an event that is certain to happen, with no time at risk."""
+        """Write the log loss as the counting-process loss of an event that is certain, with no time at risk."""
         own = predicted.gather(0, self.sample.layout.arm(self.sample.features)[None])[0]
         everyone = torch.ones_like(own, dtype=torch.bool)
         return LossTerms(own, torch.zeros_like(own), everyone, ~everyone)
@@ -226,7 +234,10 @@ class TreatmentTask:
 
 @dataclass(eq=False)
 class RegressionTask:
-    """The outcomes after a window. Predictions are [outcome, row] factors on the pooled hazard."""
+    """The task of one step of the sequential regression: the outcomes after a window, given the history.
+
+    Its predictions are factors [outcome, row] on the pooled hazard.
+    """
 
     name: str
     sample: Outcomes
@@ -235,7 +246,7 @@ class RegressionTask:
         return library, None
 
     def fit(self, learner: Any, folded: bool) -> list[Any]:
-        """With all who are left in one fold, there is no other fold to learn from."""
+        """Fit the learner. If all who remain are in one fold there is none to learn from, so all rows are used."""
         return [learner.fit_folds(self.sample, folded and len(self.sample.folds.unique()) > 1)]
 
     def predict(self, models: list[Any]) -> Tensor:

@@ -27,12 +27,12 @@ _RESUME = "The finished replicates are saved: run the study again with the same 
 
 
 def on_processes(work: Work, pending: list[Replicate], workers: int) -> Finished:
-    """Each replicate with its outcome, as it ends."""
+    """Run the `pending` replicates on local processes, and yield each with its outcome as it ends."""
     yield from _with_retries(partial(_try_processes, work, workers), pending, joblib.effective_n_jobs(workers))
 
 
 def on_cluster(work: Work, pending: list[Replicate], address: str) -> Finished:
-    """The same on the Dask cluster whose scheduler is at `address`."""
+    """Run the `pending` replicates on the Dask cluster at `address`, and yield each with its outcome as it ends."""
     yield from _with_retries(_Cluster(work, address).attempt, pending, 0)
 
 
@@ -59,7 +59,7 @@ def _with_retries(attempt: Attempt, pending: list[Replicate], running: int) -> F
 
 
 def _once(attempt: Attempt, replicates: list[Replicate]) -> Generator[Any, None, list[Replicate]]:
-    """Yields what `attempt` does, and returns the replicates that it left out."""
+    """Yield what `attempt` does, and return the replicates that it left out."""
     left = dict.fromkeys(replicates)
     with closing(attempt(replicates)) as finished:
         for replicate, outcome in finished:

@@ -82,7 +82,7 @@ def _registry(
 
 
 def _late_entry(t: np.ndarray, a: np.ndarray, L: dict[str, np.ndarray]) -> np.ndarray:
-    """About a third enter at once, and the rest by time 1.5; the sicker sooner."""
+    """The cumulative hazard of entry: about a third enter at once, and the rest by time 1.5, the sicker sooner."""
     return (0.4 - np.log1p(-np.minimum(t / 1.5, 1 - 1e-15))) * np.exp(0.3 * L["L2"] + 0.2 * a)
 
 

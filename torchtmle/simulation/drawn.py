@@ -27,10 +27,10 @@ _INTAKE_ENDS, _INTAKE_WIDTH = np.array([1.6, 1.3, 1.05, 0.55]), 0.3
 
 @dataclass(frozen=True)
 class _Recipe:
-    """What a kind of scenario fixes. A pair is a range, from which each scenario draws.
+    """The settings that a kind of scenario fixes. A pair is a range, from which each scenario draws.
 
     `selection` is the standard deviation of the confounders' part of the logit of treatment, and `instruments` that of
-    the covariates that drive treatment alone. `dropout` is the chance of dropping out by the target, but for events,
+    the covariates that drive treatment alone. `dropout` is the share who drop out by the target, but for events,
     and `sick_leave_first` its log hazard ratio for one standard deviation of prognosis. `prognosis` is the standard
     deviation of the confounders' part of the log hazard, and `other_effects` scales what else covariates do to events.
     With `mixed`, each confounder is a score that mixes all the covariates.
@@ -44,7 +44,7 @@ class _Recipe:
     instruments: tuple[float, float] = (0.0, 0.3)
     dropout: tuple[float, float] = (0.1, 0.35)
     sick_leave_first: tuple[float, float] = (0.0, 0.4)
-    chance_staggered: float = 0.0
+    probability_staggered: float = 0.0
     prognosis: tuple[float, float] = (0.6, 0.9)
     other_effects: float = 1.0
     mixed: bool = False
@@ -56,9 +56,9 @@ KINDS = {
         treated=(0.25, 0.75),
         selection=(0.0, 1.3),
         dropout=(0.05, 0.5),
-        chance_staggered=0.2,
+        probability_staggered=0.2,
     ),
-    "staggered_entry": _Recipe(chance_staggered=1.0, dropout=(0.05, 0.15)),
+    "staggered_entry": _Recipe(probability_staggered=1.0, dropout=(0.05, 0.15)),
     "sick_treated": _Recipe(shapes=("linear", "linear", "linear", "smooth"), selection=(1.4, 1.7)),
     "many_covariates": _Recipe(covariates=(25, 25), confounders=(4, 7), instruments=(0.9, 1.2)),
     "few_treated": _Recipe(treated=(0.125, 0.125), selection=(0.4, 0.8)),
@@ -117,7 +117,7 @@ class _Draw:
         types = [generator.integers(3 if place < 2 else len(_DISTRIBUTIONS)) for place in range(count)]
         self.covariates: dict[str, Any] = {f"L{place}": _DISTRIBUTIONS[one] for place, one in enumerate(types, 1)}
         self.names = list(self.covariates)
-        self.staggered = generator.random() < recipe.chance_staggered
+        self.staggered = generator.random() < recipe.probability_staggered
         if self.staggered:
             self.covariates["year"] = stats.randint(0, len(_INTAKE_ENDS))
         self.pilot = {name: one.ppf(generator.random(4000)) for name, one in self.covariates.items()}
@@ -174,11 +174,11 @@ class _Draw:
         return self._standardised(lambda L: sign * forms[form % len(forms)](L))
 
     def _score(self) -> Effect:
-        """Every covariate, with a random sign and weight."""
+        """Draw a linear score of every covariate, each with a random sign and weight."""
         return self._sum([self._term(one, "linear", self.names) for one in self.names], 1.0)
 
     def _standardised(self, effect: Effect) -> Effect:
-        """Cut at 3 standard deviations, so that no tail has an absurd hazard."""
+        """Standardise an effect, and cut it at 3 standard deviations so that no tail has an absurd hazard."""
         values = effect(self.pilot)
         mean, spread = values.mean(), values.std()
         return lambda L: np.clip((effect(L) - mean) / spread, -3, 3)
@@ -196,14 +196,14 @@ class _Draw:
         intercept = round(brentq(lambda value: expit(value + pilot).mean() - share, -20, 20), 6)
         return lambda L: expit(intercept + logit(L))
 
-    def _weibull(self, effect: Effect, chance: float, log_ratio: float) -> CumulativeHazard:
-        """A hazard under which, by itself, a share `chance` of the untreated would have the event by the target."""
+    def _weibull(self, effect: Effect, share: float, log_ratio: float) -> CumulativeHazard:
+        """Draw a Weibull hazard under which, by itself, this `share` of the untreated have the event by the target."""
         relative, shape = np.exp(effect(self.pilot)), self.generator.uniform(0.8, 1.5)
-        rate = round(brentq(lambda value: 1 - np.exp(-value * relative).mean() - chance, 0, 100), 6)
+        rate = round(brentq(lambda value: 1 - np.exp(-value * relative).mean() - share, 0, 100), 6)
         return lambda t, a, L: rate * t**shape * np.exp(effect(L) + log_ratio * a)
 
     def _main_cause(self, prognosis: Effect) -> CumulativeHazard:
-        """Its treatment effect varies with one covariate."""
+        """Draw the hazard of the first cause, whose treatment effect varies with one covariate."""
         uniform = self.generator.uniform
         hazard = self._weibull(prognosis, uniform(0.3, 0.55), uniform(-0.7, 0.1))
         line = self._term(self.generator.choice(self.names), "linear", self.names)

@@ -20,7 +20,7 @@ _PILOT = 4000
 
 @dataclass(frozen=True)
 class HistoryRecipe:
-    """What a kind of scenario fixes. A pair is a range to draw from, and a number the chance of that feature.
+    """The settings that a kind of scenario fixes. A pair is a range to draw from, a number a feature's probability.
 
     The marker is a `lasting` state, progression, or else continuous. Of the controls, a share `switching_state` of
     those who progress switch, or a share `switching_marker` of all, the sick first. With `changes`, anyone may start
@@ -80,11 +80,11 @@ class HistoryDraw:
         return kind(name, disease, list(self.gap * np.arange(1, self.count + 1)), jitter, deviates, time=1.0)
 
     def _sickness(self, L: Covariates) -> np.ndarray:
-        """What drives the marker's course and the choice of treatment."""
+        """Compute the score that drives the marker's course and the choice of treatment."""
         return 0.7 * L["L1"] + 0.5 * (L["L3"] - 0.5) + self.interaction * L["L1"] * L["L2"]
 
     def _continuous_marker(self) -> Callable[..., np.ndarray]:
-        """It returns to a level of the subject's own, at a speed that does not depend on the number of visits."""
+        """Draw a marker that returns to the subject's own level, as quickly whatever the number of visits."""
         uniform = self.generator.uniform
         memory, rise, effect = np.exp(-uniform(0.5, 2.0) * self.gap), uniform(0.0, 0.8), uniform(-1.0, 0.0)
 
@@ -98,7 +98,7 @@ class HistoryDraw:
         return marker
 
     def _progression(self) -> Callable[..., np.ndarray]:
-        """It is found at the first visit after an exponential time."""
+        """Draw a marker of progression, which is found at the first visit after an exponential time."""
         uniform = self.generator.uniform
         rate, effect = -np.log(1 - uniform(0.4, 0.75)), uniform(-0.7, 0.0)
 
@@ -118,15 +118,15 @@ class HistoryDraw:
                 return np.exp((slope + modifier * arm) * marker + 0.2 * L["L1"] + 0.3 * L["L2"] + effect * arm)
             return np.exp(0.3 * L["L3"] + (cause == 0) * leaving * marker)
 
-        def scale(cause: int, chance: float) -> float:
+        def scale(cause: int, probability: float) -> float:
             total = self.gap * relative(cause, self.path, np.zeros(_PILOT), self.pilot).sum(0)
-            return round(brentq(lambda value: 1 - np.exp(-value * total).mean() - chance, 0, 100), 6)
+            return round(brentq(lambda value: 1 - np.exp(-value * total).mean() - probability, 0, 100), 6)
 
         scales = [scale(0, uniform(0.03, 0.3)), scale(1, uniform(0.3, 0.55)), scale(2, uniform(0.03, 0.12))]
         return lambda cause, marker, arm, L: scales[cause] * relative(cause, marker, arm, L)
 
     def _switching_at_progression(self) -> Callable[..., np.ndarray]:
-        """Controls switch when it is found. At other visits, and in the other arm, few do."""
+        """Draw a rule by which controls switch when progression is found. At other visits, and if treated, few do."""
         uniform = self.generator.uniform
         at_once, seldom = logit(uniform(*self.recipe.switching_state)), uniform(0.01, 0.08) * self.gap
         slope = uniform(-0.3, 0.3)

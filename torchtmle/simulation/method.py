@@ -25,7 +25,7 @@ class Method(BaseEstimator):
     report
         "tmle", "aipw", "ipw", "plugin" or "unadjusted".
     known
-        Any of "event", "censoring" and "propensity". Any delayed entry or deviation goes with censoring.
+        Any of "event", "censoring" and "propensity". Any left truncation or deviation goes with censoring.
     """
 
     @suggests_keywords

@@ -16,7 +16,7 @@ METRICS = ["bias", "sd", "mean_se", "rmse", "relative_mse", "paired_bias", "cove
 
 
 def stored_rows(table: pd.DataFrame) -> list[list[Any]]:
-    """An estimator's table as it is stored: for each row its labels, its numbers and its flag."""
+    """Convert an estimator's table to its stored form: for each row its labels, its numbers and its flag."""
     if missing := [name for name in [*LABELS, "estimate"] if name not in table]:
         raise ConfigError(f"The estimator's table lacks the columns {missing}.")
     table = table.reindex(columns=[*KEYS, *NUMBERS, "flag"]).astype(object)
@@ -27,7 +27,7 @@ def stored_rows(table: pd.DataFrame) -> list[list[Any]]:
 
 
 def with_contrasts(truth: pd.DataFrame) -> pd.DataFrame:
-    """True values, with the means' differences and ratios from the reference: arm 0 if present, else the first."""
+    """Add to the true means their differences and ratios from the reference: arm 0 if present, else the first."""
     if "scale" not in truth:
         truth = truth.assign(reference="", scale="mean")
     means = truth[truth["scale"] == "mean"].drop(columns=["reference", "scale"])
@@ -46,7 +46,7 @@ def with_contrasts(truth: pd.DataFrame) -> pd.DataFrame:
 
 
 def summarise(manifest: dict[str, Any], records: list[dict[str, Any]], baseline: str | None) -> pd.DataFrame:
-    """A row for each scenario, sample size, estimator and target."""
+    """Tabulate the performance measures, with a row for each scenario, sample size, estimator and target."""
     names, rows = list(manifest["settings"]["estimators"]), []
     for scenario, stored in manifest["truth"].items():
         truth = pd.DataFrame(stored, columns=[*KEYS, "truth"], dtype=object).astype({"time": float, "truth": float})
@@ -127,13 +127,13 @@ class _Runs:
         return missed.astype(float) @ (curve[:, None] == curve) == 0
 
     def _share(self, holds: np.ndarray, needs: str) -> tuple[np.ndarray, np.ndarray]:
-        """Among replicates with an estimate. A missing interval is a miss, unless the estimator never gives one."""
+        """Average `holds` over replicates with an estimate. A missing interval is a miss, unless all are missing."""
         offered = np.isfinite(self.values[needs]).any(0)
         return _mean(np.where(np.isfinite(self.error) & offered, holds, np.nan))
 
 
 def _key(labels: list[Any]) -> tuple[Any, ...]:
-    """Times that differ by rounding are one."""
+    """Make a key of a row's labels, in which times that differ by rounding are one."""
     return tuple(float(f"{label:.12g}") if isinstance(label, float) else label for label in labels)
 
 

@@ -33,7 +33,7 @@ TIME_STEPS = 200
 
 
 class Scenario:
-    """Independent baseline covariates, a treatment that is 0 or 1, competing causes and censoring.
+    """A data-generating process: independent baseline covariates, treatment 0 or 1, competing causes and censoring.
 
     Parameters
     ----------
@@ -44,8 +44,8 @@ class Scenario:
     propensity
         `propensity(L)` is P(A = 1), where `L` maps names to arrays; or a number.
     hazards
-        For each cause (labelled by anything but 0), its cumulative hazard `hazard(t, a, L)`, continuous in `t`.
-        The arguments are arrays that broadcast against each other.
+        For each cause (labelled by anything but 0), its cumulative cause-specific hazard `hazard(t, a, L)`,
+        continuous in `t`. The arguments are arrays that broadcast against each other.
     censoring
         The cumulative hazard of censoring, or None.
     times
@@ -55,8 +55,8 @@ class Scenario:
     rounding
         If given, times are rounded up to its multiples, and an event comes before a censoring that it ties with.
     entry
-        The cumulative hazard of delayed entry among those who enter, which must do so before `end`. Its value at 0 is
-        for those who enter at once. The covariates and the propensity are then the entrants' too.
+        The cumulative hazard of delayed entry (left truncation) among those who enter, who must do so before `end`.
+        Its value at 0 is for those who enter at once. The covariates and the propensity are then the entrants' too.
     """
 
     @suggests_keywords
@@ -89,7 +89,7 @@ class Scenario:
     @staticmethod
     @suggests_keywords
     def from_fit(nuisances: Nuisances, name: str = "fitted", times: Sequence[float] | None = None) -> Scenario:
-        """Data like your own, with the fit as the truth.
+        """Make a scenario whose data are like your own, with the fit as the truth.
 
         Rows of covariates are drawn with replacement, by their weights; arms, events and censoring come from the
         `nuisances`. Subjects are independent, and follow-up ends at the nuisances' last time, which is also the
@@ -100,14 +100,14 @@ class Scenario:
         return FittedScenario(initial_of(nuisances), name, times)
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
-        """`n` subjects, with the columns `time`, `event` (0 for censored), `treatment` and the covariates."""
+        """Draw `n` subjects, with the columns `time`, `event` (0 for censored), `treatment` and the covariates."""
         check_count("n", n)
         check_count("seed", seed, 0)
         generator = np.random.default_rng(seed)
         return self._draw(generator.random((n, len(self.covariates))), generator)
 
     def as_data(self, sample: pd.DataFrame) -> SurvivalData:
-        """A sample with its covariates named. They are baseline ones by construction, so no doubt can stand."""
+        """Wrap a sample as `SurvivalData`. Its covariates are baseline ones by construction, and so are settled."""
         names, censored = list(self.covariates), 0 if (sample["event"] == 0).any() else None
         settled, entry = [*names, "time", "event", "rows"], None if self.entry is None else "entry"
         return SurvivalData(sample, covariates=names, censored=censored, entry=entry, settled=settled)
@@ -126,7 +126,7 @@ class Scenario:
         return np.broadcast_to(cumulative, (len(frame), len(times)))
 
     def _draw_entry(self, arm: np.ndarray, columns: Covariates, generator: np.random.Generator) -> np.ndarray:
-        """[subject, 1]"""
+        """Draw the times of entry [subject, 1], which are 0 without left truncation."""
         hazard, at_once = self.entry, np.zeros((len(arm), 1))
         if hazard is None:
             return at_once
@@ -151,7 +151,7 @@ class Scenario:
         )
 
     def _truth(self, frame: pd.DataFrame, asked: dict[str, Any]) -> pd.DataFrame:
-        """`frame` stands for the population, and `asked` has the arguments of `Question`."""
+        """Compute the true values with `frame` as the population. `asked` has the arguments of `Question`."""
         data = self.as_data(frame)
         if strategies_of(asked["interventions"], cohort_of(data)) is not None:
             raise ConfigError(
@@ -186,7 +186,7 @@ class Scenario:
         return sample if self.entry is None else sample.assign(entry=entry[:, 0])
 
     def _invert(self, hazard: CumulativeHazard, arm: np.ndarray, columns: Covariates, level: np.ndarray) -> np.ndarray:
-        """When the cumulative hazard reaches `level`, by bisection to full precision; infinite if not by the end."""
+        """Find when the cumulative hazard reaches `level`, by bisection; infinite if not by the end."""
         probe = np.asarray(hazard(np.linspace(0, self.end, 5)[None], arm, columns))
         if not ((probe[..., 0] == 0).all() and (np.diff(probe) >= 0).all()):
             raise ConfigError(f"Each hazard of {self.name!r} must be cumulative: 0 at time 0, and never falling.")
@@ -200,8 +200,8 @@ class Scenario:
         return {name: frame[name].to_numpy()[:, None] for name in self.covariates}
 
     def _true_propensity(self, frame: pd.DataFrame) -> np.ndarray:
-        chance = self.propensity(self._columns(frame)) if callable(self.propensity) else self.propensity
-        return np.broadcast_to(chance, (len(frame), 1))[:, 0]
+        probability = self.propensity(self._columns(frame)) if callable(self.propensity) else self.propensity
+        return np.broadcast_to(probability, (len(frame), 1))[:, 0]
 
     def _cumulative(self, cause: Any, times: np.ndarray, arm: np.ndarray, columns: Covariates) -> np.ndarray:
         hazard = self.hazards[cause] if cause != 0 else self.censoring or _no_hazard
@@ -219,8 +219,8 @@ class Scenario:
         if self.rounding is None:
             return curves
         with_zero = np.append(0.0, exact)
-        chances = quotient(curves.risks(with_zero).diff(), curves.survival(with_zero[:-1])[:, None])
-        return CellCurves(chances, Grid(exact, exact, horizon), causes)
+        probabilities = quotient(curves.risks(with_zero).diff(), curves.survival(with_zero[:-1])[:, None])
+        return CellCurves(probabilities, Grid(exact, exact, horizon), causes)
 
     def _atoms(self, horizon: float) -> np.ndarray:
         step = float(self.rounding or horizon)
@@ -234,15 +234,15 @@ class Scenario:
         reached = np.searchsorted(atoms, times, side="right")
         if cause == 0:
             return self._cumulative(0, np.append(0.0, atoms)[reached], arm, columns)
-        chances = self._curves(list(self.hazards), arm, columns, times).hazard[:, list(self.hazards).index(cause)]
-        return np.pad(-np.log1p(-chances.numpy()).cumsum(1), ((0, 0), (1, 0)))[:, reached]
+        probabilities = self._curves(list(self.hazards), arm, columns, times).hazard[:, list(self.hazards).index(cause)]
+        return np.pad(-np.log1p(-probabilities.numpy()).cumsum(1), ((0, 0), (1, 0)))[:, reached]
 
     def __repr__(self) -> str:
         return f"Scenario({self.name!r}: covariates {list(self.covariates)}, causes {self.causes})"
 
 
 class FittedScenario(FittedModel, Scenario):
-    """What `Scenario.from_fit` returns."""
+    """The scenario that `Scenario.from_fit` returns, whose truth is a fit."""
 
     entry = None
 

@@ -53,7 +53,7 @@ class StudyStore:
         _write(self._path(replicate), replicate._asdict() | outcome)
 
     def load(self, replicates: list[Replicate] | None = None) -> list[dict[str, Any]]:
-        """These replicates, or all that are there, in an order that does not depend on when they finished."""
+        """Read these replicates, or all that are there, in an order that does not depend on when they finished."""
         paths = self.folder.glob("replicates/*/*.json") if replicates is None else map(self._path, replicates)
         records = (record for record in map(_read, paths) if not _was_lost(record))
         return sorted(records, key=lambda record: (record["scenario"], record["n"], record["number"]))
@@ -79,7 +79,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _was_lost(record: dict[str, Any]) -> bool:
-    """Earlier releases stored a replicate whose Dask worker had died as a failure of every estimator."""
+    """Whether an earlier release stored a replicate whose Dask worker died as a failure of every estimator."""
     return all(outcome["error"].startswith("KilledWorker:") for outcome in record["estimators"].values())
 
 

@@ -41,7 +41,7 @@ from torchtmle.tmle import TMLE
 
 
 class Study:
-    """Every estimator on the same samples.
+    """A simulation study, which runs every estimator on the same samples and compares the estimates with the truth.
 
     Parameters
     ----------
@@ -53,7 +53,7 @@ class Study:
         By name: a `TMLE`, a `Method`, or your own `function(data, estimands, seed)` that returns rows as
         `Result.summary` does.
     estimands, interventions, subgroups, among
-        As in `TMLE.fit`. By default the risks at each scenario's own times.
+        As in `TMLE.fit`. By default the cumulative incidences at each scenario's own times.
     replicates
         Samples for each scenario and size.
     seed
@@ -148,7 +148,7 @@ class Study:
         return summary
 
     def _question(self, scenario: Scenario) -> dict[str, Any]:
-        """The arguments of `TMLE.fit`. An estimand without times gets the scenario's, which every sample shares."""
+        """Return the arguments of `TMLE.fit`. An estimand without times gets the scenario's, alike in every sample."""
         given = self._estimands or Risk()
         estimands = [
             type(one)(**one.get_params() | {"times": scenario.times}) if getattr(one, "times", ()) is None else one
@@ -199,7 +199,7 @@ class Study:
         return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0] >> np.uint64(16))
 
     def _replicate(self, estimators: dict[str, Any], replicate: Replicate) -> dict[str, Any]:
-        """One sample and every estimator on it, on one thread so that the number of workers changes no digit."""
+        """Run every estimator on one sample, on one thread so that the number of workers changes no digit."""
         scenario, seed, outcomes = self._scenarios[replicate.scenario], self._seed_of(replicate), {}
         frame = scenario.sample(replicate.n, seed)
         # What a fit warns about is in its rows' flags, which are stored.

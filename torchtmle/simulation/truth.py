@@ -16,29 +16,30 @@ from torchtmle.survival.curves import CellCurves
 def true_values(
     question: Question, propensity: np.ndarray, curves: Iterable[tuple[int, slice, CellCurves]]
 ) -> pd.DataFrame:
-    """The question's subjects stand for the population. `propensity` is [arm, subject].
+    """Tabulate each target's true value. The question's subjects stand for the population.
 
-    `curves` yields an arm, some subjects, and their curves under that arm, until all are covered.
+    `propensity` is [arm, subject]. `curves` yields an arm, some subjects, and their true curves under that arm, until
+    all are covered.
     """
-    weights, means, chances = _weights(question, propensity), [], []
+    weights, means, increments = _weights(question, propensity), [], []
     for arm, rows, own in curves:
         weight, grid = torch.from_numpy(weights[:, arm, rows]), own.grid
         if len(question.quantities):
             means.append(weight @ question.asked.values(own))
         if len(question.summaries):
-            chances.append(torch.tensordot(weight, own.incidence_increments, 1))
+            increments.append(torch.tensordot(weight, own.incidence_increments, 1))
     truth = torch.stack(means).sum(0).flatten().numpy() if means else np.zeros(0)
-    if not chances:
+    if not increments:
         return question.targets[TARGET].assign(truth=truth)
     inside = (question.intervention_weight > 0) * question.cohort.weight
     shares = inside @ (question.assignment * propensity).sum(1).T / inside.sum(1)[:, None]
     everyone_to_the_end = np.full(question.settings, grid.horizon)
-    summaries = question.summaries.linearise(torch.stack(chances).sum(0), grid, shares.ravel(), everyone_to_the_end)
+    summaries = question.summaries.linearise(torch.stack(increments).sum(0), grid, shares.ravel(), everyone_to_the_end)
     return question.targets[[*TARGET, "reference", "scale"]].assign(truth=np.append(truth, summaries.value))
 
 
 def _weights(question: Question, propensity: np.ndarray) -> np.ndarray:
-    """[setting, arm, subject]: each true mean is the sum of these times psi(a, L)."""
+    """Return the weights [setting, arm, subject] with which each true mean sums psi(a, L)."""
     density = question.cohort.weight
     if question.in_overlap:
         density = density * propensity.prod(0)

@@ -28,7 +28,9 @@ _COVARIATES = {"L1": stats.truncnorm(-2.5, 2.5), "L2": stats.bernoulli(0.5)}
 
 @dataclass(frozen=True, kw_only=True)
 class Relapses:
-    """With N events so far, a gamma frailty Z of mean 1, and the sickness s = 0.5 L1 + 0.4 (L2 - 0.5):
+    """A model of recurrent events, death, drop-out and treatment.
+
+    With N events so far, a gamma frailty Z of mean 1, and the sickness s = 0.5 L1 + 0.4 (L2 - 0.5), the rates are:
 
     | an event, status 1 | `rate` Z exp(s + `effect` a + `curve` (L1^2 - 1)) |
     | death, status 2    | `death` (1 + N)^`death_power` exp(0.6 s + `effect_on_death` a) |
@@ -71,7 +73,7 @@ class Relapses:
 
 
 class RecurrentScenario(Scenario):
-    """A sample has counting-process rows, with `id`, `start` and `stop`. The target time is 2."""
+    """A scenario of recurrent events, with the target time 2. Its samples have rows of `id`, `start` and `stop`."""
 
     def __init__(self, name: str, relapses: Relapses) -> None:
         self.name, self.relapses, self.times, self.end = name, relapses, [2.0], 2.5
@@ -87,7 +89,7 @@ class RecurrentScenario(Scenario):
         return SurvivalData.from_intervals(sample, recurrent=[1], covariates=list(_COVARIATES), settled=settled)
 
     def true_learners(self) -> dict[str, Any]:
-        """Those of drop-out and treatment. The rate of events given the history alone has no closed form."""
+        """Return the true models of drop-out and treatment. The events' rate given the history has no closed form."""
 
         def drop_out(times: np.ndarray, arm: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
             columns = {str(name): column.to_numpy()[:, None] for name, column in frame.items()}
@@ -121,7 +123,7 @@ class RecurrentScenario(Scenario):
         return true_values(question, np.stack([1 - treated, treated]), self._curves_of(subjects, question.times))
 
     def _curves_of(self, subjects: pd.DataFrame, times: np.ndarray) -> Iterator[tuple[int, slice, CellCurves]]:
-        """The count is drawn, once for each subject, and the curves along it follow from the rates."""
+        """Yield the true curves: the count is drawn once for each subject, and the rates along it give the rest."""
         edges, model = np.union1d(np.linspace(0, times.max(), TIME_STEPS), times), self.relapses
         grid = Grid(edges[:-1], edges[1:], edges[-1], recurrent=1)
         for arm in (0, 1):

@@ -1,4 +1,4 @@
-"""Scenarios with a marker that is measured at visits, and that drives events, drop-out and deviation."""
+"""Scenarios whose time-varying covariate, a marker measured at visits, drives events, drop-out and deviation."""
 
 from __future__ import annotations
 
@@ -20,16 +20,16 @@ from torchtmle.simulation.scenario import Covariates, Scenario
 
 @dataclass(frozen=True, kw_only=True)
 class Disease:
-    """How subjects fare, given the marker V, the current arm a and the covariates L.
+    """A model of how subjects fare, given the marker V, the current arm a and the covariates L.
 
     Attributes
     ----------
     marker
         `marker(visit, previous V, a, L)`. Visit 0 is the baseline, and `L` has a standard normal `noise_<visit>`.
     rate
-        `rate(cause, V, a, L)`: the hazard of the causes 1 and 2, and of drop-out, which is cause 0.
+        `rate(cause, V, a, L)`: the cause-specific hazards of 1 and 2, and that of drop-out, which is cause 0.
     deviation
-        `deviation(V, its change at this visit, a, L)`: the chance of deviating at a visit, or before the next.
+        `deviation(V, its change at this visit, a, L)`: the probability of deviating at a visit, or before the next.
     """
 
     covariates: Mapping[str, Any]
@@ -40,7 +40,7 @@ class Disease:
 
 
 class MarkerScenario(Scenario):
-    """The truth is that without deviation. Whoever deviates takes the other arm from then on.
+    """A scenario whose truth is per protocol, without deviation. Whoever deviates takes the other arm from then on.
 
     A sample has a row for each subject, with the marker in `V_0`, `V_1`, ..., the visits' times in `day_1`, ..., and
     the time of any deviation in `switch`.
@@ -90,7 +90,7 @@ class MarkerScenario(Scenario):
         return drawn.drop(columns=[name for name in self.covariates if name not in self.disease.covariates])
 
     def true_learners(self) -> dict[str, Any]:
-        """The hazards given the history. The regressions between windows are always fitted."""
+        """Return the true hazards given the history. The sequential regression is always fitted."""
         return {
             "event_learner": {cause: KnownHazard(partial(self._given_marker, cause)) for cause in (1, 2)},
             "censoring_learner": KnownHazard(partial(self._given_marker, 0)),
@@ -111,7 +111,7 @@ class MarkerScenario(Scenario):
         return [np.zeros_like(L["noise_0"]), *later, np.full_like(L["noise_0"], self.end)]
 
     def _along_path(self, cause: int, times: np.ndarray, arm: np.ndarray, L: Covariates) -> np.ndarray:
-        """[subject, time]: the cumulative hazard of one who stays on the arm."""
+        """Compute the cumulative hazard [subject, time] of subjects who stay on the arm."""
         days, marker, by_visit = np.hstack(self._days(L)), np.zeros(1), []
         for visit in self._numbers:
             marker = self.disease.marker(visit, marker, arm, L)
@@ -135,17 +135,17 @@ class MarkerScenario(Scenario):
         for visit, day, following in zip(self._numbers, days, days[1:], strict=False):
             previous, marker = marker, disease.marker(visit, marker, arm_at(day), L)
             measured[f"V_{visit}"] = np.where(time > day, marker, np.nan)
-            chance = disease.deviation(marker, (marker - previous) * bool(visit), first_arm, L)
+            probability = disease.deviation(marker, (marker - previous) * bool(visit), first_arm, L)
             if visit:
                 measured[f"day_{visit}"] = np.where(time > day, day, np.nan)
-                leaves = generator.random(count) < (self.deviates == "at visits") * chance
+                leaves = generator.random(count) < (self.deviates == "at visits") * probability
                 switch = np.where(leaves, np.minimum(switch, day), switch)
-            stretches = [(day, following)]
+            periods = [(day, following)]
             if self.deviates == "between visits":
-                moment = day + generator.exponential(self.visits[0] / -np.log1p(-chance))
+                moment = day + generator.exponential(self.visits[0] / -np.log1p(-probability))
                 switch = np.where(moment < following, np.minimum(switch, moment), switch)
-                stretches = [(day, switch.clip(day, following)), (switch.clip(day, following), following)]
-            for start, stop in stretches:
+                periods = [(day, switch.clip(day, following)), (switch.clip(day, following), following)]
+            for start, stop in periods:
                 rates = [disease.rate(cause, marker, arm_at(start), L) for cause in range(3)]
                 waits = np.stack([generator.exponential(1 / rate) for rate in rates])
                 ends = (time > start) & (start + waits.min(0) < stop)
@@ -159,17 +159,17 @@ class MarkerScenario(Scenario):
 
     def _true_deviation(self, times: np.ndarray, arm: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
         columns = {name: column.to_numpy() for name, column in frame.items()}
-        chance = self.disease.deviation(columns["V"], columns.get("change in V", columns["V"]), arm, columns)
+        probability = self.disease.deviation(columns["V"], columns.get("change in V", columns["V"]), arm, columns)
         passed = (
             np.searchsorted(self.visits, times, "right") if self.deviates == "at visits" else times / self.visits[0]
         )
-        return -np.log1p(-chance)[:, None] * passed
+        return -np.log1p(-probability)[:, None] * passed
 
 
 def drifting_marker(dropout: tuple[float, float] = (0.08, 0.6)) -> Disease:
-    """V starts at 0.5 L1 + 0.8 N, and at each visit becomes 0.2 + 0.7 V + 0.3 L1 - 0.4 a + 0.7 N.
+    """Let V start at 0.5 L1 + 0.8 N, and at each visit become 0.2 + 0.7 V + 0.3 L1 - 0.4 a + 0.7 N.
 
-    `dropout` is its hazard at V = 0, and the log ratio for one unit of V.
+    N is standard normal. `dropout` has the hazard of drop-out at V = 0, and its log ratio for one unit of V.
     """
 
     def marker(visit: int, previous: np.ndarray, arm: np.ndarray, L: Covariates) -> np.ndarray:

@@ -15,7 +15,10 @@ from torchtmle.survival.grid import quantile_positions
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """The increment in cell r is `mass[r]` times the rate of piece `of_cell[r]`."""
+    """A division of the grid's cells into `count` consecutive pieces, within which a hazard has one rate.
+
+    The increment of the cumulative hazard in cell r is `mass[r]` times the rate of the piece `of_cell[r]`.
+    """
 
     of_cell: Tensor
     mass: Tensor
@@ -28,7 +31,7 @@ class Pieces:
 
     @classmethod
     def with_events(cls, cell_events: Tensor, count: int | None, mass: Tensor) -> Pieces:
-        """At most `count` pieces with equal shares of the events; with None, one for each cell that has an event."""
+        """Cut at most `count` pieces with equal shares of the events; with None, one for each cell with an event."""
         events = cell_events.cpu().numpy()
         occupied = np.flatnonzero(events)
         cuts = occupied if count is None else quantile_positions(events, count)
@@ -36,16 +39,16 @@ class Pieces:
 
     @classmethod
     def spread(cls, cell_events: Tensor, count: int, mass: Tensor) -> Pieces:
-        """At most `count` pieces, placed half by this hazard's events and half by all observed times."""
+        """Cut at most `count` pieces, placed half by this hazard's events and half by all observed times."""
         events = cell_events.cpu().numpy()
         return cls.ending_at(quantile_positions(quotient(events, events.sum()) + 1 / len(events), count), mass)
 
     def total(self, by_cell: Tensor) -> Tensor:
-        """Sums of `by_cell` [cell, ...] within pieces."""
+        """Sum `by_cell` [cell, ...] within pieces, which gives [piece, ...]."""
         return by_cell.new_zeros(self.count, *by_cell.shape[1:]).index_add_(0, self.of_cell, by_cell)
 
     def exposure(self, follow_up: FollowUp) -> Tensor:
-        """[subject, piece]: the mass that each subject is exposed to."""
+        """Return the mass [subject, piece] over which each subject is at risk in each piece."""
         size, before = self.total(self.mass), self.mass.cumsum(0) - self.mass
 
         def passed(cell: Tensor, share: Tensor) -> Tensor:
@@ -56,10 +59,10 @@ class Pieces:
         return follow_up.over_span(passed).clamp_min(0)
 
     def events(self, follow_up: FollowUp) -> Tensor:
-        """[subject, piece]: the indicators of status 1."""
+        """Mark the piece in which each subject has the event (status 1), as booleans [subject, piece]."""
         exit_piece = self.of_cell[follow_up.cell][:, None]
         return (exit_piece == torch.arange(self.count, device=exit_piece.device)) & (follow_up.status == 1)[:, None]
 
     def increments(self, log_rate: Tensor) -> Tensor:
-        """[subject, cell] from the log rate [subject, piece]."""
+        """Turn a log rate [subject, piece] into increments of the cumulative hazard [subject, cell]."""
         return log_rate.double().clamp_max(50).exp()[:, self.of_cell] * self.mass

@@ -1,4 +1,4 @@
-"""`AdditiveHazard`."""
+"""`AdditiveHazard`: a penalised additive model for the log hazard."""
 
 from __future__ import annotations
 

@@ -32,7 +32,7 @@ _FIRST_VARIANCE, _LEAST_VARIANCE, _LARGEST_VARIANCE = 0.1, 1e-5, 10.0
 
 @dataclass(frozen=True, eq=False)
 class Splines:
-    """For some `features`, a few shapes that a line cannot follow: a bowl first, then ever finer and smaller waves.
+    """Spline bases for some `features`: shapes that a line cannot follow, a bowl first and then ever finer waves.
 
     They are the principal components of hinges at quantile `knots` [curve, knot], once the line is taken out. Equal
     prior variances for them amount to a penalty on the second derivative. `mixing` is [curve, 2 + knot, shape].
@@ -44,7 +44,7 @@ class Splines:
 
     @classmethod
     def fit(cls, values: Tensor) -> Splines:
-        """For every column of the standardised `values` [subject, feature] that has three values or more."""
+        """Make a basis for every column of the standardised `values` [subject, feature] with three values or more."""
         values = values[:: max(1, len(values) // 2000)]
         ordered = values.sort(0).values
         features = ((ordered.diff(dim=0) > 0).sum(0) >= 2).nonzero()[:, 0]
@@ -61,12 +61,12 @@ class Splines:
         return Splines(self.features[chosen], self.knots[chosen], self.mixing[chosen])
 
     def __call__(self, values: Tensor) -> Tensor:
-        """[subject, curve, shape]"""
+        """Evaluate the shapes [subject, curve, shape] at the standardised `values` [subject, feature]."""
         return (_line_and_hinges(values[:, self.features], self.knots) @ self.mixing).transpose(0, 1)
 
 
 def _line_and_hinges(values: Tensor, knots: Tensor) -> Tensor:
-    """[curve, subject, 2 + knot]"""
+    """Evaluate a constant, a line and a hinge at each knot, as [curve, subject, 2 + knot]."""
     terms = values.T.contiguous()[:, None] - torch.nn.functional.pad(knots, (2, 0))[..., None]
     terms[:, 0] = 1
     terms[:, 2:].clamp_min_(0)
@@ -74,7 +74,7 @@ def _line_and_hinges(values: Tensor, knots: Tensor) -> Tensor:
 
 
 class Hurdles(NamedTuple):
-    """For each kind of term, the chi-squared statistic for one degree of freedom below which it is shrunk away.
+    """The chi-squared statistic for one degree of freedom below which each kind of term is shrunk away.
 
     1 is the choice of marginal likelihood; less undersmooths. None leaves the products out.
     """
@@ -85,7 +85,7 @@ class Hurdles(NamedTuple):
 
     @classmethod
     def of(cls, features: int, products: bool, undersmooth: bool) -> Hurdles:
-        """The more pairs there are to choose from, the more each product must show."""
+        """Set the hurdles for so many `features`. The more pairs there are, the more each product must show."""
         log_pairs = math.log(max(1, features * (features - 1) // 2))
         if undersmooth:
             return cls(0.4, 0.3, max(0.5, log_pairs - 3.5) if products else None)
@@ -94,7 +94,7 @@ class Hurdles(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Lines in all `lines` features, some `curves`, and the products of some `pairs` [product, 2]."""
+    """A model's terms: lines in all `lines` features, some `curves`, and the products of some `pairs` [product, 2]."""
 
     lines: int
     curves: Splines
@@ -103,7 +103,7 @@ class Terms:
 
     @classmethod
     def screened(cls, values: Tensor, residual: Tensor, variance: Tensor, hurdles: Hurdles) -> Terms:
-        """Those with any sign of mattering, by score tests on the `residual` [subject] of a model of lines alone."""
+        """Keep the terms with any sign of mattering, by score tests on the `residual` [subject] of the lines alone."""
         count, curves = values.shape[1], Splines.fit(values)
         by_curve = values.new_zeros(2, len(curves.features), _CURVE_COLUMNS)
         by_pair = values.new_zeros(2, count, count)
@@ -126,7 +126,7 @@ class Terms:
         return torch.cat([values, self.curves(values).flatten(1), products], 1)
 
     def groups(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The term of each column; and of each term its hurdle, and its kind: 0, 1 or 2 for line, curve or product."""
+        """Return each column's term, each term's hurdle, and its kind: 0, 1 or 2 for a line, curve or product."""
         like = self.curves.knots
         kind = torch.repeat_interleave(self.pairs.new_tensor([self.lines, len(self.curves.features), len(self.pairs)]))
         hurdles = like.new_tensor([self.hurdles.line, self.hurdles.curve, self.hurdles.product or 1.0])
@@ -151,7 +151,7 @@ class AdditiveModel:
     freedom: Tensor
 
     def __call__(self, features: Tensor) -> Tensor:
-        """[subject]"""
+        """Evaluate the linear predictor [subject]."""
         return self.terms(self.scaler(features)) @ self.beta
 
     def table(self, names: list[str]) -> pd.Series:

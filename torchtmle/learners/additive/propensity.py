@@ -1,4 +1,4 @@
-"""`AdditivePropensity`."""
+"""`AdditivePropensity`: a penalised additive model for the log odds of an arm."""
 
 from __future__ import annotations
 
@@ -64,8 +64,8 @@ class _LogisticProfile:
         return float(self.weights @ (softplus(logit) - self.outcome * logit))
 
     def residuals(self, beta: Tensor) -> tuple[Tensor, Tensor]:
-        chance = self._logit(beta).sigmoid()
-        return self.weights * (self.outcome - chance), self.weights * chance * (1 - chance)
+        probability = self._logit(beta).sigmoid()
+        return self.weights * (self.outcome - probability), self.weights * probability * (1 - probability)
 
     def derivatives(self, beta: Tensor) -> tuple[Tensor, Tensor]:
         residual, variance = self.residuals(beta)
@@ -80,12 +80,12 @@ class _LogisticProfile:
 
 
 def _intercept(offset: Tensor, outcome: Tensor, weights: Tensor) -> float:
-    """The one with which the chances add up to the outcomes, by Newton steps of at most 1."""
+    """Find the intercept with which the probabilities add up to the outcomes, by Newton steps of at most 1."""
     total = weights @ outcome
     intercept = float(torch.logit(total / weights.sum()) - weights @ offset / weights.sum())
     for _ in range(50):
-        chance = (offset + intercept).sigmoid()
-        step = float(quotient(total - weights @ chance, weights @ (chance * (1 - chance))))
+        probability = (offset + intercept).sigmoid()
+        step = float(quotient(total - weights @ probability, weights @ (probability * (1 - probability))))
         intercept += max(-1.0, min(1.0, step))
         if abs(step) < 1e-4:
             break

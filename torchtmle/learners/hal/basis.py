@@ -16,7 +16,7 @@ from torchtmle.errors import LimitError, TorchTMLEWarning
 from torchtmle.learners.inputs import fences, quantile_knots
 
 
-class Settings(Protocol):
+class HALSettings(Protocol):
     """The arguments that `PoissonHAL` and `HALPropensity` share."""
 
     degree: int
@@ -58,7 +58,7 @@ class Basis:
         return term, (place // self.timed) * is_timed
 
     def design(self, features: Tensor) -> Tensor:
-        """[term, subject] in float32, which holds 0 and 1 exactly."""
+        """Evaluate the terms [term, subject] in float32, which holds 0 and 1 exactly."""
         if self.hinges is None:
             steps = features.T[self.columns] >= self.knots[:, None]
         else:
@@ -82,7 +82,7 @@ class Basis:
         ]
 
     def selected(self, beta: Tensor) -> tuple[Basis, Tensor]:
-        """Only the terms that have a coefficient, which makes prediction cheap, and those terms' coefficients."""
+        """Keep only the terms that have a coefficient, which makes prediction cheap. Returns their coefficients too."""
         term, _ = self.index()
         used = torch.zeros(len(self.terms), dtype=torch.bool, device=beta.device)
         used[term[beta != 0]] = True
@@ -90,7 +90,7 @@ class Basis:
         return replace(self, terms=self.terms[used], timed=int(used[: self.timed].sum())), beta[used[term]]
 
     def log_rate(self, beta: Tensor, design: Tensor) -> Tensor:
-        """[fit, piece, subject] from coefficients [fit, coefficient]."""
+        """Compute the log rate [fit, piece, subject] from the coefficients `beta` [fit, coefficient]."""
         split = self.timed * self.pieces
         in_force = beta[:, :split].reshape(-1, self.pieces, self.timed).cumsum(1).to(design.dtype)
         constant = beta[:, split:].to(design.dtype) @ design[self.timed :]
@@ -103,9 +103,14 @@ class Basis:
 
 
 def build_basis(
-    features: Tensor, names: list[str], settings: Settings, pieces: int, indicators: int, rank: Callable[[], list[int]]
+    features: Tensor,
+    names: list[str],
+    settings: HALSettings,
+    pieces: int,
+    indicators: int,
+    rank: Callable[[], list[int]],
 ) -> Basis:
-    """All products of up to `degree` of time, arm and covariates, or as many as `max_bases` admits.
+    """Build all products of up to `degree` of time, arm and covariates, or as many as `max_bases` admits.
 
     The first `indicators` features are the arm's. `rank()` orders the others, strongest first.
     """
@@ -154,7 +159,10 @@ def _hinge_knots(values: Tensor, count: int) -> Tensor:
 
 
 def _hinges(features: Tensor, columns: Tensor, knots: Tensor) -> Tensor:
-    """Scaled by two standard deviations, a line is penalised like a step at the median. The constant's top is 1."""
+    """Return each hinge's scale and its largest value, as [2, step]. The constant's largest value is 1.
+
+    Scaled by two standard deviations, a line is penalised like a step at the median.
+    """
     low, high = features.amin(0), features.amax(0)
     is_binary = ((features == low) | (features == high)).all(0)
     scale = torch.where(is_binary, high - low, 2 * features.std(0)).clamp_min(1e-300)[columns]

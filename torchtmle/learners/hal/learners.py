@@ -28,7 +28,7 @@ _OWN_FOLDS = 5
 
 
 class PoissonHAL(HazardLearner):
-    """The log hazard as an L1-penalised sum of indicator functions of time, arm and covariates.
+    """The highly adaptive lasso: the log hazard as an L1-penalised sum of bases in time, arm and covariates.
 
     Parameters
     ----------
@@ -114,7 +114,7 @@ class PoissonHAL(HazardLearner):
         return build_basis(sample.features, sample.names, self, pieces.count, sample.layout.indicators, rank)
 
     def _fit_all(self, sample: HazardSample, held_out: Tensor) -> list[Self]:
-        """One model for each row of `held_out` [fit, subject], all at the penalty that is best on those held out."""
+        """Fit a model for each row of `held_out` [fit, subject], all at the penalty that is best on those held out."""
         self.check_settings()
         pieces = Pieces.spread(sample.cell_events, self.time_knots, cell_mass(sample))
         basis = self.basis_for(sample, pieces)

@@ -25,7 +25,7 @@ class PoissonLoss:
     Parameters
     ----------
     design
-        [term, subject]
+        The basis's terms [term, subject].
     exposure, events
         [fit, piece, subject], or with one row for all fits; and [piece, subject].
     weights
@@ -52,7 +52,7 @@ class PoissonLoss:
         return self.project((self.expected - self.events).mul_(self.weights))
 
     def hessian(self, chosen: Tensor) -> Tensor:
-        """[fit, k, k] for the coefficients `chosen` [fit, k], in ascending order of their `knots`.
+        """Compute the Hessian [fit, k, k] in the coefficients `chosen` [fit, k], whose `knots` must ascend.
 
         Two bases are both on from the later of their time knots, so each row is needed only up to the diagonal.
         """
@@ -91,17 +91,17 @@ class PoissonLoss:
         return self.expected
 
     def _beyond_slope(self, change: Tensor) -> Tensor:
-        """What `change` in the log rate adds to the loss, beyond its first-order part."""
+        """Compute what a `change` in the log rate adds to the loss, beyond its first-order part."""
         self._growth = change.clamp_max(30).expm1_()
         return (self._growth - change).mul_(self.expected)
 
     def _move(self, change: Tensor) -> None:
-        """By the `change` that `_beyond_slope` saw last."""
+        """Update the expected events by the `change` in the log rate that `_beyond_slope` saw last."""
         self.expected.addcmul_(self.expected, self._growth)
 
 
 class LogisticLoss(PoissonLoss):
-    """As `PoissonLoss` with one piece of time, but `expected` is a chance, and `outcome` [subject] is 0 or 1."""
+    """The log loss of a binary `outcome` [subject]. There is one piece of time, and `expected` is a probability."""
 
     def __init__(self, basis: Basis, design: Tensor, outcome: Tensor, weights: Tensor) -> None:
         super().__init__(basis, design, torch.ones_like(weights[:, None]), outcome[None], weights)
@@ -116,8 +116,8 @@ class LogisticLoss(PoissonLoss):
         return self.expected * (1 - self.expected)
 
     def _beyond_slope(self, change: Tensor) -> Tensor:
-        change, chance = change.double(), self.expected.double()
-        return (chance * change.clamp(-30, 30).expm1()).log1p() - chance * change
+        change, probability = change.double(), self.expected.double()
+        return (probability * change.clamp(-30, 30).expm1()).log1p() - probability * change
 
     def _move(self, change: Tensor) -> None:
         self._logit = self._logit + change

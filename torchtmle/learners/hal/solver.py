@@ -13,7 +13,7 @@ from torchtmle.compute.numerics import solved_by_factor
 from torchtmle.data.limits import MAX_HAL_BASES, check_limit
 from torchtmle.errors import TorchTMLEWarning, check_choice, check_count, check_number
 from torchtmle.learners.base import Patience
-from torchtmle.learners.hal.basis import Settings
+from torchtmle.learners.hal.basis import HALSettings
 from torchtmle.learners.hal.loss import PoissonLoss
 
 _MAX_STEPS = 50
@@ -22,7 +22,7 @@ _TOLERANCE = 1e-3
 _MAX_SOLVES = 12
 
 
-def check_path(settings: Settings) -> None:
+def check_path(settings: HALSettings) -> None:
     for name in ("degree", "knots", "max_bases"):
         check_count(name, getattr(settings, name))
     check_choice("order", settings.order, [0, 1])
@@ -35,8 +35,11 @@ def check_path(settings: Settings) -> None:
     check_limit(settings.max_bases, MAX_HAL_BASES, "HAL bases allowed by max_bases", "Lower max_bases.")
 
 
-def follow_path(settings: Settings, loss: PoissonLoss, validation: Tensor) -> tuple[pd.DataFrame, float, Tensor]:
-    """The path's table, the best penalty and its coefficients. `validation` is [fit, subject] weights."""
+def follow_path(settings: HALSettings, loss: PoissonLoss, validation: Tensor) -> tuple[pd.DataFrame, float, Tensor]:
+    """Solve along the path of penalties, and return its table, the best penalty and the coefficients there.
+
+    `validation` [fit, subject] has the weights of the subjects that each fit holds out.
+    """
     solver = PathSolver(loss)
     exponents = np.arange(2 * settings.n_penalties) / (settings.n_penalties - 1)
     penalties = max(solver.largest_penalty, 1e-6) * settings.min_ratio**exponents
@@ -64,7 +67,7 @@ def follow_path(settings: Settings, loss: PoissonLoss, validation: Tensor) -> tu
 
 
 class PathSolver:
-    """Minimises `loss + penalty * sum(|beta|)`, the intercept unpenalised, each time from the last solution."""
+    """A minimiser of `loss + penalty * sum(|beta|)`, the intercept unpenalised, that starts from its last solution."""
 
     def __init__(self, loss: PoissonLoss) -> None:
         self.loss = loss
@@ -73,11 +76,11 @@ class PathSolver:
 
     @property
     def largest_penalty(self) -> float:
-        """At the start, the penalty at which the first basis enters."""
+        """The penalty at which the first basis enters, if read before any solve."""
         return float(self.gradient.abs().max())
 
     def solve(self, penalty: float) -> bool:
-        """Whether every fit met its KKT conditions."""
+        """Move the coefficients to the minimum at `penalty`, and tell whether every fit met its KKT conditions."""
         loss = self.loss
         penalties = torch.full_like(loss.beta, penalty)
         penalties[:, 0] = 0
@@ -92,7 +95,7 @@ class PathSolver:
                 return True
             # The Hessian is the costly part. It is kept while it covers the violators and gives fast progress.
             if chosen is None or hessian is None or worst > 0.5 * last or _outside(violation, chosen) > 0.5 * worst:
-                chosen = self._working_set(ahead if chosen is None else self.gradient.abs(), violation, penalty)
+                chosen = self._working_set(ahead if chosen is None else self.gradient.abs())
                 hessian, worst = loss.hessian(chosen), torch.inf
             last = worst
             parts = (values.gather(1, chosen) for values in (self.gradient, loss.beta, penalties))
@@ -102,8 +105,8 @@ class PathSolver:
             self.gradient = loss.gradient()
         return False
 
-    def _working_set(self, promise: Tensor, violation: Tensor, penalty: float) -> Tensor:
-        """[fit, k]: the nonzero coefficients, and the most promising of the others, by their time knots."""
+    def _working_set(self, promise: Tensor) -> Tensor:
+        """Choose [fit, k] coefficients: the nonzero ones and the most promising others, ordered by time knot."""
         active = self.loss.beta != 0
         active[:, 0] = True
         count = int(active.sum(1).max())
@@ -113,7 +116,7 @@ class PathSolver:
 
 
 def kkt_violation(beta: Tensor, gradient: Tensor, penalties: Tensor) -> Tensor:
-    """How far each coefficient's subgradient is from holding 0."""
+    """Measure how far each coefficient is from its optimality (KKT) condition, that 0 is a subgradient."""
     return torch.where(beta != 0, (gradient + penalties * beta.sign()).abs(), (gradient.abs() - penalties).clamp_min(0))
 
 
@@ -122,7 +125,7 @@ def _outside(violation: Tensor, chosen: Tensor) -> float:
 
 
 def lasso_step(hessian: Tensor, gradient: Tensor, beta: Tensor, penalty: Tensor) -> Tensor:
-    """New coefficients z that lower `g'(z - beta) + (z - beta)' H (z - beta) / 2 + sum(penalty |z|)`.
+    """Find new coefficients z that lower `g'(z - beta) + (z - beta)' H (z - beta) / 2 + sum(penalty |z|)`.
 
     All arguments are [problem, k], and `hessian` is [problem, k, k]. The nonzero coefficients and those that break
     their KKT condition are given signs, and the smooth problem is solved for them. Those that come out with the

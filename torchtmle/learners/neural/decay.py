@@ -32,13 +32,13 @@ _FULL_BATCH_STEPS = 50
 
 
 class Loss(Protocol):
-    """Of the `outputs` [fold, candidate, output, row] of some `rows`."""
+    """A loss of the networks' `outputs` [fold, candidate, output, row] on some `rows`."""
 
     def __call__(self, outputs: Tensor, rows: RowIndex) -> Tensor:
-        """[fold, candidate, row]"""
+        """Return each row's loss [fold, candidate, row]."""
 
     def gradient(self, outputs: Tensor, rows: RowIndex) -> Tensor:
-        """That of each row's loss in its outputs."""
+        """Return the gradient of each row's loss in its outputs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +54,14 @@ class Networks:
     skip: Tensor
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        """[fold, candidate, output, row] from `inputs` [fold, input, row]."""
+        """Compute the outputs [fold, candidate, output, row] from `inputs` [fold, input, row]."""
         units = _from_inputs(self.layers[0], inputs) + self.biases[0]
         for layer, bias in zip(self.layers[1:], self.biases[1:], strict=True):
             units = layer @ _rounded_hinge(units) + bias
         return units + _from_inputs(self.skip, inputs)
 
     def flat(self) -> Tensor:
-        """[fold, candidate, parameter]"""
+        """Join each network's parameters into one vector, as [fold, candidate, parameter]."""
         return torch.cat([part.flatten(2) for part in (*self.layers, *self.biases, self.skip)], 2)
 
     def shaped(self, flat: Tensor) -> Networks:
@@ -73,14 +73,14 @@ class Networks:
 
 
 def _rounded_hinge(values: Tensor) -> Tensor:
-    """max(x, 0) with a parabola for its corner: much like a softplus, at a fifth of the cost."""
+    """Compute max(x, 0) with a parabola for its corner: much like a softplus, at a fifth of the cost."""
     shifted = values + _BEND / 2
     rise = shifted.clamp(0, _BEND)
     return shifted.add(rise, alpha=-0.5) * rise / _BEND
 
 
 def _from_inputs(weights: Tensor, inputs: Tensor, out: Tensor | None = None) -> Tensor:
-    """A fold's candidates share their inputs, so they take one product."""
+    """Multiply `weights` by `inputs`. A fold's candidates share their inputs, so they take one product."""
     product = torch.bmm(weights.flatten(1, 2), inputs, out=None if out is None else out.flatten(1, 2))
     return product.unflatten(1, weights.shape[1:3])
 
@@ -127,7 +127,7 @@ class _Passes:
         self._hidden = [bias.new_empty(2, *bias.shape[:3], rows).unbind() for bias in like.biases[:-1]]
 
     def forward(self, networks: Networks, inputs: Tensor) -> Tensor:
-        """`networks(inputs)`, less the last biases."""
+        """Compute `networks(inputs)` less the last biases, and keep what `backward` needs."""
         values = _from_inputs(networks.layers[0], inputs, out=self._hidden[0][0])
         for number, (units, slopes) in enumerate(self._hidden, 1):
             torch.clamp(values.add_(networks.biases[number - 1] + _BEND / 2), 0, _BEND, out=slopes)
@@ -136,7 +136,7 @@ class _Passes:
         return values.add_(_from_inputs(networks.skip, inputs))
 
     def backward(self, networks: Networks, inputs: Tensor, on_outputs: Tensor) -> Networks:
-        """A sum's gradient in the parameters, from that in the outputs of the latest `forward`."""
+        """Turn a gradient in the outputs of the latest `forward` into the gradient in the parameters."""
         layers, biases, on_values = [], [], on_outputs
         for layer, (units, slopes) in zip(networks.layers[:0:-1], self._hidden[::-1], strict=True):
             layers.append(on_values @ units.mT / _BEND)
@@ -149,7 +149,7 @@ class _Passes:
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """The candidates. A weight's precision is `decay` [fold, candidate] times the stiffness of what it joins.
+    """Candidate penalties. A weight's precision is `decay` [fold, candidate] times the stiffness of what it joins.
 
     `inputs` [candidate, input] is the stiffness on the way into the hidden units, `outputs` [candidate, output] that
     of whatever feeds an output, and `lines` [input] that of the skip.
@@ -161,7 +161,7 @@ class Penalties:
     lines: Tensor
 
     def precisions(self, networks: Networks) -> Tensor:
-        """[fold, candidate, parameter]. Biases are free."""
+        """Return each parameter's prior precision [fold, candidate, parameter]. Biases are not penalised."""
         precisions = networks.shaped(torch.zeros_like(networks.flat()))
         for layer in precisions.layers:
             layer.fill_(1.0)
@@ -173,7 +173,7 @@ class Penalties:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Training:
-    """Minimises each network's summed loss plus its penalty, by Adam with a rate that falls to 0.
+    """A training run, which minimises each network's summed loss plus its penalty by Adam, at a rate that falls to 0.
 
     Attributes
     ----------
@@ -206,7 +206,7 @@ class Training:
         return self.steps or round(_FULL_BATCH_STEPS * math.sqrt(self.inputs.shape[2] / self.rows_per_step))
 
     def best(self) -> tuple[int, list[Networks]]:
-        """The candidate with the least held-out loss over all folds, and each fold's network under it."""
+        """Train, and return the candidate with the least held-out loss over all folds, with each fold's network."""
         networks = self._train()
         parts = [self.loss(networks(self.inputs[..., rows]), rows) @ self.held_out[:, rows, None] for rows in self._all]
         losses = torch.stack(parts).double().sum((0, 1, 3))
@@ -235,7 +235,7 @@ class Training:
         return self._uncentred(start.shaped(flat))
 
     def _gradient(self, passes: _Passes, networks: Networks, rows: RowIndex) -> Networks:
-        """That of the weighted sum of the losses of `rows`.
+        """Compute the gradient of the weighted sum of the losses of `rows`.
 
         Outputs are centred on their biases, so that no other weight moves their level and fewer steps will do.
         """
@@ -250,7 +250,7 @@ class Training:
         return gradient
 
     def _uncentred(self, networks: Networks) -> Networks:
-        """The networks that give the centred outputs by themselves."""
+        """Move the centring into the last biases, so that the networks give the centred outputs by themselves."""
         shares = (self.training / self.training.sum(1, keepdim=True))[:, None, :, None]
         means = torch.stack([networks(self.inputs[..., rows]) @ shares[:, :, rows] for rows in self._all]).sum(0)
         networks.biases[-1].add_(networks.biases[-1] - means)
@@ -261,7 +261,7 @@ class Training:
         return blocks(self.inputs.shape[2], self.penalties.decay.numel() * max(self.hidden))
 
     def _start(self, generator: torch.Generator) -> Networks:
-        """Every network starts alike, with random hidden units and outputs of 0."""
+        """Draw the starting point, which all networks share: random hidden units, and outputs of 0."""
         widths, outputs = [self.inputs.shape[1], *self.hidden], self.penalties.outputs.shape[1]
 
         def part(rows: int, columns: int, spread: float) -> Tensor:
@@ -275,7 +275,7 @@ class Training:
 
 
 def training_rows(folds: Tensor, with_all_rows: bool) -> Tensor:
-    """[fold, row]: whether a fold trains on a row. `with_all_rows` adds a last fold that holds nobody out."""
+    """Mark the rows [fold, row] on which each fold trains. `with_all_rows` adds a fold that holds nobody out."""
     masks = folds != folds.unique()[:, None]
     return torch.cat([masks[masks.any(1)], torch.ones_like(masks[:1])]) if with_all_rows else masks
 

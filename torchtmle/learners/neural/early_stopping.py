@@ -26,11 +26,11 @@ _GENERATOR = threading.Lock()
 def piece_losses(log_rate: Tensor, exposure: Tensor, events: Tensor, atom_mass: Tensor | None) -> Tensor:
     """The exact loss (3) of a hazard that is constant within pieces, up to a constant, for each subject and piece.
 
-    `atom_mass` is that of the cell of an event at an atom, and 0 for other subjects.
+    `atom_mass` is the cell's mass for a subject whose event is at an atom, and 0 for the others.
     """
     rate = log_rate.clamp_max(20).exp()
     if atom_mass is not None:
-        # At an atom the event's chance is 1 - exp(-mu), not mu.
+        # At an atom the event's probability is 1 - exp(-mu), not mu.
         negative = -1e-6 - atom_mass * rate
         log_rate = log_rate + (negative.expm1() / negative).log()
     return exposure * rate - events * log_rate
@@ -49,7 +49,7 @@ def likelihood_terms(sample: HazardSample, pieces: Pieces) -> tuple[Tensor, Tens
 
 
 class Batches:
-    """A sample as float32 tensors."""
+    """A sample's inputs, exposures and events as float32 tensors, from which batches of rows are taken."""
 
     def __init__(self, sample: HazardSample, inputs: Tensor, pieces: Pieces) -> None:
         exposure, events, self.atom_mass = likelihood_terms(sample, pieces)
@@ -107,7 +107,7 @@ class Trainer:
 def train_until_no_gain(
     runs: list[tuple[Trainer, Batches, Batches]], batch_size: int, max_steps: int, wait: int, events: float
 ) -> tuple[int, list[dict[str, Tensor]]]:
-    """The step with the least pooled held-out loss, and each module's state there.
+    """Train the folds' modules, and return the step with the least pooled held-out loss and their states there.
 
     Each run is a trainer with its training and held-out rows. They stop after `wait` steps without a gain.
     """

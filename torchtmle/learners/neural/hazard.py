@@ -53,7 +53,7 @@ _CANDIDATES = [(decay, 16.0, 16.0) for decay in PATH] + [
 
 @dataclass(frozen=True, eq=False)
 class _HazardInputs:
-    """What a module sees: some `columns` of the features, scaled, and the `time` [piece] of each of the `pieces`."""
+    """A module's inputs: some `columns` of the features, scaled, and the `time` [piece] of each of the `pieces`."""
 
     columns: list[int]
     scaler: Scaler
@@ -165,7 +165,7 @@ class NeuralHazard(HazardLearner):
         return self
 
     def fit_folds(self, sample: HazardSample) -> list[Self]:
-        """The folds are trained side by side, and their pooled held-out loss makes one choice for all."""
+        """Train the folds side by side, so that their pooled held-out loss makes one choice for all."""
         self.check_settings()
         masks = training_rows(sample.folds, with_all_rows=False)
         models = [clone(self) for _ in masks]
@@ -189,7 +189,7 @@ class NeuralHazard(HazardLearner):
         return int(sample.seed if self.seed is None else self.seed)
 
     def _design(self, training: HazardSample) -> _HazardInputs:
-        """The inputs and the pieces of time are learnt from the training rows alone."""
+        """Learn the inputs' choice and scale, and the pieces of time, from the training rows alone."""
         columns = strongest_features(training, self.max_covariates if self.module is None else None)
         fit_scaler = Scaler.fit if self.stops_early else Scaler.within_fences
         pieces = Pieces.spread(training.cell_events, self._setting("time_knots"), training.pooled_hazard())
@@ -197,7 +197,7 @@ class NeuralHazard(HazardLearner):
         return _HazardInputs(columns, fit_scaler(training.features[:, columns], training.weights), pieces, time)
 
     def _fit_under_decay(self, sample: HazardSample, masks: Tensor, models: list[Self]) -> None:
-        """Each of `models` is trained on its row of `masks` [fold, subject]."""
+        """Train each of `models` on its row of `masks` [fold, subject], under the best of the candidate penalties."""
         designs = [self._design(sample[mask]) for mask in masks]
         inputs = torch.stack([design.inputs(sample.features).T for design in designs])
         weights = (masks * sample.weights).float()
@@ -230,7 +230,7 @@ class NeuralHazard(HazardLearner):
             model.n_steps_ = steps
 
     def start_training(self, sample: HazardSample, held_out: Tensor) -> tuple[Trainer, Batches, Batches]:
-        """For early stopping: a new module's trainer, with its training rows and its held-out ones."""
+        """Make a new module for early stopping, and return its trainer, its training rows and its held-out rows."""
         training, validation = sample[~held_out], sample[held_out]
         self.design_ = design = self._design(training)
         self.module_ = self._new_module().to(device=held_out.device, dtype=torch.float32).eval()
@@ -253,7 +253,10 @@ class NeuralHazard(HazardLearner):
 
 
 def _penalties(events: Tensor, features: int, indicators: int) -> Penalties:
-    """For folds with `events` [fold], whose root is the standard deviation of a standardised input's score."""
+    """Make the candidate penalties for folds with so many `events` [fold].
+
+    The root of the events is the standard deviation of a standardised input's score, and so sets the decay's scale.
+    """
     decay, time, arm = events.new_tensor(_CANDIDATES).T
     is_arm = torch.arange(features, device=events.device) < indicators
     frequency = torch.arange(TIME_TERMS, device=events.device)
@@ -273,7 +276,7 @@ class _HazardLoss:
         most = max(design.pieces.count for design in designs)
 
         def stacked(parts: Sequence[Tensor]) -> Tensor:
-            """[fold, 1, piece, any] from each fold's [any, piece]."""
+            """Pad and stack each fold's [any, piece] as [fold, 1, piece, any]."""
             return torch.stack([nn.functional.pad(x.float(), (0, most - x.shape[1])).T for x in parts])[:, None]
 
         exposures, events, masses = zip(*(likelihood_terms(sample, one.pieces) for one in designs), strict=True)
@@ -299,7 +302,7 @@ class _HazardLoss:
 
 
 def waves(time: Tensor) -> Tensor:
-    """[term, time]: a constant and cosines of `time`, which runs from 0 to 1."""
+    """Evaluate a constant and cosines of `time`, which runs from 0 to 1, as [term, time]."""
     return torch.cos(torch.pi * torch.arange(TIME_TERMS, device=time.device)[:, None] * time)
 
 
@@ -340,7 +343,7 @@ class HazardNetwork(nn.Module):
 
 
 class RowWise(nn.Module):
-    """Gives `forward(time, features)` to a module that maps rows of (time, features) to one number each."""
+    """An adapter that gives `forward(time, features)` to a module that maps rows of (time, features) to numbers."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()

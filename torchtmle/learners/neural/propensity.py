@@ -1,4 +1,4 @@
-"""The network of `NeuralHazard` as a model for the chances of the arms."""
+"""The network of `NeuralHazard` as a model for the probabilities of the arms."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ _OWN_FOLDS = 5
 
 @dataclass(frozen=True, eq=False)
 class _PropensityInputs:
-    """The network sees some `columns`, scaled. Its outputs are added to `offset` [arm], the arms' log shares."""
+    """A network's inputs, some scaled `columns`, and the `offset` [arm] of its outputs: the arms' log shares."""
 
     columns: list[int]
     scaler: Scaler
     offset: Tensor
 
     def inputs(self, covariates: Tensor) -> Tensor:
-        """float32 [input, subject]"""
+        """Select and scale the covariates, as float32 [input, subject]."""
         return self.scaler(covariates[:, self.columns]).T.float()
 
 
@@ -77,7 +77,7 @@ class NeuralPropensity(Propensity):
     def fit_folds(
         self, covariates: Tensor, arm: Tensor, weights: Tensor, folds: Tensor, seed: int, folded: bool = True
     ) -> list[Self]:
-        """A fitted copy for each fold in order, trained on the others; or unless `folded`, one trained on all rows.
+        """Fit a copy for each fold in order, trained on the others; or, unless `folded`, one trained on all rows.
 
         `covariates` is [subject, covariate]. `arm`, numbered from 0, `weights` and `folds` are [subject].
         """
@@ -90,7 +90,7 @@ class NeuralPropensity(Propensity):
         return models if folded else models[-1:]
 
     def _fit(self, covariates: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> None:
-        """Outside a super learner, it deals its own folds within each arm."""
+        """Fit outside a super learner, with folds of its own that are dealt within each arm."""
         shuffled = np.random.default_rng(self.seed or 0).permutation(len(codes))
         folds = np.argsort(shuffled[np.argsort(codes[shuffled], kind="stable")]) % _OWN_FOLDS
         values, arm, weight, fold = (torch.tensor(one, device="cpu") for one in (covariates, codes, weights, folds))
@@ -103,7 +103,7 @@ class NeuralPropensity(Propensity):
         return (_contrasts(offset) @ outputs.double() + offset[:, None]).softmax(0).T.cpu().numpy()
 
     def _design(self, covariates: Tensor, in_arm: Tensor, weights: Tensor) -> _PropensityInputs:
-        """The inputs and the arms' shares are learnt from the training rows alone. `in_arm` is [arm, subject]."""
+        """Learn the inputs and the arms' shares from the training rows alone. `in_arm` is [arm, subject]."""
         columns = strongest_for_outcome(covariates, in_arm, weights, self.max_covariates)
         shares = in_arm @ weights / weights.sum()
         return _PropensityInputs(
@@ -113,7 +113,7 @@ class NeuralPropensity(Propensity):
     def _train(
         self, covariates: Tensor, arm: Tensor, weights: Tensor, masks: Tensor, models: list[Self], seed: int
     ) -> None:
-        """Each of `models` is trained on its row of `masks` [fold, subject]."""
+        """Train each of `models` on its row of `masks` [fold, subject]."""
         in_arm = torch.nn.functional.one_hot(arm.long()).T.to(weights)
         designs = [self._design(covariates[mask], in_arm[:, mask], weights[mask]) for mask in masks]
         inputs = torch.stack([design.inputs(covariates) for design in designs])
@@ -146,7 +146,7 @@ class NeuralPropensity(Propensity):
 
 @dataclass(frozen=True, eq=False)
 class _LogLoss:
-    """For the arms `observed` [arm, row], with each fold's `offsets` [fold, arm] and the `contrasts` [arm, output]."""
+    """The log loss of the arms `observed` [arm, row], with `offsets` [fold, arm] and `contrasts` [arm, output]."""
 
     observed: Tensor
     offsets: Tensor
@@ -163,7 +163,7 @@ class _LogLoss:
 
 
 def _contrasts(like: Tensor) -> Tensor:
-    """[arm, output] for `like` [arm]: Helmert's contrasts, under which the penalty treats all arms alike.
+    """Make Helmert's contrasts [arm, output] for the arms of `like` [arm]. A penalty on them treats all arms alike.
 
     With two arms, the one output is the log odds.
     """
