@@ -1,19 +1,63 @@
-"""Finding the user's columns, and checking those that hold numbers."""
+"""Finding the user's columns, checking their values, and gathering all that is wrong into one message."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchtmle.data.labels import Label, factorize, folded
-from torchtmle.data.problems import Problems
-from torchtmle.errors import ConfigError, DataError, nearest
+from torchtmle.errors import ConfigError, DataError, LimitError, nearest
 
+_MOST_SHOWN = 30
 # The name of an index that holds places in the user's table.
 ROW = "row of the table"
+
+
+class DataOrLimitError(DataError, LimitError):
+    """Whoever catches either kind for one problem still catches it beside others."""
+
+
+class Problems:
+    """Gathers the errors of checks that do not depend on each other."""
+
+    def __init__(self) -> None:
+        self._errors: list[DataError | LimitError] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._errors)
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        """An error about the data ends the block, and is kept."""
+        try:
+            yield
+        except (DataError, LimitError) as error:
+            self._errors += getattr(error, "problems", [error])
+
+    @contextmanager
+    def fatal(self) -> Iterator[None]:
+        """The same, for a step that all later checks need."""
+        before = len(self._errors)
+        with self.noted():
+            yield
+        if len(self._errors) > before:
+            self.refuse()
+
+    def refuse(self) -> None:
+        """Raise those that were kept, if any."""
+        errors = list({str(error): error for error in self._errors}.values())
+        if len(errors) == 1:
+            raise errors[0]
+        if errors:
+            lines = [f"- {error}" for error in errors[:_MOST_SHOWN]] + ["- and more."] * (len(errors) > _MOST_SHOWN)
+            kind = DataOrLimitError if any(isinstance(one, LimitError) for one in errors) else DataError
+            several = kind("\n".join([f"The data have {len(errors)} problems.", *lines]))
+            vars(several)["problems"] = errors
+            raise several
 
 
 def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from torchtmle.data.columns import as_numbers
 from torchtmle.data.labels import plain
-from torchtmle.ingest.conventions import is_adam_table
 from torchtmle.ingest.roles import Roles
+from torchtmle.ingest.tables import is_adam_table
 
 # After a number, as in "within 30 days", a unit belongs to the endpoint's definition and not to its column.
 _UNIT = re.compile(r"(?<![a-z\d])(?<!\d[ _-])(hours|days|weeks|months|years)(?![a-z])", re.I)

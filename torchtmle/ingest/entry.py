@@ -10,8 +10,7 @@ from torchtmle.data.times import snapped, without_rounding
 from torchtmle.errors import DataError, check_number
 from torchtmle.ingest.dates import looks_like_dates
 from torchtmle.ingest.outcomes import read_time
-from torchtmle.ingest.request import Request
-from torchtmle.ingest.roles import Roles, calendar_of
+from torchtmle.ingest.roles import Request, Roles, calendar_of
 
 _MOST_STRAYS = 9
 

@@ -11,30 +11,31 @@ import pandas as pd
 
 from torchtmle.data.alignment import row_keys
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.columns import ROW, as_numbers, named_columns, numbered
+from torchtmle.data.columns import ROW, Problems, as_numbers, named_columns, numbered
 from torchtmle.data.encoding import encode
 from torchtmle.data.history import History
 from torchtmle.data.labels import label_index
-from torchtmle.data.problems import Problems
 from torchtmle.errors import DataError, check_choice, check_flag
 from torchtmle.ingest import design
 from torchtmle.ingest.audit.covariates import audit_covariates
 from torchtmle.ingest.audit.immortal import immortal_time_doubts
-from torchtmle.ingest.audit.records import Subjects
-from torchtmle.ingest.conventions import delayed_entry, refuse_stacked_endpoints
-from torchtmle.ingest.course import read_course, with_history
+from torchtmle.ingest.audit.records import AuditSample
 from torchtmle.ingest.dates import digits_as_days, looks_like_dates
 from torchtmle.ingest.descriptions import read_labels
 from torchtmle.ingest.entry import ever_at_risk, read_entry, tracking_entry
 from torchtmle.ingest.long_table import by_subject_and_visit
-from torchtmle.ingest.outcomes import Outcome, read_completed, read_outcome, time_unit
+from torchtmle.ingest.longitudinal import (
+    arms_over_time,
+    read_visit_values,
+    with_history,
+    with_switches,
+    with_treatment_start,
+)
+from torchtmle.ingest.outcomes import Outcome, read_completed, read_outcome, time_unit, unknown_doubts, unknown_statuses
 from torchtmle.ingest.recurrences import read_recurrences, with_recurrences, without_recurrent
-from torchtmle.ingest.request import Request
-from torchtmle.ingest.roles import Roles, attach_design, calendar_of, design_of, find_roles
+from torchtmle.ingest.roles import Request, Roles, attach_design, calendar_of, design_of, find_roles
 from torchtmle.ingest.screening import refuse_missing, select_covariates
-from torchtmle.ingest.statuses import unknown_doubts, unknown_statuses
-from torchtmle.ingest.tables import as_frame, join_tables
-from torchtmle.ingest.treatment import arms_over_time, with_switches, with_treatment_start
+from torchtmle.ingest.tables import as_frame, delayed_entry, join_tables, refuse_stacked_endpoints
 
 
 def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
@@ -53,12 +54,12 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     given, (frame, request) = frame, by_subject_and_visit(frame, request, keys)
     if frame is not given or were_intervals:
         keys = row_keys(pd.RangeIndex(len(frame)))
-    problems, course, recurrences = Problems(), None, None
+    problems, at_visits, recurrences = Problems(), None, None
     with problems.fatal():
         frame, request, recurrences = without_recurrent(frame, request, read_recurrences(frame, request))
     with problems.noted():
-        course, frame, request = read_course(frame, request)
-    if course is None:
+        at_visits, frame, request = read_visit_values(frame, request)
+    if at_visits is None:
         # The subjects' own problems can still be found, without the names that may be those of visits.
         names = {role: getattr(request, role) for role in ("covariates", "exclude", "categorical", "settled")}
         request = replace(request, **{role: named_columns(frame, x) for role, x in names.items() if x is not None})
@@ -94,7 +95,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         if named and request.missing == "error":
             refuse_missing(covariates)
     problems.refuse()
-    assert course is not None
+    assert at_visits is not None
 
     origin = float(request.landmark or 0)
     entry = entries[at_risk]
@@ -109,7 +110,9 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         if over_time is None
         else (arm != np.bincount(arm).argmax()) | frame.index.isin(getattr(request.switches, "row", []))
     )
-    subjects = Subjects(outcome.time, outcome.status, audited * 1, cluster, entry, is_identified="id" in roles.columns)
+    subjects = AuditSample(
+        outcome.time, outcome.status, audited * 1, cluster, entry, is_identified="id" in roles.columns
+    )
     audit = audit_covariates(
         covariates, frame[roles.others], subjects, named, roles.settled + tracking_entry(covariates, entry)
     )
@@ -160,7 +163,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     )
     cohort = with_recurrences(cohort, recurrences, frame[roles.columns["id"][0]] if "id" in roles.columns else None)
     cohort = with_switches(cohort, frame.index, request.switches)
-    return with_history(cohort, course, frame, roles, request), cautions
+    return with_history(cohort, at_visits, frame, roles, request), cautions
 
 
 def _event_times(outcome: Outcome, other_event_at: dict[Any, float] | None, rows: pd.Index) -> np.ndarray | None:

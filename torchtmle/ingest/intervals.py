@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchtmle.data.alignment import row_keys
 from torchtmle.data.columns import (
+    Problems,
     as_list,
     find_column,
     find_columns,
@@ -21,16 +22,13 @@ from torchtmle.data.columns import (
     refuse_rows,
 )
 from torchtmle.data.labels import factorize, matching_codes, respelt_ids
-from torchtmle.data.problems import Problems
 from torchtmle.data.times import without_rounding
 from torchtmle.errors import ConfigError, DataError, check_choice, check_flag
-from torchtmle.ingest.calendar import Calendar
-from torchtmle.ingest.dates import follow_up_days, looks_like_dates
+from torchtmle.ingest.dates import Calendar, follow_up_days, looks_like_dates
 from torchtmle.ingest.long_table import LongTable, measured_columns, with_deviations
-from torchtmle.ingest.outcomes import read_dates, read_time
+from torchtmle.ingest.outcomes import has_event, read_dates, read_time, refuse_unknown, unknown_doubts, unknown_statuses
 from torchtmle.ingest.recurrences import CAUSE, TIME, RecurrentRows
 from torchtmle.ingest.roles import DESIGN, attach_design
-from torchtmle.ingest.statuses import has_event, refuse_unknown, unknown_doubts, unknown_statuses
 from torchtmle.ingest.tables import as_frame
 from torchtmle.ingest.visits import owners
 

@@ -10,12 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.columns import as_list, find_column, find_columns, is_blank, named_columns, read_codes, refuse_rows
+from torchtmle.data.columns import (
+    Problems,
+    as_list,
+    find_column,
+    find_columns,
+    is_blank,
+    named_columns,
+    read_codes,
+    refuse_rows,
+)
 from torchtmle.data.history import changes
 from torchtmle.data.labels import matching_codes, respelt_ids
-from torchtmle.data.problems import Problems
-from torchtmle.ingest.request import Request, Switches
-from torchtmle.ingest.roles import attach_design, calendar_of, design_of, follow_up_columns
+from torchtmle.ingest.roles import Request, Switches, attach_design, calendar_of, design_of, follow_up_columns
 from torchtmle.ingest.tables import as_frame
 
 FIRST_CHANGE = "(first change of arm)"

@@ -1,28 +1,30 @@
-"""Reading how and when each subject's follow-up ended."""
+"""Reading when each subject's follow-up ended, and whether by censoring or by an event of which cause."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.columns import as_list, is_blank, non_negative, refuse_rows
+from torchtmle.data.columns import Problems, as_list, is_blank, non_negative, refuse_rows
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label, factorize, find_label, label_index, plain
 from torchtmle.data.limits import MAX_CAUSES, check_limit
-from torchtmle.data.problems import Problems
 from torchtmle.data.times import without_rounding
 from torchtmle.errors import ConfigError, DataError, check_number
 from torchtmle.ingest.audit.coding import status_doubts, time_doubts
 from torchtmle.ingest.dates import follow_up_days, looks_like_dates
-from torchtmle.ingest.request import Request
-from torchtmle.ingest.roles import Roles, calendar_of
-from torchtmle.ingest.statuses import ValueLabels, has_code, labelled, refuse_unknown, unknown_statuses
+from torchtmle.ingest.roles import Request, Roles, calendar_of
 
 _DAYS_IN_YEAR = 365.25
+ValueLabels = Mapping[Hashable, Mapping[Any, str]]
+_BLANK_REMEDY = (
+    "If that is a competing event, leaving those rows out would overstate the risk: make it a cause, by listing both "
+    'columns in event=. If a blank means censored, add "" to censored=.'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,3 +243,62 @@ def _refuse_placeholders(start: pd.Series, end: pd.Series, days: np.ndarray) -> 
     spans = (start[is_placeholder].astype(str) + " to " + end[is_placeholder].astype(str)).reindex(end.index)
     remedy = "Give the real date; for a subject who is still followed, that of the last contact."
     refuse_rows(spans.rename(end.name), is_placeholder, f"or {start.name!r} has a placeholder for a date", remedy)
+
+
+def labelled(code: Any, labels: list[Label], value_labels: Mapping[Any, str]) -> Any:
+    """The label that the file gave to `code`, if the column holds labels in place of codes; else `code`."""
+    place = find_label(code, list(value_labels))
+    return code if place is None or find_label(code, labels) is not None else list(value_labels.values())[place]
+
+
+def has_code(column: pd.Series, wanted: Any, value_labels: ValueLabels) -> np.ndarray:
+    """[row]: whether it holds one of the `wanted` codes, of which "" stands for a blank."""
+    (codes, labels), own = factorize(column), value_labels.get(column.name, {})
+    places = [find_label(labelled(code, labels, own), labels) for code in as_list(wanted)]
+    return np.isin(codes, [one for one in places if one is not None]) | (is_blank(column) & ("" in as_list(wanted)))
+
+
+def has_event(column: pd.Series, censored: Any, value_labels: ValueLabels) -> np.ndarray:
+    return ~is_blank(column) & ~has_code(column, censored, value_labels)
+
+
+def unknown_statuses(
+    frame: pd.DataFrame, ends: Sequence[Hashable], events: Sequence[Hashable], censored: Any, value_labels: ValueLabels
+) -> dict[Hashable, np.ndarray]:
+    """For each of the `events`, its blanks: but not where another event came at that time, or if blanks are a code."""
+    unknown = {name: is_blank(frame[name]) & ("" not in as_list(censored)) for name in events}
+    for end, name in zip(ends, events, strict=True):
+        for other_end, other in zip(ends, events, strict=True) if unknown[name].any() else ():
+            at_once = frame[end].astype(object).eq(frame[other_end].astype(object)).to_numpy()
+            unknown[name] &= ~(has_event(frame[other], censored, value_labels) & at_once)
+    return unknown
+
+
+def refuse_unknown(frame: pd.DataFrame, name: Hashable, unknown: np.ndarray) -> None:
+    found = _goes_with(frame, name, unknown)
+    remedy = f"It is blank {found}. {_BLANK_REMEDY}" if found else "Correct or remove them."
+    refuse_rows(frame[name], unknown, "is missing", remedy)
+
+
+def unknown_doubts(frame: pd.DataFrame, unknown: dict[Hashable, np.ndarray]) -> list[Doubt]:
+    """For when rows with an unknown status are left out."""
+    found = {str(name): _goes_with(frame, name, rows) for name, rows in unknown.items()}
+    return [
+        Doubt(name, f"Column {name!r} is blank {where}, and those subjects were left out.", _BLANK_REMEDY)
+        for name, where in found.items()
+        if where
+    ]
+
+
+def _goes_with(frame: pd.DataFrame, name: Hashable, blank: np.ndarray) -> str:
+    """Such as "wherever 'death' is 1": values that hardly occur but with a blank, which chance cannot explain."""
+    found = []
+    for other, column in frame.items() if blank.any() and not blank.all() else ():
+        if other == name or not pd.api.types.is_scalar(column.iloc[0]) or column.nunique() > 5:
+            continue
+        codes, labels = factorize(column)
+        for code, label in enumerate(labels):
+            with_blank = np.sum(blank & (codes == code))
+            if with_blank >= 0.95 * np.sum(codes == code) and with_blank * np.log(blank.mean()) < np.log(1e-6):
+                found.append(f"{other!r} is {label!r}")
+    return "wherever " + " or ".join(found[:3]) if found else ""

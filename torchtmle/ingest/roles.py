@@ -1,4 +1,4 @@
-"""Which of the user's columns plays which role."""
+"""What the user said about the table, and which of its columns therefore plays which role."""
 
 from __future__ import annotations
 
@@ -10,15 +10,62 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.alignment import in_row_order
-from torchtmle.data.columns import as_list, as_numbers, find_column, find_columns
+from torchtmle.data.columns import Problems, as_list, as_numbers, find_column, find_columns
 from torchtmle.data.doubts import TOPICS
-from torchtmle.data.problems import Problems
 from torchtmle.errors import ConfigError
-from torchtmle.ingest.calendar import Calendar
-from torchtmle.ingest.conventions import is_stset
-from torchtmle.ingest.request import Request
+from torchtmle.ingest.dates import Calendar
+from torchtmle.ingest.tables import is_stset
 
 DESIGN = ("weights", "clusters", "folds")
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    """[change] each: the label of the subject's `row` in the table, the `time`, and the new `arm` as it is spelt."""
+
+    row: np.ndarray
+    time: np.ndarray
+    arm: pd.Series
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `SurvivalData`, which explains each; and the `switches` that a long table shows."""
+
+    time: Any
+    event: Any
+    treatment: Hashable
+    covariates: Any
+    censored: Any
+    reference: Any
+    weights: Any
+    clusters: Any
+    folds: Any
+    missing: str
+    start: Hashable | None
+    end: Any
+    date_format: str | None
+    time_unit: str | None
+    strata: Any
+    settled: Any
+    id: Hashable | None
+    exclude: Any
+    categorical: Any
+    causes: Mapping[Any, Any] | None
+    drop_incomplete: bool
+    join: Any
+    entry: Hashable | None
+    landmark: float | None
+    visits: Any
+    visit_time: Hashable | None
+    deviation: Hashable | None
+    planned_end: Any
+    administrative: Any
+    treatment_start: Hashable | None
+    recurrences: Any
+    recurrence_time: Hashable | None
+    recurrence_cause: Hashable | None
+    switches: Switches | None = None
 
 
 @dataclass(frozen=True)

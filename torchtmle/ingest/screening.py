@@ -8,14 +8,13 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.columns import as_numbers, is_blank, refuse_rows
+from torchtmle.data.columns import Problems, as_numbers, is_blank, refuse_rows
 from torchtmle.data.limits import MAX_LEVELS, check_limit
-from torchtmle.data.problems import Problems
 from torchtmle.errors import DataError
 from torchtmle.ingest.audit.identifiers import SUBJECT_NAME
-from torchtmle.ingest.conventions import reserved_columns
 from torchtmle.ingest.dates import looks_like_dates
-from torchtmle.ingest.files.labels import holds_codes
+from torchtmle.ingest.files.columns import holds_codes
+from torchtmle.ingest.tables import reserved_columns
 
 _ID_NAME = re.compile(r"(^|[\W_])(u?subj|subject|pat|patient|p|row|record|case)?_?id$|^(index|row|unnamed: 0)$", re.I)
 

@@ -14,7 +14,7 @@ from torchtmle.data.labels import Label
 from torchtmle.errors import TorchTMLEWarning, suggests_keywords
 from torchtmle.ingest.intake import read_cohort
 from torchtmle.ingest.intervals import IntervalColumns, Intervals
-from torchtmle.ingest.request import Request
+from torchtmle.ingest.roles import Request
 
 
 class SurvivalData:

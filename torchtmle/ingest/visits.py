@@ -8,13 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.columns import as_list, find_column, is_blank, named_columns, numbered, refuse_rows
+from torchtmle.data.columns import Problems, as_list, find_column, is_blank, named_columns, numbered, refuse_rows
 from torchtmle.data.labels import folded, matching_codes, matching_ids
-from torchtmle.data.problems import Problems
 from torchtmle.errors import ConfigError
-from torchtmle.ingest.audit.schedule import restates_time
-from torchtmle.ingest.request import Request
-from torchtmle.ingest.roles import calendar_of
+from torchtmle.ingest.audit.visits import restates_visit_time
+from torchtmle.ingest.roles import Request, calendar_of
 from torchtmle.ingest.screening import select_covariates
 from torchtmle.ingest.tables import as_frame
 
@@ -62,7 +60,9 @@ def read_visits(frame: pd.DataFrame, request: Request) -> Visits | None:
     if left_out:
         notes.append(f"The columns {', '.join(map(repr, left_out))} of visits are no covariates, and were left out.")
     named = named_columns(measured, request.covariates)
-    labels = [name for name, column in measured.items() if name not in named and restates_time(column, owner, time)]
+    labels = [
+        name for name, column in measured.items() if name not in named and restates_visit_time(column, owner, time)
+    ]
     notes += [f"Column {name!r} of visits restates the time of the visit and was left out." for name in labels]
     return Visits(owner, time, table[when], measured.drop(columns=labels), labels, notes)
 

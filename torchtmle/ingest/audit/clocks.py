@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, pdtrc
 
-from torchtmle.ingest.audit.records import Sign, Subjects, Values, cross_table
+from torchtmle.ingest.audit.records import AuditSample, Sign, Values, cross_table
 from torchtmle.ingest.audit.restating import fewest_errors
 
 # Two times in different units agree if their ratio is the same within this much, which allows for rounding.
 _RATIO_WINDOW = 0.04
 
 
-def restates_time(values: Values, subjects: Subjects) -> Sign | None:
+def restates_time(values: Values, subjects: AuditSample) -> Sign | None:
     """Whether the covariate rises or falls with follow-up without one exception, as a change of unit does."""
     present, sizes = ~values.missing, values.sizes[:-1]
     if len(sizes) < 2 or (values.numbers is None and len(sizes) > 20):
@@ -35,7 +35,7 @@ def restates_time(values: Values, subjects: Subjects) -> Sign | None:
     return Sign("is a function of the follow-up time", certain=len(sizes) > 5)
 
 
-def second_time(values: Values, subjects: Subjects) -> tuple[Sign, np.ndarray] | None:
+def second_time(values: Values, subjects: AuditSample) -> tuple[Sign, np.ndarray] | None:
     """Whether the covariate is the time of another endpoint; if so, also the rows in which it differs from this one."""
     if values.numbers is None or len(values.levels) < 8:
         return None
@@ -51,7 +51,7 @@ def second_time(values: Values, subjects: Subjects) -> tuple[Sign, np.ndarray] |
     return None
 
 
-def tracks_time(values: Values, subjects: Subjects) -> Sign | None:
+def tracks_time(values: Values, subjects: AuditSample) -> Sign | None:
     """Whether the ranks agree more closely than those of a prognostic factor can.
 
     Among the censored only a rise counts: the later the entry, the shorter their follow-up.

@@ -14,7 +14,7 @@ from torchtmle.ingest.audit import clocks
 from torchtmle.ingest.audit.coding import stray_code
 from torchtmle.ingest.audit.groups import picked_by_outcome
 from torchtmle.ingest.audit.identifiers import identifies, repeated_subjects
-from torchtmle.ingest.audit.records import Sign, Subjects, Values
+from torchtmle.ingest.audit.records import AuditSample, Sign, Values
 from torchtmle.ingest.audit.restating import OUTCOME_NAME, restates_arm, restates_status
 from torchtmle.ingest.dates import digits_as_days
 
@@ -28,7 +28,7 @@ class Audit:
 
 
 def audit_covariates(
-    covariates: pd.DataFrame, others: pd.DataFrame, subjects: Subjects, named: bool, settled: tuple[str, ...]
+    covariates: pd.DataFrame, others: pd.DataFrame, subjects: AuditSample, named: bool, settled: tuple[str, ...]
 ) -> Audit:
     """Test the covariates, and look for repeated subjects among `others`: every column without a role, as given.
 
@@ -59,7 +59,7 @@ def audit_covariates(
     return Audit(left_out, doubts if repeats is None or "rows" in settled else [repeats, *doubts])
 
 
-def _differences(measured: pd.DataFrame, others: pd.DataFrame, subjects: Subjects) -> Iterator[tuple[str, Sign]]:
+def _differences(measured: pd.DataFrame, others: pd.DataFrame, subjects: AuditSample) -> Iterator[tuple[str, Sign]]:
     """The `measured` covariates that less another column give the time: for all, or for those with an event.
 
     The second finds dates that are stored as numbers, also where follow-up was cut at a horizon.
@@ -75,7 +75,7 @@ def _differences(measured: pd.DataFrame, others: pd.DataFrame, subjects: Subject
 
 
 def _second_times(
-    columns: list[Values], others: pd.DataFrame, subjects: Subjects
+    columns: list[Values], others: pd.DataFrame, subjects: AuditSample
 ) -> dict[str, tuple[Sign, np.ndarray]]:
     """The times of other endpoints, covariates or not: their indicators may be among the covariates either way."""
     names = {values.name for values in columns}
@@ -91,7 +91,7 @@ def _second_times(
 
 
 def _signs(
-    values: Values, subjects: Subjects, second_times: dict[str, tuple[Sign, np.ndarray]], named: bool
+    values: Values, subjects: AuditSample, second_times: dict[str, tuple[Sign, np.ndarray]], named: bool
 ) -> Iterator[Sign | None]:
     yield restates_arm(values, subjects)
     yield restates_status(values, subjects)

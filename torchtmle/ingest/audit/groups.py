@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import bdtr, pdtr
 
-from torchtmle.ingest.audit.records import Sign, Subjects, Values
+from torchtmle.ingest.audit.records import AuditSample, Sign, Values
 
 _LEAST_SIZE = 10
 
@@ -29,7 +29,7 @@ class _Exits:
         return self.events / self.at_risk.clip(1)
 
 
-def picked_by_outcome(values: Values, subjects: Subjects, other_endpoint: bool) -> Sign | None:
+def picked_by_outcome(values: Values, subjects: AuditSample, other_endpoint: bool) -> Sign | None:
     """Test each level, and the missing values, against the rest and the other way round.
 
     If the table is known to hold an `other_endpoint`, its indicator is looked for on less evidence.
@@ -59,14 +59,14 @@ def picked_by_outcome(values: Values, subjects: Subjects, other_endpoint: bool) 
     return None
 
 
-def spared_early(arm: np.ndarray, subjects: Subjects) -> int | None:
+def spared_early(arm: np.ndarray, subjects: AuditSample) -> int | None:
     """An arm in which nobody had an early event, if there is one and everybody is at risk from time 0."""
     arms = arm.max() + 1
     spared = _no_early_events(*_against_rest(arm, arms, subjects))[:arms]
     return int(spared.argmax()) if spared.any() and subjects.since_entry is None else None
 
 
-def _against_rest(place: np.ndarray, groups: int, subjects: Subjects) -> tuple[_Exits, _Exits]:
+def _against_rest(place: np.ndarray, groups: int, subjects: AuditSample) -> tuple[_Exits, _Exits]:
     """Each of the `groups` and then each one's complement; and the rest of each. `place` may be `groups`, for none."""
     bins = subjects.time_bin.max() + 1
     cell = (place * bins + subjects.time_bin) * 2 + subjects.event

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchtmle.data.columns import is_blank
 from torchtmle.data.doubts import Doubt
-from torchtmle.ingest.audit.records import FEW_LEVELS, Sign, Subjects, Values, cross_table
+from torchtmle.ingest.audit.records import FEW_LEVELS, AuditSample, Sign, Values, cross_table
 
 _SUBJECT = r"u?subj(ect)?|pat(ient)?|person|participant|individual|case|record"
 SUBJECT_NAME = re.compile(
@@ -39,7 +39,7 @@ def identifies(values: Values) -> Sign | None:
     )
 
 
-def repeated_subjects(others: pd.DataFrame, covariates: list[Values], subjects: Subjects) -> Iterator[Doubt]:
+def repeated_subjects(others: pd.DataFrame, covariates: list[Values], subjects: AuditSample) -> Iterator[Doubt]:
     """Doubts that each row is a subject of its own, best first. `others` are the columns that play no role."""
     if subjects.is_identified:
         return
@@ -93,7 +93,7 @@ def _patterns(columns: list[np.ndarray]) -> np.ndarray:
     return pattern
 
 
-def _unclustered(codes: np.ndarray, subjects: Subjects) -> np.ndarray:
+def _unclustered(codes: np.ndarray, subjects: AuditSample) -> np.ndarray:
     """The codes, with -1 for repeats within one cluster: the user has declared those."""
     if subjects.cluster is None:
         return codes
@@ -107,7 +107,7 @@ def _agreement(key: np.ndarray, codes: np.ndarray) -> float:
     return (len(key) - len(pd.unique(key * (codes.max() + 1) + codes))) / repeats if repeats else 0.0
 
 
-def _same_subjects(key: np.ndarray, columns: list[np.ndarray], subjects: Subjects) -> bool:
+def _same_subjects(key: np.ndarray, columns: list[np.ndarray], subjects: AuditSample) -> bool:
     """Whether rows with one key agree in something. Numbers that start anew at each site do so only by chance."""
     key = _unclustered(key, subjects)
     sizes = np.bincount(key[key >= 0])
@@ -123,7 +123,7 @@ def _same_subjects(key: np.ndarray, columns: list[np.ndarray], subjects: Subject
     return False
 
 
-def _shares_follow_up(key: np.ndarray, subjects: Subjects) -> bool:
+def _shares_follow_up(key: np.ndarray, subjects: AuditSample) -> bool:
     """Whether each of many small groups has one time and status, and is not merely all those with that time."""
     if key.max() + 1 in (len(key), *range(FEW_LEVELS + 1)) or not _are_small(key):
         return False
@@ -143,7 +143,7 @@ def _are_small(key: np.ndarray) -> bool:
     return bool(np.bincount(key + 1)[1:].max(initial=0) <= len(key) / 10)
 
 
-def _shares_arm(key: np.ndarray, subjects: Subjects) -> bool:
+def _shares_arm(key: np.ndarray, subjects: AuditSample) -> bool:
     """Whether the rows of each of many keys have one arm, far beyond chance."""
     levels = key.max() + 1
     if levels <= FEW_LEVELS or levels == len(key) or not _are_small(key):

@@ -10,7 +10,7 @@ import pandas as pd
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label
 from torchtmle.ingest.audit.groups import spared_early
-from torchtmle.ingest.audit.records import Subjects
+from torchtmle.ingest.audit.records import AuditSample
 
 _BY_SUBJECT = ("time", "status", "arm", "cluster", "entry")
 _REMEDY = (
@@ -20,7 +20,7 @@ _REMEDY = (
 
 
 def immortal_time_doubts(
-    columns: dict[str, np.ndarray], subjects: Subjects, treatment: str, arms: list[Label]
+    columns: dict[str, np.ndarray], subjects: AuditSample, treatment: str, arms: list[Label]
 ) -> list[Doubt]:
     """`columns` has the numbers [subject] of every column without a role, with dates as days."""
     for name, numbers in columns.items():
@@ -48,7 +48,7 @@ def immortal_time_doubts(
     return []
 
 
-def _without_copies(subjects: Subjects) -> Subjects:
+def _without_copies(subjects: AuditSample) -> AuditSample:
     """Rows of one cluster that end alike are one piece of evidence."""
     if subjects.cluster is None:
         return subjects
@@ -86,7 +86,7 @@ def _as_wait(numbers: np.ndarray, time: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _spared_while_waiting(inside: np.ndarray, wait: float, subjects: Subjects) -> bool:
+def _spared_while_waiting(inside: np.ndarray, wait: float, subjects: AuditSample) -> bool:
     """Whether the hazard ratio of those `inside` is clearly lower up to the usual `wait` than after it.
 
     That tells a wait for treatment from, say, the time on a drug that one arm had from the start.

@@ -24,7 +24,7 @@ class Sign:
 
 
 @dataclass(frozen=True, eq=False)
-class Subjects:
+class AuditSample:
     """The columns of a `Cohort` against which covariates are tested, each [subject].
 
     `is_identified` says that the user named the column of ids, whose repeats have been dealt with.
@@ -42,7 +42,7 @@ class Subjects:
         return self.status > 0
 
     @cached_property
-    def since_entry(self) -> Subjects | None:
+    def since_entry(self) -> AuditSample | None:
         """With follow-up counted from each entry, if those differ."""
         if self.entry is None or not np.ptp(self.entry):
             return None

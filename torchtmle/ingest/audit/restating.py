@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import pdtr
 
-from torchtmle.ingest.audit.records import FEW_LEVELS, Sign, Subjects, Values, cross_table
+from torchtmle.ingest.audit.records import FEW_LEVELS, AuditSample, Sign, Values, cross_table
 
 # A name proves nothing about an arm, but with it less evidence will do.
 _ARM_NAME = re.compile(
@@ -31,7 +31,7 @@ _ARM_REMEDY = (
 )
 
 
-def restates_arm(values: Values, subjects: Subjects) -> Sign | None:
+def restates_arm(values: Values, subjects: AuditSample) -> Sign | None:
     codes, arm = _units(values, subjects)
     table = cross_table(codes, arm, len(values.levels) + 1, subjects.arm.max() + 1)
     telling = bool(_ARM_NAME.fullmatch(values.name))
@@ -53,7 +53,7 @@ def restates_arm(values: Values, subjects: Subjects) -> Sign | None:
     return None
 
 
-def restates_status(values: Values, subjects: Subjects) -> Sign | None:
+def restates_status(values: Values, subjects: AuditSample) -> Sign | None:
     table = cross_table(values.codes, subjects.status, len(values.levels) + 1, subjects.status.max() + 1)
     telling = bool(OUTCOME_NAME.fullmatch(values.name))
     if rows := _rows_as_function(table):
@@ -115,7 +115,7 @@ def _rows_as_function(table: np.ndarray) -> int:
     return int(sizes.sum()) if beyond_chance else 0
 
 
-def _units(values: Values, subjects: Subjects) -> tuple[np.ndarray, np.ndarray]:
+def _units(values: Values, subjects: AuditSample) -> tuple[np.ndarray, np.ndarray]:
     """The codes and arms. Rows that repeat both within a cluster are no further evidence, and count once."""
     if subjects.cluster is None:
         return values.codes, subjects.arm

@@ -1,6 +1,7 @@
-"""SAS, Stata and SPSS store a date as a number, and only its display format says that it is one.
+"""Dates that a file stores as a count from some origin.
 
-pyreadstat knows some of the formats by their full names. Here they are known by family.
+In SAS, Stata and SPSS only the display format says that such a number is a date. pyreadstat knows some of the formats
+by their full names. Here they are known by family.
 """
 
 from __future__ import annotations
@@ -10,8 +11,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchtmle.ingest.files.epochs import DAY, instants
+from torchtmle.ingest.files.reading import listing
 
+DAY = 86_400
+_FIRST, _END = np.datetime64("0001-01-01", "s"), np.datetime64("10000-01-01", "s")
 _SAS_DATETIME = re.compile(
     r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|(E|B|IS)8601(D[NTXZ]|LX)|NLDATM[A-Z]*|[A-Z]{3}DFDT"
 )
@@ -24,6 +27,23 @@ _SAS_TIME = re.compile(r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|(E|B|IS)8601(T[MXZ]|LZ
 _SPSS_DATE = re.compile(r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR")
 _SPSS_TIME = re.compile(r"[DM]?TIME")
 _STATA_PERIODS = {"w": ("weeks", 52), "m": ("months", 12), "q": ("quarters", 4), "h": ("half-years", 2)}
+
+
+def instants(counts: pd.Series, unit: float, origin: str, notes: list[str]) -> pd.Series:
+    """The moments `counts` x `unit` seconds after `origin`; or `counts`, with a note, if some are no dates."""
+    seconds, start = counts.to_numpy("float64", na_value=np.nan) * unit, np.datetime64(origin, "s")
+    known = np.isfinite(seconds)
+    beyond = known & ((seconds < (_FIRST - start).astype(float)) | (seconds >= (_END - start).astype(float)))
+    if beyond.any():
+        outside = listing(counts[beyond].unique())
+        notes.append(f"Column {counts.name!r} stays numbers: as dates, {outside} would be outside the years 1 to 9999.")
+        return counts
+    if infinite := int(np.isinf(seconds).sum()):
+        notes.append(f"In column {counts.name!r}, read {infinite} infinite date{'s' * (infinite > 1)} as missing.")
+    # Whole seconds go apart, since a double cannot hold centuries in microseconds.
+    whole, fraction = np.divmod(np.where(known, seconds, 0), 1)
+    moments = start + whole.astype("timedelta64[s]") + np.round(fraction * 1e6).astype("timedelta64[us]")
+    return pd.Series(moments, index=counts.index, name=counts.name).where(known)
 
 
 def sas_times(values: pd.Series, display: str, notes: list[str]) -> pd.Series:

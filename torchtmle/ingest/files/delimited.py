@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from torchtmle.errors import ConfigError, DataError
-from torchtmle.ingest.files.grid import TEXT_DTYPE, Grid, listing, text_cells, tidy_column
+from torchtmle.ingest.files.reading import TEXT_DTYPE, RawTable, listing, text_cells, tidy_column
 
 # On a tie the comma loses: it also turns up inside numbers and labels.
 DELIMITERS = ("\t", ";", "|", ",")
@@ -33,7 +33,7 @@ NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf
 
 def read_delimited(
     file: Path, encoding: str | None, delimiter: str | None, header_row: int | None, notes: list[str]
-) -> Grid:
+) -> RawTable:
     """The cells of a text file."""
     if delimiter is not None:
         delimiter = NAMED.get(str(delimiter).lower(), delimiter)
@@ -52,7 +52,7 @@ def read_delimited(
     cells, widths = _split_rectangle(text, delimiter) or _split_lines(text, delimiter)
     if len(joined := cells.index[:-1][np.diff(cells.index) > 1]):
         notes.append(f"Quoted text runs over a line end, which was read as a space, from line {listing(joined)}.")
-    return Grid(cells, "line", widths=widths, delimiter=delimiter)
+    return RawTable(cells, "line", widths=widths, delimiter=delimiter)
 
 
 def _read_text(file: Path, encoding: str | None, notes: list[str]) -> str:

@@ -1,19 +1,31 @@
-"""SAS, Stata and SPSS files, by way of pyreadstat."""
+"""SAS, Stata and SPSS files, by way of pyreadstat.
+
+A SAS transport file may hold several data sets. It is split first, since pyreadstat would read the later ones as rows
+of the first.
+"""
 
 from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from torchtmle.errors import ConfigError
+from torchtmle.errors import ConfigError, DataError
 from torchtmle.ingest.files.date_formats import sas_times, spss_times, stata_times
-from torchtmle.ingest.files.reading import Reading, apply_labels, heeding_warnings, mask_declared, require
-from torchtmle.ingest.files.transport import one_member, refuse_cut_short
+from torchtmle.ingest.files.reading import (
+    Reading,
+    apply_labels,
+    choose_object,
+    heeding_warnings,
+    mask_declared,
+    require,
+)
 
 Times = Callable[[pd.Series, str, list[str]], pd.Series]
 _ICONV_NAMES = {
@@ -23,6 +35,10 @@ _ICONV_NAMES = {
     "mac-latin2": "MAC-CENTRALEUROPE",
     "big5hkscs": "BIG5-HKSCS",
 }
+_RECORD = 80
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER  |MEMBV8  )HEADER RECORD!{7}")
+_LIBRARY = re.compile(rb"HEADER RECORD\*{7}(LIBRARY |LIBV8   )HEADER RECORD!{7}")
+_ROWS = re.compile(rb"HEADER RECORD\*{7}(OBS     |OBSV8   )HEADER RECORD!{7}")
 
 
 def read_sas(reading: Reading) -> pd.DataFrame:
@@ -73,3 +89,48 @@ def _iconv_name(encoding: str) -> str:
     """pyreadstat hands the name to iconv, which lacks most of Python's spellings."""
     name = codecs.lookup(encoding).name
     return _ICONV_NAMES.get(name) or re.sub(r"^ISO(?=\d)", "ISO-", name.upper().replace("_", "-"))
+
+
+@contextmanager
+def one_member(reading: Reading) -> Iterator[Path]:
+    """A transport file that holds only the data set to read."""
+    content = reading.file.read_bytes()
+    if content.startswith(b"**COMPRESSED**"):
+        raise DataError("the file was written by PROC CPORT, which only SAS reads. Write it with the XPORT engine.")
+    headers, members = _records(_LIBRARY, content), _records(_MEMBER, content)
+    if not members or (len(members) == 1 and reading.object_name is None):
+        yield reading.file
+        return
+    parts = {}
+    for start in members:
+        # Files that were joined end to end repeat the library's header.
+        end = min(place for place in [*headers, *members, len(content)] if place > start)
+        name = _name(content[start:end])
+        if name in parts:
+            raise DataError(f"the file holds several data sets called {name!r}. Write each to a file of its own.")
+        parts[name] = slice(start, end)
+    chosen = choose_object(parts, "data set", reading)
+    header = max((place for place in headers if place < chosen.start), default=0)
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "member.xpt")
+        file.write_bytes(content[header : header + 3 * _RECORD] + content[chosen])
+        yield file
+
+
+def refuse_cut_short(file: Path, row_length: int) -> None:
+    """The rows of one data set fill whole records, the last of which is padded with spaces."""
+    content = file.read_bytes()
+    rows = len(content) - max(_records(_ROWS, content), default=0) - _RECORD
+    rest = content[len(content) - rows % max(row_length, 1) :]
+    if len(content) % _RECORD or rest.strip(b" \0"):
+        raise DataError("the file ends in the middle of its data, so it was cut short. Copy or export it again.")
+
+
+def _records(pattern: re.Pattern[bytes], content: bytes) -> list[int]:
+    return [found.start() for found in pattern.finditer(content) if found.start() % _RECORD == 0]
+
+
+def _name(member: bytes) -> str:
+    """The name follows the word SAS in the third record, in 8 bytes, or in 32 from version 8."""
+    start = 2 * _RECORD + 8
+    return member[start : start + (32 if b"MEMBV8" in member[:_RECORD] else 8)].decode("latin-1").strip(" \0")

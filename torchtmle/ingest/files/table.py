@@ -1,8 +1,9 @@
-"""The entry point: check the request, pick the reader and attach its notes."""
+"""`read_table`: check the options, pick the reader for the file's format, and attach its notes."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,33 @@ from torchtmle.errors import (
     nearest,
     suggests_keywords,
 )
-from torchtmle.ingest.files.columns import convert_grid, convert_typed
+from torchtmle.ingest.files.columns import convert_cells, convert_typed
 from torchtmle.ingest.files.delimited import read_delimited
 from torchtmle.ingest.files.layout import find_table
+from torchtmle.ingest.files.r_data import read_r
 from torchtmle.ingest.files.reading import Reading
-from torchtmle.ingest.files.typed import READERS
+from torchtmle.ingest.files.statistical import read_sas, read_spss, read_stata, read_transport
 from torchtmle.ingest.files.workbook import is_workbook, read_workbook
+
+
+def _read_parquet(reading: Reading) -> pd.DataFrame:
+    frame = pd.read_parquet(reading.file)
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if not named and not isinstance(frame.index, pd.RangeIndex):
+        reading.notes.append("Skipped the saved pandas index.")
+    return frame.reset_index(named) if named else frame
+
 
 TEXT = tuple(name + packed for packed in ("", ".gz") for name in (".csv", ".tsv", ".tab", ".txt", ".dat", ".data"))
 WORKBOOK = (".xlsx", ".xlsm", ".xls")
+READERS: dict[str, Callable[[Reading], pd.DataFrame]] = {
+    **dict.fromkeys((".parquet", ".pq"), _read_parquet),
+    ".sas7bdat": read_sas,
+    ".xpt": read_transport,
+    ".dta": read_stata,
+    **dict.fromkeys((".sav", ".zsav"), read_spss),
+    **dict.fromkeys((".rds", ".rda", ".rdata"), read_r),
+}
 OPTIONS = {
     **dict.fromkeys(TEXT, ("encoding", "delimiter", "decimal", "header_row")),
     **dict.fromkeys(WORKBOOK, ("sheet", "decimal", "header_row")),
@@ -105,10 +124,10 @@ def read_table(
             frame = convert_typed(_read_typed(reading, extension), keep_case, notes)
         else:
             if extension in TEXT or (extension == ".xls" and not is_workbook(file)):
-                grid = read_delimited(file, encoding, delimiter, header_row, notes)
+                table = read_delimited(file, encoding, delimiter, header_row, notes)
             else:
-                grid = read_workbook(file, sheet, notes)
-            frame = convert_grid(find_table(grid, header_row, notes), decimal, keep_case, notes)
+                table = read_workbook(file, sheet, notes)
+            frame = convert_cells(find_table(table, header_row, notes), decimal, keep_case, notes)
     except DataError as error:
         raise DataError(f"{file.name}: {error}") from error.__cause__
     except OSError as error:

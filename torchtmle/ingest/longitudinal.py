@@ -1,4 +1,8 @@
-"""The course of follow-up: visits and deviations, checked against each subject's exit and made a `History`."""
+"""What happens during follow-up: time-varying covariates, changes of treatment, and deviations.
+
+Each is checked against the subject's exit and becomes part of the cohort's `History`. A deviation from the baseline
+arm ends follow-up by artificial censoring.
+"""
 
 from __future__ import annotations
 
@@ -8,25 +12,23 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.columns import refuse_rows
+from torchtmle.data.columns import find_column, refuse_rows
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.history import changes
-from torchtmle.data.labels import factorize
+from torchtmle.data.labels import Label, factorize, find_label, matching_codes
 from torchtmle.data.times import snapped, without_rounding
 from torchtmle.data.treatment import PER_PROTOCOL
-from torchtmle.errors import DataError
+from torchtmle.errors import ConfigError, DataError
 from torchtmle.ingest.audit.coding import stray_code
-from torchtmle.ingest.audit.foresight import foresight_doubts
-from torchtmle.ingest.audit.records import Subjects, Values
-from torchtmle.ingest.audit.schedule import late_baseline_doubts
-from torchtmle.ingest.request import Request
-from torchtmle.ingest.roles import Roles, calendar_of
+from torchtmle.ingest.audit.records import AuditSample, Values
+from torchtmle.ingest.audit.visits import foresight_doubts, late_baseline_doubts
+from torchtmle.ingest.roles import Request, Roles, Switches, calendar_of
 from torchtmle.ingest.screening import select_covariates
 from torchtmle.ingest.visits import Visits, baseline_at_entry, carried_forward, read_visits, with_baseline
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class VisitValues:
     """The `visits` as given, and the `values` that hold from each `time` on, by the `owner`'s row in the table."""
 
     visits: Visits | None
@@ -36,24 +38,24 @@ class Course:
     notes: list[str]
 
 
-def read_course(frame: pd.DataFrame, request: Request) -> tuple[Course, pd.DataFrame, Request]:
+def read_visit_values(frame: pd.DataFrame, request: Request) -> tuple[VisitValues, pd.DataFrame, Request]:
     """Also returns the table and the request with the values at time 0 as baseline covariates."""
     visits = read_visits(frame, request)
     if visits is None:
         nothing = pd.DataFrame(index=range(len(frame)))
-        return Course(None, np.arange(len(frame)), np.zeros(len(frame)), nothing, []), frame, request
+        return VisitValues(None, np.arange(len(frame)), np.zeros(len(frame)), nothing, []), frame, request
     visits = baseline_at_entry(visits, frame, request)
     owner, time, values = carried_forward(visits, frame)
     frame, request, notes = with_baseline(frame, request, values[time == 0], visits.labels)
-    return Course(visits, owner, time, values, [*visits.notes, *notes]), frame, request
+    return VisitValues(visits, owner, time, values, [*visits.notes, *notes]), frame, request
 
 
-def with_history(cohort: Cohort, course: Course, frame: pd.DataFrame, roles: Roles, request: Request) -> Cohort:
+def with_history(cohort: Cohort, at_visits: VisitValues, frame: pd.DataFrame, roles: Roles, request: Request) -> Cohort:
     """`cohort`, cut at any deviations and with its history. `frame` has the rows that became subjects."""
-    if course.visits is None and request.deviation is None:
+    if at_visits.visits is None and request.deviation is None:
         return cohort
-    subject, time, values, notes = _of_subjects(cohort, course, roles)
-    doubts = foresight_doubts(subject, time, values, Subjects(cohort.time, cohort.status, cohort.arm, None))
+    subject, time, values, notes = _of_subjects(cohort, at_visits, roles)
+    doubts = foresight_doubts(subject, time, values, AuditSample(cohort.time, cohort.status, cohort.arm, None))
     doubts += late_baseline_doubts(subject, time, values, cohort.time)
     signs = {str(name): stray_code(Values.of(str(name), column)) for name, column in values.items()}
     doubts += [Doubt(name, f"Covariate {name!r} {x.evidence}.", x.remedy) for name, x in signs.items() if x is not None]
@@ -157,23 +159,23 @@ def _only_at_baseline(note: str, changing: list[str]) -> str:
 
 
 def _of_subjects(
-    cohort: Cohort, course: Course, roles: Roles
+    cohort: Cohort, at_visits: VisitValues, roles: Roles
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame, list[str]]:
     """The subject, time and values of each visit of those who were kept, with the columns that change; and notes."""
     exits = np.full(len(cohort.kept), np.inf)
     exits[cohort.kept] = cohort.time
-    notes, distinct = list(course.notes), np.unique(cohort.time)
-    if (visits := course.visits) is not None:
+    notes, distinct = list(at_visits.notes), np.unique(cohort.time)
+    if (visits := at_visits.visits) is not None:
         late = snapped(without_rounding(visits.time.clip(0)), distinct) > exits[visits.owner]
         remedy = "Remove those visits, or correct the end of follow-up. Both must count from the same origin."
         refuse_rows(visits.when, late, "of visits is after the subject's exit", remedy)
-    rows = np.flatnonzero(cohort.kept[course.owner])
+    rows = np.flatnonzero(cohort.kept[at_visits.owner])
     subject, time = (
-        (cohort.kept.cumsum() - 1)[course.owner[rows]],
-        snapped(without_rounding(course.time[rows]), distinct),
+        (cohort.kept.cumsum() - 1)[at_visits.owner[rows]],
+        snapped(without_rounding(at_visits.time[rows]), distinct),
     )
-    names = [name for name in course.values.columns if str(name) in cohort.covariates.columns]
-    values = course.values[names].iloc[rows].reset_index(drop=True)
+    names = [name for name in at_visits.values.columns if str(name) in cohort.covariates.columns]
+    values = at_visits.values[names].iloc[rows].reset_index(drop=True)
     values = values.loc[:, changes(subject, values).any(0)]
     values, left_out, cautions = select_covariates(values, list(values.columns), roles.categorical, named=False)
     notes += [f"Column {name!r} of visits {reason} and was left out." for name, reason in left_out.items()] + cautions
@@ -230,3 +232,52 @@ def _deviations(
         )
         doubts.append(Doubt(str(column.name), evidence, remedy))
     return time, deviated, [note + "."], doubts
+
+
+def with_treatment_start(frame: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, Request]:
+    """With the arm at baseline in the treatment column, and each later start as a change of arm and a deviation."""
+    if request.treatment_start is None:
+        return frame, request
+    if request.deviation is not None:
+        raise ConfigError("Give treatment_start or deviation, not both: a start after time 0 is a change of arm.")
+    column = frame[find_column(frame, request.treatment_start, "treatment_start")]
+    time, frame = calendar_of(frame, request).times(column), frame.copy(deep=False)
+    if pd.api.types.is_bool_dtype(column) or np.isin(time, (0, 1)).all():
+        remedy = "Give the time at which each subject started, and leave it empty for those who never did."
+        refuse_rows(column, np.ones(len(column), dtype=bool), "is an indicator, not a time,", remedy)
+    place = find_label(request.treatment, list(frame.columns))
+    treatment, later = request.treatment if place is None else frame.columns[place], time > 0
+    frame[treatment], frame[column.name] = (time <= 0) * 1, np.where(later, time, np.nan)
+    switches = Switches(frame.index[later].to_numpy(), time[later], pd.Series(np.ones(later.sum(), dtype=int)))
+    return frame, replace(request, treatment=treatment, deviation=column.name, switches=switches)
+
+
+def arms_over_time(baseline: pd.Series, request: Request) -> list[Label] | None:
+    """Every arm that anybody ever has, if too few have a second one at baseline for it to count as an arm there."""
+    if request.treatment_start is not None:
+        return [0, 1]
+    if (switches := request.switches) is None or (np.bincount(factorize(baseline.dropna())[0]) >= 2).sum() >= 2:
+        return None
+    both = pd.concat([baseline, switches.arm]).dropna()
+    return factorize(both[~pd.Index(matching_codes(both, spelling=True)[0]).duplicated()])[1]
+
+
+def with_switches(cohort: Cohort, rows: pd.Index, switches: Switches | None) -> Cohort:
+    """With those that come before the exit. `rows` are its subjects' labels in the table."""
+    if switches is None or not len(switches.time):
+        return cohort
+    subject, history = rows.get_indexer(switches.row), cohort.history
+    time = without_rounding(switches.time)
+    for known in (np.unique(cohort.entry), np.unique(cohort.time)):
+        time = snapped(time, known)
+    kept = (subject >= 0) & (time < cohort.time[subject])
+    own, given = matching_codes(pd.Series(cohort.arms), switches.arm[kept], spelling=True)
+    later = switches.arm[kept][~np.isin(given, own) & ~pd.Index(given).duplicated()]
+    codes = matching_codes(pd.Series([*cohort.arms, *later], dtype=object), switches.arm[kept], spelling=True)
+    place = {code: index for index, code in reversed(list(enumerate(codes[0])))}
+    table = pd.DataFrame(
+        {"subject": subject[kept], "time": time[kept], "arm": np.array([place[x] for x in codes[1]], int)}
+    )
+    table = table.sort_values(["subject", "time"], ignore_index=True)
+    later_arms = [factorize(pd.Series([label]))[1][0] for label in later]
+    return replace(cohort, history=replace(history, switches=table, later_arms=later_arms))
