@@ -11,7 +11,7 @@ import ast
 import datetime
 import operator
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import Any
 
@@ -108,20 +108,20 @@ class Expression:
 
     def columns(self, available: Iterable[str]) -> dict[str, str]:
         """Map each name in the text to the column that it stands for, and refuse a name that stands for none."""
-        return dict(self._columns_in(self._tree, list(available)))
+        return self._bound(list(available))[1]
 
     def evaluate(self, frame: pd.DataFrame) -> Any:
         """Compute the value on `frame`: as a rule a Series with its index, or one value if no column is named."""
-        names = {node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name)}
+        names = _names_in(self._tree)
         scope = {name: frame.index.to_series() for name in ("index", frame.index.name) if name in names}
         scope |= dict(frame.items())
-        columns = self.columns(scope)
+        tree, columns = self._bound(list(scope))
         self._scope = {name: scope[column].copy() for name, column in columns.items()}
         self.absent_labels: list[str] = []
         self.unplaced = [column for column in dict.fromkeys(columns.values()) if scope[column].hasnans]
         try:
             with np.errstate(all="ignore"):
-                return self._value(self._tree)
+                return self._value(tree)
         except TorchTMLEError:
             raise
         except Exception as error:  # The methods of pandas raise nearly every kind of exception.
@@ -151,25 +151,42 @@ class Expression:
             )
         self._pools_rows = True
 
-    def _columns_in(self, node: ast.AST, available: list[str]) -> Iterator[tuple[str, str]]:
-        """Yield each name under `node` with its column. Of `a.b` and `a`, the longer name that is a column wins."""
-        name, children = _dotted_name(node), list(ast.iter_child_nodes(node))
-        if name not in available and (name in _CONSTANTS or (name in _FUNCTIONS and "." in name)):
-            return
-        if name is not None and (place := find_label(name, available)) is not None:
-            yield name, available[place]
-            return
-        if isinstance(node, ast.Name) or (isinstance(node, ast.Attribute) and not self._is_attribute(node)):
-            name = name or ast.unparse(node)
-            raise ConfigError(f"{self.what} names {name!r}, which is no {self._column_is}. {nearest(name, available)}")
-        if isinstance(node, ast.Call):
-            children = [*_arguments(node), *node.keywords]
-        for child in children:
-            yield from self._columns_in(child, available)
+    def _bound(self, available: list[str]) -> tuple[ast.expr, dict[str, str]]:
+        """The tree in which each dotted column is one name, and the column of each name. `a.b` wins over `a`."""
+        columns: dict[str, str] = {}
 
-    def _is_attribute(self, node: ast.Attribute) -> bool:
+        def bind(node: Any) -> Any:
+            name = _dotted_name(node)
+            if name not in available and (name in _CONSTANTS or (name in _FUNCTIONS and "." in name)):
+                return node
+            if name is not None and (place := find_label(name, available)) is not None:
+                columns[name] = available[place]
+                return ast.Name(name, ast.Load())
+            if isinstance(node, ast.Name) or (
+                isinstance(node, ast.Attribute) and not self._is_attribute(node, available)
+            ):
+                name = name or ast.unparse(node)
+                raise ConfigError(
+                    f"{self.what} names {name!r}, which is no {self._column_is}. {nearest(name, available)}"
+                )
+            if isinstance(node, ast.Call):
+                called: Any = node.func
+                if _dotted_name(called) not in _ALL_FUNCTIONS:
+                    called = ast.Attribute(bind(called.value), called.attr, ast.Load())
+                return ast.Call(called, bind(node.args), bind(node.keywords))
+            if isinstance(node, ast.AST):
+                return type(node)(**{field: bind(value) for field, value in ast.iter_fields(node)})
+            return [bind(item) for item in node] if isinstance(node, list) else node
+
+        tree = bind(self._tree)
+        # What looked like an accessor may have been a column, such as `age.cat`.
+        for node in ast.walk(tree):
+            self._check_syntax(node)
+        return tree, columns
+
+    def _is_attribute(self, node: ast.Attribute, available: list[str]) -> bool:
         """Whether the part after the last dot is an attribute of a column, and not the end of an unknown name."""
-        if _is_accessor(node.value):
+        if _is_accessor(node.value) and find_label(_dotted_name(node.value), available) is None:
             return not node.attr.startswith("_")
         # Only beside a rank or a sum is `lesion.size` the number of rows. Elsewhere a column was meant.
         is_count = node.attr == "size" and self._pools_rows
@@ -224,8 +241,8 @@ class Expression:
             return self._apply(function, *arguments, needs=[operand] if chooses else [], **keywords)
         result = function(*arguments, **keywords)
         # A column that fills the gaps of another is placed too, if no gap is left.
-        placed = self._columns_in(parts[0] if np.any(pd.isna(result)) else node, list(self._scope))
-        columns = {self._scope[name].name for name, _ in placed}
+        placed = _names_in(parts[0] if np.any(pd.isna(result)) else node)
+        columns = {column.name for name, column in self._scope.items() if name in placed}
         self.unplaced = [column for column in self.unplaced if column not in columns]
         return result
 
@@ -270,11 +287,11 @@ class Expression:
     def _truth(self, value: Any, joined: bool = False) -> Any:
         """Read 0 and 1 as false and true. If `joined` by `and` or `or`, other numbers are left to pandas."""
         values = pd.Series(value)
-        if not values.dropna().astype(object).isin([0, 1]).all():
+        if not values.dropna().isin([0, 1, False, True]).all():
             if joined and self.may_pool_rows:
                 return value
             raise ConfigError(f"{self.what} must be true or false for each subject.")
-        truth = values.astype(object).astype("boolean")
+        truth = values.astype(float).astype("boolean")
         if np.ndim(value) == 0:
             return truth.iloc[0]
         return truth.fillna(False).astype(bool) if self.may_pool_rows else truth
@@ -322,6 +339,10 @@ def _dotted_name(node: ast.AST | None) -> str | None:
     if isinstance(node, ast.Attribute) and (stem := _dotted_name(node.value)):
         return f"{stem}.{node.attr}"
     return node.id if isinstance(node, ast.Name) else None
+
+
+def _names_in(tree: ast.AST) -> set[str]:
+    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
 
 
 def _is_accessor(node: ast.AST | None) -> bool:
