@@ -44,7 +44,7 @@ class Check:
 
 
 def check(data: SurvivalData) -> Check:
-    """The counts, each column's role and every doubt.
+    """Audit the data without fitting anything: the counts, each column's role and every doubt.
 
     Parameters
     ----------

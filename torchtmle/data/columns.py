@@ -32,7 +32,7 @@ class Problems:
 
     @contextmanager
     def noted(self) -> Iterator[None]:
-        """An error about the data ends the block, and is kept."""
+        """Keep an error about the data that ends the block, and go on after the block."""
         try:
             yield
         except (DataError, LimitError) as error:
@@ -40,7 +40,7 @@ class Problems:
 
     @contextmanager
     def fatal(self) -> Iterator[None]:
-        """The same, for a step that all later checks need."""
+        """Keep an error about the data, and raise all that were kept: the block is a step that later checks need."""
         before = len(self._errors)
         with self.noted():
             yield
@@ -48,7 +48,7 @@ class Problems:
             self.refuse()
 
     def refuse(self) -> None:
-        """Raise those that were kept, if any."""
+        """Raise the errors that were kept, if any, as one."""
         errors = list({str(error): error for error in self._errors}.values())
         if len(errors) == 1:
             raise errors[0]
@@ -86,18 +86,18 @@ def find_columns(frame: pd.DataFrame, names: Any, role: str) -> list[Hashable]:
 
 
 def named_columns(frame: pd.DataFrame, names: Any) -> list[Hashable]:
-    """The same, less the names that `frame` lacks."""
+    """Find the columns that `names` stands for, and skip the names that `frame` lacks."""
     present = {folded(str(name)) for name in frame.columns}
     return find_columns(frame, [name for name in as_list(names) if folded(str(name)) in present], "a column")
 
 
 def numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    """With each row's place in the user's table as its index, unless it has that already."""
+    """Index the frame by each row's place in the user's table, unless it has that index already."""
     return frame if frame.index.name == ROW else frame.set_axis(pd.RangeIndex(len(frame), name=ROW))
 
 
 def as_list(value: Any) -> list[Any]:
-    """None as no items, and a single value as one."""
+    """Make a list of any value: None has no items, and a single value is one item."""
     if value is None:
         return []
     return list(value) if pd.api.types.is_list_like(value) else [value]

@@ -42,7 +42,7 @@ class Encoding:
         return list(dict.fromkeys(column.source for column in self.columns))
 
     def blinded(self, matrix: np.ndarray, sources: Collection[str]) -> np.ndarray:
-        """`matrix` with the columns of those covariates held at their medians."""
+        """Hold the columns of the covariates `sources` at their medians, in a copy of `matrix`."""
         hidden = np.array([column.source in sources for column in self.columns], dtype=bool)
         return np.where(hidden, np.median(matrix, axis=0), matrix) if hidden.any() else matrix
 
@@ -61,7 +61,7 @@ class Encoding:
         return matrix
 
     def _values(self, frame: pd.DataFrame, source: str) -> np.ndarray:
-        """Numbers, or the codes of levels; NaN where missing."""
+        """One covariate's numbers, or the codes of its levels; NaN where it is missing."""
         series = frame[find_column(frame, source, "a covariate")]
         blank = is_blank(series)
         if source in self.levels:

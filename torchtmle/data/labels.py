@@ -26,7 +26,7 @@ def plain(value: Any) -> Label:
 def factorize(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
     """Each row's code (-1 if missing) and the labels that occur: sorted, or in a categorical's own order."""
     if column.dtype == "float64":
-        # The same as below, but quick where a measurement has a label for each row.
+        # This gives what the code below does, but is quick where a measurement has a label for each row.
         codes, values = pd.factorize(column, sort=True)
         return codes, [int(value) if value.is_integer() else value for value in values.tolist()]
     codes, values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
@@ -41,7 +41,7 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
 
 
 def matching_codes(*columns: pd.Series, spelling: bool) -> list[np.ndarray]:
-    """For each column, codes that are equal where the labels are: 7, 7.0 and "7" are one, and a blank is -1.
+    """Code each column so that equal labels have equal codes: 7, 7.0 and "7" are one, and a blank is -1.
 
     With `spelling`, so are labels that differ only in case, outer spaces or leading zeros.
     """
@@ -55,16 +55,19 @@ def matching_codes(*columns: pd.Series, spelling: bool) -> list[np.ndarray]:
 
 
 def matching_ids(first: pd.Series, second: pd.Series) -> list[np.ndarray]:
-    """The same for identifiers. Their spelling is ignored unless that would make two subjects of the `first` one."""
+    """Give matching codes to two columns of identifiers.
+
+    Their spelling is ignored, unless that would make two subjects of the `first` column one.
+    """
     exact, loose = (matching_codes(first, second, spelling=spelling) for spelling in (False, True))
     stay_apart = len(np.unique(loose[0])) == len(np.unique(exact[0]))
     return loose if stay_apart and not np.isin(exact[1], exact[0]).all() else exact
 
 
 def respelt_ids(ids: pd.Series, times: pd.Series) -> pd.Series:
-    """The same within a table with several rows for a subject: each id in its first spelling.
+    """Give each id its first spelling, in a table with several rows for a subject.
 
-    Two spellings that have a row at one of the `times` are two subjects, and then all stay as they are.
+    Two spellings that both have a row at one of the `times` are two subjects, and then all stay as they are.
     """
     if pd.api.types.is_numeric_dtype(ids):
         return ids
@@ -79,7 +82,7 @@ def respelt_ids(ids: pd.Series, times: pd.Series) -> pd.Series:
 
 
 def _spelt(label: Label) -> str:
-    """Digits are kept as text, since a long identifier would lose some as a float."""
+    """Fold a label and drop its leading zeros. Digits stay text, since a long id would lose some as a float."""
     return re.sub(r"^0*(\d+)(\.0*)?$", r"\1", folded(label))
 
 
@@ -98,7 +101,7 @@ def find_label(wanted: Any, labels: Sequence[Hashable]) -> int | None:
 
 
 def label_index(wanted: Any, labels: Sequence[Label], what: str) -> int:
-    """`find_label`, refusing a label that is not there."""
+    """Find the place of `wanted` as `find_label` does, and refuse a label that is not there."""
     index = find_label(wanted, labels)
     if index is None:
         raise ConfigError(f"There is no {what} {plain(wanted)!r}. {nearest(wanted, labels)}")

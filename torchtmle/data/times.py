@@ -16,7 +16,7 @@ def without_rounding(time: np.ndarray) -> np.ndarray:
 
 
 def snapped(time: np.ndarray, known: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
-    """Each time, or the one of the sorted `known` times that differs from it by rounding alone."""
+    """Replace each time by the one of the sorted `known` times that differs from it by rounding alone, if any does."""
     nearest = known[np.searchsorted(known, time * (1 - tolerance)).clip(max=len(known) - 1)]
     return np.where(np.abs(nearest - time) <= tolerance * time, nearest, time)
 

@@ -38,7 +38,10 @@ def means_overlap(among: Any, cohort: Cohort) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """`family` names the subgroups that are tested against each other; it is empty for the whole sample."""
+    """The whole sample or one subgroup. `inside` [subject] marks its members.
+
+    `family` names the subgroups that are tested against each other; it is empty for the whole sample.
+    """
 
     label: str
     family: str

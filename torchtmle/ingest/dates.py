@@ -161,7 +161,7 @@ def _is_day_first(*columns: pd.Series) -> bool:
 
 
 def _refuse_half_converted(values: pd.Series) -> None:
-    """A spreadsheet set to the other order converts 03/02/2020 wrongly, and leaves 13/02/2020 as text."""
+    """Refuse dates of which a spreadsheet converted only some: 03/02/2020 wrongly, and 13/02/2020 not at all."""
     matches = [match for value in values if (match := _match(str(value)))]
     left = [match for match in matches if match.re is STYLES[-1]]
     converted = [match for match in matches if match.re is STYLES[0]]
@@ -243,14 +243,17 @@ def _assemble(match: re.Match[str], swap: bool) -> dt.datetime:
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """The `start` of each subject's follow-up and the columns of its `ends`, if those are dates."""
+    """Turns a column of times or dates into times of follow-up.
+
+    If follow-up was given as dates, `start` has each subject's first day and `ends` the columns of last days.
+    """
 
     start: pd.Series | None = None
     ends: tuple[pd.Series, ...] = ()
     date_format: str | None = None
 
     def times(self, column: pd.Series, owner: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """On the scale of follow-up; NaN where `column` is blank. `owner` gives each of its rows a subject.
+        """Read `column` on the scale of follow-up, with NaN where it is blank. `owner` gives each row's subject.
 
         Where follow-up is known only to the day, so is everything in it: 09:30 on the first day is time 0.
         """
@@ -276,7 +279,7 @@ class Calendar:
         return time
 
     def _holds_dates(self, column: pd.Series) -> bool:
-        """Numbers are dates if the start's are, and they are of that size."""
+        """Whether the column holds dates. Numbers do if the start's dates are numbers, and of the same size."""
         if looks_like_dates(column):
             return True
         if self.start is None or looks_like_dates(self.start):

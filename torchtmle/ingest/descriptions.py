@@ -88,7 +88,7 @@ def _only_text(frame: pd.DataFrame, name: Hashable | None) -> str | None:
 
 
 def _days(frame: pd.DataFrame, standard: dict[str, Hashable]) -> str | None:
-    """'days' if AVAL is the distance between the table's two dates, counting the first day or not."""
+    """Return 'days' if AVAL is the distance between the table's two dates, counting the first day or not."""
     if not {"STARTDT", "ADT"} <= set(standard):
         return None
     start, end = (

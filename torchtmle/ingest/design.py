@@ -17,7 +17,7 @@ from torchtmle.ingest.roles import Roles
 def choose_rows(
     frame: pd.DataFrame, roles: Roles, unknown: dict[Hashable, np.ndarray] | None
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Which rows are analysed, the weights of those, and a note for each reason to leave some out.
+    """Mark the rows to analyse. Returns also their weights, and a note for each reason to leave some out.
 
     Incomplete rows are left out if `unknown` is given, which has the rows without a status for each event column.
     """
@@ -84,7 +84,7 @@ def read_groups(frame: pd.DataFrame, roles: Roles, role: str) -> np.ndarray | No
 
 
 def refuse_repeated_ids(frame: pd.DataFrame, roles: Roles, cluster: np.ndarray | None) -> None:
-    """A subject has one row, unless all its rows are in one cluster."""
+    """Refuse a subject with several rows, unless all of them are in one cluster."""
     if (subject := read_groups(frame, roles, "id")) is None:
         return
     repeats = pd.Index(subject).duplicated()
@@ -98,7 +98,7 @@ def refuse_repeated_ids(frame: pd.DataFrame, roles: Roles, cluster: np.ndarray |
 
 
 def _gaps(frame: pd.DataFrame, roles: Roles, unknown: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
-    """Where each column of time, status and arm is blank. Of several times, one is enough."""
+    """Mark the blanks in each column of time, status and arm. Of several times, one is enough."""
     gaps = {", ".join(map(str, roles.ends)): np.all([is_blank(frame[name]) for name in roles.ends], axis=0)}
     for role in ("start", "entry", "event", "treatment"):
         gaps |= {str(name): unknown.get(name, is_blank(frame[name])) for name in roles.columns.get(role, [])}

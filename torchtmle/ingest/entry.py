@@ -1,4 +1,4 @@
-"""Delayed entry, and the landmark from which survival is counted."""
+"""Left truncation (delayed entry), and the landmark from which survival is counted."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _MOST_STRAYS = 9
 
 
 def read_entry(frame: pd.DataFrame, roles: Roles, request: Request, time: np.ndarray) -> np.ndarray:
-    """[subject]: when each came under observation, on the scale of `time`, and not before the landmark."""
+    """Each subject's time of entry, on the scale of `time` and not before the landmark. The shape is [subject]."""
     if request.landmark is not None:
         check_number("landmark", request.landmark, closed=True)
     if "entry" not in roles.columns:
@@ -40,7 +40,7 @@ def read_entry(frame: pd.DataFrame, roles: Roles, request: Request, time: np.nda
 def ever_at_risk(
     time: np.ndarray, entry: np.ndarray, has_event: np.ndarray, landmark: float | None
 ) -> tuple[np.ndarray, list[str]]:
-    """Who is at risk at all, and notes on the rest. At risk means after the entry, or from time 0 on."""
+    """Mark who is ever at risk, and write notes on the rest. At risk means after the entry, or from time 0 on."""
     at_risk, notes = (time > entry) | (entry == 0), []
     before = ~at_risk & (time <= (landmark or 0))
     if not at_risk.any():
@@ -63,14 +63,14 @@ def ever_at_risk(
 
 
 def _strays(time: np.ndarray, entry: np.ndarray, has_event: np.ndarray) -> np.ndarray:
-    """[subject]: the few before a gap in which nobody is at risk, if none has an event. They would move the origin."""
+    """Mark the few event-free subjects before a gap in which nobody is at risk. They would move the origin."""
     first = np.argsort(entry, kind="stable")[: _MOST_STRAYS + 1]
     is_gap = (np.maximum.accumulate(time[first])[:-1] < entry[first][1:]) & (has_event[first].cumsum()[:-1] == 0)
     return entry < entry[first][1:][is_gap].max(initial=0)
 
 
 def tracking_entry(covariates: pd.DataFrame, entry: np.ndarray) -> tuple[str, ...]:
-    """The covariates that restate the time of entry, as age does on an age scale. They bound follow-up by design."""
+    """Name the covariates that restate the time of entry, as age does on an age scale and so bounds follow-up."""
     if not np.ptp(entry):
         return ()
     ranks = covariates.select_dtypes("number").rank()

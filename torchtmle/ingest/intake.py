@@ -39,7 +39,7 @@ from torchtmle.ingest.tables import as_frame, delayed_entry, join_tables, refuse
 
 
 def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
-    """The cohort, and those of its notes that deserve a warning."""
+    """Check and encode the user's table. Returns the cohort, and those of its notes that deserve a warning."""
     check_choice("missing", request.missing, ["impute", "error"])
     check_flag("drop_incomplete", request.drop_incomplete)
     frame = as_frame(table, "frame")
@@ -167,7 +167,10 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
 
 
 def _event_times(outcome: Outcome, other_event_at: dict[Any, float] | None, rows: pd.Index) -> np.ndarray | None:
-    """[subject, cause]. Where intervals went on to another kind of event, that stands for every cause but the first."""
+    """The first time of each cause, [subject, cause], or None if only one event of each subject is known.
+
+    Where intervals went on to another kind of event, its time stands for every cause but the one that came first.
+    """
     if not other_event_at:
         return outcome.event_times
     is_first = outcome.status[:, None] == np.arange(1, len(outcome.causes) + 1)
@@ -193,7 +196,7 @@ def _as_times(frame: pd.DataFrame, roles: Roles, request: Request) -> dict[str, 
 
 
 def _left_out_notes(left_out: dict[str, str]) -> list[str]:
-    """A note for each column, or one for all if many share a reason."""
+    """Write a note for each column that was left out, or one for all if many share a reason."""
     notes = []
     for reason in dict.fromkeys(left_out.values()):
         names = [repr(name) for name in left_out if left_out[name] == reason]

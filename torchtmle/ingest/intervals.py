@@ -102,7 +102,7 @@ class Intervals:
         self.subjects.attrs["other_event_at"] = self._other_event_at
 
     def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """With `drop_incomplete`, less the subjects who lack a time or an arm in some interval."""
+        """With `drop_incomplete`, leave out the subjects who lack a time or an arm in some interval."""
         names = self._names
         if not self.arguments.get("drop_incomplete"):
             return rows
@@ -119,7 +119,7 @@ class Intervals:
         return rows[~dropped]
 
     def _sorted(self, rows: pd.DataFrame) -> tuple[LongTable, np.ndarray]:
-        """The table by its starts, and [row] the stops. An interval without time at risk or an event is ignored."""
+        """Sort the intervals, and return them with their stops. One without time at risk or an event is ignored."""
         names = self._names
         for name in (names.id, names.treatment):
             with self.problems.noted():
@@ -155,7 +155,7 @@ class Intervals:
         return LongTable.of(rows[~empty], subject[~empty], start[~empty]), stop[~empty]
 
     def _read_recurrences(self, rows: pd.DataFrame, stop: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-        """The rows with their terminal events alone, and [row] whether each had a recurrent one."""
+        """Take the recurrent events out of the status. Returns the rows, and marks those that had one."""
         names, arguments = self._names, self.arguments
         found = RecurrentRows(rows, names.events, self._recurrent, arguments, self._value_labels)
         arguments |= {"recurrences": found.table(rows[names.id], stop), "recurrence_time": TIME}
@@ -170,7 +170,7 @@ class Intervals:
         return rows, recurs
 
     def _without_counts(self, rows: pd.DataFrame, earlier: pd.Series, subject: np.ndarray) -> pd.DataFrame:
-        """With any column that numbers the events held at its first value. The models see the `earlier` ones anyway."""
+        """Hold any column that counts the events at its first value. The models see the `earlier` events anyway."""
         taken = [self._names.start, self._names.stop, self._names.treatment, *self._all_events, *self._design.values()]
         for role in ("covariates", "exclude", "categorical", "settled"):
             taken += named_columns(rows, self.arguments.get(role))
@@ -192,7 +192,7 @@ class Intervals:
         return order[~is_later]
 
     def _other_events(self, rows: pd.DataFrame, subject: np.ndarray, stop: np.ndarray) -> dict[Hashable, float]:
-        """By the label of a subject's first row: when another kind of event first followed the first one."""
+        """Map the label of a subject's first row to the time when another kind of event followed the first one."""
         kinds = np.stack([factorize(rows[name])[0] * 2 + 1 for name in self._names.events])
         kinds *= np.stack([self._has_event(rows[name]) for name in self._names.events])
         _, first, place = np.unique(subject, return_index=True, return_inverse=True)
@@ -208,11 +208,11 @@ class Intervals:
         return others.groupby("row")["time"].min().to_dict()
 
     def _ends(self, rows: pd.DataFrame) -> np.ndarray:
-        """[row]: whether it has an event that ends follow-up."""
+        """Mark the rows that have an event that ends follow-up."""
         return np.any([self._has_event(rows[name]) for name in self._names.events], axis=0)
 
     def _times(self, rows: pd.DataFrame, subject: np.ndarray) -> np.ndarray:
-        """[2, row]: the starts and the stops. Dates count in days from the subject's first start."""
+        """The starts and the stops, with the shape [2, row]. Dates count in days from the subject's first start."""
         starts, stops, date_format = rows[self._names.start], rows[self._names.stop], self.arguments.get("date_format")
         if looks_like_dates(starts):
             length = read_dates(starts, stops, date_format)
@@ -325,7 +325,7 @@ class Intervals:
             arguments |= {"visits": pd.concat(parts).sort_index(kind="stable"), "visit_time": names.start}
 
     def _further_visits(self) -> pd.DataFrame:
-        """Those of a second table, under the names of the intervals' id and start."""
+        """The visits of a second table, under the names of the intervals' id and start."""
         names, visits = self._names, numbered(as_frame(self.arguments["visits"], "visits"))
         key = find_column(visits, names.id, "id, in visits")
         when = find_column(visits, self.arguments.get("visit_time") or "time", "visit_time")

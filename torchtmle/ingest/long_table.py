@@ -51,13 +51,13 @@ class LongTable:
         return np.diff(self.subject, append=len(self.subject)) > 0
 
     def given(self, name: Hashable, chosen: np.ndarray | bool = True) -> pd.Series:
-        """[subject]: the first value that is no blank, among the `chosen` rows; it is on the subject's first row."""
+        """Each subject's first value that is no blank among the `chosen` rows, labelled by the subject's first row."""
         column = self.rows[name]
         values = column.mask(is_blank(column) | ~np.asarray(chosen)).groupby(self.subject).first()
         return values.set_axis(self.rows.index[self.first])
 
     def constant(self, name: Hashable, remedy: str = "Give each subject one value.") -> pd.Series:
-        """The same, for a column that must not change."""
+        """Each subject's value of a column that must not change. A change within a subject is refused."""
         filled = ~is_blank(self.rows[name])
         codes = pd.DataFrame({name: matching_codes(self.rows[name][filled], spelling=False)[0]})
         changed = changes(self.subject[filled], codes)[:, 0]
@@ -65,7 +65,7 @@ class LongTable:
         return self.given(name)
 
     def changed(self, names: list[Hashable]) -> np.ndarray:
-        """[row, name]: whether a value is new. A blank keeps the one before it."""
+        """Mark the values that are new, with the shape [row, name]. A blank keeps the value before it."""
         measured = self.rows[names]
         return changes(self.subject, measured.mask(measured.apply(is_blank)).groupby(self.subject).ffill())
 
@@ -80,12 +80,12 @@ class LongTable:
         return Switches(labels, time, self.rows[name].iloc[rows].reset_index(drop=True)), first
 
     def earliest(self, name: Hashable, time: np.ndarray) -> pd.Series:
-        """[subject]: the value of the column `name` whose `time` [row] is least."""
+        """Each subject's value of the column `name` in the row whose `time` is least."""
         return self.given(name, time == pd.Series(time).groupby(self.subject).transform("min").to_numpy())
 
 
 def measured_columns(rows: pd.DataFrame, covariates: Any, exclude: Any, taken: Iterable[Hashable]) -> list[Hashable]:
-    """Those that may be covariates. A name that is not here may be in another table."""
+    """List the columns that may be covariates. A name that `rows` lacks is skipped: it may be in another table."""
     out = {*taken, *named_columns(rows, exclude)}
     return [
         name for name in (rows.columns if covariates is None else named_columns(rows, covariates)) if name not in out
@@ -95,7 +95,7 @@ def measured_columns(rows: pd.DataFrame, covariates: Any, exclude: Any, taken: I
 def with_deviations(
     subjects: pd.DataFrame, given: Hashable | None, given_time: np.ndarray, change_of_arm: np.ndarray
 ) -> Hashable | None:
-    """The column of `subjects` with the earlier of the two ways to deviate, which is added if need be."""
+    """Name the column of `subjects` that has the earlier of `given_time` and `change_of_arm`; it may be added."""
     if not (change_of_arm < np.nan_to_num(given_time, nan=np.inf)).any():
         return given
     name = FIRST_CHANGE if given is None else given
@@ -104,7 +104,10 @@ def with_deviations(
 
 
 def by_subject_and_visit(frame: pd.DataFrame, request: Request, keys: np.ndarray) -> tuple[pd.DataFrame, Request]:
-    """A table that repeats each subject's follow-up at every visit, as subjects and visits. Others stay as they are."""
+    """Split a table that repeats each subject's follow-up at every visit into subjects and visits.
+
+    Any other table is returned as it is.
+    """
     if request.visit_time is None or request.id is None:
         return frame, request
     if request.visits is not None:

@@ -29,7 +29,11 @@ from torchtmle.ingest.visits import Visits, baseline_at_entry, carried_forward, 
 
 @dataclass(frozen=True, eq=False)
 class VisitValues:
-    """The `visits` as given, and the `values` that hold from each `time` on, by the `owner`'s row in the table."""
+    """The time-varying covariates, carried forward from visit to visit.
+
+    Each row of `values` holds from its `time` on, for the subject in row `owner` of the subjects' table. `visits` are
+    the visits as the user gave them.
+    """
 
     visits: Visits | None
     owner: np.ndarray
@@ -39,7 +43,7 @@ class VisitValues:
 
 
 def read_visit_values(frame: pd.DataFrame, request: Request) -> tuple[VisitValues, pd.DataFrame, Request]:
-    """Also returns the table and the request with the values at time 0 as baseline covariates."""
+    """Read the time-varying covariates, and add their values at time 0 to the table and the request."""
     visits = read_visits(frame, request)
     if visits is None:
         nothing = pd.DataFrame(index=range(len(frame)))
@@ -51,7 +55,7 @@ def read_visit_values(frame: pd.DataFrame, request: Request) -> tuple[VisitValue
 
 
 def with_history(cohort: Cohort, at_visits: VisitValues, frame: pd.DataFrame, roles: Roles, request: Request) -> Cohort:
-    """`cohort`, cut at any deviations and with its history. `frame` has the rows that became subjects."""
+    """Give the cohort its history, and censor each subject at any deviation. `frame` has the subjects' rows."""
     if at_visits.visits is None and request.deviation is None:
         return cohort
     subject, time, values, notes = _of_subjects(cohort, at_visits, roles)
@@ -99,7 +103,7 @@ def with_history(cohort: Cohort, at_visits: VisitValues, frame: pd.DataFrame, ro
 
 
 def _on_arm_at_entry(cohort: Cohort) -> Cohort:
-    """Without those who deviated before they were at risk, as those who dropped out before then are left out."""
+    """Leave out the subjects who deviated before they were at risk, like those who dropped out before then."""
     early = cohort.deviated & (cohort.time <= cohort.entry) & (cohort.entry > 0)
     if not early.any():
         return cohort
@@ -145,7 +149,7 @@ def _unmeasured_entrants(cohort: Cohort, subject: np.ndarray, time: np.ndarray) 
         return []
     evidence = (
         f"{unmeasured:,} of {len(cohort):,} subjects have no visit in the {usual:.3g} time units before their entry, "
-        "so their history until then is unknown. That biases an estimate which uses the visits."
+        "so their history until then is unknown. That biases an estimate which uses time-varying covariates."
     )
     remedy = "Add the visits before entry; or set landmark= to a time by which most have entered; or leave out visits."
     return [Doubt(cohort.column_of["entry"], evidence, remedy)]
@@ -161,7 +165,7 @@ def _only_at_baseline(note: str, changing: list[str]) -> str:
 def _of_subjects(
     cohort: Cohort, at_visits: VisitValues, roles: Roles
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame, list[str]]:
-    """The subject, time and values of each visit of those who were kept, with the columns that change; and notes."""
+    """The subject, time and time-varying covariates of each visit of the subjects who were kept; and notes."""
     exits = np.full(len(cohort.kept), np.inf)
     exits[cohort.kept] = cohort.time
     notes, distinct = list(at_visits.notes), np.unique(cohort.time)
@@ -192,13 +196,13 @@ def _of_subjects(
 def _deviations(
     cohort: Cohort, frame: pd.DataFrame, roles: Roles, request: Request, visit_times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[str], list[Doubt]]:
-    """[subject] each: the time of any deviation, and whether it came during follow-up. Then notes and doubts."""
+    """Each subject's time of deviation and whether it came during follow-up, both [subject]; notes; and doubts."""
     column = frame[roles.columns["deviation"][0]]
     time = np.nan_to_num(calendar_of(frame, request).times(column), nan=np.inf, posinf=np.inf)
     refuse_rows(column, time < 0, "is before time 0")
     given, remedy = (
         np.isfinite(time),
-        "Give the time of each deviation, and leave it empty for those who never deviate.",
+        "Give the time of each deviation (artificial censoring), and leave it empty for those who never deviate.",
     )
     # A switch at time 1 is common only where that is a visit, or well into follow-up.
     all_at_one = given.any() and np.isin(time[given], (0, 1)).all() and not np.isin(1, visit_times) and given.sum() > 2
@@ -235,7 +239,7 @@ def _deviations(
 
 
 def with_treatment_start(frame: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, Request]:
-    """With the arm at baseline in the treatment column, and each later start as a change of arm and a deviation."""
+    """Put the baseline arm in the treatment column, and make each later start a change of arm and a deviation."""
     if request.treatment_start is None:
         return frame, request
     if request.deviation is not None:
@@ -253,7 +257,7 @@ def with_treatment_start(frame: pd.DataFrame, request: Request) -> tuple[pd.Data
 
 
 def arms_over_time(baseline: pd.Series, request: Request) -> list[Label] | None:
-    """Every arm that anybody ever has, if too few have a second one at baseline for it to count as an arm there."""
+    """List every arm that anybody ever has, if fewer than two arms have two subjects at baseline; else None."""
     if request.treatment_start is not None:
         return [0, 1]
     if (switches := request.switches) is None or (np.bincount(factorize(baseline.dropna())[0]) >= 2).sum() >= 2:
@@ -263,7 +267,7 @@ def arms_over_time(baseline: pd.Series, request: Request) -> list[Label] | None:
 
 
 def with_switches(cohort: Cohort, rows: pd.Index, switches: Switches | None) -> Cohort:
-    """With those that come before the exit. `rows` are its subjects' labels in the table."""
+    """Add to the history the changes of arm before each exit. `rows` are the subjects' labels in the table."""
     if switches is None or not len(switches.time):
         return cohort
     subject, history = rows.get_indexer(switches.row), cohort.history

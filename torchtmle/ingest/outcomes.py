@@ -22,16 +22,16 @@ from torchtmle.ingest.roles import Request, Roles, calendar_of
 _DAYS_IN_YEAR = 365.25
 ValueLabels = Mapping[Hashable, Mapping[Any, str]]
 _BLANK_REMEDY = (
-    "If that is a competing event, leaving those rows out would overstate the risk: make it a cause, by listing both "
-    'columns in event=. If a blank means censored, add "" to censored=.'
+    "If that is a competing event, leaving those rows out would overstate the risk (the cumulative incidence): make it "
+    'a cause, by listing both columns in event=. If a blank means censored, add "" to censored=.'
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`time` and `status` as in a `Cohort`. `notes` are for the record, and `cautions` deserve a warning too.
+    """How each subject's follow-up ended. `time`, `status` and `event_times` are as in a `Cohort`.
 
-    `event_times` is as in a `Cohort`.
+    `notes` are for the record, and `cautions` deserve a warning too.
     """
 
     time: np.ndarray
@@ -80,7 +80,7 @@ def read_outcome(frame: pd.DataFrame, roles: Roles, request: Request, value_labe
 def read_completed(
     frame: pd.DataFrame, roles: Roles, request: Request, outcome: Outcome, value_labels: ValueLabels
 ) -> np.ndarray | None:
-    """[subject]: whether censoring was the planned end of follow-up. None if the user did not say."""
+    """Mark the subjects whose censoring was administrative: the planned end of follow-up. None if that is unknown."""
     if request.planned_end is None and request.administrative is None:
         return None
     completed = np.zeros(len(frame), dtype=bool)
@@ -111,7 +111,7 @@ def time_unit(frame: pd.DataFrame, roles: Roles, given: str | None) -> str | Non
 
 
 def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_labels: Mapping[Any, str]) -> Outcome:
-    """Every code but those for censoring is a cause. Without an event, `causes` is empty."""
+    """Read one status column, in which every code but those for censoring is a cause. `causes` may be empty."""
     name = str(column.name)
     wanted, blank = [plain(code) for code in as_list(request.censored) if code is not None], is_blank(column)
     codes, labels = factorize(column.mask(blank) if blank.any() else column)
@@ -144,7 +144,7 @@ def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_la
 
 
 def _first_event(frame: pd.DataFrame, endpoints: list[Outcome], roles: Roles) -> Outcome:
-    """Follow-up ends with the earliest of the times: which event came first is known only that far."""
+    """Combine several endpoints as competing risks. Follow-up ends at the earliest of their times."""
     names = [str(name) for name in roles.columns["event"]]
     times, status = np.stack([one.time for one in endpoints]), np.stack([one.status for one in endpoints])
     refuse_rows(frame[roles.ends[0]], np.isnan(times).all(0), "is missing, as are the other times,")
@@ -185,7 +185,7 @@ def _first_event(frame: pd.DataFrame, endpoints: list[Outcome], roles: Roles) ->
 
 
 def _pooled(outcome: Outcome, wanted: Any, value_labels: Mapping[Any, str]) -> Outcome:
-    """The causes that `wanted` names, in its order, and then those that it does not mention."""
+    """Name and pool the causes as `wanted` says, in its order. The causes that it does not mention come last."""
     if not isinstance(wanted, Mapping) or not all(as_list(codes) for codes in wanted.values()):
         raise ConfigError(f"causes must map names to status codes, as in {{'death': [1, 2]}}; got {wanted!r}.")
     causes, notes = [plain(name) for name in wanted], list(outcome.notes)
@@ -232,7 +232,7 @@ def read_dates(start: pd.Series, end: pd.Series, date_format: str | None) -> np.
 
 
 def _refuse_placeholders(start: pd.Series, end: pd.Series, days: np.ndarray) -> None:
-    """A date such as 9999-12-31 or 1900-01-01 stands for "not yet" or "unknown", and lies far from all real ones."""
+    """Refuse a date such as 9999-12-31, which stands for "not yet" or "unknown" and lies far from all real ones."""
     long = days > 50 * _DAYS_IN_YEAR
     if not long.any():
         return
@@ -252,7 +252,7 @@ def labelled(code: Any, labels: list[Label], value_labels: Mapping[Any, str]) ->
 
 
 def has_code(column: pd.Series, wanted: Any, value_labels: ValueLabels) -> np.ndarray:
-    """[row]: whether it holds one of the `wanted` codes, of which "" stands for a blank."""
+    """Mark the rows that hold one of the `wanted` codes, of which "" stands for a blank."""
     (codes, labels), own = factorize(column), value_labels.get(column.name, {})
     places = [find_label(labelled(code, labels, own), labels) for code in as_list(wanted)]
     return np.isin(codes, [one for one in places if one is not None]) | (is_blank(column) & ("" in as_list(wanted)))
@@ -265,7 +265,10 @@ def has_event(column: pd.Series, censored: Any, value_labels: ValueLabels) -> np
 def unknown_statuses(
     frame: pd.DataFrame, ends: Sequence[Hashable], events: Sequence[Hashable], censored: Any, value_labels: ValueLabels
 ) -> dict[Hashable, np.ndarray]:
-    """For each of the `events`, its blanks: but not where another event came at that time, or if blanks are a code."""
+    """Mark the unknown statuses in each of the `events` columns.
+
+    A blank is unknown, unless another event came at that time or blanks are a code for censoring.
+    """
     unknown = {name: is_blank(frame[name]) & ("" not in as_list(censored)) for name in events}
     for end, name in zip(ends, events, strict=True):
         for other_end, other in zip(ends, events, strict=True) if unknown[name].any() else ():
@@ -281,7 +284,7 @@ def refuse_unknown(frame: pd.DataFrame, name: Hashable, unknown: np.ndarray) -> 
 
 
 def unknown_doubts(frame: pd.DataFrame, unknown: dict[Hashable, np.ndarray]) -> list[Doubt]:
-    """For when rows with an unknown status are left out."""
+    """Doubt the leaving out of rows with an unknown status, if another column explains the blanks."""
     found = {str(name): _goes_with(frame, name, rows) for name, rows in unknown.items()}
     return [
         Doubt(name, f"Column {name!r} is blank {where}, and those subjects were left out.", _BLANK_REMEDY)
@@ -291,7 +294,7 @@ def unknown_doubts(frame: pd.DataFrame, unknown: dict[Hashable, np.ndarray]) -> 
 
 
 def _goes_with(frame: pd.DataFrame, name: Hashable, blank: np.ndarray) -> str:
-    """Such as "wherever 'death' is 1": values that hardly occur but with a blank, which chance cannot explain."""
+    """Describe the values of other columns that hardly occur but with a blank, as in "wherever 'death' is 1"."""
     found = []
     for other, column in frame.items() if blank.any() and not blank.all() else ():
         if other == name or not pd.api.types.is_scalar(column.iloc[0]) or column.nunique() > 5:

@@ -1,4 +1,4 @@
-"""Events that do not end follow-up: from a table of them, or from counting-process rows, to a `Cohort`."""
+"""Recurrent events, which do not end follow-up: from a table of them, or counting-process rows, to a `Cohort`."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ _NO_STATUS, TIME, CAUSE = "(event)", "(time)", "(cause)"
 
 @dataclass(frozen=True, eq=False)
 class Recurrences:
-    """[event] each: the `owner`'s row in the subjects' table, the `time`, `when` as given, and the `cause`."""
+    """The recurrent events, with an entry for each event.
+
+    `owner` is the subject's row in the subjects' table, and `when` is the user's column from which `time` was read.
+    """
 
     owner: np.ndarray
     time: np.ndarray
@@ -38,7 +41,7 @@ class Recurrences:
 
 
 def read_recurrences(frame: pd.DataFrame, request: Request) -> Recurrences | None:
-    """`frame` is the whole table of subjects."""
+    """Read and check the table of recurrent events, if there is one. `frame` is the whole table of subjects."""
     if request.recurrences is None:
         if request.recurrence_time is not None or request.recurrence_cause is not None:
             raise ConfigError("recurrence_time and recurrence_cause name columns of recurrences=, which was not given.")
@@ -65,7 +68,10 @@ def read_recurrences(frame: pd.DataFrame, request: Request) -> Recurrences | Non
 def without_recurrent(
     frame: pd.DataFrame, request: Request, found: Recurrences | None
 ) -> tuple[pd.DataFrame, Request, Recurrences | None]:
-    """`causes=` has named and pooled the recurrences, and keeps the rest. With `event=None` everybody is censored."""
+    """Name and pool the recurrent causes by `causes=`, and leave only the terminal causes in the request.
+
+    With `event=None` there is no terminal cause, and everybody is censored.
+    """
     if found is None:
         return frame, request, None
     if request.event is None:
@@ -82,7 +88,7 @@ def without_recurrent(
 
 
 def with_recurrences(cohort: Cohort, found: Recurrences | None, ids: pd.Series | None) -> Cohort:
-    """With the recurrent causes after the terminal ones. `ids` are those of the cohort's subjects."""
+    """Add the recurrent events to the cohort, with their causes after the terminal ones. `ids` are its subjects'."""
     if found is None or ids is None:
         return cohort
     kept = cohort.kept[found.owner]
@@ -114,16 +120,16 @@ def with_recurrences(cohort: Cohort, found: Recurrences | None, ids: pd.Series |
 
 
 def _doubts(cohort: Cohort) -> list[Doubt]:
-    """Follow-up that stops at the last event, and covariates that count the events."""
+    """Doubt follow-up that ends at the last event, and covariates that count the events."""
     table, doubts = cohort.history.recurrences, []
     count, last = np.bincount(table["subject"], minlength=len(cohort)), table.groupby("subject")["time"].max()
     censored = last[(cohort.status[last.index] == 0) & (cohort.time[last.index] < cohort.time.max())]
-    stopped = int(np.sum(censored == cohort.time[censored.index]))
+    at_last = int(np.sum(censored == cohort.time[censored.index]))
     # On a coarse scale of time, that happens by chance about as often as an event in any one step.
     by_chance = len(table) / np.searchsorted(np.unique(cohort.time), cohort.time, "right").sum()
-    if stopped >= 10 and stopped > (0.25 + by_chance) * len(censored):
+    if at_last >= 10 and at_last > (0.25 + by_chance) * len(censored):
         evidence = (
-            f"The follow-up of {stopped:,} of the {len(censored):,} censored subjects who had an event ends with their "
+            f"The follow-up of {at_last:,} of the {len(censored):,} censored subjects who had an event ends with their "
             "last one. If the time after it is missing, the counts are too high."
         )
         doubts.append(Doubt("censoring", evidence, "Give each subject's follow-up to its real end."))
@@ -179,7 +185,7 @@ class RecurrentRows:
         self.found[self.codes[-1]] = happened
 
     def table(self, ids: pd.Series, stop: np.ndarray) -> pd.DataFrame:
-        """As `recurrences=` takes it."""
+        """The recurrent events as the frame that `recurrences=` takes."""
         parts = [pd.DataFrame({ids.name: ids[rows], TIME: stop[rows], CAUSE: x}) for x, rows in self.found.items()]
         if not parts:
             raise DataError("No interval ends in a recurrent event, so there is nothing to count.")

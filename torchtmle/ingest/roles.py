@@ -21,7 +21,10 @@ DESIGN = ("weights", "clusters", "folds")
 
 @dataclass(frozen=True, eq=False)
 class Switches:
-    """[change] each: the label of the subject's `row` in the table, the `time`, and the new `arm` as it is spelt."""
+    """The changes of arm after baseline, with an entry for each change.
+
+    `row` is the label of the subject's row in the table, and `arm` is the new arm as the table spells it.
+    """
 
     row: np.ndarray
     time: np.ndarray
@@ -104,7 +107,7 @@ def design_of(request: Request) -> dict[str, Any]:
 
 
 def attach_design(frame: pd.DataFrame, asked: dict[str, Any], keys: np.ndarray) -> dict[str, Hashable]:
-    """The columns of weights, clusters and folds. Any that was given as values is added to `frame`."""
+    """Name the columns of weights, clusters and folds. Any that was given as values is added to `frame`."""
     design = {role: given for role, given in asked.items() if given is not None}
     for role, given in design.items():
         if isinstance(given, Hashable) and not hasattr(given, "to_numpy"):
@@ -156,7 +159,7 @@ def find_roles(frame: pd.DataFrame, request: Request, design: dict[str, Hashable
 
 
 def calendar_of(frame: pd.DataFrame, request: Request) -> Calendar:
-    """Its subjects are the rows of `frame`."""
+    """The `Calendar` that turns dates into times of follow-up for the rows of `frame`."""
     if request.start is None:
         return Calendar()
     ends = tuple(frame[name] for name in find_columns(frame, request.end, "end"))
@@ -164,7 +167,7 @@ def calendar_of(frame: pd.DataFrame, request: Request) -> Calendar:
 
 
 def follow_up_columns(frame: pd.DataFrame, request: Request) -> dict[str, list[Hashable]]:
-    """Those that say in which arm, from when to when, and to what end each subject was followed."""
+    """Find, by role, the columns that say in which arm, from when to when, and to what end subjects were followed."""
     if (request.start is None) != (request.end is None):
         raise ConfigError("Give both start and end, or neither.")
     given = {"time": request.time} if request.start is None else {"start": request.start, "end": request.end}

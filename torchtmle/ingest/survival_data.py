@@ -1,4 +1,4 @@
-"""`SurvivalData`: the user's front door to a `Cohort`."""
+"""`SurvivalData`: the public class that checks the user's table and holds the resulting `Cohort`."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ from torchtmle.ingest.roles import Request
 
 
 class SurvivalData:
-    """Right-censored follow-up of subjects with a baseline treatment, covariates and perhaps later visits.
+    """Right-censored survival data, checked and encoded: each subject's follow-up, treatment and covariates.
+
+    The data may also have competing risks (several codes in `event`), left truncation (`entry`), time-varying
+    covariates (`visits`), changes of treatment (`deviation`, `treatment_start`) and recurrent events (`recurrences`).
 
     Parameters
     ----------
@@ -26,11 +29,12 @@ class SurvivalData:
         One row for each subject, in a pandas or polars frame. It is not changed.
     time, event, treatment
         The columns that hold follow-up time, status and arm. With lists of equally many time and event columns, the
-        outcome is the first of those events, and each event column is a cause.
+        outcome is the first of those events, and each event column is a cause among competing risks.
     covariates
         The columns to adjust for. By default every other column, less those that cannot be baseline covariates.
     censored
-        The status code for censoring, a list of codes, or None; "" is a blank. Every other code is a cause.
+        The status code for censoring, a list of codes, or None; "" is a blank. Every other code is a cause, and
+        several causes are competing risks.
     reference
         The arm that the others are compared with. By default the first in sorted (or categorical) order.
     weights, clusters, folds
@@ -58,28 +62,29 @@ class SurvivalData:
     join
         A second frame with a row for each subject, whose columns are added by `id`.
     entry
-        The column that says when each subject came under observation, on the scale of `time`; or a date, with `start`.
-        A subject is at risk after it. Estimates are then averaged over the covariates of those who entered.
+        For left truncation (delayed entry): the column that says when each subject came under observation, on the
+        scale of `time`; or a date, with `start`. A subject is at risk after it. Estimates are then averaged over the
+        covariates of those who entered.
     landmark
         Estimates are conditional on no event by this time, and subjects who had left by then are left out.
     visits, visit_time
-        A second frame with `id`, the column `visit_time` and whatever was measured then, for drop-out or deviation that
-        depends on it. A value holds until the next one, and those up to time 0 are baseline covariates. All its columns
-        are used, unless `covariates` names some of them or `exclude` does. With `visit_time` and `id` alone, `frame`
-        has a row for each visit, which repeats the subject's time and status.
+        Time-varying covariates, on which censoring or deviation may depend: a second frame with `id`, the column
+        `visit_time` and whatever was measured then. A value holds until the next one, and those up to time 0 are
+        baseline covariates. All its columns are used, unless `covariates` names some of them or `exclude` does. With
+        `visit_time` and `id` alone, `frame` has a row for each visit, which repeats the subject's time and status.
     deviation
-        The column that says when each subject left the baseline arm's strategy, and is empty for never. Estimates are
-        then per protocol: had everyone stayed on their arm.
+        The column that says when each subject left the baseline arm's strategy, and is empty for never. Follow-up
+        ends there by artificial censoring, and estimates are per protocol: had everyone stayed on their arm.
     treatment_start
         In place of an arm: the column that says when each subject started treatment, and is empty for never. The arms
         are then 0 and 1, to be compared by strategies such as `Start`. A column named by `treatment` is replaced.
     recurrences, recurrence_time, recurrence_cause
-        A second frame with a row for each event that does not end follow-up: its `id`, its time or date, and perhaps
+        Recurrent events, which do not end follow-up: a second frame with each one's `id`, its time or date, and perhaps
         its cause. `event` is then the status at the exit, such as death, or None if there is no terminal cause.
     planned_end, administrative
-        For `Result.tipping_point`, two ways to tell the end of the study from drop-out. The first is the column with
-        the planned end of each subject's follow-up, or one time for all. The second has the codes in `censored` that
-        mean that the study ended, or maps a column of reasons to such codes.
+        For `Result.tipping_point`, two ways to tell administrative censoring from drop-out. The first is the column
+        with the planned end of each subject's follow-up, or one time for all. The second has the codes in `censored`
+        that mean that the study ended, or maps a column of reasons to such codes.
 
     Attributes
     ----------
@@ -188,10 +193,10 @@ class SurvivalData:
         first_event: bool = False,
         **options: Any,
     ) -> SurvivalData:
-        """The data in a counting-process table, which has a row for each subject and interval (start, stop].
+        """Read a counting-process table, which has a row for each subject and interval (start, stop].
 
-        A subject's first row is the baseline, and a first start above 0 is a delayed entry. Later rows are visits, and
-        the last has the status.
+        A subject's first row is the baseline, and a first start above 0 is a delayed entry (left truncation). Later
+        rows are visits, which give the time-varying covariates, and the last has the status.
 
         Parameters
         ----------
@@ -200,8 +205,9 @@ class SurvivalData:
         event
             The status at the stop; or a list of columns, each of which is a cause.
         strategy
-            What an arm's label means in `TMLE.fit`. With "per_protocol", the first change of treatment is a deviation;
-            "initial" ignores changes. Strategies such as `Start` see every change either way.
+            What an arm's label means in `TMLE.fit`. With "per_protocol", the first change of treatment is a deviation,
+            at which the subject is artificially censored; "initial" ignores changes (intention to treat). Strategies
+            such as `Start` see every change either way.
         recurrent
             The status codes, or the event columns, that do not end follow-up. Any interval may end in one.
         first_event
@@ -242,9 +248,11 @@ class SurvivalData:
         return [str(doubt) for doubt in self._cohort.doubts]
 
     def to_frame(self) -> pd.DataFrame:
-        """The rows as analysed: `time`, `event` (0 for censored, else the cause's place in `causes`, from 1),
-        `treatment` (the place in `arms`, from 0), any delayed `entry`, who `deviated` at `time`, and the encoded
-        baseline covariates.
+        """The rows as analysed, with a row for each subject.
+
+        `event` is 0 for censored, or else the cause's place in `causes`, from 1. `treatment` is the place in `arms`,
+        from 0. With left truncation there is a column `entry`, and with deviations `deviated` marks those who were
+        artificially censored at `time`. The encoded baseline covariates follow.
         """
         cohort = self._cohort
         coded = pd.DataFrame({"time": cohort.time, "event": cohort.status, "treatment": cohort.arm})
@@ -255,7 +263,7 @@ class SurvivalData:
         return pd.concat([coded, pd.DataFrame(cohort.matrix, columns=cohort.covariate_names, copy=True)], axis=1)
 
     def counts(self) -> pd.DataFrame:
-        """Subjects in each arm: in all, censored, with an event of each cause, and any who deviated first."""
+        """Count the subjects in each arm: in all, censored, with an event of each cause, and any who deviated first."""
         return self._cohort.counts()
 
     def __len__(self) -> int:
@@ -268,12 +276,12 @@ class SurvivalData:
 
 
 def cohort_of(data: SurvivalData) -> Cohort:
-    """The record behind the front."""
+    """The `Cohort` that holds the arrays of `data`, which the rest of the package reads."""
     return data._cohort  # noqa: SLF001 (the one way in, which keeps the record out of the public interface)
 
 
 def data_of(cohort: Cohort) -> SurvivalData:
-    """A front for a record that needs no checks, as one from an archive."""
+    """Wrap a `Cohort` that needs no checks, such as one from an archive, in a `SurvivalData`."""
     data = object.__new__(SurvivalData)
     data._cohort = cohort
     return data

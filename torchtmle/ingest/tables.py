@@ -55,7 +55,7 @@ def as_frame(table: Any, argument: str) -> pd.DataFrame:
 
 
 def join_tables(frame: pd.DataFrame, table: Any, id: Hashable | None) -> pd.DataFrame:
-    """`frame`, with the columns that only `table` has, matched on the column `id`. `attrs` says what was done."""
+    """Add to `frame` the columns that only `table` has, matched on the column `id`. `attrs` says what was done."""
     if id is None:
         raise ConfigError("join needs id, the column on which the two tables are matched.")
     other = as_frame(table, "join")
@@ -122,7 +122,7 @@ def reserved_columns(frame: pd.DataFrame) -> dict[Hashable, str]:
 
 
 def refuse_stacked_endpoints(frame: pd.DataFrame) -> None:
-    """An ADTTE table holds a row for each subject and endpoint; analysed whole, it would count subjects twice."""
+    """Refuse an ADTTE table with several endpoints, which would count each subject once for each."""
     for name in frame.columns if is_adam_table(frame) else []:
         if str(name).upper() in ("PARAMCD", "PARAM") and frame[name].nunique() > 1:
             found = list(frame[name].dropna().unique())
@@ -133,11 +133,11 @@ def refuse_stacked_endpoints(frame: pd.DataFrame) -> None:
 
 
 def delayed_entry(frame: pd.DataFrame) -> list[Doubt]:
-    """A doubt if `stset` says that some records do not begin at time 0."""
+    """Doubt the data if `stset` shows left truncation: records that do not begin at time 0."""
     late = int((as_numbers(frame["_t0"]) > 0).sum()) if is_stset(frame) else 0
     if not late:
         return []
     evidence = (
         f"Stata's '_t0' is above 0 in {late:,} of {len(frame):,} rows, but everyone is taken to be at risk from time 0."
     )
-    return [Doubt("_t0", evidence, "If there is one row for each subject, give it as entry=.")]
+    return [Doubt("_t0", evidence, "If there is one row for each subject, give it as entry=, for left truncation.")]

@@ -1,4 +1,4 @@
-"""Reading a table of visits: whose each is, when it took place, and what was known by then."""
+"""Reading a table of visits: whose each is, when it took place, and which time-varying covariates it measured."""
 
 from __future__ import annotations
 
@@ -19,9 +19,10 @@ from torchtmle.ingest.tables import as_frame
 
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """The visits as the user gave them. `owner` [visit] is a row of the subjects' table, and `when` their column.
+    """The visits as the user gave them, with an entry for each visit.
 
-    `labels` are the columns that only say which visit it is.
+    `owner` is the subject's row in the subjects' table, `time` is on the scale of follow-up, and `when` is the user's
+    column of times or dates. `labels` name the columns that only say which visit it is.
     """
 
     owner: np.ndarray
@@ -33,7 +34,7 @@ class Visits:
 
 
 def read_visits(frame: pd.DataFrame, request: Request) -> Visits | None:
-    """`frame` is the whole table of subjects."""
+    """Read and check the table of visits, if there is one. `frame` is the whole table of subjects."""
     if request.visits is None:
         if request.visit_time is not None:
             raise ConfigError(
@@ -68,7 +69,7 @@ def read_visits(frame: pd.DataFrame, request: Request) -> Visits | None:
 
 
 def owners(ids: pd.Series, visited: pd.Series, table: str = "visits") -> np.ndarray:
-    """For each of the `visited`, a column of that `table`, its row among the subjects' `ids`."""
+    """Find each id of `visited` among the subjects' `ids`, and return its row. `table` is for messages."""
     refuse_rows(visited, is_blank(visited), f"of {table} is missing")
     refuse_rows(ids, is_blank(ids), "is missing")
     codes, wanted = matching_ids(ids, visited)
@@ -98,7 +99,7 @@ def _folded(names: list[Hashable]) -> set[str]:
 
 
 def baseline_at_entry(visits: Visits, frame: pd.DataFrame, request: Request) -> Visits:
-    """A late entrant with no value at time 0 has the first visit up to the entry as the baseline one."""
+    """Move to time 0 the first visit of a late entrant who has no baseline value, if it is not after the entry."""
     if request.entry is None:
         return visits
     entry = calendar_of(frame, request).times(frame[find_column(frame, request.entry, "entry")])
@@ -140,7 +141,7 @@ def carried_forward(visits: Visits, frame: pd.DataFrame) -> tuple[np.ndarray, np
 
 
 def _refuse_conflicts(visits: Visits) -> None:
-    """Several rows may make up one visit, as long as they agree."""
+    """Refuse two different values for one subject and time. Several rows may make up a visit if they agree."""
     keys = pd.DataFrame({"owner": visits.owner, "time": visits.time})
     if not (repeated := keys.duplicated(keep=False).to_numpy()).any():
         return
@@ -154,7 +155,7 @@ def _refuse_conflicts(visits: Visits) -> None:
 def with_baseline(
     frame: pd.DataFrame, request: Request, first: pd.DataFrame, labels: list[Hashable]
 ) -> tuple[pd.DataFrame, Request, list[str]]:
-    """The subjects' table and the request with `first` [row, column], the values at time 0, among the covariates."""
+    """Add `first` [row, column], the values at time 0, to the subjects' table and to the request's covariates."""
     notes, frame = [], frame.copy(deep=False)
     for name, column in first.set_axis(frame.index).items():
         if name in frame.columns:

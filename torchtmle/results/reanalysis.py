@@ -15,7 +15,7 @@ from torchtmle.results.findings import Findings
 
 
 class Reanalysis(Protocol):
-    """The methods of `Result` with these names explain the arguments."""
+    """The analyses that return to the nuisances. The methods of `Result` with these names explain the arguments."""
 
     def retarget(self, bound: float) -> Findings: ...
 
@@ -33,7 +33,10 @@ class Reanalysis(Protocol):
 
 
 def tipping_pairs(tabulator: Tabulator, wanted: dict[str, Any]) -> list[list[int]]:
-    """The targets of each comparison of one risk or survival. A label that is None is the first, or the last time."""
+    """List the two targets of each comparison of one cumulative incidence or survival probability.
+
+    `wanted` chooses by label. A label that is None means the first one, or for the time the last.
+    """
     first, second = tabulator.compared()
     rows = tabulator.targets.iloc[first].assign(partner=second)
     rows = rows[rows["estimand"].isin(["risk", "survival"])]
@@ -59,7 +62,7 @@ def checked_deltas(deltas: Any) -> np.ndarray:
 
 
 def chosen_rows(family: Any, summary: pd.DataFrame) -> np.ndarray:
-    """Positions in `summary`, from a query, a mask or some of its rows; None means all."""
+    """Find the positions in `summary` that a query, a mask or some of its rows pick; None picks all."""
     if family is None:
         return np.arange(len(summary))
     if isinstance(family, str):

@@ -30,7 +30,7 @@ def restates_time(values: Values, subjects: AuditSample) -> Sign | None:
     event = subjects.event[present]
     is_clock = values.numbers is not None and rises and len(sizes) >= 10 and event.sum() >= 5
     counted = event | is_clock
-    if not counted.any() or _log_chance_of_order(codes[counted], times[counted]) > np.log(1e-9):
+    if not counted.any() or _log_probability_of_order(codes[counted], times[counted]) > np.log(1e-9):
         return None
     return Sign("is a function of the follow-up time", certain=len(sizes) > 5)
 
@@ -80,7 +80,7 @@ def marks_other_endpoint(values: Values, time_name: str, differs: np.ndarray) ->
 
 
 def ends_of_follow_up(covariates: pd.DataFrame, time: np.ndarray) -> dict[str, Sign]:
-    """The measurements that less another one give the follow-up time, as age at exit and age at entry do."""
+    """Find the measurements whose difference from another is the follow-up time, as age at exit less age at entry."""
     if covariates.shape[1] < 2 or len(time) < 20 or np.ptp(time) == 0:
         return {}
     matrix = covariates.to_numpy(dtype=float, copy=True)
@@ -150,8 +150,8 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     return float(first @ second / scale) if scale > 0 else 0.0
 
 
-def _log_chance_of_order(codes: np.ndarray, times: np.ndarray) -> float:
-    """That codes dealt out at random follow the times: the ways to do so, ties allowed for, over all ways."""
+def _log_probability_of_order(codes: np.ndarray, times: np.ndarray) -> float:
+    """The log probability that codes dealt out at random follow the order of the times, ties allowed for."""
     pairs = codes * (times.max() + 1) + times
     by_code, by_time, by_both = (
         gammaln(np.unique(key, return_counts=True)[1] + 1).sum() for key in (codes, times, pairs)

@@ -33,7 +33,7 @@ def status_doubts(
     meant: list[Label],
     time: np.ndarray,
 ) -> list[Doubt]:
-    """`codes` [subject] are places in `labels`.
+    """Doubt a status column whose codes seem misread. `codes` [subject] are places in `labels`.
 
     `absent` are the user's censoring codes that never occur, and `meant` the labels that the user listed as causes.
     """
@@ -49,7 +49,7 @@ def status_doubts(
 
 
 def time_doubts(name: str, time: np.ndarray) -> list[Doubt]:
-    """A longest time such as 9999, far above the rest, is a code for unknown."""
+    """Doubt a longest time such as 9999, far above the rest, which is likely a code for unknown."""
     longest = time.max()
     others = time[time < longest]
     if not re.fullmatch(r"9{2,}(\.9+)?|8{3,}", f"{longest:.12g}") or len(others) < 10 or longest < 2 * others.max():
@@ -59,7 +59,7 @@ def time_doubts(name: str, time: np.ndarray) -> list[Doubt]:
 
 
 def stray_code(values: Values) -> Sign | None:
-    """A lone value such as -999, far from all the others, is a code for unknown."""
+    """Find a lone value such as -999, far from all the others, which is likely a code for unknown."""
     levels = values.levels
     if values.numbers is None or len(levels) < 3:
         return None

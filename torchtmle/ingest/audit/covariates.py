@@ -60,9 +60,10 @@ def audit_covariates(
 
 
 def _differences(measured: pd.DataFrame, others: pd.DataFrame, subjects: AuditSample) -> Iterator[tuple[str, Sign]]:
-    """The `measured` covariates that less another column give the time: for all, or for those with an event.
+    """Find the `measured` covariates whose difference from another column is the follow-up time.
 
-    The second finds dates that are stored as numbers, also where follow-up was cut at a horizon.
+    All subjects are tried, and then those with an event. The latter finds dates that are stored as numbers, also where
+    follow-up was cut at a horizon.
     """
     numeric = others.select_dtypes("number").rename(columns=str).replace([np.inf, -np.inf], np.nan)
     columns = pd.concat([measured, numeric.drop(columns=measured.columns, errors="ignore")], axis=1)

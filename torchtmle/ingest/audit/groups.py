@@ -14,7 +14,7 @@ _LEAST_SIZE = 10
 
 @dataclass(frozen=True, eq=False)
 class _Exits:
-    """Counts [group, bin of time]."""
+    """The numbers censored, with an event and at risk, each [group, bin of time]."""
 
     censored: np.ndarray
     events: np.ndarray
@@ -67,7 +67,10 @@ def spared_early(arm: np.ndarray, subjects: AuditSample) -> int | None:
 
 
 def _against_rest(place: np.ndarray, groups: int, subjects: AuditSample) -> tuple[_Exits, _Exits]:
-    """Each of the `groups` and then each one's complement; and the rest of each. `place` may be `groups`, for none."""
+    """Count the exits of each group and then of each one's complement; and, second, of everybody else.
+
+    `place` [subject] is the subject's group, or `groups` for none.
+    """
     bins = subjects.time_bin.max() + 1
     cell = (place * bins + subjects.time_bin) * 2 + subjects.event
     counts = np.bincount(cell, minlength=(groups + 1) * bins * 2).reshape(-1, bins, 2)
@@ -76,36 +79,40 @@ def _against_rest(place: np.ndarray, groups: int, subjects: AuditSample) -> tupl
 
 
 def _groups(values: Values) -> np.ndarray:
-    """The codes worth testing. Of a measurement these are the commonest value, often a stand-in, and missing."""
+    """The codes worth testing. For a measurement these are the commonest value, often a stand-in, and missing."""
     sizes = values.sizes
     codes = np.array([sizes[:-1].argmax(), len(sizes) - 1]) if values.is_measurement else np.arange(len(sizes))
     return codes[(sizes[codes] >= _LEAST_SIZE) & (sizes[codes] <= sizes.sum() - _LEAST_SIZE)]
 
 
 def _only_events(group: _Exits, rest: _Exits, level: float) -> np.ndarray:
-    """A risk factor that leaves nobody to be censored must bring the events forward; a second outcome does not."""
+    """Mark the groups with too little censoring.
+
+    A risk factor that leaves nobody to be censored must bring the events forward; a second outcome does not.
+    """
     size, censored = group.at_risk[:, 0], group.censored.sum(1)
     ratio = group.events.sum(1) / (group.at_risk * rest.hazard).sum(1).clip(1e-9)
-    # Under that hazard ratio and the censoring of the rest: the chance that one of the group is censored.
+    # Under that hazard ratio and the censoring of the rest: the probability that one of the group is censored.
     spared = (1 - (ratio[:, None] * rest.hazard).clip(max=1)).cumprod(1)
     uncensored = (1 - rest.censored / (rest.at_risk - rest.events).clip(1)).cumprod(1)
-    chance = (spared * -np.diff(uncensored, axis=1, prepend=1)).sum(1).clip(0, 1)
-    too_few = (chance >= 0.03) & (censored <= size * chance / 10) & (bdtr(censored, size, chance) < level)
+    probability = (spared * -np.diff(uncensored, axis=1, prepend=1)).sum(1).clip(0, 1)
+    too_few = (censored <= size * probability / 10) & (bdtr(censored, size, probability) < level)
     # Early entrants escape the censoring of the rest, and show it by being followed for longer than any of them.
     outlasts = (group.at_risk * (rest.at_risk == 0)).max(1) > 1
-    return too_few & (ratio >= 2) & ~outlasts
+    return too_few & (probability >= 0.03) & (ratio >= 2) & ~outlasts
 
 
 def _no_events(group: _Exits, rest: _Exits) -> np.ndarray:
-    """Far fewer events than a tenth of the rest's hazard would give."""
+    """Mark the groups with far fewer events than a tenth of the rest's hazard would give."""
     events, expected = group.events.sum(1), (group.at_risk * rest.hazard).sum(1)
     return (events <= expected / 100) & (events <= group.at_risk[:, 0] / 50) & (pdtr(events, expected / 10) < 1e-5)
 
 
 def _no_early_events(group: _Exits, rest: _Exits) -> np.ndarray:
-    """A long wait for the group's first event, counted in events of the rest, and then a short one for the next 19.
+    """Mark the groups with a long wait for the first event, and then a short one for the next 19.
 
-    Under any constant hazard ratio the waits are alike, so protective factors pass however strong they are.
+    The waits are counted in events of the rest. Under any constant hazard ratio they are alike, so protective factors
+    pass however strong they are.
     """
     so_far = group.events.cumsum(1)
     counted = so_far[:, -1].clip(max=20)
@@ -115,14 +122,14 @@ def _no_early_events(group: _Exits, rest: _Exits) -> np.ndarray:
     expected = (group.at_risk * rest.hazard * (so_far == 0)).sum(1)
     # If the rest die out, the second wait is short whatever the group is, so the first must be very long.
     least = np.where((rest.at_risk * (so_far > 0)).max(1) < rest.at_risk[:, 0] / 2, 150, 30)
-    chance = (1 - share).clip(0, 1) ** (counted - 1).clip(0)
-    return (counted >= 5) & (first_wait >= 15) & (expected >= least) & (share >= 0.6) & (chance < 1e-7)
+    probability = (1 - share).clip(0, 1) ** (counted - 1).clip(0)
+    return (counted >= 5) & (first_wait >= 15) & (expected >= least) & (share >= 0.6) & (probability < 1e-7)
 
 
 def _no_early_censoring(group: _Exits, rest: _Exits) -> np.ndarray:
-    """Nearly all who dropped out are in a minority, which also has more events.
+    """Mark the majorities in which next to nobody dropped out early, and which also have fewer events.
 
-    Late entrants are censored early too, but unlike such a minority none of them is followed for long.
+    Late entrants are censored early too, but unlike those who drop out, none of their group is followed for long.
     """
     expected = (group.at_risk * rest.censored / rest.at_risk.clip(1)).cumsum(1)
     censored = group.censored.cumsum(1)

@@ -23,7 +23,7 @@ _REMEDY = (
 
 
 def identifies(values: Values) -> Sign | None:
-    """Whole numbers that lie close together and yet never repeat were handed out, not measured."""
+    """Recognise an identifier: whole numbers that lie close together and yet never repeat."""
     levels = values.levels
     if values.numbers is None or len(levels) < 50 or values.sizes[:-1].max() > 1:
         return None
@@ -139,12 +139,12 @@ def _shares_follow_up(key: np.ndarray, subjects: AuditSample) -> bool:
 
 
 def _are_small(key: np.ndarray) -> bool:
-    """No subject has a tenth of the rows. A dose, which is 0 throughout one arm, has such a value."""
+    """Whether no key has over a tenth of the rows. No subject has; a dose that is 0 throughout one arm has."""
     return bool(np.bincount(key + 1)[1:].max(initial=0) <= len(key) / 10)
 
 
 def _shares_arm(key: np.ndarray, subjects: AuditSample) -> bool:
-    """Whether the rows of each of many keys have one arm, far beyond chance."""
+    """Whether the rows of each of many keys have one arm, far more often than by chance."""
     levels = key.max() + 1
     if levels <= FEW_LEVELS or levels == len(key) or not _are_small(key):
         return False
@@ -155,5 +155,5 @@ def _shares_arm(key: np.ndarray, subjects: AuditSample) -> bool:
     if repeated.sum() < 10 or (sizes - table.max(1)).sum() > (sizes[repeated] - 1).sum() / 100:
         return False
     shares = table[repeated].sum(0) / sizes[repeated].sum()
-    log_chances = np.logaddexp.reduce(sizes[repeated, None] * np.log(shares[shares > 0]), axis=1)
-    return bool(log_chances.sum() < -35)
+    log_probabilities = np.logaddexp.reduce(sizes[repeated, None] * np.log(shares[shares > 0]), axis=1)
+    return bool(log_probabilities.sum() < -35)

@@ -1,4 +1,4 @@
-"""Signs that the arm was not known at time 0, as with "ever transplanted": one had to survive to be in it."""
+"""Signs of immortal time bias: one had to survive to be in an arm, as with "ever transplanted"."""
 
 from __future__ import annotations
 
@@ -22,14 +22,17 @@ _REMEDY = (
 def immortal_time_doubts(
     columns: dict[str, np.ndarray], subjects: AuditSample, treatment: str, arms: list[Label]
 ) -> list[Doubt]:
-    """`columns` has the numbers [subject] of every column without a role, with dates as days."""
+    """Doubt an arm that seems not to have been known at time 0.
+
+    `columns` has the numbers [subject] of every column without a role, with dates as days.
+    """
     for name, numbers in columns.items():
         for arm, label in enumerate(arms):
             inside = subjects.arm == arm
             is_filled = np.isnan(numbers[inside]).mean() <= 0.1 and pd.Series(numbers[inside]).nunique() >= 5
             if not (is_filled and _are_without(numbers[~inside], subjects.time[~inside])):
                 continue
-            # It may be a date or an age, whose origin is in another column.
+            # The wait may be a date or an age, whose origin is in another column.
             origins = [0.0, *(other[inside] for key, other in columns.items() if key != name)]
             waits = (_as_wait(numbers[inside] - origin, subjects.time[inside]) for origin in origins)
             if any(wait is not None and _spared_while_waiting(inside, np.median(wait), subjects) for wait in waits):
@@ -49,7 +52,7 @@ def immortal_time_doubts(
 
 
 def _without_copies(subjects: AuditSample) -> AuditSample:
-    """Rows of one cluster that end alike are one piece of evidence."""
+    """Keep one of the rows of a cluster that end alike, since they are one piece of evidence."""
     if subjects.cluster is None:
         return subjects
     kept = ~pd.DataFrame(np.column_stack([subjects.cluster, subjects.time, subjects.status, subjects.arm])).duplicated()
@@ -73,7 +76,7 @@ def _as_wait(numbers: np.ndarray, time: np.ndarray) -> np.ndarray | None:
         return None
     numbers, time = numbers[usable], time[usable]
     if np.median(numbers / time) > 0.9 * np.max(numbers / time):
-        # It is the follow-up itself.
+        # The numbers are the follow-up itself.
         return None
     # Whole numbers may have been rounded up.
     for shown in (numbers, (numbers - 1).clip(0))[: 1 + (numbers % 1 == 0).all()]:

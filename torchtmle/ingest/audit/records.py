@@ -25,7 +25,7 @@ class Sign:
 
 @dataclass(frozen=True, eq=False)
 class AuditSample:
-    """The columns of a `Cohort` against which covariates are tested, each [subject].
+    """The follow-up and the arms against which the audit tests covariates. Each array is [subject].
 
     `is_identified` says that the user named the column of ids, whose repeats have been dealt with.
     """
@@ -43,7 +43,7 @@ class AuditSample:
 
     @cached_property
     def since_entry(self) -> AuditSample | None:
-        """With follow-up counted from each entry, if those differ."""
+        """The sample with follow-up counted from each subject's entry; None if all entered at one time."""
         if self.entry is None or not np.ptp(self.entry):
             return None
         return replace(
@@ -76,7 +76,7 @@ class Values:
 
     @classmethod
     def of(cls, name: str, column: pd.Series) -> Values:
-        """From a column of floats, or a categorical one."""
+        """Encode a column of floats, or a categorical one."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             codes, levels = column.cat.codes.to_numpy(np.int64), column.cat.categories.to_numpy()
             return cls(name, np.where(codes < 0, len(levels), codes), levels, None)
@@ -90,7 +90,7 @@ class Values:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """[level, and then missing]"""
+        """The number of subjects at each level, and last the number with a missing value."""
         return np.bincount(self.codes, minlength=len(self.levels) + 1)
 
     @property
@@ -104,5 +104,5 @@ class Values:
 
 
 def cross_table(first: np.ndarray, second: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """[rows, columns]: how often each pair of codes occurs. It is laid out by column, where long sums are quick."""
+    """Count each pair of codes, in a table [rows, columns]. It is laid out by column, where long sums are quick."""
     return np.bincount(second * rows + first, minlength=rows * columns).reshape(columns, rows).T

@@ -74,7 +74,7 @@ def restates_status(values: Values, subjects: AuditSample) -> Sign | None:
 
 
 def fewest_errors(values: Values, split: np.ndarray) -> int | None:
-    """The errors of the best rule that tells two classes apart by the covariate; None if chance could do as well.
+    """Count the errors of the best rule that tells two classes apart; None if one could do as well by chance.
 
     `split` [level, class] holds the counts. A rule gives each level a class, or cuts a measurement in two.
     """
@@ -92,7 +92,7 @@ def fewest_errors(values: Values, split: np.ndarray) -> int | None:
 
 
 def _telling_errors(values: Values, split: np.ndarray, telling_name: bool) -> int | None:
-    """`fewest_errors`, if they are clearly fewer than those of a strong covariate, which gets one row in ten wrong."""
+    """Return `fewest_errors` if clearly below those of a strong covariate, which gets one row in ten wrong."""
     errors, minority = fewest_errors(values, split), split.sum(0).min()
     if errors is None:
         return None
@@ -125,7 +125,7 @@ def _units(values: Values, subjects: AuditSample) -> tuple[np.ndarray, np.ndarra
 
 
 def _against_rest(table: np.ndarray, index: int) -> np.ndarray:
-    """[level, class]: the other classes together, then this one."""
+    """Pool the table into two columns, [level, 2]: the other classes together, then the class `index`."""
     return np.stack([table.sum(1) - table[:, index], table[:, index]]).T
 
 

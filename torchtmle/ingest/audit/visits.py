@@ -18,7 +18,7 @@ from torchtmle.ingest.audit.clocks import restates_time
 from torchtmle.ingest.audit.records import AuditSample, Values
 from torchtmle.ingest.audit.restating import restates_status
 
-_REMEDY = "If it was only known at the end of that stretch, leave it out with exclude=."
+_REMEDY = "If it was only known at the end of the interval after the visit, leave it out with exclude=."
 # With such a name, less evidence will do: some visits may be unscheduled. A number's must say nothing more, since
 # "cycles_received" keeps step with the visits too.
 _VISIT = r"(visit|week|month|episode|period|cycle|wave|interval|t(ime)?[\W_]?(point|group))"
@@ -27,34 +27,37 @@ _NUMBER_NAME = re.compile(rf"(a|study|planned|nominal)?[\W_]?{_VISIT}[\W_]?(n|no
 
 
 def foresight_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame, subjects: AuditSample) -> list[Doubt]:
-    """`subject` and `time` [visit] are sorted, and `values` [visit, column] hold from each visit on."""
+    """Doubt each time-varying covariate that tells how the interval after its visit ends.
+
+    `subject` and `time` [visit] are sorted, and `values` [visit, column] hold from each visit on.
+    """
     before_exit = np.flatnonzero((time < subjects.time[subject]) | (time == 0))
     subject, time, values = subject[before_exit], time[before_exit], values.iloc[before_exit]
     is_last = np.diff(subject, append=-1) != 0
-    stretches = AuditSample(time, subjects.status[subject] * is_last, subjects.arm[subject], None)
-    last_stretches = AuditSample(subjects.time - time[is_last], subjects.status, subjects.arm, None)
+    intervals = AuditSample(time, subjects.status[subject] * is_last, subjects.arm[subject], None)
+    last_intervals = AuditSample(subjects.time - time[is_last], subjects.status, subjects.arm, None)
     usual_gap, doubts = float(pd.Series(np.diff(time, append=0)[~is_last]).quantile(0.9)), []
     for name, column in values.items():
         at_visits = Values.of(str(name), column)
-        if restates_status(at_visits, stretches):
+        if restates_status(at_visits, intervals):
             evidence = f"At each visit, {name!r} already tells whether an event comes before the next."
             doubts.append(Doubt(str(name), evidence, _REMEDY))
-        elif _marks_drop_out(at_visits, is_last, usual_gap, last_stretches):
+        elif _marks_drop_out(at_visits, is_last, usual_gap, last_intervals):
             evidence = f"At the last visit, {name!r} already tells who drops out before the next."
             doubts.append(Doubt(str(name), evidence, _REMEDY))
-        elif restates_time(Values.of(str(name), column[is_last]), last_stretches):
+        elif restates_time(Values.of(str(name), column[is_last]), last_intervals):
             evidence = f"At the last visit, {name!r} already tells how long follow-up goes on."
             doubts.append(Doubt(str(name), evidence, _REMEDY))
     return doubts
 
 
-def _marks_drop_out(values: Values, is_last: np.ndarray, usual_gap: float, last_stretches: AuditSample) -> bool:
+def _marks_drop_out(values: Values, is_last: np.ndarray, usual_gap: float, last_intervals: AuditSample) -> bool:
     """Whether one of two values comes only at last visits, and each of its subjects is censored soon after."""
     if len(values.levels) != 2:
         return False
     is_rare = values.codes == values.sizes[:2].argmin()
     marked = is_rare[is_last]
-    leaves = ~last_stretches.event & (last_stretches.time <= usual_gap)
+    leaves = ~last_intervals.event & (last_intervals.time <= usual_gap)
     return bool(marked.sum() >= 20 and not is_rare[~is_last].any() and leaves[marked].all())
 
 
@@ -82,13 +85,13 @@ def restates_visit_time(column: pd.Series, owner: np.ndarray, time: np.ndarray) 
 
 
 def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """Its size, or 0 if either is constant."""
+    """The absolute value of Spearman's correlation, or 0 if either array is constant."""
     ranks = pd.Series(first).rank(), pd.Series(second).rank()
     return abs(ranks[0].corr(ranks[1])) if min(one.nunique() for one in ranks) > 1 else 0.0
 
 
 def late_baseline_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame, exits: np.ndarray) -> list[Doubt]:
-    """For each covariate that many lack at time 0, though they have it very soon after.
+    """Doubt each covariate that many lack at time 0, though they have it very soon after.
 
     `subject` and `time` [visit] are sorted, and `values` [visit, column] hold from each visit on.
     """

@@ -47,7 +47,7 @@ def instants(counts: pd.Series, unit: float, origin: str, notes: list[str]) -> p
 
 
 def sas_times(values: pd.Series, display: str, notes: list[str]) -> pd.Series:
-    """`values` as dates or durations, if the format `display` makes them so."""
+    """Convert `values` to dates or durations, if the SAS format `display` makes them so."""
     name = _without_width(display)
     if _SAS_DATETIME.fullmatch(name):
         return instants(values, 1, "1960-01-01", notes)
@@ -57,7 +57,7 @@ def sas_times(values: pd.Series, display: str, notes: list[str]) -> pd.Series:
 
 
 def spss_times(values: pd.Series, display: str, notes: list[str]) -> pd.Series:
-    """As `sas_times`."""
+    """Convert `values` to dates or durations, if the SPSS format `display` makes them so."""
     name = _without_width(display)
     if _SPSS_DATE.fullmatch(name):
         return instants(values, 1, "1582-10-14", notes)
@@ -65,7 +65,10 @@ def spss_times(values: pd.Series, display: str, notes: list[str]) -> pd.Series:
 
 
 def stata_times(values: pd.Series, display: str, notes: list[str]) -> pd.Series:
-    """As `sas_times`. The letter after %t is the unit; older files have %d for %td. A year stays a number."""
+    """Convert `values` to dates, if the Stata format `display` makes them so. A year stays a number.
+
+    The letter after %t is the unit; older files have %d for %td.
+    """
     found = re.match(r"%-?(?:t(.)|d)", display)
     unit = "" if found is None else found[1] or "d"
     if unit in ("d", "c", "C"):

@@ -139,7 +139,7 @@ def _detect(text: str, skip: int) -> str:
 
 
 def _split_rectangle(text: str, delimiter: str) -> tuple[pd.DataFrame, pd.Series] | None:
-    """The fast way, for files with one record on each line and the same number of fields in all; else None."""
+    """Split the text quickly, if each line is one record and all have the same number of fields; else None."""
     if delimiter == " " or not delimiter.isascii() or f'{delimiter} "' in text or '  "' in text:
         return None
     most_fields = text.partition("\n")[0].count(delimiter) + 1

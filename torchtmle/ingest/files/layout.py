@@ -89,7 +89,7 @@ def _align(names: list[str], body: pd.DataFrame, widths: pd.Series, header: int,
 
 
 def _are_row_names(column: pd.Series) -> bool:
-    """Row names are words or whole numbers; anything else suggests that the header lost a name."""
+    """Whether the column may hold row names: words or whole numbers. Otherwise the header has lost a name."""
     return not column.str.fullmatch(r"(?:|-?\d*[.,]\d\d+)").any()
 
 

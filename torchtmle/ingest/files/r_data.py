@@ -117,7 +117,7 @@ class RObject:
 
 
 def read_r(reading: Reading) -> pd.DataFrame:
-    """Either kind of file, whatever its extension."""
+    """Read a data frame from an .rds or .rda file, whatever its extension."""
     content = RObject.of_file(reading)
     if "data.frame" in content.classes:
         if reading.object_name is not None:
@@ -145,7 +145,7 @@ def _frame(frame: RObject, reading: Reading) -> pd.DataFrame:
 
 
 def _labels_of_frame(frame: RObject, names: list[str]) -> dict[str, str]:
-    """R's package foreign puts the variable labels on the frame: by name from SPSS, and by position from Stata."""
+    """The variable labels that R's package foreign puts on a frame: by name from SPSS, by position from Stata."""
     labels = frame.attribute("variable.labels") or frame.attribute("var.labels")
     if labels is None or labels.kind != "STR":
         return {}
@@ -202,7 +202,7 @@ def _factor(codes: pd.Series, column: RObject, reading: Reading) -> pd.Series:
 
 
 def _integer64(bits: pd.Series, column: RObject, reading: Reading) -> pd.Series:
-    """The package bit64 keeps each integer in the bytes of a double, and the least one stands for NA."""
+    """Read the integers that the package bit64 keeps in the bytes of doubles. The least one stands for NA."""
     whole = bits.to_numpy("float64").view("int64")
     return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo("int64").min), name=bits.name)
 

@@ -48,7 +48,7 @@ class RawTable:
 
 
 def tidy(text: str) -> str:
-    """`text` without the differences that a reader cannot see."""
+    """Remove from `text` the differences that a reader cannot see, such as double spaces and invisible characters."""
     return " ".join(unicodedata.normalize("NFC", INVISIBLE.sub("", text)).split())
 
 
@@ -140,7 +140,7 @@ def choose_object(objects: Mapping[str, T], kind: str, reading: Reading) -> T:
 def mask_declared(
     codes: pd.Series, ranges: list[tuple[Any, Any]], labels: Mapping[Any, str], reading: Reading
 ) -> tuple[pd.Series, Mapping[Any, str]]:
-    """`codes` and `labels` without the codes that the file declares missing: those within the closed `ranges`."""
+    """Remove from `codes` and `labels` the codes that the file declares missing: those in the closed `ranges`."""
     for low, high in ranges:
         if (declared := codes.between(low, high)).any():
             found = listing(codes[declared].unique())

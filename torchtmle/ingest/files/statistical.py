@@ -86,7 +86,7 @@ def _column(values: pd.Series, meta: Any, times: Times, reading: Reading) -> pd.
 
 
 def _iconv_name(encoding: str) -> str:
-    """pyreadstat hands the name to iconv, which lacks most of Python's spellings."""
+    """Spell an encoding for iconv, which pyreadstat uses and which lacks most of Python's spellings."""
     name = codecs.lookup(encoding).name
     return _ICONV_NAMES.get(name) or re.sub(r"^ISO(?=\d)", "ISO-", name.upper().replace("_", "-"))
 
@@ -118,7 +118,7 @@ def one_member(reading: Reading) -> Iterator[Path]:
 
 
 def refuse_cut_short(file: Path, row_length: int) -> None:
-    """The rows of one data set fill whole records, the last of which is padded with spaces."""
+    """Refuse a truncated file. The rows of a data set fill whole records, of which the last is padded with spaces."""
     content = file.read_bytes()
     rows = len(content) - max(_records(_ROWS, content), default=0) - _RECORD
     rest = content[len(content) - rows % max(row_length, 1) :]
@@ -131,6 +131,6 @@ def _records(pattern: re.Pattern[bytes], content: bytes) -> list[int]:
 
 
 def _name(member: bytes) -> str:
-    """The name follows the word SAS in the third record, in 8 bytes, or in 32 from version 8."""
+    """Read a data set's name. It follows the word SAS in the third record, in 8 bytes, or in 32 from version 8."""
     start = 2 * _RECORD + 8
     return member[start : start + (32 if b"MEMBV8" in member[:_RECORD] else 8)].decode("latin-1").strip(" \0")

@@ -196,7 +196,10 @@ def old_sheets(file: Path, notes: list[str]) -> list[OldSheet]:
 
 
 def _unsaved_formulas(content: bytes) -> dict[int, list[tuple[int, int]]]:
-    """By sheet. A program that does not calculate saves empty text for every formula, which xlrd takes for a blank."""
+    """Find, by sheet, the formulas without a saved result.
+
+    A program that does not calculate saves empty text for every formula, which xlrd takes for a blank.
+    """
     container = xlrd.compdoc.CompDoc(content, logfile=io.StringIO())
     stream = container.get_named_stream("Workbook") or container.get_named_stream("Book") or b""
     found: dict[int, list[tuple[int, int]]] = {}
