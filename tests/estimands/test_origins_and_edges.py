@@ -36,6 +36,7 @@ def test_every_estimand_moves_with_the_origin_of_time(origin):
         found["estimate"] -= 64 * (is_a_time & (expected["scale"] == "mean"))
         compared = ~(is_a_time & (expected["scale"] == "ratio"))
         columns = ["estimate", "se"]
+        assert np.isfinite(expected[columns]).all(axis=None)
         np.testing.assert_allclose(found.loc[compared, columns], expected.loc[compared, columns], rtol=2e-3)
 
 
@@ -112,10 +113,12 @@ def test_one_cluster_gives_no_interval(tmp_path):
     data = tt.SurvivalData(frame, clusters="site", covariates=["x", "site"], categorical="site")
     result = marginal().fit(data, tt.Risk(20), subgroups="site")
     sites, everyone = result.summary().query("subgroup != ''"), result.summary().query("subgroup == ''")
+    assert sites["subgroup"].nunique() == 6
     assert sites[["se", "lower", "upper", "p_value"]].isna().all(axis=None) and sites["estimate"].notna().all()
     assert sites["flag"].str.contains("one cluster").all() and everyone["lower"].notna().all()
     assert result.test_subgroups()["p_value"].isna().all()
     tt.write_report(result, tmp_path / "report.html")
+    assert "<b>One cluster</b>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_e_values_are_given_for_a_hazard_ratio_and_refused_where_there_are_none():

@@ -30,10 +30,10 @@ def test_rmst_and_all_time_lost_add_to_the_horizon(target, estimator):
 def test_a_constant_stochastic_intervention_is_the_mixture_of_the_static_ones(target, estimator):
     result = target(tt.Risk(TIMES), [0, tt.Static(1), tt.Stochastic(0.3)])
     control, treated, mixed = means(result, estimator)["estimate"].to_numpy().reshape(-1, 3).T
-    np.testing.assert_allclose(mixed, 0.7 * control + 0.3 * treated, atol=1e-10)
+    np.testing.assert_allclose(mixed, 0.7 * control + 0.3 * treated, atol=1e-10, equal_nan=False)
     if estimator != "plugin":
         control, treated, mixed = np.split(result.influence(estimator).to_numpy(), 3, axis=1)
-        np.testing.assert_allclose(mixed, 0.7 * control + 0.3 * treated, atol=1e-9)
+        np.testing.assert_allclose(mixed, 0.7 * control + 0.3 * treated, atol=1e-9, equal_nan=False)
 
 
 @pytest.mark.slow

@@ -22,7 +22,9 @@ def bare(frame, **options):
 @pytest.mark.parametrize("name", ["pbc", "rotterdam"])
 def test_quantiles_and_their_limits_match_survfit(name):
     result = marginal().fit(bare(real(name)), tt.Quantile([0.25, 0.5, 0.8]))
-    for expected in rows(FROM_R, data=name, what="quantile").itertuples():
+    from_r = rows(FROM_R, data=name, what="quantile")
+    assert len(from_r) == 6 and from_r["estimate"].notna().any()
+    for expected in from_r.itertuples():
         for estimator in ("tmle", "unadjusted"):
             found = row(means(result, estimator), time=expected.probability, intervention=str(expected.arm))
             if np.isnan(expected.estimate):
@@ -81,7 +83,7 @@ def test_summaries_agree_with_the_means_that_they_are_functions_of():
             result.derive(lambda e: e(estimand="risk", cause=1, intervention=1) / e(estimand="rmst", intervention=1)),
         ),
     ]:
-        np.testing.assert_allclose(ours[numbers].astype(float), theirs[numbers].astype(float), rtol=2e-3)
+        assert ours[numbers].tolist() == pytest.approx(theirs[numbers].tolist(), rel=2e-3)
 
 
 @pytest.mark.slow
@@ -135,7 +137,7 @@ def test_a_comparison_is_turned_round_for_another_reference():
     data, asked = registry(), [tt.HazardRatio(2.0, causes=1), EVERY[3]]
     turned = cox().fit(data, asked).summary("unadjusted", reference=1)
     refitted = cox().fit(data, asked, reference=1).summary("unadjusted")
-    assert set(turned["reference"]) == {"1"}
+    assert set(turned["reference"]) == {"1"} and np.isfinite(turned.loc[:, "estimate":"p_value"]).all(axis=None)
     np.testing.assert_allclose(turned.loc[:, "estimate":"p_value"], refitted.loc[:, "estimate":"p_value"], rtol=1e-6)
 
 
@@ -146,6 +148,7 @@ def test_awkward_summaries_are_flagged_rows_that_say_so():
     result = cox().fit(tt.SurvivalData(frame), [tt.Quantile([0.3, 0.99]), tt.HazardRatio(2.0, causes=2)])
     table = result.summary()
     late, tied, ratio = rows(table, time=0.99), rows(table, time=0.3), row(table, estimand="hazard_ratio")
+    assert len(late) == len(tied) == 4
     assert late["estimate"].isna().all() and late["flag"].str.contains("not reached").all()
     assert tied["flag"].str.contains("tied quantile").all() and (tied["estimate"].iloc[:2] % 0.25 == 0).all()
     assert np.isnan(ratio["estimate"]) and "no events" in ratio["flag"]

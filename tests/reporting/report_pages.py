@@ -40,6 +40,12 @@ def sketch_of(result, folder, **options):
         return page_of(result, folder, **options)
 
 
+def text_of(result, folder, **options):
+    """The page with no plot made, for a kind of result whose plots another test makes."""
+    with mock.patch.object(figures, "_image", lambda name, plot: figures.Image(name, name, b"<svg/>")):
+        return page_of(result, folder, **options)
+
+
 def words(page):
     return " ".join(html.unescape(re.sub(r"<[^>]+>", " ", page)).split())
 

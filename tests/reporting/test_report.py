@@ -6,7 +6,7 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from report_pages import estimator, figure_texts, page_of, section, sketch_of, table_rows, trial, words
+from report_pages import estimator, figure_texts, page_of, section, sketch_of, table_rows, text_of, trial, words
 from shorthand import DATA, cox, row
 
 import torchtmle as tt
@@ -129,11 +129,11 @@ def test_a_custom_estimand_on_a_hal_with_a_fixed_penalty(tmp_path):
         tt.plots.hal_path(result)
 
 
-def test_chances_given_for_each_subject_are_not_printed(tmp_path):
-    chances = np.random.default_rng(1).uniform(0.4, 0.6, 180).tolist()
-    result = estimator(propensity_learner=KnownPropensity({1: chances})).fit(tt.SurvivalData(trial()), tt.Risk(1))
-    page = sketch_of(result, tmp_path)
-    assert str(chances[0]) not in page
+def test_probabilities_given_for_each_subject_are_not_printed(tmp_path):
+    probabilities = np.random.default_rng(1).uniform(0.4, 0.6, 180).tolist()
+    result = estimator(propensity_learner=KnownPropensity({1: probabilities})).fit(tt.SurvivalData(trial()), tt.Risk(1))
+    page = text_of(result, tmp_path, refit=False)
+    assert str(probabilities[0]) not in page
     assert "holds by design" in page
 
 
@@ -152,12 +152,12 @@ def test_an_existing_file_is_kept_unless_overwriting(tmp_path):
         page_of(result, tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
     assert "curves" not in result.diagnostics
-    assert sketch_of(result, tmp_path, refit=False, overwrite=True).startswith("<!DOCTYPE html>")
+    assert text_of(result, tmp_path, refit=False, overwrite=True).startswith("<!DOCTYPE html>")
 
 
 def test_three_arms_share_one_table_with_the_reference_first(tmp_path):
     result = estimator().fit(tt.SurvivalData(trial("abc"), reference="b"), tt.Risk(1))
-    header, *rows = table_rows(section(sketch_of(result, tmp_path, refit=False), "estimates"))
+    header, *rows = table_rows(section(text_of(result, tmp_path, refit=False), "estimates"))
     assert header == ["Time", "Arm", "Estimate (95% CI)", "Difference (95% CI)", "p", "Ratio (95% CI)"]
     assert [one[1] for one in rows] == ["b", "a", "c"] and rows[0][3] == "reference"
     for cells in rows[1:]:
@@ -183,7 +183,7 @@ def test_the_notes_that_matter_stand_apart_from_the_routine_ones(tmp_path):
     matter, routine = sorted_notes(result)
     assert [note.split()[1] for note in matter] == ["of", "of", "'weight'"]
     assert "'flat'" in routine[0] and "'twice'" in routine[1] and len(routine) == 2
-    page = sketch_of(result, tmp_path, refit=False)
+    page = text_of(result, tmp_path, refit=False)
     shown, folded = map(words, section(page, "warnings").split("<details"))
     assert all(note in shown for note in matter) and all(note in folded and note not in shown for note in routine)
     assert "assumed to be baseline: age, weight." in words(page)
@@ -202,7 +202,9 @@ def test_per_protocol_stands_beside_intention_to_treat(tmp_path):
         f"{100 * intended.lower:.1f} to"
     ) in words(page)
     assert "<h1>Per-protocol effect" in page and "everyone staying on their baseline arm" in page
-    assert "depend only on the baseline covariates and the latest measured values of V" in words(page)
+    assert "depend only on the baseline covariates and the latest values of the time-varying covariates (V)" in words(
+        page
+    )
     compared = table_rows(section(page, "estimates"))[-6:]
     sources = [result.summary(), result.diagnostics["intention_to_treat"], result.summary("unadjusted")]
     assert [cells[0].split()[0] for cells in compared[::2]] == ["Per", "Intention", "Censored"]
@@ -213,9 +215,9 @@ def test_per_protocol_stands_beside_intention_to_treat(tmp_path):
     assert [cells[header.index("deviated")] for cells in arms] == switched.astype(str).tolist()
 
     result.save(tmp_path / "late")
-    late = words(sketch_of(tt.load(tmp_path / "late"), tmp_path / "a"))
+    late = words(text_of(tt.load(tmp_path / "late"), tmp_path / "a"))
     assert "Intention to treat (90% CI)" in late and "Both are at the 90% level" in late
-    early = words(sketch_of(tt.load(tmp_path / "early"), tmp_path / "b"))
+    early = words(text_of(tt.load(tmp_path / "early"), tmp_path / "b"))
     assert "saved without the intention-to-treat effect" in early and "By intention to treat" not in early
 
 
@@ -236,5 +238,5 @@ def test_a_second_fit_that_fails_is_reported_and_costs_nothing_else(tmp_path):
                 raise RuntimeError("too far")
             return super().fit(sample)
 
-    page = sketch_of(estimator(event_learner=ShortSighted()).fit(tt.SurvivalData(trial()), tt.Risk(1)), tmp_path)
+    page = text_of(estimator(event_learner=ShortSighted()).fit(tt.SurvivalData(trial()), tt.Risk(1)), tmp_path)
     assert "too far" in section(page, "warnings") and "Only the times that were asked for" in section(page, "curves")

@@ -7,18 +7,18 @@ from shorthand import row
 
 import torchtmle as tt
 from torchtmle.learners import KnownPropensity
-from torchtmle.reporting.baseline import baseline_table
+from torchtmle.reporting.tables import baseline_table
 
 
 def test_numbers_levels_and_gaps_under_sampling_and_inverse_weights():
     frame, place = trial(), np.arange(180)
-    chance = np.where(frame["age"] > 0, 0.55, 0.45)
+    propensity = np.where(frame["age"] > 0, 0.55, 0.45)
     frame = frame.assign(age=50 + 10 * frame["age"].mask(place % 9 == 0), w=place % 5 + 1.0, flat=1)
     frame = frame.assign(smoker=place % 7 % 2, stage=np.array(["I", "II", "III", None])[place // 3 % 4])
     data = tt.SurvivalData(frame, covariates=["age", "smoker", "stage", "flat"], weights="w")
-    result = estimator(propensity_learner=KnownPropensity({1: chance})).fit(data, tt.Risk(1))
+    result = estimator(propensity_learner=KnownPropensity({1: propensity})).fit(data, tt.Risk(1))
     stored, treated = result.diagnostics["baseline"], frame["treatment"] == 1
-    inverse = frame["w"] / np.where(treated, chance, 1 - chance)
+    inverse = frame["w"] / np.where(treated, propensity, 1 - propensity)
 
     def mean(values, weights, arm):
         rows = (treated == arm) & values.notna()

@@ -5,7 +5,7 @@ import csv
 import re
 
 import pytest
-from report_pages import estimator, section, sketch_of, table_rows, trial, words
+from report_pages import estimator, section, table_rows, text_of, trial, words
 
 import torchtmle as tt
 
@@ -44,14 +44,14 @@ def test_each_figure_and_main_table_is_a_file(result, tmp_path):
 
 def test_overwriting_removes_the_earlier_exhibits_and_nothing_else(result, tmp_path):
     paper = tmp_path / "paper"
-    sketch_of(result, tmp_path, exhibits=paper, refit=False)
+    text_of(result, tmp_path, exhibits=paper, refit=False)
     (paper / "figures/mine.svg").write_text("mine")
     before = files(tmp_path)
     with pytest.raises(tt.ConfigError, match=r"exhibits\.txt exists"):
         tt.write_report(result, tmp_path / "second.html", exhibits=paper)
     assert files(tmp_path) == before
     plain = estimator().fit(tt.SurvivalData(trial().drop(columns="age")), tt.Risk(1))
-    sketch_of(plain, tmp_path, exhibits=paper, refit=False, overwrite=True)
+    text_of(plain, tmp_path, exhibits=paper, refit=False, overwrite=True)
     assert {path.name for path in before - files(tmp_path)} == {"balance.svg", "baseline.csv", "baseline.tex"}
 
 
@@ -60,5 +60,5 @@ def test_a_file_in_the_way_stops_everything(result, mine, why, tmp_path):
     (tmp_path / mine).parent.mkdir(exist_ok=True)
     (tmp_path / mine).write_text("mine")
     with pytest.raises(tt.ConfigError, match=why):
-        sketch_of(result, tmp_path, exhibits=tmp_path / "paper", refit=False)
+        text_of(result, tmp_path, exhibits=tmp_path / "paper", refit=False)
     assert [path.read_text() for path in files(tmp_path)] == ["mine"]

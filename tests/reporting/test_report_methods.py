@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from report_pages import estimator, sketch_of, trial, words
+from report_pages import estimator, text_of, trial, words
 from shorthand import cox
 
 import torchtmle as tt
@@ -17,12 +17,19 @@ from torchtmle.learners import (
 )
 from torchtmle.nuisances import tasks
 from torchtmle.reporting.methods import sentences
+from torchtmle.results import wording
 from torchtmle.simulation import get_scenario
 
 pytestmark = pytest.mark.slow
 
 PLACE = np.arange(180)
 SWITCHING = get_scenario("switching")
+PROPENSITY = "The treatment probabilities (propensity scores)"
+TRUNCATION = "Weight truncation guarded against near violations of positivity: the probability of"
+COMPETING = (
+    "The causes event 1 and event 2 were treated as competing risks: each had a cause-specific hazard, and the risk of "
+    "each is its cumulative incidence."
+)
 
 
 class Broken(MarginalHazard):
@@ -45,21 +52,21 @@ def assert_says(result, **changes):
         "interventions": "The interventions were treatment 0 for everyone and treatment 1 for everyone.",
         "question": "",
         "hazards": "The hazards of event 1 and censoring came from a proportional hazards model.",
-        "treatment": "The treatment probabilities came from logistic regression.",
+        "treatment": f"{PROPENSITY} came from logistic regression.",
         "ensemble": "",
         "folds": "Predictions were cross-fitted over 2 folds (seed 0).",
         "targeting": f"The event hazards, estimated on {cells} time cells, were targeted for all estimates jointly"
-        "{order} by {algorithm}, with the inverse probability weights in the {place}.",
+        "{order} by {algorithm}, with the inverse probability of treatment and censoring weights in the {place}.",
         "no_step": "The initial fit already met the stopping rule, so targeting took no step."
         * bool(result.diagnostics["trace"]["step"].max() == 0 and "repeats" not in result.diagnostics),
-        "bound": f"The chance of receiving an arm and {{staying}} was bounded below at {bound:.3g}{{times}}.",
+        "bound": f"{TRUNCATION} receiving an arm and {{staying}} was bounded below at {bound:.3g}{{times}}.",
         "errors": "Standard errors came from the larger of the influence function's empirical variance and its "
         "variance under the fitted model.",
         "corrections": "",
         "intervals": "Intervals are pointwise at the 90% level.",
         "later": "",
     }
-    blanks = {"extended": "", "order": "", "times": "", "place": "loss", "staying": "staying uncensored"}
+    blanks = {"extended": "", "order": "", "times": "", "place": "loss", "staying": "remaining uncensored"}
     blanks |= {"algorithm": "one-step TMLE, along the universal least favourable submodel"}
     blanks |= {"version": tt.__version__, "n": len(result.nuisances.data)}
     assert set(changes) <= {*expected, *blanks}
@@ -89,7 +96,7 @@ def test_covariates_that_were_left_out_are_not_listed(tmp_path):
     assert result.nuisances.data.covariate_names == ["age"]
     assert_says(result)
     del result.config["data"]["covariates_used"]
-    assert "adjusted for age at baseline." in words(sketch_of(result, tmp_path, refit=False))
+    assert "adjusted for age at baseline." in words(text_of(result, tmp_path, refit=False))
 
 
 def test_missing_values_competing_causes_subgroups_and_curves():
@@ -100,13 +107,14 @@ def test_missing_values_competing_causes_subgroups_and_curves():
         result,
         covariates="The analysis included 180 subjects and adjusted for age and sex at baseline. Missing values of age "
         "were marked by an indicator, and any missing number was replaced by the median.",
-        design="The causes event 1 and event 2 were treated as competing risks.",
+        design=COMPETING,
         question="Estimates were also made in the subgroups sex=0 and sex=1. The hazard ratio is the marginal one, "
         "which Cox regression would estimate without censoring.",
         hazards="The hazards of event 1, event 2 and censoring came from a proportional hazards model.",
-        intervals="Intervals are pointwise at the 90% level; bands hold at all the target times of one curve together.",
+        intervals="Intervals are pointwise at the 90% level; simultaneous bands cover all the target times of one "
+        "curve.",
         later=f"Adjusted curves came from a second fit of the same estimator, targeted separately at {len(times)} "
-        f"times up to time {times[-1]:g}, with a band that holds at all of those times together.",
+        f"times up to time {times[-1]:g}, with a simultaneous band over those times.",
     )
 
 
@@ -115,7 +123,7 @@ def test_models_that_ignore_the_covariates_do_not_adjust():
         estimator(variance="empirical").fit(tt.SurvivalData(trial()), tt.Risk(1)),
         covariates="The analysis included 180 subjects and used no covariates.",
         hazards="The hazards of event 1 and censoring came from the Nelson-Aalen estimator in each arm.",
-        treatment="The treatment probabilities came from the arms' overall shares.",
+        treatment=f"{PROPENSITY} came from the arms' overall shares.",
         folds="Predictions came from fits to all subjects, without cross-fitting (seed 0).",
         errors="Standard errors came from the empirical variance of the influence function.",
     )
@@ -130,7 +138,7 @@ def test_a_learner_that_stood_in_is_named_and_not_the_one_asked_for():
         covariates="The analysis included 180 subjects, with age at baseline available to the models.",
         hazards="The hazard of event 1 came from a proportional hazards model with chosen terms. The hazard of "
         "censoring came from the Nelson-Aalen estimator in each arm.",
-        treatment="The treatment probabilities were taken as known.",
+        treatment=f"{PROPENSITY} were taken as known.",
     )
 
 
@@ -153,11 +161,11 @@ def test_strata_that_were_not_counted_and_other_interventions():
     assert_says(
         tmle.fit(data, tt.Risk(1), [0, tt.Dynamic("age > 0", "older"), tt.Stochastic(0.3)], among=0.0),
         interventions="The interventions were treatment 0 for everyone, older (dynamic, a rule on baseline covariates) "
-        "and p=0.3 (stochastic, with chances taken as fixed).",
+        "and p=0.3 (stochastic, with fixed probabilities).",
         question="Effects were averaged over the subjects who received treatment 0.",
         algorithm="iterative TMLE, with one fluctuation parameter for each cause in each round",
         place="clever covariate",
-        bound="The chance of receiving an arm and staying uncensored, relative to the population asked about, was "
+        bound=f"{TRUNCATION} receiving an arm and remaining uncensored, relative to the target population, was "
         "bounded below at 0.02.",
         errors="Standard errors came from the empirical variance of the influence function.",
         corrections="Standard errors allow for dependence within the 45 clusters of site.",
@@ -178,8 +186,7 @@ def test_repeats_of_a_super_learner_with_a_failure():
         result,
         hazards="The hazard of event 1 came from a proportional hazards model. The hazard of censoring came from a "
         "super learner of a proportional hazards model (mine) and Broken.",
-        treatment="The treatment probabilities came from a super learner of the arms' overall shares and logistic "
-        "regression.",
+        treatment=f"{PROPENSITY} came from a super learner of the arms' overall shares and logistic regression.",
         ensemble="These learners failed in the first split and had no weight: Broken for censoring. A super learner "
         "took the single learner with the least 2-fold cross-validated loss. The treatment probabilities were "
         "recalibrated by logistic regression.",
@@ -213,8 +220,8 @@ def test_the_stretch():
         hazards="The hazard of event 1 came from a super learner of a proportional hazards model and a penalised "
         "additive model. The hazard of censoring came from a proportional hazards model.",
         ensemble="A super learner took the convex combination of learners with the least 2-fold cross-validated loss. "
-        "To undo shrinkage, predictions were stretched about their mean on the log scale, "
-        f"by {factor:.2f} for event 1.",
+        "To undo shrinkage, predictions were recalibrated by stretching them about their mean on the log scale, "
+        f"by a factor of {factor:.2f} for event 1.",
     )
 
 
@@ -239,32 +246,34 @@ def test_delayed_entry_and_a_landmark():
     assert_says(
         small().fit(data, tt.Risk(1.5)),
         n=(frame["time"] > 0.25).sum(),
-        design="Subjects were at risk from their own entry, and estimates average over those who entered; with delayed "
-        "entry the estimator is not doubly robust. Estimates are conditional on being free of events at 0.25 years.",
+        design="Follow-up was subject to left truncation (delayed entry): subjects were at risk from their own entry, "
+        "estimates average over those who entered, and the estimator is not doubly robust. "
+        "Estimates are conditional on being free of events at 0.25 years.",
         hazards="The hazards of event 1, censoring and entry came from a proportional hazards model.",
         staying="being under observation",
         times=" times the share of subjects who had entered",
     )
 
 
-WITH_HISTORY = {"extended": ", extended to follow-up with a history"}
+WITH_HISTORY = {"extended": ", extended to longitudinal follow-up"}
 WITH_VISITS = WITH_HISTORY | {
     "covariates": "The analysis included 200 subjects and adjusted for L1, L2 and V at baseline.",
-    "design": "The causes event 1 and event 2 were treated as competing risks.",
-    "treatment": "The outcomes after each window, given the history at its start, came from a super learner of "
-    "quasi-Poisson regression (lines), quasi-Poisson regression (curves) and quasi-Poisson regression (products). The "
-    "treatment probabilities came from logistic regression.",
+    "design": COMPETING,
+    "treatment": "The sequential regression of later outcomes on each window's history used a super learner of "
+    "quasi-Poisson regression (lines), quasi-Poisson regression (curves) and quasi-Poisson regression (products). "
+    f"{PROPENSITY} came from logistic regression.",
     "ensemble": "A super learner took the convex combination of learners with the least 2-fold cross-validated loss.",
     "order": ", window by window from the last to the first,",
 }
 WINDOWS = (
-    "were given the latest values of V, carried forward between visits, with their previous values and the times since "
-    "they changed. Time was cut into 4 windows at the times 0, 0.5, 1 and 1.5; the event hazards within each were "
-    "modelled on the history at its start, and a {} linked each window to the next."
+    "were given the time-varying covariates (V), with the last value carried forward between visits, and their "
+    "previous values and the times since they changed. Time was cut into 4 windows at the times 0, 0.5, 1 and 1.5; the "
+    "event hazards within each were modelled on the history at its start, and {}sequential regression (iterated "
+    "conditional expectations) linked each window to the next."
 )
 PER_PROTOCOL = (
-    "Estimates are per protocol, had everyone stayed on their baseline arm: the follow-up of the {} subjects who "
-    "deviated was cut then, and the unadjusted estimate simply censors them."
+    "Estimates are per protocol, had everyone stayed on their baseline arm: the {} subjects who deviated were "
+    "artificially censored then. The weights allow for that; the unadjusted estimate does not."
 )
 
 
@@ -273,7 +282,7 @@ def test_visits():
     assert_says(
         small(cross_fit=False).fit(data, tt.Risk(2)),
         **WITH_VISITS,
-        question=f"The models of drop-out {WINDOWS.format('regression')}",
+        question=f"The models of censoring {WINDOWS.format('')}",
         hazards="The hazards of event 1, event 2 and censoring came from a proportional hazards model.",
         folds="Predictions came from fits to all subjects, without cross-fitting (seed 0).",
     )
@@ -286,11 +295,11 @@ def test_visits_and_deviations():
     assert_says(
         result,
         **WITH_VISITS,
-        question=f"{PER_PROTOCOL.format(sample['switch'].count())} The models of drop-out and deviation "
-        + WINDOWS.format("cross-fitted regression"),
+        question=f"{PER_PROTOCOL.format(sample['switch'].count())} The models of censoring and deviation "
+        + WINDOWS.format("cross-fitted "),
         hazards="The hazards of event 1, event 2, censoring and deviation at visits came from a proportional hazards "
         "model.",
-        staying="staying on it and uncensored",
+        staying="remaining on it and uncensored",
         later="The intention-to-treat effect came from the same estimator, fitted without regard to deviations.",
     )
 
@@ -302,7 +311,7 @@ def test_deviations_without_visits():
         **WITH_HISTORY,
         question=PER_PROTOCOL.format(36),
         hazards="The hazards of event 1, censoring and deviation came from a proportional hazards model.",
-        staying="staying on it and uncensored",
+        staying="remaining on it and uncensored",
     )
 
 
@@ -311,10 +320,30 @@ def test_rows_that_were_sampled_for_a_costly_learner(monkeypatch):
     monkeypatch.setattr(tasks, "_ROWS_PER_EVENT", 1)
     frame = trial().assign(switch=lambda frame: (frame["time"] / 2).where(PLACE % 5 == 0))
     result = small(deviation_learner=AdditiveHazard()).fit(tt.SurvivalData(frame, deviation="switch"), tt.Risk(1))
-    expected = (
-        "These were fitted to the rows with an event and a weighted sample of the rest: AdditiveHazard for deviation."
-    )
-    assert expected in sentences(result, 0.95)
+    sample = "a case-control sample, the rows with an event and a weighted sample of the rest"
+    assert f"These were fitted to {sample}: AdditiveHazard for deviation." in sentences(result, 0.95)
+
+
+def test_strategies_are_described_as_a_target_trial_emulation():
+    frame = trial().assign(id=PLACE, start=0.0, treatment=0).rename(columns={"time": "stop"})
+    wait = np.random.default_rng(1).exponential(0.7, 180)
+    starts = frame["stop"] > wait
+    before = frame.assign(stop=np.minimum(frame["stop"], wait), event=frame["event"] * ~starts)
+    data = tt.SurvivalData.from_intervals(pd.concat([before, frame.assign(start=wait, treatment=1)[starts]]))
+    result = small().fit(data, tt.Risk(1), [tt.Always(0, name="never"), tt.Start(1, within=0.5, name="early")])
+    result.config["nuisances"]["stretch"] = {"event 1": 1.1, "treatment under early": 0.9}
+    result.config = wording.relabelled(result.config, {"treatment": "statin", "event": "death"}, None)
+    text = " ".join(sentences(result, 0.95))
+    for phrase in [
+        "We emulated a target trial of never (",
+        "among the 180 clones under early",
+        "artificially censored at the first deviation",
+        "those who started in the final period before the deadline (",
+        "change in the final period of early",
+        "by a factor of 1.10 for death and 0.90 for statin under early.",
+        f"{TRUNCATION} following a strategy and remaining uncensored was bounded below at",
+    ]:
+        assert phrase in text
 
 
 def test_a_column_of_deviations_that_is_empty():

@@ -14,7 +14,9 @@ ESTIMANDS = [tt.Risk([0.6, 2], causes=2), tt.Survival(1.1), tt.RMST([0.01, 1.3, 
 
 
 def numbers(result):
-    return result.summary(["tmle", "aipw"])[["estimate", "se"]].dropna().to_numpy()
+    found = result.summary(["tmle", "aipw"])[["estimate", "se"]].to_numpy()
+    assert np.isfinite(found).all()
+    return found
 
 
 @pytest.mark.parametrize(("scenario", "cells"), [("registry", 3), ("registry", 20), ("tied_times", 20)])
@@ -25,7 +27,7 @@ def test_closed_forms_equal_autograd(scenario, cells, monkeypatch):
     closed = tmle.target(nuisances, ESTIMANDS)
     monkeypatch.setattr(Functionals, "linear_form", lambda *arguments: None)
     differentiated = tmle.target(nuisances, ESTIMANDS)
-    np.testing.assert_allclose(closed.influence(), differentiated.influence(), atol=1e-5)
+    np.testing.assert_allclose(closed.influence(), differentiated.influence(), atol=1e-5, equal_nan=False)
     np.testing.assert_allclose(numbers(closed), numbers(differentiated), atol=1e-7)
 
 

@@ -25,7 +25,7 @@ def sample(name, n):
 def largest_gap(plain, other):
     """Of the estimates and of the standard errors, in standard errors."""
     plain, other = (result.summary(["tmle", "aipw", "ipw"])[["estimate", "se"]] for result in (plain, other))
-    return (other - plain).abs().div(plain["se"], axis=0).max().max()
+    return (other - plain).abs().div(plain["se"], axis=0).to_numpy().max()
 
 
 @pytest.mark.slow

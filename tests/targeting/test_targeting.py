@@ -30,7 +30,7 @@ def target(nuisances, algorithm, estimands=None):
 
 
 def gap_in_se(first, second):
-    return ((means(first)["estimate"] - means(second)["estimate"]).abs() / means(first)["se"]).max()
+    return ((means(first)["estimate"] - means(second)["estimate"]).abs() / means(first)["se"]).max(skipna=False)
 
 
 ALGORITHMS = [tt.OneStep(), tt.OneStep("variance"), tt.OneStep("plain"), tt.OneStep(step=0.01), tt.Iterative()]

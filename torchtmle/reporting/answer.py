@@ -1,4 +1,4 @@
-"""The question and its answer, in sentences."""
+"""The report's first screen: the question and its answer, in sentences for a clinician."""
 
 from __future__ import annotations
 
@@ -10,13 +10,41 @@ from typing import Any
 import pandas as pd
 
 from torchtmle.plots import selection
-from torchtmle.reporting.plain_words import MEANINGS, caution
 from torchtmle.results import wording
-from torchtmle.results.display import decimals_of, is_main_scale, scale_name
+from torchtmle.results.display import decimals_of, flag_text, is_main_scale, scale_name
 from torchtmle.results.result import Result, kept_level, shown_rows
 from torchtmle.results.wording import deviations, intervention_name, quantity_name
 
 _MOST_FINDINGS = 8
+# What the report's first screen says in place of technical terms: the meaning of each estimand, and of each flag.
+_MEANINGS = {
+    "risk": "The share of people who have had this event by then (its cumulative incidence).",
+    "survival": "The share of people who have not yet had an event that ends follow-up.",
+    "rmst": "The average time that people spend free of events, up to then.",
+    "time_lost": "The average time that people lose to this event, up to then.",
+    "quantile": "The time by which that share of people has had the event.",
+    "hazard_ratio": "How many times as fast the event comes, on average up to then.",
+    "average_hazard": "The number of events for each unit of time that people spend free of them.",
+    "win": "How often a person under one treatment fares better than a person under the other.",
+    "mean_count": "The average number of events for each person.",
+    "while_alive_rate": "The number of events for each unit of time alive.",
+    "area_under_count": "A count of events in which earlier ones weigh more.",
+}
+# The other flags are plain as they are.
+_CAUTIONS = {
+    "tied quantile": "many events fall at this very time",
+    "flat quantile": "a few events more or less would move this time far",
+    "few at risk": "few people are still followed",
+    "few follow": "few people kept to the strategy",
+    "deadline moved": "the deadline for starting was moved to a visit",
+    "thin early risk set": "few people were followed early on",
+    "poor overlap": "some kinds of people hardly ever had, or stayed on, this treatment (positivity)",
+    "one cluster": "all in one arm come from one site or group",
+    "few clusters": "there are few sites or groups",
+    "not converged": "the calculation did not finish",
+    "unstable": "a few people weigh heavily on it",
+    "on the boundary": "its uncertainty cannot be measured in the usual way",
+}
 
 
 @dataclass(frozen=True)
@@ -30,7 +58,7 @@ class Finding:
 
 
 def listed(items: Iterable[object], most: int = 12) -> str:
-    """Such as 'a, b and c'."""
+    """Join items as in 'a, b and c'. Of more than `most`, the last ones are only counted."""
     words = [str(item) for item in items]
     if len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
@@ -38,7 +66,7 @@ def listed(items: Iterable[object], most: int = 12) -> str:
 
 
 def intervention_labels(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
-    """A reference may have no row of its own, as for a hazard ratio. Version 1 recorded no labels, but had the rows."""
+    """List the interventions' labels. A result of format version 1 recorded none, but has a row for each."""
     return config["question"].get("labels") or summary["intervention"].unique().tolist()
 
 
@@ -86,17 +114,14 @@ def question(summary: pd.DataFrame, config: dict[str, Any]) -> str:
 
 
 def findings(result: Result, level: float) -> tuple[list[Finding], int]:
-    """Each quantity at its last target time, and how many such findings were left out for length.
+    """Describe each quantity at its last target time, and count the findings that are left out for length.
 
     The time is fixed by the question, so that the headline is never picked for its p-value.
     """
     found, config = [], result.config
     summary = selection.with_label(shown_rows(result, level), "subgroup", None)
     intended = result.diagnostics.get("intention_to_treat", summary[:0]).itertuples()
-    as_intended, intended_level = (
-        {_key(row): row for row in intended},
-        kept_level(result, "intention_to_treat") or level,
-    )
+    as_intended, intended_level = {_key(row): row for row in intended}, kept_level(result, "intention_to_treat")
     for _, rows in summary.groupby(["estimand", "cause"], sort=False):
         rows = selection.at_time(rows, None)
         title = selection.title_of(rows, config, selection.when(rows, config))
@@ -104,15 +129,15 @@ def findings(result: Result, level: float) -> tuple[list[Finding], int]:
         rows, unadjusted = (rows[rows["estimator"] == name] for name in ("tmle", "unadjusted"))
         means = {row.intervention: row for row in rows[rows["scale"] == "mean"].itertuples()}
         main = rows[is_main_scale(rows)]
-        writer = _Writer(config, f"{100 * level:g}%", decimals_of(rows, main["scale"].iloc[0]))
+        writer = _Writer(config, level, decimals_of(rows, main["scale"].iloc[0]))
         crude = {(row.intervention, row.scale): row for row in unadjusted.itertuples()}
         for row in main.itertuples():
             text = writer.mean(row) if row.scale == "mean" else writer.comparison(row, means)
             if (row.intervention, row.scale) in crude:
                 text += writer.unadjusted(crude[row.intervention, row.scale])
             if _key(row) in as_intended:
-                text += replace(writer, percent=f"{100 * intended_level:g}%").as_intended(as_intended[_key(row)])
-            found.append(Finding(title, MEANINGS.get(str(row.estimand), ""), text, caution(str(row.flag))))
+                text += replace(writer, level=intended_level or level).as_intended(as_intended[_key(row)])
+            found.append(Finding(title, _MEANINGS.get(str(row.estimand), ""), text, caution(str(row.flag))))
     # Survival must stand beside every count, however many there are.
     most = len(found) if "recurrent" in config["data"] else _MOST_FINDINGS
     return found[:most], max(0, len(found) - most)
@@ -125,7 +150,7 @@ def _key(row: Any) -> tuple[Any, ...]:
 @dataclass(frozen=True)
 class _Writer:
     config: dict[str, Any]
-    percent: str
+    level: float
     decimals: int
 
     def mean(self, row: Any) -> str:
@@ -133,8 +158,8 @@ class _Writer:
 
     def comparison(self, row: Any, means: dict[str, Any]) -> str:
         if means:
-            own, reference = means[row.intervention], means[row.reference]
-            text = f"The estimate is {self._amount(own)} {self._under(own)} and {self._amount(reference)} "
+            treated, reference = means[row.intervention], means[row.reference]
+            text = f"The estimate is {self._amount(treated)} {self._under(treated)} and {self._amount(reference)} "
             if math.isnan(row.estimate):
                 return f"{text}{self._under(reference)}."
             text += f"{self._under(reference)}, a difference of {self._amount(row)}{self._interval(row)}."
@@ -180,4 +205,9 @@ class _Writer:
     def _interval(self, row: Any) -> str:
         if math.isnan(row.lower):
             return ", with no valid interval"
-        return f" ({self.percent} interval {self._number(row, row.lower)} to {self._number(row, row.upper)})"
+        return f" ({100 * self.level:g}% interval {self._number(row, row.lower)} to {self._number(row, row.upper)})"
+
+
+def caution(flags: str) -> str:
+    """Put the flags of one row into plain words."""
+    return "; ".join(_CAUTIONS.get(flag, flag) for flag in flag_text(flags).split("; "))

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchtmle.errors import ConfigError
-from torchtmle.reporting.table import Table
 from torchtmle.storage.atomic import atomic_file
 
 if TYPE_CHECKING:
-    # Removing old exhibits should not have to load Matplotlib.
+    # Removing old exhibits should not have to load Matplotlib or PyTorch.
     from torchtmle.reporting.figures import Image
+    from torchtmle.reporting.tables import Table
 
 CONTENTS = "exhibits.txt"
 _OWN_FILE = re.compile(r"(figures|tables)/[a-z0-9_]+\.(svg|csv|tex|html)|methods\.txt")
@@ -36,7 +36,7 @@ _TEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
 
 @dataclass(frozen=True)
 class Exhibit:
-    """`name` is its path within the folder."""
+    """One file for a paper. `name` is its path within the folder."""
 
     name: str
     title: str
@@ -44,7 +44,7 @@ class Exhibit:
 
 
 def collect(images: list[Image], tables: dict[str, Table], tables_page: str, methods: str) -> list[Exhibit]:
-    """`tables` is keyed by the files' stems, and `tables_page` has them all as HTML."""
+    """Gather the exhibits. `tables` is keyed by the files' stems, and `tables_page` has them all as HTML."""
     found = [Exhibit(f"figures/{image.name}.svg", image.title, image.svg) for image in images]
     for name, table in tables.items():
         found.append(Exhibit(f"tables/{name}.csv", table.title, _as_csv(table).encode("utf-8-sig", "replace")))
@@ -67,7 +67,7 @@ def refuse_taken(folder: Path, names: list[str], overwrite: bool) -> None:
 
 
 def write_exhibits(folder: Path, exhibits: list[Exhibit], overwrite: bool) -> list[Path]:
-    """Write them, with their list. An earlier report's are removed, so that none passes for this one's."""
+    """Write the exhibits and their list. An earlier report's are removed, so that none passes for this one's."""
     refuse_taken(folder, [exhibit.name for exhibit in exhibits], overwrite)
     remove_exhibits(folder)
     contents = "".join(f"{exhibit.name}\t{' '.join(exhibit.title.split())}\n" for exhibit in exhibits)

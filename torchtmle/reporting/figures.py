@@ -34,7 +34,7 @@ Plot = tuple[str, Callable[..., Axes]]
 
 @dataclass(frozen=True)
 class Image:
-    """`name` is the stem of its file."""
+    """One figure as SVG. `name` is the stem of its file."""
 
     name: str
     title: str
@@ -47,7 +47,7 @@ class Image:
 
 @dataclass(frozen=True)
 class Figures:
-    """`diagnostics` is keyed by the plot's name. `left_out` counts the quantities that have no figure."""
+    """The report's figures by section. `diagnostics` is keyed by plot, and `left_out` counts unplotted quantities."""
 
     curves: list[Image]
     results: list[Image]
@@ -64,6 +64,8 @@ def draw_all(result: Result, level: float) -> Figures:
     """Every plot that applies to the result, up to a limit."""
     quantities = [rows for _, rows in result.summary(level=level).groupby(["estimand", "cause"], sort=False)]
     shown, views = quantities[:_MOST_QUANTITIES], ("subjects", "weights") * ("deviations" in result.diagnostics)
+    adherence = [(f"adherence_{view}", partial(plots.adherence, result, view)) for view in views]
+    adherence += [("starts", partial(plots.starts, result))] * ("treatment_over_time" in result.diagnostics)
     with (
         matplotlib.style.context(["default", _STYLE]),
         taken_warnings(lambda one: re.match(_NO_GLYPH, str(one.message))),
@@ -71,11 +73,7 @@ def draw_all(result: Result, level: float) -> Figures:
         return Figures(
             curves=_numbered(_curve_plots(result, shown, level)),
             results=_numbered(_effect_plots(result, shown, level)),
-            adherence=[_image(f"adherence_{view}", partial(plots.adherence, result, view)) for view in views]
-            + [
-                _image("starts", partial(plots.starts, result))
-                for _ in {"treatment_over_time"} & set(result.diagnostics)
-            ],
+            adherence=[_image(name, plot) for name, plot in adherence],
             diagnostics={name: _image(name, partial(getattr(plots, name), result)) for name in _diagnostics(result)},
             left_out=len(quantities) - len(shown),
         )
@@ -99,7 +97,7 @@ def _of_quantity(plot: Callable[..., Axes], result: Result, rows: pd.DataFrame, 
 
 
 def _curve_plots(result: Result, quantities: list[pd.DataFrame], level: float) -> list[Plot]:
-    """Those over the whole of follow-up, and those of the quantities that they do not show."""
+    """List the plots of the curves over all of follow-up, and of the quantities that those curves do not show."""
     drawn, covered = list[Plot](), set()
     if (kept := kept_level(result, "curves")) is not None:
         for quantity, rows in list(result.curves(kept).groupby(["estimand", "cause"], sort=False))[:_MOST_QUANTITIES]:

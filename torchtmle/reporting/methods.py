@@ -1,4 +1,4 @@
-"""A methods paragraph that says what this run did."""
+"""The methods paragraph, which says what this run did and which models it fitted."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from torchtmle.nuisances.library import LATER_OUTCOMES
+from torchtmle.nuisances.super_learner import ENSEMBLE
 from torchtmle.plots.selection import time_name
 from torchtmle.reporting.answer import intervention_labels, listed
-from torchtmle.reporting.models import model_sentences, use_of_covariates
 from torchtmle.reporting.protocol import strategy_sentences
 from torchtmle.results import wording
 from torchtmle.results.result import Result
@@ -20,21 +21,41 @@ _ALGORITHMS = {
     "Iterative": "by iterative TMLE, with one fluctuation parameter for each cause in each round",
 }
 _SUMMARIES = {
-    "quantile": "Limits for quantiles came from inverting pointwise intervals for the risk.",
+    "quantile": "Limits for quantiles came from inverting pointwise intervals for the cumulative incidence.",
     "hazard_ratio": "The hazard ratio is the marginal one, which Cox regression would estimate without censoring.",
-    "average_hazard": "The average hazard is the risk divided by the restricted mean survival time.",
+    "average_hazard": "The average hazard is the cumulative incidence divided by the restricted mean survival time.",
     "while_alive_rate": "The while-alive rate is the mean count divided by the restricted mean survival time.",
     "win": "Wins compare the first events of two independent subjects, one under each intervention.",
 }
-_RULES = {"Dynamic": "dynamic, a rule on baseline covariates", "Stochastic": "stochastic, with chances taken as fixed"}
+_RULES = {"Dynamic": "dynamic, a rule on baseline covariates", "Stochastic": "stochastic, with fixed probabilities"}
 _MOST_NAMED = 30
 _SELECTS_ROWS = re.compile(r"^Kept the |^[\d,]+ (of \d+ )?(rows|subjects|intervals) .*were left out|^Only first events")
+_LEARNERS = {
+    "MarginalHazard": "the Nelson-Aalen estimator in each arm",
+    "ProportionalHazard": "a proportional hazards model",
+    "PoissonHAL": "the Poisson highly adaptive lasso",
+    "NeuralHazard": "a neural network",
+    "BoostedHazard": "gradient-boosted trees",
+    "AdditiveHazard": "a penalised additive model",
+    "AdditivePropensity": "penalised additive logistic regression",
+    "HALPropensity": "the logistic highly adaptive lasso",
+    "KnownHazard": "a function given as known",
+    "MeanPropensity": "the arms' overall shares",
+    "LogisticPropensity": "logistic regression",
+    "SplinePropensity": "logistic regression on splines",
+    "NeuralPropensity": "a neural network",
+    "BoostedPropensity": "gradient-boosted trees",
+    "KnownPropensity": "probabilities given as known",
+    "HistoryRegression": "quasi-Poisson regression",
+}
+_KNOWN = ("KnownHazard", "KnownPropensity")
+_BLIND = ("MarginalHazard", "MeanPropensity")
 
 
 def sentences(result: Result, level: float) -> list[str]:
-    """The paragraph, sentence by sentence."""
+    """Write the methods paragraph, as a list of sentences."""
     config, summary = result.config, result.summary(level=level)
-    extended = ", extended to follow-up with a history" if config.get("history") else ""
+    extended = ", extended to longitudinal follow-up" if config.get("history") else ""
     opening = (
         "We used targeted maximum likelihood estimation (TMLE) for time-to-event outcomes in continuous time, the "
         f"method of Rytgaard, Eriksson and van der Laan{extended}, as implemented in torchtmle "
@@ -61,7 +82,7 @@ def _columns(names: list[str], config: dict[str, Any]) -> str:
 
 
 def _in_column(role: str, config: dict[str, Any]) -> str:
-    """Values that were given in place of a column have no name."""
+    """Say which column has a `role`, such as the weights. Values that were given in place of a column have no name."""
     name = config["data"]["columns"][role]
     return "that were given" if name == f"({role})" else f"of {wording.column_name(name, config)}"
 
@@ -87,11 +108,11 @@ def _covariates(result: Result) -> list[str]:
 
 
 def _events(result: Result) -> list[str]:
-    config, parts = result.config, []
+    config, parts, who = result.config, [], "clones" if "strategies" in result.config else "subjects"
     for row in result.diagnostics["counts"].to_dict("records"):
         events = [f"{wording.cause_name(one, config)} ({row[f'event {one}']:,})" for one in config["data"]["causes"]]
         arm = wording.intervention_name(str(row["arm"]), config)
-        parts.append(f"{listed(events, _MOST_NAMED)} among the {row['subjects']:,} subjects under {arm}")
+        parts.append(f"{listed(events, _MOST_NAMED)} among the {row['subjects']:,} {who} under {arm}")
     return [f"The events during follow-up were {'; '.join(parts)}."]
 
 
@@ -116,12 +137,14 @@ def _design(config: dict[str, Any]) -> list[str]:
             + ". The count so far and the time since the last event were part of the history."
         )
     if len(terminal) > 1:
-        causes = listed(terminal, _MOST_NAMED)
-        found.append(f"The causes {causes} were treated as competing risks.")
+        found.append(
+            f"The causes {listed(terminal, _MOST_NAMED)} were treated as competing risks: each had a cause-specific "
+            "hazard, and the risk of each is its cumulative incidence."
+        )
     if data.get("delayed_entry"):
         found.append(
-            "Subjects were at risk from their own entry, and estimates average over those who entered; with delayed "
-            "entry the estimator is not doubly robust."
+            "Follow-up was subject to left truncation (delayed entry): subjects were at risk from their own entry, "
+            "estimates average over those who entered, and the estimator is not doubly robust."
         )
     if data.get("landmark"):
         found.append(f"Estimates are conditional on being free of events at {time_name(data['landmark'], config)}.")
@@ -131,8 +154,8 @@ def _design(config: dict[str, Any]) -> list[str]:
 
 
 def _question(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
-    asked, names = config["question"], intervention_labels(summary, config)
-    given = asked["interventions"] if isinstance(asked["interventions"], list) else [asked["interventions"]]
+    question, names = config["question"], intervention_labels(summary, config)
+    given = question["interventions"] if isinstance(question["interventions"], list) else [question["interventions"]]
     kinds = [_RULES.get(one.get("class", "")) if isinstance(one, dict) else None for one in given]
     kinds += [None] * (len(names) - len(kinds))
     arms, described = [str(arm) for arm in config["data"]["arms"]], []
@@ -141,14 +164,14 @@ def _question(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
         described.append(f"{name} ({kind})" if kind else wording.intervention_name(name, config) + everyone)
     found = [f"The {'interventions were' if len(names) > 1 else 'intervention was'} {listed(described, 20)}."]
     found = strategy_sentences(config) if "strategies" in config else found
-    if isinstance(asked["among"], dict):
+    if isinstance(question["among"], dict):
         found.append("Effects were averaged over the overlap population, with weights e (1 - e) for propensity e.")
-    elif asked["among"] is not None:
+    elif question["among"] is not None:
         found.append(f"Effects were averaged over the subjects who received {wording.among_name(config)}.")
     if len(groups := summary["subgroup"].unique()[1:]):
         names = [wording.level_name(group, config) for group in groups]
         found.append(f"Estimates were also made in the subgroups {listed(names)}.")
-    return found + [_SUMMARIES[name] for name in dict.fromkeys(asked.get("summaries", [])) if name in _SUMMARIES]
+    return found + [_SUMMARIES[name] for name in dict.fromkeys(question.get("summaries", [])) if name in _SUMMARIES]
 
 
 def _history(result: Result) -> list[str]:
@@ -156,32 +179,34 @@ def _history(result: Result) -> list[str]:
     history, count = config.get("history"), deviations(result.config)
     if count:
         found.append(
-            f"Estimates are per protocol, had everyone stayed on their baseline arm: the follow-up of the {count:,} "
-            "subjects who deviated was cut then, and the unadjusted estimate simply censors them."
+            f"Estimates are per protocol, had everyone stayed on their baseline arm: the {count:,} subjects who "
+            "deviated were artificially censored then. The weights allow for that; the unadjusted estimate does not."
         )
     elif "deviation" in config["data"]["columns"] and "strategies" not in config:
         found.append("Nobody deviated from their baseline arm, so per protocol and intention to treat are the same.")
     if history is None:
         return found
-    stops = "drop-out and deviation" if count else "drop-out"
-    stops = "drop-out and changes of treatment" if "strategies" in config else stops
+    processes = "censoring" + (
+        " and changes of treatment" if "strategies" in config else " and deviation" * bool(count)
+    )
     if history["covariates"]:
         names = _columns(history["covariates"], config)
-        lags = ", with their previous values and the times since they changed" * config["nuisances"].get("lags", False)
+        lags = ", and their previous values and the times since they changed" * config["nuisances"].get("lags", False)
         found.append(
-            f"The models of {stops} were given the latest values of {names}, carried forward between visits{lags}."
+            f"The models of {processes} were given the time-varying covariates ({names}), with the last value carried "
+            f"forward between visits{lags}."
         )
     if len(landmarks := history["landmarks"]) > 1:
-        how = "cross-fitted regression" if config["nuisances"]["cross_fit"] else "regression"
+        how = "cross-fitted " * config["nuisances"]["cross_fit"] + "sequential regression"
         found.append(
             f"Time was cut into {len(landmarks)} windows at the times {listed((f'{t:g}' for t in landmarks), 61)}; "
-            f"the event hazards within each were modelled on the history at its start, and a {how} linked each window "
-            "to the next."
+            f"the event hazards within each were modelled on the history at its start, and {how} (iterated conditional "
+            "expectations) linked each window to the next."
         )
     if history.get("visits_within_windows"):
         found.append(
-            f"Values also changed within windows, so the estimate leans on the models of treatment and of {stops}, and "
-            "is not doubly robust."
+            "The history also changed within windows, so the estimate relies on the models of treatment and of "
+            f"{processes}, and is not doubly robust."
         )
     return found
 
@@ -193,19 +218,20 @@ def _targeting(result: Result) -> list[str]:
     order = ", window by window from the last to the first," if windows > 1 else ""
     found = [
         f"The event hazards, estimated on {config['cells']} time cells, were targeted for all estimates jointly{order} "
-        f"{_ALGORITHMS.get(name, f'by {name}')}, with the inverse probability weights in the {place}."
+        f"{_ALGORITHMS.get(name, f'by {name}')}, with the inverse probability of treatment and censoring weights in "
+        f"the {place}."
     ]
     if len(result.diagnostics["trace"]) == 1 and result.converged and "repeats" not in result.diagnostics:
         found.append("The initial fit already met the stopping rule, so targeting took no step.")
     bound = f"bounded below at {config['bound']:.3g}"
     if config["data"].get("delayed_entry"):
-        chance, bound = "being under observation", f"{bound} times the share of subjects who had entered"
+        observed, bound = "being under observation", f"{bound} times the share of subjects who had entered"
     else:
-        chance = "staying on it and uncensored" if deviations(result.config) else "staying uncensored"
-    if "strategies" in config:
-        return [*found, f"The chance of following a strategy and staying under observation was {bound}."]
-    relative = "" if config["question"]["among"] is None else ", relative to the population asked about,"
-    return [*found, f"The chance of receiving an arm and {chance}{relative} was {bound}."]
+        observed = "remaining on it and uncensored" if deviations(config) else "remaining uncensored"
+    given = "following a strategy" if "strategies" in config else "receiving an arm"
+    relative = "" if config["question"]["among"] is None else ", relative to the target population,"
+    purpose = "Weight truncation guarded against near violations of positivity"
+    return [*found, f"{purpose}: the probability of {given} and {observed}{relative} was {bound}."]
 
 
 def _inference(summary: pd.DataFrame, config: dict[str, Any], level: float) -> list[str]:
@@ -231,7 +257,7 @@ def _inference(summary: pd.DataFrame, config: dict[str, Any], level: float) -> l
         found.append(f"Standard errors allow for randomisation within the strata {_in_column('strata', config)}.")
     intervals = f"Intervals are pointwise at the {100 * level:g}% level"
     if (summary[summary["estimand"] != "quantile"].groupby("estimand")["time"].nunique() > 1).any():
-        intervals += "; bands hold at all the target times of one curve together"
+        intervals += "; simultaneous bands cover all the target times of one curve"
     found.append(f"{intervals}.")
     if summary["flag"].str.contains("not converged").any():
         found.append("Targeting did not converge for some targets, which are flagged.")
@@ -246,6 +272,103 @@ def _companions(result: Result) -> list[str]:
         models = "a second fit of the same estimator" if config["curves"]["refitted"] else "the same models"
         found.append(
             f"Adjusted curves came from {models}, targeted separately at {curves['time'].nunique()} times up to "
-            f"{time_name(curves['time'].max(), config)}, with a band that holds at all of those times together."
+            f"{time_name(curves['time'].max(), config)}, with a simultaneous band over those times."
         )
     return found
+
+
+def fitted_learners(result: Result) -> pd.DataFrame:
+    """Tabulate the learners that were fitted, stand-ins included, with their `kind` and whether they had `terms`."""
+    table, libraries = result.diagnostics["learners"], result.config["nuisances"]["libraries"]
+    table = table[table["learner"] != ENSEMBLE]
+    described = [
+        libraries.get(outcome, libraries.get(_library_of(outcome), {})).get(name, {"class": name})
+        for outcome, name in zip(table["outcome"], table["learner"], strict=True)
+    ]
+    terms = [bool(one.get("terms")) and one["class"] != "HistoryRegression" for one in described]
+    return table.assign(kind=[one["class"] for one in described], terms=terms)
+
+
+def _library_of(outcome: str) -> str:
+    """Name the library that an outcome without one of its own shares, as "censoring at visits" does "censoring"."""
+    if outcome.startswith("change "):
+        return "deviation"
+    return re.sub(" (at visits|at recurrences|under a free choice)$", "", outcome)
+
+
+def propensity_is_known(config: dict[str, Any]) -> bool:
+    library = config["nuisances"].get("libraries", {}).get("treatment", {})
+    return [learner["class"] for learner in library.values()] == ["KnownPropensity"]
+
+
+def use_of_covariates(result: Result) -> str:
+    """Whether the models that have any weight were given "all" the covariates, "none", or perhaps "some"."""
+    if not result.config["nuisances"]:
+        return "some"
+    learners = fitted_learners(result).query("error == '' and kind != 'HistoryRegression'")
+    is_blind, used = learners["kind"].isin(_BLIND), learners.get("weight_used", learners["weight"]) > 0
+    if (~is_blind & ~learners["kind"].isin(_KNOWN) & ~learners["terms"] & used).any():
+        return "all"
+    return "none" if is_blind.all() else "some"
+
+
+def model_sentences(result: Result) -> list[str]:
+    config, fitted = result.config, result.config["nuisances"]
+    if not fitted:
+        return ["The hazards and treatment probabilities were supplied as predictions made outside the package."]
+    learners, first = fitted_learners(result), " in the first split" * (fitted.get("repeats", 1) > 1)
+    libraries = {outcome: _library(part) for outcome, part in learners.groupby("outcome", sort=False)}
+    treatment, later = libraries.pop("treatment", None), libraries.pop(LATER_OUTCOMES, None)
+    hazards: dict[str, list[str]] = {}
+    for outcome, library in libraries.items():
+        hazards.setdefault(library, []).append(wording.outcome_name(outcome, config))
+    found = [
+        f"The {'hazards' if len(outcomes) > 1 else 'hazard'} of {listed(outcomes, 30)} came from {library}."
+        for library, outcomes in hazards.items()
+    ]
+    if later:
+        found.append(f"The sequential regression of later outcomes on each window's history used {later}.")
+    if treatment:
+        source = "were taken as known" if propensity_is_known(config) else f"came from {treatment}"
+        found.append(f"The treatment probabilities (propensity scores) {source}.")
+    if len(failed := learners[learners["error"] != ""]):
+        found.append(f"These learners failed{first} and had no weight: {_named(failed, config)}.")
+    if len(sampled := learners[learners["note"].str.contains("a weighted random")]):
+        sample = "a case-control sample, the rows with an event and a weighted sample of the rest"
+        found.append(f"These were fitted to {sample}: {_named(sampled, config)}.")
+    if learners.loc[learners["error"] == "", "outcome"].duplicated().any():
+        choice = "single learner" if fitted["ensemble"] == "discrete" else "convex combination of learners"
+        found.append(f"A super learner took the {choice} with the least {fitted['folds']}-fold cross-validated loss.")
+    if fitted.get("undersmoothed"):
+        shifted = learners.loc[learners["weight"] != learners["weight_used"], "outcome"].unique()
+        names = [wording.outcome_name(outcome, config) for outcome in shifted]
+        found.append(f"For {listed(names)}, its weights were then shifted towards the less smoothed learners{first}.")
+    if fitted.get("calibration_slope") is not None:
+        found.append("The treatment probabilities were recalibrated by logistic regression.")
+    if stretches := fitted.get("stretch"):
+        factors = [f"{factor:.2f} for {wording.outcome_name(outcome, config)}" for outcome, factor in stretches.items()]
+        found.append(
+            f"To undo shrinkage, predictions were recalibrated by stretching them about their mean on the log "
+            f"scale{first}, by a factor of {listed(factors, _MOST_NAMED)}."
+        )
+    if not learners["kind"].isin(_KNOWN).all():
+        how = "came from fits to all subjects, without cross-fitting"
+        how = f"were cross-fitted over {fitted['folds']} folds" if fitted["cross_fit"] else how
+        found.append(f"Predictions {how} (seed {fitted['seed']}{first}).")
+    if first:
+        found.append(f"Estimates are the mean over {fitted['repeats']} splits, whose spread adds to the variance.")
+    return found
+
+
+def _named(learners: pd.DataFrame, config: dict[str, Any]) -> str:
+    return listed(f"{row.learner} for {wording.outcome_name(row.outcome, config)}" for row in learners.itertuples())
+
+
+def _library(learners: pd.DataFrame) -> str:
+    names = [
+        _LEARNERS.get(row.kind, row.kind)
+        + " with chosen terms" * row.terms
+        + ("" if row.learner == row.kind else f" ({row.learner})")
+        for row in learners.itertuples()
+    ]
+    return f"a super learner of {listed(names)}" if len(names) > 1 else names[0]

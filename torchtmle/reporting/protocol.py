@@ -1,18 +1,18 @@
-"""The trial that strategies over time emulate: its protocol, and the natural course beside what was observed."""
+"""Target trial emulation in the report: the protocol of the trial, and the natural course beside the observed one."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from torchtmle.plots.selection import time_name
+from torchtmle.plots.selection import time_name, with_label
 from torchtmle.reporting.answer import listed
-from torchtmle.reporting.table import Table
+from torchtmle.reporting.tables import Table
 from torchtmle.results import wording
 from torchtmle.results.result import Result
 
 
 def protocol_table(result: Result) -> Table | None:
-    """None without strategies."""
+    """Tabulate the protocol of the emulated target trial. A result without strategies has none."""
     if not (strategies := result.config.get("strategies")):
         return None
     config, summary = result.config, result.summary()
@@ -28,12 +28,12 @@ def protocol_table(result: Result) -> Table | None:
         ["Time 0", start],
         *([f"Strategy: {one['name']}", one["words"]] for one in strategies),
         ["Grace period", " ".join(grace_sentences(config)) or "None."],
-        ["Assignment", "Everybody counts for each strategy until their treatment first disagrees with it."],
-        ["Follow-up", f"From time 0 to an event, drop-out or {end}."],
+        ["Assignment", "Everybody counts for each strategy until they first deviate from it (artificial censoring)."],
+        ["Follow-up", f"From time 0 to an event, censoring (drop-out) or {end}."],
         ["Outcome", listed(wording.quantity_name(estimand, cause, config) for estimand, cause in quantities) + "."],
         ["Contrast", f"Had everyone followed each strategy, against {config['question']['reference']}."],
     ]
-    return Table(["Part", "In this analysis"], rows, "The emulated trial")
+    return Table(["Part", "In this analysis"], rows, "The emulated trial (target trial emulation)")
 
 
 def grace_sentences(config: dict[str, Any]) -> list[str]:
@@ -45,44 +45,42 @@ def grace_sentences(config: dict[str, Any]) -> list[str]:
         "started when they did in these data, and the rest at its end."
     ]
     found += [
-        f"As treatment changed at visits, that of {one['name']} ended at {one['moved_to']}."
+        f"As treatment changed at visits, the grace period of {one['name']} ended at {one['moved_to']}."
         for one in graceful
         if one["moved_to"]
     ]
     return found + [
-        f"Under {one['name']}, those who started in its last {one['stretch']:.3g} "
-        f"{wording.time_unit(config) or 'time units'} stood for all who were still waiting."
+        f"Under {one['name']}, those who started in the final period before the deadline ({one['stretch']:.3g} "
+        f"{wording.time_unit(config) or 'time units'}) stood for all who were still waiting."
         for one in graceful
         if one["stretch"] is not None
     ]
 
 
 def strategy_sentences(config: dict[str, Any]) -> list[str]:
-    """For the methods paragraph."""
+    """Describe the target trial emulation for the methods paragraph."""
     described = [
         f"{one['name']} ({one['words'][0].lower()}{one['words'][1:].rstrip('.')})" for one in config["strategies"]
     ]
     return [
-        f"We emulated a trial of {listed(described, 20)}.",
-        "Each subject counted for each strategy until their treatment first disagreed with it, weighted by one over "
-        "the chance of having followed it so far; the unadjusted estimate simply censors then.",
+        f"We emulated a target trial of {listed(described, 20)}.",
+        "Each subject had a clone for each strategy, which was artificially censored at the first deviation from it, "
+        "and weighted by the inverse probability of having followed it so far; the unadjusted estimate only censors.",
         *grace_sentences(config),
     ]
 
 
 def natural_course_table(result: Result) -> Table | None:
-    """Its estimates beside the observed ones, which are its unadjusted ones. None if it was not asked for."""
+    """Set the natural course's estimates beside the observed, unadjusted ones. None if it is not a strategy here."""
     names = [one["name"] for one in result.config.get("strategies", []) if one["is_natural"]]
-    both = result.summary(["tmle", "unadjusted"]) if names else None
-    if both is None:
+    if not names:
         return None
-    both = both[
-        (both["intervention"] == names[0]) & (both["scale"] == "mean") & (both["subgroup"] == both["subgroup"].iloc[0])
-    ]
+    both = with_label(result.summary(["tmle", "unadjusted"]), "subgroup", None)
+    both = both[(both["intervention"] == names[0]) & (both["scale"] == "mean")]
     rows = [
         [wording.quantity_name(estimand, cause, result.config), f"{time:g}", *(f"{x:.3f}" for x in pair["estimate"])]
         for (estimand, cause, time), pair in both.groupby(["estimand", "cause", "time"], sort=False)
         if len(pair) == 2
     ]
-    note = "They differ only by what is corrected for drop-out. A large gap means that drop-out is far from random."
+    note = "They differ only by the correction for censoring. A large gap means that drop-out is far from random."
     return Table(["Quantity", "Time", "Natural course", "Observed"], rows, "The natural course", note) if rows else None

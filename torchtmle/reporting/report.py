@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 import copy
+import json
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from torchtmle.errors import ConfigError, check_flag, check_number, suggests_keywords
+import jinja2
+
+from torchtmle.compute.shared import caught_warnings
+from torchtmle.errors import ConfigError, TorchTMLEError, check_flag, check_number, suggests_keywords
+from torchtmle.inference.flags import ADVICE
+from torchtmle.plots import selection
 from torchtmle.plots.selection import check_result
-from torchtmle.reporting import figures
-from torchtmle.reporting.companions import add_companions
+from torchtmle.reporting import answer, methods, protocol, tables
 from torchtmle.reporting.exhibits import collect, refuse_taken, write_exhibits
-from torchtmle.reporting.page import Page
-from torchtmle.results import wording
-from torchtmle.results.result import Result
+from torchtmle.reporting.figures import Figures, draw_all
+from torchtmle.reporting.notes import sorted_notes
+from torchtmle.reporting.tables import Table
+from torchtmle.results import display, wording
+from torchtmle.results.provenance import without_subjects
+from torchtmle.results.result import Result, kept_level, shown_rows
+from torchtmle.results.wording import deviations
 from torchtmle.storage.atomic import atomic_file
+
+_PHRASES = {"curves": "the curves over the whole of follow-up", "intention_to_treat": "the intention-to-treat effect"}
 
 
 @suggests_keywords
@@ -83,7 +96,7 @@ def write_report(
         companions = add_companions(result, level, refit)
         worded = copy.copy(result)
         worded.config = _with_covariates_used(result) | {"labels": words}
-        drawn = figures.draw_all(worded, level)
+        drawn = draw_all(worded, level)
         page = Page(worded, level, title)
         file.write(page.render(drawn, companions, command, config_text).encode(errors="replace"))
         if exhibits is not None:
@@ -93,7 +106,7 @@ def write_report(
 
 
 def _with_covariates_used(result: Result) -> dict[str, Any]:
-    """The config. An older result does not say which covariates were left out, but its balance table shows it."""
+    """Return the config with `covariates_used`, which for an older result is read from its balance table."""
     data, encoded = result.config["data"], result.diagnostics["balance"]["covariate"].unique()
     if "covariates_used" in data:
         return result.config
@@ -103,3 +116,150 @@ def _with_covariates_used(result: Result) -> dict[str, Any]:
         if any(column in (name, f"{name} missing") or column.startswith(f"{name}=") for column in encoded)
     ]
     return result.config | {"data": data | {"covariates_used": used}}
+
+
+@dataclass
+class Companions:
+    """The outcome of adding the companion analyses: the whole curves, and the intention-to-treat effect.
+
+    `absent` says why the result still lacks a table. `cautions` are the warnings and errors from making them.
+    """
+
+    absent: dict[str, str] = field(default_factory=dict)
+    cautions: list[str] = field(default_factory=list)
+
+
+def add_companions(result: Result, level: float, refit: bool) -> Companions:
+    """Have `result` keep the tables that it lacks at this level, where it can."""
+    companions = Companions()
+    for name in ["curves", "intention_to_treat"] if deviations(result.config) else ["curves"]:
+        if kept_level(result, name) == level:
+            continue
+        if result.nuisances is None:
+            why = f"The result was saved without {_PHRASES[name]}, and cannot be fitted again. "
+            why += f"Call {name}() before saving a result."
+        elif not refit:
+            why = f"The report was written with refit=False, and so without {_PHRASES[name]}."
+        else:
+            why = _add_companion(result, name, level, companions.cautions)
+        if name not in result.diagnostics:
+            companions.absent[name] = why
+    return companions
+
+
+def _add_companion(result: Result, name: str, level: float, cautions: list[str]) -> str:
+    """Compute one companion, and return why it failed, if it did. A failure must not cost the main fit its report."""
+    failure = ""
+    with caught_warnings() as caught:
+        try:
+            getattr(result, name)(level)
+        except TorchTMLEError as error:
+            failure = f"It was not possible to estimate {_PHRASES[name]}: {error}"
+    cautions += dict.fromkeys(f"For {_PHRASES[name]}: {warning.message}" for warning in caught)
+    cautions += [failure] * bool(failure)
+    return failure
+
+
+def about_curves(result: Result, level: float) -> str:
+    """Write the caption of the kept curves: how far they go, and which points are targeted."""
+    curves, config = result.diagnostics["curves"], result.config
+    how, last = config["curves"], selection.time_name(curves["time"].max(), config)
+    if how["whole"]:
+        text = f"The curves run to {last}, about as long as every arm compared is followed."
+    else:
+        text = f"The curves stop at {last}, as the models that were given reach no further. Follow-up goes on."
+    text += f" The {curves['time'].nunique()} marked times are targeted estimates, and the lines only join them."
+    text += " They were targeted together, apart from the estimates in the tables"
+    text += ", on models fitted anew to all of follow-up." if how["refitted"] else "."
+    if result.summary(level=level)["estimand"].isin(curves["estimand"]).any():
+        text += " Stars mark the estimates in the tables, which therefore need not lie on the curves."
+    text += " The darker shade is the pointwise interval, and the lighter the simultaneous band over the marked times."
+    if how["level"] != level:
+        text += f" Both are at the {100 * how['level']:g}% level, at which they were kept."
+    if flags := set("; ".join(curves.loc[curves["scale"] == "mean", "flag"]).split("; ")) - {""}:
+        text += f" Hollow points are flagged: {'; '.join(flag for flag in ADVICE if flag in flags)}."
+    return text
+
+
+class Page:
+    """The report's text and tables. It builds once the parts that the page shares with the exhibits for a paper."""
+
+    def __init__(self, result: Result, level: float, title: str | None) -> None:
+        self._result, self._level = result, level
+        self.title = title or answer.title(result)
+        self.methods = " ".join(methods.sentences(result, level))
+        self._estimates = tables.estimate_tables(shown_rows(result, level), result.config, level)
+        self._analyses = tables.analyses_tables(result, level) if deviations(result.config) else []
+        self._baseline, self._protocol = tables.baseline_table(result), protocol.protocol_table(result)
+
+    @property
+    def main_tables(self) -> dict[str, Table]:
+        """The tables that become exhibits, by the stem of each one's file."""
+        numbered = {
+            "estimates": self._estimates["main"],
+            "analyses": self._analyses,
+            "subgroups": self._estimates["subgroups"],
+        }
+        named = {f"{stem}_{place}": table for stem, some in numbered.items() for place, table in enumerate(some, 1)}
+        first = {"protocol": self._protocol, "baseline": self._baseline}
+        return {stem: table for stem, table in first.items() if table is not None} | named
+
+    def render_tables(self) -> str:
+        return _templates().get_template("tables.html").render(title=self.title, tables=self.main_tables.values())
+
+    def render(self, figures: Figures, companions: Companions, command: str | None, config_text: str | None) -> str:
+        result, level, config = self._result, self._level, self._result.config
+        summary, tipping = result.summary(level=level), result.diagnostics.get("tipping_point")
+        flags, (notes, routine) = summary["flag"].str.split("; ").explode().value_counts(), sorted_notes(result)
+        used, time_varying = wording.covariates_used(config), (config.get("history") or {}).get("covariates", [])
+        template = _templates().get_template("report.html")
+        return template.render(
+            config=config,
+            title=self.title,
+            doubts_title=display.DOUBTS_TITLE,
+            doubts=config.get("doubts", []),
+            assumed=display.assumed_covariates(config),
+            percent=f"{100 * level:g}%",
+            converged=result.converged,
+            question=answer.question(summary, config),
+            answer=answer.findings(result, level),
+            estimates=self._estimates,
+            analyses=self._analyses,
+            baseline=self._baseline,
+            protocol=self._protocol,
+            natural_course=protocol.natural_course_table(result),
+            has_covariates=bool(used),
+            is_adjusted=bool(used) and methods.use_of_covariates(result) != "none",
+            deviations=deviations(result.config),
+            measured=answer.listed(wording.column_name(name, config) for name in time_varying),
+            absent=companions.absent,
+            about_curves=about_curves(result, level) if "curves" in result.diagnostics else "",
+            tipping=[] if tipping is None else display.tipping_sentences(tipping, config),
+            notes=notes + companions.cautions,
+            routine=routine,
+            flags=[(flag, int(flags[flag]), advice) for flag, advice in ADVICE.items() if flag in flags],
+            rows=len(summary),
+            figures=figures,
+            tables=tables.diagnostics(result, level),
+            known_propensity=methods.propensity_is_known(config),
+            methods=self.methods,
+            command=command,
+            config_text=config_text or _config_text(config),
+        )
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("torchtmle.reporting", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def _config_text(config: dict[str, Any]) -> str:
+    subjects = config["data"]["subjects"]
+    shown = config | {part: without_subjects(config[part], subjects) for part in ("nuisances", "question")}
+    return json.dumps(shown, indent=2, ensure_ascii=False)

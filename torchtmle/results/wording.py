@@ -89,9 +89,12 @@ def intervention_name(label: str, config: dict[str, Any]) -> str:
 
 
 def outcome_name(outcome: str, config: dict[str, Any]) -> str:
-    """Name the outcome of a nuisance model, such as 'event 1', by the user's column or cause."""
+    """Name a nuisance model's outcome, such as 'event 1' or 'treatment under a strategy', in the user's words."""
     names = {f"event {cause}": cause_name(cause, config) for cause in config["data"]["causes"]}
-    return (names | {"treatment": column_name(config["data"]["columns"]["treatment"], config)}).get(outcome, outcome)
+    names["treatment"] = column_name(config["data"]["columns"]["treatment"], config)
+    # In a result of an earlier release, the final period of a grace period is its "last stretch".
+    stem, under, condition = outcome.replace("the last stretch of", "the final period of").partition(" under ")
+    return names.get(outcome) or names.get(stem, stem) + under + condition
 
 
 def among_name(config: dict[str, Any]) -> str:
