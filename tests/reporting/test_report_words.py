@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from report_pages import estimator, section, sketch_of, table_rows, trial, words
+from report_pages import estimator, section, sketch_of, table_rows, text_of, trial, words
 
 import torchtmle as tt
 from torchtmle.ingest.descriptions import unit_in
@@ -99,7 +99,7 @@ def fitted():
 @pytest.mark.slow
 def test_the_page_has_the_datas_words_also_from_saved_nuisances(fitted, tmp_path):
     fitted.nuisances.save(tmp_path / "nuisances")
-    page = sketch_of(tt.TMLE().target(tt.load(tmp_path / "nuisances"), tt.Risk(30)), tmp_path, refit=False)
+    page = text_of(tt.TMLE().target(tt.load(tmp_path / "nuisances"), tt.Risk(30)), tmp_path, refit=False)
     assert "<h1>Effect of Actual Treatment on the time to First Rash</h1>" in page
     assert "Risk of First Rash at 30 days" in words(page)
     assert not {"CNSR", "AVAL", "TRTA"} & set(words(page.split('<h2 id="repeat">')[0]).split())

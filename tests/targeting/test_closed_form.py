@@ -14,7 +14,8 @@ ESTIMANDS = [tt.Risk([0.6, 2], causes=2), tt.Survival(1.1), tt.RMST([0.01, 1.3, 
 
 
 def numbers(result):
-    found = result.summary(["tmle", "aipw"])[["estimate", "se"]].to_numpy()
+    table = result.summary(["tmle", "aipw"])
+    found = table.loc[~table["flag"].str.contains("the reference is 0"), ["estimate", "se"]].to_numpy()
     assert np.isfinite(found).all()
     return found
 

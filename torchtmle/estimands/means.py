@@ -136,7 +136,10 @@ class TimeLost(ByCause, SubjectMean):
 
 
 class Survival(SubjectMean):
-    """Event-free survival: the probability of no event of any cause by each time. See `Risk` for the arguments."""
+    """Event-free survival: the probability of no event of any cause up to and including each time.
+
+    `times` and `points` are as in `Risk`.
+    """
 
     name = "survival"
 

@@ -90,8 +90,8 @@ def key_times(summary: pd.DataFrame, config: dict[str, Any]) -> list[float]:
     named, chosen = selection.named_times(config), []
     for _, column in summary.groupby("estimand")["time"]:
         times = sorted(set(column))
-        if len(times) > _MOST_TIMES and len(own := [time for time in times if time in named]) > 1:
-            times = sorted({*own, times[-1]})
+        if len(times) > _MOST_TIMES and len(given := [time for time in times if time in named]) > 1:
+            times = sorted({*given, times[-1]})
         chosen += times[:: -math.ceil(len(times) / _MOST_TIMES)]
     return chosen
 

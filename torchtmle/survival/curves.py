@@ -34,7 +34,7 @@ def to_probabilities(increments: Tensor, grid: Grid) -> Tensor:
 
 
 def to_increments(hazard: Tensor, grid: Grid) -> Tensor:
-    """Invert `to_probabilities`, which gives the fall in log survival over each cell."""
+    """Convert the hazards x [..., cell] to cumulative hazard increments: the fall in log survival over each cell."""
 
     def lost(x: Tensor) -> Tensor:
         # Rounding may lift a sum of probabilities above 1. Taking that off must not take its derivative away.
