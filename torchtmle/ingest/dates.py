@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,15 +104,11 @@ def digits_as_days(numbers: np.ndarray) -> np.ndarray:
 
 def has_clock_times(column: pd.Series, date_format: str | None) -> bool:
     """Whether any of the dates has a time of day other than midnight."""
-    instants = _instants(_distinct(column)[1], date_format, _is_day_first_if_known(column)).dropna()
+    values, day_first = _distinct(column)[1], True
+    with suppress(DataError):
+        day_first = _is_day_first(values)
+    instants = _instants(values, date_format, day_first).dropna()
     return bool((instants != instants.dt.normalize()).any())
-
-
-def _is_day_first_if_known(column: pd.Series) -> bool:
-    try:
-        return _is_day_first(_distinct(column)[1])
-    except DataError:
-        return True
 
 
 def _is_format(text: str) -> bool:

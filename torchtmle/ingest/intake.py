@@ -110,14 +110,12 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         if over_time is None
         else (arm != np.bincount(arm).argmax()) | frame.index.isin(getattr(request.switches, "row", []))
     )
-    subjects = AuditSample(
-        outcome.time, outcome.status, audited * 1, cluster, entry, is_identified="id" in roles.columns
-    )
-    audit = audit_covariates(
-        covariates, frame[roles.others], subjects, named, roles.settled + tracking_entry(covariates, entry)
-    )
-    left_out |= audit.left_out
-    covariates = covariates.drop(columns=list(audit.left_out))
+    is_identified = "id" in roles.columns
+    subjects = AuditSample(outcome.time, outcome.status, audited * 1, cluster, entry, is_identified)
+    trusted = roles.settled + tracking_entry(covariates, entry)
+    rejected, about_covariates = audit_covariates(covariates, frame[roles.others], subjects, named, trusted)
+    left_out |= rejected
+    covariates = covariates.drop(columns=list(rejected))
     if request.missing == "error":
         refuse_missing(covariates)
     covariates = covariates.reset_index(drop=True)
@@ -126,7 +124,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     doubts += [*outcome.doubts, *([] if "entry" in roles.columns else delayed_entry(frame))]
     if over_time is None:
         doubts += immortal_time_doubts(_as_times(frame, roles, request), subjects, roles.names["treatment"], arms)
-    doubts += audit.doubts
+    doubts += about_covariates
     cautions = [*outcome.cautions, *about_arms, *_left_out_notes(left_out), *about_types]
     notes = [*attributes.get("notes", []), *about_rows, *about_entry, *outcome.notes, *cautions, *about_encoding]
     if roles.settled:

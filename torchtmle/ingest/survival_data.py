@@ -139,41 +139,7 @@ class SurvivalData:
         recurrence_time: Hashable | None = None,
         recurrence_cause: Hashable | None = None,
     ) -> None:
-        request = Request(
-            time=time,
-            event=event,
-            treatment=treatment,
-            covariates=covariates,
-            censored=censored,
-            reference=reference,
-            weights=weights,
-            clusters=clusters,
-            folds=folds,
-            missing=missing,
-            start=start,
-            end=end,
-            date_format=date_format,
-            time_unit=time_unit,
-            strata=strata,
-            settled=settled,
-            id=id,
-            exclude=exclude,
-            categorical=categorical,
-            causes=causes,
-            drop_incomplete=drop_incomplete,
-            join=join,
-            entry=entry,
-            landmark=landmark,
-            visits=visits,
-            visit_time=visit_time,
-            deviation=deviation,
-            planned_end=planned_end,
-            administrative=administrative,
-            treatment_start=treatment_start,
-            recurrences=recurrences,
-            recurrence_time=recurrence_time,
-            recurrence_cause=recurrence_cause,
-        )
+        request = Request(**{name: given for name, given in locals().items() if name not in ("self", "frame")})
         self._cohort, cautions = read_cohort(frame, request)
         for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.warns]:
             warnings.warn(caution, TorchTMLEWarning, stacklevel=3)

@@ -89,18 +89,14 @@ def join_tables(frame: pd.DataFrame, table: Any, id: Hashable | None) -> pd.Data
         )
         evidence = f"Both tables have many values of {own_key!r} that the other lacks, such as {examples}."
         doubts.append(Doubt(str(own_key), evidence, "If they are the same subjects, write their ids alike."))
-    if differing := [name for name in shared if _differ(frame[name][rows >= 0], matched[name][rows >= 0])]:
+    coded = {name: matching_codes(frame[name][rows >= 0], matched[name][rows >= 0], spelling=False) for name in shared}
+    if differing := [name for name, (own, theirs) in coded.items() if not np.array_equal(own, theirs)]:
         notes.append(
             f"The two tables disagree in {', '.join(map(repr, differing))}; the first table's values were used."
         )
     labels = {key: other.attrs.get(key, {}) | frame.attrs.get(key, {}) for key in ("value_labels", "variable_labels")}
     joined.attrs = frame.attrs | {"notes": notes, "doubts": doubts, **labels}
     return joined
-
-
-def _differ(first: pd.Series, second: pd.Series) -> bool:
-    own, other = matching_codes(first, second, spelling=False)
-    return not np.array_equal(own, other)
 
 
 def is_adam_table(frame: pd.DataFrame) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,20 +19,13 @@ from torchtmle.ingest.audit.restating import OUTCOME_NAME, restates_arm, restate
 from torchtmle.ingest.dates import digits_as_days
 
 
-@dataclass(frozen=True)
-class Audit:
-    """The covariates to leave out, each with its reason, and the doubts that remain."""
-
-    left_out: dict[str, str]
-    doubts: list[Doubt]
-
-
 def audit_covariates(
     covariates: pd.DataFrame, others: pd.DataFrame, subjects: AuditSample, named: bool, settled: tuple[str, ...]
-) -> Audit:
+) -> tuple[dict[str, str], list[Doubt]]:
     """Test the covariates, and look for repeated subjects among `others`: every column without a role, as given.
 
-    A covariate that the user `named` is never left out, and one that is `settled` is not doubted either.
+    Returns the covariates to leave out, each with its reason, and the doubts that remain. A covariate that the user
+    `named` is never left out, and one that is `settled` is not doubted either.
     """
     columns = [Values.of(str(name), column) for name, column in covariates.items()]
     columns = [values for values in columns if values.sizes.max() < len(covariates)]
@@ -55,8 +48,9 @@ def audit_covariates(
         if name not in left_out
     ]
     passed = [values for values in columns if values.name not in signs]
-    repeats = next(repeated_subjects(others.drop(columns=_labels(others, signs)), passed, subjects), None)
-    return Audit(left_out, doubts if repeats is None or "rows" in settled else [repeats, *doubts])
+    suspect = [label for label in others.columns if str(label) in signs]
+    repeats = next(repeated_subjects(others.drop(columns=suspect), passed, subjects), None)
+    return left_out, doubts if repeats is None or "rows" in settled else [repeats, *doubts]
 
 
 def _differences(measured: pd.DataFrame, others: pd.DataFrame, subjects: AuditSample) -> Iterator[tuple[str, Sign]]:
@@ -118,7 +112,3 @@ def _signs(
 def _strongest(signs: Iterator[Sign | None]) -> Sign | None:
     """The first certain sign, or else the first."""
     return max(filter(None, signs), key=lambda sign: sign.certain, default=None)
-
-
-def _labels(frame: pd.DataFrame, names: dict[str, Sign]) -> list[object]:
-    return [label for label in frame.columns if str(label) in names]
