@@ -26,7 +26,7 @@ def crossing(t, a, L):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("learner", FLEXIBLE, ids=repr)
 def test_a_sign_change_over_time_and_a_u_shape_are_recovered(learner):
     scenario = Scenario("crossing", {"x": stats.uniform(-1, 2), "z": stats.norm()}, 0.5, {1: crossing}, None, [2], 2.5)
@@ -42,11 +42,19 @@ def test_a_sign_change_over_time_and_a_u_shape_are_recovered(learner):
         assert cumulative(0, x, time < 1) - cumulative(0, 0.0, time < 1) == pytest.approx(1.2 * x**2, abs=0.25)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("learner", [*FLEXIBLE, learners.MarginalHazard(), None], ids=repr)
-def test_on_heavy_ties_every_learner_is_within_a_standard_error_of_the_proportional_model(learner):
+@pytest.fixture(scope="module")
+def heavy_ties():
+    """The data, the estimand, and the proportional model's estimates."""
     data, risk = tt.SurvivalData(real("mgus2_years")), tt.Risk([2, 5, 10, 20])
-    theirs = means(cox().fit(data, risk))
+    return data, risk, means(cox().fit(data, risk))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "learner", [*FLEXIBLE, learners.MarginalHazard(), pytest.param(None, marks=pytest.mark.validation)], ids=repr
+)
+def test_on_heavy_ties_every_learner_is_within_a_standard_error_of_the_proportional_model(learner, heavy_ties):
+    data, risk, theirs = heavy_ties
     ours = means(cox(event_learner=learner, censoring_learner=learner).fit(data, risk))
     assert ((ours["estimate"] - theirs["estimate"]).abs() < theirs["se"]).all()
 
@@ -114,11 +122,12 @@ HAZARD_OPTIONS[BoostedHazard] |= {"max_covariates": 1}
 @pytest.mark.filterwarnings("ignore::torchtmle.TorchTMLEWarning")
 @pytest.mark.parametrize("kind", HAZARD_OPTIONS)
 def test_each_hazard_option_takes_effect_and_a_bad_value_is_refused(kind):
-    sample = HazardSample.from_data(registry(800), 1, 2.0)
+    sample = HazardSample.from_data(registry(400), 1, 2.0, cells=16)
     default = kind().fit(sample).predict(sample.features)
     assert torch.equal(default, kind().fit(sample).predict(sample.features))
     for name, value in HAZARD_OPTIONS[kind].items():
-        assert not torch.allclose(kind(**{name: value}).fit(sample).predict(sample.features), default), name
+        changed = kind(**{name: value}).fit(sample).predict(sample.features)
+        assert changed.isfinite().all() and not torch.allclose(changed, default), name
         with pytest.raises(tt.ConfigError, match=name):
             kind(**{name: -1}).fit(sample)
 
@@ -155,7 +164,8 @@ def test_propensity_options_take_effect(kind):
     covariates, arm = frame.iloc[:, 3:].to_numpy(), frame["treatment"]
     default = kind().fit(covariates, arm).predict_proba(covariates)
     for name, value in PROPENSITY_OPTIONS[kind].items():
-        assert not np.allclose(kind(**{name: value}).fit(covariates, arm).predict_proba(covariates), default), name
+        changed = kind(**{name: value}).fit(covariates, arm).predict_proba(covariates)
+        assert np.isfinite([changed, default]).all() and not np.allclose(changed, default), name
 
 
 @pytest.mark.parametrize("kind", PROPENSITY_OPTIONS)

@@ -66,7 +66,7 @@ def test_training_follows_the_gradient_that_autograd_gives(monkeypatch, outcome,
         time = np.ceil(4 * time) / 4 if outcome == "tied times" else time
         frame = pd.DataFrame(x).add_prefix("x").assign(time=time, event=1, treatment=np.arange(300) % 2)
         NeuralHazard(**settings).fit(HazardSample.from_data(tt.SurvivalData(frame, censored=None), 1, horizon=1.0))
-    assert len(compared) == 8 and max(compared) < 1e-4
+    assert len(compared) == 8 and all(error < 1e-4 for error in compared)
 
 
 @pytest.mark.parametrize("batch_size", [None, 100])
@@ -96,7 +96,7 @@ def test_with_idle_units_each_fold_solves_its_own_ridge_regression(batch_size):
         assert (network(x[None])[0, 0, 0] - exact).square().mean().sqrt() < (0.02 if batch_size else 0.002)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_network_beats_hal_on_a_curved_score_of_many_covariates():
     def bowl(arm, x):
         return np.abs(x.sum(1)) / np.sqrt(8) - 1

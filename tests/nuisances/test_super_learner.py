@@ -53,6 +53,7 @@ def test_the_table_lists_every_candidate_with_convex_weights(default):
 @pytest.mark.slow
 def test_out_of_fold_hazards_are_calibrated(default):
     table = default.diagnostics["calibration"]
+    assert set(table["outcome"]) >= {"event 1", "event 2", "censoring"}
     assert ((table["observed"] - table["expected"]).abs() < 4 * table["expected"] ** 0.5).all()
 
 

@@ -20,6 +20,7 @@ from torchtmle.simulation import Study, backends
 from torchtmle.simulation.store import Replicate
 
 HERE = Path(__file__).parent
+pytestmark = pytest.mark.usefixtures("rough_truth")
 
 
 def run(folder, estimator=None, victim=None, **options):
@@ -29,7 +30,7 @@ def run(folder, estimator=None, victim=None, **options):
 
 
 @pytest.fixture(scope="module")
-def undisturbed(tmp_path_factory):
+def undisturbed(tmp_path_factory, rough_truth):
     table = run(tmp_path_factory.mktemp("undisturbed"))
     assert set(table["replicates"]) == {4} and set(table["failures"]) == {0}
     return table
@@ -69,10 +70,25 @@ def test_a_local_worker_that_is_killed_changes_nothing(armed, undisturbed):
     pd.testing.assert_frame_equal(run(armed, workers=2), undisturbed, check_exact=True)
 
 
+def assert_work_is_sent_once(address):
+    sizes, submit = [], distributed.Client.submit
+
+    def measured(client, function, *arguments, **options):
+        sizes.append(sum(len(one) for one in arguments if isinstance(one, bytes)))
+        return submit(client, function, *arguments, **options)
+
+    load, pending = bytes(10**6), [Replicate("paper", 4, number) for number in range(5)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(distributed.Client, "submit", measured)
+        assert [size for _, size in backends.on_cluster(lambda _: len(load), pending, address)] == [10**6] * 5
+    assert 10**6 < sum(sizes) < 2 * 10**6
+
+
 @pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_lacks_a_module_and_loses_its_scheduler(armed, undisturbed, monkeypatch):
-    """One cluster serves all three, in the order in which they use it up."""
+    """One cluster serves every check, in the order in which they use it up."""
     with dask_cluster(armed) as (address, scheduler):
+        assert_work_is_sent_once(address)
         pd.testing.assert_frame_equal(run(armed, scheduler=address), undisturbed, check_exact=True)
         with distributed.Client(address) as client:
             assert len(client.nthreads()) == 1
@@ -116,19 +132,4 @@ def test_within_another_pools_worker_the_workers_are_still_processes():
         return os.getpid(), {worker for _, worker in finished}
 
     ((own, workers),) = joblib.Parallel(2, backend="loky")([joblib.delayed(workers_of_one)()])
-    assert own not in workers
-
-
-@pytest.mark.slow
-def test_a_cluster_is_sent_the_study_once(tmp_path, monkeypatch):
-    sizes, submit = [], distributed.Client.submit
-
-    def measured(client, function, *arguments, **options):
-        sizes.append(sum(len(one) for one in arguments if isinstance(one, bytes)))
-        return submit(client, function, *arguments, **options)
-
-    monkeypatch.setattr(distributed.Client, "submit", measured)
-    load, pending = bytes(10**6), [Replicate("paper", 4, number) for number in range(5)]
-    with dask_cluster(tmp_path) as (address, _):
-        assert [size for _, size in backends.on_cluster(lambda _: len(load), pending, address)] == [10**6] * 5
-    assert sum(sizes) < 2 * 10**6
+    assert workers and own not in workers

@@ -15,6 +15,8 @@ from torchtmle.learners import AdditiveHazard, HistoryRegression, MarginalHazard
 from torchtmle.simulation import Method, Study
 from torchtmle.storage.describe import describe
 
+pytestmark = pytest.mark.usefixtures("rough_truth")
+
 
 def replicates(folder):
     records = [json.loads(path.read_text()) for path in sorted(folder.glob("replicates/*/*.json"))]

@@ -1,4 +1,4 @@
-"""Scenarios and studies."""
+"""Studies: their measures, their failures, and resuming them."""
 
 import json
 import shutil
@@ -9,60 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from shorthand import cox, marginal, means, oracle, row, wait_until
+from shorthand import cox, marginal, row, wait_until
 
 import torchtmle as tt
 from torchtmle.cli.main import main
-from torchtmle.simulation import Method, Scenario, Study, get_scenario, read_study
-from torchtmle.simulation.catalogue import SCENARIOS
+from torchtmle.simulation import Method, Study, read_study
 
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "truth"),
-    [("paper", [0.68332, 0.83488]), ("paper_code", [0.30603, 0.33956]), ("registry", [0.5024, 0.2264, 0.3184, 0.3097])],
-)
-def test_true_values(name, truth):
-    np.testing.assert_allclose(get_scenario(name).truth()["truth"], truth, atol=6e-5)
-
-
-@pytest.mark.slow
-# No KnownHazard describes deviation at irregular visits; tests/estimator/test_per_protocol.py has that scenario.
-# Those for strategies and for recurrent events are tested with their estimators too.
-@pytest.mark.parametrize("name", [x for x in SCENARIOS if not x.startswith(("irregular", "starting", "recurrent"))])
-def test_sampling_true_nuisances_and_true_values_agree(name):
-    """The plug-in checks the true hazards, IPW the true weights, and AIPW, which is exactly unbiased, both."""
-    scenario = get_scenario(name)
-    estimands = [tt.Risk(scenario.times), tt.RMST(scenario.times)]
-    result = oracle(scenario, bound=1e-4, cells=32).fit(scenario.as_data(scenario.sample(10_000)), estimands)
-    truth = means(result)[["estimand", "cause", "intervention"]].merge(scenario.truth(estimands))["truth"]
-    for estimator in ("plugin", "ipw", "aipw"):
-        se = means(result, "ipw" if estimator == "ipw" else "aipw")["se"]
-        assert ((means(result, estimator)["estimate"] - truth).abs() < 3.5 * se).all(), estimator
-
-
-@pytest.mark.slow
-def test_unbounded_weights_that_drive_tmle_away_from_aipw_are_flagged():
-    scenario = get_scenario("poor_overlap")
-    result = oracle(scenario, bound=1e-4, cells=32, targeting=tt.OneStep(fluctuation="covariate")).fit(
-        tt.SurvivalData(scenario.sample(10_000)), [tt.Risk(2), tt.RMST(2)]
-    )
-    far = (means(result)["estimate"] - means(result, "aipw")["estimate"]).abs() > means(result)["se"]
-    assert far.any() and (means(result)["flag"].str.contains("unstable") == far).all()
-
-
-@pytest.mark.slow
-def test_your_own_scenario():
-    def hazard(t, a, L):
-        return t * np.exp(-a) * (1 + L["sick"])
-
-    scenario = Scenario("mine", {"sick": stats.bernoulli(0.5)}, 0.5, {"death": hazard}, None, [1.0], end=50)
-    expected = [1 - (np.exp(-rate) + np.exp(-2 * rate)) / 2 for rate in (1, np.exp(-1))]
-    np.testing.assert_allclose(scenario.truth()["truth"], expected, atol=1e-6)
-    times = scenario.sample(4000).query("treatment == 0 and sick == 1")["time"]
-    assert stats.kstest(times, stats.expon(scale=0.5).cdf).pvalue > 0.01
-    with pytest.raises(tt.ConfigError, match="must be cumulative"):
-        Scenario("rate", {"x": stats.norm()}, 0.5, {1: lambda t, a, L: 0.2 + 0 * t}, None, [1], 2).sample(10)
+pytestmark = pytest.mark.usefixtures("rough_truth")
 
 
 def small(replicates=6, **changes):
@@ -89,7 +42,8 @@ def test_the_measures_equal_a_plain_computation(tmp_path):
         return estimate
 
     summary = run(
-        small(20, estimators={"cox": recorded("cox", cox()), "crude": recorded("crude", marginal())}), tmp_path
+        small(20, estimators={"cox": recorded("cox", cox(cells=8)), "crude": recorded("crude", marginal(cells=8))}),
+        tmp_path,
     )
     found, own = row(summary, estimator="cox", scale="difference"), pd.DataFrame(seen["cox"])
     error, theirs = (pd.DataFrame(seen[name])["estimate"].to_numpy() - found["truth"] for name in seen)
@@ -164,10 +118,13 @@ def test_changed_settings_are_not_mixed_with_old_results(finished, change, named
 
 
 @pytest.mark.slow
-def test_a_killed_study_resumes_to_the_same_table(tmp_path):
+def test_a_killed_study_resumes_to_the_same_table(tmp_path, monkeypatch, rough_truth):
+    # The killed process finds the true values as usual, so this one must.
+    monkeypatch.setattr("torchtmle.simulation.scenario._SOBOL_POINTS", rough_truth)
+
     def command(folder):
         options = [
-            "replicates=14",
+            "replicates=5",
             "sizes=[150]",
             "workers=1",
             "mlflow.enabled=false",
@@ -179,7 +136,7 @@ def test_a_killed_study_resumes_to_the_same_table(tmp_path):
     wait_until(lambda: len(list(tmp_path.glob("killed/replicates/*/*.json"))) >= 2)
     process.kill()
     process.wait()
-    assert 2 <= read_study(tmp_path / "killed")["replicates"][0] < 14
+    assert 2 <= read_study(tmp_path / "killed")["replicates"][0] < 5
     assert main(command("killed")) == main(command("whole")) == 0
     killed, whole = (
         pd.read_csv(tmp_path / name / "summary.csv").drop(columns="seconds") for name in ("killed", "whole")
