@@ -124,7 +124,8 @@ def test_a_killed_study_resumes_to_the_same_table(tmp_path, monkeypatch, rough_t
 
     def command(folder):
         options = [
-            "replicates=5",
+            "replicates=8",
+            "scenarios=[paper]",
             "sizes=[150]",
             "workers=1",
             "mlflow.enabled=false",
@@ -136,7 +137,7 @@ def test_a_killed_study_resumes_to_the_same_table(tmp_path, monkeypatch, rough_t
     wait_until(lambda: len(list(tmp_path.glob("killed/replicates/*/*.json"))) >= 2)
     process.kill()
     process.wait()
-    assert 2 <= read_study(tmp_path / "killed")["replicates"][0] < 5
+    assert 2 <= read_study(tmp_path / "killed")["replicates"][0] < 8
     assert main(command("killed")) == main(command("whole")) == 0
     killed, whole = (
         pd.read_csv(tmp_path / name / "summary.csv").drop(columns="seconds") for name in ("killed", "whole")

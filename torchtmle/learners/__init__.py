@@ -1,7 +1,6 @@
 """Learners for the hazards of events and censoring, and for the propensity of treatment."""
 
-from torchtmle.learners.additive.hazard import AdditiveHazard
-from torchtmle.learners.additive.propensity import AdditivePropensity
+from torchtmle.learners.additive.learners import AdditiveHazard, AdditivePropensity
 from torchtmle.learners.base import HazardLearner
 from torchtmle.learners.boosted import BoostedHazard, BoostedPropensity
 from torchtmle.learners.classical import MarginalHazard, ProportionalHazard
