@@ -14,9 +14,10 @@ from shorthand import DATA, assert_same, cox, real
 import torchtmle as tt
 from torchtmle.cli import build
 from torchtmle.cli.data import build_data
-from torchtmle.cli.keys import CONFIG_DIR, warn_of_changed_default
+from torchtmle.cli.keys import CONFIG_DIR, shipped
 from torchtmle.cli.main import main
 from torchtmle.cli.study import build_study
+from torchtmle.compat.configs import warn_of_changed_ensemble
 from torchtmle.nuisances.library import default_learners
 from torchtmle.simulation.store import Replicate
 from torchtmle.storage.describe import describe
@@ -245,9 +246,9 @@ def test_one_option_gives_the_numbers_of_format_2(saved_config):
 def test_a_saved_config_whose_ensemble_has_changed_is_told_the_option():
     saved = yaml.safe_load((DATA / "version_2/fit/config.yaml").read_text())
     with pytest.warns(tt.TorchTMLEWarning, match="add ensemble=undersmoothed"):
-        warn_of_changed_default(saved)
-    warn_of_changed_default(saved | {"ensemble": "undersmoothed"})
-    warn_of_changed_default(composed("fit"))
+        warn_of_changed_ensemble(saved, shipped("model/neural"))
+    warn_of_changed_ensemble(saved | {"ensemble": "undersmoothed"}, shipped("model/neural"))
+    warn_of_changed_ensemble(composed("fit"), shipped("model/neural"))
 
 
 def test_the_overlap_population_repeats_and_strata_from_the_config():

@@ -10,7 +10,7 @@ from shorthand import marginal, real
 
 import torchtmle as tt
 from torchtmle.cli.main import main
-from torchtmle.tracking import fits
+from torchtmle.tracking import records
 
 QUICK = ["learners=marginal", "cells=4", "estimand.times=[1826]", "report=false", "mlflow.enabled=false"]
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
@@ -88,7 +88,7 @@ def test_labels_that_the_terminal_cannot_show_stop_nothing(in_tmp, monkeypatch):
 
 
 def test_nothing_is_called_written_unless_it_is_there(in_tmp, monkeypatch, capsys):
-    monkeypatch.setattr(fits, "log_fit", lambda *_: (in_tmp / "out/estimates.csv").unlink())
+    monkeypatch.setattr(records, "log_fit", lambda *_: (in_tmp / "out/estimates.csv").unlink())
     assert main(["fit", *QUICK, "output_dir=out"]) == 2
     out, err = capsys.readouterr()
     assert "Written" not in out and "estimates.csv was removed" in err

@@ -7,7 +7,6 @@ import pytest
 
 import torchtmle as tt
 from torchtmle.compute import memory
-from torchtmle.compute.cgroups import cgroup_room
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="these limits are Linux's")
 OWN_USAGE = 50
@@ -66,7 +65,7 @@ def test_the_room_in_a_cgroup(tmp_path, name):
     for path, text in files.items():
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(text + "\n")
-    assert cgroup_room(OWN_USAGE, tmp_path) == room
+    assert memory.cgroup_room(OWN_USAGE, tmp_path) == room
 
 
 def assert_only_small_jobs_pass(limit):

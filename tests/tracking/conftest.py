@@ -15,7 +15,7 @@ import pytest
 from shorthand import free_port, marginal, real, wait_until
 
 import torchtmle as tt
-from torchtmle.tracking import patience
+from torchtmle.tracking import store
 from torchtmle.tracking.address import Address
 from torchtmle.tracking.store import opened
 
@@ -100,7 +100,7 @@ class Relay(BaseHTTPRequestHandler):
 @pytest.fixture
 def gate(server_port, monkeypatch):
     """`replies` maps a part of an endpoint to its next statuses; `fetched` names the runs that searches returned."""
-    monkeypatch.setattr(patience, "FIRST_PAUSE", 0.01)
+    monkeypatch.setattr(store, "FIRST_PAUSE", 0.01)
     with ThreadingHTTPServer(("127.0.0.1", 0), Relay) as server:
         server.behind, server.replies, server.fetched, server.credentials = server_port, {}, [], set()
         server.uri = f"http://127.0.0.1:{server.server_port}"

@@ -8,7 +8,7 @@ from logged_runs import QUICK, logged, statuses
 
 import torchtmle as tt
 from torchtmle.cli.main import main
-from torchtmle.tracking import comparison, patience
+from torchtmle.tracking import comparison, store
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
 
@@ -52,7 +52,7 @@ def test_a_busy_server_is_tried_again_sooner_than_it_asks(gate, result):
 
 
 def test_a_run_whose_logging_broke_off_is_marked_failed(gate, result, monkeypatch):
-    monkeypatch.setattr(patience, "WHILE_BUSY", 0.1)
+    monkeypatch.setattr(store, "WHILE_BUSY", 0.1)
     gate.replies["table.json"] = [429] * 1000
     with pytest.warns(tt.TorchTMLEWarning, match="429.*is incomplete"):
         assert tt.log_run(result, tracking_uri=gate.uri, experiment="broken", report=False) is None
@@ -60,9 +60,9 @@ def test_a_run_whose_logging_broke_off_is_marked_failed(gate, result, monkeypatc
 
 
 def test_compare_fetches_only_the_runs_that_it_shows(gate, result, monkeypatch):
-    store = {"tracking_uri": gate.uri, "experiment": "many"}
+    where = {"tracking_uri": gate.uri, "experiment": "many"}
     names = ["a", """Ann's "b" 5%""", "a", "c"]
-    ids = [tt.log_run(result, name, report=False, **store) for name in names]
+    ids = [tt.log_run(result, name, report=False, **where) for name in names]
     monkeypatch.setattr(comparison, "_PAGE", 1)
     for asked, shown in [
         ({"last": 1}, [3]),
@@ -71,7 +71,7 @@ def test_compare_fetches_only_the_runs_that_it_shows(gate, result, monkeypatch):
         ({"runs": [names[1]]}, [1]),
     ]:
         gate.fetched.clear()
-        assert tt.compare(**asked, **store)["run_id"].unique().tolist() == [ids[place] for place in shown]
+        assert tt.compare(**asked, **where)["run_id"].unique().tolist() == [ids[place] for place in shown]
         assert set(gate.fetched) == {names[place] for place in shown} and len(gate.fetched) <= len(shown) + 1
 
 

@@ -169,3 +169,9 @@ def test_a_store_that_was_deleted_is_made_anew(project, result):
     tt.compare()
     Path("mlflow.db").unlink()
     assert {tt.log_run(result, report=False)} == set(tt.compare()["run_id"])
+
+
+@pytest.mark.parametrize("setting", ["POOL_SIZE", "MAX_OVERFLOW"])
+def test_a_user_may_size_the_pool_of_connections(setting, project, result, monkeypatch):
+    monkeypatch.setenv(f"MLFLOW_SQLALCHEMYSTORE_{setting}", "3")
+    assert {tt.log_run(result, report=False)} == set(tt.compare()["run_id"])

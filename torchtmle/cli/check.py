@@ -7,9 +7,7 @@ from dataclasses import replace
 
 from torchtmle.checking import check
 from torchtmle.cli.data import build_data
-from torchtmle.cli.job import Job
-from torchtmle.cli.outputs import written
-from torchtmle.cli.terminal import say
+from torchtmle.cli.job import Job, say, written
 from torchtmle.errors import ConfigError, check_flag
 from torchtmle.storage.atomic import write_text
 

@@ -8,9 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchtmle import plots
-from torchtmle.cli.job import Job
-from torchtmle.cli.outputs import claimed, written
-from torchtmle.cli.terminal import say
+from torchtmle.cli.job import Job, claimed, say, written
 from torchtmle.errors import check_choice, check_flag
 from torchtmle.plots.canvas import fit_figure
 from torchtmle.reporting.overview import TARGET, headline, plot_study, save_figure, study_text, target_title

@@ -2,44 +2,33 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from torchtmle.cli.answer import answer, held_warnings, opening
 from torchtmle.cli.data import build_data
-from torchtmle.cli.job import Job
-from torchtmle.cli.keys import warn_of_changed_default
-from torchtmle.cli.outputs import claimed, written
-from torchtmle.cli.terminal import say, shows_progress
+from torchtmle.cli.job import Job, claimed, say, shows_progress, written
+from torchtmle.cli.keys import shipped
+from torchtmle.compat.configs import warn_of_changed_ensemble
 from torchtmle.errors import TorchTMLEError, TorchTMLEWarning, check_count, check_flag, check_number
-from torchtmle.ingest.survival_data import cohort_of
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of
 from torchtmle.reporting.exhibits import remove_exhibits
 from torchtmle.results import display, wording
 from torchtmle.results.provenance import describe_cohort
-from torchtmle.tracking import fits
+from torchtmle.tracking import records
 from torchtmle.tracking.redaction import redacted
 
 if TYPE_CHECKING:
     from torchtmle.results.result import Result
 
-_CHECKS = ("tipping_point", "e_value_benchmarks", "bootstrap", "intention_to_treat")
-_CURVES = ("curves", "curves_risk_sets", "curves_unadjusted")
-_HISTORY = ("deviations", "weights_over_time", "strategy_overlap", "treatment_over_time", "followers", "propensity")
-_OPTIONAL = ["nuisances.zip", "report.html"]
-_OPTIONAL += [
-    f"diagnostics/{name}.csv"
-    for name in (
-        "hal_path",
-        "hal_bases",
-        "bound_sensitivity",
-        "overlap_causes",
-        "repeats",
-        *_CHECKS,
-        *_CURVES,
-        *_HISTORY,
-    )
-]
+# The diagnostics that only some fits have.
+_OPTIONAL_TABLES = ["hal_path", "hal_bases", "bound_sensitivity", "overlap_causes", "repeats", "propensity"]
+_OPTIONAL_TABLES += ["tipping_point", "e_value_benchmarks", "bootstrap", "intention_to_treat"]
+_OPTIONAL_TABLES += ["curves", "curves_risk_sets", "curves_unadjusted"]
+_OPTIONAL_TABLES += ["deviations", "weights_over_time", "strategy_overlap", "treatment_over_time", "followers"]
 
 
 def run(job: Job) -> None:
@@ -49,7 +38,7 @@ def run(job: Job) -> None:
     if config["bootstrap"] != 0:
         check_count("bootstrap", config["bootstrap"], 2)
     check_number("level", level, 0, 1)
-    warn_of_changed_default(config)
+    warn_of_changed_ensemble(config, shipped("model/neural"))
     source = build_data(config["data"], job.origin)
     data, cohort = source.data, cohort_of(source.data)
     if not cohort.enters_late:
@@ -60,10 +49,10 @@ def run(job: Job) -> None:
         job.warn_idle("title", "report is false")
     described = {"data": describe_cohort(cohort), "labels": cohort.labels}
     words = wording.relabelled(described, config["labels"], config["value_labels"])
-    tags = fits.data_tags(cohort.fingerprint, len(data)) | fits.version_tags()
+    tags = records.data_tags(cohort.fingerprint, len(data)) | records.version_tags()
     tracker = job.tracker("fit", f"{source.name} {job.choices.get('learners', '')}".strip(), tags)
     with claimed(job.folder, config["overwrite"]):
-        say(*opening(data, source.name, source.cautions, words))
+        say(*_opening(data, source.name, source.cautions, words))
         from torchtmle.cli.build import build_question, build_tmle, refuse_idle_estimand_keys
 
         asked = config["estimand"]
@@ -75,19 +64,19 @@ def run(job: Job) -> None:
         with tracker.running():
             if job.in_sweep:
                 tracker.start()
-            with held_warnings(noted):
+            with _held_warnings(noted):
                 result = tmle.fit(data, reference=config["reference"], **question)
                 noted += [*result.notes, *result.config["doubts"]]
             result.config["labels"] = words["labels"]
             files = _write_estimates(job, result)
-            say(*answer(result, level, data, source.cautions))
+            say(*_answer(result, level, data, source.cautions))
             saved = set(result.diagnostics)
-            with held_warnings(noted):
+            with _held_warnings(noted):
                 _run_checks(job, result)
             files += _write_rest(job, result, saved)
             with_subjects = config["mlflow"]["log_subject_data"]
-            shared = [path for path in files if with_subjects or path.name not in fits.SUBJECT_LEVEL]
-            fits.log_fit(tracker, result, level, job.folder, shared)
+            shared = [path for path in files if with_subjects or path.name not in records.SUBJECT_LEVEL]
+            records.log_fit(tracker, result, level, job.folder, shared)
     print(written(job.folder, files, tracker.run_id if tracker.working else ""))
 
 
@@ -95,13 +84,13 @@ def _write_estimates(job: Job, result: Result) -> list[Path]:
     """These go first, so that nothing slower or more fragile can cost them."""
     # A learner of the user's may take a key or a password.
     result.config["nuisances"].update(redacted(result.config["nuisances"]))
-    files = fits.write_estimates(result, job.folder, job.config["level"], job.config_text)
+    files = records.write_estimates(result, job.folder, job.config["level"], job.config_text)
     result.save(job.folder / "result.zip", overwrite=True)
     if job.config["overwrite"]:
         # What an earlier run wrote and this one will not must not pass for this run's.
-        for name in _OPTIONAL:
+        for name in ("nuisances.zip", "report.html", *(f"diagnostics/{table}.csv" for table in _OPTIONAL_TABLES)):
             (job.folder / name).unlink(missing_ok=True)
-        remove_exhibits(job.folder / fits.EXHIBITS)
+        remove_exhibits(job.folder / records.EXHIBITS)
     if job.config["save_nuisances"] and result.nuisances is not None:
         files.append(job.folder / "nuisances.zip")
         result.nuisances.save(files[-1], overwrite=True)
@@ -143,9 +132,62 @@ def _write_rest(job: Job, result: Result, saved: set[str]) -> list[Path]:
     try:
         if job.config["report"]:
             title = None if title is None else str(title)
-            files += fits.write_report_files(result, folder, level, job.config_text, job.command_line, title)
+            files += records.write_report_files(result, folder, level, job.config_text, job.command_line, title)
     finally:
         if set(result.diagnostics) != saved:
             result.save(folder / "result.zip", overwrite=True)
-        files += fits.write_diagnostics(result, folder, level)
+        files += records.write_diagnostics(result, folder, level)
     return files
+
+
+def _opening(data: SurvivalData, name: str, cautions: list[str], words: dict[str, Any]) -> list[str]:
+    """Blocks of text for before the fit. `cautions` are what reading the data warned of; `words` is for `wording`."""
+    cohort = cohort_of(data)
+    names = cohort.covariates_used
+    if names and cohort.covariates_named is False:
+        used = display.baseline_assumption(names)
+    else:
+        used = f"Adjusted for {', '.join(names)}." if names else "None: the estimates are unadjusted."
+    counts = data.counts().rename(
+        index=lambda arm: wording.intervention_name(str(arm), words),
+        columns=lambda outcome: wording.outcome_name(outcome, words),
+    )
+    return [
+        f"{name}: {len(data):,} subjects\n{display.text_table(counts.reset_index())}",
+        *display.text_list("Covariates", [used, *cautions]),
+        *display.text_list(display.DOUBTS_TITLE, data.doubts),
+    ]
+
+
+def _answer(result: Result, level: float, data: SurvivalData, cautions: list[str]) -> list[str]:
+    """The estimates, the notes and the learners' weights, less whatever `opening` has said."""
+    from torchtmle.results.result import shown_rows
+
+    said = [*cautions, *data.doubts, *display.assumed_covariates(result.config)]
+    estimates = display.as_text(shown_rows(result, level), result.config, result.notes, level, shown=said)
+    return [estimates, *display.text_list("Weights in the super learner", _weights(result))]
+
+
+@contextmanager
+def _held_warnings(noted: list[str]) -> Iterator[None]:
+    """Hold warnings back until the block ends, and then drop those that repeat one of `noted` as it is by then."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    finally:
+        for warning in caught:
+            # A failed learner's warning and its note differ only before the reason.
+            gist = re.sub(r".* and has weight 0: ", "has weight 0: ", str(warning.message))
+            if not any(gist in note for note in noted):
+                warnings.warn(warning.message, stacklevel=3)
+
+
+def _weights(result: Result) -> list[str]:
+    """A line for each outcome that had several learners."""
+    lines, table = [], result.diagnostics["learners"].dropna(subset="weight_used")
+    for outcome, rows in table.groupby("outcome", sort=False):
+        if len(rows) > 1:
+            used = rows[rows["weight_used"] >= 0.005].sort_values("weight_used", ascending=False)
+            weights = ", ".join(f"{row.learner} {row.weight_used:.2f}" for row in used.itertuples())
+            lines.append(f"{wording.outcome_name(str(outcome), result.config)}: {weights}")
+    return lines

@@ -1,8 +1,13 @@
-"""`Job`: one run of a command."""
+"""One run of a command: its config, its output folder, and what it prints."""
 
 from __future__ import annotations
 
+import io
+import os
+import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,11 +15,14 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import OmegaConf
 
 from torchtmle.errors import ConfigError, TorchTMLEWarning, check_flag
+from torchtmle.storage.atomic import folder_lock
 from torchtmle.tracking.address import Address
-from torchtmle.tracking.redaction import redacted
+from torchtmle.tracking.redaction import redacted, scrubbed
 
 if TYPE_CHECKING:
     from torchtmle.tracking.tracker import Tracker
+
+_EARLIER_RUN = ("estimates.csv", "config.yaml", "result.zip", "report.html", "nuisances.zip", "comparison.csv")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,3 +89,66 @@ class Job:
         name = name if settings["run_name"] in (None, "") else str(settings["run_name"])
         heading = Heading(kind, name, parameters, tags | {"command": self.command_line})
         return Tracker(self.address if settings["enabled"] else None, settings["experiment"], heading, self.id)
+
+
+@contextmanager
+def claimed(folder: Path, overwrite: bool) -> Iterator[None]:
+    """Hold `folder` for one run, refusing it if an earlier or a concurrent run has it."""
+    if (folder / "study.json").exists():
+        raise ConfigError(f"{folder} holds a study. Choose another output_dir.")
+    with folder_lock(folder):
+        if not overwrite and (found := [name for name in _EARLIER_RUN if (folder / name).exists()]):
+            raise ConfigError(f"{folder} already holds {found[0]}. Choose another output_dir, or add overwrite=true.")
+        yield
+
+
+def written(folder: Path, files: list[Path], run_id: str = "") -> str:
+    """The closing line, once every file is seen to be there."""
+    if missing := [path for path in files if not path.is_file()]:
+        raise ConfigError(f"{missing[0]} was removed while the command ran. Run it again.")
+    return f"Written to {folder}" + (f"; MLflow run {run_id}" if run_id else "")
+
+
+def say(*blocks: str) -> None:
+    """Print each block now, and an empty line. A reader that has left, as `head` does, stops nothing."""
+    try:
+        print("".join(f"{block}\n\n" for block in blocks), end="", flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def shows_progress(job: Job) -> bool:
+    """Only on a terminal, unless progress=true was typed."""
+    check_flag("progress", job.config["progress"])
+    return bool(job.config["progress"]) and (sys.stderr.isatty() or "progress" in job.typed)
+
+
+@contextmanager
+def any_characters() -> Iterator[None]:
+    """Escape what the standard output's encoding lacks, as Python does on standard error."""
+    stream = sys.stdout
+    if not isinstance(stream, io.TextIOWrapper) or stream.errors == "backslashreplace":
+        yield
+        return
+    before = stream.errors
+    stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        stream.reconfigure(errors=before)
+
+
+@contextmanager
+def plain_warnings(settings: Any) -> Iterator[None]:
+    """Print each warning once, as one line, without any secret of `settings`."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            print(f"Warning: {scrubbed(str(message), settings)}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", TorchTMLEWarning)
+        warnings.showwarning = show
+        yield

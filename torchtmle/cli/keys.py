@@ -1,31 +1,26 @@
-"""The keys of the config, and the message for a key or an option that does not exist."""
+"""Checks that every key of the config exists and every override takes effect, and the messages for those that fail."""
 
 from __future__ import annotations
 
 import re
-import warnings
 from functools import cache
 from typing import Any
 
 import yaml
 from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException, OverrideParseException
-from omegaconf import OmegaConf
+from omegaconf import MissingMandatoryValue, OmegaConf
 
-from torchtmle.cli.arguments import CONFIG_DIR, STAGED, Arguments
-from torchtmle.errors import ConfigError, TorchTMLEWarning, nearest
-from torchtmle.storage.flatten import flatten
+from torchtmle.cli.arguments import CONFIG_DIR, STAGED, Arguments, Override
+from torchtmle.compat.configs import EARLIER_SETTINGS
+from torchtmle.errors import ConfigError, nearest
+from torchtmle.tracking.redaction import flatten
 
 _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["estimand"], "compare": []}
-# A config that an earlier release saved lacks these.
-_ADDED_LATER = ["calibrate", "repeats", "variance", "tipping_point", "benchmarks", "bootstrap"]
-_ADDED_LATER += ["title", "labels", "value_labels", "windows", "lags"]
-# Such a config has these entries on standby.
-_SHIPPED_EARLIER: dict[str, dict[str, Any]] = {
-    "neural": {"hidden": [32], "time_knots": 12, "learning_rate": 0.02, "weight_decay": 0.3}
-    | {"max_steps": 2000, "patience": 40},
-    "boosted": {"min_events": 5.0},
-}
+_ABSENT = object()
+_LIBRARY = re.compile(r"(estimators\.[^.]+\.)?learners\.(event|censoring|propensity)")
+# What makes each option of a group that option.
+_MARKS = {"estimand": "kinds", "targeting": "_target_", "data": "scenario"}
 
 
 def refuse_unknown(config: Any, known: Any, where: str) -> None:
@@ -37,45 +32,16 @@ def refuse_unknown(config: Any, known: Any, where: str) -> None:
             raise ConfigError(f"There is no key '{where}{key}'. {nearest(key, known)}")
 
 
-def with_later_keys(command: str, config: dict[str, Any]) -> dict[str, Any]:
-    if command == "fit" and "lags" not in config:
-        config = _with_default_leaves(config)
-    return config | {key: value for key, value in _read(command).items() if key in _ADDED_LATER and key not in config}
-
-
-def _with_default_leaves(node: Any) -> Any:
-    """An earlier release saved the default size of boosting's leaves as 5, in xgboost's units."""
-    if not isinstance(node, dict):
-        return node
-    if node.get("_target_") == "torchtmle.learners.BoostedHazard" and node.get("min_events") == 5:
-        return node | {"min_events": None}
-    return {key: _with_default_leaves(value) for key, value in node.items()}
-
-
-def warn_of_changed_default(config: dict[str, Any]) -> None:
-    """A config with the network of an earlier release on standby was saved when "convex" weights were undersmoothed."""
-    events = config["learners"].get("event") if isinstance(config["learners"], dict) else None
-    as_then = shipped_option("model", "neural") | _SHIPPED_EARLIER["neural"] | {"standby": True}
-    if config["ensemble"] == "convex" and isinstance(events, dict) and events.get("neural") == as_then:
-        message = "An earlier release saved this config. For its numbers, add ensemble=undersmoothed."
-        warnings.warn(message, TorchTMLEWarning, stacklevel=2)
-
-
 def is_as_shipped(name: str, learner: dict[str, Any]) -> bool:
     """Whether an entry of a library, without its `standby`, is just what this release or an earlier one makes it."""
-    tuned = {key: value for key, value in _read("learners/super")["event"].get(name, {}).items() if key != "standby"}
-    hazard = shipped_option("model", name) | tuned
-    return learner in (hazard, hazard | _SHIPPED_EARLIER.get(name, {}), shipped_option("model", f"{name}_propensity"))
-
-
-def shipped_option(group: str, option: str) -> dict[str, Any]:
-    """The content of an option's file in conf/, or nothing for an option of the user's."""
-    return _read(f"{group}/{option}") if (CONFIG_DIR / group / f"{option}.yaml").is_file() else {}
+    tuned = {key: value for key, value in shipped("learners/super")["event"].get(name, {}).items() if key != "standby"}
+    hazard = shipped(f"model/{name}") | tuned
+    return learner in (hazard, hazard | EARLIER_SETTINGS.get(name, {}), shipped(f"model/{name}_propensity"))
 
 
 def refuse_unknown_keys(command: str, config: dict[str, Any]) -> None:
     """Hydra lets `+key=` and the user's own files add any key; one that nothing reads is a mistake."""
-    defaults = _read("base") | _read(command)
+    defaults = shipped("base") | shipped(command)
     known = [key for key in [*defaults, *_GROUPS[command]] if key not in ("defaults", "hydra")]
     refuse_unknown(config, known, "")
     refuse_unknown(config.get("mlflow"), defaults["mlflow"], "mlflow.")
@@ -102,8 +68,8 @@ def explain(error: Exception, command: str, arguments: Arguments) -> str:
     if found := re.search(r"Could not find '([\w/]+)/([^'/]+)'", text):
         options = re.findall(r"^\t(\S+)$", text.split("Config search path")[0], re.M)
         return f"{found[1]} cannot be {found[2]!r}. {nearest(found[2], options)}"
-    if found := re.search(r"Missing mandatory value.*full_key: (\S+)", text, re.S):
-        return f"Give a value for {found[1]}."
+    if isinstance(error, MissingMandatoryValue):
+        return f"Give a value for {str(error.full_key).removeprefix(f'{STAGED}.')}."
     return text.split("Config search path")[0].split("\n    full_key")[0].strip()
 
 
@@ -123,5 +89,56 @@ def _keys(command: str, arguments: list[str]) -> list[str]:
 
 
 @cache
-def _read(name: str) -> dict[str, Any]:
-    return yaml.safe_load((CONFIG_DIR / f"{name}.yaml").read_text(encoding="utf-8"))
+def shipped(name: str) -> dict[str, Any]:
+    """The content of a file in conf/, such as "model/hal". It is empty for a name that only the user has."""
+    path = CONFIG_DIR / f"{name}.yaml"
+    return yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else {}
+
+
+def refuse_undone(overrides: list[Override], config: dict[str, Any]) -> None:
+    """Refuse an override that the composed config does not show."""
+    last = {one.key: one for one in overrides}
+    for override in overrides:
+        key = override.key
+        if override.prefix == "~":
+            if _LIBRARY.fullmatch(key) and _select(config, key) is _ABSENT:
+                raise ConfigError(
+                    f"{override} leaves no learner there. Add one, as in +model@{key}.NAME=OPTION, or write {key}=null "
+                    "for the default library."
+                )
+        elif override.name in _MARKS:
+            _refuse_masked(override, config, last)
+        elif "." in key and not override.clears and _select(config, key) is _ABSENT:
+            undoing = [one for one in overrides if one.clears and f"{key}.".startswith(f"{one.key}.")]
+            raise ConfigError(f"{override} has no effect, since {[*undoing, 'another override'][0]} removes it.")
+
+
+def wake_learners(overrides: list[Override], config: dict[str, Any]) -> None:
+    """Take every learner that an override names off standby, even if the value given is its default."""
+    for override in overrides:
+        for key in (override.key, override.key.rpartition(".")[0]):
+            entry = _select(config, key)
+            is_chosen = any(one.key == f"{key}.standby" or "standby" in str(one.value) for one in overrides)
+            if isinstance(entry, dict) and entry.get("standby") and not is_chosen:
+                entry["standby"] = False
+
+
+def _refuse_masked(override: Override, config: dict[str, Any], last: dict[str, Override]) -> None:
+    """An experiment, or a file of the user's, is merged after the group and may set the same key."""
+    mark = _MARKS[override.name]
+    key, wanted = f"{override.name}.{mark}", shipped(f"{override.name}/{override.value}").get(mark)
+    if wanted in (None, "???") or key in last or last[override.key] != override:
+        return
+    if (found := _select(config, key)) != wanted:
+        message = f"{override} has no effect, since a config file sets {key} to {found}. Write {key}={wanted}."
+        raise ConfigError(message.replace("'", ""))
+
+
+def _select(config: Any, key: str) -> Any:
+    for part in key.split("."):
+        if isinstance(config, list):
+            config = dict(enumerate(config))
+        if not isinstance(config, dict):
+            return _ABSENT
+        config = {str(name): item for name, item in config.items()}.get(part, _ABSENT)
+    return config

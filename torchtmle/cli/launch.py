@@ -1,12 +1,16 @@
-"""Composing a command's config with Hydra, and running it once or as a sweep."""
+"""Composing a command's config with Hydra, running it once or as a sweep, and tidying up after an interruption."""
 
 from __future__ import annotations
 
 import importlib
+import json
 import os
 import shlex
+import shutil
+import signal
 import sys
 import tempfile
+import threading
 import traceback
 import uuid
 from collections.abc import Iterator
@@ -21,17 +25,27 @@ import yaml
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchtmle.cli import effects, hydra_files, stopping
-from torchtmle.cli.arguments import CONFIG_DIR, Arguments, Override, config_name, substituted, unstaged
-from torchtmle.cli.job import Job
-from torchtmle.cli.keys import explain, refuse_unknown_keys, with_later_keys
-from torchtmle.cli.terminal import any_characters, plain_warnings, say
+from torchtmle.cli.arguments import (
+    CONFIG_DIR,
+    Arguments,
+    Override,
+    composed,
+    config_name,
+    quoted,
+    substituted,
+    unstaged,
+)
+from torchtmle.cli.job import Job, any_characters, plain_warnings, say
+from torchtmle.cli.keys import explain, refuse_undone, refuse_unknown_keys, shipped, wake_learners
+from torchtmle.compat.configs import upgraded
 from torchtmle.errors import ConfigError, TorchTMLEError
-from torchtmle.tracking.redaction import scrubbed
+from torchtmle.tracking.address import Address
+from torchtmle.tracking.redaction import redacted, scrubbed
 
 
 def launch(command: str, typed: list[str]) -> None:
@@ -40,22 +54,20 @@ def launch(command: str, typed: list[str]) -> None:
     failures: list[Exception] = []
     default_folder = Path("outputs") / f"{command}-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}"
 
-    def task(composed: DictConfig) -> None:
+    def task(raw: DictConfig) -> None:
         run = HydraConfig.get()
         try:
-            launched.run(composed, run)
+            launched.run(raw, run)
         except Exception as error:
             if run.mode == RunMode.MULTIRUN:
                 raise
             # Hydra prints a line of its own for any error in a task, so a single run's waits until Hydra has returned.
             failures.append(error)
 
-    with tempfile.TemporaryDirectory() as scratch, stopping.terminate_as_interrupt(), any_characters():
+    with tempfile.TemporaryDirectory() as scratch, _terminate_as_interrupt(), any_characters():
         launched, status = _Launch(command, arguments, Path(scratch).resolve(), default_folder), "FAILED"
         try:
-            with _as_hydra_app(
-                command, [*hydra_files.own_overrides(launched.own), *arguments.overrides, *arguments.flags]
-            ):
+            with _as_hydra_app(command, [*_own_overrides(launched.own), *arguments.overrides, *arguments.flags]):
                 hydra.main(str(CONFIG_DIR), config_name(command), version_base="1.3")(task)()
             if failures:
                 raise failures[0]
@@ -66,7 +78,7 @@ def launch(command: str, typed: list[str]) -> None:
             raise
         finally:
             with plain_warnings(None):
-                stopping.end_abandoned(launched.scratch, arguments, status)
+                _end_abandoned(launched.scratch, arguments, status)
 
 
 @contextmanager
@@ -94,11 +106,11 @@ class _Launch:
         """Hydra's folder, unless the user names one."""
         return self.scratch / "hydra"
 
-    def run(self, composed: DictConfig, run: HydraConf) -> None:
-        config = self._resolved(composed, run)
+    def run(self, raw: DictConfig, run: HydraConf) -> None:
+        config = self._resolved(raw, run)
         for name in run.job.env_set:
             os.environ[name] = self.arguments.restored(os.environ[name])
-        with _without_secrets(config), plain_warnings(config), any_characters(), stopping.terminate_as_interrupt():
+        with _without_secrets(config), plain_warnings(config), any_characters(), _terminate_as_interrupt():
             job = self._job(config, run)
             # A config may name the user's own learners and scenarios, in modules beside it.
             if str(job.origin) not in sys.path:
@@ -106,17 +118,18 @@ class _Launch:
             if run.job.chdir:
                 job.folder.mkdir(parents=True, exist_ok=True)
             with (
-                hydra_files.tended(run, config, self.own, job.folder),
-                stopping.on_record(job, run, self.scratch),
+                _hydras_files(run, config, self.own, job.folder),
+                _on_record(job, run, self.scratch),
                 chdir(job.folder) if run.job.chdir else nullcontext(),
             ):
                 importlib.import_module(f"torchtmle.cli.{self.command}").run(job)
 
-    def _resolved(self, composed: DictConfig, run: HydraConf) -> dict[str, Any]:
-        config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    def _resolved(self, raw: DictConfig, run: HydraConf) -> dict[str, Any]:
+        config: Any = OmegaConf.to_container(raw, resolve=True, throw_on_missing=True)
         # ${hydra:runtime.output_dir} must not lead into a folder that is about to be deleted.
         config = substituted(unstaged(config), {str(self.own): str(Path(run.runtime.cwd) / self.default_folder)})
-        return with_later_keys(config_name(self.command), self.arguments.restored(config))
+        config = self.arguments.restored(config)
+        return upgraded(config, shipped("fit")) if config_name(self.command) == "fit" else config
 
     def _job(self, config: dict[str, Any], run: HydraConf) -> Job:
         task: Any = OmegaConf.to_container(run.overrides.task)
@@ -125,8 +138,8 @@ class _Launch:
             say(f"== Job {run.job.num}: {' '.join(shown)}")
         overrides = [Override.of(one) for one in shown]
         refuse_unknown_keys(config_name(self.command), config)
-        effects.refuse_undone(overrides, config)
-        effects.wake_learners(overrides, config)
+        refuse_undone(overrides, config)
+        wake_learners(overrides, config)
         flags = [f"--config-dir={one.path}" for one in run.runtime.config_sources if one.provider == "command-line"]
         if run.job.config_name != config_name(self.command):
             flags.append(f"--config-name={run.job.config_name}")
@@ -170,3 +183,87 @@ def _without_secrets(config: dict[str, Any]) -> Iterator[None]:
             raise ConfigError(scrubbed(str(error), config)) from None
         trace = scrubbed("".join(traceback.format_exception(error)), config)
         raise RuntimeError(f"This is the error's trace, without its secrets.\n{trace}") from None
+
+
+class MaskSecrets(Callback):
+    """Masks the config that a sweep saves as multirun.yaml. Each job composes its own anew."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        plain: Any = OmegaConf.to_container(config)
+        for key, value in plain.items():
+            if key != "hydra" and redacted(value, key) != value:
+                config[key] = redacted(value, key)
+
+
+def _own_overrides(scratch: Path) -> list[str]:
+    """These come before the user's, which may replace them."""
+    folders = [f"hydra.{mode}.dir={quoted(str(scratch))}" for mode in ("run", "sweep")]
+    quiet = ["hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none"]
+    return [*folders, *quiet, f"++hydra.callbacks.secrets._target_={__name__}.{MaskSecrets.__name__}"]
+
+
+@contextmanager
+def _hydras_files(run: HydraConf, config: dict[str, Any], scratch: Path, folder: Path) -> Iterator[None]:
+    """Keep secrets out of the copies and logs that the user asked of Hydra, and keep those out of `scratch`."""
+    own = Path(run.runtime.output_dir)
+    copies = [] if run.output_subdir is None else list((own / run.output_subdir).glob("*.yaml"))
+    for path in copies:
+        saved: Any = OmegaConf.to_container(OmegaConf.load(path))
+        OmegaConf.save(redacted(saved), path)
+    try:
+        yield
+    finally:
+        if (log := own / f"{run.job.name}.log").is_file():
+            log.write_text(scrubbed(log.read_text("utf-8", "replace"), config), "utf-8")
+        if own.is_relative_to(scratch) and own.is_dir() and any(own.iterdir()) and folder.is_dir():
+            shutil.copytree(own, folder, dirs_exist_ok=True)
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """A batch system stops a job with SIGTERM, which should do as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) is _interrupt:
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _interrupt(*_: Any) -> None:
+    # A repeat must not cut the tidying short.
+    signal.signal(signal.SIGTERM, lambda *_: None)
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def _on_record(job: Job, run: HydraConf, folder: Path) -> Iterator[None]:
+    """Keep a note in `folder` until a sweep's job has ended well. A launcher kills its workers without warning.
+
+    The store's address may hold a secret, so the note says how to compose it.
+    """
+    note = folder / f"{job.id}.json"
+    if job.in_sweep and job.config["mlflow"]["enabled"]:
+        overrides: Any = OmegaConf.to_container(run.overrides.task)
+        folders = [one.path for one in run.runtime.config_sources if one.provider in ("main", "command-line")]
+        content = [folders, run.job.config_name, overrides, str(job.config["mlflow"]["experiment"])]
+        note.write_text(json.dumps(content), encoding="utf-8")
+    try:
+        yield
+    except Exception:
+        note.unlink(missing_ok=True)
+        raise
+    note.unlink(missing_ok=True)
+
+
+def _end_abandoned(folder: Path, arguments: Arguments, status: str) -> None:
+    """Give `status` to the runs of jobs that left their note."""
+    for note in folder.glob("*.json"):
+        from torchtmle.tracking.tracker import end_unfinished
+
+        folders, name, overrides, experiment = json.loads(note.read_text(encoding="utf-8"))
+        address = Address.of(arguments.restored(composed(folders, name, overrides).mlflow.tracking_uri))
+        if address.file is None or address.file.exists():
+            end_unfinished(address, experiment, note.stem, status)

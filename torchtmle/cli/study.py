@@ -6,16 +6,13 @@ import shlex
 from typing import Any
 
 from torchtmle.cli.build import TMLE_KEYS, build_question, build_tmle, imported, refuse_idle_estimand_keys
-from torchtmle.cli.job import Job
+from torchtmle.cli.job import Job, say, shows_progress, written
 from torchtmle.cli.keys import refuse_unknown
-from torchtmle.cli.outputs import written
-from torchtmle.cli.terminal import say, shows_progress
 from torchtmle.errors import ConfigError
 from torchtmle.reporting.overview import headline, plot_study, study_text
 from torchtmle.simulation import Method, Study
 from torchtmle.storage.atomic import write_text
-from torchtmle.tracking.fits import version_tags
-from torchtmle.tracking.studies import log_study
+from torchtmle.tracking.records import log_study, version_tags
 
 
 def build_study(config: dict[str, Any]) -> Study:

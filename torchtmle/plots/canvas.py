@@ -1,13 +1,14 @@
-"""The look that all plots share: figure size, colours, literal text, legends and ratio axes."""
+"""The look that all plots share: figure size, colours, literal text, legends, ratio axes and labelled rows."""
 
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -17,6 +18,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFor
 from numpy.typing import ArrayLike
 
 from torchtmle.errors import ConfigError
+from torchtmle.results.display import decimals_for, with_interval
 
 GREY = "#666666"
 SMALL = 8.5
@@ -131,3 +133,69 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5]) if high / low < 6 else LogLocator(subs=steps, numticks=10))
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(NullLocator())
+
+
+def label_rows(ax: Axes, labels: Iterable[object], headings: Iterable[str]) -> np.ndarray:
+    """Lay out rows from the top, with a line for each new heading. Returns the rows' positions."""
+    places, place, current = list[float](), 0.0, ""
+    for heading in headings:
+        if heading != current:
+            place += 0.4 * bool(places)
+            text = ax.text(0.01, place, literal(heading, 90, 1), transform=ax.get_yaxis_transform())
+            text.set(va="center", fontsize=SMALL, fontweight="bold", gid="heading")
+            text.set_bbox({"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 1})
+            place, current = place + 1, heading
+        places.append(place)
+        place += 1
+    ax.set_yticks(places, [literal(label, 40, 1) for label in labels])
+    ax.set_ylim(place - 0.3, -0.7)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    return np.array(places)
+
+
+def write_beside(ax: Axes, places: np.ndarray, texts: Iterable[str]) -> None:
+    """A column of text to the right of the rows."""
+    for place, text in zip(places, texts, strict=True):
+        shown = literal(text, 48, 1)
+        ax.text(1.02, place, shown, transform=ax.get_yaxis_transform(), va="center", size=SMALL, gid="beside")
+
+
+def draw_dots(ax: Axes, rows: pd.DataFrame, reference: float | None, *, log: bool, absent: str = "undefined") -> None:
+    """Dots with intervals, and their numbers beside them.
+
+    `rows` has the columns label, heading, series (which sets the look), estimate, lower, upper and flag. `absent`
+    is the text for a row with no estimate.
+    """
+    rows = rows.iloc[np.argsort(pd.factorize(rows["heading"])[0], kind="stable")]
+    places = label_rows(ax, rows["label"], rows["heading"])
+    numbers = rows[["estimate", "lower", "upper"]].to_numpy(dtype=float)
+    shown = positive(numbers) if log else np.where(np.isfinite(numbers), numbers, np.nan)
+    if log:
+        ax.set_xscale("log")
+        ax.set_xlim(ratio_limits(shown[:, 0], shown[:, 1:]))
+        plain_log_ticks(ax.xaxis)
+    else:
+        ax.locator_params(axis="x", nbins=6)
+    if reference is not None:
+        reference_line(ax, reference, vertical=True)
+    series, flagged = pd.factorize(rows["series"])[0], (rows["flag"] != "").to_numpy()
+    for index in np.unique(series):
+        own, style = series == index, dots(index)
+        ax.hlines(places[own], shown[own, 1], shown[own, 2], color=style["color"], gid="interval")
+        ax.plot(shown[own, 0], places[own], gid="estimate", **style)
+        ax.plot(shown[own & flagged, 0], places[own & flagged], markerfacecolor="white", gid="flagged", **style)
+    sizes = pd.DataFrame(shown).abs().max(axis=1)
+    decimals = 2 if log else sizes.groupby(rows["heading"].to_numpy()).transform(decimals_for).clip(upper=6)
+    texts = [
+        absent
+        if np.isnan(estimate) and np.isnan(lower)
+        else with_interval(estimate, lower, upper, int(digits)) + (" *" if flag else "")
+        for (estimate, lower, upper), digits, flag in zip(
+            numbers, np.broadcast_to(decimals, len(rows)), flagged, strict=True
+        )
+    ]
+    write_beside(ax, places, texts)
+    if flagged.any():
+        note = "* hollow: flagged"
+        ax.annotate(note, (1.02, 0), (0, -7), "axes fraction", "offset points", va="top", size=8, color=GREY)

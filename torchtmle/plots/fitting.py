@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 
 from torchtmle.errors import ConfigError, suggests_keywords
 from torchtmle.plots import canvas, selection
-from torchtmle.plots.rows import label_rows, write_beside
 from torchtmle.results import wording
 from torchtmle.results.result import Result
 
@@ -31,13 +30,13 @@ def learners(result: Result, *, ax: Axes | None = None) -> Axes:
     headings = [wording.outcome_name(outcome, result.config) for outcome in table["outcome"]]
     weighed, failed = table["weight"].notna().to_numpy(), (table["error"] != "").to_numpy()
     with canvas.drawing(ax) as ax:
-        places = label_rows(ax, table["learner"], headings)
+        places = canvas.label_rows(ax, table["learner"], headings)
         bars = ax.barh(places[weighed], table["weight"][weighed], 0.7, color=canvas.look(0)["color"])
         for bar, weight in zip(bars, table["weight"][weighed], strict=True):
             if weight >= 0.005:
                 ax.text(weight + 0.01, bar.get_center()[1], f"{weight:.2f}", va="center", size=8, in_layout=False)
         ax.plot(np.full(failed.sum(), 0.02), places[failed], "X", color=canvas.look(1)["color"], gid="failed")
-        write_beside(ax, places, map(_loss_text, table.itertuples()))
+        canvas.write_beside(ax, places, map(_loss_text, table.itertuples()))
         ax.set_xlim(0, 1.1)
         canvas.name_axes(ax, "Learners: weight, and cross-validated loss (SE)", "Weight")
     return ax

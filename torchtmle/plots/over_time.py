@@ -1,4 +1,4 @@
-"""Estimates and effects over time."""
+"""Estimates and effects over time, with the numbers at risk below the time axis."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.transforms import offset_copy
 
+from torchtmle.data.round_times import tick_times
 from torchtmle.errors import check_choice, check_flag, suggests_keywords
 from torchtmle.plots import canvas, selection
-from torchtmle.plots.at_risk import draw_at_risk
 from torchtmle.results.result import Result
+from torchtmle.results.wording import intervention_name
 
 # Lines through fewer times than this would suggest a shape that was never estimated.
 _JOINED_FROM = 8
@@ -62,7 +63,7 @@ def curves(
         if not first["subgroup"] and first["estimand"] != "quantile":
             entries += _draw_unadjusted(ax, unadjusted, rows, names)
         if (whole or not first["subgroup"]) and first["estimand"] != "quantile":
-            draw_at_risk(ax, at_risk, names, rows["time"].max(), config)
+            _draw_at_risk(ax, at_risk, names, rows["time"].max(), config)
         if first["estimand"] in ("risk", "rmst", "time_lost", "mean_count", "area_under_count"):
             ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
         canvas.legend(ax, entries)
@@ -203,3 +204,47 @@ def _draw_unadjusted(ax: Axes, table: pd.DataFrame, rows: pd.DataFrame, names: l
         colour = canvas.look(names.index(arm))["color"]
         ax.step(part["time"], part["estimate"], where="post", color=colour, gid="unadjusted", **style)
     return [(canvas.swatch(**style), "unadjusted")] if len(table) else []
+
+
+def _draw_at_risk(ax: Axes, table: pd.DataFrame, interventions: list[str], last: float, config: dict[str, Any]) -> None:
+    """A row for each arm, in its intervention's colour. The axis gets its ticks at the columns' times."""
+    times = tick_times(table["time"].min(), last).tolist()
+    if not set(times) <= set(table["time"]):
+        # An older result has counts at its target times alone.
+        times = _spread_out(np.unique(table["time"][table["time"] <= last]), selection.named_times(config))
+    ax.set_xticks(times, [f"{time:g}" for time in times])
+    _write(ax, "At risk", times[0], 0, label=True, fontweight="bold")
+    for row, (arm, part) in enumerate(table[table["time"].isin(times)].groupby("arm", sort=False), 1):
+        colour = canvas.look(interventions.index(arm))["color"] if arm in interventions else canvas.GREY
+        _write(ax, canvas.literal(intervention_name(arm, config), 26, 1), times[0], row, label=True, color=colour)
+        for time, count in zip(part["time"], part["at_risk"], strict=True):
+            _write(ax, f"{count:,}", time, row, label=False)
+
+
+def _spread_out(times: np.ndarray, named: list[float]) -> list[float]:
+    """Times far enough apart to print. The user's own come first, being the round ones."""
+    chosen: list[float] = []
+    preferred = [times[0], times[-1], *(time for time in named if time in times)]
+    span = times[-1] - times[0]
+    by_halves = [times[np.abs(times - times[0] - share * span).argmin()] for share in (0.5, 0.25, 0.75)]
+    for candidates, gap in [(preferred, 0.12), (by_halves, 0.19)]:
+        for time in candidates:
+            if all(abs(time - other) > gap * span for other in chosen):
+                chosen.append(float(time))
+    return sorted(chosen)
+
+
+def _write(ax: Axes, text: str, time: float, row: int, *, label: bool, **style: Any) -> None:
+    ax.annotate(
+        text,
+        (time, 0),
+        (-24 if label else 0, -38 - 12 * row),
+        xycoords=("data", "axes fraction"),
+        textcoords="offset points",
+        annotation_clip=False,
+        ha="right" if label else "center",
+        va="top",
+        fontsize=canvas.SMALL,
+        gid=canvas.BELOW_AXIS if label else "at risk",
+        **style,
+    )

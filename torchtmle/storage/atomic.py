@@ -9,12 +9,14 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import filelock
-import pandas as pd
 
 from torchtmle.errors import ConfigError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I)
@@ -67,7 +69,7 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     """Write `table`. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     safe = table.rename(columns=_as_text)
     for name in safe.columns:
-        if not pd.api.types.is_numeric_dtype(safe[name]):
+        if safe[name].dtype.kind not in "biufc":
             safe[name] = safe[name].map(_as_text)
     write_text(path, safe.to_csv(index=False, lineterminator="\n"))
 

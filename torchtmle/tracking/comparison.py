@@ -13,8 +13,7 @@ import pandas as pd
 
 from torchtmle.errors import ConfigError, TorchTMLEError, check_count, nearest, suggests_keywords
 from torchtmle.storage.archive import check_version
-from torchtmle.tracking.address import Address
-from torchtmle.tracking.relocation import artifacts_of
+from torchtmle.tracking.address import Address, artifacts_of
 from torchtmle.tracking.store import FORMAT_VERSION, complaint, opened
 
 if TYPE_CHECKING:

@@ -20,11 +20,10 @@ from torchtmle.simulation import Study, read_study
 from torchtmle.simulation.metrics import METRICS
 from torchtmle.simulation.store import StudyStore
 from torchtmle.storage.atomic import write_csv
-from torchtmle.tracking import fits
+from torchtmle.tracking import records
 from torchtmle.tracking.address import Address
 from torchtmle.tracking.redaction import redacted
 from torchtmle.tracking.store import complaint, opened
-from torchtmle.tracking.studies import log_study
 from torchtmle.tracking.tracker import Heading, Tracker, warn_of_trouble
 
 
@@ -73,20 +72,20 @@ def log_run(
         folder, given = Path(scratch), result_or_study
         if isinstance(given, Result):
             settings: dict[str, Any] = _fit_settings(given.config) | {"level": level}
-            tags = fits.data_tags(given.config["data"]["fingerprint"], given.config["data"]["subjects"])
+            tags = records.data_tags(given.config["data"]["fingerprint"], given.config["data"]["subjects"])
             heading = Heading(
-                "fit", str(run_name or "fit"), settings, tags | fits.version_tags(given.config["versions"])
+                "fit", str(run_name or "fit"), settings, tags | records.version_tags(given.config["versions"])
             )
             files = _write_fit(given, folder, settings, report, log_subject_data)
         else:
             summary, settings, files = _write_study(given, folder)
-            heading = Heading("study", str(run_name or "study"), settings, fits.version_tags())
+            heading = Heading("study", str(run_name or "study"), settings, records.version_tags())
         tracker = Tracker(address, experiment, heading)
         with tracker.joining(own_run, rename=bool(run_name)) if own_run else tracker.running():
             if isinstance(given, Result):
-                fits.log_fit(tracker, given, level, folder, files)
+                records.log_fit(tracker, given, level, folder, files)
             else:
-                log_study(tracker, summary, settings.get("estimators", {}), folder, files)
+                records.log_study(tracker, summary, settings.get("estimators", {}), folder, files)
     return tracker.run_id if tracker.working else None
 
 
@@ -136,10 +135,10 @@ def _fit_settings(config: dict[str, Any]) -> dict[str, Any]:
 
 def _write_fit(result: Result, folder: Path, settings: dict[str, Any], report: bool, subjects: bool) -> list[Path]:
     text, level = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True), settings["level"]
-    files = fits.write_estimates(result, folder, level, text)
+    files = records.write_estimates(result, folder, level, text)
     if report:
-        files += fits.write_report_files(result, folder, level, text)
-    files += fits.write_diagnostics(result, folder, level)
+        files += records.write_report_files(result, folder, level, text)
+    files += records.write_diagnostics(result, folder, level)
     if subjects:
         files.append(folder / "result.zip")
         result.save(files[-1])

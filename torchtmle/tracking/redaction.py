@@ -1,4 +1,4 @@
-"""Finding passwords and tokens in text and settings, so that they reach no file, tag or message."""
+"""Preparing settings and text for the record, so that no password or token reaches a file, a tag or a message."""
 
 from __future__ import annotations
 
@@ -68,3 +68,10 @@ def _replace_in(value: Any, key: str, replacement: Callable[[str], str]) -> Any:
     if value is not None and not isinstance(value, bool) and is_secret_name(key):
         return replacement(str(value))
     return replace_secrets(value, replacement) if isinstance(value, str) else value
+
+
+def flatten(config: Any, prefix: str = "") -> dict[str, Any]:
+    """A nested config by dotted keys."""
+    if not isinstance(config, dict) or not config:
+        return {prefix: config}
+    return {name: x for key in config for name, x in flatten(config[key], f"{prefix}.{key}".lstrip(".")).items()}

@@ -1,9 +1,10 @@
-"""Opening the MLflow store."""
+"""Opening the MLflow store, and waiting for it only while it is busy."""
 
 from __future__ import annotations
 
 import logging
 import os
+import re
 import shutil
 import sqlite3
 import sys
@@ -12,17 +13,16 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import filelock
+import tenacity
 
 from torchtmle.compute.shared import Shared, caught_warnings
 from torchtmle.errors import ConfigError
 from torchtmle.storage.atomic import atomic_file
-from torchtmle.tracking.address import Address
-from torchtmle.tracking.patience import PatientClient
+from torchtmle.tracking.address import Address, follow_move
 from torchtmle.tracking.redaction import MASK, scrubbed
-from torchtmle.tracking.relocation import follow_move
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -34,20 +34,26 @@ DATABASE_WAIT = 5
 _DEFAULTS = {
     # A tool for patient data makes no request that its user did not ask for.
     "MLFLOW_DISABLE_TELEMETRY": "true",
-    # `PatientClient` does the waiting. MLflow would sleep for as long as a server's Retry-After asks.
+    # `_RetryingClient` does the waiting. MLflow would sleep for as long as a server's Retry-After asks.
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
     "MLFLOW_HTTP_RESPECT_RETRY_AFTER_HEADER": "false",
-    # A connection that is kept would go on using a file that has been deleted.
-    "MLFLOW_SQLALCHEMYSTORE_POOLCLASS": "NullPool",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
 }
+# In seconds: the first pause, which then doubles; the time given to a busy store, and to one that broke down.
+FIRST_PAUSE, WHILE_BUSY, WHILE_LOST = 0.25, 45.0, 8.0
+# MLflow hands most of these on as text only.
+_BUSY = re.compile(
+    r"too many (408|429|50[0234]) error|error code (408|429|50[234])|REQUEST_LIMIT_EXCEEDED|TEMPORARILY_UNAVAILABLE"
+    r"|database is locked"
+)
+_LOST = re.compile(r"Max retries exceeded|timeout exception|Connection (aborted|reset|broken)|INTERNAL_ERROR")
 
 
 @contextmanager
 def opened(address: Address, answered: bool = False, writing: bool = True) -> Iterator[MlflowClient]:
-    """A client, as in `PatientClient`. On SQLite, parallel runs that are `writing` take turns inside this block."""
+    """A client, as in `_RetryingClient`. On SQLite, parallel runs that are `writing` take turns inside this block."""
     if MASK in address.uri:
         raise ConfigError(f"{MASK} stands for a secret that was not saved. Give the whole address again")
     # MLflow's dependencies warn of their own deprecations, which tell our users nothing.
@@ -57,7 +63,7 @@ def opened(address: Address, answered: bool = False, writing: bool = True) -> It
         if address.file is None:
             if address.is_database:
                 _knock(address.uri)
-            yield cast(MlflowClient, PatientClient(MlflowClient(address.uri), answered))
+            yield cast(MlflowClient, _RetryingClient(MlflowClient(address.uri), answered))
             return
         # MLflow keeps one engine for each address. With a query, ours is not the one of the user's own MLflow.
         uri = _sqlite_uri(address.file) + (address.uri or f"?timeout={DATABASE_WAIT}")
@@ -72,7 +78,7 @@ def opened(address: Address, answered: bool = False, writing: bool = True) -> It
                 connection.execute("BEGIN IMMEDIATE" if writing else "SELECT 1 FROM experiments")
                 if writing:
                     follow_move(connection, address.file.parent)
-            yield cast(MlflowClient, PatientClient(MlflowClient(uri), answered))
+            yield cast(MlflowClient, _RetryingClient(MlflowClient(uri), answered))
 
 
 def complaint(address: Address, error: Exception) -> str:
@@ -86,8 +92,11 @@ def complaint(address: Address, error: Exception) -> str:
 def _quiet_mlflow() -> Iterator[None]:
     """Our settings for MLflow. They end with the block, so that a notebook's own use of MLflow keeps its own."""
     with ExitStack() as undo:
-        for name in _DEFAULTS.keys() - os.environ.keys():
-            os.environ[name] = _DEFAULTS[name]
+        # A pooled connection would go on using a file that has been deleted. A user who sizes the pool wants one.
+        is_pooled = any(f"MLFLOW_SQLALCHEMYSTORE_{size}" in os.environ for size in ("POOL_SIZE", "MAX_OVERFLOW"))
+        defaults = _DEFAULTS if is_pooled else _DEFAULTS | {"MLFLOW_SQLALCHEMYSTORE_POOLCLASS": "NullPool"}
+        for name in defaults.keys() - os.environ.keys():
+            os.environ[name] = defaults[name]
             undo.callback(os.environ.pop, name, None)
         if "mlflow" not in sys.modules:
             # Its import adds filters, and sets the levels of its loggers.
@@ -144,3 +153,30 @@ def _knock(uri: str) -> None:
     name = names.get(url.get_driver_name())
     arguments = {name: DATABASE_WAIT} if name and name not in url.query else {}
     sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool, connect_args=arguments).connect().close()
+
+
+class _RetryingClient:
+    """An `MlflowClient` whose methods are tried again while the store is busy.
+
+    MLflow has one count of retries for every failure, so it either gives up on a busy server at once or waits minutes
+    for one that is not there. Here a lost connection is waited for only if the store has `answered` before.
+    """
+
+    def __init__(self, client: MlflowClient, answered: bool) -> None:
+        self._client, self._answered = client, answered
+
+    def __getattr__(self, name: str) -> Any:
+        pauses = tenacity.wait_exponential(FIRST_PAUSE, max=8)
+        method = tenacity.retry(wait=pauses, stop=self._gives_up, reraise=True)(getattr(self._client, name))
+
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            answer = method(*arguments, **keywords)
+            self._answered = True
+            return answer
+
+        return call
+
+    def _gives_up(self, state: tenacity.RetryCallState) -> bool:
+        error = str(state.outcome and state.outcome.exception())
+        seconds = WHILE_BUSY if _BUSY.search(error) else WHILE_LOST if self._answered and _LOST.search(error) else 0
+        return tenacity.stop_before_delay(seconds)(state)

@@ -16,11 +16,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from torchtmle.errors import TorchTMLEWarning
-from torchtmle.storage.flatten import flatten
-from torchtmle.tracking.address import Address
-from torchtmle.tracking.names import safe_name
-from torchtmle.tracking.redaction import redacted
-from torchtmle.tracking.relocation import ARTIFACTS
+from torchtmle.tracking.address import ARTIFACTS, Address, safe_name
+from torchtmle.tracking.redaction import flatten, redacted
 from torchtmle.tracking.store import FORMAT_VERSION, complaint, opened
 
 if TYPE_CHECKING:

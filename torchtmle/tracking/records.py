@@ -1,14 +1,16 @@
-"""What is kept of a fit: its files, and its record in MLflow. The command line and `log_run` share both."""
+"""What is recorded of a fit or a study: its files, tags and metrics. The command line and `log_run` share this."""
 
 from __future__ import annotations
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from torchtmle.results.provenance import versions
 from torchtmle.storage.atomic import write_csv, write_text
-from torchtmle.tracking.names import safe_name, target_name
-from torchtmle.tracking.tracker import Metrics, Tracker
+from torchtmle.tracking.address import safe_name
+from torchtmle.tracking.tracker import Heading, Metrics, Tracker
 
 if TYPE_CHECKING:
     from torchtmle.results.result import Result
@@ -75,14 +77,14 @@ def data_tags(fingerprint: str, subjects: int) -> dict[str, Any]:
 
 def log_fit(tracker: Tracker, result: Result, level: float, folder: Path, files: list[Path]) -> None:
     """Log the estimates and the learners' losses as metrics, with `files`."""
-    tracker.log(_metrics(result, level), result.summary("all", level), folder, files)
+    tracker.log(_fit_metrics(result, level), result.summary("all", level), folder, files)
 
 
-def _metrics(result: Result, level: float) -> Metrics:
+def _fit_metrics(result: Result, level: float) -> Metrics:
     metrics: Metrics = [("converged", float(result.converged), 0)]
     for row in result.summary(level=level).itertuples():
         fields = ("estimate", "se", "lower", "upper", "p_value")
-        metrics += [(f"{target_name(row)}/{field}", getattr(row, field), 0) for field in fields]
+        metrics += [(f"{_target_name(row)}/{field}", getattr(row, field), 0) for field in fields]
     for row in result.diagnostics["trace"].itertuples():
         metrics += [(f"trace/{field}", getattr(row, field), row.step) for field in ("criterion", "log_likelihood")]
     for row in result.diagnostics["learners"].itertuples():
@@ -91,3 +93,42 @@ def _metrics(result: Result, level: float) -> Metrics:
     overlap = result.diagnostics["overlap"]
     metrics.append(("overlap/share_bounded", overlap["share_bounded"].max(), 0))
     return [*metrics, ("overlap/effective_size", overlap["effective_size"].min(), 0)]
+
+
+def log_study(
+    tracker: Tracker, summary: pd.DataFrame, estimators: dict[Any, Any], folder: Path, files: list[Path]
+) -> None:
+    """Log the summary and `files`. `estimators` maps names to the settings that their children show."""
+    settings = summary.groupby(["scenario", "n", "estimator"], sort=False)
+    tracker.log([("failures", settings["failures"].first().sum(), 0)], summary, folder, files)
+    described = {str(name): entry for name, entry in estimators.items()}
+    for (scenario, n, estimator), rows in settings:
+        parameters = {"scenario": scenario, "n": n, "estimator": estimator, "replicates": rows["replicates"].max()}
+        if estimator in described:
+            parameters["settings"] = described[estimator]
+        tracker.log_child(Heading("setting", f"{estimator} {scenario} n={n}", parameters), _study_metrics(rows), rows)
+
+
+def _study_metrics(rows: pd.DataFrame) -> Metrics:
+    """Every target's measures under its name, and the first headline target's under the bare names."""
+    from torchtmle.reporting.overview import headline
+    from torchtmle.simulation.metrics import METRICS
+
+    fields = [*METRICS, *(f"{name}_mcse" for name in METRICS)]
+    metrics = [
+        (f"{_target_name(row)}/{field}", getattr(row, field), 0) for row in rows.itertuples() for field in fields
+    ]
+    first = headline(rows).iloc[0]
+    return metrics + [(field, first[field], 0) for field in [*METRICS, "failures", "seconds"]]
+
+
+def _target_name(row: Any) -> str:
+    """Such as risk/cause_1/time_730/1_vs_0/difference: the same in every run that asks the same question."""
+    parts = [safe_name(row.estimand)]
+    if row.cause != "":
+        parts.append(f"cause_{safe_name(row.cause)}")
+    parts.append(f"time_{safe_name(f'{row.time:.10g}')}")
+    if row.subgroup:
+        parts.append(f"in_{safe_name(row.subgroup)}")
+    compared = safe_name(row.intervention) + (f"_vs_{safe_name(row.reference)}" if row.reference else "")
+    return "/".join([*parts, compared, row.scale])

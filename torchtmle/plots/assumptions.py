@@ -1,0 +1,217 @@
+"""Plots that bear on the causal assumptions: positivity, covariate balance, adherence and informative censoring."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchtmle.data.labels import label_index
+from torchtmle.errors import check_choice, suggests_keywords
+from torchtmle.plots import canvas, selection
+from torchtmle.results.result import Result
+from torchtmle.results.wording import intervention_name, level_name
+
+_MOST_COVARIATES = 20
+_CUSTOMARY_LIMIT = 0.1
+# The title, the name of the axis, and each line's table, column and name.
+_VIEWS = {
+    "subjects": (
+        "Subjects who {stay}",
+        "Subjects",
+        [
+            ("deviations", "followed", "still at risk"),
+            ("weights_over_time", "effective_size", "effective sample size"),
+            ("deviations", "deviated", "deviated so far"),
+        ],
+    ),
+    "weights": (
+        "Weights of those who {stay}",
+        "Weight",
+        [("weights_over_time", "median", "median"), ("weights_over_time", "max", "largest")],
+    ),
+    "chances": (
+        "The chance that subjects {stay}",
+        "Chance, given the history",
+        [("strategy_overlap", "median", "median"), ("strategy_overlap", "p01", "lowest 1%")],
+    ),
+}
+_LINES = ["-", "--", ":"]
+
+
+@suggests_keywords
+def overlap(result: Result, *, arm: Any = None, ax: Axes | None = None) -> Axes:
+    """The distribution of the propensity for one arm, among the subjects of each arm.
+
+    Parameters
+    ----------
+    arm
+        The arm whose propensity is shown. By default the first that is not the reference.
+    ax
+        The axes to draw on. By default those of a new figure.
+    """
+    table, config = selection.diagnostic(result, "propensity", "The result has no propensities."), result.config
+    arms = config["data"]["arms"]
+    others = [label for label in arms if label != config["data"]["reference"]] or arms
+    chosen = str(others[0] if arm is None else arms[label_index(arm, arms, "arm")])
+    with canvas.drawing(ax) as ax:
+        entries: list[canvas.Entry] = []
+        for index, (label, part) in enumerate(table[table["propensity_of"] == chosen].groupby("arm", sort=False)):
+            style, subjects = canvas.look(index), part["subjects"].sum()
+            del style["marker"]
+            share, edges = 100 * part["subjects"] / subjects, np.append(part["low"], 1.0)
+            ax.stairs(share, edges, fill=True, color=style["color"], alpha=0.3 / len(arms))
+            ax.stairs(share, edges, linewidth=1.5, gid="share", **style)
+            entries.append((canvas.swatch(**style), f"{intervention_name(label, config)} (n = {subjects:,})"))
+        ax.set_xlim(0, 1)
+        axis = f"Chance of {intervention_name(chosen, config)}, given the covariates"
+        canvas.name_axes(ax, "Overlap of the arms", axis, "Subjects of the arm (%)")
+        canvas.legend(ax, entries)
+    return ax
+
+
+@suggests_keywords
+def balance(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Each covariate's standardised mean difference from the reference arm, before and after weighting.
+
+    Differences are absolute, and with several arms the largest. At most the 20 least balanced covariates are shown.
+
+    Parameters
+    ----------
+    ax
+        The axes to draw on. By default those of a new figure.
+    """
+    table = selection.diagnostic(result, "balance", "Balance needs covariates and at least two arms.")
+    gaps = table[["before", "after"]].abs().groupby(table["covariate"], sort=False).max()
+    worst = gaps.loc[gaps.max(axis=1).nlargest(_MOST_COVARIATES).index]
+    title = "Covariate balance" + (f": the worst {len(worst)} of {len(gaps):,}" if len(worst) < len(gaps) else "")
+    with canvas.drawing(ax) as ax:
+        places = canvas.label_rows(ax, [level_name(name, result.config) for name in worst.index], [""] * len(worst))
+        ax.hlines(places, worst["before"], worst["after"], color="#cccccc", zorder=1)
+        entries: list[canvas.Entry] = []
+        for column, index in [("before", 1), ("after", 0)]:
+            (dots,) = ax.plot(worst[column], places, clip_on=False, gid=column, **canvas.dots(index))
+            entries.append((dots, f"{column} weighting"))
+        canvas.reference_line(ax, _CUSTOMARY_LIMIT, vertical=True)
+        ax.set_xlim(0, 1.05 * max(worst.to_numpy().max(), _CUSTOMARY_LIMIT))
+        axis = "Largest absolute" if table["arm"].nunique() > 1 else "Absolute"
+        canvas.name_axes(ax, title, f"{axis} standardised mean difference")
+        canvas.legend(ax, [*entries, (canvas.swatch(linewidth=0.8), f"customary limit, {_CUSTOMARY_LIMIT}")])
+    return ax
+
+
+@suggests_keywords
+def adherence(result: Result, show: str = "subjects", *, ax: Axes | None = None) -> Axes:
+    """How each arm thins out through deviation and drop-out, for data with visits or deviations.
+
+    Parameters
+    ----------
+    show
+        "subjects" draws those still at risk, the effective sample size, and those who have deviated.
+        "weights" draws the weights of those at risk, and "chances" every subject's chance of having stayed.
+    ax
+        The axes to draw on. By default those of a new figure.
+    """
+    check_choice("show", show, _VIEWS)
+    counts = selection.diagnostic(result, "deviations", "Adherence needs data with visits or with deviations.")
+    (title, axis, lines), config, deviates = _VIEWS[show], result.config, bool(counts["deviated"].any())
+    lines = [line for line in lines if deviates or line[1] != "deviated"]
+    with canvas.drawing(ax) as ax:
+        entries: list[canvas.Entry] = []
+        for index, arm in enumerate(counts["arm"].unique()):
+            style = canvas.look(index)
+            del style["linestyle"]
+            for (name, column, _), dashes in zip(lines, _LINES, strict=False):
+                rows = result.diagnostics[name][result.diagnostics[name]["arm"] == arm]
+                ax.plot(rows["time"], rows[column], gid=column, markersize=3, linestyle=dashes, **style)
+            entries.append((canvas.swatch(**style), intervention_name(arm, config)))
+        entries += [(canvas.swatch(linestyle=dashes), line[2]) for line, dashes in zip(lines, _LINES, strict=False)]
+        ax.set_xlim(left=0)
+        ax.set_ylim(bottom=0)
+        stay = "stay on their arm and in follow-up" if deviates else "stay in follow-up"
+        stay = "follow each strategy" if "strategies" in config else stay
+        canvas.name_axes(ax, title.format(stay=stay), selection.time_axis_name(config), axis)
+        canvas.legend(ax, entries)
+    return ax
+
+
+@suggests_keywords
+def starts(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Treatment as it was given, for a fit of strategies: who has each arm, and how many have changed to it so far.
+
+    Parameters
+    ----------
+    ax
+        The axes to draw on. By default those of a new figure.
+    """
+    table, config = selection.diagnostic(result, "treatment_over_time", "It needs strategies over time."), result.config
+    with canvas.drawing(ax) as ax:
+        entries: list[canvas.Entry] = []
+        for index, (arm, rows) in enumerate(table.groupby("arm", sort=False)):
+            style = canvas.look(index)
+            del style["linestyle"], style["marker"]
+            for column, dashes in zip(("on_arm", "started"), _LINES, strict=False):
+                ax.plot(rows["time"], rows[column], gid=column, linestyle=dashes, **style)
+            entries.append((canvas.swatch(**style), intervention_name(str(arm), config)))
+        entries += [
+            (canvas.swatch(linestyle="-"), "at risk on it"),
+            (canvas.swatch(linestyle="--"), "changed to it so far"),
+        ]
+        ax.set_xlim(left=0)
+        ax.set_ylim(bottom=0)
+        canvas.name_axes(ax, "When people start and stop", selection.time_axis_name(config), "Subjects")
+        canvas.legend(ax, entries)
+    return ax
+
+
+@suggests_keywords
+def tipping_point(result: Result, *, intervention: str | None = None, ax: Axes | None = None) -> Axes:
+    """The difference, with its interval, as the hazard after censoring is multiplied in one arm at a time.
+
+    It shows the latest `result.tipping_point()`, or else the default one. The extremes 0 and infinity stand apart.
+
+    Parameters
+    ----------
+    intervention
+        The one compared with the reference. By default the first.
+    ax
+        As in `curves`.
+    """
+    selection.check_result(result)
+    table = result.diagnostics["tipping_point"] if "tipping_point" in result.diagnostics else result.tipping_point()
+    table, config = selection.with_label(table, "intervention", intervention), result.config
+    given = table[["delta", "reference_delta"]].to_numpy()
+    finite = np.append(given[(given > 0) & np.isfinite(given)], [0.5, 2.0])
+    ends = finite.min() / 3, finite.max() * 3
+    first, entries = table.iloc[0], list[canvas.Entry]()
+    with canvas.drawing(ax) as ax:
+        canvas.reference_line(ax, 0.0)
+        sides = [("delta", "reference_delta", first["intervention"]), ("reference_delta", "delta", first["reference"])]
+        for place, (varied, held, name) in enumerate(sides):
+            rows, style = table[table[held] == 1].sort_values(varied), canvas.look(1 - place)
+            style["markersize"] = 3.5
+            at, inner = rows[varied].clip(*ends), rows[varied].between(*ends)
+            ax.plot(at[inner], rows["estimate"][inner], gid="estimate", **style)
+            ax.fill_between(
+                at[inner], rows["lower"][inner], rows["upper"][inner], color=style["color"], alpha=0.15, lw=0
+            )
+            apart = at[~inner] * (1.06 if place else 0.94)
+            ax.vlines(apart, rows["lower"][~inner], rows["upper"][~inner], color=style["color"], gid="extreme")
+            ax.scatter(apart, rows["estimate"][~inner], 14, color=style["color"], marker=style["marker"])
+            entries.append((canvas.swatch(**style), f"multiplied under {intervention_name(name, config)}"))
+            for delta in rows.loc[rows["tipping"] & inner, varied]:
+                ax.axvline(delta, color=style["color"], linestyle=":", gid="tipping")
+                entries.append((canvas.swatch(color=style["color"], linestyle=":"), f"tips at {delta:.3g}"))
+        ax.set_xscale("log")
+        powers = np.arange(np.ceil(np.log2(finite.min())), np.log2(finite.max()) + 1e-9)
+        ticks = 2 ** powers[powers % max(1, len(powers) // 5) == 0]
+        labels = [f"{tick:.0f}" if tick >= 1 else f"1/{1 / tick:.0f}" for tick in ticks]
+        ax.set_xticks([ends[0], *ticks, ends[1]], ["0", *labels, "∞"])
+        ax.minorticks_off()
+        title = selection.title_of(table, config, selection.when(table, config))
+        canvas.name_axes(
+            ax, f"{title}: informative censoring", "Hazard after censoring, relative to before", "Difference"
+        )
+        canvas.legend(ax, entries)
+    return ax
