@@ -21,11 +21,11 @@ categorical: null
 causes: null # name and pool: '+data.causes={death:[1,2]}'
 drop_incomplete: false
 join: null # the path of a second file, matched on id
-entry: null # delayed entry
+entry: null # delayed entry (left truncation)
 landmark: null
-visits: null # the path of a second file, with id, visit_time and what was measured then
+visits: null # the path of a second file, with id, visit_time and the time-varying covariates
 visit_time: null
-deviation: null # when each subject left the arm's strategy, for a per-protocol effect
+deviation: null # when each subject left the arm's strategy and is artificially censored, for a per-protocol effect
 treatment_start: null # in place of an arm: when each subject started, for strategies over time
 recurrences: null # the path of a second file, with a row for each event that does not end follow-up
 recurrence_time: null

@@ -22,7 +22,7 @@ ensemble: convex
 calibrate: true
 repeats: 1
 variance: larger
-bound: null
+bound: null # weight truncation: the least probability of an arm and of remaining uncensored
 cells: 64
 windows: null # with visits: their number, or the times that start them
 lags: true

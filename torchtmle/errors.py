@@ -86,7 +86,7 @@ def check_flag(name: str, value: Any) -> None:
 def suggests_keywords(function: Callable[P, T]) -> Callable[P, T]:
     """Make `function` answer a misspelt keyword with the nearest real one.
 
-    It also takes a float such as 5.0 where it asks for an integer, since that is what R sends for 5.
+    The function then also takes a float such as 5.0 where it asks for an integer, since that is what R sends for 5.
     """
     parameters = inspect.signature(function).parameters
     names = [name for name in parameters if name not in ("self", "cls")]

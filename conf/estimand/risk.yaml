@@ -1,4 +1,4 @@
-kinds: [risk]
+kinds: [risk] # with competing causes, the cumulative incidence
 times: null
 causes: null
 points: null

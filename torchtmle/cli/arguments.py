@@ -63,7 +63,7 @@ def config_name(command: str) -> str:
 
 @dataclass(frozen=True)
 class Override:
-    """Such as +model@learners.event.mine=hal: a `prefix`, a `name`, and a `value` that is None in ~key."""
+    """One argument, such as +model@learners.event.mine=hal: a `prefix`, a `name`, and a `value` (None in ~key)."""
 
     prefix: str
     name: str
@@ -77,7 +77,7 @@ class Override:
 
     @property
     def key(self) -> str:
-        """The place in the config that it sets."""
+        """The place in the config that the override sets."""
         return self.name.rpartition("@")[2]
 
     @property
@@ -89,12 +89,9 @@ class Override:
 
 
 class Arguments:
-    """Hydra prints and saves whatever it is given, so it gets a stand-in for each secret.
+    """A command's arguments, sorted into `flags` and `overrides` for Hydra.
 
-    Attributes
-    ----------
-    flags, overrides
-        For Hydra.
+    Hydra prints and saves whatever it is given, so it gets a stand-in for each secret.
     """
 
     def __init__(self, typed: list[str], command: str = "fit") -> None:
@@ -113,7 +110,7 @@ class Arguments:
         return substituted(value, self._secrets)
 
     def masked(self, value: Any) -> Any:
-        """The same with a mask in their places."""
+        """Text or a config, with a mask in place of each secret's stand-in."""
         return substituted(value, dict.fromkeys(self._secrets, MASK))
 
     def shown(self, overrides: Iterable[str]) -> list[str]:
@@ -133,7 +130,7 @@ class Arguments:
         return replace(override, value=replace_secrets(value, self._stand_in))
 
     def _stand_in(self, secret: str) -> str:
-        """An interpolation only names a secret."""
+        """A random name that takes the place of `secret`. An interpolation only names a secret, so it stays."""
         if "${" in secret or secret in self._secrets or secret == MASK:
             return secret
         name = f"secret{uuid.uuid4().hex[:12]}"
@@ -183,6 +180,7 @@ def _is_set_to_sweep(parsed: Namespace, command: str, overrides: list[str]) -> b
 
 
 def _for_hydra(override: Override, given: list[Override], sweeping: bool) -> Override:
+    """The override with its paths and names quoted, and moved under `STAGED` if it fills a deleted section."""
     added = [one.key for one in given if one.prefix == "+" and "@" in one.name]
     cleared = [one.key for one in given if one.clears and "@" not in one.name]
     replaced = [key for key in cleared if any(package.startswith(f"{key}.") for package in added)]
@@ -216,11 +214,12 @@ def _parses(value: str) -> bool:
 
 
 def quoted(text: str) -> str:
-    """`text` in Hydra's quotes."""
+    """Put `text` in Hydra's quotes."""
     return QuotedString(text, Quote.single).with_quotes()
 
 
 def _element(key: str, text: str) -> str:
+    """One value of `key`, with every path or name in it quoted, also within a list or a mapping."""
     is_text, is_name = _TEXT.fullmatch(key), _NAMES.fullmatch(key)
     if not (is_text or is_name) or text.lower() in ("", "null") or _QUOTED.fullmatch(text) or _FUNCTION.fullmatch(text):
         return text
@@ -239,7 +238,7 @@ def _element(key: str, text: str) -> str:
 
 
 def _split(text: str) -> list[str]:
-    """At the commas outside brackets and quotes. An apostrophe within a word opens no quote."""
+    """Split `text` at the commas outside brackets and quotes. An apostrophe within a word opens no quote."""
     parts, start, depth, place = [], 0, 0, 0
     while place < len(text):
         character = text[place]

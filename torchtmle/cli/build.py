@@ -59,7 +59,7 @@ def imported(path: str) -> Any:
 
 
 def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progress: bool = False) -> TMLE:
-    """From `learners`, `targeting` and the keys in `TMLE_KEYS`, any of which may be absent."""
+    """Build the estimator from `learners`, `targeting` and the keys in `TMLE_KEYS`, any of which may be absent."""
     learners = section.get("learners") or {}
     refuse_unknown(learners, ["event", "censoring", "propensity", *_OPTIONAL_LIBRARIES, "by_cause"], "learners.")
     library = partial(_library, ensemble=section.get("ensemble", "convex"))
@@ -76,6 +76,7 @@ def build_tmle(section: dict[str, Any], causes: list[Any] | None = None, progres
 
 
 def _library(entries: Any, where: str, ensemble: str) -> list[tuple[str, Any]] | None:
+    """The named learners of one library. Those on standby are left out, unless nothing else would remain."""
     if entries is None:
         return None
     if not isinstance(entries, dict):

@@ -37,7 +37,7 @@ class Source:
 
 
 def build_data(section: dict[str, Any], folder: Path = Path()) -> Source:
-    """Relative paths start at `folder`. The commands print doubts and cautions themselves."""
+    """Read the data, with relative paths starting at `folder`. Doubts and cautions are returned, and not warned of."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TorchTMLEWarning)
         data, name, times = _read(section, Path() if folder == Path.cwd() else folder)
@@ -71,7 +71,7 @@ def _read(section: dict[str, Any], folder: Path) -> tuple[SurvivalData, str, lis
 
 
 def _as_data(frame: pd.DataFrame, given: dict[str, Any], folder: Path) -> SurvivalData:
-    """`given` has the keys that differ from their defaults."""
+    """Join, filter and check the table. `given` has the keys of `data` that differ from their defaults."""
     columns = dict(given)
     # Joined first, so that `where` can use the second table's columns.
     if "join" in columns:
@@ -90,7 +90,7 @@ def _as_data(frame: pd.DataFrame, given: dict[str, Any], folder: Path) -> Surviv
 
 
 def _read_second(given: Any, key: str, folder: Path) -> pd.DataFrame:
-    """From a path, or from a section with `path` and the reader's options."""
+    """Read a second table from a path, or from a section with `path` and the reader's options."""
     options = dict(given) if isinstance(given, dict) else {"path": given}
     refuse_unknown(options, ["path", *_READER_KEYS], f"data.{key}.")
     if "path" not in options:

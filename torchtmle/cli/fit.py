@@ -42,9 +42,9 @@ def run(job: Job) -> None:
     source = build_data(config["data"], job.origin)
     data, cohort = source.data, cohort_of(source.data)
     if not cohort.enters_late:
-        job.refuse_idle("learners.entry", "the data have no delayed entry")
+        job.refuse_idle("learners.entry", "the data have no delayed entry (left truncation)")
     if not cohort.deviated.any() and cohort.history.switches.empty:
-        job.refuse_idle("learners.deviation", "nobody deviates")
+        job.refuse_idle("learners.deviation", "nobody deviates, so there is no artificial censoring")
     if not config["report"]:
         job.warn_idle("title", "report is false")
     described = {"data": describe_cohort(cohort), "labels": cohort.labels}
@@ -55,8 +55,8 @@ def run(job: Job) -> None:
         say(*_opening(data, source.name, source.cautions, words))
         from torchtmle.cli.build import build_question, build_tmle, refuse_idle_estimand_keys
 
-        asked = config["estimand"]
-        if cohort.recurrent and asked["kinds"] == ["risk"] and asked["causes"] is None and not job.chose_kinds:
+        asked, chose_kinds = config["estimand"], "estimand" in job.typed or job.was_typed("estimand.kinds")
+        if cohort.recurrent and asked["kinds"] == ["risk"] and asked["causes"] is None and not chose_kinds:
             asked["kinds"] = ["mean_count", *["risk"] * bool(cohort.terminal)]
         tmle, question = build_tmle(config, data.causes, shows_progress(job)), build_question(config, source.times)
         refuse_idle_estimand_keys(job)
@@ -81,7 +81,7 @@ def run(job: Job) -> None:
 
 
 def _write_estimates(job: Job, result: Result) -> list[Path]:
-    """These go first, so that nothing slower or more fragile can cost them."""
+    """Write the estimates and the result first, so that nothing slower or more fragile can cost them."""
     # A learner of the user's may take a key or a password.
     result.config["nuisances"].update(redacted(result.config["nuisances"]))
     files = records.write_estimates(result, job.folder, job.config["level"], job.config_text)
@@ -98,7 +98,7 @@ def _write_estimates(job: Job, result: Result) -> list[Path]:
 
 
 def _run_checks(job: Job, result: Result) -> None:
-    """Each keeps its table among the result's diagnostics."""
+    """Run the sensitivity analyses that were asked for. Each keeps its table among the result's diagnostics."""
     config = job.config
     if wording.deviations(result.config):
         _say_intention_to_treat(result, config["level"])
@@ -126,13 +126,14 @@ def _say_intention_to_treat(result: Result, level: float) -> None:
 
 
 def _write_rest(job: Job, result: Result, saved: set[str]) -> list[Path]:
-    """`saved` names the tables that result.zip has so far. The checks and the report may add to them."""
+    """Write the report and the diagnostics, and result.zip again if it has gained tables beyond those `saved`."""
     folder, level, title = job.folder, job.config["level"], job.config["title"]
     files = []
     try:
         if job.config["report"]:
+            origin = {"config_text": job.config_text, "command": job.command_line}
             title = None if title is None else str(title)
-            files += records.write_report_files(result, folder, level, job.config_text, job.command_line, title)
+            files += records.write_report_files(result, folder, level=level, title=title, **origin)
     finally:
         if set(result.diagnostics) != saved:
             result.save(folder / "result.zip", overwrite=True)
@@ -141,7 +142,7 @@ def _write_rest(job: Job, result: Result, saved: set[str]) -> list[Path]:
 
 
 def _opening(data: SurvivalData, name: str, cautions: list[str], words: dict[str, Any]) -> list[str]:
-    """Blocks of text for before the fit. `cautions` are what reading the data warned of; `words` is for `wording`."""
+    """Text for before the fit: counts, covariates, the reader's `cautions` and any doubt. `words` holds labels."""
     cohort = cohort_of(data)
     names = cohort.covariates_used
     if names and cohort.covariates_named is False:
@@ -160,7 +161,7 @@ def _opening(data: SurvivalData, name: str, cautions: list[str], words: dict[str
 
 
 def _answer(result: Result, level: float, data: SurvivalData, cautions: list[str]) -> list[str]:
-    """The estimates, the notes and the learners' weights, less whatever `opening` has said."""
+    """The estimates, the notes and the learners' weights, less whatever `_opening` has said."""
     from torchtmle.results.result import shown_rows
 
     said = [*cautions, *data.doubts, *display.assumed_covariates(result.config)]
@@ -183,7 +184,7 @@ def _held_warnings(noted: list[str]) -> Iterator[None]:
 
 
 def _weights(result: Result) -> list[str]:
-    """A line for each outcome that had several learners."""
+    """A line with the super learner's weights for each outcome that had several learners."""
     lines, table = [], result.diagnostics["learners"].dropna(subset="weight_used")
     for outcome, rows in table.groupby("outcome", sort=False):
         if len(rows) > 1:

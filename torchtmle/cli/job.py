@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,7 +32,7 @@ class Job:
     Attributes
     ----------
     config
-        It may hold secrets. `config_text` and `command_line` do not.
+        The settings, which may hold secrets. `config_text` and `command_line` do not.
     origin
         The folder in which the command was typed, where relative paths start.
     choices
@@ -59,27 +59,23 @@ class Job:
     def address(self) -> Address:
         return Address.of(self.config["mlflow"]["tracking_uri"], self.origin)
 
-    @property
-    def chose_kinds(self) -> bool:
-        """Whether the kinds of estimand were typed."""
-        return "estimand" in self.typed or self._was_typed("estimand.kinds")
-
     def refuse_idle(self, key: str, reason: str) -> None:
         """Refuse `key` if it was typed. In a sweep it may be meant for the other jobs, so it is only warned of."""
-        if self._was_typed(key) and not self.in_sweep:
+        if self.was_typed(key) and not self.in_sweep:
             raise ConfigError(f"{key} has no effect, since {reason}. Leave it out.")
         self.warn_idle(key, reason)
 
     def warn_idle(self, key: str, reason: str) -> None:
-        """For a key that no number depends on, so that one command line may serve several purposes."""
-        if self._was_typed(key):
+        """Warn if `key` was typed. This suits a key that no number depends on, so one command line can be reused."""
+        if self.was_typed(key):
             warnings.warn(f"{key} has no effect here, since {reason}.", TorchTMLEWarning, stacklevel=2)
 
-    def _was_typed(self, key: str) -> bool:
+    def was_typed(self, key: str) -> bool:
+        """Whether `key`, or a key below it, was given a value on the command line."""
         return any(f"{typed}.".startswith(f"{key}.") for typed in self.typed)
 
     def tracker(self, kind: str, name: str, tags: dict[str, Any]) -> Tracker:
-        """For this job's MLflow run, which is called `name` unless the config names it."""
+        """The tracker of this job's MLflow run, which is called `name` unless the config names it."""
         from torchtmle.tracking.tracker import Heading, Tracker
 
         settings = self.config["mlflow"]
@@ -118,7 +114,7 @@ def say(*blocks: str) -> None:
 
 
 def shows_progress(job: Job) -> bool:
-    """Only on a terminal, unless progress=true was typed."""
+    """Whether to show progress bars: only on a terminal, unless progress=true was typed."""
     check_flag("progress", job.config["progress"])
     return bool(job.config["progress"]) and (sys.stderr.isatty() or "progress" in job.typed)
 
@@ -126,16 +122,11 @@ def shows_progress(job: Job) -> bool:
 @contextmanager
 def any_characters() -> Iterator[None]:
     """Escape what the standard output's encoding lacks, as Python does on standard error."""
-    stream = sys.stdout
-    if not isinstance(stream, io.TextIOWrapper) or stream.errors == "backslashreplace":
+    with ExitStack() as undo:
+        if isinstance(stream := sys.stdout, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            undo.callback(stream.reconfigure, errors=stream.errors)
+            stream.reconfigure(errors="backslashreplace")
         yield
-        return
-    before = stream.errors
-    stream.reconfigure(errors="backslashreplace")
-    try:
-        yield
-    finally:
-        stream.reconfigure(errors=before)
 
 
 @contextmanager

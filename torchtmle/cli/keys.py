@@ -40,7 +40,7 @@ def is_as_shipped(name: str, learner: dict[str, Any]) -> bool:
 
 
 def refuse_unknown_keys(command: str, config: dict[str, Any]) -> None:
-    """Hydra lets `+key=` and the user's own files add any key; one that nothing reads is a mistake."""
+    """Refuse a key that nothing reads. Hydra lets `+key=` and the user's own files add any key."""
     defaults = shipped("base") | shipped(command)
     known = [key for key in [*defaults, *_GROUPS[command]] if key not in ("defaults", "hydra")]
     refuse_unknown(config, known, "")
@@ -96,7 +96,7 @@ def shipped(name: str) -> dict[str, Any]:
 
 
 def refuse_undone(overrides: list[Override], config: dict[str, Any]) -> None:
-    """Refuse an override that the composed config does not show."""
+    """Refuse an override that the composed config does not show. Hydra lets a later one undo it in silence."""
     last = {one.key: one for one in overrides}
     for override in overrides:
         key = override.key
@@ -124,7 +124,7 @@ def wake_learners(overrides: list[Override], config: dict[str, Any]) -> None:
 
 
 def _refuse_masked(override: Override, config: dict[str, Any], last: dict[str, Override]) -> None:
-    """An experiment, or a file of the user's, is merged after the group and may set the same key."""
+    """Refuse the choice of a group that an experiment or a file of the user's, merged after it, overrules."""
     mark = _MARKS[override.name]
     key, wanted = f"{override.name}.{mark}", shipped(f"{override.name}/{override.value}").get(mark)
     if wanted in (None, "???") or key in last or last[override.key] != override:

@@ -14,7 +14,7 @@ import threading
 import traceback
 import uuid
 from collections.abc import Iterator
-from contextlib import chdir, contextmanager, nullcontext
+from contextlib import ExitStack, chdir, contextmanager, nullcontext
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -83,7 +83,7 @@ def launch(command: str, typed: list[str]) -> None:
 
 @contextmanager
 def _as_hydra_app(command: str, arguments: list[str]) -> Iterator[None]:
-    """Hydra reads `sys.argv`, and hands errors on only under HYDRA_FULL_ERROR."""
+    """Hand `arguments` to Hydra, which reads `sys.argv`, and passes errors on only under HYDRA_FULL_ERROR."""
     saved = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = [f"torchtmle {command}", *arguments], "1"
     try:
@@ -156,7 +156,7 @@ class _Launch:
         )
 
     def _folder(self, output_dir: object, run: HydraConf) -> Path:
-        """Without `output_dir`, a folder that the user named for Hydra is the output folder."""
+        """The job's output folder. Without `output_dir`, it is any folder that the user named for Hydra."""
         in_sweep = run.mode == RunMode.MULTIRUN
         if output_dir is not None:
             folder = Path(str(output_dir)).expanduser()
@@ -196,7 +196,7 @@ class MaskSecrets(Callback):
 
 
 def _own_overrides(scratch: Path) -> list[str]:
-    """These come before the user's, which may replace them."""
+    """Overrides that silence Hydra and send its files to `scratch`. The user's come later, and may replace them."""
     folders = [f"hydra.{mode}.dir={quoted(str(scratch))}" for mode in ("run", "sweep")]
     quiet = ["hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none"]
     return [*folders, *quiet, f"++hydra.callbacks.secrets._target_={__name__}.{MaskSecrets.__name__}"]
@@ -221,15 +221,12 @@ def _hydras_files(run: HydraConf, config: dict[str, Any], scratch: Path, folder:
 
 @contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
-    """A batch system stops a job with SIGTERM, which should do as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) is _interrupt:
+    """Treat SIGTERM, with which a batch system ends a job, as Ctrl-C."""
+    with ExitStack() as undo:
+        if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) is not _interrupt:
+            before = signal.signal(signal.SIGTERM, _interrupt)
+            undo.callback(signal.signal, signal.SIGTERM, before)
         yield
-        return
-    before = signal.signal(signal.SIGTERM, _interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def _interrupt(*_: Any) -> None:

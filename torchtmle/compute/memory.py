@@ -49,7 +49,7 @@ def _slurm_bytes() -> int:
 
 
 def targeting_bytes(one_hazard: int, causes: int, targets: int) -> int:
-    """What targeting adds for each subject: hazards, weights, clever covariates and influence values."""
+    """The bytes that targeting adds for each subject: hazards, weights, clever covariates and influence values."""
     return one_hazard * (2 * causes + 1) + 56 * targets
 
 

@@ -17,7 +17,7 @@ _MOST_SUBJECTS_IN_FLOAT64 = 2500
 
 
 def precision(subjects: int, exact: bool = False) -> torch.dtype:
-    """That of the hazards. Sums over subjects are always in float64.
+    """The floating-point type of the hazards. Sums over subjects are always in float64.
 
     In a large sample float32 halves time and memory, and its rounding is far below any standard error. That does not
     hold for an answer which must be `exact`, such as a survival of 0.
@@ -36,18 +36,18 @@ def blocks(subjects: int, width: int, elements: int = BLOCK_ELEMENTS) -> list[sl
 
 
 def quotient(numerator: Any, denominator: Array) -> Array:
-    """For a `denominator` of at least 0, such as an exposure. 0 / 0 is 0."""
+    """Divide by a `denominator` that is at least 0, such as an exposure, taking 0 / 0 to be 0."""
     least = max(1e-300, torch.finfo(denominator.dtype).tiny) if isinstance(denominator, Tensor) else 1e-300
     return numerator / denominator.clip(least)
 
 
 def exp_in_place(values: Tensor) -> Tensor:
-    """By way of powers of 2, which PyTorch takes three times as fast on some processors."""
+    """Exponentiate `values` in place, as powers of 2, which PyTorch takes three times as fast on some processors."""
     return values.mul_(1 / math.log(2)).exp2_()
 
 
 def take_along_last(values: Tensor, places: Tensor | np.ndarray | slice) -> Tensor:
-    """`values[..., places]`, but quicker."""
+    """Index the last axis, as `values[..., places]` does but faster."""
     if isinstance(places, slice):
         return values[..., places]
     return values.gather(-1, torch.as_tensor(places, device=values.device).expand(*values.shape[:-1], -1))
@@ -59,13 +59,13 @@ def reverse_cumsum(values: Tensor, dim: int = -1) -> Tensor:
 
 
 def solved_by_factor(factor: Tensor, right: Tensor) -> Tensor:
-    """`torch.cholesky_solve` for the lower `factor` [..., k, k] and one vector `right` [..., k], but quicker."""
+    """Solve L L' x = `right` [..., k], for the lower Cholesky `factor` L [..., k, k]. It beats `cholesky_solve`."""
     half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
 
 
 def halved_until(is_good: Callable[[Tensor], Tensor | bool], step: Tensor) -> Tensor:
-    """Each problem's `step` [..., coefficient], halved until `is_good` [...] holds for it; 0 if it never does."""
+    """Halve each problem's `step` [..., coefficient] until `is_good` [...] holds for it; give 0 if it never does."""
     for _ in range(40):
         good = torch.as_tensor(is_good(step), device=step.device)[..., None]
         if good.all():

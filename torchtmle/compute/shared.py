@@ -38,7 +38,7 @@ class _WhileCatching(type):
 
 
 class _CaughtWarning(Warning, metaclass=_WhileCatching):
-    """As a filter's category, it matches every warning of a thread that is catching them, and none of any other."""
+    """A filter's category that matches every warning of a thread that is catching them, and none of any other."""
 
 
 class _Sorter:
@@ -65,7 +65,7 @@ def _sorting_warnings() -> Iterator[None]:
 
 @contextmanager
 def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Every warning of this thread within the block. `warnings.catch_warnings` would take other threads' too."""
+    """Collect every warning of this thread in the block. `warnings.catch_warnings` would take other threads' too."""
     caught: list[warnings.WarningMessage] = []
     with _sorting_warnings:
         warnings.simplefilter("always", _CaughtWarning)
@@ -80,7 +80,7 @@ def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
 
 @contextmanager
 def taken_warnings(takes: Callable[[warnings.WarningMessage], object]) -> Iterator[list[warnings.WarningMessage]]:
-    """The same for those that it `takes`, which are listed when the block ends. The others are then issued again."""
+    """Collect this thread's warnings for which `takes` is true. The list fills at the end; the rest are reissued."""
     taken: list[warnings.WarningMessage] = []
     with caught_warnings() as caught:
         yield taken

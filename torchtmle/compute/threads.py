@@ -11,15 +11,13 @@ from threadpoolctl import ThreadpoolController
 
 from torchtmle.compute.shared import Shared
 
-
-@cache
-def _pools() -> ThreadpoolController:
-    return ThreadpoolController()
+# Finding the thread pools is slow, so it is done once.
+_pools = cache(ThreadpoolController)
 
 
 @Shared
 def _restoring() -> Iterator[None]:
-    """Fits in several threads end in any order, and each would put back what another had set."""
+    """Hold BLAS to one thread, and restore the pools after the last fit, since concurrent fits end in any order."""
     before = torch.get_num_threads()
     with _pools().limit(limits={"blas": 1}):
         yield
@@ -28,7 +26,7 @@ def _restoring() -> Iterator[None]:
 
 @contextmanager
 def limited_threads(most: int) -> Iterator[None]:
-    """At most `most` threads for PyTorch and OpenMP, and one for NumPy's BLAS, whose pool would spin beside them."""
+    """Allow PyTorch and OpenMP at most `most` threads, and NumPy's BLAS one, since its pool would spin beside them."""
     with _restoring:
         before = torch.get_num_threads()
         count = max(1, min(before, most))
@@ -41,5 +39,5 @@ def limited_threads(most: int) -> Iterator[None]:
 
 
 def threads_for(subjects: int) -> int:
-    """Small tensors gain nothing from a second thread, and lose much to it on a busy machine."""
+    """The threads worth using. Small tensors gain nothing from a second one, and lose much on a busy machine."""
     return max(1, subjects // 1_500)

@@ -1,4 +1,4 @@
-"""Round times, for the ticks of an axis and the points of a curve."""
+"""Round times, for the ticks of an axis and the points of a curve. A fit needs them, so they use no matplotlib."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ _PARTS = {1: 5, 2: 4, 5: 5, 10: 5}
 
 
 def tick_times(origin: float, last: float) -> np.ndarray:
-    """`origin`, and up to seven round times after it that do not pass `last`."""
+    """The ticks of a time axis: `origin`, and up to seven round times after it that do not pass `last`."""
     if last <= origin:
         return np.array([origin])
     step = _step(last - origin)[0]

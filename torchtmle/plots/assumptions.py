@@ -32,8 +32,8 @@ _VIEWS = {
         [("weights_over_time", "median", "median"), ("weights_over_time", "max", "largest")],
     ),
     "chances": (
-        "The chance that subjects {stay}",
-        "Chance, given the history",
+        "The probability that subjects {stay}",
+        "Probability, given the history",
         [("strategy_overlap", "median", "median"), ("strategy_overlap", "p01", "lowest 1%")],
     ),
 }
@@ -42,7 +42,7 @@ _LINES = ["-", "--", ":"]
 
 @suggests_keywords
 def overlap(result: Result, *, arm: Any = None, ax: Axes | None = None) -> Axes:
-    """The distribution of the propensity for one arm, among the subjects of each arm.
+    """The distribution of the propensity for one arm, among the subjects of each arm: a check of positivity.
 
     Parameters
     ----------
@@ -65,8 +65,8 @@ def overlap(result: Result, *, arm: Any = None, ax: Axes | None = None) -> Axes:
             ax.stairs(share, edges, linewidth=1.5, gid="share", **style)
             entries.append((canvas.swatch(**style), f"{intervention_name(label, config)} (n = {subjects:,})"))
         ax.set_xlim(0, 1)
-        axis = f"Chance of {intervention_name(chosen, config)}, given the covariates"
-        canvas.name_axes(ax, "Overlap of the arms", axis, "Subjects of the arm (%)")
+        axis = f"Probability of {intervention_name(chosen, config)}, given the covariates"
+        canvas.name_axes(ax, "Positivity: overlap of the arms", axis, "Subjects of the arm (%)")
         canvas.legend(ax, entries)
     return ax
 
@@ -103,13 +103,13 @@ def balance(result: Result, *, ax: Axes | None = None) -> Axes:
 
 @suggests_keywords
 def adherence(result: Result, show: str = "subjects", *, ax: Axes | None = None) -> Axes:
-    """How each arm thins out through deviation and drop-out, for data with visits or deviations.
+    """Attrition in each arm through censoring and artificial censoring, for data with visits or deviations.
 
     Parameters
     ----------
     show
         "subjects" draws those still at risk, the effective sample size, and those who have deviated.
-        "weights" draws the weights of those at risk, and "chances" every subject's chance of having stayed.
+        "weights" draws the weights of those at risk, and "chances" the probabilities of remaining uncensored.
     ax
         The axes to draw on. By default those of a new figure.
     """
@@ -145,7 +145,10 @@ def starts(result: Result, *, ax: Axes | None = None) -> Axes:
     ax
         The axes to draw on. By default those of a new figure.
     """
-    table, config = selection.diagnostic(result, "treatment_over_time", "It needs strategies over time."), result.config
+    table, config = (
+        selection.diagnostic(result, "treatment_over_time", "The plot of starts needs a fit of strategies over time."),
+        result.config,
+    )
     with canvas.drawing(ax) as ax:
         entries: list[canvas.Entry] = []
         for index, (arm, rows) in enumerate(table.groupby("arm", sort=False)):
@@ -160,7 +163,7 @@ def starts(result: Result, *, ax: Axes | None = None) -> Axes:
         ]
         ax.set_xlim(left=0)
         ax.set_ylim(bottom=0)
-        canvas.name_axes(ax, "When people start and stop", selection.time_axis_name(config), "Subjects")
+        canvas.name_axes(ax, "Treatment as given over time", selection.time_axis_name(config), "Subjects")
         canvas.legend(ax, entries)
     return ax
 
@@ -169,12 +172,12 @@ def starts(result: Result, *, ax: Axes | None = None) -> Axes:
 def tipping_point(result: Result, *, intervention: str | None = None, ax: Axes | None = None) -> Axes:
     """The difference, with its interval, as the hazard after censoring is multiplied in one arm at a time.
 
-    It shows the latest `result.tipping_point()`, or else the default one. The extremes 0 and infinity stand apart.
+    The plot shows the latest `result.tipping_point()`, or else the default one. The extremes 0 and infinity stand apart.
 
     Parameters
     ----------
     intervention
-        The one compared with the reference. By default the first.
+        The intervention compared with the reference. By default the first.
     ax
         As in `curves`.
     """

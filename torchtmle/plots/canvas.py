@@ -35,7 +35,7 @@ Entry = tuple[Artist, str]
 
 @contextmanager
 def drawing(ax: Axes | None) -> Iterator[Axes]:
-    """`ax`, or the axes of a new figure that is sized to its content at the end."""
+    """Yield `ax`, or the axes of a new figure that is sized to its content at the end."""
     if not isinstance(ax, Axes | None):
         raise ConfigError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
     if ax is None:
@@ -75,7 +75,7 @@ def dots(index: int) -> dict[str, Any]:
 
 
 def literal(text: object, width: int = 70, lines: int = 2) -> str:
-    """`text` wrapped to `width`, with dollar signs that do not start mathematics.
+    """Wrap `text` to `width`, and keep its dollar signs from starting mathematics.
 
     Too long a text loses its middle, since long labels tend to differ at their ends.
     """
@@ -111,7 +111,7 @@ def reference_line(ax: Axes, value: float, *, vertical: bool = False) -> None:
 
 
 def positive(values: ArrayLike) -> np.ndarray:
-    """`values` with NaN for whatever a log axis cannot show."""
+    """Replace by NaN whichever of `values` a log axis cannot show."""
     values = np.asarray(values, dtype=float)
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)
 

@@ -35,7 +35,7 @@ def curves(
 ) -> Axes:
     """The TMLE under each intervention over time, with pointwise intervals and a simultaneous band.
 
-    For the whole sample, it also shows each arm's unadjusted curve and numbers at risk. Flagged estimates are hollow.
+    For the whole sample, each arm's unadjusted curve and numbers at risk are shown too. Flagged estimates are hollow.
 
     Parameters
     ----------
@@ -177,7 +177,7 @@ def _draw(ax: Axes, rows: pd.DataFrame, names: list[str], level: float, config: 
 
 
 def _join_to_origin(ax: Axes, rows: pd.DataFrame, names: list[str], origin: float) -> None:
-    """A risk starts from 0 and survival from 1, which needs no estimate and so gets no marker."""
+    """Join each curve to its known start, without a marker: 0 for a cumulative incidence, and 1 for survival."""
     for first in rows.drop_duplicates("intervention").itertuples():
         style = canvas.look(names.index(first.intervention))
         del style["marker"]
@@ -185,7 +185,7 @@ def _join_to_origin(ax: Axes, rows: pd.DataFrame, names: list[str], origin: floa
 
 
 def _draw_asked(ax: Axes, summary: pd.DataFrame, curve: pd.Series, names: list[str]) -> list[canvas.Entry]:
-    """The result's own estimates of the quantity that `curve` is a row of."""
+    """Mark the result's own estimates of the quantity that `curve` is a row of."""
     labels = ["estimand", "cause", "scale", "subgroup"]
     asked = summary[(summary[labels] == curve[labels]).all(axis=1)]
     style: dict[str, Any] = {"marker": "*", "linestyle": "none", "markeredgecolor": "black", "markeredgewidth": 0.6}
@@ -207,7 +207,7 @@ def _draw_unadjusted(ax: Axes, table: pd.DataFrame, rows: pd.DataFrame, names: l
 
 
 def _draw_at_risk(ax: Axes, table: pd.DataFrame, interventions: list[str], last: float, config: dict[str, Any]) -> None:
-    """A row for each arm, in its intervention's colour. The axis gets its ticks at the columns' times."""
+    """Write a row of numbers at risk for each arm, in its colour. The axis gets its ticks at the columns' times."""
     times = tick_times(table["time"].min(), last).tolist()
     if not set(times) <= set(table["time"]):
         # An older result has counts at its target times alone.

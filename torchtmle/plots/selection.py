@@ -58,7 +58,7 @@ def one_quantity(rows: pd.DataFrame, estimand: str | None, cause: Any) -> pd.Dat
 
 
 def on_scale(rows: pd.DataFrame, scale: str | None) -> pd.DataFrame:
-    """Of one quantity's rows, those on `scale`; by default on its main one."""
+    """The rows of one quantity that are on `scale`; by default on its main one."""
     if scale is None:
         return rows[is_main_scale(rows)]
     if (rows["scale"] == "mean").all() and scale != "mean":
@@ -97,7 +97,7 @@ def time_name(time: float, config: dict[str, Any]) -> str:
 
 
 def when(rows: pd.DataFrame, config: dict[str, Any]) -> str:
-    """Such as ' at 365 days', for rows with one time. For a quantile that is a probability."""
+    """A phrase such as ' at 365 days', for rows with one time. For a quantile, `time` holds a probability."""
     time = rows["time"].iloc[0]
     if rows["estimand"].iloc[0] != "quantile":
         return f" at {time_name(time, config)}"

@@ -17,7 +17,7 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def describe(value: Any) -> Any:
-    """`value` as JSON-ready data that is the same in every process.
+    """Describe `value` as JSON-ready data that is the same in every process.
 
     Arrays may hold subject-level data, so they appear only as a digest. So does the source of a function.
     """

@@ -29,9 +29,9 @@ class Address:
     Attributes
     ----------
     uri
-        As MLflow takes it; for a store in one SQLite file, only the query.
+        The address as MLflow takes it; for a store in one SQLite file, only the query.
     file
-        That file, as an absolute path, or None for any other store.
+        The SQLite file, as an absolute path, or None for any other store.
     """
 
     uri: str = field(repr=False)
@@ -39,7 +39,7 @@ class Address:
 
     @classmethod
     def of(cls, given: object = None, folder: Path | None = None) -> Address:
-        """By default MLFLOW_TRACKING_URI, or else mlflow.db. Relative paths start at `folder`, or the current one."""
+        """Resolve an address, by default MLFLOW_TRACKING_URI or else mlflow.db. Relative paths start at `folder`."""
         folder, default = folder or Path.cwd(), os.environ.get("MLFLOW_TRACKING_URI", "")
         # A saved config has a mask where the environment may still have the secret.
         uri = default if not given or given == redacted(default) else str(given)
@@ -57,11 +57,11 @@ class Address:
 
     @property
     def is_database(self) -> bool:
-        """Whether MLflow reaches it through SQLAlchemy."""
+        """Whether MLflow reaches the store through SQLAlchemy."""
         return self.file is not None or bool(re.match(r"(postgresql|mysql|mssql|sqlite)[+:]", self.uri))
 
     def experiment_name(self, name: object) -> str:
-        """On Databricks an experiment is a path in the workspace, so a bare name goes into the shared folder."""
+        """The experiment's name in this store. On Databricks it is a path, so a bare name goes under /Shared."""
         on_databricks = self.uri.partition(":")[0] == "databricks"
         return f"/Shared/{name}" if on_databricks and not str(name).startswith("/") else str(name)
 

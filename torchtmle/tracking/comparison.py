@@ -65,7 +65,7 @@ def compare(
 
 
 def _latest(client: MlflowClient, experiment: str, last: int) -> list[Run]:
-    """Oldest first."""
+    """The `last` latest finished runs, of the same kind as the very latest, oldest first."""
     found = _search(client, experiment, "tags.`torchtmle.kind` != 'setting'", 1)
     if not found:
         raise ConfigError("The experiment has no finished run.")
@@ -102,7 +102,7 @@ def _with_id(client: MlflowClient, name: str) -> list[Run]:
 
 
 def _with_name(client: MlflowClient, experiment: str, name: str) -> list[Run]:
-    """Oldest first. MLflow's filters cannot quote every character, so a wildcard stands for each doubtful one."""
+    """The runs called `name`, oldest first. A wildcard stands for each character that a filter cannot quote."""
     pattern = re.sub(r"[^\w .=-]", "_", name)
     named = f"attributes.run_name {'=' if pattern == name else 'LIKE'} '{pattern}'"
     found = _search(client, experiment, f"tags.`torchtmle.kind` LIKE '%' AND {named}")

@@ -137,7 +137,7 @@ def _write_fit(result: Result, folder: Path, settings: dict[str, Any], report: b
     text, level = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True), settings["level"]
     files = records.write_estimates(result, folder, level, text)
     if report:
-        files += records.write_report_files(result, folder, level, text)
+        files += records.write_report_files(result, folder, level=level, config_text=text)
     files += records.write_diagnostics(result, folder, level)
     if subjects:
         files.append(folder / "result.zip")

@@ -42,27 +42,11 @@ def write_diagnostics(result: Result, folder: Path, level: float) -> list[Path]:
     return files
 
 
-def write_report_files(
-    result: Result,
-    folder: Path,
-    level: float,
-    config_text: str | None = None,
-    command: str | None = None,
-    title: str | None = None,
-) -> list[Path]:
-    """Write report.html, and its figures and tables. Matplotlib loads only here."""
+def write_report_files(result: Result, folder: Path, **options: Any) -> list[Path]:
+    """Write report.html with the `options` of `write_report`, and its figures and tables. Matplotlib loads here."""
     from torchtmle.reporting.report import write_report
 
-    return write_report(
-        result,
-        folder / "report.html",
-        title=title,
-        exhibits=folder / EXHIBITS,
-        command=command,
-        config_text=config_text,
-        level=level,
-        overwrite=True,
-    )
+    return write_report(result, folder / "report.html", exhibits=folder / EXHIBITS, overwrite=True, **options)
 
 
 def version_tags(found: dict[str, str] | None = None) -> dict[str, Any]:
@@ -123,7 +107,7 @@ def _study_metrics(rows: pd.DataFrame) -> Metrics:
 
 
 def _target_name(row: Any) -> str:
-    """Such as risk/cause_1/time_730/1_vs_0/difference: the same in every run that asks the same question."""
+    """A target's name, such as risk/cause_1/time_730/1_vs_0/difference, which is the same in every run."""
     parts = [safe_name(row.estimand)]
     if row.cause != "":
         parts.append(f"cause_{safe_name(row.cause)}")

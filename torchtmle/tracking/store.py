@@ -53,7 +53,7 @@ _LOST = re.compile(r"Max retries exceeded|timeout exception|Connection (aborted|
 
 @contextmanager
 def opened(address: Address, answered: bool = False, writing: bool = True) -> Iterator[MlflowClient]:
-    """A client, as in `_RetryingClient`. On SQLite, parallel runs that are `writing` take turns inside this block."""
+    """A client that retries while the store is busy. On SQLite, parallel runs that are `writing` take turns."""
     if MASK in address.uri:
         raise ConfigError(f"{MASK} stands for a secret that was not saved. Give the whole address again")
     # MLflow's dependencies warn of their own deprecations, which tell our users nothing.
@@ -110,7 +110,7 @@ def _quiet_mlflow() -> Iterator[None]:
 
 
 def _sqlite_uri(file: Path) -> str:
-    """Versions of SQLAlchemy differ in whether they read % and ? in a path as part of the name."""
+    """The address of an SQLite file. Versions of SQLAlchemy differ in how they read % and ? in a path."""
     from sqlalchemy import URL, make_url
 
     for uri in (f"sqlite:///{file}", URL.create("sqlite", database=str(file)).render_as_string()):
@@ -121,7 +121,7 @@ def _sqlite_uri(file: Path) -> str:
 
 @contextmanager
 def _no_stray_folder(uri: str) -> Iterator[None]:
-    """Before 3.18, MLflow makes an empty folder whose name has the address's escapes in it."""
+    """Remove the empty folder, with the address's escapes in its name, that MLflow makes before 3.18."""
     stray = Path(uri.removeprefix("sqlite:///")).parent
     existed = stray.exists()
     try:
@@ -133,7 +133,7 @@ def _no_stray_folder(uri: str) -> Iterator[None]:
 
 
 def _create(file: Path) -> None:
-    """MLflow builds its tables in many steps, and a store that was stopped halfway would never open again."""
+    """Make a new store atomically. MLflow takes many steps, and a store left halfway would never open again."""
     from mlflow import MlflowClient
 
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:

@@ -86,7 +86,7 @@ class Tracker:
 
     @contextmanager
     def joining(self, run_id: str, rename: bool) -> Iterator[None]:
-        """In place of `running`: log to a run that the user started and will end. Its parameters stay as they are."""
+        """Log to a run that the user started and will end, in place of `running`. Its parameters stay as they are."""
         from mlflow.entities import Param, RunTag
 
         def work(client: MlflowClient) -> None:
