@@ -23,12 +23,33 @@ from torchtmle.simulation.store import Replicate
 from torchtmle.storage.describe import describe
 
 QUICK = ["learners=cox", "report=false", "sensitivity=false", "mlflow.enabled=false"]
+CRUDE = ["learners=marginal", "cross_fit=false", "cells=4"]
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
 
 
-def fit(*arguments, folder="out"):
-    assert main(["fit", *QUICK, f"output_dir={folder}", *arguments]) == 0
-    return tt.load(f"{folder}/result.zip")
+def fit(*arguments):
+    assert main(["fit", *QUICK, "output_dir=out", *arguments]) == 0
+    return tt.load("out/result.zip")
+
+
+class Fitted(Exception):
+    """Carries a command's result out of it."""
+
+
+@pytest.fixture
+def estimated(monkeypatch):
+    """Runs `fit` as far as its result, and writes no files."""
+
+    def leave(job, result):
+        raise Fitted(result)
+
+    def run(*arguments):
+        with pytest.raises(Fitted) as raised:
+            main(["fit", *QUICK, *arguments])
+        return raised.value.args[0]
+
+    monkeypatch.setattr("torchtmle.cli.fit._write_estimates", leave)
+    return run
 
 
 def options(group):
@@ -60,21 +81,22 @@ def test_an_analysts_file(in_tmp):
     text = pd.concat([frame, frame.head().assign(Set="B")]).to_csv(sep=";", decimal=",", index=False)
     (in_tmp / "essai né (1).csv").write_text(f"My trial\n\n{text}", encoding="utf-16")
     columns = ["data.time=days", "data.event=status", "data.treatment=arm", "data.censored=alive", "+data.where.set=A"]
-    result = fit("data=file", "data.path=essai né (1).csv", *columns, "estimand.times=[730]")
-    expected = cox().fit(tt.SurvivalData(real("pbc")), tt.Risk(730))
+    result = fit("data=file", "data.path=essai né (1).csv", *columns, "estimand.times=[730]", "folds=2", "cells=6")
+    expected = cox(folds=2, cells=6).fit(tt.SurvivalData(real("pbc")), tt.Risk(730))
     np.testing.assert_allclose(result.summary()["estimate"], expected.summary()["estimate"])
     assert any("312 of 317 rows" in note for note in result.notes)
 
 
 def test_the_written_config_repeats_the_run(in_tmp):
-    fit("seed=3", "estimand=rmst", "interventions=[0,{rule:'age>50'}]")
+    fit("seed=3", "folds=2", "cells=6", "estimand=rmst", "interventions=[0,{rule:'age>50'}]")
     assert main(["fit", "--config-dir", "out", "--config-name", "config", "output_dir=again"]) == 0
     assert (in_tmp / "again/estimates.csv").read_text() == (in_tmp / "out/estimates.csv").read_text()
 
 
-def test_each_key_takes_effect():
+def test_each_key_takes_effect(estimated):
     small = ["data=registry", "data.n=300", "cells=6", "folds=2"]
-    base = fit(*small, folder="base").summary()
+    base = estimated(*small).summary()
+    assert estimated(*small).summary().equals(base)
     changes = [
         *("cross_fit=false", "folds=3", "seed=1", "bound=0.4", "cells=8", "targeting=iterative", "targeting.step=0.01"),
         *("estimand=survival", "estimand.causes=[2]", "estimand.points=3", "estimand.kinds=[risk,time_lost]"),
@@ -84,19 +106,19 @@ def test_each_key_takes_effect():
         "+model@learners.by_cause.2.hal=hal",
         "+learners.propensity.forest={_target_:sklearn.ensemble.RandomForestClassifier,min_samples_leaf:30,n_estimators:5}",
     ]
-    for number, change in enumerate(changes):
-        assert not fit(*small, change, folder=f"out{number}").summary().equals(base), change
+    for change in changes:
+        assert not estimated(*small, change).summary().equals(base), change
 
 
 def test_output_keys(in_tmp):
-    fit("level=0.5", "save_nuisances=true")
+    fit(*CRUDE, "level=0.5", "save_nuisances=true")
     np.testing.assert_allclose(
         pd.read_csv("out/estimates.csv")["upper"], tt.load("out/result.zip").summary("all", 0.5)["upper"]
     )
     assert isinstance(tt.load("out/nuisances.zip"), tt.Nuisances)
     before = (in_tmp / "out/estimates.csv").read_text()
     assert main(["fit", *QUICK, "output_dir=out"]) == 2 and (in_tmp / "out/estimates.csv").read_text() == before
-    fit("overwrite=true")
+    fit(*CRUDE, "overwrite=true")
     assert (in_tmp / "out/estimates.csv").read_text() != before and not (in_tmp / "out/nuisances.zip").exists()
 
 
@@ -138,7 +160,10 @@ def test_output_keys(in_tmp):
     ],
 )
 def test_a_mistake_gives_one_short_message(arguments, message, capsys, in_tmp):
-    assert main([*arguments.split(), "mlflow.enabled=false"]) == 2
+    command, *typed = arguments.split()
+    # Hydra takes twice as long to compose the default library.
+    library = ["learners=marginal"] if command == "fit" and "learners" not in arguments else []
+    assert main([command, *library, *typed, "mlflow.enabled=false"]) == 2
     error = capsys.readouterr().err.strip().splitlines()
     assert len(error) == 1 and error[0].startswith("Error: ") and message in error[0]
     assert "hunter2" not in error[0]
@@ -162,20 +187,23 @@ def test_your_own_config_folder_and_modules(in_tmp):
 
 @pytest.mark.parametrize("experiment", options("experiment"))
 def test_every_experiment_composes_and_its_estimators_run(experiment):
-    study = build_study(composed("study", f"experiment={experiment}"))
-    outcome = study._replicate(study._estimators, Replicate(next(iter(study._scenarios)), 300, 0))
-    assert [one["error"] for one in outcome["estimators"].values()] == [""] * len(study._estimators)
+    config = composed("study", f"experiment={experiment}")
+    small = {name: entry | {"cells": 6, "folds": 2} for name, entry in config["estimators"].items()}
+    study = build_study(config | {"estimators": small})
+    outcome = study._replicate(study._estimators, Replicate(next(iter(study._scenarios)), 200, 0))
+    assert small and {name: one["error"] for name, one in outcome["estimators"].items()} == dict.fromkeys(small, "")
 
 
 # The default run fits the library `super`.
 @pytest.mark.parametrize("option", sorted(set(options("learners")) - {"super"}))
-def test_every_library_fits(option):
-    assert fit(f"learners={option}", "cells=6", "folds=2", "estimand.times=[1826]").converged
+def test_every_library_fits(option, estimated):
+    small = ["data.covariates=[age,sex]", "cells=6", "folds=2", "estimand.times=[1826]"]
+    assert estimated(f"learners={option}", *small).converged
 
 
 @pytest.mark.parametrize("option", sorted(set(options("data")) - {"file", "scenario"}))
 def test_every_data_option_loads(option):
-    section = composed("fit", f"data={option}")["data"]
+    section = composed("fit", f"data={option}", "~learners", "~targeting")["data"]
     source = build_data(section | ({"n": 312} if "n" in section else {}))
     assert source.name == option and len(source.data) >= 312
 
@@ -252,23 +280,28 @@ def test_a_saved_config_whose_ensemble_has_changed_is_told_the_option():
 
 
 def test_the_overlap_population_repeats_and_strata_from_the_config():
-    result = fit("among=overlap", "repeats=2", "data.strata=sex", "cells=8", "estimand.times=[1826]")
+    result = fit("among=overlap", "repeats=2", "data.strata=sex", "cells=8", "folds=2", "estimand.times=[1826]")
     data = tt.SurvivalData(real("pbc"), strata="sex")
-    assert_same(result, cox(repeats=2, cells=8).fit(data, tt.Risk(1826), among=tt.Overlap()))
+    assert_same(result, cox(repeats=2, cells=8, folds=2).fit(data, tt.Risk(1826), among=tt.Overlap()))
 
 
 @pytest.mark.parametrize(
-    ("arguments", "in_report"),
+    ("arguments", "in_report", "checks"),
     [
-        (["estimand=quantile", "estimand.probability=0.25", "subgroups=sex"], "at probability 0.25"),
-        (["estimand=hazard_ratio", "among=overlap"], "The hazard ratio of treatment 1 vs"),
-        (["estimand.kinds=[risk]", "tipping_point=true", "benchmarks=[age]", "bootstrap=2"], "the conclusion"),
+        (["estimand=quantile", "estimand.probability=0.25", "subgroups=sex"], "at probability 0.25", []),
+        (["estimand=hazard_ratio", "among=overlap"], "The hazard ratio of treatment 1 vs", []),
+        (
+            ["estimand.kinds=[risk]", "tipping_point=true", "benchmarks=[age]", "bootstrap=2"],
+            "the conclusion",
+            ["tipping_point", "e_value_benchmarks", "bootstrap"],
+        ),
     ],
 )
-def test_summaries_and_checks_reach_the_report(arguments, in_report):
-    result = fit(*arguments, "cells=6", "report=true", "estimand.times=[1826]", "estimand.causes=1")
+def test_summaries_and_checks_reach_the_report(arguments, in_report, checks):
+    small = ["data.covariates=[age,sex]", "cells=6", "folds=2"]
+    result = fit(*arguments, *small, "report=true", "estimand.times=[1826]", "estimand.causes=1")
     assert in_report in Path("out/report.html").read_text(encoding="utf-8")
-    for name in {"tipping_point", "e_value_benchmarks", "bootstrap"} & set(result.diagnostics):
+    for name in checks:
         assert len(pd.read_csv(f"out/diagnostics/{name}.csv")) == len(result.diagnostics[name])
 
 

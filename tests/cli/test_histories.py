@@ -10,14 +10,14 @@ from torchtmle.cli.main import main
 from torchtmle.learners import HistoryRegression
 from torchtmle.simulation import get_scenario
 
-QUICK = ["learners=cox", "cross_fit=false", "cells=8", "report=false", "sensitivity=false", "mlflow.enabled=false"]
+QUICK = ["learners=cox", "cross_fit=false", "cells=4", "report=false", "sensitivity=false", "mlflow.enabled=false"]
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
 SWITCHING = get_scenario("switching")
 
 
 def assert_fits_as(data, *arguments):
     assert main(["fit", *QUICK, "estimand.times=[2]", "output_dir=out", *arguments]) == 0
-    assert_same(tt.load("out/result.zip"), cox(cross_fit=False, cells=8).fit(data, tt.Risk(2)), 1e-6)
+    assert_same(tt.load("out/result.zip"), cox(cross_fit=False, cells=4).fit(data, tt.Risk(2)), 1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +61,7 @@ def test_windows_lags_and_the_regression_are_keys():
     own = "+learners.regression.lines={_target_:torchtmle.learners.HistoryRegression,terms:lines}"
     keys = ["data=switching", "data.n=300", "windows=[1]", "lags=false", own, "estimand.times=[2]", "output_dir=out"]
     assert main(["fit", *QUICK, *keys]) == 0
-    tmle = cox(cross_fit=False, cells=8, windows=[1], lags=False, regression_learner=HistoryRegression("lines"))
+    tmle = cox(cross_fit=False, cells=4, windows=[1], lags=False, regression_learner=HistoryRegression("lines"))
     assert_same(tt.load("out/result.zip"), tmle.fit(SWITCHING.as_data(SWITCHING.sample(300)), tt.Risk(2)), 1e-6)
 
 
@@ -70,13 +70,13 @@ def test_strategies_are_entries_of_interventions():
     typed = "interventions=[{always:0},{start:1,when:V > 1 and L1 < 3,within:0.5,name:when sick},natural_course]"
     assert main(["fit", *QUICK, "data=starting_at_visits", "data.n=400", "output_dir=out", typed]) == 0
     strategies = [tt.Always(0), tt.Start(1, "V > 1 and L1 < 3", 0.5, "when sick"), tt.NaturalCourse()]
-    expected = cox(cross_fit=False, cells=8).fit(scenario.as_data(scenario.sample(400)), tt.Risk(2), strategies)
+    expected = cox(cross_fit=False, cells=4).fit(scenario.as_data(scenario.sample(400)), tt.Risk(2), strategies)
     assert_same(tt.load("out/result.zip"), expected, 1e-6)
 
 
 def test_recurrent_events_are_counted_unless_another_estimand_is_typed(capsys):
     get_scenario("recurrent").sample(200).to_csv("rows.csv", index=False)
-    command = ["fit", "data=file", "data.path=rows.csv", "data.id=id", "data.start=start", "data.stop=stop"]
-    command += ["data.recurrent=1", "estimand.times=[2]", "learners=marginal", "report=false"]
+    command = ["fit", *QUICK, "data=file", "data.path=rows.csv", "data.id=id", "data.start=start", "data.stop=stop"]
+    command += ["data.recurrent=1", "estimand.times=[2]", "learners=marginal"]
     assert main(command) == 0 and "Mean count" in capsys.readouterr().out
     assert main([*command, "estimand=risk"]) == 0 and "Mean count" not in capsys.readouterr().out

@@ -15,6 +15,8 @@ from torchtmle.cli.main import main
 from torchtmle.learners import SplinePropensity
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
+# Hydra takes twice as long to compose the default library.
+SMALL = "learners=marginal"
 PATHS = ["2024_01_15", "1.10", "1e3", "007", "true", "inf", r"\\server\share\a", "C:\\data\\(old)\\", "Ann's", "a,b"]
 PATHS += ["[draft] essai né", "{x}", 'say "hi"', "a=b", "why?", "50%", "~/out"]
 
@@ -84,7 +86,7 @@ def test_the_text_survives_a_sweep_and_the_saved_config(jobs, in_tmp, monkeypatc
     (in_tmp / "Ann's tmp").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(in_tmp / "Ann's tmp"))
     typed = ["data=file", r"data.path=\\server\it's.csv", "data.decimal=,", "data.time=1.10", "output_dir=2024_01_15"]
-    (job,) = jobs("-m", *typed)
+    (job,) = jobs("-m", SMALL, *typed)
     assert job.folder == Path("2024_01_15/0")
     (in_tmp / "a=b").mkdir()
     (in_tmp / "a=b/saved.yaml").write_text(job.config_text)
@@ -111,7 +113,7 @@ def test_a_learner_on_standby_is_fitted_even_if_its_key_is_set_to_the_default(jo
 @pytest.mark.slow
 def test_a_group_that_a_file_overrules_is_refused(in_tmp, capsys):
     (in_tmp / "own.yaml").write_text("defaults: [fit, _self_]\nestimand: {kinds: [risk, rmst]}\n")
-    assert main(["check", "--config-dir=.", "--config-name=own", "estimand=survival"]) == 2
+    assert main(["check", "--config-dir=.", "--config-name=own", SMALL, "estimand=survival"]) == 2
     assert "Write estimand.kinds=[survival]" in capsys.readouterr().err
 
 
@@ -119,8 +121,8 @@ def test_a_group_that_a_file_overrules_is_refused(in_tmp, capsys):
 def test_hydras_own_folders_and_interpolations_lead_to_folders_that_last(jobs, in_tmp):
     (job,) = jobs("output_dir=${hydra:runtime.output_dir}", "mlflow.run_name=${hydra:runtime.choices.learners}")
     assert job.folder.parent == in_tmp / "outputs" and job.config["mlflow"]["run_name"] == "super"
-    assert jobs("hydra.run.dir=1.10")[0].folder == in_tmp / "1.10"
-    swept = jobs("-m", "seed=3,4", "output_dir=out", "hydra.sweep.subdir=seed_${seed}")
+    assert jobs(SMALL, "hydra.run.dir=1.10")[0].folder == in_tmp / "1.10"
+    swept = jobs("-m", SMALL, "seed=3,4", "output_dir=out", "hydra.sweep.subdir=seed_${seed}")
     assert [job.folder for job in swept] == [Path("out/seed_3"), Path("out/seed_4")]
 
 
@@ -148,7 +150,7 @@ def test_an_unexpected_error_keeps_its_trace_and_loses_its_secret(monkeypatch):
 
     monkeypatch.setattr(check, "run", fail)
     with pytest.raises(RuntimeError, match=r"(?s)in fail.*KeyError: '\*\*\*'") as raised:
-        main(["check", "mlflow.tracking_uri=https://ann:hunter2@host"])
+        main(["check", SMALL, "mlflow.tracking_uri=https://ann:hunter2@host"])
     assert raised.value.__suppress_context__
 
 
@@ -163,9 +165,9 @@ def test_hydras_flags_and_a_sweep_that_a_config_sets(capsys, monkeypatch, caplog
     # Hydra prints --info through the root logger, which it sets up for the rest of the process.
     monkeypatch.setattr(logging.root, "handlers", [])
     caplog.set_level(logging.root.level)
-    assert main(["fit", "--info"]) == 0 and main(["fit", "seed=1", "--info", "searchpath"]) == 0
+    assert main(["fit", SMALL, "--info"]) == 0 and main(["fit", SMALL, "seed=1", "--info", "searchpath"]) == 0
     assert "Config search path" in capsys.readouterr().out
     Path("mine.yaml").write_text("defaults: [fit, _self_]\nhydra: {mode: MULTIRUN}\n")
-    typed = ["--config-dir", ".", "data=file", "data.path=a.csv,b.csv"]
+    typed = ["--config-dir", ".", SMALL, "data=file", "data.path=a.csv,b.csv"]
     assert Arguments([*typed, "--config-name", "mine"]).overrides[-1] == "data.path=a.csv,b.csv"
     assert Arguments(typed).overrides[-1] == "data.path='a.csv,b.csv'"

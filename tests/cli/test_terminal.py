@@ -12,7 +12,15 @@ import torchtmle as tt
 from torchtmle.cli.main import main
 from torchtmle.tracking import records
 
-QUICK = ["learners=marginal", "cells=4", "estimand.times=[1826]", "report=false", "mlflow.enabled=false"]
+QUICK = [
+    "learners=marginal",
+    "cells=4",
+    "estimand.times=[1826]",
+    "folds=2",
+    "sensitivity=false",
+    "report=false",
+    "mlflow.enabled=false",
+]
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_tmp")]
 
 LOADED = f"""
@@ -32,8 +40,8 @@ class Watcher:
 
 loaded, sys.stdout = {{}}, Watcher()
 assert main(["--help"]) == 0; note("help")
-assert main(["fit", "sede=1"]) == 2; note("wrong key")
-assert main(["fit", "data.time=tme"]) == 2; note("wrong column")
+assert main(["fit", "learners=cox", "sede=1"]) == 2; note("wrong key")
+assert main(["fit", "learners=cox", "data.time=tme"]) == 2; note("wrong column")
 assert main(["check"]) == 0; note("check")
 main(["fit", *{QUICK[:3]}])
 """

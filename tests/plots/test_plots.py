@@ -97,6 +97,7 @@ def test_curves_join_many_times_and_shade_their_intervals(pbc):
     for index, arm in enumerate("01"):
         rows = select(pbc.summary(level=0.9), cause=2, subgroup="", scale="mean", intervention=arm)
         assert_array_equal(parts(ax, "estimate")[index].get_xydata(), rows[["time", "estimate"]])
+        assert (rows["flag"] != "").any()
         assert_array_equal(parts(ax, "flagged")[index].get_xdata(), rows["time"][rows["flag"] != ""])
         for gid, ends in [("interval", ["lower", "upper"]), ("band", ["band_lower", "band_upper"])]:
             assert set(parts(ax, gid)[index].get_paths()[0].vertices[:, 1]) == set(rows[ends].to_numpy().ravel())

@@ -1,18 +1,15 @@
-"""An empty SQLite store to copy, and a real MLflow server behind a gate that can play busy."""
+"""An empty SQLite store to copy, and MLflow's real server application behind a gate that can play busy."""
 
-import http.client
 import json
 import os
 import shutil
-import signal
-import socket
-import subprocess
-import sys
 import threading
+import warnings
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from unittest import mock
 
 import pytest
-from shorthand import free_port, marginal, real, wait_until
+from shorthand import marginal, real
 
 import torchtmle as tt
 from torchtmle.tracking import store
@@ -40,29 +37,25 @@ def result():
 
 
 @pytest.fixture(scope="session")
-def server_port(tmp_path_factory, empty_store):
-    folder, port = tmp_path_factory.mktemp("server"), free_port()
-    shutil.copy(empty_store, folder)
-    options = ["--host=127.0.0.1", f"--port={port}", "--workers=1", "--backend-store-uri=sqlite:///mlflow.db"]
-    server = subprocess.Popen(
-        [sys.executable, "-m", "mlflow", "server", *options],
-        cwd=folder,
-        env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
-        start_new_session=True,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-    )
+def mlflow_app(tmp_path_factory, empty_store):
+    """MLflow's web application, and its settings. A process of its own would import MLflow twice more."""
+    import mlflow
+    from mlflow import server
 
-    def listening():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    try:
-        wait_until(listening)
-        yield port
-    finally:
-        os.killpg(server.pid, signal.SIGKILL)
-        server.wait()
+    folder = tmp_path_factory.mktemp("server")
+    settings = {
+        server.BACKEND_STORE_URI_ENV_VAR: f"sqlite:///{shutil.copy(empty_store, folder)}",
+        server.ARTIFACT_ROOT_ENV_VAR: "mlflow-artifacts:/",
+        server.ARTIFACTS_DESTINATION_ENV_VAR: str(folder / "artifacts"),
+        server.SERVE_ARTIFACTS_ENV_VAR: "true",
+    }
+    # The server's dependencies warn of their own deprecations as they load.
+    with mock.patch.dict(os.environ, settings), warnings.catch_warnings(action="ignore"):
+        # The first request opens the store, and makes it the default of the whole process.
+        reply = server.app.test_client().post("/api/2.0/mlflow/runs/search", json={"experiment_ids": ["0"]})
+        assert reply.status_code == 200
+        mlflow.set_tracking_uri(None)
+    return server.app, settings
 
 
 class Relay(BaseHTTPRequestHandler):
@@ -76,12 +69,10 @@ class Relay(BaseHTTPRequestHandler):
         content = f"Refused Authorization: {self.headers.get('Authorization')}".encode()
         # A gateway's timeout comes after the server has done the work.
         if status in (200, 504):
-            connection = http.client.HTTPConnection("127.0.0.1", gate.behind)
-            connection.request(self.command, self.path, body, {"Content-Type": self.headers.get("Content-Type", "")})
-            reply = connection.getresponse()
-            if status == 200:
-                status, content = reply.status, reply.read()
-            connection.close()
+            request = {"method": self.command, "data": body, "content_type": self.headers.get("Content-Type")}
+            with gate.behind.test_client().open(self.path, **request) as reply:
+                if status == 200:
+                    status, content = reply.status_code, reply.data
         if self.path.endswith("runs/search") and status == 200:
             gate.fetched += [run["info"]["run_name"] for run in json.loads(content).get("runs", [])]
         self.send_response(status)
@@ -98,11 +89,12 @@ class Relay(BaseHTTPRequestHandler):
 
 
 @pytest.fixture
-def gate(server_port, monkeypatch):
+def gate(mlflow_app, monkeypatch):
     """`replies` maps a part of an endpoint to its next statuses; `fetched` names the runs that searches returned."""
     monkeypatch.setattr(store, "FIRST_PAUSE", 0.01)
-    with ThreadingHTTPServer(("127.0.0.1", 0), Relay) as server:
-        server.behind, server.replies, server.fetched, server.credentials = server_port, {}, [], set()
+    app, settings = mlflow_app
+    with mock.patch.dict(os.environ, settings), ThreadingHTTPServer(("127.0.0.1", 0), Relay) as server:
+        server.behind, server.replies, server.fetched, server.credentials = app, {}, [], set()
         server.uri = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         yield server

@@ -164,7 +164,8 @@ def test_reading_changes_nothing_and_writing_only_our_own_experiments(project, r
     assert dict(os.environ) == environment
 
 
-def test_a_store_that_was_deleted_is_made_anew(project, result):
+def test_a_store_that_was_deleted_is_made_anew(project, result, empty_store, monkeypatch):
+    monkeypatch.setattr(store, "_create", lambda file: shutil.copy(empty_store, file))
     tt.log_run(result, report=False)
     tt.compare()
     Path("mlflow.db").unlink()

@@ -19,7 +19,10 @@ PARALLEL = ["-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
 
 
 def test_a_fit_is_logged_without_subject_level_data_unless_asked():
-    assert main(["fit", *QUICK, "learners=cox", "cross_fit=true", "report=true", "output_dir=a"]) == 0
+    assert (
+        main(["fit", *QUICK, "learners=cox", "cross_fit=true", "data.covariates=[age]", "report=true", "output_dir=a"])
+        == 0
+    )
     assert main(["fit", *QUICK, "mlflow.log_subject_data=true", "mlflow.run_name=second"]) == 0
     (run, artifacts), (second, more) = logged()
     expected = row(tt.load("a/result.zip").summary(), cause=1, time=1826, scale="difference")
@@ -49,7 +52,7 @@ def test_failed_and_interrupted_runs_are_marked(monkeypatch):
 
 def test_a_parallel_sweep_writes_to_one_new_store_and_is_compared(in_tmp, capsys):
     (in_tmp / "mlflow.db").unlink()
-    sweep = [*PARALLEL, *QUICK[1:], "cross_fit=true", "learners=cox,marginal", "seed=0,1"]
+    sweep = [*PARALLEL, *QUICK[1:], "cross_fit=true", "folds=2", "learners=cox,marginal", "seed=0,1"]
     subprocess.run([sys.executable, "-m", "torchtmle", "fit", *sweep, "output_dir=sweep"], check=True)
     assert statuses() == ["FINISHED"] * 4
     assert main(["compare", "output_dir=all"]) == 0 and (in_tmp / "all/comparison.png").stat().st_size > 10_000

@@ -172,7 +172,7 @@ def starts(result: Result, *, ax: Axes | None = None) -> Axes:
 def tipping_point(result: Result, *, intervention: str | None = None, ax: Axes | None = None) -> Axes:
     """The difference, with its interval, as the hazard after censoring is multiplied in one arm at a time.
 
-    The plot shows the latest `result.tipping_point()`, or else the default one. The extremes 0 and infinity stand apart.
+    The plot shows the latest `result.tipping_point()`, or the default one. The extremes 0 and infinity stand apart.
 
     Parameters
     ----------
