@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,12 +11,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchtmle.diagnostics.adherence import adherence_tables
 from torchtmle.diagnostics.follow_up import dropped_events, follow_up_tables
 from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_tables
 from torchtmle.diagnostics.precision import precision_doubts
-from torchtmle.diagnostics.strategy import strategy_tables
 from torchtmle.diagnostics.support import target_support
-from torchtmle.diagnostics.trial import few_followers, moved_deadlines, trial_notes, trial_tables
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
 from torchtmle.inference.comparators import AalenJohansen, fine_follow_up
@@ -23,13 +23,14 @@ from torchtmle.inference.estimates import Corrections, Estimates, ModelVariance,
 from torchtmle.inference.model_variance import model_variance
 from torchtmle.inference.reported import RawEstimate, plug_in_values, probe_quantiles, reported
 from torchtmle.nuisances.initial import InitialFit
+from torchtmle.regimes.protocol import treatment_over_time, trial_flags, trial_notes
 from torchtmle.results.findings import Findings
 from torchtmle.results.on_demand import OnDemand
 from torchtmle.results.provenance import describe_cohort, versions
 from torchtmle.results.splits import combine_splits
 from torchtmle.storage.describe import describe
-from torchtmle.survival.coarseness import describe_history, window_notes
 from torchtmle.survival.follow_up import FollowUp
+from torchtmle.survival.window_notes import describe_history, window_notes
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.influence import Evaluation, evaluate, evaluate_all
 from torchtmle.targeting.loop import target
@@ -38,21 +39,22 @@ from torchtmle.targeting.stopping import StoppingRule
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class SecondStageSettings:
     """The arguments of `TMLE` that concern the second stage."""
 
     algorithm: Targeting
-    bound: float
+    bound: np.ndarray
     variance: str
     device: torch.device
 
 
-def answer(initial: InitialFit, question: Question, settings: Settings) -> Findings:
+def answer(initial: InitialFit, question: Question, settings: SecondStageSettings) -> Findings:
     """Target every cross-fitting split, and combine them."""
-    return combine_splits([_answer_split(split, question, settings) for split in initial.splits])
+    with torch.no_grad():
+        return combine_splits([_answer_split(split, question, settings) for split in initial.splits])
 
 
-def set_up(initial: InitialFit, question: Question, settings: Settings) -> Problem:
+def set_up(initial: InitialFit, question: Question, settings: SecondStageSettings) -> Problem:
     return Problem(initial, question, settings.algorithm, settings.bound, settings.device)
 
 
@@ -61,20 +63,26 @@ def initial_evaluation(problem: Problem) -> Evaluation:
     return evaluate_all(problem.windows, evaluate(first, first.functionals()))
 
 
-def _answer_split(initial: InitialFit, question: Question, settings: Settings) -> Findings:
+def _answer_split(initial: InitialFit, question: Question, settings: SecondStageSettings) -> Findings:
     cohort, problem = initial.cohort, set_up(initial, question, settings)
-    question, corrections = problem.question, Corrections(problem.question, empirical=settings.variance == "empirical")
+    question, corrections = (
+        problem.question,
+        Corrections(problem.question, initial.subjects, empirical=settings.variance == "empirical"),
+    )
     estimates, targets, trace = _target(problem, settings, corrections, initial.config.get("noise", 0.0))
-    tables = {**initial.diagnostics, **strategy_tables(problem), "trace": trace}
-    notes = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes]
-    source, history = initial.source.as_given if initial.source else cohort, initial.config.get("history")
-    if initial.source is None:
+    tables = {**initial.diagnostics, **(adherence_tables(problem) if initial.has_history else {}), "trace": trace}
+    on_demand: dict[str, Callable[[], pd.DataFrame]] = overlap_tables(problem) | follow_up_tables(
+        question, settings.device
+    )
+    notes, history = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes], initial.config.get("history")
+    if initial.source is not None:
+        flags, about_followers = trial_flags(initial.config["strategies"], cohort, targets)
+        targets = targets.assign(**flags)
+        notes += [*trial_notes(initial.config["strategies"]), *about_followers]
+        on_demand["treatment_over_time"] = partial(treatment_over_time, initial.source, problem.grid.horizon)
+    elif initial.has_history:
         history = describe_history(cohort, initial.timeline)
         notes += window_notes(cohort, initial.timeline, initial.grid.horizon)
-    else:
-        targets["few_follow"], about_followers = few_followers(question, initial, targets)
-        targets["deadline_moved"] = moved_deadlines(initial, targets)
-        notes += [*trial_notes(initial), *about_followers]
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
         notes += causes_notes(tables["overlap_causes"], bool(cohort.strategies))
@@ -91,7 +99,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         }
     )
     config = {
-        "data": describe_cohort(source)
+        "data": describe_cohort(initial.subjects)
         | {"covariates_used": cohort.covariates_used, "drop_out_known": cohort.completed is not None},
         "labels": cohort.labels,
         "doubts": [str(doubt) for doubt in (*cohort.doubts, *initial.doubts, *precision_doubts(problem))],
@@ -100,7 +108,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
         "history": history,
         **({"strategies": initial.config["strategies"]} if initial.source else {}),
         "targeting": describe(settings.algorithm),
-        "bound": settings.bound,
+        "bound": float(settings.bound.max()),
         "variance": settings.variance,
         **corrections.applied,
         "cells": len(initial.grid),
@@ -109,14 +117,12 @@ def _answer_split(initial: InitialFit, question: Question, settings: Settings) -
     targets["drops_events"], about_wins = dropped_events(question)
     notes += about_wins
     targets["doubted"] = bool(config["doubts"])
-    diagnostics: OnDemand[pd.DataFrame] = OnDemand(
-        {**tables, **overlap_tables(problem), **follow_up_tables(question, settings.device), **trial_tables(problem)}
-    )
+    diagnostics: OnDemand[pd.DataFrame] = OnDemand({**tables, **on_demand})
     return Findings(estimates=every_estimator, targets=targets, diagnostics=diagnostics, notes=notes, config=config)
 
 
 def _target(
-    problem: Problem, settings: Settings, corrections: Corrections, noise: float
+    problem: Problem, settings: SecondStageSettings, corrections: Corrections, noise: float
 ) -> tuple[dict[str, Estimates], pd.DataFrame, pd.DataFrame]:
     """The TMLE, with AIPW and the plug-in from the hazards that it starts at; the table of targets; and the trace."""
     question, model = problem.question, None
@@ -192,7 +198,7 @@ def _convergence(question: Question, rule: StoppingRule, score: np.ndarray) -> d
 def _notes(problem: Problem, targets: pd.DataFrame) -> list[str]:
     notes = []
     if (worst := targets["share_bounded"].max()) > 0:
-        bound = problem.weights.bound
+        bound = problem.weights.bound.max()
         staying = "on it and uncensored" if problem.cohort.deviated.any() else "uncensored"
         notes.append(
             f"The chance of an arm and of staying {staying} was raised to the bound {bound:.3g} for up to "

@@ -5,9 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,6 @@ from tqdm import tqdm
 
 from torchtmle.compute.threads import limited_threads, threads_for
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.folds import assign_folds, canonical_order
 from torchtmle.data.limits import MAX_CELLS, check_limit
 from torchtmle.data.treatment import as_treated
 from torchtmle.errors import (
@@ -31,16 +28,15 @@ from torchtmle.errors import (
 )
 from torchtmle.estimands.question import Question, question_of
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of, data_of
-from torchtmle.nuisances.emulation import TrialStage
-from torchtmle.nuisances.fitting import FirstStage
+from torchtmle.nuisances.first_stage import FirstStage, FirstStageSettings
 from torchtmle.nuisances.library import Libraries, regression_library
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
-from torchtmle.regimes.emulation import Trial, last_followed, refuse_other_strategies, strategies_of
+from torchtmle.regimes.emulation import last_followed, strategies_of
+from torchtmle.regimes.protocol import refuse_other_strategies
 from torchtmle.regimes.strategies import TreatmentStrategy
 from torchtmle.results.result import Result
-from torchtmle.second_stage import Settings
+from torchtmle.second_stage import SecondStageSettings, answer
 from torchtmle.sensitivity.analysis import Analysis, Refit
-from torchtmle.survival.grid import Grid
 from torchtmle.survival.timeline import Timeline, check_windows
 from torchtmle.survival.times import (
     as_observed,
@@ -194,9 +190,9 @@ class TMLE(BaseEstimator):
         if self.targeting is not None and self.targeting.fluctuation == "covariate":
             refuse_weights_in_covariate(Timeline.of(question.cohort, question.times.max(), self.windows), cohort)
         # A quantile reads the curves between the ends of cells, where only more cells make them sharp.
-        cells = min(4 * self.cells, MAX_CELLS) if question.has_quantiles and len(data) <= 20_000 else None
-        nuisances = self._fit_nuisances(data, question.times, len(question), cells, strategies)
-        return self._answer(
+        cells = min(4 * self.cells, MAX_CELLS) if question.has_quantiles and len(data) <= 20_000 else self.cells
+        nuisances = self._first_stage(data, question.times, strategies, len(question), cells)
+        return self._second_stage(
             nuisances, question, partial(_fit_cohort, clone(self), interventions=interventions, **asked)
         )
 
@@ -212,7 +208,7 @@ class TMLE(BaseEstimator):
         refuse_before_landmark(times, cohort)
         if (strategies := strategies_of(interventions, cohort)) is None:
             refuse_unsupported(times[-1], cohort, [int(latest_times(cohort).argmax())])
-        return self._fit_nuisances(data, times, len(times) * len(data.arms) * len(data.causes), None, strategies)
+        return self._first_stage(data, times, strategies, len(times) * len(data.arms) * len(data.causes), self.cells)
 
     @suggests_keywords
     def target(
@@ -232,61 +228,50 @@ class TMLE(BaseEstimator):
         cohort, horizon = initial.source or initial.cohort, initial.grid.horizon
         strategies = None if interventions is None else strategies_of(interventions, cohort)
         if initial.source is None and strategies is None:
-            return self._answer(nuisances, Question(cohort, interventions=interventions, horizon=horizon, **asked))
+            return self._second_stage(
+                nuisances, Question(cohort, interventions=interventions, horizon=horizon, **asked)
+            )
         if interventions is not None:
             refuse_other_strategies(strategies, initial.config.get("strategies", []), cohort)
         question = question_of(cohort, list(initial.cohort.strategies), asked, horizon)
-        return self._answer(nuisances, question)
+        return self._second_stage(nuisances, question)
 
     def _check(self, given: object, kind: type) -> None:
         if not isinstance(given, kind):
             raise ConfigError(f"The first argument must be {kind.__name__}; got {type(given).__name__}.")
         check_settings(self)
 
-    def _fit_nuisances(
+    def _first_stage(
         self,
         data: SurvivalData,
         times: np.ndarray,
-        targets: int,
-        cells: int | None,
         strategies: list[TreatmentStrategy] | None,
+        targets: int,
+        cells: int,
     ) -> Nuisances:
-        trial = strategies and Trial.of(cohort_of(data), strategies, times.max(), self.windows)
-        cohort = trial.cohort if trial else cohort_of(data)
-        libraries = Libraries.of(
-            self.event_learner, self.censoring_learner, self.propensity_learner, self.ensemble, cohort.causes
-        )
-        if self.repeats > 1 and (cohort.fold is not None or not isinstance(self.folds, Integral)):
-            raise ConfigError(f"repeats={self.repeats} draws new folds for each split, so the folds cannot be given.")
-        libraries, order = (
-            libraries.for_cohort(cohort, self.entry_learner, self.deviation_learner),
-            canonical_order(cohort),
-        )
-        # Windows let the event models see the recurrences so far. Models that read nothing need none for that.
-        is_blind = cohort.recurrent and libraries.events_are_marginal and cohort.history.values.columns.empty
-        windows = 1 if is_blind and self.windows is None else self.windows
-        timeline = trial.timeline if trial else Timeline.of(cohort, times.max(), windows, libraries.knows_stops)
-        if len(timeline.starts) > 1:
-            libraries = replace(libraries, regression=regression_library(self.regression_learner))
-        seeds = [(self.seed + repeat) % 2**32 for repeat in range(self.repeats)]
-        stage = (partial(TrialStage, trial=trial) if trial else FirstStage)(
-            libraries=libraries,
-            timeline=timeline,
-            grid=Grid.of(
-                cohort, np.union1d(times, timeline.starts[1:]), cells or self.cells, trial.moments if trial else None
+        """Fit the hazards and the propensity score. `targets` is the number of estimates that will follow."""
+        cohort = cohort_of(data)
+        settings = FirstStageSettings(
+            libraries=Libraries.of(
+                self.event_learner, self.censoring_learner, self.propensity_learner, self.ensemble, cohort.causes
             ),
-            order=order,
-            splits=[(seed, *assign_folds(cohort, self.folds, order, seed)) for seed in seeds],
-            device=torch.device(self.device),
+            entry_learner=self.entry_learner,
+            deviation_learner=self.deviation_learner,
+            regression_learner=self.regression_learner,
             cross_fit=self.cross_fit,
+            folds=self.folds,
+            seed=self.seed,
             ensemble=self.ensemble,
             calibrate=self.calibrate,
+            repeats=self.repeats,
+            cells=cells,
+            windows=self.windows,
             lags=self.lags,
-            targets=targets,
+            device=torch.device(self.device),
         )
-        fits = self.repeats * sum(map(len, libraries.by_name(cohort.causes).values()))
-        with self._stage(data, "Learning", fits) as bar:
-            initial = stage.fit(cohort, partial(_advance, bar))
+        stage = FirstStage(settings, cohort, times, strategies, targets)
+        with self._stage(data, "Learning", stage.fits) as bar:
+            initial = stage.fit(progress=partial(_advance, bar))
         failures: dict[tuple[str, str], str] = {}
         for split in initial.splits:
             for row in split.diagnostics["learners"].itertuples():
@@ -296,22 +281,23 @@ class TMLE(BaseEstimator):
             warnings.warn(f"{learner} failed for {outcome} and has weight 0: {error}", TorchTMLEWarning, stacklevel=4)
         return Nuisances(initial, data)
 
-    def _answer(self, nuisances: Nuisances, question: Question, refit: Refit | None = None) -> Result:
+    def _second_stage(self, nuisances: Nuisances, question: Question, refit: Refit | None = None) -> Result:
         initial = initial_of(nuisances)
         if initial.source is not None:
             question = question.of_copies(initial.cohort)
             question.config = question.config | {
                 "interventions": [x["definition"] for x in initial.config["strategies"]]
             }
-        settings = Settings(
+        settings = SecondStageSettings(
             algorithm=clone(self.targeting or OneStep()),
-            bound=float(self.bound or initial.cohort.default_bound),
+            bound=np.full(len(initial.cohort), float(self.bound)) if self.bound else initial.default_bound,
             variance=self.variance,
             device=torch.device(self.device),
         )
-        analysis = Analysis(initial, question, settings, refit)
         with self._stage(nuisances.data, "Targeting", 1):
-            result = Result(analysis.retarget(settings.bound), nuisances, analysis)
+            findings = answer(initial, question, settings)
+        # The result keeps what made it, for sensitivity analyses that go back to the nuisances.
+        result = Result(findings, nuisances, Analysis(initial, question, settings, refit))
         if not result.converged:
             scores = result.diagnostics["convergence"]
             worst = (scores["score"].abs() / scores["threshold"]).max()

@@ -176,7 +176,7 @@ class _EarlierMethod(Method):
         self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int, level: float
     ) -> pd.DataFrame:
         tmle, cohort = self.tmle_for(scenario, seed), cohort_of(data)
-        if not cohort.history.is_baseline_only:
+        if cohort.history.values.shape[1] or cohort.deviated.any():
             windows = 10 if np.count_nonzero(np.unique(cohort.history.time)) > 12 else None
             regression = learners.HistoryRegression("curves")
             tmle.set_params(windows=windows, lags=False, regression_learner=regression, variance="empirical")

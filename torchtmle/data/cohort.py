@@ -177,10 +177,6 @@ class Cohort:
         return pd.DataFrame(columns, index=range(len(subject)))
 
     @property
-    def is_baseline_only(self) -> bool:
-        return self.history.is_baseline_only and not (self.is_as_treated or self.strategies or self.recurrent)
-
-    @property
     def terminal(self) -> list[Label]:
         """The causes that end follow-up."""
         return self.causes[: len(self.causes) - self.recurrent]
@@ -302,26 +298,23 @@ class Cohort:
             self.history.recurrences.to_numpy() if self.recurrent else None,
         ):
             digest.update(b"" if values is None else np.ascontiguousarray(values).tobytes())
-        if not self.history.is_baseline_only:
+        if self.history.values.shape[1] or self.deviated.any():
             measured = pd.util.hash_pandas_object(self.history.values.assign(_at=self.history.time), index=False)
             digest.update(measured.to_numpy().tobytes() + self.history.subject.tobytes() + self.deviated.tobytes())
         return digest.hexdigest()[:16]
 
     @property
     def default_bound(self) -> float:
-        """On the chance of being observed: 5 / (sqrt(n) log n), but at most a quarter of the smallest arm's share.
+        """The default level of weight truncation, for the static regimes of this cohort."""
+        return self.bound_for(1.0 if self.is_as_treated else np.bincount(self.arm, self.weight).min() / len(self))
 
-        Without that cap, every weight of a small sample or a small arm would be cut, and its standard error with it.
+    def bound_for(self, share: float) -> float:
+        """Return the default level of weight truncation, for a regime that this `share` of subjects follows at first.
+
+        It is 5 / (sqrt(n) log n), but at most a quarter of the share. Without that cap, every weight of a small sample
+        or a small arm would be truncated, and its standard error would be too small.
         """
-        size, smallest = self.sample_size, np.bincount(self.arm, self.weight).min() / len(self)
-        smallest = 1.0 if self.is_as_treated else smallest
-        if self.strategies:
-            smallest = (
-                np.bincount(self.by_strategy.arm, self.weight * (self.arm == 0)).min()
-                * len(self.strategies)
-                / len(self)
-            )
-        return min(5 / (math.sqrt(size) * math.log(size)), smallest / 4)
+        return min(5 / (math.sqrt(self.sample_size) * math.log(self.sample_size)), share / 4)
 
     @cached_property
     def sample_size(self) -> int:

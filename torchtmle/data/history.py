@@ -13,6 +13,54 @@ _NO_SWITCHES = pd.DataFrame({"subject": np.zeros(0, int), "time": np.zeros(0), "
 _NO_RECURRENCES = _NO_SWITCHES.rename(columns={"arm": "cause"})
 
 
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """[row] each, sorted: a `subject`, with the values that hold from `start` on. Everyone has a row from time 0."""
+
+    subject: np.ndarray
+    start: np.ndarray
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> Rows:
+        """Make a row from each line of a `table` with the columns subject and time."""
+        return cls(table["subject"].to_numpy(), table["time"].to_numpy())
+
+    @classmethod
+    def at_baseline(cls, subjects: int) -> Rows:
+        """Make one row for each subject, from time 0."""
+        return cls(np.arange(subjects), np.zeros(subjects))
+
+    def __len__(self) -> int:
+        return len(self.subject)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Rows:
+        return Rows(self.subject[rows], self.start[rows])
+
+    def until(self) -> np.ndarray:
+        """[row]: the start of the subject's next row, or infinity."""
+        return np.where(np.diff(self.subject, append=-1) == 0, np.roll(self.start, -1), np.inf)
+
+    def take(self, subjects: np.ndarray) -> tuple[Rows, np.ndarray]:
+        """The rows of `subjects`, numbered as in `Cohort.take`, and where each came from."""
+        rows, subject = rows_of(self.subject, subjects)
+        return Rows(subject, self.start[rows]), rows
+
+    def latest(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The last row of each `subject` that starts by each `time`."""
+        return latest_rows(self.subject, self.start, subject, time)
+
+    def among(self, other: Rows) -> np.ndarray:
+        """[row]: whether each is one of the `other`, which need not be sorted."""
+        times = np.unique(other.start)
+        keys = [rows.subject * (len(times) + 1) + np.searchsorted(times, rows.start) for rows in (self, other)]
+        return np.isin(*keys) & np.isin(self.start, times)
+
+    def union(self, other: Rows) -> Rows:
+        subject, start = np.append(self.subject, other.subject), np.append(self.start, other.start)
+        both = Rows(subject, start)[np.lexsort([start, subject])]
+        return both[both.start < both.until()]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class History:
     """Visits are sorted by subject and then time, and every subject has one at time 0.
@@ -60,11 +108,6 @@ class History:
             full_time=time,
             full_status=status,
         )
-
-    @property
-    def is_baseline_only(self) -> bool:
-        """Whether no value changes and nobody deviates."""
-        return not (self.values.shape[1] or self.deviated.any())
 
     def latest(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
         """[row]: the last visit of each `subject` at or before each `time`."""

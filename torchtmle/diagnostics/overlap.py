@@ -166,7 +166,7 @@ def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray
     share = np.average(cohort.arm == arm, weights=cohort.weight)
     lost = [
         to_increments(weights.censoring(block.subjects, arm), problem.grid)[:, :cells].sum(1)
-        + weights.lost_at_visits(block.subjects, arm)[:, max(cells, 1) - 1]
+        + weights.cumulative_at_visits(block.subjects, arm)[:, max(cells, 1) - 1]
         for block in problem.blocks
     ]
     censoring = torch.cat(lost).cpu().numpy()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import torch
@@ -59,14 +61,16 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
     Bounded weights stand for just the part chance / bound of a subject. A bound below the default hides nothing here,
     since subjects that rare are seldom drawn. Each later window adds what its own stops put out of sight.
     """
-    bound = max(problem.weights.bound, problem.cohort.default_bound) * problem.weights.entered
     like, events = problem.blocks[0].weight, []
+    truncated = replace(problem.weights, bound=np.maximum(problem.weights.bound, problem.initial.default_bound))
     unseen = like.new_zeros(problem.question.settings, len(problem.grid))
     for number, window in enumerate(problem.windows):
         cells = slice(window.first_cell, None)
         for block in window.blocks:
-            bounds = bound[cells].minimum(bound[min(window.first_cell + block.own_cells, len(bound) - 1)])
-            for arm in ((block.clever_weight.amax(1) * bounds).amax(1) > 1 - 1e-6).nonzero()[:, 0].tolist():
+            # The pseudo-outcome has the weight of the window's end.
+            held = torch.arange(window.first_cell, len(problem.grid)).clamp_max(window.first_cell + block.own_cells)
+            bounds = truncated.floor(block.subjects, held)
+            for arm in ((block.clever_weight * bounds).amax((1, 2)) > 1 - 1e-6).nonzero()[:, 0].tolist():
                 unseen[:, cells] += _unseen(problem, number, block, arm, bounds)
     if not unseen.any():
         return np.zeros((problem.question.settings, len(times)))
@@ -81,11 +85,13 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
 def _unseen(problem: Problem, number: int, block: Block, arm: int, bounds: Tensor) -> Tensor:
     """[setting, cell of the window]: the expected events of that kind."""
     propensity = problem.in_window(number, problem.weights.propensity[:, block.subjects], block.subjects)[arm, :, None]
-    hidden = (1 - propensity * problem.probability_at_risk(number, block, arm) / bounds).clamp_min(0)
+    hidden = (
+        1 - propensity * problem.weights.probability_at_risk(number, block.subjects, block.hazard[arm], arm) / bounds
+    ).clamp_min(0)
     population_weight = block.population_weight[:, arm]
     if number:
-        chance, clever_weight = problem.on_reaching(number, block.subjects)
-        hidden = hidden - (1 - propensity * chance[:, None] / bounds[0]).clamp_min(0)
+        chance, clever_weight = problem.weights.before(number, block.subjects)
+        hidden = hidden - (1 - propensity * chance[:, None] / bounds[:, :1]).clamp_min(0)
         population_weight = block.intervention_weight[:, arm] * clever_weight
     return (population_weight * block.weight) @ (_expected(block.hazard[arm], problem.windows[number].grid) * hidden)
 
@@ -122,9 +128,7 @@ def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray
     entered, totals, largest = problem.cohort.has_entered(times[:, None]).T, [], []
     for block in problem.blocks:
         cohort, rows = problem.cohort, block.subjects
-        bounded = (
-            block.clever_weight[:, :, cells] * (problem.weights.bound * problem.weights.entered[cells]) >= 1 - 1e-6
-        )
+        bounded = block.clever_weight[:, :, cells] * problem.weights.floor(rows, cells) >= 1 - 1e-6
         share = (block.population_weight * block.weight).flatten(1) @ bounded.flatten(0, 1).double()
         known = block.weight.new_tensor((cohort.time[rows, None] >= times) | (cohort.status[rows, None] > 0))
         known *= known.new_tensor(entered[rows])

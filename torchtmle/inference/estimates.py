@@ -73,13 +73,13 @@ class ModelVariance:
 class Corrections:
     """Those that belong to the design, for all estimators alike. `empirical` leaves out the one for few clusters."""
 
-    def __init__(self, question: Question, empirical: bool) -> None:
+    def __init__(self, question: Question, subjects: Cohort, empirical: bool) -> None:
         self._cohort, self.sampling = question.cohort, question.cohort.sampling
         self._shares = None if empirical else cluster_shares(question)
-        self._units = randomised_units(question.cohort)
+        self._units = randomised_units(subjects)
         self.applied = {"few_clusters_corrected": self._shares is not None, "strata_counted": self._units is not None}
         self.notes = []
-        if question.cohort.stratum is not None and self._units is None:
+        if subjects.stratum is not None and self._units is None:
             self.notes.append("A cluster spans strata or arms, so the strata do not reduce the standard errors.")
 
     def estimates(self, value: np.ndarray, influence: np.ndarray, excess: np.ndarray | None = None) -> Estimates:

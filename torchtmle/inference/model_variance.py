@@ -44,7 +44,11 @@ def _normalisers(problem: Problem) -> Tensor:
     curve still follows those few, as if their weights had been scaled up. Baseline data keep equation 11 as it is.
     """
     expected, drawn = problem.blocks[0].weight.new_zeros(2, problem.question.settings, len(problem.grid))
-    if problem.cohort.is_baseline_only:
+    cohort, visits = problem.cohort, problem.initial.timeline.visits
+    has_history = cohort.deviated & (cohort.time < problem.grid.horizon)
+    has_history[visits.subject[visits.start > 0]] = True
+    is_scaled = torch.as_tensor(problem.question.informs[:, has_history].any(1), device=problem.device)
+    if not is_scaled.any():
         return torch.ones_like(drawn)
     for block in problem.blocks:
         exposure = PlainCurves.of(block.hazard, problem.grid).exposure.double()
@@ -53,16 +57,19 @@ def _normalisers(problem: Problem) -> Tensor:
         drawn += (block.own_intervention_weight.T * block.weight) @ weighted.double()
     # A cell in which nobody is at risk keeps the last scale.
     last = ((drawn > 0) * torch.arange(len(problem.grid), device=problem.device)).cummax(1).values
-    return torch.where(drawn > 0, quotient(expected, drawn), 1.0).gather(1, last)
+    return torch.where((drawn > 0) & is_scaled[:, None], quotient(expected, drawn), 1.0).gather(1, last)
 
 
 def _squared_weights(problem: Problem, number: int, block: Block, arm: int) -> tuple[Tensor, Tensor]:
     """The mean of W^2 over stopping and not [subject, cell], and what earlier windows counted of it [subject, 1]."""
-    squared = problem.probability_at_risk(number, block, arm) * block.clever_weight[arm].square()
+    squared = (
+        problem.weights.probability_at_risk(number, block.subjects, block.hazard[arm], arm)
+        * block.clever_weight[arm].square()
+    )
     if not number:
         chance = problem.initial.propensity[arm, block.subjects, None].to(squared)
         return squared * chance, torch.zeros_like(chance)
-    chance, clever_weight = (one[:, None] for one in problem.on_reaching(number, block.subjects))
+    chance, clever_weight = (one[:, None] for one in problem.weights.before(number, block.subjects))
     return quotient(squared, chance) * (clever_weight > 0), clever_weight.square()
 
 

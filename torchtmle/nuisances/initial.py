@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.doubts import Doubt
-from torchtmle.data.history import rows_of
+from torchtmle.data.history import Rows, rows_of
 from torchtmle.data.stored import cohort_from_content, cohort_to_content
 from torchtmle.errors import ConfigError
 from torchtmle.nuisances.library import Libraries
@@ -21,11 +21,15 @@ from torchtmle.nuisances.sequential_regression import Regression
 from torchtmle.nuisances.super_learner import Candidate
 from torchtmle.survival.features import Layout
 from torchtmle.survival.grid import Grid
-from torchtmle.survival.timeline import Rows, Timeline
+from torchtmle.survival.timeline import Timeline
 
-# These keys, and those below, are part of the stored format.
-_TENSORS = {name: name for name in ("event_hazards", "censoring_hazards", "propensity")} | {
-    "visit_loss": "censoring_at_visits"
+# The keys of the stored format, and the fields that they hold.
+_TENSORS = {
+    "event_hazards": "event_hazards",
+    "censoring_hazards": "censoring_hazards",
+    "visit_loss": "censoring_at_visits",
+    "deviation_loss": "deviation_hazards",
+    "propensity": "propensity",
 }
 _PLAIN = ("folds", "diagnostics", "notes", "config")
 
@@ -61,9 +65,9 @@ class InitialFit:
         its start and under their own arm. The cells before the window hold 0.
     censoring_hazards
         [arm, subject, cell]: of stopping between visits, along each subject's own history.
-    visit_loss
+    censoring_at_visits
         [arm, visit]: minus the log of the chance of going on past each of the timeline's visits.
-    deviation_loss
+    deviation_hazards
         [arm, subject, cell]: what deviation takes from log G, at visits and between them. None if nobody deviates, or
         if the two ways to stop were not stored apart.
     config
@@ -75,7 +79,7 @@ class InitialFit:
     source
         For strategies: the user's cohort, of which `cohort` has a copy for each.
     models, relearn
-        None for supplied or loaded predictions. `relearn` fits the same learners on the same folds to a changed cohort.
+        None for supplied or loaded predictions. `relearn` fits the same learners again, with some covariates hidden.
     """
 
     cohort: Cohort
@@ -96,11 +100,29 @@ class InitialFit:
     repeats: tuple[InitialFit, ...] = ()
     source: Cohort | None = None
     models: Models | None = None
-    relearn: Callable[[Cohort], InitialFit] | None = None
+    relearn: Callable[[list[str]], InitialFit] | None = None
 
     @property
     def splits(self) -> tuple[InitialFit, ...]:
         return (self, *self.repeats)
+
+    @property
+    def subjects(self) -> Cohort:
+        """The cohort with one row for each subject, where `cohort` may have a clone for each strategy."""
+        return self.source.as_given if self.source else self.cohort
+
+    @property
+    def has_history(self) -> bool:
+        """Whether anything that happened after baseline enters the fit, apart from the end of follow-up."""
+        cohort = self.cohort.as_given
+        return bool(self.source or self.timeline.has_visits or cohort.deviated.any() or cohort.recurrent)
+
+    @property
+    def default_bound(self) -> np.ndarray:
+        """The default level of weight truncation for each row of `cohort`. Each strategy has its own."""
+        if self.source is None:
+            return np.full(len(self.cohort), self.cohort.default_bound)
+        return np.array([one["bound"] for one in self.config["strategies"]])[self.cohort.by_strategy.arm]
 
     def own_censoring_at_visits(self) -> np.ndarray:
         """[visit]: `censoring_at_visits` under the subject's own arm."""
@@ -152,68 +174,33 @@ def initial_to_content(initial: InitialFit) -> dict[str, Any]:
 
 
 def _split_to_content(initial: InitialFit) -> dict[str, Any]:
-    content: dict[str, Any] = {key: getattr(initial, name).cpu().numpy() for key, name in _TENSORS.items()}
+    tensors = {key: getattr(initial, name) for key, name in _TENSORS.items()}
+    content: dict[str, Any] = {key: tensor.cpu().numpy() for key, tensor in tensors.items() if tensor is not None}
     content |= {name: getattr(initial, name) for name in _PLAIN}
     content["later_hazards"] = [hazard.cpu().numpy() for hazard in initial.later_hazards]
-    if initial.deviation_hazards is not None:
-        content["deviation_loss"] = initial.deviation_hazards.cpu().numpy()
     if initial.entry is not None:
         content["entry"] = {"grid": vars(initial.entry.grid), "hazard": initial.entry.hazard.cpu().numpy()}
     return content | {"doubts": [asdict(doubt) for doubt in initial.doubts]}
 
 
 def initial_from_content(content: dict[str, Any]) -> InitialFit:
-    """Version 1 has neither repeats nor doubts."""
-    splits = [content, *content.get("repeats", [])]
-    if "timeline" not in content:
-        splits = [_with_timeline(split, len(content["data"]["time"])) for split in splits]
-    stored = splits[0]["timeline"]
+    """Rebuild an `InitialFit` from an archive's content, in today's format."""
+    stored, grid = content["timeline"], Grid(**content["grid"])
     timeline = Timeline(stored["starts"], Rows(**stored["windows"]), Rows(**stored["visits"]))
-    cohort, grid = cohort_from_content(content["data"]), Grid(**content["grid"])
+    cohort = cohort_from_content(content["data"])
     source = cohort_from_content(content["source"]) if "source" in content else None
     first, *others = (
-        InitialFit(cohort=cohort, source=source, grid=grid, timeline=timeline, **_split_fields(one)) for one in splits
+        InitialFit(cohort=cohort, source=source, grid=grid, timeline=timeline, **_split_fields(one))
+        for one in (content, *content["repeats"])
     )
     return replace(first, repeats=tuple(others))
 
 
 def _split_fields(content: dict[str, Any]) -> dict[str, Any]:
-    fields: dict[str, Any] = {
-        name: _tensor(content[key])
-        for key, name in (_TENSORS | {"deviation_loss": "deviation_hazards"}).items()
-        if key in content
+    fields: dict[str, Any] = {name: torch.from_numpy(content[key]) for key, name in _TENSORS.items() if key in content}
+    fields |= {name: content[name] for name in _PLAIN} | {
+        "later_hazards": list(map(torch.from_numpy, content["later_hazards"]))
     }
-    fields |= {name: content[name] for name in _PLAIN} | {"later_hazards": list(map(_tensor, content["later_hazards"]))}
     if "entry" in content:
-        fields["entry"] = EntryHazard(Grid(**content["entry"]["grid"]), _tensor(content["entry"]["hazard"]))
-    return fields | {"doubts": tuple(Doubt(**doubt) for doubt in content.get("doubts", []))}
-
-
-def _with_timeline(split: dict[str, Any], subjects: int) -> dict[str, Any]:
-    """Before version 3 only what came after baseline was stored, under "history", and only if there was any."""
-    everyone, arms, history = np.arange(subjects), len(split["propensity"]), split.get("history", {})
-    starts, reaching = history.get("landmarks", np.zeros(1)), [everyone, *history.get("subjects", [])]
-
-    def rows(subject: np.ndarray, start: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        order = np.lexsort([start, subject])
-        return {"subject": subject[order], "start": start[order]}, order
-
-    windows, _ = rows(np.concatenate(reaching), np.repeat(starts, list(map(len, reaching))))
-    visits, order = rows(
-        np.append(everyone, history.get("visit_subject", everyone[:0])),
-        np.append(np.zeros(subjects), history.get("visit_time", [])),
-    )
-    censoring_at_visits = np.hstack([np.zeros((arms, subjects)), history.get("visit_loss", np.zeros((arms, 0)))])[
-        :, order
-    ]
-    timeline = {"starts": starts, "windows": windows, "visits": visits}
-    return split | {
-        "timeline": timeline,
-        "visit_loss": censoring_at_visits,
-        "later_hazards": history.get("hazards", []),
-    }
-
-
-def _tensor(array: np.ndarray) -> Tensor:
-    """Version 2 may hold float16, which is too coarse to compute in."""
-    return torch.from_numpy(array.astype(np.promote_types(array.dtype, np.float32), copy=False))
+        fields["entry"] = EntryHazard(Grid(**content["entry"]["grid"]), torch.from_numpy(content["entry"]["hazard"]))
+    return fields | {"doubts": tuple(Doubt(**doubt) for doubt in content["doubts"])}

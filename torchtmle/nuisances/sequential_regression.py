@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,11 @@ from torchtmle.learners.history_regression import LogLinear, Outcomes
 from torchtmle.nuisances.library import LATER_OUTCOMES
 from torchtmle.nuisances.super_learner import Candidate
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT, RegressionTask
+from torchtmle.regimes.emulation import Clone, Regime
 from torchtmle.survival.curves import within_one
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.linear import PlainCurves
-from torchtmle.survival.risk_sets import RiskSet, RiskSets
+from torchtmle.survival.risk_sets import RiskSets
 
 # What is known now says most about the near future, so the pieces of time end at these shares of the horizon ahead.
 _PIECES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4)
@@ -93,7 +95,7 @@ def _crossed(folds: np.ndarray, rank: np.ndarray) -> np.ndarray:
     return crossed
 
 
-class BackwardRegression:
+class SequentialRegression:
     """From the last window to the first.
 
     `events` is the risk set of the windows' rows. `undone` [row] is minus the log of the chance of going on past the
@@ -105,12 +107,39 @@ class BackwardRegression:
         The first window's regression, if it has one.
     """
 
-    def __init__(self, events: RiskSet, risk_sets: RiskSets, undone: np.ndarray, learn: Learn) -> None:
-        self._events, self._undone, self._learn = events, undone, learn
-        self._cohort, self._timeline, self._grid = risk_sets.cohort, risk_sets.timeline, risk_sets.grid
-        self._folds = _crossed(risk_sets.folds, risk_sets.rank)
-        self._rows: list[dict[str, Any]] = []
+    def __init__(self, regime: Regime, risk_sets: RiskSets, censoring_at_visits: Tensor, learn: Learn) -> None:
+        self._regime, self._risk_sets, self._learn = regime, risk_sets, learn
+        self._cohort, self._timeline, self._grid = regime.cohort, regime.timeline, risk_sets.grid
+        self._censoring_at_visits = censoring_at_visits
+        self.learner_rows: list[dict[str, Any]] = []
         self.first: Regression | None = None
+
+    @cached_property
+    def _folds(self) -> Tensor:
+        return torch.as_tensor(_crossed(self._risk_sets.folds, self._risk_sets.rank), device=self._risk_sets.device)
+
+    @cached_property
+    def _history(self) -> Tensor:
+        """H_k for each row of the windows: [row, column]. A strategy's arm at the start of the window is part of it."""
+        risk_sets, rows = self._risk_sets, self._timeline.windows
+        history = torch.as_tensor(risk_sets.event_layout.covariates(risk_sets.cohort, rows), device=risk_sets.device)
+        if not isinstance(self._regime, Clone):
+            return history
+        return risk_sets.layout.features(torch.as_tensor(self._regime.arms(rows)[0]), history)
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        """The weight of each row of the windows in the regression.
+
+        Those who go on past a visit within a window stand for the ones who are censored there, and so have an inverse
+        probability of censoring weight.
+        """
+        visits, windows = self._timeline.visits, self._timeline.windows
+        hazard = self._censoring_at_visits.cpu().numpy()[self._regime.branch[visits.subject], np.arange(len(visits))]
+        row = windows.latest(visits.subject, visits.start)
+        within = np.bincount(row, hazard * (visits.start > windows.start[row]), len(windows))
+        inverse = np.exp(within.clip(max=-np.log(self._risk_sets.cohort.default_bound)))
+        return torch.as_tensor(self._cohort.weight[windows.subject] * inverse, device=self._risk_sets.device)
 
     def run(self, within: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """The hazards from baseline and from each later window, as in `InitialFit`.
@@ -120,40 +149,37 @@ class BackwardRegression:
         timeline, edges, hazard = self._timeline, self._timeline.first_cells(self._grid), within.pop()
         later: list[Tensor] = []
         for window in reversed(range(len(within))):
-            following = timeline.subjects(window + 1)
-            own_arm = hazard[self._cohort.arm[following] * (len(hazard) > 1), np.arange(len(following))]
-            later.insert(0, torch.nn.functional.pad(own_arm, (edges[window + 1], 0)))
-            hazard = within.pop()
+            next_hazard, hazard = hazard[0], within.pop()
+            later.insert(0, torch.nn.functional.pad(next_hazard, (edges[window + 1], 0)))
             if edges[window + 1] < len(self._grid):
-                hazard = self._continued(window, hazard, own_arm)
+                hazard = self._continued(window, hazard, next_hazard)
         return hazard, later
-
-    def table(self) -> list[dict[str, Any]]:
-        """The rows for the table of learners."""
-        return pooled_rows(self._rows)
 
     def _continued(self, window: int, within: Tensor, next_hazard: Tensor) -> Tensor:
         """`within` with M_k after it: under every arm in the first window, and later under the own arm alone."""
-        timeline, rows = self._timeline, self._events.rows.start == self._timeline.starts[window]
-        sample, following = self._events.sample[self._events.place[rows]], timeline.subjects(window + 1)
-        covariates, arm = sample.features[:, sample.layout.indicators :], sample.layout.arm(sample.features)
-        own = within[arm, torch.arange(len(arm), device=arm.device)]
-        folds = sample.folds.new_tensor(self._folds[timeline.subjects(window)])
+        timeline, branches = self._timeline, len(self._censoring_at_visits)
+        rows, following = (
+            np.flatnonzero(timeline.windows.start == timeline.starts[window]),
+            timeline.subjects(window + 1),
+        )
+        covariates, folds = self._history[rows], self._folds[timeline.subjects(window)]
+        arm = folds.new_tensor(self._regime.branch[timeline.subjects(window)])
+        own = within[0] if window else within[arm, torch.arange(len(arm), device=arm.device)]
         entered = self._cohort.has_entered(timeline.starts[window + 1])[following]
         goes_on = np.searchsorted(timeline.subjects(window), following[entered])
         grid = self._grid.from_cell(len(self._grid) - next_hazard.shape[2])
         outcome = PseudoOutcome.of(within_one(next_hazard[entered].double(), grid), grid)
 
-        weights = sample.weights[goes_on] * sample.weights.new_tensor(np.exp(self._undone[rows][goes_on]))
+        weights = self._weights[rows[goes_on]]
         # An arm with nobody left takes the hazard of all arms together.
-        in_arm = (torch.nn.functional.one_hot(arm[goes_on], len(within)).T + 1e-9) * weights
+        in_arm = (torch.nn.functional.one_hot(arm[goes_on], branches).T + 1e-9) * weights
         pooled = quotient(torch.tensordot(in_arm, outcome.events, 1), (in_arm @ outcome.exposure)[:, None])
         piece = self._pieces(window, grid).to(arm.device)
         in_piece = torch.nn.functional.one_hot(piece).double()
         outcomes = Outcomes(
             values=regressors(covariates, own)[goes_on],
             arm=arm[goes_on],
-            arms=len(within),
+            arms=branches,
             weights=weights,
             folds=folds[goes_on],
             events=(outcome.events @ in_piece).flatten(1).T.contiguous(),
@@ -162,7 +188,7 @@ class BackwardRegression:
         subject, cluster = following[entered], self._cohort.cluster
         sampling = Sampling(weights.cpu().numpy(), subject if cluster is None else cluster[subject])
         _, candidates, table = self._learn(RegressionTask(LATER_OUTCOMES, outcomes), sampling)
-        self._rows += table
+        self.learner_rows += table
         models = [(one.weight, one.models[0]) for one in candidates if one.weight]
         regression = Regression(pooled, piece, models, outcomes.folds.unique())
 

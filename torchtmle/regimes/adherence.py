@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.history import Rows
 from torchtmle.errors import ConfigError
 from torchtmle.regimes.grace_periods import Deadlines, NextDeadline, Occasions, is_enough
 from torchtmle.regimes.strategies import FREE, AssignedTreatment, Spells, TreatmentStrategy
-from torchtmle.survival.timeline import Rows
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,14 +21,14 @@ class Adherence:
     ----------
     at_baseline, left_at
         [subject]: the arm that is demanded at time 0, or `FREE`; and the first moment of disagreement, or infinity.
-    demands
+    assigned
         What holds along each subject's history, up to that moment and at it.
     free_changes
         The changes of arm that were made while the choice was free.
     exact
         The deadlines at which the change had to be made at that very time.
-    stretched, stretch_from
-        The other deadlines, of those who were still waiting when the last stretch began; and [case] that time.
+    final_period, final_period_start
+        The other deadlines, of those who were still waiting when the final period began; and [case] that time.
     moved_to
         The visit at which grace periods end instead, if they do.
     """
@@ -36,18 +36,18 @@ class Adherence:
     name: str
     at_baseline: np.ndarray
     left_at: np.ndarray
-    demands: AssignedTreatment
+    assigned: AssignedTreatment
     free_changes: Rows
     exact: Deadlines
-    stretched: Deadlines
-    stretch_from: np.ndarray
+    final_period: Deadlines
+    final_period_start: np.ndarray
     moved_to: str | None
 
     @classmethod
     def of(cls, strategy: TreatmentStrategy, cohort: Cohort, occasions: Occasions) -> Adherence:
         """As the strategy is worded; unless arms change at visits, and too few do so just before its deadlines."""
         found = cls._traced(strategy, cohort, occasions, moves=False)
-        if occasions.instead and len(found.stretched.time) and not is_enough(found.stretched.made):
+        if occasions.instead and len(found.final_period.time) and not is_enough(found.final_period.made):
             return cls._traced(strategy, cohort, occasions, moves=True)
         return found
 
@@ -67,17 +67,17 @@ class Adherence:
             )
         nth = switches.groupby("subject").cumcount()
         while len(spells.subject):
-            demands = strategy.during(cohort, spells, horizon)
-            demands = occasions.moved(demands, spells) if moves else demands
-            ahead, exits = NextDeadline.of(demands, spells), cohort.time[spells.subject]
+            assigned = strategy.during(cohort, spells, horizon)
+            assigned = occasions.moved(assigned, spells) if moves else assigned
+            ahead, exits = NextDeadline.of(assigned, spells), cohort.time[spells.subject]
             following = switches[nth == number].set_index("subject").reindex(spells.subject)
             change, arm = following["time"].fillna(np.inf).to_numpy(), following["arm"].fillna(FREE).to_numpy(dtype=int)
             end = np.minimum(change, ahead.deadline)
-            demanded, ends = demands.at(spells.subject, end), end < np.minimum(exits, horizon)
+            demanded, ends = assigned.at(spells.subject, end), end < np.minimum(exits, horizon)
             goes_on = ends & (change == end) & ((demanded == FREE) | (demanded == arm))
             left_at[spells.subject[ends & ~goes_on]] = end[ends & ~goes_on]
-            own = demands.rows.start <= end[np.searchsorted(spells.subject, demands.rows.subject)]
-            held.append((demands.rows.subject[own], demands.rows.start[own], demands.arm[own]))
+            own = assigned.rows.start <= end[np.searchsorted(spells.subject, assigned.rows.subject)]
+            held.append((assigned.rows.subject[own], assigned.rows.start[own], assigned.arm[own]))
             free.append(Rows(spells.subject, end)[goes_on & (demanded == FREE)])
             as_wanted = goes_on & (arm == ahead.wanted) & (change >= ahead.free_since)
             faces = (ahead.deadline < np.minimum(exits, horizon)) & (as_wanted | (end == ahead.deadline))
@@ -87,35 +87,35 @@ class Adherence:
         subject, time, free_since, changed_at = map(np.concatenate, zip(*cases, strict=True))
         deadlines = Deadlines(subject=subject, time=time, free_since=free_since, changed_at=changed_at)
         is_exact = occasions.are_exact(deadlines)
-        exact, (stretched, stretch_from) = deadlines[is_exact], occasions.last_stretch(deadlines[~is_exact])
-        missed = stretched[np.isinf(stretched.changed_at)]
+        exact, (final_period, final_period_start) = deadlines[is_exact], occasions.final_period(deadlines[~is_exact])
+        missed = final_period[np.isinf(final_period.changed_at)]
         np.minimum.at(left_at, missed.subject, missed.time)
         return cls(
             name=name,
             at_baseline=at_baseline,
             left_at=left_at,
-            demands=AssignedTreatment.of(*map(np.concatenate, zip(*held, strict=True))),
+            assigned=AssignedTreatment.of(*map(np.concatenate, zip(*held, strict=True))),
             free_changes=Rows(*(np.concatenate([getattr(x, part) for x in free]) for part in ("subject", "start"))),
             exact=exact[exact.changed_at >= exact.time],
-            stretched=stretched,
-            stretch_from=stretch_from,
+            final_period=final_period,
+            final_period_start=final_period_start,
             moved_to=occasions.instead if moves else None,
         )
 
     def decided(self, rows: Rows) -> np.ndarray:
         """[row]: what was demanded of the choice at each of these moments."""
-        demanded = np.where(rows.among(self.free_changes), FREE, self.demands.at(rows.subject, rows.start))
-        return np.where(rows.among(Rows(self.stretched.subject, self.stretched.time)), FREE, demanded)
+        demanded = np.where(rows.among(self.free_changes), FREE, self.assigned.at(rows.subject, rows.start))
+        return np.where(rows.among(Rows(self.final_period.subject, self.final_period.time)), FREE, demanded)
 
     def arm(self, cohort: Cohort, rows: Rows) -> np.ndarray:
         """[row]: the arm that is demanded from each start on, or where the choice is free the subject's own."""
-        demanded = self.demands.at(rows.subject, rows.start)
+        demanded = self.assigned.at(rows.subject, rows.start)
         return np.where(demanded == FREE, cohort.arm_at(rows.subject, rows.start), demanded)
 
     @property
     def compliers(self) -> tuple[int, int]:
         """How many had to make a change that they had not made in good time, and how many of those made it."""
-        return len(self.exact.time) + len(self.stretched.time), self.exact.made + self.stretched.made
+        return len(self.exact.time) + len(self.final_period.time), self.exact.made + self.final_period.made
 
     def refuse_unfollowed(self, cohort: Cohort, horizon: float) -> None:
         (due, made), last = self.compliers, np.minimum(self.left_at, cohort.time).max()

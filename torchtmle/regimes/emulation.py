@@ -1,35 +1,276 @@
-"""`Trial`: what some strategies emulate. Its arms are copies of one cohort, each cut where it stops following."""
+"""Regimes on one data set, and target trial emulation by cloning and artificial censoring.
+
+A regime says which arm each subject is to have at each time, or leaves the choice free. The first stage fits its models
+to the `ObservedData`, and reads their predictions under each regime.
+
+- `StaticRegimes` are the arms, each kept from baseline on. Every rule at baseline, whether static, dynamic or
+  stochastic, is a mixture of them. A subject follows exactly one, so no subject has to be copied.
+- A subject can follow several strategies over time at once. So each strategy gets a `Clone` of the cohort, in which a
+  subject is artificially censored at the first deviation. The clones are the arms of the `TargetTrial`.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.history import Rows
 from torchtmle.data.treatment import as_treated
 from torchtmle.errors import ConfigError
 from torchtmle.regimes.adherence import Adherence
 from torchtmle.regimes.baseline import Intervention, Static
 from torchtmle.regimes.grace_periods import TIES, Occasions
-from torchtmle.regimes.strategies import Always, FromBaseline, NaturalCourse, TreatmentStrategy
-from torchtmle.storage.describe import describe
-from torchtmle.survival.timeline import MOST_WINDOWS, Rows, Timeline
+from torchtmle.regimes.protocol import describe_strategy
+from torchtmle.regimes.strategies import FREE, Always, FromBaseline, TreatmentStrategy
+from torchtmle.survival.timeline import MOST_WINDOWS, Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedData:
+    """The follow-up to which the models are fitted, with the visits and windows that cut it into rows.
+
+    `label` tells its models apart in tables, where one fit reads the follow-up in more than one way.
+    """
+
+    cohort: Cohort
+    timeline: Timeline
+    label: str = ""
+
+
+class Regime(ABC):
+    """Treatment as an intervention assigns it over time.
+
+    One object may hold several regimes that share their rows. They lie along the first axis of every array, which is
+    called `branch`.
+
+    Attributes
+    ----------
+    observed
+        The data whose fitted models serve this regime.
+    cohort, timeline
+        The follow-up while each subject adheres to the regime, and its visits and windows.
+    branch
+        [subject]: the branch that each subject follows.
+    """
+
+    observed: ObservedData
+    cohort: Cohort
+    timeline: Timeline
+    branch: np.ndarray
+
+    @abstractmethod
+    def assigned(self, rows: Rows) -> np.ndarray:
+        """Return the arm that is assigned from the start of each row on, or `FREE`: [branch, row]."""
+
+    def arms(self, rows: Rows) -> np.ndarray:
+        """Return the assigned arm, or the observed one where the choice is free: [branch, row]."""
+        assigned = self.assigned(rows)
+        return np.where(assigned == FREE, self.observed.cohort.arm_at(rows.subject, rows.start), assigned)
+
+    def split(self, rows: Rows) -> Rows:
+        """Split the `rows` wherever the assigned arm changes."""
+        return rows
+
+
+class StaticRegimes(Regime):
+    """One regime for each arm: everybody has that arm from baseline on.
+
+    Per protocol, the cohort is artificially censored at each deviation already. By intention to treat it is not, and
+    the arm is the one that was assigned.
+    """
+
+    def __init__(self, observed: ObservedData) -> None:
+        self.observed, self.cohort, self.timeline = observed, observed.cohort, observed.timeline
+        self.branch = self.cohort.arm
+
+    def assigned(self, rows: Rows) -> np.ndarray:
+        return np.broadcast_to(np.arange(len(self.cohort.arms))[:, None], (len(self.cohort.arms), len(rows)))
+
+
+class Clone(Regime):
+    """A copy of the cohort for one strategy over time, artificially censored at each subject's first deviation.
+
+    In the copy, arm 0 has those who are ever at risk while they adhere, and arm 1 has the others. `timeline` is that of
+    the observed data, with any windows that this strategy needs.
+    """
+
+    def __init__(self, observed: ObservedData, timeline: Timeline, adherence: Adherence) -> None:
+        self.observed, self.adherence = observed, adherence
+        cohort, left_at, final = observed.cohort, adherence.left_at, adherence.final_period
+        self.cohort, self.branch = _censored_at(cohort, left_at), np.zeros_like(cohort.arm)
+        # A deviation at a visit follows that visit's measurements. One who misses a deadline leaves before them.
+        deviations, deadlines = Rows(np.arange(len(cohort)), left_at), Rows(final.subject, final.time)
+        was_measured = deviations.among(timeline.visits) & ~deviations.among(deadlines)
+        end = np.where(self.cohort.arm == 0, left_at, 0.0)
+
+        def reached(rows: Rows) -> Rows:
+            last = end[rows.subject]
+            return rows[(rows.start < last) | (rows.start == 0) | ((rows.start == last) & was_measured[rows.subject])]
+
+        # The weights jump at a deadline. Within a window they can only do so at a visit, so the deadline becomes one.
+        within = deadlines[~np.isin(final.time, timeline.starts) & (final.time <= end[final.subject])]
+        self.timeline = Timeline(timeline.starts, reached(timeline.windows), reached(timeline.visits).union(within))
+
+    def assigned(self, rows: Rows) -> np.ndarray:
+        return self.adherence.assigned.at(rows.subject, rows.start)[None]
+
+    def split(self, rows: Rows) -> Rows:
+        return rows.union(self.adherence.assigned.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class TrialArm:
+    """One strategy of a target trial: the `regime` that serves it, and the `branch` [subject] of that regime."""
+
+    regime: Regime
+    branch: np.ndarray
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        """The strategy's clone of the cohort, as in `Clone`."""
+        cohort = self.regime.cohort
+        if isinstance(self.regime, Clone):
+            return cohort
+        deviation = np.where(cohort.deviated, cohort.time, np.inf)
+        return _censored_at(cohort, np.where(cohort.arm == self.branch, deviation, 0.0))
+
+    @property
+    def default_bound(self) -> float:
+        """The default level of weight truncation for this strategy."""
+        if not isinstance(self.regime, Clone):
+            return self.regime.cohort.default_bound
+        return self.regime.observed.cohort.bound_for(np.average(self.cohort.arm == 0, weights=self.cohort.weight))
+
+    def timeline(self, starts: np.ndarray) -> tuple[Timeline, np.ndarray]:
+        """Return the clone's timeline with the windows of the whole trial, and which of the regime's visits it has."""
+        own, follows = self.regime.timeline, self.cohort.arm == 0
+        windows = own.windows.union(own.reaching(self.cohort, np.setdiff1d(starts, own.starts)))
+        is_kept = follows[own.visits.subject] | (own.visits.start == 0)
+        return Timeline(starts, windows[follows[windows.subject] | (windows.start == 0)], own.visits[is_kept]), is_kept
+
+
+class TargetTrial:
+    """The trial that some strategies over time emulate.
+
+    What serves a strategy depends on that strategy and on the data, and never on the other strategies in the list.
+
+    Attributes
+    ----------
+    source, cohort
+        The user's cohort, and the same subjects as they were treated.
+    arms
+        One for each strategy.
+    protocol
+        A description of each strategy, for the result's config.
+    """
+
+    def __init__(self, given: ObservedData, strategies: list[TreatmentStrategy], horizon: float, windows: Any) -> None:
+        self.source, self._given, self._horizon = given.cohort, given, horizon
+        self.cohort = as_treated(self.source)
+        timeline = Timeline.of(self.cohort, horizon, windows)
+        occasions = Occasions.of(self.cohort, timeline, horizon)
+        self._adherences = [Adherence.of(one, self.cohort, occasions) for one in strategies]
+        for adherence in self._adherences:
+            adherence.refuse_unfollowed(self.cohort, horizon)
+        if self.source.as_given.deviated.any() or len(self.cohort.history.switches):
+            timeline = timeline.with_schedule(self.cohort, occasions.schedule)
+            timeline = timeline.with_starts(self.cohort, occasions.schedule if windows is None else [])
+            self._as_treated = ObservedData(self.cohort, timeline, "as treated")
+        else:
+            self._as_treated = given
+        self._static = StaticRegimes(given)
+        pairs = list(zip(strategies, self._adherences, strict=True))
+        self.arms = [self._arm(*pair) for pair in pairs]
+        self.protocol = [
+            describe_strategy(*pair, self.cohort) | {"bound": arm.default_bound}
+            for pair, arm in zip(pairs, self.arms, strict=True)
+        ]
+
+    @property
+    def regimes(self) -> list[Regime]:
+        """The distinct regimes that serve the arms, with any static ones first."""
+        return sorted(dict.fromkeys(arm.regime for arm in self.arms), key=lambda regime: regime is not self._static)
+
+    @property
+    def moments(self) -> Rows:
+        """The times that need a cell of the grid: each change of arm, and each deadline that starts a window."""
+        switches, deviators = self.cohort.history.switches, np.flatnonzero(self.source.deviated)
+        moments = Rows.of(switches[switches["time"] > self.cohort.entry.min()])
+        if self._static in self.regimes:
+            moments = moments.union(Rows(deviators, self.source.time[deviators]))
+        for arm, adherence in zip(self.arms, self._adherences, strict=True):
+            final = adherence.final_period
+            _, first, _ = np.intersect1d(final.time, arm.regime.timeline.starts, return_indices=True)
+            moments = moments.union(Rows(final.subject, final.time)[first])
+        return moments
+
+    def stacked_cohort(self) -> Cohort:
+        """Return the clones one after another. All the copies of one subject are in one cluster."""
+        subjects = np.tile(np.arange(len(self.cohort)), len(self.arms))
+        stacked = self.cohort.take(subjects)
+        time, status, arm, deviated = (
+            np.concatenate([getattr(one.cohort, name) for one in self.arms])
+            for name in ("time", "status", "arm", "deviated")
+        )
+        return replace(
+            stacked,
+            time=time,
+            status=status,
+            arm=arm,
+            arms=[0, 1][: arm.max() + 1],
+            reference=0,
+            history=replace(stacked.history, deviated=deviated),
+            cluster=subjects if stacked.cluster is None else stacked.cluster,
+            stratum=None,
+            is_as_treated=False,
+            strategies=tuple(one.name for one in self._adherences),
+        )
+
+    def _arm(self, strategy: TreatmentStrategy, adherence: Adherence) -> TrialArm:
+        if (arm := self._static_arm(strategy, adherence)) is not None:
+            return TrialArm(self._static, arm)
+        observed, due = self._as_treated, Rows(adherence.exact.subject, adherence.exact.time)
+        due, turns = due[due.start >= self.cohort.origin], _turning_times(adherence)
+        timeline = observed.timeline.with_starts(observed.cohort, turns[turns < self._horizon])
+        if not due.among(observed.timeline.visits).all():
+            # The strategy demands changes at moments that are no visits. A hazard gives those no probability, so the
+            # models are fitted again with those moments as visits.
+            timeline = timeline.with_visits(observed.cohort, due)
+            observed = ObservedData(observed.cohort, timeline, f"for {adherence.name}")
+        clone = Clone(observed, timeline, adherence)
+        return TrialArm(clone, clone.branch)
+
+    def _static_arm(self, strategy: TreatmentStrategy, adherence: Adherence) -> np.ndarray | None:
+        """Return each subject's arm if the strategy is a mixture of the static regimes, and otherwise None.
+
+        Its estimate then rests on the same models as that of an arm by itself. Per protocol, those never see what
+        happens after a deviation.
+        """
+        source, arm = self.source, adherence.at_baseline
+        if source.with_early_deviations or not _has_arms(source) or arm.min() == FREE or arm.max() >= len(source.arms):
+            return None
+        if not _is_per_protocol(source):
+            return arm if isinstance(strategy, FromBaseline) else None
+        assigned = adherence.assigned
+        return arm if (assigned.arm == arm[assigned.rows.subject])[assigned.rows.start < self._horizon].all() else None
 
 
 def strategies_of(interventions: Any, cohort: Cohort) -> list[TreatmentStrategy] | None:
-    """All the interventions as strategies; or None if the arms at baseline answer them, as they do `Always`."""
+    """Return the interventions as strategies over time, or None if the static regimes answer them all."""
     given = list(interventions) if isinstance(interventions, list | tuple | np.ndarray) else [interventions]
-    is_per_protocol = "deviation" in cohort.column_of or cohort.history.switches.empty
-    has_arms = np.bincount(cohort.arm, minlength=len(cohort.arms)).min() >= 2
     over_time = [one for one in given if isinstance(one, TreatmentStrategy)]
-    if not (over_time or has_arms):
+    if not (over_time or _has_arms(cohort)):
         raise ConfigError(
             f"Next to everybody has the arm {cohort.arms[np.bincount(cohort.arm).argmax()]!r} at time 0, so the arms "
             "cannot be compared. Give strategies over time, such as [Always(0), Start(1, within=90)]."
         )
-    if not over_time or (is_per_protocol and has_arms and all(isinstance(one, Always) for one in over_time)):
+    is_per_protocol = _is_per_protocol(cohort)
+    if not over_time or (is_per_protocol and _has_arms(cohort) and all(isinstance(one, Always) for one in over_time)):
         return None
     treated = as_treated(cohort)
     return [
@@ -40,143 +281,45 @@ def strategies_of(interventions: Any, cohort: Cohort) -> list[TreatmentStrategy]
     ]
 
 
-def refuse_other_strategies(
-    given: list[TreatmentStrategy] | None, protocol: list[dict[str, Any]], source: Cohort
-) -> None:
-    """Nuisances serve the strategies that they were fitted for."""
-    treated = as_treated(source)
-    if [(one.label(treated), _definition(one)) for one in given or []] != [
-        (x["name"], x["definition"]) for x in protocol
-    ]:
-        fitted = [one["name"] for one in protocol] or "the arms at baseline"
-        raise ConfigError(f"These nuisances were fitted for {fitted}. Give the interventions to fit_nuisances too.")
-
-
-def _definition(strategy: TreatmentStrategy) -> Any:
-    return strategy.name if isinstance(strategy, FromBaseline) else describe(strategy)
-
-
 def last_followed(source: Cohort, strategies: list[TreatmentStrategy], windows: Any) -> float:
-    """The latest time up to which each of the strategies has a follower."""
-    end = float(as_treated(source).time.max())
-    trial = Trial.of(source, strategies, end, windows, checked=False)
-    return float(min(np.minimum(one.left_at, trial.cohort.time).max() for one in trial.adherences))
+    """Return the latest time up to which each of the strategies has a follower."""
+    cohort = as_treated(source)
+    end = float(cohort.time.max())
+    occasions = Occasions.of(cohort, Timeline.of(cohort, end, windows), end)
+    return float(min(np.minimum(Adherence.of(one, cohort, occasions).left_at, cohort.time).max() for one in strategies))
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """`source` is the user's cohort, and `cohort` the same `as_treated`. One `timeline` serves all the strategies."""
-
-    source: Cohort
-    cohort: Cohort
-    timeline: Timeline
-    adherences: list[Adherence]
-    protocol: list[dict[str, Any]]
-
-    @classmethod
-    def of(
-        cls, source: Cohort, strategies: list[TreatmentStrategy], horizon: float, windows: Any, checked: bool = True
-    ) -> Trial:
-        cohort = as_treated(source)
-        timeline = Timeline.of(cohort, horizon, windows)
-        occasions = Occasions.of(cohort, timeline, horizon)
-        schedule, adherences = occasions.schedule, [Adherence.of(one, cohort, occasions) for one in strategies]
-        for adherence in adherences if checked else []:
-            adherence.refuse_unfollowed(cohort, horizon)
-        turns = np.concatenate([_turns(one) for one in adherences])
-        due = [Rows(one.exact.subject, one.exact.time) for one in adherences]
-        starts = turns if windows is not None else np.append(turns, schedule)
-        timeline = timeline.with_more(cohort, schedule, due, starts[starts < horizon])
-        protocol = [_described(*pair, cohort) for pair in zip(strategies, adherences, strict=True)]
-        return cls(source, cohort, timeline, adherences, protocol)
-
-    @property
-    def moments(self) -> Rows:
-        """The changes of arm, and one of the deadlines at each start of a window: each needs a cell."""
-        subject, time = (
-            np.concatenate([getattr(x.stretched, part) for x in self.adherences]) for part in ("subject", "time")
-        )
-        _, first, _ = np.intersect1d(time, self.timeline.starts, return_indices=True)
-        changes = self.cohort.history.switches[self.cohort.history.switches["time"] > self.cohort.entry.min()]
-        return Rows(np.append(changes["subject"], subject[first]), np.append(changes["time"], time[first]))
-
-    def copy(self, adherence: Adherence) -> tuple[Cohort, Timeline]:
-        """Everybody, cut at the first disagreement. Arm 0 has those who ever follow at risk, and arm 1 the rest."""
-        cohort, left_at = self.cohort, adherence.left_at
-        left, never = np.isfinite(left_at), left_at <= cohort.entry
-        history = replace(cohort.history, deviated=left)
-        cut = {"time": np.minimum(cohort.time, left_at), "status": cohort.status * ~left, "arm": never * 1}
-        # Whoever is still waiting at a deadline leaves before anything is measured then.
-        is_seen = Rows(np.arange(len(cohort)), left_at)
-        is_seen = is_seen.among(self.timeline.visits) & ~is_seen.among(
-            Rows(adherence.stretched.subject, adherence.stretched.time)
-        )
-
-        def reached(rows: Rows) -> Rows:
-            end = np.where(never, 0.0, left_at)[rows.subject]
-            return rows[(rows.start < end) | (rows.start == 0) | ((rows.start == end) & is_seen[rows.subject])]
-
-        timeline = Timeline(self.timeline.starts, reached(self.timeline.windows), reached(self.timeline.visits))
-        return replace(cohort, **cut, arms=[0, 1], history=history, is_as_treated=False), timeline
+def _has_arms(cohort: Cohort) -> bool:
+    """Say whether every arm has at least two subjects at baseline."""
+    return bool(np.bincount(cohort.arm, minlength=len(cohort.arms)).min() >= 2)
 
 
-def stacked(copies: list[Cohort], names: list[str]) -> Cohort:
-    """The copies one after another. All of one subject's are in one cluster."""
-    first, count = copies[0], len(copies)
-    rows = np.tile(np.arange(len(first)), count)
-    whole = first.take(rows)
-    own: dict[str, Any] = {
-        name: np.concatenate([getattr(one, name) for one in copies]) for name in ("time", "status", "arm", "deviated")
-    }
+def _is_per_protocol(cohort: Cohort) -> bool:
+    """Say whether every subject keeps the baseline arm for as long as the cohort follows them."""
+    return "deviation" in cohort.column_of or cohort.history.switches.empty
+
+
+def _censored_at(cohort: Cohort, deviation: np.ndarray) -> Cohort:
+    """Censor each subject at the time of any `deviation` [subject], and put those who never adhere at risk in arm 1."""
+    deviates = np.isfinite(deviation)
     return replace(
-        whole,
-        history=replace(whole.history, deviated=own.pop("deviated")),
-        **own,
-        arms=first.arms[: own["arm"].max() + 1],
-        reference=0,
-        cluster=rows if first.cluster is None else whole.cluster,
-        stratum=None,
-        strategies=tuple(names),
+        cohort,
+        time=np.minimum(cohort.time, deviation),
+        status=cohort.status * ~deviates,
+        arm=(deviation <= cohort.entry) * 1,
+        arms=[0, 1],
+        history=replace(cohort.history, deviated=deviates),
+        is_as_treated=False,
     )
 
 
-def _turns(adherence: Adherence) -> np.ndarray:
-    """The times at which the demands, or the weights, of many subjects turn. Each is worth a window."""
-    rows = adherence.demands.rows
+def _turning_times(adherence: Adherence) -> np.ndarray:
+    """Return the times at which the assigned arm, or the weight, of many subjects changes. Each starts a window."""
+    rows = adherence.assigned.rows
     by_rule = rows.start[(rows.start > 0) & ~rows.among(adherence.free_changes)]
     found = []
-    for times in (by_rule, adherence.stretch_from):
+    for times in (by_rule, adherence.final_period_start):
         distinct, counts = np.unique(times, return_counts=True)
         common = distinct[counts >= max(TIES, len(times) / MOST_WINDOWS / 2)]
         found.append(distinct if len(distinct) <= MOST_WINDOWS // 3 and len(times) >= TIES * len(distinct) else common)
     return np.concatenate(found)
-
-
-def _unmet_at_baseline(adherence: Adherence, cohort: Cohort) -> list[int] | None:
-    """Of the arm that it demands at time 0 and that the least share have: how many have it, and how many should."""
-    demanded = adherence.at_baseline
-    pairs = [
-        [int(np.sum(cohort.arm[demanded == arm] == arm)), int(np.sum(demanded == arm))]
-        for arm in range(len(cohort.arms))
-    ]
-    return min((pair for pair in pairs if pair[0] < pair[1]), key=lambda pair: pair[0] / pair[1], default=None)
-
-
-def _described(strategy: TreatmentStrategy, adherence: Adherence, cohort: Cohort) -> dict[str, Any]:
-    """For a result's config."""
-    exact, stretched, (due, made) = adherence.exact, adherence.stretched, adherence.compliers
-    return {
-        "name": adherence.name,
-        "words": strategy.in_words(cohort),
-        "definition": _definition(strategy),
-        "is_natural": isinstance(strategy, NaturalCourse),
-        "has_grace": bool(len(stretched.time) or (exact.free_since < exact.time).any() or adherence.moved_to),
-        "stretch": float(np.median(stretched.time - adherence.stretch_from)) if len(stretched.time) else None,
-        "unmet_at_baseline": _unmet_at_baseline(adherence, cohort),
-        "demands_only_reference": bool(np.all(adherence.demands.arm == cohort.arms.index(cohort.reference)))
-        and not isinstance(strategy, Always | FromBaseline),
-        "moved_to": adherence.moved_to,
-        "due": due,
-        "made": made,
-        "first_deadline": float(np.append(exact.time, stretched.time).min()) if due else None,
-    }

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.history import Rows
 from torchtmle.regimes.strategies import FREE, AssignedTreatment, Spells, TreatmentStrategy
-from torchtmle.survival.timeline import MOST_WINDOWS, Rows, Timeline
+from torchtmle.survival.timeline import MOST_WINDOWS, Timeline
 
 # So many subjects at one time show that it is a set time.
 TIES = 5
 _NEARLY_ALL = 0.9
 LAST_VISIT, NEXT_VISIT = "the last visit within it", "the first visit from its end on"
-# The last stretch is to hold this many changes. With m subjects waiting it holds m ** 0.75 if that is more, so that its
+# The final period is to hold this many changes. With m subjects waiting it holds m ** 0.75 if that is more, so that its
 # length and its noise both vanish in large samples.
 _LEAST_CHANGES, _GROWTH = 40, 0.75
 
@@ -37,12 +38,12 @@ class NextDeadline:
     free_since: np.ndarray
 
     @classmethod
-    def of(cls, demands: AssignedTreatment, spells: Spells) -> NextDeadline:
-        spell = np.searchsorted(spells.subject, demands.rows.subject)
+    def of(cls, assigned: AssignedTreatment, spells: Spells) -> NextDeadline:
+        spell = np.searchsorted(spells.subject, assigned.rows.subject)
         first = np.full(len(spells.subject), len(spell))
-        other = np.flatnonzero((demands.arm != FREE) & (demands.arm != spells.arm[spell]))
+        other = np.flatnonzero((assigned.arm != FREE) & (assigned.arm != spells.arm[spell]))
         np.minimum.at(first, spell[other], other)
-        start, arm = np.append(demands.rows.start, np.inf), np.append(demands.arm, FREE)
+        start, arm = np.append(assigned.rows.start, np.inf), np.append(assigned.arm, FREE)
         follows_free = np.isfinite(start[first]) & (arm[first - 1] == FREE) & (start[first] > spells.since)
         return cls(start[first], arm[first], np.where(follows_free, start[first - 1], start[first]))
 
@@ -88,10 +89,10 @@ class Occasions:
     @classmethod
     def of(cls, cohort: Cohort, timeline: Timeline, horizon: float) -> Occasions:
         switches, schedule = cohort.history.switches.query("time < @horizon"), timeline.shared_times(cohort)
-        changes = Rows(switches["subject"].to_numpy(), switches["time"].to_numpy())
+        changes = Rows.of(switches)
         if switches["time"].nunique() <= min(MOST_WINDOWS, len(changes) / TIES):
             schedule = np.union1d(schedule, changes.start)
-        visits = timeline.with_more(cohort, schedule, [], schedule[:0]).visits
+        visits = timeline.with_schedule(cohort, schedule).visits
         is_own = ~np.isin(visits.start, [0, *schedule])
         # Values that are taken only when the arm changes mark no occasion for a change.
         if _nearly_all(visits[is_own].among(changes)):
@@ -99,9 +100,9 @@ class Occasions:
         instead = NEXT_VISIT if _nearly_all(changes.among(visits)) else None
         return cls(schedule, visits, LAST_VISIT if _nearly_all(np.isin(changes.start, schedule)) else instead, horizon)
 
-    def moved(self, demands: AssignedTreatment, spells: Spells) -> AssignedTreatment:
+    def moved(self, assigned: AssignedTreatment, spells: Spells) -> AssignedTreatment:
         """With the end of each grace period at the visit that stands in for it."""
-        ahead, rows = NextDeadline.of(demands, spells), demands.rows
+        ahead, rows = NextDeadline.of(assigned, spells), assigned.rows
         has_grace = (ahead.free_since < ahead.deadline) & (ahead.deadline < self.horizon)
         if self.instead == LAST_VISIT:
             visit = np.append(-np.inf, self.schedule)[np.searchsorted(self.schedule, ahead.deadline, "right")]
@@ -111,9 +112,9 @@ class Occasions:
             visit = self.visits.until()[self.visits.latest(spells.subject, np.nextafter(ahead.deadline, 0))]
             spell, moves = np.searchsorted(spells.subject, rows.subject), has_grace & np.isfinite(visit)
             is_waived = has_grace[spell] & (ahead.deadline[spell] <= rows.start) & (rows.start < visit[spell])
-            added = [(spells.subject[moves], visit[moves], demands.at(spells.subject[moves], visit[moves]))]
-            demands = AssignedTreatment(rows[~is_waived], demands.arm[~is_waived])
-        parts = [(demands.rows.subject, demands.rows.start, demands.arm), *added]
+            added = [(spells.subject[moves], visit[moves], assigned.at(spells.subject[moves], visit[moves]))]
+            assigned = AssignedTreatment(rows[~is_waived], assigned.arm[~is_waived])
+        parts = [(assigned.rows.subject, assigned.rows.start, assigned.arm), *added]
         return AssignedTreatment.of(*map(np.concatenate, zip(*parts, strict=True)))
 
     def moved_to_baseline(self, strategy: TreatmentStrategy, cohort: Cohort) -> np.ndarray:
@@ -125,21 +126,21 @@ class Occasions:
         return np.where((given == FREE) & is_last & (self.instead == LAST_VISIT), ahead.wanted, given)
 
     def are_exact(self, cases: Deadlines) -> np.ndarray:
-        """[case]: with no grace; or at a visit at which more make the change than in the last stretch before it."""
+        """[case]: with no grace; or at a visit at which more make the change than in the final period before it."""
         has_grace, deadlines = cases.free_since < cases.time, Rows(cases.subject, cases.time)
         at_visit = has_grace & np.isin(cases.time, self.schedule)
         if self.instead == NEXT_VISIT:
             at_visit |= has_grace & deadlines.among(self.visits)
         on_the_dot = np.sum(at_visit & (cases.changed_at == cases.time))
-        return ~has_grace | (at_visit & (on_the_dot > self.last_stretch(cases[at_visit])[0].made))
+        return ~has_grace | (at_visit & (on_the_dot > self.final_period(cases[at_visit])[0].made))
 
-    def last_stretch(self, cases: Deadlines) -> tuple[Deadlines, np.ndarray]:
+    def final_period(self, cases: Deadlines) -> tuple[Deadlines, np.ndarray]:
         """Those who were still waiting when it began, and when that was.
 
         The values of a visit may explain a change at it, which then says nothing of those who were waiting before. So
         such a change is in no case here, unless it comes at the deadline, where it counts as none.
 
-        The stretch is at most half of the grace period. It begins no earlier than the last shared visit, unless that
+        The period is at most half of the grace period. It begins no earlier than the last shared visit, unless that
         would leave it with under half of the changes that it needs.
         """
         at_visit = Rows(cases.subject, cases.changed_at).among(self.visits)
@@ -159,7 +160,7 @@ class Occasions:
 
 
 def is_enough(changes: int) -> bool:
-    """Whether so many in a last stretch will do, where there is another way."""
+    """Whether so many in a final period will do, where there is another way."""
     return changes >= _LEAST_CHANGES / 2
 
 

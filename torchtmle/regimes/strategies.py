@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.history import Rows
 from torchtmle.data.labels import factorize, label_index
 from torchtmle.data.times import snapped
 from torchtmle.errors import ConfigError, TorchTMLEError, check_number, nearest, suggests_keywords
 from torchtmle.regimes.baseline import Intervention, Static
 from torchtmle.regimes.conditions import Condition
-from torchtmle.survival.timeline import Rows, recurrence_rows
+from torchtmle.survival.timeline import recurrence_rows
 from torchtmle.survival.times import are_durations, checked_times, refuse_durations
 
 FREE = -1

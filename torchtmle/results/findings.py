@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchtmle.data.sampling import Sampling
@@ -50,7 +49,7 @@ class Findings:
         sampling = Sampling(**content["sampling"])
         return cls(
             estimates={name: _estimates_from_content(parts, sampling) for name, parts in content["estimates"].items()},
-            targets=content["targets"] if "strained" in content["targets"] else _from_version_1(content["targets"]),
+            targets=content["targets"],
             diagnostics=content["diagnostics"],
             notes=content["notes"],
             config=content["config"],
@@ -63,20 +62,6 @@ def _estimates_to_content(estimates: Estimates) -> dict[str, Any]:
 
 
 def _estimates_from_content(content: dict[str, Any], sampling: Sampling) -> Estimates:
-    curves = {target: RiskCurve(**fields) for target, fields in content.get("risk_curves", [])}
+    curves = {target: RiskCurve(**fields) for target, fields in content["risk_curves"]}
     fields = {key: content[key] for key in _ESTIMATE_KEYS if key in content}
     return Estimates(**fields, sampling=sampling, risk_curves=curves)
-
-
-def _from_version_1(targets: pd.DataFrame) -> pd.DataFrame:
-    """Version 1 left these judgements to the table. They are made as it made them, so that its flags stay the same."""
-    wanted = np.minimum(targets["observed"], targets["subjects"])
-    return targets.assign(
-        strained=(targets["share_bounded"] > 0.01) | (targets["effective_size"] < wanted / 4),
-        few_clusters=targets["clusters"] < 30,
-        doubted=False,
-        scale="mean",
-        reference="",
-        interval="logit",
-        null=np.nan,
-    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from torchtmle.compat.formats import migrated_nuisances, migrated_result
 from torchtmle.errors import DataError
 from torchtmle.nuisances.initial import initial_from_content
 from torchtmle.nuisances.nuisances import Nuisances
@@ -17,4 +18,6 @@ def load(path: str | os.PathLike[str]) -> Result | Nuisances:
     kind, content = read_archive(path)
     if kind not in ("result", "nuisances"):
         raise DataError(f"{path} holds {kind!r}, which is neither a result nor nuisances.")
-    return Result(Findings.from_content(content)) if kind == "result" else Nuisances(initial_from_content(content))
+    if kind == "result":
+        return Result(Findings.from_content(migrated_result(content)))
+    return Nuisances(initial_from_content(migrated_nuisances(content)))

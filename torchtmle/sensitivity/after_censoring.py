@@ -141,7 +141,7 @@ class _Stops:
         self._residual = self._loss.new_tensor(
             ((time == cohort.time[subject]) * shifted[subject] - chance) * is_residual
         )
-        self._between = self._loss.new_tensor(~timeline.stops_at_visit(cohort) & shifted)
+        self._between = self._loss.new_tensor(~timeline.censored_at_visit(cohort) & shifted)
         cells = problem.weights.first_cells[inside & (chance > 0)] - self.window.first_cell
         self._cells = np.unique(cells[cells < len(grid)])
         atoms = np.append(self.window.start, grid.end)[self._cells].clip(self.window.start)
@@ -181,7 +181,7 @@ class _Stops:
         staying = self._held(finer.censoring_survival(subjects, finer.hazard(subjects))[..., moment], subjects)[
             0
         ].double()
-        return staying, staying * self.problem.on_reaching(self.number, subjects)[1]
+        return staying, staying * self.problem.weights.before(self.number, subjects)[1]
 
     def _held(self, by_arm: Tensor, subjects: SubjectIndex) -> Tensor:
         return self.problem.in_window(self.number, by_arm, subjects)

@@ -25,7 +25,7 @@ from torchtmle.nuisances.initial import InitialFit
 from torchtmle.regimes.baseline import Evaluated
 from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
-from torchtmle.second_stage import Settings, answer, set_up
+from torchtmle.second_stage import SecondStageSettings, answer, set_up
 from torchtmle.sensitivity import benchmarks, bootstrap, tipping
 from torchtmle.sensitivity.after_censoring import risk_shifts
 
@@ -40,12 +40,14 @@ class Analysis:
 
     initial: InitialFit
     question: Question
-    settings: Settings
+    settings: SecondStageSettings
     refit: Refit | None = None
 
     def retarget(self, bound: float) -> Findings:
         with self._computing():
-            return answer(self.initial, self.question, replace(self.settings, bound=bound))
+            return answer(
+                self.initial, self.question, replace(self.settings, bound=np.full(len(self.initial.cohort), bound))
+            )
 
     def intention_to_treat(self) -> Result:
         cohort = self.initial.cohort
@@ -70,8 +72,9 @@ class Analysis:
             }
         if not reaches:
             estimands = curve_estimands(question, horizon)
-        again = replace(self, question=asked_again(question, estimands))
-        return Result(again.retarget(self.settings.bound)), {"refitted": False, "whole": reaches}
+        with self._computing():
+            findings = answer(self.initial, asked_again(question, estimands), self.settings)
+        return Result(findings), {"refitted": False, "whole": reaches}
 
     def tipping_point(self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None) -> pd.DataFrame:
         tables = []
@@ -86,7 +89,7 @@ class Analysis:
             raise ConfigError("Leaving covariates out refits the learners, which loaded or supplied nuisances lack.")
         for name, hidden in benchmarks.named_groups(covariates, initial.cohort).items():
             with self._computing():
-                found = answer(initial.relearn(initial.cohort.without(hidden)), self.question, self.settings)
+                found = answer(initial.relearn(hidden), self.question, self.settings)
             without = replace(tabulator, estimates=found.estimates["tmle"], targets=found.targets).table()
             tables.append(benchmarks.benchmark_rows(name, full, without))
         return pd.concat(tables, ignore_index=True)
@@ -95,7 +98,7 @@ class Analysis:
         generator, draws = np.random.default_rng(seed), []
         with self._computing():
             for _ in range(replicates):
-                rows = bootstrap.resample(self.initial.cohort, generator)
+                rows = bootstrap.resample(self.initial, generator)
                 draws.append(bootstrap.targeted_values(self.initial, self.question, self.settings, rows))
         return bootstrap.bootstrap_table(tabulator, np.stack(draws))
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import canonical_order
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.question import Question
@@ -15,27 +14,29 @@ from torchtmle.inference.estimates import Estimates, randomised_units
 from torchtmle.inference.reported import plug_in_values
 from torchtmle.inference.table import LABELS, Tabulator
 from torchtmle.nuisances.initial import InitialFit
-from torchtmle.second_stage import Settings, initial_evaluation, set_up
+from torchtmle.second_stage import SecondStageSettings, initial_evaluation, set_up
 from torchtmle.targeting.loop import target
 
 
-def resample(cohort: Cohort, generator: np.random.Generator) -> np.ndarray:
+def resample(initial: InitialFit, generator: np.random.Generator) -> np.ndarray:
     """Row numbers: whole clusters if there are any, and within each stratum and arm if randomisation was stratified."""
-    order = canonical_order(cohort)
+    cohort, order = initial.cohort, canonical_order(initial.cohort)
     unit = order if cohort.cluster is None else cohort.cluster[order]
-    units, design = pd.unique(unit), randomised_units(cohort)
+    units, design = pd.unique(unit), randomised_units(initial.subjects)
     cells = np.zeros(len(units)) if design is None else design.groupby(["stratum", "arm"]).ngroup().to_numpy()[units]
     drawn = np.concatenate([generator.choice(own, len(own)) for own in (units[cells == x] for x in np.unique(cells))])
     return np.repeat(order, np.bincount(drawn, minlength=len(units))[unit])
 
 
-def targeted_values(initial: InitialFit, question: Question, settings: Settings, rows: np.ndarray) -> np.ndarray:
+def targeted_values(
+    initial: InitialFit, question: Question, settings: SecondStageSettings, rows: np.ndarray
+) -> np.ndarray:
     """[target]: the TMLE on the subjects `rows`. NaN throughout if it cannot be computed or does not converge."""
     failed, values = np.full(len(question), np.nan), []
     for split in initial.splits:
         try:
             drawn = question.take(rows)
-            problem = set_up(split.take(rows, drawn.cohort), drawn, settings)
+            problem = set_up(split.take(rows, drawn.cohort), drawn, replace(settings, bound=settings.bound[rows]))
         except ConfigError:
             return failed
         targeted = target(problem.windows, settings.algorithm, initial_evaluation(problem))

@@ -30,7 +30,7 @@ class FittedModel:
 
     def __init__(self, initial: InitialFit, name: str, times: Any) -> None:
         cohort, self._grid = initial.cohort, initial.grid
-        if cohort.enters_late or cohort.origin or not cohort.is_baseline_only:
+        if cohort.enters_late or cohort.origin or initial.has_history:
             raise ConfigError(
                 "from_fit draws whole lives from time 0, with baseline covariates alone. A fit with delayed entry, a "
                 "landmark, visits, deviation or recurrences has no model from which to draw those. Write a Scenario of "

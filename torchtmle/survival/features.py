@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.encoding import Encoding, encode, redundant_columns
-from torchtmle.data.history import changes
+from torchtmle.data.history import Rows, changes
 from torchtmle.data.labels import Label
-from torchtmle.survival.timeline import Rows, Timeline, recurrence_rows
+from torchtmle.survival.timeline import Timeline, recurrence_rows
 
 _NOTHING = Encoding((), {}, ())
 # Shares of the longest follow-up.

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import assign_folds, canonical_order, inverse_order
+from torchtmle.data.history import Rows
 from torchtmle.data.labels import label_index
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import check_number, suggests_keywords
@@ -21,7 +22,7 @@ from torchtmle.survival.features import Layout, after_recurrences
 from torchtmle.survival.follow_up import GOES_ON, FollowUp, LossTerms
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.pieces import Pieces
-from torchtmle.survival.timeline import Rows, Timeline, decisive_recurrences
+from torchtmle.survival.timeline import Timeline, decisive_recurrences
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,11 +221,10 @@ class RiskSet:
         """The same for the latest of its own rows at the start of each of some `rows`."""
         return self.place[self.rows.latest(rows.subject, rows.start)]
 
-    def at(self, rows: Rows) -> RiskSet:
-        """For its features alone: with the latest of its own rows at the start of each of some `rows`."""
-        if len(rows) == len(self.rows) and not self.sample.follow_up.recurs:
-            return self
-        return replace(self, rows=rows, order=np.arange(len(rows)), sample=self.sample[self.place_of(rows)])
+    @property
+    def subjects(self) -> np.ndarray:
+        """The subject of each row of the sample."""
+        return self.rows.subject[self.order]
 
     def for_status(self, status: int) -> RiskSet:
         return replace(self, sample=self.sample.for_status(status))
@@ -256,7 +256,7 @@ class RiskSets:
         if not self.cohort.is_as_treated:
             return rows
         spells = self.cohort.spells[self.cohort.spells["time"] < self.grid.horizon]
-        return rows.union(Rows(spells["subject"].to_numpy(), spells["time"].to_numpy()))
+        return rows.union(Rows.of(spells))
 
     @cached_property
     def decisive(self) -> Rows:
@@ -270,27 +270,41 @@ class RiskSets:
         is_instant = rows.among(Rows(self.decisive.subject, np.nextafter(self.decisive.start, 0)))
         return np.where(is_instant, rows.start, rows.until())
 
-    def by_occasion(self, visits: np.ndarray) -> dict[str, np.ndarray]:
-        """Some of the timeline's `visits`, with the `decisive` recurrences apart, since their chances are unalike."""
-        is_recurrence = self.timeline.visits[visits].among(self.decisive)
-        return {"visits": visits[~is_recurrence], "recurrences": visits[is_recurrence]}
+    def by_occasion(self, is_chosen: np.ndarray) -> dict[str, np.ndarray]:
+        """Divide the visits that `is_chosen` marks into true ones and `decisive` recurrences, which get another model."""
+        is_recurrence = self.timeline.visits.among(self.decisive)
+        return {
+            "visits": np.flatnonzero(is_chosen & ~is_recurrence),
+            "recurrences": np.flatnonzero(is_chosen & is_recurrence),
+        }
 
-    def events(self, until: np.ndarray | None = None) -> list[RiskSet]:
-        """One for each cause, with a row for each subject and window, to its end or `until` [row] some time."""
-        rows = self.timeline.windows
-        until = self.timeline.end_of_window(rows.start) if until is None else until
-        every_cause = self.of_rows(rows, self._at_risk(rows, until, self.cohort.status), self._event_layout)
+    def events(self, rows: Rows | None = None) -> list[RiskSet]:
+        """Return a risk set for each cause. By default it has a row for each subject and window.
+
+        Each row keeps the history at its start, and ends at the subject's next row or with its window.
+        """
+        rows = self.timeline.windows if rows is None else rows
+        until = np.minimum(rows.until(), self.timeline.end_of_window(rows.start))
+        every_cause = self.of_rows(rows, self._at_risk(rows, until, self.cohort.status), self.event_layout)
         terminal = [every_cause.for_status(status) for status in range(1, len(self.cohort.terminal) + 1)]
-        return terminal + [self._recurring(cause, until) for cause in range(len(terminal), len(self.cohort.causes))]
+        return terminal + [
+            self._recurring(cause, rows, until) for cause in range(len(terminal), len(self.cohort.causes))
+        ]
+
+    def events_on_one_arm(self) -> list[RiskSet] | None:
+        """Return the risk sets of `events` with a new row at each change of arm, or None if that adds no row."""
+        changes = Rows.of(self.cohort.spells)
+        rows = self.timeline.windows.union(changes[changes.start < self.grid.horizon])
+        return self.events(rows) if len(rows) > len(self.timeline.windows) else None
 
     @cached_property
-    def _event_layout(self) -> Layout:
+    def event_layout(self) -> Layout:
         """A count since the entry would pool late entrants with those who have truly had no event."""
         return replace(self.layout, hides_counts=self.cohort.counts_from_entry)
 
-    def _recurring(self, cause: int, until: np.ndarray) -> RiskSet:
+    def _recurring(self, cause: int, rows: Rows, until: np.ndarray) -> RiskSet:
         """Each row of the windows, cut at the events of that `cause`. Its parts keep the history at its start."""
-        cohort, rows = self.cohort, self.timeline.windows
+        cohort = self.cohort
         events = cohort.recurrences[cohort.recurrences["cause"] == cause]
         subject, time = events["subject"].to_numpy(), events["time"].to_numpy()
         parent, end = rows.latest(subject, np.nextafter(time, 0)), np.minimum(cohort.time[rows.subject], until)
@@ -309,22 +323,28 @@ class RiskSets:
             start_share=torch.where(first, parts.start_share, parts.share.roll(1)),
             recurs=True,
         )
-        return self.of_rows(rows, follow_up, self._event_layout, parent).for_status(1)
+        return self.of_rows(rows, follow_up, self.event_layout, parent).for_status(1)
 
     def between_visits(self, stops: np.ndarray) -> RiskSet:
         """For the way of stopping that `stops` [subject] marks, on the `pieces`."""
-        cohort, rows, at_visit = self.cohort, self.pieces, self.timeline.stops_at_visit(self.cohort)
+        cohort, rows, at_visit = self.cohort, self.pieces, self.timeline.censored_at_visit(self.cohort)
         # Whatever comes first at one time counts as an event, which takes its subject out of the risk set.
         comes_first = (cohort.status > 0) | (cohort.deviated & ~at_visit & ~stops)
         status = np.where(comes_first, 1, np.where(stops & ~at_visit, 0, GOES_ON))
         return self.of_rows(rows, self._at_risk(rows, self.open_until(rows), status), self.layout).for_status(0)
 
-    def at_visits(self, stops: np.ndarray, visits: np.ndarray) -> RiskSet:
-        """The same, with each of the timeline's `visits` as one chance to stop."""
-        rows = self.timeline.visits[visits]
-        return self.at_moments(
-            self.timeline.visits, visits, stops[rows.subject] & (rows.start == self.cohort.time[rows.subject])
-        )
+    def changes_between_visits(self, arm: int) -> RiskSet:
+        """Return the risk set for a change to `arm` between visits: the `pieces` that are spent on another arm."""
+        cohort, rows = self.cohort, self.pieces
+        chosen = np.flatnonzero(cohort.arm_at(rows.subject, rows.start) != arm)
+        ends = Rows(rows.subject, np.minimum(self.open_until(rows), cohort.time[rows.subject]))[chosen]
+        changes = (cohort.arm_at(ends.subject, ends.start) == arm) & ~ends.among(self.timeline.visits)
+        # An event comes first at one time, and takes its subject out of the risk set.
+        has_event = (ends.start == cohort.time[ends.subject]) & (cohort.status[ends.subject] > 0)
+        start = np.minimum(np.maximum(rows.start[chosen], cohort.entry[ends.subject]), ends.start)
+        status = np.select([has_event, changes & (start < ends.start)], [1, 0], GOES_ON)
+        follow_up = FollowUp.between(self.grid, start, ends.start, status, self.device)
+        return self.of_rows(rows, follow_up, self.layout, chosen).for_status(0)
 
     def at_moments(
         self,
@@ -367,8 +387,7 @@ class RiskSets:
         return FollowUp.between(self.grid, start, stop, np.where(ends_here, status[rows.subject], GOES_ON), self.device)
 
     def _at_baseline(self, follow_up: FollowUp) -> RiskSet:
-        visits = self.timeline.visits
-        return self.of_rows(visits[visits.start == 0], follow_up, Layout.of(self.cohort))
+        return self.of_rows(Rows.at_baseline(len(self.cohort)), follow_up, Layout.of(self.cohort))
 
     def of_rows(
         self,

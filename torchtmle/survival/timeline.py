@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import gammainc
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.history import changes, latest_rows, rows_of
+from torchtmle.data.history import Rows, changes
 from torchtmle.data.times import snapped
 from torchtmle.errors import ConfigError, check_count
 from torchtmle.survival.grid import Grid, quantile_positions
@@ -20,44 +21,6 @@ from torchtmle.survival.times import checked_times
 # Up to this many distinct times of visits each start a window. More are summed up by as many as the events allow.
 MOST_WINDOWS, _LEAST_WINDOWS, _EVENTS_PER_WINDOW = 60, 10, 20
 _MOST_FOR_COUNTS, _BY_CHANCE = 20, 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """[row] each, sorted: a `subject`, with the values that hold from `start` on. Everyone has a row from time 0."""
-
-    subject: np.ndarray
-    start: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.subject)
-
-    def __getitem__(self, rows: np.ndarray | slice) -> Rows:
-        return Rows(self.subject[rows], self.start[rows])
-
-    def until(self) -> np.ndarray:
-        """[row]: the start of the subject's next row, or infinity."""
-        return np.where(np.diff(self.subject, append=-1) == 0, np.roll(self.start, -1), np.inf)
-
-    def take(self, subjects: np.ndarray) -> tuple[Rows, np.ndarray]:
-        """The rows of `subjects`, numbered as in `Cohort.take`, and where each came from."""
-        rows, subject = rows_of(self.subject, subjects)
-        return Rows(subject, self.start[rows]), rows
-
-    def latest(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """The last row of each `subject` that starts by each `time`."""
-        return latest_rows(self.subject, self.start, subject, time)
-
-    def among(self, other: Rows) -> np.ndarray:
-        """[row]: whether each is one of the `other`, which need not be sorted."""
-        times = np.unique(other.start)
-        keys = [rows.subject * (len(times) + 1) + np.searchsorted(times, rows.start) for rows in (self, other)]
-        return np.isin(*keys) & np.isin(self.start, times)
-
-    def union(self, other: Rows) -> Rows:
-        subject, start = np.append(self.subject, other.subject), np.append(self.start, other.start)
-        both = Rows(subject, start)[np.lexsort([start, subject])]
-        return both[both.start < both.until()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +63,36 @@ class Timeline:
         if cohort.recurrent:
             visits = visits.union(decisive_recurrences(cohort, horizon))
             starts = np.union1d(starts, _between_recurrences(windows, len(starts), cohort, horizon))
-        return cls(starts, _reaching(starts, cohort, _stops_at(visits, cohort)), visits)
+        return cls(starts, _reaching(starts, cohort, _exits_at(visits, cohort)), visits)
 
-    def with_more(self, cohort: Cohort, shared: np.ndarray, visits: list[Rows], starts: np.ndarray) -> Timeline:
-        """With a visit of everybody at the `shared` times, some `visits` more, and more `starts` of windows."""
-        more = reduce(Rows.union, visits, self.visits.union(_reaching(shared, cohort, np.zeros(len(cohort), bool))))
-        more = more[(more.start == 0) | (more.start >= cohort.origin)]
-        starts = np.union1d(self.starts, starts[starts > cohort.origin])
-        return Timeline(starts, _reaching(starts, cohort, _stops_at(more, cohort)), more)
+    @classmethod
+    def stacked(cls, timelines: Sequence[Timeline], subjects: int) -> Timeline:
+        """Join the timelines of several copies of a cohort of so many `subjects`, one copy after another."""
+
+        def joined(parts: list[Rows]) -> Rows:
+            renumbered = [rows.subject + copy * subjects for copy, rows in enumerate(parts)]
+            return Rows(np.concatenate(renumbered), np.concatenate([rows.start for rows in parts]))
+
+        return cls(timelines[0].starts, joined([x.windows for x in timelines]), joined([x.visits for x in timelines]))
+
+    def with_visits(self, cohort: Cohort, visits: Rows) -> Timeline:
+        """Return this timeline with some more `visits`."""
+        more = self.visits.union(visits)
+        return replace(self, visits=more[(more.start == 0) | (more.start >= cohort.origin)]).with_starts(cohort, [])
+
+    def with_schedule(self, cohort: Cohort, times: np.ndarray) -> Timeline:
+        """Return this timeline with a visit at each of the `times`, for everybody who is followed past it."""
+        return self.with_visits(cohort, _reaching(times, cohort, np.zeros(len(cohort), dtype=bool)))
+
+    def with_starts(self, cohort: Cohort, times: ArrayLike) -> Timeline:
+        """Return this timeline with a window that starts at each of the `times`."""
+        times = np.asarray(times)
+        starts = np.union1d(self.starts, times[times > cohort.origin])
+        return Timeline(starts, self.reaching(cohort, starts), self.visits)
+
+    def reaching(self, cohort: Cohort, times: np.ndarray) -> Rows:
+        """Return a row for each of the `times` and each subject who is followed past it, or censored at a visit then."""
+        return _reaching(times, cohort, self.censored_at_visit(cohort))
 
     def shared_times(self, cohort: Cohort) -> np.ndarray:
         """The times after baseline at which everybody who goes on has a visit."""
@@ -148,9 +133,9 @@ class Timeline:
         """[window + 1]: the first cell of each window, and then the number of cells."""
         return [0, *grid.passed(self.starts[1:]).tolist(), len(grid)]
 
-    def stops_at_visit(self, cohort: Cohort) -> np.ndarray:
+    def censored_at_visit(self, cohort: Cohort) -> np.ndarray:
         """[subject]: whether follow-up stops at one of the subject's visits after baseline."""
-        return _stops_at(self.visits, cohort)
+        return _exits_at(self.visits, cohort)
 
     def refuse_unobserved(self, cohort: Cohort) -> None:
         """Only those who are under observation at the start of a window link it to the one before."""
@@ -160,6 +145,11 @@ class Timeline:
                     f"Nobody is under observation at the visit at time {start:g}, so the data cannot carry a curve "
                     "past it. Set landmark= to a later time, by which subjects have entered."
                 )
+
+
+def has_time_varying_covariates(cohort: Cohort, horizon: float) -> bool:
+    """Say whether any covariate changes before the `horizon`."""
+    return bool(_visits_before(cohort, horizon)[1].any())
 
 
 def check_windows(windows: Any) -> None:
@@ -240,7 +230,7 @@ def _between_recurrences(windows: Any, already: int, cohort: Cohort, horizon: fl
 
 def recurrence_rows(cohort: Cohort) -> Rows:
     """One for each time at which a subject has any."""
-    rows = Rows(*(cohort.history.recurrences[name].to_numpy() for name in ("subject", "time")))
+    rows = Rows.of(cohort.history.recurrences)
     return rows.union(rows[:0])
 
 
@@ -269,7 +259,7 @@ def _seen_at_exit(recorded: Rows, changed: Rows, shared: np.ndarray, cohort: Coh
     A new value shows it, and so does a table that records such subjects' unchanged values. Otherwise all who stop in
     one way are taken alike, since counting only those with a new value as measured would select on that value.
     """
-    has_row, has_changed = _stops_at(recorded, cohort), _stops_at(changed, cohort)
+    has_row, has_changed = _exits_at(recorded, cohort), _exits_at(changed, cohort)
     goes_on = np.isin(changed.start, shared) & (changed.start < cohort.time[changed.subject])
     chance = goes_on.sum() / max(np.searchsorted(shared, cohort.time).sum(), 1)
     was_seen = has_row.copy()
@@ -289,7 +279,7 @@ def _reaching(times: np.ndarray, cohort: Cohort, was_seen: np.ndarray) -> Rows:
     return Rows(subject, times[place])
 
 
-def _stops_at(visits: Rows, cohort: Cohort) -> np.ndarray:
+def _exits_at(visits: Rows, cohort: Cohort) -> np.ndarray:
     stops = np.zeros(len(cohort), dtype=bool)
     stops[visits.subject[(visits.start == cohort.time[visits.subject]) & (visits.start > 0)]] = True
     return stops

@@ -21,7 +21,7 @@ from torchtmle.survival.follow_up import FollowUp
 from torchtmle.survival.timeline import Timeline
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.boundary import survival_at_a_limit
-from torchtmle.targeting.weights import HistoryWeights, SubjectIndex, Weights, population_propensity
+from torchtmle.targeting.weights import SubjectIndex, Weights, population_propensity
 from torchtmle.targeting.window import Block, Window
 
 # The stopping rule, as a share of the default one, that float32 can still be trusted to meet.
@@ -44,7 +44,7 @@ class Problem:
     """
 
     def __init__(
-        self, initial: InitialFit, question: Question, algorithm: Targeting, bound: float, device: torch.device
+        self, initial: InitialFit, question: Question, algorithm: Targeting, bound: np.ndarray, device: torch.device
     ) -> None:
         self.question = question = question.given(initial.propensity.cpu().numpy())
         self.initial, self.cohort, self.device = initial, initial.cohort, device
@@ -52,7 +52,6 @@ class Problem:
         exact = algorithm.tolerance < _TIGHTEST_IN_FLOAT32 or survival_at_a_limit(question, self.grid)
         self.dtype = dtype = precision(len(self.cohort), exact)
         propensity = population_propensity(initial.propensity.to(device), question)
-        self.weights = Weights(initial, self.grid, lambda hazard: on_grid(hazard.to(dtype)), propensity, bound)
         self.rescaled = np.zeros(len(self.cohort), dtype=bool)
         self._weights_in_loss = algorithm.fluctuation == "weighted"
         if not self._weights_in_loss:
@@ -62,14 +61,15 @@ class Problem:
         timeline, self.windows = initial.timeline, list[Window]()
         edges = timeline.first_cells(self.grid)[:-1]
         edges = [first for k, first in enumerate(edges) if first < len(self.grid) and len(timeline.subjects(k))]
-        self._history = HistoryWeights(self.weights, timeline.starts[1 : len(edges)]) if len(edges) > 1 else None
+        later_starts = timeline.starts[1 : len(edges)]
+        self.weights = Weights(initial, self.grid, lambda x: on_grid(x.to(dtype)), propensity, bound, later_starts)
         for number, (first, end) in enumerate(pairwise([*edges, len(self.grid)])):
             self.windows.append(self._window(number, first, end))
         for window, following in pairwise(self.windows):
             window.continue_with(following)
         self.blocks = self.windows[0].blocks
-        if self._history is not None:
-            self.blocks = [replace(x, clever_weight=self._history.throughout(x.subjects)) for x in self.blocks]
+        if len(later_starts):
+            self.blocks = [replace(x, clever_weight=self.weights.throughout(x.subjects)) for x in self.blocks]
         if question.asked.has_custom:
             hazard = in_float64(self.blocks[0].hazard, self.grid).flatten(0, 1)
             question.asked.check_custom(CellCurves(hazard, self.grid, self.cohort.causes))
@@ -77,19 +77,6 @@ class Problem:
     def in_window(self, number: int, by_arm: Tensor, subjects: SubjectIndex) -> Tensor:
         """`by_arm` [arm, subject, ...] with the arms that a window holds: all in the first, and later the own one."""
         return by_arm[self.cohort.arm[subjects].copy(), np.arange(by_arm.shape[1])][None] if number else by_arm
-
-    def probability_at_risk(self, number: int, block: Block, arm: int) -> Tensor:
-        """[subject, cell of the window]: that of which the `block`'s W is the bounded inverse, but for treatment."""
-        if self._history is None:
-            return self.weights.probability_at_risk(block.subjects, block.hazard[arm], arm)
-        return self._history.within(number, self._history.chance, block.subjects)[arm]
-
-    def on_reaching(self, number: int, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
-        """[subject] each: that chance and W, just before a later window. W is 0 for those who have not entered."""
-        assert self._history is not None
-        chance, clever_weight = self._history.before(number, subjects)
-        entered = self.cohort.has_entered(self.windows[number].start)[subjects]
-        return chance, clever_weight * clever_weight.new_tensor(entered)
 
     def _window(self, number: int, first: int, end: int) -> Window:
         """That on the cells from `first` to `end`."""
@@ -104,15 +91,11 @@ class Problem:
         for rows in blocks(len(reaching), width, _BLOCK_BYTES):
             subjects: SubjectIndex = reaching[rows] if number else rows
             hazard = self._own_copy(initial[:, rows], subjects)
-            if self._history is None:
-                clever_weight = self.weights.clever(subjects)
-            else:
-                clever_weight = self._history.within(number, self._history.clever, subjects)
             parts.append(
                 Block(
                     subjects=subjects,
                     hazard=hazard[..., first:].contiguous(),
-                    clever_weight=clever_weight,
+                    clever_weight=self.weights.clever(number, subjects),
                     intervention_weight=self._by_setting(question.intervention_weight, number, subjects),
                     population_weight=self._by_setting(population_weight, number, subjects),
                     arm=torch.tensor(cohort.arm[subjects] * (not number), device=self.device),

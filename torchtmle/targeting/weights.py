@@ -1,6 +1,6 @@
-"""The clever weights W: one over the chance of being observed, bounded (docs/method.md, equations 5 and 18).
+"""The clever weights W: one over the survival of being observed, bounded (docs/method.md, equations 5 and 18).
 
-That chance has a factor for each process that the question intervenes on: treatment, stopping between visits, stopping
+That survival has a factor for each process that the question intervenes on: treatment, stopping between visits, stopping
 at visits, and a delayed entry.
 """
 
@@ -25,7 +25,7 @@ from torchtmle.survival.linear import exposure_terms, over_causes
 from torchtmle.survival.timeline import recurrence_rows
 
 SubjectIndex = slice | np.ndarray
-_EVERY_ARM = slice(None)
+_ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +37,20 @@ class Weights:
 
     Attributes
     ----------
-    selected
-        [arm, subject]: what stands for pi(a | L) in W.
+    propensity
+        [arm, subject]: pi(a | L), from `population_propensity`.
+    bound
+        [subject]: the level of weight truncation.
+    later_starts
+        The start of each window but the first.
     """
 
     initial: InitialFit
     grid: Grid
     on_grid: Callable[[Tensor], Tensor]
     propensity: Tensor
-    bound: float
+    bound: np.ndarray
+    later_starts: np.ndarray
 
     def with_moments(self, times: np.ndarray) -> Weights:
         """With one more cell at each of the `times`, which has no hazard and precedes any visit or entry at it."""
@@ -58,43 +63,97 @@ class Weights:
             on_grid=lambda hazard: take_along_last(pad(self.on_grid(hazard), (0, 1)), source),
         )
 
-    def clever(self, subjects: SubjectIndex) -> Tensor:
-        """W, at the initial hazards."""
-        return self.chance_and_clever(subjects)[1]
+    def clever(self, window: int, subjects: SubjectIndex) -> Tensor:
+        """Return W on the arms and cells of one window."""
+        if not len(self.later_starts):
+            return self.compute(subjects)[1]
+        return self._in_window(window, self._along_history[1], subjects)
 
-    def chance_and_clever(self, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
-        """`probability_at_risk` and W, at the initial hazards."""
+    def throughout(self, subjects: SubjectIndex) -> Tensor:
+        """Return W in every cell, along each subject's whole history."""
+        cells = np.arange(len(self.grid))
+        return take_along_last(
+            self._along_history[1][:, subjects], cells + np.searchsorted(self._edges[1:], cells, "right")
+        )
+
+    def before(self, window: int, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
+        """Return `probability_at_risk` and W under the own arm, just before a later window: [subject] each.
+
+        W is 0 for a subject who has not entered by then.
+        """
+        cohort, (probability, clever_weight) = self.initial.cohort, self._along_history
+        place = cohort.arm[subjects], subjects, self._edges[window] + window - 1
+        has_entered = cohort.has_entered(self.later_starts[window - 1])[subjects]
+        return probability[place], clever_weight[place] * clever_weight.new_tensor(has_entered)
+
+    def probability_at_risk(self, window: int, subjects: SubjectIndex, hazard: Tensor, arm: int) -> Tensor:
+        """Return the probability of being under observation, G(t-) without left truncation, in one window's cells.
+
+        W is 1 / max(pi times this, bound).
+        """
+        if not len(self.later_starts):
+            return self._probability_at_risk(subjects, hazard, arm)
+        return self._in_window(window, self._along_history[0], subjects)[arm]
+
+    def floor(self, subjects: SubjectIndex, cells: Tensor | slice = _ALL) -> Tensor:
+        """Return the level at which the probability of being observed is truncated: [subject, cell]."""
+        return self.propensity.new_tensor(self.bound[subjects, None]) * self.entered[cells]
+
+    def compute(self, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
+        """Return the probability of being under observation and W, at the initial hazards."""
         hazard = self.hazard(subjects)
-        chance = self.probability_at_risk(subjects, hazard)
-        observed = chance * self.propensity[:, subjects, None].clamp_max(1e30).to(chance.dtype)
-        return chance, observed.clamp_min_((self.bound * self.entered).to(chance.dtype)).reciprocal_().to(hazard.dtype)
+        at_risk = self._probability_at_risk(subjects, hazard)
+        observed = at_risk * self.propensity[:, subjects, None].clamp_max(1e30).to(at_risk.dtype)
+        return at_risk, observed.clamp_min_(self.floor(subjects).to(at_risk.dtype)).reciprocal_().to(hazard.dtype)
+
+    @cached_property
+    def _along_history(self) -> list[Tensor]:
+        """The two outcomes of `compute` for everybody, in each cell and in the moment before each later window.
+
+        All windows read them, so they are computed once.
+        """
+        cohort, finer = self.initial.cohort, self.with_moments(self.later_starts)
+        rows = blocks(len(cohort), len(cohort.arms) * len(finer.grid))
+        parts = [finer.compute(subjects) for subjects in rows]
+        return [torch.cat(part, 1) for part in zip(*parts, strict=True)]
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        return [0, *self.grid.passed(self.later_starts), len(self.grid)]
+
+    def _in_window(self, window: int, values: Tensor, subjects: SubjectIndex) -> Tensor:
+        """Take a window's part of `_along_history`. Its pseudo-outcome has the weight of its last moment."""
+        first, end = self._edges[window : window + 2]
+        own = values[..., first + window : end + window + 1]
+        own = own[self.initial.cohort.arm[subjects], subjects][None] if window else own[:, subjects]
+        return take_along_last(own, np.arange(len(self.grid) - first).clip(max=end - first))
 
     def of_treatment(self) -> np.ndarray:
         """[subject]: the weight for the own arm alone, bounded."""
         return 1 / self.propensity.cpu().numpy()[self.initial.cohort.arm, self._everyone].clip(self.bound)
 
-    def probability_at_risk(self, subjects: SubjectIndex, hazard: Tensor, arm: int | slice = _EVERY_ARM) -> Tensor:
+    def _probability_at_risk(self, subjects: SubjectIndex, hazard: Tensor, arm: int | slice = _ALL) -> Tensor:
         """The expected exposure, over what it would be if all were at risk from the origin and nobody stopped."""
         if (entry := self.initial.entry) is None:
             return self.censoring_survival(subjects, hazard, arm)
         hazard, censoring = hazard.double(), self.censoring(subjects, arm).double()
-        by_start, by_end = _chance_entered(entry.hazard[arm, subjects].to(hazard), entry, self.grid)
+        by_start, by_end = _probability_entered(entry.hazard[arm, subjects].to(hazard), entry, self.grid)
         past_visits = (-self.by_cell(self.initial.censoring_at_visits[arm], subjects)[..., :-1]).exp()
         exposure = _exposure_of_entrants(
             self.grid.terminal(hazard).sum(-2), censoring, past_visits, by_start, by_end, self.grid
         )
         return exposure / CellCurves(hazard, self.grid, self.initial.cohort.causes).exposure.clamp_min(1e-30)
 
-    def censoring_survival(self, subjects: SubjectIndex, hazard: Tensor, arm: int | slice = _EVERY_ARM) -> Tensor:
+    def censoring_survival(self, subjects: SubjectIndex, hazard: Tensor, arm: int | slice = _ALL) -> Tensor:
         """G(r-) along each subject's own history, times the share of the cell's exposure that stops within it leave."""
         censoring, total = self.censoring(subjects, arm), over_causes(self.grid.terminal(hazard))
         share = exposure_terms(total, self.grid)[0].div_(exposure_terms(total + censoring, self.grid)[0])
-        chance = survival_before(to_increments(censoring, self.grid)).mul_(share)
-        if self._stops_at_visits:
-            chance.mul_(self.lost_at_visits(subjects, arm).neg_().exp_())
-        return chance
+        survival = survival_before(to_increments(censoring, self.grid)).mul_(share)
+        if self._is_censored_at_visits:
+            survival.mul_(self.cumulative_at_visits(subjects, arm).neg_().exp_())
+        return survival
 
-    def lost_at_visits(self, subjects: SubjectIndex, arm: int | slice = _EVERY_ARM) -> Tensor:
+    def cumulative_at_visits(self, subjects: SubjectIndex, arm: int | slice = _ALL) -> Tensor:
         """What the visits before each cell take from log G."""
         return self.by_cell(self.initial.censoring_at_visits[arm], subjects).cumsum(-1)[..., :-1]
 
@@ -110,7 +169,7 @@ class Weights:
         """[arm, subject, cause, cell]: the initial one."""
         return within_one(self.on_grid(self.initial.event_hazards[:, subjects]), self.grid)
 
-    def censoring(self, subjects: SubjectIndex, arm: int | slice = _EVERY_ARM) -> Tensor:
+    def censoring(self, subjects: SubjectIndex, arm: int | slice = _ALL) -> Tensor:
         """c, the hazard of stopping between visits."""
         return self.on_grid(self.initial.censoring_hazards[arm, subjects])
 
@@ -135,45 +194,12 @@ class Weights:
         return cell + ((visits.start > start) & ((visits.start >= read_at) | visits.among(recurrence_rows(cohort))))
 
     @cached_property
-    def _stops_at_visits(self) -> bool:
+    def _is_censored_at_visits(self) -> bool:
         return bool(self.initial.censoring_at_visits.any())
 
     @cached_property
     def _everyone(self) -> np.ndarray:
         return np.arange(len(self.initial.cohort))
-
-
-class HistoryWeights:
-    """The `weights` along each subject's history, worked out once for all windows. `starts` are the later windows'.
-
-    Attributes
-    ----------
-    chance, clever
-        [arm, subject, place]: `probability_at_risk` and W, in each cell and in the moment before each later window.
-    """
-
-    def __init__(self, weights: Weights, starts: np.ndarray) -> None:
-        cohort, finer = weights.initial.cohort, weights.with_moments(starts)
-        parts = [finer.chance_and_clever(rows) for rows in blocks(len(cohort), len(cohort.arms) * len(finer.grid))]
-        self.chance, self.clever = (torch.cat(part, 1) for part in zip(*parts, strict=True))
-        self._arm, self._edges = cohort.arm, [0, *weights.grid.passed(starts), len(weights.grid)]
-
-    def throughout(self, subjects: SubjectIndex) -> Tensor:
-        """W [arm, subject, cell]."""
-        cells = np.arange(self._edges[-1])
-        return take_along_last(self.clever[:, subjects], cells + np.searchsorted(self._edges[1:], cells, "right"))
-
-    def within(self, window: int, values: Tensor, subjects: SubjectIndex) -> Tensor:
-        """`chance` or `clever` on a window's arms and cells. The pseudo-outcome has the weight of its last moment."""
-        first, end = self._edges[window : window + 2]
-        own = values[..., first + window : end + window + 1]
-        own = own[self._arm[subjects], subjects][None] if window else own[:, subjects]
-        return take_along_last(own, np.arange(self._edges[-1] - first).clip(max=end - first))
-
-    def before(self, window: int, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
-        """[subject] each: `chance` and `clever` under the own arm, in the moment before a later window."""
-        place = self._arm[subjects], subjects, self._edges[window] + window - 1
-        return self.chance[place], self.clever[place]
 
 
 def population_propensity(propensity: Tensor, question: Question) -> Tensor:
@@ -191,8 +217,8 @@ def population_propensity(propensity: Tensor, question: Question) -> Tensor:
     return ratio * float(np.average(cohort.arm == among, weights=cohort.weight))
 
 
-def _chance_entered(hazard: Tensor, entry: EntryHazard, grid: Grid) -> tuple[Tensor, Tensor]:
-    """[..., cell] each: the chance of having entered in time for the start, and for the end, of each cell of `grid`."""
+def _probability_entered(hazard: Tensor, entry: EntryHazard, grid: Grid) -> tuple[Tensor, Tensor]:
+    """[..., cell] each: the survival of having entered in time for the start, and for the end, of each cell of `grid`."""
     increments, first, width = to_increments(hazard, entry.grid), entry.grid.start[:, None], entry.grid.width[:, None]
 
     def by(times: np.ndarray, inclusive: np.ndarray) -> Tensor:
@@ -210,7 +236,7 @@ def _exposure_of_entrants(
 ) -> Tensor:
     """[..., cell]: r, the share of each cell that an entrant can expect to spend at risk.
 
-    `total` is the hazard of any event, and `past_visits` the chance of going on past any visit just before the cell.
+    `total` is the hazard of any event, and `past_visits` the survival of going on past any visit just before the cell.
     """
     leaving = total + censoring
     passing = (-to_increments(total, grid) - to_increments(censoring, grid)).exp()

@@ -12,10 +12,8 @@ from torchtmle.targeting.problem import Problem
 _EVEN_TIMES = 10
 
 
-def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
+def adherence_tables(problem: Problem) -> dict[str, pd.DataFrame]:
     """By arm, at the ends of about ten cells, at the target times, and just after the start of each window."""
-    if problem.cohort.as_given.is_baseline_only:
-        return {}
     cohort, grid = problem.cohort.by_strategy, problem.grid
     times = np.union1d(np.linspace(cohort.origin, grid.horizon, _EVEN_TIMES + 1), problem.question.times)
     cells = np.union1d(grid.passed(times) - 1, grid.passed(problem.initial.timeline.starts)).clip(0, len(grid) - 1)
@@ -27,7 +25,7 @@ def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
         weights.append(block.own(block.clever_weight).gather(1, held))
         chances.append(block.own(problem.weights.censoring_survival(block.subjects, block.hazard))[:, cells])
     weight, chance = (torch.cat(parts).double().cpu().numpy() for parts in (weights, chances))
-    bounds = problem.weights.bound * problem.weights.entered.cpu().numpy()[cells]
+    bounds = problem.weights.floor(slice(None), torch.as_tensor(cells)).cpu().numpy()
     stops, weighted, overlap = [], [], []
     for arm, label in enumerate(cohort.arms):
         own = cohort.arm == arm
@@ -43,7 +41,7 @@ def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
             known = followed | (own & (cohort.status > 0) & cohort.has_entered(time))
             both = (weight[:, place] * cohort.weight)[known]
             size = {"followed": followed.sum(), "effective_size": quotient(both.sum() ** 2, np.square(both).sum())}
-            weighted.append(where | size | _weights(weight[followed, place], bounds[place]))
+            weighted.append(where | size | _weights(weight[followed, place], bounds[followed, place]))
             overlap.append(where | _chances(chance[own, place]))
     return {
         "deviations": pd.DataFrame(stops),
@@ -52,7 +50,7 @@ def strategy_tables(problem: Problem) -> dict[str, pd.DataFrame]:
     }
 
 
-def _weights(clever: np.ndarray, bound: float) -> dict[str, float]:
+def _weights(clever: np.ndarray, bound: np.ndarray) -> dict[str, float]:
     """Of those who are still followed."""
     if not len(clever):
         return {}

@@ -10,11 +10,9 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.survival.timeline import Timeline, recurrence_rows
 
 
-def describe_history(whole: Cohort, timeline: Timeline) -> dict[str, Any] | None:
+def describe_history(whole: Cohort, timeline: Timeline) -> dict[str, Any]:
     """For a result's config."""
     cohort = whole.as_given
-    if cohort.is_baseline_only:
-        return None
     return {
         "covariates": list(cohort.history.values.columns),
         "visits": len(timeline.visits) - len(whole),

@@ -1,0 +1,104 @@
+"""Migrations of stored results and nuisances, from the format of any earlier release to today's.
+
+Each function takes an archive's plain content and fills in what an earlier format lacks. Content in today's format
+passes through unchanged.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtmle.data.history import History
+from torchtmle.data.stored import cohort_from_content
+
+Content = dict[str, Any]
+
+
+def migrated_result(content: Content) -> Content:
+    """Bring a result up to date. Version 1 had no quantiles, and left some judgements to the summary table."""
+    estimates = {name: {"risk_curves": []} | one for name, one in content["estimates"].items()}
+    targets = content["targets"]
+    return content | {
+        "estimates": estimates,
+        "targets": targets if "strained" in targets else _with_judgements(targets),
+    }
+
+
+def migrated_nuisances(content: Content) -> Content:
+    """Bring nuisances up to date. Version 1 had neither repeats nor doubts."""
+    content = content | {key: _migrated_cohort(content[key]) for key in ("data", "source") if key in content}
+    first, *repeats = (_migrated_split(one, content["data"]) for one in (content, *content.get("repeats", [])))
+    return first | {"repeats": repeats}
+
+
+def _with_judgements(targets: pd.DataFrame) -> pd.DataFrame:
+    """Judge the targets as version 1 did, so that its flags stay the same."""
+    wanted = np.minimum(targets["observed"], targets["subjects"])
+    return targets.assign(
+        strained=(targets["share_bounded"] > 0.01) | (targets["effective_size"] < wanted / 4),
+        few_clusters=targets["clusters"] < 30,
+        doubted=False,
+        scale="mean",
+        reference="",
+        interval="logit",
+        null=np.nan,
+    )
+
+
+def _migrated_cohort(cohort: Content) -> Content:
+    """Before version 3, an entry, a history or deviations that the data did not have were stored as None."""
+    absent = dict.fromkeys(["stratum", "row_key", "covariates_named", "event_times", "completed", "entry", "history"])
+    empty = {"role_of": {}, "labels": {}, "doubts": [], "settled": [], "strategies": [], "origin": 0.0, "recurrent": 0}
+    cohort = absent | empty | cohort
+    history = {name: value for name, value in (cohort["history"] or {}).items() if value is not None}
+    cohort["history"] = vars(History.at_baseline(cohort["time"], cohort["status"])) | history
+    if cohort["entry"] is None:
+        cohort["entry"] = np.full(len(cohort["time"]), cohort["origin"])
+    if "with_early_deviations" in cohort:
+        cohort["with_early_deviations"] = _migrated_cohort(cohort["with_early_deviations"])
+    return cohort
+
+
+def _migrated_split(split: Content, cohort: Content) -> Content:
+    split = {"doubts": []} | (split if "visit_loss" in split else _with_timeline(split, len(cohort["time"])))
+    split |= {key: _widened(split[key]) for key in ("event_hazards", "censoring_hazards", "propensity")}
+    split["later_hazards"] = [_widened(hazard) for hazard in split["later_hazards"]]
+    if "entry" in split:
+        split["entry"] = split["entry"] | {"hazard": _widened(split["entry"]["hazard"])}
+    if (strategies := split["config"].get("strategies")) and "bound" not in strategies[0]:
+        # In version 3, the strategy with the fewest followers set the level of weight truncation for all.
+        following = (cohort["weight"] * (cohort["arm"] == 0)).reshape(len(strategies), -1).mean(1)
+        bound = cohort_from_content(cohort).bound_for(following.min())
+        split["config"] = split["config"] | {"strategies": [one | {"bound": bound} for one in strategies]}
+    return split
+
+
+def _widened(array: np.ndarray) -> np.ndarray:
+    """Version 2 may hold float16, which is too coarse to compute in."""
+    return array.astype(np.promote_types(array.dtype, np.float32), copy=False)
+
+
+def _with_timeline(split: Content, subjects: int) -> Content:
+    """Before version 3 only what came after baseline was stored, under "history", and only if there was any."""
+    everyone, arms, history = np.arange(subjects), len(split["propensity"]), split.get("history", {})
+    starts, reaching = history.get("landmarks", np.zeros(1)), [everyone, *history.get("subjects", [])]
+
+    def rows(subject: np.ndarray, start: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        order = np.lexsort([start, subject])
+        return {"subject": subject[order], "start": start[order]}, order
+
+    windows, _ = rows(np.concatenate(reaching), np.repeat(starts, list(map(len, reaching))))
+    visits, order = rows(
+        np.append(everyone, history.get("visit_subject", everyone[:0])),
+        np.append(np.zeros(subjects), history.get("visit_time", [])),
+    )
+    at_visits = np.hstack([np.zeros((arms, subjects)), history.get("visit_loss", np.zeros((arms, 0)))])[:, order]
+    timeline = {"starts": starts, "windows": windows, "visits": visits}
+    return split | {
+        "timeline": timeline,
+        "visit_loss": at_visits,
+        "later_hazards": history.get("hazards", []),
+    }
