@@ -51,7 +51,15 @@ def _with_judgements(targets: pd.DataFrame) -> pd.DataFrame:
 def _migrated_cohort(cohort: Content) -> Content:
     """Before version 3, an entry, a history or deviations that the data did not have were stored as None."""
     absent = dict.fromkeys(["stratum", "row_key", "covariates_named", "event_times", "completed", "entry", "history"])
-    empty = {"role_of": {}, "labels": {}, "doubts": [], "settled": [], "strategies": [], "origin": 0.0, "recurrent": 0}
+    empty: Content = {
+        "role_of": {},
+        "labels": {},
+        "doubts": [],
+        "settled": [],
+        "strategies": [],
+        "origin": 0.0,
+        "recurrent": 0,
+    }
     cohort = absent | empty | cohort
     history = {name: value for name, value in (cohort["history"] or {}).items() if value is not None}
     cohort["history"] = vars(History.at_baseline(cohort["time"], cohort["status"])) | history

@@ -41,7 +41,6 @@ from torchtmle.regimes.emulation import Clone, ObservedData, Regime, StaticRegim
 from torchtmle.regimes.strategies import FREE, TreatmentStrategy
 from torchtmle.storage.describe import describe
 from torchtmle.survival.features import Layout
-from torchtmle.survival.grid import Grid
 from torchtmle.survival.risk_sets import RiskSets
 from torchtmle.survival.timeline import Timeline, has_time_varying_covariates
 from torchtmle.survival.window_notes import describe_history, window_notes
@@ -52,7 +51,7 @@ Progress = Callable[[str], None]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FirstStageSettings:
-    """The arguments of `TMLE` that concern the first stage. `libraries` has those of events, censoring and treatment."""
+    """The arguments of `TMLE` that concern the first stage."""
 
     libraries: Libraries
     entry_learner: Any
@@ -107,12 +106,12 @@ class FirstStage:
         given = ObservedData(cohort, Timeline.of(cohort, horizon, windows, libraries.knows_stops))
         self.trial = TargetTrial(given, strategies, horizon, settings.windows) if strategies else None
         self.regimes: list[Regime] = self.trial.regimes if self.trial else [StaticRegimes(given)]
-        starts = np.concatenate([regime.timeline.starts[1:] for regime in self.regimes])
-        followed, moments = (self.trial.cohort, self.trial.moments) if self.trial else (cohort, None)
-        self.grid = Grid.of(followed, np.union1d(times, starts), settings.cells, moments)
+        self.grids = {one: one.grid(times, settings.cells) for one in dict.fromkeys(x.observed for x in self.regimes)}
+        self.grid = self.trial.common_grid(list(self.grids.values())) if self.trial else self.grids[given]
+        has_windows = any(len(regime.timeline.starts) > 1 for regime in self.regimes)
         self.libraries = replace(
             settings.libraries_for(self.regimes[-1].observed.cohort),
-            regression=regression_library(settings.regression_learner) if len(starts) else None,
+            regression=regression_library(settings.regression_learner) if has_windows else None,
         )
 
     @property
@@ -129,8 +128,7 @@ class FirstStage:
 
     def _fit_split(self, split: int, hidden: Sequence[str], progress: Progress) -> InitialFit:
         settings, seed, record = self.settings, (self.settings.seed + split) % 2**32, _Record()
-        by_data = {one.observed: [x for x in self.regimes if x.observed is one.observed] for one in self.regimes}
-        models = [_ObservedModels(self, regimes, hidden, seed, record, progress) for regimes in by_data.values()]
+        models = [_ObservedModels(self, observed, hidden, seed, record, progress) for observed in self.grids]
         for one in models:
             one.check_memory(splits_to_come=settings.repeats - split)
         fits = {regime: fit for one in models for regime, fit in one.fit().items()}
@@ -202,19 +200,19 @@ class _Record:
 
 
 class _ObservedModels:
-    """The models of one `ObservedData` on one cross-fitting split, for the `regimes` that they serve."""
+    """The models of one `ObservedData` on one cross-fitting split, and the nuisances under the regimes that they serve."""
 
     def __init__(
         self,
         stage: FirstStage,
-        regimes: list[Regime],
+        observed: ObservedData,
         hidden: Sequence[str],
         seed: int,
         record: _Record,
         progress: Progress,
     ) -> None:
-        self._stage, self._settings, self._regimes = stage, stage.settings, regimes
-        self._record, self._progress, observed = record, progress, regimes[0].observed
+        self._stage, self._settings, self._record, self._progress = stage, stage.settings, record, progress
+        self._regimes = regimes = [regime for regime in stage.regimes if regime.observed is observed]
         # Learners see the subjects in an order that depends on their values alone, and not on the user's table.
         self._order = canonical_order(observed.cohort)
         folds, about_folds = assign_folds(observed.cohort, stage.settings.folds, self._order, seed)
@@ -223,7 +221,7 @@ class _ObservedModels:
         self.risk_sets = RiskSets(
             cohort=cohort,
             timeline=observed.timeline,
-            grid=stage.grid,
+            grid=stage.grids[observed],
             layout=layout,
             visit_times=observed.timeline.visit_times,
             folds=folds,
@@ -257,7 +255,7 @@ class _ObservedModels:
 
     def fit(self) -> dict[Regime, RegimeFit]:
         """Fit every process, and return the nuisances under each regime."""
-        fits = {regime: RegimeFit(regime, self.risk_sets) for regime in self._regimes}
+        fits = {regime: RegimeFit(regime, self.risk_sets, self._stage.grid) for regime in self._regimes}
         # The propensities come first, since the stretch of the event hazards needs that of treatment.
         propensities = {one.regime: self._propensity(one) for one in self._processes if one.kind is Kind.TREATMENT}
         for process in self._processes:

@@ -7,6 +7,7 @@ of the probability of adhering and of remaining uncensored.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -19,7 +20,7 @@ from torchtmle.data.history import Rows
 from torchtmle.nuisances.initial import EntryHazard
 from torchtmle.nuisances.processes import Kind, Process
 from torchtmle.nuisances.sequential_regression import Learn, SequentialRegression
-from torchtmle.regimes.emulation import Clone, Regime, TargetTrial
+from torchtmle.regimes.emulation import Clone, Regime, TargetTrial, shares_of_cells
 from torchtmle.regimes.strategies import FREE
 from torchtmle.survival.curves import to_probabilities
 from torchtmle.survival.follow_up import FollowUp
@@ -37,9 +38,11 @@ class RegimeFit:
     The attributes are those of `InitialFit`, with the regime's branches in place of the arms.
     """
 
-    def __init__(self, regime: Regime, risk_sets: RiskSets) -> None:
+    def __init__(self, regime: Regime, risk_sets: RiskSets, grid: Grid) -> None:
         self.regime, self.folds, self._risk_sets = regime, risk_sets.folds, risk_sets
-        cohort, timeline, self._grid = regime.cohort, regime.timeline, risk_sets.grid
+        cohort, timeline, self._grid = regime.cohort, regime.timeline, grid
+        shares = shares_of_cells(risk_sets.grid, grid)
+        self._shares = None if np.array_equal(shares, np.eye(len(grid))) else shares
         self._baseline = Rows.at_baseline(len(cohort))
         shape = (*regime.assigned(self._baseline).shape, len(self._grid))
         # Increments of the cumulative hazard of censoring between visits, whether natural or artificial.
@@ -78,7 +81,7 @@ class RegimeFit:
 
     def regress(self, learn: Learn) -> SequentialRegression:
         """Continue each window's event hazards to the horizon, by sequential regression."""
-        regression = SequentialRegression(self.regime, self._risk_sets, self.censoring_at_visits, learn)
+        regression = SequentialRegression(self.regime, self._risk_sets, self._grid, self.censoring_at_visits, learn)
         self.event_hazards, self.later_hazards = regression.run(self._within)
         self.censoring_hazards = to_probabilities(self._censoring, self._grid)
         return regression
@@ -88,9 +91,17 @@ class RegimeFit:
         names = ("event_hazards", "later_hazards", "censoring_hazards", "censoring_at_visits", "deviation_hazards")
         return {name: getattr(self, name) for name in (*names, "propensity", "entry", "folds")}
 
+    def _on_grid(self, increments: Tensor) -> Tensor:
+        """Move `increments` [..., cell] from the grid of the fitted models to the grid that all regimes share."""
+        return increments if self._shares is None else increments @ increments.new_tensor(self._shares)
+
     def _read_event(self, process: Process, increments: Tensor) -> None:
         """Give each window the hazard under the arm that is assigned at its start."""
-        regime, timeline, follow_up = self.regime, self.regime.timeline, process.risk_set.sample.follow_up
+        regime, timeline, follow_up = (
+            self.regime,
+            self.regime.timeline,
+            replace(process.risk_set.sample.follow_up, grid=self._grid),
+        )
         rows = timeline.windows
         arms, place, chosen = regime.arms(rows), process.risk_set.place_of(rows), np.ones(len(rows), dtype=bool)
         if process.kind is Kind.FREE_EVENT:
@@ -101,7 +112,9 @@ class RegimeFit:
             inside = np.flatnonzero(rows.start == start)
             arm = arms[regime.branch[rows.subject[inside]], inside][None] if start else arms[:, inside]
             for part in blocks(len(inside), len(arm) * len(self._grid)):
-                predicted = follow_up.as_hazard(_under(increments, arm[:, part], place[inside[part]]))[..., first:end]
+                predicted = follow_up.as_hazard(self._on_grid(_under(increments, arm[:, part], place[inside[part]])))[
+                    ..., first:end
+                ]
                 if not chosen.all():
                     is_chosen = torch.as_tensor(chosen[inside[part], None], device=predicted.device)
                     predicted = torch.where(is_chosen, predicted, hazard[:, part, process.mark])
@@ -129,7 +142,7 @@ class RegimeFit:
         if process.kind is not Kind.CENSORING and self.deviation_hazards is not None:
             totals.append(self.deviation_hazards)
         for part in blocks(len(rows), len(arms) * len(self._grid)):
-            accrued = _under(increments, arms[:, part], place[part]).mul_(spans[part].exposure())
+            accrued = self._on_grid(_under(increments, arms[:, part], place[part])).mul_(spans[part].exposure())
             for total in totals:
                 for branch, one in zip(total, accrued, strict=True):
                     branch.index_add_(0, subject[part], one)
@@ -206,8 +219,8 @@ def _minus_log_probability(increment: Tensor) -> Tensor:
 def stacked_fields(trial: TargetTrial, fits: dict[Regime, RegimeFit], grid: Grid) -> dict[str, Any]:
     """Return the fields of an `InitialFit` whose subjects are the clones of the `trial`, one strategy after another.
 
-    Targeting needs one set of windows for all. Where a window starts only for another strategy's sake, a clone's hazards
-    go on unchanged through it, and so its initial curves are the same as without that strategy.
+    Targeting needs one set of windows for all. Where a window starts only for another strategy's sake, a clone's
+    hazards go on unchanged through it, and so its initial curves are the same as without that strategy.
     """
     cohort, everyone = trial.stacked_cohort(), np.arange(len(trial.cohort))
     starts = np.unique(np.concatenate([regime.timeline.starts for regime in fits]))

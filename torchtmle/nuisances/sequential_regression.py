@@ -107,9 +107,11 @@ class SequentialRegression:
         The first window's regression, if it has one.
     """
 
-    def __init__(self, regime: Regime, risk_sets: RiskSets, censoring_at_visits: Tensor, learn: Learn) -> None:
+    def __init__(
+        self, regime: Regime, risk_sets: RiskSets, grid: Grid, censoring_at_visits: Tensor, learn: Learn
+    ) -> None:
         self._regime, self._risk_sets, self._learn = regime, risk_sets, learn
-        self._cohort, self._timeline, self._grid = regime.cohort, regime.timeline, risk_sets.grid
+        self._cohort, self._timeline, self._grid = regime.cohort, regime.timeline, grid
         self._censoring_at_visits = censoring_at_visits
         self.learner_rows: list[dict[str, Any]] = []
         self.first: Regression | None = None
@@ -146,7 +148,7 @@ class SequentialRegression:
 
         `within` has each window's hazards in its own cells, [arm, subject, cause, cell], and is used up.
         """
-        timeline, edges, hazard = self._timeline, self._timeline.first_cells(self._grid), within.pop()
+        edges, hazard = self._timeline.first_cells(self._grid), within.pop()
         later: list[Tensor] = []
         for window in reversed(range(len(within))):
             next_hazard, hazard = hazard[0], within.pop()

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import Rows
 from torchtmle.data.treatment import as_treated
@@ -27,6 +28,7 @@ from torchtmle.regimes.baseline import Intervention, Static
 from torchtmle.regimes.grace_periods import TIES, Occasions
 from torchtmle.regimes.protocol import describe_strategy
 from torchtmle.regimes.strategies import FREE, Always, FromBaseline, TreatmentStrategy
+from torchtmle.survival.grid import Grid
 from torchtmle.survival.timeline import MOST_WINDOWS, Timeline
 
 
@@ -40,6 +42,12 @@ class ObservedData:
     cohort: Cohort
     timeline: Timeline
     label: str = ""
+
+    def grid(self, times: np.ndarray, cells: int) -> Grid:
+        """Return the cells on which the models are fitted. Each of the target `times` and each window has an edge."""
+        cohort, switches = self.cohort, self.cohort.history.switches
+        changes = Rows.of(switches[switches["time"] > cohort.entry.min()]) if cohort.is_as_treated else None
+        return Grid.of(cohort, np.union1d(times, self.timeline.starts[1:]), cells, changes)
 
 
 class Regime(ABC):
@@ -196,18 +204,25 @@ class TargetTrial:
         """The distinct regimes that serve the arms, with any static ones first."""
         return sorted(dict.fromkeys(arm.regime for arm in self.arms), key=lambda regime: regime is not self._static)
 
-    @property
-    def moments(self) -> Rows:
-        """The times that need a cell of the grid: each change of arm, and each deadline that starts a window."""
-        switches, deviators = self.cohort.history.switches, np.flatnonzero(self.source.deviated)
-        moments = Rows.of(switches[switches["time"] > self.cohort.entry.min()])
-        if self._static in self.regimes:
-            moments = moments.union(Rows(deviators, self.source.time[deviators]))
-        for arm, adherence in zip(self.arms, self._adherences, strict=True):
-            final = adherence.final_period
-            _, first, _ = np.intersect1d(final.time, arm.regime.timeline.starts, return_indices=True)
-            moments = moments.union(Rows(final.subject, final.time)[first])
-        return moments
+    def common_grid(self, grids: list[Grid]) -> Grid:
+        """Return one grid for all the clones, from the `grids` on which the models were fitted.
+
+        It has the cells of the last, cut at every regime's windows. It also has the atoms of all, and one for each
+        deadline that starts a window, since the weights jump there.
+        """
+        grid, starts = grids[-1], np.concatenate([regime.timeline.starts for regime in self.regimes])
+        deadlines = [
+            np.intersect1d(regime.adherence.final_period.time, regime.timeline.starts)
+            for regime in self.regimes
+            if isinstance(regime, Clone)
+        ]
+        atoms = np.unique(np.concatenate([*deadlines, *(one.end[one.is_atom] for one in grids)]))
+        edges = np.unique(np.concatenate([[grid.origin, grid.horizon], grid.start, grid.end, starts, atoms]))
+        intervals = Grid(edges[:-1], edges[1:], grid.horizon)
+        has_hazard = np.any([shares_of_cells(one, intervals).any(0) for one in grids], axis=0)
+        start, end = (np.append(one[has_hazard], atoms) for one in (intervals.start, intervals.end))
+        order = np.lexsort([start, end])
+        return replace(grid, start=start[order], end=end[order])
 
     def stacked_cohort(self) -> Cohort:
         """Return the clones one after another. All the copies of one subject are in one cluster."""
@@ -222,7 +237,7 @@ class TargetTrial:
             time=time,
             status=status,
             arm=arm,
-            arms=[0, 1][: arm.max() + 1],
+            arms=[0, 1] if arm.any() else [0],
             reference=0,
             history=replace(stacked.history, deviated=deviated),
             cluster=subjects if stacked.cluster is None else stacked.cluster,
@@ -287,6 +302,13 @@ def last_followed(source: Cohort, strategies: list[TreatmentStrategy], windows: 
     end = float(cohort.time.max())
     occasions = Occasions.of(cohort, Timeline.of(cohort, end, windows), end)
     return float(min(np.minimum(Adherence.of(one, cohort, occasions).left_at, cohort.time).max() for one in strategies))
+
+
+def shares_of_cells(grid: Grid, other: Grid) -> np.ndarray:
+    """Return the share of each cell's hazard that falls in each cell of the `other` grid: [cell, other cell]."""
+    start, end = grid.start[:, None], grid.end[:, None]
+    overlap = (np.minimum(end, other.end) - np.maximum(start, other.start)).clip(0)
+    return np.where(start == end, (end == other.end) & other.is_atom, quotient(overlap, end - start))
 
 
 def _has_arms(cohort: Cohort) -> bool:
