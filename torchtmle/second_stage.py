@@ -1,4 +1,8 @@
-"""The second stage from end to end: target one question, then add the other estimators and the diagnostics."""
+"""The second stage of the TMLE: target the initial fit for one question, and gather what the result reports.
+
+`answer` sets up a `Problem`, runs the targeting loop (targeting/loop.py), and turns the final influence values into
+estimates with a covariance (inference/). The comparators and the diagnostics are added beside them.
+"""
 
 from __future__ import annotations
 
@@ -24,10 +28,9 @@ from torchtmle.inference.model_variance import model_variance
 from torchtmle.inference.reported import RawEstimate, plug_in_values, probe_quantiles, reported
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.regimes.protocol import treatment_over_time, trial_flags, trial_notes
-from torchtmle.results.findings import Findings
+from torchtmle.results.findings import Findings, combine_splits
 from torchtmle.results.on_demand import OnDemand
 from torchtmle.results.provenance import describe_cohort, versions
-from torchtmle.results.splits import combine_splits
 from torchtmle.storage.describe import describe
 from torchtmle.survival.follow_up import FollowUp
 from torchtmle.survival.window_notes import describe_history, window_notes
@@ -40,7 +43,7 @@ from torchtmle.targeting.stopping import StoppingRule
 
 @dataclass(frozen=True, kw_only=True)
 class SecondStageSettings:
-    """The arguments of `TMLE` that concern the second stage."""
+    """The arguments of `TMLE` that concern the second stage. `bound` [subject] is the level of weight truncation."""
 
     algorithm: Targeting
     bound: np.ndarray
@@ -55,15 +58,18 @@ def answer(initial: InitialFit, question: Question, settings: SecondStageSetting
 
 
 def set_up(initial: InitialFit, question: Question, settings: SecondStageSettings) -> Problem:
+    """Copy the initial hazards into windows, with their weights, ready to be targeted."""
     return Problem(initial, question, settings.algorithm, settings.bound, settings.device)
 
 
 def initial_evaluation(problem: Problem) -> Evaluation:
+    """Evaluate the efficient influence function before any targeting."""
     first = problem.windows[0]
     return evaluate_all(problem.windows, evaluate(first, first.functionals()))
 
 
 def _answer_split(initial: InitialFit, question: Question, settings: SecondStageSettings) -> Findings:
+    """Target one cross-fitting split, and add the comparators, the diagnostics and the notes."""
     cohort, problem = initial.cohort, set_up(initial, question, settings)
     question, corrections = (
         problem.question,
@@ -124,10 +130,10 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
 def _target(
     problem: Problem, settings: SecondStageSettings, corrections: Corrections, noise: float
 ) -> tuple[dict[str, Estimates], pd.DataFrame, pd.DataFrame]:
-    """The TMLE, with AIPW and the plug-in from the hazards that it starts at; the table of targets; and the trace."""
+    """Run the TMLE. Return its estimates with the AIPW and plug-in ones, the table of targets, and the trace."""
     question, model = problem.question, None
     before = initial_evaluation(problem)
-    untargeted = replace(_solved(problem, before), correction=before.score)
+    untargeted = replace(_raw_estimate(problem, before), correction=before.score)
     targeted = target(problem.windows, settings.algorithm, before)
     after, rule, trace = targeted.final, targeted.rule, targeted.trace
     # A subject's recurrences are correlated, which the model's variance knows nothing of.
@@ -135,12 +141,12 @@ def _target(
         variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
         model = ModelVariance(variance.cpu().numpy(), correlation.cpu().numpy(), noise)
 
-    def with_variance(solved: RawEstimate, at: Evaluation) -> Estimates:
+    def with_variance(raw: RawEstimate, at: Evaluation) -> Estimates:
         excess = None if model is None else excess_model_variance(question, at.influence, at.martingale_variance, model)
-        return reported(question, solved, corrections, excess)
+        return reported(question, raw, corrections, excess)
 
     estimates = {
-        "tmle": with_variance(_solved(problem, after), after),
+        "tmle": with_variance(_raw_estimate(problem, after), after),
         "aipw": with_variance(untargeted, before),
         "plugin": Estimates(
             plug_in_values(question, before.estimate, before.functionals.linearisation), None, corrections.sampling
@@ -155,8 +161,8 @@ def _target(
     return estimates, targets, trace
 
 
-def _solved(problem: Problem, at: Evaluation) -> RawEstimate:
-    """`at` must be the evaluation of the problem's current hazards."""
+def _raw_estimate(problem: Problem, at: Evaluation) -> RawEstimate:
+    """Collect the estimates and influence values of `at`, which must evaluate the problem's current hazards."""
 
     def doubly_robust(functionals: Functionals) -> tuple[np.ndarray, np.ndarray]:
         found = evaluate_all(problem.windows, evaluate(problem.windows[0], functionals))
@@ -176,18 +182,18 @@ def _unadjusted(question: Question, corrections: Corrections, device: torch.devi
 def _pooled(
     question: Question, corrections: Corrections, follow_up: FollowUp, clever_weight: Tensor | None
 ) -> Estimates:
-    """Aalen-Johansen, weighted by `clever_weight` [subject, cell] if there is one."""
+    """Compute the Aalen-Johansen estimator, weighted by `clever_weight` [subject, cell] if there is one."""
     fit, curves = AalenJohansen(question, follow_up, clever_weight), {}
     at = question.linearise(fit.incidence_increments(), fit.grid) if len(question.summaries) else None
     estimate, influence = fit.estimate(Functionals.of(question, at))
     if question.has_quantiles:
         curves = probe_quantiles(question, at, fit.grid, corrections.sampling.se(influence), fit.estimate)
-    solved = RawEstimate(plug_in=estimate, influence=influence, linearisation=at, risk_curves=curves)
-    return reported(question, solved, corrections, None)
+    raw = RawEstimate(plug_in=estimate, influence=influence, linearisation=at, risk_curves=curves)
+    return reported(question, raw, corrections, None)
 
 
 def _convergence(question: Question, rule: StoppingRule, score: np.ndarray) -> dict[str, np.ndarray]:
-    """[target] each. A summary has the figures of its least solved component."""
+    """Say how far each target's equation was solved. A summary has the figures of its least solved component."""
     owner = np.append(np.arange(question.means), question.means + question.summaries.owner)
     unsolved = np.abs(score) / rule.threshold
     worst = [np.where(owner == one, unsolved, -1).argmax() for one in range(len(question))]
@@ -205,7 +211,7 @@ def _notes(problem: Problem, targets: pd.DataFrame) -> list[str]:
             f"{worst:.1%} of subjects; the least effective sample size is {targets['effective_size'].min():.0f}."
         )
     if rescaled := problem.rescaled.sum():
-        notes.append(f"For {rescaled} subjects the causes' chances at a tied time were scaled to add to 1.")
+        notes.append(f"For {rescaled} subjects the causes' probabilities at a tied time were scaled to add to 1.")
     if unsolved := int(np.sum(~targets["converged"])):
         notes.append(f"Targeting did not converge for {unsolved} of {len(targets)} targets; their rows are flagged.")
     return notes

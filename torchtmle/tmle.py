@@ -53,16 +53,20 @@ from torchtmle.targeting.problem import refuse_weights_in_covariate
 class TMLE(BaseEstimator):
     """Targeted maximum likelihood estimation on super-learned hazards and propensities.
 
+    The first stage fits initial estimates of the cause-specific hazards, the hazard of censoring and the propensity
+    score. The second stage updates the event hazards until they solve the efficient influence function equation.
+
     Parameters
     ----------
     event_learner, censoring_learner
         A hazard learner, or a list of them (or of (name, learner) pairs) for a super learner. `event_learner` may
         also map each cause to either. By default proportional, HAL and neural hazards, and for events additive ones.
     entry_learner, deviation_learner
-        The same for the time of a delayed entry, and of a change of arm. By default the learners of censoring.
+        Hazard learners for the time of entry under left truncation (delayed entry), and for a change of arm. By default
+        the learners of censoring.
     regression_learner
-        With visits: a `HistoryRegression` or a list, for the outcomes after a window given the history at its start. By
-        default one of each kind.
+        A `HistoryRegression` or a list, for the sequential regression that time-varying covariates need. By default one
+        of each kind.
     propensity_learner
         A scikit-learn classifier, `KnownPropensity`, or a list. By default mean, logistic, boosted, additive and
         neural models.
@@ -88,8 +92,9 @@ class TMLE(BaseEstimator):
         "larger" takes the larger of the empirical variance and the model's, which counts weights that might have been
         drawn, and corrects for few clusters. "empirical" takes the influence values as they are.
     bound
-        The least chance of an arm and of staying uncensored. By default 5 / (sqrt(n) log n), and at most a quarter
-        of the smallest arm's share.
+        The level of weight truncation, which guards against near violations of positivity: the least probability of an
+        arm and of staying uncensored. By default 5 / (sqrt(n) log n), and at most a quarter of the smallest arm's
+        share.
     cells
         About how many cells the time axis is cut into. For a `Quantile` on up to 20,000 rows, four times as many.
     windows
@@ -97,7 +102,7 @@ class TMLE(BaseEstimator):
         time of a visit starts one, up to 60; with more such times there is one for every 20 events, from 10
         to 60. Recurrences get 10 or more.
     lags
-        With visits: whether the models also see each value's previous one, its change, and the time since it changed.
+        Whether the models also see each time-varying covariate's previous value, its change, and the time since then.
     device
         The PyTorch device of the numerical core.
     progress
@@ -197,7 +202,7 @@ class TMLE(BaseEstimator):
         )
 
     def fit_nuisances(self, data: SurvivalData, times: Any, interventions: Any = None) -> Nuisances:
-        """The first stage alone. `times` become cell edges; any time up to the last of them can be targeted.
+        """Run the first stage alone. `times` become cell edges; any time up to the last of them can be targeted.
 
         Strategies over time must be given here, as `interventions`. `target` then answers for those.
         """
@@ -221,7 +226,7 @@ class TMLE(BaseEstimator):
         subgroups: Any = None,
         among: Any = None,
     ) -> Result:
-        """The second stage alone, with the arguments of `fit`. It leaves `nuisances` unchanged."""
+        """Run the second stage alone, with the arguments of `fit`. It leaves `nuisances` unchanged."""
         self._check(nuisances, Nuisances)
         initial = initial_of(nuisances)
         asked = {"estimands": estimands, "reference": reference, "subgroups": subgroups, "among": among}
@@ -282,9 +287,10 @@ class TMLE(BaseEstimator):
         return Nuisances(initial, data)
 
     def _second_stage(self, nuisances: Nuisances, question: Question, refit: Refit | None = None) -> Result:
+        """Target the `question`. `refit` runs the whole estimator again, for checks that need other nuisances."""
         initial = initial_of(nuisances)
         if initial.source is not None:
-            question = question.of_copies(initial.cohort)
+            question = question.of_clones(initial.cohort)
             question.config = question.config | {
                 "interventions": [x["definition"] for x in initial.config["strategies"]]
             }

@@ -29,9 +29,10 @@ class Cohort:
     time
         [subject]: the end of follow-up. A deviation from the baseline arm ends it, as censoring does.
     history
-        The visits and the deviations.
+        The time-varying covariates, changes of arm and recurrent events.
     entry, origin
-        [subject]: the time after which each is at risk. No entry precedes `origin`, the landmark or 0.
+        [subject]: the time after which each is at risk (left truncation). No entry precedes `origin`, which is the
+        landmark or 0.
     status
         [subject]: 0 for censored, j + 1 for an event of `causes[j]`.
     recurrent
@@ -71,7 +72,7 @@ class Cohort:
     is_as_treated
         Whether a subject's arm follows its switches. If not, it is the one at baseline throughout.
     strategies
-        If the rows are copies of the subjects, one after another for each strategy: the names of those.
+        The names of the strategies, if the rows are clones of the subjects, one strategy after another.
     """
 
     time: np.ndarray
@@ -119,7 +120,7 @@ class Cohort:
         return len(self.time)
 
     def take(self, rows: np.ndarray) -> Cohort:
-        """The subjects `rows`, which may repeat, as if they had been the whole table."""
+        """Return the cohort of the subjects `rows`, which may repeat, as if they had been the whole table."""
         names = ("time", "status", "arm", "cluster", "fold", "stratum", "entry", "matrix", "event_times", "completed")
         arrays = {name: getattr(self, name) for name in names}
         return replace(
@@ -139,35 +140,35 @@ class Cohort:
 
     @property
     def covariates_used(self) -> list[str]:
-        """The covariates that have a column in `matrix`; the others were constant or redundant."""
+        """The covariates that have a column in `matrix`. The others were constant or redundant."""
         return self.encoding.sources
 
     @property
     def deviated(self) -> np.ndarray:
-        """[subject]: whether follow-up ended with a deviation."""
+        """Whether each subject was artificially censored at a deviation from the baseline arm."""
         return self.history.deviated
 
     @property
     def dropped_out(self) -> np.ndarray:
-        """[subject]: whether follow-up ended with censoring that is no deviation."""
+        """Whether each subject was censored for any reason other than a deviation."""
         return (self.status == 0) & ~self.deviated
 
     @property
     def as_given(self) -> Cohort:
-        """With any subjects who were left out for an early deviation."""
+        """The cohort including any subjects who were left out because they deviated before their entry."""
         return self.with_early_deviations or self
 
     @cached_property
     def enters_late(self) -> bool:
-        """Whether anybody does."""
+        """Whether the data are left-truncated: somebody enters the risk set after the origin."""
         return bool((self.entry > self.origin).any())
 
     def has_entered(self, time: float | np.ndarray) -> np.ndarray:
-        """[subject]: whether each entered before `time`, or at the origin."""
+        """Say whether each subject entered before `time`, or at the origin."""
         return (self.entry < time) | (self.entry == self.origin)
 
     def values_at(self, subject: np.ndarray, time: np.ndarray, names: Iterable[str]) -> pd.DataFrame:
-        """[row, name]: the latest values of these covariates, for each `subject` at each `time`."""
+        """Return the latest values of the covariates `names`, with a row for each `subject` and `time`."""
         history, columns = self.history, {}
         for name in names:
             if name in history.values.columns:
@@ -183,13 +184,13 @@ class Cohort:
 
     @cached_property
     def recurrences(self) -> pd.DataFrame:
-        """Those of the history that came while at risk."""
+        """The recurrent events that happened while their subjects were at risk."""
         table = self.history.recurrences
         entry, time = self.entry[table["subject"]], table["time"]
         return table[((time > entry) | (entry == 0)) & (time <= self.time[table["subject"]])]
 
     def recurred_by(self, cause: int, subject: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """[row] each: the events of `causes[cause]` by each `time`, and when the last was, or -1.
+        """Count each `subject`'s events of `causes[cause]` by each `time`, and give the time of the last, or -1.
 
         One at time 0 is an outcome, and no part of the baseline.
         """
@@ -201,21 +202,13 @@ class Cohort:
         return last - np.searchsorted(owner, subject), when[last]
 
     def counts_at(self, subject: np.ndarray, time: np.ndarray) -> pd.DataFrame:
-        """The events of each recurrent cause by each `time`."""
+        """Count each `subject`'s events of every recurrent cause by each `time`."""
         recurrent = range(len(self.terminal), len(self.causes))
         counts = {f"count of {self.causes[cause]}": self.recurred_by(cause, subject, time)[0] for cause in recurrent}
         return pd.DataFrame(counts, index=range(len(subject)))
 
-    @cached_property
-    def counts_from_entry(self) -> bool:
-        """Whether the recurrences of much time before late entries are unknown: no entrant has any."""
-        table, is_late = self.history.recurrences, self.entry > self.origin
-        is_earlier = is_late[table["subject"]] & (table["time"] <= self.entry[table["subject"]])
-        is_much = self.entry[is_late].sum() > (self.time - self.entry).sum() / 50
-        return bool(self.recurrent and is_much and not is_earlier.any())
-
     def first_event(self, cause: int, after: float = -np.inf) -> np.ndarray:
-        """[subject]: the time of the first event of `causes[cause]` that comes `after` some time, or infinity."""
+        """Return each subject's time of the first event of `causes[cause]` `after` some time, or infinity."""
         first, table = np.where((self.status == cause + 1) & (self.time > after), self.time, np.inf), self.recurrences
         if cause >= len(self.terminal):
             table = table[(table["cause"] == cause) & (table["time"] > after)]
@@ -224,38 +217,38 @@ class Cohort:
 
     @cached_property
     def spells(self) -> pd.DataFrame:
-        """The arm at baseline and every later one, with the columns of `History.switches`."""
+        """The periods on one arm: the arm at baseline and every later one, with the columns of `History.switches`."""
         first = pd.DataFrame({"subject": np.arange(len(self)), "time": 0.0, "arm": self.arm})
         if not self.is_as_treated:
             return first
         return pd.concat([first, self.history.switches]).sort_values(["subject", "time"], ignore_index=True)
 
     def arm_at(self, subject: np.ndarray, time: np.ndarray, before: bool = False) -> np.ndarray:
-        """[row]: each `subject`'s arm from each `time` on, or just `before` it. Before time 0 it is the first."""
+        """Return each `subject`'s arm from each `time` on, or just `before` it. Before time 0 it is the first arm."""
         if not self.is_as_treated:
             return self.arm[subject]
         return self.spells["arm"].to_numpy()[self.spell_at(subject, time, before)]
 
     def spell_at(self, subject: np.ndarray, time: np.ndarray, before: bool = False) -> np.ndarray:
-        """The same for the row of `spells`."""
+        """Find the row of `spells` that holds for each `subject` from each `time` on, or just `before` it."""
         owner, start = (self.spells[name].to_numpy() for name in ("subject", "time"))
         return latest_rows(owner, start, subject, np.nextafter(time, 0) if before else time)
 
     @cached_property
     def times_of_record(self) -> np.ndarray:
-        """Those of every visit, change of arm and exit."""
+        """The distinct times of every visit, change of arm and exit."""
         return np.unique(np.concatenate([self.history.time, self.history.switches["time"], self.time]))
 
     @property
     def by_strategy(self) -> Cohort:
-        """For tables: with the strategies as its arms, if its rows are copies."""
+        """The cohort for tables by arm. If its rows are clones, the strategies take the place of the arms."""
         if not self.strategies:
             return self
         arm = np.repeat(np.arange(len(self.strategies)), len(self) // len(self.strategies))
         return replace(self, arm=arm, arms=list(self.strategies), reference=self.strategies[0], strategies=())
 
     def without(self, covariates: list[str]) -> Cohort:
-        """With those covariates constant. No learner can then use them, yet terms that name them have a meaning."""
+        """Make some covariates constant. No learner can then use them, yet terms that name them keep a meaning."""
         return replace(self, matrix=self.encoding.blinded(self.matrix, covariates), hidden=tuple(covariates))
 
     @property
@@ -263,12 +256,12 @@ class Cohort:
         return Sampling(self.weight, self.cluster)
 
     def endings(self) -> tuple[np.ndarray, list[str]]:
-        """[subject]: how each follow-up ended, as a position among the names that come second."""
+        """Return how each subject's follow-up ended, as a code, and the names of the codes."""
         names = ["censored", *(f"event {cause}" for cause in self.terminal)] + ["deviated"] * bool(self.deviated.any())
         return np.where(self.deviated, len(names) - 1, self.status), names
 
     def counts(self) -> pd.DataFrame:
-        """Subjects in each arm: in all, censored, with an event of each cause, and any who deviated first.
+        """Count the subjects in each arm: in all, censored, with an event of each cause, and any who deviated first.
 
         A recurrent cause has the number of its events.
         """
@@ -318,7 +311,7 @@ class Cohort:
 
     @cached_property
     def sample_size(self) -> int:
-        """The n of the default bound: the rows, counting copies of a row within its cluster once."""
+        """The n of the default weight truncation: the rows, counting copies of a row within its cluster once."""
         if self.strategies:
             return replace(self, strategies=()).take(np.arange(len(self) // len(self.strategies))).sample_size
         if self.cluster is None:

@@ -1,4 +1,4 @@
-"""One set of folds for every learner."""
+"""The folds of cross-validation and cross-fitting, which every learner shares."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torchtmle.errors import ConfigError, check_count
 
 
 def canonical_order(cohort: Cohort) -> np.ndarray:
-    """An order of the rows that depends on their values alone, so that shuffling a table changes no random draw."""
+    """Order the rows by their values alone, so that shuffling a table changes no random draw."""
     order = np.argsort(cohort.time)
     repeats = np.diff(cohort.time[order]) == 0
     is_tied = np.append(repeats, False) | np.append(False, repeats)
@@ -30,14 +30,14 @@ def canonical_order(cohort: Cohort) -> np.ndarray:
 
 
 def inverse_order(order: np.ndarray) -> np.ndarray:
-    """The place of each row in `order`."""
+    """Return the position of each row in `order`."""
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
     return place
 
 
 def assign_folds(cohort: Cohort, folds: Any, order: np.ndarray, seed: int) -> tuple[np.ndarray, list[str]]:
-    """Each row's fold, numbered from 0, and notes.
+    """Return each row's fold, numbered from 0, and any notes.
 
     `folds` is a number of folds, or a label for each row. Drawn folds are stratified by arm and status, and keep
     clusters whole.

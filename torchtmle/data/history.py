@@ -1,4 +1,4 @@
-"""`History`: what was measured after baseline, and who left the baseline arm's strategy."""
+"""What happened after baseline: time-varying covariates, changes of arm and recurrent events."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ _NO_RECURRENCES = _NO_SWITCHES.rename(columns={"arm": "cause"})
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """[row] each, sorted: a `subject`, with the values that hold from `start` on. Everyone has a row from time 0."""
+    """Counting-process rows. Each has a `subject`, and holds from its `start` until that subject's next row.
+
+    Rows are sorted by subject and then by start, unless a method says that it takes them in any order.
+    """
 
     subject: np.ndarray
     start: np.ndarray
@@ -37,25 +40,26 @@ class Rows:
         return Rows(self.subject[rows], self.start[rows])
 
     def until(self) -> np.ndarray:
-        """[row]: the start of the subject's next row, or infinity."""
+        """Return the start of the same subject's next row, or infinity: [row]."""
         return np.where(np.diff(self.subject, append=-1) == 0, np.roll(self.start, -1), np.inf)
 
     def take(self, subjects: np.ndarray) -> tuple[Rows, np.ndarray]:
-        """The rows of `subjects`, numbered as in `Cohort.take`, and where each came from."""
+        """Return the rows of the `subjects`, renumbered as in `Cohort.take`, and the position that each came from."""
         rows, subject = rows_of(self.subject, subjects)
         return Rows(subject, self.start[rows]), rows
 
     def latest(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """The last row of each `subject` that starts by each `time`."""
+        """Find, for each `subject` and `time`, the position of the last row that has started by then."""
         return latest_rows(self.subject, self.start, subject, time)
 
     def among(self, other: Rows) -> np.ndarray:
-        """[row]: whether each is one of the `other`, which need not be sorted."""
+        """Say whether each row is also one of the `other` rows, which may be in any order: [row]."""
         times = np.unique(other.start)
         keys = [rows.subject * (len(times) + 1) + np.searchsorted(times, rows.start) for rows in (self, other)]
         return np.isin(*keys) & np.isin(self.start, times)
 
     def union(self, other: Rows) -> Rows:
+        """Return the rows that are in either set, sorted and each once."""
         subject, start = np.append(self.subject, other.subject), np.append(self.start, other.start)
         both = Rows(subject, start)[np.lexsort([start, subject])]
         return both[both.start < both.until()]
@@ -63,20 +67,22 @@ class Rows:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class History:
-    """Visits are sorted by subject and then time, and every subject has one at time 0.
+    """Everything that was recorded after baseline.
+
+    Visits are sorted by subject and then by time, and every subject has one at time 0.
 
     Attributes
     ----------
     subject, time
-        [visit]
+        [visit]: whose visit it is, and when.
     values
-        [visit, column]: the latest value of each covariate that ever changes; missing until it is first measured.
+        [visit, column]: the latest value of each time-varying covariate; missing until it is first measured.
     rank
         [subject]: the place of each identifier in sorted order, which breaks ties whatever the order of the rows.
     deviated
-        [subject]: whether follow-up in the `Cohort` was cut at a deviation.
+        [subject]: whether follow-up in the `Cohort` was artificially censored at a deviation.
     full_time, full_status
-        [subject]: follow-up as it was before that cut.
+        [subject]: follow-up as it was before that censoring.
     switches, later_arms
         Each change of arm, sorted: its `subject`, `time` and new `arm`. That is a place among the cohort's arms,
         followed by the `later_arms`, which nobody has at baseline.
@@ -97,7 +103,7 @@ class History:
 
     @classmethod
     def at_baseline(cls, time: np.ndarray, status: np.ndarray) -> History:
-        """That of subjects with this follow-up, for whom nothing changes."""
+        """Make the history of subjects with this follow-up, for whom nothing changes after baseline."""
         count = len(time)
         return cls(
             subject=np.arange(count),
@@ -110,11 +116,11 @@ class History:
         )
 
     def latest(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """[row]: the last visit of each `subject` at or before each `time`."""
+        """Find the last visit of each `subject` at or before each `time`."""
         return latest_rows(self.subject, self.time, subject, time)
 
     def changed_at(self, subject: np.ndarray, time: np.ndarray, name: str) -> np.ndarray:
-        """[row]: when the value `name` of each `subject` last changed, up to each `time`; 0 if it has not."""
+        """Find when the covariate `name` of each `subject` last changed, up to each `time`; 0 if it has not."""
         if name not in self.values.columns:
             return np.zeros(len(subject))
         is_new = changes(self.subject, self.values[[name]])[:, 0] | (self.time == 0)
@@ -122,6 +128,7 @@ class History:
         return self.time[last_new[self.latest(subject, time)]]
 
     def take(self, subjects: np.ndarray) -> History:
+        """Return the history of the `subjects`, renumbered as in `Cohort.take`."""
         visits, subject = rows_of(self.subject, subjects)
         return History(
             switches=_of_subjects(self.switches, subjects),
@@ -140,21 +147,24 @@ def _of_subjects(table: pd.DataFrame, subjects: np.ndarray) -> pd.DataFrame:
 
 
 def latest_rows(owner: np.ndarray, start: np.ndarray, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """In a table sorted by `owner` and `start`: the last row of each `subject` that starts by each `time`."""
+    """Find the last row of each `subject` that starts by each `time`, in a table sorted by `owner` and `start`."""
     times = np.unique(start)
     keys = owner * len(times) + np.searchsorted(times, start)
     return np.searchsorted(keys, subject * len(times) + np.searchsorted(times, time, "right")) - 1
 
 
 def rows_of(owner: np.ndarray, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of `subjects`, who may repeat, in a table sorted by `owner`; and each row's place in `subjects`."""
+    """Find the rows of the `subjects`, who may repeat, in a table sorted by `owner`.
+
+    Also returns, for each of those rows, the position of its owner in `subjects`.
+    """
     first, end = np.searchsorted(owner, subjects), np.searchsorted(owner, subjects, "right")
     place = np.repeat(np.arange(len(subjects)), end - first)
     return np.arange(len(place)) + (end - np.cumsum(end - first))[place], place
 
 
 def changes(subject: np.ndarray, values: pd.DataFrame) -> np.ndarray:
-    """[row, column]: whether a value differs from the same subject's in the row before."""
+    """Say whether each value differs from the same subject's value in the row before: [row, column]."""
     changed = np.zeros(values.shape, dtype=bool)
     for place in range(values.shape[1]):
         changed[1:, place] = (np.diff(pd.factorize(values.iloc[:, place])[0]) != 0) & (np.diff(subject) == 0)

@@ -1,4 +1,4 @@
-"""Means and variances under the sampling design: weights and clusters."""
+"""The sampling design: weights and clusters, and the sums over independent units that they imply."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _ROWS_AT_ONCE = 8192
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """`weight` [subject] has mean 1. `cluster` [subject] numbers the clusters from 0, or is None."""
+    """How the subjects were sampled. `weight` [subject] has mean 1. `cluster` [subject] counts from 0, or is None."""
 
     weight: np.ndarray
     cluster: np.ndarray | None
@@ -27,14 +27,14 @@ class Sampling:
         return len(self.weight) if self.cluster is None else int(self.cluster.max()) + 1
 
     def covariance(self, influence: np.ndarray) -> np.ndarray:
-        """[target, target], from centred influence values [subject, target] (docs/method.md, equation 10)."""
+        """Return the empirical covariance of centred `influence` values (docs/method.md, equation 10)."""
         products = np.zeros((influence.shape[1],) * 2)
         for part in self._totals_in_parts(influence):
             products += part.T @ part
         return products * (self.units / (self.units - 1))
 
     def se(self, influence: np.ndarray) -> np.ndarray:
-        """[target]: the square root of the diagonal of `covariance`."""
+        """Return the empirical standard error of each target, from centred `influence` values [subject, target]."""
         squares = [np.einsum("ik,ik->k", part, part) for part in self._totals_in_parts(influence)]
         return np.sqrt(np.sum(squares, axis=0) * (self.units / (self.units - 1)))
 
@@ -43,14 +43,14 @@ class Sampling:
         return mean, float(self.se((values - mean)[:, None])[0])
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """[unit, column]: each independent unit's part of the weighted mean of `values` [subject, column]."""
+        """Return each independent unit's part of the weighted mean of `values` [subject, column]: [unit, column]."""
         share = self.weight / len(self.weight)
         if self.cluster is None:
             return values * share[:, None]
         return sparse.csr_array((share, (self.cluster, np.arange(len(share))))) @ values
 
     def _totals_in_parts(self, values: np.ndarray) -> Iterator[np.ndarray]:
-        """The rows of `totals`, some at a time, so that a large sample needs no copy of `values`."""
+        """Yield the rows of `totals` some at a time, so that a large sample needs no copy of `values`."""
         if self.cluster is not None:
             yield self.totals(values)
             return

@@ -16,7 +16,7 @@ OFF_PROTOCOL = "off protocol"
 
 
 def as_intended(cohort: Cohort) -> Cohort:
-    """The cohort that the same table gives without its deviations."""
+    """Return the cohort for the intention to treat: the same table without artificial censoring at deviations."""
     cohort = cohort.as_given
     history = cohort.history
     columns = {role: name for role, name in cohort.column_of.items() if role != "deviation"}
@@ -30,7 +30,7 @@ def as_intended(cohort: Cohort) -> Cohort:
 
 
 def as_treated(cohort: Cohort) -> Cohort:
-    """All of the follow-up, in which each subject's arm is the one of the moment."""
+    """Return all of the follow-up, in which each subject's arm is the one that the subject has at the moment."""
     given, whole = cohort.as_given, as_intended(cohort)
     arms, switches = [*given.arms, *given.history.later_arms], given.history.switches
     first = switches.groupby("subject")["time"].min().reindex(range(len(given)), fill_value=np.inf).to_numpy()

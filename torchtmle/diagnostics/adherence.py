@@ -1,4 +1,4 @@
-"""With a history: who left the strategy and when, and how well those who stayed can stand for everyone."""
+"""Adherence over time: who deviated or was censored and when, and the weights of those who remain."""
 
 from __future__ import annotations
 
@@ -13,20 +13,20 @@ _EVEN_TIMES = 10
 
 
 def adherence_tables(problem: Problem) -> dict[str, pd.DataFrame]:
-    """By arm, at the ends of about ten cells, at the target times, and just after the start of each window."""
+    """Tabulate by arm: at about ten even times, at the target times, and just after the start of each window."""
     cohort, grid = problem.cohort.by_strategy, problem.grid
     times = np.union1d(np.linspace(cohort.origin, grid.horizon, _EVEN_TIMES + 1), problem.question.times)
     cells = np.union1d(grid.passed(times) - 1, grid.passed(problem.initial.timeline.starts)).clip(0, len(grid) - 1)
     cells = np.unique(cells)
-    ends, weights, chances = grid.end[cells], [], []
+    ends, weights, survivals = grid.end[cells], [], []
     for block in problem.blocks:
         # Whoever has had an event keeps the weight of that moment.
         held = torch.minimum(torch.as_tensor(cells, device=problem.device), block.follow_up.cell[:, None])
         weights.append(block.own(block.clever_weight).gather(1, held))
-        chances.append(block.own(problem.weights.censoring_survival(block.subjects, block.hazard))[:, cells])
-    weight, chance = (torch.cat(parts).double().cpu().numpy() for parts in (weights, chances))
+        survivals.append(block.own(problem.weights.censoring_survival(block.subjects, block.hazard))[:, cells])
+    weight, survival = (torch.cat(parts).double().cpu().numpy() for parts in (weights, survivals))
     bounds = problem.weights.floor(slice(None), torch.as_tensor(cells)).cpu().numpy()
-    stops, weighted, overlap = [], [], []
+    exits, weighted, overlap = [], [], []
     for arm, label in enumerate(cohort.arms):
         own = cohort.arm == arm
         for place, time in enumerate(ends):
@@ -36,22 +36,22 @@ def adherence_tables(problem: Problem) -> dict[str, pd.DataFrame]:
                 own & (cohort.time >= time) & cohort.has_entered(time),
             )
             counts = {"followed": followed.sum(), "deviated": np.sum(own & cohort.deviated & (cohort.time <= time))}
-            stops.append(where | counts | {"censored": np.sum(gone & cohort.dropped_out)})
+            exits.append(where | counts | {"censored": np.sum(gone & cohort.dropped_out)})
             followed &= (problem.cohort.arm == 0) | (not problem.cohort.strategies)
             known = followed | (own & (cohort.status > 0) & cohort.has_entered(time))
             both = (weight[:, place] * cohort.weight)[known]
             size = {"followed": followed.sum(), "effective_size": quotient(both.sum() ** 2, np.square(both).sum())}
             weighted.append(where | size | _weights(weight[followed, place], bounds[followed, place]))
-            overlap.append(where | _chances(chance[own, place]))
+            overlap.append(where | _quantiles(survival[own, place]))
     return {
-        "deviations": pd.DataFrame(stops),
+        "deviations": pd.DataFrame(exits),
         "weights_over_time": pd.DataFrame(weighted),
         "strategy_overlap": pd.DataFrame(overlap),
     }
 
 
 def _weights(clever: np.ndarray, bound: np.ndarray) -> dict[str, float]:
-    """Of those who are still followed."""
+    """Summarise the weights of the subjects who are still followed."""
     if not len(clever):
         return {}
     return {
@@ -60,7 +60,10 @@ def _weights(clever: np.ndarray, bound: np.ndarray) -> dict[str, float]:
     }
 
 
-def _chances(chance: np.ndarray) -> dict[str, float]:
-    """G along each subject's own history, also of those who stopped: only they can show where staying was unlikely."""
-    quantiles = dict(zip(("min", "p01", "p25", "median"), np.quantile(chance, [0, 0.01, 0.25, 0.5]), strict=True))
-    return quantiles | {"share_below_tenth": float(np.mean(chance < 0.1))}
+def _quantiles(survival: np.ndarray) -> dict[str, float]:
+    """Summarise the probability of remaining uncensored.
+
+    It includes those who were censored, since only they can show where remaining was unlikely.
+    """
+    quantiles = dict(zip(("min", "p01", "p25", "median"), np.quantile(survival, [0, 0.01, 0.25, 0.5]), strict=True))
+    return quantiles | {"share_below_tenth": float(np.mean(survival < 0.1))}

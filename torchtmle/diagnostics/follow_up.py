@@ -24,7 +24,7 @@ _MOST_UNSEEN = 0.01
 
 
 def follow_up_tables(question: Question, device: torch.device) -> dict[str, Callable[[], pd.DataFrame]]:
-    """By name, the function that makes each table."""
+    """Return a function that makes each table, by name."""
     return {
         "counts": partial(_counts, question.cohort.by_strategy),
         "at_risk": partial(_at_risk, question),
@@ -41,7 +41,7 @@ def _counts(cohort: Cohort) -> pd.DataFrame:
 
 
 def _at_risk(question: Question) -> pd.DataFrame:
-    """At the target times: how many are at risk, and how the others' follow-up has ended."""
+    """Count who is at risk at each target time, and how the others' follow-up has ended."""
     cohort = question.cohort.by_strategy
     times, (endings, names), parts = np.union1d(cohort.origin, question.times), cohort.endings(), []
     for arm, label in enumerate(cohort.arms):
@@ -82,7 +82,7 @@ def _unadjusted_curves(question: Question, device: torch.device) -> pd.DataFrame
 
 
 def _risk_sets(question: Question) -> pd.DataFrame:
-    """The numbers at risk at the ticks of each estimand's time axis."""
+    """Count who is at risk at the ticks of each estimand's time axis."""
     cohort, targets = question.cohort.by_strategy, question.targets
     last = dict(sorted(zip(targets["estimand"], targets["time"], strict=True)))
     ticks = [tick_times(cohort.origin, time) for name, time in last.items() if name != "quantile"]
@@ -93,14 +93,14 @@ def _risk_sets(question: Question) -> pd.DataFrame:
 
 
 def number_at_risk(cohort: Cohort, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """[time]: how many of the subjects `rows` entered before each time, or at the origin, and are still there."""
+    """Count the subjects `rows` who entered before each time, or at the origin, and are still followed."""
     at_risk = np.searchsorted(-np.sort(cohort.time[rows])[::-1], -times, side="right")
     late = np.sort(cohort.entry[rows & (cohort.entry > cohort.origin)])
     return at_risk - (len(late) - np.searchsorted(late, times))
 
 
 def starts_thin(cohort: Cohort, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """[time]: whether, before each time and before the last entry, so few were at risk that the curve is a guess.
+    """Say whether left truncation left so few at risk before each time that the curve is a guess.
 
     That is so if one of those few had an event, or if at the subjects' average rate a real risk could have passed.
     """
@@ -117,7 +117,7 @@ def starts_thin(cohort: Cohort, rows: np.ndarray, times: np.ndarray) -> np.ndarr
 
 
 def dropped_events(question: Question) -> tuple[np.ndarray, list[str]]:
-    """[target]: whether wins ignore an event that is worse than its subject's first. And notes that count those."""
+    """Say for each target whether wins ignore an event worse than its subject's first, and count those in notes."""
     cohort, targets, notes = question.cohort, question.targets, []
     drops = np.zeros(len(targets), dtype=bool)
     for estimand, times in question.asked.summaries:

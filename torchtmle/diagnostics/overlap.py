@@ -1,4 +1,4 @@
-"""Overlap and balance; and where overlap is poor, through which process and which covariates."""
+"""Positivity (overlap) and covariate balance, and the processes and covariates behind poor positivity."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from torchtmle.targeting.problem import Problem
 
 _QUANTILES = {"min": 0.0, "p01": 0.01, "p25": 0.25, "median": 0.5, "p75": 0.75, "p99": 0.99, "max": 1.0}
 _COLUMNS = ["arm", "time", "through", "covariate", "explained", "lowest_at"]
-_CHANCES = {
+_OF_ARMS = {
     "treatment": "arm {arm}",
     "censoring": "being followed to time {time:g} in arm {arm}",
     "deviation": "staying on arm {arm} to time {time:g}",
@@ -29,12 +29,12 @@ _OF_STRATEGIES = {
     "deviation": "following {arm!r} to time {time:g}",
 }
 _BINS = 8
-# A chance of exp(-5) is as good as none, and smaller ones would only drown the rest.
+# A probability of exp(-5) is as good as none, and smaller ones would only drown the rest.
 _DEEPEST = 5.0
 
 
 def overlap_tables(problem: Problem) -> dict[str, Callable[[], pd.DataFrame]]:
-    """By name, the function that makes each table. None of them reads the nuisances, which a user may yet change."""
+    """Return a function that makes each table, by name. None reads the nuisances, which a user may yet change."""
     cohort, propensity = problem.cohort, problem.initial.propensity.cpu().numpy().copy()
     if cohort.strategies:
         # Those who followed each strategy until their event or the last time, as they are and as they are weighted.
@@ -57,17 +57,17 @@ def overlap_tables(problem: Problem) -> dict[str, Callable[[], pd.DataFrame]]:
 
 
 def _histograms(propensity: np.ndarray, cohort: Cohort) -> pd.DataFrame:
-    """Subjects by observed arm, in 20 bins of the propensity for each arm."""
+    """Count the subjects of each observed arm in 20 bins of the propensity score."""
     edges, parts = np.linspace(0, 1, 21), []
-    for chance_of, observed in np.ndindex(len(cohort.arms), len(cohort.arms)):
-        subjects = np.histogram(propensity[chance_of, cohort.arm == observed].clip(0, 1), edges)[0]
-        labels = {"propensity_of": str(cohort.arms[chance_of]), "arm": str(cohort.arms[observed])}
+    for propensity_of, observed in np.ndindex(len(cohort.arms), len(cohort.arms)):
+        subjects = np.histogram(propensity[propensity_of, cohort.arm == observed].clip(0, 1), edges)[0]
+        labels = {"propensity_of": str(cohort.arms[propensity_of]), "arm": str(cohort.arms[observed])}
         parts.append(pd.DataFrame({**labels, "low": edges[:-1], "high": edges[1:], "subjects": subjects}))
     return pd.concat(parts, ignore_index=True)
 
 
 def _own_weights(problem: Problem) -> dict[str, np.ndarray]:
-    """[subject] each: the propensity of the own arm, the censoring weight at exit, and their bounded product."""
+    """Return each subject's propensity of the observed arm, censoring weight at exit, and truncated total weight."""
     initial, cohort, grid = problem.initial, problem.cohort, problem.initial.grid
     exits, visits = np.minimum(cohort.time, problem.grid.horizon), initial.timeline.visits
     exit_cell = grid.locate(exits)[0]
@@ -98,7 +98,7 @@ def _quantiles(quantities: dict[str, np.ndarray], cohort: Cohort) -> pd.DataFram
 
 
 def _balance(cohort: Cohort, inverse: np.ndarray) -> pd.DataFrame:
-    """Standardised mean differences from the reference arm, before and after weighting by the inverse propensity."""
+    """Compute standardised mean differences from the reference arm, before and after weighting."""
     in_arm = (np.arange(len(cohort.arms))[:, None] == cohort.arm) * cohort.weight
     before, after = (weights / weights.sum(1, keepdims=True) for weights in (in_arm, in_arm * inverse + 1e-300))
     centred = cohort.matrix - cohort.matrix.mean(0)
@@ -114,9 +114,9 @@ def _balance(cohort: Cohort, inverse: np.ndarray) -> pd.DataFrame:
 
 
 def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
-    """For each arm that a strained target gives, at the latest such time: the covariates that make its chance low.
+    """Find the covariates behind a near violation of positivity, for each arm of a flagged target at its latest time.
 
-    `explained` is the share of the variance of the log chance that the covariate explains by itself.
+    `explained` is the share of the variance of the log probability that the covariate explains by itself.
     """
     question, cohort, rows = problem.question, problem.cohort, []
     by_setting, strained = np.full(question.settings, -1.0), targets[targets["strained"]]
@@ -144,24 +144,28 @@ def overlap_causes(problem: Problem, targets: pd.DataFrame) -> pd.DataFrame:
 
 
 def causes_notes(causes: pd.DataFrame, of_strategies: bool) -> list[str]:
+    """Put the table of `overlap_causes` into sentences."""
     notes = []
     for (arm, time, through), rows in causes.groupby(["arm", "time", "through"], sort=False):
-        words = _CHANCES | _OF_STRATEGIES if of_strategies else _CHANCES
-        chance = words.get(through, words["censoring"]).format(arm=arm, time=time)
+        words = _OF_ARMS | _OF_STRATEGIES if of_strategies else _OF_ARMS
+        what = words.get(through, words["censoring"]).format(arm=arm, time=time)
         where = "; ".join(rows["lowest_at"])
         found = f"is lowest for {where}" if where else "is low, and no single covariate explains it"
-        notes.append(f"Overlap is poor through {through}: the chance of {chance} {found}.")
+        notes.append(f"Overlap is poor through {through}: the probability of {what} {found}.")
     return notes
 
 
 def _covariates(cohort: Cohort, time: float) -> pd.DataFrame:
-    """Those at baseline, and of those that change, the latest value before the `time` or the subject's exit."""
+    """Return the baseline covariates, and the latest time-varying ones before the `time` or the subject's exit."""
     latest = cohort.values_at(np.arange(len(cohort)), np.minimum(cohort.time, time), cohort.history.values.columns)
     return pd.concat([cohort.covariates, latest.add_prefix("the latest ")], axis=1)
 
 
 def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray]:
-    """[subject] each: how far the log chance of the arm is below that of its share, and each part of -log G."""
+    """Split minus the log of each subject's probability of being observed into the parts of each process.
+
+    The part of treatment is measured from the arm's share.
+    """
     cohort, weights, cells = problem.cohort, problem.weights, int(problem.grid.passed(time))
     share = np.average(cohort.arm == arm, weights=cohort.weight)
     lost = [
@@ -187,7 +191,7 @@ def _shortfalls(problem: Problem, arm: int, time: float) -> dict[str, np.ndarray
 
 
 def _culprits(covariates: pd.DataFrame, shortfall: np.ndarray) -> list[tuple[str, float, str]]:
-    """Up to three covariates, each with the share that it explains and the values at which the chance is lowest."""
+    """Name up to three covariates, each with the share that it explains and where the probability is lowest."""
     found = []
     for name, column in covariates.items():
         binned = not isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() > _BINS

@@ -16,7 +16,7 @@ _LEAST_EVENTS, _MOST_ROWS = 20, 2_000
 
 
 def precision_doubts(problem: Problem) -> list[Doubt]:
-    """A doubt if the baseline covariates all but settle who has an event by some time, whatever was asked.
+    """Raise a doubt if the baseline covariates all but settle who has an event by some time, whatever was asked.
 
     Within arms, the unadjusted estimate of a risk F has the variance F (1 - F) / n. Adjusting takes off the variance of
     the subjects' own risks.
@@ -27,9 +27,9 @@ def precision_doubts(problem: Problem) -> list[Doubt]:
     rows = np.arange(0, len(cohort), max(1, len(cohort) // _MOST_ROWS))
     arm, weight = cohort.arm[rows], cohort.weight[rows]
     hazard = problem.weights.hazard(rows)[arm, np.arange(len(rows))]
-    chances = problem.grid.terminal(PlainCurves.of(hazard, problem.grid).incidence_increments())
+    increments = problem.grid.terminal(PlainCurves.of(hazard, problem.grid).incidence_increments())
     # [subject, any cause and then each, cell]
-    risk = torch.cat([chances.sum(1, keepdim=True), chances], 1).cumsum(2).cpu().numpy()
+    risk = torch.cat([increments.sum(1, keepdim=True), increments], 1).cumsum(2).cpu().numpy()
     in_arm = np.eye(len(cohort.arms))[arm].T * weight
     mean = np.tensordot(in_arm / in_arm.sum(1, keepdims=True).clip(1e-300), risk, 1)[arm]
     between, total = (np.tensordot(weight, one, 1) for one in ((risk - mean) ** 2, mean * (1 - mean)))
@@ -48,7 +48,7 @@ def precision_doubts(problem: Problem) -> list[Doubt]:
 
 
 def _leant_on(cohort: Cohort, rows: np.ndarray, risk: np.ndarray) -> list[str]:
-    """Up to four covariates with the largest standardised slopes. Two dates whose difference matters get large ones."""
+    """Name up to four covariates with the largest standardised slopes, which two dates that give a duration have."""
     values = cohort.matrix[rows] - cohort.matrix[rows].mean(0)
     values /= np.linalg.norm(values, axis=0).clip(1e-300)
     slopes = np.abs(np.linalg.solve(values.T @ values + 1e-6 * np.eye(values.shape[1]), values.T @ risk))

@@ -1,4 +1,4 @@
-"""How much the data say about each target: events, numbers at risk, bounded weights and effective sample size."""
+"""How much the data say about each target: events, numbers at risk, weight truncation and effective sample size."""
 
 from __future__ import annotations
 
@@ -22,9 +22,10 @@ _HIGH_IS_WORSE = ("share_bounded", "largest_weight", "extrapolated", "starts_thi
 
 
 def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
-    """The question's targets with the figures that the flags rest on. A comparison has the worse of its two sides'.
+    """Return the question's targets with the figures that the flags rest on.
 
-    Those of a quantile are taken at its `value` [target], or if it is not reached, at the end of follow-up.
+    A comparison has the worse figure of its two sides. A quantile's figures are taken at its `value` [target], or at
+    the end of follow-up if it is not reached. The column `strained` says that positivity is in doubt.
     """
     question, targets = problem.question, problem.question.targets
     sides, status = np.stack([targets["setting"], targets["other"]]), targets["status"].to_numpy()
@@ -56,10 +57,11 @@ def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
 
 
 def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
-    """[setting, time]: the share of the expected events for which only the hazard model speaks.
+    """Return the share of the expected events that rests on the hazard model alone: [setting, time].
 
-    Bounded weights stand for just the part chance / bound of a subject. A bound below the default hides nothing here,
-    since subjects that rare are seldom drawn. Each later window adds what its own stops put out of sight.
+    A truncated weight stands for only the part probability / bound of a subject. A bound below the default hides
+    nothing here, since subjects that rare are seldom drawn. Each later window adds what its own censoring puts out of
+    sight.
     """
     like, events = problem.blocks[0].weight, []
     truncated = replace(problem.weights, bound=np.maximum(problem.weights.bound, problem.initial.default_bound))
@@ -83,26 +85,26 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
 
 
 def _unseen(problem: Problem, number: int, block: Block, arm: int, bounds: Tensor) -> Tensor:
-    """[setting, cell of the window]: the expected events of that kind."""
+    """Return the expected events that truncation hides in one block and arm: [setting, cell of the window]."""
     propensity = problem.in_window(number, problem.weights.propensity[:, block.subjects], block.subjects)[arm, :, None]
     hidden = (
         1 - propensity * problem.weights.probability_at_risk(number, block.subjects, block.hazard[arm], arm) / bounds
     ).clamp_min(0)
     population_weight = block.population_weight[:, arm]
     if number:
-        chance, clever_weight = problem.weights.before(number, block.subjects)
-        hidden = hidden - (1 - propensity * chance[:, None] / bounds[:, :1]).clamp_min(0)
+        at_risk, clever_weight = problem.weights.before(number, block.subjects)
+        hidden = hidden - (1 - propensity * at_risk[:, None] / bounds[:, :1]).clamp_min(0)
         population_weight = block.intervention_weight[:, arm] * clever_weight
     return (population_weight * block.weight) @ (_expected(block.hazard[arm], problem.windows[number].grid) * hidden)
 
 
 def _expected(hazard: Tensor, grid: Grid) -> Tensor:
-    """[..., cell]: the chance of any event."""
+    """Return the probability of any event in each cell."""
     return (PlainCurves.of(hazard, grid).exposure * over_causes(hazard)).double()
 
 
 def _counts(question: Question, group: int, intervention: int, times: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Among the group's subjects who were treated as the intervention might have treated them.
+    """Count events and subjects among those of a subgroup who were treated as an intervention might treat them.
 
     Returns the subjects with an event in all and in the arm with fewest, both [any cause + cause, time]; the least
     number at risk in an arm, and whether one starts thin [time]; and the least number of clusters in an arm
@@ -123,7 +125,7 @@ def _counts(question: Question, group: int, intervention: int, times: np.ndarray
 
 
 def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray]:
-    """[setting, time] each. Weights are those of the subjects whose outcome is known at the time."""
+    """Summarise the weights of the subjects whose outcome is known at each time: [setting, time] each."""
     cells = torch.as_tensor((problem.grid.passed(times) - 1).clip(0), device=problem.device)
     entered, totals, largest = problem.cohort.has_entered(times[:, None]).T, [], []
     for block in problem.blocks:

@@ -1,4 +1,4 @@
-"""`Question`: estimands, interventions and populations, settled against one data set."""
+"""`Question`: the estimands, interventions and target populations, resolved against one data set."""
 
 from __future__ import annotations
 
@@ -30,10 +30,12 @@ from torchtmle.survival.times import refuse_unsupported
 
 
 class Question:
-    """Targets are ordered by group, then intervention, then quantity (estimand, cause and time).
+    """The targets of one analysis.
 
-    After those `means` come the `summaries` of the population's curves. A setting is a group with an intervention.
-    `horizon` is how far the nuisances reach, if they are fitted already.
+    A target is one number to estimate. A setting is one pair of a subgroup and an intervention, and a quantity is one
+    estimand with its cause and time. Targets are ordered by subgroup, then intervention, then quantity. After those
+    `means` come the `summaries` of the population's curves. `horizon` is how far the nuisances reach, if they are
+    fitted already.
 
     Attributes
     ----------
@@ -41,9 +43,9 @@ class Question:
         [intervention, arm, subject]: pi*(a | L).
     population
         [subject]: the weight of each in the population asked about: everyone, one arm, or the overlap.
-    members
+    population_weight
         [group, subject]: whom each group averages over, scaled so that the weighted mean is 1.
-    reach
+    intervention_weight
         [group, subject]: whose follow-up informs each group. Among one arm, it is the other arms' too.
     quantities, times
         As in `EstimandSet`.
@@ -97,7 +99,7 @@ class Question:
         assigned = [(one if isinstance(one, Intervention) else Static(one)).assign(self.cohort) for one in given]
         self.interventions = [label for label, _ in assigned]
         _refuse_repeats(self.interventions, "The intervention name")
-        self.assignment = np.stack([chances for _, chances in assigned])
+        self.assignment = np.stack([probabilities for _, probabilities in assigned])
 
     def _settle_groups(self, subgroups: Any) -> None:
         cohort, groups = self.cohort, find_groups(subgroups, self.cohort)
@@ -122,7 +124,7 @@ class Question:
         self.intervention_weight = self._inside * np.average(self.population, weights=weight) / share[:, None]
 
     def given(self, propensity: np.ndarray) -> Question:
-        """The question once the `propensity` [arm, subject] is known, which defines the overlap population."""
+        """Return the question once the `propensity` [arm, subject] is known, which defines the overlap population."""
         if not self.in_overlap:
             return self
         question = copy.copy(self)
@@ -134,9 +136,9 @@ class Question:
         return question
 
     def _refuse_unobserved(self, group: str, inside: np.ndarray) -> None:
-        for name, chances in zip(self.interventions, self.assignment, strict=True):
+        for name, probabilities in zip(self.interventions, self.assignment, strict=True):
             for arm, label in enumerate(self.cohort.arms):
-                given = inside & (chances[arm] > 0)
+                given = inside & (probabilities[arm] > 0)
                 if given.any() and not (given & (self.cohort.arm == arm)).any():
                     where = f" in subgroup {group!r}" if group else ""
                     raise ConfigError(
@@ -144,19 +146,19 @@ class Question:
                         "was observed in it. The data say nothing about that; widen the subgroup or the rule."
                     )
 
-    def of_copies(self, copies: Cohort) -> Question:
-        """The same question, with each intervention as the strategy of one of the `copies` of the subjects."""
-        count, question = len(copies.strategies), copy.copy(self)
-        assignment = np.zeros((count, len(copies.arms), len(copies)))
-        assignment[copies.by_strategy.arm, 0, np.arange(len(copies))] = count
-        vars(question).update(cohort=copies, assignment=assignment, population=np.ones(len(copies)))
+    def of_clones(self, clones: Cohort) -> Question:
+        """Return the same question for a target trial, in which each intervention has its clone of the subjects."""
+        count, question = len(clones.strategies), copy.copy(self)
+        assignment = np.zeros((count, len(clones.arms), len(clones)))
+        assignment[clones.by_strategy.arm, 0, np.arange(len(clones))] = count
+        vars(question).update(cohort=clones, assignment=assignment, population=np.ones(len(clones)))
         vars(question).update(_inside=np.tile(self._inside, count))
         vars(question).pop("followed", None)
         question.settle_population()
         return question
 
     def take(self, rows: np.ndarray) -> Question:
-        """The same question on some of the subjects, as `Cohort.take` gives them."""
+        """Return the same question on some of the subjects, as `Cohort.take` gives them."""
         question = copy.copy(self)
         changed = {
             "cohort": self.cohort.take(rows),
@@ -169,11 +171,12 @@ class Question:
 
     @property
     def settings(self) -> int:
+        """The number of pairs of a subgroup and an intervention."""
         return len(self.groups) * len(self.interventions)
 
     @property
     def means(self) -> int:
-        """The number of targets that are no summary."""
+        """The number of targets that are means over subjects, and no summaries."""
         return self.settings * len(self.quantities)
 
     def __len__(self) -> int:
@@ -181,36 +184,36 @@ class Question:
 
     @property
     def informs(self) -> np.ndarray:
-        """[setting, subject]: how much each subject's follow-up counts, but for the clever weights."""
+        """How much each subject's follow-up counts, apart from the clever weights: [setting, subject]."""
         return (self.intervention_weight[:, None] * self.followed).reshape(self.settings, -1)
 
     @property
     def shares(self) -> np.ndarray:
-        """[setting]: the share of the group that was treated as the intervention would treat it."""
+        """The share of each setting's subgroup that was treated as its intervention would treat it."""
         inside = self._inside * self.cohort.weight
         return (inside @ self.followed.T / inside.sum(1)[:, None]).ravel()
 
     def share_influence(self) -> np.ndarray:
-        """[subject, setting]: the influence values of `shares`."""
+        """Return the influence values of `shares`: [subject, setting]."""
         inside = self._inside / np.average(self._inside, axis=1, weights=self.cohort.weight)[:, None]
         gaps = self.followed - self.shares.reshape(len(self.groups), -1, 1)
         return (inside[:, None] * gaps).reshape(self.settings, -1).T
 
     @property
     def followed_until(self) -> np.ndarray:
-        """[setting]: the end of follow-up, in the arm where it is shortest."""
+        """The end of follow-up in each setting, in the arm where it is shortest."""
         time, arm = self.cohort.time, self.cohort.arm
         return np.array(
             [min(time[rows & (arm == one)].max() for one in np.unique(arm[rows])) for rows in self.informs > 0]
         )
 
-    def linearise(self, chances: Tensor, grid: Grid) -> Linearisation:
-        """The summaries at the population's `chances` [setting, cause, cell]."""
-        return self.summaries.linearise(chances, grid, self.shares, self.followed_until)
+    def linearise(self, increments: Tensor, grid: Grid) -> Linearisation:
+        """Linearise the summaries at the increments of the population's cumulative incidence [setting, cause, cell]."""
+        return self.summaries.linearise(increments, grid, self.shares, self.followed_until)
 
     @cached_property
     def followed(self) -> np.ndarray:
-        """[intervention, subject]: pi*(A | L) at each subject's own arm."""
+        """The probability pi*(A | L) of each subject's observed arm: [intervention, subject]."""
         return self.assignment[:, self.cohort.arm, np.arange(len(self.cohort))]
 
     @cached_property
@@ -233,7 +236,10 @@ class Question:
 
 
 def question_of(source: Cohort, names: list[str], asked: dict[str, Any], horizon: float = np.inf) -> Question:
-    """On the subjects themselves, as if each followed every strategy. `asked` has the other arguments of `Question`."""
+    """Resolve a question about strategies on the subjects themselves, as if each followed every strategy.
+
+    `asked` has the other arguments of `Question`. `Question.of_clones` then carries it over to the clones.
+    """
     if asked["among"] is not None:
         raise ConfigError("among= picks subjects by their arm at baseline, and a strategy is none. Use subgroups=.")
     cohort = as_treated(source)

@@ -1,9 +1,9 @@
-"""Estimates with their influence values, and every correction of their covariance (docs/method.md, 10 to 13)."""
+"""Estimates with their influence values, and every correction of their covariance (docs/method.md, 10 to 14)."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from torchtmle.inference.intervals import RiskCurve
 
 @dataclass(eq=False)
 class Estimates:
-    """Everything that inference needs of one estimator.
+    """One estimator's estimates with their influence values: everything that inference needs.
 
     Attributes
     ----------
@@ -41,7 +41,7 @@ class Estimates:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """[target, target]; NaN without influence values."""
+        """The covariance of the estimates [target, target]. It is NaN without influence values."""
         if self.influence is None:
             return np.full((len(self.value), len(self.value)), np.nan)
         empirical = self.sampling.covariance(self.influence)
@@ -49,11 +49,11 @@ class Estimates:
 
     @property
     def se(self) -> np.ndarray:
-        """[target]"""
+        """The standard error of each target."""
         return np.sqrt(np.diag(self.covariance).clip(0))
 
     def degrees(self, used: Sequence[int]) -> float:
-        """The degrees of freedom of a function of the targets `used`."""
+        """Return the degrees of freedom of a function of the targets `used`."""
         return np.inf if self.cluster_shares is None else degrees_of_freedom(self.cluster_shares[:, used])
 
 
@@ -71,7 +71,11 @@ class ModelVariance:
 
 
 class Corrections:
-    """Those that belong to the design, for all estimators alike. `empirical` leaves out the one for few clusters."""
+    """Variance corrections for few clusters and for stratified randomisation.
+
+    They belong to the design, and so apply to every estimator. `subjects` has the strata and the arms as randomised.
+    `empirical` leaves out the correction for few clusters.
+    """
 
     def __init__(self, question: Question, subjects: Cohort, empirical: bool) -> None:
         self._cohort, self.sampling = question.cohort, question.cohort.sampling
@@ -83,7 +87,7 @@ class Corrections:
             self.notes.append("A cluster spans strata or arms, so the strata do not reduce the standard errors.")
 
     def estimates(self, value: np.ndarray, influence: np.ndarray, excess: np.ndarray | None = None) -> Estimates:
-        """`excess` is from `excess_model_variance`."""
+        """Return the estimates with their corrected covariance. `excess` is from `excess_model_variance`."""
         cohort, parts = self._cohort, [] if excess is None else [excess]
         if self._shares is not None:
             parts.append(cluster_correction(cohort, influence, self._shares))
@@ -94,9 +98,9 @@ class Corrections:
 
 
 def excess_model_variance(
-    question: Question, influence: np.ndarray, drawn: np.ndarray, model: ModelVariance
+    question: Question, influence: np.ndarray, empirical: np.ndarray, model: ModelVariance
 ) -> np.ndarray:
-    """[target, target]: what raises each martingale term's variance from the empirical one, `drawn`, to the model's.
+    """Return the covariance that raises each martingale term's variance from the `empirical` to the model's.
 
     It is a covariance matrix itself, so contrasts, bands and tests all follow from one sum.
     """
@@ -104,13 +108,13 @@ def excess_model_variance(
     mean_square = np.einsum("i,ik,ik->k", cohort.weight, influence, influence) / len(cohort)
     # This is 1 / n times the design effect of weights and clusters, which the model knows nothing of.
     per_subject = quotient(cohort.sampling.se(influence) ** 2, mean_square)
-    wanted = np.maximum(model.variance, drawn) * (1 + model.noise / cohort.sample_size)
-    spread = np.sqrt((wanted - drawn) * per_subject)
+    wanted = np.maximum(model.variance, empirical) * (1 + model.noise / cohort.sample_size)
+    spread = np.sqrt((wanted - empirical) * per_subject)
     return model.correlation * spread * spread[:, None]
 
 
 def cluster_shares(question: Question) -> np.ndarray | None:
-    """[cluster, target]: each cluster's share of the subjects who inform a target. None if no cluster is a group."""
+    """Return each cluster's share of the subjects who inform a target: [cluster, target]. None without clusters."""
     cohort = question.cohort
     if cohort.cluster is None or cohort.sample_size == cohort.sampling.units:
         return None
@@ -120,7 +124,7 @@ def cluster_shares(question: Question) -> np.ndarray | None:
 
 
 def cluster_correction(cohort: Cohort, influence: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """[target, target]: what to add to the covariance, as a cluster pulls the estimate towards itself by its share."""
+    """Return the covariance to add because each cluster pulls the estimate towards itself, by its share."""
     totals = cohort.sampling.totals(influence)
     # A cluster that is a target's only one has no residual to scale up; its degrees of freedom say so instead.
     corrected = totals / np.sqrt(1 - shares.clip(max=0.9))
@@ -128,13 +132,13 @@ def cluster_correction(cohort: Cohort, influence: np.ndarray, shares: np.ndarray
 
 
 def degrees_of_freedom(shares: np.ndarray) -> float:
-    """Satterthwaite's, for a function of the targets with these `shares` [cluster, target]."""
+    """Return Satterthwaite's degrees of freedom for a function of targets with these `shares` [cluster, target]."""
     variances = np.square(shares).sum(1)
     return max(float(variances.sum() ** 2 / np.square(variances).sum()) - 1, 0.05)
 
 
 def randomised_units(cohort: Cohort) -> pd.DataFrame | None:
-    """The stratum and arm of each independent unit; None without strata, or if a cluster spans strata or arms."""
+    """Return the stratum and arm of each independent unit; None without strata, or if a cluster spans several."""
     if cohort.stratum is None:
         return None
     unit = np.arange(len(cohort)) if cohort.cluster is None else cohort.cluster
@@ -143,7 +147,7 @@ def randomised_units(cohort: Cohort) -> pd.DataFrame | None:
 
 
 def strata_reduction(cohort: Cohort, influence: np.ndarray, units: pd.DataFrame) -> np.ndarray:
-    """[target, target]: the covariance that chance imbalance within strata would cause, had it not been prevented."""
+    """Return the covariance that random imbalance within strata would cause, had stratification not prevented it."""
     totals = pd.DataFrame(cohort.sampling.totals(influence))
     by_stratum = totals.groupby(units["stratum"].to_numpy())
     by_arm = totals.groupby([units["stratum"].to_numpy(), units["arm"].to_numpy()])
@@ -157,3 +161,22 @@ def strata_reduction(cohort: Cohort, influence: np.ndarray, units: pd.DataFrame)
         return np.zeros((totals.shape[1],) * 2)
     noise = (np.square(totals.to_numpy() - arm_means) / variance).sum() * (by_arm.ngroups - by_stratum.ngroups) / spare
     return max(0.0, 1 - noise / signal) * between.T @ between
+
+
+def mean_of_splits(splits: list[Estimates]) -> Estimates:
+    """Average the estimates of several cross-fitting splits, and add the spread between them to the covariance."""
+    values = np.stack([one.value for one in splits])
+    if splits[0].influence is None:
+        return replace(splits[0], value=values.mean(0))
+    influence = np.mean([np.asarray(one.influence) for one in splits], axis=0)
+    mean = replace(splits[0], value=values.mean(0), influence=influence, adjustment=None)
+    covariance = np.mean([one.covariance for one in splits], axis=0) + np.cov(
+        np.nan_to_num(values - mean.value).T, ddof=0
+    )
+    curves = {target: _mean_curve([one.risk_curves[target] for one in splits]) for target in mean.risk_curves}
+    return replace(mean, adjustment=covariance - mean.covariance, risk_curves=curves)
+
+
+def _mean_curve(curves: list[RiskCurve]) -> RiskCurve:
+    risks, variances = np.stack([one.risk for one in curves]), np.stack([one.se**2 for one in curves])
+    return replace(curves[0], risk=risks.mean(0), se=np.sqrt(variances.mean(0) + risks.var(0)))

@@ -1,4 +1,9 @@
-"""The variance of the martingale terms under the fitted model (docs/method.md, equation 11)."""
+"""The variance of the martingale terms under the fitted model (docs/method.md, equation 11).
+
+The empirical variance sees only the weights and events that happened to be drawn. Near violations of positivity it
+misses the rare subject with a large weight, and is too small. The model's variance averages over arms, censoring and
+events for every subject.
+"""
 
 from __future__ import annotations
 
@@ -19,10 +24,10 @@ _MOST_PROFILES = 128
 
 
 def model_variance(problem: Problem, functionals: Functionals) -> Tensor:
-    """[target], at the problem's current hazards.
+    """Return the model's variance of each target's martingale term, at the problem's current hazards.
 
-    Each window counts all the variance that lies ahead of it, by as much as its own stops raise the weights. So
-    whoever stops at a visit still shows the weight that staying would have brought.
+    Each window counts all the variance that lies ahead of it, by as much as its own censoring raises the weights. So a
+    subject who is censored at a visit still shows the weight that staying would have brought.
 
     The weights, which can be extreme, are each subject's own. The clever covariate H is bounded and smooth in the
     hazards, and is taken at the mean hazard of the subject's risk profile. That saves a backward pass through all
@@ -38,10 +43,11 @@ def model_variance(problem: Problem, functionals: Functionals) -> Tensor:
 
 
 def _normalisers(problem: Problem) -> Tensor:
-    """[setting, cell]: the population's exposure, over the weighted exposure of those who stand for it.
+    """Return the population's exposure over the weighted exposure of those who stand for it: [setting, cell].
 
-    Where most of an arm has deviated, the bounded weights of the few who are left add up to a small part of it. The
-    curve still follows those few, as if their weights had been scaled up. Baseline data keep equation 11 as it is.
+    Where most of an arm has deviated, the truncated weights of the few who are left add up to a small part of it. The
+    curve still follows those few, as if their weights had been scaled up. A setting without visits or deviations before
+    the horizon keeps equation 11 as it is.
     """
     expected, drawn = problem.blocks[0].weight.new_zeros(2, problem.question.settings, len(problem.grid))
     cohort, visits = problem.cohort, problem.initial.timeline.visits
@@ -61,27 +67,32 @@ def _normalisers(problem: Problem) -> Tensor:
 
 
 def _squared_weights(problem: Problem, number: int, block: Block, arm: int) -> tuple[Tensor, Tensor]:
-    """The mean of W^2 over stopping and not [subject, cell], and what earlier windows counted of it [subject, 1]."""
+    """Return the expectation of W^2 over censoring [subject, cell], and the part that earlier windows counted."""
     squared = (
         problem.weights.probability_at_risk(number, block.subjects, block.hazard[arm], arm)
         * block.clever_weight[arm].square()
     )
     if not number:
-        chance = problem.initial.propensity[arm, block.subjects, None].to(squared)
-        return squared * chance, torch.zeros_like(chance)
-    chance, clever_weight = (one[:, None] for one in problem.weights.before(number, block.subjects))
-    return quotient(squared, chance) * (clever_weight > 0), clever_weight.square()
+        probability = problem.initial.propensity[arm, block.subjects, None].to(squared)
+        return squared * probability, torch.zeros_like(probability)
+    probability, clever_weight = (one[:, None] for one in problem.weights.before(number, block.subjects))
+    return quotient(squared, probability) * (clever_weight > 0), clever_weight.square()
 
 
 def _in_arm(problem: Problem, functionals: Functionals, number: int, arm: int, scale: Tensor) -> Tensor:
-    """[setting, quantity]: what one window contributes, through the chance of the `arm` that it holds."""
+    """Return what one window contributes to the variance under one `arm`: [setting, quantity]."""
     window = problem.windows[number]
     like, cells, causes = window.blocks[0].weight, len(window.grid), len(problem.cohort.causes)
     settings = torch.stack([block.intervention_weight[:, arm].any(1) for block in window.blocks]).any(0).nonzero()[:, 0]
     variance = like.new_zeros(len(window.blocks[0].intervention_weight), functionals.width)
     if not len(settings):
         return variance
-    profile = _risk_profiles(torch.cat([block.hazard[arm].sum(2) for block in window.blocks]))
+    # The clones of different strategies share no profile, so that none affects another's variance.
+    clone = problem.initial.timeline.subjects(number) // (len(problem.cohort) // (len(problem.cohort.strategies) or 1))
+    cumulative, by_clone = torch.cat([block.hazard[arm].sum(2) for block in window.blocks]), list[Tensor]()
+    for part in cumulative.split(np.unique(clone, return_counts=True)[1].tolist()):
+        by_clone.append(_risk_profiles(part) + (by_clone[-1].max() + 1 if by_clone else 0))
+    profile = torch.cat(by_clone)
     profiles = int(profile.max()) + 1
     size, hazards = like.new_zeros(profiles), like.new_zeros(profiles, causes, cells)
     # Sums of pi pi*^2 W^2 S G phi, and of the same times x.
@@ -118,12 +129,12 @@ def _in_arm(problem: Problem, functionals: Functionals, number: int, arm: int, s
 
 
 def _by_profile(values: Tensor, profile: Tensor, profiles: int) -> Tensor:
-    """[profile, ...]: the sums of `values` [subject, ...]."""
+    """Sum `values` [subject, ...] within each risk profile."""
     return values.new_zeros(profiles, *values.shape[1:]).index_add_(0, profile, values)
 
 
 def _risk_profiles(cumulative: Tensor) -> Tensor:
-    """[subject]: codes from 0 that are equal for subjects with like `cumulative` hazards [subject, cause]."""
+    """Give one code to the subjects who have similar `cumulative` hazards [subject, cause]."""
     level, resolution = cumulative.double().log1p(), _RESOLUTION
     while True:
         profile = torch.zeros(len(level), dtype=torch.long, device=level.device)

@@ -24,7 +24,7 @@ _STRETCHES = (0.5, 2.0)
 
 
 def calibration_rows(task: HazardTask, predicted: Tensor) -> list[dict[str, Any]]:
-    """Rows of observed and expected events, in up to 10 groups of the hazard `predicted` [arm, subject, cell]."""
+    """Compare observed and expected events, in up to 10 groups of the `predicted` hazard [arm, subject, cell]."""
     sample, expected = task.sample, task.expected_events(predicted)
     own_arm = sample.layout.arm(sample.features)
     level = predicted.sum(2).gather(0, own_arm[None])[0].cpu().numpy()
@@ -40,7 +40,10 @@ def calibration_rows(task: HazardTask, predicted: Tensor) -> list[dict[str, Any]
 
 
 def recalibrate(propensity: Tensor, cohort: Cohort, slopes: tuple[float, float] = _SLOPES) -> tuple[Tensor, float]:
-    """[arm, subject] chances proportional to `exp(intercept[arm]) * propensity ** slope`, and the slope."""
+    """Refit the `propensity` [arm, subject] as proportional to `exp(intercept[arm]) * propensity ** slope`.
+
+    Returns the new propensities and the slope.
+    """
     log_probability = np.log(propensity.cpu().numpy().clip(1e-12))
     log_probability -= np.average(log_probability, axis=1, weights=cohort.weight)[:, None]
     share = cohort.weight / len(cohort)
@@ -87,7 +90,7 @@ def stretch(predicted: Tensor, task: HazardTask, propensity: Tensor) -> float:
 
 
 def stretch_propensity(propensity: Tensor, cohort: Cohort, event_hazards: Tensor) -> tuple[Tensor, float]:
-    """The chances [arm, subject] with their log odds stretched about the mean, and the factor.
+    """Stretch the log odds of the `propensity` [arm, subject] about their mean, and return it with the factor.
 
     The instruments are the log cumulative hazards of `event_hazards` [arm, subject, cause, cell], averaged over arms.
     Each pair of an arm and a subject counts as a row, whose event is to receive that arm.
@@ -115,9 +118,9 @@ def stretch_propensity(propensity: Tensor, cohort: Cohort, event_hazards: Tensor
 
 
 def _instrumented_slope(score: Tensor, instruments: Tensor, residual: Tensor, expected: Tensor) -> float:
-    """Equation 22: the factor on `score` that leaves the `residual` nearly uncorrelated with the `instruments`.
+    """Find the factor on `score` that leaves the `residual` nearly uncorrelated with the `instruments` (equation 22).
 
-    Those are [instrument, row], and the rest [row]. All are centred, and `expected` weighs the rows.
+    The instruments are [instrument, row], and the rest [row]. All are centred, and `expected` weighs the rows.
     """
     # The part of the score that the instruments predict. Those that vary only by rounding predict nothing.
     gram = (instruments * expected) @ instruments.T

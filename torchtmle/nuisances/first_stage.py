@@ -200,7 +200,7 @@ class _Record:
 
 
 class _ObservedModels:
-    """The models of one `ObservedData` on one cross-fitting split, and the nuisances under the regimes that they serve."""
+    """The models of one `ObservedData` on one cross-fitting split, and the nuisances of the regimes that they serve."""
 
     def __init__(
         self,

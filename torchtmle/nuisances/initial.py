@@ -36,7 +36,7 @@ _PLAIN = ("folds", "diagnostics", "notes", "config")
 
 @dataclass(frozen=True, eq=False)
 class EntryHazard:
-    """That of the time of entry among entrants, [arm, subject, cell]. Its `grid` counts time from the origin."""
+    """The hazard of entry under left truncation: [arm, subject, cell], on a `grid` that counts from the origin."""
 
     grid: Grid
     hazard: Tensor
@@ -44,7 +44,7 @@ class EntryHazard:
 
 @dataclass(frozen=True, eq=False)
 class Models:
-    """What predicts for new subjects: the fitted learners by outcome, and the first window's regression."""
+    """The fitted models that predict for new subjects: the learners by process, and the first window's regression."""
 
     candidates: dict[str, list[Candidate]]
     regression: Regression | None
@@ -54,22 +54,24 @@ class Models:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InitialFit:
-    """The nuisances of every subject. `Nuisances` is its front, and explains the other fields.
+    """The initial estimates of every subject's nuisances. `Nuisances` is the user's view, and explains the other
+    fields.
 
     Attributes
     ----------
     event_hazards
-        [arm, subject, cause, cell]: given the baseline covariates, had nobody stopped.
+        [arm, subject, cause, cell]: the cause-specific hazards given the baseline covariates, had nobody been censored.
     later_hazards
-        For each window but the first, [subject, cause, cell]: the same for those who reach it, given their history at
-        its start and under their own arm. The cells before the window hold 0.
+        For each window but the first, [subject, cause, cell]: the hazards of those who reach it, given their history
+        at its start and under their own arm. The cells before the window hold 0.
     censoring_hazards
-        [arm, subject, cell]: of stopping between visits, along each subject's own history.
+        [arm, subject, cell]: the hazard of censoring between visits, natural or artificial, along
+        each subject's own history.
     censoring_at_visits
-        [arm, visit]: minus the log of the chance of going on past each of the timeline's visits.
+        [arm, visit]: the censoring hazard at visits, as minus the log of the probability of going on past each.
     deviation_hazards
-        [arm, subject, cell]: what deviation takes from log G, at visits and between them. None if nobody deviates, or
-        if the two ways to stop were not stored apart.
+        [arm, subject, cell]: the part of the censoring hazard that is deviation, at visits and between them. None if
+        nobody deviates, or if the two kinds of censoring were not stored apart.
     config
         The libraries and the settings of the super learner; empty for supplied predictions.
     doubts
@@ -77,7 +79,7 @@ class InitialFit:
     repeats
         The fits on further cross-fitting splits.
     source
-        For strategies: the user's cohort, of which `cohort` has a copy for each.
+        For strategies: the user's cohort, of which `cohort` has a clone for each.
     models, relearn
         None for supplied or loaded predictions. `relearn` fits the same learners again, with some covariates hidden.
     """
@@ -104,6 +106,7 @@ class InitialFit:
 
     @property
     def splits(self) -> tuple[InitialFit, ...]:
+        """The fits on all cross-fitting splits, this one first."""
         return (self, *self.repeats)
 
     @property
@@ -125,12 +128,12 @@ class InitialFit:
         return np.array([one["bound"] for one in self.config["strategies"]])[self.cohort.by_strategy.arm]
 
     def own_censoring_at_visits(self) -> np.ndarray:
-        """[visit]: `censoring_at_visits` under the subject's own arm."""
+        """Return `censoring_at_visits` under each subject's own arm: [visit]."""
         subject = self.timeline.visits.subject
         return self.censoring_at_visits.cpu().numpy()[self.cohort.arm[subject], np.arange(len(subject))]
 
     def take(self, subjects: np.ndarray, cohort: Cohort) -> InitialFit:
-        """This split's predictions for the `subjects`, who make up `cohort`."""
+        """Return this split's predictions for the `subjects`, who make up `cohort`."""
         timeline, (visits, visit_rows) = self.timeline, self.timeline.visits.take(subjects)
         return InitialFit(
             cohort=cohort,
@@ -150,7 +153,7 @@ class InitialFit:
         )
 
     def refined(self, times: np.ndarray, device: torch.device) -> tuple[Grid, Callable[[Tensor], Tensor]]:
-        """The grid that has `times` as edges and ends at the last, and the map of hazards [..., cell] onto it."""
+        """Return the grid that has `times` as edges and ends at the last, and a function that maps hazards onto it."""
         if times.max() > self.grid.horizon:
             raise ConfigError(
                 f"The nuisances reach time {self.grid.horizon:g}, not {times.max():g}. Fit them with later times."
@@ -166,6 +169,7 @@ class InitialFit:
 
 
 def initial_to_content(initial: InitialFit) -> dict[str, Any]:
+    """Return plain content for an archive."""
     shared = {"data": cohort_to_content(initial.cohort), "grid": vars(initial.grid)}
     shared["timeline"] = asdict(initial.timeline)
     if initial.source is not None:

@@ -31,17 +31,20 @@ from torchtmle.survival.times import checked_times
 
 
 class Nuisances:
-    """What `TMLE.fit_nuisances` returns and `TMLE.target` takes. With cross-fitting, predictions are out of fold.
+    """The initial estimates of the hazards and the propensity score, from `TMLE.fit_nuisances`, for `TMLE.target`.
+
+    With cross-fitting, the predictions are out of fold.
 
     Attributes
     ----------
     data
         The data that they belong to.
     event_hazards, censoring_hazards
-        [arm, subject, cause, cell] and [arm, subject, cell]: increments in intervals, and chances at atoms.
+        [arm, subject, cause, cell] and [arm, subject, cell]: the cause-specific hazards and the hazard of censoring, as
+        increments in intervals and as probabilities at atoms.
         For strategies the subjects come once for each, and arm 0 has those who follow at time 0.
     propensity
-        [arm, subject], before any bound.
+        [arm, subject], before weight truncation.
     folds
         [subject] fold numbers; None for supplied predictions.
     diagnostics
@@ -95,7 +98,7 @@ class Nuisances:
         return {outcome: {one.name: one.models for one in fitted} for outcome, fitted in candidates.items()}
 
     def predict(self, frame: pd.DataFrame, times: ArrayLike) -> np.ndarray:
-        """Untargeted risks [arm, subject, cause, time] for new baseline covariates, matched by name.
+        """Predict the untargeted cumulative incidence [arm, subject, cause, time] for new covariates, matched by name.
 
         A recurrent cause has its mean count.
         """
@@ -115,7 +118,7 @@ class Nuisances:
 
 
 def initial_of(nuisances: Nuisances) -> InitialFit:
-    """The record behind the front, with whatever the user has put in place of its predictions."""
+    """Return the record behind a `Nuisances`, with whatever the user has put in place of its predictions."""
     initial = nuisances._initial  # noqa: SLF001 (the one way in, which keeps the record out of the public interface)
     return replace(
         initial,
@@ -129,7 +132,7 @@ def initial_of(nuisances: Nuisances) -> InitialFit:
 
 
 def predict_risks(initial: InitialFit, frame: pd.DataFrame, times: np.ndarray) -> np.ndarray:
-    """[arm, subject, cause, time], from the baseline covariates in `frame`."""
+    """Predict the cumulative incidence [arm, subject, cause, time] from the baseline covariates in `frame`."""
     models, causes, cells = _models(initial), initial.cohort.causes, len(initial.grid)
     layout, (grid, on_grid) = models.layout, initial.refined(checked_times(times), initial.propensity.device)
     covariates = initial.propensity.new_tensor(layout.at_baseline(frame))
@@ -189,5 +192,5 @@ def _models(initial: InitialFit) -> Models:
 
 
 def _average(candidate: Candidate, layout: Layout, covariates: Tensor, cells: int) -> Tensor:
-    """[arm, row, cell]: the mean over the candidate's folds."""
+    """Average a candidate's predictions [arm, row, cell] over its folds."""
     return torch.stack([predict_by_arm(model, layout, covariates, cells) for model in candidate.models]).mean(0)

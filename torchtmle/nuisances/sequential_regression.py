@@ -1,7 +1,10 @@
-"""Sequential regression: each window's curves go on as the next window's are expected to (docs/method.md, equation 19).
+"""Sequential regression, or iterated conditional expectations, for time-varying covariates (docs/method.md, equation
+19).
 
-M_k is fitted as hazards, so that one regression serves every target, and its curves are monotone and within range. The
-pseudo-outcome is a subject's expected events and exposure from the next window on, and the loss is Poisson's on those.
+A window's own hazards say what happens within it. What happens afterwards is M_k, the regression of the next window's
+curves on the history at this window's start. M_k is fitted as hazards, so that one regression serves every target and
+its curves are monotone and within range. Its pseudo-outcome is a subject's expected events and exposure from the next
+window on, and its loss is Poisson's.
 """
 
 from __future__ import annotations
@@ -36,7 +39,7 @@ Learn = Callable[[RegressionTask, Sampling], tuple[Tensor, list[Candidate], list
 
 @dataclass(frozen=True, eq=False)
 class PseudoOutcome:
-    """What a window's curves expect of some subjects: `events` [row, cause, cell] and `exposure` [row, cell]."""
+    """The expected `events` [row, cause, cell] and `exposure` [row, cell] that some subjects' curves imply."""
 
     events: Tensor
     exposure: Tensor
@@ -59,7 +62,7 @@ class PseudoOutcome:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """M_k: each arm's `pooled` hazard [arm, cause, cell], times a factor for each cause and `piece` [cell] of time.
+    """A fitted M_k: each arm's `pooled` hazard [arm, cause, cell], times a factor for each cause and `piece` of time.
 
     The factor is the weighted sum of the `models`, which have a fit without each of the `folds`, or a single one.
     """
@@ -70,7 +73,7 @@ class Regression:
     folds: Tensor
 
     def predict(self, values: Tensor, arm: Tensor, folds: Tensor | None = None) -> Tensor:
-        """[row, cause, cell], from `regressors`. Rows of no fold that was left out get the mean of all fits."""
+        """Predict the hazards [row, cause, cell] from `regressors`. A row in no held-out fold gets the mean fit."""
         factor = torch.stack([weight * model.predict(values, arm) for weight, model in self.models]).sum(0)
         share = values.new_ones(len(factor), len(values))
         if folds is not None and len(factor) > 1:
@@ -80,12 +83,12 @@ class Regression:
 
 
 def regressors(covariates: Tensor, within: Tensor) -> Tensor:
-    """[row, column]: `covariates` and the window's own log hazards, which carry what the super learner found."""
+    """Join the `covariates` and the window's own log cumulative hazards, which carry what the super learner found."""
     return torch.cat([covariates, within.sum(2).double().clamp_min(1e-6).log()], 1)
 
 
 def _crossed(folds: np.ndarray, rank: np.ndarray) -> np.ndarray:
-    """[subject]: as many new folds, each with an equal part of every one of the `folds`.
+    """Deal the subjects into as many new folds, each with an equal part of every one of the old `folds`.
 
     Cross-fitted hazards bear the noise of their fold, and so do the outcomes. On the same folds, a regression would
     extrapolate that noise to the one left out, and amplify it from window to window.
@@ -96,13 +99,12 @@ def _crossed(folds: np.ndarray, rank: np.ndarray) -> np.ndarray:
 
 
 class SequentialRegression:
-    """From the last window to the first.
-
-    `events` is the risk set of the windows' rows. `undone` [row] is minus the log of the chance of going on past the
-    visits within each row's window: those who did stand for all who had such visits.
+    """The regressions of one regime, from the last window to the first.
 
     Attributes
     ----------
+    learner_rows
+        The rows of every regression, for the table of learners.
     first
         The first window's regression, if it has one.
     """
@@ -144,9 +146,9 @@ class SequentialRegression:
         return torch.as_tensor(self._cohort.weight[windows.subject] * inverse, device=self._risk_sets.device)
 
     def run(self, within: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """The hazards from baseline and from each later window, as in `InitialFit`.
+        """Return the hazards from baseline and from each later window, as in `InitialFit`.
 
-        `within` has each window's hazards in its own cells, [arm, subject, cause, cell], and is used up.
+        `within` has each window's hazards in its own cells, [branch, subject, cause, cell], and is used up.
         """
         edges, hazard = self._timeline.first_cells(self._grid), within.pop()
         later: list[Tensor] = []
@@ -158,7 +160,7 @@ class SequentialRegression:
         return hazard, later
 
     def _continued(self, window: int, within: Tensor, next_hazard: Tensor) -> Tensor:
-        """`within` with M_k after it: under every arm in the first window, and later under the own arm alone."""
+        """Fit M_k, and append its hazards to the window's own. Later windows have each subject's own arm alone."""
         timeline, branches = self._timeline, len(self._censoring_at_visits)
         rows, following = (
             np.flatnonzero(timeline.windows.start == timeline.starts[window]),
@@ -201,7 +203,7 @@ class SequentialRegression:
         return torch.cat([torch.stack([one for one, _ in held]), torch.stack(after).to(own.dtype)], 3)
 
     def _pieces(self, window: int, grid: Grid) -> Tensor:
-        """[cell of `grid`]. Pieces end where windows do, and the next window is a piece by itself."""
+        """Number the piece of time of each cell. Pieces end where windows do, and the next window is one by itself."""
         starts = self._timeline.starts[window + 1 :]
         ahead = starts[0] + np.array([0, *_PIECES]) * (grid.horizon - grid.origin)
         ends = np.append(starts, np.inf)[np.searchsorted(starts, ahead + 1e-9 * grid.horizon)]
@@ -209,7 +211,7 @@ class SequentialRegression:
 
 
 def pooled_rows(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """One for each learner: losses and seconds summed over the regressions, and mean weights."""
+    """Pool the regressions into one row for each learner, with summed losses and seconds, and mean weights."""
     if not rows:
         return []
 

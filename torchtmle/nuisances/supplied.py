@@ -30,7 +30,7 @@ _TOO_FAR = 4.0
 def supplied_fit(
     cohort: Cohort, times: ArrayLike, event_hazards: Any, censoring_hazards: Any, propensity: Any, cells: int
 ) -> InitialFit:
-    """The arguments are those of `Nuisances.from_predictions`."""
+    """Make an `InitialFit` from the arguments of `Nuisances.from_predictions`."""
     knots = checked_times(times)
     refuse_before_landmark(knots[-1:], cohort)
     timeline = Timeline.of(cohort, knots[-1])
@@ -47,8 +47,8 @@ def supplied_fit(
         return to_probabilities(increments_on_grid(cumulative, name, cohort, knots, grid), grid)
 
     events = torch.stack([hazard(one, "event_hazards") for one in supplied_by_cause(event_hazards, cohort)], 2)
-    chances = supplied_propensity(propensity, cohort)
-    doubts = known_propensity_doubts(chances, cohort)
+    probabilities = supplied_propensity(propensity, cohort)
+    doubts = known_propensity_doubts(probabilities, cohort)
     if censoring_hazards is None:
         doubts += absent_censoring_doubts(cohort, grid.horizon)
         censoring = torch.zeros_like(events[:, :, 0])
@@ -61,15 +61,15 @@ def supplied_fit(
         event_hazards=events,
         later_hazards=[],
         censoring_hazards=censoring,
-        censoring_at_visits=torch.zeros_like(chances),
-        propensity=chances,
+        censoring_at_visits=torch.zeros_like(probabilities),
+        propensity=probabilities,
         doubts=doubts,
         notes=["The nuisances are the user's own predictions."],
     )
 
 
 def supplied_by_cause(given: Any, cohort: Cohort) -> list[Any]:
-    """One entry for each cause, in order."""
+    """Return the user's cumulative hazards as a list with one entry for each cause."""
     by_cause = given if isinstance(given, Mapping) else {cohort.causes[0]: given}
     by_index = {label_index(cause, cohort.causes, "cause"): entry for cause, entry in by_cause.items()}
     if len(by_index) < len(cohort.causes):
@@ -78,7 +78,7 @@ def supplied_by_cause(given: Any, cohort: Cohort) -> list[Any]:
 
 
 def increments_on_grid(cumulative: ArrayLike, name: str, cohort: Cohort, times: np.ndarray, grid: Grid) -> Tensor:
-    """[arm, subject, cell] from cumulative hazards [arm, subject, time]."""
+    """Turn cumulative hazards [arm, subject, time] into increments [arm, subject, cell]."""
     values, shape = np.asarray(cumulative, dtype=float), (len(cohort.arms), len(cohort), len(times))
     if values.shape != shape:
         raise ConfigError(f"{name} must have the shape [arm, subject, time] = {shape}; got {values.shape}.")
@@ -101,7 +101,7 @@ def increments_on_grid(cumulative: ArrayLike, name: str, cohort: Cohort, times: 
 
 
 def supplied_propensity(given: Any, cohort: Cohort) -> Tensor:
-    """[arm, subject]"""
+    """Turn the user's propensity, in any of its forms, into probabilities [arm, subject]."""
     if not isinstance(given, Mapping) and not hasattr(given, "columns") and np.ndim(given) == 2:
         if np.shape(given) != (len(cohort.arms), len(cohort)):
             raise ConfigError(
@@ -112,27 +112,27 @@ def supplied_propensity(given: Any, cohort: Cohort) -> Tensor:
 
 
 def known_propensity_doubts(propensity: Tensor, cohort: Cohort) -> tuple[Doubt, ...]:
-    """A doubt if an arm is far larger or smaller than `propensity` [arm, subject] makes it."""
-    chances = propensity.cpu().numpy()
+    """Raise a doubt if an arm is far larger or smaller than a known `propensity` [arm, subject] makes it."""
+    probabilities = propensity.cpu().numpy()
     in_arm = np.arange(len(cohort.arms))[:, None] == cohort.arm
-    gaps = cohort.sampling.totals((in_arm - chances).T)
-    # Under the given chances each unit's gap has mean 0, so its square estimates its variance. That misses a rare
+    gaps = cohort.sampling.totals((in_arm - probabilities).T)
+    # Under the given probabilities each unit's gap has mean 0, so its square estimates its variance. That misses a rare
     # arm which was not drawn; the binomial variance does not.
-    binomial = (chances * (1 - chances)) @ np.square(cohort.weight / len(cohort))
+    binomial = (probabilities * (1 - probabilities)) @ np.square(cohort.weight / len(cohort))
     distance = quotient(np.abs(gaps.sum(0)), np.sqrt(np.maximum(np.square(gaps).sum(0), binomial)))
     if "propensity" in cohort.settled or distance.max() < _TOO_FAR:
         return ()
     arm = int(distance.argmax())
-    observed, given = (np.average(values[arm], weights=cohort.weight) for values in (in_arm, chances))
+    observed, given = (np.average(values[arm], weights=cohort.weight) for values in (in_arm, probabilities))
     evidence = (
         f"The given propensity puts {given:.0%} of subjects in arm {cohort.arms[arm]!r}, but {observed:.0%} are in it, "
         "so the standard errors would be wrong."
     )
-    return (Doubt("propensity", evidence, "Give the true chances of allocation, or let them be learnt."),)
+    return (Doubt("propensity", evidence, "Give the true probabilities of allocation, or let them be learnt."),)
 
 
 def absent_censoring_doubts(cohort: Cohort, horizon: float) -> tuple[Doubt, ...]:
-    """A doubt if subjects were censored before `horizon`, for nuisances which say that nobody is."""
+    """Raise a doubt if subjects were censored before `horizon`, for nuisances which say that nobody is."""
     censored = int(((cohort.status == 0) & (cohort.time < horizon)).sum())
     if "censoring" in cohort.settled or not censored:
         return ()

@@ -1,4 +1,4 @@
-"""`Adherence`: who follows a strategy and until when."""
+"""`Adherence`: who follows a strategy, and when each subject first deviates from it."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from torchtmle.regimes.strategies import FREE, AssignedTreatment, Spells, Treatm
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Adherence:
-    """One strategy, in one cohort that is `as_treated`.
+    """The adherence to one strategy, in a cohort that is `as_treated`.
 
     Attributes
     ----------
     at_baseline, left_at
-        [subject]: the arm that is demanded at time 0, or `FREE`; and the first moment of disagreement, or infinity.
+        [subject]: the arm that is demanded at time 0, or `FREE`; and the time of the first deviation, or infinity.
     assigned
-        What holds along each subject's history, up to that moment and at it.
+        The arm that is assigned along each subject's history, up to the deviation and at it.
     free_changes
         The changes of arm that were made while the choice was free.
     exact
@@ -45,7 +45,10 @@ class Adherence:
 
     @classmethod
     def of(cls, strategy: TreatmentStrategy, cohort: Cohort, occasions: Occasions) -> Adherence:
-        """As the strategy is worded; unless arms change at visits, and too few do so just before its deadlines."""
+        """Trace the strategy as it is worded.
+
+        If arms change at visits, and too few change just before a deadline, the deadline is moved to a visit.
+        """
         found = cls._traced(strategy, cohort, occasions, moves=False)
         if occasions.instead and len(found.final_period.time) and not is_enough(found.final_period.made):
             return cls._traced(strategy, cohort, occasions, moves=True)
@@ -53,7 +56,9 @@ class Adherence:
 
     @classmethod
     def _traced(cls, strategy: TreatmentStrategy, cohort: Cohort, occasions: Occasions, moves: bool) -> Adherence:
-        """Through everybody's first spell on one arm, then the second of those who still follow, and so on."""
+        """Follow everybody through the first spell on one arm, then those who still adhere through the second, and so
+        on.
+        """
         name, switches, horizon = strategy.label(cohort), cohort.history.switches, occasions.horizon
         at_baseline = occasions.moved_to_baseline(strategy, cohort) if moves else strategy.at_baseline(cohort)
         follows = (at_baseline == FREE) | (at_baseline == cohort.arm)
@@ -103,21 +108,17 @@ class Adherence:
         )
 
     def decided(self, rows: Rows) -> np.ndarray:
-        """[row]: what was demanded of the choice at each of these moments."""
+        """Return the arm that had to be chosen at the start of each row, or `FREE` if that choice was free."""
         demanded = np.where(rows.among(self.free_changes), FREE, self.assigned.at(rows.subject, rows.start))
         return np.where(rows.among(Rows(self.final_period.subject, self.final_period.time)), FREE, demanded)
 
-    def arm(self, cohort: Cohort, rows: Rows) -> np.ndarray:
-        """[row]: the arm that is demanded from each start on, or where the choice is free the subject's own."""
-        demanded = self.assigned.at(rows.subject, rows.start)
-        return np.where(demanded == FREE, cohort.arm_at(rows.subject, rows.start), demanded)
-
     @property
     def compliers(self) -> tuple[int, int]:
-        """How many had to make a change that they had not made in good time, and how many of those made it."""
+        """The number of subjects who were still waiting near a deadline, and the number of those who met it."""
         return len(self.exact.time) + len(self.final_period.time), self.exact.made + self.final_period.made
 
     def refuse_unfollowed(self, cohort: Cohort, horizon: float) -> None:
+        """Refuse a strategy for which positivity fails outright, because nobody follows it up to the `horizon`."""
         (due, made), last = self.compliers, np.minimum(self.left_at, cohort.time).max()
         if due >= 10 and not made:
             raise ConfigError(

@@ -1,4 +1,4 @@
-"""Interventions on the baseline treatment: each gives pi*(a | L)."""
+"""Static, dynamic and stochastic interventions on the treatment at baseline. Each gives pi*(a | L)."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ from torchtmle.regimes.assignment import arm_probabilities, by_subject, evaluate
 
 
 class Intervention(ABC):
-    """The shared part of the interventions."""
+    """The base class of all interventions."""
 
     @abstractmethod
     def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
-        """The label, and the chance of each arm [arm, subject]."""
+        """Return the label, and the probability pi*(a | L) of each arm: [arm, subject]."""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The arguments that define the intervention."""
+        """Return the arguments that define the intervention."""
         return dict(vars(self))
 
     def __repr__(self) -> str:
@@ -32,7 +32,7 @@ class Intervention(ABC):
 
 
 class Static(Intervention):
-    """Everyone gets `arm`. In a list of interventions, an arm's label alone means the same."""
+    """A static intervention: everyone gets `arm`. In a list of interventions, an arm's label alone means the same."""
 
     @suggests_keywords
     def __init__(self, arm: Any) -> None:
@@ -44,7 +44,7 @@ class Static(Intervention):
 
 
 class Dynamic(Intervention):
-    """Each subject gets the arm that a rule on baseline covariates picks.
+    """A dynamic intervention: each subject gets the arm that a rule on baseline covariates picks.
 
     Parameters
     ----------
@@ -86,13 +86,13 @@ class Dynamic(Intervention):
 
 
 class Stochastic(Intervention):
-    """Each subject is given an arm at random, with chances that may depend on baseline covariates.
+    """A stochastic intervention: arms are drawn with probabilities that may depend on baseline covariates.
 
     Parameters
     ----------
     probability
-        As in `KnownPropensity`. The chances are taken as fixed: if they were estimated from these data, the
-        standard errors leave that out.
+        As in `KnownPropensity`. The probabilities are taken as fixed: if they were estimated from these data,
+        the standard errors leave that out.
     name
         Its label in the results.
     """
@@ -110,13 +110,13 @@ class Stochastic(Intervention):
 
 
 class Evaluated(Intervention):
-    """An intervention whose `chances` [arm, subject] have been worked out already."""
+    """An intervention whose `probabilities` [arm, subject] have been computed already."""
 
-    def __init__(self, name: str, chances: np.ndarray) -> None:
-        self.name, self.chances = name, chances
+    def __init__(self, name: str, probabilities: np.ndarray) -> None:
+        self.name, self.probabilities = name, probabilities
 
     def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
-        return self.name, self.chances
+        return self.name, self.probabilities
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {"name": self.name}

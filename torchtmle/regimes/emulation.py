@@ -29,7 +29,8 @@ from torchtmle.regimes.grace_periods import TIES, Occasions
 from torchtmle.regimes.protocol import describe_strategy
 from torchtmle.regimes.strategies import FREE, Always, FromBaseline, TreatmentStrategy
 from torchtmle.survival.grid import Grid
-from torchtmle.survival.timeline import MOST_WINDOWS, Timeline
+from torchtmle.survival.study_design import MOST_WINDOWS
+from torchtmle.survival.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,8 @@
-"""The ends of grace periods, and who stands for those who are still waiting then (docs/method.md, "Deadlines")."""
+"""Grace periods: their deadlines, and who stands for the subjects still waiting then (docs/method.md, "Deadlines").
+
+In continuous time nobody changes arm exactly at a deadline. So those who change in a final period just before it are
+weighted to stand for everybody who was waiting when that period began.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,8 @@ import pandas as pd
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import Rows
 from torchtmle.regimes.strategies import FREE, AssignedTreatment, Spells, TreatmentStrategy
-from torchtmle.survival.timeline import MOST_WINDOWS, Timeline
+from torchtmle.survival.study_design import MOST_WINDOWS
+from torchtmle.survival.timeline import Timeline
 
 # So many subjects at one time show that it is a set time.
 TIES = 5
@@ -23,7 +28,7 @@ _LEAST_CHANGES, _GROWTH = 40, 0.75
 
 @dataclass(frozen=True, eq=False)
 class NextDeadline:
-    """[spell] each: what lies ahead if the arm is kept.
+    """The deadline that lies ahead in each spell, if the subject keeps the arm.
 
     Attributes
     ----------
@@ -50,7 +55,7 @@ class NextDeadline:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Deadlines:
-    """[case] each: a `subject` who had to change arm by a `time`, and lived past it.
+    """The deadlines that subjects faced. In each case a `subject` had to change arm by a `time`, and lived past it.
 
     The choice was free from `free_since`. `changed_at` is when the subject did as demanded, or infinity.
     """
@@ -65,13 +70,13 @@ class Deadlines:
 
     @property
     def made(self) -> int:
-        """How many did as demanded."""
+        """The number of deadlines that were met."""
         return int(np.isfinite(self.changed_at).sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Occasions:
-    """When arms change in a cohort, before the `horizon`.
+    """The occasions on which arms change in a cohort, before the `horizon`.
 
     Attributes
     ----------
@@ -88,6 +93,7 @@ class Occasions:
 
     @classmethod
     def of(cls, cohort: Cohort, timeline: Timeline, horizon: float) -> Occasions:
+        """Work out from the data whether arms change on a schedule, at subjects' own visits, or at any time."""
         switches, schedule = cohort.history.switches.query("time < @horizon"), timeline.shared_times(cohort)
         changes = Rows.of(switches)
         if switches["time"].nunique() <= min(MOST_WINDOWS, len(changes) / TIES):
@@ -101,7 +107,7 @@ class Occasions:
         return cls(schedule, visits, LAST_VISIT if _nearly_all(np.isin(changes.start, schedule)) else instead, horizon)
 
     def moved(self, assigned: AssignedTreatment, spells: Spells) -> AssignedTreatment:
-        """With the end of each grace period at the visit that stands in for it."""
+        """Move the end of each grace period to the visit that stands in for it."""
         ahead, rows = NextDeadline.of(assigned, spells), assigned.rows
         has_grace = (ahead.free_since < ahead.deadline) & (ahead.deadline < self.horizon)
         if self.instead == LAST_VISIT:
@@ -118,7 +124,7 @@ class Occasions:
         return AssignedTreatment.of(*map(np.concatenate, zip(*parts, strict=True)))
 
     def moved_to_baseline(self, strategy: TreatmentStrategy, cohort: Cohort) -> np.ndarray:
-        """[subject]: what the `strategy` demands at time 0, which is the last visit of a grace period with no other."""
+        """Return each subject's assigned arm at time 0, where a grace period with no later visit ends then."""
         given = strategy.at_baseline(cohort)
         waiting = Spells.before_baseline(cohort)
         ahead = NextDeadline.of(strategy.during(cohort, waiting, self.horizon), waiting)
@@ -126,7 +132,11 @@ class Occasions:
         return np.where((given == FREE) & is_last & (self.instead == LAST_VISIT), ahead.wanted, given)
 
     def are_exact(self, cases: Deadlines) -> np.ndarray:
-        """[case]: with no grace; or at a visit at which more make the change than in the final period before it."""
+        """Say whether each change had to come exactly at its deadline.
+
+        That is so without a grace period, and at a visit at which more make the change than in the final period before
+        it.
+        """
         has_grace, deadlines = cases.free_since < cases.time, Rows(cases.subject, cases.time)
         at_visit = has_grace & np.isin(cases.time, self.schedule)
         if self.instead == NEXT_VISIT:
@@ -135,7 +145,7 @@ class Occasions:
         return ~has_grace | (at_visit & (on_the_dot > self.final_period(cases[at_visit])[0].made))
 
     def final_period(self, cases: Deadlines) -> tuple[Deadlines, np.ndarray]:
-        """Those who were still waiting when it began, and when that was.
+        """Return the cases that were still waiting when the final period began, and the time at which it began.
 
         The values of a visit may explain a change at it, which then says nothing of those who were waiting before. So
         such a change is in no case here, unless it comes at the deadline, where it counts as none.
@@ -160,7 +170,7 @@ class Occasions:
 
 
 def is_enough(changes: int) -> bool:
-    """Whether so many in a final period will do, where there is another way."""
+    """Say whether so many changes in a final period will do, where there is another way to meet the deadline."""
     return changes >= _LEAST_CHANGES / 2
 
 

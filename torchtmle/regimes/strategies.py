@@ -1,4 +1,4 @@
-"""Strategies over time: at each moment, the arm that a subject must have, or a free choice (docs/method.md)."""
+"""Treatment strategies over time: at each moment, the arm that a subject must have, or a free choice."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from torchtmle.data.times import snapped
 from torchtmle.errors import ConfigError, TorchTMLEError, check_number, nearest, suggests_keywords
 from torchtmle.regimes.baseline import Intervention, Static
 from torchtmle.regimes.conditions import Condition
-from torchtmle.survival.timeline import recurrence_rows
+from torchtmle.survival.study_design import recurrence_rows
 from torchtmle.survival.times import are_durations, checked_times, refuse_durations
 
 FREE = -1
@@ -27,7 +27,7 @@ _PROBES, _HALVINGS = 32, 44
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """[spell] each: a `subject`, at most once and in order, who has had an `arm` `since` some time."""
+    """Periods on one arm: a `subject` has had an `arm` `since` some time. Subjects are sorted and unique."""
 
     subject: np.ndarray
     since: np.ndarray
@@ -35,21 +35,21 @@ class Spells:
 
     @classmethod
     def before_baseline(cls, cohort: Cohort) -> Spells:
-        """Everybody, on the reference arm at time 0."""
+        """Put everybody on the reference arm at time 0."""
         everyone = np.arange(len(cohort))
         return cls(everyone, np.zeros(len(cohort)), np.full_like(everyone, cohort.arms.index(cohort.reference)))
 
 
 @dataclass(frozen=True, eq=False)
 class AssignedTreatment:
-    """The `arm` [row] that is demanded from the start of each of the `rows` on, or `FREE`."""
+    """The `arm` [row] that a strategy assigns from the start of each of the `rows` on, or `FREE`."""
 
     rows: Rows
     arm: np.ndarray
 
     @classmethod
     def of(cls, subject: np.ndarray, start: np.ndarray, arm: np.ndarray) -> AssignedTreatment:
-        """In any order. Of several with one start the last counts, and one that changes nothing is left out."""
+        """Sort the assignments. Of several with one start the last counts, and one that changes nothing goes."""
         order = np.lexsort([start, subject])
         rows, arm = Rows(subject[order], start[order]), arm[order]
         rows, arm = rows[counts := rows.start < rows.until()], arm[counts]
@@ -57,11 +57,12 @@ class AssignedTreatment:
         return cls(rows[is_new], arm[is_new])
 
     def at(self, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """Return the arm that is assigned to each `subject` from each `time` on."""
         return self.arm[self.rows.latest(subject, time)]
 
 
 class TreatmentStrategy(Intervention):
-    """The shared part of the strategies. Their cohort is `as_treated`."""
+    """The base class of the strategies over time. Their methods take a cohort that is `as_treated`."""
 
     name: str | None
 
@@ -70,26 +71,26 @@ class TreatmentStrategy(Intervention):
 
     @abstractmethod
     def default_name(self, cohort: Cohort) -> str:
-        """Its label if it has no `name`."""
+        """Return the strategy's label, for when it has no `name`."""
 
     @abstractmethod
     def in_words(self, cohort: Cohort) -> str:
-        """A sentence for the protocol of the trial."""
+        """Return a sentence for the protocol of the target trial."""
 
     @abstractmethod
     def at_baseline(self, cohort: Cohort) -> np.ndarray:
-        """[subject]: the arm that it demands at time 0, or `FREE`."""
+        """Return the arm that is assigned to each subject at time 0, or `FREE`."""
 
     @abstractmethod
     def during(self, cohort: Cohort, spells: Spells, horizon: float) -> AssignedTreatment:
-        """What it demands from the start of each spell on, for as long as the subject keeps that arm."""
+        """Return what is assigned from the start of each spell on, for as long as the subject keeps that arm."""
 
     def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
         raise ConfigError(f"{self!r} acts over time, so it needs nuisances that were fitted for it.")
 
 
 class Always(TreatmentStrategy):
-    """Everyone has `arm` from time 0 on. It is the per-protocol question.
+    """A sustained static strategy: everyone has `arm` from time 0 on. It gives the per-protocol effect.
 
     Parameters
     ----------
@@ -118,7 +119,7 @@ class Always(TreatmentStrategy):
 
 
 class NaturalCourse(TreatmentStrategy):
-    """Treatment as it was given, had nobody dropped out. `name` is its label in the results."""
+    """The natural course: treatment as it was given, had nobody been censored. `name` is its label in the results."""
 
     @suggests_keywords
     def __init__(self, name: str | None = None) -> None:
@@ -138,9 +139,10 @@ class NaturalCourse(TreatmentStrategy):
 
 
 class Start(TreatmentStrategy):
-    """The reference arm until `when` first holds; then a free choice for `within`; from then, or from a start, `arm`.
+    """A dynamic strategy of starting `arm`, with a grace period.
 
-    The grace period is the natural one: within it people start as they do in the data.
+    A subject has the reference arm until `when` first holds, and must then start `arm` `within` some time and keep to
+    it. The grace period is the natural one: within it people start as they do in the data.
 
     Parameters
     ----------
@@ -201,7 +203,7 @@ class Start(TreatmentStrategy):
         return float(checked_times(self.within)[0] if are_durations(self.within) else self.within)
 
     def _triggered(self, cohort: Cohort) -> np.ndarray:
-        """[subject]: when the condition first holds, or infinity."""
+        """Return the time at which the condition first holds for each subject, or infinity."""
         if self.when is None:
             return np.zeros(len(cohort))
         condition, rows = Condition(self.when), _when_known(cohort)
@@ -216,7 +218,7 @@ class Start(TreatmentStrategy):
 
 
 class Strategy(TreatmentStrategy):
-    """A rule of your own, which at each time gives an arm or leaves the choice free.
+    """A dynamic treatment regime of your own: a rule that at each time gives an arm or leaves the choice free.
 
     Parameters
     ----------
@@ -267,7 +269,7 @@ class Strategy(TreatmentStrategy):
         return AssignedTreatment.of(subject, np.append(rows.start, turns), np.append(answer, turned))
 
     def _answers(self, cohort: Cohort, spells: Spells, spell: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """[row]: the arm that the rule gives in each `spell` at each `time`, or `FREE`."""
+        """Return the arm that the rule gives in each `spell` at each `time`, or `FREE`."""
         history, what = cohort.values_at(spells.subject[spell], time, cohort.covariates.columns), self.label(cohort)
         history[cohort.column_of["treatment"]] = pd.Series(cohort.arms).to_numpy()[spells.arm[spell]]
         for name, count in cohort.counts_at(spells.subject[spell], time).items():
@@ -298,13 +300,16 @@ class Strategy(TreatmentStrategy):
 
 
 class FromBaseline(TreatmentStrategy):
-    """An arm's label or a `Dynamic` rule among strategies. It means what it means alone: per protocol if `is_kept`."""
+    """An arm's label or a `Dynamic` rule in a list of strategies.
+
+    It means what it means alone: per protocol if `is_kept`, and otherwise by intention to treat.
+    """
 
     def __init__(self, intervention: Intervention, cohort: Cohort, is_kept: bool) -> None:
-        self.name, chances = intervention.assign(cohort)
-        if (chances.max(0) < 1).any():
+        self.name, probabilities = intervention.assign(cohort)
+        if (probabilities.max(0) < 1).any():
             raise ConfigError(f"{self.name!r} gives arms at random, and no subject follows that. Fit it by itself.")
-        self._arm, self._is_kept = chances.argmax(0), is_kept
+        self._arm, self._is_kept = probabilities.argmax(0), is_kept
 
     def default_name(self, cohort: Cohort) -> str:
         return str(self.name)
@@ -322,7 +327,7 @@ class FromBaseline(TreatmentStrategy):
 
 
 def _when_known(cohort: Cohort) -> Rows:
-    """A row for each time at which something new is known of a subject."""
+    """Return a row for each time at which something new is known of a subject."""
     visits = Rows(cohort.history.subject, cohort.history.time)
     return visits.union(recurrence_rows(cohort)) if cohort.recurrent else visits
 

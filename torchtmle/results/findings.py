@@ -1,23 +1,26 @@
-"""`Findings`: what the second stage hands to `Result`, and its stored form."""
+"""`Findings`: what the second stage hands to `Result`, its mean over cross-fitting splits, and its stored form."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchtmle.data.sampling import Sampling
-from torchtmle.inference.estimates import Estimates
+from torchtmle.inference.estimates import Estimates, mean_of_splits
 from torchtmle.inference.intervals import RiskCurve
+from torchtmle.inference.table import TARGET
 
 _ESTIMATE_KEYS = ("value", "influence", "adjustment", "cluster_shares")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
-    """`Result` explains `diagnostics`, `notes` and `config`.
+    """The outcome of the second stage. `Result` explains `diagnostics`, `notes` and `config`.
 
     Attributes
     ----------
@@ -65,3 +68,47 @@ def _estimates_from_content(content: dict[str, Any], sampling: Sampling) -> Esti
     curves = {target: RiskCurve(**fields) for target, fields in content["risk_curves"]}
     fields = {key: content[key] for key in _ESTIMATE_KEYS if key in content}
     return Estimates(**fields, sampling=sampling, risk_curves=curves)
+
+
+def combine_splits(splits: list[Findings]) -> Findings:
+    """Average the splits, which keeps curves monotone and adding to 1. Other diagnostics are the first split's."""
+    first = splits[0]
+    if len(splits) == 1:
+        return first
+    each = [
+        one.targets[[*TARGET, "scale"]].assign(
+            repeat=number,
+            estimate=one.estimates["tmle"].value,
+            se=one.estimates["tmle"].se,
+        )
+        for number, one in enumerate(splits)
+    ]
+    return replace(
+        first,
+        estimates={name: mean_of_splits([one.estimates[name] for one in splits]) for name in first.estimates},
+        targets=_worst([one.targets for one in splits]),
+        diagnostics={**first.diagnostics, "repeats": pd.concat(each, ignore_index=True)},
+        notes=_notes(splits),
+    )
+
+
+def _worst(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Take each target's row from the split that solved it least, flagged for whatever any split was."""
+    rows = pd.concat(tables)
+    least_solved = np.argmax([table["score"].abs() / table["threshold"] for table in tables], axis=0)
+    worst = rows.iloc[least_solved * len(tables[0]) + np.arange(len(tables[0]))].copy()
+    for name in ("absolute", "unstable", "strained"):
+        worst[name] = rows[name].groupby(level=0).any()
+    return worst
+
+
+def _notes(splits: list[Findings]) -> list[str]:
+    """Keep the first split's notes, and those of later ones that differ in more than their decimals."""
+    notes = list(splits[0].notes)
+    seen = {re.sub(r"\d+\.\d+", "", note) for note in notes}
+    for number, split in enumerate(splits[1:], 1):
+        for note in split.notes:
+            if (wording := re.sub(r"\d+\.\d+", "", note)) not in seen:
+                notes.append(f"Repeat {number}: {note}")
+                seen.add(wording)
+    return notes

@@ -36,7 +36,7 @@ Refit = Callable[..., Result]
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """It is the `Reanalysis` that `Result` asks for. Only `TMLE.fit` gives a `refit`."""
+    """The inputs of one result, with the methods of `Reanalysis`. Only `TMLE.fit` gives a `refit`."""
 
     initial: InitialFit
     question: Question
@@ -60,7 +60,7 @@ class Analysis:
         return self.refit(as_intended(cohort), self.question.asked.with_times)
 
     def curves(self) -> tuple[Result, dict[str, Any]]:
-        """The curves, and whether they were `refitted` and are `whole`, or stop where the nuisances do."""
+        """Return the curves, and whether they were `refitted` and are `whole`, or end where the nuisances do."""
         question, horizon = self.question, self.initial.grid.horizon
         end = follow_up_end(question)
         estimands = curve_estimands(question, end)
@@ -118,12 +118,12 @@ class Analysis:
 
 
 def follow_up_end(question: Question) -> float:
-    """The last time at which every arm that an intervention gives is still followed."""
+    """Return the last time at which every arm that an intervention gives is still followed."""
     return float(question.followed_until[: len(question.interventions)].min())
 
 
 def curve_estimands(question: Question, end: float) -> list[Estimand]:
-    """The risks or counts of the causes that were asked about, and survival if it was or none was, to about `end`."""
+    """Choose the curves to show up to about `end`: those of the causes in the question, or else survival."""
     cohort, targets = question.cohort, question.targets
     times = curve_times(cohort.origin, end)
     if times[-1] < (last_asked := targets["read_at"].max()) <= end:
@@ -138,7 +138,7 @@ def curve_estimands(question: Question, end: float) -> list[Estimand]:
 
 
 def asked_again(question: Question, estimands: list[Estimand]) -> Question:
-    """The same interventions and population, without subgroups, for other estimands."""
+    """Return a question with the same interventions and population, without subgroups, for other estimands."""
     interventions = [Evaluated(*pair) for pair in zip(question.interventions, question.assignment, strict=True)]
     among: Any = None if question.among is None else question.cohort.arms[question.among]
     reference = question.interventions[question.reference]

@@ -19,7 +19,7 @@ from torchtmle.targeting.loop import target
 
 
 def resample(initial: InitialFit, generator: np.random.Generator) -> np.ndarray:
-    """Row numbers: whole clusters if there are any, and within each stratum and arm if randomisation was stratified."""
+    """Draw the rows of one replicate: whole clusters, and within stratum and arm if randomisation was stratified."""
     cohort, order = initial.cohort, canonical_order(initial.cohort)
     unit = order if cohort.cluster is None else cohort.cluster[order]
     units, design = pd.unique(unit), randomised_units(initial.subjects)
@@ -31,7 +31,7 @@ def resample(initial: InitialFit, generator: np.random.Generator) -> np.ndarray:
 def targeted_values(
     initial: InitialFit, question: Question, settings: SecondStageSettings, rows: np.ndarray
 ) -> np.ndarray:
-    """[target]: the TMLE on the subjects `rows`. NaN throughout if it cannot be computed or does not converge."""
+    """Compute the TMLE of each target on the subjects `rows`. It is NaN if that fails or does not converge."""
     failed, values = np.full(len(question), np.nan), []
     for split in initial.splits:
         try:
@@ -47,7 +47,7 @@ def targeted_values(
 
 
 def bootstrap_table(tabulator: Tabulator, draws: np.ndarray) -> pd.DataFrame:
-    """The summary, beside the spread and the percentiles of the rows' values over `draws` [replicate, target]."""
+    """Set the summary beside the spread and the percentiles of its rows over `draws` [replicate, target]."""
     sampling, tail = tabulator.estimates.sampling, (1 - tabulator.level) / 2
     values = pd.DataFrame(
         [replace(tabulator, estimates=Estimates(x, None, sampling)).rows().pairs.value for x in draws]

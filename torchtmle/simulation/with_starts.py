@@ -28,14 +28,14 @@ from torchtmle.survival.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class TreatmentPath:
     """Each subject's `first` arm, which turns into the other at each of the `changes` [subject, nth], or infinity."""
 
     first: np.ndarray
     changes: np.ndarray
 
-    def __getitem__(self, subjects: np.ndarray | slice) -> Course:
-        return Course(self.first[subjects], self.changes[subjects])
+    def __getitem__(self, subjects: np.ndarray | slice) -> TreatmentPath:
+        return TreatmentPath(self.first[subjects], self.changes[subjects])
 
     def arm(self, times: np.ndarray) -> np.ndarray:
         """[subject, time]: from each of the `times` [subject, time] on."""
@@ -46,11 +46,11 @@ class Course:
         step = np.where((self.first[:, None] + np.arange(self.changes.shape[1])) % 2, -1, 1)
         return self.first[:, None] * times + (step[:, None] * (times[..., None] - self.changes[:, None]).clip(0)).sum(2)
 
-    def changed(self, subjects: np.ndarray, time: np.ndarray) -> Course:
+    def changed(self, subjects: np.ndarray, time: np.ndarray) -> TreatmentPath:
         changes = np.column_stack([self.changes, np.full(len(self.first), np.inf)])
         changes[subjects, -1] = time
         changes = np.sort(changes)
-        return Course(self.first, changes[:, np.isfinite(changes).any(0)])
+        return TreatmentPath(self.first, changes[:, np.isfinite(changes).any(0)])
 
 
 class TreatmentScenario(MarkerScenario):
@@ -61,7 +61,7 @@ class TreatmentScenario(MarkerScenario):
     """
 
     def as_data(self, sample: pd.DataFrame) -> SurvivalData:
-        course = Course(sample["treatment"].to_numpy(), sample.filter(regex=r"^change_\d+$").fillna(np.inf).to_numpy())
+        course = TreatmentPath(sample["treatment"].to_numpy(), sample.filter(regex=r"^change_\d+$").fillna(np.inf).to_numpy())
         days = sample.assign(day_0=0.0)[[f"day_{visit}" for visit in self._numbers]].fillna(np.inf).to_numpy()
         edges, exits = np.sort(np.hstack([days, course.changes, sample[["time"]]])), sample[["time"]].to_numpy()
         subject, piece = np.nonzero(edges[:, :-1] < np.minimum(edges[:, 1:], exits))
@@ -111,7 +111,7 @@ class TreatmentScenario(MarkerScenario):
         changes = np.where(course.changes < time[:, None], course.changes, np.nan)
         return pd.DataFrame(columns | {f"change_{nth}": one for nth, one in enumerate(changes.T, 1)})
 
-    def _markers(self, L: Covariates, course: Course) -> np.ndarray:
+    def _markers(self, L: Covariates, course: TreatmentPath) -> np.ndarray:
         """[subject, visit]"""
         days, markers = np.stack(self._days(L)[:-1], 1), [np.zeros(1)]
         treated = np.column_stack([course.first, np.diff(course.time_treated(days)) / np.diff(days)])
@@ -125,12 +125,12 @@ class TreatmentScenario(MarkerScenario):
         first: np.ndarray,
         generator: np.random.Generator,
         following: tuple[TreatmentStrategy, Cohort, float] | None = None,
-    ) -> Course:
+    ) -> TreatmentPath:
         """Up to the end, as if nobody died. `following` has a strategy, the cohort that it reads, and a horizon.
 
         Each round finds everyone's next wish to change arm. A strategy grants it or not, and may force a change before.
         """
-        course, going = Course(first, np.zeros((len(first), 0))), np.arange(len(first))
+        course, going = TreatmentPath(first, np.zeros((len(first), 0))), np.arange(len(first))
         now, since = np.zeros((2, len(first)))
         while len(going):
             own, markers = {name: column[going] for name, column in L.items()}, self._markers(L, course)
@@ -168,7 +168,7 @@ class TreatmentScenario(MarkerScenario):
         values = pd.DataFrame({"V": markers.ravel()})
         return replace(cohort, history=replace(cohort.history, subject=subject, time=time, values=values))
 
-    def _pieces(self, L: Covariates, course: Course) -> tuple[np.ndarray, np.ndarray]:
+    def _pieces(self, L: Covariates, course: TreatmentPath) -> tuple[np.ndarray, np.ndarray]:
         """The `edges` [subject, piece + 1] between which hazards are constant; and those [cause, subject, piece]."""
         days = np.stack(self._days(L), 1)
         edges = np.sort(np.hstack([days, course.changes.clip(max=self.end)]))
@@ -179,7 +179,7 @@ class TreatmentScenario(MarkerScenario):
         return edges, np.stack(rates)
 
     def _curves_along(
-        self, courses: list[Course], L: Covariates, question: Question
+        self, courses: list[TreatmentPath], L: Covariates, question: Question
     ) -> Iterator[tuple[int, slice, CellCurves]]:
         times = np.union1d(np.linspace(0, question.times.max(), TIME_STEPS), question.times)
         for place, course in enumerate(courses):

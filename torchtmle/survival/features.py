@@ -1,4 +1,4 @@
-"""The matrix that hazard learners see: arm indicators, baseline covariates, then latest values and their lags."""
+"""The features that hazard learners see: arm indicators, baseline covariates, and then the time-varying history."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.encoding import Encoding, encode, redundant_columns
 from torchtmle.data.history import Rows, changes
 from torchtmle.data.labels import Label
-from torchtmle.survival.timeline import Timeline, recurrence_rows
+from torchtmle.survival.study_design import recurrence_rows
+from torchtmle.survival.timeline import Timeline
 
 _NOTHING = Encoding((), {}, ())
 # Shares of the longest follow-up.
@@ -22,11 +23,21 @@ _SOON_AFTER = (1 / 64, 1 / 16, 1 / 4)
 
 @dataclass(frozen=True)
 class Layout:
-    """The name of each feature, the user's column that it comes from, and the arms' labels.
+    """The features of a hazard model, and how to compute them for any rows.
 
-    `encoding` makes the columns of the baseline covariates, and `latest` those of the values that change. `lags` are
-    the places of those among `_lag_names` that say something new, and `course` and `counts` the same for the
-    history of treatment and of the recurrent events. With `hides_counts` those last are all 0.
+    Attributes
+    ----------
+    names, sources
+        The name of each feature, and the user's column that it comes from.
+    arms
+        The labels of the arms. Each but the first has an indicator.
+    encoding, latest
+        The encodings of the baseline covariates, and of the latest values of the time-varying ones.
+    lags, course, counts
+        Which columns are kept of the lagged values, the treatment history and the recurrences so far. The others are
+        linear functions of these.
+    hides_counts
+        Whether the recurrences so far are all set to 0.
     """
 
     names: tuple[str, ...]
@@ -41,7 +52,7 @@ class Layout:
 
     @classmethod
     def of(cls, cohort: Cohort, latest: Encoding = _NOTHING) -> Layout:
-        """The latest value of a covariate goes by its name, and its first one by "<name> at baseline"."""
+        """Lay out the arm and the covariates. A time-varying one has its latest value, and "<name> at baseline"."""
         treatment = cohort.column_of["treatment"]
         indicators = [treatment] if cohort.arms == [0, 1] else [f"{treatment}={arm}" for arm in cohort.arms[1:]]
         columns = [
@@ -55,7 +66,7 @@ class Layout:
 
     @classmethod
     def over(cls, timeline: Timeline, cohort: Cohort, lags: bool = True) -> tuple[Layout, list[str]]:
-        """With the values that change over the `timeline`, and notes. No later value can then change an estimate."""
+        """Lay out the history over the `timeline`, and return any notes. No value after the horizon has a say."""
         recorded = Rows(cohort.history.subject, cohort.history.time)
         visits = timeline.visits.union(recorded[recorded.start < cohort.origin])
         values = cohort.values_at(visits.subject, visits.start, cohort.history.values.columns)
@@ -70,7 +81,7 @@ class Layout:
         return layout, [f"Over the visits: {note}" for note in notes]
 
     def with_lags(self, cohort: Cohort, rows: Rows) -> Layout:
-        """With those that, over the `rows`, are no linear function of the first and latest values."""
+        """Add the lagged values that, over the `rows`, are no linear function of the first and latest values."""
         names, latest = _lag_names(self.latest), _latest(self.latest, cohort, rows)
         is_first = [column.source in self.latest.sources for column in self.encoding.columns]
         known = [rows.start > 0, cohort.matrix[:, np.array(is_first, dtype=bool)][rows.subject], latest]
@@ -82,7 +93,7 @@ class Layout:
         return replace(self, names=self.names + added, sources=self.sources + added, lags=tuple(kept))
 
     def with_course(self, cohort: Cohort, rows: Rows) -> Layout:
-        """With the history of treatment, less what the current arm and the time say as well."""
+        """Add the treatment history, less what the current arm and the time say as well."""
         current = cohort.arm_at(rows.subject, rows.start)[:, None] == np.arange(1, len(self.arms))
         names = [f"{kind} {name}" for kind in ("previous", "time on") for name in self.names[: self.indicators]]
         names.append(f"time since {cohort.column_of['treatment']} changed")
@@ -96,7 +107,7 @@ class Layout:
         )
 
     def with_counts(self, cohort: Cohort, rows: Rows) -> Layout:
-        """With the recurrences so far. Where nobody has two, their count says all that its other forms would."""
+        """Add the recurrences so far. Where nobody has two, their count says all that its other forms would."""
         causes = cohort.causes[len(cohort.terminal) :]
         names = [f"{kind} {cause}" for cause in causes for kind in ("count of", "log count of", "any", "time since")]
         kept = np.flatnonzero(~redundant_columns(_counts(cohort, rows))).tolist()
@@ -104,7 +115,7 @@ class Layout:
         return replace(self, names=self.names + added, sources=self.sources + added, counts=tuple(kept))
 
     def covariates(self, cohort: Cohort, rows: Rows) -> np.ndarray:
-        """[row, column]: those at baseline, and the history at the start of each row."""
+        """Return the baseline covariates and the history at the start of each row: [row, column]."""
         latest = _latest(self.latest, cohort, rows)
         lags = _lags(self.latest, cohort, rows, latest)[:, self.lags] if self.lags else latest[:, :0]
         course = _course(cohort, rows)[:, self.course] if self.course else latest[:, :0]
@@ -113,7 +124,7 @@ class Layout:
         return np.hstack([cohort.matrix[rows.subject], latest, lags, course, counts])
 
     def at_baseline(self, frame: pd.DataFrame) -> np.ndarray:
-        """[subject, column]: the same for new subjects, of whom nothing has changed yet."""
+        """Return the `covariates` of new subjects at time 0, when nothing has changed yet: [subject, column]."""
         latest = self.latest.matrix(frame)
         lags = np.hstack([latest, np.zeros((len(frame), latest.shape[1] + len(self.latest.sources)))])
         return np.hstack(
@@ -122,24 +133,24 @@ class Layout:
 
     @property
     def indicators(self) -> int:
-        """How many leading features indicate the arm."""
+        """The number of leading features that indicate the arm."""
         return len(self.arms) - 1
 
     def features(self, arm: Tensor | int, covariates: Tensor) -> Tensor:
-        """[subject, feature] for subjects in their own arms, or all in one."""
+        """Put the indicators of an `arm`, one for all or one for each row, before the `covariates`."""
         arms = torch.as_tensor(arm, device=covariates.device).expand(len(covariates))
         indicators = arms[:, None] == torch.arange(1, len(self.arms), device=covariates.device)
         return torch.cat([indicators.to(covariates.dtype), covariates], 1)
 
     def arm(self, features: Tensor) -> Tensor:
-        """Each row's arm, as a position in `arms`."""
+        """Return each row's arm, as a position in `arms`."""
         return (features[:, : self.indicators] * torch.arange(1, len(self.arms), device=features.device)).sum(1).long()
 
     def frame(self, features: Tensor) -> pd.DataFrame:
         return pd.DataFrame(features.cpu().numpy(), columns=list(self.names))
 
     def labels(self, features: Tensor) -> np.ndarray:
-        """Each row's arm, as the user's label."""
+        """Return each row's arm, as the user's label."""
         return pd.Series(self.arms).to_numpy()[self.arm(features).cpu().numpy()]
 
 
@@ -148,7 +159,7 @@ def _latest(encoding: Encoding, cohort: Cohort, rows: Rows) -> np.ndarray:
 
 
 def _course(cohort: Cohort, rows: Rows) -> np.ndarray:
-    """[row, column]: the arm just before each row, the time on each arm so far, and the time since the last change.
+    """Return the treatment history of each row: the previous arm, the time on each arm, and that since a change.
 
     None of them knows of a change at the row's start, so they hold whichever arm a strategy gives then.
     """
@@ -165,7 +176,9 @@ def _course(cohort: Cohort, rows: Rows) -> np.ndarray:
 
 
 def after_recurrences(cohort: Cohort, timeline: Timeline, horizon: float) -> Rows:
-    """A row from each one before the `horizon`. It starts an instant early, to hold a stop at that very time.
+    """Return the rows that follow each recurrence before the `horizon`, for the models of censoring.
+
+    The first starts an instant early, so that it holds any censoring at that very time.
 
     A row keeps the time since the last event that it starts with. So more rows follow, until a window starts.
     """
@@ -178,7 +191,7 @@ def after_recurrences(cohort: Cohort, timeline: Timeline, horizon: float) -> Row
 
 
 def _counts(cohort: Cohort, rows: Rows) -> np.ndarray:
-    """[row, column], for each recurrent cause: its count N so far, log(1 + N), N > 0, and the time since the last."""
+    """Return four features for each recurrent cause: its count N, log(1 + N), N > 0, and the time since the last."""
     # The row of an event starts an instant before it.
     columns, instant_later = [], np.where(rows.start > 0, np.nextafter(rows.start, np.inf), 0)
     for cause in range(len(cohort.terminal), len(cohort.causes)):
@@ -193,7 +206,7 @@ def _lag_names(encoding: Encoding) -> list[str]:
 
 
 def _lags(encoding: Encoding, cohort: Cohort, rows: Rows, latest: np.ndarray) -> np.ndarray:
-    """[row, lag]: each value before its last change, its change since the row before, and the time since it changed.
+    """Return each covariate's value before its last change, its change since the row before, and the time since.
 
     A value that has never changed is its own previous one, and has 0 for the others.
     """

@@ -1,4 +1,4 @@
-"""Risk sets: the rows (start, stop] that a hazard learner is fitted to, and how each process gets its own."""
+"""Risk sets: the counting-process rows (start, stop] that a hazard learner is fitted to, for each process."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ from torchtmle.survival.features import Layout, after_recurrences
 from torchtmle.survival.follow_up import GOES_ON, FollowUp, LossTerms
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.pieces import Pieces
-from torchtmle.survival.timeline import Timeline, decisive_recurrences
+from torchtmle.survival.study_design import counts_from_entry, decisive_recurrences
+from torchtmle.survival.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class HazardSample:
     def from_data(
         cls, data: SurvivalData, cause: Any, horizon: float, *, cells: int = 64, folds: int = 5, seed: int = 0
     ) -> HazardSample:
-        """The sample for `cause` (None for censoring) up to `horizon`, to fit and inspect one learner by itself."""
+        """Make the sample for `cause` (None for censoring) up to `horizon`, to try one learner by itself."""
         check_number("horizon", horizon)
         cohort = cohort_of(data)
         timeline = Timeline.of(cohort, horizon)
@@ -84,7 +85,7 @@ class HazardSample:
         return risk_sets.events()[label_index(cause, cohort.causes, "cause")].sample
 
     def for_status(self, status: int) -> HazardSample:
-        """From rows of every status, the sample of one hazard: 0 for censoring, or j + 1 for the j-th cause."""
+        """Make the sample of one hazard from rows of every status: 0 for censoring, or j + 1 for the j-th cause."""
         follow_up = self.follow_up
         event = follow_up.status == status
         if status == 0:
@@ -117,42 +118,45 @@ class HazardSample:
 
     @property
     def times(self) -> Tensor:
-        """[cell]: each cell's midpoint, as a share of the horizon."""
+        """The midpoint of each cell, as a share of the horizon."""
         grid = self.follow_up.grid
         return self.weights.new_tensor((grid.start + grid.end) / 2 / (grid.horizon or 1.0))
 
     def events(self) -> Tensor:
-        """[subject, cell]: 1 where the subject's event is."""
+        """Return the counting process's increments dN [subject, cell]: 1 in the cell of the subject's event."""
         return self.follow_up.events(1)[:, 0]
 
     def exposure(self) -> Tensor:
-        """[subject, cell]: the share of each cell at risk. `events()` is Poisson with mean exposure x increment."""
+        """Return the share of each cell spent at risk: [subject, cell].
+
+        The likelihood treats `events()` as Poisson, with a mean of the exposure times the hazard's increment.
+        """
         return self.poisson.exposure()
 
     def loss(self, increments: Tensor) -> Tensor:
-        """[subject]: the negative log likelihood of `increments` [subject, cell]; differentiable."""
+        """Return each subject's negative log likelihood under `increments` [subject, cell]. It is differentiable."""
         return LossTerms.of(increments, self.follow_up).loss()
 
     @property
     def had_event(self) -> Tensor:
-        """[subject]: whether follow-up ends in this hazard's event."""
+        """Whether each subject's follow-up ends in this hazard's event."""
         return self.follow_up.status == 1
 
     @cached_property
     def cell_events(self) -> Tensor:
-        """[cell]: weighted events."""
+        """The weighted number of events in each cell."""
         return self.follow_up.sum_at_exit(self.weights * self.had_event)
 
     def sum_at_risk(self, values: Tensor) -> Tensor:
-        """[cell, ...]: sums of `values` [subject, ...] over each risk set, `exposure().T @ values`, in linear time."""
+        """Sum `values` [subject, ...] over each cell's risk set. It is `exposure().T @ values`, in linear time."""
         return self.poisson.sum_at_risk(values)
 
     def expected_events(self, increments: Tensor) -> Tensor:
-        """[subject]: `exposure() @ increments` for one hazard [cell] that all subjects share."""
+        """Return each subject's expected events under one hazard [cell] for all: `exposure() @ increments`."""
         return self.poisson.accumulate(increments)
 
     def pooled_hazard(self) -> Tensor:
-        """[cell]: increments that ignore arm and covariates, on more pieces of time the more events there are."""
+        """Estimate the increments [cell] without arm or covariates, on more pieces the more events there are."""
         pieces = event_pieces(self, max(1, round(int(self.had_event.sum()) ** 0.5 / 2)))
         exposed = pieces.total(self.sum_at_risk(self.weights) * pieces.mass)
         return quotient(pieces.total(self.cell_events), exposed)[pieces.of_cell] * pieces.mass
@@ -166,20 +170,20 @@ class HazardSample:
         """
         follow_up, hazard = self.follow_up, self.own_hazard
         if hazard is None:
-            chance = quotient(self.cell_events, follow_up.sum_at_risk(self.weights)).clamp(1e-6, 1 - 1e-6)
-            hazard = -torch.log1p(-chance)[follow_up.cell]
+            pooled = quotient(self.cell_events, follow_up.sum_at_risk(self.weights)).clamp(1e-6, 1 - 1e-6)
+            hazard = -torch.log1p(-pooled)[follow_up.cell]
         share = torch.where(self.had_event & follow_up.at_atom, waiting_time(hazard), follow_up.share)
         return replace(follow_up, share=share)
 
 
 def waiting_time(hazard: Tensor) -> Tensor:
-    """The mean share of a cell that passes before an event in it, under a constant `hazard`."""
+    """Return the mean share of a cell that passes before an event in it, under a constant `hazard`."""
     hazard = hazard.clamp_min(1e-6)
     return 1 / hazard - 1 / hazard.expm1()
 
 
 def cell_mass(sample: HazardSample) -> Tensor:
-    """[cell]: an interval's share of the horizon, and for an atom the share that would hold as many events."""
+    """Return each cell's length as a share of the horizon. An atom gets the length that would hold as many events."""
     if sample.mass is not None:
         return sample.mass
     grid = sample.follow_up.grid
@@ -199,13 +203,16 @@ def cell_mass(sample: HazardSample) -> Tensor:
 
 
 def event_pieces(sample: HazardSample, count: int | None) -> Pieces:
-    """`Pieces.with_events`, on the sample's own scale of time."""
+    """Group the cells into `count` pieces of time with about equal numbers of events."""
     return Pieces.with_events(sample.cell_events, count, cell_mass(sample))
 
 
 @dataclass(frozen=True, eq=False)
 class RiskSet:
-    """`sample` and `sampling` hold the `rows` in the order `order`. A subject's rows are one unit of `sampling`."""
+    """The `rows` at risk of one process, and the `sample` that its learners see.
+
+    `sample` and `sampling` hold the rows in the order `order`. A subject's rows are one unit of `sampling`.
+    """
 
     rows: Rows
     order: np.ndarray
@@ -214,11 +221,11 @@ class RiskSet:
 
     @cached_property
     def place(self) -> Tensor:
-        """[row]: where each of the `rows` is in the sample."""
+        """The position in the sample of each of the `rows`."""
         return torch.as_tensor(inverse_order(self.order), device=self.sample.weights.device)
 
     def place_of(self, rows: Rows) -> Tensor:
-        """The same for the latest of its own rows at the start of each of some `rows`."""
+        """Find the position in the sample of the row that holds at the start of each of some other `rows`."""
         return self.place[self.rows.latest(rows.subject, rows.start)]
 
     @property
@@ -232,9 +239,10 @@ class RiskSet:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RiskSets:
-    """Makes the risk sets of one cohort. Learners see its subjects by `rank` [subject], whatever the user's order.
+    """A maker of the risk sets of one cohort.
 
-    `visit_times` are the atoms of the chances to stop at visits.
+    Learners see the subjects sorted by `rank` [subject], whatever the user's order. `visit_times` are the atoms of the
+    processes that jump only at visits.
     """
 
     cohort: Cohort
@@ -249,7 +257,7 @@ class RiskSets:
 
     @cached_property
     def pieces(self) -> Rows:
-        """A row from each visit, window, recurrence and change of arm."""
+        """The rows of the models of censoring and treatment: one from each visit, window, recurrence and change."""
         rows = self.timeline.visits.union(self.timeline.windows)
         if self.cohort.recurrent:
             rows = rows.union(after_recurrences(self.cohort, self.timeline, self.grid.horizon))
@@ -260,18 +268,18 @@ class RiskSets:
 
     @cached_property
     def decisive(self) -> Rows:
-        """The recurrences that are chances to stop."""
+        """The recurrences that count as visits, because censoring or a change of arm tends to come at them."""
         if not self.cohort.recurrent:
             return self.timeline.visits[:0]
         return decisive_recurrences(self.cohort, self.grid.horizon)
 
     def open_until(self, rows: Rows) -> np.ndarray:
-        """[row]: until when each is open to a stop between visits. The instant of a `decisive` recurrence is not."""
+        """Return the time up to which each row is at risk between visits. A `decisive` recurrence's instant is not."""
         is_instant = rows.among(Rows(self.decisive.subject, np.nextafter(self.decisive.start, 0)))
         return np.where(is_instant, rows.start, rows.until())
 
     def by_occasion(self, is_chosen: np.ndarray) -> dict[str, np.ndarray]:
-        """Divide the visits that `is_chosen` marks into true ones and `decisive` recurrences, which get another model."""
+        """Divide the chosen visits into true ones and `decisive` recurrences, which get a model of their own."""
         is_recurrence = self.timeline.visits.among(self.decisive)
         return {
             "visits": np.flatnonzero(is_chosen & ~is_recurrence),
@@ -299,11 +307,14 @@ class RiskSets:
 
     @cached_property
     def event_layout(self) -> Layout:
-        """A count since the entry would pool late entrants with those who have truly had no event."""
-        return replace(self.layout, hides_counts=self.cohort.counts_from_entry)
+        """The features of the event models.
+
+        They leave out a count that starts at a late entry, which would pool entrants with those who truly had no event.
+        """
+        return replace(self.layout, hides_counts=counts_from_entry(self.cohort))
 
     def _recurring(self, cause: int, rows: Rows, until: np.ndarray) -> RiskSet:
-        """Each row of the windows, cut at the events of that `cause`. Its parts keep the history at its start."""
+        """Cut the `rows` at each event of a recurrent `cause`. All parts of a row keep the history at its start."""
         cohort = self.cohort
         events = cohort.recurrences[cohort.recurrences["cause"] == cause]
         subject, time = events["subject"].to_numpy(), events["time"].to_numpy()
@@ -325,12 +336,12 @@ class RiskSets:
         )
         return self.of_rows(rows, follow_up, self.event_layout, parent).for_status(1)
 
-    def between_visits(self, stops: np.ndarray) -> RiskSet:
-        """For the way of stopping that `stops` [subject] marks, on the `pieces`."""
+    def between_visits(self, censored: np.ndarray) -> RiskSet:
+        """Return the risk set for one kind of censoring between visits, which `censored` [subject] marks."""
         cohort, rows, at_visit = self.cohort, self.pieces, self.timeline.censored_at_visit(self.cohort)
         # Whatever comes first at one time counts as an event, which takes its subject out of the risk set.
-        comes_first = (cohort.status > 0) | (cohort.deviated & ~at_visit & ~stops)
-        status = np.where(comes_first, 1, np.where(stops & ~at_visit, 0, GOES_ON))
+        comes_first = (cohort.status > 0) | (cohort.deviated & ~at_visit & ~censored)
+        status = np.where(comes_first, 1, np.where(censored & ~at_visit, 0, GOES_ON))
         return self.of_rows(rows, self._at_risk(rows, self.open_until(rows), status), self.layout).for_status(0)
 
     def changes_between_visits(self, arm: int) -> RiskSet:
@@ -354,9 +365,10 @@ class RiskSets:
         before: bool = False,
         is_observed: np.ndarray | None = None,
     ) -> RiskSet:
-        """Each of the `chosen` rows as one chance of what `happens`, at the next of the `visit_times`.
+        """Return a risk set in which each `chosen` row is one Bernoulli trial of whether something `happens`.
 
-        Its arm is that from then on, or the one just `before`. By default it `is_observed` if it follows the entry.
+        The trial is at the next of the `visit_times`. Its arm is the one from the row's start on, or the one just
+        `before`. By default a row `is_observed` if it follows the subject's entry.
         """
         moments, atoms = rows[chosen], self.visit_times
         stop = atoms[np.searchsorted(atoms, moments.start).clip(max=len(atoms) - 1)]
@@ -366,12 +378,12 @@ class RiskSets:
         return self.of_rows(rows, follow_up, self.layout, chosen, before)
 
     def subjects(self) -> RiskSet:
-        """A row for each subject, with the baseline covariates alone."""
+        """Return a row for each subject, with the baseline covariates alone."""
         cohort = self.cohort
         return self._at_baseline(FollowUp.between(self.grid, cohort.entry, cohort.time, cohort.status, self.device))
 
     def entry(self) -> RiskSet:
-        """The same, with the entry as an event that all subjects have. Its grid counts time from the origin."""
+        """Return the risk set for the time of entry, an event that all subjects have. Time counts from the origin."""
         cohort, waited = self.cohort, self.cohort.entry - self.grid.origin
         last = min(waited.max(), self.grid.horizon - self.grid.origin)
         grid = Grid.from_times(waited, cohort.weight, [last], max(len(self.grid), 64))
@@ -379,7 +391,7 @@ class RiskSets:
         return self._at_baseline(follow_up).for_status(1)
 
     def _at_risk(self, rows: Rows, until: np.ndarray, status: np.ndarray) -> FollowUp:
-        """From each row's start or the entry, `until` [row] a time or the exit, which has a `status` [subject]."""
+        """Follow each row from its start or the entry, `until` [row] a time or the exit with its `status` [subject]."""
         exits = self.cohort.time[rows.subject]
         ends_here = (exits <= until) & ((exits > rows.start) | (rows.start == 0))
         stop = np.minimum(exits, until)
@@ -397,7 +409,7 @@ class RiskSets:
         chosen: np.ndarray | slice = slice(None),
         before: bool = False,
     ) -> RiskSet:
-        """`follow_up` is that of the `chosen` rows. The others only tell what has changed since."""
+        """Make the risk set of the `chosen` rows, which have this `follow_up`. The other rows only supply lags."""
         covariates, rows = layout.covariates(self.cohort, rows)[chosen], rows[chosen]
         cohort, order = self.cohort, np.argsort(self.rank[rows.subject], kind="stable")
         subject, tensor = rows.subject[order], partial(torch.as_tensor, device=self.device)

@@ -1,4 +1,4 @@
-"""`Timeline`: the windows into which a fit cuts time, and the rows that subjects have in them."""
+"""`Timeline`: the visits at which covariates are measured, and the windows into which a fit cuts time."""
 
 from __future__ import annotations
 
@@ -9,26 +9,36 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammainc
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import Rows, changes
 from torchtmle.data.times import snapped
 from torchtmle.errors import ConfigError, check_count
 from torchtmle.survival.grid import Grid, quantile_positions
+from torchtmle.survival.study_design import (
+    MOST_WINDOWS,
+    counts_from_entry,
+    decisive_recurrences,
+    exits_at,
+    measured_at_exit,
+    scheduled_times,
+)
 from torchtmle.survival.times import checked_times
 
-# Up to this many distinct times of visits each start a window. More are summed up by as many as the events allow.
-MOST_WINDOWS, _LEAST_WINDOWS, _EVENTS_PER_WINDOW = 60, 10, 20
-_MOST_FOR_COUNTS, _BY_CHANCE = 20, 1e-4
+# With more than `MOST_WINDOWS` distinct times of visits, the number of windows follows that of the events.
+_LEAST_WINDOWS, _EVENTS_PER_WINDOW = 10, 20
+_MOST_FOR_COUNTS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Window k is (t_k, t_k+1]; the first holds time 0 too, and the last ends at the horizon.
+    """The visits and the windows of one fit.
 
-    Where nothing is measured after baseline there is one window, and one row for each subject. At one time the order
-    is: an event, a stop without a visit, the visit, a stop at the visit. A stop is a deviation or a drop-out.
+    Within a window, the event models hold the history fixed at the window's start. Window k is (t_k, t_k+1]. The first
+    holds time 0 too, and the last ends at the horizon. Without time-varying covariates there is one window.
+
+    Things that happen at the same time have this order: an event, censoring without a visit, the visit, and censoring
+    at the visit. Censoring is a drop-out or a deviation.
 
     Attributes
     ----------
@@ -37,9 +47,9 @@ class Timeline:
     windows
         A row for each window that a subject reaches, whether or not the subject has entered by then.
     visits
-        A row for each visit while on the arm and before the horizon, baseline included. A visit is a time at which one
-        of the subject's values changes, or at which those of many subjects do. So it does not matter whether a table
-        repeats the values that have held. `decisive_recurrences` are visits too.
+        A row for each visit during follow-up and before the horizon, baseline included. A visit is a time at which one
+        of the subject's covariates changes, or at which those of many subjects do. So it does not matter whether a
+        table repeats the values that have held. `decisive_recurrences` are visits too.
     """
 
     starts: np.ndarray
@@ -48,22 +58,23 @@ class Timeline:
 
     @classmethod
     def of(cls, cohort: Cohort, horizon: float, windows: Any = None, as_recorded: bool = False) -> Timeline:
-        """With the visits before `horizon`. `windows` is their number or the times that start them, as in `TMLE`.
+        """Find the visits before the `horizon`, and choose the windows.
 
-        `as_recorded` keeps visits at which nothing changed, as a known chance of stopping at every visit needs.
+        `windows` is their number or the times that start them, as in `TMLE`. `as_recorded` keeps the visits at which
+        nothing changed, which a known probability of censoring at every visit needs.
         """
         seen, changed = _visits_before(cohort, horizon)
         later = seen[(changed | as_recorded) & (seen.start > 0)]
         times, which = np.unique(later.start, return_inverse=True)
         mass = np.bincount(which, cohort.weight[later.subject], len(times))
-        shared = np.union1d(_shared(times, mass), times[times == cohort.origin])
-        was_seen = _seen_at_exit(seen, later, shared, cohort)
+        shared = np.union1d(scheduled_times(times, mass), times[times == cohort.origin])
+        was_seen = measured_at_exit(seen, later, shared, cohort)
         visits = _reaching(np.append(0.0, shared), cohort, was_seen).union(later)
         starts = _starts(windows, times, mass, shared, cohort, horizon)
         if cohort.recurrent:
             visits = visits.union(decisive_recurrences(cohort, horizon))
             starts = np.union1d(starts, _between_recurrences(windows, len(starts), cohort, horizon))
-        return cls(starts, _reaching(starts, cohort, _exits_at(visits, cohort)), visits)
+        return cls(starts, _reaching(starts, cohort, exits_at(visits, cohort)), visits)
 
     @classmethod
     def stacked(cls, timelines: Sequence[Timeline], subjects: int) -> Timeline:
@@ -91,11 +102,11 @@ class Timeline:
         return Timeline(starts, self.reaching(cohort, starts), self.visits)
 
     def reaching(self, cohort: Cohort, times: np.ndarray) -> Rows:
-        """Return a row for each of the `times` and each subject who is followed past it, or censored at a visit then."""
+        """Return a row for each of the `times` and each subject followed past it, or censored at a visit then."""
         return _reaching(times, cohort, self.censored_at_visit(cohort))
 
     def shared_times(self, cohort: Cohort) -> np.ndarray:
-        """The times after baseline at which everybody who goes on has a visit."""
+        """Return the times after baseline at which everybody who is still followed has a visit."""
         times, visitors = np.unique(self.visits.start[self.visits.start > 0], return_counts=True)
         return times[visitors >= len(cohort) - np.searchsorted(np.sort(cohort.time), times, "right")]
 
@@ -111,34 +122,34 @@ class Timeline:
 
     @property
     def visit_times(self) -> np.ndarray:
-        """Those after baseline; of too many, the shared ones and the deciles. The last visit's is always one."""
+        """Visit times after baseline. Above 60, keep the scheduled times, the deciles and the last time."""
         later = self.visits.start[self.visits.start > 0]
         times, mass = np.unique(later, return_counts=True)
         deciles = times[quantile_positions(mass, _LEAST_WINDOWS)]
-        return np.unique(np.concatenate([_shared(times, mass), deciles, times[-1:]]))
+        return np.unique(np.concatenate([scheduled_times(times, mass), deciles, times[-1:]]))
 
     def subjects(self, window: int) -> np.ndarray:
-        """Those who reach it."""
+        """Return the subjects who reach a window."""
         return self.windows.subject[self.windows.start == self.starts[window]]
 
     def window_of(self, time: np.ndarray) -> np.ndarray:
-        """The last window that starts by each time."""
+        """Return the last window that has started by each time."""
         return np.searchsorted(self.starts, time, "right") - 1
 
     def end_of_window(self, time: np.ndarray) -> np.ndarray:
-        """The first start after each time, or infinity."""
+        """Return the end of the window that holds from each time on. The last window's is infinity."""
         return np.append(self.starts[1:], np.inf)[self.window_of(time)]
 
     def first_cells(self, grid: Grid) -> list[int]:
-        """[window + 1]: the first cell of each window, and then the number of cells."""
+        """Return the first cell of each window, followed by the number of cells."""
         return [0, *grid.passed(self.starts[1:]).tolist(), len(grid)]
 
     def censored_at_visit(self, cohort: Cohort) -> np.ndarray:
-        """[subject]: whether follow-up stops at one of the subject's visits after baseline."""
-        return _exits_at(self.visits, cohort)
+        """Say whether each subject's follow-up ends at one of their own visits after baseline."""
+        return exits_at(self.visits, cohort)
 
     def refuse_unobserved(self, cohort: Cohort) -> None:
-        """Only those who are under observation at the start of a window link it to the one before."""
+        """Refuse left-truncated data in which nobody is under observation to link a window to the one before."""
         for window, start in enumerate(self.starts[1:], 1):
             if not cohort.has_entered(start)[self.subjects(window)].any():
                 raise ConfigError(
@@ -153,6 +164,7 @@ def has_time_varying_covariates(cohort: Cohort, horizon: float) -> bool:
 
 
 def check_windows(windows: Any) -> None:
+    """Refuse a value of `TMLE(windows=)` that is neither a number of windows nor a list of times."""
     if isinstance(windows, Integral):
         check_count("windows", windows)
     elif windows is not None:
@@ -164,7 +176,7 @@ def check_windows(windows: Any) -> None:
 
 
 def _visits_before(cohort: Cohort, horizon: float) -> tuple[Rows, np.ndarray]:
-    """The visits as recorded, and whether a value changed at each."""
+    """Return the recorded visits before the `horizon`, and whether a covariate changed at each."""
     history = cohort.history
     exits, censored = cohort.time[history.subject], cohort.status[history.subject] == 0
     is_seen = (history.time < exits) | ((history.time == exits) & censored)
@@ -175,17 +187,10 @@ def _visits_before(cohort: Cohort, horizon: float) -> tuple[Rows, np.ndarray]:
     return visits[kept], changes(history.subject[kept], history.values.iloc[kept]).sum(1) > 0
 
 
-def _shared(times: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """Those of a schedule: all the `times` if they are few, and else those whose `mass` stands out."""
-    if len(times) <= MOST_WINDOWS:
-        return times
-    return times[(mass >= 10 * np.median(mass)) & (mass > np.sort(mass)[-MOST_WINDOWS - 1])]
-
-
 def _starts(
     windows: Any, times: np.ndarray, mass: np.ndarray, shared: np.ndarray, cohort: Cohort, horizon: float
 ) -> np.ndarray:
-    """[window], from the `times` at which values change, each with the `mass` of its changes."""
+    """Choose the starts of the windows from the `times` at which covariates change, each with a `mass` of changes."""
     if windows is None and len(times) > MOST_WINDOWS:
         events = np.count_nonzero((cohort.status > 0) & (cohort.time <= horizon))
         count = int(np.clip(events // _EVENTS_PER_WINDOW, _LEAST_WINDOWS, MOST_WINDOWS))
@@ -201,21 +206,21 @@ def _starts(
 
 
 def _between_recurrences(windows: Any, already: int, cohort: Cohort, horizon: float) -> np.ndarray:
-    """More starts of windows, at which the event models see the count so far. The visits have given some `already`.
+    """Choose more starts of windows, at which the event models see the count of recurrences so far.
 
-    What those models miss within windows biases the estimate only through the stops, and falls as one over the number
-    of windows. So that number grows as the root of the stops does, which keeps pace with the standard error; but
-    only so far, since every window holds all later cells for every subject.
+    The visits have given some starts `already`. What the event models miss within windows biases the estimate only
+    through censoring, and the bias falls as one over the number of windows. So that number grows as the root of the
+    number censored, which keeps pace with the standard error. It is capped, since each window holds all later cells.
     """
     every = cohort.history.recurrences["time"].to_numpy()
     times, mass = np.unique(every[(every > cohort.origin) & (every < horizon)], return_counts=True)
-    stops = np.sum((cohort.status == 0) & (cohort.time < horizon)) + np.sum(cohort.history.switches["time"] < horizon)
+    departures = np.sum(np.append(cohort.time[cohort.status == 0], cohort.history.switches["time"]) < horizon)
     count = int(windows) if isinstance(windows, Integral) else 1
-    if windows is None and stops and not cohort.counts_from_entry:
+    if windows is None and departures and not counts_from_entry(cohort):
         count = (
             len(times) + 1
             if len(times) < MOST_WINDOWS
-            else int(np.clip(np.sqrt(stops) / 4, _LEAST_WINDOWS, _MOST_FOR_COUNTS))
+            else int(np.clip(np.sqrt(departures) / 4, _LEAST_WINDOWS, _MOST_FOR_COUNTS))
         )
     if np.ndim(windows):
         chosen = snapped(checked_times(windows), times)
@@ -228,58 +233,8 @@ def _between_recurrences(windows: Any, already: int, cohort: Cohort, horizon: fl
     return np.append(chosen, cohort.origin) if (every <= cohort.origin).any() else chosen
 
 
-def recurrence_rows(cohort: Cohort) -> Rows:
-    """One for each time at which a subject has any."""
-    rows = Rows.of(cohort.history.recurrences)
-    return rows.union(rows[:0])
-
-
-def decisive_recurrences(cohort: Cohort, horizon: float) -> Rows:
-    """All that a subject outlives, if stops or changes of arm come at them far more often than by chance; else none.
-
-    No hazard in time can describe that, so each is then a chance to stop, as a visit is.
-    """
-    rows, censored = recurrence_rows(cohort), np.flatnonzero(cohort.status == 0)
-    exits = cohort.time[rows.subject]
-    rows = rows[(rows.start < exits) | ((rows.start == exits) & (cohort.status[rows.subject] == 0))]
-    rows = rows[(rows.start > cohort.origin) & (rows.start < horizon)]
-    switches = cohort.history.switches
-    stops = Rows(np.append(censored, switches["subject"]), np.append(cohort.time[censored], switches["time"]))
-    times, exits = np.sort(stops.start), np.sort(cohort.time)
-    at_risk = np.searchsorted(np.sort(cohort.entry), rows.start) - np.searchsorted(exits, rows.start)
-    tied = np.searchsorted(times, rows.start, "right") - np.searchsorted(times, rows.start)
-    expected = np.sum(tied / at_risk.clip(1))
-    # Poisson's chance of so many or more.
-    return rows if gammainc(rows.among(stops).sum(), expected) < _BY_CHANCE else rows[:0]
-
-
-def _seen_at_exit(recorded: Rows, changed: Rows, shared: np.ndarray, cohort: Cohort) -> np.ndarray:
-    """[subject]: whether one who stops at a `shared` time was measured first.
-
-    A new value shows it, and so does a table that records such subjects' unchanged values. Otherwise all who stop in
-    one way are taken alike, since counting only those with a new value as measured would select on that value.
-    """
-    has_row, has_changed = _exits_at(recorded, cohort), _exits_at(changed, cohort)
-    goes_on = np.isin(changed.start, shared) & (changed.start < cohort.time[changed.subject])
-    chance = goes_on.sum() / max(np.searchsorted(shared, cohort.time).sum(), 1)
-    was_seen = has_row.copy()
-    # For want of evidence, a deviation comes after the visit and a drop-out before it.
-    for stops, benefit in ((cohort.deviated, 1), (cohort.dropped_out, -0.5)):
-        stops = stops & np.isin(cohort.time, shared)
-        unchanged = stops & ~has_changed
-        if has_row[unchanged].sum() <= unchanged.sum() / 10 and chance < 0.95:
-            was_seen[unchanged] |= has_changed[stops].sum() + benefit > chance * stops.sum() / 5
-    return was_seen
-
-
 def _reaching(times: np.ndarray, cohort: Cohort, was_seen: np.ndarray) -> Rows:
-    """A row for each subject and each of the `times` before the exit; and at it, if the subject `was_seen` then."""
+    """Return a row for each subject and each of the `times` before the exit, and at it if the subject `was_seen`."""
     reaches = (cohort.time[:, None] > times) | ((cohort.time[:, None] == times) & was_seen[:, None])
     subject, place = np.nonzero(reaches | (times == 0))
     return Rows(subject, times[place])
-
-
-def _exits_at(visits: Rows, cohort: Cohort) -> np.ndarray:
-    stops = np.zeros(len(cohort), dtype=bool)
-    stops[visits.subject[(visits.start == cohort.time[visits.subject]) & (visits.start > 0)]] = True
-    return stops

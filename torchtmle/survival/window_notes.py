@@ -1,4 +1,4 @@
-"""What a result says of a timeline: what changed, and what it costs if windows are coarser than the visits."""
+"""What a result says of the history that it used, and of the cost where windows are coarser than the visits."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.survival.timeline import Timeline, recurrence_rows
+from torchtmle.survival.study_design import counts_from_entry, recurrence_rows
+from torchtmle.survival.timeline import Timeline
 
 
 def describe_history(whole: Cohort, timeline: Timeline) -> dict[str, Any]:
-    """For a result's config."""
+    """Describe the visits, windows and deviations for a result's config. The keys are part of the stored format."""
     cohort = whole.as_given
     return {
         "covariates": list(cohort.history.values.columns),
@@ -24,13 +25,13 @@ def describe_history(whole: Cohort, timeline: Timeline) -> dict[str, Any]:
 
 
 def _recurrences_within(cohort: Cohort, timeline: Timeline) -> int:
-    """Those that the event models do not see at once."""
+    """Count the recurrences that the event models do not see at once, because no window starts at them."""
     time = cohort.recurrences["time"]
     return int(np.sum(~time.isin(timeline.starts)))
 
 
 def window_notes(cohort: Cohort, timeline: Timeline, horizon: float) -> list[str]:
-    """What it costs that windows are coarser than the visits, if they are."""
+    """Warn that double robustness is lost, if visits or recurrences fall within windows."""
     visits = timeline.visits
     inside = visits[~np.isin(visits.start, timeline.starts) & ~visits.among(recurrence_rows(cohort))]
     if not len(inside):
@@ -39,18 +40,18 @@ def window_notes(cohort: Cohort, timeline: Timeline, horizon: float) -> list[str
     outdated = np.sum(until.clip(max=horizon) - inside.start) / np.sum(cohort.time.clip(max=horizon) - cohort.origin)
     return [
         f"{len(inside):,} visits fall within the {len(timeline.starts)} windows, so for {outdated:.0%} of follow-up "
-        "the event models see outdated values, and they miss a change after which a subject stops. The estimate then "
+        "the event models see outdated values, and they miss a change just before censoring. The estimate then "
         "leans on the weights: it is not doubly robust, and is right only if the models of treatment, drop-out and "
         "deviation are. A window at every time of a visit, by windows=, mends that."
     ]
 
 
 def _about_counts(cohort: Cohort, timeline: Timeline, horizon: float) -> list[str]:
-    time, stops = cohort.recurrences["time"], (cohort.status == 0) & (cohort.time < horizon)
-    if not (stops.any() and (~time.isin(timeline.starts) & (time < horizon)).any()):
+    time, censored = cohort.recurrences["time"], (cohort.status == 0) & (cohort.time < horizon)
+    if not (censored.any() and (~time.isin(timeline.starts) & (time < horizon)).any()):
         return []
     seen = f"at the start of each of {len(timeline.starts)} windows" if len(timeline.starts) > 1 else "not at all"
-    seen = "not at all, since those before a late entry are unknown" if cohort.counts_from_entry else seen
+    seen = "not at all, since those before a late entry are unknown" if counts_from_entry(cohort) else seen
     return [
         f"The model of drop-out is given each recurrence at once, and the event models {seen}. For drop-out that "
         "follows the events within a window, the estimate leans on the former."

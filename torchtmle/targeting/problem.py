@@ -1,4 +1,4 @@
-"""The targeting problem: one question, the weights, and a sequence of windows whose hazards targeting changes."""
+"""The targeting problem: one question, its weights, and the windows whose hazards targeting updates."""
 
 from __future__ import annotations
 
@@ -31,16 +31,16 @@ _BLOCK_BYTES = 2**22
 
 
 class Problem:
-    """It starts from a copy of the initial fit, which it leaves unchanged.
+    """Everything that targeting works on. It holds a copy of the initial hazards, and leaves the initial fit unchanged.
 
     Attributes
     ----------
     windows
-        Those that have cells before the question's last time, and that somebody reaches.
+        The windows that have cells before the question's last time, and that somebody reaches.
     blocks
-        The first window's, with W along each subject's whole history.
+        The first window's blocks, with W along each subject's whole history.
     rescaled
-        [subject]: whether chances at an atom added to more than 1.
+        [subject]: whether the causes' probabilities at an atom added to more than 1.
     """
 
     def __init__(
@@ -75,11 +75,11 @@ class Problem:
             question.asked.check_custom(CellCurves(hazard, self.grid, self.cohort.causes))
 
     def in_window(self, number: int, by_arm: Tensor, subjects: SubjectIndex) -> Tensor:
-        """`by_arm` [arm, subject, ...] with the arms that a window holds: all in the first, and later the own one."""
+        """Keep of `by_arm` [arm, subject, ...] the arms that a window holds: all in the first, and later the own."""
         return by_arm[self.cohort.arm[subjects].copy(), np.arange(by_arm.shape[1])][None] if number else by_arm
 
     def _window(self, number: int, first: int, end: int) -> Window:
-        """That on the cells from `first` to `end`."""
+        """Build the window that has the cells from `first` to `end`."""
         cohort, question, timeline = self.cohort, self.question, self.initial.timeline
         grid, reaching, later_cells = self.grid.from_cell(first), timeline.subjects(number), len(self.grid) - end
         initial = self.initial.later_hazards[number - 1][None] if number else self.initial.event_hazards
@@ -115,13 +115,13 @@ class Problem:
         )
 
     def _by_setting(self, groups: np.ndarray, number: int, subjects: SubjectIndex) -> Tensor:
-        """[setting, arm, subject]: the weights in `groups` [group, subject], times pi*."""
+        """Multiply the weights in `groups` [group, subject] by pi*: [setting, arm, subject]."""
         both = groups[:, None, None, subjects] * self.question.assignment[..., subjects]
         by_arm = torch.tensor(both, device=self.device).flatten(0, 1).permute(1, 2, 0)
         return self.in_window(number, by_arm, subjects).permute(2, 0, 1)
 
     def _own_copy(self, initial: Tensor, subjects: SubjectIndex) -> Tensor:
-        """`initial` hazards [arm, subject, cause, cell] on this grid, with no atom's chances above 1 in all."""
+        """Copy the `initial` hazards to this grid, scaling down any atom's probabilities that add to over 1."""
         given = self.weights.on_grid(initial)
         at_atoms = self.grid.terminal(given).index_select(-1, self.grid.atoms(self.device)).sum(2)
         self.rescaled[subjects] |= (at_atoms > 1 + 1e-6).any(2).any(0).cpu().numpy()
@@ -136,7 +136,7 @@ class Problem:
 
 
 def refuse_weights_in_covariate(timeline: Timeline, cohort: Cohort) -> None:
-    """A window's hazards may depend only on the history at its start."""
+    """Refuse to put W in the clever covariate where it depends on more than the history at a window's start."""
     if not timeline.is_shared or cohort.recurrent:
         raise ConfigError(
             "fluctuation='covariate' has no meaning with visits that fall within windows, or with recurrences. The "

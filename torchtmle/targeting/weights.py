@@ -1,7 +1,8 @@
-"""The clever weights W: one over the survival of being observed, bounded (docs/method.md, equations 5 and 18).
+"""The clever weights W: inverse probability of treatment and censoring weights (docs/method.md, equations 5 and 18).
 
-That survival has a factor for each process that the question intervenes on: treatment, stopping between visits, stopping
-at visits, and a delayed entry.
+W is one over the probability of being observed under a regime, truncated at a bound. That probability has one factor
+for each process that the regime intervenes on: treatment at baseline, censoring between visits, censoring at visits,
+and entry under left truncation. Censoring includes the artificial censoring at a deviation.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from torchtmle.nuisances.initial import EntryHazard, InitialFit
 from torchtmle.survival.curves import CellCurves, mean_exposure, survival_before, to_increments, within_one
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.linear import exposure_terms, over_causes
-from torchtmle.survival.timeline import recurrence_rows
+from torchtmle.survival.study_design import recurrence_rows
 
 SubjectIndex = slice | np.ndarray
 _ALL = slice(None)
@@ -30,10 +31,10 @@ _ALL = slice(None)
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """On a `grid` of the question's, onto which `on_grid` takes the initial hazards.
+    """The weights of one initial fit, on the `grid` of a question. `on_grid` maps the initial hazards onto it.
 
-    Methods give [arm, subject, cell] for some `subjects`, or [subject, cell] under one `arm`. Their `hazard` is that of
-    the events from baseline.
+    Methods return [arm, subject, cell] for some `subjects`, or [subject, cell] under one `arm`. Their argument `hazard`
+    is the event hazards from baseline.
 
     Attributes
     ----------
@@ -53,7 +54,7 @@ class Weights:
     later_starts: np.ndarray
 
     def with_moments(self, times: np.ndarray) -> Weights:
-        """With one more cell at each of the `times`, which has no hazard and precedes any visit or entry at it."""
+        """Add a cell without hazard at each of the `times`, in which to read the weights just before a visit then."""
         places = self.grid.passed(times)
         start, end = (np.insert(edges, places, times) for edges in (self.grid.start, self.grid.end))
         source = np.insert(np.arange(len(self.grid)), places, len(self.grid))
@@ -129,11 +130,11 @@ class Weights:
         return take_along_last(own, np.arange(len(self.grid) - first).clip(max=end - first))
 
     def of_treatment(self) -> np.ndarray:
-        """[subject]: the weight for the own arm alone, bounded."""
+        """Return each subject's truncated inverse probability of treatment weight, without censoring."""
         return 1 / self.propensity.cpu().numpy()[self.initial.cohort.arm, self._everyone].clip(self.bound)
 
     def _probability_at_risk(self, subjects: SubjectIndex, hazard: Tensor, arm: int | slice = _ALL) -> Tensor:
-        """The expected exposure, over what it would be if all were at risk from the origin and nobody stopped."""
+        """Return the expected exposure, as a share of what it would be without censoring and left truncation."""
         if (entry := self.initial.entry) is None:
             return self.censoring_survival(subjects, hazard, arm)
         hazard, censoring = hazard.double(), self.censoring(subjects, arm).double()
@@ -145,7 +146,10 @@ class Weights:
         return exposure / CellCurves(hazard, self.grid, self.initial.cohort.causes).exposure.clamp_min(1e-30)
 
     def censoring_survival(self, subjects: SubjectIndex, hazard: Tensor, arm: int | slice = _ALL) -> Tensor:
-        """G(r-) along each subject's own history, times the share of the cell's exposure that stops within it leave."""
+        """Return the probability of remaining uncensored along each subject's history, averaged over each cell.
+
+        It is G(r-), times the share of the cell's exposure that censoring within the cell leaves (equation 5).
+        """
         censoring, total = self.censoring(subjects, arm), over_causes(self.grid.terminal(hazard))
         share = exposure_terms(total, self.grid)[0].div_(exposure_terms(total + censoring, self.grid)[0])
         survival = survival_before(to_increments(censoring, self.grid)).mul_(share)
@@ -154,11 +158,11 @@ class Weights:
         return survival
 
     def cumulative_at_visits(self, subjects: SubjectIndex, arm: int | slice = _ALL) -> Tensor:
-        """What the visits before each cell take from log G."""
+        """Return the cumulative hazard of censoring at the visits before each cell."""
         return self.by_cell(self.initial.censoring_at_visits[arm], subjects).cumsum(-1)[..., :-1]
 
     def by_cell(self, by_visit: Tensor, subjects: SubjectIndex) -> Tensor:
-        """[..., subject, cell + 1]: sums of `by_visit` [..., visit], by the first cell for which each visit counts."""
+        """Sum `by_visit` [..., visit] by the first cell that each visit precedes: [..., subject, cell + 1]."""
         chosen, width, device = self._everyone[subjects], len(self.grid) + 1, self.propensity.device
         visits, subject = rows_of(self.initial.timeline.visits.subject, chosen)
         place = torch.as_tensor(subject * width + self.first_cells[visits], device=device)
@@ -166,25 +170,28 @@ class Weights:
         return sums.index_add_(-1, place, by_visit[..., visits].to(device)).unflatten(-1, (-1, width))
 
     def hazard(self, subjects: SubjectIndex) -> Tensor:
-        """[arm, subject, cause, cell]: the initial one."""
+        """Return the initial cause-specific hazards: [arm, subject, cause, cell]."""
         return within_one(self.on_grid(self.initial.event_hazards[:, subjects]), self.grid)
 
     def censoring(self, subjects: SubjectIndex, arm: int | slice = _ALL) -> Tensor:
-        """c, the hazard of stopping between visits."""
+        """Return c, the hazard of censoring between visits."""
         return self.on_grid(self.initial.censoring_hazards[arm, subjects])
 
     @cached_property
     def entered(self) -> Tensor:
-        """[cell]: the weighted share of subjects, and at least one, who entered by its middle. It scales the bound."""
+        """The weighted share of subjects, and at least one, who entered by the middle of each cell. It scales the
+        bound.
+        """
         cohort, middle = self.initial.cohort, (self.grid.start + self.grid.end) / 2
         joining = np.bincount(np.searchsorted(middle, cohort.entry), cohort.weight, len(middle))
         return self.propensity.new_tensor(joining.cumsum()[: len(middle)].clip(1) / cohort.weight.sum())
 
     @cached_property
     def first_cells(self) -> np.ndarray:
-        """[visit]. One counts for its own cell if it precedes the event there, or the middle of the time at risk.
+        """The first cell whose weight includes each visit.
 
-        One at a recurrence follows that event.
+        A visit counts for its own cell if it precedes the subject's event there, or the middle of the time at risk
+        there. A visit at a recurrence follows that event.
         """
         cohort, visits, grid = self.initial.cohort, self.initial.timeline.visits, self.grid
         cell, exits = grid.passed(visits.start), cohort.time[visits.subject]
@@ -203,7 +210,7 @@ class Weights:
 
 
 def population_propensity(propensity: Tensor, question: Question) -> Tensor:
-    """[arm, subject]: pi(a | L), divided by the density at L of the population asked about, relative to everyone's.
+    """Divide pi(a | L) by the density at L of the target population, relative to everyone's: [arm, subject].
 
     Among arm t that density is pi(t | L) / P(A = t). In the overlap population it is k / E[k], with k = e (1 - e).
     """
@@ -218,7 +225,7 @@ def population_propensity(propensity: Tensor, question: Question) -> Tensor:
 
 
 def _probability_entered(hazard: Tensor, entry: EntryHazard, grid: Grid) -> tuple[Tensor, Tensor]:
-    """[..., cell] each: the survival of having entered in time for the start, and for the end, of each cell of `grid`."""
+    """Return the probability of having entered in time for the start, and for the end, of each cell of `grid`."""
     increments, first, width = to_increments(hazard, entry.grid), entry.grid.start[:, None], entry.grid.width[:, None]
 
     def by(times: np.ndarray, inclusive: np.ndarray) -> Tensor:
@@ -234,9 +241,10 @@ def _probability_entered(hazard: Tensor, entry: EntryHazard, grid: Grid) -> tupl
 def _exposure_of_entrants(
     total: Tensor, censoring: Tensor, past_visits: Tensor, by_start: Tensor, by_end: Tensor, grid: Grid
 ) -> Tensor:
-    """[..., cell]: r, the share of each cell that an entrant can expect to spend at risk.
+    """Return the share of each cell that an entrant can expect to spend at risk (equation 18).
 
-    `total` is the hazard of any event, and `past_visits` the survival of going on past any visit just before the cell.
+    `total` is the hazard of any event, and `past_visits` the probability of going on past any visit just before the
+    cell.
     """
     leaving = total + censoring
     passing = (-to_increments(total, grid) - to_increments(censoring, grid)).exp()

@@ -26,7 +26,9 @@ from torchtmle.targeting.weights import SubjectIndex
 
 @dataclass(eq=False, kw_only=True)
 class Block:
-    """Some `subjects` of the cohort. A `setting` is one pair of a group and an intervention.
+    """A batch of a window's `subjects`, small enough to stay in the cache.
+
+    A setting is one pair of a subgroup and an intervention.
 
     The first window has each subject under every arm. In later ones the axis of arms holds the subject's own alone.
 
@@ -36,12 +38,13 @@ class Block:
         [arm, subject, cause, cell]: x, which targeting changes.
     clever_weight
         [arm, subject, cell]: W, which targeting does not change.
-    reach, members
-        [setting, arm, subject]: pi* times the group's weight, in the martingale and in the plug-in term.
+    intervention_weight, population_weight
+        [setting, arm, subject]: pi*(a | L) times the subgroup's weight. The first multiplies the martingale term of the
+        influence function, and the second its plug-in term.
     arm, weight
         [subject]: the place of the own arm on that axis; and sampling weights, which add to 1 over the cohort.
     pseudo_outcome
-        On the cells after the window.
+        The expected events and exposure in the cells after the window.
     """
 
     subjects: SubjectIndex
@@ -56,28 +59,28 @@ class Block:
 
     @property
     def own_cells(self) -> int:
-        """How many cells lie within the window."""
+        """The number of cells that lie within the window. The pseudo-outcome has the rest."""
         return len(self.follow_up.grid) - self.pseudo_outcome.exposure.shape[1]
 
     def events(self) -> Tensor:
-        """dN: [subject, cause, cell]."""
+        """Return the counting processes' increments dN: [subject, cause, cell]."""
         events = self.follow_up.events(self.hazard.shape[2])
         events[..., self.own_cells :] = self.pseudo_outcome.events
         return events
 
     def exposure(self) -> Tensor:
-        """E: [subject, cell]."""
+        """Return E, the share of each cell spent at risk: [subject, cell]."""
         exposure = self.follow_up.exposure()
         exposure[:, self.own_cells :] = self.pseudo_outcome.exposure
         return exposure
 
     def residual(self, hazard: Tensor) -> Tensor:
-        """W (dN - E x), for the `hazard` [subject, cause, cell] under the own arm, and in its precision."""
+        """Return the weighted martingale increments W (dN - E x), for the `hazard` under the observed arm."""
         events = self.events().to(hazard.dtype)
         return events.addcmul_(hazard, self.exposure()[:, None], value=-1).mul_(self.own(self.clever_weight)[:, None])
 
     def own(self, by_arm: Tensor) -> Tensor:
-        """[subject, ...] from [arm, subject, ...], at each subject's own arm."""
+        """Pick each subject's observed arm from `by_arm` [arm, subject, ...]."""
         if len(by_arm) == 1:
             return by_arm[0]
         places = torch.arange(len(self.arm), device=self.arm.device).add_(self.arm, alpha=len(self.arm))
@@ -85,13 +88,16 @@ class Block:
 
     @property
     def own_intervention_weight(self) -> Tensor:
-        """[subject, setting]. Kept for every block, such small tensors would pin the freed memory around them."""
+        """The `intervention_weight` at the observed arm: [subject, setting].
+
+        It is not cached, since many such small tensors would pin the freed memory around them.
+        """
         return self.own(self.intervention_weight.permute(1, 2, 0))
 
 
 @dataclass(eq=False, kw_only=True)
 class Window:
-    """One EIF equation for each of the question's targets, summed over the subjects in `blocks`.
+    """The efficient influence function equations of one window: one for each target, summed over the `blocks`.
 
     Attributes
     ----------
@@ -119,12 +125,12 @@ class Window:
 
     @property
     def first_cell(self) -> int:
-        """Where its cells begin among those of the first window."""
+        """The position of this window's first cell among the cells from baseline."""
         return len((self.first or self).grid) - len(self.grid)
 
     @property
     def is_last(self) -> bool:
-        """Whether all its follow-up was seen, and none is a pseudo-outcome."""
+        """Whether all of the window's follow-up was observed, and none is a pseudo-outcome."""
         return self.blocks[0].own_cells == len(self.grid)
 
     def continue_with(self, following: Window) -> None:
@@ -136,20 +142,20 @@ class Window:
             block.pseudo_outcome = expected[block.subjects]
 
     def expected(self) -> PseudoOutcome:
-        """What the current curves expect of each subject of the cohort, under the own arm; 0 for those not here."""
+        """Return the events and exposure that the current curves expect of each subject; 0 for those not here."""
         expected = PseudoOutcome.zeros(len(self.cohort), len(self.cohort.causes), len(self.grid), self.blocks[0].hazard)
         for block in self.blocks:
             expected[block.subjects] = PseudoOutcome.of(block.own(block.hazard), self.grid)
         return expected
 
     def functionals(self) -> Functionals:
-        """Of the first window: the question's targets, with any summaries linearised at the population's curves."""
+        """Return the first window's targets, with any summaries linearised at the population's current curves."""
         if not len(self.question.summaries):
             return Functionals.of(self.question, None)
         parts = []
         for block in self.blocks:
-            chances = PlainCurves.of(
+            increments = PlainCurves.of(
                 in_float64(block.hazard, self.grid).flatten(0, 1), self.grid
             ).incidence_increments()
-            parts.append(torch.tensordot((block.population_weight * block.weight).flatten(1), chances, 1))
+            parts.append(torch.tensordot((block.population_weight * block.weight).flatten(1), increments, 1))
         return Functionals.of(self.question, self.question.linearise(torch.stack(parts).sum(0), self.grid))
