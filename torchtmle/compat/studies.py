@@ -15,11 +15,11 @@ import pandas as pd
 from sklearn.base import clone
 
 from torchtmle import learners
+from torchtmle.compat import undersmoothed
 from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of
 from torchtmle.learners.boosted import HESSIAN_PER_EVENT
 from torchtmle.learners.neural.hazard import STOPPING_EARLY
-from torchtmle.nuisances.library import default_learners
 from torchtmle.simulation.method import Method
 from torchtmle.simulation.scenario import Scenario
 from torchtmle.simulation.store import FORMAT_VERSION, Replicate, StudyStore
@@ -151,7 +151,7 @@ def _filled_in(library: Any) -> Any:
 
 def _with_defaults_of(version: int, method: Method) -> Method:
     """Copy an estimator, and set every default that has changed since to what it was in that `version`."""
-    tmle, defaults = clone(method.tmle or TMLE()), default_learners("undersmoothed")
+    tmle, defaults = clone(method.tmle or TMLE()), undersmoothed.default_learners()
     for one in _each_learner([getattr(tmle, key) for key in _LIBRARIES]):
         if isinstance(one, learners.BoostedHazard) and one.min_events is not None:
             # It was in xgboost's units.

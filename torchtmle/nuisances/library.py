@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torchtmle import learners
+from torchtmle.compat import undersmoothed
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError
@@ -81,20 +82,22 @@ class Libraries:
 
 def default_learners(ensemble: str) -> dict[str, list[Any]]:
     """Make the default libraries of an `ensemble`, by the name of `TMLE`'s argument."""
-    hazards = [learners.ProportionalHazard(ridge=2.0, time_knots=10), learners.PoissonHAL(order=1, knots=4)]
-    propensities: list[Any] = [
+    if ensemble == "undersmoothed":
+        return undersmoothed.default_learners()
+    hazards = [
+        learners.ProportionalHazard(ridge=2.0, time_knots=10),
+        learners.PoissonHAL(order=1, knots=4),
+        learners.NeuralHazard(),
+    ]
+    propensities = [
         learners.MeanPropensity(),
         learners.LogisticPropensity(),
         learners.BoostedPropensity(),
         learners.AdditivePropensity(),
+        learners.NeuralPropensity(),
     ]
-    undersmooth = ensemble == "undersmoothed"
-    hazards.append(learners.BoostedHazard(controls=4) if undersmooth else learners.NeuralHazard())
-    return {
-        "event_learner": [*hazards, learners.AdditiveHazard(undersmooth=undersmooth)],
-        "censoring_learner": hazards,
-        "propensity_learner": propensities if undersmooth else [*propensities, learners.NeuralPropensity()],
-    }
+    events = [*hazards, learners.AdditiveHazard(undersmooth=False)]
+    return {"event_learner": events, "censoring_learner": hazards, "propensity_learner": propensities}
 
 
 def hazard_library(given: Any, argument: str) -> Library:

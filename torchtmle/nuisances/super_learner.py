@@ -15,6 +15,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from torchtmle.compat import undersmoothed
 from torchtmle.compute.shared import caught_warnings
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError, FitError, LimitError
@@ -114,15 +115,14 @@ class SuperLearner:
         candidate.loss, candidate.se = self.sampling.mean_and_se(terms.loss().cpu().numpy())
 
     def _weigh(self, fitted: list[Candidate], terms: list[LossTerms], ensemble: Candidate) -> None:
+        by_row = self.task.sample.weights
         with ensemble.attempt():
             weights = used = np.eye(len(fitted))[np.argmin([candidate.loss for candidate in fitted])]
             if self.ensemble != "discrete":
-                weights = used = convex_weights(terms, self.task.sample.weights, weights)
-            # Noise in a learner of weight w costs w^2 times its harmless loss, and so twice that at the margin.
-            refund = np.array([2 * candidate.harmless_loss for candidate in fitted])
-            if self.ensemble == "undersmoothed" and refund.any():
-                used = convex_weights(terms, self.task.sample.weights, weights, refund)
-            self._score(ensemble, mix(terms, self.task.sample.weights.new_tensor(weights)))
+                weights = used = convex_weights(terms, by_row, weights)
+            if self.ensemble == "undersmoothed" and any(harmless := [one.harmless_loss for one in fitted]):
+                used = convex_weights(undersmoothed.refunded(terms, harmless, by_row), by_row, weights)
+            self._score(ensemble, mix(terms, by_row.new_tensor(weights)))
         for candidate, weight, weight_used in zip(fitted, weights, used, strict=True):
             candidate.weight, candidate.weight_used = float(weight), float(weight_used)
 
@@ -143,19 +143,15 @@ def mix(terms: list[LossTerms], weights: Tensor) -> LossTerms:
     )
 
 
-def convex_weights(
-    terms: list[LossTerms], sample_weights: Tensor, best: np.ndarray, refund: np.ndarray | None = None
-) -> np.ndarray:
+def convex_weights(terms: list[LossTerms], sample_weights: Tensor, best: np.ndarray) -> np.ndarray:
     """Find the weights [learner], at least 0 and adding to 1, whose mixture has the least held-out loss.
 
-    The loss is convex in them. `best` is the best point known, and the answer if the search fails. `refund` [learner]
-    times the weights is taken off the summed loss.
+    The loss is convex in them. `best` is the best point known, and the answer if the search fails.
     """
     events = (sample_weights * terms[0].event).sum().clamp_min(1e-12)
     share = sample_weights / events
-    discount = share.new_tensor(np.zeros(len(terms)) if refund is None else refund) / events
     # The loss is linear in the weights, but for the terms at the events.
-    slope = torch.stack([(one.survived * share).sum() for one in terms]) - discount
+    slope = torch.stack([(one.survived * share).sum() for one in terms])
     had = terms[0].event.flatten().nonzero()[:, 0]
     at_exit = torch.stack([one.at_exit.take(had) for one in terms])
     counts, at_atom = (share * terms[0].event).take(had), terms[0].at_atom.take(had)
