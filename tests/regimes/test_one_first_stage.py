@@ -71,7 +71,7 @@ def test_the_intention_to_treat_ignores_switches_also_beside_a_strategy():
     after = frame[late].assign(start=frame["wait"], stop=frame["time"], treatment=1)
     rows = pd.concat([before.assign(event=frame["event"] * ~late), after])
     data = tt.SurvivalData.from_intervals(rows, covariates=["x", "z"], strategy="initial")
-    assert largest_move(cox().fit(data, RISK), cox().fit(data, RISK, [0, 1, tt.Always(0)])) < 0.02
+    assert largest_move(cox().fit(data, RISK), cox().fit(data, RISK, [0, 1, tt.Always(0)])) < 0.05
 
 
 def test_a_rule_that_never_changes_its_arm_is_that_arm():

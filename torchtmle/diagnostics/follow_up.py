@@ -120,7 +120,7 @@ def dropped_events(question: Question) -> tuple[np.ndarray, list[str]]:
     """Say for each target whether wins ignore an event worse than its subject's first, and count those in notes."""
     cohort, targets, notes = question.cohort, question.targets, []
     drops = np.zeros(len(targets), dtype=bool)
-    for estimand, times in question.asked.summaries:
+    for estimand, times in question.estimand_set.summaries:
         if not isinstance(estimand, WinRatio) or cohort.event_times is None:
             continue
         rank = np.argsort(estimand.order(cohort.terminal))

@@ -72,14 +72,16 @@ class Functionals:
 
     def values(self, curves: CellCurves, built_in_only: bool = False, from_baseline: FromBaseline = None) -> Tensor:
         """Evaluate psi [subject, column]. The arguments are those of `EstimandSet.values`."""
-        parts = [self.question.asked.values(curves, built_in_only, from_baseline)] if self.with_quantities else []
+        parts = (
+            [self.question.estimand_set.values(curves, built_in_only, from_baseline)] if self.with_quantities else []
+        )
         if self.coefficients is not None:
             parts.append(curves.incidence_increments.flatten(1) @ self.coefficients.flatten(1).T)
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def linear_form(self, curves: CellCurves, dtype: torch.dtype) -> LinearForm | None:
         """Express `values` in closed form on the cells of `curves`; None if some column has no closed form."""
-        parts = self.question.asked.linear_forms(curves) if self.with_quantities else []
+        parts = self.question.estimand_set.linear_forms(curves) if self.with_quantities else []
         if self.coefficients is not None:
             parts.append(LinearForm.of_incidence_increments(self.coefficients, least=-np.inf))
         found = [part for part in parts if part is not None]

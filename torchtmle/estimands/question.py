@@ -63,8 +63,12 @@ class Question:
     ) -> None:
         self.cohort = cohort
         usual = MeanCount() if cohort.recurrent else Risk()
-        self.asked = EstimandSet(_as_list(usual if estimands is None else estimands, "estimands"), cohort)
-        self.quantities, self.times, self.notes = self.asked.quantities, self.asked.times, self.asked.notes
+        self.estimand_set = EstimandSet(_as_list(usual if estimands is None else estimands, "estimands"), cohort)
+        self.quantities, self.times, self.notes = (
+            self.estimand_set.quantities,
+            self.estimand_set.times,
+            self.estimand_set.notes,
+        )
         self._settle_interventions(_as_list(cohort.arms if interventions is None else interventions, "interventions"))
         has_strategies = any(
             isinstance(one, TreatmentStrategy | Evaluated) for one in _as_list(interventions, "interventions")
@@ -76,18 +80,18 @@ class Question:
         self._settle_groups(subgroups)
         refuse_unsupported(self.times.max(initial=0), cohort, np.flatnonzero(self.assignment.any((0, 2))))
         self._settle_summaries(horizon)
-        given = {"estimands": self.asked.estimands, "interventions": interventions, "subgroups": subgroups}
+        given = {"estimands": self.estimand_set.estimands, "interventions": interventions, "subgroups": subgroups}
         self.config = describe(
             given | {"reference": self.interventions[self.reference], "among": Overlap() if self.in_overlap else among}
         )
         self.config["labels"] = self.interventions
-        self.config["summaries"] = [one.name for one, _ in self.asked.summaries]
+        self.config["summaries"] = [one.name for one, _ in self.estimand_set.summaries]
 
     def _settle_summaries(self, horizon: float) -> None:
         shape = len(self.groups), len(self.interventions)
-        self.summaries = Summaries(self.asked.summaries, self.cohort, shape, self.reference)
+        self.summaries = Summaries(self.estimand_set.summaries, self.cohort, shape, self.reference)
         check_limit(len(self), MAX_TARGETS, "targets", "Ask for fewer times, causes, interventions or subgroups.")
-        self.has_quantiles = any(isinstance(one, Quantile) for one in self.asked.estimands)
+        self.has_quantiles = any(isinstance(one, Quantile) for one in self.estimand_set.estimands)
         if self.has_quantiles:
             self.times = np.union1d(self.times, np.minimum(self.followed_until, horizon))
         # One intervention other than the reference has a row for everything. The scales of wins are no repeats.
@@ -227,7 +231,7 @@ class Question:
             group, intervention = divmod(row["setting"], len(self.interventions))
             is_quantile = row["interval"] == "inverted"
             row["read_at"] = np.nan if is_quantile else row["time"]
-            row["time"] = row["time"] if is_quantile else self.asked.label_of[row["time"]]
+            row["time"] = row["time"] if is_quantile else self.estimand_set.label_of[row["time"]]
             row["intervention"] = self.interventions[intervention]
             row["reference"] = "" if row["setting"] == row["other"] else self.interventions[self.reference]
             row["subgroup"], row["family"] = self.groups[group], self.families[group]

@@ -34,7 +34,7 @@ from torchtmle.nuisances.library import Libraries, Library, regression_library
 from torchtmle.nuisances.processes import Kind, Process, every_process
 from torchtmle.nuisances.regime_fit import RegimeFit, stacked_fields
 from torchtmle.nuisances.sequential_regression import SequentialRegression, pooled_rows
-from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task, hal_tables
+from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task, learner_tables
 from torchtmle.nuisances.supplied import known_propensity_doubts
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, TreatmentTask
 from torchtmle.regimes.emulation import Clone, ObservedData, Regime, StaticRegimes, TargetTrial
@@ -103,7 +103,7 @@ class FirstStage:
         # Windows let the event models see the recurrences so far. Models without covariates need none for that.
         if windows is None and cohort.recurrent and libraries.events_are_marginal:
             windows = None if has_time_varying_covariates(cohort, horizon) else 1
-        given = ObservedData(cohort, Timeline.of(cohort, horizon, windows, libraries.knows_stops))
+        given = ObservedData(cohort, Timeline.of(cohort, horizon, windows, libraries.knows_censoring))
         self.trial = TargetTrial(given, strategies, horizon, settings.windows) if strategies else None
         self.regimes: list[Regime] = self.trial.regimes if self.trial else [StaticRegimes(given)]
         self.grids = {one: one.grid(times, settings.cells) for one in dict.fromkeys(x.observed for x in self.regimes)}
@@ -185,7 +185,7 @@ class _Record:
                 self.notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
             if row.error:
                 self.notes.append(f"{row.outcome}, {row.learner} failed and has weight 0: {row.error}")
-        return {"learners": learners, "calibration": pd.DataFrame(self.calibration)} | hal_tables(self.candidates)
+        return {"learners": learners, "calibration": pd.DataFrame(self.calibration)} | learner_tables(self.candidates)
 
     def config(self) -> dict[str, Any]:
         libraries = self.candidates.values()

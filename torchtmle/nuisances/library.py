@@ -60,7 +60,7 @@ class Libraries:
         return all(traits_of(one, inherited=False).is_marginal for library in self.events for one in library.values())
 
     @property
-    def knows_stops(self) -> bool:
+    def knows_censoring(self) -> bool:
         """Whether the hazard of censoring, by drop-out or at a deviation, is given as known."""
         given = [*self.censoring.values(), *(self.deviation or {}).values()]
         return any(traits_of(one).is_known for one in given)

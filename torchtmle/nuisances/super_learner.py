@@ -174,7 +174,7 @@ def convex_weights(terms: list[LossTerms], sample_weights: Tensor, best: np.ndar
     return best
 
 
-def hal_tables(candidates: dict[str, list[Candidate]]) -> dict[str, pd.DataFrame]:
+def learner_tables(candidates: dict[str, list[Candidate]]) -> dict[str, pd.DataFrame]:
     """Gather, by name, the diagnostic tables of every learner that gives some, such as HAL's path and bases."""
     parts: dict[str, list[pd.DataFrame]] = {}
     for outcome, fitted in candidates.items():

@@ -57,7 +57,7 @@ class Analysis:
             raise ConfigError("The data have no deviation, so this result is by intention to treat already.")
         if self.refit is None:
             raise ConfigError("The intention to treat needs its own nuisances. Fit the data without deviation=.")
-        return self.refit(as_intended(cohort), self.question.asked.with_times)
+        return self.refit(as_intended(cohort), self.question.estimand_set.with_times)
 
     def curves(self) -> tuple[Result, dict[str, Any]]:
         """Return the curves, and whether they were `refitted` and are `whole`, or end where the nuisances do."""

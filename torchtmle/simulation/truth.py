@@ -25,7 +25,7 @@ def true_values(
     for arm, rows, own in curves:
         weight, grid = torch.from_numpy(weights[:, arm, rows]), own.grid
         if len(question.quantities):
-            means.append(weight @ question.asked.values(own))
+            means.append(weight @ question.estimand_set.values(own))
         if len(question.summaries):
             increments.append(torch.tensordot(weight, own.incidence_increments, 1))
     truth = torch.stack(means).sum(0).flatten().numpy() if means else np.zeros(0)

@@ -61,7 +61,9 @@ class TreatmentScenario(MarkerScenario):
     """
 
     def as_data(self, sample: pd.DataFrame) -> SurvivalData:
-        course = TreatmentPath(sample["treatment"].to_numpy(), sample.filter(regex=r"^change_\d+$").fillna(np.inf).to_numpy())
+        course = TreatmentPath(
+            sample["treatment"].to_numpy(), sample.filter(regex=r"^change_\d+$").fillna(np.inf).to_numpy()
+        )
         days = sample.assign(day_0=0.0)[[f"day_{visit}" for visit in self._numbers]].fillna(np.inf).to_numpy()
         edges, exits = np.sort(np.hstack([days, course.changes, sample[["time"]]])), sample[["time"]].to_numpy()
         subject, piece = np.nonzero(edges[:, :-1] < np.minimum(edges[:, 1:], exits))

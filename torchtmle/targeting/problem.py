@@ -70,9 +70,9 @@ class Problem:
         self.blocks = self.windows[0].blocks
         if len(later_starts):
             self.blocks = [replace(x, clever_weight=self.weights.throughout(x.subjects)) for x in self.blocks]
-        if question.asked.has_custom:
+        if question.estimand_set.has_custom:
             hazard = in_float64(self.blocks[0].hazard, self.grid).flatten(0, 1)
-            question.asked.check_custom(CellCurves(hazard, self.grid, self.cohort.causes))
+            question.estimand_set.check_custom(CellCurves(hazard, self.grid, self.cohort.causes))
 
     def in_window(self, number: int, by_arm: Tensor, subjects: SubjectIndex) -> Tensor:
         """Keep of `by_arm` [arm, subject, ...] the arms that a window holds: all in the first, and later the own."""
