@@ -19,7 +19,7 @@ from recording import stored_rows
 import torchtmle as tt
 from torchtmle.learners import LogisticPropensity, MarginalHazard, MeanPropensity, PoissonHAL, ProportionalHazard
 from torchtmle.simulation import Study
-from torchtmle.simulation.drawn_histories import HISTORY_KINDS, HistoryDraw
+from torchtmle.simulation.drawn import HISTORY_KINDS, HistoryDraw
 
 # The defaults were tuned on draws below 100.
 DRAWS = range(101, 111)

@@ -25,8 +25,7 @@ if TYPE_CHECKING:
     from torchtmle.regimes.baseline import Dynamic, Static, Stochastic
     from torchtmle.regimes.strategies import Always, NaturalCourse, Start, Strategy
     from torchtmle.reporting.report import write_report
-    from torchtmle.results.loading import load
-    from torchtmle.results.result import Result
+    from torchtmle.results.result import Result, load
     from torchtmle.targeting.algorithms import Iterative, OneStep
     from torchtmle.tmle import TMLE
     from torchtmle.tracking.comparison import compare
@@ -48,8 +47,7 @@ _MODULES = {
     "estimands.summaries": ["AverageHazard", "HazardRatio", "Population", "Quantile", "WinRatio"],
     "nuisances.nuisances": ["Nuisances"],
     "reporting.report": ["write_report"],
-    "results.loading": ["load"],
-    "results.result": ["Result"],
+    "results.result": ["Result", "load"],
     "targeting.algorithms": ["Iterative", "OneStep"],
     "tmle": ["TMLE"],
 }

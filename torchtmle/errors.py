@@ -1,4 +1,4 @@
-"""The package's errors and warning, and the wording that points a mistake to its remedy."""
+"""The package's errors and warning, the checks of arguments, and the stated limits on size."""
 
 from __future__ import annotations
 
@@ -12,6 +12,13 @@ from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
+MAX_ARMS = 20
+MAX_CAUSES = 20
+MAX_LEVELS = 100
+MAX_COLUMNS = 5_000
+MAX_CELLS = 4_096
+MAX_TARGETS = 5_000
+MAX_HAL_BASES = 100_000
 
 
 class TorchTMLEError(Exception):
@@ -106,3 +113,9 @@ def suggests_keywords(function: Callable[P, T]) -> Callable[P, T]:
         return function(*map(fitting, [*parameters, *[""] * len(args)], args), **named)
 
     return checked
+
+
+def check_limit(count: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse `count` things of the kind `what` if that is above `limit`."""
+    if count > limit:
+        raise LimitError(f"There are {count:,} {what}; the limit is {limit:,}. {remedy}")

@@ -15,11 +15,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.diagnostics.adherence import adherence_tables
-from torchtmle.diagnostics.follow_up import dropped_events, follow_up_tables
+from torchtmle.diagnostics.follow_up import adherence_tables, dropped_events, follow_up_tables
 from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_tables
-from torchtmle.diagnostics.precision import precision_doubts
-from torchtmle.diagnostics.support import target_support
+from torchtmle.diagnostics.support import precision_doubts, target_support
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
 from torchtmle.inference.comparators import AalenJohansen, fine_follow_up
@@ -28,17 +26,15 @@ from torchtmle.inference.model_variance import model_variance
 from torchtmle.inference.reported import RawEstimate, plug_in_values, probe_quantiles, reported
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.regimes.protocol import treatment_over_time, trial_flags, trial_notes
-from torchtmle.results.findings import Findings, combine_splits
-from torchtmle.results.on_demand import OnDemand
+from torchtmle.results.findings import Findings, OnDemand, combine_splits
 from torchtmle.results.provenance import describe_cohort, versions
 from torchtmle.storage.describe import describe
 from torchtmle.survival.follow_up import FollowUp
-from torchtmle.survival.window_notes import describe_history, window_notes
+from torchtmle.survival.timeline import describe_history, window_notes
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.influence import Evaluation, evaluate, evaluate_all
-from torchtmle.targeting.loop import target
+from torchtmle.targeting.loop import StoppingRule, target
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.stopping import StoppingRule
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,14 +15,15 @@ from tqdm import tqdm
 
 from torchtmle.compute.threads import limited_threads, threads_for
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.limits import MAX_CELLS, check_limit
 from torchtmle.data.treatment import as_treated
 from torchtmle.errors import (
+    MAX_CELLS,
     ConfigError,
     TorchTMLEWarning,
     check_choice,
     check_count,
     check_flag,
+    check_limit,
     check_number,
     suggests_keywords,
 )

@@ -5,7 +5,7 @@ import pytest
 from shorthand import REGISTRY
 
 import torchtmle as tt
-from torchtmle.data.stored import cohort_from_content, cohort_to_content
+from torchtmle.data.cohort import cohort_from_content, cohort_to_content
 from torchtmle.estimands.populations import find_groups
 from torchtmle.ingest.survival_data import cohort_of
 from torchtmle.learners import KnownPropensity

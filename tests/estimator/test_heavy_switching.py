@@ -25,7 +25,7 @@ from torchtmle.learners import (
     ProportionalHazard,
 )
 from torchtmle.nuisances.nuisances import initial_of
-from torchtmle.simulation.drawn_histories import HISTORY_KINDS, HistoryDraw
+from torchtmle.simulation.drawn import HISTORY_KINDS, HistoryDraw
 
 LINES = HistoryRegression("lines")
 

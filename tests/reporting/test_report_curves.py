@@ -7,7 +7,7 @@ from report_pages import trial
 from shorthand import cox
 
 import torchtmle as tt
-from torchtmle.data.round_times import curve_times, tick_times
+from torchtmle.data.times import curve_times, tick_times
 
 
 @pytest.mark.parametrize(

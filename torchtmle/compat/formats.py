@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchtmle.data.cohort import cohort_from_content
 from torchtmle.data.history import History
-from torchtmle.data.stored import cohort_from_content
 
 Content = dict[str, Any]
 

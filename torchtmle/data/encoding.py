@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchtmle.data.columns import as_numbers, find_column, is_blank, refuse_rows
 from torchtmle.data.labels import Label, factorize
-from torchtmle.data.limits import MAX_COLUMNS, check_limit
+from torchtmle.errors import MAX_COLUMNS, check_limit
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.alignment import in_row_order
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.columns import in_row_order
 from torchtmle.errors import ConfigError, check_count
 
 

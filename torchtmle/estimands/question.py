@@ -14,9 +14,8 @@ from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import find_label, label_index
-from torchtmle.data.limits import MAX_TARGETS, check_limit
 from torchtmle.data.treatment import as_treated
-from torchtmle.errors import ConfigError
+from torchtmle.errors import MAX_TARGETS, ConfigError, check_limit
 from torchtmle.estimands.counts import MeanCount
 from torchtmle.estimands.estimand_set import EstimandSet, Linearisation, Summaries
 from torchtmle.estimands.means import Risk

@@ -9,8 +9,7 @@ import pandas as pd
 
 from torchtmle.data.columns import as_numbers, is_blank, non_negative, read_codes, refuse_rows
 from torchtmle.data.labels import Label, folded, label_index
-from torchtmle.data.limits import MAX_ARMS, check_limit
-from torchtmle.errors import DataError
+from torchtmle.errors import MAX_ARMS, DataError, check_limit
 from torchtmle.ingest.roles import Roles
 
 

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.alignment import row_keys
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.columns import ROW, Problems, as_numbers, named_columns, numbered
+from torchtmle.data.columns import ROW, Problems, as_numbers, named_columns, numbered, row_keys
 from torchtmle.data.encoding import encode
 from torchtmle.data.history import History
 from torchtmle.data.labels import label_index

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.alignment import row_keys
 from torchtmle.data.columns import (
     Problems,
     as_list,
@@ -20,6 +19,7 @@ from torchtmle.data.columns import (
     numbered,
     read_codes,
     refuse_rows,
+    row_keys,
 )
 from torchtmle.data.labels import factorize, matching_codes, respelt_ids
 from torchtmle.data.times import without_rounding

@@ -12,9 +12,8 @@ import pandas as pd
 from torchtmle.data.columns import Problems, as_list, is_blank, non_negative, refuse_rows
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label, factorize, find_label, label_index, plain
-from torchtmle.data.limits import MAX_CAUSES, check_limit
 from torchtmle.data.times import without_rounding
-from torchtmle.errors import ConfigError, DataError, check_number
+from torchtmle.errors import MAX_CAUSES, ConfigError, DataError, check_limit, check_number
 from torchtmle.ingest.audit.coding import status_doubts, time_doubts
 from torchtmle.ingest.dates import follow_up_days, looks_like_dates
 from torchtmle.ingest.roles import Request, Roles, calendar_of

@@ -13,9 +13,8 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import Problems, as_list, find_column, is_blank, numbered, refuse_rows
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label, factorize, find_label, matching_codes, plain
-from torchtmle.data.limits import MAX_CAUSES, check_limit
 from torchtmle.data.times import snapped, without_rounding
-from torchtmle.errors import ConfigError, DataError
+from torchtmle.errors import MAX_CAUSES, ConfigError, DataError, check_limit
 from torchtmle.ingest.outcomes import ValueLabels, has_code, has_event
 from torchtmle.ingest.roles import Request, calendar_of
 from torchtmle.ingest.tables import as_frame

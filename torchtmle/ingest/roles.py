@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.alignment import in_row_order
-from torchtmle.data.columns import Problems, as_list, as_numbers, find_column, find_columns
+from torchtmle.data.columns import Problems, as_list, as_numbers, find_column, find_columns, in_row_order
 from torchtmle.data.doubts import TOPICS
 from torchtmle.errors import ConfigError
 from torchtmle.ingest.dates import Calendar

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.columns import Problems, as_numbers, is_blank, refuse_rows
-from torchtmle.data.limits import MAX_LEVELS, check_limit
-from torchtmle.errors import DataError
+from torchtmle.errors import MAX_LEVELS, DataError, check_limit
 from torchtmle.ingest.audit.identifiers import SUBJECT_NAME
 from torchtmle.ingest.dates import looks_like_dates
 from torchtmle.ingest.files.columns import holds_codes

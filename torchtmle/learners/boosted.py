@@ -13,10 +13,9 @@ from sklearn.base import clone
 from torch import Tensor
 
 from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_number, suggests_keywords
-from torchtmle.learners.base import HazardLearner, Patience
+from torchtmle.learners.base import HazardLearner, Patience, Traits
 from torchtmle.learners.inputs import case_control_weights, strongest_features
 from torchtmle.learners.propensity import Propensity
-from torchtmle.learners.traits import Traits
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 

@@ -16,10 +16,9 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_number, suggests_keywords
-from torchtmle.learners.base import HazardLearner, default_ridge
+from torchtmle.learners.base import HazardLearner, Traits, default_ridge
 from torchtmle.learners.inputs import Scaler
 from torchtmle.learners.newton import ProfileLikelihood, maximise
-from torchtmle.learners.traits import Traits
 from torchtmle.regimes.assignment import evaluate
 from torchtmle.survival.curves import to_increments
 from torchtmle.survival.features import Layout

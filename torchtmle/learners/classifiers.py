@@ -23,7 +23,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import has_fit_parameter
 
 from torchtmle.errors import TorchTMLEWarning
-from torchtmle.learners.traits import traits_of
+from torchtmle.learners.base import traits_of
 
 _NUMPY_STATE = threading.RLock()
 

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError, suggests_keywords
-from torchtmle.learners.base import HazardLearner
-from torchtmle.learners.traits import Traits
+from torchtmle.learners.base import HazardLearner, Traits
 from torchtmle.regimes.assignment import arm_probabilities
 from torchtmle.survival.risk_sets import HazardSample
 

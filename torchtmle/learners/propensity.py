@@ -13,9 +13,8 @@ from sklearn.preprocessing import SplineTransformer
 from torch import Tensor
 
 from torchtmle.errors import check_count, check_number, suggests_keywords
-from torchtmle.learners.base import default_ridge
+from torchtmle.learners.base import Traits, default_ridge
 from torchtmle.learners.inputs import Scaler
-from torchtmle.learners.traits import Traits
 
 
 class Propensity(ClassifierMixin, BaseEstimator):

@@ -27,7 +27,7 @@ from torchtmle.data.doubts import Doubt
 from torchtmle.data.folds import assign_folds, canonical_order, inverse_order
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError
-from torchtmle.learners.traits import Traits, traits_of
+from torchtmle.learners.base import Traits, traits_of
 from torchtmle.nuisances.calibration import calibration_rows, recalibrate, stretch, stretch_propensity
 from torchtmle.nuisances.initial import InitialFit, Models
 from torchtmle.nuisances.library import Libraries, Library, regression_library
@@ -42,8 +42,7 @@ from torchtmle.regimes.strategies import FREE, TreatmentStrategy
 from torchtmle.storage.describe import describe
 from torchtmle.survival.features import Layout
 from torchtmle.survival.risk_sets import RiskSets
-from torchtmle.survival.timeline import Timeline, has_time_varying_covariates
-from torchtmle.survival.window_notes import describe_history, window_notes
+from torchtmle.survival.timeline import Timeline, describe_history, has_time_varying_covariates, window_notes
 
 # This is told the name of each fit before it starts.
 Progress = Callable[[str], None]

@@ -11,10 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.data.cohort import Cohort
+from torchtmle.data.cohort import Cohort, cohort_from_content, cohort_to_content
 from torchtmle.data.doubts import Doubt
 from torchtmle.data.history import Rows, rows_of
-from torchtmle.data.stored import cohort_from_content, cohort_to_content
 from torchtmle.errors import ConfigError
 from torchtmle.nuisances.library import Libraries
 from torchtmle.nuisances.sequential_regression import Regression

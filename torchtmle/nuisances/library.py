@@ -11,8 +11,8 @@ from torchtmle.compat import undersmoothed
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import Label, label_index
 from torchtmle.errors import ConfigError
+from torchtmle.learners.base import traits_of
 from torchtmle.learners.classifiers import gives_probabilities
-from torchtmle.learners.traits import traits_of
 
 Library = dict[str, Any]
 LATER_OUTCOMES = "later outcomes"

@@ -15,7 +15,7 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import History, Rows
 from torchtmle.errors import ConfigError
 from torchtmle.learners import LogisticPropensity, MeanPropensity, ProportionalHazard
-from torchtmle.learners.traits import traits_of
+from torchtmle.learners.base import traits_of
 from torchtmle.nuisances.library import Libraries, Library
 from torchtmle.regimes.emulation import Clone, Regime
 from torchtmle.regimes.strategies import FREE

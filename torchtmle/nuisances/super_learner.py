@@ -19,7 +19,7 @@ from torchtmle.compat import undersmoothed
 from torchtmle.compute.shared import caught_warnings
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError, FitError, LimitError
-from torchtmle.learners.traits import traits_of
+from torchtmle.learners.base import traits_of
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.tasks import HazardTask, RegressionTask, TreatmentTask
 from torchtmle.survival.follow_up import LossTerms, log_probability, log_probability_slope

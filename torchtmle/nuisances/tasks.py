@@ -21,10 +21,10 @@ from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import TorchTMLEWarning
 from torchtmle.learners import HazardSample, MarginalHazard, MeanPropensity
+from torchtmle.learners.base import traits_of
 from torchtmle.learners.classifiers import fit_classifier
 from torchtmle.learners.history_regression import Outcomes
 from torchtmle.learners.inputs import case_control_weights
-from torchtmle.learners.traits import traits_of
 from torchtmle.nuisances.library import Library
 from torchtmle.survival.features import Layout
 from torchtmle.survival.follow_up import LossTerms

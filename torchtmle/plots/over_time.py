@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.transforms import offset_copy
 
-from torchtmle.data.round_times import tick_times
+from torchtmle.data.times import tick_times
 from torchtmle.errors import check_choice, check_flag, suggests_keywords
 from torchtmle.plots import canvas, selection
 from torchtmle.results.result import Result

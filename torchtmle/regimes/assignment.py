@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.alignment import in_row_order, row_keys
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.columns import in_row_order, row_keys
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError, TorchTMLEError, TorchTMLEWarning, nearest
 from torchtmle.regimes.conditions import Expression

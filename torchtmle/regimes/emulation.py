@@ -179,7 +179,7 @@ class TargetTrial:
     """
 
     def __init__(self, given: ObservedData, strategies: list[TreatmentStrategy], horizon: float, windows: Any) -> None:
-        self.source, self._given, self._horizon = given.cohort, given, horizon
+        self.source, self._horizon = given.cohort, horizon
         self.cohort = as_treated(self.source)
         timeline = Timeline.of(self.cohort, horizon, windows)
         occasions = Occasions.of(self.cohort, timeline, horizon)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.round_times import curve_times
+from torchtmle.data.times import curve_times
 from torchtmle.data.treatment import as_treated
 from torchtmle.errors import ConfigError
 from torchtmle.regimes.adherence import Adherence

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from torchtmle.compute.threads import limited_threads
 from torchtmle.data.sampling import Sampling
 from torchtmle.inference.estimates import Estimates, mean_of_splits
 from torchtmle.inference.intervals import RiskCurve
 from torchtmle.inference.table import TARGET
 
 _ESTIMATE_KEYS = ("value", "influence", "adjustment", "cluster_shares")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -112,3 +114,30 @@ def _notes(splits: list[Findings]) -> list[str]:
                 notes.append(f"Repeat {number}: {note}")
                 seen.add(wording)
     return notes
+
+
+class OnDemand(Mapping[str, Value]):
+    """Values by name. One that is given as a function is worked out when it is first read, and then kept.
+
+    It is worked out on one thread, so that no digit depends on where it was asked for.
+    """
+
+    def __init__(self, entries: Mapping[str, Value | Callable[[], Value]]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> Value:
+        entry = self._entries[name]
+        if not callable(entry):
+            return entry
+        with limited_threads(1):
+            self._entries[name] = value = entry()
+        return value
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)

@@ -13,17 +13,27 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchtmle.compat.formats import migrated_nuisances, migrated_result
 from torchtmle.data.labels import label_index
-from torchtmle.errors import ConfigError, TorchTMLEWarning, check_choice, check_count, check_number, suggests_keywords
+from torchtmle.errors import (
+    ConfigError,
+    DataError,
+    TorchTMLEWarning,
+    check_choice,
+    check_count,
+    check_number,
+    suggests_keywords,
+)
 from torchtmle.inference import delta, hypotheses, intervals
 from torchtmle.inference.delta import Pairs
 from torchtmle.inference.table import TARGET, Tabulator, e_values, is_custom, variance_gain
+from torchtmle.nuisances.initial import initial_from_content
 from torchtmle.nuisances.nuisances import Nuisances
 from torchtmle.results import display
 from torchtmle.results.findings import Findings
 from torchtmle.results.reanalysis import Reanalysis, checked_deltas, chosen_rows, tipping_pairs
 from torchtmle.results.wording import COUNTS
-from torchtmle.storage.archive import write_archive
+from torchtmle.storage.archive import read_archive, write_archive
 
 
 class Result:
@@ -333,3 +343,13 @@ def shown_rows(result: Result, level: float = 0.95) -> pd.DataFrame:
         return summary
     unadjusted = result.summary("unadjusted", level)
     return pd.concat([summary, unadjusted[unadjusted["estimand"].isin(names)]], ignore_index=True)
+
+
+def load(path: str | os.PathLike[str]) -> Result | Nuisances:
+    """The `Result` or the `Nuisances` saved at `path`, by this or an earlier release. No code in the file is run."""
+    kind, content = read_archive(path)
+    if kind not in ("result", "nuisances"):
+        raise DataError(f"{path} holds {kind!r}, which is neither a result nor nuisances.")
+    if kind == "result":
+        return Result(Findings.from_content(migrated_result(content)))
+    return Nuisances(initial_from_content(migrated_nuisances(content)))

@@ -1,8 +1,8 @@
-"""`Analysis`: everything that made a result, kept so that parts of it can be done again."""
+"""Sensitivity analyses that run a stage again: other bounds, omitted covariates, and a bootstrap of targeting."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,21 +13,27 @@ import pandas as pd
 import torch
 
 from torchtmle.compute.threads import limited_threads, threads_for
-from torchtmle.data.round_times import curve_times
+from torchtmle.data.cohort import Cohort
+from torchtmle.data.columns import find_column
+from torchtmle.data.folds import canonical_order
+from torchtmle.data.times import curve_times
 from torchtmle.data.treatment import as_intended
-from torchtmle.errors import ConfigError
+from torchtmle.errors import ConfigError, DataError
 from torchtmle.estimands.counts import MeanCount
 from torchtmle.estimands.means import Estimand, Risk, Survival
 from torchtmle.estimands.populations import Overlap
 from torchtmle.estimands.question import Question
-from torchtmle.inference.table import Tabulator
+from torchtmle.inference.estimates import Estimates, randomised_units
+from torchtmle.inference.reported import plug_in_values
+from torchtmle.inference.table import LABELS, Tabulator, e_value
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.regimes.baseline import Evaluated
 from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
-from torchtmle.second_stage import SecondStageSettings, answer, set_up
-from torchtmle.sensitivity import benchmarks, bootstrap, tipping
+from torchtmle.second_stage import SecondStageSettings, answer, initial_evaluation, set_up
+from torchtmle.sensitivity import tipping
 from torchtmle.sensitivity.after_censoring import risk_shifts
+from torchtmle.targeting.loop import target
 
 # Fits the same estimator to a cohort for some estimands, with the same interventions and populations. A keyword of
 # `TMLE.fit` replaces what was asked.
@@ -87,20 +93,20 @@ class Analysis:
         initial, full, tables = self.initial, tabulator.table(), []
         if initial.relearn is None:
             raise ConfigError("Leaving covariates out refits the learners, which loaded or supplied nuisances lack.")
-        for name, hidden in benchmarks.named_groups(covariates, initial.cohort).items():
+        for name, hidden in named_groups(covariates, initial.cohort).items():
             with self._computing():
                 found = answer(initial.relearn(hidden), self.question, self.settings)
             without = replace(tabulator, estimates=found.estimates["tmle"], targets=found.targets).table()
-            tables.append(benchmarks.benchmark_rows(name, full, without))
+            tables.append(benchmark_rows(name, full, without))
         return pd.concat(tables, ignore_index=True)
 
     def bootstrap(self, tabulator: Tabulator, replicates: int, seed: int) -> pd.DataFrame:
         generator, draws = np.random.default_rng(seed), []
         with self._computing():
             for _ in range(replicates):
-                rows = bootstrap.resample(self.initial, generator)
-                draws.append(bootstrap.targeted_values(self.initial, self.question, self.settings, rows))
-        return bootstrap.bootstrap_table(tabulator, np.stack(draws))
+                rows = resample(self.initial, generator)
+                draws.append(targeted_values(self.initial, self.question, self.settings, rows))
+        return bootstrap_table(tabulator, np.stack(draws))
 
     def _shifts(self, targets: pd.DataFrame, deltas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first, settings = targets.iloc[0], targets["setting"].tolist()
@@ -144,4 +150,90 @@ def asked_again(question: Question, estimands: list[Estimand]) -> Question:
     reference = question.interventions[question.reference]
     return Question(
         question.cohort, estimands, interventions, reference, None, Overlap() if question.in_overlap else among
+    )
+
+
+def named_groups(given: Any, cohort: Cohort) -> dict[str, list[str]]:
+    """Resolve the user's groups of covariates to leave out. By default every covariate is a group by itself."""
+    if given is None:
+        given = list(dict.fromkeys([*cohort.covariates_used, *cohort.history.values.columns]))
+    if not isinstance(given, Mapping):
+        given = {str(name): name for name in _listed(given)}
+    if not given or not all(_listed(names) for names in given.values()):
+        raise ConfigError("There are no covariates to leave out.")
+    try:
+        return {
+            str(group): [str(find_column(cohort.covariates, name, "a covariate")) for name in _listed(names)]
+            for group, names in given.items()
+        }
+    except DataError as error:
+        raise ConfigError(f"Only a covariate can be left out. {error}") from error
+
+
+def _listed(names: Any) -> list[Any]:
+    return list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+def benchmark_rows(name: str, full: pd.DataFrame, without: pd.DataFrame) -> pd.DataFrame:
+    """Compare the summary table of the `full` fit with that of the fit `without` the group of covariates `name`.
+
+    For a ratio of probabilities, `e_value` is the E-value of the factor by which the ratio moves.
+    """
+    factor = without["estimate"] / full["estimate"].where(full["estimate"] > 0)
+    of_probabilities = (full["scale"] == "ratio") & full["estimand"].isin(["risk", "survival"])
+    rows = full[[*LABELS, "subgroup", "estimate"]].assign(
+        without=without["estimate"],
+        change=without["estimate"] - full["estimate"],
+        change_in_se=(without["estimate"] - full["estimate"]) / full["se"].where(full["se"] > 0),
+        e_value=e_value(factor.where(of_probabilities).to_numpy()),
+        e_value_of_estimate=e_value(full["estimate"].where(of_probabilities).to_numpy()),
+        flag=without["flag"],
+    )
+    rows.insert(0, "left_out", name)
+    is_comparison = rows["scale"] != "mean"
+    return rows[is_comparison] if is_comparison.any() else rows
+
+
+def resample(initial: InitialFit, generator: np.random.Generator) -> np.ndarray:
+    """Draw the rows of one replicate: whole clusters, and within stratum and arm if randomisation was stratified."""
+    cohort, order = initial.cohort, canonical_order(initial.cohort)
+    unit = order if cohort.cluster is None else cohort.cluster[order]
+    units, design = pd.unique(unit), randomised_units(initial.subjects)
+    cells = np.zeros(len(units)) if design is None else design.groupby(["stratum", "arm"]).ngroup().to_numpy()[units]
+    drawn = np.concatenate([generator.choice(own, len(own)) for own in (units[cells == x] for x in np.unique(cells))])
+    return np.repeat(order, np.bincount(drawn, minlength=len(units))[unit])
+
+
+def targeted_values(
+    initial: InitialFit, question: Question, settings: SecondStageSettings, rows: np.ndarray
+) -> np.ndarray:
+    """Compute the TMLE of each target on the subjects `rows`. It is NaN if that fails or does not converge."""
+    failed, values = np.full(len(question), np.nan), []
+    for split in initial.splits:
+        try:
+            drawn = question.take(rows)
+            problem = set_up(split.take(rows, drawn.cohort), drawn, replace(settings, bound=settings.bound[rows]))
+        except ConfigError:
+            return failed
+        targeted = target(problem.windows, settings.algorithm, initial_evaluation(problem))
+        if not targeted.rule.converged.all():
+            return failed
+        values.append(plug_in_values(drawn, targeted.final.estimate, targeted.final.functionals.linearisation))
+    return np.mean(values, axis=0)
+
+
+def bootstrap_table(tabulator: Tabulator, draws: np.ndarray) -> pd.DataFrame:
+    """Set the summary beside the spread and the percentiles of its rows over `draws` [replicate, target]."""
+    sampling, tail = tabulator.estimates.sampling, (1 - tabulator.level) / 2
+    values = pd.DataFrame(
+        [replace(tabulator, estimates=Estimates(x, None, sampling)).rows().pairs.value for x in draws]
+    )
+    table = tabulator.table()
+    return table[[*LABELS, "subgroup", "estimate", "se", "lower", "upper"]].assign(
+        bootstrap_se=values.std(),
+        bootstrap_lower=values.quantile(tail),
+        bootstrap_upper=values.quantile(1 - tail),
+        replicates=len(draws),
+        failed=values.isna().sum(),
+        flag=table["flag"],
     )

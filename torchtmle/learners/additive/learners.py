@@ -12,11 +12,10 @@ from torch.nn.functional import softplus
 from torchtmle.compute.numerics import quotient
 from torchtmle.errors import check_count, check_flag, suggests_keywords
 from torchtmle.learners.additive.model import AdditiveModel, Hurdles, fit_additive
-from torchtmle.learners.base import HazardLearner
+from torchtmle.learners.base import HazardLearner, Traits
 from torchtmle.learners.inputs import strongest_features, strongest_for_outcome
 from torchtmle.learners.newton import ProfileLikelihood
 from torchtmle.learners.propensity import OneAgainstRest
-from torchtmle.learners.traits import Traits
 from torchtmle.survival.risk_sets import HazardSample, event_pieces
 
 

@@ -14,13 +14,12 @@ from sklearn.base import clone
 from torch import Tensor
 
 from torchtmle.errors import check_count, suggests_keywords
-from torchtmle.learners.base import HazardLearner
+from torchtmle.learners.base import HazardLearner, Traits
 from torchtmle.learners.hal.basis import Basis, build_basis, count_bases
 from torchtmle.learners.hal.loss import LogisticLoss, PoissonLoss
 from torchtmle.learners.hal.solver import check_path, follow_path
 from torchtmle.learners.inputs import rank_covariates, rank_for_outcome
 from torchtmle.learners.propensity import OneAgainstRest
-from torchtmle.learners.traits import Traits
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample, cell_mass
 

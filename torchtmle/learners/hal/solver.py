@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtmle.compute.numerics import solved_by_factor
-from torchtmle.data.limits import MAX_HAL_BASES, check_limit
-from torchtmle.errors import TorchTMLEWarning, check_choice, check_count, check_number
+from torchtmle.errors import MAX_HAL_BASES, TorchTMLEWarning, check_choice, check_count, check_limit, check_number
 from torchtmle.learners.base import Patience
 from torchtmle.learners.hal.basis import HALSettings
 from torchtmle.learners.hal.loss import PoissonLoss

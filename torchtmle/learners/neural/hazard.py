@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from torchtmle.compute.numerics import exp_in_place, take_along_last
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
-from torchtmle.learners.base import HazardLearner
+from torchtmle.learners.base import HazardLearner, Traits
 from torchtmle.learners.inputs import Scaler, strongest_features
 from torchtmle.learners.neural.decay import PATH, Networks, Penalties, RowIndex, Training, check_training, training_rows
 from torchtmle.learners.neural.early_stopping import (
@@ -28,7 +28,6 @@ from torchtmle.learners.neural.early_stopping import (
     seeded,
     train_until_no_gain,
 )
-from torchtmle.learners.traits import Traits
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 

@@ -12,10 +12,10 @@ from sklearn.base import clone
 from torch import Tensor
 
 from torchtmle.errors import suggests_keywords
+from torchtmle.learners.base import Traits
 from torchtmle.learners.inputs import Scaler, strongest_for_outcome
 from torchtmle.learners.neural.decay import PATH, Networks, Penalties, RowIndex, Training, check_training, training_rows
 from torchtmle.learners.propensity import Propensity
-from torchtmle.learners.traits import Traits
 
 _OWN_FOLDS = 5
 
