@@ -38,8 +38,10 @@ def real(name):
 
 
 def rows(table, **labels):
+    """The rows with these labels. There must be some, since any claim holds for all the rows of an empty table."""
     for name, value in labels.items():
         table = table[table[name] == value]
+    assert len(table), f"no row matches {labels}"
     return table
 
 
@@ -54,9 +56,12 @@ def means(result, estimator="tmle"):
 
 
 def assert_same(first, second, tolerance=1e-9, columns=("estimate", "se")):
-    np.testing.assert_allclose(
-        first.summary("all")[list(columns)], second.summary("all")[list(columns)], rtol=tolerance, atol=tolerance
-    )
+    """Two results agree for every estimator. NaN counts as equal to NaN, so each estimator must also give numbers."""
+    assert first is not second
+    one, other = first.summary("all"), second.summary("all")
+    np.testing.assert_allclose(one[list(columns)], other[list(columns)], rtol=tolerance, atol=tolerance)
+    given = np.isfinite(one[["estimate", "se"]]).groupby(one["estimator"]).any()
+    assert given["estimate"].all() and given["se"].drop("plugin", errors="ignore").all()
 
 
 def assert_coherent(result):

@@ -32,6 +32,7 @@ def test_marginal_learners_match_survfit(name, landmark):
         both = expected.merge(
             means(result, estimator), left_on=["arm", "cause", "time"], right_on=["intervention", "cause", "time"]
         )
+        assert len(both) == len(expected)
         both = both[both["estimate_x"] > 0.015]
         exact = tied or estimator == "unadjusted"
         assert ((both["estimate_x"] - both["estimate_y"]).abs() <= (1e-6 if exact else 0.05 * both["se_x"])).all()

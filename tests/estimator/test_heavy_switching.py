@@ -67,7 +67,7 @@ def errors(result, truth, name="tmle"):
     return ((means(result, name)["estimate"] - truth) / means(result)["se"]).to_numpy()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("visits", [13, 35])
 def test_a_right_event_model_makes_up_for_wrong_weights_with_many_visits(visits):
     subjects, table, truth = progression_trial(6000, visits)

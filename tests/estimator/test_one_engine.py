@@ -18,8 +18,11 @@ from torchtmle.simulation import get_scenario
 DAYS, END = np.array([0.0, 0.5, 1.0, 1.5]), 2.5
 
 
-def course(people, arm, generator, stops_until=END, jitter=0.0):
-    """A marker is measured at visits. It drives the events, and until `stops_until` drop-out and deviation."""
+def course(people, arm, generator, stops_until=END, jitter=0.0, start_by=None):
+    """A marker is measured at visits. It drives the events, and until `stops_until` drop-out and deviation.
+
+    With `start_by`, a switch is no deviation but the start of treatment, and whoever still waits then starts.
+    """
     n = len(people)
     days = DAYS + jitter * generator.uniform(-1, 1, (n, 4)) * (DAYS > 0)
     time, event, switch, marker = np.full(n, END), np.zeros(n, dtype=int), np.full(n, np.nan), people["V_0"].to_numpy()
@@ -27,8 +30,10 @@ def course(people, arm, generator, stops_until=END, jitter=0.0):
     for visit, (day, until) in enumerate(zip(days.T, [*days.T[1:], np.full(n, END)], strict=True)):
         if visit:
             marker = 0.2 + 0.6 * marker - 0.4 * arm + generator.normal(0, 0.7, n)
-            leaves = (generator.random(n) < expit(-2.2 + marker - 0.7 * arm)) & (day <= stops_until)
+            leaves = generator.random(n) < expit((-2.2 if start_by is None else -1) + marker - 0.7 * arm)
+            leaves = leaves & (day <= stops_until) if start_by is None else leaves | (day >= start_by)
             switch = np.where(leaves & np.isnan(switch) & (time > day), day, switch)
+            arm = arm if start_by is None else 1 - np.isnan(switch)
         seen |= {f"day_{visit}": np.where(time > day, day, np.nan), f"V_{visit}": marker}
         rates = [0.1 * np.exp(0.6 * marker), 0.2 * np.exp(0.7 * marker + 0.4 * people["L"] - 0.3 * arm), 0.06 + 0 * day]
         ends = day + generator.exponential(1 / np.stack(rates))
@@ -49,24 +54,32 @@ KINDS = {
     "entry, visits, deviation": {"entry": True, "visits": True, "deviation": True},
     "landmark, visits, deviation": {"landmark": 0.7, "visits": True, "deviation": True},
     "entry, landmark, irregular visits": {"entry": True, "landmark": 0.7, "visits": True, "jitter": 0.2},
+    "strategies": {"starts": True},
+    "irregular visits, strategies": {"visits": True, "starts": True, "jitter": 0.2},
+    "entry, landmark, visits, strategies": {"entry": True, "landmark": 0.3, "visits": True, "starts": True},
 }
+LONG_KINDS = ["irregular visits, strategies", "entry, landmark, irregular visits"]
+STRATEGIES = [tt.Always(0), tt.Start(1, within=1.0), tt.NaturalCourse()]
 
 
-def trial(n, entry=False, landmark=None, visits=False, deviation=False, jitter=0.0, stops_until=END, scale=1):
+def trial(
+    n, entry=False, landmark=None, visits=False, deviation=False, starts=False, jitter=0.0, stops_until=END, scale=1
+):
     """The subjects who are analysed, and their `SurvivalData`, with the marker's later values times `scale`."""
     generator = np.random.default_rng(0)
     people = pd.DataFrame({"id": range(n), "L": generator.integers(0, 2, n), "V_0": generator.normal(0, 0.8, n)})
     people["entry"] = generator.uniform(-1, 1, n).clip(0) * entry
-    arm = (generator.random(n) < expit(0.5 * people["V_0"])).astype(int).to_numpy()
-    wide = course(people, arm, generator, stops_until, jitter).query("time > entry")
+    arm = (generator.random(n) < expit(0.5 * people["V_0"])).astype(int).to_numpy() * (not starts)
+    wide = course(people, arm, generator, stops_until, jitter, np.inf if starts else None).query("time > entry")
     table = pd.wide_to_long(wide.filter(regex="^id|_"), ["day", "V"], "id", "visit", sep="_").dropna().reset_index("id")
     data = tt.SurvivalData(
-        wide.assign(V=wide["V_0"]),
+        wide.assign(V=wide["V_0"]).drop(columns=["treatment"] if starts else []),
         id="id",
         covariates=["L", "V"],
         entry="entry" if entry else None,
         landmark=landmark,
         deviation="switch" if deviation else None,
+        treatment_start="switch" if starts else None,
         settled=["time", "event", "rows"],
         **(
             {"visits": table.assign(V=table["V"].where(table["day"] == 0, scale * table["V"])), "visit_time": "day"}
@@ -108,24 +121,63 @@ ESTIMANDS = {
     tt.Population: tt.Population(odds_ratio, 2, "odds ratio", log=True),
 }
 COUNTS = [tt.MeanCount, tt.WhileAliveRate, tt.AreaUnderCount]
+INTERVAL = ["estimate", "se", "lower", "upper"]
+
+
+def labels(result):
+    return list(means(result)["intervention"].unique())
+
+
+def by_subgroup(result):
+    strategies = STRATEGIES if "strategies" in result.config else None
+    return cox(targeting=LOOSE).target(result.nuisances, tt.HazardRatio(2), strategies, subgroups="L")
+
+
+def log_rmst(result):
+    found = result.derive(lambda value: value(estimand="rmst", intervention=labels(result)[1]).log())
+    return pd.DataFrame([found.to_dict()])
+
+
+# Each call, and the columns of its table that must hold a number in every row. None stands for all columns.
 FOLLOW_UPS = {
-    "summary": lambda result: result.summary("all"),
-    "influence": lambda result: result.influence(),
-    "contrast": lambda result: result.contrast(lambda own, other: own - 2 * other, "margin"),
-    "derive": lambda result: result.derive(lambda value: value(estimand="rmst", intervention=1).log()),
-    "test_curves": lambda result: result.test_curves(),
-    "test_subgroups": lambda result: (
-        cox().target(result.nuisances, tt.HazardRatio(2), subgroups="L").test_subgroups("ratio")
-    ),
-    "bands": lambda result: result.bands(result.summary().query("estimand == 'risk'")),
-    "e_values": lambda result: result.e_values(),
-    "variance_gain": lambda result: result.variance_gain(),
-    "curves": lambda result: result.curves(),
-    "bound_sensitivity": lambda result: result.bound_sensitivity([0.05]),
-    "tipping_point": lambda result: result.tipping_point([2]),
-    "e_value_benchmarks": lambda result: result.e_value_benchmarks(["V"]),
-    "bootstrap": lambda result: result.bootstrap(2),
+    "summary": (lambda result: result.summary("all"), ["estimate"]),
+    "influence": (lambda result: result.influence(), None),
+    "contrast": (lambda result: result.contrast(lambda own, other: own - 2 * other, "margin"), INTERVAL),
+    "derive": (log_rmst, INTERVAL),
+    "test_curves": (lambda result: result.test_curves(), ["statistic", "p_value"]),
+    "test_subgroups": (lambda result: by_subgroup(result).test_subgroups("ratio"), ["statistic", "p_value"]),
+    "bands": (lambda result: result.bands(result.summary().query("estimand == 'risk'")), ["band_lower", "band_upper"]),
+    "e_values": (lambda result: result.e_values(), ["e_value", "e_value_interval"]),
+    "variance_gain": (lambda result: result.variance_gain(), ["relative_efficiency"]),
+    # Before the reference's first event, a ratio is undefined.
+    "curves": (lambda result: result.curves().query("scale != 'ratio'"), INTERVAL),
+    "bound_sensitivity": (lambda result: result.bound_sensitivity([0.05]), ["estimate", "se"]),
+    "tipping_point": (lambda result: result.tipping_point([2]), [*INTERVAL, "mean", "reference_mean"]),
+    "e_value_benchmarks": (lambda result: result.e_value_benchmarks(["V"]), ["without", "change_in_se"]),
+    "bootstrap": (lambda result: result.bootstrap(2), ["bootstrap_se", "bootstrap_lower", "bootstrap_upper"]),
 }
+# A loose tolerance runs the same code in fewer steps. The tests against the truth use the default one.
+LOOSE = tt.OneStep(tolerance=10, polish=False)
+
+
+def assert_every_call_answers(result):
+    """Every call gives a number in every row, and those that follow from the summary agree with it."""
+    tables = {name: call(result) for name, (call, _) in FOLLOW_UPS.items()}
+    for name, (_, columns) in FOLLOW_UPS.items():
+        numbers = (tables[name] if columns is None else tables[name][columns]).to_numpy(float)
+        assert numbers.size and np.isfinite(numbers).all(), name
+
+    everything, (reference, other, *_) = tables["summary"], labels(result)
+    assert set(everything["estimator"]) == {"tmle", "aipw", "ipw", "plugin", "unadjusted"}
+    with_errors = everything.query("estimator != 'plugin'")
+    assert np.isfinite(with_errors["se"]).all() and (with_errors["se"] > 0).all()
+    # A quantile's limit may lie beyond follow-up.
+    assert np.isfinite(with_errors.query("estimand != 'quantile'")[INTERVAL]).all(axis=None)
+    own, base = (row(means(result), estimand="rmst", intervention=label) for label in (other, reference))
+    margin = row(tables["contrast"], estimand="rmst", intervention=other)
+    assert margin["estimate"] == pytest.approx(own["estimate"] - 2 * base["estimate"])
+    derived = tables["derive"].loc[0, ["estimate", "se"]].tolist()
+    assert derived == pytest.approx([np.log(own["estimate"]), own["se"] / own["estimate"]])
 
 
 def test_the_lists_here_hold_every_estimand_and_every_call():
@@ -139,33 +191,41 @@ def test_the_lists_here_hold_every_estimand_and_every_call():
 def test_every_estimand_with_recurrences_and_every_call():
     rows = get_scenario("recurrent").sample(400).rename(columns={"L1": "V", "L2": "L"})
     data = tt.SurvivalData.from_intervals(rows.assign(L=rows["L"] > 0), recurrent=[1])
-    tmle = cox(cells=6, targeting=tt.OneStep(tolerance=10, polish=False)).set_params(windows=3)
+    tmle = cox(cells=6, targeting=LOOSE).set_params(windows=3)
     result = tmle.fit(data, [tt.Risk(2), tt.RMST(2), tt.Quantile(0.2), *(count(2) for count in COUNTS)])
     assert result.converged and np.isfinite(result.summary()[["estimate", "se"]]).all(axis=None)
-    for name, call in FOLLOW_UPS.items():
-        assert np.isfinite(pd.DataFrame(call(result)).apply(pd.to_numeric, errors="coerce")).any(axis=None), name
+    assert_every_call_answers(result)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.validation] if kind in LONG_KINDS else []) for kind in KINDS]
+)
 def test_every_estimand_with_every_kind_of_data_and_every_call(kind, tmp_path):
-    # A loose tolerance runs the same code in fewer steps. The tests below check the numbers, at the default one.
-    (subjects, data), tmle = trial(600, **KINDS[kind]), cox(cells=6, targeting=tt.OneStep(tolerance=10, polish=False))
-    result = tmle.fit(data, list(ESTIMANDS.values()))
+    (subjects, data), tmle = trial(600, **KINDS[kind]), cox(cells=6, targeting=LOOSE)
+    strategies = STRATEGIES if "strategies" in kind else None
+    result = tmle.fit(data, list(ESTIMANDS.values()), strategies)
     table = result.summary()
-    assert result.converged and table["estimand"].nunique() == len(ESTIMANDS) and len(data) == len(subjects)
+    assert result.converged and table["estimand"].nunique() == len(ESTIMANDS)
+    assert len(result.influence()) == len(subjects)
     assert np.isfinite(table[["estimate", "se"]]).all(axis=None) and (table["se"] > 0).all()
-    for name, call in FOLLOW_UPS.items():
-        assert np.isfinite(pd.DataFrame(call(result)).apply(pd.to_numeric, errors="coerce")).any(axis=None), name
+    assert_every_call_answers(result)
+    totals = means(result).groupby(["estimand", "intervention"])["estimate"].sum()
+    np.testing.assert_allclose(totals["risk"] + totals["survival"], 1)
+    np.testing.assert_allclose(totals["rmst"] + totals["time_lost"], 2 - KINDS[kind].get("landmark", 0))
     if "deviation" in kind:
         expected = tmle.fit(trial(600, **KINDS[kind] | {"deviation": False})[1], tt.Risk(2)).summary()
         pd.testing.assert_frame_equal(tmle.fit(data, tt.Risk(2)).intention_to_treat().summary(), expected)
 
     result.save(tmp_path / "result")
     result.nuisances.save(tmp_path / "nuisances")
-    again = tmle.target(tt.load(tmp_path / "nuisances"), list(ESTIMANDS.values()))
+    again = tmle.target(tt.load(tmp_path / "nuisances"), list(ESTIMANDS.values()), strategies)
     for one in (again, tt.load(tmp_path / "result")):
         pd.testing.assert_frame_equal(one.summary(), table)
+    if strategies:
+        # The nuisances of strategies serve only their own subjects.
+        return
+    assert len(data) == len(subjects)
     predicted = result.nuisances.predict(subjects.assign(V=subjects["V_0"]), 2)[:, :, 0, 0].mean(1)
     plug_in = means(result, "plugin").query("estimand == 'risk' and cause == 1")["estimate"]
     np.testing.assert_allclose(predicted, plug_in, atol=0.01)
@@ -193,7 +253,7 @@ def large(kind):
 NEW = ["visits, deviation", "irregular visits, deviation", "entry, visits, deviation", "landmark, visits, deviation"]
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("kind", NEW)
 def test_every_estimand_recovers_the_truth_that_censoring_the_stops_misses(kind):
     (subjects, data), generator = large(kind), np.random.default_rng(1)
@@ -213,16 +273,39 @@ def test_every_estimand_recovers_the_truth_that_censoring_the_stops_misses(kind)
     def errors(estimator):
         both = result.summary(estimator).merge(truth, on=keys, suffixes=("", "_true"))
         assert len(both) == len(truth)
-        return (both["estimate"] - both["estimate_true"]) / np.hypot(both["se"], both["se_true"])
+        return np.abs((both["estimate"] - both["estimate_true"]) / np.hypot(both["se"], both["se_true"])).to_numpy()
 
-    assert errors("tmle").abs().max() < 3.3 and errors("aipw").abs().max() < 3.3 < errors("unadjusted").abs().max()
+    assert errors("tmle").max() < 3.3 and errors("aipw").max() < 3.3 < errors("unadjusted").max()
     for arm, drawn in enumerate(copies):
         survives = np.array([one["time"] > 2 for one in drawn])
         found = row(own, intervention=str(arm))
         assert found["estimate"] == pytest.approx((survives[1:] & survives[:-1]).mean(), abs=3.3 * found["se"])
 
 
-@pytest.mark.slow
+@pytest.mark.validation
+def test_every_summary_recovers_the_truth_of_strategies():
+    (subjects, data), generator = trial(8000, visits=True, starts=True), np.random.default_rng(1)
+    people, untreated = subjects[["id", "L", "V_0"]], np.zeros(len(subjects))
+    # Lives without drop-out under each strategy, in which a start changes the marker and the hazard.
+    ideal = pd.concat(
+        course(people, untreated, generator, stops_until=0, start_by=deadline).assign(treatment=number)
+        for number, deadline in enumerate([None, 1.0, np.inf])
+        for _ in range(6)
+    )
+    asked = [ESTIMANDS[tt.Risk], *(one for one in ESTIMANDS.values() if isinstance(one, Summary))]
+    ideal_data = tt.SurvivalData(ideal.reset_index(drop=True), covariates=[], settled=["rows"])
+    truth = marginal(cells=8).fit(ideal_data, asked).summary("unadjusted")
+    result = cox(cells=8).fit(data, asked, STRATEGIES)
+
+    def errors(estimator):
+        found = result.summary(estimator)
+        assert found[["estimand", "scale"]].equals(truth[["estimand", "scale"]])
+        return np.abs(found["estimate"] - truth["estimate"]).to_numpy() / np.hypot(found["se"], truth["se"]).to_numpy()
+
+    assert errors("tmle").max() < 3.3 and errors("aipw").max() < 3.3 < errors("unadjusted").max()
+
+
+@pytest.mark.validation
 @pytest.mark.parametrize("kind", [*NEW, "entry"])
 def test_a_tipping_point_runs_from_none_of_those_who_stop_having_the_event_to_all(kind):
     (subjects, data), generator = large(kind), np.random.default_rng(2)
@@ -242,7 +325,7 @@ def test_a_custom_estimand_that_is_linear_has_the_influence_values_of_the_built_
     np.testing.assert_allclose(first.influence("aipw"), second.influence("aipw"), atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_bootstrap_agrees_with_the_standard_error_and_a_benchmark_hides_the_later_values_too():
     result = cox(cells=8).fit(trial(2000, **KINDS["visits, deviation"])[1], tt.Risk(2, causes=1))
     table = result.bootstrap(60)

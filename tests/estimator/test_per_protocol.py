@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.special import expit
+from shorthand import means
 
 import torchtmle as tt
 from torchtmle.learners import (
@@ -27,10 +28,6 @@ SEEING = ProportionalHazard(["treatment", "L1", "L2", "V", "treatment:V"])
 def cox(**options):
     learners = {"event_learner": SEEING, "censoring_learner": SEEING, "propensity_learner": LogisticPropensity()}
     return tt.TMLE(**learners | {"folds": 2, "cells": 16} | options)
-
-
-def means(result, estimator="tmle"):
-    return result.summary(estimator).query("scale == 'mean'").reset_index(drop=True)
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +96,8 @@ def counted_risk(rows, measured, day=1):
     return risk
 
 
-def test_with_saturated_models_it_is_the_g_formula_by_counting():
+@pytest.mark.parametrize("interventions", [None, [tt.Always(0), tt.Always(1)]], ids=["arms", "always"])
+def test_with_saturated_models_it_is_the_g_formula_by_counting(interventions):
     subjects, visits = discrete_trial()
     measured = {day: rows.set_index("id")["V"] for day, rows in visits.groupby("day")}
     # The value before the latest is a column of its own, so that the models see the whole history.
@@ -119,12 +117,12 @@ def test_with_saturated_models_it_is_the_g_formula_by_counting():
     for event_learner in (Saturated(), MarginalHazard()):
         exact = tt.OneStep(tolerance=1e-6)
         tmle = tt.TMLE(event_learner, Saturated(), LogisticPropensity(ridge=0), exact, cross_fit=False, bound=1e-6)
-        result = tmle.fit(data, tt.Risk(3, causes=1))
+        result = tmle.fit(data, tt.Risk(3, causes=1), interventions)
         for estimator in ("tmle", "aipw", "ipw"):
             np.testing.assert_allclose(means(result, estimator)["estimate"], np.divide(counted, 4000), atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_either_side_may_be_blind_to_the_marker_but_not_both():
     data, truth = SWITCHING.as_data(SWITCHING.sample(32_000, seed=2)), SWITCHING.truth(tt.Risk(2, causes=1))["truth"]
     assert truth.round(3).tolist() == [0.390, 0.238]
@@ -137,12 +135,12 @@ def test_either_side_may_be_blind_to_the_marker_but_not_both():
 
     for event_learner, censoring_learner, blind in [(BLIND, SEEING, "plugin"), (SEEING, BLIND, "ipw")]:
         targeted, one_sided = errors(event_learner, censoring_learner, blind)
-        assert targeted.abs().max() < 2.5
+        assert (targeted.abs() < 2.5).all()
         assert one_sided[0] < -4
     assert errors(BLIND, BLIND)[0][0] < -4
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_with_irregular_visits_and_missing_values_it_recovers_the_truth():
     scenario = get_scenario("irregular_visits")
     sample = scenario.sample(4000, seed=3)
@@ -152,14 +150,14 @@ def test_with_irregular_visits_and_missing_values_it_recovers_the_truth():
     events = (sample["event"].gt(0) & sample["time"].le(2) & sample["switch"].isna()).sum()
     assert len(result.config["history"]["landmarks"]) == events // 20
     rows = means(result).merge(scenario.truth(estimands), on=["estimand", "intervention"])
-    assert ((rows["estimate"] - rows["truth"]).abs() < 2.5 * rows["se"]).all()
+    assert len(rows) == 4 and ((rows["estimate"] - rows["truth"]).abs() < 2.5 * rows["se"]).all()
     assert means(result, "unadjusted")["estimate"][0] < 0.33
 
 
 def test_curves_are_monotone_add_to_one_and_solve_the_equation(fitted):
     rows = means(fitted).query("intervention == '0'")
     risks = rows.query("estimand == 'risk'").pivot(index="time", columns="cause", values="estimate")
-    assert (risks.diff().dropna() >= 0).all().all()
+    assert risks.shape == (8, 2) and (np.diff(risks, axis=0) >= 0).all()
     np.testing.assert_allclose(risks.sum(axis=1) + rows.query("estimand == 'survival'")["estimate"].to_numpy(), 1)
     assert rows.query("estimand in ['rmst', 'time_lost']")["estimate"].sum() == pytest.approx(2)
     assert fitted.converged
@@ -244,7 +242,8 @@ def test_diagnostics_count_the_deviations_and_follow_the_weights(sample, fitted)
     assert last["deviated"].tolist() == sample.groupby("treatment")["switch"].count().tolist()
     weights = fitted.diagnostics["weights_over_time"].query("arm == '0'")
     assert weights["median"].iloc[-1] > 1.2 * weights["median"].iloc[0]
-    assert fitted.diagnostics["strategy_overlap"].query("arm == '0'")["median"].is_monotonic_decreasing
+    remaining = fitted.diagnostics["strategy_overlap"].query("arm == '0'")["median"]
+    assert remaining.is_monotonic_decreasing and remaining.iloc[-1] < remaining.iloc[0]
 
 
 def test_a_marker_that_forces_deviation_is_flagged_and_named():
@@ -282,12 +281,12 @@ def test_what_has_no_meaning_is_refused_with_the_reason(sample, fitted):
             call()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_study_runs_on_visits_with_the_true_nuisances(tmp_path):
     truth = Method(cox(), known=["event", "censoring", "propensity"])
     summary = Study(["switching"], [1000], {"known": truth}, tt.Risk(causes=1), 6).run(tmp_path, 1, progress=False)
     rows = summary.query("scale == 'mean'")
-    assert (rows["bias"].abs() < 0.04).all()
+    assert len(rows) and not rows["failures"].any() and (rows["bias"].abs() < 0.04).all()
 
 
 def test_thinned_rows_keep_every_event_and_stand_for_all_the_exposure(monkeypatch):

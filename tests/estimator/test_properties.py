@@ -38,15 +38,17 @@ def tables(draw):
 
 
 def check(tmle, table):
+    """Checks the fit of one table. Returns the message with which it was refused, or None."""
     frame, columns, times = table
     try:
         result = tmle.fit(tt.SurvivalData(frame, **columns), risk_and_survival(times))
     except tt.TorchTMLEError as error:
         assert isinstance(error, tt.DataError | tt.FitError) and len(str(error)) > 20
-        return
+        return str(error)
     assert_coherent(result)
     assert np.isfinite(result.summary("all").query("scale != 'ratio'")["estimate"]).all()
     assert "TMLE on" in repr(result)
+    return None
 
 
 SEEDED = {"derandomize": True, "database": None, "deadline": None, "suppress_health_check": list(HealthCheck)}
@@ -55,13 +57,19 @@ SEEDED["phases"] = [Phase.generate]
 QUICK = [cox(), cox(cross_fit=False, targeting=tt.Iterative(max_steps=30)), marginal(cross_fit=True, cells=8)]
 
 
-@settings(max_examples=60, **SEEDED)
-@given(st.sampled_from(QUICK), tables())
-def test_simple_learners(tmle, table):
-    check(tmle, table)
+@pytest.mark.parametrize(
+    ("estimators", "examples"),
+    [(QUICK, 60), pytest.param([tt.TMLE(cross_fit=False), tt.TMLE()], 10, marks=pytest.mark.validation)],
+    ids=["simple learners", "the default library"],
+)
+def test_most_tables_are_fitted_and_the_others_are_refused_with_a_reason(estimators, examples):
+    outcomes = []
 
+    @settings(max_examples=examples, **SEEDED)
+    @given(st.sampled_from(estimators), tables())
+    def try_tables(tmle, table):
+        outcomes.append(check(tmle, table))
 
-@settings(max_examples=10, **SEEDED)
-@given(st.booleans(), tables())
-def test_the_default_library(cross_fit, table):
-    check(tt.TMLE(cross_fit=cross_fit), table)
+    try_tables()
+    refusals = [message for message in outcomes if message]
+    assert len(outcomes) == examples and len(refusals) <= examples / 5, refusals

@@ -111,7 +111,7 @@ def test_the_closed_forms_are_those_of_autograd(causes):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_either_side_of_the_models_may_be_wrong():
     data, truth = (
         SCENARIO.as_data(SCENARIO.sample(8000, 2)),
@@ -229,6 +229,7 @@ def test_a_landmark_counts_from_it_and_an_entry_hides_what_came_before(sample):
     assert (abs(entrants["estimate"] - everyone["estimate"]) < 1.5 * everyone["se"]).all()
 
 
+@pytest.mark.validation
 def test_a_switch_after_an_event_that_changes_nothing_changes_no_count():
     """The truth is the same with and without switching, but those who switch have more events."""
     subjects, events = two_tables(SCENARIO.sample(3000, 1))
@@ -285,6 +286,7 @@ def test_results_are_saved_checked_plotted_and_reported(fitted, sample, tmp_path
     assert_same(tt.load(tmp_path / "result.zip"), fitted)
 
 
+@pytest.mark.validation
 def test_a_study_has_the_truth_of_the_counts(tmp_path):
     estimators = {"known weights": Method(marginal(), known=["censoring", "propensity"])}
     table = Study(["recurrent"], [1500], estimators, EVERY_COUNT, 2).run(tmp_path, workers=1, progress=False)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cloning import never_and_start
-from shorthand import assert_coherent, assert_same, cox, marginal, means, risk_and_survival, row
+from shorthand import assert_coherent, assert_same, cox, marginal, means, risk_and_survival, row, rows
 
 import torchtmle as tt
 from torchtmle.learners import MarginalHazard, MeanPropensity
@@ -42,8 +42,14 @@ def fitted():
 
 def test_always_is_the_per_protocol_question():
     scenario = get_scenario("switching")
-    data = scenario.as_data(scenario.sample(400))
-    assert_same(cox().fit(data, RISK, [tt.Always(0), tt.Always(1)]), cox().fit(data, RISK))
+    sample = scenario.sample(6000)
+    result = cox(cells=8).fit(scenario.as_data(sample), RISK, [tt.Always(0), tt.Always(1)])
+    assert_same(result, cox(cells=8).fit(scenario.as_data(sample), RISK))
+    # Both fits take the same path, so the independent answer is the scenario's: its risks had nobody switched.
+    found, per_protocol = means(result), scenario.truth(RISK)["truth"]
+    assert (abs(found["estimate"] - per_protocol) < 2.5 * found["se"]).all()
+    for other in (means(result, "unadjusted"), means(result.intention_to_treat())):
+        assert per_protocol[0] - other["estimate"][0] > 2.5 * found["se"][0]
 
 
 def test_always_is_the_same_beside_other_strategies():
@@ -83,9 +89,9 @@ def test_intervals_and_a_column_of_starts_give_the_same():
     before = frame.assign(start=0.0, stop=frame["wait"].fillna(frame["time"]), treatment=0)
     before["event"] *= frame["wait"].isna()
     after = frame.dropna().assign(start=frame["wait"], stop=frame["time"], treatment=1)
-    rows = tt.SurvivalData.from_intervals(pd.concat([after, before]), covariates=["x", "group"])
+    intervals = tt.SurvivalData.from_intervals(pd.concat([after, before]), covariates=["x", "group"])
     tmle = marginal(cells=16)
-    assert_same(tmle.fit(rows, RISK, THREE), tmle.fit(as_data(frame), RISK, THREE), tolerance=1e-6)
+    assert_same(tmle.fit(intervals, RISK, THREE), tmle.fit(as_data(frame), RISK, THREE), tolerance=1e-6)
 
 
 def test_the_unit_of_time_and_the_order_of_rows_do_not_matter():
@@ -98,14 +104,14 @@ def test_the_unit_of_time_and_the_order_of_rows_do_not_matter():
 
 def test_without_an_effect_no_strategy_differs_though_ever_treated_does():
     frame = waiting_list(4000, drop_out=0.1)
-    found = cox(cells=16).fit(as_data(frame), RISK, THREE).summary().query("scale == 'difference'")
+    found = rows(cox(cells=16).fit(as_data(frame), RISK, THREE).summary(), scale="difference")
     assert (found["estimate"].abs() < 2.5 * found["se"]).all()
     ever = frame.assign(treatment=frame["wait"].notna() * 1).drop(columns="wait")
     naive = row(cox().fit(tt.SurvivalData(ever, covariates=["x", "group"]), RISK).summary(), scale="difference")
     assert naive["estimate"] < -10 * naive["se"]
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("scenario", [STARTING, AT_VISITS], ids=lambda one: one.name)
 def test_either_side_of_the_models_may_be_wrong(scenario):
     strategies, data = [tt.Always(0), WHEN_SICK], scenario.as_data(scenario.sample(8000, 3))
@@ -121,13 +127,14 @@ def test_either_side_of_the_models_may_be_wrong(scenario):
 @pytest.mark.slow
 def test_cloning_and_weighting_agrees_and_is_less_precise():
     sample = AT_VISITS.sample(8000, 4)
-    ours = row(
-        cox(cells=8).fit(AT_VISITS.as_data(sample), RISK, [tt.Always(0), WHEN_SICK]).summary(), scale="difference"
-    )
+    result = cox(cells=8).fit(AT_VISITS.as_data(sample), RISK, [tt.Always(0), WHEN_SICK])
+    ours = row(result.summary(), scale="difference")
     (never, its_influence), (start, influence) = never_and_start(sample)
     se = (influence - its_influence).std() / np.sqrt(len(sample))
     assert ours["estimate"] == pytest.approx(start - never, abs=se)
     assert ours["se"] < se
+    own_errors = np.std([its_influence, influence], axis=1) / np.sqrt(len(sample))
+    assert (abs(means(result)["estimate"] - [never, start]) < own_errors).all()
 
 
 def test_curves_are_coherent_and_each_subject_has_one_influence_value(fitted):
@@ -170,7 +177,7 @@ def test_with_a_later_origin_and_no_effect_no_strategy_differs(options):
     frame = waiting_list(3000).assign(entry=np.random.default_rng(1).uniform(-0.5, 0.5, 3000).clip(0))
     data = as_data(frame[frame["entry"] < frame["time"]] if "entry" in options else frame, **options)
     result = cox(cells=16).fit(data, RISK, [tt.NaturalCourse(), tt.Always(0), tt.Start(1, within=1)])
-    found = result.summary().query("scale == 'difference'")
+    found = rows(result.summary(), scale="difference")
     assert (found["estimate"].abs() < 2.5 * found["se"]).all()
     assert result.config["data"]["subjects"] == len(result.influence())
 
@@ -194,7 +201,7 @@ def test_the_checks_of_a_result_work(fitted):
     resampled = fitted.bootstrap(12).query("scale == 'mean'")
     assert 0.6 < (resampled["bootstrap_se"] / resampled["se"]).median() < 1.4
     assert set(fitted.curves()["intervention"]) == set(fitted.summary()["intervention"])
-    assert np.isfinite(fitted.e_value_benchmarks(["x"])["estimate"]).all()
+    assert np.isfinite(fitted.e_value_benchmarks(["x"])[["estimate", "without"]].to_numpy()).all()
     assert fitted.bound_sensitivity([0.01])["estimate"].notna().all()
 
 

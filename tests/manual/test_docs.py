@@ -19,6 +19,7 @@ from torchtmle.cli.main import main
 from torchtmle.inference.flags import ADVICE
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG_PAGES = ["guide.md", "studies.md"]
 # These set up or time the project itself; CI runs the first kind directly.
 NOT_RUN_HERE = ("make ", "pip ", "source ", "python experiments/")
 
@@ -49,7 +50,14 @@ def analyst(in_tmp, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.validation] if page.name in LONG_PAGES else [])
+        for page in PAGES
+        if examples(page)
+    ],
+)
 def test_examples_do_what_they_claim(page, analyst, capsys):
     namespace, done = {"__name__": "example"}, claims.Done()
     for language, code in examples(page):

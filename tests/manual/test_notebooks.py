@@ -6,7 +6,7 @@ import nbformat
 import pytest
 from shorthand import ROOT
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.validation
 
 execute = runpy.run_path(str(ROOT / "notebooks" / "execute.py"))["execute"]
 

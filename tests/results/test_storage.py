@@ -125,7 +125,7 @@ def test_a_result_and_nuisances_of_format_version_2():
     assert_same(again, loaded, tolerance=1e-6, columns=["estimate"])
     # A quantile's standard error is read off its risk curve, which that version probed at other times.
     ratio, is_quantile = again.summary("all")["se"] / expected["se"], expected["estimand"] == "quantile"
-    assert not (abs(ratio - 1) > np.where(is_quantile, 0.05, 1e-6)).any()
+    assert ((abs(ratio - 1) <= np.where(is_quantile, 0.05, 1e-6)) | expected["se"].isna()).all()
 
 
 @pytest.mark.slow
