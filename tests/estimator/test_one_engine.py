@@ -212,7 +212,7 @@ def test_every_estimand_with_every_kind_of_data_and_every_call(kind, tmp_path):
     assert_every_call_answers(result)
     totals = means(result).groupby(["estimand", "intervention"])["estimate"].sum()
     np.testing.assert_allclose(totals["risk"] + totals["survival"], 1)
-    np.testing.assert_allclose(totals["rmst"] + totals["time_lost"], 2 - KINDS[kind].get("landmark", 0))
+    np.testing.assert_allclose(totals["rmst"] + totals["time_lost"], 2)
     if "deviation" in kind:
         expected = tmle.fit(trial(600, **KINDS[kind] | {"deviation": False})[1], tt.Risk(2)).summary()
         pd.testing.assert_frame_equal(tmle.fit(data, tt.Risk(2)).intention_to_treat().summary(), expected)
