@@ -49,6 +49,10 @@ class TorchTMLEWarning(UserWarning):
     """Something that may change how the answer should be read."""
 
 
+class CaseControlWarning(TorchTMLEWarning):
+    """A learner was fitted to the rows with an event and a weighted sample of the others."""
+
+
 def nearest(name: object, valid: Iterable[object]) -> str:
     """A sentence that offers the valid names closest to `name`, or lists them if none is close."""
     by_lower = {str(option).lower(): str(option) for option in valid}

@@ -15,6 +15,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchtmle.data.notes import Note, Notes
 from torchtmle.diagnostics.follow_up import adherence_tables, dropped_events, follow_up_tables
 from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_tables
 from torchtmle.diagnostics.support import precision_doubts, target_support
@@ -76,18 +77,19 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
     on_demand: dict[str, Callable[[], pd.DataFrame]] = overlap_tables(problem) | follow_up_tables(
         question, settings.device
     )
-    notes, history = [*cohort.notes, *question.notes, *initial.notes, *corrections.notes], initial.config.get("history")
+    notes = Notes([*cohort.notes, *map(Note, question.notes), *initial.notes, *map(Note, corrections.notes)])
+    history = initial.config.get("history")
     if initial.source is not None:
         flags, about_followers = trial_flags(initial.config["strategies"], cohort, targets)
         targets = targets.assign(**flags)
-        notes += [*trial_notes(initial.config["strategies"]), *about_followers]
+        notes += map(Note, trial_notes(initial.config["strategies"]) + about_followers)
         on_demand["treatment_over_time"] = partial(treatment_over_time, initial.source, problem.grid.horizon)
     elif initial.has_history:
         history = describe_history(cohort, initial.timeline)
-        notes += window_notes(cohort, initial.timeline, initial.grid.horizon)
+        notes += map(Note, window_notes(cohort, initial.timeline, initial.grid.horizon))
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
-        notes += causes_notes(tables["overlap_causes"], bool(cohort.strategies))
+        notes += map(Note, causes_notes(tables["overlap_causes"], bool(cohort.strategies)))
     notes += _notes(problem, targets)
     clever_weight = torch.cat([block.own(block.clever_weight) for block in problem.blocks])
     follow_up = FollowUp.of(cohort, problem.grid, settings.device)
@@ -117,7 +119,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
         "versions": versions(),
     }
     targets["drops_events"], about_wins = dropped_events(question)
-    notes += about_wins
+    notes += map(Note, about_wins)
     targets["doubted"] = bool(config["doubts"])
     diagnostics: OnDemand[pd.DataFrame] = OnDemand({**tables, **on_demand})
     return Findings(estimates=every_estimator, targets=targets, diagnostics=diagnostics, notes=notes, config=config)
@@ -197,17 +199,18 @@ def _convergence(question: Question, rule: StoppingRule, score: np.ndarray) -> d
     return {name: values[worst] for name, values in figures.items()}
 
 
-def _notes(problem: Problem, targets: pd.DataFrame) -> list[str]:
-    notes = []
+def _notes(problem: Problem, targets: pd.DataFrame) -> Notes:
+    notes = Notes()
     if (worst := targets["share_bounded"].max()) > 0:
         bound = problem.weights.bound.max()
         staying = "on it and uncensored" if problem.cohort.deviated.any() else "uncensored"
-        notes.append(
-            f"The chance of an arm and of staying {staying} was raised to the bound {bound:.3g} for up to "
-            f"{worst:.1%} of subjects; the least effective sample size is {targets['effective_size'].min():.0f}."
+        notes.add(
+            f"Weight truncation raised the probability of an arm and of staying {staying} to {bound:.3g} for up to "
+            f"{worst:.1%} of subjects; the least effective sample size is {targets['effective_size'].min():.0f}.",
+            "routine" if worst <= 0.01 else "caution",
         )
     if rescaled := problem.rescaled.sum():
-        notes.append(f"For {rescaled} subjects the causes' probabilities at a tied time were scaled to add to 1.")
+        notes.add(f"For {rescaled} subjects the causes' probabilities at a tied time were scaled to add to 1.")
     if unsolved := int(np.sum(~targets["converged"])):
-        notes.append(f"Targeting did not converge for {unsolved} of {len(targets)} targets; their rows are flagged.")
+        notes.add(f"Targeting did not converge for {unsolved} of {len(targets)} targets; their rows are flagged.")
     return notes

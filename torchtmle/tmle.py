@@ -278,13 +278,8 @@ class TMLE(BaseEstimator):
         stage = FirstStage(settings, cohort, times, strategies, targets)
         with self._stage(data, "Learning", stage.fits) as bar:
             initial = stage.fit(progress=partial(_advance, bar))
-        failures: dict[tuple[str, str], str] = {}
-        for split in initial.splits:
-            for row in split.diagnostics["learners"].itertuples():
-                if row.error:
-                    failures.setdefault((row.learner, row.outcome), row.error)
-        for (learner, outcome), error in failures.items():
-            warnings.warn(f"{learner} failed for {outcome} and has weight 0: {error}", TorchTMLEWarning, stacklevel=4)
+        for failure in dict.fromkeys(text for split in initial.splits for text in split.notes.texts("failure")):
+            warnings.warn(failure, TorchTMLEWarning, stacklevel=4)
         return Nuisances(initial, data)
 
     def _second_stage(self, nuisances: Nuisances, question: Question, refit: Refit | None = None) -> Result:

@@ -13,7 +13,7 @@ import torchtmle as tt
 from torchtmle.inference.flags import ADVICE
 from torchtmle.learners import KnownPropensity, MarginalHazard, PoissonHAL, ProportionalHazard
 from torchtmle.reporting import answer, methods
-from torchtmle.reporting.notes import sorted_notes
+from torchtmle.results.result import notes_of
 from torchtmle.simulation import get_scenario
 
 pytestmark = pytest.mark.slow
@@ -180,7 +180,7 @@ def test_the_notes_that_matter_stand_apart_from_the_routine_ones(tmp_path):
     frame.loc[0, "weight"], frame.loc[1, "time"] = np.nan, np.nan
     frame.attrs["notes"] = ["Something of a kind never seen."]
     result = estimator().fit(tt.SurvivalData(frame, drop_incomplete=True), tt.Risk(1))
-    matter, routine = sorted_notes(result)
+    matter, routine = notes_of(result).texts("caution", "selection"), notes_of(result).texts("routine")
     assert [note.split()[1] for note in matter] == ["of", "of", "'weight'"]
     assert "'flat'" in routine[0] and "'twice'" in routine[1] and len(routine) == 2
     page = text_of(result, tmp_path, refit=False)

@@ -78,6 +78,7 @@ def assert_says(result, **changes):
 def test_the_filters_the_events_and_the_targets_are_given():
     frame = trial().assign(event=PLACE % 3)
     frame.loc[:3, "time"], frame.attrs["notes"] = np.nan, ["Kept the 180 of 360 rows with site = A."]
+    frame.attrs["note_kinds"] = {"Kept the 180 of 360 rows with site = A.": "selection"}
     data = tt.SurvivalData(frame, drop_incomplete=True, time_unit="years")
     said = sentences(small().fit(data, [tt.Risk([0.5, 1], causes=1), tt.Quantile(0.25)]), 0.95)
     assert said[1] == "Kept the 180 of 360 rows with site = A." and said[2].startswith("4 of 180 rows are incomplete")

@@ -15,6 +15,7 @@ from torchtmle.cli.keys import refuse_unknown
 from torchtmle.data.columns import find_column, numbered
 from torchtmle.data.datasets import load_dataset
 from torchtmle.data.labels import factorize, label_index, matching_ids
+from torchtmle.data.notes import Notes
 from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.ingest.files import read_table
 from torchtmle.ingest.survival_data import SurvivalData
@@ -111,7 +112,7 @@ def _keep_rows(frame: pd.DataFrame, where: Any) -> pd.DataFrame:
         codes, labels = factorize(frame[find_column(frame, name, "data.where")])
         values = wanted if isinstance(wanted, list) else [wanted]
         keep = pd.Series(codes).isin([label_index(value, labels, f"{name} =") for value in values]).to_numpy()
-        notes = [*frame.attrs.get("notes", []), f"Kept the {keep.sum()} of {len(keep)} rows with {name} = {wanted}."]
-        frame = frame[keep]
-        frame.attrs["notes"] = notes
+        frame, notes = frame[keep], Notes.from_content(frame.attrs)
+        notes.add(f"Kept the {keep.sum()} of {len(keep)} rows with {name} = {wanted}.", "selection")
+        frame.attrs |= notes.to_content()
     return frame

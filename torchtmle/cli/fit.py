@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -177,9 +176,7 @@ def _held_warnings(noted: list[str]) -> Iterator[None]:
             yield
     finally:
         for warning in caught:
-            # A failed learner's warning and its note differ only before the reason.
-            gist = re.sub(r".* and has weight 0: ", "has weight 0: ", str(warning.message))
-            if not any(gist in note for note in noted):
+            if not any(str(warning.message) in note for note in noted):
                 warnings.warn(warning.message, stacklevel=3)
 
 

@@ -6,6 +6,7 @@ passes through unchanged.
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,26 @@ from torchtmle.data.cohort import cohort_from_content
 from torchtmle.data.history import History
 
 Content = dict[str, Any]
+# Before results of version 3 and nuisances of version 4, only its wording told a note's kind. The first match counts.
+_WORDINGS = {
+    "selection": r"Kept the |[\d,]+ (of \d+ )?(rows|subjects|intervals) .*were left out|Only first events",
+    "per protocol": r"The estimates are per protocol.* is not used\.$",
+    "deviations": r"The estimates are per protocol",
+    "routine": r"Read |Skipped (blank|column|repeats|the )|Assumed the encoding|Removed NUL|Joined \d"
+    r"|In column .*, (read (digits|numbers)|the censoring code .* has the label)"
+    r"|Time and status are those of|The cause .* stands for|[\d,]+ intervals were read as"
+    r"|Column .* (is a CDISC|was made by Stata|holds dates|looks like an identifier).* left out"
+    r"|(Over the visits: )?(Covariate .* is (constant|empty) and was left out|Left out as constant)"
+    r"|.* changed over [\d,]+ visits|Any doubts about .* were settled",
+}
 
 
 def migrated_result(content: Content) -> Content:
     """Bring a result up to date. Version 1 had no quantiles, and left some judgements to the summary table."""
     estimates = {name: {"risk_curves": []} | one for name, one in content["estimates"].items()}
     targets = content["targets"]
-    return content | {
+    truncation = ["The chance of an arm and of staying "] if targets["share_bounded"].max() <= 0.01 else []
+    return _with_note_kinds(content, *truncation) | {
         "estimates": estimates,
         "targets": targets if "strained" in targets else _with_judgements(targets),
     }
@@ -32,6 +46,21 @@ def migrated_nuisances(content: Content) -> Content:
     content = content | {key: _migrated_cohort(content[key]) for key in ("data", "source") if key in content}
     first, *repeats = (_migrated_split(one, content["data"]) for one in (content, *content.get("repeats", [])))
     return first | {"repeats": repeats}
+
+
+def _with_note_kinds(content: Content, *routine: str) -> Content:
+    """Give each note the kind that its wording had. One that begins with any of `routine` is routine too."""
+    if "note_kinds" in content:
+        return content
+    if (learners := content.get("diagnostics", {}).get("learners")) is not None:
+        learners["case_control"] = learners["note"].str.contains("a weighted random")
+        routine += tuple(learners["outcome"] + ", " + learners["learner"] + ": ")
+    kinds = {}
+    for note in content["notes"]:
+        text = re.sub(r"^Repeat \d+: ", "", note)
+        matching = (kind for kind, wording in _WORDINGS.items() if re.match(wording, text))
+        kinds[note] = "routine" if text.startswith(routine) else next(matching, "caution")
+    return content | {"note_kinds": kinds}
 
 
 def _with_judgements(targets: pd.DataFrame) -> pd.DataFrame:
@@ -60,7 +89,7 @@ def _migrated_cohort(cohort: Content) -> Content:
         "origin": 0.0,
         "recurrent": 0,
     }
-    cohort = absent | empty | cohort
+    cohort = absent | empty | _with_note_kinds(cohort)
     history = {name: value for name, value in (cohort["history"] or {}).items() if value is not None}
     cohort["history"] = vars(History.at_baseline(cohort["time"], cohort["status"])) | history
     if cohort["entry"] is None:
@@ -71,7 +100,8 @@ def _migrated_cohort(cohort: Content) -> Content:
 
 
 def _migrated_split(split: Content, cohort: Content) -> Content:
-    split = {"doubts": []} | (split if "visit_loss" in split else _with_timeline(split, len(cohort["time"])))
+    split = {"doubts": []} | _with_note_kinds(split)
+    split = split if "visit_loss" in split else _with_timeline(split, len(cohort["time"]))
     split |= {key: _widened(split[key]) for key in ("event_hazards", "censoring_hazards", "propensity")}
     split["later_hazards"] = [_widened(hazard) for hazard in split["later_hazards"]]
     if "entry" in split:

@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.columns import find_column
-from torchtmle.data.doubts import Doubt
 from torchtmle.data.encoding import Column, Encoding
 from torchtmle.data.history import History, latest_rows
 from torchtmle.data.labels import Label
+from torchtmle.data.notes import Doubt, Notes
 from torchtmle.data.sampling import Sampling
 
 _FIELDS = (
-    *("arms", "causes", "reference", "recurrent", "notes", "labels", "time_unit", "role_of", "covariates_named"),
+    *("arms", "causes", "reference", "recurrent", "labels", "time_unit", "role_of", "covariates_named"),
     *("time", "status", "arm", "weight", "entry", "origin", "event_times", "completed", "covariates"),
     *("cluster", "fold", "stratum", "kept", "row_key"),
 )
@@ -96,7 +96,7 @@ class Cohort:
     reference: Label
     column_of: dict[str, str]
     time_unit: str | None
-    notes: list[str]
+    notes: Notes
     entry: np.ndarray
     history: History
     origin: float = 0.0
@@ -327,7 +327,7 @@ class Cohort:
 
 
 def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
-    content = {name: getattr(cohort, name) for name in _FIELDS}
+    content = {name: getattr(cohort, name) for name in _FIELDS} | cohort.notes.to_content()
     content |= {"doubts": [asdict(doubt) for doubt in cohort.doubts], "settled": cohort.settled}
     content |= {"strategies": cohort.strategies, "history": vars(cohort.history)}
     if cohort.with_early_deviations is not None:
@@ -343,6 +343,7 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
     whole = content.get("with_early_deviations")
     return Cohort(
         **{name: content[name] for name in _FIELDS},
+        notes=Notes.from_content(content),
         doubts=tuple(Doubt(**doubt) for doubt in content["doubts"]),
         settled=tuple(content["settled"]),
         strategies=tuple(content["strategies"]),

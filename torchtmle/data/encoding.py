@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchtmle.data.columns import as_numbers, find_column, is_blank, refuse_rows
 from torchtmle.data.labels import Label, factorize
+from torchtmle.data.notes import Note, Notes
 from torchtmle.errors import MAX_COLUMNS, check_limit
 
 
@@ -77,16 +78,16 @@ class Encoding:
         return values
 
 
-def encode(covariates: pd.DataFrame) -> tuple[Encoding, np.ndarray, list[str]]:
+def encode(covariates: pd.DataFrame) -> tuple[Encoding, np.ndarray, Notes]:
     """The encoding of `covariates`, their matrix, and notes on what was imputed or left out."""
     columns: list[Column] = []
     levels: dict[str, list[Label]] = {}
-    notes = []
+    notes = Notes()
     for source in covariates.columns:
         series = covariates[source]
         missing = int(series.isna().sum())
         if missing == len(series) or (missing == 0 and bool((series == series.iloc[0]).all())):
-            notes.append(f"Covariate {source!r} is {'empty' if missing else 'constant'} and was left out.")
+            notes.append(unused_note(source, "empty" if missing else "constant"))
             continue
         if isinstance(series.dtype, pd.CategoricalDtype):
             levels[source] = factorize(series)[1]
@@ -97,17 +98,24 @@ def encode(covariates: pd.DataFrame) -> tuple[Encoding, np.ndarray, list[str]]:
             handling = f"they were imputed by the median, {columns[-1].fill:g}, with a missingness indicator"
         if missing:
             columns.append(Column(source))
-            notes.append(f"Covariate {source!r} has {missing} missing values of {len(series)}; {handling}.")
+            notes.add(f"Covariate {source!r} has {missing} missing values of {len(series)}; {handling}.")
     check_limit(len(columns), MAX_COLUMNS, "covariate columns after encoding", "Choose fewer covariates.")
     incomplete = tuple(covariates.columns[covariates.isna().any()])
     matrix = Encoding(tuple(columns), levels, incomplete).matrix(covariates)
     redundant = redundant_columns(matrix)
     if redundant.any():
         names = ", ".join(repr(column.name) for column, out in zip(columns, redundant, strict=True) if out)
-        notes.append(f"Left out as constant, or as duplicates or linear combinations of earlier columns: {names}.")
+        notes.add(
+            f"Left out as constant, or as duplicates or linear combinations of earlier columns: {names}.", "routine"
+        )
         columns = [column for column, out in zip(columns, redundant, strict=True) if not out]
         matrix = np.ascontiguousarray(matrix[:, ~redundant])
     return Encoding(tuple(columns), levels, incomplete), matrix, notes
+
+
+def unused_note(name: str, state: str) -> Note:
+    """The note on a covariate that has no column because its `state` is "empty" or "constant"."""
+    return Note(f"Covariate {name!r} is {state} and was left out.", "routine")
 
 
 def redundant_columns(matrix: np.ndarray) -> np.ndarray:

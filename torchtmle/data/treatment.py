@@ -9,8 +9,8 @@ import pandas as pd
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import History
+from torchtmle.data.notes import Notes
 
-PER_PROTOCOL = "The estimates are per protocol"
 # The arm of one who has deviated, where the table does not say to what.
 OFF_PROTOCOL = "off protocol"
 
@@ -20,9 +20,8 @@ def as_intended(cohort: Cohort) -> Cohort:
     cohort = cohort.as_given
     history = cohort.history
     columns = {role: name for role, name in cohort.column_of.items() if role != "deviation"}
-    cohort = replace(
-        cohort, column_of=columns, notes=[note for note in cohort.notes if not note.startswith(PER_PROTOCOL)]
-    )
+    notes = Notes(note for note in cohort.notes if note.kind not in ("per protocol", "deviations"))
+    cohort = replace(cohort, column_of=columns, notes=notes)
     kept = History.at_baseline(history.full_time, history.full_status)
     if history.values.shape[1] or cohort.recurrent:
         kept = replace(history, deviated=kept.deviated)

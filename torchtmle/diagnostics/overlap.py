@@ -151,7 +151,7 @@ def causes_notes(causes: pd.DataFrame, of_strategies: bool) -> list[str]:
         what = words.get(through, words["censoring"]).format(arm=arm, time=time)
         where = "; ".join(rows["lowest_at"])
         found = f"is lowest for {where}" if where else "is low, and no single covariate explains it"
-        notes.append(f"Overlap is poor through {through}: the probability of {what} {found}.")
+        notes.append(f"Positivity is in doubt through {through}: the probability of {what} {found}.")
     return notes
 
 

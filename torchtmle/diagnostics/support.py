@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.doubts import Doubt
+from torchtmle.data.notes import Doubt
 from torchtmle.diagnostics.follow_up import number_at_risk, starts_thin
 from torchtmle.estimands.question import Question
 from torchtmle.survival.grid import Grid

@@ -9,38 +9,41 @@ import pandas as pd
 
 from torchtmle.data.columns import as_numbers, is_blank, non_negative, read_codes, refuse_rows
 from torchtmle.data.labels import Label, folded, label_index
+from torchtmle.data.notes import Notes
 from torchtmle.errors import MAX_ARMS, DataError, check_limit
 from torchtmle.ingest.roles import Roles
 
 
 def choose_rows(
     frame: pd.DataFrame, roles: Roles, unknown: dict[Hashable, np.ndarray] | None
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
+) -> tuple[np.ndarray, np.ndarray, Notes]:
     """Mark the rows to analyse. Returns also their weights, and a note for each reason to leave some out.
 
     Incomplete rows are left out if `unknown` is given, which has the rows without a status for each event column.
     """
-    kept, notes = np.ones(len(frame), dtype=bool), []
+    kept, notes = np.ones(len(frame), dtype=bool), Notes()
     if roles.ends == ["_t"] and "_st" in frame.columns:
         kept = as_numbers(frame["_st"]) != 0
-        notes.append("Time and status are those of Stata's stset.")
+        notes.add("Time and status are those of Stata's stset.", "routine")
         if not kept.all():
-            notes.append(f"{(~kept).sum()} rows that stset excludes were left out.")
+            notes.add(f"{(~kept).sum()} rows that stset excludes were left out.", "selection")
     if unknown is not None:
         gaps = {name: gap & kept for name, gap in _gaps(frame, roles, unknown).items()}
         if (incomplete := np.any(list(gaps.values()), axis=0)).any():
             counts = ", ".join(f"{gap.sum()} lack {name!r}" for name, gap in gaps.items() if gap.any())
-            notes.append(f"{incomplete.sum()} of {len(frame)} rows are incomplete and were left out: {counts}.")
+            notes.add(
+                f"{incomplete.sum()} of {len(frame)} rows are incomplete and were left out: {counts}.", "selection"
+            )
             kept = kept & ~incomplete
     if not kept.any():
-        raise DataError(f"No row is left. {notes[-1]}")
+        raise DataError(f"No row is left. {notes[-1].text}")
     weight = np.ones(kept.sum())
     for name in roles.columns.get("weights", []):
         weight = non_negative(frame[name][kept])
         if not weight.any():
             raise DataError(f"Every weight in column {name!r} is 0.")
         if not weight.all():
-            notes.append(f"{np.sum(weight == 0)} rows have weight 0 and were left out.")
+            notes.add(f"{np.sum(weight == 0)} rows have weight 0 and were left out.", "selection")
             kept[kept] = weight > 0
     weight = weight[weight > 0]
     return kept, weight / weight.mean(), notes

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.columns import is_blank, refuse_rows
+from torchtmle.data.notes import Notes
 from torchtmle.data.times import snapped, without_rounding
 from torchtmle.errors import DataError, check_number
 from torchtmle.ingest.dates import looks_like_dates
@@ -39,25 +40,26 @@ def read_entry(frame: pd.DataFrame, roles: Roles, request: Request, time: np.nda
 
 def ever_at_risk(
     time: np.ndarray, entry: np.ndarray, has_event: np.ndarray, landmark: float | None
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, Notes]:
     """Mark who is ever at risk, and write notes on the rest. At risk means after the entry, or from time 0 on."""
-    at_risk, notes = (time > entry) | (entry == 0), []
+    at_risk, notes = (time > entry) | (entry == 0), Notes()
     before = ~at_risk & (time <= (landmark or 0))
     if not at_risk.any():
         raise DataError("Nobody is followed past the entry or the landmark.")
     if landmark:
-        notes.append(
+        notes.add(
             f"Estimates are conditional on no event by time {landmark:g}; "
             f"{before.sum()} subjects who had left by then were left out."
         )
     if (at_once := ~at_risk & ~before).any():
-        notes.append(f"{at_once.sum()} subjects left as they entered, were never at risk, and were left out.")
+        notes.add(f"{at_once.sum()} subjects left as they entered, were never at risk, and were left out.", "selection")
     strays = np.zeros_like(at_risk)
     strays[at_risk] = _strays(time[at_risk], entry[at_risk], has_event[at_risk])
     if strays.any():
-        notes.append(
+        notes.add(
             f"{strays.sum()} subjects came and went without an event before anybody else entered. They were left out, "
-            f"since nobody was watched from then until time {entry[at_risk & ~strays].min():g}."
+            f"since nobody was watched from then until time {entry[at_risk & ~strays].min():g}.",
+            "selection",
         )
     return at_risk & ~strays, notes
 

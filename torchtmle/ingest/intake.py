@@ -14,6 +14,7 @@ from torchtmle.data.columns import ROW, Problems, as_numbers, named_columns, num
 from torchtmle.data.encoding import encode
 from torchtmle.data.history import History
 from torchtmle.data.labels import label_index
+from torchtmle.data.notes import Note, Notes
 from torchtmle.errors import DataError, check_choice, check_flag
 from torchtmle.ingest import design
 from torchtmle.ingest.audit.covariates import audit_covariates
@@ -99,7 +100,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     origin = float(request.landmark or 0)
     entry = entries[at_risk]
     if (entry > origin).any():
-        about_entry.append(
+        about_entry.add(
             f"{np.sum(entry > origin)} subjects entered late. Estimates are averaged over the covariates of those "
             "who entered, and need all the models to be right."
         )
@@ -113,7 +114,6 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     subjects = AuditSample(outcome.time, outcome.status, audited * 1, cluster, entry, is_identified)
     trusted = roles.settled + tracking_entry(covariates, entry)
     rejected, about_covariates = audit_covariates(covariates, frame[roles.others], subjects, named, trusted)
-    left_out |= rejected
     covariates = covariates.drop(columns=list(rejected))
     if request.missing == "error":
         refuse_missing(covariates)
@@ -124,10 +124,12 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     if over_time is None:
         doubts += immortal_time_doubts(_as_times(frame, roles, request), subjects, roles.names["treatment"], arms)
     doubts += about_covariates
-    cautions = [*outcome.cautions, *about_arms, *_left_out_notes(left_out), *about_types]
-    notes = [*attributes.get("notes", []), *about_rows, *about_entry, *outcome.notes, *cautions, *about_encoding]
+    cautions = Notes(map(Note, [*outcome.cautions, *about_arms]))
+    cautions += [Note(text, "routine") for text in _left_out_notes(left_out)]
+    cautions += map(Note, [*_left_out_notes(rejected), *about_types])
+    notes = Notes(Notes.from_content(attributes) + about_rows + about_entry + outcome.notes + cautions + about_encoding)
     if roles.settled:
-        notes.append(f"Any doubts about {', '.join(map(repr, roles.settled))} were settled by the analyst.")
+        notes.add(f"Any doubts about {', '.join(map(repr, roles.settled))} were settled by the analyst.", "routine")
     cohort = Cohort(
         time=outcome.time,
         status=outcome.status,
@@ -151,7 +153,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         causes=outcome.causes,
         reference=arms[0 if request.reference is None else label_index(request.reference, arms, "arm")],
         column_of=roles.names,
-        role_of=_role_of(frame, roles, covariates, left_out),
+        role_of=_role_of(frame, roles, covariates, left_out | rejected),
         labels=read_labels(frame, roles, covariates.columns, [getattr(request.visits, "attrs", {}), attributes]),
         time_unit=time_unit(frame, roles, request.time_unit),
         notes=notes,
@@ -160,7 +162,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     )
     cohort = with_recurrences(cohort, recurrences, frame[roles.columns["id"][0]] if "id" in roles.columns else None)
     cohort = with_switches(cohort, frame.index, request.switches)
-    return with_history(cohort, at_visits, frame, roles, request), cautions
+    return with_history(cohort, at_visits, frame, roles, request), cautions.texts()
 
 
 def _event_times(outcome: Outcome, other_event_at: dict[Any, float] | None, rows: pd.Index) -> np.ndarray | None:

@@ -22,6 +22,7 @@ from torchtmle.data.columns import (
     row_keys,
 )
 from torchtmle.data.labels import factorize, matching_codes, respelt_ids
+from torchtmle.data.notes import Notes
 from torchtmle.data.times import without_rounding
 from torchtmle.errors import ConfigError, DataError, check_choice, check_flag
 from torchtmle.ingest.dates import Calendar, follow_up_days, looks_like_dates
@@ -81,7 +82,7 @@ class Intervals:
         rows = numbered(rows)
         self.arguments, self.problems, self._names = dict(options), Problems(), names.found_in(rows)
         rows[self._names.id] = respelt_ids(rows[self._names.id], rows[self._names.start])
-        self._notes, self._doubts = list(attributes.get("notes", [])), list(attributes.get("doubts", []))
+        self._notes, self._doubts = Notes.from_content(attributes), list(attributes.get("doubts", []))
         self._value_labels, self._censored = attributes.get("value_labels", {}), options.get("censored", 0)
         design = attach_design(rows, {role: options.get(role) for role in DESIGN}, keys)
         self._design = {role: find_column(rows, name, role) for role, name in design.items()}
@@ -98,8 +99,8 @@ class Intervals:
         self._read_visits()
         counted = [name for name in self._all_events if name not in self._names.events]
         self.subjects = self.subjects.drop(columns=counted).sort_index()
-        self.subjects.attrs = attributes | {"notes": self._notes, "doubts": self._doubts, "switches": self._switches}
-        self.subjects.attrs["other_event_at"] = self._other_event_at
+        self.subjects.attrs = attributes | self._notes.to_content() | {"doubts": self._doubts}
+        self.subjects.attrs |= {"switches": self._switches, "other_event_at": self._other_event_at}
 
     def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
         """With `drop_incomplete`, leave out the subjects who lack a time or an arm in some interval."""
@@ -112,9 +113,10 @@ class Intervals:
         if dropped.all():
             raise DataError("No row is left: every subject has an interval without a time or an arm.")
         if dropped.any():
-            self._notes.append(
+            self._notes.add(
                 f"{gaps.sum():,} intervals lack an id, a time or an arm. They were left out, with the other "
-                f"{np.sum(dropped & ~gaps):,} intervals of their subjects."
+                f"{np.sum(dropped & ~gaps):,} intervals of their subjects.",
+                "selection",
             )
         return rows[~dropped]
 
@@ -130,7 +132,7 @@ class Intervals:
         if (subject < 0).any():
             self.problems.refuse()
         order = np.lexsort([stop, start, subject])
-        self._notes.append(f"{len(rows):,} intervals were read as {len(np.unique(subject)):,} subjects.")
+        self._notes.add(f"{len(rows):,} intervals were read as {len(np.unique(subject)):,} subjects.", "routine")
         if as_list(self._recurrent):
             rows, recurs = self._read_recurrences(rows, stop)
             names, earlier = self._names, pd.Series(recurs[order]).groupby(subject[order]).cumsum() - recurs[order]
@@ -146,7 +148,7 @@ class Intervals:
         # A subject's last one holds what was measured at the exit.
         empty &= np.diff(subject, append=-1) == 0
         if empty.any():
-            self._notes.append(f"{empty.sum():,} intervals have no time at risk and no event, and were ignored.")
+            self._notes.add(f"{empty.sum():,} intervals have no time at risk and no event, and were ignored.")
             # What was measured in one still holds in the next.
             follows = np.append(False, empty[:-1] & (np.diff(subject) == 0))
             others = rows.columns.difference([names.treatment, *names.events], sort=False)
@@ -179,15 +181,16 @@ class Intervals:
         for name, column in numbers.items():
             before = (column - earlier).groupby(subject)
             if earlier.any() and (before.nunique() == 1)[np.unique(subject[earlier > 0])].mean() >= 0.9:
-                self._notes.append(f"Column {name!r} counts the events so far. Only its value at baseline is read.")
+                self._notes.add(f"Column {name!r} counts the events so far. Only its value at baseline is read.")
                 rows[name] = before.transform("min")
         return rows
 
     def _up_to_first_event(self, order: np.ndarray, ends: np.ndarray, subject: np.ndarray) -> np.ndarray:
         is_later = pd.Series(ends).groupby(subject).cumsum().to_numpy() > ends
-        self._notes.append(
+        self._notes.add(
             f"Only first events are studied: {is_later.sum():,} later intervals, with {np.sum(is_later & ends):,} "
-            "events, were left out."
+            "events, were left out.",
+            "selection",
         )
         return order[~is_later]
 
@@ -302,7 +305,7 @@ class Intervals:
             self.subjects[given] = table.rows[given][table.first] if table.rows[given].dtype == bool else given_time
         self._switches, change = table.switches(self._names.treatment, counted=table.time < self._stop)
         if strategy == "initial" and (changing := np.isfinite(change).sum()):
-            self._notes.append(f"{changing:,} subjects changed arm, and count in their first one.")
+            self._notes.add(f"{changing:,} subjects changed arm, and count in their first one.")
             change[:] = np.nan
         self.arguments["deviation"] = with_deviations(self.subjects, given, given_time, change)
 

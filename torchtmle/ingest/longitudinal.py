@@ -7,17 +7,18 @@ arm ends follow-up by artificial censoring.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import find_column, refuse_rows
-from torchtmle.data.doubts import Doubt
+from torchtmle.data.encoding import unused_note
 from torchtmle.data.history import changes
 from torchtmle.data.labels import Label, factorize, find_label, matching_codes
+from torchtmle.data.notes import Doubt, Note, Notes
 from torchtmle.data.times import snapped, without_rounding
-from torchtmle.data.treatment import PER_PROTOCOL
 from torchtmle.errors import ConfigError, DataError
 from torchtmle.ingest.audit.coding import stray_code
 from torchtmle.ingest.audit.records import AuditSample, Values
@@ -39,7 +40,7 @@ class VisitValues:
     owner: np.ndarray
     time: np.ndarray
     values: pd.DataFrame
-    notes: list[str]
+    notes: list[Note]
 
 
 def read_visit_values(frame: pd.DataFrame, request: Request) -> tuple[VisitValues, pd.DataFrame, Request]:
@@ -66,13 +67,13 @@ def with_history(cohort: Cohort, at_visits: VisitValues, frame: pd.DataFrame, ro
     deviation, deviated = cohort.time, np.zeros(len(cohort), dtype=bool)
     if request.deviation is not None:
         deviation, deviated, about_deviation, doubted = _deviations(cohort, frame, roles, request, np.unique(time))
-        notes, doubts = about_deviation + notes, doubts + doubted
+        notes, doubts = Notes([about_deviation, *notes]), doubts + doubted
     if values.shape[1] and "entry" in cohort.column_of:
         doubts += _unmeasured_entrants(cohort, subject, time)
     answered = {*roles.settled, *(doubt.column for doubt in cohort.doubts)}
     doubts = [*cohort.doubts, *(doubt for doubt in doubts if doubt.column not in answered)]
-    notes += [_only_at_baseline(note, list(values.columns)) for note in cohort.notes]
-    cohort = replace(cohort, notes=list(dict.fromkeys(notes)), doubts=tuple(doubts))
+    notes += _only_at_baseline(cohort.notes, values.columns)
+    cohort = replace(cohort, notes=Notes(dict.fromkeys(notes)), doubts=tuple(doubts))
     if not deviated.any() and not values.shape[1]:
         return cohort
     rank = np.zeros(len(cohort), dtype=int) if request.id is None else factorize(frame[roles.columns["id"][0]])[0]
@@ -118,8 +119,8 @@ def _on_arm_at_entry(cohort: Cohort) -> Cohort:
         for codes in (rest.cluster, rest.fold, rest.stratum)
     )
     note = (
-        f"{PER_PROTOCOL} among those who had not deviated by their entry or the landmark; {early.sum():,} subjects "
-        "who had were left out."
+        "The estimates are per protocol among those who had not deviated by their entry or the landmark; "
+        f"{early.sum():,} subjects who had were left out."
     )
     return replace(
         rest,
@@ -128,7 +129,7 @@ def _on_arm_at_entry(cohort: Cohort) -> Cohort:
         stratum=stratum,
         kept=kept,
         row_key=cohort.row_key,
-        notes=[*cohort.notes, note],
+        notes=Notes([*cohort.notes, Note(note)]),
         with_early_deviations=cohort,
     )
 
@@ -155,20 +156,20 @@ def _unmeasured_entrants(cohort: Cohort, subject: np.ndarray, time: np.ndarray) 
     return [Doubt(cohort.column_of["entry"], evidence, remedy)]
 
 
-def _only_at_baseline(note: str, changing: list[str]) -> str:
-    """A covariate that is empty or constant at baseline is not left out if it changes later."""
-    if not note.startswith(tuple(f"Covariate {name!r} is " for name in changing)):
-        return note
-    return note.replace(" and was left out.", " at baseline, so only its later values are used.")
+def _only_at_baseline(notes: Notes, changing: pd.Index) -> list[Note]:
+    """Correct the notes on covariates that are empty or constant at baseline, but are used since they change later."""
+    later = "Covariate {!r} is {} at baseline, so only its later values are used."
+    corrected = {unused_note(*case): Note(later.format(*case)) for case in product(changing, ("empty", "constant"))}
+    return [corrected.get(note, note) for note in notes]
 
 
 def _of_subjects(
     cohort: Cohort, at_visits: VisitValues, roles: Roles
-) -> tuple[np.ndarray, np.ndarray, pd.DataFrame, list[str]]:
+) -> tuple[np.ndarray, np.ndarray, pd.DataFrame, Notes]:
     """The subject, time and time-varying covariates of each visit of the subjects who were kept; and notes."""
     exits = np.full(len(cohort.kept), np.inf)
     exits[cohort.kept] = cohort.time
-    notes, distinct = list(at_visits.notes), np.unique(cohort.time)
+    notes, distinct = Notes(at_visits.notes), np.unique(cohort.time)
     if (visits := at_visits.visits) is not None:
         late = snapped(without_rounding(visits.time.clip(0)), distinct) > exits[visits.owner]
         remedy = "Remove those visits, or correct the end of follow-up. Both must count from the same origin."
@@ -182,21 +183,23 @@ def _of_subjects(
     values = at_visits.values[names].iloc[rows].reset_index(drop=True)
     values = values.loc[:, changes(subject, values).any(0)]
     values, left_out, cautions = select_covariates(values, list(values.columns), roles.categorical, named=False)
-    notes += [f"Column {name!r} of visits {reason} and was left out." for name, reason in left_out.items()] + cautions
+    notes += [Note(f"Column {name!r} of visits {why} and was left out.", "routine") for name, why in left_out.items()]
+    notes += map(Note, cautions)
     if not values.shape[1]:
-        notes += ["No covariate changes after baseline, so the visits add nothing."] * (visits is not None)
+        notes += [Note("No covariate changes after baseline, so the visits add nothing.")] * (visits is not None)
         return np.arange(len(cohort)), np.zeros(len(cohort)), pd.DataFrame(index=range(len(cohort))), notes
-    notes.append(
+    notes.add(
         f"{', '.join(map(repr, values.columns))} changed over {np.count_nonzero(time):,} visits after baseline. "
-        "Each value holds until the next one, also past a visit that lacks it."
+        "Each value holds until the next one, also past a visit that lacks it.",
+        "routine",
     )
     return subject, time, values.reset_index(drop=True), notes
 
 
 def _deviations(
     cohort: Cohort, frame: pd.DataFrame, roles: Roles, request: Request, visit_times: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, list[str], list[Doubt]]:
-    """Each subject's time of deviation and whether it came during follow-up, both [subject]; notes; and doubts."""
+) -> tuple[np.ndarray, np.ndarray, Note, list[Doubt]]:
+    """Each subject's time of deviation and whether it came during follow-up, both [subject]; a note; and doubts."""
     column = frame[roles.columns["deviation"][0]]
     time = np.nan_to_num(calendar_of(frame, request).times(column), nan=np.inf, posinf=np.inf)
     refuse_rows(column, time < 0, "is before time 0")
@@ -220,8 +223,8 @@ def _deviations(
             time[given] = snapped(time[given], known)
     # At one time an event comes before a deviation, and a deviation before a drop-out.
     deviated = (time < cohort.time) | ((time == cohort.time) & (cohort.status == 0))
-    note = f"{PER_PROTOCOL}: had everyone stayed on their baseline arm. {deviated.sum():,} subjects deviated"
-    note += ", and their later follow-up is not used" if deviated.any() else ""
+    note = f"The estimates are per protocol: had everyone stayed on their baseline arm. {deviated.sum():,} subjects "
+    note += "deviated, and their later follow-up is not used" if deviated.any() else "deviated"
     if ignored := np.count_nonzero(given & ~deviated):
         note += f"; {ignored:,} deviations came with an event or after the end of follow-up, and do not count"
     doubts = []
@@ -235,7 +238,7 @@ def _deviations(
             f"Column {column.name!r} looks like an indicator or a code, but was read as the time of each deviation."
         )
         doubts.append(Doubt(str(column.name), evidence, remedy))
-    return time, deviated, [note + "."], doubts
+    return time, deviated, Note(f"{note}.", "per protocol" if deviated.any() and not ignored else "deviations"), doubts
 
 
 def with_treatment_start(frame: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, Request]:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.columns import Problems, as_list, is_blank, non_negative, refuse_rows
-from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label, factorize, find_label, label_index, plain
+from torchtmle.data.notes import Doubt, Note, Notes
 from torchtmle.data.times import without_rounding
 from torchtmle.errors import MAX_CAUSES, ConfigError, DataError, check_limit, check_number
 from torchtmle.ingest.audit.coding import status_doubts, time_doubts
@@ -36,7 +36,7 @@ class Outcome:
     time: np.ndarray
     status: np.ndarray
     causes: list[Label]
-    notes: list[str]
+    notes: Notes
     cautions: list[str]
     doubts: list[Doubt]
     event_times: np.ndarray | None = None
@@ -118,11 +118,11 @@ def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_la
         # The blanks that are left stand for no event.
         codes, labels, wanted = np.where(blank, len(labels), codes), [*labels, ""], [*wanted, ""]
     places = [find_label(labelled(code, labels, value_labels), labels) for code in wanted]
-    notes = [
-        f"In column {name!r}, the censoring code {code!r} has the label {labels[place]!r}."
+    notes = Notes(
+        Note(f"In column {name!r}, the censoring code {code!r} has the label {labels[place]!r}.", "routine")
         for code, place in zip(wanted, places, strict=True)
         if place is not None and find_label(code, labels) is None
-    ]
+    )
     is_cause = np.array([place not in places for place in range(len(labels))])
     causes = [label for label, cause in zip(labels, is_cause, strict=True) if cause]
     check_limit(len(causes), MAX_CAUSES, f"event codes in column {name!r}", "Is it the status column?")
@@ -161,10 +161,10 @@ def _first_event(frame: pd.DataFrame, endpoints: list[Outcome], roles: Roles) ->
     occurring = np.union1d(code, [0])
     check_limit(len(occurring) - 1, MAX_CAUSES, "causes in the event columns", "Are they status columns?")
 
-    notes = [note for one in endpoints for note in one.notes]
-    notes.append(f"The event is the first of {', '.join(map(repr, names))}.")
+    notes = Notes(note for one in endpoints for note in one.notes)
+    notes.add(f"The event is the first of {', '.join(map(repr, names))}.")
     if ties := np.count_nonzero(fired.sum(0) > 1):
-        notes.append(f"{ties} subjects have several events at once; the one listed first counts.")
+        notes.add(f"{ties} subjects have several events at once; the one listed first counts.")
     doubts = [doubt for one in endpoints for doubt in one.doubts]
     if (lost := (status > 0).any(0) & (code == 0)).any():
         shortest = str(roles.ends[np.bincount(np.nanargmin(times[:, lost], axis=0)).argmax()])
@@ -187,7 +187,7 @@ def _pooled(outcome: Outcome, wanted: Any, value_labels: Mapping[Any, str]) -> O
     """Name and pool the causes as `wanted` says, in its order. The causes that it does not mention come last."""
     if not isinstance(wanted, Mapping) or not all(as_list(codes) for codes in wanted.values()):
         raise ConfigError(f"causes must map names to status codes, as in {{'death': [1, 2]}}; got {wanted!r}.")
-    causes, notes = [plain(name) for name in wanted], list(outcome.notes)
+    causes, notes = [plain(name) for name in wanted], Notes(outcome.notes)
     new_code = np.zeros(len(outcome.causes) + 1, dtype=np.int64)
     for place, (name, codes) in enumerate(wanted.items(), 1):
         for code in as_list(codes):
@@ -198,8 +198,9 @@ def _pooled(outcome: Outcome, wanted: Any, value_labels: Mapping[Any, str]) -> O
                     f"causes has the code {code!r} under both {causes[new_code[old] - 1]!r} and {name!r}."
                 )
             new_code[old] = place
-        notes.append(
-            f"The cause {name!r} stands for the status {' or '.join(repr(plain(code)) for code in as_list(codes))}."
+        notes.add(
+            f"The cause {name!r} stands for the status {' or '.join(repr(plain(code)) for code in as_list(codes))}.",
+            "routine",
         )
     for old, label in enumerate(outcome.causes, 1):
         if new_code[old] == 0:

@@ -11,8 +11,8 @@ import pandas as pd
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.columns import Problems, as_list, find_column, is_blank, numbered, refuse_rows
-from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label, factorize, find_label, matching_codes, plain
+from torchtmle.data.notes import Doubt, Notes
 from torchtmle.data.times import snapped, without_rounding
 from torchtmle.errors import MAX_CAUSES, ConfigError, DataError, check_limit
 from torchtmle.ingest.outcomes import ValueLabels, has_code, has_event
@@ -109,13 +109,14 @@ def with_recurrences(cohort: Cohort, found: Recurrences | None, ids: pd.Series |
         rank=matching_codes(ids, spelling=False)[0],
     )
     cohort = replace(cohort, history=history, causes=[*cohort.causes, *labels], recurrent=len(labels))
-    notes = [f"{len(table):,} events are recurrent, and do not end follow-up. Their causes are {labels}."]
+    notes = Notes(cohort.notes)
+    notes.add(f"{len(table):,} events are recurrent, and do not end follow-up. Their causes are {labels}.")
     if tied := int(table.duplicated().sum()):
-        notes.append(f"{tied:,} of them repeat the subject, time and cause of another. Each counts.")
+        notes.add(f"{tied:,} of them repeat the subject, time and cause of another. Each counts.")
     if early := len(table) - len(cohort.recurrences):
-        notes.append(f"{early:,} of them precede the entry or the landmark. They are history, and are not counted.")
+        notes.add(f"{early:,} of them precede the entry or the landmark. They are history, and are not counted.")
     doubts = [doubt for doubt in _doubts(cohort) if doubt.column not in cohort.settled]
-    return replace(cohort, notes=[*cohort.notes, *notes], doubts=(*cohort.doubts, *doubts))
+    return replace(cohort, notes=notes, doubts=(*cohort.doubts, *doubts))
 
 
 def _doubts(cohort: Cohort) -> list[Doubt]:

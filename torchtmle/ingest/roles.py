@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.columns import Problems, as_list, as_numbers, find_column, find_columns, in_row_order
-from torchtmle.data.doubts import TOPICS
+from torchtmle.data.notes import TOPICS
 from torchtmle.errors import ConfigError
 from torchtmle.ingest.dates import Calendar
 from torchtmle.ingest.tables import is_stset

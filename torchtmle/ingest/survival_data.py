@@ -207,7 +207,7 @@ class SurvivalData:
 
     @property
     def notes(self) -> list[str]:
-        return self._cohort.notes
+        return self._cohort.notes.texts()
 
     @property
     def doubts(self) -> list[str]:

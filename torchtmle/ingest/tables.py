@@ -14,8 +14,8 @@ import pandas as pd
 import pyarrow as pa
 
 from torchtmle.data.columns import as_numbers, find_column, is_blank, refuse_rows
-from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import matching_codes, matching_ids
+from torchtmle.data.notes import Doubt, Note, Notes
 from torchtmle.errors import ConfigError, DataError
 
 # How R stores a missing integer, which reticulate hands over as it is.
@@ -50,7 +50,7 @@ def as_frame(table: Any, argument: str) -> pd.DataFrame:
         if column.dtype.kind in "if" and (is_missing := column == _R_MISSING).any():
             frame.isetitem(place, column.astype(float).mask(is_missing.fillna(False)).array)
             note = f"In column {column.name!r}, {is_missing.sum():,} values of {_R_MISSING} are R's NA, and so missing."
-            frame.attrs = frame.attrs | {"notes": [*frame.attrs.get("notes", []), note]}
+            frame.attrs = frame.attrs | Notes([*Notes.from_content(frame.attrs), Note(note)]).to_content()
     return frame
 
 
@@ -72,14 +72,14 @@ def join_tables(frame: pd.DataFrame, table: Any, id: Hashable | None) -> pd.Data
     shared = [name for name in matched.columns if name in frame.columns]
     joined = pd.concat([frame, matched.drop(columns=shared)], axis=1)
 
-    notes = [*frame.attrs.get("notes", []), *other.attrs.get("notes", [])]
-    notes.append(f"Joined {matched.shape[1] - len(shared)} columns of a second table on {own_key!r}.")
+    notes = Notes(Notes.from_content(frame.attrs) + Notes.from_content(other.attrs))
+    notes.add(f"Joined {matched.shape[1] - len(shared)} columns of a second table on {own_key!r}.", "routine")
     if unmatched := np.count_nonzero(rows < 0):
-        notes.append(
+        notes.add(
             f"{unmatched} of {len(frame)} rows have no match in the joined table, so its columns are missing there."
         )
     if unused := len(other) - len(np.unique(rows[rows >= 0])):
-        notes.append(
+        notes.add(
             f"{unused} of the joined table's {len(other)} subjects are not in the first table, and were left out."
         )
     doubts = list(frame.attrs.get("doubts", []))
@@ -91,11 +91,9 @@ def join_tables(frame: pd.DataFrame, table: Any, id: Hashable | None) -> pd.Data
         doubts.append(Doubt(str(own_key), evidence, "If they are the same subjects, write their ids alike."))
     coded = {name: matching_codes(frame[name][rows >= 0], matched[name][rows >= 0], spelling=False) for name in shared}
     if differing := [name for name, (own, theirs) in coded.items() if not np.array_equal(own, theirs)]:
-        notes.append(
-            f"The two tables disagree in {', '.join(map(repr, differing))}; the first table's values were used."
-        )
+        notes.add(f"The two tables disagree in {', '.join(map(repr, differing))}; the first table's values were used.")
     labels = {key: other.attrs.get(key, {}) | frame.attrs.get(key, {}) for key in ("value_labels", "variable_labels")}
-    joined.attrs = frame.attrs | {"notes": notes, "doubts": doubts, **labels}
+    joined.attrs = frame.attrs | notes.to_content() | {"doubts": doubts, **labels}
     return joined
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchtmle.data.columns import Problems, as_list, find_column, is_blank, named_columns, numbered, refuse_rows
 from torchtmle.data.labels import folded, matching_codes, matching_ids
+from torchtmle.data.notes import Note, Notes
 from torchtmle.errors import ConfigError
 from torchtmle.ingest.audit.visits import restates_visit_time
 from torchtmle.ingest.roles import Request, calendar_of
@@ -30,7 +31,7 @@ class Visits:
     when: pd.Series
     measured: pd.DataFrame
     labels: list[Hashable]
-    notes: list[str]
+    notes: Notes
 
 
 def read_visits(frame: pd.DataFrame, request: Request) -> Visits | None:
@@ -44,7 +45,7 @@ def read_visits(frame: pd.DataFrame, request: Request) -> Visits | None:
     if request.id is None:
         raise ConfigError("visits needs id, the column on which visits are matched to subjects.")
     table = as_frame(request.visits, "visits")
-    notes, table.attrs = list(table.attrs.get("notes", [])), {}
+    notes, table.attrs = Notes.from_content(table.attrs), {}
     table, problems = numbered(table), Problems()
     key = find_column(table, request.id, "id, in visits")
     when = find_column(table, "time" if request.visit_time is None else request.visit_time, "visit_time")
@@ -59,12 +60,12 @@ def read_visits(frame: pd.DataFrame, request: Request) -> Visits | None:
         select_covariates(measured, list(measured.columns), named_columns(measured, request.categorical), named=False)
     problems.refuse()
     if left_out:
-        notes.append(f"The columns {', '.join(map(repr, left_out))} of visits are no covariates, and were left out.")
+        notes.add(f"The columns {', '.join(map(repr, left_out))} of visits are no covariates, and were left out.")
     named = named_columns(measured, request.covariates)
     labels = [
         name for name, column in measured.items() if name not in named and restates_visit_time(column, owner, time)
     ]
-    notes += [f"Column {name!r} of visits restates the time of the visit and was left out." for name in labels]
+    notes += [Note(f"Column {name!r} of visits restates the time of the visit and was left out.") for name in labels]
     return Visits(owner, time, table[when], measured.drop(columns=labels), labels, notes)
 
 
@@ -112,7 +113,7 @@ def baseline_at_entry(visits: Visits, frame: pd.DataFrame, request: Request) -> 
     if not moved.any():
         return visits
     note = f"For {len(np.unique(visits.owner[moved])):,} late entrants, the first visit gives the baseline values."
-    return replace(visits, time=np.where(moved, 0.0, visits.time), notes=[*visits.notes, note])
+    return replace(visits, time=np.where(moved, 0.0, visits.time), notes=Notes([*visits.notes, Note(note)]))
 
 
 def carried_forward(visits: Visits, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
@@ -154,14 +155,14 @@ def _refuse_conflicts(visits: Visits) -> None:
 
 def with_baseline(
     frame: pd.DataFrame, request: Request, first: pd.DataFrame, labels: list[Hashable]
-) -> tuple[pd.DataFrame, Request, list[str]]:
+) -> tuple[pd.DataFrame, Request, Notes]:
     """Add `first` [row, column], the values at time 0, to the subjects' table and to the request's covariates."""
-    notes, frame = [], frame.copy(deep=False)
+    notes, frame = Notes(), frame.copy(deep=False)
     for name, column in first.set_axis(frame.index).items():
         if name in frame.columns:
             codes = matching_codes(frame[name], column, spelling=False)
             if differing := np.count_nonzero((codes[0] != codes[1]) & ~is_blank(frame[name])):
-                notes.append(f"For {differing} subjects {name!r} differs from the baseline visit's, which was used.")
+                notes.add(f"For {differing} subjects {name!r} differs from the baseline visit's, which was used.")
         frame[name] = column
     if request.covariates is not None:
         request = replace(request, covariates=[*as_list(request.covariates), *first.columns])

@@ -23,8 +23,8 @@ from torch import Tensor
 from torchtmle.compute.memory import check_memory, targeting_bytes
 from torchtmle.compute.numerics import precision
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.doubts import Doubt
 from torchtmle.data.folds import assign_folds, canonical_order, inverse_order
+from torchtmle.data.notes import Doubt, Note, Notes
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError
 from torchtmle.learners.base import Traits, traits_of
@@ -147,14 +147,14 @@ class FirstStage:
             fields = stacked_fields(self.trial, fits, self.grid)
             timeline = replace(whole.timeline, starts=fields["timeline"].starts)
             config |= {"strategies": self.trial.protocol, "history": describe_history(whole.cohort, timeline)}
-            record.notes += window_notes(whole.cohort, whole.timeline, self.grid.horizon)
+            record.notes += map(Note, window_notes(whole.cohort, whole.timeline, self.grid.horizon))
         else:
             fields = fits[self.regimes[0]].fields() | {"cohort": first.cohort, "timeline": first.timeline}
         return InitialFit(
             **fields,
             grid=self.grid,
             diagnostics=record.tables(),
-            notes=list(dict.fromkeys(record.notes)),
+            notes=Notes(dict.fromkeys(record.notes)),
             config=config,
             doubts=tuple(dict.fromkeys(record.doubts)),
             models=Models(record.candidates, record.regressions[0].first, first.layout, self.libraries),
@@ -172,7 +172,7 @@ class _Record:
         self.slope: float | None = None
         self.stretches: dict[str, float] = {}
         self.has_learnt_confounding = False
-        self.notes: list[str] = []
+        self.notes = Notes()
         self.doubts: list[Doubt] = []
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -181,9 +181,9 @@ class _Record:
         learners = pd.DataFrame(rows + pooled_rows([row for one in self.regressions for row in one.learner_rows]))
         for row in learners.itertuples():
             if row.note:
-                self.notes.append(f"{row.outcome}, {row.learner}: {row.note}.")
+                self.notes.add(f"{row.outcome}, {row.learner}: {row.note}.", "routine")
             if row.error:
-                self.notes.append(f"{row.outcome}, {row.learner} failed and has weight 0: {row.error}")
+                self.notes.add(f"{row.learner} failed for {row.outcome} and has weight 0: {row.error}", "failure")
         return {"learners": learners, "calibration": pd.DataFrame(self.calibration)} | learner_tables(self.candidates)
 
     def config(self) -> dict[str, Any]:
@@ -233,7 +233,7 @@ class _ObservedModels:
         self._processes = [one if one.regime else replace(one, name=one.name + suffix) for one in processes]
         self._treatment = next((x for x in self._processes if x.kind is Kind.TREATMENT and not x.regime), None)
         self._is_recalibrated = False
-        record.notes += [*about_folds, *about_visits, *about_processes]
+        record.notes += [*map(Note, about_folds), *about_visits, *map(Note, about_processes)]
         record.candidates |= {process.name: [] for process in self._processes}
 
     def check_memory(self, splits_to_come: int) -> None:
@@ -298,7 +298,7 @@ class _ObservedModels:
         # The hazard of entry is meant to grow without bound.
         if capped and process.kind is not Kind.ENTRY:
             whose = "subjects'" if len(risk_set.rows) == len(self._cohort) else "rows'"
-            record.notes.append(
+            record.notes.add(
                 f"{process.name}: {capped} {whose} hazards were capped at {LARGEST_INCREMENT:g} in a cell."
             )
         return increments
@@ -316,7 +316,7 @@ class _ObservedModels:
             return propensity
         # Such an arm's subjects get a propensity of 0 out of fold, and a slope of 0 would be their best explanation.
         if confined := [arm for code, arm in enumerate(cohort.arms) if len(set(folds[cohort.arm == code])) < 2]:
-            record.notes.append(
+            record.notes.add(
                 f"The arms {confined} each lie within one fold, so their propensities cannot be learnt from the other "
                 "folds. The propensities were not recalibrated."
             )

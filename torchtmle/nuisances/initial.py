@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchtmle.data.cohort import Cohort, cohort_from_content, cohort_to_content
-from torchtmle.data.doubts import Doubt
 from torchtmle.data.history import Rows, rows_of
+from torchtmle.data.notes import Doubt, Notes
 from torchtmle.errors import ConfigError
 from torchtmle.nuisances.library import Libraries
 from torchtmle.nuisances.sequential_regression import Regression
@@ -30,7 +30,7 @@ _TENSORS = {
     "deviation_loss": "deviation_hazards",
     "propensity": "propensity",
 }
-_PLAIN = ("folds", "diagnostics", "notes", "config")
+_PLAIN = ("folds", "diagnostics", "config")
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class InitialFit:
     censoring_hazards: Tensor
     censoring_at_visits: Tensor
     propensity: Tensor
-    notes: list[str]
+    notes: Notes
     deviation_hazards: Tensor | None = None
     entry: EntryHazard | None = None
     folds: np.ndarray | None = None
@@ -148,7 +148,7 @@ class InitialFit:
             propensity=self.propensity[:, subjects],
             deviation_hazards=None if self.deviation_hazards is None else self.deviation_hazards[:, subjects],
             entry=self.entry and EntryHazard(self.entry.grid, self.entry.hazard[:, subjects]),
-            notes=[],
+            notes=Notes(),
         )
 
     def refined(self, times: np.ndarray, device: torch.device) -> tuple[Grid, Callable[[Tensor], Tensor]]:
@@ -179,7 +179,7 @@ def initial_to_content(initial: InitialFit) -> dict[str, Any]:
 def _split_to_content(initial: InitialFit) -> dict[str, Any]:
     tensors = {key: getattr(initial, name) for key, name in _TENSORS.items()}
     content: dict[str, Any] = {key: tensor.cpu().numpy() for key, tensor in tensors.items() if tensor is not None}
-    content |= {name: getattr(initial, name) for name in _PLAIN}
+    content |= {name: getattr(initial, name) for name in _PLAIN} | initial.notes.to_content()
     content["later_hazards"] = [hazard.cpu().numpy() for hazard in initial.later_hazards]
     if initial.entry is not None:
         content["entry"] = {"grid": vars(initial.entry.grid), "hazard": initial.entry.hazard.cpu().numpy()}
@@ -206,4 +206,4 @@ def _split_fields(content: dict[str, Any]) -> dict[str, Any]:
     }
     if "entry" in content:
         fields["entry"] = EntryHazard(Grid(**content["entry"]["grid"]), torch.from_numpy(content["entry"]["hazard"]))
-    return fields | {"doubts": tuple(Doubt(**doubt) for doubt in content["doubts"])}
+    return fields | {"notes": Notes.from_content(content), "doubts": tuple(Doubt(**one) for one in content["doubts"])}

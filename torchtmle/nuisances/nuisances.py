@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.notes import Notes
 from torchtmle.errors import ConfigError, DataError, suggests_keywords
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of, data_of
 from torchtmle.nuisances.initial import InitialFit, Models, initial_to_content
@@ -58,7 +59,7 @@ class Nuisances:
         self.data = data_of(initial.source or initial.cohort) if data is None else data
         self.event_hazards, self.censoring_hazards = initial.event_hazards, initial.censoring_hazards
         self.propensity, self.folds = initial.propensity, initial.folds
-        self.diagnostics, self.notes = initial.diagnostics, initial.notes
+        self.diagnostics, self.notes = initial.diagnostics, initial.notes.texts()
 
     @classmethod
     @suggests_keywords
@@ -127,7 +128,7 @@ def initial_of(nuisances: Nuisances) -> InitialFit:
         censoring_hazards=nuisances.censoring_hazards,
         propensity=nuisances.propensity,
         diagnostics=nuisances.diagnostics,
-        notes=nuisances.notes,
+        notes=Notes.from_content(initial.notes.to_content(), nuisances.notes),
     )
 
 

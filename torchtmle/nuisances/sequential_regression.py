@@ -221,4 +221,4 @@ def pooled_rows(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     by_learner = pd.DataFrame(rows).groupby(["outcome", "learner"], sort=False, as_index=False)
     ways: dict[str, Any] = {"loss": lambda x: x.sum(min_count=1), "se": lambda x: np.sqrt((x**2).sum(min_count=1))}
     ways |= {"weight": "mean", "seconds": "sum", "error": joined, "note": joined, "weight_used": "mean"}
-    return by_learner.agg(ways).to_dict("records")
+    return by_learner.agg(ways | {"case_control": "any"}).to_dict("records")

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchtmle.compat import undersmoothed
 from torchtmle.compute.shared import caught_warnings
 from torchtmle.data.sampling import Sampling
-from torchtmle.errors import ConfigError, FitError, LimitError
+from torchtmle.errors import CaseControlWarning, ConfigError, FitError, LimitError
 from torchtmle.learners.base import traits_of
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.tasks import HazardTask, RegressionTask, TreatmentTask
@@ -45,6 +45,7 @@ class Candidate:
     se: float = np.nan
     seconds: float = 0.0
     error: str = ""
+    case_control: bool = False
     notes: list[str] = field(default_factory=list)
 
     @contextmanager
@@ -59,6 +60,7 @@ class Candidate:
             except Exception as error:
                 self.models, self.weight, self.error = [], 0.0, f"{type(error).__name__}: {_first_line(error)}"
         self.notes = list(dict.fromkeys(self.notes + [_first_line(warning.message) for warning in caught]))
+        self.case_control |= any(isinstance(warning.message, CaseControlWarning) for warning in caught)
         self.seconds += time.perf_counter() - start
 
 
@@ -130,7 +132,7 @@ class SuperLearner:
         return [
             {"outcome": self.task.name, "learner": one.name}
             | {name: getattr(one, name) for name in ("loss", "se", "weight", "seconds", "error")}
-            | {"note": "; ".join(one.notes), "weight_used": one.weight_used}
+            | {"note": "; ".join(one.notes), "weight_used": one.weight_used, "case_control": one.case_control}
             for one in candidates
         ]
 

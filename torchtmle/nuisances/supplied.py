@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import label_index
+from torchtmle.data.notes import Doubt, Note, Notes
 from torchtmle.errors import ConfigError
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT
@@ -64,7 +64,7 @@ def supplied_fit(
         censoring_at_visits=torch.zeros_like(probabilities),
         propensity=probabilities,
         doubts=doubts,
-        notes=["The nuisances are the user's own predictions."],
+        notes=Notes([Note("The nuisances are the user's own predictions.")]),
     )
 
 

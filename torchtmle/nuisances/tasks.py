@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.data.cohort import Cohort
-from torchtmle.errors import TorchTMLEWarning
+from torchtmle.errors import CaseControlWarning, TorchTMLEWarning
 from torchtmle.learners import HazardSample, MarginalHazard, MeanPropensity
 from torchtmle.learners.base import traits_of
 from torchtmle.learners.classifiers import fit_classifier
@@ -169,7 +169,7 @@ def case_control_sample(learner: Any, sample: HazardSample) -> HazardSample:
     if drawn is None:
         return sample
     message = f"fitted to the rows with an event and a weighted random {1 / drawn.max():.0%} of the others"
-    warnings.warn(message, TorchTMLEWarning, stacklevel=2)
+    warnings.warn(message, CaseControlWarning, stacklevel=2)
     part = sample[torch.as_tensor(np.flatnonzero(drawn), device=sample.weights.device)]
     return replace(part, weights=part.weights * part.weights.new_tensor(drawn[drawn > 0]))
 

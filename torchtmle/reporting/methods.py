@@ -13,7 +13,7 @@ from torchtmle.plots.selection import time_name
 from torchtmle.reporting.answer import intervention_labels, listed
 from torchtmle.reporting.protocol import strategy_sentences
 from torchtmle.results import wording
-from torchtmle.results.result import Result
+from torchtmle.results.result import Result, notes_of
 from torchtmle.results.wording import deviations
 
 _ALGORITHMS = {
@@ -29,7 +29,6 @@ _SUMMARIES = {
 }
 _RULES = {"Dynamic": "dynamic, a rule on baseline covariates", "Stochastic": "stochastic, with fixed probabilities"}
 _MOST_NAMED = 30
-_SELECTS_ROWS = re.compile(r"^Kept the |^[\d,]+ (of \d+ )?(rows|subjects|intervals) .*were left out|^Only first events")
 _LEARNERS = {
     "MarginalHazard": "the Nelson-Aalen estimator in each arm",
     "ProportionalHazard": "a proportional hazards model",
@@ -63,7 +62,7 @@ def sentences(result: Result, level: float) -> list[str]:
     )
     return [
         opening,
-        *(note for note in result.notes if _SELECTS_ROWS.search(note)),
+        *notes_of(result).texts("selection"),
         *_covariates(result),
         *_events(result),
         *_design(config),
@@ -333,7 +332,7 @@ def model_sentences(result: Result) -> list[str]:
         found.append(f"The treatment probabilities (propensity scores) {source}.")
     if len(failed := learners[learners["error"] != ""]):
         found.append(f"These learners failed{first} and had no weight: {_named(failed, config)}.")
-    if len(sampled := learners[learners["note"].str.contains("a weighted random")]):
+    if len(sampled := learners[learners["case_control"] | learners["note"].str.contains("a weighted random sample")]):
         sample = "a case-control sample, the rows with an event and a weighted sample of the rest"
         found.append(f"These were fitted to {sample}: {_named(sampled, config)}.")
     if learners.loc[learners["error"] == "", "outcome"].duplicated().any():

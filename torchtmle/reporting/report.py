@@ -21,11 +21,10 @@ from torchtmle.plots.selection import check_result
 from torchtmle.reporting import answer, methods, protocol, tables
 from torchtmle.reporting.exhibits import collect, refuse_taken, write_exhibits
 from torchtmle.reporting.figures import Figures, draw_all
-from torchtmle.reporting.notes import sorted_notes
 from torchtmle.reporting.tables import Table
 from torchtmle.results import display, wording
 from torchtmle.results.provenance import without_subjects
-from torchtmle.results.result import Result, kept_level, shown_rows
+from torchtmle.results.result import Result, kept_level, notes_of, shown_rows
 from torchtmle.results.wording import deviations
 from torchtmle.storage.atomic import atomic_file
 
@@ -210,7 +209,8 @@ class Page:
     def render(self, figures: Figures, companions: Companions, command: str | None, config_text: str | None) -> str:
         result, level, config = self._result, self._level, self._result.config
         summary, tipping = result.summary(level=level), result.diagnostics.get("tipping_point")
-        flags, (notes, routine) = summary["flag"].str.split("; ").explode().value_counts(), sorted_notes(result)
+        flags = summary["flag"].str.split("; ").explode().value_counts()
+        routine = notes_of(result).texts("routine", "per protocol")
         used, time_varying = wording.covariates_used(config), (config.get("history") or {}).get("covariates", [])
         template = _templates().get_template("report.html")
         return template.render(
@@ -235,7 +235,7 @@ class Page:
             absent=companions.absent,
             about_curves=about_curves(result, level) if "curves" in result.diagnostics else "",
             tipping=[] if tipping is None else display.tipping_sentences(tipping, config),
-            notes=notes + companions.cautions,
+            notes=[note for note in result.notes if note not in routine] + companions.cautions,
             routine=routine,
             flags=[(flag, int(flags[flag]), advice) for flag, advice in ADVICE.items() if flag in flags],
             rows=len(summary),

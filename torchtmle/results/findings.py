@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.compute.threads import limited_threads
+from torchtmle.data.notes import Notes
 from torchtmle.data.sampling import Sampling
 from torchtmle.inference.estimates import Estimates, mean_of_splits
 from torchtmle.inference.intervals import RiskCurve
@@ -35,7 +35,7 @@ class Findings:
     estimates: Mapping[str, Estimates]
     targets: pd.DataFrame
     diagnostics: Mapping[str, pd.DataFrame]
-    notes: list[str]
+    notes: Notes
     config: dict[str, Any]
 
     def to_content(self) -> dict[str, Any]:
@@ -45,7 +45,7 @@ class Findings:
             "sampling": vars(self.estimates["tmle"].sampling),
             "targets": self.targets,
             "diagnostics": dict(self.diagnostics),
-            "notes": self.notes,
+            **self.notes.to_content(),
             "config": self.config,
         }
 
@@ -56,7 +56,7 @@ class Findings:
             estimates={name: _estimates_from_content(parts, sampling) for name, parts in content["estimates"].items()},
             targets=content["targets"],
             diagnostics=content["diagnostics"],
-            notes=content["notes"],
+            notes=Notes.from_content(content),
             config=content["config"],
         )
 
@@ -104,15 +104,12 @@ def _worst(tables: list[pd.DataFrame]) -> pd.DataFrame:
     return worst
 
 
-def _notes(splits: list[Findings]) -> list[str]:
-    """Keep the first split's notes, and those of later ones that differ in more than their decimals."""
-    notes = list(splits[0].notes)
-    seen = {re.sub(r"\d+\.\d+", "", note) for note in notes}
+def _notes(splits: list[Findings]) -> Notes:
+    """Keep the first split's notes, and those of later splits that are new."""
+    notes, seen = Notes(splits[0].notes), set(splits[0].notes)
     for number, split in enumerate(splits[1:], 1):
-        for note in split.notes:
-            if (wording := re.sub(r"\d+\.\d+", "", note)) not in seen:
-                notes.append(f"Repeat {number}: {note}")
-                seen.add(wording)
+        notes += [replace(note, text=f"Repeat {number}: {note.text}") for note in split.notes if note not in seen]
+        seen.update(split.notes)
     return notes
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchtmle.compat.formats import migrated_nuisances, migrated_result
 from torchtmle.data.labels import label_index
+from torchtmle.data.notes import Notes
 from torchtmle.errors import (
     ConfigError,
     DataError,
@@ -63,7 +64,7 @@ class Result:
         analysis: Reanalysis | None = None,
     ) -> None:
         self._findings, self._estimates, self._targets = findings, findings.estimates, findings.targets
-        self.notes, self.config = findings.notes, findings.config
+        self.notes, self.config = findings.notes.texts(), findings.config
         self.nuisances, self._analysis = nuisances, analysis
         self._tables: dict[tuple[str, float, str], pd.DataFrame] = {}
 
@@ -303,7 +304,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Store the result for `torchtmle.load`. The file holds each subject's influence values."""
-        findings = replace(self._findings, diagnostics=self.diagnostics, notes=self.notes, config=self.config)
+        findings = replace(self._findings, diagnostics=self.diagnostics, notes=notes_of(self), config=self.config)
         write_archive(path, "result", findings.to_content(), overwrite)
 
     def _reanalysis(self) -> Reanalysis:
@@ -328,6 +329,12 @@ class Result:
 
     def _repr_html_(self) -> str:
         return display.as_html(shown_rows(self), self.config, self.notes)
+
+
+def notes_of(result: Result) -> Notes:
+    """The result's notes with their kinds, including any that the user has added."""
+    found = result._findings.notes  # noqa: SLF001 (the one way in, which keeps the record out of the public interface)
+    return Notes.from_content(found.to_content(), result.notes)
 
 
 def kept_level(result: Result, name: str) -> float | None:

@@ -15,7 +15,7 @@ from torchtmle._version import __version__
 from torchtmle.errors import DataError
 from torchtmle.storage.atomic import atomic_file
 
-FORMAT_VERSIONS = {"result": 2, "nuisances": 3}
+FORMAT_VERSIONS = {"result": 3, "nuisances": 4}
 
 
 def write_archive(path: str | os.PathLike[str], kind: str, content: dict[str, Any], overwrite: bool) -> None:

@@ -13,6 +13,7 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.encoding import Encoding, encode, redundant_columns
 from torchtmle.data.history import Rows, changes
 from torchtmle.data.labels import Label
+from torchtmle.data.notes import Note
 from torchtmle.survival.study_design import recurrence_rows
 from torchtmle.survival.timeline import Timeline
 
@@ -65,7 +66,7 @@ class Layout:
         return cls(names, sources, tuple(cohort.arms), cohort.encoding, latest)
 
     @classmethod
-    def over(cls, timeline: Timeline, cohort: Cohort, lags: bool = True) -> tuple[Layout, list[str]]:
+    def over(cls, timeline: Timeline, cohort: Cohort, lags: bool = True) -> tuple[Layout, list[Note]]:
         """Lay out the history over the `timeline`, and return any notes. No value after the horizon has a say."""
         recorded = Rows(cohort.history.subject, cohort.history.time)
         visits = timeline.visits.union(recorded[recorded.start < cohort.origin])
@@ -78,7 +79,7 @@ class Layout:
             layout = layout.with_course(cohort, timeline.visits.union(timeline.windows))
         if cohort.recurrent:
             layout = layout.with_counts(cohort, timeline.windows.union(after_recurrences(cohort, timeline, np.inf)))
-        return layout, [f"Over the visits: {note}" for note in notes]
+        return layout, [Note(f"Over the visits: {note.text}", note.kind) for note in notes]
 
     def with_lags(self, cohort: Cohort, rows: Rows) -> Layout:
         """Add the lagged values that, over the `rows`, are no linear function of the first and latest values."""

@@ -122,4 +122,4 @@ def test_times_without_a_zone_are_said_to_be_taken_as_utc(tmp_path):
     reading = Reading(tmp_path)
     zoneless = SimpleNamespace(attribute_values=lambda name: [""])
     moments = _date_and_time(pd.Series([1583017200.0], name="seen"), zoneless, reading)
-    assert moments[0] == pd.Timestamp("2020-02-29 23:00") and "can move a date by a day" in reading.notes[0]
+    assert moments[0] == pd.Timestamp("2020-02-29 23:00") and "can move a date by a day" in reading.notes[0].text

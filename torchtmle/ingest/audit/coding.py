@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label, folded
+from torchtmle.data.notes import Doubt
 from torchtmle.ingest.audit.records import Sign, Values
 
 _TRUE_IS_CENSORED = re.compile(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.columns import as_numbers
-from torchtmle.data.doubts import Doubt
+from torchtmle.data.notes import Doubt
 from torchtmle.ingest.audit import clocks
 from torchtmle.ingest.audit.coding import stray_code
 from torchtmle.ingest.audit.groups import picked_by_outcome

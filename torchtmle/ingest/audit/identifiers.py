@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.columns import is_blank
-from torchtmle.data.doubts import Doubt
+from torchtmle.data.notes import Doubt
 from torchtmle.ingest.audit.records import FEW_LEVELS, AuditSample, Sign, Values, cross_table
 
 _SUBJECT = r"u?subj(ect)?|pat(ient)?|person|participant|individual|case|record"

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import Label
+from torchtmle.data.notes import Doubt
 from torchtmle.ingest.audit.groups import spared_early
 from torchtmle.ingest.audit.records import AuditSample
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.columns import as_numbers, is_blank
-from torchtmle.data.doubts import Doubt
 from torchtmle.data.labels import factorize
+from torchtmle.data.notes import Doubt
 from torchtmle.ingest.audit.clocks import restates_time
 from torchtmle.ingest.audit.records import AuditSample, Values
 from torchtmle.ingest.audit.restating import restates_status

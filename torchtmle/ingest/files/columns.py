@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from torchtmle.data.notes import Notes
 from torchtmle.errors import DataError
 from torchtmle.ingest.files.numerals import EXACT_LIMIT, MARK_NAMES, Numerals, choose_mark, find_numerals, narrow
 from torchtmle.ingest.files.reading import TEXT_DTYPE, RawTable, listing, tidy, tidy_column
@@ -29,7 +30,7 @@ _CODE_NAME = re.compile(
 )
 
 
-def convert_cells(table: RawTable, decimal: str | None, keep_case: bool, notes: list[str]) -> pd.DataFrame:
+def convert_cells(table: RawTable, decimal: str | None, keep_case: bool, notes: Notes) -> pd.DataFrame:
     """The typed columns of a table from a text file or sheet."""
     texts = {name: _mask_missing(table.cells[name], notes) for name in table.cells}
     stored = {} if table.stored is None else {name: table.stored[name].dropna() for name in texts}
@@ -53,12 +54,12 @@ def convert_cells(table: RawTable, decimal: str | None, keep_case: bool, notes: 
             columns[name] = narrow(numbers)
         else:
             if kind in DATE_KINDS:
-                notes.append(f"Column {name!r} mixes date cells with text, and is read as text.")
+                notes.add(f"Column {name!r} mixes date cells with text, and is read as text.")
             columns[name] = convert_labels(text, keep_case, notes)
     return pd.DataFrame(columns).reset_index(drop=True)
 
 
-def convert_typed(frame: pd.DataFrame, keep_case: bool, notes: list[str]) -> pd.DataFrame:
+def convert_typed(frame: pd.DataFrame, keep_case: bool, notes: Notes) -> pd.DataFrame:
     """The columns of a format that stores types, brought to the types that a text file would give."""
     if frame.empty:
         raise DataError("the table has no rows or no columns.")
@@ -69,7 +70,7 @@ def convert_typed(frame: pd.DataFrame, keep_case: bool, notes: list[str]) -> pd.
     return pd.DataFrame({name: _convert_stored(frame[name], keep_case, notes) for name in names})
 
 
-def _convert_stored(column: pd.Series, keep_case: bool, notes: list[str]) -> pd.Series:
+def _convert_stored(column: pd.Series, keep_case: bool, notes: Notes) -> pd.Series:
     kind = types.infer_dtype(column.dropna())
     if kind == "categorical":
         return _convert_categories(column, keep_case, notes)
@@ -78,7 +79,7 @@ def _convert_stored(column: pd.Series, keep_case: bool, notes: list[str]) -> pd.
     if kind == "integer" and not column.hasnans and column.max() < 2**63:
         return column.astype("int64")
     if kind == "integer" and column.count() and max(int(column.max()), -int(column.min())) > EXACT_LIMIT:
-        notes.append(f"Column {column.name!r} is read as text: as numbers, its longest entries would lose digits.")
+        notes.add(f"Column {column.name!r} is read as text: as numbers, its longest entries would lose digits.")
         return convert_labels(column.astype(TEXT_DTYPE), True, notes)
     if kind in NUMBER_KINDS:
         return narrow(column)
@@ -92,15 +93,16 @@ def _convert_stored(column: pd.Series, keep_case: bool, notes: list[str]) -> pd.
         return convert_labels(text, keep_case, notes)
     numbers = narrow(found.values(".", notes).reindex(text.index)).rename(column.name)
     if holds_codes(numbers):
-        notes.append(
-            f"In column {column.name!r}, read digits stored as text, such as {found.text.iloc[0]!r}, as categories."
+        notes.add(
+            f"In column {column.name!r}, read digits stored as text, such as {found.text.iloc[0]!r}, as categories.",
+            "routine",
         )
         return numbers.astype("category").cat.as_ordered()
     _note_text_numbers(found.text, notes)
     return numbers
 
 
-def _convert_categories(column: pd.Series, keep_case: bool, notes: list[str]) -> pd.Series:
+def _convert_categories(column: pd.Series, keep_case: bool, notes: Notes) -> pd.Series:
     """Tidy the labels and keep their order. A label such as "NA" was declared as one, so it stays."""
     if types.infer_dtype(column.cat.categories) != "string":
         return column
@@ -118,12 +120,14 @@ def _as_datetimes(dates: pd.Series) -> pd.Series:
     return pd.Series(np.array(dates.tolist(), dtype="datetime64[us]"), index=dates.index)
 
 
-def _note_text_numbers(text: pd.Series, notes: list[str]) -> None:
+def _note_text_numbers(text: pd.Series, notes: Notes) -> None:
     if len(text):
-        notes.append(f"In column {text.name!r}, read numbers that were stored as text, such as {text.iloc[0]!r}.")
+        notes.add(
+            f"In column {text.name!r}, read numbers that were stored as text, such as {text.iloc[0]!r}.", "routine"
+        )
 
 
-def _mask_missing(text: pd.Series, notes: list[str]) -> pd.Series:
+def _mask_missing(text: pd.Series, notes: Notes) -> pd.Series:
     missing = text.isin(MISSING)
     if not missing.any():
         return text
@@ -131,19 +135,19 @@ def _mask_missing(text: pd.Series, notes: list[str]) -> pd.Series:
     return text.mask(missing)
 
 
-def _note_missing(codes: pd.Series, notes: list[str]) -> None:
+def _note_missing(codes: pd.Series, notes: Notes) -> None:
     if len(codes):
         cells = f"{len(codes)} cell{'s' if len(codes) > 1 else ''}"
-        notes.append(f"In column {codes.name!r}, read {listing(codes.unique())} as missing ({cells}).")
+        notes.add(f"In column {codes.name!r}, read {listing(codes.unique())} as missing ({cells}).")
 
 
-def _is_numeric(found: Numerals, text: pd.Series, stored: pd.Series | None, mark: str, notes: list[str]) -> bool:
+def _is_numeric(found: Numerals, text: pd.Series, stored: pd.Series | None, mark: str, notes: Notes) -> bool:
     """Whether the column is to be read as numbers; notes the placeholders that this drops, or why it is not."""
     if mark not in found.marks:
-        notes.append(f"Column {text.name!r} stays text: its numbers are not written with the {MARK_NAMES[mark]}.")
+        notes.add(f"Column {text.name!r} stays text: its numbers are not written with the {MARK_NAMES[mark]}.")
         return False
     if found.text.str.fullmatch(r"[0-9]{16,}").any():
-        notes.append(f"Column {text.name!r} stays text: as numbers, its longest entries would lose digits.")
+        notes.add(f"Column {text.name!r} stays text: as numbers, its longest entries would lose digits.")
         return False
     count = len(found.text) + (0 if stored is None else len(stored))
     if count == text.count():
@@ -161,7 +165,7 @@ def holds_codes(numbers: pd.Series) -> bool:
     return bool(_CODE_NAME.fullmatch(str(numbers.name)) and few and (present % 1 == 0).all())
 
 
-def convert_labels(text: pd.Series, keep_case: bool, notes: list[str]) -> pd.Series:
+def convert_labels(text: pd.Series, keep_case: bool, notes: Notes) -> pd.Series:
     """Truth values if `text` holds nothing else, otherwise labels with one spelling each."""
     counts = text.value_counts(sort=False)
     spellings = counts.index.to_series()
@@ -178,7 +182,7 @@ def convert_labels(text: pd.Series, keep_case: bool, notes: list[str]) -> pd.Ser
                 changes[spelling] = commonest[key]
         if changes:
             text = text.mask(text.isin(changes), text.map(changes))
-            notes.append(
+            notes.add(
                 f"In column {text.name!r}, changed {listing(changes)} to the commonest spelling, "
                 f"{listing(dict.fromkeys(changes.values()))}. If letter case matters, give keep_case."
             )

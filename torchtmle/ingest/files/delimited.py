@@ -17,6 +17,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from torchtmle.data.notes import Note, Notes
 from torchtmle.errors import ConfigError, DataError
 from torchtmle.ingest.files.reading import TEXT_DTYPE, RawTable, listing, text_cells, tidy_column
 
@@ -32,7 +33,7 @@ NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf
 
 
 def read_delimited(
-    file: Path, encoding: str | None, delimiter: str | None, header_row: int | None, notes: list[str]
+    file: Path, encoding: str | None, delimiter: str | None, header_row: int | None, notes: Notes
 ) -> RawTable:
     """The cells of a text file."""
     if delimiter is not None:
@@ -42,7 +43,7 @@ def read_delimited(
     text = _read_text(file, encoding, notes).rstrip("\n")
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*$', text[:1000].partition("\n")[0], re.IGNORECASE):
         delimiter = delimiter or declared[1]
-        notes.append(f"Skipped line 1, which declares the delimiter {declared[1]!r}.")
+        notes.add(f"Skipped line 1, which declares the delimiter {declared[1]!r}.")
         text = text[declared.end() :]
     if not text.strip():
         raise DataError("the file is empty.")
@@ -51,11 +52,11 @@ def read_delimited(
         text = re.sub(r"(?m) +$", "", text)
     cells, widths = _split_rectangle(text, delimiter) or _split_lines(text, delimiter)
     if len(joined := cells.index[:-1][np.diff(cells.index) > 1]):
-        notes.append(f"Quoted text runs over a line end, which was read as a space, from line {listing(joined)}.")
+        notes.add(f"Quoted text runs over a line end, which was read as a space, from line {listing(joined)}.")
     return RawTable(cells, "line", widths=widths, delimiter=delimiter)
 
 
-def _read_text(file: Path, encoding: str | None, notes: list[str]) -> str:
+def _read_text(file: Path, encoding: str | None, notes: Notes) -> str:
     """The file's text, with every kind of line end turned into a newline."""
     raw = file.read_bytes()
     if raw.startswith(b"\x1f\x8b"):
@@ -69,12 +70,12 @@ def _read_text(file: Path, encoding: str | None, notes: list[str]) -> str:
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:2000])) > 5:
         raise DataError("this is not a text file, or its `encoding` is another one.")
     if "\0" in text:
-        notes.append("Removed NUL characters.")
+        notes.add("Removed NUL characters.", "routine")
         text = text.replace("\0", "")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
-def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
     """Decode by the byte-order mark, else by the user's `encoding`, else as UTF-8, Western text or UTF-16."""
     # A table is no prose, so the library's scores for "mess" must neither exclude nor rank the encodings that fit.
     matches = charset_normalizer.from_bytes(raw, cp_isolation=list(ENCODINGS), threshold=np.inf)
@@ -83,19 +84,19 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     found = min(fitting, key=lambda name: (_is_garbled(raw, name), ENCODINGS.index(name)), default="utf_8")
     name = codecs.lookup(found if is_marked else encoding or found).name
     if is_marked and encoding and not codecs.lookup(encoding).name.startswith(name):
-        notes.append(f"Read the file as {name}, as its byte-order mark says, and not as {encoding}.")
+        notes.add(f"Read the file as {name}, as its byte-order mark says, and not as {encoding}.", "routine")
     elif is_marked or encoding:
-        notes += [f"Read the file as {name}."] * (not name.startswith("utf-8"))
+        notes += [Note(f"Read the file as {name}.", "routine")] * (not name.startswith("utf-8"))
     elif name == "cp1252" and not NOT_WESTERN.search(raw):
         example = _cite(raw, int(np.argmax(np.frombuffer(raw, np.uint8) > 127)))
-        notes.append(
+        notes.add(
             f"The file is not UTF-8: assumed Western European text (cp1252), as in {example}. "
             "Give `encoding` if that is wrong."
         )
     elif name == "cp1252" or _is_garbled(raw, name):
         name = "utf-8"
     elif name != "utf-8":
-        notes.append(f"Assumed the encoding {name}.")
+        notes.add(f"Assumed the encoding {name}.", "routine")
     try:
         return raw.decode(name)
     except UnicodeDecodeError as error:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from torchtmle.data.notes import Notes
 from torchtmle.errors import DataError
 from torchtmle.ingest.files.columns import MISSING
 from torchtmle.ingest.files.reading import RawTable, listing
@@ -19,7 +20,7 @@ SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average|median|co
 PROSE = re.compile(r"^[#*`(]|[ :]")
 
 
-def find_table(table: RawTable, header_row: int | None, notes: list[str]) -> RawTable:
+def find_table(table: RawTable, header_row: int | None, notes: Notes) -> RawTable:
     """The data rows of `table`, with the header's names as columns."""
     filled = (table.cells != "").any(axis=1).to_numpy(bool)
     cells = table.cells if filled.all() else table.cells[filled]
@@ -31,7 +32,7 @@ def find_table(table: RawTable, header_row: int | None, notes: list[str]) -> Raw
     body = _data_rows(table, cells, header, notes)
     blank = table.cells.index[~filled]
     if len(blank := blank[(blank > header) & (blank < body.index[-1])]):
-        notes.append(f"Skipped blank {table.unit}s: {listing(blank)}.")
+        notes.add(f"Skipped blank {table.unit}s: {listing(blank)}.", "routine")
     names = cells.loc[header].tolist()
     if table.widths is not None:
         names = _align(names, body, table.widths, header, table.delimiter)
@@ -43,20 +44,20 @@ def find_table(table: RawTable, header_row: int | None, notes: list[str]) -> Raw
     return replace(table, cells=cut(body), stored=None if table.stored is None else cut(table.stored.loc[body.index]))
 
 
-def _data_rows(table: RawTable, cells: pd.DataFrame, header: int, notes: list[str]) -> pd.DataFrame:
+def _data_rows(table: RawTable, cells: pd.DataFrame, header: int, notes: Notes) -> pd.DataFrame:
     position = int(cells.index.searchsorted(header))
     if position:
-        notes.append(f"Took {table.unit} {header} as the header and skipped {describe(table, cells.index[:position])}.")
+        notes.add(f"Took {table.unit} {header} as the header and skipped {describe(table, cells.index[:position])}.")
     body, names = cells.iloc[position + 1 :], cells.loc[header]
     suspects = body[body[body.columns[0]] == names.iloc[0]]
     if len(repeats := suspects.index[(suspects == names).all(axis=1)]):
-        notes.append(f"Skipped repeats of the header: {describe(table, repeats)}.")
+        notes.add(f"Skipped repeats of the header: {describe(table, repeats)}.", "routine")
         body = body.drop(index=repeats)
     if footer := count_footer(body):
-        notes.append(f"Skipped totals or remarks below the table: {describe(table, body.index[-footer:])}.")
+        notes.add(f"Skipped totals or remarks below the table: {describe(table, body.index[-footer:])}.")
         body = body.iloc[:-footer]
     if is_subheading(body):
-        notes.append(
+        notes.add(
             f"Skipped {describe(table, body.index[:1])} as units or descriptions. If the column names are there, "
             f"give header_row={body.index[0]}."
         )
@@ -93,7 +94,7 @@ def _are_row_names(column: pd.Series) -> bool:
     return not column.str.fullmatch(r"(?:|-?\d*[.,]\d\d+)").any()
 
 
-def _name_columns(names: list[str], body: pd.DataFrame, notes: list[str]) -> dict[str, int]:
+def _name_columns(names: list[str], body: pd.DataFrame, notes: Notes) -> dict[str, int]:
     """The position of each column worth keeping, by name."""
     kept: dict[str, int] = {}
     blank, leading = [], True
@@ -104,24 +105,24 @@ def _name_columns(names: list[str], body: pd.DataFrame, notes: list[str]) -> dic
             continue
         is_index, leading = leading and INDEX_NAME.fullmatch(name) and column.is_unique, False
         if is_index:
-            notes.append(f"Skipped the first column, which holds row names ({listing(column.head(3))}).")
+            notes.add(f"Skipped the first column, which holds row names ({listing(column.head(3))}).", "routine")
         elif not name:
             name = f"column_{position + 1}"
             while name in names:
                 name += "_"
-            notes.append(f"Column {position + 1} has no name and is called {name!r}.")
+            notes.add(f"Column {position + 1} has no name and is called {name!r}.")
             kept[name] = position
         elif name not in kept:
             kept[name] = position
         elif column.equals(body[kept[name]]):
-            notes.append(f"Skipped column {position + 1}, an exact copy of {name!r}.")
+            notes.add(f"Skipped column {position + 1}, an exact copy of {name!r}.", "routine")
         else:
             raise DataError(
                 f"columns {kept[name] + 1} and {position + 1} are both called {name!r} and differ. Rename one, or "
                 "give `header_row` if the names are elsewhere."
             )
     if blank:
-        notes.append(f"Skipped columns without a name or values: {listing(blank)}.")
+        notes.add(f"Skipped columns without a name or values: {listing(blank)}.", "routine")
     return kept
 
 

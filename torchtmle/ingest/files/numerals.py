@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchtmle.data.notes import Notes
 from torchtmle.errors import DataError
 
 EXACT_LIMIT = 2**53
@@ -42,7 +43,7 @@ class Numerals:
         marked = self.marked()
         return f"{marked.iloc[0]!r} in column {self.text.name!r} ({unit} {marked.index[0]})"
 
-    def values(self, mark: str, notes: list[str]) -> pd.Series:
+    def values(self, mark: str, notes: Notes) -> pd.Series:
         """The numbers, with `mark` as the decimal mark."""
         text = self.text
         if not (self.plain and mark == "."):
@@ -50,9 +51,11 @@ class Numerals:
             text = text.str.replace(r"^\((.*)\)$", r"-\1", regex=True).str.replace(r"^(.*)-$", r"-\1", regex=True)
             if (changed := text != self.text).any():
                 before, after = self.text[changed].iloc[0], text[changed].iloc[0]
-                notes.append(f"In column {text.name!r}, read numbers such as {before!r} as {after}.")
+                notes.add(f"In column {text.name!r}, read numbers such as {before!r} as {after}.", "routine")
         if (padded := text.str.match(r"0[0-9]")).any():
-            notes.append(f"In column {text.name!r}, read numbers such as {text[padded].iloc[0]!r} without the zeros.")
+            notes.add(
+                f"In column {text.name!r}, read numbers such as {text[padded].iloc[0]!r} without the zeros.", "routine"
+            )
         return text.astype("float64[pyarrow]").astype("float64")
 
 

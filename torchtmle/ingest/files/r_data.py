@@ -134,7 +134,7 @@ def _frame(frame: RObject, reading: Reading) -> pd.DataFrame:
     if len(columns) != len(members):
         raise DataError("several columns of the data frame have the same name. Rename them.")
     if (row_names := frame.attribute("row.names")) is not None and row_names.kind == "STR":
-        reading.notes.append("Skipped the data frame's row names.")
+        reading.notes.add("Skipped the data frame's row names.", "routine")
     read = {name: read_column(name, column, reading) for name, column in columns.items()}
     kept = {name: values for name, values in read.items() if values is not None}
     of_frame = _labels_of_frame(frame, list(columns))
@@ -157,7 +157,7 @@ def _labels_of_frame(frame: RObject, names: list[str]) -> dict[str, str]:
 def read_column(name: str, column: RObject, reading: Reading) -> pd.Series | None:
     """The values; or None, with a note, if they cannot be told from what is stored."""
     if column.kind not in ("LGL", "INT", "REAL", "STR") or math.prod(column.attribute_values("dim")[1:]) != 1:
-        reading.notes.append(f"Skipped column {name!r}, which is a list or a matrix, such as a Surv object.")
+        reading.notes.add(f"Skipped column {name!r}, which is a list or a matrix, such as a Surv object.", "routine")
         return None
     values, classes = column.values().rename(name), [one for one in column.classes if one not in _MARKS]
     if column.kind == "REAL" and "integer64" not in classes:
@@ -166,9 +166,10 @@ def read_column(name: str, column: RObject, reading: Reading) -> pd.Series | Non
     if convert := next((_CONVERTERS[one] for one in classes if one in _CONVERTERS), None):
         return convert(values, column, reading)
     if classes and column.kind != "STR" and _PLAIN.isdisjoint(classes):
-        reading.notes.append(
+        reading.notes.add(
             f"Skipped column {name!r}: what its R class {classes[0]!r} stores may not be its values. Convert it in R, "
-            "as with as.numeric()."
+            "as with as.numeric().",
+            "routine",
         )
         return None
     return _labelled(values, column, reading)
@@ -196,7 +197,7 @@ def _value_labels(column: RObject) -> dict[Any, str]:
 def _factor(codes: pd.Series, column: RObject, reading: Reading) -> pd.Series:
     levels = column.attribute_values("levels")
     if None in levels:
-        reading.notes.append(f"In column {codes.name!r}, read the level NA as missing.")
+        reading.notes.add(f"In column {codes.name!r}, read the level NA as missing.")
     named = [level for level in dict.fromkeys(levels) if level is not None]
     return codes.map(dict(enumerate(levels, 1))).astype(pd.CategoricalDtype(named, "ordered" in column.classes))
 
@@ -218,7 +219,7 @@ def _date_and_time(seconds: pd.Series, column: RObject, reading: Reading) -> pd.
         return moments
     if not zone:
         if (moments.dropna() != moments.dropna().dt.normalize()).any():
-            reading.notes.append(
+            reading.notes.add(
                 f"Column {seconds.name!r} has no time zone, so R shows it in the local time of each computer. It was "
                 "taken as UTC, which can move a date by a day. To keep the dates, use as.Date(format(x)) in R."
             )
@@ -226,15 +227,13 @@ def _date_and_time(seconds: pd.Series, column: RObject, reading: Reading) -> pd.
     try:
         return moments.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
     except (LookupError, ValueError):
-        reading.notes.append(
-            f"Column {seconds.name!r} is read in UTC, as its times cannot be put in the zone {zone!r}."
-        )
+        reading.notes.add(f"Column {seconds.name!r} is read in UTC, as its times cannot be put in the zone {zone!r}.")
         return moments
 
 
 def _counted(values: pd.Series, column: RObject, reading: Reading) -> pd.Series:
     units = column.attribute_values("units") or [_UNITS[one] for one in column.classes if one in _UNITS]
-    reading.notes.append(f"Read the times in column {values.name!r} as numbers of {units[0]}.")
+    reading.notes.add(f"Read the times in column {values.name!r} as numbers of {units[0]}.", "routine")
     return values
 
 
@@ -242,7 +241,7 @@ def _measured(values: pd.Series, column: RObject, reading: Reading) -> pd.Series
     unit = column.attribute("units")
     above, below = (part.values() for _, part in unit.members()) if unit is not None and unit.members() else ((), ())
     per = f" per {listing(below)}" if len(below) else ""
-    reading.notes.append(f"Read column {values.name!r} as numbers of {listing(above) or 1}{per}.")
+    reading.notes.add(f"Read column {values.name!r} as numbers of {listing(above) or 1}{per}.", "routine")
     return values
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.compute.shared import taken_warnings
+from torchtmle.data.notes import Notes
 from torchtmle.errors import ConfigError, DataError, nearest
 
 TEXT_DTYPE = "string[pyarrow]"
@@ -86,7 +87,7 @@ class Reading:
     file: Path
     encoding: str | None = None
     object_name: str | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
     variable_labels: dict[str, str] = field(default_factory=dict)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
 
@@ -133,7 +134,7 @@ def choose_object(objects: Mapping[str, T], kind: str, reading: Reading) -> T:
     if len(objects) > 1:
         raise DataError(f"the file holds the {kind}s {listing(objects, 20)}. Give `object` to say which to read.")
     ((name, only),) = objects.items()
-    reading.notes.append(f"Read {name!r}, the only {kind} in the file.")
+    reading.notes.add(f"Read {name!r}, the only {kind} in the file.", "routine")
     return only
 
 
@@ -144,7 +145,7 @@ def mask_declared(
     for low, high in ranges:
         if (declared := codes.between(low, high)).any():
             found = listing(codes[declared].unique())
-            reading.notes.append(f"In column {codes.name!r}, read {found} as missing, as the file declares.")
+            reading.notes.add(f"In column {codes.name!r}, read {found} as missing, as the file declares.")
             codes = codes.mask(declared)
         labels = {code: label for code, label in labels.items() if not low <= code <= high}
     return codes, labels
@@ -155,12 +156,12 @@ def apply_labels(codes: pd.Series, labels: Mapping[Any, str], reading: Reading) 
     reading.label_values(str(codes.name), labels)
     unlabelled = [code for code in codes.dropna().unique() if code not in labels and code != ""]
     if unlabelled:
-        reading.notes.append(f"Column {codes.name!r} keeps its codes, as some have no label: {listing(unlabelled)}.")
+        reading.notes.add(f"Column {codes.name!r} keeps its codes, as some have no label: {listing(unlabelled)}.")
         return codes
     # Labels of Stata's and SAS's missing codes have letters as keys, and name no level.
     is_text = not pd.api.types.is_numeric_dtype(codes)
     ordered = [labels[code] for code in sorted(code for code in labels if isinstance(code, str) == is_text)]
     levels = list(dict.fromkeys(ordered))
     if len(levels) < len(ordered):
-        reading.notes.append(f"In column {codes.name!r}, codes that share a label became one level.")
+        reading.notes.add(f"In column {codes.name!r}, codes that share a label became one level.")
     return codes.map(labels).astype(pd.CategoricalDtype(levels))

@@ -16,6 +16,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchtmle.data.notes import Notes
 from torchtmle.errors import ConfigError, DataError
 from torchtmle.ingest.files.date_formats import sas_times, spss_times, stata_times
 from torchtmle.ingest.files.reading import (
@@ -27,7 +28,7 @@ from torchtmle.ingest.files.reading import (
     require,
 )
 
-Times = Callable[[pd.Series, str, list[str]], pd.Series]
+Times = Callable[[pd.Series, str, Notes], pd.Series]
 _ICONV_NAMES = {
     "utf-8-sig": "UTF-8",
     "shift_jis": "SHIFT_JIS",

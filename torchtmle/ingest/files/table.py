@@ -32,7 +32,7 @@ def _read_parquet(reading: Reading) -> pd.DataFrame:
     frame = pd.read_parquet(reading.file)
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if not named and not isinstance(frame.index, pd.RangeIndex):
-        reading.notes.append("Skipped the saved pandas index.")
+        reading.notes.add("Skipped the saved pandas index.", "routine")
     return frame.reset_index(named) if named else frame
 
 
@@ -101,7 +101,8 @@ def read_table(
     pandas.DataFrame
         Whole numbers without missing values are int64 and other numbers float64. TRUE/FALSE is bool (``boolean`` with
         missing values), fully labelled codes are categorical, typed dates are datetimes, and the rest is text.
-        ``attrs["notes"]`` lists, as sentences, everything that was skipped, unified or assumed.
+        ``attrs["notes"]`` lists, as sentences, everything that was skipped, unified or assumed, and
+        ``attrs["note_kinds"]`` tells the report which of them are routine.
         If the file has labels, ``attrs["variable_labels"]`` maps a column to its label, and ``attrs["value_labels"]``
         maps a column to the label of each code, whether the column holds the codes or the labels.
 
@@ -133,7 +134,7 @@ def read_table(
     except OSError as error:
         raise DataError(f"{file.name} cannot be opened: {error.strerror or error}.") from error
     labels = {"variable_labels": reading.variable_labels, "value_labels": reading.value_labels}
-    frame.attrs = {"notes": notes, **{key: found for key, found in labels.items() if found}}
+    frame.attrs = notes.to_content() | {key: found for key, found in labels.items() if found}
     return frame
 
 

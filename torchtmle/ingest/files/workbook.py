@@ -16,6 +16,7 @@ import xlrd
 import xlrd.compdoc
 
 from torchtmle.compute.shared import taken_warnings
+from torchtmle.data.notes import Notes
 from torchtmle.errors import ConfigError, DataError, TorchTMLEError, nearest
 from torchtmle.ingest.files.date_formats import DAY
 from torchtmle.ingest.files.reading import RawTable, heeding_warnings, listing, padded, text_cells
@@ -37,7 +38,7 @@ def is_workbook(file: Path) -> bool:
     return start.startswith((_OLD_FORMAT, b"PK\x03\x04"))
 
 
-def read_workbook(file: Path, sheet: str | int | None, notes: list[str]) -> RawTable:
+def read_workbook(file: Path, sheet: str | int | None, notes: Notes) -> RawTable:
     """The cells of the chosen sheet, or of the only one that holds a table."""
     try:
         # Opening a workbook warns of styles, names and drawings that are dropped, none of which holds values.
@@ -66,7 +67,7 @@ def _first_bytes(file: Path) -> bytes:
         return stream.read(64)
 
 
-def _read_rows(file: Path, sheet: str | int | None, notes: list[str]) -> list[list[Any]]:
+def _read_rows(file: Path, sheet: str | int | None, notes: Notes) -> list[list[Any]]:
     with closing(_open(file, results=True)) as book:
         page = _choose(book.worksheets, sheet, notes)
         with heeding_warnings(harmless=_FORMATTING, remedy="Correct the cell or its format."):
@@ -108,7 +109,7 @@ def _open(file: Path, *, results: bool) -> Any:
     return book
 
 
-def _choose(pages: list[Any], sheet: str | int | None, notes: list[str]) -> Any:
+def _choose(pages: list[Any], sheet: str | int | None, notes: Notes) -> Any:
     names = [page.title for page in pages]
     if sheet is not None:
         for page in pages:
@@ -123,7 +124,9 @@ def _choose(pages: list[Any], sheet: str | int | None, notes: list[str]) -> Any:
     if len(tables) != 1:
         raise DataError(f"the workbook has the sheets {listing(names, 20)}. Give `sheet` to say which holds the data.")
     others = listing(name for name in names if name != tables[0].title)
-    notes.append(f"Read the sheet {tables[0].title!r}, the only visible one with a table, and skipped {others}.")
+    notes.add(
+        f"Read the sheet {tables[0].title!r}, the only visible one with a table, and skipped {others}.", "routine"
+    )
     return tables[0]
 
 
@@ -182,7 +185,7 @@ class OldSheet:
         return cell.value or None
 
 
-def old_sheets(file: Path, notes: list[str]) -> list[OldSheet]:
+def old_sheets(file: Path, notes: Notes) -> list[OldSheet]:
     # xlrd prints its warnings. Most are about harmless oddities of the container.
     log = io.StringIO()
     content = file.read_bytes()
@@ -190,7 +193,7 @@ def old_sheets(file: Path, notes: list[str]) -> list[OldSheet]:
     if harm := re.search(r"File is truncated.*|OLE2 stream .* expected size.*", log.getvalue()):
         raise DataError(f"the file cannot be read faithfully ({harm[0]}). Save it again, as .xlsx or .csv.")
     if "No CODEPAGE record, no encoding_override" in log.getvalue():
-        notes.append("The workbook names no encoding: assumed Western European text (iso-8859-1).")
+        notes.add("The workbook names no encoding: assumed Western European text (iso-8859-1).")
     unsaved = _unsaved_formulas(content)
     return [OldSheet(sheet, unsaved.get(number, [])) for number, sheet in enumerate(book.sheets())]
 
