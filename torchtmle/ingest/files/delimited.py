@@ -17,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from torchtmle.data.notes import Note, Notes
+from torchtmle.data.notes import Notes
 from torchtmle.errors import ConfigError, DataError
 from torchtmle.ingest.files.reading import TEXT_DTYPE, RawTable, listing, text_cells, tidy_column
 
@@ -79,24 +79,19 @@ def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
     """Decode by the byte-order mark, else by the user's `encoding`, else as UTF-8, Western text or UTF-16."""
     # A table is no prose, so the library's scores for "mess" must neither exclude nor rank the encodings that fit.
     matches = charset_normalizer.from_bytes(raw, cp_isolation=list(ENCODINGS), threshold=np.inf)
-    is_marked = any(match.bom for match in matches)
-    fitting = [name for match in matches for name in match.could_be_from_charset]
-    found = min(fitting, key=lambda name: (_is_garbled(raw, name), ENCODINGS.index(name)), default="utf_8")
+    fitting = [name for one in matches for name in one.could_be_from_charset if one.bom or _is_plausible(raw, name)]
+    found, is_marked = min(fitting, key=ENCODINGS.index, default="utf_8"), any(one.bom for one in matches)
     name = codecs.lookup(found if is_marked else encoding or found).name
-    if is_marked and encoding and not codecs.lookup(encoding).name.startswith(name):
+    if encoding and not codecs.lookup(encoding).name.startswith(name):
         notes.add(f"Read the file as {name}, as its byte-order mark says, and not as {encoding}.", "routine")
-    elif is_marked or encoding:
-        notes += [Note(f"Read the file as {name}.", "routine")] * (not name.startswith("utf-8"))
-    elif name == "cp1252" and not NOT_WESTERN.search(raw):
+    elif name == "cp1252" and not encoding:
         example = _cite(raw, int(np.argmax(np.frombuffer(raw, np.uint8) > 127)))
         notes.add(
             f"The file is not UTF-8: assumed Western European text (cp1252), as in {example}. "
             "Give `encoding` if that is wrong."
         )
-    elif name == "cp1252" or _is_garbled(raw, name):
-        name = "utf-8"
-    elif name != "utf-8":
-        notes.add(f"Assumed the encoding {name}.", "routine")
+    elif not name.startswith("utf-8"):
+        notes.add(f"Read the file as {name}.", "routine")
     try:
         return raw.decode(name)
     except UnicodeDecodeError as error:
@@ -106,10 +101,11 @@ def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
         ) from None
 
 
-def _is_garbled(raw: bytes, encoding: str) -> bool:
-    """Whether the text lacks line ends or is full of NULs, as when UTF-16 and another encoding are confused."""
+def _is_plausible(raw: bytes, encoding: str) -> bool:
+    """Whether `raw` reads as a table in `encoding`. Mistaking UTF-16 loses the line ends, or leaves many NULs."""
     text = raw[:100_000].decode(encoding, errors="ignore")
-    return not re.search(r"[\r\n]", text) or text.count("\0", 0, 40) > 10
+    is_garbled = not re.search(r"[\r\n]", text) or text.count("\0", 0, 40) > 10
+    return not (is_garbled or (encoding == "cp1252" and NOT_WESTERN.search(raw)))
 
 
 def _cite(raw: bytes, place: int) -> str:
