@@ -6,8 +6,6 @@ import copy
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +18,7 @@ from torchtmle.plots import selection
 from torchtmle.plots.selection import check_result
 from torchtmle.reporting import answer, methods, protocol, tables
 from torchtmle.reporting.exhibits import collect, refuse_taken, write_exhibits
-from torchtmle.reporting.figures import Figures, draw_all
+from torchtmle.reporting.figures import draw_all
 from torchtmle.reporting.tables import Table
 from torchtmle.results import display, wording
 from torchtmle.results.provenance import without_subjects
@@ -29,6 +27,13 @@ from torchtmle.results.wording import deviations
 from torchtmle.storage.atomic import atomic_file
 
 _PHRASES = {"curves": "the curves over the whole of follow-up", "intention_to_treat": "the intention-to-treat effect"}
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("torchtmle.reporting", "templates"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
 
 
 @suggests_keywords
@@ -92,15 +97,17 @@ def write_report(
     written = [Path(path)]
     # Opened first, so that a refusal to overwrite comes before the fitting and the drawing.
     with atomic_file(path, overwrite) as file:
-        companions = add_companions(result, level, refit)
+        absent, cautions = add_companions(result, level, refit)
         worded = copy.copy(result)
         worded.config = _with_covariates_used(result) | {"labels": words}
-        drawn = draw_all(worded, level)
-        page = Page(worded, level, title)
-        file.write(page.render(drawn, companions, command, config_text).encode(errors="replace"))
+        page, figures = _page(worded, level, title, cautions), draw_all(worded, level)
+        origin = {"command": command, "config_text": config_text or _config_text(worded.config)}
+        html = _TEMPLATES.get_template("report.html").render(page | origin, figures=figures, absent=absent)
+        file.write(html.encode(errors="replace"))
         if exhibits is not None:
-            files = collect(drawn.images, page.main_tables, page.render_tables(), page.methods)
-            written += write_exhibits(Path(exhibits), files, overwrite)
+            main = _main_tables(page)
+            html = _TEMPLATES.get_template("tables.html").render(title=page["title"], tables=main.values())
+            written += write_exhibits(Path(exhibits), collect(figures.images, main, html, page["methods"]), overwrite)
     return written
 
 
@@ -117,20 +124,12 @@ def _with_covariates_used(result: Result) -> dict[str, Any]:
     return result.config | {"data": data | {"covariates_used": used}}
 
 
-@dataclass
-class Companions:
-    """The outcome of adding the companion analyses: the whole curves, and the intention-to-treat effect.
+def add_companions(result: Result, level: float, refit: bool) -> tuple[dict[str, str], list[str]]:
+    """Have `result` keep the whole curves and any intention-to-treat effect at this level, where it can.
 
-    `absent` says why the result still lacks a table. `cautions` are the warnings and errors from making them.
+    Returns why the result still lacks a table, by its name, and the warnings and errors from making them.
     """
-
-    absent: dict[str, str] = field(default_factory=dict)
-    cautions: list[str] = field(default_factory=list)
-
-
-def add_companions(result: Result, level: float, refit: bool) -> Companions:
-    """Have `result` keep the tables that it lacks at this level, where it can."""
-    companions = Companions()
+    absent, cautions = {}, list[str]()
     for name in ["curves", "intention_to_treat"] if deviations(result.config) else ["curves"]:
         if kept_level(result, name) == level:
             continue
@@ -140,10 +139,10 @@ def add_companions(result: Result, level: float, refit: bool) -> Companions:
         elif not refit:
             why = f"The report was written with refit=False, and so without {_PHRASES[name]}."
         else:
-            why = _add_companion(result, name, level, companions.cautions)
+            why = _add_companion(result, name, level, cautions)
         if name not in result.diagnostics:
-            companions.absent[name] = why
-    return companions
+            absent[name] = why
+    return absent, cautions
 
 
 def _add_companion(result: Result, name: str, level: float, cautions: list[str]) -> str:
@@ -180,83 +179,49 @@ def about_curves(result: Result, level: float) -> str:
     return text
 
 
-class Page:
-    """The report's text and tables. It builds once the parts that the page shares with the exhibits for a paper."""
-
-    def __init__(self, result: Result, level: float, title: str | None) -> None:
-        self._result, self._level = result, level
-        self.title = title or answer.title(result)
-        self.methods = " ".join(methods.sentences(result, level))
-        self._estimates = tables.estimate_tables(shown_rows(result, level), result.config, level)
-        self._analyses = tables.analyses_tables(result, level) if deviations(result.config) else []
-        self._baseline, self._protocol = tables.baseline_table(result), protocol.protocol_table(result)
-
-    @property
-    def main_tables(self) -> dict[str, Table]:
-        """The tables that become exhibits, by the stem of each one's file."""
-        numbered = {
-            "estimates": self._estimates["main"],
-            "analyses": self._analyses,
-            "subgroups": self._estimates["subgroups"],
-        }
-        named = {f"{stem}_{place}": table for stem, some in numbered.items() for place, table in enumerate(some, 1)}
-        first = {"protocol": self._protocol, "baseline": self._baseline}
-        return {stem: table for stem, table in first.items() if table is not None} | named
-
-    def render_tables(self) -> str:
-        return _templates().get_template("tables.html").render(title=self.title, tables=self.main_tables.values())
-
-    def render(self, figures: Figures, companions: Companions, command: str | None, config_text: str | None) -> str:
-        result, level, config = self._result, self._level, self._result.config
-        summary, tipping = result.summary(level=level), result.diagnostics.get("tipping_point")
-        flags = summary["flag"].str.split("; ").explode().value_counts()
-        routine = notes_of(result).texts("routine", "per protocol")
-        used, time_varying = wording.covariates_used(config), (config.get("history") or {}).get("covariates", [])
-        template = _templates().get_template("report.html")
-        return template.render(
-            config=config,
-            title=self.title,
-            doubts_title=display.DOUBTS_TITLE,
-            doubts=config.get("doubts", []),
-            assumed=display.assumed_covariates(config),
-            percent=f"{100 * level:g}%",
-            converged=result.converged,
-            question=answer.question(summary, config),
-            answer=answer.findings(result, level),
-            estimates=self._estimates,
-            analyses=self._analyses,
-            baseline=self._baseline,
-            protocol=self._protocol,
-            natural_course=protocol.natural_course_table(result),
-            has_covariates=bool(used),
-            is_adjusted=bool(used) and methods.use_of_covariates(result) != "none",
-            deviations=deviations(result.config),
-            measured=answer.listed(wording.column_name(name, config) for name in time_varying),
-            absent=companions.absent,
-            about_curves=about_curves(result, level) if "curves" in result.diagnostics else "",
-            tipping=[] if tipping is None else display.tipping_sentences(tipping, config),
-            notes=[note for note in result.notes if note not in routine] + companions.cautions,
-            routine=routine,
-            flags=[(flag, int(flags[flag]), advice) for flag, advice in ADVICE.items() if flag in flags],
-            rows=len(summary),
-            figures=figures,
-            tables=tables.diagnostics(result, level),
-            known_propensity=methods.propensity_is_known(config),
-            methods=self.methods,
-            command=command,
-            config_text=config_text or _config_text(config),
-        )
+def _page(result: Result, level: float, title: str | None, cautions: list[str]) -> dict[str, Any]:
+    """The report's text and tables, by their names in the templates. `cautions` join the notes that matter."""
+    config, summary, tipping = result.config, result.summary(level=level), result.diagnostics.get("tipping_point")
+    flags = summary["flag"].str.split("; ").explode().value_counts()
+    routine = notes_of(result).texts("routine", "per protocol")
+    used, time_varying = wording.covariates_used(config), (config.get("history") or {}).get("covariates", [])
+    return {
+        "config": config,
+        "title": title or answer.title(result),
+        "doubts_title": display.DOUBTS_TITLE,
+        "doubts": config.get("doubts", []),
+        "assumed": display.assumed_covariates(config),
+        "percent": f"{100 * level:g}%",
+        "converged": result.converged,
+        "question": answer.question(summary, config),
+        "answer": answer.findings(result, level),
+        "estimates": tables.estimate_tables(shown_rows(result, level), config, level),
+        "analyses": tables.analyses_tables(result, level) if deviations(config) else [],
+        "baseline": tables.baseline_table(result),
+        "protocol": protocol.protocol_table(result),
+        "natural_course": protocol.natural_course_table(result),
+        "has_covariates": bool(used),
+        "is_adjusted": bool(used) and methods.use_of_covariates(result) != "none",
+        "deviations": deviations(config),
+        "measured": answer.listed(wording.column_name(name, config) for name in time_varying),
+        "about_curves": about_curves(result, level) if "curves" in result.diagnostics else "",
+        "tipping": [] if tipping is None else display.tipping_sentences(tipping, config),
+        "notes": [note for note in result.notes if note not in routine] + cautions,
+        "routine": routine,
+        "flags": [(flag, int(flags[flag]), advice) for flag, advice in ADVICE.items() if flag in flags],
+        "rows": len(summary),
+        "tables": tables.diagnostics(result, level),
+        "known_propensity": methods.propensity_is_known(config),
+        "methods": " ".join(methods.sentences(result, level)),
+    }
 
 
-@cache
-def _templates() -> jinja2.Environment:
-    return jinja2.Environment(
-        loader=jinja2.PackageLoader("torchtmle.reporting", "templates"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+def _main_tables(page: dict[str, Any]) -> dict[str, Table]:
+    """The tables of the `page` that become exhibits, by the stem of each one's file."""
+    estimates = page["estimates"]
+    numbered = {"estimates": estimates["main"], "analyses": page["analyses"], "subgroups": estimates["subgroups"]}
+    named = {f"{stem}_{place}": table for stem, some in numbered.items() for place, table in enumerate(some, 1)}
+    return {stem: page[stem] for stem in ("protocol", "baseline") if page[stem] is not None} | named
 
 
 def _config_text(config: dict[str, Any]) -> str:
