@@ -65,9 +65,7 @@ def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:
     if not isinstance(name, Hashable):
         raise ConfigError(f"{role} must be the name of a column; got a {type(name).__name__}.")
     matches = [column for column in frame.columns.tolist() if column == name]
-    if not matches:
-        wanted = str(name).strip().casefold()
-        matches = [column for column in frame.columns if str(column).strip().casefold() == wanted]
+    matches = matches or [column for column in frame.columns if folded(column) == folded(name)]
     if len(matches) > 1:
         raise DataError(f"{role}={name!r} matches {len(matches)} columns. Give each column a name of its own.")
     if not matches:
@@ -87,8 +85,8 @@ def find_columns(frame: pd.DataFrame, names: Any, role: str) -> list[Hashable]:
 
 def named_columns(frame: pd.DataFrame, names: Any) -> list[Hashable]:
     """Find the columns that `names` stands for, and skip the names that `frame` lacks."""
-    present = {folded(str(name)) for name in frame.columns}
-    return find_columns(frame, [name for name in as_list(names) if folded(str(name)) in present], "a column")
+    present = {folded(name) for name in frame.columns}
+    return find_columns(frame, [name for name in as_list(names) if folded(name) in present], "a column")
 
 
 def numbered(frame: pd.DataFrame) -> pd.DataFrame:

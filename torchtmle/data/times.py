@@ -21,10 +21,12 @@ def without_rounding(time: np.ndarray) -> np.ndarray:
     return distinct[is_new][is_new.cumsum() - 1][codes]
 
 
-def snapped(time: np.ndarray, known: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
-    """Replace each time by the one of the sorted `known` times that differs from it by rounding alone, if any does."""
-    nearest = known[np.searchsorted(known, time * (1 - tolerance)).clip(max=len(known) - 1)]
-    return np.where(np.abs(nearest - time) <= tolerance * time, nearest, time)
+def snapped(time: np.ndarray, *known: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
+    """Replace each time by a known one that differs from it by rounding alone. Later arrays of `known` times win."""
+    for times in map(np.unique, known):
+        nearest = times[np.searchsorted(times, time * (1 - tolerance)).clip(max=len(times) - 1)]
+        time = np.where(np.abs(nearest - time) <= tolerance * time, nearest, time)
+    return time
 
 
 def _as_typed(distinct: np.ndarray) -> np.ndarray:

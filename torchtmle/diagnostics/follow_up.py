@@ -29,7 +29,7 @@ def follow_up_tables(question: Question, device: torch.device) -> dict[str, Call
     """Return a function that makes each table, by name."""
     return {
         "counts": partial(_counts, question.cohort.by_strategy),
-        "at_risk": partial(_at_risk, question),
+        "at_risk": partial(_at_risk, question.cohort.by_strategy, question.times),
         "risk_sets": partial(_risk_sets, question),
         "unadjusted_curves": partial(_unadjusted_curves, question, device),
     }
@@ -42,10 +42,9 @@ def _counts(cohort: Cohort) -> pd.DataFrame:
     return counts
 
 
-def _at_risk(question: Question) -> pd.DataFrame:
-    """Count who is at risk at each target time, and how the others' follow-up has ended."""
-    cohort = question.cohort.by_strategy
-    times, (endings, names), parts = np.union1d(cohort.origin, question.times), cohort.endings(), []
+def _at_risk(cohort: Cohort, times: np.ndarray) -> pd.DataFrame:
+    """Count who is at risk at the origin and at the `times`, and how the others' follow-up has ended."""
+    times, (endings, names), parts = np.union1d(cohort.origin, times), cohort.endings(), []
     for arm, label in enumerate(cohort.arms):
         time, ending = cohort.time[cohort.arm == arm], endings[cohort.arm == arm]
         counts = {"arm": str(label), "time": times, "at_risk": number_at_risk(cohort, cohort.arm == arm, times)}
@@ -59,6 +58,7 @@ def _unadjusted_curves(question: Question, device: torch.device) -> pd.DataFrame
     cohort, follow_up = question.cohort.by_strategy, fine_follow_up(question, device)
     grid, curves = follow_up.grid, []
     dense = np.union1d(np.linspace(cohort.origin, grid.horizon, _CURVE_POINTS), question.times)
+    estimands = ["survival"] + ["risk"] * len(cohort.terminal) + ["mean_count"] * cohort.recurrent
     for arm, label in enumerate(cohort.arms):
         weight = follow_up.share.new_tensor(cohort.weight * (cohort.arm == arm))
         pooled = CellCurves(
@@ -68,17 +68,9 @@ def _unadjusted_curves(question: Question, device: torch.device) -> pd.DataFrame
         at_ends = torch.cat([pooled.log_pass[None], pooled.incidence_increments]).cumsum(1).cpu().numpy()
         values = np.pad(at_ends, ((0, 0), (1, 0)))[:, grid.passed(followed)]
         values[0] = np.exp(values[0])
-        for estimand, cause, estimate in zip(
-            ["survival"] + ["risk"] * len(cohort.terminal) + ["mean_count"] * cohort.recurrent,
-            ["", *cohort.causes],
-            values,
-            strict=True,
-        ):
-            labels = {
-                "arm": str(label),
-                "estimand": estimand,
-                "cause": pd.Series([cause] * len(followed), dtype=object),
-            }
+        for estimand, cause, estimate in zip(estimands, ["", *cohort.causes], values, strict=True):
+            causes = pd.Series([cause] * len(followed), dtype=object)
+            labels = {"arm": str(label), "estimand": estimand, "cause": causes}
             curves.append(pd.DataFrame({**labels, "time": followed, "estimate": estimate}))
     return pd.concat(curves, ignore_index=True)
 
@@ -88,10 +80,7 @@ def _risk_sets(question: Question) -> pd.DataFrame:
     cohort, targets = question.cohort.by_strategy, question.targets
     last = dict(sorted(zip(targets["estimand"], targets["time"], strict=True)))
     ticks = [tick_times(cohort.origin, time) for name, time in last.items() if name != "quantile"]
-    times = np.unique(np.concatenate([[cohort.origin], *ticks]))
-    at_risk = [number_at_risk(cohort, cohort.arm == arm, times) for arm in range(len(cohort.arms))]
-    arms = np.repeat([str(arm) for arm in cohort.arms], len(times)).tolist()
-    return pd.DataFrame({"arm": arms, "time": np.tile(times, len(cohort.arms)), "at_risk": np.concatenate(at_risk)})
+    return _at_risk(cohort, np.concatenate([[], *ticks]))[["arm", "time", "at_risk"]]
 
 
 def number_at_risk(cohort: Cohort, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -156,11 +145,8 @@ def adherence_tables(problem: Problem) -> dict[str, pd.DataFrame]:
     for arm, label in enumerate(cohort.arms):
         own = cohort.arm == arm
         for place, time in enumerate(ends):
-            where, gone, followed = (
-                {"arm": str(label), "time": time},
-                own & (cohort.time < time),
-                own & (cohort.time >= time) & cohort.has_entered(time),
-            )
+            where, gone = {"arm": str(label), "time": time}, own & (cohort.time < time)
+            followed = own & ~gone & cohort.has_entered(time)
             counts = {"followed": followed.sum(), "deviated": np.sum(own & cohort.deviated & (cohort.time <= time))}
             exits.append(where | counts | {"censored": np.sum(gone & cohort.dropped_out)})
             followed &= (problem.cohort.arm == 0) | (not problem.cohort.strategies)

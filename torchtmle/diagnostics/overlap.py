@@ -36,21 +36,16 @@ _DEEPEST = 5.0
 def overlap_tables(problem: Problem) -> dict[str, Callable[[], pd.DataFrame]]:
     """Return a function that makes each table, by name. None reads the nuisances, which a user may yet change."""
     cohort, propensity = problem.cohort, problem.initial.propensity.cpu().numpy().copy()
+    weights = _own_weights(problem)
     if cohort.strategies:
         # Those who followed each strategy until their event or the last time, as they are and as they are weighted.
-        weights, cohort = _own_weights(problem), cohort.by_strategy
         known = np.flatnonzero((cohort.status > 0) | (cohort.time >= problem.grid.horizon))
-        followers, inverse = cohort.take(known), weights["bounded weight"][known].astype(float)
-        return {
-            "followers": lambda: followers.counts().reset_index(),
-            "weights": partial(_quantiles, {"bounded weight": inverse}, followers),
-            "balance": partial(_balance, followers, inverse),
-            "baseline": partial(baseline_table, followers, inverse),
-        }
-    inverse = problem.weights.of_treatment()
-    return {
-        "propensity": partial(_histograms, propensity, cohort),
-        "weights": partial(_quantiles, _own_weights(problem), cohort),
+        cohort, inverse = cohort.by_strategy.take(known), weights["bounded weight"][known].astype(float)
+        first, weights = {"followers": lambda: cohort.counts().reset_index()}, {"bounded weight": inverse}
+    else:
+        first, inverse = {"propensity": partial(_histograms, propensity, cohort)}, problem.weights.of_treatment()
+    return first | {
+        "weights": partial(_quantiles, weights, cohort),
         "balance": partial(_balance, cohort, inverse),
         "baseline": partial(baseline_table, cohort, inverse),
     }

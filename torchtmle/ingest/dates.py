@@ -102,15 +102,6 @@ def digits_as_days(numbers: np.ndarray) -> np.ndarray:
     return days if np.sum(~np.isnan(days)) == len(known) else numbers
 
 
-def has_clock_times(column: pd.Series, date_format: str | None) -> bool:
-    """Whether any of the dates has a time of day other than midnight."""
-    values, day_first = _distinct(column)[1], True
-    with suppress(DataError):
-        day_first = _is_day_first(values)
-    instants = _instants(values, date_format, day_first).dropna()
-    return bool((instants != instants.dt.normalize()).any())
-
-
 def _is_format(text: str) -> bool:
     if text.lower() in SERIAL_ORIGINS:
         return True
@@ -289,4 +280,9 @@ class Calendar:
         return np.floor(days + 1e-9) if by_day else days
 
     def _has_clock(self, column: pd.Series) -> bool:
-        return has_clock_times(column, self.date_format)
+        """Whether any of the dates has a time of day other than midnight."""
+        values, day_first = _distinct(column)[1], True
+        with suppress(DataError):
+            day_first = _is_day_first(values)
+        instants = _instants(values, self.date_format, day_first).dropna()
+        return bool((instants != instants.dt.normalize()).any())

@@ -52,10 +52,10 @@ def choose_rows(
 def read_arms(column: pd.Series, over_time: list[Label] | None = None) -> tuple[np.ndarray, list[Label], list[str]]:
     """Each row's arm, the arms' labels, and warnings. `over_time` has the arms if some only begin after baseline."""
     codes, labels = read_codes(column)
-    if over_time is not None and len(over_time) > 1:
-        check_limit(len(over_time), MAX_ARMS, f"arms in column {column.name!r}", "Group the doses into a few arms.")
-        return np.array([label_index(label, over_time, "arm") for label in labels])[codes], over_time, []
-    check_limit(len(labels), MAX_ARMS, f"arms in column {column.name!r}", "Group the doses into a few arms.")
+    arms = over_time if over_time is not None and len(over_time) > 1 else labels
+    check_limit(len(arms), MAX_ARMS, f"arms in column {column.name!r}", "Group the doses into a few arms.")
+    if arms is over_time:
+        return np.array([label_index(label, arms, "arm") for label in labels])[codes], arms, []
     if len(labels) < 2:
         raise DataError(
             f"Column {column.name!r} has only the arm {labels[0]!r}; a comparison needs two or more. If treatment "

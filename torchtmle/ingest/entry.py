@@ -33,7 +33,7 @@ def read_entry(frame: pd.DataFrame, roles: Roles, request: Request, time: np.nda
         raise DataError(
             f"Column {column.name!r} holds dates. Give follow-up as start= and end= too, or entry as a time."
         )
-    entry = snapped(without_rounding(entry), np.unique(time))
+    entry = snapped(without_rounding(entry), time)
     refuse_rows(column, entry > time, "is after the end of follow-up", "Both must count from the same origin.")
     return np.maximum(entry, request.landmark or 0)
 

@@ -80,7 +80,7 @@ def with_history(cohort: Cohort, at_visits: VisitValues, frame: pd.DataFrame, ro
     switches = cohort.history.switches
     history = replace(
         cohort.history,
-        switches=switches.assign(time=snapped(switches["time"].to_numpy(), np.unique(time))),
+        switches=switches.assign(time=snapped(switches["time"].to_numpy(), time)),
         subject=subject,
         time=time,
         values=values,
@@ -122,16 +122,8 @@ def _on_arm_at_entry(cohort: Cohort) -> Cohort:
         "The estimates are per protocol among those who had not deviated by their entry or the landmark; "
         f"{early.sum():,} subjects who had were left out."
     )
-    return replace(
-        rest,
-        cluster=cluster,
-        fold=fold,
-        stratum=stratum,
-        kept=kept,
-        row_key=cohort.row_key,
-        notes=Notes([*cohort.notes, Note(note)]),
-        with_early_deviations=cohort,
-    )
+    rest = replace(rest, cluster=cluster, fold=fold, stratum=stratum, kept=kept, row_key=cohort.row_key)
+    return replace(rest, notes=Notes([*cohort.notes, Note(note)]), with_early_deviations=cohort)
 
 
 def _unmeasured_entrants(cohort: Cohort, subject: np.ndarray, time: np.ndarray) -> list[Doubt]:
@@ -169,16 +161,14 @@ def _of_subjects(
     """The subject, time and time-varying covariates of each visit of the subjects who were kept; and notes."""
     exits = np.full(len(cohort.kept), np.inf)
     exits[cohort.kept] = cohort.time
-    notes, distinct = Notes(at_visits.notes), np.unique(cohort.time)
+    notes = Notes(at_visits.notes)
     if (visits := at_visits.visits) is not None:
-        late = snapped(without_rounding(visits.time.clip(0)), distinct) > exits[visits.owner]
+        late = snapped(without_rounding(visits.time.clip(0)), cohort.time) > exits[visits.owner]
         remedy = "Remove those visits, or correct the end of follow-up. Both must count from the same origin."
         refuse_rows(visits.when, late, "of visits is after the subject's exit", remedy)
     rows = np.flatnonzero(cohort.kept[at_visits.owner])
-    subject, time = (
-        (cohort.kept.cumsum() - 1)[at_visits.owner[rows]],
-        snapped(without_rounding(at_visits.time[rows]), distinct),
-    )
+    subject = (cohort.kept.cumsum() - 1)[at_visits.owner[rows]]
+    time = snapped(without_rounding(at_visits.time[rows]), cohort.time)
     names = [name for name in at_visits.values.columns if str(name) in cohort.covariates.columns]
     values = at_visits.values[names].iloc[rows].reset_index(drop=True)
     values = values.loc[:, changes(subject, values).any(0)]
@@ -203,10 +193,8 @@ def _deviations(
     column = frame[roles.columns["deviation"][0]]
     time = np.nan_to_num(calendar_of(frame, request).times(column), nan=np.inf, posinf=np.inf)
     refuse_rows(column, time < 0, "is before time 0")
-    given, remedy = (
-        np.isfinite(time),
-        "Give the time of each deviation (artificial censoring), and leave it empty for those who never deviate.",
-    )
+    given = np.isfinite(time)
+    remedy = "Give the time of each deviation (artificial censoring), and leave it empty for those who never deviate."
     # A switch at time 1 is common only where that is a visit, or well into follow-up.
     all_at_one = given.any() and np.isin(time[given], (0, 1)).all() and not np.isin(1, visit_times) and given.sum() > 2
     are_codes = given.sum() >= 10 and np.isin(time[given], range(1, 6)).all() and not np.isin(time, visit_times).any()
@@ -218,9 +206,7 @@ def _deviations(
     ):
         refuse_rows(column, given, "is an indicator, not a time,", remedy)
     if given.any():
-        time[given] = without_rounding(time[given])
-        for known in (np.unique(cohort.entry), visit_times, np.unique(cohort.time)):
-            time[given] = snapped(time[given], known)
+        time[given] = snapped(without_rounding(time[given]), cohort.entry, visit_times, cohort.time)
     # At one time an event comes before a deviation, and a deviation before a drop-out.
     deviated = (time < cohort.time) | ((time == cohort.time) & (cohort.status == 0))
     note = f"The estimates are per protocol: had everyone stayed on their baseline arm. {deviated.sum():,} subjects "
@@ -274,9 +260,7 @@ def with_switches(cohort: Cohort, rows: pd.Index, switches: Switches | None) -> 
     if switches is None or not len(switches.time):
         return cohort
     subject, history = rows.get_indexer(switches.row), cohort.history
-    time = without_rounding(switches.time)
-    for known in (np.unique(cohort.entry), np.unique(cohort.time)):
-        time = snapped(time, known)
+    time = snapped(without_rounding(switches.time), cohort.entry, cohort.time)
     kept = (subject >= 0) & (time < cohort.time[subject])
     own, given = matching_codes(pd.Series(cohort.arms), switches.arm[kept], spelling=True)
     later = switches.arm[kept][~np.isin(given, own) & ~pd.Index(given).duplicated()]

@@ -14,7 +14,7 @@ from torchtmle.data.labels import Label, factorize, find_label, label_index, pla
 from torchtmle.data.notes import Doubt, Note, Notes
 from torchtmle.data.times import without_rounding
 from torchtmle.errors import MAX_CAUSES, ConfigError, DataError, check_limit, check_number
-from torchtmle.ingest.audit.coding import status_doubts, time_doubts
+from torchtmle.ingest.audit.coding import absent_code_doubts, status_doubts, time_doubts
 from torchtmle.ingest.dates import follow_up_days, looks_like_dates
 from torchtmle.ingest.roles import Request, Roles, calendar_of
 
@@ -132,13 +132,14 @@ def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_la
     pools = request.causes.values() if isinstance(request.causes, Mapping) else []
     listed = [find_label(labelled(code, labels, value_labels), labels) for pool in pools for code in as_list(pool)]
     meant = [labels[place] for place in listed if place is not None]
-    doubts = status_doubts(name, labels, codes, is_cause, absent, meant, time) if causes else []
-    cautions = []
-    if absent and not any("never occurs" in doubt.evidence for doubt in doubts):
+    doubts, cautions = absent_code_doubts(name, labels, causes, absent), []
+    if absent and not doubts:
         cautions.append(
             f"The censoring code {', '.join(map(repr, absent))} never occurs in column {name!r}, where each of "
             f"{causes} counts as an event. Correct censored=, or give censored=None if nobody was censored."
         )
+    if causes and not doubts:
+        doubts = status_doubts(name, labels, codes, is_cause, meant, time)
     return Outcome(time, (is_cause.cumsum() * is_cause)[codes], causes, notes, cautions, doubts)
 
 

@@ -91,9 +91,8 @@ def with_recurrences(cohort: Cohort, found: Recurrences | None, ids: pd.Series |
     if found is None or ids is None:
         return cohort
     kept = cohort.kept[found.owner]
-    subject, time = (np.cumsum(cohort.kept) - 1)[found.owner[kept]], found.time[kept]
-    for known in (np.unique(cohort.entry), np.unique(cohort.time)):
-        time = snapped(time, known)
+    subject = (np.cumsum(cohort.kept) - 1)[found.owner[kept]]
+    time = snapped(found.time[kept], cohort.entry, cohort.time)
     remedy = "Remove those events, or extend the subject's follow-up."
     refuse_rows(found.when[kept], time > cohort.time[subject], "of recurrences is after the subject's exit", remedy)
     if not len(time):

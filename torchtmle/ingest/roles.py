@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.columns import Problems, as_list, as_numbers, find_column, find_columns, in_row_order
+from torchtmle.data.labels import folded
 from torchtmle.data.notes import TOPICS
 from torchtmle.errors import ConfigError
 from torchtmle.ingest.dates import Calendar
@@ -171,7 +172,7 @@ def follow_up_columns(frame: pd.DataFrame, request: Request) -> dict[str, list[H
         raise ConfigError("Give both start and end, or neither.")
     given = {"time": request.time} if request.start is None else {"start": request.start, "end": request.end}
     given |= {"event": request.event, "treatment": request.treatment}
-    present = {str(name).strip().casefold() for name in frame.columns}
+    present = set(map(folded, frame.columns))
     if (
         is_stset(frame)
         and (given.get("time"), given["event"]) == ("time", "event")

@@ -87,16 +87,12 @@ def _measurements(table: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, 
     """The columns that are covariates, and those that have another role. Naming any of them chooses among them."""
     roles = [request.time, request.event, request.treatment, request.start, request.end, request.deviation]
     roles += [request.entry, *(x for x in (request.weights, request.clusters, request.folds) if isinstance(x, str))]
-    taken = _folded([name for role in roles for name in as_list(role)])
+    taken = {folded(name) for role in roles for name in as_list(role)}
     left_out = [name for name in table.columns if folded(name) in taken]
-    excluded, named = _folded(as_list(request.exclude)), _folded(as_list(request.covariates))
+    excluded, named = (set(map(folded, as_list(names))) for names in (request.exclude, request.covariates))
     names = [name for name in table.columns if folded(name) not in taken | excluded]
     chosen = [name for name in names if folded(name) in named] or names
     return table[[find_column(table, name, "a covariate") for name in chosen]], left_out
-
-
-def _folded(names: list[Hashable]) -> set[str]:
-    return {folded(str(name)) for name in names}
 
 
 def baseline_at_entry(visits: Visits, frame: pd.DataFrame, request: Request) -> Visits:
@@ -166,6 +162,6 @@ def with_baseline(
         frame[name] = column
     if request.covariates is not None:
         request = replace(request, covariates=[*as_list(request.covariates), *first.columns])
-    only_in_visits = _folded(list(as_frame(request.visits, "visits").columns)) - _folded(list(frame.columns))
-    excluded = [name for name in as_list(request.exclude) if folded(str(name)) not in only_in_visits]
+    only_in_visits = set(map(folded, as_frame(request.visits, "visits").columns)) - set(map(folded, frame.columns))
+    excluded = [name for name in as_list(request.exclude) if folded(name) not in only_in_visits]
     return frame, replace(request, exclude=[*excluded, *frame.columns.intersection(labels)]), notes

@@ -58,10 +58,7 @@ class Result:
     """
 
     def __init__(
-        self,
-        findings: Findings,
-        nuisances: Nuisances | None = None,
-        analysis: Reanalysis | None = None,
+        self, findings: Findings, nuisances: Nuisances | None = None, analysis: Reanalysis | None = None
     ) -> None:
         self._findings, self._estimates, self._targets = findings, findings.estimates, findings.targets
         self.notes, self.config = findings.notes.texts(), findings.config
@@ -242,8 +239,7 @@ class Result:
             result = self if same else Result(analysis.retarget(bound))
             share_bounded = result.diagnostics["overlap"]["share_bounded"].max()
             parts.append(result.summary().assign(bound=bound, share_bounded=share_bounded))
-        self.diagnostics["bound_sensitivity"] = pd.concat(parts, ignore_index=True)
-        return self.bound_sensitivity()
+        return self._kept("bound_sensitivity", pd.concat(parts, ignore_index=True))
 
     @suggests_keywords
     def tipping_point(

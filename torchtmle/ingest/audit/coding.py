@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -25,26 +26,16 @@ _UNKNOWN_WORD = re.compile(r"unk(nown)?|missing|not (known|recorded|available)|n
 
 
 def status_doubts(
-    name: str,
-    labels: list[Label],
-    codes: np.ndarray,
-    is_cause: np.ndarray,
-    absent: list[Any],
-    meant: list[Label],
-    time: np.ndarray,
+    name: str, labels: list[Label], codes: np.ndarray, is_cause: np.ndarray, meant: list[Label], time: np.ndarray
 ) -> list[Doubt]:
     """Doubt a status column whose codes seem misread. `codes` [subject] are places in `labels`.
 
-    `absent` are the user's censoring codes that never occur, and `meant` the labels that the user listed as causes.
+    `meant` are the labels that the user listed as causes.
     """
     counts = np.bincount(codes, minlength=len(labels))
     causes = {label: int(count) for label, count, cause in zip(labels, counts, is_cause, strict=True) if cause}
     censoring = [label for label in labels if label not in causes]
-    found = [
-        *_absent_codes(name, causes, censoring, absent),
-        *_inverted(name, causes, censoring, is_cause[codes], time),
-    ]
-    doubts = [Doubt(name, evidence, remedy) for evidence, remedy in found]
+    doubts = [Doubt(name, *found) for found in _inverted(name, causes, censoring, is_cause[codes], time)]
     return [*doubts, *_stray_codes(name, causes, labels, meant, len(codes))][:1]
 
 
@@ -72,22 +63,17 @@ def stray_code(values: Values) -> Sign | None:
     return None
 
 
-def _absent_codes(
-    name: str, causes: dict[Label, int], censoring: list[Label], absent: list[Any]
-) -> Iterator[tuple[str, str]]:
-    if absent and not censoring and len(causes) > 1:
-        yield (
-            f"The censoring code {', '.join(map(repr, absent))} never occurs in column {name!r}, so each of "
-            f"{list(causes)} counts as an event.",
-            "Name the code with censored=, or give censored=None if nobody was censored.",
-        )
-    for code in absent:
-        for label in causes:
-            if _alike(code, label):
-                yield (
-                    f"The censoring code {code!r} never occurs in column {name!r}, and {label!r} counts as an event.",
-                    "Correct the code in censored=.",
-                )
+def absent_code_doubts(name: str, labels: list[Label], causes: list[Label], absent: list[Any]) -> list[Doubt]:
+    """Doubt a status column in which the user's `absent` censoring codes never occur, if a cause may stand for one."""
+    if absent and len(labels) == len(causes) > 1:
+        code = ", ".join(map(repr, absent))
+        evidence = f"The censoring code {code} never occurs in column {name!r}, so each of {causes} counts as an event."
+        return [Doubt(name, evidence, "Name the code with censored=, or give censored=None if nobody was censored.")]
+    for code, label in itertools.product(absent, causes):
+        if _alike(code, label):
+            evidence = f"The censoring code {code!r} never occurs in column {name!r}, and {label!r} counts as an event."
+            return [Doubt(name, evidence, "Correct the code in censored=.")]
+    return []
 
 
 def _inverted(

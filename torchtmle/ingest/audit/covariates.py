@@ -32,8 +32,8 @@ def audit_covariates(
     second_times = _second_times(columns, others, subjects)
     signs = {}
     for values in columns:
-        if values.name not in settled and (sign := _strongest(_signs(values, subjects, second_times, named))):
-            signs[values.name] = sign
+        if values.name not in settled and (found := list(filter(None, _signs(values, subjects, second_times, named)))):
+            signs[values.name] = next((sign for sign in found if sign.certain), found[0])
     measured = [
         one.name for one in columns if one.numbers is not None and len(one.levels) >= 8 and one.name not in signs
     ]
@@ -107,8 +107,3 @@ def _signs(
     yield stray_code(values)
     if not named and OUTCOME_NAME.fullmatch(values.name):
         yield Sign("has the name of an outcome")
-
-
-def _strongest(signs: Iterator[Sign | None]) -> Sign | None:
-    """The first certain sign, or else the first."""
-    return max(filter(None, signs), key=lambda sign: sign.certain, default=None)

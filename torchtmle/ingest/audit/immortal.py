@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -12,7 +10,6 @@ from torchtmle.data.notes import Doubt
 from torchtmle.ingest.audit.groups import spared_early
 from torchtmle.ingest.audit.records import AuditSample
 
-_BY_SUBJECT = ("time", "status", "arm", "cluster", "entry")
 _REMEDY = (
     "If treatment began during follow-up, the wait for it is immortal time and makes it look protective. Give "
     "the wait as treatment_start=, and compare strategies such as Always(0) and Start(1, within=...)."
@@ -56,9 +53,8 @@ def _without_copies(subjects: AuditSample) -> AuditSample:
     if subjects.cluster is None:
         return subjects
     kept = ~pd.DataFrame(np.column_stack([subjects.cluster, subjects.time, subjects.status, subjects.arm])).duplicated()
-    return replace(
-        subjects, **{name: x[kept] for name, x in vars(subjects).items() if name in _BY_SUBJECT and x is not None}
-    )
+    entry = None if subjects.entry is None else subjects.entry[kept]
+    return AuditSample(subjects.time[kept], subjects.status[kept], subjects.arm[kept], subjects.cluster[kept], entry)
 
 
 def _are_without(numbers: np.ndarray, time: np.ndarray) -> bool:

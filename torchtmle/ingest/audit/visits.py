@@ -41,13 +41,13 @@ def foresight_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame
         at_visits = Values.of(str(name), column)
         if restates_status(at_visits, intervals):
             evidence = f"At each visit, {name!r} already tells whether an event comes before the next."
-            doubts.append(Doubt(str(name), evidence, _REMEDY))
         elif _marks_drop_out(at_visits, is_last, usual_gap, last_intervals):
             evidence = f"At the last visit, {name!r} already tells who drops out before the next."
-            doubts.append(Doubt(str(name), evidence, _REMEDY))
         elif restates_time(Values.of(str(name), column[is_last]), last_intervals):
             evidence = f"At the last visit, {name!r} already tells how long follow-up goes on."
-            doubts.append(Doubt(str(name), evidence, _REMEDY))
+        else:
+            continue
+        doubts.append(Doubt(str(name), evidence, _REMEDY))
     return doubts
 
 

@@ -16,6 +16,7 @@ import xlrd
 import xlrd.compdoc
 
 from torchtmle.compute.shared import taken_warnings
+from torchtmle.data.labels import folded
 from torchtmle.data.notes import Notes
 from torchtmle.errors import ConfigError, DataError, TorchTMLEError, nearest
 from torchtmle.ingest.files.date_formats import DAY
@@ -113,7 +114,7 @@ def _choose(pages: list[Any], sheet: str | int | None, notes: Notes) -> Any:
     names = [page.title for page in pages]
     if sheet is not None:
         for page in pages:
-            if page.title.strip().casefold() == str(sheet).strip().casefold():
+            if folded(page.title) == folded(sheet):
                 return page
         if type(sheet) is int and 1 <= sheet <= len(pages):
             return pages[sheet - 1]
