@@ -23,14 +23,11 @@ def sample_with(log_rate, n, covariates=3, seed=0):
 
 
 class SquaredError:
-    def __init__(self, y):
-        self.y = y
+    def __call__(self, outputs, outcomes):
+        return self.gradient(outputs, outcomes)[:, :, 0] ** 2 / 2
 
-    def __call__(self, outputs, rows):
-        return self.gradient(outputs, rows)[:, :, 0] ** 2 / 2
-
-    def gradient(self, outputs, rows):
-        return outputs - self.y[rows]
+    def gradient(self, outputs, outcomes):
+        return outputs - outcomes
 
 
 def test_the_hinge_is_rounded_only_near_its_corner():
@@ -46,13 +43,14 @@ def test_the_hinge_is_rounded_only_near_its_corner():
 def test_training_follows_the_gradient_that_autograd_gives(monkeypatch, outcome, hidden):
     written, compared = Training._gradient, []
 
-    def beside_autograd(training, passes, networks, rows):
+    def beside_autograd(training, passes, networks, batch):
         point = networks.flat().requires_grad_()
-        at, weights = networks.shaped(point), training.training[:, None, rows]
-        outputs = at(training.inputs[..., rows])
+        at, weights = networks.shaped(point), batch.weights[:, 0]
+        outputs = at(batch.inputs)
         means = outputs @ (weights / weights.sum(2, keepdim=True))[..., None]
-        (expected,) = torch.autograd.grad((training.loss(outputs - means + at.biases[-1], rows) * weights).sum(), point)
-        gradient = written(training, passes, networks, rows)
+        losses = training.loss(outputs - means + at.biases[-1], batch.outcomes)
+        (expected,) = torch.autograd.grad((losses * weights).sum(), point)
+        gradient = written(training, passes, networks, batch)
         compared.append((gradient.flat() - expected).abs().max() / expected.abs().max())
         return gradient
 
@@ -77,10 +75,11 @@ def test_with_idle_units_each_fold_solves_its_own_ridge_regression(batch_size):
     training = torch.stack([torch.arange(400) < 300, torch.arange(400) >= 100]) * torch.linspace(0.5, 1.5, 400)
     penalties = Penalties(torch.tensor([[900.0, 50.0]] * 2), torch.full((2, 3), 1e3), torch.ones(2, 1), torch.ones(3))
     chosen, networks = Training(
-        inputs=x.expand(2, -1, -1),
+        inputs=x.T.expand(2, -1, -1),
+        outcomes=y[:, None].expand(2, -1, -1),
         training=training,
         held_out=(training == 0).float(),
-        loss=SquaredError(y),
+        loss=SquaredError(),
         penalties=penalties,
         hidden=[2],
         learning_rate=0.08,

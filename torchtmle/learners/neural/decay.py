@@ -8,19 +8,16 @@ under half of autograd's time; the tests compare the two.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from torchtmle.compute.numerics import blocks, take_along_last
 from torchtmle.errors import ConfigError, check_count, check_number
-
-RowIndex = slice | Tensor
 
 # The candidate decays, in standard deviations of a standardised input's score. At the top noise wakes no unit, and
 # hardly more than a line is left. Only strong effects can afford the bottom.
@@ -32,13 +29,21 @@ _FULL_BATCH_STEPS = 50
 
 
 class Loss(Protocol):
-    """A loss of the networks' `outputs` [fold, candidate, output, row] on some `rows`."""
+    """A loss of the networks' `outputs` [fold, candidate, output, row], given the `outcomes` [fold, 1, column, row]."""
 
-    def __call__(self, outputs: Tensor, rows: RowIndex) -> Tensor:
+    def __call__(self, outputs: Tensor, outcomes: Tensor) -> Tensor:
         """Return each row's loss [fold, candidate, row]."""
 
-    def gradient(self, outputs: Tensor, rows: RowIndex) -> Tensor:
+    def gradient(self, outputs: Tensor, outcomes: Tensor) -> Tensor:
         """Return the gradient of each row's loss in its outputs."""
+
+
+class Batch(NamedTuple):
+    """Rows of each fold: `inputs` [fold, input, row], `outcomes` as in `Loss`, and `weights` [fold, 1, 1, row]."""
+
+    inputs: Tensor
+    outcomes: Tensor
+    weights: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +90,12 @@ def _from_inputs(weights: Tensor, inputs: Tensor, out: Tensor | None = None) -> 
     return product.unflatten(1, weights.shape[1:3])
 
 
+def _on_weights(gradient: Tensor, inputs: Tensor) -> Tensor:
+    """Turn a `gradient` in the product of `_from_inputs` into the gradient in its weights."""
+    # With the few inputs on the left, the product takes half the time.
+    return torch.bmm(inputs, gradient.flatten(1, 2).mT).mT.unflatten(1, gradient.shape[1:3])
+
+
 class Adam:
     """PyTorch's Adam on one tensor of `parameters`, which it changes in place.
 
@@ -118,16 +129,17 @@ class Adam:
 
 
 class _Passes:
-    """Backpropagation through networks `like` these, for batches of so many `rows`. Every step uses the same memory.
+    """Backpropagation through networks `like` these, for batches of up to so many `rows`, always in the same memory.
 
     For each hidden layer it keeps the units and their slopes, both times the width of the bend.
     """
 
     def __init__(self, like: Networks, rows: int) -> None:
-        self._hidden = [bias.new_empty(2, *bias.shape[:3], rows).unbind() for bias in like.biases[:-1]]
+        self._memory = [bias.new_empty(2, *bias.shape[:3], rows) for bias in like.biases[:-1]]
 
     def forward(self, networks: Networks, inputs: Tensor) -> Tensor:
         """Compute `networks(inputs)` less the last biases, and keep what `backward` needs."""
+        self._hidden = [one.resize_(*one.shape[:-1], inputs.shape[2]).unbind() for one in self._memory]
         values = _from_inputs(networks.layers[0], inputs, out=self._hidden[0][0])
         for number, (units, slopes) in enumerate(self._hidden, 1):
             torch.clamp(values.add_(networks.biases[number - 1] + _BEND / 2), 0, _BEND, out=slopes)
@@ -142,9 +154,9 @@ class _Passes:
             layers.append(on_values @ units.mT / _BEND)
             biases.append(on_values.sum(3, keepdim=True))
             on_values = torch.matmul(layer.mT / _BEND, on_values, out=units).mul_(slopes)
-        layers.append(_from_inputs(on_values, inputs.mT))
+        layers.append(_on_weights(on_values, inputs))
         biases.append(on_values.sum(3, keepdim=True))
-        return Networks(layers[::-1], biases[::-1], _from_inputs(on_outputs, inputs.mT))
+        return Networks(layers[::-1], biases[::-1], _on_weights(on_outputs, inputs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,8 +189,8 @@ class Training:
 
     Attributes
     ----------
-    inputs
-        float32 [fold, input, row], standardised.
+    inputs, outcomes
+        float32 [fold, row, input], standardised; and [fold, row, column], which the `loss` reads.
     training, held_out
         float32 [fold, row]: the sampling weights of a fold's training rows and of its other rows; 0 elsewhere.
     steps, batch_size
@@ -187,6 +199,7 @@ class Training:
     """
 
     inputs: Tensor
+    outcomes: Tensor
     training: Tensor
     held_out: Tensor
     loss: Loss
@@ -199,16 +212,16 @@ class Training:
 
     @property
     def rows_per_step(self) -> int:
-        return min(self.batch_size or _BATCH_SIZE, self.inputs.shape[2])
+        return min(self.batch_size or _BATCH_SIZE, self.inputs.shape[1])
 
     @property
     def n_steps(self) -> int:
-        return self.steps or round(_FULL_BATCH_STEPS * math.sqrt(self.inputs.shape[2] / self.rows_per_step))
+        return self.steps or round(_FULL_BATCH_STEPS * math.sqrt(self.inputs.shape[1] / self.rows_per_step))
 
     def best(self) -> tuple[int, list[Networks]]:
         """Train, and return the candidate with the least held-out loss over all folds, with each fold's network."""
         networks = self._train()
-        parts = [self.loss(networks(self.inputs[..., rows]), rows) @ self.held_out[:, rows, None] for rows in self._all]
+        parts = [self.loss(networks(x), y) @ weights[:, 0].mT for x, y, weights in self._in_blocks(self.held_out)]
         losses = torch.stack(parts).double().sum((0, 1, 3))
         if not losses.isfinite().any():
             raise FloatingPointError("the network's loss was never finite")
@@ -217,52 +230,68 @@ class Training:
 
     def _train(self) -> Networks:
         generator = torch.Generator().manual_seed(self.seed)
-        start, count = self._start(generator), self.inputs.shape[2]
+        start, count = self._start(generator), self.inputs.shape[1]
         flat, precisions = start.flat(), self.penalties.precisions(start)
         # The memories are short, since there are few steps. The level's first gradient is 0 but for rounding, which
         # the floor keeps from being scaled up to a full step.
         optimiser = Adam(flat, betas=(0.85, 0.95), floor=1e-3)
-        passes = _Passes(start, self.rows_per_step)
-        for step in range(1, self.n_steps + 1):
-            rows: RowIndex = slice(None)
-            if self.rows_per_step < count:
-                drawn = torch.randint(count, (self.rows_per_step,), generator=generator, device="cpu")
-                # In order, they are quicker to fetch.
-                rows = drawn.sort().values.to(flat.device)
-            gradient = self._gradient(passes, start.shaped(flat), rows).flat()
+        networks, passes = start.shaped(flat), _Passes(start, self.rows_per_step)
+        for step, batch in enumerate(self._batches(generator), 1):
+            gradient = self._gradient(passes, networks, batch).flat()
             rate = self.learning_rate * (1 + math.cos(math.pi * step / (self.n_steps + 1))) / 2
             optimiser.step(gradient * (count / self.rows_per_step) + precisions * flat, rate)
-        return self._uncentred(start.shaped(flat))
+        # The centring moves into the last biases, so that the networks give the centred outputs by themselves.
+        sums = [passes.forward(networks, x) @ weights.mT for x, _, weights in self._in_blocks(self.training)]
+        networks.biases[-1].sub_(torch.stack(sums).sum(0) / self.training.sum(1)[:, None, None, None])
+        return networks
 
-    def _gradient(self, passes: _Passes, networks: Networks, rows: RowIndex) -> Networks:
-        """Compute the gradient of the weighted sum of the losses of `rows`.
+    def _gradient(self, passes: _Passes, networks: Networks, batch: Batch) -> Networks:
+        """Compute the gradient of the weighted sum of the `batch`'s losses.
 
         Outputs are centred on their biases, so that no other weight moves their level and fewer steps will do.
         """
-        inputs, weights = take_along_last(self.inputs, rows), take_along_last(self.training, rows)[:, None, None]
+        inputs, outcomes, weights = batch
         outputs = passes.forward(networks, inputs)
         shares = weights / weights.sum(3, keepdim=True).clamp_min(1e-30)
         outputs += networks.biases[-1] - (outputs * shares).sum(3, keepdim=True)
-        on_outputs = self.loss.gradient(outputs, rows).mul_(weights)
+        on_outputs = self.loss.gradient(outputs, outcomes).mul_(weights)
         on_level = on_outputs.sum(3, keepdim=True)
         gradient = passes.backward(networks, inputs, on_outputs.addcmul_(on_level, shares, value=-1))
         gradient.biases[-1] = on_level
         return gradient
 
-    def _uncentred(self, networks: Networks) -> Networks:
-        """Move the centring into the last biases, so that the networks give the centred outputs by themselves."""
-        shares = (self.training / self.training.sum(1, keepdim=True))[:, None, :, None]
-        means = torch.stack([networks(self.inputs[..., rows]) @ shares[:, :, rows] for rows in self._all]).sum(0)
-        networks.biases[-1].add_(networks.biases[-1] - means)
-        return networks
+    def _batches(self, generator: torch.Generator) -> Iterator[Batch]:
+        """Yield each step's batch: all rows if they fit in one, and else rows that are drawn for all folds at once."""
+        count, device = self.inputs.shape[1], self.inputs.device
+        if self.rows_per_step == count:
+            yield from [self._batch(self.training, torch.arange(count, device=device))] * self.n_steps
+            return
+        for _ in range(self.n_steps):
+            drawn = torch.randint(count, (self.rows_per_step,), generator=generator, device="cpu")
+            yield self._batch(self.training, drawn.to(device))
 
-    @property
-    def _all(self) -> list[slice]:
-        return blocks(self.inputs.shape[2], self.penalties.decay.numel() * max(self.hidden))
+    def _in_blocks(self, weights: Tensor) -> Iterator[Batch]:
+        """Yield all the rows that have `weights` [fold, row], in batches."""
+        for rows in torch.arange(weights.shape[1], device=weights.device).split(_BATCH_SIZE):
+            yield self._batch(weights, rows)
+
+    def _batch(self, weights: Tensor, rows: Tensor) -> Batch:
+        """Give each fold those of the `rows` that have `weights` [fold, row] in it, so as not to work on the others.
+
+        The folds get equally many, so some are filled up with rows of weight 0.
+        """
+        idle = weights.index_select(1, rows) == 0
+        own = rows[idle.argsort(stable=True)[:, : max(1, int((~idle).sum(1).max()))]]
+        places = (own + weights.shape[1] * torch.arange(len(own), device=own.device)[:, None]).flatten()
+        inputs, outcomes = (
+            values.flatten(0, 1).index_select(0, places).unflatten(0, own.shape).mT
+            for values in (self.inputs, self.outcomes)
+        )
+        return Batch(inputs, outcomes[:, None].contiguous(), weights.gather(1, own)[:, None, None])
 
     def _start(self, generator: torch.Generator) -> Networks:
         """Draw the starting point, which all networks share: random hidden units, and outputs of 0."""
-        widths, outputs = [self.inputs.shape[1], *self.hidden], self.penalties.outputs.shape[1]
+        widths, outputs = [self.inputs.shape[2], *self.hidden], self.penalties.outputs.shape[1]
 
         def part(rows: int, columns: int, spread: float) -> Tensor:
             drawn = spread * torch.randn(rows, columns, generator=generator, dtype=torch.float32, device="cpu")

@@ -15,11 +15,11 @@ import torch
 from sklearn.base import clone
 from torch import Tensor, nn
 
-from torchtmle.compute.numerics import exp_in_place, take_along_last
+from torchtmle.compute.numerics import exp_in_place
 from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
 from torchtmle.learners.base import HazardLearner, Traits
 from torchtmle.learners.inputs import Scaler, strongest_features
-from torchtmle.learners.neural.decay import PATH, Networks, Penalties, RowIndex, Training, check_training, training_rows
+from torchtmle.learners.neural.decay import PATH, Networks, Penalties, Training, check_training, training_rows
 from torchtmle.learners.neural.early_stopping import (
     Batches,
     Trainer,
@@ -198,14 +198,16 @@ class NeuralHazard(HazardLearner):
     def _fit_under_decay(self, sample: HazardSample, masks: Tensor, models: list[Self]) -> None:
         """Train each of `models` on its row of `masks` [fold, subject], under the best of the candidate penalties."""
         designs = [self._design(sample[mask]) for mask in masks]
-        inputs = torch.stack([design.inputs(sample.features).T for design in designs])
+        inputs = torch.stack([design.inputs(sample.features) for design in designs])
         weights = (masks * sample.weights).float()
-        penalties = _penalties(weights @ sample.had_event.float(), inputs.shape[1], sample.layout.indicators)
+        penalties = _penalties(weights @ sample.had_event.float(), inputs.shape[2], sample.layout.indicators)
+        loss = _HazardLoss(sample, designs)
         training = Training(
             inputs=inputs,
+            outcomes=loss.outcomes,
             training=weights,
             held_out=(~masks * sample.weights).float(),
-            loss=_HazardLoss(sample, designs),
+            loss=loss,
             penalties=penalties,
             hidden=self._setting("hidden"),
             learning_rate=self._setting("learning_rate"),
@@ -269,25 +271,28 @@ def _penalties(events: Tensor, features: int, indicators: int) -> Penalties:
 
 
 class _HazardLoss:
-    """The likelihood under each fold's design. A fold with fewer pieces gets empty ones."""
+    """The likelihood under each fold's design. A fold with fewer pieces gets empty ones.
+
+    The columns of `outcomes` [fold, row, column] are the exposures, the events and any atom's mass of `piece_losses`.
+    """
 
     def __init__(self, sample: HazardSample, designs: list[_HazardInputs]) -> None:
-        most = max(design.pieces.count for design in designs)
+        self._pieces = max(design.pieces.count for design in designs)
 
-        def stacked(parts: Sequence[Tensor]) -> Tensor:
-            """Pad and stack each fold's [any, piece] as [fold, 1, piece, any]."""
-            return torch.stack([nn.functional.pad(x.float(), (0, most - x.shape[1])).T for x in parts])[:, None]
+        def padded(by_piece: Tensor) -> Tensor:
+            return nn.functional.pad(by_piece.float(), (0, self._pieces - by_piece.shape[1]))
 
-        exposures, events, masses = zip(*(likelihood_terms(sample, one.pieces) for one in designs), strict=True)
-        self._waves = stacked([waves(one.time) for one in designs])
-        self._exposure, self._events = stacked(exposures), stacked(events)
-        self._atom_mass = None if masses[0] is None else torch.stack(masses).mT[:, None]
+        def columns(exposure: Tensor, events: Tensor, atom_mass: Tensor | None) -> Tensor:
+            return torch.cat([padded(exposure), padded(events), *([] if atom_mass is None else [atom_mass])], 1)
 
-    def __call__(self, outputs: Tensor, rows: RowIndex) -> Tensor:
-        return piece_losses(self._waves @ outputs, *self._terms(rows)).sum(2)
+        self.outcomes = torch.stack([columns(*likelihood_terms(sample, one.pieces)) for one in designs])
+        self._waves = torch.stack([padded(waves(one.time)).T for one in designs])[:, None]
 
-    def gradient(self, outputs: Tensor, rows: RowIndex) -> Tensor:
-        exposure, events, atom_mass = self._terms(rows)
+    def __call__(self, outputs: Tensor, outcomes: Tensor) -> Tensor:
+        return piece_losses(self._waves @ outputs, *self._terms(outcomes)).sum(2)
+
+    def gradient(self, outputs: Tensor, outcomes: Tensor) -> Tensor:
+        exposure, events, atom_mass = self._terms(outcomes)
         rate = exp_in_place((self._waves @ outputs).clamp_max_(20))
         if atom_mass is not None:
             # The derivative of log(1 - exp(-mu)) in log(mu), in the piece that has the event.
@@ -295,9 +300,9 @@ class _HazardLoss:
             events = events * (mu / mu.expm1())
         return self._waves.mT @ rate.mul_(exposure).sub_(events)
 
-    def _terms(self, rows: RowIndex) -> tuple[Tensor, Tensor, Tensor | None]:
-        atom_mass = None if self._atom_mass is None else take_along_last(self._atom_mass, rows)
-        return take_along_last(self._exposure, rows), take_along_last(self._events, rows), atom_mass
+    def _terms(self, outcomes: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        exposure, events, atom_mass = outcomes.tensor_split([self._pieces, 2 * self._pieces], 2)
+        return exposure, events, atom_mass if atom_mass.numel() else None
 
 
 def waves(time: Tensor) -> Tensor:

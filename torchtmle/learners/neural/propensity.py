@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtmle.errors import suggests_keywords
 from torchtmle.learners.base import Traits
 from torchtmle.learners.inputs import Scaler, strongest_for_outcome
-from torchtmle.learners.neural.decay import PATH, Networks, Penalties, RowIndex, Training, check_training, training_rows
+from torchtmle.learners.neural.decay import PATH, Networks, Penalties, Training, check_training, training_rows
 from torchtmle.learners.propensity import Propensity
 
 _OWN_FOLDS = 5
@@ -29,8 +29,8 @@ class _PropensityInputs:
     offset: Tensor
 
     def inputs(self, covariates: Tensor) -> Tensor:
-        """Select and scale the covariates, as float32 [input, subject]."""
-        return self.scaler(covariates[:, self.columns]).T.float()
+        """Select and scale the covariates, as float32 [subject, input]."""
+        return self.scaler(covariates[:, self.columns]).float()
 
 
 class NeuralPropensity(Propensity):
@@ -99,7 +99,7 @@ class NeuralPropensity(Propensity):
 
     def predict_proba(self, X: np.ndarray) -> np.ndarray:
         offset = self.design_.offset
-        outputs = self.network_(self.design_.inputs(offset.new_tensor(np.asarray(X, dtype=float)))[None])[0, 0]
+        outputs = self.network_(self.design_.inputs(offset.new_tensor(np.asarray(X, dtype=float))).T[None])[0, 0]
         return (_contrasts(offset) @ outputs.double() + offset[:, None]).softmax(0).T.cpu().numpy()
 
     def _design(self, covariates: Tensor, in_arm: Tensor, weights: Tensor) -> _PropensityInputs:
@@ -124,15 +124,16 @@ class NeuralPropensity(Propensity):
         information = training.sum(1) * (1 - offsets.exp().square().sum(1)) / (2 * outputs)
         penalties = Penalties(
             decay=information.clamp_min(1).sqrt()[:, None] * inputs.new_tensor(PATH),
-            inputs=inputs.new_ones(len(PATH), inputs.shape[1]),
+            inputs=inputs.new_ones(len(PATH), inputs.shape[2]),
             outputs=inputs.new_ones(len(PATH), outputs),
-            lines=inputs.new_full((inputs.shape[1],), 4.0),
+            lines=inputs.new_full((inputs.shape[2],), 4.0),
         )
         chosen, networks = Training(
             inputs=inputs,
+            outcomes=in_arm.T.float().repeat(len(masks), 1, 1),
             training=training,
             held_out=(~masks * weights).float(),
-            loss=_LogLoss(in_arm.float(), offsets, _contrasts(offsets[0])),
+            loss=_LogLoss(offsets, _contrasts(offsets[0])),
             penalties=penalties,
             hidden=self.hidden,
             learning_rate=self.learning_rate,
@@ -146,17 +147,16 @@ class NeuralPropensity(Propensity):
 
 @dataclass(frozen=True, eq=False)
 class _LogLoss:
-    """The log loss of the arms `observed` [arm, row], with `offsets` [fold, arm] and `contrasts` [arm, output]."""
+    """The log loss of outcomes that mark each arm, with `offsets` [fold, arm] and `contrasts` [arm, output]."""
 
-    observed: Tensor
     offsets: Tensor
     contrasts: Tensor
 
-    def __call__(self, outputs: Tensor, rows: RowIndex) -> Tensor:
-        return -(self.observed[:, rows] * self._logits(outputs).log_softmax(2)).sum(2)
+    def __call__(self, outputs: Tensor, outcomes: Tensor) -> Tensor:
+        return -(outcomes * self._logits(outputs).log_softmax(2)).sum(2)
 
-    def gradient(self, outputs: Tensor, rows: RowIndex) -> Tensor:
-        return self.contrasts.T @ self._logits(outputs).softmax(2).sub_(self.observed[:, rows])
+    def gradient(self, outputs: Tensor, outcomes: Tensor) -> Tensor:
+        return self.contrasts.T @ self._logits(outputs).softmax(2).sub_(outcomes)
 
     def _logits(self, outputs: Tensor) -> Tensor:
         return self.contrasts @ outputs + self.offsets[:, None, :, None]
