@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchtmle.compute.numerics import quotient
+from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.errors import check_count, check_flag, suggests_keywords
 from torchtmle.learners.additive.model import AdditiveModel, Hurdles, fit_additive
 from torchtmle.learners.base import HazardLearner, Traits
@@ -139,8 +139,12 @@ class _LogisticProfile:
 
     def derivatives(self, beta: Tensor) -> tuple[Tensor, Tensor]:
         residual, variance = self.residuals(beta)
-        centred = self.design - quotient(variance @ self.design, variance.sum())
-        return -residual @ centred, (centred.T * variance) @ centred
+        mean = quotient(variance @ self.design, variance.sum())
+        hessian = beta.new_zeros(len(beta), len(beta))
+        for rows in blocks(len(residual), len(beta)):
+            scaled = (self.design[rows] - mean).mul_(variance[rows, None].sqrt())
+            hessian.addmm_(scaled.T, scaled)
+        return residual.sum() * mean - residual @ self.design, hessian
 
     def _logit(self, beta: Tensor) -> Tensor:
         if self._latest is None or not self._latest[0].equal(beta):

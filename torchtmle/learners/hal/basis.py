@@ -93,7 +93,8 @@ class Basis:
         """Compute the log rate [fit, piece, subject] from the coefficients `beta` [fit, coefficient]."""
         split = self.timed * self.pieces
         in_force = beta[:, :split].reshape(-1, self.pieces, self.timed).cumsum(1).to(design.dtype)
-        constant = beta[:, split:].to(design.dtype) @ design[self.timed :]
+        # Most of the terms are constant in time, and the lasso uses few of them.
+        constant = beta[:, split:].to(design.dtype).to_sparse() @ design[self.timed :]
         return (in_force @ design[: self.timed]).add_(constant[:, None])
 
     def project(self, values: Tensor, design: Tensor) -> Tensor:

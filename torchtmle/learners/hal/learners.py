@@ -117,6 +117,9 @@ class PoissonHAL(HazardLearner):
         self.check_settings()
         pieces = Pieces.spread(sample.cell_events, self.time_knots, cell_mass(sample))
         basis = self.basis_for(sample, pieces)
+        # With each fold's subjects side by side, a fit's Hessian passes over those that it holds out.
+        order = sample.folds.argsort(stable=True)
+        sample, held_out = sample[order], held_out[:, order]
         training = sample.weights * ~held_out
         # An atom's mass is estimated, so each fit takes it from its own training subjects.
         estimated = sample.follow_up.grid.is_atom.any()

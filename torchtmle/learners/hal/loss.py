@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchtmle.compute.numerics import blocks, quotient
+from torchtmle.compute.numerics import blocks, exp_in_place, quotient
 from torchtmle.learners.hal.basis import Basis
 
 # Rows of the Hessian that are worked out together.
@@ -40,7 +40,8 @@ class PoissonLoss:
         self._term, self.knots = basis.index()
         self._onwards = design.new_ones(basis.pieces, basis.pieces).triu()
         self.beta = weights.new_zeros(len(weights), len(basis))
-        rate = quotient(weights @ events.sum(0).double(), (weights * exposure.sum(1)).sum(1))
+        self._observed = weights @ events.sum(0).double()
+        rate = quotient(self._observed, (weights * exposure.sum(1)).sum(1))
         self.beta[:, 0] = rate.clamp_min(1e-12).log()
         self.expected = (exposure * self.beta[:, :1, None].exp()).float()
 
@@ -60,13 +61,15 @@ class PoissonLoss:
         piece, term, size = self.knots[chosen], self._term[chosen], chosen.shape[1]
         lower, bands = tails.new_zeros(len(chosen), size, size), blocks(size, 1, _BAND)
         for fit, rows in product(range(len(chosen)), blocks(tails.shape[2], size)):
+            if not self.weights[fit, 0, rows].any():
+                continue
             values = self.design[:, rows].index_select(0, term[fit])
             weighted = tails[fit, :, rows].index_select(0, piece[fit]).mul_(values)
             for band in bands:
                 lower[fit, band, : band.stop].addmm_(weighted[band], values[: band.stop].T)
         return (lower.tril() + lower.tril(-1).mT).double()
 
-    def descend(self, step: Tensor, slope: Tensor) -> Tensor:
+    def descend(self, step: Tensor, slope: Tensor) -> None:
         """Move along `step`, halved for each fit until the objective falls; `slope` is its first-order change."""
         change = self.basis.log_rate(step, self.design)
         size = torch.ones_like(slope)
@@ -77,9 +80,8 @@ class PoissonLoss:
                 break
             size = torch.where(too_far, size / 2, size)
             change *= torch.where(too_far, 0.5, 1.0)[:, None, None]
-        self._move(change)
         self.beta = self.beta + size[:, None] * step
-        return size
+        self._move(change)
 
     def held_out(self, validation: Tensor) -> float:
         """The loss of all fits together, on the subjects with `validation` weights [fit, subject]."""
@@ -91,13 +93,24 @@ class PoissonLoss:
         return self.expected
 
     def _beyond_slope(self, change: Tensor) -> Tensor:
-        """Compute what a `change` in the log rate adds to the loss, beyond its first-order part."""
-        self._growth = change.clamp_max(30).expm1_()
-        return (self._growth - change).mul_(self.expected)
+        """Bound what a `change` c in the log rate adds to the loss, beyond its first-order part.
+
+        That is mu (e^c - 1 - c), which float32 would lose for a small c. By Taylor's theorem and the convexity of e^c
+        it is at most mu c^2 (2 + e^c) / 6.
+        """
+        self._moved = exp_in_place(change.clamp_max(30)).mul_(self.expected)
+        return self._moved.add(self.expected, alpha=2).mul_(change).mul_(change).div_(6)
 
     def _move(self, change: Tensor) -> None:
-        """Update the expected events by the `change` in the log rate that `_beyond_slope` saw last."""
-        self.expected.addcmul_(self.expected, self._growth)
+        """Update the expected events by the `change` in the log rate that `_beyond_slope` saw last.
+
+        The intercept then goes to its exact minimum, where as many events are expected as were observed. Most of a
+        Newton step's error lies there, so this saves steps.
+        """
+        expected = (self._moved.sum(1) * self.weights[:, 0]).sum(1, dtype=torch.float64)
+        ratio = torch.where(self._observed > 0, quotient(self._observed, expected), 1.0).float()
+        self.expected = self._moved.mul_(ratio[:, None, None])
+        self.beta[:, 0] += ratio.double().log()
 
 
 class LogisticLoss(PoissonLoss):

@@ -124,11 +124,24 @@ def _outside(violation: Tensor, chosen: Tensor) -> float:
 
 
 def lasso_step(hessian: Tensor, gradient: Tensor, beta: Tensor, penalty: Tensor) -> Tensor:
-    """Find new coefficients z that lower `g'(z - beta) + (z - beta)' H (z - beta) / 2 + sum(penalty |z|)`.
+    """Find new coefficients z that minimise `g'(z - beta) + (z - beta)' H (z - beta) / 2 + sum(penalty |z|)`.
 
-    All arguments are [problem, k], and `hessian` is [problem, k, k]. The nonzero coefficients and those that break
-    their KKT condition are given signs, and the smooth problem is solved for them. Those that come out with the
-    other sign are set to 0 and the rest solved again.
+    All arguments are [problem, k], and `hessian` is [problem, k, k]. Moving some coefficients can make others break
+    their KKT condition. They get their turn here, since that is cheaper than another pass over the subjects.
+    """
+    for _ in range(_MAX_SOLVES):
+        moved = _step_with_signs(hessian, gradient, beta, penalty)
+        beta, gradient = moved, gradient + ((moved - beta)[:, None] @ hessian)[:, 0]
+        if kkt_violation(beta, gradient, penalty).max() <= _TOLERANCE * penalty.max():
+            break
+    return beta
+
+
+def _step_with_signs(hessian: Tensor, gradient: Tensor, beta: Tensor, penalty: Tensor) -> Tensor:
+    """Lower the objective of `lasso_step` in the nonzero coefficients and those that break their KKT condition.
+
+    They are given signs, and the smooth problem is solved for them. Those that come out with the other sign are set
+    to 0 and the rest solved again.
     """
     sign = torch.where(beta != 0, beta.sign(), -gradient.sign()) * (penalty > 0)
     free = (beta != 0) | (gradient.abs() > penalty) | (penalty == 0)
