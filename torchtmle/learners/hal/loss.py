@@ -40,7 +40,7 @@ class PoissonLoss:
         self._term, self.knots = basis.index()
         self._onwards = design.new_ones(basis.pieces, basis.pieces).triu()
         self.beta = weights.new_zeros(len(weights), len(basis))
-        self._observed = weights @ events.sum(0).double()
+        self._observed = self.weights[:, 0].double() @ events.sum(0).double()
         rate = quotient(self._observed, (weights * exposure.sum(1)).sum(1))
         self.beta[:, 0] = rate.clamp_min(1e-12).log()
         self.expected = (exposure * self.beta[:, :1, None].exp()).float()
