@@ -50,6 +50,7 @@ def test_failed_and_interrupted_runs_are_marked(monkeypatch):
     assert statuses() == ["FAILED", "KILLED"]
 
 
+@pytest.mark.validation
 def test_a_parallel_sweep_writes_to_one_new_store_and_is_compared(in_tmp, capsys):
     (in_tmp / "mlflow.db").unlink()
     sweep = [*PARALLEL, *QUICK[1:], "cross_fit=true", "folds=2", "learners=cox,marginal", "seed=0,1"]
@@ -79,6 +80,7 @@ def test_a_study_has_a_parent_and_a_child_for_each_setting(capsys):
     assert main(["compare"]) == 0 and f"{expected:.4f}" in capsys.readouterr().out
 
 
+@pytest.mark.validation
 def test_sigterm_to_a_parallel_sweep_leaves_no_worker_and_no_running_run(project):
     (project / "mine").mkdir()
     (project / "mine/own.yaml").write_text("defaults: [fit, _self_]\nmlflow: {tracking_uri: 'sqlite:///moved.db'}\n")
