@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import field
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,10 +13,10 @@ from scipy.special import softmax
 from sklearn.base import clone
 from torch import Tensor
 
-from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_number, suggests_keywords
+from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_number
 from torchtmle.learners.base import HazardLearner, Patience, Traits
 from torchtmle.learners.inputs import case_control_weights, strongest_features
-from torchtmle.learners.propensity import Propensity
+from torchtmle.learners.propensity import Propensity, with_hyperparameters
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 
@@ -29,6 +30,7 @@ _LARGEST_LEAF = 0.7
 HESSIAN_PER_EVENT = math.exp(_LARGEST_LEAF)
 
 
+@with_hyperparameters
 class BoostedHazard(HazardLearner):
     """Boosted trees with a Poisson loss on subjects x pieces of time, offset by the exposure to the pooled hazard.
 
@@ -58,28 +60,16 @@ class BoostedHazard(HazardLearner):
 
     traits = Traits(takes_case_control_sample=True)
     takes_spans = True
-    n_rounds_: int
 
-    @suggests_keywords
-    def __init__(
-        self,
-        max_depth: int = 2,
-        learning_rate: float = 0.2,
-        min_events: float | None = None,
-        max_rounds: int = 500,
-        patience: int = 15,
-        time_knots: int = 6,
-        max_covariates: int | None = 25,
-        controls: int | None = None,
-    ) -> None:
-        self.max_depth = max_depth
-        self.learning_rate = learning_rate
-        self.min_events = min_events
-        self.max_rounds = max_rounds
-        self.patience = patience
-        self.time_knots = time_knots
-        self.max_covariates = max_covariates
-        self.controls = controls
+    max_depth: int = 2
+    learning_rate: float = 0.2
+    min_events: float | None = None
+    max_rounds: int = 500
+    patience: int = 15
+    time_knots: int = 6
+    max_covariates: int | None = 25
+    controls: int | None = None
+    n_rounds_: int = field(init=False)
 
     def check_settings(self) -> None:
         for name in ("max_depth", "max_rounds", "patience", "time_knots"):
@@ -181,6 +171,7 @@ def _poisson_loss(booster: xgboost.Booster, matrix: xgboost.DMatrix) -> float:
     return float((matrix.get_weight() * (np.exp(margin) - matrix.get_label() * margin)).sum())
 
 
+@with_hyperparameters
 class BoostedPropensity(Propensity):
     """Shallow boosted trees for the propensity, each of whose splits must gain more than one would by chance.
 
@@ -192,20 +183,11 @@ class BoostedPropensity(Propensity):
 
     traits = Traits(is_self_contained=True)
 
-    @suggests_keywords
-    def __init__(
-        self,
-        n_estimators: int = 100,
-        max_depth: int = 2,
-        learning_rate: float = 0.1,
-        min_child_weight: float = 5.0,
-        gamma: float = 6.0,
-    ) -> None:
-        self.n_estimators = n_estimators
-        self.max_depth = max_depth
-        self.learning_rate = learning_rate
-        self.min_child_weight = min_child_weight
-        self.gamma = gamma
+    n_estimators: int = 100
+    max_depth: int = 2
+    learning_rate: float = 0.1
+    min_child_weight: float = 5.0
+    gamma: float = 6.0
 
     def check_settings(self) -> None:
         check_count("n_estimators", self.n_estimators)

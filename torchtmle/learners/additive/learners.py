@@ -10,15 +10,16 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchtmle.compute.numerics import blocks, quotient
-from torchtmle.errors import check_count, check_flag, suggests_keywords
+from torchtmle.errors import check_count, check_flag
 from torchtmle.learners.additive.model import AdditiveModel, Hurdles, fit_additive
 from torchtmle.learners.base import HazardLearner, Traits
 from torchtmle.learners.inputs import strongest_features, strongest_for_outcome
 from torchtmle.learners.newton import ProfileLikelihood
-from torchtmle.learners.propensity import OneAgainstRest
+from torchtmle.learners.propensity import OneAgainstRest, with_hyperparameters
 from torchtmle.survival.risk_sets import HazardSample, event_pieces
 
 
+@with_hyperparameters
 class AdditiveHazard(HazardLearner):
     """The log hazard as a baseline plus a penalised curve in each covariate, and products of two features.
 
@@ -46,14 +47,10 @@ class AdditiveHazard(HazardLearner):
     traits = Traits(takes_case_control_sample=True)
     takes_spans = True
 
-    @suggests_keywords
-    def __init__(
-        self, products: bool = True, undersmooth: bool = True, time_knots: int = 10, max_covariates: int | None = 50
-    ) -> None:
-        self.products = products
-        self.undersmooth = undersmooth
-        self.time_knots = time_knots
-        self.max_covariates = max_covariates
+    products: bool = True
+    undersmooth: bool = True
+    time_knots: int = 10
+    max_covariates: int | None = 50
 
     def check_settings(self) -> None:
         check_flag("products", self.products)
@@ -86,6 +83,7 @@ class AdditiveHazard(HazardLearner):
         return self._model(features[:, self._columns]).clamp_max(200).exp()[:, None] * self._baseline
 
 
+@with_hyperparameters
 class AdditivePropensity(OneAgainstRest):
     """Logistic regression on a penalised spline in each covariate, and on products, tuned as in `AdditiveHazard`.
 
@@ -99,10 +97,8 @@ class AdditivePropensity(OneAgainstRest):
 
     traits = Traits(is_self_contained=True)
 
-    @suggests_keywords
-    def __init__(self, products: bool = True, max_covariates: int | None = 50) -> None:
-        self.products = products
-        self.max_covariates = max_covariates
+    products: bool = True
+    max_covariates: int | None = 50
 
     def check_settings(self) -> None:
         check_flag("products", self.products)

@@ -13,19 +13,20 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from torchtmle.errors import check_count, suggests_keywords
+from torchtmle.errors import check_count
 from torchtmle.learners.base import HazardLearner, Traits
 from torchtmle.learners.hal.basis import Basis, build_basis, count_bases
 from torchtmle.learners.hal.loss import LogisticLoss, PoissonLoss
 from torchtmle.learners.hal.solver import check_path, follow_path
 from torchtmle.learners.inputs import rank_covariates, rank_for_outcome
-from torchtmle.learners.propensity import OneAgainstRest
+from torchtmle.learners.propensity import OneAgainstRest, with_hyperparameters
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample, cell_mass
 
 _OWN_FOLDS = 5
 
 
+@with_hyperparameters
 class PoissonHAL(HazardLearner):
     """The highly adaptive lasso: the log hazard as an L1-penalised sum of bases in time, arm and covariates.
 
@@ -63,28 +64,15 @@ class PoissonHAL(HazardLearner):
     traits = Traits(takes_case_control_sample=True, gives_tables=True)
     takes_spans = True
 
-    @suggests_keywords
-    def __init__(
-        self,
-        degree: int = 2,
-        time_knots: int = 10,
-        knots: int = 8,
-        penalty: float | None = None,
-        n_penalties: int = 30,
-        min_ratio: float = 0.01,
-        patience: int | None = 3,
-        max_bases: int = 2000,
-        order: int = 0,
-    ) -> None:
-        self.degree = degree
-        self.time_knots = time_knots
-        self.knots = knots
-        self.penalty = penalty
-        self.n_penalties = n_penalties
-        self.min_ratio = min_ratio
-        self.patience = patience
-        self.max_bases = max_bases
-        self.order = order
+    degree: int = 2
+    time_knots: int = 10
+    knots: int = 8
+    penalty: float | None = None
+    n_penalties: int = 30
+    min_ratio: float = 0.01
+    patience: int | None = 3
+    max_bases: int = 2000
+    order: int = 0
 
     def check_settings(self) -> None:
         check_path(self)
@@ -164,6 +152,7 @@ class PoissonHAL(HazardLearner):
         return table.sort_values("coefficient", key=abs, ascending=False, ignore_index=True)
 
 
+@with_hyperparameters
 class HALPropensity(OneAgainstRest):
     """Logistic regression on HAL's bases, with its penalty picked by its own 5-fold cross-validation.
 
@@ -172,26 +161,14 @@ class HALPropensity(OneAgainstRest):
 
     traits = Traits(is_self_contained=True)
 
-    @suggests_keywords
-    def __init__(
-        self,
-        degree: int = 2,
-        knots: int = 8,
-        order: int = 0,
-        penalty: float | None = None,
-        n_penalties: int = 30,
-        min_ratio: float = 0.01,
-        patience: int | None = 3,
-        max_bases: int = 2000,
-    ) -> None:
-        self.degree = degree
-        self.knots = knots
-        self.order = order
-        self.penalty = penalty
-        self.n_penalties = n_penalties
-        self.min_ratio = min_ratio
-        self.patience = patience
-        self.max_bases = max_bases
+    degree: int = 2
+    knots: int = 8
+    order: int = 0
+    penalty: float | None = None
+    n_penalties: int = 30
+    min_ratio: float = 0.01
+    patience: int | None = 3
+    max_bases: int = 2000
 
     def check_settings(self) -> None:
         check_path(self)

@@ -41,7 +41,8 @@ def follow_path(settings: HALSettings, loss: PoissonLoss, validation: Tensor) ->
     """
     solver = PathSolver(loss)
     exponents = np.arange(2 * settings.n_penalties) / (settings.n_penalties - 1)
-    penalties = max(solver.largest_penalty, 1e-6) * settings.min_ratio**exponents
+    # The path starts at the penalty at which the first basis enters.
+    penalties = max(float(solver.gradient.abs().max()), 1e-6) * settings.min_ratio**exponents
     if settings.penalty is not None:
         penalties = np.append(penalties[penalties > settings.penalty], settings.penalty)
     patience = Patience(settings.patience or len(penalties))
@@ -72,11 +73,6 @@ class PathSolver:
         self.loss = loss
         self.gradient = loss.gradient()
         self._previous = self.gradient
-
-    @property
-    def largest_penalty(self) -> float:
-        """The penalty at which the first basis enters, if read before any solve."""
-        return float(self.gradient.abs().max())
 
     def solve(self, penalty: float) -> bool:
         """Move the coefficients to the minimum at `penalty`, and tell whether every fit met its KKT conditions."""

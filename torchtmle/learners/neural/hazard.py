@@ -8,7 +8,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import torch
@@ -16,7 +16,7 @@ from sklearn.base import clone
 from torch import Tensor, nn
 
 from torchtmle.compute.numerics import exp_in_place
-from torchtmle.errors import ConfigError, check_count, check_number, suggests_keywords
+from torchtmle.errors import ConfigError, check_count, check_number
 from torchtmle.learners.base import HazardLearner, Traits
 from torchtmle.learners.inputs import Scaler, strongest_features
 from torchtmle.learners.neural.decay import PATH, Networks, Penalties, Training, check_training, training_rows
@@ -28,6 +28,7 @@ from torchtmle.learners.neural.early_stopping import (
     seeded,
     train_until_no_gain,
 )
+from torchtmle.learners.propensity import with_hyperparameters
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 
@@ -63,6 +64,7 @@ class _HazardInputs:
         return self.scaler(features[:, self.columns]).float()
 
 
+@with_hyperparameters
 class NeuralHazard(HazardLearner):
     """The log hazard, relative to the pooled one, as a network of time, arm and covariates.
 
@@ -105,35 +107,21 @@ class NeuralHazard(HazardLearner):
 
     traits = Traits(fits_ties_exactly=True, takes_case_control_sample=True)
     takes_spans = True
-    design_: _HazardInputs
-    module_: nn.Module
-    n_steps_: int
-    penalties_: dict[str, float]
 
-    @suggests_keywords
-    def __init__(
-        self,
-        module: nn.Module | Callable[[int], nn.Module] | None = None,
-        hidden: Sequence[int] | None = None,
-        time_knots: int | None = None,
-        learning_rate: float | None = None,
-        weight_decay: float | None = None,
-        batch_size: int | None = None,
-        max_steps: int | None = None,
-        patience: int | None = None,
-        max_covariates: int | None = 25,
-        seed: int | None = None,
-    ) -> None:
-        self.module = module
-        self.hidden = hidden
-        self.time_knots = time_knots
-        self.learning_rate = learning_rate
-        self.weight_decay = weight_decay
-        self.batch_size = batch_size
-        self.max_steps = max_steps
-        self.patience = patience
-        self.max_covariates = max_covariates
-        self.seed = seed
+    module: nn.Module | Callable[[int], nn.Module] | None = None
+    hidden: Sequence[int] | None = None
+    time_knots: int | None = None
+    learning_rate: float | None = None
+    weight_decay: float | None = None
+    batch_size: int | None = None
+    max_steps: int | None = None
+    patience: int | None = None
+    max_covariates: int | None = 25
+    seed: int | None = None
+    design_: _HazardInputs = field(init=False)
+    module_: nn.Module = field(init=False)
+    n_steps_: int = field(init=False)
+    penalties_: dict[str, float] = field(init=False)
 
     def check_settings(self) -> None:
         if self.module is not None and not callable(self.module):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -11,11 +11,10 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from torchtmle.errors import suggests_keywords
 from torchtmle.learners.base import Traits
 from torchtmle.learners.inputs import Scaler, strongest_for_outcome
 from torchtmle.learners.neural.decay import PATH, Networks, Penalties, Training, check_training, training_rows
-from torchtmle.learners.propensity import Propensity
+from torchtmle.learners.propensity import Propensity, with_hyperparameters
 
 _OWN_FOLDS = 5
 
@@ -33,6 +32,7 @@ class _PropensityInputs:
         return self.scaler(covariates[:, self.columns]).float()
 
 
+@with_hyperparameters
 class NeuralPropensity(Propensity):
     """A network for the log odds of two arms or more, whose weight decay the held-out loss chooses.
 
@@ -50,26 +50,16 @@ class NeuralPropensity(Propensity):
     """
 
     traits = Traits(fits_folds_together=True, is_self_contained=True)
-    decay_: float
-    design_: _PropensityInputs
-    network_: Networks
 
-    @suggests_keywords
-    def __init__(
-        self,
-        hidden: Sequence[int] = (12,),
-        learning_rate: float = 0.08,
-        batch_size: int | None = None,
-        max_steps: int | None = None,
-        max_covariates: int | None = 25,
-        seed: int | None = None,
-    ) -> None:
-        self.hidden = hidden
-        self.learning_rate = learning_rate
-        self.batch_size = batch_size
-        self.max_steps = max_steps
-        self.max_covariates = max_covariates
-        self.seed = seed
+    hidden: Sequence[int] = (12,)
+    learning_rate: float = 0.08
+    batch_size: int | None = None
+    max_steps: int | None = None
+    max_covariates: int | None = 25
+    seed: int | None = None
+    decay_: float = field(init=False)
+    design_: _PropensityInputs = field(init=False)
+    network_: Networks = field(init=False)
 
     def check_settings(self) -> None:
         check_training(self.get_params())
