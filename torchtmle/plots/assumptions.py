@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from torchtmle.data.labels import label_index
@@ -58,8 +59,7 @@ def overlap(result: Result, *, arm: Any = None, ax: Axes | None = None) -> Axes:
     with canvas.drawing(ax) as ax:
         entries: list[canvas.Entry] = []
         for index, (label, part) in enumerate(table[table["propensity_of"] == chosen].groupby("arm", sort=False)):
-            style, subjects = canvas.look(index), part["subjects"].sum()
-            del style["marker"]
+            style, subjects = canvas.look(index, "marker"), part["subjects"].sum()
             share, edges = 100 * part["subjects"] / subjects, np.append(part["low"], 1.0)
             ax.stairs(share, edges, fill=True, color=style["color"], alpha=0.3 / len(arms))
             ax.stairs(share, edges, linewidth=1.5, gid="share", **style)
@@ -115,25 +115,11 @@ def adherence(result: Result, show: str = "subjects", *, ax: Axes | None = None)
     """
     check_choice("show", show, _VIEWS)
     counts = selection.diagnostic(result, "deviations", "Adherence needs data with visits or with deviations.")
-    (title, axis, lines), config, deviates = _VIEWS[show], result.config, bool(counts["deviated"].any())
+    (title, axis, lines), deviates = _VIEWS[show], bool(counts["deviated"].any())
     lines = [line for line in lines if deviates or line[1] != "deviated"]
-    with canvas.drawing(ax) as ax:
-        entries: list[canvas.Entry] = []
-        for index, arm in enumerate(counts["arm"].unique()):
-            style = canvas.look(index)
-            del style["linestyle"]
-            for (name, column, _), dashes in zip(lines, _LINES, strict=False):
-                rows = result.diagnostics[name][result.diagnostics[name]["arm"] == arm]
-                ax.plot(rows["time"], rows[column], gid=column, markersize=3, linestyle=dashes, **style)
-            entries.append((canvas.swatch(**style), intervention_name(arm, config)))
-        entries += [(canvas.swatch(linestyle=dashes), line[2]) for line, dashes in zip(lines, _LINES, strict=False)]
-        ax.set_xlim(left=0)
-        ax.set_ylim(bottom=0)
-        stay = "stay on their arm and in follow-up" if deviates else "stay in follow-up"
-        stay = "follow each strategy" if "strategies" in config else stay
-        canvas.name_axes(ax, title.format(stay=stay), selection.time_axis_name(config), axis)
-        canvas.legend(ax, entries)
-    return ax
+    stay = "stay on their arm and in follow-up" if deviates else "stay in follow-up"
+    stay = "follow each strategy" if "strategies" in result.config else stay
+    return _by_arm_over_time(result, counts["arm"], lines, title.format(stay=stay), axis, ax, markersize=3)
 
 
 @suggests_keywords
@@ -145,25 +131,27 @@ def starts(result: Result, *, ax: Axes | None = None) -> Axes:
     ax
         The axes to draw on. By default those of a new figure.
     """
-    table, config = (
-        selection.diagnostic(result, "treatment_over_time", "The plot of starts needs a fit of strategies over time."),
-        result.config,
-    )
+    name = "treatment_over_time"
+    table = selection.diagnostic(result, name, "The plot of starts needs a fit of strategies over time.")
+    lines = [(name, "on_arm", "at risk on it"), (name, "started", "changed to it so far")]
+    return _by_arm_over_time(result, table["arm"], lines, "Treatment as given over time", "Subjects", ax, marker="None")
+
+
+def _by_arm_over_time(
+    result: Result, arms: pd.Series, lines: list[tuple[str, str, str]], title: str, y: str, ax: Axes | None, **more: Any
+) -> Axes:
+    """Draw some `lines` for each arm, in its colour. Each line is given by its table, its column and its name."""
     with canvas.drawing(ax) as ax:
         entries: list[canvas.Entry] = []
-        for index, (arm, rows) in enumerate(table.groupby("arm", sort=False)):
-            style = canvas.look(index)
-            del style["linestyle"], style["marker"]
-            for column, dashes in zip(("on_arm", "started"), _LINES, strict=False):
+        for index, arm in enumerate(arms.unique()):
+            style = canvas.look(index, "linestyle") | more
+            for (name, column, _), dashes in zip(lines, _LINES, strict=False):
+                rows = result.diagnostics[name][result.diagnostics[name]["arm"] == arm]
                 ax.plot(rows["time"], rows[column], gid=column, linestyle=dashes, **style)
-            entries.append((canvas.swatch(**style), intervention_name(str(arm), config)))
-        entries += [
-            (canvas.swatch(linestyle="-"), "at risk on it"),
-            (canvas.swatch(linestyle="--"), "changed to it so far"),
-        ]
-        ax.set_xlim(left=0)
-        ax.set_ylim(bottom=0)
-        canvas.name_axes(ax, "Treatment as given over time", selection.time_axis_name(config), "Subjects")
+            entries.append((canvas.swatch(**style | {"markersize": 5}), intervention_name(str(arm), result.config)))
+        entries += [(canvas.swatch(linestyle=dashes), line[2]) for line, dashes in zip(lines, _LINES, strict=False)]
+        ax.set(xlim=(0, None), ylim=(0, None))
+        canvas.name_axes(ax, title, selection.time_axis_name(result.config), y)
         canvas.legend(ax, entries)
     return ax
 

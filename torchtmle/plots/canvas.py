@@ -63,10 +63,10 @@ def fit_figure(ax: Axes) -> None:
     cast(Figure, ax.figure).set_size_inches(_WIDTH, max(height, 1.2 + 0.2 * lines))
 
 
-def look(index: int) -> dict[str, Any]:
-    """The colour, marker and line style of a series."""
+def look(index: int, *left_out: str) -> dict[str, Any]:
+    """The "color", "marker" and "linestyle" of a series, less any that are `left_out`."""
     options = {"color": _COLOURS, "marker": _MARKERS, "linestyle": _LINES}
-    return {name: values[index % len(values)] for name, values in options.items()}
+    return {name: values[index % len(values)] for name, values in options.items() if name not in left_out}
 
 
 def dots(index: int) -> dict[str, Any]:

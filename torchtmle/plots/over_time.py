@@ -49,8 +49,9 @@ def curves(
         The axes to draw on. By default those of a new figure.
     """
     check_flag("whole", whole)
-    rows, config = _rows(result, "mean", estimand, cause, subgroup, level, whole), result.config
-    tables = result.diagnostics
+    selection.check_result(result)
+    rows = _rows(result.curves(level) if whole else result.summary(level=level), "mean", estimand, cause, subgroup)
+    tables, config = result.diagnostics, result.config
     unadjusted = tables["curves_unadjusted" if whole else "unadjusted_curves"]
     at_risk = tables["curves_risk_sets"] if whole else tables.get("risk_sets", tables["at_risk"])
     names, first = rows["intervention"].unique().tolist(), rows.iloc[0]
@@ -92,10 +93,11 @@ def effect(
         As in `curves`.
     """
     check_choice("scale", scale, [*selection.NULLS, None])
-    rows, config = _rows(result, scale, estimand, cause, subgroup, level), result.config
+    selection.check_result(result)
+    summary, config = result.summary(level=level), result.config
+    rows, names = _rows(summary, scale, estimand, cause, subgroup), summary["intervention"].unique().tolist()
     if (scale := rows["scale"].iloc[0]) == "mean":
         selection.on_scale(rows, "difference")
-    names = result.summary(level=level)["intervention"].unique().tolist()
     with canvas.drawing(ax) as ax:
         if scale in selection.ON_LOG_AXIS:
             ends = ["lower", "upper", "band_lower", "band_upper"]
@@ -115,17 +117,7 @@ def effect(
     return ax
 
 
-def _rows(
-    result: Result,
-    scale: str | None,
-    estimand: str | None,
-    cause: Any,
-    subgroup: str | None,
-    level: float,
-    whole: bool = False,
-) -> pd.DataFrame:
-    selection.check_result(result)
-    summary = result.curves(level) if whole else result.summary(level=level)
+def _rows(summary: pd.DataFrame, scale: str | None, estimand: str | None, cause: Any, subgroup: Any) -> pd.DataFrame:
     rows = selection.chosen_rows(summary, scale, estimand, cause).replace(np.inf, np.nan)
     return selection.with_label(rows, "subgroup", subgroup)
 
@@ -179,8 +171,7 @@ def _draw(ax: Axes, rows: pd.DataFrame, names: list[str], level: float, config: 
 def _join_to_origin(ax: Axes, rows: pd.DataFrame, names: list[str], origin: float) -> None:
     """Join each curve to its known start, without a marker: 0 for a cumulative incidence, and 1 for survival."""
     for first in rows.drop_duplicates("intervention").itertuples():
-        style = canvas.look(names.index(first.intervention))
-        del style["marker"]
+        style = canvas.look(names.index(first.intervention), "marker")
         ax.plot([origin, first.time], [float(first.estimand == "survival"), first.estimate], gid="start", **style)
 
 

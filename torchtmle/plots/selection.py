@@ -25,10 +25,16 @@ def check_result(result: object) -> None:
 
 
 def chosen_rows(rows: pd.DataFrame, scale: str | None, estimand: str | None, cause: Any) -> pd.DataFrame:
-    """One quantity on one scale. By default it is the first quantity that has the scale."""
-    if estimand is None and (rows["scale"] == scale).any():
+    """The rows of one estimand and cause, on one scale. Each defaults to the first that goes with the others."""
+    if estimand is not None:
+        rows = with_label(rows, "estimand", estimand)
+    elif (rows["scale"] == scale).any():
         rows = rows[rows["scale"] == scale]
-    return on_scale(one_quantity(rows, estimand, cause), scale)
+    if cause is not None:
+        if (rows["cause"] == "").all():
+            raise ConfigError(f"{rows['estimand'].iloc[0]!r} concerns no single cause. Leave out cause={cause!r}.")
+        rows = with_label(rows[rows["cause"] != ""], "cause", cause)
+    return on_scale(with_label(with_label(rows, "estimand", None), "cause", None), scale)
 
 
 def diagnostic(result: Result, name: str, why_absent: str) -> pd.DataFrame:
@@ -44,17 +50,6 @@ def with_label(rows: pd.DataFrame, column: str, wanted: Any) -> pd.DataFrame:
     """The rows with one label in `column`; by default the first."""
     labels = rows[column].unique().tolist()
     return rows[rows[column] == labels[0 if wanted is None else label_index(wanted, labels, column)]]
-
-
-def one_quantity(rows: pd.DataFrame, estimand: str | None, cause: Any) -> pd.DataFrame:
-    """The rows of one estimand and cause. Either defaults to the first that goes with the other."""
-    if estimand is not None:
-        rows = with_label(rows, "estimand", estimand)
-    if cause is not None:
-        if (rows["cause"] == "").all():
-            raise ConfigError(f"{rows['estimand'].iloc[0]!r} concerns no single cause. Leave out cause={cause!r}.")
-        rows = with_label(rows[rows["cause"] != ""], "cause", cause)
-    return with_label(with_label(rows, "estimand", None), "cause", None)
 
 
 def on_scale(rows: pd.DataFrame, scale: str | None) -> pd.DataFrame:
