@@ -80,7 +80,7 @@ def assert_work_is_sent_once(address):
     load, pending = bytes(10**6), [Replicate("paper", 4, number) for number in range(5)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(distributed.Client, "submit", measured)
-        assert [size for _, size in backends.on_cluster(lambda _: len(load), pending, address)] == [10**6] * 5
+        assert [size for _, size in backends.run(lambda _: len(load), pending, scheduler=address)] == [10**6] * 5
     assert 10**6 < sum(sizes) < 2 * 10**6
 
 
@@ -128,7 +128,7 @@ def test_a_replicate_that_kills_every_worker_is_named_once_the_others_are_done(d
 @pytest.mark.slow
 def test_within_another_pools_worker_the_workers_are_still_processes():
     def workers_of_one():
-        finished = backends.on_processes(lambda _: os.getpid(), [Replicate("paper", 4, k) for k in range(2)], 2)
+        finished = backends.run(lambda _: os.getpid(), [Replicate("paper", 4, k) for k in range(2)], 2)
         return os.getpid(), {worker for _, worker in finished}
 
     ((own, workers),) = joblib.Parallel(2, backend="loky")([joblib.delayed(workers_of_one)()])

@@ -100,12 +100,8 @@ def build_question(config: dict[str, Any], default_times: list[float] | None = N
     interventions = config["interventions"]
     if isinstance(interventions, list):
         interventions = [_intervention(entry) for entry in interventions]
-    estimands = _estimands(config["estimand"], default_times)
-    return {
-        "estimands": estimands,
-        "interventions": interventions,
-        **{key: config[key] for key in ("subgroups", "among")},
-    }
+    populations = {"interventions": interventions, "subgroups": config["subgroups"], "among": config["among"]}
+    return {"estimands": _estimands(config["estimand"], default_times), **populations}
 
 
 def refuse_idle_estimand_keys(job: Job) -> None:

@@ -26,14 +26,14 @@ _MOST_GIVEN_UP = 3
 _RESUME = "The finished replicates are saved: run the study again with the same output_dir for the rest."
 
 
-def on_processes(work: Work, pending: list[Replicate], workers: int) -> Finished:
-    """Run the `pending` replicates on local processes, and yield each with its outcome as it ends."""
-    yield from _with_retries(partial(_try_processes, work, workers), pending, joblib.effective_n_jobs(workers))
+def run(work: Work, pending: list[Replicate], workers: int = -1, scheduler: str | None = None) -> Finished:
+    """Run the `pending` replicates, and yield each with its outcome as it ends.
 
-
-def on_cluster(work: Work, pending: list[Replicate], address: str) -> Finished:
-    """Run the `pending` replicates on the Dask cluster at `address`, and yield each with its outcome as it ends."""
-    yield from _with_retries(_Cluster(work, address).attempt, pending, 0)
+    They run on the Dask cluster at the address `scheduler`, or else on so many local processes.
+    """
+    if scheduler is None:
+        return _with_retries(partial(_try_processes, work, workers), pending, joblib.effective_n_jobs(workers))
+    return _with_retries(_Cluster(work, scheduler).attempt, pending, 0)
 
 
 def _with_retries(attempt: Attempt, pending: list[Replicate], running: int) -> Finished:
@@ -72,7 +72,7 @@ def _try_processes(work: Work, workers: int, replicates: list[Replicate]) -> Fin
     # Within another pool's worker, as under Hydra's launcher, joblib would choose threads.
     parallel = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", batch_size=1)
     try:
-        yield from parallel(joblib.delayed(_labelled)(work, replicate) for replicate in replicates)
+        yield from parallel(map(joblib.delayed(lambda replicate: (replicate, work(replicate))), replicates))
     except TerminatedWorkerError:
         return
     except BrokenExecutor as error:
@@ -80,10 +80,6 @@ def _try_processes(work: Work, workers: int, replicates: list[Replicate]) -> Fin
         raise ConfigError(
             f"A worker cannot load the study ({cause}). Make that importable, or use workers=1."
         ) from error
-
-
-def _labelled(work: Work, replicate: Replicate) -> tuple[Replicate, dict[str, Any]]:
-    return replicate, work(replicate)
 
 
 class _Cluster:

@@ -81,9 +81,6 @@ KINDS = {
 }
 
 
-# A kind's place here seeds its draws.
-
-
 @suggests_keywords
 def random_scenario(seed: int, kind: str = "random") -> Scenario:
     """One draw of a data-generating process, named `<kind>_<seed>`, with the target time 1.
@@ -122,7 +119,7 @@ class _Draw:
         self.staggered = generator.random() < recipe.probability_staggered
         if self.staggered:
             self.covariates["year"] = stats.randint(0, len(_INTAKE_ENDS))
-        self.pilot = {name: one.ppf(generator.random(4000)) for name, one in self.covariates.items()}
+        self.pilot = {name: one.ppf(generator.random(_PILOT)) for name, one in self.covariates.items()}
 
     def scenario(self, name: str) -> Scenario:
         recipe, uniform = self.recipe, self.generator.uniform
@@ -252,6 +249,7 @@ HISTORY_KINDS = {
     "sick_switch": HistoryRecipe(lasting=0.0, switching_marker=(0.45, 0.55)),
     "starts": HistoryRecipe(visits=(3, 12), lasting=0.0, between_visits=0.5, switching_marker=(0.4, 0.7), changes=True),
 }
+# A kind's place here seeds its draws.
 EVERY_KIND = [*KINDS, *HISTORY_KINDS, "relapses"]
 
 

@@ -133,10 +133,17 @@ class Study:
             manifest = self._open(store)
             numbers = range(self._replicates)
             wanted = [Replicate(name, n, number) for number in numbers for name in self._scenarios for n in self._sizes]
-            estimators = self._estimators
-            if manifest["version"] < FORMAT_VERSION and not all(map(store.has, wanted)):
+            estimators, pending = self._estimators, [replicate for replicate in wanted if not store.has(replicate)]
+            if manifest["version"] < FORMAT_VERSION and pending:
                 estimators = earlier_releases.resumed_estimators(estimators, store, manifest, self._replicate)
-            self._complete(store, wanted, partial(self._replicate, estimators), workers, scheduler, progress)
+            if pending:
+                finished = backends.run(partial(self._replicate, estimators), pending, workers, scheduler)
+                saved = len(wanted) - len(pending)
+                bar = tqdm(desc="Replicates", total=len(wanted), initial=saved, disable=not progress)
+                with closing(finished), bar:
+                    for replicate, outcome in finished:
+                        store.save(replicate, outcome)
+                        bar.update()
             records = store.load(wanted)
             summary, failed = metrics.summarise(manifest, records, self._baseline), metrics.failures(records)
             write_csv(store.folder / "summary.csv", summary)
@@ -171,28 +178,6 @@ class Study:
             truth = {name: metrics.with_contrasts(x.truth(**self._question(x))) for name, x in self._scenarios.items()}
         manifest = {"settings": settings, "truth": {name: table.to_numpy().tolist() for name, table in truth.items()}}
         return store.begin(manifest)
-
-    def _complete(
-        self,
-        store: StudyStore,
-        wanted: list[Replicate],
-        work: backends.Work,
-        workers: int,
-        scheduler: str | None,
-        progress: bool,
-    ) -> None:
-        pending = [replicate for replicate in wanted if not store.has(replicate)]
-        if not pending:
-            return
-        if scheduler is None:
-            finished = backends.on_processes(work, pending, workers)
-        else:
-            finished = backends.on_cluster(work, pending, scheduler)
-        bar = tqdm(desc="Replicates", total=len(wanted), initial=len(wanted) - len(pending), disable=not progress)
-        with closing(finished), bar:
-            for replicate, outcome in finished:
-                store.save(replicate, outcome)
-                bar.update()
 
     def _seed_of(self, replicate: Replicate) -> int:
         entropy = [self._seed, zlib.crc32(replicate.scenario.encode()), replicate.n, replicate.number]
