@@ -142,8 +142,7 @@ def _each_learner(library: Any) -> Iterator[Any]:
 def _filled_in(library: Any) -> Any:
     """Set, in place, the learners' settings that are now None to what they were: all networks stopped early."""
     for one in _each_learner(library):
-        earlier = {learners.NeuralHazard: STOPPING_EARLY, learners.BoostedHazard: {"min_events": 5.0}}
-        for kind, settings in earlier.items():
+        for kind, settings in (learners.NeuralHazard, STOPPING_EARLY), (learners.BoostedHazard, {"min_events": 5.0}):
             if isinstance(one, kind):
                 one.set_params(**{name: value for name, value in settings.items() if getattr(one, name) is None})
     return library
