@@ -40,7 +40,9 @@ def validated_but_for(everyday, names):
 
 # No KnownHazard describes deviation at irregular visits; tests/estimator/test_per_protocol.py has that scenario.
 # Those for strategies and for recurrent events are tested with their estimators too.
-WITH_TRUE_NUISANCES = [name for name in SCENARIOS if not name.startswith(("irregular", "starting", "recurrent"))]
+WITH_TRUE_NUISANCES = [
+    name for name in SCENARIOS if not name.startswith(("irregular", "bursts", "starting", "recurrent"))
+]
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from scipy.special import expit
 from torchtmle.errors import ConfigError, check_choice
 from torchtmle.simulation.drawn import EVERY_KIND, random_scenario
 from torchtmle.simulation.scenario import Scenario
+from torchtmle.simulation.with_bursts import BurstsAfterRecurrences, BurstsAfterScans
 from torchtmle.simulation.with_recurrences import RecurrentScenario, Relapses
 from torchtmle.simulation.with_starts import TreatmentScenario, treated_when_sick
 from torchtmle.simulation.with_visits import MarkerScenario, drifting_marker
@@ -104,6 +105,9 @@ SCENARIOS = {
         MarkerScenario("irregular_visits", drifting_marker(), jitter=0.2),
         MarkerScenario("marker_dropout", drifting_marker(dropout=(0.25, 0.8)), deviates=None),
         RecurrentScenario("recurrent", Relapses()),
+        *(BurstsAfterScans(f"bursts{unit}", 0.0, bool(unit)) for unit in ("", "_in_days")),
+        *(BurstsAfterScans(f"irregular_bursts{unit}", 0.15, bool(unit)) for unit in ("", "_in_days")),
+        *(BurstsAfterRecurrences(f"recurrent_bursts{unit}", bool(unit)) for unit in ("", "_in_days")),
         TreatmentScenario("starting", treated_when_sick(), _QUARTERS, deviates="between visits"),
         TreatmentScenario("starting_at_visits", treated_when_sick(), _QUARTERS),
         TreatmentScenario("starting_null", treated_when_sick(effect=0.0), _QUARTERS, deviates="between visits"),
@@ -117,7 +121,8 @@ def get_scenario(name: str) -> Scenario:
     The built-in ones are `paper`, `paper_independent`, `paper_code`, `paper_code_independent`, `registry`,
     `null_effect`, `rare_event`, `poor_overlap`, `tied_times`, `delayed_entry`, and with visits `switching`,
     `irregular_visits` and `marker_dropout`, and for strategies over time `starting`, `starting_at_visits` and
-    `starting_null`, and with recurrent events `recurrent`.
+    `starting_null`, and with recurrent events `recurrent`. People switch or leave just after a scan or an event in
+    `bursts`, `irregular_bursts` and `recurrent_bursts`, each of which also comes with the suffix `_in_days`.
     A name such as `random_7` or `crossover_2` is that draw of `random_scenario`.
     """
     module, colon, attribute = str(name).partition(":")
