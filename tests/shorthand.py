@@ -93,3 +93,9 @@ def wait_until(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.05)
+
+
+def assert_targeted_alike(found, expected):
+    """Two TMLEs on the same nuisances, whose windows are fluctuated in different ways, differ only in second order."""
+    assert (abs(found["estimate"] - expected["estimate"]) <= expected["se"] / 4).sum() == expected["estimate"].count()
+    np.testing.assert_allclose(found["se"], expected["se"], rtol=0.1)

@@ -30,11 +30,11 @@ from torchtmle.regimes.protocol import treatment_over_time, trial_flags, trial_n
 from torchtmle.results.findings import Findings, OnDemand, combine_splits
 from torchtmle.results.provenance import describe_cohort, versions
 from torchtmle.storage.describe import describe
-from torchtmle.survival.follow_up import FollowUp
+from torchtmle.survival.follow_up import FollowUp, WeightedFollowUp
 from torchtmle.survival.timeline import describe_history, window_notes
 from torchtmle.targeting.algorithms import Targeting
-from torchtmle.targeting.influence import Evaluation, evaluate, evaluate_all
-from torchtmle.targeting.loop import StoppingRule, target
+from torchtmle.targeting.influence import Evaluation, evaluate
+from torchtmle.targeting.loop import StoppingRule
 from torchtmle.targeting.problem import Problem
 
 
@@ -54,26 +54,28 @@ def answer(initial: InitialFit, question: Question, settings: SecondStageSetting
         return combine_splits([_answer_split(split, question, settings) for split in initial.splits])
 
 
-def set_up(initial: InitialFit, question: Question, settings: SecondStageSettings) -> Problem:
-    """Copy the initial hazards into windows, with their weights, ready to be targeted."""
+def set_up(
+    initial: InitialFit, question: Question, settings: SecondStageSettings, whole_curves: bool = False
+) -> Problem:
+    """Copy the initial hazards into windows, with their weights, ready to be targeted.
+
+    With `whole_curves`, the later windows carry more than the question's own estimands need.
+    """
+    initial = initial.for_targets(question.times, whole_curves or question.reads_whole_curves, settings.device)
     return Problem(initial, question, settings.algorithm, settings.bound, settings.device)
-
-
-def initial_evaluation(problem: Problem) -> Evaluation:
-    """Evaluate the efficient influence function before any targeting."""
-    first = problem.windows[0]
-    return evaluate_all(problem.windows, evaluate(first, first.functionals()))
 
 
 def _answer_split(initial: InitialFit, question: Question, settings: SecondStageSettings) -> Findings:
     """Target one cross-fitting split, and add the comparators, the diagnostics and the notes."""
     cohort, problem = initial.cohort, set_up(initial, question, settings)
-    question, corrections = (
-        problem.question,
-        Corrections(problem.question, initial.subjects, empirical=settings.variance == "empirical"),
-    )
+    question = problem.question
+    corrections = Corrections(problem.question, initial.subjects, empirical=settings.variance == "empirical")
     estimates, targets, trace = _target(problem, settings, corrections, initial.config.get("noise", 0.0))
-    tables = {**initial.diagnostics, **(adherence_tables(problem) if initial.has_history else {}), "trace": trace}
+    tables = {
+        **problem.initial.diagnostics,
+        **(adherence_tables(problem) if initial.has_history else {}),
+        "trace": trace,
+    }
     on_demand: dict[str, Callable[[], pd.DataFrame]] = overlap_tables(problem) | follow_up_tables(
         question, settings.device
     )
@@ -91,13 +93,15 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
         tables["overlap_causes"] = overlap_causes(problem, targets)
         notes += map(Note, causes_notes(tables["overlap_causes"], bool(cohort.strategies)))
     notes += _notes(problem, targets)
-    clever_weight = torch.cat([block.own(block.clever_weight) for block in problem.blocks])
+    # The weights are kept in their smallest form, until somebody asks for the IPW estimator.
+    weights = [block.weighted or block.own(block.clever_weight) for block in problem.blocks]
+    subjects = [block.subjects for block in problem.blocks]
     follow_up = FollowUp.of(cohort, problem.grid, settings.device)
     every_estimator: OnDemand[Estimates] = OnDemand(
         {
             "tmle": estimates["tmle"],
             "aipw": estimates["aipw"],
-            "ipw": partial(_pooled, question, corrections, follow_up, clever_weight),
+            "ipw": partial(_inverse_weighted, question, corrections, follow_up, subjects, weights),
             "plugin": estimates["plugin"],
             "unadjusted": partial(_unadjusted, question, corrections, settings.device),
         }
@@ -130,9 +134,9 @@ def _target(
 ) -> tuple[dict[str, Estimates], pd.DataFrame, pd.DataFrame]:
     """Run the TMLE. Return its estimates with the AIPW and plug-in ones, the table of targets, and the trace."""
     question, model = problem.question, None
-    before = initial_evaluation(problem)
+    before = problem.evaluate()
     untargeted = replace(_raw_estimate(problem, before), correction=before.score)
-    targeted = target(problem.windows, settings.algorithm, before)
+    targeted = problem.solve(before)
     after, rule, trace = targeted.final, targeted.rule, targeted.trace
     # A subject's recurrences are correlated, which the model's variance knows nothing of.
     if settings.variance == "larger" and not problem.cohort.recurrent:
@@ -163,7 +167,7 @@ def _raw_estimate(problem: Problem, at: Evaluation) -> RawEstimate:
     """Collect the estimates and influence values of `at`, which must evaluate the problem's current hazards."""
 
     def doubly_robust(functionals: Functionals) -> tuple[np.ndarray, np.ndarray]:
-        found = evaluate_all(problem.windows, evaluate(problem.windows[0], functionals))
+        found = evaluate(problem.window, functionals)
         return found.estimate + found.score, found.influence
 
     curves, linearisation = {}, at.functionals.linearisation
@@ -177,11 +181,28 @@ def _unadjusted(question: Question, corrections: Corrections, device: torch.devi
     return _pooled(question, corrections, fine_follow_up(question, device), None)
 
 
-def _pooled(
-    question: Question, corrections: Corrections, follow_up: FollowUp, clever_weight: Tensor | None
+def _inverse_weighted(
+    question: Question,
+    corrections: Corrections,
+    follow_up: FollowUp,
+    blocks: list[slice],
+    weights: list[WeightedFollowUp | Tensor],
 ) -> Estimates:
-    """Compute the Aalen-Johansen estimator, weighted by `clever_weight` [subject, cell] if there is one."""
-    fit, curves = AalenJohansen(question, follow_up, clever_weight), {}
+    """Compute the IPW estimator. Each of the `blocks` has its weighted follow-up, or its W [subject, cell]."""
+    parts = [
+        WeightedFollowUp.of(follow_up[rows].to(one.dtype), len(question.cohort.causes), one)
+        if isinstance(one, Tensor)
+        else one
+        for rows, one in zip(blocks, weights, strict=True)
+    ]
+    return _pooled(question, corrections, follow_up, WeightedFollowUp.joined(parts))
+
+
+def _pooled(
+    question: Question, corrections: Corrections, follow_up: FollowUp, weighted: WeightedFollowUp | None
+) -> Estimates:
+    """Compute the Aalen-Johansen estimator, from the `weighted` follow-up if there is one."""
+    fit, curves = AalenJohansen(question, follow_up, weighted), {}
     at = question.linearise(fit.incidence_increments(), fit.grid) if len(question.summaries) else None
     estimate, influence = fit.estimate(Functionals.of(question, at))
     if question.has_quantiles:

@@ -95,15 +95,16 @@ class TMLE(BaseEstimator):
     bound
         The level of weight truncation, which guards against near violations of positivity: the least probability of an
         arm and of staying uncensored. By default 5 / (sqrt(n) log n), and at most a quarter of the smallest arm's
-        share.
+        share. The weights inside the sequential regression are always truncated at that default.
     cells
         About how many cells the time axis is cut into. For a `Quantile` on up to 20,000 rows, four times as many.
     windows
         With visits or recurrences: the number of windows, or a list of the times that start them. By default every
         time of a visit starts one, up to 60; with more such times there is one for every 20 events, from 10
-        to 60. Recurrences get 10 or more.
+        to 60. Recurrences get 10 to 20, or one at each of their times if those are few, unless nobody is censored.
     lags
-        Whether the models also see each time-varying covariate's previous value, its change, and the time since then.
+        Whether the models also see each time-varying covariate's previous value, its change, and the time since then;
+        and those of censoring and treatment, bands of the time since a change or a recurrence.
     device
         The PyTorch device of the numerical core.
     progress
@@ -197,7 +198,9 @@ class TMLE(BaseEstimator):
             refuse_weights_in_covariate(Timeline.of(question.cohort, question.times.max(), self.windows), cohort)
         # A quantile reads the curves between the ends of cells, where only more cells make them sharp.
         cells = min(4 * self.cells, MAX_CELLS) if question.has_quantiles and len(data) <= 20_000 else self.cells
-        nuisances = self._first_stage(data, question.times, strategies, len(question), cells)
+        nuisances = self._first_stage(
+            data, question.times, strategies, len(question), cells, question.reads_whole_curves
+        )
         return self._second_stage(
             nuisances, question, partial(_fit_cohort, clone(self), interventions=interventions, **asked)
         )
@@ -254,6 +257,7 @@ class TMLE(BaseEstimator):
         strategies: list[TreatmentStrategy] | None,
         targets: int,
         cells: int,
+        whole_curves: bool = False,
     ) -> Nuisances:
         """Fit the hazards and the propensity score. `targets` is the number of estimates that will follow."""
         cohort = cohort_of(data)
@@ -275,7 +279,7 @@ class TMLE(BaseEstimator):
             lags=self.lags,
             device=torch.device(self.device),
         )
-        stage = FirstStage(settings, cohort, times, strategies, targets)
+        stage = FirstStage(settings, cohort, times, strategies, targets, whole_curves)
         with self._stage(data, "Learning", stage.fits) as bar:
             initial = stage.fit(progress=partial(_advance, bar))
         for failure in dict.fromkeys(text for split in initial.splits for text in split.notes.texts("failure")):

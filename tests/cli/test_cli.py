@@ -268,7 +268,8 @@ def test_one_option_gives_the_numbers_of_format_2(saved_config):
     asked = ["--config-dir", str(saved), "--config-name", "config"] if saved_config else asked
     assert main(["fit", *asked, "output_dir=out", "ensemble=undersmoothed"]) == 0
     now, then = (pd.read_csv(folder / "estimates.csv").loc[:, "estimate":"p_value"] for folder in (Path("out"), saved))
-    np.testing.assert_allclose(now, then, atol=1e-5)
+    # HAL's solver stops anywhere within its tolerance, which moves a ratio in its fifth digit.
+    np.testing.assert_allclose(now, then, rtol=5e-5, atol=1e-5)
 
 
 def test_a_saved_config_whose_ensemble_has_changed_is_told_the_option():

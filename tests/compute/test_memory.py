@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 import psutil
 import pytest
 
@@ -100,3 +101,20 @@ def test_what_slurm_granted(monkeypatch, variable, shares):
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "4")
     monkeypatch.setenv(variable, str((psutil.Process().memory_info().rss + 3 * 10**8) // 2**20 // shares))
     assert_only_small_jobs_pass("Slurm")
+
+
+@pytest.mark.slow
+def test_a_fit_is_refused_before_any_learner_starts_and_the_advice_makes_it_smaller(monkeypatch):
+    class Unreached(tt.learners.MarginalHazard):
+        def fit(self, sample):
+            raise KeyboardInterrupt
+
+    scenario = tt.simulation.get_scenario("starting_at_visits")
+    data, thresholds = scenario.as_data(scenario.sample(2000)), np.linspace(0, 1, 8)
+    strategies = [tt.Start(1, when=f"V > {one:.2f}", within=0.25) for one in thresholds]
+    monkeypatch.setattr(memory, "available_memory", lambda: 4 * 10**8)
+    with pytest.raises(tt.LimitError, match=r"8 strategies.* Fit fewer strategies at once.* Use fewer cells"):
+        tt.TMLE(Unreached()).fit(data, tt.Risk(2), strategies)
+    for settings, some in (({}, strategies[:2]), ({"cells": 8}, strategies)):
+        with pytest.raises(KeyboardInterrupt):
+            tt.TMLE(Unreached(), **settings).fit(data, tt.Risk(2), some)

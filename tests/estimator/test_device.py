@@ -34,6 +34,14 @@ def test_no_tensor_falls_to_the_default_device(scenario, algorithm):
     assert (result.diagnostics["learners"]["error"] == "").all()
 
 
+def test_nor_does_one_with_a_history():
+    scenario = get_scenario("irregular_bursts_in_days")
+    data = scenario.as_data(scenario.sample(300))
+    with torch.device("meta"), DeviceLog() as log:
+        cox(windows=3, device="cpu").fit(data, tt.RMST(2.0))
+    assert set(log.calls) == {"cpu"}, log.calls.get("meta")
+
+
 def test_a_device_that_does_not_exist_is_refused():
     with pytest.raises(tt.ConfigError, match="device 'abacus'"):
         cox(device="abacus").fit(registry())

@@ -189,7 +189,7 @@ def test_a_subjects_later_values_change_none_of_its_earlier_predictions(sample):
     assert first.event_hazards[:, subject, :, : first.grid.passed(0.5)].equal(
         second.event_hazards[:, subject, :, : first.grid.passed(0.5)]
     )
-    assert first.later_hazards[0][row, :, :before].equal(second.later_hazards[0][row, :, :before])
+    assert first.regressions[0].windows[1].hazard[:, row].equal(second.regressions[0].windows[1].hazard[:, row])
     assert first.censoring_hazards[:, subject, :before].equal(second.censoring_hazards[:, subject, :before])
     assert not first.censoring_hazards[:, subject, before:].equal(second.censoring_hazards[:, subject, before:])
 

@@ -252,3 +252,23 @@ def test_a_boosted_leaf_holds_min_events():
     booster = BoostedHazard(min_events=40, max_depth=6).fit(sample).booster_
     leaves = booster.trees_to_dataframe().query("Feature == 'Leaf'")
     assert 40 <= leaves["Cover"].min() / np.exp(0.7) < 50
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("learner", [ProportionalHazard(), PoissonHAL(), NeuralHazard(), learners.AdditiveHazard()])
+def test_predicting_by_piece_gives_the_same_increments(learner):
+    sample = HazardSample.from_data(registry(), cause=1, horizon=2.0)
+    model = clone(learner).fit(sample)
+    log_rate, pieces = model.predict_by_piece(sample.features)
+    assert torch.allclose(pieces.increments(log_rate), model.predict(sample.features))
+
+
+def test_a_proportional_model_whose_events_are_separated_takes_a_ridge_and_says_so():
+    frame = REGISTRY.sample(2000)
+    frame["x"] = (frame["event"] == 1) * (1 - frame["time"] / 100)
+    sample = HazardSample.from_data(tt.SurvivalData(frame, covariates=["x"], settled=["x"]), cause=1, horizon=2.0)
+    with pytest.warns(tt.TorchTMLEWarning) as caught:
+        model = ProportionalHazard().fit(sample)
+    assert "no maximum, so ridge=2" in str(caught[-1].message)
+    expected = (model.predict(sample.features) * sample.exposure()).sum()
+    assert float(expected) == pytest.approx(float(sample.had_event.sum()), rel=0.01)

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from shorthand import DATA, marginal, real
+from shorthand import DATA, assert_targeted_alike, marginal, real
 
 import torchtmle as tt
 from torchtmle.cli.data import build_data
@@ -55,8 +55,14 @@ def test_a_result_whose_notes_had_no_kinds_is_reported_as_it_was(name, tmp_path)
 def test_nuisances_whose_notes_had_no_kinds_give_the_same_estimates_and_notes(name):
     (settings, question), (notes, numbers) = QUESTIONS[name], as_then(name, REWORDED)
     result = tt.TMLE(**settings).target(tt.load(STORED / f"{name}_nuisances.zip"), *question)
-    np.testing.assert_allclose(result.summary()[["estimate", "se"]].T, numbers, rtol=1e-6)
-    if name == "repeats":
+    then = tt.load(STORED / f"{name}_result.zip")
+    np.testing.assert_allclose(result.summary("plugin")["estimate"], then.summary("plugin")["estimate"], rtol=1e-6)
+    if name != "repeats":
+        # Later windows are fluctuated in another way now. The death rate beside the recurrences was learnt from
+        # so few rows that it is no guide.
+        assert_targeted_alike(result.summary()[:4], then.summary()[:4])
+    else:
+        np.testing.assert_allclose(result.summary()[["estimate", "se"]].T, numbers, rtol=1e-6)
         # That release dropped a later split's note if it differed from an earlier one only in its decimals.
         notes["matter"].append("Repeat 1: " + notes["matter"][1].replace("5.7%", "8.1%"))
     assert as_reported(result) == notes

@@ -9,7 +9,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from shorthand import DATA, assert_same, cox, real
+from shorthand import DATA, assert_same, assert_targeted_alike, cox, real
 
 import torchtmle as tt
 from torchtmle.reporting.methods import sentences
@@ -135,20 +135,29 @@ def test_format_version_2_with_visits_and_deviations():
     np.testing.assert_allclose(loaded.summary().loc[:, "estimate":"upper"], expected.loc[:, "estimate":"upper"])
     assert {"intention_to_treat", "deviations"} <= set(loaded.diagnostics)
     again = tt.TMLE(variance="empirical").target(tt.load(DATA / "version_2/history_nuisances.zip"), tt.Risk(2))
-    assert_same(again, loaded, tolerance=1e-6)
+    assert_targeted_alike(again.summary(), loaded.summary())
+    np.testing.assert_allclose(again.summary("plugin")["estimate"], loaded.summary("plugin")["estimate"], rtol=1e-6)
     assert "Standard errors came from the empirical variance of the influence function." in sentences(loaded, 0.95)
 
 
-@pytest.mark.parametrize(
-    ("stem", "tolerance"),
-    [("version_2/float16_entry", 1e-4), ("version_2/irregular", 1e-9), ("version_3/entry_and_history", 1e-9)],
-)
-def test_stored_nuisances_give_the_estimates_that_they_gave_then(stem, tolerance):
-    """The release that stored float16 targeted it in float32. With visits, the variance was the empirical one."""
-    nuisances, expected = tt.load(DATA / f"{stem}_nuisances.zip"), pd.read_csv(DATA / f"{stem}_estimates.csv")
+def test_stored_nuisances_in_float16_give_the_estimates_that_they_gave_then():
+    """That release targeted them in float32."""
+    nuisances = tt.load(DATA / "version_2/float16_entry_nuisances.zip")
     assert nuisances.event_hazards.element_size() >= 4
-    found = tt.TMLE(variance="larger" if "float16" in stem else "empirical").target(nuisances, tt.Risk(2)).summary()
-    pd.testing.assert_frame_equal(found[["estimate", "se"]], expected, rtol=tolerance, atol=tolerance)
+    found, expected = (
+        tt.TMLE().target(nuisances, tt.Risk(2)).summary(),
+        pd.read_csv(DATA / "version_2/float16_entry_estimates.csv"),
+    )
+    pd.testing.assert_frame_equal(found[["estimate", "se"]], expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("stem", ["version_2/irregular", "version_3/entry_and_history"])
+def test_stored_nuisances_with_whole_curves_for_each_window_are_targeted_and_saved_again(stem, tmp_path):
+    nuisances, tmle = tt.load(DATA / f"{stem}_nuisances.zip"), tt.TMLE(variance="empirical")
+    assert_targeted_alike(tmle.target(nuisances, tt.Risk(2)).summary(), pd.read_csv(DATA / f"{stem}_estimates.csv"))
+    nuisances.save(tmp_path / "again.zip")
+    others = [tt.Risk([0.9, 1.7]), tt.RMST(1.7)]
+    assert_same(tmle.target(tt.load(tmp_path / "again.zip"), others), tmle.target(nuisances, others))
 
 
 def test_stored_data_keep_those_who_deviated_before_their_entry_for_the_intention_to_treat():

@@ -14,6 +14,8 @@ import pandas as pd
 
 from torchtmle.data.cohort import cohort_from_content
 from torchtmle.data.history import History
+from torchtmle.survival.censoring_path import RateChanges
+from torchtmle.survival.grid import Grid
 
 Content = dict[str, Any]
 # Before results of version 3 and nuisances of version 4, only its wording told a note's kind. The first match counts.
@@ -33,7 +35,12 @@ _WORDINGS = {
 def migrated_result(content: Content) -> Content:
     """Bring a result up to date. Version 1 had no quantiles, and left some judgements to the summary table."""
     estimates = {name: {"risk_curves": []} | one for name, one in content["estimates"].items()}
-    targets = content["targets"]
+    targets, clones = content["targets"], len(content["config"].get("strategies", [0]))
+    if "note_kinds" not in content and clones > 1:
+        # Before version 3, a subject had a row of influence values for each strategy's clone.
+        content = content | {"sampling": {name: np.split(x, clones)[0] for name, x in content["sampling"].items()}}
+        for one in estimates.values():
+            one["influence"] = None if one["influence"] is None else np.mean(np.split(one["influence"], clones), 0)
     truncation = ["The chance of an arm and of staying "] if targets["share_bounded"].max() <= 0.01 else []
     return _with_note_kinds(content, *truncation) | {
         "estimates": estimates,
@@ -44,7 +51,10 @@ def migrated_result(content: Content) -> Content:
 def migrated_nuisances(content: Content) -> Content:
     """Bring nuisances up to date. Version 1 had neither repeats nor doubts."""
     content = content | {key: _migrated_cohort(content[key]) for key in ("data", "source") if key in content}
-    first, *repeats = (_migrated_split(one, content["data"]) for one in (content, *content.get("repeats", [])))
+    first, *repeats = (
+        _migrated_split(one, content["data"], content["grid"], content.get("timeline"))
+        for one in (content, *content.get("repeats", []))
+    )
     return first | {"repeats": repeats}
 
 
@@ -99,11 +109,13 @@ def _migrated_cohort(cohort: Content) -> Content:
     return cohort
 
 
-def _migrated_split(split: Content, cohort: Content) -> Content:
+def _migrated_split(split: Content, cohort: Content, grid: Content, timeline: Content | None) -> Content:
     split = {"doubts": []} | _with_note_kinds(split)
     split = split if "visit_loss" in split else _with_timeline(split, len(cohort["time"]))
     split |= {key: _widened(split[key]) for key in ("event_hazards", "censoring_hazards", "propensity")}
-    split["later_hazards"] = [_widened(hazard) for hazard in split["later_hazards"]]
+    if "regressions" not in split:
+        split |= {"regressions": _regressions(split, cohort, grid, timeline or split["timeline"]), "time_step": 0.0}
+        split["rate_changes"] = vars(RateChanges.none())
     if "entry" in split:
         split["entry"] = split["entry"] | {"hazard": _widened(split["entry"]["hazard"])}
     if (strategies := split["config"].get("strategies")) and "bound" not in strategies[0]:
@@ -112,6 +124,26 @@ def _migrated_split(split: Content, cohort: Content) -> Content:
         bound = cohort_from_content(cohort).bound_for(following.min())
         split["config"] = split["config"] | {"strategies": [one | {"bound": bound} for one in strategies]}
     return split
+
+
+def _regressions(split: Content, cohort: Content, grid: Content, timeline: Content) -> list[Content]:
+    """Before version 4, each window had hazards in all cells, and the clones of all strategies shared their windows.
+
+    The history was not stored, so nothing can be regressed again. Those hazards give the outcomes for any targets.
+    """
+    hazards = [split["event_hazards"], *(_widened(hazard)[None] for hazard in split["later_hazards"])]
+    clones, rows, regressions = len(cohort["strategies"]) or 1, timeline["windows"], []
+    size = len(cohort["time"]) // clones
+    for clone in range(clones if len(hazards) > 1 else 0):
+        windows = []
+        for start, hazard in zip(timeline["starts"].tolist(), hazards, strict=True):
+            subjects = rows["subject"][rows["start"] == start]
+            own, first = subjects // size == clone, Grid(**grid).passed(start) * (start > 0)
+            stored = {"start": start, "subjects": subjects[own] % size, "hazard": hazard[:, own, :, first:]}
+            windows.append(stored | {"history": np.zeros((own.sum(), 0)), "weight": cohort["weight"][subjects[own]]})
+        branch = cohort["arm"][clone * size : (clone + 1) * size]
+        regressions.append({"windows": windows, "branch": branch} | dict.fromkeys(["assigned", "learning", "periods"]))
+    return regressions
 
 
 def _widened(array: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchtmle import learners
-from torchtmle.survival.follow_up import LossTerms
+from torchtmle.survival.losses import LossTerms
 
 
 def default_learners() -> dict[str, list[Any]]:

@@ -48,11 +48,6 @@ def _slurm_bytes() -> int:
     return (per_node or per_cpu * cpus) * 2**20
 
 
-def targeting_bytes(one_hazard: int, causes: int, targets: int) -> int:
-    """The bytes that targeting adds for each subject: hazards, weights, clever covariates and influence values."""
-    return one_hazard * (2 * causes + 1) + 56 * targets
-
-
 def check_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse a job of `needed` bytes that would not fit."""
     free = available_memory()

@@ -53,6 +53,11 @@ def take_along_last(values: Tensor, places: Tensor | np.ndarray | slice) -> Tens
     return values.gather(-1, torch.as_tensor(places, device=values.device).expand(*values.shape[:-1], -1))
 
 
+def sorted_columns(values: Tensor) -> Tensor:
+    """Sort each column of `values` [row, column]. NumPy, which keeps no order of the rows, is several times as fast."""
+    return torch.as_tensor(np.sort(values.cpu().numpy(), axis=0), device=values.device)
+
+
 def reverse_cumsum(values: Tensor, dim: int = -1) -> Tensor:
     """The sum from each position to the end."""
     return values.flip(dim).cumsum(dim).flip(dim)

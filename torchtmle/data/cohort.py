@@ -213,11 +213,11 @@ class Cohort:
         counts = {f"count of {self.causes[cause]}": self.recurred_by(cause, subject, time)[0] for cause in recurrent}
         return pd.DataFrame(counts, index=range(len(subject)))
 
-    def first_event(self, cause: int, after: float = -np.inf) -> np.ndarray:
-        """Return each subject's time of the first event of `causes[cause]` `after` some time, or infinity."""
-        first, table = np.where((self.status == cause + 1) & (self.time > after), self.time, np.inf), self.recurrences
+    def first_event(self, cause: int) -> np.ndarray:
+        """Return each subject's time of the first event of `causes[cause]`, or infinity."""
+        first, table = np.where(self.status == cause + 1, self.time, np.inf), self.recurrences
         if cause >= len(self.terminal):
-            table = table[(table["cause"] == cause) & (table["time"] > after)]
+            table = table[table["cause"] == cause]
             np.minimum.at(first, table["subject"], table["time"])
         return first
 
@@ -259,7 +259,18 @@ class Cohort:
 
     @property
     def sampling(self) -> Sampling:
-        return Sampling(self.weight, self.cluster)
+        """The weights and clusters of the subjects, each of whom counts once however many clones there are."""
+        return Sampling(self.weight, self.cluster)[self.clones[0]]
+
+    @property
+    def clones(self) -> list[slice]:
+        """The rows of each strategy's clone of the subjects. Without strategies, all rows are one such part."""
+        size = len(self) // (len(self.strategies) or 1)
+        return [slice(first, first + size) for first in range(0, len(self), size)]
+
+    def per_subject(self, values: np.ndarray) -> np.ndarray:
+        """Average `values` [row, ...] over each subject's clones."""
+        return values.reshape(len(self.strategies), -1, *values.shape[1:]).mean(0) if self.strategies else values
 
     def endings(self) -> tuple[np.ndarray, list[str]]:
         """Return how each subject's follow-up ended, as a code, and the names of the codes."""

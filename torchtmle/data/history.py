@@ -54,14 +54,15 @@ class Rows:
 
     def among(self, other: Rows) -> np.ndarray:
         """Say whether each row is also one of the `other` rows, which may be in any order: [row]."""
-        times = np.unique(other.start)
-        keys = [rows.subject * (len(times) + 1) + np.searchsorted(times, rows.start) for rows in (self, other)]
-        return np.isin(*keys) & np.isin(self.start, times)
+        if not (len(self) and len(other)):
+            return np.zeros(len(self), dtype=bool)
+        keys, own = np.sort(_keys(other.subject, other.start), kind="stable"), _keys(self.subject, self.start)
+        return keys[np.searchsorted(keys, own).clip(max=len(keys) - 1)] == own
 
     def union(self, other: Rows) -> Rows:
         """Return the rows that are in either set, sorted and each once."""
         subject, start = np.append(self.subject, other.subject), np.append(self.start, other.start)
-        both = Rows(subject, start)[np.lexsort([start, subject])]
+        both = Rows(subject, start)[np.argsort(_keys(subject, start), kind="stable")]
         return both[both.start < both.until()]
 
 
@@ -148,9 +149,14 @@ def _of_subjects(table: pd.DataFrame, subjects: np.ndarray) -> pd.DataFrame:
 
 def latest_rows(owner: np.ndarray, start: np.ndarray, subject: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Find the last row of each `subject` that starts by each `time`, in a table sorted by `owner` and `start`."""
-    times = np.unique(start)
-    keys = owner * len(times) + np.searchsorted(times, start)
-    return np.searchsorted(keys, subject * len(times) + np.searchsorted(times, time, "right")) - 1
+    return np.searchsorted(_keys(owner, start), _keys(subject, time), "right") - 1
+
+
+def _keys(subject: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Join subjects and times into complex numbers, which NumPy orders by the real part and then the imaginary one."""
+    keys = np.empty(np.broadcast_shapes(np.shape(subject), np.shape(time)), dtype=complex)
+    keys.real, keys.imag = subject, time
+    return keys
 
 
 def rows_of(owner: np.ndarray, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ class Sampling:
     weight: np.ndarray
     cluster: np.ndarray | None
 
-    def __getitem__(self, rows: np.ndarray) -> Sampling:
+    def __getitem__(self, rows: np.ndarray | slice) -> Sampling:
         return Sampling(self.weight[rows], None if self.cluster is None else self.cluster[rows])
 
     @property
@@ -40,7 +40,7 @@ class Sampling:
 
     def mean_and_se(self, values: np.ndarray) -> tuple[float, float]:
         mean = float(np.average(values, weights=self.weight))
-        return mean, float(self.se((values - mean)[:, None])[0])
+        return mean, float(self.se((values - mean)[:, None])[0] / self.weight.mean())
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Return each independent unit's part of the weighted mean of `values` [subject, column]: [unit, column]."""

@@ -15,6 +15,7 @@ from torchtmle.data.times import tick_times
 from torchtmle.estimands.question import Question
 from torchtmle.estimands.summaries import WinRatio
 from torchtmle.inference.comparators import NelsonAalen, fine_follow_up
+from torchtmle.regimes.emulation import ADHERES
 from torchtmle.survival.curves import CellCurves, within_one
 from torchtmle.targeting.problem import Problem
 
@@ -149,7 +150,7 @@ def adherence_tables(problem: Problem) -> dict[str, pd.DataFrame]:
             followed = own & ~gone & cohort.has_entered(time)
             counts = {"followed": followed.sum(), "deviated": np.sum(own & cohort.deviated & (cohort.time <= time))}
             exits.append(where | counts | {"censored": np.sum(gone & cohort.dropped_out)})
-            followed &= (problem.cohort.arm == 0) | (not problem.cohort.strategies)
+            followed &= (problem.cohort.arm == ADHERES) | (not problem.cohort.strategies)
             known = followed | (own & (cohort.status > 0) & cohort.has_entered(time))
             both = (weight[:, place] * cohort.weight)[known]
             size = {"followed": followed.sum(), "effective_size": quotient(both.sum() ** 2, np.square(both).sum())}

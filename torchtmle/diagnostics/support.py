@@ -17,10 +17,10 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.notes import Doubt
 from torchtmle.diagnostics.follow_up import number_at_risk, starts_thin
 from torchtmle.estimands.question import Question
-from torchtmle.survival.grid import Grid
 from torchtmle.survival.linear import PlainCurves, over_causes
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.window import Block
+from torchtmle.targeting.recursion import Recursion
+from torchtmle.targeting.weights import Weights
 
 _MOST_EXTRAPOLATED = 0.01
 _HIGH_IS_WORSE = ("share_bounded", "largest_weight", "extrapolated", "starts_thin")
@@ -71,44 +71,47 @@ def _extrapolated(problem: Problem, times: np.ndarray) -> np.ndarray:
     nothing here, since subjects that rare are seldom drawn. Each later window adds what its own censoring puts out of
     sight.
     """
-    like, events = problem.blocks[0].weight, []
-    truncated = replace(problem.weights, bound=np.maximum(problem.weights.bound, problem.initial.default_bound))
-    unseen = like.new_zeros(problem.question.settings, len(problem.grid))
-    for number, window in enumerate(problem.windows):
-        cells = slice(window.first_cell, None)
-        for block in window.blocks:
-            # The pseudo-outcome has the weight of the window's end.
-            held = torch.arange(window.first_cell, len(problem.grid)).clamp_max(window.first_cell + block.own_cells)
-            bounds = truncated.floor(block.subjects, held)
-            for arm in ((block.clever_weight * bounds).amax((1, 2)) > 1 - 1e-6).nonzero()[:, 0].tolist():
-                unseen[:, cells] += _unseen(problem, number, block, arm, bounds)
+    like, grid = problem.blocks[0].weight, problem.grid
+    bound = np.maximum(problem.weights.bound, problem.initial.default_bound)
+    truncated = replace(problem.weights, bound=bound)
+    unseen = like.new_zeros(problem.question.settings, len(grid))
+    for block in problem.window.blocks:
+        # The pseudo-outcome has the weight of the window's end.
+        bounds = truncated.floor(block.subjects, np.arange(len(grid)).clip(max=block.own_cells))
+        for arm in ((block.clever_weight * bounds).amax((1, 2)) > 1 - 1e-6).nonzero()[:, 0].tolist():
+            at_risk = problem.weights.probability_observed(block.subjects, block.end, block.hazard[arm], arm)
+            hidden = (1 - problem.weights.propensity[arm, block.subjects, None] * at_risk / bounds).clamp_min(0)
+            events = over_causes(PlainCurves.of(block.hazard[arm], grid).incidence_increments())
+            unseen[block.settings] += (block.population_weight[:, arm] * block.weight) @ (events * hidden)
+    if problem.recursions and problem.weights.truncates_anybody(bound):
+        for recursion in problem.recursions:
+            unseen[recursion.blocks[0].settings] += _unseen_later(recursion, problem.weights, truncated)
     if not unseen.any():
         return np.zeros((problem.question.settings, len(times)))
-    for block in problem.blocks:
-        events.append(
-            (block.population_weight * block.weight).flatten(1) @ _expected(block.hazard, problem.grid).flatten(0, 1)
-        )
-    passed = like.new_tensor(problem.grid.end[:, None] <= times)
-    return quotient(unseen @ passed, torch.stack(events).sum(0) @ passed).clamp(0, 1).cpu().numpy()
+    passed = like.new_tensor(grid.end[:, None] <= times)
+    return quotient(unseen @ passed, problem.window.incidence_increments().sum(1) @ passed).clamp(0, 1).cpu().numpy()
 
 
-def _unseen(problem: Problem, number: int, block: Block, arm: int, bounds: Tensor) -> Tensor:
-    """Return the expected events that truncation hides in one block and arm: [setting, cell of the window]."""
-    propensity = problem.in_window(number, problem.weights.propensity[:, block.subjects], block.subjects)[arm, :, None]
-    hidden = (
-        1 - propensity * problem.weights.probability_at_risk(number, block.subjects, block.hazard[arm], arm) / bounds
-    ).clamp_min(0)
-    population_weight = block.population_weight[:, arm]
-    if number:
-        at_risk, clever_weight = problem.weights.before(number, block.subjects)
-        hidden = hidden - (1 - propensity * at_risk[:, None] / bounds[:, :1]).clamp_min(0)
-        population_weight = block.intervention_weight[:, arm] * clever_weight
-    return (population_weight * block.weight) @ (_expected(block.hazard[arm], problem.windows[number].grid) * hidden)
-
-
-def _expected(hazard: Tensor, grid: Grid) -> Tensor:
-    """Return the probability of any event in each cell."""
-    return (PlainCurves.of(hazard, grid).exposure * over_causes(hazard)).double()
+def _unseen_later(recursion: Recursion, weights: Weights, truncated: Weights) -> Tensor:
+    """Return the expected events that truncation hides in one clone's windows after the first: [setting, cell]."""
+    periods, arm, cells = recursion.periods, weights.initial.cohort.arm, len(weights.grid)
+    informs = torch.cat([block.own_intervention_weight for block in recursion.blocks]).T * recursion.weight
+    unseen, last_cells = informs.new_zeros(len(informs), cells), np.flatnonzero(np.diff(periods.of_cell, append=-1))
+    for window in recursion.windows:
+        subjects = window.subjects + recursion.clone.start
+        bounds = truncated.floor(subjects, np.arange(window.cells.start, window.cells.stop + 1).clip(max=cells - 1))
+        share = weights.propensity[arm[subjects], subjects, None] / bounds
+        hidden = (1 - share * weights.in_later_window(subjects, window.cells, window.end)[0]).clamp_min(0)
+        if hidden.any():
+            at_risk, clever_weight = weights.before_window(window.start, subjects)
+            hidden -= (1 - share[:, :1] * at_risk[:, None]).clamp_min(0)
+            incidence, standing = window.curves().incidence_increments(), informs[:, window.subjects] * clever_weight
+            surviving = 1 - window.grid.terminal(incidence).sum((1, 2))
+            unseen[:, window.cells] += standing @ (incidence.sum(1) * hidden[:, :-1])
+            unseen[:, last_cells] += (standing * surviving * hidden[:, -1]) @ periods.by_period(
+                window.later_outcome.double()
+            ).sum(1)
+    return unseen
 
 
 def _counts(question: Question, group: int, intervention: int, times: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -135,26 +138,27 @@ def _counts(question: Question, group: int, intervention: int, times: np.ndarray
 def _weight_figures(problem: Problem, times: np.ndarray) -> dict[str, np.ndarray]:
     """Summarise the weights of the subjects whose outcome is known at each time: [setting, time] each."""
     cells = torch.as_tensor((problem.grid.passed(times) - 1).clip(0), device=problem.device)
-    entered, totals, largest = problem.cohort.has_entered(times[:, None]).T, [], []
+    entered = problem.cohort.has_entered(times[:, None]).T
+    figures = problem.blocks[0].weight.new_zeros(5, problem.question.settings, len(times))
     for block in problem.blocks:
         cohort, rows = problem.cohort, block.subjects
         bounded = block.clever_weight[:, :, cells] * problem.weights.floor(rows, cells) >= 1 - 1e-6
-        share = (block.population_weight * block.weight).flatten(1) @ bounded.flatten(0, 1).double()
+        share = block.population_mean(bounded)
         known = block.weight.new_tensor((cohort.time[rows, None] >= times) | (cohort.status[rows, None] > 0))
         known *= known.new_tensor(entered[rows])
         own = block.own(block.clever_weight).gather(1, torch.minimum(cells, block.follow_up.cell[:, None])) * known
         intervention_weight = block.own_intervention_weight.T
         weighted = intervention_weight * block.weight
-        totals.append(
-            torch.stack([share, weighted @ own, weighted.square() @ own.square(), intervention_weight.sign() @ known])
-        )
-        largest.append((intervention_weight.sign()[:, :, None] * own).amax(1))
-    share, total, square, observed = torch.stack(totals).sum(0).cpu().numpy()
+        sums = [share, weighted @ own, weighted.square() @ own.square(), intervention_weight.sign() @ known]
+        figures[:4, block.settings] += torch.stack(sums)
+        largest = (intervention_weight.sign()[:, :, None] * own).amax(1)
+        figures[4, block.settings] = figures[4, block.settings].maximum(largest)
+    share, total, square, observed, largest_weight = figures.cpu().numpy()
     return {
         "observed": observed,
         "effective_size": quotient(total**2, square),
         "share_bounded": share,
-        "largest_weight": torch.stack(largest).amax(0).cpu().numpy(),
+        "largest_weight": largest_weight,
     }
 
 

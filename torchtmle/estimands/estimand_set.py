@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -22,8 +21,6 @@ from torchtmle.survival.curves import CellCurves
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.linear import LinearForm
 from torchtmle.survival.times import as_observed, default_times, refuse_before_landmark, refuse_durations
-
-FromBaseline = Callable[[], CellCurves] | None
 
 
 class EstimandSet:
@@ -89,16 +86,12 @@ class EstimandSet:
         """The closed form of each estimand that is a mean, with None for those that have none."""
         return [one.linear_form(curves, times) if _is_linear(one) else None for one, times in self._means]
 
-    def values(self, curves: CellCurves, built_in_only: bool = False, from_baseline: FromBaseline = None) -> Tensor:
-        """Evaluate psi [subject, quantity]. With `built_in_only`, custom quantities are 0.
-
-        In a later window, `curves` begin at its start, which suffices for a linear estimand. Any other reads the curves
-        from time 0 that `from_baseline()` gives.
-        """
+    def values(self, curves: CellCurves, built_in_only: bool = False) -> Tensor:
+        """Evaluate psi [subject, quantity]. With `built_in_only`, custom quantities are 0."""
         parts = [
             curves.hazard.new_zeros(len(curves.hazard), len(times))
             if built_in_only and isinstance(one, Custom)
-            else one.values(curves if from_baseline is None or _is_linear(one) else from_baseline(), times)
+            else one.values(curves, times)
             for one, times in self._means
         ]
         return torch.cat(parts, 1)

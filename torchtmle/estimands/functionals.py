@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.estimands.estimand_set import FromBaseline, Linearisation
+from torchtmle.estimands.estimand_set import Linearisation
 from torchtmle.estimands.question import Question
 from torchtmle.survival.curves import CellCurves
 from torchtmle.survival.linear import LinearForm
@@ -70,11 +70,9 @@ class Functionals:
         """The number of columns."""
         return self.quantities + (0 if self.coefficients is None else len(self.coefficients))
 
-    def values(self, curves: CellCurves, built_in_only: bool = False, from_baseline: FromBaseline = None) -> Tensor:
+    def values(self, curves: CellCurves, built_in_only: bool = False) -> Tensor:
         """Evaluate psi [subject, column]. The arguments are those of `EstimandSet.values`."""
-        parts = (
-            [self.question.estimand_set.values(curves, built_in_only, from_baseline)] if self.with_quantities else []
-        )
+        parts = [self.question.estimand_set.values(curves, built_in_only)] if self.with_quantities else []
         if self.coefficients is not None:
             parts.append(curves.incidence_increments.flatten(1) @ self.coefficients.flatten(1).T)
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
@@ -86,10 +84,6 @@ class Functionals:
             parts.append(LinearForm.of_incidence_increments(self.coefficients, least=-np.inf))
         found = [part for part in parts if part is not None]
         return LinearForm.joined(found, dtype) if len(found) == len(parts) else None
-
-    def from_cell(self, first: int) -> Functionals:
-        """Adapt the functionals to curves on the cells from `first` on, as a later window has them."""
-        return self if self.coefficients is None else replace(self, coefficients=self.coefficients[..., first:])
 
     def in_setting(self, setting: int) -> Functionals:
         """Select the functionals of one setting, in order, and give each a column of its own."""

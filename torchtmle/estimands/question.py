@@ -18,7 +18,7 @@ from torchtmle.data.treatment import as_treated
 from torchtmle.errors import MAX_TARGETS, ConfigError, check_limit
 from torchtmle.estimands.counts import MeanCount
 from torchtmle.estimands.estimand_set import EstimandSet, Linearisation, Summaries
-from torchtmle.estimands.means import Risk
+from torchtmle.estimands.means import Risk, Survival
 from torchtmle.estimands.populations import Overlap, find_groups, means_overlap
 from torchtmle.estimands.summaries import Quantile
 from torchtmle.regimes.baseline import Evaluated, Intervention, Static
@@ -63,11 +63,9 @@ class Question:
         self.cohort = cohort
         usual = MeanCount() if cohort.recurrent else Risk()
         self.estimand_set = EstimandSet(_as_list(usual if estimands is None else estimands, "estimands"), cohort)
-        self.quantities, self.times, self.notes = (
-            self.estimand_set.quantities,
-            self.estimand_set.times,
-            self.estimand_set.notes,
-        )
+        self.quantities = self.estimand_set.quantities
+        self.times = self.estimand_set.times
+        self.notes = self.estimand_set.notes
         self._settle_interventions(_as_list(cohort.arms if interventions is None else interventions, "interventions"))
         has_strategies = any(
             isinstance(one, TreatmentStrategy | Evaluated) for one in _as_list(interventions, "interventions")
@@ -173,6 +171,11 @@ class Question:
         return question
 
     @property
+    def reads_whole_curves(self) -> bool:
+        """Whether any estimand depends on more than the cumulative incidence at the target times."""
+        return any(type(one) not in (Risk, Survival, MeanCount) for one in self.estimand_set.estimands)
+
+    @property
     def settings(self) -> int:
         """The number of pairs of a subgroup and an intervention."""
         return len(self.groups) * len(self.interventions)
@@ -200,7 +203,7 @@ class Question:
         """Return the influence values of `shares`: [subject, setting]."""
         inside = self._inside / np.average(self._inside, axis=1, weights=self.cohort.weight)[:, None]
         gaps = self.followed - self.shares.reshape(len(self.groups), -1, 1)
-        return (inside[:, None] * gaps).reshape(self.settings, -1).T
+        return self.cohort.per_subject((inside[:, None] * gaps).reshape(self.settings, -1).T)
 
     @property
     def followed_until(self) -> np.ndarray:

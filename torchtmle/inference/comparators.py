@@ -16,7 +16,7 @@ from torchtmle.compute.numerics import blocks
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
 from torchtmle.survival.curves import CellCurves, within_one
-from torchtmle.survival.follow_up import FollowUp
+from torchtmle.survival.follow_up import FollowUp, WeightedFollowUp
 from torchtmle.survival.grid import Grid
 
 # Up to this many distinct times the unadjusted estimator is exact; beyond, it uses as many cells.
@@ -30,47 +30,48 @@ def fine_follow_up(question: Question, device: torch.device) -> FollowUp:
 
 
 class NelsonAalen:
-    """The Nelson-Aalen cause-specific hazards of subjects with `weight` [subject], and any W [subject, cell].
+    """The Nelson-Aalen cause-specific hazards of subjects with `weight` [subject], from their follow-up.
 
-    The attribute `hazard` holds the increments [cause, cell].
+    If that is `weighted` by the clever weights, they are inverse probability weighted. The attribute `hazard` holds the
+    increments [cause, cell].
     """
 
-    def __init__(self, follow_up: FollowUp, weight: Tensor, causes: int, clever_weight: Tensor | None = None) -> None:
-        self._follow_up, self._clever_weight, cells = follow_up, clever_weight, len(follow_up.grid)
-        self._at_exit = torch.ones_like(weight)
-        if clever_weight is None:
+    def __init__(
+        self, follow_up: FollowUp, weight: Tensor, causes: int, weighted: WeightedFollowUp | None = None
+    ) -> None:
+        self._follow_up, self._weighted, cells = follow_up, weighted, len(follow_up.grid)
+        if weighted is None:
             exposed = follow_up.sum_at_risk(weight)
+            place = follow_up.status.clamp_min(0) * cells + follow_up.cell
+            events = torch.bincount(place, weight, (causes + 1) * cells).view(-1, cells)[1:]
+            if (recurrences := follow_up.recurrences) is not None:
+                row, cause, cell = (torch.as_tensor(x, device=weight.device) for x in astuple(recurrences))
+                events.index_put_((cause, cell), weight[row], accumulate=True)
         else:
-            self._at_exit = clever_weight.gather(1, follow_up.cell[:, None])[:, 0].double()
-            exposed = torch.stack([weight[rows] @ self._exposure(rows) for rows in blocks(len(weight), cells)]).sum(0)
+            exposed, events = (
+                torch.stack(
+                    [torch.tensordot(weight[rows], one[rows].double(), 1) for rows in blocks(len(one), cells)]
+                ).sum(0)
+                for one in (weighted.exposure, weighted.events)
+            )
         self._exposed = exposed.clamp_min(1e-100)
-        place = follow_up.status.clamp_min(0) * cells + follow_up.cell
-        events = torch.bincount(place, weight * self._at_exit, (causes + 1) * cells).view(-1, cells)[1:]
-        if (recurrences := follow_up.recurrences) is not None:
-            row, cause, cell = (torch.as_tensor(x, device=weight.device) for x in astuple(recurrences))
-            self._at_recurrence = torch.ones_like(weight[row]) if clever_weight is None else clever_weight[row, cell]
-            events.index_put_((cause, cell), weight[row] * self._at_recurrence, accumulate=True)
         self.hazard = events / self._exposed
 
     def estimate(self, functionals: Functionals) -> tuple[Tensor, Tensor]:
         """Return psi [column], and its derivative [subject, column] in each subject's weight. W is taken as known."""
-        follow_up = self._follow_up
+        follow_up, weighted = self._follow_up, self._weighted
         values, jacobian = _linearised(functionals, self.hazard, follow_up.grid)
         jacobian = jacobian / self._exposed[:, None]
-        jumps = jacobian[(follow_up.status - 1).clamp_min(0), follow_up.cell]
-        jumps *= (self._at_exit * (follow_up.status > 0))[:, None]
+        if weighted is not None:
+            residuals = (
+                weighted[rows].residual(self.hazard) for rows in blocks(len(follow_up.cell), self.hazard.numel())
+            )
+            return values, torch.cat([torch.tensordot(residual, jacobian, 2) for residual in residuals])
+        jumps = jacobian[(follow_up.status - 1).clamp_min(0), follow_up.cell] * (follow_up.status > 0)[:, None]
         if (recurrences := follow_up.recurrences) is not None:
             rows = torch.as_tensor(recurrences.row, device=jumps.device)
-            jumps.index_add_(0, rows, jacobian[recurrences.cause, recurrences.cell] * self._at_recurrence[:, None])
-        compensator = (jacobian * self.hazard[..., None]).sum(0)
-        if self._clever_weight is None:
-            return values, jumps - follow_up.accumulate(compensator)
-        parts = blocks(len(jumps), len(compensator))
-        return values, jumps - torch.cat([self._exposure(rows) @ compensator for rows in parts])
-
-    def _exposure(self, rows: slice) -> Tensor:
-        exposure = self._follow_up[rows].exposure()
-        return exposure if self._clever_weight is None else exposure.mul_(self._clever_weight[rows])
+            jumps.index_add_(0, rows, jacobian[recurrences.cause, recurrences.cell])
+        return values, jumps - follow_up.accumulate((jacobian * self.hazard[..., None]).sum(0))
 
 
 def _linearised(functionals: Functionals, hazard: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -103,7 +104,7 @@ class _Part:
 class AalenJohansen:
     """The Aalen-Johansen estimator in each setting: the arms' estimates, mixed by the mean of pi*(a | L)."""
 
-    def __init__(self, question: Question, follow_up: FollowUp, clever_weight: Tensor | None = None) -> None:
+    def __init__(self, question: Question, follow_up: FollowUp, weighted: WeightedFollowUp | None = None) -> None:
         cohort, device = question.cohort, follow_up.cell.device
         self.question, self.grid, self._parts = question, follow_up.grid, []
         for setting, (group, intervention) in enumerate(np.ndindex(len(question.groups), len(question.interventions))):
@@ -115,7 +116,6 @@ class AalenJohansen:
                 rows = np.flatnonzero(intervention_weight)
                 index = torch.as_tensor(rows, device=device)
                 weight = torch.as_tensor((cohort.weight * intervention_weight)[rows] / len(cohort), device=device)
-                clever = None if clever_weight is None else clever_weight[index]
                 self._parts.append(
                     _Part(
                         setting=setting,
@@ -124,7 +124,7 @@ class AalenJohansen:
                         share=share,
                         rows=rows,
                         intervention_weight=intervention_weight[rows],
-                        fit=NelsonAalen(follow_up[index], weight, len(cohort.causes), clever),
+                        fit=NelsonAalen(follow_up[index], weight, len(cohort.causes), weighted and weighted[index]),
                     )
                 )
 
@@ -139,14 +139,19 @@ class AalenJohansen:
 
     def estimate(self, functionals: Functionals) -> tuple[np.ndarray, np.ndarray]:
         """The estimates [functional], and their influence values [subject, functional]."""
-        estimate, influence = np.zeros(len(functionals)), np.zeros((len(self.question.cohort), len(functionals)))
+        cohort = self.question.cohort
+        subjects, clones = len(cohort.sampling.weight), len(cohort.clones)
+        estimate, influence = np.zeros(len(functionals)), np.zeros((subjects, len(functionals)))
         for part in self._parts:
             chosen = np.flatnonzero(functionals.setting == part.setting)
             if not len(chosen):
                 continue
             values, residual = (one.cpu().numpy() for one in part.fit.estimate(functionals.in_setting(part.setting)))
             estimate[chosen] += part.share * values
-            influence[np.ix_(part.rows, chosen)] += part.share * part.intervention_weight[:, None] * residual
+            # The rows of a strategy are one of the subjects' clones.
+            scale = part.share * part.intervention_weight / clones
+            influence[np.ix_(part.rows % subjects, chosen)] += scale[:, None] * residual
             if np.ptp(part.probability) > 0:
-                influence[:, chosen] += (part.population_weight * (part.probability - part.share))[:, None] * values
+                mixing = cohort.per_subject(part.population_weight * (part.probability - part.share))
+                influence[:, chosen] += mixing[:, None] * values
         return estimate, influence

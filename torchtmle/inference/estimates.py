@@ -105,7 +105,7 @@ def excess_model_variance(
     It is a covariance matrix itself, so contrasts, bands and tests all follow from one sum.
     """
     cohort = question.cohort
-    mean_square = np.einsum("i,ik,ik->k", cohort.weight, influence, influence) / len(cohort)
+    mean_square = np.einsum("i,ik,ik->k", cohort.sampling.weight, influence, influence) / len(influence)
     # This is 1 / n times the design effect of weights and clusters, which the model knows nothing of.
     per_subject = quotient(cohort.sampling.se(influence) ** 2, mean_square)
     wanted = np.maximum(model.variance, empirical) * (1 + model.noise / cohort.sample_size)
@@ -118,7 +118,7 @@ def cluster_shares(question: Question) -> np.ndarray | None:
     cohort = question.cohort
     if cohort.cluster is None or cohort.sample_size == cohort.sampling.units:
         return None
-    totals = cohort.sampling.totals(question.informs.T)
+    totals = cohort.sampling.totals(cohort.per_subject(question.informs.T))
     shares, targets = totals / totals.sum(0), question.targets
     return np.maximum(shares[:, targets["setting"]], shares[:, targets["other"]])
 

@@ -7,15 +7,19 @@ events for every subject.
 
 from __future__ import annotations
 
+from itertools import groupby
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.estimands.functionals import Functionals
+from torchtmle.survival.curves import CellCurves
 from torchtmle.survival.linear import PlainCurves
 from torchtmle.targeting.information import pooled_clever_covariates
 from torchtmle.targeting.problem import Problem
+from torchtmle.targeting.recursion import Recursion
 from torchtmle.targeting.window import Block
 
 # Subjects whose cumulative hazards agree within about 1 / 12, or 8% if they are large, share a clever covariate.
@@ -34,12 +38,18 @@ def model_variance(problem: Problem, functionals: Functionals) -> Tensor:
     subjects for each quantity.
     """
     scale = _normalisers(problem)
-    variances = [
-        _in_arm(problem, functionals, number, arm, scale)
-        for number, window in enumerate(problem.windows)
-        for arm in range(len(window.blocks[0].hazard))
-    ]
-    return torch.stack(variances).sum(0)[functionals.setting, functionals.column]
+    variance = scale.new_zeros(problem.question.settings, functionals.width)
+    # The clones of different strategies share no profile, so that none affects another's variance.
+    for _, group in groupby(problem.window.blocks, key=lambda block: block.settings[0]):
+        blocks = list(group)
+        for arm in range(len(blocks[0].hazard)):
+            variance[blocks[0].settings] += _in_first_window(
+                problem, functionals, blocks, arm, scale[blocks[0].settings]
+            )
+    for recursion in problem.recursions:
+        settings = recursion.blocks[0].settings
+        variance[settings] += _in_later_windows(problem, functionals, recursion, scale[settings])
+    return variance[functionals.setting, functionals.column]
 
 
 def _normalisers(problem: Problem) -> Tensor:
@@ -57,58 +67,96 @@ def _normalisers(problem: Problem) -> Tensor:
     if not is_scaled.any():
         return torch.ones_like(drawn)
     for block in problem.blocks:
-        exposure = PlainCurves.of(block.hazard, problem.grid).exposure.double()
-        expected += (block.population_weight * block.weight).flatten(1) @ exposure.flatten(0, 1)
+        exposure = PlainCurves.of(block.hazard, problem.grid).exposure
+        expected[block.settings] += block.population_mean(exposure)
         weighted = block.follow_up.exposure() * block.own(block.clever_weight)
-        drawn += (block.own_intervention_weight.T * block.weight) @ weighted.double()
+        drawn[block.settings] += (block.own_intervention_weight.T * block.weight) @ weighted.double()
     # A cell in which nobody is at risk keeps the last scale.
     last = ((drawn > 0) * torch.arange(len(problem.grid), device=problem.device)).cummax(1).values
     return torch.where((drawn > 0) & is_scaled[:, None], quotient(expected, drawn), 1.0).gather(1, last)
 
 
-def _squared_weights(problem: Problem, number: int, block: Block, arm: int) -> tuple[Tensor, Tensor]:
-    """Return the expectation of W^2 over censoring [subject, cell], and the part that earlier windows counted."""
-    squared = (
-        problem.weights.probability_at_risk(number, block.subjects, block.hazard[arm], arm)
-        * block.clever_weight[arm].square()
+def _in_later_windows(problem: Problem, functionals: Functionals, recursion: Recursion, scale: Tensor) -> Tensor:
+    """Return what one clone's windows after the first contribute to the variance: [setting, quantity].
+
+    An expected outcome is a distribution over its columns, and so gives the variance of any target.
+    """
+    periods, value = recursion.periods, _values_of_columns(problem, functionals, recursion)
+    squared_weight = (
+        torch.cat([block.own_intervention_weight for block in recursion.blocks]).square().T * recursion.weight
     )
-    if not number:
-        probability = problem.initial.propensity[arm, block.subjects, None].to(squared)
-        return squared * probability, torch.zeros_like(probability)
-    probability, clever_weight = (one[:, None] for one in problem.weights.before(number, block.subjects))
-    return quotient(squared, probability) * (clever_weight > 0), clever_weight.square()
+
+    def spread(outcome: Tensor) -> Tensor:
+        return (outcome @ value.square() - (outcome @ value).square()).clamp_min(0)
+
+    variance = scale.new_zeros(len(scale), functionals.width)
+    for window in recursion.windows:
+        subjects = window.subjects + recursion.clone.start
+        curves = window.curves()
+        later_outcome = window.later_outcome.double()
+        incidence = curves.incidence_increments()
+        after = (1 - incidence.sum((1, 2)))[:, None] * spread(later_outcome)
+        within = (spread(periods.outcome(incidence, window.cells, later_outcome)) - after).clamp_min(0)
+        # The expectation of W^2 over the censoring in this window, in each of its cells and at its end.
+        at_risk, clever_weight = problem.weights.in_later_window(subjects, window.cells, window.end)
+        observed_at_start, weight_at_start = problem.weights.before_window(window.start, subjects)
+        squared = (
+            quotient(at_risk * clever_weight.square(), observed_at_start[:, None]) * (weight_at_start > 0)[:, None]
+        )
+        cells = np.arange(window.cells.start - 1, window.cells.stop).clip(0)
+        before, now = scale[:, cells[:1]].square() * weight_at_start.square(), scale[:, cells].square()
+        share = quotient(incidence.sum(1), incidence.sum((1, 2))[:, None])
+        weight = squared_weight[:, window.subjects]
+        variance += (weight * (now[:, 1:] @ (squared[:, :-1] * share).T - before)) @ within
+        variance += (weight * (now[:, -1:] * squared[:, -1] - before)) @ after
+    return variance
 
 
-def _in_arm(problem: Problem, functionals: Functionals, number: int, arm: int, scale: Tensor) -> Tensor:
-    """Return what one window contributes to the variance under one `arm`: [setting, quantity]."""
-    window = problem.windows[number]
-    like, cells, causes = window.blocks[0].weight, len(window.grid), len(problem.cohort.causes)
-    settings = torch.stack([block.intervention_weight[:, arm].any(1) for block in window.blocks]).any(0).nonzero()[:, 0]
-    variance = like.new_zeros(len(window.blocks[0].intervention_weight), functionals.width)
+def _values_of_columns(problem: Problem, functionals: Functionals, recursion: Recursion) -> Tensor:
+    """Return what each column of the outcome adds to each quantity, near the mean curves: [column, quantity]."""
+    periods, grid = recursion.periods, problem.grid
+    mean = PlainCurves.of(recursion.pooled_hazard.mean(0).clamp_max(0.5 / periods.causes), grid).incidence_increments()
+    with torch.enable_grad():
+        # Each quantity is differentiated on its own copy of the curves, so one backward pass serves them all.
+        copies = mean.repeat(functionals.width, 1, 1).requires_grad_()
+        values = functionals.values(CellCurves.of_incidence_increments(copies, grid, problem.cohort.causes))
+        (gradient,) = torch.autograd.grad(values.trace(), copies)
+    in_period, value = periods.membership(slice(None), mean), mean.new_zeros(functionals.width, periods.columns)
+    periods.by_period(value).copy_(quotient((gradient.nan_to_num(0.0, 0.0, 0.0) * mean) @ in_period, mean @ in_period))
+    return value.T
+
+
+def _in_first_window(
+    problem: Problem, functionals: Functionals, blocks: list[Block], arm: int, scale: Tensor
+) -> Tensor:
+    """Return what one clone's first window contributes to the variance under one `arm`: [setting, quantity]."""
+    window = problem.window
+    like, cells, causes = blocks[0].weight, len(window.grid), len(problem.cohort.causes)
+    settings = torch.stack([block.intervention_weight[:, arm].any(1) for block in blocks]).any(0).nonzero()[:, 0]
+    variance = like.new_zeros(len(scale), functionals.width)
     if not len(settings):
         return variance
-    # The clones of different strategies share no profile, so that none affects another's variance.
-    clone = problem.initial.timeline.subjects(number) // (len(problem.cohort) // (len(problem.cohort.strategies) or 1))
-    cumulative, by_clone = torch.cat([block.hazard[arm].sum(2) for block in window.blocks]), list[Tensor]()
-    for part in cumulative.split(np.unique(clone, return_counts=True)[1].tolist()):
-        by_clone.append(_risk_profiles(part) + (by_clone[-1].max() + 1 if by_clone else 0))
-    profile = torch.cat(by_clone)
+    profile = _risk_profiles(torch.cat([block.hazard[arm].sum(2) for block in blocks]))
     profiles = int(profile.max()) + 1
     size, hazards = like.new_zeros(profiles), like.new_zeros(profiles, causes, cells)
     # Sums of pi pi*^2 W^2 S G phi, and of the same times x.
     at_risk = like.new_zeros(len(settings), profiles, cells)
     events = like.new_zeros(len(settings), profiles, causes, cells)
     # The pseudo-outcome has the scale of the window's last cell.
-    held = window.first_cell + np.arange(cells).clip(max=window.blocks[0].own_cells - 1)
-    now, before = scale[:, held.clip(0)].square(), scale[:, max(window.first_cell - 1, 0)].square()
-    for block, own in zip(window.blocks, profile.split([len(block.arm) for block in window.blocks]), strict=True):
+    now = scale[:, np.arange(cells).clip(max=max(blocks[0].own_cells - 1, 0))].square()
+    for block, own in zip(blocks, profile.split([len(block.arm) for block in blocks]), strict=True):
         hazard = block.hazard[arm]
         size += _by_profile(block.weight, own, profiles)
         hazards += _by_profile(hazard * block.weight[:, None, None].to(hazard.dtype), own, profiles)
-        squared, counted = _squared_weights(problem, number, block, arm)
+        # The expectation of W^2 over treatment and censoring.
+        squared = (
+            problem.weights.probability_observed(block.subjects, block.end, hazard, arm)
+            * block.clever_weight[arm].square()
+        )
+        squared *= problem.initial.propensity[arm, block.subjects, None].to(squared)
         exposure = PlainCurves.of(hazard, window.grid).exposure
         for place, setting in enumerate(settings):
-            weighted = (squared * now[setting].to(squared)).sub_(counted * before[setting]).mul_(exposure)
+            weighted = (squared * now[setting].to(squared)).mul_(exposure)
             weighted *= (block.intervention_weight[setting, arm].square() * block.weight)[:, None].to(squared.dtype)
             at_risk[place] += _by_profile(weighted, own, profiles)
             events[place] += _by_profile(weighted[:, None] * hazard, own, profiles)
@@ -119,9 +167,7 @@ def _in_arm(problem: Problem, functionals: Functionals, number: int, arm: int, s
             # At an atom the causes are multinomial, not Poisson.
             mean = torch.einsum("spjr,pjrq->sprq", events[:, part][..., atoms], clever[:, :, atoms])
             exposed = at_risk[:, part][..., atoms, None]
-            # Sums of weights of both signs can cancel, but no mean of H x exceeds the largest H.
-            per_subject = quotient(mean.abs(), exposed.abs()).minimum(clever[:, :, atoms].abs().amax(1))
-            rest = total - (mean.abs() * exposed.sign() * per_subject).sum((1, 2))
+            rest = total - quotient(mean.square(), exposed).sum((1, 2))
             # Where an event is certain the two cancel, but for rounding.
             total = rest * (rest.abs() > 1e-14 * total.abs())
         variance[settings] += total

@@ -4,14 +4,24 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, Self
+from dataclasses import dataclass, field
+from typing import ClassVar, Self, TypeVar, dataclass_transform
 
 from sklearn.base import BaseEstimator, clone
 from torch import Tensor
 
-from torchtmle.errors import TorchTMLEWarning
+from torchtmle.errors import TorchTMLEWarning, suggests_keywords
 from torchtmle.survival.risk_sets import HazardSample
+
+Learner = TypeVar("Learner", bound=type)
+
+
+@dataclass_transform(eq_default=False, field_specifiers=(field,))
+def with_hyperparameters(learner: Learner) -> Learner:
+    """Give a `learner` the `__init__` that scikit-learn asks for, which only stores its annotated hyperparameters."""
+    dataclass(learner, eq=False, repr=False)
+    learner.__init__ = suggests_keywords(learner.__init__)  # type: ignore[misc]
+    return learner
 
 
 class HazardLearner(BaseEstimator, ABC):
@@ -103,6 +113,9 @@ class Traits:
         Whether one fit of a hazard maximises the Bernoulli likelihood at tied times, and so needs no EM algorithm.
     takes_case_control_sample
         Whether a hazard is costly enough to be fitted to a case-control sample, when subjects have many rows.
+    predicts_by_piece
+        Whether a hazard has a method `predict_by_piece`, which returns log rates [row, piece] and their `Pieces`. A row
+        that needs only a few cells is then spared the others.
     fits_folds_together
         Whether a propensity learner has a method `fit_folds`, which trains all folds at once.
     gives_tables
@@ -115,6 +128,7 @@ class Traits:
     is_marginal: bool = False
     fits_ties_exactly: bool = False
     takes_case_control_sample: bool = False
+    predicts_by_piece: bool = False
     fits_folds_together: bool = False
     gives_tables: bool = False
     is_self_contained: bool = False

@@ -13,10 +13,10 @@ from scipy.special import softmax
 from sklearn.base import clone
 from torch import Tensor
 
-from torchtmle.errors import ConfigError, TorchTMLEWarning, check_count, check_number
-from torchtmle.learners.base import HazardLearner, Patience, Traits
+from torchtmle.errors import CaseControlWarning, ConfigError, TorchTMLEWarning, check_count, check_number
+from torchtmle.learners.base import HazardLearner, Patience, Traits, with_hyperparameters
 from torchtmle.learners.inputs import case_control_weights, strongest_features
-from torchtmle.learners.propensity import Propensity, with_hyperparameters
+from torchtmle.learners.propensity import Propensity
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 
@@ -149,7 +149,7 @@ class BoostedHazard(HazardLearner):
         drawn = None if controls is None else case_control_weights(is_event, controls, _LEAST_CONTROLS, sample.seed)
         if drawn is not None:
             message = "trained on the periods of time with an event and a weighted random sample of the others"
-            warnings.warn(message, TorchTMLEWarning, stacklevel=2)
+            warnings.warn(message, CaseControlWarning, stacklevel=2)
             subject, piece, weight = (values[drawn > 0] for values in (subject, piece, weight * drawn))
         return load_xgboost().DMatrix(
             self._inputs(sample.features, subject, piece),

@@ -22,7 +22,10 @@ from torchtmle.learners.newton import ProfileLikelihood, maximise
 from torchtmle.regimes.assignment import evaluate
 from torchtmle.survival.curves import to_increments
 from torchtmle.survival.features import Layout
+from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample, event_pieces
+
+_LARGEST_LOG_RATIO, _RIDGE = 100.0, 2.0
 
 
 class MarginalHazard(HazardLearner):
@@ -60,7 +63,7 @@ class ProportionalHazard(HazardLearner):
         expressions such as "age**2" or "log(bili)", and products such as "treatment:age".
     ridge
         The precision of a normal prior on each standardised coefficient. By default there is none, unless there
-        are fewer than 3 events for each coefficient; the result then says so.
+        are fewer than 3 events for each coefficient, or the coefficients grow without bound; the result then says so.
     time_knots
         The number of pieces of the baseline. By default every cell that has an event has its own.
 
@@ -70,6 +73,7 @@ class ProportionalHazard(HazardLearner):
         Log hazard ratios by term.
     """
 
+    traits = Traits(predicts_by_piece=True)
     takes_spans = True
     _guess: Tensor | None = None
 
@@ -105,19 +109,31 @@ class ProportionalHazard(HazardLearner):
         self._layout = sample.layout
         design, names = self._design(sample.features)
         warn_of_formulas(self.terms or [], sample.layout)
+        # One copy, with each term's values side by side, is standardised in place.
+        design = design.new_empty(design.shape[::-1]).T.copy_(design)
         self._scaler = Scaler.fit(design, sample.weights)
-        profile = ProfileLikelihood(sample, self._scaler(design), event_pieces(sample, self.time_knots))
+        design.sub_(self._scaler.mean).div_(self._scaler.scale)
+        profile = ProfileLikelihood(sample, design, event_pieces(sample, self.time_knots))
         ridge = default_ridge(int(sample.had_event.sum()), len(names), "events") if self.ridge is None else self.ridge
         # The sliver of ridge keeps a separated or collinear design finite, and scales with the weights.
         precision = design.new_full((len(names),), ridge + 1e-7 * profile.size + 1e-300)
         guess = self._guess if self._guess is not None and len(self._guess) == len(names) else None
         self._beta = maximise(profile, precision, guess)
+        if ridge < _RIDGE and not (design @ self._beta).max() < _LARGEST_LOG_RATIO:
+            # The events are separated from the other rows, and rounding would swallow the hazards of some.
+            warnings.warn(
+                f"the likelihood has no maximum, so ridge={_RIDGE:g} was used", TorchTMLEWarning, stacklevel=2
+            )
+            self._beta = maximise(profile, precision - ridge + _RIDGE)
         self._baseline = profile.baseline(self._beta)
         self.coef_ = pd.Series((self._beta / self._scaler.scale).cpu().numpy(), index=names)
         return self
 
     def predict(self, features: Tensor) -> Tensor:
         return self.relative(features)[:, None] * self._baseline
+
+    def predict_by_piece(self, features: Tensor) -> tuple[Tensor, Pieces]:
+        return (self._scaler(self._design(features)[0]) @ self._beta)[:, None], Pieces.whole(self._baseline)
 
     def relative(self, features: Tensor) -> Tensor:
         """Return each subject's hazard ratio against the baseline hazard."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.compute.numerics import quotient
+from torchtmle.compute.numerics import blocks, quotient, sorted_columns
 from torchtmle.errors import TorchTMLEWarning
 from torchtmle.survival.risk_sets import HazardSample
 
@@ -30,7 +30,7 @@ class Scaler:
     def fit(cls, values: Tensor, weights: Tensor) -> Scaler:
         share = weights / weights.sum()
         low, high, mean = values.amin(0), values.amax(0), share @ values
-        scale = (share @ (values - mean).square_()).sqrt()
+        scale = sum(share[rows] @ (values[rows] - mean).square_() for rows in blocks(*values.shape)) ** 0.5
         return cls(low, high, mean, torch.where(high > low, scale, torch.inf))
 
     @classmethod
@@ -47,7 +47,7 @@ def fences(values: Tensor) -> tuple[Tensor, Tensor]:
 
     One such value would otherwise set the scale of a line or a hinge, and squeeze all the others into a point.
     """
-    ordered = values[:: max(1, len(values) // 5000)].sort(0).values
+    ordered = sorted_columns(values[:: max(1, len(values) // 5000)])
     tail = min(max(2, len(ordered) // 100), (len(ordered) - 1) // 2)
     low, high = ordered[tail], ordered[-1 - tail]
     # A rare indicator has no spread in the middle, and keeps its range.

@@ -68,6 +68,7 @@ class ProfileLikelihood:
         self.size = float(self.events.sum())
         self._observed = (sample.weights * sample.had_event) @ design
         self._is_exposed = pieces.total(sample.sum_at_risk(sample.weights) * pieces.mass) * self.events > 0
+        self._blocks = [(rows, sample.poisson[rows]) for rows in blocks(*design.shape)]
         self._latest: tuple[Tensor, Tensor, Tensor] | None = None
 
     def baseline(self, beta: Tensor) -> Tensor:
@@ -88,9 +89,9 @@ class ProfileLikelihood:
     def derivatives(self, beta: Tensor) -> tuple[Tensor, Tensor]:
         (relative, exposed), expected = self._at(beta), self._expected(beta)
         means, hessian = beta.new_zeros(self.pieces.count, len(beta)), beta.new_zeros(len(beta), len(beta))
-        for rows in blocks(len(expected), len(beta)):
+        for rows, follow_up in self._blocks:
             design = self.design[rows]
-            by_cell = self.sample.poisson[rows].sum_at_risk(design * relative[rows, None])
+            by_cell = follow_up.sum_at_risk(design * relative[rows, None])
             means += self.pieces.total(by_cell * self.pieces.mass[:, None]) / exposed[:, None]
             hessian.addmm_(design.T * expected[rows], design)
         return expected @ self.design - self._observed, hessian - (means.T * self.events) @ means
@@ -101,7 +102,7 @@ class ProfileLikelihood:
     def _at(self, beta: Tensor) -> tuple[Tensor, Tensor]:
         """Return the weighted relative hazards [subject] and their exposure [piece], cached for the latest `beta`."""
         if self._latest is None or not self._latest[0].equal(beta):
-            relative = (self.design @ beta).exp() * self.sample.weights
+            relative = (self.design @ beta).exp_().mul_(self.sample.weights)
             exposed = self.pieces.total(self.sample.sum_at_risk(relative) * self.pieces.mass).clamp_min(1e-300)
             self._latest = beta, relative, exposed
         return self._latest[1:]

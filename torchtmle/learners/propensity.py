@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Self, TypeVar, dataclass_transform
+from typing import Self
 
 import numpy as np
 import torch
@@ -16,16 +15,6 @@ from torch import Tensor
 from torchtmle.errors import check_count, check_number, suggests_keywords
 from torchtmle.learners.base import Traits, default_ridge
 from torchtmle.learners.inputs import Scaler
-
-Learner = TypeVar("Learner", bound=type)
-
-
-@dataclass_transform(eq_default=False, field_specifiers=(field,))
-def with_hyperparameters(learner: Learner) -> Learner:
-    """Give a `learner` the `__init__` that scikit-learn asks for, which only stores its annotated hyperparameters."""
-    dataclass(learner, eq=False, repr=False)
-    learner.__init__ = suggests_keywords(learner.__init__)  # type: ignore[misc]
-    return learner
 
 
 class Propensity(ClassifierMixin, BaseEstimator):

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
-from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask
+from torchtmle.nuisances.tasks import HazardTask
 
 # Out-of-fold noise gives a negative slope in a randomised trial, where 0 is right. Above 2, a slope fits noise.
 _SLOPES = (0.0, 2.0)
@@ -24,10 +24,10 @@ _STRETCHES = (0.5, 2.0)
 
 
 def calibration_rows(task: HazardTask, predicted: Tensor) -> list[dict[str, Any]]:
-    """Compare observed and expected events, in up to 10 groups of the `predicted` hazard [arm, subject, cell]."""
+    """Compare observed and expected events, in up to 10 groups of the `predicted` hazard."""
     sample, expected = task.sample, task.expected_events(predicted)
     own_arm = sample.layout.arm(sample.features)
-    level = predicted.sum(2).gather(0, own_arm[None])[0].cpu().numpy()
+    level = task.levels(predicted).gather(0, own_arm[None])[0].cpu().numpy()
     groups = int(np.clip(int(sample.had_event.sum()) // 15, 1, 10))
     group = np.searchsorted(np.quantile(level, np.arange(1, groups) / groups), level)
     weighted = (torch.stack([torch.ones_like(expected), sample.had_event, expected]) * sample.weights).cpu().numpy()
@@ -57,16 +57,14 @@ def recalibrate(propensity: Tensor, cohort: Cohort, slopes: tuple[float, float] 
         residual = np.exp(logs) * share - observed
         return -(observed * logs).sum(), np.append((residual * log_probability).sum(), residual.sum(1))
 
-    start, bounds = (
-        np.append(np.clip(1.0, *slopes), np.log(observed.sum(1))),
-        [slopes] + [(None, None)] * len(cohort.arms),
-    )
+    start = np.append(np.clip(1.0, *slopes), np.log(observed.sum(1)))
+    bounds = [slopes] + [(None, None)] * len(cohort.arms)
     best = minimize(loss, start, jac=True, bounds=bounds, method="SLSQP", options={"ftol": 1e-15, "maxiter": 200}).x
     return propensity.new_tensor(np.exp(calibrated(best))), float(best[0])
 
 
 def stretch(predicted: Tensor, task: HazardTask, propensity: Tensor) -> float:
-    """Stretch the log of the hazard `predicted` [arm, row, cell] about its mean, in place, and return the factor.
+    """Stretch the log of the `predicted` hazard about its mean, in place, and return the factor.
 
     The instruments are the log odds of `propensity` [arm, row].
     """
@@ -76,7 +74,7 @@ def stretch(predicted: Tensor, task: HazardTask, propensity: Tensor) -> float:
     by_arm = in_arm * expected
     shares = quotient(by_arm, by_arm.sum(1, keepdim=True))
 
-    score = _log(predicted.sum(2))
+    score = _log(task.levels(predicted))
     score -= (shares * score).sum(1, keepdim=True)
     own = (in_arm * score).sum(0)
     log_odds = _log(propensity[1:]) - _log(propensity[0])
@@ -85,7 +83,7 @@ def stretch(predicted: Tensor, task: HazardTask, propensity: Tensor) -> float:
     change = ((factor - 1) * score).exp()
     # Each arm keeps its expected number of events.
     level = (shares * change).sum(1, keepdim=True)
-    predicted.mul_((change / torch.where(level > 0, level, 1.0))[..., None].to(predicted)).clamp_max_(LARGEST_INCREMENT)
+    task.scale(predicted, change / torch.where(level > 0, level, 1.0))
     return factor
 
 

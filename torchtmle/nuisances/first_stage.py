@@ -3,13 +3,14 @@
 1. The interventions become regimes (regimes/emulation.py), and time is cut into windows and cells.
 2. One loop fits a super learner to each counting process of the observed data (processes.py), with cross-fitting.
 3. Each regime reads those predictions under the arms that it assigns (regime_fit.py).
-4. With several windows, sequential regression carries each regime's curves back to baseline.
+4. With several windows, sequential regression carries each regime's targets back to baseline.
 
 The outcome is an `InitialFit`, which the second stage targets.
 """
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -20,20 +21,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.compute.memory import check_memory, targeting_bytes
 from torchtmle.compute.numerics import precision
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import assign_folds, canonical_order, inverse_order
 from torchtmle.data.notes import Doubt, Note, Notes
-from torchtmle.data.sampling import Sampling
 from torchtmle.errors import ConfigError
 from torchtmle.learners.base import Traits, traits_of
 from torchtmle.nuisances.calibration import calibration_rows, recalibrate, stretch, stretch_propensity
+from torchtmle.nuisances.footprint import LEARNERS, ROWS, Footprint
 from torchtmle.nuisances.initial import InitialFit, Models
-from torchtmle.nuisances.library import Libraries, Library, regression_library
+from torchtmle.nuisances.library import Libraries, regression_library
 from torchtmle.nuisances.processes import Kind, Process, every_process
 from torchtmle.nuisances.regime_fit import RegimeFit, stacked_fields
-from torchtmle.nuisances.sequential_regression import SequentialRegression, pooled_rows
+from torchtmle.nuisances.sequential_regression import Learning, SequentialRegression, crossed_folds, with_regressions
 from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task, learner_tables
 from torchtmle.nuisances.supplied import known_propensity_doubts
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, TreatmentTask
@@ -41,6 +41,7 @@ from torchtmle.regimes.emulation import Clone, ObservedData, Regime, StaticRegim
 from torchtmle.regimes.strategies import FREE, TreatmentStrategy
 from torchtmle.storage.describe import describe
 from torchtmle.survival.features import Layout
+from torchtmle.survival.periods import Periods
 from torchtmle.survival.risk_sets import RiskSets
 from torchtmle.survival.timeline import Timeline, describe_history, has_time_varying_covariates, window_notes
 
@@ -83,6 +84,8 @@ class FirstStage:
         The strategies over time, or None for the static regimes.
     targets
         How many estimates will follow, for the check of memory.
+    whole_curves
+        Whether any estimand reads the curves between the target times.
     """
 
     def __init__(
@@ -92,6 +95,7 @@ class FirstStage:
         times: np.ndarray,
         strategies: list[TreatmentStrategy] | None,
         targets: int,
+        whole_curves: bool,
     ) -> None:
         if settings.repeats > 1 and (cohort.fold is not None or not isinstance(settings.folds, Integral)):
             raise ConfigError(
@@ -107,6 +111,8 @@ class FirstStage:
         self.regimes: list[Regime] = self.trial.regimes if self.trial else [StaticRegimes(given)]
         self.grids = {one: one.grid(times, settings.cells) for one in dict.fromkeys(x.observed for x in self.regimes)}
         self.grid = self.trial.common_grid(list(self.grids.values())) if self.trial else self.grids[given]
+        # The weights under left truncation read each subject's survival up to every time of entry.
+        self.periods = Periods.of(self.grid, len(cohort.causes), times, whole_curves or cohort.enters_late)
         has_windows = any(len(regime.timeline.starts) > 1 for regime in self.regimes)
         self.libraries = replace(
             settings.libraries_for(self.regimes[-1].observed.cohort),
@@ -125,11 +131,36 @@ class FirstStage:
         first, *others = [self._fit_split(split, hidden, progress) for split in range(self.settings.repeats)]
         return replace(first, repeats=tuple(others), relearn=self.fit)
 
+    def _footprint(self) -> Footprint:
+        regimes = [arm.regime for arm in self.trial.arms] if self.trial else self.regimes
+        cohort = regimes[-1].observed.cohort
+        # Each time-varying covariate has its lags, and each recurrent cause and arm its history.
+        of_history = 4 * (cohort.history.values.shape[1] + cohort.recurrent) + 3 * len(cohort.arms) * bool(self.trial)
+        return Footprint(
+            subjects=len(cohort),
+            strategies=len(regimes) if self.trial else 0,
+            arms=2 if self.trial else len(cohort.arms),
+            causes=len(cohort.causes),
+            cells=len(self.grid),
+            number=precision(len(cohort)).itemsize,
+            later_rows=sum(len(regime.timeline.windows) - len(cohort) for regime in regimes),
+            features=len(cohort.arms) + cohort.matrix.shape[1] + of_history,
+            columns=self.periods.columns,
+            targets=self.targets,
+        )
+
     def _fit_split(self, split: int, hidden: Sequence[str], progress: Progress) -> InitialFit:
         settings, seed, record = self.settings, (self.settings.seed + split) % 2**32, _Record()
+        # The risk sets must fit before they are built, and everything else before any learner starts.
+        rows = sum(3 * len(one.timeline.visits) + 2 * len(one.timeline.windows) for one in self.grids)
+        footprint = self._footprint()
+        footprint.check(
+            Counter({ROWS: rows * (8 * footprint.features + 64) * (rows > 5 * footprint.subjects)}), "Fitting"
+        )
         models = [_ObservedModels(self, observed, hidden, seed, record, progress) for observed in self.grids]
-        for one in models:
-            one.check_memory(splits_to_come=settings.repeats - split)
+        stored = Counter({part: size * (settings.repeats - split) for part, size in footprint.nuisances().items()})
+        learning = Counter({LEARNERS: int(max(one.learning_bytes() for one in models))})
+        footprint.check(stored + max(learning, footprint.targeting(), key=Counter.total), "Fitting")
         fits = {regime: fit for one in models for regime, fit in one.fit().items()}
 
         first, whole = models[0].risk_sets, self.regimes[-1].observed
@@ -141,10 +172,13 @@ class FirstStage:
             "ensemble": settings.ensemble,
             "seed": int(seed),
             "lags": any(one.risk_sets.layout.lags for one in models),
+            "triggers": list(
+                dict.fromkeys(x.trigger for one in models for own in one.risk_sets.clocks.values() for x in own)
+            ),
             **record.config(),
         }
         if self.trial:
-            fields = stacked_fields(self.trial, fits, self.grid)
+            fields = stacked_fields(self.trial, fits)
             timeline = replace(whole.timeline, starts=fields["timeline"].starts)
             config |= {"strategies": self.trial.protocol, "history": describe_history(whole.cohort, timeline)}
             record.notes += map(Note, window_notes(whole.cohort, whole.timeline, self.grid.horizon))
@@ -157,7 +191,8 @@ class FirstStage:
             notes=Notes(dict.fromkeys(record.notes)),
             config=config,
             doubts=tuple(dict.fromkeys(record.doubts)),
-            models=Models(record.candidates, record.regressions[0].first, first.layout, self.libraries),
+            models=Models(record.candidates, first.clocks, first.layout, self.libraries),
+            time_step=max(one.risk_sets.time_step for one in models),
         )
 
 
@@ -178,7 +213,7 @@ class _Record:
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return the diagnostic tables, and add to the notes whatever the learners reported."""
         rows = [row for name in self.candidates for row in self.learner_rows[name]]
-        learners = pd.DataFrame(rows + pooled_rows([row for one in self.regressions for row in one.learner_rows]))
+        learners = with_regressions(pd.DataFrame(rows), self.regressions)
         for row in learners.itertuples():
             if row.note:
                 self.notes.add(f"{row.outcome}, {row.learner}: {row.note}.", "routine")
@@ -227,6 +262,7 @@ class _ObservedModels:
             rank=inverse_order(self._order),
             seed=seed,
             device=stage.settings.device,
+            has_lags=stage.settings.lags,
         )
         processes, about_processes = every_process(self.risk_sets, stage.settings.libraries_for(cohort), regimes)
         suffix = "" if observed is stage.regimes[0].observed else f" {observed.label}"
@@ -234,23 +270,22 @@ class _ObservedModels:
         self._treatment = next((x for x in self._processes if x.kind is Kind.TREATMENT and not x.regime), None)
         self._is_recalibrated = False
         record.notes += [*map(Note, about_folds), *about_visits, *map(Note, about_processes)]
+        if (step := self.risk_sets.time_step) and not self.risk_sets.grid.is_atom.all():
+            text = f"Times are multiples of {step:.4g}, so censoring at a time was taken to follow the events at it."
+            record.notes.add(text, "routine")
         record.candidates |= {process.name: [] for process in self._processes}
 
-    def check_memory(self, splits_to_come: int) -> None:
-        """Refuse a fit that would not fit in memory, before any learner starts."""
-        arms, causes, cells = len(self._cohort.arms), len(self._cohort.causes), len(self._stage.grid)
-        one_hazard = precision(len(self._cohort)).itemsize * arms * cells
-        learning = max(
-            one_hazard * len(process.library) + learner.bytes_per_subject(process.risk_set.sample)
-            for process in self._processes
-            if process.kind is not Kind.TREATMENT
-            for learner in process.library.values()
-        )
-        rows, stored = max(len(process.risk_set.rows) for process in self._processes), one_hazard * (causes + 1)
-        targeting = targeting_bytes(one_hazard, causes, self._stage.targets)
-        what = f"{rows:,} rows x {cells} cells x {arms} arms x {causes} causes"
-        advice = "Use fewer cells, target times, learners or HAL bases, or a sample of the rows."
-        check_memory(rows * (stored * splits_to_come + max(learning, targeting)), what, advice)
+    def learning_bytes(self) -> float:
+        """Return the memory that the largest super learner will take."""
+        number, found = precision(len(self._cohort)).itemsize * len(self._cohort.arms), [0.0]
+        for process in self._processes:
+            if process.kind is not Kind.TREATMENT:
+                sample, spans = process.risk_set.sample, process.risk_set.spans
+                entries = len(sample) * len(self._stage.grid) if spans is None else int(spans.count.sum())
+                fitting = max(learner.bytes_per_subject(sample) for learner in process.library.values())
+                # Each learner has its predictions, and spans have some indices for each entry.
+                found.append(len(sample) * fitting + entries * (number * len(process.library) + 64 * bool(spans)))
+        return max(found)
 
     def fit(self) -> dict[Regime, RegimeFit]:
         """Fit every process, and return the nuisances under each regime."""
@@ -263,38 +298,48 @@ class _ObservedModels:
                 for fit in fits.values():
                     fit.read(process, increments)
                 del increments
+        learning = Learning(
+            library=self._stage.libraries.regression or {},
+            cross_fit=bool(self._settings.cross_fit),
+            ensemble=self._settings.ensemble,
+            folds=crossed_folds(self.risk_sets.folds, self.risk_sets.rank, self._cohort.cluster),
+            cluster=self._cohort.cluster,
+        )
         for regime, fit in fits.items():
-            self._record.regressions.append(fit.regress(self._regression))
+            fit.regress(learning, self._stage.periods)
+            self._record.regressions.append(fit.regression)
             if isinstance(regime, Clone) and regime in propensities:
                 fit.propensity = propensities[regime][:1]
             else:
                 fit.read_propensity(self._baseline_propensity(fit, propensities.get(None)))
         return fits
 
-    def _super_learner(self, task: Task, sampling: Sampling) -> SuperLearner:
-        return SuperLearner(task, sampling, self._settings.cross_fit, self._settings.ensemble, self._progress)
-
     def _predictions(self, process: Process, task: Task) -> Tensor:
-        predicted, candidates, rows = self._super_learner(task, process.risk_set.sampling).fit(process.library)
+        settings, sampling = self._settings, process.risk_set.sampling
+        learner = SuperLearner(task, sampling, settings.cross_fit, settings.ensemble, self._progress)
+        predicted, candidates, rows = learner.fit(process.library)
         self._record.candidates[process.name], self._record.learner_rows[process.name] = candidates, rows
         return predicted
 
-    def _regression(self, task: Task, sampling: Sampling) -> tuple[Tensor, list[Candidate], list[dict[str, Any]]]:
-        library: Library = self._stage.libraries.regression or {}
-        return self._super_learner(task, sampling).fit(library)
-
     def _hazard(self, process: Process, propensity: Tensor | None) -> Tensor:
-        """Fit one hazard, and return its increments [arm, row, cell]."""
+        """Fit one hazard, and return its increments."""
         risk_set, record = process.risk_set, self._record
         # Counting-process rows are many, and on them, as at a change of arm, a tie can have a large probability.
         is_change = process.kind in (Kind.DEVIATION, Kind.CHANGE, Kind.FINAL_PERIOD)
-        has_history = is_change or bool(self.risk_sets.pieces.start.any())
-        task = HazardTask(process.name, risk_set.sample, precision(len(self._cohort)), process.is_event, has_history)
+        has_history = is_change or bool(self.risk_sets.own_rows.start.any())
+        dtype = precision(len(self._cohort))
+        task = HazardTask(process.name, risk_set.sample, dtype, process.is_event, has_history, risk_set.spans)
+        for clock in risk_set.sample.layout.clocks:
+            record.notes.add(
+                f"{process.name}: its rate depends on the time since the last '{clock.trigger}', so its learners were "
+                f"given bands of that time, which end at {', '.join(f'{edge:.3g}' for edge in clock.edges)}.",
+                "routine",
+            )
         increments = self._predictions(process, task)
         if propensity is not None and process.is_event and self._learnt_confounding and self._is_stretched(process):
             record.stretches[process.name] = stretch(increments, task, propensity[:, risk_set.subjects])
         record.calibration += calibration_rows(task, increments)
-        capped = int((increments.amax(2) >= LARGEST_INCREMENT).any(0).sum())
+        capped = task.capped(increments)
         # The hazard of entry is meant to grow without bound.
         if capped and process.kind is not Kind.ENTRY:
             whose = "subjects'" if len(risk_set.rows) == len(self._cohort) else "rows'"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -11,16 +11,26 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort, cohort_from_content, cohort_to_content
-from torchtmle.data.history import Rows, rows_of
+from torchtmle.data.history import Rows
 from torchtmle.data.notes import Doubt, Notes
 from torchtmle.errors import ConfigError
+from torchtmle.learners import HistoryRegression
 from torchtmle.nuisances.library import Libraries
-from torchtmle.nuisances.sequential_regression import Regression
+from torchtmle.nuisances.sequential_regression import (
+    Learning,
+    SequentialRegression,
+    WindowFit,
+    with_regressions,
+)
 from torchtmle.nuisances.super_learner import Candidate
+from torchtmle.survival.censoring_path import RateChanges
 from torchtmle.survival.features import Layout
 from torchtmle.survival.grid import Grid
+from torchtmle.survival.periods import Periods
 from torchtmle.survival.timeline import Timeline
+from torchtmle.survival.triggers import Clock
 
 # The keys of the stored format, and the fields that they hold.
 _TENSORS = {
@@ -30,7 +40,7 @@ _TENSORS = {
     "deviation_loss": "deviation_hazards",
     "propensity": "propensity",
 }
-_PLAIN = ("folds", "diagnostics", "config")
+_PLAIN = ("folds", "diagnostics", "config", "time_step")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,29 +53,29 @@ class EntryHazard:
 
 @dataclass(frozen=True, eq=False)
 class Models:
-    """The fitted models that predict for new subjects: the learners by process, and the first window's regression."""
+    """The fitted models that predict for new subjects: the learners and the second time scales, by process."""
 
     candidates: dict[str, list[Candidate]]
-    regression: Regression | None
+    clocks: dict[str, tuple[Clock, ...]]
     layout: Layout
     libraries: Libraries
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InitialFit:
-    """The initial estimates of every subject's nuisances. `Nuisances` is the user's view, and explains the other
-    fields.
+    """The initial estimates of every subject's nuisances. `Nuisances` is the user's view of them.
 
     Attributes
     ----------
     event_hazards
         [arm, subject, cause, cell]: the cause-specific hazards given the baseline covariates, had nobody been censored.
-    later_hazards
-        For each window but the first, [subject, cause, cell]: the hazards of those who reach it, given their history
-        at its start and under their own arm. The cells before the window hold 0.
+    regressions
+        With several windows: their hazards and the regressions that link them, once for each strategy or else once.
     censoring_hazards
         [arm, subject, cell]: the hazard of censoring between visits, natural or artificial, along
         each subject's own history.
+    rate_changes, time_step
+        How that hazard varies within cells under the own arm; and the unit to which times are rounded, or 0.
     censoring_at_visits
         [arm, visit]: the censoring hazard at visits, as minus the log of the probability of going on past each.
     deviation_hazards
@@ -87,11 +97,13 @@ class InitialFit:
     grid: Grid
     timeline: Timeline
     event_hazards: Tensor
-    later_hazards: list[Tensor]
     censoring_hazards: Tensor
     censoring_at_visits: Tensor
     propensity: Tensor
     notes: Notes
+    regressions: tuple[SequentialRegression, ...] = ()
+    rate_changes: RateChanges = field(default_factory=RateChanges.none)
+    time_step: float = 0.0
     deviation_hazards: Tensor | None = None
     entry: EntryHazard | None = None
     folds: np.ndarray | None = None
@@ -132,17 +144,16 @@ class InitialFit:
         return self.censoring_at_visits.cpu().numpy()[self.cohort.arm[subject], np.arange(len(subject))]
 
     def take(self, subjects: np.ndarray, cohort: Cohort) -> InitialFit:
-        """Return this split's predictions for the `subjects`, who make up `cohort`."""
+        """Return this split's predictions for the `subjects`, who make up `cohort`. Clones come one after another."""
         timeline, (visits, visit_rows) = self.timeline, self.timeline.visits.take(subjects)
         return InitialFit(
             cohort=cohort,
             grid=self.grid,
             timeline=Timeline(timeline.starts, timeline.windows.take(subjects)[0], visits),
             event_hazards=self.event_hazards[:, subjects],
-            later_hazards=[
-                hazard[rows_of(timeline.subjects(window), subjects)[0]]
-                for window, hazard in enumerate(self.later_hazards, 1)
-            ],
+            regressions=tuple(one.take(subjects[: len(subjects) // len(self.regressions)]) for one in self.regressions),
+            rate_changes=self.rate_changes.take(subjects),
+            time_step=self.time_step,
             censoring_hazards=self.censoring_hazards[:, subjects],
             censoring_at_visits=self.censoring_at_visits[:, visit_rows],
             propensity=self.propensity[:, subjects],
@@ -166,6 +177,55 @@ class InitialFit:
 
         return grid, on_grid
 
+    def for_targets(self, times: np.ndarray, whole_curves: bool, device: torch.device) -> InitialFit:
+        """Return this split with regressions that carry the targets at these `times`, as `Periods.of` chooses them.
+
+        If those are not the ones that were fitted, the regressions are fitted again. No hazard learner is.
+        """
+        if not (self.regressions or len(self.rate_changes.time)):
+            return self
+        grid, on_grid = self.refined(times, device)
+        moved = self if np.array_equal(grid.end, self.grid.end) else self._on(grid, on_grid)
+        periods = Periods.of(moved.grid, len(self.cohort.causes), times, whole_curves or self.cohort.enters_late)
+        if all(
+            len(x.windows) == 1 or (x.periods and np.array_equal(x.periods.of_cell, periods.of_cell))
+            for x in moved.regressions
+        ):
+            return moved
+        regressions = [one.carrying(periods) for one in moved.regressions]
+        if not regressions[0].learning:
+            return replace(moved, regressions=tuple(regressions))
+        # A ratio keeps whatever the user has put in place of the hazards.
+        before, after = on_grid(_from_baseline(self.regressions)), _from_baseline(regressions)
+        hazards = after * torch.where(before > 0, quotient(moved.event_hazards, before), 1.0)
+        tables = {
+            name: with_regressions(x, regressions) if name == "learners" else x for name, x in self.diagnostics.items()
+        }
+        return replace(moved, regressions=tuple(regressions), event_hazards=hazards, diagnostics=tables)
+
+    def _on(self, grid: Grid, on_grid: Callable[[Tensor], Tensor]) -> InitialFit:
+        """Return this split on a `grid` from `refined`."""
+        censoring, own = on_grid(self.censoring_hazards).clone(), (self.cohort.arm.copy(), np.arange(len(self.cohort)))
+        for cell in np.flatnonzero(self.grid.splits_a_cell(grid.end)):
+            excess = censoring.new_tensor(self.rate_changes.beyond_even(self.grid, grid.end[cell], len(self.cohort)))
+            censoring[(*own, cell)] += excess
+            if cell + 1 < len(grid):
+                censoring[(*own, cell + 1)] -= excess
+        return replace(
+            self,
+            grid=grid,
+            event_hazards=on_grid(self.event_hazards),
+            censoring_hazards=censoring.clamp_min_(0),
+            deviation_hazards=None if self.deviation_hazards is None else on_grid(self.deviation_hazards),
+            regressions=tuple(one.on(grid, on_grid) for one in self.regressions),
+        )
+
+
+def _from_baseline(regressions: Sequence[SequentialRegression]) -> Tensor:
+    """Return the event hazards that the `regressions` imply. A strategy's have one arm, the one that it assigns."""
+    hazards = [(one.from_baseline(), one.assigned) for one in regressions]
+    return torch.cat([x if arm is None else x[arm.copy(), np.arange(len(arm))][None] for x, arm in hazards], 1)
+
 
 def initial_to_content(initial: InitialFit) -> dict[str, Any]:
     """Return plain content for an archive."""
@@ -180,7 +240,8 @@ def _split_to_content(initial: InitialFit) -> dict[str, Any]:
     tensors = {key: getattr(initial, name) for key, name in _TENSORS.items()}
     content: dict[str, Any] = {key: tensor.cpu().numpy() for key, tensor in tensors.items() if tensor is not None}
     content |= {name: getattr(initial, name) for name in _PLAIN} | initial.notes.to_content()
-    content["later_hazards"] = [hazard.cpu().numpy() for hazard in initial.later_hazards]
+    content["regressions"] = [_regression_to_content(one) for one in initial.regressions]
+    content["rate_changes"] = vars(initial.rate_changes)
     if initial.entry is not None:
         content["entry"] = {"grid": vars(initial.entry.grid), "hazard": initial.entry.hazard.cpu().numpy()}
     return content | {"doubts": [asdict(doubt) for doubt in initial.doubts]}
@@ -193,17 +254,49 @@ def initial_from_content(content: dict[str, Any]) -> InitialFit:
     cohort = cohort_from_content(content["data"])
     source = cohort_from_content(content["source"]) if "source" in content else None
     first, *others = (
-        InitialFit(cohort=cohort, source=source, grid=grid, timeline=timeline, **_split_fields(one))
+        InitialFit(cohort=cohort, source=source, grid=grid, timeline=timeline, **_split_fields(one, grid))
         for one in (content, *content["repeats"])
     )
     return replace(first, repeats=tuple(others))
 
 
-def _split_fields(content: dict[str, Any]) -> dict[str, Any]:
+def _split_fields(content: dict[str, Any], grid: Grid) -> dict[str, Any]:
     fields: dict[str, Any] = {name: torch.from_numpy(content[key]) for key, name in _TENSORS.items() if key in content}
-    fields |= {name: content[name] for name in _PLAIN} | {
-        "later_hazards": list(map(torch.from_numpy, content["later_hazards"]))
-    }
+    fields |= {name: content[name] for name in _PLAIN} | {"rate_changes": RateChanges(**content["rate_changes"])}
+    fields["regressions"] = tuple(_regression_from_content(one, grid) for one in content["regressions"])
     if "entry" in content:
         fields["entry"] = EntryHazard(Grid(**content["entry"]["grid"]), torch.from_numpy(content["entry"]["hazard"]))
     return fields | {"notes": Notes.from_content(content), "doubts": tuple(Doubt(**one) for one in content["doubts"])}
+
+
+def _regression_to_content(regression: SequentialRegression) -> dict[str, Any]:
+    learning, periods = regression.learning, regression.periods
+    return {
+        "windows": [
+            {name: x.cpu().numpy() if isinstance(x, Tensor) else x for name, x in vars(window).items()}
+            for window in regression.windows
+        ],
+        "branch": regression.branch,
+        "assigned": regression.assigned,
+        "learning": learning and vars(learning) | {"library": {name: x.terms for name, x in learning.library.items()}},
+        "periods": periods and periods.of_cell,
+    }
+
+
+def _regression_from_content(content: dict[str, Any], grid: Grid) -> SequentialRegression:
+    def stored(name: str, value: Any) -> Any:
+        return torch.from_numpy(value) if isinstance(value, np.ndarray) and name != "subjects" else value
+
+    windows = [WindowFit(**{name: stored(name, x) for name, x in one.items()}) for one in content["windows"]]
+    learning, of_cell = content["learning"], content["periods"]
+    if learning is not None:
+        library = {name: HistoryRegression(terms) for name, terms in learning["library"].items()}
+        learning = Learning(**learning | {"library": library})
+    return SequentialRegression(
+        grid=grid,
+        windows=windows,
+        branch=content["branch"],
+        assigned=content["assigned"],
+        learning=learning,
+        periods=None if of_cell is None else Periods(grid, of_cell, windows[0].hazard.shape[2]),
+    )

@@ -19,12 +19,11 @@ from torchtmle.errors import ConfigError, DataError, suggests_keywords
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of, data_of
 from torchtmle.nuisances.initial import InitialFit, Models, initial_to_content
 from torchtmle.nuisances.processes import hazard_processes
-from torchtmle.nuisances.sequential_regression import regressors
-from torchtmle.nuisances.super_learner import ENSEMBLE, Candidate, mix
+from torchtmle.nuisances.super_learner import ENSEMBLE, Candidate
 from torchtmle.nuisances.supplied import supplied_fit
 from torchtmle.nuisances.tasks import hazard_terms, predict_by_arm
 from torchtmle.storage.archive import write_archive
-from torchtmle.survival.curves import CellCurves, to_probabilities, within_one
+from torchtmle.survival.curves import CellCurves, to_hazards, within_one
 from torchtmle.survival.features import Layout
 from torchtmle.survival.risk_sets import RiskSets
 from torchtmle.survival.timeline import Timeline
@@ -43,7 +42,9 @@ class Nuisances:
     event_hazards, censoring_hazards
         [arm, subject, cause, cell] and [arm, subject, cell]: the cause-specific hazards and the hazard of censoring, as
         increments in intervals and as probabilities at atoms.
-        For strategies the subjects come once for each, and arm 0 has those who follow at time 0.
+        With several windows, the event hazards after the first are exact for the target times, and between those they
+        have the shape of the arm's mean hazard. For strategies the subjects come once for each, and arm 0 has those who
+        follow at time 0.
     propensity
         [arm, subject], before weight truncation.
     folds
@@ -141,14 +142,13 @@ def predict_risks(initial: InitialFit, frame: pd.DataFrame, times: np.ndarray) -
     for place, cause in enumerate(causes):
         fitted = [one for one in models.candidates[f"event {cause}"] if one.weight]
         own = torch.stack([one.weight * _average(one, layout, covariates, cells) for one in fitted]).sum(0).double()
-        increments.append(to_probabilities(own, initial.grid) if place < len(initial.cohort.terminal) else own)
-    hazard = torch.stack(increments, 2)
-    if models.regression is not None:
-        first = initial.timeline.first_cells(initial.grid)[1]
-        for arm, own in enumerate(hazard):
-            arms = torch.full((len(own),), arm, device=own.device)
-            own[..., first:] = models.regression.predict(regressors(covariates, own[..., :first]), arms)
-    return CellCurves(within_one(on_grid(hazard), grid), grid, causes).risks(times).cpu().numpy()
+        increments.append(to_hazards(own, initial.grid) if place < len(initial.cohort.terminal) else own)
+    hazard = within_one(on_grid(torch.stack(increments, 2)), grid)
+    for regression in initial.for_targets(checked_times(times), False, hazard.device).regressions:
+        own = regression.cells[0].stop
+        for arm, continued in enumerate(hazard if regression.first and own < len(grid) else []):
+            continued[..., own:] = regression.continued(arm, covariates, continued[..., :own])
+    return CellCurves(hazard, grid, causes).risks(times).cpu().numpy()
 
 
 def fresh_losses(initial: InitialFit, fresh: Cohort) -> pd.DataFrame:
@@ -168,6 +168,8 @@ def fresh_losses(initial: InitialFit, fresh: Cohort) -> pd.DataFrame:
         rank=np.arange(len(fresh)),
         seed=0,
         device=initial.propensity.device,
+        has_lags=False,
+        clocks=dict(models.clocks),
     )
     rows = []
     for process in hazard_processes(risk_sets, models.libraries):
@@ -176,7 +178,7 @@ def fresh_losses(initial: InitialFit, fresh: Cohort) -> pd.DataFrame:
             continue
         covariates, cells = sample.features[:, sample.layout.indicators :], len(sample.follow_up.grid)
         terms = [hazard_terms(_average(one, sample.layout, covariates, cells), sample) for one in fitted]
-        ensemble = mix(terms, covariates.new_tensor([one.weight for one in fitted])).loss()
+        ensemble = terms[0].mixed(terms, covariates.new_tensor([one.weight for one in fitted])).loss()
         losses = {one.name: own.loss() for one, own in zip(fitted, terms, strict=True)} | {ENSEMBLE: ensemble}
         for name, loss in losses.items():
             mean, se = sampling.mean_and_se(loss.cpu().numpy())

@@ -55,7 +55,7 @@ class Process:
     regime
         The one strategy that the process concerns, if it does not concern them all.
     baseline
-        For treatment, the subjects with the outcome to be classified as their arm.
+        For a propensity score: the cohort whose `arm` is the label to predict, the baseline arm or adherence at entry.
     """
 
     kind: Kind
@@ -157,10 +157,11 @@ def _censoring(kind: Kind, name: str, censored: np.ndarray, risk_sets: RiskSets,
         happens = is_exit & censored[visits.subject]
         for occasion, chosen in risk_sets.by_occasion((visits.start > cohort.origin) & ~has_deviated).items():
             if happens[chosen].any():
-                risk_set = _with_levels(risk_sets.at_moments(visits, chosen, happens[chosen]))
-                processes.append(Process(kind, f"{name} at {occasion}", risk_set, library, at_visits=True))
+                whole_name = f"{name} at {occasion}"
+                risk_set = _with_levels(risk_sets.bernoulli_trials(whole_name, visits, chosen, happens[chosen]))
+                processes.append(Process(kind, whole_name, risk_set, library, at_visits=True))
     if any_between or not at_visit.any():
-        processes.append(Process(kind, name, risk_sets.between_visits(censored), library))
+        processes.append(Process(kind, name, risk_sets.between_visits(name, censored), library))
     return processes
 
 
@@ -177,21 +178,21 @@ def _changes_of_arm(risk_sets: RiskSets, library: Library) -> list[Process]:
         at_risk = (visits.start > cohort.origin) & (before != arm) & ((after == before) | (after >= arm))
         for occasion, chosen in risk_sets.by_occasion(at_risk & (visits.start < cohort.time[visits.subject])).items():
             if visits[chosen[after[chosen] == arm]].among(changes).any():
-                risk_set = _with_levels(risk_sets.at_moments(visits, chosen, after[chosen] == arm, before=True))
-                processes.append(Process(Kind.CHANGE, f"{name} at {occasion}", risk_set, library, arm, at_visits=True))
+                whole_name, happens = f"{name} at {occasion}", after[chosen] == arm
+                risk_set = _with_levels(risk_sets.bernoulli_trials(whole_name, visits, chosen, happens, before=True))
+                processes.append(Process(Kind.CHANGE, whole_name, risk_set, library, arm, at_visits=True))
         if not changes.among(visits)[switches["arm"] == arm].all():
-            processes.append(Process(Kind.CHANGE, name, risk_sets.changes_between_visits(arm), library, arm))
+            processes.append(Process(Kind.CHANGE, name, risk_sets.changes_between_visits(name, arm), library, arm))
     return processes
 
 
 def _final_period(risk_sets: RiskSets, clone: Clone, library: Library) -> Process:
     """Return the process of changing arm in the final period before a deadline, given the history at its start."""
-    cases, moments = (
-        clone.adherence.final_period,
-        Rows(clone.adherence.final_period.subject, clone.adherence.final_period_start),
-    )
-    rows = risk_sets.timeline.visits.union(moments)
-    risk_set = replace(risk_sets, visit_times=np.array([risk_sets.grid.horizon])).at_moments(
+    cases = clone.adherence.final_period
+    moments = Rows(clone.adherence.final_period.subject, clone.adherence.final_period_start)
+    rows, name = risk_sets.timeline.visits.union(moments), f"change in the final period of {clone.adherence.name}"
+    risk_set = replace(risk_sets, visit_times=np.array([risk_sets.grid.horizon])).bernoulli_trials(
+        name,
         rows,
         rows.latest(moments.subject, moments.start),
         np.isfinite(cases.changed_at),
@@ -200,7 +201,6 @@ def _final_period(risk_sets: RiskSets, clone: Clone, library: Library) -> Proces
     if is_known(library):
         # This probability is conditional on living through the period, which no known hazard of treatment is.
         library = {"ProportionalHazard": ProportionalHazard(ridge=2.0)}
-    name = f"change in the final period of {clone.adherence.name}"
     return Process(Kind.FINAL_PERIOD, name, risk_set, library, regime=clone)
 
 

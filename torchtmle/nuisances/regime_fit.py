@@ -8,25 +8,27 @@ of the probability of adhering and of remaining uncensored.
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.compute.numerics import blocks, precision
+from torchtmle.compute.numerics import blocks, precision, quotient, take_along_last
 from torchtmle.data.history import Rows
 from torchtmle.nuisances.initial import EntryHazard
 from torchtmle.nuisances.processes import Kind, Process
-from torchtmle.nuisances.sequential_regression import Learn, SequentialRegression
-from torchtmle.regimes.emulation import Clone, Regime, TargetTrial, shares_of_cells
+from torchtmle.nuisances.sequential_regression import Learning, SequentialRegression, WindowFit
+from torchtmle.regimes.emulation import ADHERES, Clone, Regime, TargetTrial, shares_of_cells
 from torchtmle.regimes.strategies import FREE
-from torchtmle.survival.curves import to_probabilities
+from torchtmle.survival.censoring_path import RateChanges
+from torchtmle.survival.curves import to_hazards
 from torchtmle.survival.follow_up import FollowUp
 from torchtmle.survival.grid import Grid
+from torchtmle.survival.periods import Periods
 from torchtmle.survival.risk_sets import RiskSet, RiskSets
-from torchtmle.survival.timeline import Timeline
+from torchtmle.survival.spans import Spans
+from torchtmle.survival.timeline import Timeline, cells_of_windows
 
 # This stands for minus the log of a probability of 0.
 _IMPOSSIBLE = 50.0
@@ -41,8 +43,13 @@ class RegimeFit:
     def __init__(self, regime: Regime, risk_sets: RiskSets, grid: Grid) -> None:
         self.regime, self.folds, self._risk_sets = regime, risk_sets.folds, risk_sets
         cohort, timeline, self._grid = regime.cohort, regime.timeline, grid
+        # The cell of the fitted models that holds each cell of the grid that all regimes share, and its share of that.
         shares = shares_of_cells(risk_sets.grid, grid)
-        self._shares = None if np.array_equal(shares, np.eye(len(grid))) else shares
+        self._parent, self._share = (
+            torch.as_tensor(x, device=risk_sets.device) for x in (shares.argmax(0), shares.max(0))
+        )
+        self._is_same_grid = np.array_equal(shares, np.eye(len(grid)))
+        self._cells = cells_of_windows(timeline.starts, grid)
         self._baseline = Rows.at_baseline(len(cohort))
         shape = (*regime.assigned(self._baseline).shape, len(self._grid))
         # Increments of the cumulative hazard of censoring between visits, whether natural or artificial.
@@ -52,16 +59,17 @@ class RegimeFit:
         self.deviation_hazards = torch.zeros_like(self._censoring) if can_deviate else None
         # Each window's event hazards in its own cells. After the first, a subject has only the branch that it follows.
         self._within = [
-            self._censoring.new_zeros(1 if k else shape[0], len(timeline.subjects(k)), len(cohort.causes), end - first)
-            for k, (first, end) in enumerate(pairwise(timeline.first_cells(self._grid)))
+            self._censoring.new_zeros(1 if k else shape[0], len(rows), len(cohort.causes), cells.stop - cells.start)
+            for k, (rows, cells) in enumerate(zip(timeline.rows_by_window, self._cells, strict=True))
         ]
+        self.rate_changes = RateChanges.none()
         self.propensity: Tensor
         self.entry: EntryHazard | None = None
         if isinstance(regime, Clone):
             self._demand_changes(regime)
 
     def read(self, process: Process, increments: Tensor) -> None:
-        """Take in a hazard's predicted `increments` [arm, row of the process, cell]."""
+        """Take in a hazard's predicted `increments`, as `HazardTask` gives them."""
         if process.is_event:
             self._read_event(process, increments)
         elif process.kind is Kind.ENTRY:
@@ -79,42 +87,81 @@ class RegimeFit:
         assigned = propensity.new_tensor(self.regime.assigned(self._baseline), dtype=torch.long)
         self.propensity = propensity.gather(0, assigned.clamp_min(0)).masked_fill(assigned == FREE, 1.0)
 
-    def regress(self, learn: Learn) -> SequentialRegression:
-        """Continue each window's event hazards to the horizon, by sequential regression."""
-        regression = SequentialRegression(self.regime, self._risk_sets, self._grid, self.censoring_at_visits, learn)
-        self.event_hazards, self.later_hazards = regression.run(self._within)
-        self.censoring_hazards = to_probabilities(self._censoring, self._grid)
-        return regression
+    def regress(self, learning: Learning, periods: Periods) -> None:
+        """Link the windows by sequential regression, which gives the event hazards from baseline."""
+        timeline, windows = self.regime.timeline, []
+        history, weight = self._regressors()
+        for start, rows, hazard in zip(timeline.starts.tolist(), timeline.rows_by_window, self._within, strict=True):
+            subjects = timeline.windows.subject[rows]
+            windows.append(
+                WindowFit(start=start, subjects=subjects, hazard=hazard, history=history[rows], weight=weight[rows])
+            )
+        self.regression = SequentialRegression(
+            grid=self._grid, windows=windows, branch=self.regime.branch, learning=learning
+        )
+        if len(windows) > 1:
+            self.regression = self.regression.carrying(periods)
+        self.event_hazards = self.regression.from_baseline()
+        self.censoring_hazards = to_hazards(self._censoring, self._grid)
 
     def fields(self) -> dict[str, Any]:
         """Return the fields of an `InitialFit` in which this regime's branches are the arms."""
-        names = ("event_hazards", "later_hazards", "censoring_hazards", "censoring_at_visits", "deviation_hazards")
-        return {name: getattr(self, name) for name in (*names, "propensity", "entry", "folds")}
+        names = ("event_hazards", "censoring_hazards", "censoring_at_visits", "rate_changes", "deviation_hazards")
+        regressions = (self.regression,) if len(self.regression.windows) > 1 else ()
+        return {name: getattr(self, name) for name in (*names, "propensity", "entry", "folds")} | {
+            "regressions": regressions
+        }
 
-    def _on_grid(self, increments: Tensor) -> Tensor:
-        """Move `increments` [..., cell] from the grid of the fitted models to the grid that all regimes share."""
-        return increments if self._shares is None else increments @ increments.new_tensor(self._shares)
+    def _regressors(self) -> tuple[Tensor, Tensor]:
+        """Return H_k [row, column] for the rows of the windows, and each row's weight in the regression on it.
+
+        A strategy's arm at the start of the window is part of H_k. Those who go on past a visit within a window stand
+        for the ones who are censored there, and so have an inverse probability of censoring weight.
+        """
+        regime, risk_sets, cohort = self.regime, self._risk_sets, self.regime.cohort
+        visits, windows = regime.timeline.visits, regime.timeline.windows
+        history = self._censoring.new_zeros(len(windows), 0)
+        if len(regime.timeline.starts) > 1:
+            history = history.new_tensor(risk_sets.event_covariates(windows))
+            if isinstance(regime, Clone):
+                history = risk_sets.layout.features(torch.as_tensor(regime.arms(windows)[0]), history)
+        hazard = self.censoring_at_visits.cpu().numpy()[regime.branch[visits.subject], np.arange(len(visits))]
+        row = windows.latest(visits.subject, visits.start)
+        within = np.bincount(row, hazard * (visits.start > windows.start[row]), len(windows))
+        inverse = np.exp(within.clip(max=-np.log(risk_sets.cohort.default_bound)))
+        entry, end = cohort.entry[windows.subject], regime.timeline.end_of_window(windows.start)
+        has_entered = (entry < end) | (entry == cohort.origin)
+        return history, self.censoring_at_visits.new_tensor(cohort.weight[windows.subject] * inverse * has_entered)
+
+    def _in_cells(self, increments: Tensor, spans: Spans | None, arms: Tensor, place: Tensor, cells: slice) -> Tensor:
+        """Read the rows `place` under `arms` [branch, row], in some `cells` of the shared grid: [branch, row, cell]."""
+        if spans is not None:
+            every = torch.arange(len(self._grid), device=place.device)[cells]
+            return self._at(increments, spans, arms[..., None], place[:, None], every)
+        picked = _under(increments, arms, place)
+        if self._is_same_grid:
+            return picked[..., cells]
+        return take_along_last(picked, self._parent[cells]) * self._share[cells].to(picked)
 
     def _read_event(self, process: Process, increments: Tensor) -> None:
         """Give each window the hazard under the arm that is assigned at its start."""
-        regime, timeline, follow_up = (
-            self.regime,
-            self.regime.timeline,
-            replace(process.risk_set.sample.follow_up, grid=self._grid),
-        )
-        rows = timeline.windows
-        arms, place, chosen = regime.arms(rows), process.risk_set.place_of(rows), np.ones(len(rows), dtype=bool)
+        regime, risk_set, rows = self.regime, process.risk_set, self.regime.timeline.windows
+        arms, place, chosen = regime.arms(rows), risk_set.place_of(rows), np.ones(len(rows), dtype=bool)
         if process.kind is Kind.FREE_EVENT:
             # This hazard averages over the changes of arm since the start of one of the observed data's windows.
             chosen = (regime.assigned(rows)[0] == FREE) & np.isin(rows.start, regime.observed.timeline.starts)
-        cells = pairwise(timeline.first_cells(self._grid))
-        for start, hazard, (first, end) in zip(timeline.starts, self._within, cells, strict=True):
-            inside = np.flatnonzero(rows.start == start)
-            arm = arms[regime.branch[rows.subject[inside]], inside][None] if start else arms[:, inside]
-            for part in blocks(len(inside), len(arm) * len(self._grid)):
-                predicted = follow_up.as_hazard(self._on_grid(_under(increments, arm[:, part], place[inside[part]])))[
-                    ..., first:end
-                ]
+        for inside, hazard, cells in zip(regime.timeline.rows_by_window, self._within, self._cells, strict=True):
+            arm = (
+                arms[:, inside]
+                if hazard is self._within[0]
+                else arms[regime.branch[rows.subject[inside]], inside][None]
+            )
+            follow_up = replace(risk_set.sample.follow_up, grid=self._grid.part(cells))
+            for part in blocks(len(inside), hazard[:, 0, 0].numel()):
+                predicted = self._in_cells(
+                    increments, risk_set.spans, place.new_tensor(arm[:, part]), place[inside[part]], cells
+                )
+                predicted = follow_up.as_hazard(predicted)
                 if not chosen.all():
                     is_chosen = torch.as_tensor(chosen[inside[part], None], device=predicted.device)
                     predicted = torch.where(is_chosen, predicted, hazard[:, part, process.mark])
@@ -123,47 +170,71 @@ class RegimeFit:
     def _read_between_visits(self, process: Process, increments: Tensor) -> None:
         """Add a hazard of censoring along each subject's own rows.
 
-        A subject's last row holds to the end of its window, also past the exit, since the model variance asks what the
-        weight would have been. A change of arm censors only while the regime assigns another arm.
+        A change of arm censors only while the regime assigns another arm.
         """
-        regime, risk_sets, own = self.regime, self._risk_sets, process.risk_set.rows
-        rows, last = regime.split(risk_sets.pieces), regime.timeline.end_of_window(regime.cohort.time)
-        until = np.minimum.reduce(
-            [risk_sets.open_until(rows), risk_sets.timeline.end_of_window(rows.start), last[rows.subject]]
-        )
-        counts = rows.start < until
+        regime, risk_set = self.regime, process.risk_set
+        rows, last = regime.split(risk_set.rows), regime.timeline.end_of_window(regime.cohort.time)
+        source = risk_set.rows.latest(rows.subject, rows.start)
+        until = np.minimum.reduce([rows.until(), risk_set.until[source], last[rows.subject]])
+        counts = (source >= 0) & (risk_set.rows.subject[source] == rows.subject) & (rows.start < until)
         if process.kind is Kind.CHANGE:
             counts &= ~np.isin(regime.assigned(rows)[0], [FREE, process.mark])
-            counts &= risk_sets.pieces.among(own)[risk_sets.pieces.latest(rows.subject, rows.start)]
-        rows, device = rows[counts], increments.device
-        spans = FollowUp.between(self._grid, rows.start, until[counts], np.zeros_like(rows.subject), device)
-        spans, subject = spans.to(increments.dtype), torch.as_tensor(rows.subject, device=device)
-        arms, place, totals = regime.arms(rows), process.risk_set.place_of(rows), [self._censoring]
+        rows, until, place = rows[counts], until[counts], risk_set.place[source[counts]]
+        at_risk = FollowUp.between(self._grid, rows.start, until, np.zeros_like(rows.subject), increments.device)
+        at_risk = at_risk.to(increments.dtype)
+        arms = place.new_tensor(regime.arms(rows))
+        subject = place.new_tensor(rows.subject)
+        totals = [self._censoring]
         if process.kind is not Kind.CENSORING and self.deviation_hazards is not None:
             totals.append(self.deviation_hazards)
-        for part in blocks(len(rows), len(arms) * len(self._grid)):
-            accrued = self._on_grid(_under(increments, arms[:, part], place[part])).mul_(spans[part].exposure())
+        for part in blocks(len(rows), len(arms) * len(self._grid), 2**18 if risk_set.spans is None else 2**22):
+            if risk_set.spans is None:
+                accrued = self._in_cells(increments, None, arms[:, part], place[part], slice(None))
+                accrued, index = accrued.mul_(at_risk[part].exposure()), subject[part]
+            else:
+                some = at_risk[part]
+                spans = Spans(some.start_cell, (some.cell - some.start_cell).clamp_min(0) + 1)
+                accrued = self._at(
+                    increments, risk_set.spans, spans.each(arms[:, part]), spans.each(place[part]), spans.cell
+                )
+                accrued = accrued.mul_(some.exposure_on(spans))
+                index = spans.each(subject[part] * len(self._grid)) + spans.cell
             for total in totals:
                 for branch, one in zip(total, accrued, strict=True):
-                    branch.index_add_(0, subject[part], one)
+                    branch.view(-1, *one.shape[1:]).index_add_(0, index, one)
+        if risk_set.spans is not None:
+            # The own arm's hazard is switched on at the start of each row, and off at its end.
+            own, width = arms[regime.branch[rows.subject], np.arange(len(rows))][None], self._grid.width
+            for time, cell, sign in ((rows.start, at_risk.start_cell, 1), (until, at_risk.cell, -1)):
+                increment = self._at(increments, risk_set.spans, own, place, cell)[0].double().cpu().numpy()
+                rate, inside = sign * quotient(increment, width[cell.cpu().numpy()]), self._grid.splits_a_cell(time)
+                self.rate_changes += RateChanges(rows.subject[inside], time[inside], rate[inside])
+
+    def _at(self, increments: Tensor, spans: Spans, arms: Tensor, place: Tensor, cells: Tensor) -> Tensor:
+        """Read the rows `place` under the `arms` in the shared grid's `cells`. The three are broadcast together."""
+        entry = spans.entry(place, cells if self._is_same_grid else self._parent.take(cells))
+        picked = increments.take(entry + arms * increments.shape[1])
+        return picked if self._is_same_grid else picked * self._share.take(cells).to(picked)
 
     def _read_at_visits(self, process: Process, increments: Tensor) -> None:
-        """Add minus the log of the probability of going on past each visit, as far as this process decides that."""
+        """Add minus the log of the probability of going on past each visit, as far as this process decides that.
+
+        Each of its rows has one entry in the `increments`.
+        """
         regime, risk_set = self.regime, process.risk_set
         visits = np.flatnonzero(regime.timeline.visits.among(risk_set.rows))
         rows = regime.timeline.visits[visits]
         place = risk_set.place_of(rows)
-        cell = risk_set.sample.follow_up.cell[place]
         if process.kind is Kind.CHANGE and isinstance(regime, Clone):
             before = self._risk_sets.cohort.arm_at(rows.subject, rows.start, before=True)
-            hazard, decided = increments[before, place, cell].double(), regime.adherence.decided(rows)
+            hazard, decided = increments[before, place].double(), regime.adherence.decided(rows)
             # The strategy forbids this change, demands it, or has no say. `_demand_changes` took a demanded change to
             # be impossible, which is undone here.
             is_forbidden = hazard.new_tensor((decided != FREE) & ((decided == before) | (decided > process.mark)))
             is_demanded = hazard.new_tensor(decided == process.mark) > 0
             hazard = torch.where(is_demanded, _minus_log_probability(hazard) - _IMPOSSIBLE, hazard * is_forbidden)[None]
         else:
-            hazard = increments[regime.arms(rows), place, cell]
+            hazard = increments[regime.arms(rows), place]
         self._add_at_visits(visits, hazard, is_deviation=process.kind is not Kind.CENSORING)
 
     def _demand_changes(self, clone: Clone) -> None:
@@ -177,7 +248,7 @@ class RegimeFit:
     def _read_final_period(self, clone: Clone, risk_set: RiskSet, increments: Tensor) -> None:
         """Divide, at each deadline, by the probability of having changed arm in the final period before it."""
         cases, sample, timeline = clone.adherence.final_period, risk_set.sample, clone.timeline
-        own_arm = increments[sample.layout.arm(sample.features), np.arange(len(sample)), 0]
+        own_arm = increments[sample.layout.arm(sample.features), np.arange(len(sample))]
         hazard, deadlines = _minus_log_probability(own_arm[risk_set.place].double()), Rows(cases.subject, cases.time)
         # A deadline that starts a window is the atom just before that window. Any other one is a visit.
         starts_window = np.isin(cases.time, timeline.starts)
@@ -199,15 +270,17 @@ class RegimeFit:
 
     def _read_entry(self, risk_set: RiskSet, increments: Tensor) -> None:
         grid, arms = risk_set.sample.follow_up.grid, self.regime.arms(self._baseline)
-        self.entry = EntryHazard(grid, to_probabilities(_under(increments, arms, risk_set.place), grid))
+        self.entry = EntryHazard(
+            grid, to_hazards(_under(increments, risk_set.place.new_tensor(arms), risk_set.place), grid)
+        )
         if self.regime.cohort.entry.max() - self._grid.origin <= grid.horizon:
             # Every entrant has entered by then.
             self.entry.hazard[..., -1] = 1.0
 
 
-def _under(increments: Tensor, arms: np.ndarray, place: Tensor) -> Tensor:
+def _under(increments: Tensor, arms: Tensor, place: Tensor) -> Tensor:
     """Pick from `increments` [arm, row, cell] the rows `place` under `arms` [branch, row]: [branch, row, cell]."""
-    picked = (place.new_tensor(arms) * increments.shape[1] + place).flatten()
+    picked = (arms * increments.shape[1] + place).flatten()
     return increments.flatten(0, 1).index_select(0, picked).unflatten(0, arms.shape)
 
 
@@ -216,29 +289,25 @@ def _minus_log_probability(increment: Tensor) -> Tensor:
     return -(-(-increment).expm1()).log().clamp_min(-_IMPOSSIBLE)
 
 
-def stacked_fields(trial: TargetTrial, fits: dict[Regime, RegimeFit], grid: Grid) -> dict[str, Any]:
+def stacked_fields(trial: TargetTrial, fits: dict[Regime, RegimeFit]) -> dict[str, Any]:
     """Return the fields of an `InitialFit` whose subjects are the clones of the `trial`, one strategy after another.
 
-    Targeting needs one set of windows for all. Where a window starts only for another strategy's sake, a clone's
-    hazards go on unchanged through it, and so its initial curves are the same as without that strategy.
+    Each clone keeps its own windows and regressions.
     """
     cohort, everyone = trial.stacked_cohort(), np.arange(len(trial.cohort))
-    starts = np.unique(np.concatenate([regime.timeline.starts for regime in fits]))
-    clones = []
-    for arm in trial.arms:
-        fit, own, (timeline, has_visit) = fits[arm.regime], arm.regime.timeline, arm.timeline(starts)
+    timelines, regressions, arrays, rate_changes = [], [], [], RateChanges.none()
+    for copy, arm in enumerate(trial.arms):
+        fit, (timeline, has_visit) = fits[arm.regime], arm.timeline()
         followed, visits = (arm.branch.copy(), everyone), np.flatnonzero(has_visit)
-        by_window, later = [fit.event_hazards[followed], *fit.later_hazards], []
-        for window, first in enumerate(timeline.first_cells(grid)[1:-1], 1):
-            source = int(own.window_of(starts[window]))
-            later.append(by_window[source][np.searchsorted(own.subjects(source), timeline.subjects(window))])
-            later[-1][..., :first] = 0
-        censoring = fit.censoring_hazards[followed]
-        clone = {"event_hazards": by_window[0], "censoring_hazards": censoring, "propensity": fit.propensity[followed]}
+        clone = {name: getattr(fit, name)[followed] for name in ("event_hazards", "censoring_hazards", "propensity")}
         clone["censoring_at_visits"] = fit.censoring_at_visits[arm.branch[timeline.visits.subject], visits]
-        clone["deviation_hazards"] = censoring * 0 if fit.deviation_hazards is None else fit.deviation_hazards[followed]
-        clones.append((timeline, later, clone | ({"entry": fit.entry.hazard[followed]} if fit.entry else {})))
-    timelines, later_hazards, arrays = zip(*clones, strict=True)
+        deviation = fit.deviation_hazards
+        clone["deviation_hazards"] = clone["censoring_hazards"] * 0 if deviation is None else deviation[followed]
+        arrays.append(clone | ({"entry": fit.entry.hazard[followed]} if fit.entry else {}))
+        timelines.append(timeline)
+        regressions.append(replace(fit.regression, assigned=arm.branch))
+        own = fit.rate_changes[arm.cohort.arm[fit.rate_changes.subject] == ADHERES]
+        rate_changes += replace(own, subject=own.subject + copy * len(everyone))
     joined = {name: torch.cat([one[name] for one in arrays]) for name in arrays[0]}
     # Those who never adhere are in arm 1, whose hazards no question reads.
     fields: dict[str, Any] = {name: torch.stack([one] * len(cohort.arms)) for name, one in joined.items()}
@@ -247,7 +316,8 @@ def stacked_fields(trial: TargetTrial, fits: dict[Regime, RegimeFit], grid: Grid
         "cohort": cohort,
         "source": trial.source,
         "timeline": Timeline.stacked(timelines, len(everyone)),
-        "later_hazards": [torch.cat(window) for window in zip(*later_hazards, strict=True)],
+        "regressions": tuple(regressions) if any(len(one.windows) > 1 for one in regressions) else (),
+        "rate_changes": rate_changes,
         "entry": fit.entry and EntryHazard(fit.entry.grid, fields["entry"]),
         "folds": np.concatenate([fits[arm.regime].folds for arm in trial.arms]),
     }

@@ -1,16 +1,14 @@
-"""Sequential regression, or iterated conditional expectations, for time-varying covariates (docs/method.md, equation
-19).
+"""Sequential regression, or iterated conditional expectations (docs/method.md, equation 19).
 
-A window's own hazards say what happens within it. What happens afterwards is M_k, the regression of the next window's
-curves on the history at this window's start. M_k is fitted as hazards, so that one regression serves every target and
-its curves are monotone and within range. Its pseudo-outcome is a subject's expected events and exposure from the next
-window on, and its loss is Poisson's.
+A window's hazards say what happens within it. What happens afterwards is M_k, the regression of the next window's
+expected outcome Q_k+1 on the history at this window's start. The outcome has a column for each target that is carried
+(survival/periods.py), so the cost does not grow with the number of cells ahead.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,202 +16,284 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot, pad
 
-from torchtmle.compute.numerics import quotient, take_along_last
+from torchtmle.compute.numerics import blocks, quotient, take_along_last
+from torchtmle.data.history import rows_of
 from torchtmle.data.sampling import Sampling
-from torchtmle.learners.history_regression import LogLinear, Outcomes
-from torchtmle.nuisances.library import LATER_OUTCOMES
-from torchtmle.nuisances.super_learner import Candidate
+from torchtmle.learners.history_regression import FittedRegression, Outcomes
+from torchtmle.nuisances.library import LATER_OUTCOMES, Library
+from torchtmle.nuisances.super_learner import SuperLearner
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT, RegressionTask
-from torchtmle.regimes.emulation import Clone, Regime
-from torchtmle.survival.curves import within_one
 from torchtmle.survival.grid import Grid
-from torchtmle.survival.linear import PlainCurves
-from torchtmle.survival.risk_sets import RiskSets
+from torchtmle.survival.linear import over_causes
+from torchtmle.survival.periods import Periods
+from torchtmle.survival.timeline import cells_of_windows
 
-# What is known now says most about the near future, so the pieces of time end at these shares of the horizon ahead.
-_PIECES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4)
-# Fits a library to a task, as `SuperLearner.fit` does.
-Learn = Callable[[RegressionTask, Sampling], tuple[Tensor, list[Candidate], list[dict[str, Any]]]]
+# This many survivors are added to each comparison with them, so that all odds are finite.
+_SLIVER = 1e-12
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WindowFit:
+    """The nuisances of the `subjects` who reach the window that begins at `start`.
+
+    The first window has each subject under every branch of the regime. Later ones have the subject's own alone.
+
+    Attributes
+    ----------
+    hazard
+        [branch, row, cause, cell]: the cause-specific hazards in the window's cells.
+    history, weight
+        [row, column] and [row]: H_k, and the weight in the regression on it.
+    later_outcome
+        [branch, row, column]: M_k, the expected outcome of those who are free of events at the window's end.
+    """
+
+    start: float
+    subjects: np.ndarray
+    hazard: Tensor
+    history: Tensor
+    weight: Tensor
+    later_outcome: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Learning:
+    """How each M_k is learnt: by a super learner of the `library`, on these `folds` and `cluster` [subject]."""
+
+    library: Library
+    cross_fit: bool
+    ensemble: str
+    folds: np.ndarray
+    cluster: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SequentialRegression:
+    """The windows of one regime, which `carrying` links by regressions from the last to the first.
+
+    Attributes
+    ----------
+    branch
+        [subject]: the branch of the regime that each subject follows.
+    assigned
+        [subject], for a strategy: the branch that it assigns.
+    learning
+        None for nuisances of earlier releases, whose windows have hazards up to the horizon in place of regressions.
+    periods, learner_rows, first
+        Once it is fitted: the targets that it carries, its rows in the table of learners, and the model of M_0.
+    """
+
+    grid: Grid
+    windows: list[WindowFit]
+    branch: np.ndarray
+    learning: Learning | None
+    assigned: np.ndarray | None = None
+    periods: Periods | None = None
+    learner_rows: list[dict[str, Any]] = field(default_factory=list)
+    first: Regression | None = None
+
+    @cached_property
+    def cells(self) -> list[slice]:
+        """The cells of each window."""
+        return cells_of_windows(np.array([window.start for window in self.windows]), self.grid)
+
+    def carrying(self, periods: Periods, last: Tensor | None = None) -> SequentialRegression:
+        """Fit the regressions for the outcome of these `periods`.
+
+        `last` [subject, category] is for an outcome that depends on the history of those who are free of events at the
+        horizon. Their rows add to 1, and those of all other subjects are 0.
+        """
+        windows, rows, model = list[WindowFit](), list[dict[str, Any]](), None
+        outcome = self.windows[0].weight.new_zeros(len(self.branch), periods.columns)
+        if last is not None:
+            outcome[:, -periods.last :] = last
+        for window, cells in zip(reversed(self.windows), reversed(self.cells), strict=True):
+            hazard, own = window.hazard, cells.stop - cells.start
+            if self.learning is None:
+                ahead = slice(cells.stop, None)
+                later_outcome = torch.stack([periods.expected(one[..., own:], ahead) for one in hazard])
+            elif cells.stop == len(self.grid) and last is None:
+                later_outcome = periods.event_free(hazard.shape[1], outcome).expand(len(hazard), -1, -1)
+            else:
+                later_outcome, model, table = self._regress(
+                    self.learning, window, cells, periods, outcome[window.subjects]
+                )
+                rows += table
+            windows.insert(0, replace(window, later_outcome=later_outcome.to(hazard.dtype)))
+            if window is not self.windows[0]:
+                outcome.zero_()[window.subjects] = periods.expected(hazard[0, ..., :own], cells, later_outcome[0])
+        return replace(self, windows=windows, periods=periods, learner_rows=rows, first=model)
+
+    def _regress(
+        self, learning: Learning, window: WindowFit, cells: slice, periods: Periods, outcome: Tensor
+    ) -> tuple[Tensor, Regression, list[dict[str, Any]]]:
+        """Fit M_k to the next window's expected `outcome` [row, column], which is 0 for those who do not reach it."""
+        branch, folds = (
+            torch.as_tensor(x[window.subjects], device=outcome.device) for x in (self.branch, learning.folds)
+        )
+        branches, is_first, order = len(self.windows[0].hazard), window is self.windows[0], folds.argsort(stable=True)
+        own = window.hazard[branch, torch.arange(len(branch), device=branch.device)] if is_first else window.hazard[0]
+        link = Link(periods, int(np.append(periods.of_cell, len(periods))[cells.stop]))
+        outcome, arm, dtype = outcome.index_select(0, order), branch[order], window.hazard.dtype
+        weights, (events, trials) = window.weight[order] * outcome.any(1), link.comparisons(outcome)
+        # An arm with nobody left takes the mean of all arms together.
+        in_branch = (one_hot(arm, branches) + 1e-9) * weights[:, None]
+        pooled = quotient(events @ in_branch, trials @ in_branch)
+        mean = take_along_last(pooled, arm)
+        outcomes = Outcomes(
+            values=regressors(window.history.index_select(0, order), own.index_select(0, order)),
+            arm=arm,
+            arms=branches,
+            weights=weights.to(dtype),
+            folds=folds[order],
+            events=events.to(dtype),
+            offset=(trials * mean).to(dtype),
+            probability=(mean * link.is_probability(mean)).to(dtype),
+        )
+        cluster = None if learning.cluster is None else learning.cluster[window.subjects[order.cpu().numpy()]]
+        task, sampling = RegressionTask(LATER_OUTCOMES, outcomes), Sampling(weights.cpu().numpy(), cluster)
+        factor, candidates, table = SuperLearner(task, sampling, learning.cross_fit, learning.ensemble).fit(
+            learning.library
+        )
+        model = Regression(link, pooled, [(one.weight, one.models[0]) for one in candidates if one.weight])
+        if not is_first:
+            return torch.empty_like(outcome).index_copy_(0, order, link.outcome(factor * mean))[None], model, table
+        under_each = [
+            model.predict(regressors(window.history, one), arm, folds) for arm, one in enumerate(window.hazard)
+        ]
+        return torch.stack(under_each), model, table
+
+    @cached_property
+    def pooled_hazard(self) -> Tensor:
+        """The mean hazard of those who follow each branch: [branch, cause, cell]. It is nowhere 0."""
+        branches, means = len(self.windows[0].hazard), []
+        for window, cells in zip(self.windows, self.cells, strict=True):
+            branch = torch.as_tensor(self.branch[window.subjects], device=window.hazard.device)
+            hazard = window.hazard[..., : cells.stop - cells.start].double().expand(branches, -1, -1, -1)
+            share = (one_hot(branch, branches).T + 1e-9) * (window.weight + 1e-9)
+            means.append(torch.einsum("bi,bijr->bjr", quotient(share, share.sum(1, keepdim=True)), hazard))
+        return torch.cat(means, 2) + 1e-12
+
+    def from_baseline(self) -> Tensor:
+        """Return the hazards given the baseline covariates alone: [branch, subject, cause, cell].
+
+        They are the first window's own, and after it those that give M_0.
+        """
+        first, own, periods = self.windows[0], self.cells[0].stop, self.periods
+        if own == len(self.grid) or first.later_outcome is None or periods is None or self.learning is None:
+            return first.hazard
+        hazard, ahead = pad(first.hazard, (0, len(self.grid) - own)), slice(own, None)
+        for continued, later_outcome, pooled in zip(hazard, first.later_outcome, self.pooled_hazard, strict=True):
+            for rows in blocks(len(continued), continued[0].numel(), 2**16):
+                continued[rows, :, own:] = periods.hazards(later_outcome[rows].double(), pooled[:, own:], ahead)
+        return hazard.clamp_max_(LARGEST_INCREMENT)
+
+    def continued(self, branch: int, history: Tensor, within: Tensor) -> Tensor:
+        """Predict the hazards after the first window for new subjects, from their `history` and those `within` it."""
+        assert self.first is not None
+        ahead, outcome = slice(self.cells[0].stop, None), self.first.predict(regressors(history, within), branch)
+        return self.first.link.periods.hazards(outcome, self.pooled_hazard[branch, :, ahead], ahead)
+
+    def on(self, grid: Grid, on_grid: Callable[[Tensor], Tensor]) -> SequentialRegression:
+        """Return the windows on another `grid`, to which `on_grid` maps hazards. They need to be linked again."""
+        kept = [window for window in self.windows if window.start < grid.horizon or window is self.windows[0]]
+        moved = replace(self, grid=grid, windows=kept, periods=None)
+        windows = []
+        for window, old, new in zip(kept, self.cells, moved.cells, strict=False):
+            whole = on_grid(pad(window.hazard, (old.start, len(self.grid) - old.start - window.hazard.shape[3])))
+            hazard = whole[..., new.start : new.stop if self.learning else None].contiguous()
+            windows.append(replace(window, hazard=hazard, later_outcome=None))
+        return replace(moved, windows=windows)
+
+    def take(self, subjects: np.ndarray) -> SequentialRegression:
+        """Return the predictions for some `subjects`, who may repeat."""
+        windows = []
+        for window in self.windows:
+            rows, renumbered = rows_of(window.subjects, subjects)
+            taken = {"hazard": window.hazard[:, rows], "history": window.history[rows], "weight": window.weight[rows]}
+            later_outcome = None if window.later_outcome is None else window.later_outcome[:, rows]
+            windows.append(WindowFit(start=window.start, subjects=renumbered, later_outcome=later_outcome, **taken))
+        return replace(self, windows=windows, branch=self.branch[subjects], assigned=None)
 
 
 @dataclass(frozen=True, eq=False)
-class PseudoOutcome:
-    """The expected `events` [row, cause, cell] and `exposure` [row, cell] that some subjects' curves imply."""
+class Link:
+    """The link that keeps an expected outcome within range, for the `periods` from the `first` on.
 
-    events: Tensor
-    exposure: Tensor
+    Each terminal cause in each period is compared with surviving that period, on the logit scale. So is each last
+    category with the very last. A recurrent cause has a log link. Each comparison is an outcome of the regression.
+    """
 
-    @classmethod
-    def of(cls, hazard: Tensor, grid: Grid) -> PseudoOutcome:
-        curves = PlainCurves.of(hazard, grid)
-        return cls(curves.incidence_increments(), curves.exposure)
+    periods: Periods
+    first: int
 
-    @classmethod
-    def zeros(cls, rows: int, causes: int, cells: int, like: Tensor) -> PseudoOutcome:
-        return cls(like.new_zeros(rows, causes, cells), like.new_zeros(rows, cells))
+    @property
+    def _columns(self) -> slice:
+        return slice(self.first * self.periods.causes, -1)
 
-    def __getitem__(self, rows: Tensor | np.ndarray | slice) -> PseudoOutcome:
-        return PseudoOutcome(self.events[rows], self.exposure[rows])
+    def is_probability(self, like: Tensor) -> Tensor:
+        """Whether each comparison has a logit link: [outcome, 1]."""
+        return like.new_tensor(self.periods.is_probability[self._columns, None])
 
-    def __setitem__(self, rows: np.ndarray | slice, other: PseudoOutcome) -> None:
-        self.events[rows], self.exposure[rows] = other.events, other.exposure
+    def comparisons(self, outcome: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the events and the trials [outcome, row] of an `outcome` [row, column]. A count has one trial."""
+        survivors = outcome[:, -1:].repeat(1, outcome.shape[1])
+        self.periods.by_period(survivors).copy_(self.periods.surviving(outcome)[:, None, 1:])
+        events = outcome[:, self._columns].T.contiguous()
+        trials = events + survivors[:, self._columns].T + _SLIVER
+        return events, torch.where(self.is_probability(events) > 0, trials, 1.0)
+
+    def outcome(self, mean: Tensor) -> Tensor:
+        """Return the expected outcome [row, column], from the `mean` [outcome, row] of a trial of each comparison."""
+        periods = self.periods
+        odds = torch.where(self.is_probability(mean) > 0, mean / (1 - mean).clamp_min(1e-14), mean)
+        outcome = pad(pad(odds.T, (self._columns.start, 0)), (0, 1), value=1.0)
+        terminal, last = periods.grid.terminal(periods.by_period(outcome)), outcome[:, -periods.last :]
+        surviving = (1 + over_causes(terminal)).reciprocal().cumprod(1)
+        terminal.mul_(surviving[:, None])
+        last.mul_(surviving[:, -1:] / last.sum(1, keepdim=True))
+        return outcome
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A fitted M_k: each arm's `pooled` hazard [arm, cause, cell], times a factor for each cause and `piece` of time.
+    """A fitted M_k: each branch's `pooled` mean [outcome, branch], times the weighted sum of the `models`' factors."""
 
-    The factor is the weighted sum of the `models`, which have a fit without each of the `folds`, or a single one.
-    """
-
+    link: Link
     pooled: Tensor
-    piece: Tensor
-    models: list[tuple[float, LogLinear]]
-    folds: Tensor
+    models: list[tuple[float, FittedRegression]]
 
-    def predict(self, values: Tensor, arm: Tensor, folds: Tensor | None = None) -> Tensor:
-        """Predict the hazards [row, cause, cell] from `regressors`. A row in no held-out fold gets the mean fit."""
-        factor = torch.stack([weight * model.predict(values, arm) for weight, model in self.models]).sum(0)
-        share = values.new_ones(len(factor), len(values))
-        if folds is not None and len(factor) > 1:
-            share = (folds == self.folds[:, None]) + share * ~torch.isin(folds, self.folds)
-        factor = (factor * (share / share.sum(0))[:, None]).sum(0).T.unflatten(1, (self.pooled.shape[1], -1))
-        return take_along_last(factor, self.piece).mul_(self.pooled.index_select(0, arm)).clamp_max_(LARGEST_INCREMENT)
+    def predict(self, values: Tensor, branch: int, folds: Tensor | None = None) -> Tensor:
+        """Predict the outcome [row, column] under one branch, by the fits without the rows' `folds` or else by all."""
+        mean, arm = self.pooled[:, branch, None], torch.full(values.shape[1:], branch, device=values.device)
+        probability = mean * self.link.is_probability(mean)
+        factors = [weight * model.predict(values, arm, probability, folds) for weight, model in self.models]
+        return self.link.outcome(torch.stack(factors).sum(0) * mean)
 
 
-def regressors(covariates: Tensor, within: Tensor) -> Tensor:
-    """Join the `covariates` and the window's own log cumulative hazards, which carry what the super learner found."""
-    return torch.cat([covariates, within.sum(2).double().clamp_min(1e-6).log()], 1)
+def regressors(history: Tensor, within: Tensor) -> Tensor:
+    """Join the `history` and the window's log cumulative hazards, which carry what was learnt there: [column, row]."""
+    return torch.cat([history.T, within.sum(2).clamp_min(1e-6).log().T.to(history.dtype)])
 
 
-def _crossed(folds: np.ndarray, rank: np.ndarray) -> np.ndarray:
-    """Deal the subjects into as many new folds, each with an equal part of every one of the old `folds`.
+def crossed_folds(folds: np.ndarray, rank: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
+    """Deal the subjects, or their clusters, into as many new folds, each with a part of every one of the old `folds`.
 
     Cross-fitted hazards bear the noise of their fold, and so do the outcomes. On the same folds, a regression would
     extrapolate that noise to the one left out, and amplify it from window to window.
     """
-    crossed = np.empty_like(folds)
-    crossed[np.lexsort([rank, folds])] = np.arange(len(folds)) % (folds.max() + 1)
+    crossed, order = np.empty_like(folds), np.lexsort([rank, folds])
+    crossed[order] = (np.arange(len(folds)) if cluster is None else pd.factorize(cluster[order])[0]) % (folds.max() + 1)
     return crossed
 
 
-class SequentialRegression:
-    """The regressions of one regime, from the last window to the first.
-
-    Attributes
-    ----------
-    learner_rows
-        The rows of every regression, for the table of learners.
-    first
-        The first window's regression, if it has one.
-    """
-
-    def __init__(
-        self, regime: Regime, risk_sets: RiskSets, grid: Grid, censoring_at_visits: Tensor, learn: Learn
-    ) -> None:
-        self._regime, self._risk_sets, self._learn = regime, risk_sets, learn
-        self._cohort, self._timeline, self._grid = regime.cohort, regime.timeline, grid
-        self._censoring_at_visits = censoring_at_visits
-        self.learner_rows: list[dict[str, Any]] = []
-        self.first: Regression | None = None
-
-    @cached_property
-    def _folds(self) -> Tensor:
-        return torch.as_tensor(_crossed(self._risk_sets.folds, self._risk_sets.rank), device=self._risk_sets.device)
-
-    @cached_property
-    def _history(self) -> Tensor:
-        """H_k for each row of the windows: [row, column]. A strategy's arm at the start of the window is part of it."""
-        risk_sets, rows = self._risk_sets, self._timeline.windows
-        history = torch.as_tensor(risk_sets.event_layout.covariates(risk_sets.cohort, rows), device=risk_sets.device)
-        if not isinstance(self._regime, Clone):
-            return history
-        return risk_sets.layout.features(torch.as_tensor(self._regime.arms(rows)[0]), history)
-
-    @cached_property
-    def _weights(self) -> Tensor:
-        """The weight of each row of the windows in the regression.
-
-        Those who go on past a visit within a window stand for the ones who are censored there, and so have an inverse
-        probability of censoring weight.
-        """
-        visits, windows = self._timeline.visits, self._timeline.windows
-        hazard = self._censoring_at_visits.cpu().numpy()[self._regime.branch[visits.subject], np.arange(len(visits))]
-        row = windows.latest(visits.subject, visits.start)
-        within = np.bincount(row, hazard * (visits.start > windows.start[row]), len(windows))
-        inverse = np.exp(within.clip(max=-np.log(self._risk_sets.cohort.default_bound)))
-        return torch.as_tensor(self._cohort.weight[windows.subject] * inverse, device=self._risk_sets.device)
-
-    def run(self, within: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """Return the hazards from baseline and from each later window, as in `InitialFit`.
-
-        `within` has each window's hazards in its own cells, [branch, subject, cause, cell], and is used up.
-        """
-        edges, hazard = self._timeline.first_cells(self._grid), within.pop()
-        later: list[Tensor] = []
-        for window in reversed(range(len(within))):
-            next_hazard, hazard = hazard[0], within.pop()
-            later.insert(0, torch.nn.functional.pad(next_hazard, (edges[window + 1], 0)))
-            if edges[window + 1] < len(self._grid):
-                hazard = self._continued(window, hazard, next_hazard)
-        return hazard, later
-
-    def _continued(self, window: int, within: Tensor, next_hazard: Tensor) -> Tensor:
-        """Fit M_k, and append its hazards to the window's own. Later windows have each subject's own arm alone."""
-        timeline, branches = self._timeline, len(self._censoring_at_visits)
-        rows, following = (
-            np.flatnonzero(timeline.windows.start == timeline.starts[window]),
-            timeline.subjects(window + 1),
-        )
-        covariates, folds = self._history[rows], self._folds[timeline.subjects(window)]
-        arm = folds.new_tensor(self._regime.branch[timeline.subjects(window)])
-        own = within[0] if window else within[arm, torch.arange(len(arm), device=arm.device)]
-        entered = self._cohort.has_entered(timeline.starts[window + 1])[following]
-        goes_on = np.searchsorted(timeline.subjects(window), following[entered])
-        grid = self._grid.from_cell(len(self._grid) - next_hazard.shape[2])
-        outcome = PseudoOutcome.of(within_one(next_hazard[entered].double(), grid), grid)
-
-        weights = self._weights[rows[goes_on]]
-        # An arm with nobody left takes the hazard of all arms together.
-        in_arm = (torch.nn.functional.one_hot(arm[goes_on], branches).T + 1e-9) * weights
-        pooled = quotient(torch.tensordot(in_arm, outcome.events, 1), (in_arm @ outcome.exposure)[:, None])
-        piece = self._pieces(window, grid).to(arm.device)
-        in_piece = torch.nn.functional.one_hot(piece).double()
-        outcomes = Outcomes(
-            values=regressors(covariates, own)[goes_on],
-            arm=arm[goes_on],
-            arms=branches,
-            weights=weights,
-            folds=folds[goes_on],
-            events=(outcome.events @ in_piece).flatten(1).T.contiguous(),
-            offset=((outcome.exposure[:, None] * pooled[arm[goes_on]]) @ in_piece).flatten(1).T.contiguous(),
-        )
-        subject, cluster = following[entered], self._cohort.cluster
-        sampling = Sampling(weights.cpu().numpy(), subject if cluster is None else cluster[subject])
-        _, candidates, table = self._learn(RegressionTask(LATER_OUTCOMES, outcomes), sampling)
-        self.learner_rows += table
-        models = [(one.weight, one.models[0]) for one in candidates if one.weight]
-        regression = Regression(pooled, piece, models, outcomes.folds.unique())
-
-        if window == 0:
-            self.first = regression
-        held = [(own, arm)] if window else [(one, torch.full_like(arm, code)) for code, one in enumerate(within)]
-        after = [regression.predict(regressors(covariates, one), arms, folds) for one, arms in held]
-        return torch.cat([torch.stack([one for one, _ in held]), torch.stack(after).to(own.dtype)], 3)
-
-    def _pieces(self, window: int, grid: Grid) -> Tensor:
-        """Number the piece of time of each cell. Pieces end where windows do, and the next window is one by itself."""
-        starts = self._timeline.starts[window + 1 :]
-        ahead = starts[0] + np.array([0, *_PIECES]) * (grid.horizon - grid.origin)
-        ends = np.append(starts, np.inf)[np.searchsorted(starts, ahead + 1e-9 * grid.horizon)]
-        return torch.as_tensor(np.unique(np.searchsorted(ends, grid.end), return_inverse=True)[1])
-
-
-def pooled_rows(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Pool the regressions into one row for each learner, with summed losses and seconds, and mean weights."""
+def with_regressions(learners: pd.DataFrame, regressions: list[SequentialRegression]) -> pd.DataFrame:
+    """Give the table of `learners` a row for each learner of the `regressions`, with summed losses and mean weights."""
+    rows = [row for one in regressions for row in one.learner_rows]
     if not rows:
-        return []
+        return learners
 
     def joined(texts: pd.Series) -> str:
         return "; ".join(dict.fromkeys(filter(None, texts)))
@@ -221,4 +301,5 @@ def pooled_rows(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     by_learner = pd.DataFrame(rows).groupby(["outcome", "learner"], sort=False, as_index=False)
     ways: dict[str, Any] = {"loss": lambda x: x.sum(min_count=1), "se": lambda x: np.sqrt((x**2).sum(min_count=1))}
     ways |= {"weight": "mean", "seconds": "sum", "error": joined, "note": joined, "weight_used": "mean"}
-    return by_learner.agg(ways | {"case_control": "any"}).to_dict("records")
+    pooled = by_learner.agg(ways | {"case_control": "any"})
+    return pd.concat([learners[learners["outcome"] != LATER_OUTCOMES], pooled], ignore_index=True)

@@ -6,12 +6,11 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
@@ -22,7 +21,7 @@ from torchtmle.errors import CaseControlWarning, ConfigError, FitError, LimitErr
 from torchtmle.learners.base import traits_of
 from torchtmle.nuisances.library import Library
 from torchtmle.nuisances.tasks import HazardTask, RegressionTask, TreatmentTask
-from torchtmle.survival.follow_up import LossTerms, log_probability, log_probability_slope
+from torchtmle.survival.losses import LossTerms, SquaredErrors
 
 ENSEMBLE = "super learner"
 Task = HazardTask | TreatmentTask | RegressionTask
@@ -76,7 +75,7 @@ class SuperLearner:
     sampling: Sampling
     cross_fit: bool
     ensemble: str
-    progress: Callable[[str], None]
+    progress: Callable[[str], None] = lambda name: None
 
     def fit(self, library: Library) -> tuple[Tensor, list[Candidate], list[dict[str, Any]]]:
         """Return the ensemble's predictions, the candidates, and their rows in the table of learners."""
@@ -113,10 +112,10 @@ class SuperLearner:
                 predictions[candidate] = self.task.predict(candidate.models)
         return predictions
 
-    def _score(self, candidate: Candidate, terms: LossTerms) -> None:
+    def _score(self, candidate: Candidate, terms: LossTerms | SquaredErrors) -> None:
         candidate.loss, candidate.se = self.sampling.mean_and_se(terms.loss().cpu().numpy())
 
-    def _weigh(self, fitted: list[Candidate], terms: list[LossTerms], ensemble: Candidate) -> None:
+    def _weigh(self, fitted: list[Candidate], terms: list[Any], ensemble: Candidate) -> None:
         by_row = self.task.sample.weights
         with ensemble.attempt():
             weights = used = np.eye(len(fitted))[np.argmin([candidate.loss for candidate in fitted])]
@@ -124,7 +123,7 @@ class SuperLearner:
                 weights = used = convex_weights(terms, by_row, weights)
             if self.ensemble == "undersmoothed" and any(harmless := [one.harmless_loss for one in fitted]):
                 used = convex_weights(undersmoothed.refunded(terms, harmless, by_row), by_row, weights)
-            self._score(ensemble, mix(terms, by_row.new_tensor(weights)))
+            self._score(ensemble, terms[0].mixed(terms, by_row.new_tensor(weights)))
         for candidate, weight, weight_used in zip(fitted, weights, used, strict=True):
             candidate.weight, candidate.weight_used = float(weight), float(weight_used)
 
@@ -137,33 +136,12 @@ class SuperLearner:
         ]
 
 
-def mix(terms: list[LossTerms], weights: Tensor) -> LossTerms:
-    """Compute the loss terms of a weighted sum of predictions from each one's `terms`, which are linear in it."""
-    at_exit, survived = torch.stack([one.at_exit for one in terms]), torch.stack([one.survived for one in terms])
-    return replace(
-        terms[0], at_exit=torch.tensordot(weights, at_exit, 1), survived=torch.tensordot(weights, survived, 1)
-    )
-
-
-def convex_weights(terms: list[LossTerms], sample_weights: Tensor, best: np.ndarray) -> np.ndarray:
+def convex_weights(terms: list[Any], sample_weights: Tensor, best: np.ndarray) -> np.ndarray:
     """Find the weights [learner], at least 0 and adding to 1, whose mixture has the least held-out loss.
 
     The loss is convex in them. `best` is the best point known, and the answer if the search fails.
     """
-    events = (sample_weights * terms[0].event).sum().clamp_min(1e-12)
-    share = sample_weights / events
-    # The loss is linear in the weights, but for the terms at the events.
-    slope = torch.stack([(one.survived * share).sum() for one in terms])
-    had = terms[0].event.flatten().nonzero()[:, 0]
-    at_exit = torch.stack([one.at_exit.take(had) for one in terms])
-    counts, at_atom = (share * terms[0].event).take(had), terms[0].at_atom.take(had)
-
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        weights = share.new_tensor(point.clip(0))
-        mixed = weights @ at_exit
-        loss = slope @ weights - counts @ log_probability(mixed, at_atom)
-        return float(loss), (slope - at_exit @ (counts * log_probability_slope(mixed, at_atom))).cpu().numpy()
-
+    objective = terms[0].objective(terms, sample_weights)
     count = len(terms)
     on_simplex = {"type": "eq", "fun": lambda point: point.sum() - 1, "jac": lambda point: np.ones(count)}
     start, options = 0.5 * best + 0.5 / count, {"ftol": 1e-13, "maxiter": 200}

@@ -18,7 +18,7 @@ from torchtmle.errors import ConfigError
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.nuisances.tasks import LARGEST_INCREMENT
 from torchtmle.regimes.assignment import arm_probabilities
-from torchtmle.survival.curves import to_probabilities
+from torchtmle.survival.curves import to_hazards
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.timeline import Timeline
 from torchtmle.survival.times import checked_times, refuse_before_landmark
@@ -44,7 +44,7 @@ def supplied_fit(
     grid = Grid.of(cohort, knots[-1:], cells)
 
     def hazard(cumulative: ArrayLike, name: str) -> Tensor:
-        return to_probabilities(increments_on_grid(cumulative, name, cohort, knots, grid), grid)
+        return to_hazards(increments_on_grid(cumulative, name, cohort, knots, grid), grid)
 
     events = torch.stack([hazard(one, "event_hazards") for one in supplied_by_cause(event_hazards, cohort)], 2)
     probabilities = supplied_propensity(propensity, cohort)
@@ -59,7 +59,6 @@ def supplied_fit(
         grid=grid,
         timeline=timeline,
         event_hazards=events,
-        later_hazards=[],
         censoring_hazards=censoring,
         censoring_at_visits=torch.zeros_like(probabilities),
         propensity=probabilities,

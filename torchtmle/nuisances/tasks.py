@@ -9,6 +9,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from torchtmle.compute.numerics import blocks, quotient
+from torchtmle.compute.numerics import blocks, exp_in_place, quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import CaseControlWarning, TorchTMLEWarning
 from torchtmle.learners import HazardSample, MarginalHazard, MeanPropensity
@@ -27,8 +28,9 @@ from torchtmle.learners.history_regression import Outcomes
 from torchtmle.learners.inputs import case_control_weights
 from torchtmle.nuisances.library import Library
 from torchtmle.survival.features import Layout
-from torchtmle.survival.follow_up import LossTerms
+from torchtmle.survival.losses import LossTerms, SquaredErrors
 from torchtmle.survival.risk_sets import waiting_time
+from torchtmle.survival.spans import Spans
 
 # exp(-30) is already no survival to speak of, and anything larger only overflows later.
 LARGEST_INCREMENT = 30.0
@@ -52,6 +54,19 @@ def _predict_hazard(model: Any, features: Tensor, cells: int) -> Tensor:
     if not bool(increments.min() >= -1e-12):
         raise ValueError("predict returned negative or NaN increments")
     return increments.clamp(0, LARGEST_INCREMENT)
+
+
+def _predict_entries(model: Any, features: Tensor, spans: Spans, cells: int) -> Tensor:
+    """Predict the increments [entry] on the `spans` alone, if the learner can, and else pick them from all cells."""
+    if not traits_of(model, inherited=False).predicts_by_piece:
+        return _predict_hazard(model, features.clone(), cells).take(spans.cell.add(spans.row, alpha=cells))
+    log_rate, pieces = model.predict_by_piece(features)
+    rate = exp_in_place(log_rate.double().clamp_max(200))
+    increments = rate.take(pieces.of_cell.take(spans.cell).add_(spans.row, alpha=pieces.count))
+    increments *= pieces.mass.take(spans.cell)
+    if increments.isnan().any():
+        raise ValueError("predict returned NaN increments")
+    return increments.clamp_(0, LARGEST_INCREMENT)
 
 
 def predict_propensity(model: Any, cohort: Cohort, frame: pd.DataFrame, matrix: np.ndarray) -> np.ndarray:
@@ -81,10 +96,11 @@ def _parts(folds: Tensor, models: list[Any]) -> Iterator[tuple[Any, Tensor]]:
 
 @dataclass(eq=False)
 class HazardTask:
-    """The task of learning one hazard, such as a cause-specific one. Its predictions are [arm, row, cell].
+    """The task of learning one hazard, such as a cause-specific one.
 
-    With `has_history` subjects have many rows, and the probability of an event at an atom (a tied time) can be large.
-    So a costly learner may get a case-control sample, and every learner is fitted by the Bernoulli likelihood at atoms.
+    Its predictions are [arm, row, cell], or [arm, entry] if the rows have `spans`. With `has_history` subjects have
+    many rows, and the probability of an event at an atom (a tied time) can be large. So a costly learner may get a
+    case-control sample, and every learner is fitted by the Bernoulli likelihood at atoms.
     """
 
     name: str
@@ -92,6 +108,7 @@ class HazardTask:
     dtype: torch.dtype
     is_event: bool = False
     has_history: bool = False
+    spans: Spans | None = None
 
     def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
         """Return the library; or, if a training set has no event, Nelson-Aalen in its place and the reason."""
@@ -140,6 +157,8 @@ class HazardTask:
 
     def predict(self, models: list[Any]) -> Tensor:
         sample, layout, cells = self.sample, self.sample.layout, len(self.sample.follow_up.grid)
+        if self.spans is not None:
+            return self._predict_on_spans(models, self.spans)
         predicted = torch.empty((len(layout.arms), len(sample), cells), dtype=self.dtype, device=sample.weights.device)
         for model, rows in _parts(sample.folds, models):
             for block in blocks(len(rows), len(layout.arms) * cells, 2**19):
@@ -147,8 +166,52 @@ class HazardTask:
                 predicted.index_copy_(1, rows[block], predict_by_arm(model, layout, covariates, cells).to(self.dtype))
         return predicted
 
+    def _predict_on_spans(self, models: list[Any], spans: Spans) -> Tensor:
+        sample, layout, cells = self.sample, self.sample.layout, len(self.sample.follow_up.grid)
+        predicted = torch.empty((len(layout.arms), len(spans.row)), dtype=self.dtype, device=sample.weights.device)
+        for model, own in _parts(sample.folds, models):
+            for rows in (own[block] for block in blocks(len(own), cells, 2**21)):
+                part, features = spans[rows], sample.features.index_select(0, rows)
+                entries = part.each(spans.offset.take(rows) - part.first).add_(part.cell)
+                for arm, under_arm in enumerate(predicted):
+                    features[:, : layout.indicators] = layout.features(arm, features[:1, :0])
+                    under_arm.index_copy_(0, entries, _predict_entries(model, features, part, cells).to(self.dtype))
+        return predicted
+
     def terms(self, predicted: Tensor) -> LossTerms:
-        return hazard_terms(predicted, self.sample)
+        if self.spans is None:
+            return hazard_terms(predicted, self.sample)
+        sample, (own, at_exit, exposure) = self.sample, self._own_entries
+        survived = self.spans.sum(predicted.take(own) * exposure)
+        return LossTerms(predicted.take(at_exit).double(), survived, sample.had_event, sample.follow_up.at_atom)
+
+    @cached_property
+    def _own_entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Under the own arm: the place of each entry and of each row's exit, and the exposure in each entry."""
+        sample, spans, follow_up = self.sample, self.spans, self.sample.follow_up
+        assert spans is not None
+        shift = sample.layout.arm(sample.features) * len(spans.row)
+        rows = torch.arange(len(sample), device=spans.row.device)
+        own = spans.each(shift).add_(torch.arange(len(spans.row), device=shift.device))
+        exposure = follow_up.without(sample.had_event & follow_up.at_atom).exposure_on(spans)
+        return own, shift + spans.entry(rows, follow_up.cell), exposure
+
+    def levels(self, predicted: Tensor) -> Tensor:
+        """Return the height of each row's hazard [arm, row]: its sum, which on a span is relative to the mean."""
+        if (spans := self.spans) is None:
+            return predicted.sum(2)
+        mean = quotient(torch.bincount(spans.cell, predicted.mean(0).double()), torch.bincount(spans.cell).double())
+        return (spans.sum(predicted.double()) + 1e-12) / (spans.sum(mean.take(spans.cell)) + 1e-12)
+
+    def scale(self, predicted: Tensor, factor: Tensor) -> None:
+        """Multiply each row's `predicted` hazard by its `factor` [arm, row], in place."""
+        factor = factor[..., None] if self.spans is None else self.spans.each(factor)
+        predicted.mul_(factor.to(predicted)).clamp_max_(LARGEST_INCREMENT)
+
+    def capped(self, predicted: Tensor) -> int:
+        """Count the rows whose hazard was capped in some cell."""
+        is_capped = predicted.amax(0) >= LARGEST_INCREMENT
+        return int(is_capped.any(1).sum()) if self.spans is None else len(self.spans.row[is_capped].unique())
 
     def expected_events(self, predicted: Tensor) -> Tensor:
         """Return the number of events [row] that the `predicted` hazard expects over each row's own follow-up."""
@@ -236,7 +299,7 @@ class TreatmentTask:
 class RegressionTask:
     """The task of one step of the sequential regression: the outcomes after a window, given the history.
 
-    Its predictions are factors [outcome, row] on the pooled hazard.
+    Its predictions are factors [outcome, row] on the mean of each row's arm, and its loss is the squared error.
     """
 
     name: str
@@ -247,14 +310,13 @@ class RegressionTask:
 
     def fit(self, learner: Any, folded: bool) -> list[Any]:
         """Fit the learner. If all who remain are in one fold there is none to learn from, so all rows are used."""
-        return [learner.fit_folds(self.sample, folded and len(self.sample.folds.unique()) > 1)]
+        return [learner.fit_folds(self.sample, folded and len(self.sample.folds[self.sample.weights > 0].unique()) > 1)]
 
     def predict(self, models: list[Any]) -> Tensor:
         return models[0].held_out.clone()
 
-    def terms(self, predicted: Tensor) -> LossTerms:
-        events = self.sample.events
-        return LossTerms(predicted, predicted * self.sample.offset, events, torch.zeros_like(events, dtype=torch.bool))
+    def terms(self, predicted: Tensor) -> SquaredErrors:
+        return SquaredErrors(self.sample.errors(predicted))
 
     def harmless_loss(self, models: list[Any]) -> float:
         return 0.0

@@ -32,6 +32,8 @@ from torchtmle.survival.grid import Grid
 from torchtmle.survival.study_design import MOST_WINDOWS
 from torchtmle.survival.timeline import Timeline
 
+ADHERES = 0
+
 
 @dataclass(frozen=True, eq=False)
 class ObservedData:
@@ -104,8 +106,8 @@ class StaticRegimes(Regime):
 class Clone(Regime):
     """A copy of the cohort for one strategy over time, artificially censored at each subject's first deviation.
 
-    In the copy, arm 0 has those who are ever at risk while they adhere, and arm 1 has the others. `timeline` is that of
-    the observed data, with any windows that this strategy needs.
+    In the copy, `arm` is no treatment: it is `ADHERES` for those who are ever at risk while they adhere, and else 1.
+    `timeline` is that of the observed data, with any windows that this strategy needs.
     """
 
     def __init__(self, observed: ObservedData, timeline: Timeline, adherence: Adherence) -> None:
@@ -115,7 +117,7 @@ class Clone(Regime):
         # A deviation at a visit follows that visit's measurements. One who misses a deadline leaves before them.
         deviations, deadlines = Rows(np.arange(len(cohort)), left_at), Rows(final.subject, final.time)
         was_measured = deviations.among(timeline.visits) & ~deviations.among(deadlines)
-        end = np.where(self.cohort.arm == 0, left_at, 0.0)
+        end = np.where(self.cohort.arm == ADHERES, left_at, 0.0)
 
         def reached(rows: Rows) -> Rows:
             last = end[rows.subject]
@@ -153,14 +155,13 @@ class TrialArm:
         """The default level of weight truncation for this strategy."""
         if not isinstance(self.regime, Clone):
             return self.regime.cohort.default_bound
-        return self.regime.observed.cohort.bound_for(np.average(self.cohort.arm == 0, weights=self.cohort.weight))
+        return self.regime.observed.cohort.bound_for(np.average(self.cohort.arm == ADHERES, weights=self.cohort.weight))
 
-    def timeline(self, starts: np.ndarray) -> tuple[Timeline, np.ndarray]:
-        """Return the clone's timeline with the windows of the whole trial, and which of the regime's visits it has."""
-        own, follows = self.regime.timeline, self.cohort.arm == 0
-        windows = own.windows.union(own.reaching(self.cohort, np.setdiff1d(starts, own.starts)))
-        is_kept = follows[own.visits.subject] | (own.visits.start == 0)
-        return Timeline(starts, windows[follows[windows.subject] | (windows.start == 0)], own.visits[is_kept]), is_kept
+    def timeline(self) -> tuple[Timeline, np.ndarray]:
+        """Return the clone's timeline, and which of the regime's visits it has."""
+        own, follows = self.regime.timeline, self.cohort.arm == ADHERES
+        in_windows, is_kept = (follows[rows.subject] | (rows.start == 0) for rows in (own.windows, own.visits))
+        return Timeline(own.starts, own.windows[in_windows], own.visits[is_kept]), is_kept
 
 
 class TargetTrial:
@@ -208,8 +209,8 @@ class TargetTrial:
     def common_grid(self, grids: list[Grid]) -> Grid:
         """Return one grid for all the clones, from the `grids` on which the models were fitted.
 
-        It has the cells of the last, cut at every regime's windows. It also has the atoms of all, and one for each
-        deadline that starts a window, since the weights jump there.
+        It is cut wherever any of them is, and at every regime's windows. It also has an atom for each deadline that
+        starts a window, since the weights jump there.
         """
         grid, starts = grids[-1], np.concatenate([regime.timeline.starts for regime in self.regimes])
         deadlines = [
@@ -218,7 +219,8 @@ class TargetTrial:
             if isinstance(regime, Clone)
         ]
         atoms = np.unique(np.concatenate([*deadlines, *(one.end[one.is_atom] for one in grids)]))
-        edges = np.unique(np.concatenate([[grid.origin, grid.horizon], grid.start, grid.end, starts, atoms]))
+        cuts = [edges for one in grids for edges in (one.start, one.end)]
+        edges = np.unique(np.concatenate([[grid.origin, grid.horizon], *cuts, starts, atoms]))
         intervals = Grid(edges[:-1], edges[1:], grid.horizon)
         has_hazard = np.any([shares_of_cells(one, intervals).any(0) for one in grids], axis=0)
         start, end = (np.append(one[has_hazard], atoms) for one in (intervals.start, intervals.end))

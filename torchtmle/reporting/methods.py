@@ -195,6 +195,11 @@ def _history(result: Result) -> list[str]:
             f"The models of {processes} were given the time-varying covariates ({names}), with the last value carried "
             f"forward between visits{lags}."
         )
+    if triggers := config["nuisances"].get("triggers"):
+        found.append(
+            f"The models of {processes} had the time since the last trigger as a second time scale, in bands chosen by "
+            f"a modified BIC. The triggers were: {', '.join(triggers)}."
+        )
     if len(landmarks := history["landmarks"]) > 1:
         how = "cross-fitted " * config["nuisances"]["cross_fit"] + "sequential regression"
         found.append(
@@ -332,7 +337,7 @@ def model_sentences(result: Result) -> list[str]:
         found.append(f"The treatment probabilities (propensity scores) {source}.")
     if len(failed := learners[learners["error"] != ""]):
         found.append(f"These learners failed{first} and had no weight: {_named(failed, config)}.")
-    if len(sampled := learners[learners["case_control"] | learners["note"].str.contains("a weighted random sample")]):
+    if len(sampled := learners[learners["case_control"]]):
         sample = "a case-control sample, the rows with an event and a weighted sample of the rest"
         found.append(f"These were fitted to {sample}: {_named(sampled, config)}.")
     if learners.loc[learners["error"] == "", "outcome"].duplicated().any():

@@ -106,9 +106,7 @@ class Result:
     def influence(self, estimator: str = "tmle") -> pd.DataFrame:
         """The centred influence values: a row for each subject, and a column for each mean or direct comparison."""
         check_choice("estimator", estimator, [name for name in self._estimates if name != "plugin"])
-        # With strategies, each subject has a clone for each.
-        by_clone = np.split(np.asarray(self._estimates[estimator].influence), len(self.config.get("strategies", [0])))
-        table = pd.DataFrame(np.mean(by_clone, axis=0))
+        table = pd.DataFrame(self._estimates[estimator].influence, copy=True)
         levels = TARGET if (self._targets["scale"] == "mean").all() else [*TARGET, "scale"]
         table.columns = pd.MultiIndex.from_frame(self._targets[levels])
         return table.loc[:, ~is_custom(self._targets)] if estimator in ("ipw", "unadjusted") else table

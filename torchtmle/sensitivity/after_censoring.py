@@ -6,8 +6,10 @@ autograd gives its influence function.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 import torch
@@ -15,16 +17,16 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 
+from torchtmle.compute.numerics import blocks, take_along_last
 from torchtmle.data.cohort import Cohort
 from torchtmle.nuisances.initial import InitialFit
-from torchtmle.nuisances.sequential_regression import PseudoOutcome
-from torchtmle.survival.curves import CellCurves, in_float64
+from torchtmle.survival.curves import CellCurves, within_one
+from torchtmle.survival.follow_up import FollowUp, WeightedFollowUp
 from torchtmle.survival.grid import Grid, quantile_positions
-from torchtmle.survival.linear import PlainCurves
 from torchtmle.targeting.influence import martingale_term
 from torchtmle.targeting.problem import Problem
-from torchtmle.targeting.weights import SubjectIndex, Weights
-from torchtmle.targeting.window import Block
+from torchtmle.targeting.recursion import LaterWindow, Recursion
+from torchtmle.targeting.weights import Weights
 
 _CENSORED_PER_PIECE, _MOST_PIECES = 20, 16
 
@@ -74,47 +76,85 @@ def risk_shifts(
     It is the one-step (AIPW) estimate at the problem's hazards: the sum over the windows of the shift among those who
     are censored in each. `status` is j + 1 for the j-th cause, or 0 for any.
     """
-    cohort, like = problem.cohort, problem.blocks[0].weight
+    cohort, question, like = problem.cohort, problem.question, problem.blocks[0].weight
     counted = list(range(len(cohort.terminal))) if status == 0 else [status - 1]
-    population_weight = torch.cat([block.population_weight[settings].sum(1).T for block in problem.blocks])[..., None]
-    intervention_weight = torch.cat([block.own_intervention_weight[:, settings] for block in problem.blocks])[..., None]
+    group, intervention = np.divmod(settings, len(question.interventions))
+    by_arm = like.new_tensor(question.population_weight[group, None] * question.assignment[intervention])
+    population_weight = by_arm.sum(1).T[..., None]
+    intervention_weight = like.new_tensor(question.informs[settings].T)[..., None]
     # [subject, setting, delta]. The later windows' own shifts are kept apart.
     terms, later_shifts = like.new_zeros(2, len(cohort), len(settings), len(deltas))
-    later = PseudoOutcome.zeros(len(cohort), len(cohort.causes), 0, like)
     dropping = replace(problem.weights, initial=only_drop_out(problem.initial))
-    for number, window in reversed(list(enumerate(problem.windows))):
-        censoring = _Censoring(problem, dropping, number)
+    for start, end, first_cell, parts in _windows(problem, settings):
+        censoring = _Censoring(problem, dropping, start, end, first_cell)
         psi = partial(_shift, censoring.grid, counted, time, deltas)
-        # How the residuals from this window on would correct its curves. The window before it needs that.
-        correction = PseudoOutcome.zeros(len(cohort), len(cohort.causes), len(window.grid) if number else 0, like)
-        for block in window.blocks:
-            subjects, hazard = block.subjects, in_float64(block.hazard, window.grid)
-            residual = _whole_residual(block, block.own(hazard), later[subjects])
-            if number:
-                correction[subjects] = PseudoOutcome(*PlainCurves.of(hazard[0], window.grid).along(residual.clone()))
-            hazard, residual = censoring.as_a_cause(block, *map(window.grid.terminal, (hazard, residual)))
+        for part in parts:
+            subjects, (hazard, residual) = part.subjects, censoring.as_a_cause(part)
             values = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
             staying, reached = censoring.at_start(subjects)
-            martingale = martingale_term(psi, block.own(hazard), residual) * staying[:, None]
-            terms[subjects] += torch.einsum("sai,aid->isd", block.population_weight[settings], values)
+            martingale = martingale_term(psi, part.own(hazard), residual) * staying[:, None]
             terms[subjects] += intervention_weight[subjects] * martingale[:, None]
-            if number:
+            if start:
                 later_shifts[subjects] += intervention_weight[subjects] * (values[0] * reached[:, None])[:, None]
-        later = correction
+            else:
+                terms[subjects] += torch.einsum("sai,aid->isd", by_arm[..., subjects], values)
     share, inverse = like.new_tensor(cohort.weight / len(cohort)), like.new_tensor(problem.weights.of_treatment())
     # The later shifts are weighted by the propensity alone. Centring them keeps the weights' own noise out.
     terms += later_shifts - (intervention_weight * inverse[:, None, None] - population_weight) * torch.tensordot(
         share, later_shifts, 1
     )
     shift = torch.tensordot(share, terms, 1)
-    return shift.cpu().numpy(), (terms - population_weight * shift).cpu().numpy()
+    return shift.cpu().numpy(), cohort.per_subject((terms - population_weight * shift).cpu().numpy())
 
 
-def _whole_residual(block: Block, hazard: Tensor, later: PseudoOutcome) -> Tensor:
-    """Return the window's residual, with what the `later` windows' residuals add to its pseudo-outcome."""
-    residual, after = block.residual(hazard), slice(block.own_cells, None)
-    residual[..., after] += later.events - later.exposure[:, None] * hazard[..., after]
-    return residual
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """Some `subjects` of one window, in all cells from its start to the horizon. The fields are as in `Block`.
+
+    In a later window the axis of arms holds each subject's own alone. `clever_weight` is under the own arm.
+    """
+
+    subjects: np.ndarray
+    arm: Tensor
+    hazard: Tensor
+    weighted: WeightedFollowUp
+    clever_weight: Tensor
+
+    def own(self, by_arm: Tensor) -> Tensor:
+        return by_arm[self.arm, torch.arange(len(self.arm), device=self.arm.device)]
+
+
+def _windows(problem: Problem, settings: list[int]) -> Iterator[tuple[float, float, int, list[_Part]]]:
+    """Yield the start, the end, the first cell and the parts of each window that informs the `settings`."""
+    everyone = np.arange(len(problem.cohort))
+    for end, group in groupby(problem.window.blocks, key=lambda block: block.end):
+        chosen = [block for block in group if np.isin(block.settings, settings).any()]
+        parts = [
+            _Part(everyone[x.subjects], x.arm, x.hazard, x.weighted_follow_up(), x.own(x.clever_weight)) for x in chosen
+        ]
+        yield 0.0, end, 0, parts
+    for recursion in problem.recursions:
+        for window, _, carried in (
+            recursion.backwards() if np.isin(recursion.blocks[0].settings, settings).any() else []
+        ):
+            if window is not None and window.cells.start < len(problem.grid):
+                rows = blocks(len(window.subjects), len(problem.grid))
+                yield (
+                    window.start,
+                    window.end,
+                    window.cells.start,
+                    [_later_part(problem, recursion, window, x, carried) for x in rows],
+                )
+
+
+def _later_part(problem: Problem, recursion: Recursion, window: LaterWindow, rows: slice, carried: Tensor) -> _Part:
+    own, ahead, within = window.subjects[rows], slice(window.cells.stop, None), window.hazard[rows].double()
+    subjects, after = own + recursion.clone.start, recursion.pooled_hazard[recursion.branch[own]][..., ahead]
+    after = recursion.periods.hazards(window.later_outcome[rows].double(), after, ahead)
+    held = np.arange(within.shape[2] + after.shape[2]).clip(max=within.shape[2])
+    clever_weight = take_along_last(problem.weights.in_later_window(subjects, window.cells, window.end)[1], held)
+    weighted = recursion.follow_up(own, window.cells, after, carried[own])
+    return _Part(subjects, recursion.branch[own] * 0, torch.cat([within, after], 2)[None], weighted, clever_weight)
 
 
 def _shift(grid: Grid, counted: list[int], time: float, deltas: np.ndarray, hazard: Tensor) -> tuple[Tensor, Tensor]:
@@ -129,16 +169,14 @@ class _Censoring:
     `weights` hold the hazards of that censoring alone. The planned end of follow-up stays in the problem's W.
     """
 
-    def __init__(self, problem: Problem, weights: Weights, number: int) -> None:
-        self.problem, self.weights, self.number, self.window = problem, weights, number, problem.windows[number]
-        cohort, timeline, grid = problem.cohort, problem.initial.timeline, self.window.grid
-        subject, time, at_visits = (
-            timeline.visits.subject,
-            timeline.visits.start,
-            weights.initial.censoring_at_visits.cpu().numpy(),
-        )
+    def __init__(self, problem: Problem, weights: Weights, start: float, end: float, first_cell: int) -> None:
+        self.problem, self.weights, self._start, self._first_cell = problem, weights, start, first_cell
+        cohort, timeline, grid = problem.cohort, problem.initial.timeline, problem.grid.part(slice(first_cell, None))
+        subject, time = timeline.visits.subject, timeline.visits.start
+        at_visits = weights.initial.censoring_at_visits.cpu().numpy()
+        self._follow_up, self._own_cells = FollowUp.of(cohort, grid, problem.device), int(grid.passed(end))
         shifted = is_shifted(cohort)
-        inside = (timeline.window_of(time) == number) & (time > cohort.origin)
+        inside = (time >= start) & (time < end) & (time > cohort.origin)
         is_residual = inside & (cohort.entry[subject] < time)
         probability = -np.expm1(-weights.initial.own_censoring_at_visits())
         # [arm, visit] and [visit]
@@ -147,9 +185,9 @@ class _Censoring:
             ((time == cohort.time[subject]) * shifted[subject] - probability) * is_residual
         )
         self._between = self._at_visits.new_tensor(~timeline.censored_at_visit(cohort) & shifted)
-        cells = problem.weights.first_cells[inside & (probability > 0)] - self.window.first_cell
+        cells = problem.weights.first_cells[inside & (probability > 0)] - first_cell
         self._cells = np.unique(cells[cells < len(grid)])
-        atoms = np.append(self.window.start, grid.end)[self._cells].clip(self.window.start)
+        atoms = np.append(start, grid.end)[self._cells].clip(start)
         self.grid = replace(
             grid,
             start=np.insert(grid.start, self._cells, atoms),
@@ -158,38 +196,40 @@ class _Censoring:
         )
         self._order = np.insert(np.arange(len(grid)), self._cells, len(grid) + np.arange(len(self._cells)))
 
-    def as_a_cause(self, block: Block, hazard: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """Add censoring as one more cause to the events' `hazard` [arm, subject, cause, cell] and `residual`."""
-        weights, subjects, cells = self.weights, block.subjects, self.window.first_cell + self._cells
-        clever_weight, follow_up = block.own(block.clever_weight), block.follow_up
-        is_within = torch.arange(hazard.shape[3], device=hazard.device) < block.own_cells
-        between = self._held(weights.censoring(subjects), subjects)[..., self.window.first_cell :].double() * is_within
+    def as_a_cause(self, part: _Part) -> tuple[Tensor, Tensor]:
+        """Return the hazards [arm, subject, cause, cell] and weighted residuals, with censoring as a last cause."""
+        weights, subjects, cells = self.weights, part.subjects, self._first_cell + self._cells
+        clever_weight, follow_up = part.clever_weight, self._follow_up[subjects]
+        hazard = within_one(part.hazard.double(), follow_up.grid)
+        hazard, residual = map(follow_up.grid.terminal, (hazard, part.weighted.residual(part.own(hazard))))
+        is_within = torch.arange(hazard.shape[3], device=hazard.device) < self._own_cells
+        between = self._held(weights.censoring(subjects), subjects)[..., self._first_cell :].double() * is_within
         # At an atom events come first.
         is_atom = torch.as_tensor(follow_up.grid.is_atom, device=hazard.device)
         between = torch.where(is_atom, between * (1 - hazard.sum(2)).clamp_min(0), between)
         censored = replace(
             follow_up, status=(follow_up.status == 0) * self._between[subjects], recurrences=None
         ).events(1)[:, 0]
-        unexplained = (censored - follow_up.exposure() * block.own(between)) * is_within * clever_weight
+        unexplained = (censored - follow_up.exposure() * part.own(between)) * is_within * clever_weight
         at_visits = -(-self._held(weights.by_cell(self._at_visits, subjects), subjects)[..., cells]).expm1()
         # W of the cell after a visit has that visit's factor, which the visit itself must not have.
-        before_visit = clever_weight[:, self._cells] * (1 - block.own(at_visits))
+        before_visit = clever_weight[:, self._cells] * (1 - part.own(at_visits))
         at_visits_unexplained = weights.by_cell(self._residual, subjects)[:, cells] * before_visit
         return self._joined(hazard, between, at_visits), self._joined(residual, unexplained, at_visits_unexplained)
 
-    def at_start(self, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
+    def at_start(self, subjects: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return G just before the window, and W G, the weight of those who reach it: [subject] each."""
-        if not self.number:
+        if not self._start:
             ones = torch.ones_like(self._between[subjects])
             return ones, ones
-        finer, moment = self.weights.with_moments(np.array([self.window.start])), self.window.first_cell
-        staying = self._held(finer.censoring_survival(subjects, finer.hazard(subjects))[..., moment], subjects)[
-            0
-        ].double()
-        return staying, staying * self.problem.weights.before(self.number, subjects)[1]
+        finer = self.weights.with_left_limits(np.array([self._start]))
+        staying = finer.censoring_survival(subjects, finer.hazard(subjects))[..., self._first_cell]
+        staying = self._held(staying, subjects)[0].double()
+        return staying, staying * self.problem.weights.before_window(self._start, subjects)[1]
 
-    def _held(self, by_arm: Tensor, subjects: SubjectIndex) -> Tensor:
-        return self.problem.in_window(self.number, by_arm, subjects)
+    def _held(self, by_arm: Tensor, subjects: np.ndarray) -> Tensor:
+        """Keep of `by_arm` [arm, subject, ...] the arms that the window holds: all in the first, and later the own."""
+        return by_arm[self.problem.cohort.arm[subjects], np.arange(len(subjects))][None] if self._start else by_arm
 
     def _joined(self, events: Tensor, between: Tensor, at_visits: Tensor) -> Tensor:
         """Put the events and the censoring on this object's grid: [..., cause + 1, cell]."""

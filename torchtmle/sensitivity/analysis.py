@@ -30,10 +30,9 @@ from torchtmle.nuisances.initial import InitialFit
 from torchtmle.regimes.baseline import Evaluated
 from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
-from torchtmle.second_stage import SecondStageSettings, answer, initial_evaluation, set_up
+from torchtmle.second_stage import SecondStageSettings, answer, set_up
 from torchtmle.sensitivity import tipping
 from torchtmle.sensitivity.after_censoring import risk_shifts
-from torchtmle.targeting.loop import target
 
 # Fits the same estimator to a cohort for some estimands, with the same interventions and populations. A keyword of
 # `TMLE.fit` replaces what was asked.
@@ -103,15 +102,17 @@ class Analysis:
     def bootstrap(self, tabulator: Tabulator, replicates: int, seed: int) -> pd.DataFrame:
         generator, draws = np.random.default_rng(seed), []
         with self._computing():
+            asked = self.question.times, self.question.reads_whole_curves, self.settings.device
+            splits = [split.for_targets(*asked) for split in self.initial.splits]
             for _ in range(replicates):
-                rows = resample(self.initial, generator)
-                draws.append(targeted_values(self.initial, self.question, self.settings, rows))
+                draws.append(targeted_values(splits, self.question, self.settings, resample(self.initial, generator)))
         return bootstrap_table(tabulator, np.stack(draws))
 
     def _shifts(self, targets: pd.DataFrame, deltas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first, settings = targets.iloc[0], targets["setting"].tolist()
         with self._computing():
-            problems = (set_up(split, self.question, self.settings) for split in self.initial.splits)
+            # The hazard after censoring matters at every time, and not only at the targets.
+            problems = (set_up(split, self.question, self.settings, whole_curves=True) for split in self.initial.splits)
             splits = [risk_shifts(one, first["status"], first["read_at"], deltas, settings) for one in problems]
         sign = -1 if first["estimand"] == "survival" else 1
         shift, influence = (sign * np.mean(parts, axis=0) for parts in zip(*splits, strict=True))
@@ -201,21 +202,21 @@ def resample(initial: InitialFit, generator: np.random.Generator) -> np.ndarray:
     units, design = pd.unique(unit), randomised_units(initial.subjects)
     cells = np.zeros(len(units)) if design is None else design.groupby(["stratum", "arm"]).ngroup().to_numpy()[units]
     drawn = np.concatenate([generator.choice(own, len(own)) for own in (units[cells == x] for x in np.unique(cells))])
-    return np.repeat(order, np.bincount(drawn, minlength=len(units))[unit])
+    return np.sort(np.repeat(order, np.bincount(drawn, minlength=len(units))[unit]))
 
 
 def targeted_values(
-    initial: InitialFit, question: Question, settings: SecondStageSettings, rows: np.ndarray
+    splits: list[InitialFit], question: Question, settings: SecondStageSettings, rows: np.ndarray
 ) -> np.ndarray:
     """Compute the TMLE of each target on the subjects `rows`. It is NaN if that fails or does not converge."""
     failed, values = np.full(len(question), np.nan), []
-    for split in initial.splits:
+    for split in splits:
         try:
             drawn = question.take(rows)
             problem = set_up(split.take(rows, drawn.cohort), drawn, replace(settings, bound=settings.bound[rows]))
         except ConfigError:
             return failed
-        targeted = target(problem.windows, settings.algorithm, initial_evaluation(problem))
+        targeted = problem.solve(problem.evaluate())
         if not targeted.rule.converged.all():
             return failed
         values.append(plug_in_values(drawn, targeted.final.estimate, targeted.final.functionals.linearisation))

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchtmle.compute.numerics import exp_in_place
+from torchtmle.compute.numerics import exp_in_place, quotient
 from torchtmle.data.labels import Label
 from torchtmle.errors import ConfigError
 from torchtmle.survival.grid import Grid
@@ -28,7 +28,7 @@ def _at_atoms(function: Callable[[Tensor], Tensor], values: Tensor, grid: Grid) 
     return values.index_copy(-1, atoms, function(values.index_select(-1, atoms))) if len(atoms) else values
 
 
-def to_probabilities(increments: Tensor, grid: Grid) -> Tensor:
+def to_hazards(increments: Tensor, grid: Grid) -> Tensor:
     """Convert cumulative hazard increments mu [..., cell] to the hazards x: 1 - exp(-mu) at an atom, else mu."""
     return _at_atoms(lambda values: -(-values).expm1(), increments, grid)
 
@@ -51,6 +51,17 @@ def within_one(hazard: Tensor, grid: Grid) -> Tensor:
         return torch.cat([terminal / terminal.sum(-2, keepdim=True).clamp_min(1.0), grid.recurring(at_atoms)], -2)
 
     return _at_atoms(scaled, hazard, grid)
+
+
+def tilted(hazard: Tensor, factor: Tensor, grid: Grid) -> Tensor:
+    """Multiply `hazard` [..., cause, cell] by `factor` in place, or at an atom its odds (equation 7)."""
+    terminal, atoms = grid.terminal(hazard), grid.atoms(hazard.device)
+    no_event = 1 - terminal.index_select(-1, atoms).sum(-2, keepdim=True)
+    hazard.mul_(factor)
+    at_atoms = terminal.index_select(-1, atoms)
+    terminal.index_copy_(-1, atoms, quotient(at_atoms, no_event.clamp_min(0) + at_atoms.sum(-2, keepdim=True)))
+    # Repeated steps must not overflow where survival has long been 0.
+    return hazard.clamp_max_(1e3)
 
 
 def in_float64(hazard: Tensor, grid: Grid) -> Tensor:

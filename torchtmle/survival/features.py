@@ -16,6 +16,7 @@ from torchtmle.data.labels import Label
 from torchtmle.data.notes import Note
 from torchtmle.survival.study_design import recurrence_rows
 from torchtmle.survival.timeline import Timeline
+from torchtmle.survival.triggers import Clock
 
 _NOTHING = Encoding((), {}, ())
 # Shares of the longest follow-up.
@@ -39,6 +40,8 @@ class Layout:
         linear functions of these.
     hides_counts
         Whether the recurrences so far are all set to 0.
+    clocks
+        The second time scales of a model of censoring or treatment. Their indicators are the last features.
     """
 
     names: tuple[str, ...]
@@ -50,6 +53,7 @@ class Layout:
     course: tuple[int, ...] = ()
     counts: tuple[int, ...] = ()
     hides_counts: bool = False
+    clocks: tuple[Clock, ...] = ()
 
     @classmethod
     def of(cls, cohort: Cohort, latest: Encoding = _NOTHING) -> Layout:
@@ -78,7 +82,7 @@ class Layout:
         if cohort.is_as_treated:
             layout = layout.with_course(cohort, timeline.visits.union(timeline.windows))
         if cohort.recurrent:
-            layout = layout.with_counts(cohort, timeline.windows.union(after_recurrences(cohort, timeline, np.inf)))
+            layout = layout.with_counts(cohort, timeline.windows.union(after_recurrences(cohort, np.inf)))
         return layout, [Note(f"Over the visits: {note.text}", note.kind) for note in notes]
 
     def with_lags(self, cohort: Cohort, rows: Rows) -> Layout:
@@ -115,14 +119,24 @@ class Layout:
         added = tuple(names[place] for place in kept)
         return replace(self, names=self.names + added, sources=self.sources + added, counts=tuple(kept))
 
-    def covariates(self, cohort: Cohort, rows: Rows) -> np.ndarray:
-        """Return the baseline covariates and the history at the start of each row: [row, column]."""
+    def with_clocks(self, clocks: tuple[Clock, ...]) -> Layout:
+        """Add an indicator for each band of the `clocks`."""
+        names = tuple(name for clock in clocks for name in clock.names)
+        sources = tuple(f"lag after {clock.trigger}" for clock in clocks for _ in clock.edges)
+        return replace(self, names=self.names + names, sources=self.sources + sources, clocks=clocks)
+
+    def covariates(self, cohort: Cohort, rows: Rows, visits: Rows | None = None) -> np.ndarray:
+        """Return the baseline covariates and the history at the start of each row: [row, column].
+
+        A covariate's change is that since the row before. With `visits`, it is the change at the latest of those.
+        """
         latest = _latest(self.latest, cohort, rows)
-        lags = _lags(self.latest, cohort, rows, latest)[:, self.lags] if self.lags else latest[:, :0]
+        lags = _lags(self.latest, cohort, rows, latest, visits)[:, self.lags] if self.lags else latest[:, :0]
         course = _course(cohort, rows)[:, self.course] if self.course else latest[:, :0]
         counts = _counts(cohort, rows)[:, self.counts] * (not self.hides_counts) if self.counts else latest[:, :0]
         latest = self.latest.blinded(latest, cohort.hidden)
-        return np.hstack([cohort.matrix[rows.subject], latest, lags, course, counts])
+        bands = [clock.indicators(cohort, rows) for clock in self.clocks]
+        return np.hstack([cohort.matrix[rows.subject], latest, lags, course, counts, *bands])
 
     def at_baseline(self, frame: pd.DataFrame) -> np.ndarray:
         """Return the `covariates` of new subjects at time 0, when nothing has changed yet: [subject, column]."""
@@ -165,10 +179,8 @@ def _course(cohort: Cohort, rows: Rows) -> np.ndarray:
     None of them knows of a change at the row's start, so they hold whichever arm a strategy gives then.
     """
     start, arm = cohort.spells["time"].to_numpy(), cohort.spells["arm"].to_numpy()
-    has_arm, spell = (
-        arm[:, None] == np.arange(1, len(cohort.arms)),
-        cohort.spell_at(rows.subject, rows.start, before=True),
-    )
+    has_arm = arm[:, None] == np.arange(1, len(cohort.arms))
+    spell = cohort.spell_at(rows.subject, rows.start, before=True)
     lasted = has_arm * np.diff(start, append=0).clip(0)[:, None] * (np.roll(start, -1) > 0)[:, None]
     earlier = pd.DataFrame(lasted).groupby(cohort.spells["subject"]).cumsum().to_numpy() - lasted
     since = (rows.start - start[spell])[:, None]
@@ -176,17 +188,16 @@ def _course(cohort: Cohort, rows: Rows) -> np.ndarray:
     return np.hstack([previous, earlier[spell] + has_arm[spell] * since, since * (start[spell] > 0)[:, None]])
 
 
-def after_recurrences(cohort: Cohort, timeline: Timeline, horizon: float) -> Rows:
+def after_recurrences(cohort: Cohort, horizon: float, updates: bool = True) -> Rows:
     """Return the rows that follow each recurrence before the `horizon`, for the models of censoring.
 
-    The first starts an instant early, so that it holds any censoring at that very time.
-
-    A row keeps the time since the last event that it starts with. So more rows follow, until a window starts.
+    The first starts an instant early, so that it holds any censoring at that very time. A row keeps the time since the
+    last event that it starts with, so with `updates` a few more rows follow to bring that up to date.
     """
     events = recurrence_rows(cohort)
     events = events[(events.start > 0) & (events.start < horizon) & (events.start <= cohort.time[events.subject])]
-    later = events.start[:, None] + np.array(_SOON_AFTER) * cohort.time.max()
-    end = np.minimum.reduce([events.until(), timeline.end_of_window(events.start), cohort.time[events.subject]])
+    later = events.start[:, None] + np.array(_SOON_AFTER if updates else []) * cohort.time.max()
+    end = np.minimum(events.until(), cohort.time[events.subject])
     event, step = np.nonzero(later < end.clip(max=horizon)[:, None])
     return Rows(events.subject, np.nextafter(events.start, 0)).union(Rows(events.subject[event], later[event, step]))
 
@@ -206,7 +217,7 @@ def _lag_names(encoding: Encoding) -> list[str]:
     return names + [f"time since {source} changed" for source in encoding.sources]
 
 
-def _lags(encoding: Encoding, cohort: Cohort, rows: Rows, latest: np.ndarray) -> np.ndarray:
+def _lags(encoding: Encoding, cohort: Cohort, rows: Rows, latest: np.ndarray, visits: Rows | None = None) -> np.ndarray:
     """Return each covariate's value before its last change, its change since the row before, and the time since.
 
     A value that has never changed is its own previous one, and has 0 for the others.
@@ -217,6 +228,8 @@ def _lags(encoding: Encoding, cohort: Cohort, rows: Rows, latest: np.ndarray) ->
         before[source] = cohort.values_at(rows.subject, np.nextafter(changed_at, 0), [source])[source]
         since.append((rows.start - changed_at) * (changed_at > 0))
     change = np.diff(latest, axis=0, prepend=latest[:1]) * (rows.start > 0)[:, None]
+    if visits is not None and len(rows) > len(visits):
+        change = change[np.maximum.accumulate(np.arange(len(rows)) * rows.among(visits))]
     sources = [*(column.source for column in encoding.columns * 2), *encoding.sources]
     lags = np.column_stack([encoding.matrix(pd.DataFrame(before)), change, *since])
     return lags * ~np.isin(sources, cohort.hidden)

@@ -1,4 +1,4 @@
-"""Counting-process rows (start, stop] on the grid, and a hazard's likelihood on them (docs/method.md, equation 3)."""
+"""Counting-process rows (start, stop] on the grid, with and without the clever weights."""
 
 from __future__ import annotations
 
@@ -11,16 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtmle.compute.numerics import reverse_cumsum
+from torchtmle.compute.numerics import quotient, reverse_cumsum, take_along_last
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import rows_of
-from torchtmle.survival.curves import to_probabilities
+from torchtmle.survival.curves import to_hazards
 from torchtmle.survival.grid import Grid
+from torchtmle.survival.spans import Spans
 
 # The status of a row that ends in neither an event nor censoring.
 GOES_ON = -1
-# An event where a learner predicts no hazard at all costs -log of this, not infinity.
-LEAST_HAZARD = 1e-8
 _BY_ROW = ("cell", "share", "status", "start_cell", "start_share")
 
 
@@ -123,6 +122,12 @@ class FollowUp:
         starts_there = out & (self.start_cell == self.cell)
         return replace(self, share=self.share * ~out, start_share=self.start_share * ~starts_there)
 
+    def ending_earlier(self, by: Tensor) -> FollowUp:
+        """Return a copy in which each row that ends in an interval is at risk `by` [row] less time there."""
+        width = self.share.new_tensor(self.grid.width)[self.cell]
+        share = (self.share - quotient(by, width)).maximum(self.start_share * (self.start_cell == self.cell))
+        return replace(self, share=torch.where(width > 0, share, self.share))
+
     def over_span(self, accrued: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Integrate over each row's time at risk: the cumulative `accrued(cell, share)` at its end less its start."""
         total = accrued(self.cell, self.share)
@@ -142,6 +147,10 @@ class FollowUp:
 
         return self.over_span(passed)
 
+    def exposure_on(self, spans: Spans) -> Tensor:
+        """Return `exposure` on some `spans` alone, which cover each row's time at risk: [entry]."""
+        return self.over_span(lambda cell, share: spans.each(cell + share.double()).sub_(spans.cell).clamp_(0, 1))
+
     def events(self, causes: int) -> Tensor:
         """dN, the number of events: [row, cause, cell]."""
         happened = self.status[:, None] == torch.arange(1, causes + 1, device=self.cell.device)
@@ -154,78 +163,84 @@ class FollowUp:
 
     def as_hazard(self, increments: Tensor) -> Tensor:
         """Convert a learner's cumulative hazard `increments` [..., cell] for this risk set to the hazards x."""
-        return increments if self.recurs else to_probabilities(increments, self.grid)
+        return increments if self.recurs else to_hazards(increments, self.grid)
 
     def sum_at_exit(self, values: Tensor) -> Tensor:
         """Sum `values` [row, ...] by the cell in which each row ends: [cell, ...]."""
-        return self._by_cell(self.cell, values)
+        return self._by_cell(self.cell, values)[:-1]
 
     def sum_at_risk(self, values: Tensor) -> Tensor:
         """Sum `values` [row, ...] over each cell's risk set: `exposure().T @ values`, without forming [row, cell]."""
 
-        def passing(cell: Tensor, share: Tensor) -> Tensor:
-            later = reverse_cumsum(self._by_cell(cell, values), 0).roll(-1, 0)
-            later[-1] = 0
-            return later + self._by_cell(cell, values * _along_rows(share, values))
+        def passing(whole: Tensor, rows: Tensor, share: Tensor) -> Tensor:
+            """Sum over the rows that have passed each cell, or for some `rows` a `share` of it."""
+            in_part = self._by_cell(whole[rows], (take_along_last(values.movedim(0, -1), rows) * share).movedim(-1, 0))
+            return reverse_cumsum(self._by_cell(whole, values)[1:], 0) + in_part[:-1]
 
-        total = self.over_span(passing)
+        total = passing(*self._passed[0])
+        if not self.starts_late:
+            return total
+        not_yet = passing(*self._passed[1])
         # Where nobody is at risk the two sums cancel, but for rounding.
-        return total * (total.abs() > 1e-13 * values.abs().sum(0)) if self.starts_late else total
+        return (total - not_yet) * ((total - not_yet).abs() > 1e-13 * total.abs().amax(0))
 
     def accumulate(self, increments: Tensor) -> Tensor:
         """Sum `increments` [cell, ...] over each row's time at risk: `exposure() @ increments`, without [row, cell]."""
         before = increments.cumsum(0) - increments
-        return self.over_span(lambda cell, share: before[cell] + increments[cell] * _along_rows(share, increments))
+        return self.over_span(
+            lambda cell, share: before.index_select(0, cell).addcmul_(
+                increments.index_select(0, cell), _along_rows(share, increments)
+            )
+        )
+
+    @cached_property
+    def _passed(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """For the ends and any late starts: the whole cells passed, the rows that stop within one, and their share."""
+        found = []
+        for cell, share in [(self.cell, self.share), (self.start_cell, self.start_share)][: 1 + self.starts_late]:
+            rows = ((share > 0) & (share < 1)).nonzero()[:, 0]
+            found.append((cell + (share >= 1), rows, share[rows]))
+        return found
 
     def _by_cell(self, cell: Tensor, values: Tensor) -> Tensor:
         # With few columns, adding along the last axis is several times as fast.
-        sums = values.new_zeros(*values.shape[1:], len(self.grid))
+        sums = values.new_zeros(*values.shape[1:], len(self.grid) + 1)
         return sums.index_add_(-1, cell, values.movedim(0, -1)).movedim(-1, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedFollowUp:
+    """Follow-up times the clever weights W, which is all that targeting needs of either.
+
+    `events` [subject, cause, cell] is the sum of W(t-) over a cell's events. `exposure` [subject, cell] is the integral
+    of W(t) over the time at risk in the cell, as a share of the cell.
+    """
+
+    events: Tensor
+    exposure: Tensor
+
+    @classmethod
+    def of(cls, follow_up: FollowUp, causes: int, weight: Tensor) -> WeightedFollowUp:
+        """Apply a `weight` [subject, cell] that is constant within each cell."""
+        return cls(follow_up.events(causes).mul_(weight[:, None]), follow_up.exposure().mul_(weight))
+
+    @classmethod
+    def joined(cls, parts: list[WeightedFollowUp]) -> WeightedFollowUp:
+        return cls(torch.cat([part.events for part in parts]), torch.cat([part.exposure for part in parts]))
+
+    def __getitem__(self, subjects: slice | Tensor | np.ndarray) -> WeightedFollowUp:
+        return WeightedFollowUp(self.events[subjects], self.exposure[subjects])
+
+    def to(self, dtype: torch.dtype) -> WeightedFollowUp:
+        return WeightedFollowUp(self.events.to(dtype), self.exposure.to(dtype))
+
+    def in_cells(self, cells: slice) -> WeightedFollowUp:
+        return WeightedFollowUp(self.events[..., cells], self.exposure[:, cells])
+
+    def residual(self, hazard: Tensor) -> Tensor:
+        """Return the weighted martingale increments W (dN - E x), for the `hazard` x [subject, cause, cell]."""
+        return torch.addcmul(self.events, hazard, self.exposure[:, None], value=-1)
 
 
 def _along_rows(share: Tensor, like: Tensor) -> Tensor:
     return share.view(-1, *[1] * (like.ndim - 1))
-
-
-@dataclass(frozen=True, eq=False)
-class LossTerms:
-    """The two statistics of a predicted hazard that its loss needs. Both are [..., row], and linear in the prediction.
-
-    A learner predicts increments `mu` of the cumulative hazard. `at_exit` is `mu` in a row's last cell, and `survived`
-    the cumulative hazard that the row survived. At an atom the probability of the event is `1 - exp(-mu)`, so every
-    prediction is valid and the loss is convex in `mu`.
-    """
-
-    at_exit: Tensor
-    survived: Tensor
-    event: Tensor
-    at_atom: Tensor
-
-    @classmethod
-    def of(cls, increments: Tensor, follow_up: FollowUp) -> LossTerms:
-        """The terms of `increments` [row, cell], for the hazard of status 1."""
-        event, at_atom = follow_up.status == 1, follow_up.at_atom
-        before = torch.nn.functional.pad(increments.cumsum(1, dtype=torch.float64), (1, 0))
-
-        def at(values: Tensor, cell: Tensor) -> Tensor:
-            return values.gather(1, cell[:, None])[:, 0].double()
-
-        spans = follow_up.without(event & at_atom)
-        survived = spans.over_span(lambda cell, share: at(before, cell) + at(increments, cell) * share)
-        return cls(at(increments, follow_up.cell), survived, event, at_atom)
-
-    def loss(self) -> Tensor:
-        """Each row's negative log likelihood, summed over its outcomes if it has several."""
-        return torch.atleast_2d(self.survived - self.event * log_probability(self.at_exit, self.at_atom)).sum(0)
-
-
-def log_probability(increment: Tensor, at_atom: Tensor) -> Tensor:
-    """An event's term in the log likelihood, given the `increment` of the cumulative hazard in its cell."""
-    hazard = increment + LEAST_HAZARD
-    return (torch.where(at_atom, -(-hazard).expm1(), hazard) if at_atom.any() else hazard).log()
-
-
-def log_probability_slope(increment: Tensor, at_atom: Tensor) -> Tensor:
-    """The derivative of `log_probability` in the `increment`."""
-    hazard = increment + LEAST_HAZARD
-    return 1 / (torch.where(at_atom, hazard.expm1(), hazard) if at_atom.any() else hazard)

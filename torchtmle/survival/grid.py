@@ -104,9 +104,9 @@ class Grid:
         """Count the cells that end at or before each time."""
         return np.searchsorted(self.end, np.asarray(times, dtype=float), side="right")
 
-    def from_cell(self, first: int) -> Grid:
-        """The cells from `first` on. Curves on them are conditional on no event before."""
-        return replace(self, start=self.start[first:], end=self.end[first:])
+    def part(self, cells: slice) -> Grid:
+        """Some consecutive `cells`. Curves on them are conditional on no event before the first."""
+        return replace(self, start=self.start[cells], end=self.end[cells])
 
     def terminal(self, by_cause: Tensor) -> Tensor:
         """A view of `by_cause` [..., cause, cell] with the causes that end follow-up."""

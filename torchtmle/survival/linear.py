@@ -41,7 +41,7 @@ def exposure_terms(total: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     else:
         slope = square.mul_(-1 / 720)
     slope.add_(1 / 12).mul_(total).sub_(0.5)
-    if total.amax() > _SMALL:
+    if total.numel() and total.amax() > _SMALL:
         where = (total > _SMALL).nonzero(as_tuple=True)
         large = total[where]
         slope[where] = 1 / large.expm1() - 1 / large

@@ -30,6 +30,11 @@ class Pieces:
         return cls(torch.as_tensor(of_cell, device=mass.device), mass, int(of_cell[-1]) + 1)
 
     @classmethod
+    def whole(cls, mass: Tensor) -> Pieces:
+        """Make a single piece, in which the hazard is proportional to `mass`."""
+        return cls.ending_at(np.zeros(0), mass)
+
+    @classmethod
     def with_events(cls, cell_events: Tensor, count: int | None, mass: Tensor) -> Pieces:
         """Cut at most `count` pieces with equal shares of the events; with None, one for each cell with an event."""
         events = cell_events.cpu().numpy()

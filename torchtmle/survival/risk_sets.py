@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,11 +20,14 @@ from torchtmle.data.sampling import Sampling
 from torchtmle.errors import check_number, suggests_keywords
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of
 from torchtmle.survival.features import Layout, after_recurrences
-from torchtmle.survival.follow_up import GOES_ON, FollowUp, LossTerms
+from torchtmle.survival.follow_up import GOES_ON, FollowUp
 from torchtmle.survival.grid import Grid
+from torchtmle.survival.losses import LossTerms
 from torchtmle.survival.pieces import Pieces
-from torchtmle.survival.study_design import counts_from_entry, decisive_recurrences
+from torchtmle.survival.spans import Spans
+from torchtmle.survival.study_design import counts_from_entry, decisive_recurrences, time_step
 from torchtmle.survival.timeline import Timeline
+from torchtmle.survival.triggers import Clock, at_times, between, choose_clocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,8 @@ class HazardSample:
     follow_up
         Where on its `grid` of cells each follow-up ends. Status 1 is this hazard's event.
     mass, own_hazard
-        If the super learner has set them: [cell] for `cell_mass`, and [subject] for `poisson`.
+        Optional. [cell]: each visit's baseline level, which learners take as an offset. [subject]: the fitted hazard
+        in the cell of the event, from which `poisson` takes the waiting time at an atom.
     """
 
     features: Tensor
@@ -81,7 +86,7 @@ class HazardSample:
             device=torch.device("cpu"),
         )
         if cause is None:
-            return risk_sets.between_visits(cohort.dropped_out).sample
+            return risk_sets.between_visits("censoring", cohort.dropped_out).sample
         return risk_sets.events()[label_index(cause, cohort.causes, "cause")].sample
 
     def for_status(self, status: int) -> HazardSample:
@@ -104,7 +109,7 @@ class HazardSample:
             rows = rows.nonzero()[:, 0]
         return replace(
             self,
-            features=self.features[rows],
+            features=self.features[rows] if isinstance(rows, slice) else self.features.index_select(0, rows),
             weights=self.weights[rows],
             folds=self.folds[rows],
             follow_up=self.follow_up[rows],
@@ -211,10 +216,12 @@ def event_pieces(sample: HazardSample, count: int | None) -> Pieces:
 class RiskSet:
     """The `rows` at risk of one process, and the `sample` that its learners see.
 
-    `sample` and `sampling` hold the rows in the order `order`. A subject's rows are one unit of `sampling`.
+    `sample` and `sampling` hold the rows in the order `order`. A subject's rows are one unit of `sampling`. Each of the
+    `rows` needs predictions from its start `until` a time, which may lie past the subject's exit.
     """
 
     rows: Rows
+    until: np.ndarray
     order: np.ndarray
     sample: HazardSample
     sampling: Sampling
@@ -223,6 +230,20 @@ class RiskSet:
     def place(self) -> Tensor:
         """The position in the sample of each of the `rows`."""
         return torch.as_tensor(inverse_order(self.order), device=self.sample.weights.device)
+
+    @cached_property
+    def spans(self) -> Spans | None:
+        """The cells in which each row of the sample needs a prediction; None if every row needs all of them."""
+        follow_up, start, until = self.sample.follow_up, self.rows.start[self.order], self.until[self.order]
+        if not start.any() and np.isinf(until).all():
+            return None
+        grid, cell = follow_up.grid, follow_up.cell
+        if (start == until).all():
+            # Each row is a trial at one atom.
+            return Spans(cell, torch.ones_like(cell))
+        first = cell.new_tensor(grid.passed(start) * (start > grid.origin)).minimum(cell)
+        last = cell.new_tensor(grid.locate(until.clip(max=grid.horizon))[0].clip(max=len(grid) - 1)).maximum(cell)
+        return Spans(first, last - first + 1)
 
     def place_of(self, rows: Rows) -> Tensor:
         """Find the position in the sample of the row that holds at the start of each of some other `rows`."""
@@ -242,7 +263,8 @@ class RiskSets:
     """A maker of the risk sets of one cohort.
 
     Learners see the subjects sorted by `rank` [subject], whatever the user's order. `visit_times` are the atoms of the
-    processes that jump only at visits.
+    processes that jump only at visits. `clocks` has the second time scales by the name of their process. With
+    `has_lags`, those that it lacks are chosen from this cohort, and added to it.
     """
 
     cohort: Cohort
@@ -254,17 +276,24 @@ class RiskSets:
     rank: np.ndarray
     seed: int
     device: torch.device
+    has_lags: bool = True
+    clocks: dict[str, tuple[Clock, ...]] = field(default_factory=dict)
 
     @cached_property
-    def pieces(self) -> Rows:
-        """The rows of the models of censoring and treatment: one from each visit, window, recurrence and change."""
-        rows = self.timeline.visits.union(self.timeline.windows)
+    def own_rows(self) -> Rows:
+        """The rows of the models of censoring and treatment: one from each visit, recurrence and change of arm."""
+        rows = self.timeline.visits
         if self.cohort.recurrent:
-            rows = rows.union(after_recurrences(self.cohort, self.timeline, self.grid.horizon))
+            rows = rows.union(after_recurrences(self.cohort, self.grid.horizon, updates=False))
         if not self.cohort.is_as_treated:
             return rows
         spells = self.cohort.spells[self.cohort.spells["time"] < self.grid.horizon]
         return rows.union(Rows.of(spells))
+
+    @cached_property
+    def time_step(self) -> float:
+        """The unit to which times are rounded. It matters only for weights that follow each subject's own rows."""
+        return time_step(self.cohort, self.grid.horizon) if self.own_rows.start.any() else 0.0
 
     @cached_property
     def decisive(self) -> Rows:
@@ -272,11 +301,6 @@ class RiskSets:
         if not self.cohort.recurrent:
             return self.timeline.visits[:0]
         return decisive_recurrences(self.cohort, self.grid.horizon)
-
-    def open_until(self, rows: Rows) -> np.ndarray:
-        """Return the time up to which each row is at risk between visits. A `decisive` recurrence's instant is not."""
-        is_instant = rows.among(Rows(self.decisive.subject, np.nextafter(self.decisive.start, 0)))
-        return np.where(is_instant, rows.start, rows.until())
 
     def by_occasion(self, is_chosen: np.ndarray) -> dict[str, np.ndarray]:
         """Divide the chosen visits into true ones and `decisive` recurrences, which get a model of their own."""
@@ -293,10 +317,12 @@ class RiskSets:
         """
         rows = self.timeline.windows if rows is None else rows
         until = np.minimum(rows.until(), self.timeline.end_of_window(rows.start))
-        every_cause = self.of_rows(rows, self._at_risk(rows, until, self.cohort.status), self.event_layout)
+        covariates, end = self.event_covariates(rows), self.timeline.end_of_window(rows.start)
+        follow_up = FollowUp.between(self.grid, *self._at_risk(rows, until, self.cohort.status), self.device)
+        every_cause = self._of_rows(rows, end, covariates, follow_up, self.event_layout)
         terminal = [every_cause.for_status(status) for status in range(1, len(self.cohort.terminal) + 1)]
         return terminal + [
-            self._recurring(cause, rows, until) for cause in range(len(terminal), len(self.cohort.causes))
+            self._recurring(cause, rows, until, covariates) for cause in range(len(terminal), len(self.cohort.causes))
         ]
 
     def events_on_one_arm(self) -> list[RiskSet] | None:
@@ -313,7 +339,15 @@ class RiskSets:
         """
         return replace(self.layout, hides_counts=counts_from_entry(self.cohort))
 
-    def _recurring(self, cause: int, rows: Rows, until: np.ndarray) -> RiskSet:
+    def event_covariates(self, rows: Rows) -> np.ndarray:
+        """Return the history that the event models see at the start of each row: [row, column]."""
+        return self._of_windows if rows is self.timeline.windows else self.event_layout.covariates(self.cohort, rows)
+
+    @cached_property
+    def _of_windows(self) -> np.ndarray:
+        return self.event_layout.covariates(self.cohort, self.timeline.windows)
+
+    def _recurring(self, cause: int, rows: Rows, until: np.ndarray, covariates: np.ndarray) -> RiskSet:
         """Cut the `rows` at each event of a recurrent `cause`. All parts of a row keep the history at its start."""
         cohort = self.cohort
         events = cohort.recurrences[cohort.recurrences["cause"] == cause]
@@ -334,48 +368,98 @@ class RiskSets:
             start_share=torch.where(first, parts.start_share, parts.share.roll(1)),
             recurs=True,
         )
-        return self.of_rows(rows, follow_up, self.event_layout, parent).for_status(1)
+        end = self.timeline.end_of_window(rows.start[parent])
+        return self._of_rows(rows[parent], end, covariates[parent], follow_up, self.event_layout).for_status(1)
 
-    def between_visits(self, censored: np.ndarray) -> RiskSet:
+    def between_visits(self, name: str, censored: np.ndarray) -> RiskSet:
         """Return the risk set for one kind of censoring between visits, which `censored` [subject] marks."""
-        cohort, rows, at_visit = self.cohort, self.pieces, self.timeline.censored_at_visit(self.cohort)
+        cohort, at_visit = self.cohort, self.timeline.censored_at_visit(self.cohort)
         # Whatever comes first at one time counts as an event, which takes its subject out of the risk set.
         comes_first = (cohort.status > 0) | (cohort.deviated & ~at_visit & ~censored)
         status = np.where(comes_first, 1, np.where(censored & ~at_visit, 0, GOES_ON))
-        return self.of_rows(rows, self._at_risk(rows, self.open_until(rows), status), self.layout).for_status(0)
+        return self._on_own_rows(name, lambda rows, until: (np.arange(len(rows)), *self._at_risk(rows, until, status)))
 
-    def changes_between_visits(self, arm: int) -> RiskSet:
-        """Return the risk set for a change to `arm` between visits: the `pieces` that are spent on another arm."""
-        cohort, rows = self.cohort, self.pieces
-        chosen = np.flatnonzero(cohort.arm_at(rows.subject, rows.start) != arm)
-        ends = Rows(rows.subject, np.minimum(self.open_until(rows), cohort.time[rows.subject]))[chosen]
-        changes = (cohort.arm_at(ends.subject, ends.start) == arm) & ~ends.among(self.timeline.visits)
-        # An event comes first at one time, and takes its subject out of the risk set.
-        has_event = (ends.start == cohort.time[ends.subject]) & (cohort.status[ends.subject] > 0)
-        start = np.minimum(np.maximum(rows.start[chosen], cohort.entry[ends.subject]), ends.start)
-        status = np.select([has_event, changes & (start < ends.start)], [1, 0], GOES_ON)
-        follow_up = FollowUp.between(self.grid, start, ends.start, status, self.device)
-        return self.of_rows(rows, follow_up, self.layout, chosen).for_status(0)
+    def changes_between_visits(self, name: str, arm: int) -> RiskSet:
+        """Return the risk set for a change to `arm` between visits: the rows that are spent on another arm."""
+        cohort = self.cohort
 
-    def at_moments(
+        def follow(rows: Rows, until: np.ndarray) -> tuple[np.ndarray, ...]:
+            chosen = np.flatnonzero(cohort.arm_at(rows.subject, rows.start) != arm)
+            ends = Rows(rows.subject, np.minimum(until, cohort.time[rows.subject]))[chosen]
+            changes = (cohort.arm_at(ends.subject, ends.start) == arm) & ~ends.among(self.timeline.visits)
+            # An event comes first at one time, and takes its subject out of the risk set.
+            has_event = (ends.start == cohort.time[ends.subject]) & (cohort.status[ends.subject] > 0)
+            start = np.minimum(np.maximum(rows.start[chosen], cohort.entry[ends.subject]), ends.start)
+            return chosen, start, ends.start, np.select([has_event, changes & (start < ends.start)], [1, 0], GOES_ON)
+
+        return self._on_own_rows(name, follow)
+
+    def _on_own_rows(self, name: str, follow: Callable[[Rows, np.ndarray], tuple[np.ndarray, ...]]) -> RiskSet:
+        """Return the risk set of the process `name` between visits, cut at the bands of its second time scales.
+
+        `follow(rows, until)` picks the rows that are at risk, and gives their start, stop and status, which is 0 for
+        this process. A subject's last row is predicted to the end of the window, also past the exit, since the model
+        variance asks what the weight would have been.
+        """
+        cohort, rows, last = self.cohort, self.own_rows, self.timeline.end_of_window(self.cohort.time)
+        if self.has_lags and name not in self.clocks and rows.start.any():
+            chosen, start, stop, status = follow(rows, self._open_until(rows))
+            self.clocks[name] = self._clocks_between(rows[chosen], start, stop, status == 0)
+        for clock in self.clocks.setdefault(name, ()):
+            cuts = clock.cuts(cohort)
+            rows = rows.union(cuts[cuts.start < last[cuts.subject].clip(max=self.grid.horizon)])
+        if cohort.recurrent and not self.clocks[name]:
+            rows = rows.union(after_recurrences(cohort, self.grid.horizon))
+        until, layout = self._open_until(rows), self.layout.with_clocks(self.clocks[name])
+        chosen, start, stop, status = follow(rows, until)
+        follow_up = FollowUp.between(self.grid, start, stop, status, self.device)
+        if self.time_step:
+            # In whole days, one who leaves was at risk for about half of the last day, and one with an event for none.
+            share_of_step = torch.where(follow_up.status == 0, 0.5, 1.0) * (follow_up.status != GOES_ON)
+            follow_up = follow_up.ending_earlier(share_of_step.double() * self.time_step)
+        covariates, until = layout.covariates(cohort, rows, self.timeline.visits), np.minimum(until, last[rows.subject])
+        return self._of_rows(rows[chosen], until[chosen], covariates[chosen], follow_up, layout).for_status(0)
+
+    def _open_until(self, rows: Rows) -> np.ndarray:
+        """Return the time up to which each row is at risk between visits. A `decisive` recurrence's instant is not."""
+        is_instant = rows.among(Rows(self.decisive.subject, np.nextafter(self.decisive.start, 0)))
+        return np.where(is_instant, rows.start, rows.until())
+
+    def _clocks_between(self, rows: Rows, start: np.ndarray, stop: np.ndarray, ends: np.ndarray) -> tuple[Clock, ...]:
+        """Choose the second time scales of a process that `ends` some of the `rows`, at risk on (start, stop]."""
+        weight, horizon = self.cohort.weight[rows.subject], self.grid.horizon
+        events = weight * (ends & (stop < horizon))
+        return choose_clocks(self.cohort, rows, stop, events, between(self.grid, start, stop, weight, events), horizon)
+
+    def bernoulli_trials(
         self,
+        name: str,
         rows: Rows,
         chosen: np.ndarray,
         happens: np.ndarray,
         before: bool = False,
         is_observed: np.ndarray | None = None,
     ) -> RiskSet:
-        """Return a risk set in which each `chosen` row is one Bernoulli trial of whether something `happens`.
+        """Return a risk set in which each `chosen` row is one Bernoulli trial of whether the process `name` `happens`.
 
         The trial is at the next of the `visit_times`. Its arm is the one from the row's start on, or the one just
         `before`. By default a row `is_observed` if it follows the subject's entry.
         """
-        moments, atoms = rows[chosen], self.visit_times
-        stop = atoms[np.searchsorted(atoms, moments.start).clip(max=len(atoms) - 1)]
-        is_observed = self.cohort.entry[moments.subject] < moments.start if is_observed is None else is_observed
-        start, grid = np.where(is_observed, np.nextafter(stop, 0), stop), Grid(atoms, atoms, float(atoms[-1]))
-        follow_up = FollowUp.between(grid, start, stop, (happens & is_observed).astype(np.int64), self.device)
-        return self.of_rows(rows, follow_up, self.layout, chosen, before)
+        cohort, moments, atoms = self.cohort, rows[chosen], self.visit_times
+        cell = np.searchsorted(atoms, moments.start).clip(max=len(atoms) - 1)
+        is_observed = cohort.entry[moments.subject] < moments.start if is_observed is None else is_observed
+        stop, grid = atoms[cell], Grid(atoms, atoms, float(atoms[-1]))
+        start, happens = np.where(is_observed, np.nextafter(stop, 0), stop), happens & is_observed
+        follow_up = FollowUp.between(grid, start, stop, happens.astype(np.int64), self.device)
+        if self.has_lags and name not in self.clocks:
+            weight = cohort.weight[moments.subject] * is_observed
+            expected = at_times(moments.start, cell, weight, weight * happens)
+            self.clocks[name] = choose_clocks(
+                cohort, moments, moments.start, weight * happens, expected, self.grid.horizon, before
+            )
+        layout = self.layout.with_clocks(self.clocks.setdefault(name, ()))
+        covariates = layout.covariates(cohort, rows)[chosen]
+        return self._of_rows(moments, moments.start, covariates, follow_up, layout, before)
 
     def subjects(self) -> RiskSet:
         """Return a row for each subject, with the baseline covariates alone."""
@@ -390,27 +474,32 @@ class RiskSets:
         follow_up = FollowUp.between(grid, np.zeros_like(waited), waited, np.ones_like(cohort.status), self.device)
         return self._at_baseline(follow_up).for_status(1)
 
-    def _at_risk(self, rows: Rows, until: np.ndarray, status: np.ndarray) -> FollowUp:
-        """Follow each row from its start or the entry, `until` [row] a time or the exit with its `status` [subject]."""
+    def _at_risk(self, rows: Rows, until: np.ndarray, status: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Follow each row from its start or the entry, `until` [row] a time or the exit with its `status` [subject].
+
+        Returns the start, stop and status of each row.
+        """
         exits = self.cohort.time[rows.subject]
         ends_here = (exits <= until) & ((exits > rows.start) | (rows.start == 0))
         stop = np.minimum(exits, until)
         start = np.minimum(np.maximum(rows.start, self.cohort.entry[rows.subject]), stop)
-        return FollowUp.between(self.grid, start, stop, np.where(ends_here, status[rows.subject], GOES_ON), self.device)
+        return start, stop, np.where(ends_here, status[rows.subject], GOES_ON)
 
     def _at_baseline(self, follow_up: FollowUp) -> RiskSet:
-        return self.of_rows(Rows.at_baseline(len(self.cohort)), follow_up, Layout.of(self.cohort))
+        cohort = self.cohort
+        rows, until = Rows.at_baseline(len(cohort)), np.full(len(cohort), np.inf)
+        return self._of_rows(rows, until, cohort.matrix, follow_up, Layout.of(cohort))
 
-    def of_rows(
+    def _of_rows(
         self,
         rows: Rows,
+        until: np.ndarray,
+        covariates: np.ndarray,
         follow_up: FollowUp,
         layout: Layout,
-        chosen: np.ndarray | slice = slice(None),
         before: bool = False,
     ) -> RiskSet:
-        """Make the risk set of the `chosen` rows, which have this `follow_up`. The other rows only supply lags."""
-        covariates, rows = layout.covariates(self.cohort, rows)[chosen], rows[chosen]
+        """Make the risk set of the `rows`, with the arm from each one's start on, or the one just `before`."""
         cohort, order = self.cohort, np.argsort(self.rank[rows.subject], kind="stable")
         subject, tensor = rows.subject[order], partial(torch.as_tensor, device=self.device)
         sample = HazardSample(
@@ -424,4 +513,4 @@ class RiskSets:
             follow_up=follow_up[tensor(order)],
         )
         unit = subject if cohort.cluster is None else cohort.cluster[subject]
-        return RiskSet(rows, order, sample, Sampling(cohort.weight[subject], unit))
+        return RiskSet(rows, until, order, sample, Sampling(cohort.weight[subject], unit))

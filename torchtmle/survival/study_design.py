@@ -1,7 +1,8 @@
 """The rules that infer a study's design from its data, where no table states it.
 
 They say which visit times are scheduled, whether a censored subject was measured first, whether people leave at their
-recurrences, and whether recurrences before a late entry were recorded. docs/method.md gives each rule.
+recurrences, whether recurrences before a late entry were recorded, and whether times are in whole days. docs/method.md
+gives each rule.
 """
 
 from __future__ import annotations
@@ -71,6 +72,23 @@ def counts_from_entry(cohort: Cohort) -> bool:
     is_earlier = is_late[table["subject"]] & (table["time"] <= cohort.entry[table["subject"]])
     is_much = cohort.entry[is_late].sum() > (cohort.time - cohort.entry).sum() / 50
     return bool(cohort.recurrent and is_much and not is_earlier.any())
+
+
+def time_step(cohort: Cohort, horizon: float) -> float:
+    """Return the unit to which the times of exits and recurrences were rounded, such as a day, or 0 if there is none.
+
+    There is one if times are often tied, and nine in ten of the short gaps between them are near multiples of it. So
+    whole days are found also where they were converted to months and rounded again.
+    """
+    times = np.concatenate([cohort.time, cohort.history.recurrences["time"], cohort.history.switches["time"]])
+    gaps = np.diff(np.sort(times[times < horizon]))
+    distinct = gaps[gaps > 1e-6 * horizon]
+    if len(distinct) < 10 or np.mean(gaps <= 1e-12 * horizon) < 0.05:
+        return 0.0
+    shortest = np.quantile(distinct, 0.1, method="lower")
+    step = distinct[(distinct > 0.6 * shortest) & (distinct < 1.6 * shortest)].mean()
+    multiples = distinct[distinct < 4.5 * step] / step
+    return float(step) if np.mean(np.abs(multiples - multiples.round().clip(1)) < 0.3) >= 0.9 else 0.0
 
 
 def recurrence_rows(cohort: Cohort) -> Rows:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -85,7 +87,8 @@ class Timeline:
             renumbered = [rows.subject + copy * subjects for copy, rows in enumerate(parts)]
             return Rows(np.concatenate(renumbered), np.concatenate([rows.start for rows in parts]))
 
-        return cls(timelines[0].starts, joined([x.windows for x in timelines]), joined([x.visits for x in timelines]))
+        starts = np.unique(np.concatenate([one.starts for one in timelines]))
+        return cls(starts, joined([x.windows for x in timelines]), joined([x.visits for x in timelines]))
 
     def with_visits(self, cohort: Cohort, visits: Rows) -> Timeline:
         """Return this timeline with some more `visits`."""
@@ -117,7 +120,7 @@ class Timeline:
         return bool(self.visits.start.any())
 
     @property
-    def is_shared(self) -> bool:
+    def every_visit_starts_a_window(self) -> bool:
         """Whether every visit starts a window."""
         return bool(np.isin(self.visits.start, self.starts).all())
 
@@ -129,9 +132,17 @@ class Timeline:
         deciles = times[quantile_positions(mass, _LEAST_WINDOWS)]
         return np.unique(np.concatenate([scheduled_times(times, mass), deciles, times[-1:]]))
 
+    @cached_property
+    def rows_by_window(self) -> list[np.ndarray]:
+        """The positions among `windows` of each window's rows."""
+        window = self.window_of(self.windows.start)
+        return np.split(
+            np.argsort(window, kind="stable"), np.bincount(window, minlength=len(self.starts)).cumsum()[:-1]
+        )
+
     def subjects(self, window: int) -> np.ndarray:
         """Return the subjects who reach a window."""
-        return self.windows.subject[self.windows.start == self.starts[window]]
+        return self.windows.subject[self.rows_by_window[window]]
 
     def window_of(self, time: np.ndarray) -> np.ndarray:
         """Return the last window that has started by each time."""
@@ -140,10 +151,6 @@ class Timeline:
     def end_of_window(self, time: np.ndarray) -> np.ndarray:
         """Return the end of the window that holds from each time on. The last window's is infinity."""
         return np.append(self.starts[1:], np.inf)[self.window_of(time)]
-
-    def first_cells(self, grid: Grid) -> list[int]:
-        """Return the first cell of each window, followed by the number of cells."""
-        return [0, *grid.passed(self.starts[1:]).tolist(), len(grid)]
 
     def censored_at_visit(self, cohort: Cohort) -> np.ndarray:
         """Say whether each subject's follow-up ends at one of their own visits after baseline."""
@@ -157,6 +164,11 @@ class Timeline:
                     f"Nobody is under observation at the visit at time {start:g}, so the data cannot carry a curve "
                     "past it. Set landmark= to a later time, by which subjects have entered."
                 )
+
+
+def cells_of_windows(starts: np.ndarray, grid: Grid) -> list[slice]:
+    """Return the cells of each of the windows that have these `starts`."""
+    return [slice(*ends) for ends in pairwise([0, *grid.passed(starts[1:]).tolist(), len(grid)])]
 
 
 def has_time_varying_covariates(cohort: Cohort, horizon: float) -> bool:
@@ -211,7 +223,7 @@ def _between_recurrences(windows: Any, already: int, cohort: Cohort, horizon: fl
 
     The visits have given some starts `already`. What the event models miss within windows biases the estimate only
     through censoring, and the bias falls as one over the number of windows. So that number grows as the root of the
-    number censored, which keeps pace with the standard error. It is capped, since each window holds all later cells.
+    number censored, which keeps pace with the standard error. It is capped, since each window has a row for everybody.
     """
     every = cohort.history.recurrences["time"].to_numpy()
     times, mass = np.unique(every[(every > cohort.origin) & (every < horizon)], return_counts=True)

@@ -14,9 +14,10 @@ from torch import Tensor
 from torchtmle.compute.numerics import exp_in_place, halved_until, quotient
 from torchtmle.errors import check_choice, check_count, check_flag, check_number, suggests_keywords
 from torchtmle.estimands.functionals import Functionals
+from torchtmle.survival.curves import tilted
 from torchtmle.survival.linear import over_causes
 from torchtmle.targeting.influence import derivatives
-from torchtmle.targeting.window import Window
+from torchtmle.targeting.window import FirstWindow
 
 # Near a violation of positivity, W H is huge for counterfactual rows that the likelihood never sees. No log hazard
 # moves further than this in one step, and a small step is not affected.
@@ -38,7 +39,7 @@ class StepEffect:
 class Submodel:
     """The fluctuations `x exp(eps H)` of a window's hazards x, with the clever covariate H and `eps` [cause]."""
 
-    def __init__(self, window: Window) -> None:
+    def __init__(self, window: FirstWindow) -> None:
         self.window, like = window, window.blocks[0].weight
         self.ones, self._atoms = like.new_ones(len(window.cohort.causes)), window.grid.atoms(like.device)
         # For each block, H [arm, subject, cause, cell]. They share one tensor, whose memory is given back whole.
@@ -52,19 +53,23 @@ class Submodel:
         by_setting = direction.new_zeros(window.question.settings, functionals.width)
         by_setting[functionals.setting, functionals.column] = direction
         for block, clever in zip(window.blocks, self._clever, strict=True):
-            by_row = block.intervention_weight.permute(1, 2, 0).flatten(0, 1) @ by_setting
-            psi.clever_covariate(block.subjects, block.hazard.flatten(0, 1), by_row, out=clever.flatten(0, 1))
+            by_row = block.intervention_weight.permute(1, 2, 0).flatten(0, 1) @ by_setting[block.settings]
+            psi.clever_covariate(block.hazard.flatten(0, 1), by_row, out=clever.flatten(0, 1))
             if not window.weights_in_loss:
                 clever.mul_(block.clever_weight[:, :, None])
 
     def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """Yield for each block, under the observed arm: the hazards x, H, and the weighted events dN and exposure E."""
         for block, clever in zip(self.window.blocks, self._clever, strict=True):
-            weight = block.weight[:, None].to(clever.dtype)
-            if self.window.weights_in_loss:
-                weight = weight * block.own(block.clever_weight)
-            events, exposure = block.events().mul_(weight[:, None]), block.exposure().mul_(weight)
-            yield block.own(block.hazard), block.own(clever), events, exposure
+            weighted, weight = block.weighted_follow_up(), block.weight[:, None].to(clever.dtype)
+            if not self.window.weights_in_loss:
+                weight = weight / block.own(block.clever_weight)
+            yield (
+                block.own(block.hazard),
+                block.own(clever),
+                weighted.events * weight[:, None],
+                weighted.exposure * weight,
+            )
 
     def effect_of(self, eps: Tensor) -> StepEffect:
         """Evaluate the step `eps` [cause] without taking it."""
@@ -79,8 +84,9 @@ class Submodel:
             observed, mean = float(events.mul_(change).sum()), expected * change
             gain += observed - float(growth.mul_(exposure).sum())
             slope += observed - float(mean.sum())
-            square += float(mean.mul_(change).sum())
-            events_expected += float(expected.sum())
+            # A pseudo-outcome holds residuals, so a subject's exposure can be negative.
+            square += float(mean.mul_(change).abs_().sum())
+            events_expected += float(expected.abs_().sum())
         return StepEffect(gain, slope, (float(quotient(square, np.array(events_expected)))) ** 0.5)
 
     def derivatives(self, eps: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,7 +95,7 @@ class Submodel:
         for hazard, clever, events, exposure in self._observed():
             change = _change(clever, eps)
             clever = clever * (change.abs() < _LARGEST_CHANGE)
-            mean = self._fluctuate(hazard.clone(), change) * clever
+            mean = tilted(hazard.clone(), exp_in_place(change), self.window.grid) * clever
             score += (events * clever - mean * exposure[:, None]).sum((0, 2))
             information += (mean * clever * exposure[:, None]).sum((0, 2)).diag()
             at_atoms = mean[..., self._atoms]
@@ -100,17 +106,7 @@ class Submodel:
     def move(self, eps: Tensor) -> None:
         """Take the step `eps`: update every subject's hazards under every arm. H is overwritten, so `aim` again."""
         for block, clever in zip(self.window.blocks, self._clever, strict=True):
-            self._fluctuate(block.hazard, _change(clever, eps, out=clever))
-
-    def _fluctuate(self, hazard: Tensor, change: Tensor) -> Tensor:
-        """Apply equation 7 to `hazard` in place, with `change` = eps H, which is overwritten."""
-        terminal = self.window.grid.terminal(hazard)
-        no_event = 1 - terminal.index_select(-1, self._atoms).sum(-2, keepdim=True)
-        hazard.mul_(exp_in_place(change))
-        at_atoms = terminal.index_select(-1, self._atoms)
-        terminal.index_copy_(-1, self._atoms, at_atoms / (no_event.clamp_min(0) + at_atoms.sum(-2, keepdim=True)))
-        # Repeated steps must not overflow where survival has long been 0.
-        return hazard.clamp_max_(1e3)
+            tilted(block.hazard, exp_in_place(_change(clever, eps, out=clever)), self.window.grid)
 
 
 def _change(clever: Tensor, eps: Tensor, out: Tensor | None = None) -> Tensor:

@@ -6,17 +6,20 @@ to it before the first step. `informs` [subject] marks those whose follow-up cou
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
+from torch import Tensor
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.estimands.question import Question
 from torchtmle.survival.grid import Grid
-from torchtmle.targeting.window import Window
+from torchtmle.targeting.window import Block, FirstWindow
 
 
-def settle_boundary(window: Window) -> bool:
+def settle_boundary(window: FirstWindow) -> bool:
     """Set the hazards of every setting whose estimate is on the boundary, and return whether there was any."""
-    informs = {setting: rows for setting, rows in enumerate(window.informs) if rows.any()}
+    informs = {setting: rows for setting, rows in enumerate(window.question.informs > 0) if rows.any()}
     without_events = [_remove_hazard(window, setting, rows) for setting, rows in informs.items()]
     without_survivors = [_exhaust_survival(window, setting, rows) for setting, rows in informs.items()]
     return any(without_events + without_survivors)
@@ -32,14 +35,16 @@ def survival_at_a_limit(question: Question, grid: Grid) -> bool:
     return False
 
 
-def _remove_hazard(window: Window, setting: int, informs: np.ndarray) -> bool:
+def _remove_hazard(window: FirstWindow, setting: int, informs: np.ndarray) -> bool:
     """Set a cause-specific hazard to 0 up to the last target time by which that cause has had no event."""
     cohort, times, changed = window.cohort, window.question.times, False
     for cause in range(len(cohort.causes)):
-        first_event = cohort.first_event(cause, window.start or -np.inf)[informs].min(initial=np.inf)
+        first_event = cohort.first_event(cause)[informs].min(initial=np.inf)
         cells = int(window.grid.passed(times[times < first_event]).max(initial=0))
-        for block in window.blocks if cells else []:
-            block.hazard[:, :, cause, :cells] *= (block.intervention_weight[setting] == 0)[..., None]
+        for block, concerns in _blocks_of(window, setting) if cells else []:
+            block.hazard[:, :, cause, :cells] *= ~concerns[..., None]
+            if block.weighted is not None:
+                block.weighted.events[:, cause, :cells] *= ~block.own(concerns)[:, None]
             changed = True
     return changed
 
@@ -51,15 +56,25 @@ def _final_atom(cohort: Cohort, grid: Grid, informs: np.ndarray) -> int | None:
     return int(atom[0]) if len(atom) and (cohort.status[informs & (cohort.time == end)] > 0).all() else None
 
 
-def _exhaust_survival(window: Window, setting: int, informs: np.ndarray) -> bool:
+def _exhaust_survival(window: FirstWindow, setting: int, informs: np.ndarray) -> bool:
     """Make survival fall to 0 at an atom where everyone still at risk has an event."""
     cohort, atom = window.cohort, _final_atom(window.cohort, window.grid, informs)
     if atom is None:
         return False
     last = informs & (cohort.time == window.grid.end[atom])
     events = np.bincount(cohort.status[last] - 1, cohort.weight[last], len(cohort.terminal))
-    for block in window.blocks:
-        at_atom = window.grid.terminal(block.hazard)[..., atom]
-        no_event = (1 - at_atom.sum(2)) * (block.intervention_weight[setting] > 0)
-        at_atom += no_event[..., None] * at_atom.new_tensor(events / events.sum())
+    for block, concerns in _blocks_of(window, setting):
+        at_atom, shares = window.grid.terminal(block.hazard)[..., atom], block.hazard.new_tensor(events / events.sum())
+        at_atom += ((1 - at_atom.sum(2)) * concerns)[..., None] * shares
+        if block.weighted is not None and atom >= block.own_cells:
+            # Nobody passes that atom in the pseudo-outcome either.
+            ending = window.grid.terminal(block.weighted.events)[..., atom]
+            ending += ((block.weighted.exposure[:, atom] - ending.sum(1)) * block.own(concerns))[:, None] * shares
     return True
+
+
+def _blocks_of(window: FirstWindow, setting: int) -> Iterator[tuple[Block, Tensor]]:
+    """Yield the blocks that inform a setting, and whether it concerns each of their hazards [arm, subject]."""
+    for block in window.blocks:
+        for place in np.flatnonzero(block.settings == setting):
+            yield block, block.intervention_weight[place] > 0

@@ -6,9 +6,8 @@ derivation; survival/linear.py has closed forms for the common ones. `evaluate` 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -20,8 +19,7 @@ from torchtmle.estimands.functionals import Functionals
 from torchtmle.survival.curves import CellCurves, in_float64
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.linear import LinearForm, PlainCurves
-from torchtmle.targeting.weights import SubjectIndex
-from torchtmle.targeting.window import Block, Window
+from torchtmle.targeting.window import Block, FirstWindow
 
 # From hazards x [subject, cause, cell] to psi [subject, quantity] and S(r-) phi(X_r) [subject, cell].
 Psi = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -89,51 +87,33 @@ def _directional_derivative(outputs: Tensor, inputs: Tensor, tangent: Tensor) ->
     return torch.autograd.grad((pulled * tangent).sum(), vector)[0]
 
 
-def derivatives(window: Window, functionals: Functionals) -> ByAutograd | InClosedForm:
+def derivatives(window: FirstWindow, functionals: Functionals) -> ByAutograd | InClosedForm:
     """Choose how to differentiate the `functionals` in the window's hazards: in closed form if they all have one."""
     grid, causes, block = window.grid, window.cohort.causes, window.blocks[0]
-    functionals = functionals.from_cell(window.first_cell)
-    form = functionals.linear_form(
-        CellCurves(block.weight.new_zeros(len(causes), len(grid)), grid, causes), block.hazard.dtype
-    )
+    curves = CellCurves(block.weight.new_zeros(len(causes), len(grid)), grid, causes)
+    form = functionals.linear_form(curves, block.hazard.dtype)
     return ByAutograd(window, functionals) if form is None else InClosedForm(form, grid)
 
 
 @dataclass(frozen=True, eq=False)
 class ByAutograd:
-    """The derivatives of any estimand, by autograd. `subjects` says whose hazards are given, or None if pooled."""
+    """The derivatives of any estimand, by autograd."""
 
-    window: Window
+    window: FirstWindow
     functionals: Functionals
 
     def terms(self, block: Block) -> tuple[Tensor, Tensor]:
         """Return psi [arm, subject, quantity] and the martingale term [subject, quantity], for a block of subjects."""
-        psi, hazard = partial(self._psi, block.subjects), in_float64(block.hazard, self.window.grid)
-        values, observed = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2]), block.own(hazard)
-        return values, martingale_term(psi, observed, block.residual(observed))
+        hazard = in_float64(block.hazard, self.window.grid)
+        values, observed = self._psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2]), block.own(hazard)
+        return values, martingale_term(self._psi, observed, block.weighted_follow_up().residual(observed))
 
-    def clever_covariate(self, subjects: SubjectIndex | None, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
-        clever = clever_covariate(partial(self._psi, subjects), in_float64(hazard, self.window.grid), direction)
-        return out.copy_(clever)
+    def clever_covariate(self, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
+        return out.copy_(clever_covariate(self._psi, in_float64(hazard, self.window.grid), direction))
 
-    def _psi(self, subjects: SubjectIndex | None, hazard: Tensor) -> tuple[Tensor, Tensor]:
+    def _psi(self, hazard: Tensor) -> tuple[Tensor, Tensor]:
         curves = CellCurves(hazard, self.window.grid, self.window.cohort.causes)
-        values = self.functionals.values(curves, from_baseline=partial(self._from_baseline, subjects, curves))
-        return values, curves.exposure.detach()
-
-    def _from_baseline(self, subjects: SubjectIndex | None, curves: CellCurves) -> CellCurves:
-        """Return the subjects' curves from time 0, as a differentiable function of a later window's `curves`."""
-        if self.window.first is None:
-            return curves
-        # The change is 0 in value, and carries the derivative of the window's cumulative incidence.
-        later = curves.incidence_increments
-        change = torch.nn.functional.pad(later - later.detach(), (self.window.first_cell, 0))
-        incidence = self._baseline_incidence.mean(0) if subjects is None else self._baseline_incidence[subjects]
-        return CellCurves.of_incidence_increments(incidence + change, self.window.first.grid, curves.causes)
-
-    @cached_property
-    def _baseline_incidence(self) -> Tensor:
-        return (self.window.first or self.window).expected().events.double()
+        return self.functionals.values(curves), curves.exposure.detach()
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,9 +126,10 @@ class InClosedForm:
     def terms(self, block: Block) -> tuple[Tensor, Tensor]:
         curves = PlainCurves.of(block.hazard, self.grid)
         observed = curves.part(block.own)
-        return self.form.values(curves).double(), self.form.along(observed, block.residual(observed.hazard)).double()
+        residual = block.weighted_follow_up().residual(observed.hazard)
+        return self.form.values(curves).double(), self.form.along(observed, residual).double()
 
-    def clever_covariate(self, subjects: SubjectIndex | None, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
+    def clever_covariate(self, hazard: Tensor, direction: Tensor, out: Tensor) -> Tensor:
         return self.form.gradient(PlainCurves.of(hazard, self.grid), direction.to(hazard.dtype), out)
 
 
@@ -159,15 +140,15 @@ class Evaluation:
     Attributes
     ----------
     functionals
-        The targets: the question's means, and then the components of its linearised summaries.
+        What is solved for: the question's means, and then the components of its linearised summaries.
     estimate, score
-        [target]: the plug-in estimate, and the mean of the influence function.
+        [functional]: the plug-in estimate, and the mean of the influence function.
     influence
-        [subject, target]: the influence values, centred at their mean.
+        [subject, functional]: the influence values, centred at their mean.
     martingale_variance
-        [target]: the mean square of the martingale terms.
+        [functional]: the mean square of the martingale terms.
     information
-        [target, target]: how fast the scores fall along the fluctuation, as the observed martingale terms show it.
+        [functional, functional]: how fast the scores fall along the fluctuation, by the observed martingale terms.
     """
 
     functionals: Functionals
@@ -178,46 +159,47 @@ class Evaluation:
     information: Tensor
 
 
-def evaluate_all(windows: list[Window], first: Evaluation) -> Evaluation:
-    """Add the martingale terms of all later windows to the evaluation of the `first`, which gives equation 20."""
-    total, question = first, first.functionals.question
-    for window in windows[1:]:
-        part = evaluate(window, first.functionals)
-        population_weight = question.population_weight[first.functionals.setting // len(question.interventions)].T
-        total = replace(
-            total,
-            score=total.score + part.score,
-            influence=total.influence + part.influence - population_weight * part.score,
-            martingale_variance=total.martingale_variance + part.martingale_variance,
-        )
-    return total
-
-
-def evaluate(window: Window, functionals: Functionals) -> Evaluation:
+def evaluate(window: FirstWindow, functionals: Functionals) -> Evaluation:
     """Evaluate the plug-in estimates and their influence function (equation 4) at the window's current hazards."""
     targets, like, psi = len(functionals), window.blocks[0].weight, derivatives(window, functionals)
-    setting, column = (torch.as_tensor(x, device=like.device) for x in (functionals.setting, functionals.column))
+    subjects = len(window.cohort.sampling.weight)
     estimate, score, variance = like.new_zeros(3, targets)
-    information = like.new_zeros(targets, targets)
-    influence = like.new_zeros(len(window.cohort), targets)
-    for block in window.blocks:
-        values, martingale = (take_along_last(term, column) for term in psi.terms(block))
+    information, influence = like.new_zeros(targets, targets), like.new_zeros(subjects, targets)
+
+    def parts() -> Iterator[tuple[Block, slice, Tensor | slice, np.ndarray]]:
+        """Yield each block, its rows among the subjects, the targets that it informs, and their settings in it."""
+        for block in window.blocks:
+            first, own = block.subjects.start % subjects, np.flatnonzero(np.isin(functionals.setting, block.settings))
+            chosen = slice(None) if len(own) == targets else torch.as_tensor(own, device=like.device)
+            yield (
+                block,
+                slice(first, first + len(block.arm)),
+                chosen,
+                np.searchsorted(block.settings, functionals.setting[own]),
+            )
+
+    column = torch.as_tensor(functionals.column, device=like.device)
+    for block, rows, chosen, setting in parts():
+        values, martingale = (take_along_last(term, column[chosen]) for term in psi.terms(block))
         population_weight = take_along_last(block.population_weight.permute(1, 2, 0), setting)
         intervention_weight = take_along_last(block.own_intervention_weight, setting)
         plug_in, martingale = influence_terms(values, martingale, population_weight, intervention_weight)
-        estimate += block.weight @ plug_in
-        score += block.weight @ martingale
-        variance += block.weight @ martingale.square()
+        estimate[chosen] += block.weight @ plug_in
+        score[chosen] += block.weight @ martingale
+        variance[chosen] += block.weight @ martingale.square()
         weight = block.weight
         if window.weights_in_loss:
             # The outer product holds W twice, and the weighted loss only once.
             weight = weight / block.own(block.clever_weight).gather(1, block.follow_up.cell[:, None])[:, 0]
-        information.addmm_(martingale.T * weight, martingale)
-        influence[block.subjects] = plug_in.add_(martingale)
+        square = chosen if isinstance(chosen, slice) else (chosen[:, None], chosen)
+        information[square] += (martingale.T * weight) @ martingale
+        influence[rows, chosen] = plug_in.add_(martingale)
     if not torch.isfinite(information).all():
         raise ConfigError("An estimand's derivative is not finite, as that of a root or a log at 0. Guard it.")
-    for block in window.blocks:
-        influence[block.subjects] -= take_along_last(block.population_weight.sum(1).T, setting) * (estimate + score)
+    for block, rows, chosen, setting in parts():
+        influence[rows, chosen] -= (
+            take_along_last(block.population_weight.sum(1).T, setting) * (estimate + score)[chosen]
+        )
     return Evaluation(
         functionals=functionals,
         estimate=estimate.cpu().numpy(),

@@ -16,7 +16,7 @@ from torchtmle.estimands.functionals import Functionals
 from torchtmle.survival.curves import within_one
 from torchtmle.survival.linear import PlainCurves
 from torchtmle.targeting.influence import Evaluation, derivatives
-from torchtmle.targeting.window import Window
+from torchtmle.targeting.window import FirstWindow
 
 # The floor on the eigenvalues of the targets' correlation matrix. Targets are often nearly collinear, as risks and
 # restricted means are, and a full Newton step in what little separates them would fit noise.
@@ -26,7 +26,7 @@ _CAUTIOUS_STEPS, _REMEMBERED_STEPS = 10, 30
 
 
 def pooled_clever_covariates(
-    window: Window, functionals: Functionals, hazards: Tensor
+    window: FirstWindow, functionals: Functionals, hazards: Tensor
 ) -> Iterator[tuple[slice, Tensor]]:
     """Yield slices of `hazards` [row, cause, cell], with each quantity's H for them [row, cause, cell, quantity]."""
     psi, width = derivatives(window, functionals), functionals.width
@@ -36,7 +36,7 @@ def pooled_clever_covariates(
         # Each row has a copy for each quantity, which is its direction.
         copies = hazards[part].repeat_interleave(width, 0)
         directions = torch.eye(width, dtype=torch.float64, device=hazards.device).repeat(len(copies) // width, 1)
-        clever = psi.clever_covariate(None, copies, directions, out=torch.empty_like(copies))
+        clever = psi.clever_covariate(copies, directions, out=torch.empty_like(copies))
         clever = clever.double().unflatten(0, (-1, width)).permute(0, 2, 3, 1)
         # Where survival has all but run out, H is rounding error, and next to nobody is at risk.
         has_survivors = PlainCurves.of(hazards[part].double(), window.grid).exposure > 1e-100
@@ -50,7 +50,7 @@ class ExpectedInformation:
     weighted subjects, it is far too small and a Newton step overshoots. This one sees the expected events.
     """
 
-    def __init__(self, window: Window, functionals: Functionals) -> None:
+    def __init__(self, window: FirstWindow, functionals: Functionals) -> None:
         self.window, self._functionals = window, functionals
         arms = torch.arange(len(window.blocks[0].hazard), device=window.blocks[0].arm.device)[:, None]
         expected, exposed = [], []
@@ -76,7 +76,7 @@ class ExpectedInformation:
     def _weighted(self, power: int) -> Tensor:
         """The mean over subjects of the sum of W^power H H' E x."""
         window, (arms, causes, cells, quantities) = self.window, self.clever.shape
-        settings = len(window.blocks[0].intervention_weight)
+        settings = window.question.settings
         means = self.clever.new_zeros(arms, settings * settings, causes * cells)
         for block in window.blocks:
             weighted = block.exposure().mul_(block.own(block.clever_weight) ** power)
@@ -86,7 +86,8 @@ class ExpectedInformation:
             by_arm = torch.cat([pairs * (block.arm == arm) for arm in range(arms)]).to(expected.dtype)
             # Most pairs of settings share no subject.
             used = by_arm.any(1)
-            means.flatten(0, 1)[used] += by_arm[used] @ expected
+            places = (np.arange(arms)[:, None, None] * settings + block.settings[:, None]) * settings + block.settings
+            means.flatten(0, 1)[block.arm.new_tensor(places.ravel())[used]] += by_arm[used] @ expected
         total = means.new_zeros(settings * settings, quantities, quantities)
         for arm, pair in means.any(2).nonzero().tolist():
             clever, mean = self.clever[arm], means[arm, pair].view(causes, cells, 1)
@@ -96,7 +97,7 @@ class ExpectedInformation:
 
 
 class Direction:
-    """The direction v [target] of each step in one window: the scores, scaled by the inverse information.
+    """The direction v [target] of each step: the scores, scaled by the inverse information.
 
     A target whose martingale term is all but 0 does not enter it. `norm` is as in `OneStep`.
     """
@@ -113,7 +114,7 @@ class Direction:
         # 2 (d - e) / (d + e), which is closer to the exact log(d / e) and never above 2.
         sigma = self._information.matrix()
         # A subject's recurrences come in clusters, so their observed spread is no measure of the curvature.
-        if self._information.window.is_last and not self._information.window.grid.recurrent:
+        if self._information.window.is_only_window and not self._information.window.grid.recurrent:
             sigma = (current.information + sigma) / 2
         spread = sigma.diagonal().sqrt()
         scale = torch.where(spread > 1e-3 * spread.new_tensor(self._least_threshold), 1 / spread, 0.0)

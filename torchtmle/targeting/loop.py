@@ -14,11 +14,10 @@ import pandas as pd
 
 from torchtmle.targeting.algorithms import StepEffect, Submodel, Targeting
 from torchtmle.targeting.boundary import settle_boundary
-from torchtmle.targeting.influence import Evaluation, evaluate, evaluate_all
+from torchtmle.targeting.influence import Evaluation, evaluate
 from torchtmle.targeting.information import Direction, ExpectedInformation
-from torchtmle.targeting.window import Window
+from torchtmle.targeting.window import FirstWindow
 
-_MOST_SWEEPS = 10
 # As shares of the default threshold: a score that could still move an estimate, and one at which polishing ends.
 _COARSE, _POLISHED = 0.1, 1e-3
 # After this many steps without progress, more will not help.
@@ -27,7 +26,7 @@ _STALL = 50
 
 @dataclass(frozen=True, eq=False)
 class Targeted:
-    """The outcome of targeting: the final evaluation, the rule's verdict, the trace, the first window's information."""
+    """The outcome of targeting: the final evaluation, the rule's verdict, the trace, and the information."""
 
     final: Evaluation
     rule: StoppingRule
@@ -35,42 +34,10 @@ class Targeted:
     information: ExpectedInformation
 
 
-def target(windows: list[Window], algorithm: Targeting, initial: Evaluation) -> Targeted:
-    """Target the hazards in place, from the last window to the first. `initial` is their state, from `evaluate_all`.
-
-    An estimand that is not linear in the curves has other derivatives once the first window has moved. Then the later
-    windows' equations may be unsolved again, and another sweep follows.
-    """
-    current, rule, traces = initial, StoppingRule(algorithm, initial), []
-    for _ in range(_MOST_SWEEPS):
-        all_solved, functionals = True, current.functionals
-        for window, following in reversed(list(zip(windows, [*windows[1:], None], strict=True))):
-            if following is not None:
-                window.continue_with(following)
-            # The windows' variances add up, so scores within this share of their own errors meet the rule together.
-            window_rule = StoppingRule(algorithm, initial, share=1 / math.sqrt(len(windows)))
-            start = current if len(windows) == 1 else evaluate(window, functionals)
-            current, information = _target_window(window, algorithm, window_rule, start)
-            all_solved &= bool(window_rule.converged.all())
-            traces.append(window_rule.trace().assign(landmark=window.start))
-        current = evaluate_all(windows, current)
-        rule.stops_at(current)
-        if rule.converged.all() or not all_solved:
-            break
-    trace = pd.concat(traces, ignore_index=True)
-    return Targeted(current, rule, trace.assign(step=trace.index), information)
-
-
-def _target_window(
-    window: Window, algorithm: Targeting, rule: StoppingRule, current: Evaluation
-) -> tuple[Evaluation, ExpectedInformation]:
-    """Fluctuate one window's hazards until the `rule` stops. `current` is their evaluation before the first step."""
-    functionals = current.functionals
-
-    def evaluated() -> Evaluation:
-        return evaluate(window, functionals if window.first else window.functionals())
-
-    current = evaluated() if settle_boundary(window) else current
+def target(window: FirstWindow, algorithm: Targeting, initial: Evaluation) -> Targeted:
+    """Fluctuate the window's hazards in place, until the stopping rule is met. `initial` evaluates the initial fit."""
+    rule, has_moved = StoppingRule(algorithm, initial), settle_boundary(window) or not window.is_only_window
+    current = evaluate(window, window.functionals()) if has_moved else initial
     information = ExpectedInformation(window, current.functionals)
     direction, submodel = Direction(information, algorithm.norm, rule.least_threshold), Submodel(window)
     while not rule.stops_at(current):
@@ -84,9 +51,10 @@ def _target_window(
         rule.record_step(effect)
         score = current.score
         del current  # Its influence values make room for the next.
-        current = evaluated()
+        current = evaluate(window, window.functionals())
         direction.record(eps.mean() * towards, score - current.score)
-    return current, information
+    # The column "landmark" is the start of the window that the steps belong to, and not the data's landmark.
+    return Targeted(current, rule, rule.trace().assign(landmark=0.0), information)
 
 
 class TraceRow(NamedTuple):
@@ -109,10 +77,9 @@ class StoppingRule:
         whether the threshold is the absolute one, `least_threshold`, because the standard error has vanished.
     """
 
-    def __init__(self, algorithm: Targeting, initial: Evaluation, share: float = 1.0) -> None:
-        """Require scores within a `share` of the usual threshold. `initial` evaluates all the windows together."""
+    def __init__(self, algorithm: Targeting, initial: Evaluation) -> None:
         cohort = initial.functionals.question.cohort
-        self._algorithm, self._sampling, self._tolerance = algorithm, cohort.sampling, share * algorithm.tolerance
+        self._algorithm, self._sampling, self._tolerance = algorithm, cohort.sampling, algorithm.tolerance
         # On the boundary the variance goes to 0 with the score, so the relative rule alone would never stop. The
         # absolute one is a thousandth of what one subject adds to an estimate.
         self.least_threshold = self._tolerance * 1e-3 * initial.functionals.sizes(initial.estimate) / len(cohort)

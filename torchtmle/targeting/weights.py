@@ -3,6 +3,10 @@
 W is one over the probability of being observed under a regime, truncated at a bound. That probability has one factor
 for each process that the regime intervenes on: treatment at baseline, censoring between visits, censoring at visits,
 and entry under left truncation. Censoring includes the artificial censoring at a deviation.
+
+At baseline, W is averaged over each cell. With a history, the follow-up is weighed by W(t-) in continuous time, and the
+averages serve for the model variance and the diagnostics. The paper's clever weight is W times pi*(A | L) and the
+indicator of being at risk, which are applied separately.
 """
 
 from __future__ import annotations
@@ -17,10 +21,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtmle.compute.numerics import blocks, quotient, take_along_last
-from torchtmle.data.history import rows_of
+from torchtmle.data.history import Rows, rows_of
 from torchtmle.estimands.question import Question
 from torchtmle.nuisances.initial import EntryHazard, InitialFit
+from torchtmle.survival.censoring_path import CensoringPath
 from torchtmle.survival.curves import CellCurves, mean_exposure, survival_before, to_increments, within_one
+from torchtmle.survival.follow_up import FollowUp, WeightedFollowUp
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.linear import exposure_terms, over_causes
 from torchtmle.survival.study_design import recurrence_rows
@@ -43,7 +49,7 @@ class Weights:
     bound
         [subject]: the level of weight truncation.
     later_starts
-        The start of each window but the first.
+        The start of each window but the first, under any strategy.
     """
 
     initial: InitialFit
@@ -53,7 +59,7 @@ class Weights:
     bound: np.ndarray
     later_starts: np.ndarray
 
-    def with_moments(self, times: np.ndarray) -> Weights:
+    def with_left_limits(self, times: np.ndarray) -> Weights:
         """Add a cell without hazard at each of the `times`, in which to read the weights just before a visit then."""
         places = self.grid.passed(times)
         start, end = (np.insert(edges, places, times) for edges in (self.grid.start, self.grid.end))
@@ -64,76 +70,141 @@ class Weights:
             on_grid=lambda hazard: take_along_last(pad(self.on_grid(hazard), (0, 1)), source),
         )
 
-    def clever(self, window: int, subjects: SubjectIndex) -> Tensor:
-        """Return W on the arms and cells of one window."""
+    def in_first_window(self, subjects: SubjectIndex, end: float) -> Tensor:
+        """Return W in the first window, which lasts until `end`. All later cells have the W of that moment."""
         if not len(self.later_starts):
-            return self.compute(subjects)[1]
-        return self._in_window(window, self._along_history[1], subjects)
+            return self.probability_and_weight(subjects)[1]
+        return take_along_last(self._along_history[1][:, subjects], self._held(0, end))
 
-    def throughout(self, subjects: SubjectIndex) -> Tensor:
-        """Return W in every cell, along each subject's whole history."""
-        cells = np.arange(len(self.grid))
-        return take_along_last(
-            self._along_history[1][:, subjects], cells + np.searchsorted(self._edges[1:], cells, "right")
-        )
-
-    def before(self, window: int, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
-        """Return `probability_at_risk` and W under the own arm, just before a later window: [subject] each.
-
-        W is 0 for a subject who has not entered by then.
-        """
-        cohort, (probability, clever_weight) = self.initial.cohort, self._along_history
-        place = cohort.arm[subjects], subjects, self._edges[window] + window - 1
-        has_entered = cohort.has_entered(self.later_starts[window - 1])[subjects]
-        return probability[place], clever_weight[place] * clever_weight.new_tensor(has_entered)
-
-    def probability_at_risk(self, window: int, subjects: SubjectIndex, hazard: Tensor, arm: int) -> Tensor:
-        """Return the probability of being under observation, G(t-) without left truncation, in one window's cells.
+    def probability_observed(self, subjects: SubjectIndex, end: float, hazard: Tensor, arm: int) -> Tensor:
+        """Return the probability of being under observation, G(t-) without left truncation, in the first window.
 
         W is 1 / max(pi times this, bound).
         """
         if not len(self.later_starts):
-            return self._probability_at_risk(subjects, hazard, arm)
-        return self._in_window(window, self._along_history[0], subjects)[arm]
+            return self._probability_observed(subjects, hazard, arm)
+        return take_along_last(self._along_history[0][arm, subjects], self._held(0, end))
 
-    def floor(self, subjects: SubjectIndex, cells: Tensor | slice = _ALL) -> Tensor:
+    def throughout(self, subjects: SubjectIndex) -> Tensor:
+        """Return W in every cell, along each subject's whole history."""
+        return take_along_last(self._along_history[1][:, subjects], self._held(0, np.inf))
+
+    def in_later_window(self, subjects: np.ndarray, cells: slice, end: float) -> tuple[Tensor, Tensor]:
+        """Return `probability_observed` and W under the own arm in a later window, which lasts until `end`.
+
+        Both are [subject, cell + 1]: in each of the `cells`, and in the window's last moment.
+        """
+        places = np.append(self._held(cells.start, end)[: cells.stop - cells.start], self._left_limit(end))
+        index = torch.as_tensor(self._own_rows(subjects)[:, None] + places, device=self.propensity.device)
+        return self._along_history[0].take(index).double(), self._along_history[1].take(index).double()
+
+    def before_window(self, time: float, subjects: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Return `probability_observed` and W under the own arm, just before a later window's start: [subject] each.
+
+        W is 0 for a subject who has not entered by then.
+        """
+        cohort, (probability, clever_weight) = self.initial.cohort, self._along_history
+        index = torch.as_tensor(self._own_rows(subjects) + self._left_limit(time), device=probability.device)
+        has_entered = (cohort.entry[subjects] < time) | (cohort.entry[subjects] == cohort.origin)
+        return probability.take(index).double(), clever_weight.take(index).double() * self.propensity.new_tensor(
+            has_entered
+        )
+
+    def truncates_anybody(self, bound: np.ndarray) -> bool:
+        """Say whether a `bound` [subject] of at least this one is reached anywhere along the subjects' histories."""
+        return bool((self._along_history[1].amax((0, 2)).cpu().numpy() * bound > 1 - 1e-6).any())
+
+    def varies_within_cells(self, subjects: slice) -> bool:
+        """Say whether anything that happens to these subjects after baseline can change their weights."""
+        points = self._points[0]
+        is_theirs = (points.subject >= subjects.start) & (points.subject < subjects.stop)
+        return bool(self.initial.cohort.recurrent or (points.start[is_theirs] < self.grid.horizon).any())
+
+    def predictably_weighted(self, subjects: slice, follow_up: FollowUp) -> WeightedFollowUp:
+        """Weigh the `follow_up` of some consecutive subjects by W(t-) along their own paths, under their own arms."""
+        cohort, (points, rate_change, jump), (events, causes) = self.initial.cohort, self._points, self._events
+        own = cohort.arm[subjects].copy(), np.arange(len(follow_up.cell))
+        increments = to_increments(self.censoring(subjects)[own].double(), self.grid)
+        observed = self.propensity[:, subjects][own][:, None]
+        if self.initial.entry is not None:
+            hazard = self.hazard(subjects).double()
+            entered = quotient(self._probability_observed(subjects, hazard), self.censoring_survival(subjects, hazard))
+            observed = observed * entered[own]
+
+        def of_subjects(rows: Rows) -> tuple[Rows, slice]:
+            part = slice(*np.searchsorted(rows.subject, [subjects.start, subjects.stop]))
+            return Rows(rows.subject[part] - subjects.start, rows.start[part]), part
+
+        (points, some), (events, theirs) = of_subjects(points), of_subjects(events)
+        path = CensoringPath(follow_up, increments, points, rate_change[some], jump[some])
+        log_floor = self.propensity.new_tensor(self.bound[subjects, None]).log() + self.entered.log()
+        limits = -observed.log().expand_as(increments), -log_floor
+        return path.weighted(events, causes[theirs], len(cohort.causes), *limits, self.initial.time_step)
+
+    def floor(self, subjects: SubjectIndex, cells: Tensor | np.ndarray | slice = _ALL) -> Tensor:
         """Return the level at which the probability of being observed is truncated: [subject, cell]."""
         return self.propensity.new_tensor(self.bound[subjects, None]) * self.entered[cells]
 
-    def compute(self, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
+    def probability_and_weight(self, subjects: SubjectIndex) -> tuple[Tensor, Tensor]:
         """Return the probability of being under observation and W, at the initial hazards."""
         hazard = self.hazard(subjects)
-        at_risk = self._probability_at_risk(subjects, hazard)
+        at_risk = self._probability_observed(subjects, hazard)
         observed = at_risk * self.propensity[:, subjects, None].clamp_max(1e30).to(at_risk.dtype)
         return at_risk, observed.clamp_min_(self.floor(subjects).to(at_risk.dtype)).reciprocal_().to(hazard.dtype)
 
     @cached_property
     def _along_history(self) -> list[Tensor]:
-        """The two outcomes of `compute` for everybody, in each cell and in the moment before each later window.
+        """`probability_and_weight` for everybody, in each cell and in the moment before each later window.
 
         All windows read them, so they are computed once.
         """
-        cohort, finer = self.initial.cohort, self.with_moments(self.later_starts)
+        cohort, finer = self.initial.cohort, self.with_left_limits(self.later_starts)
         rows = blocks(len(cohort), len(cohort.arms) * len(finer.grid))
-        parts = [finer.compute(subjects) for subjects in rows]
+        parts = [finer.probability_and_weight(subjects) for subjects in rows]
         return [torch.cat(part, 1) for part in zip(*parts, strict=True)]
 
-    @cached_property
-    def _edges(self) -> list[int]:
-        return [0, *self.grid.passed(self.later_starts), len(self.grid)]
+    def _own_rows(self, subjects: np.ndarray) -> np.ndarray:
+        """Find where each subject's values under the own arm begin, if `_along_history` is laid out flat."""
+        _, count, places = self._along_history[0].shape
+        return (self.initial.cohort.arm[subjects] * count + subjects) * places
 
-    def _in_window(self, window: int, values: Tensor, subjects: SubjectIndex) -> Tensor:
-        """Take a window's part of `_along_history`. Its pseudo-outcome has the weight of its last moment."""
-        first, end = self._edges[window : window + 2]
-        own = values[..., first + window : end + window + 1]
-        own = own[self.initial.cohort.arm[subjects], subjects][None] if window else own[:, subjects]
-        return take_along_last(own, np.arange(len(self.grid) - first).clip(max=end - first))
+    def _left_limit(self, time: float) -> int:
+        """Find the place in `_along_history` of the moment before a later window, or for infinity the last place."""
+        earlier = int(np.searchsorted(self.later_starts, time))
+        return int(self.grid.passed(time)) + earlier - (earlier == len(self.later_starts))
+
+    def _held(self, first: int, end: float) -> np.ndarray:
+        """Find the places in `_along_history` of the cells from `first` on. Those after `end` get that moment's."""
+        cells = np.arange(first, len(self.grid))
+        return (cells + np.searchsorted(self.grid.passed(self.later_starts), cells, "right")).clip(
+            max=self._left_limit(end)
+        )
+
+    @cached_property
+    def _points(self) -> tuple[Rows, np.ndarray, np.ndarray]:
+        """The moments at which a rate of censoring changes or a cumulative hazard jumps, and by how much."""
+        changes, jump = self.initial.rate_changes, self.initial.own_censoring_at_visits()
+        visits, jump = self.initial.timeline.visits[jump != 0], jump[jump != 0]
+        points = Rows(np.append(changes.subject, visits.subject), np.append(changes.time, visits.start))
+        order = np.lexsort([points.start, points.subject])
+        return points[order], np.append(changes.change, jump * 0)[order], np.append(changes.change * 0, jump)[order]
+
+    @cached_property
+    def _events(self) -> tuple[Rows, np.ndarray]:
+        """The terminal and the recurrent events on the grid, by subject, and the cause of each."""
+        cohort, grid, table = self.initial.cohort, self.grid, self.initial.cohort.recurrences
+        table = table[(table["time"] > grid.start[0]) | (table["time"] == grid.end[0])]
+        ended = np.flatnonzero(cohort.status > 0)
+        events = Rows(np.append(ended, table["subject"]), np.append(cohort.time[ended], table["time"]))
+        order = np.argsort(events.subject, kind="stable")
+        order = order[events.start[order] <= grid.end[-1]]
+        return events[order], np.append(cohort.status[ended] - 1, table["cause"])[order]
 
     def of_treatment(self) -> np.ndarray:
         """Return each subject's truncated inverse probability of treatment weight, without censoring."""
         return 1 / self.propensity.cpu().numpy()[self.initial.cohort.arm, self._everyone].clip(self.bound)
 
-    def _probability_at_risk(self, subjects: SubjectIndex, hazard: Tensor, arm: int | slice = _ALL) -> Tensor:
+    def _probability_observed(self, subjects: SubjectIndex, hazard: Tensor, arm: int | slice = _ALL) -> Tensor:
         """Return the expected exposure, as a share of what it would be without censoring and left truncation."""
         if (entry := self.initial.entry) is None:
             return self.censoring_survival(subjects, hazard, arm)
@@ -179,9 +250,7 @@ class Weights:
 
     @cached_property
     def entered(self) -> Tensor:
-        """The weighted share of subjects, and at least one, who entered by the middle of each cell. It scales the
-        bound.
-        """
+        """The share of subjects, and at least one, who entered by the middle of each cell. It scales the bound."""
         cohort, middle = self.initial.cohort, (self.grid.start + self.grid.end) / 2
         joining = np.bincount(np.searchsorted(middle, cohort.entry), cohort.weight, len(middle))
         return self.propensity.new_tensor(joining.cumsum()[: len(middle)].clip(1) / cohort.weight.sum())

@@ -12,10 +12,11 @@ from torch.nn.functional import softplus
 from torchtmle.compute.numerics import blocks, quotient
 from torchtmle.errors import check_count, check_flag
 from torchtmle.learners.additive.model import AdditiveModel, Hurdles, fit_additive
-from torchtmle.learners.base import HazardLearner, Traits
+from torchtmle.learners.base import HazardLearner, Traits, with_hyperparameters
 from torchtmle.learners.inputs import strongest_features, strongest_for_outcome
 from torchtmle.learners.newton import ProfileLikelihood
-from torchtmle.learners.propensity import OneAgainstRest, with_hyperparameters
+from torchtmle.learners.propensity import OneAgainstRest
+from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample, event_pieces
 
 
@@ -44,7 +45,7 @@ class AdditiveHazard(HazardLearner):
         The effective degrees of freedom of each term.
     """
 
-    traits = Traits(takes_case_control_sample=True)
+    traits = Traits(takes_case_control_sample=True, predicts_by_piece=True)
     takes_spans = True
 
     products: bool = True
@@ -81,6 +82,9 @@ class AdditiveHazard(HazardLearner):
 
     def predict(self, features: Tensor) -> Tensor:
         return self._model(features[:, self._columns]).clamp_max(200).exp()[:, None] * self._baseline
+
+    def predict_by_piece(self, features: Tensor) -> tuple[Tensor, Pieces]:
+        return self._model(features[:, self._columns])[:, None], Pieces.whole(self._baseline)
 
 
 @with_hyperparameters

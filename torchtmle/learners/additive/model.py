@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchtmle.compute.numerics import blocks
+from torchtmle.compute.numerics import blocks, sorted_columns
 from torchtmle.errors import TorchTMLEWarning
 from torchtmle.learners.inputs import Scaler
 from torchtmle.learners.newton import Likelihood, descend, maximise
@@ -46,7 +46,7 @@ class Splines:
     def fit(cls, values: Tensor) -> Splines:
         """Make a basis for every column of the standardised `values` [subject, feature] with three values or more."""
         values = values[:: max(1, len(values) // 2000)]
-        ordered = values.sort(0).values
+        ordered = sorted_columns(values)
         features = ((ordered.diff(dim=0) > 0).sum(0) >= 2).nonzero()[:, 0]
         places = torch.arange(1, 2 * _KNOTS, 2, device=values.device) * len(values) // (2 * _KNOTS)
         knots = ordered[places][:, features].T

@@ -14,12 +14,12 @@ from sklearn.base import clone
 from torch import Tensor
 
 from torchtmle.errors import check_count
-from torchtmle.learners.base import HazardLearner, Traits
+from torchtmle.learners.base import HazardLearner, Traits, with_hyperparameters
 from torchtmle.learners.hal.basis import Basis, build_basis, count_bases
 from torchtmle.learners.hal.loss import LogisticLoss, PoissonLoss
 from torchtmle.learners.hal.solver import check_path, follow_path
 from torchtmle.learners.inputs import rank_covariates, rank_for_outcome
-from torchtmle.learners.propensity import OneAgainstRest, with_hyperparameters
+from torchtmle.learners.propensity import OneAgainstRest
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample, cell_mass
 
@@ -61,7 +61,7 @@ class PoissonHAL(HazardLearner):
         The number of candidate bases.
     """
 
-    traits = Traits(takes_case_control_sample=True, gives_tables=True)
+    traits = Traits(takes_case_control_sample=True, predicts_by_piece=True, gives_tables=True)
     takes_spans = True
 
     degree: int = 2
@@ -93,8 +93,10 @@ class PoissonHAL(HazardLearner):
         return self._fit_all(sample, sample.folds.unique()[:, None] == sample.folds)
 
     def predict(self, features: Tensor) -> Tensor:
-        design = self._basis.design(features).double()
-        return self._pieces.increments(self._basis.log_rate(self._beta[None], design)[0].T)
+        return self._pieces.increments(self.predict_by_piece(features)[0])
+
+    def predict_by_piece(self, features: Tensor) -> tuple[Tensor, Pieces]:
+        return self._basis.log_rate(self._beta[None], self._basis.design(features).double())[0].T, self._pieces
 
     def basis_for(self, sample: HazardSample, pieces: Pieces) -> Basis:
         rank = partial(rank_covariates, sample)

@@ -72,47 +72,51 @@ class PathSolver:
     def __init__(self, loss: PoissonLoss) -> None:
         self.loss = loss
         self.gradient = loss.gradient()
-        self._choose(self.gradient.abs())
+        self._previous = self.gradient
 
     def solve(self, penalty: float) -> bool:
         """Move the coefficients to the minimum at `penalty`, and tell whether every fit met its KKT conditions."""
-        loss, start, last = self.loss, self.gradient, torch.inf
+        loss = self.loss
         penalties = torch.full_like(loss.beta, penalty)
         penalties[:, 0] = 0
-        for number in range(_MAX_STEPS):
+        # Gradients are close to linear along the path, which tells the bases that are about to enter.
+        ahead = (2 * self.gradient - self._previous).abs()
+        self._previous = self.gradient
+        chosen, hessian, last = None, None, torch.inf
+        for _ in range(_MAX_STEPS):
             violation = kkt_violation(loss.beta, self.gradient, penalties)
             worst = float(violation.max())
             if worst <= _TOLERANCE * penalty + 1e-8:
                 return True
-            # The Hessian is the costly part. The first step takes that of an earlier penalty, and shows which bases
-            # enter. It is then kept while it covers the violators and each step gains a digit.
-            if number and (worst > 0.1 * last or violation.scatter(1, self._chosen, 0.0).max() > 0.5 * worst):
-                # Gradients are close to linear along the path, which tells the bases that will enter next.
-                ahead = (2 * self.gradient - start).abs()
-                self._choose(torch.where(violation > 0, ahead.max() + violation, ahead))
-                worst = torch.inf
+            # The Hessian is the costly part. It is kept while it covers the violators and gives fast progress.
+            if chosen is None or hessian is None or worst > 0.5 * last or _outside(violation, chosen) > 0.5 * worst:
+                chosen = self._working_set(ahead if chosen is None else self.gradient.abs())
+                hessian, worst = loss.hessian(chosen), torch.inf
             last = worst
-            parts = (values.gather(1, self._chosen) for values in (self.gradient, loss.beta, penalties))
-            proposal = loss.beta.scatter(1, self._chosen, lasso_step(self._hessian, *parts))
+            parts = (values.gather(1, chosen) for values in (self.gradient, loss.beta, penalties))
+            proposal = loss.beta.scatter(1, chosen, lasso_step(hessian, *parts))
             step = proposal - loss.beta
             loss.descend(step, (self.gradient * step + penalties * (proposal.abs() - loss.beta.abs())).sum(1))
             self.gradient = loss.gradient()
         return False
 
-    def _choose(self, promise: Tensor) -> None:
-        """Choose the working set [fit, k], the nonzero coefficients and the most promising others, with its Hessian."""
+    def _working_set(self, promise: Tensor) -> Tensor:
+        """Choose [fit, k] coefficients: the nonzero ones and the most promising others, ordered by time knot."""
         active = self.loss.beta != 0
         active[:, 0] = True
         count = int(active.sum(1).max())
         size = min(promise.shape[1], count + max(24, count // 3))
         chosen = torch.where(active, torch.inf, promise).topk(size, sorted=False).indices
-        self._chosen = chosen.gather(1, self.loss.knots[chosen].argsort(stable=True))
-        self._hessian = self.loss.hessian(self._chosen)
+        return chosen.gather(1, self.loss.knots[chosen].argsort(stable=True))
 
 
 def kkt_violation(beta: Tensor, gradient: Tensor, penalties: Tensor) -> Tensor:
     """Measure how far each coefficient is from its optimality (KKT) condition, that 0 is a subgradient."""
     return torch.where(beta != 0, (gradient + penalties * beta.sign()).abs(), (gradient.abs() - penalties).clamp_min(0))
+
+
+def _outside(violation: Tensor, chosen: Tensor) -> float:
+    return float(violation.scatter(1, chosen, 0.0).max())
 
 
 def lasso_step(hessian: Tensor, gradient: Tensor, beta: Tensor, penalty: Tensor) -> Tensor:

@@ -280,14 +280,14 @@ class Training:
 
         The folds get equally many, so some are filled up with rows of weight 0.
         """
-        drawn = weights.index_select(1, rows)
-        own, places = drawn.topk(max(1, int(drawn.count_nonzero(1).max())), sorted=False)
-        places = rows.take(places) + weights.shape[1] * torch.arange(len(own), device=own.device)[:, None]
+        idle = weights.index_select(1, rows) == 0
+        own = rows[idle.argsort(stable=True)[:, : max(1, int((~idle).sum(1).max()))]]
+        places = (own + weights.shape[1] * torch.arange(len(own), device=own.device)[:, None]).flatten()
         inputs, outcomes = (
-            values.flatten(0, 1).index_select(0, places.flatten()).unflatten(0, own.shape).mT
+            values.flatten(0, 1).index_select(0, places).unflatten(0, own.shape).mT
             for values in (self.inputs, self.outcomes)
         )
-        return Batch(inputs, outcomes[:, None].contiguous(), own[:, None, None])
+        return Batch(inputs, outcomes[:, None].contiguous(), weights.gather(1, own)[:, None, None])
 
     def _start(self, generator: torch.Generator) -> Networks:
         """Draw the starting point, which all networks share: random hidden units, and outputs of 0."""

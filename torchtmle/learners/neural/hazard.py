@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from torchtmle.compute.numerics import exp_in_place
 from torchtmle.errors import ConfigError, check_count, check_number
-from torchtmle.learners.base import HazardLearner, Traits
+from torchtmle.learners.base import HazardLearner, Traits, with_hyperparameters
 from torchtmle.learners.inputs import Scaler, strongest_features
 from torchtmle.learners.neural.decay import PATH, Networks, Penalties, Training, check_training, training_rows
 from torchtmle.learners.neural.early_stopping import (
@@ -28,7 +28,6 @@ from torchtmle.learners.neural.early_stopping import (
     seeded,
     train_until_no_gain,
 )
-from torchtmle.learners.propensity import with_hyperparameters
 from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 
@@ -105,7 +104,7 @@ class NeuralHazard(HazardLearner):
         Without early stopping: the chosen `decay`, and the stiffness of effects that change with `time` and `arm`.
     """
 
-    traits = Traits(fits_ties_exactly=True, takes_case_control_sample=True)
+    traits = Traits(fits_ties_exactly=True, takes_case_control_sample=True, predicts_by_piece=True)
     takes_spans = True
 
     module: nn.Module | Callable[[int], nn.Module] | None = None
@@ -160,8 +159,11 @@ class NeuralHazard(HazardLearner):
         return models
 
     def predict(self, features: Tensor) -> Tensor:
+        return self.design_.pieces.increments(self.predict_by_piece(features)[0])
+
+    def predict_by_piece(self, features: Tensor) -> tuple[Tensor, Pieces]:
         with torch.no_grad():
-            return self.design_.pieces.increments(self.module_(self.design_.time, self.design_.inputs(features)))
+            return self.module_(self.design_.time, self.design_.inputs(features)), self.design_.pieces
 
     @property
     def stops_early(self) -> bool:

@@ -11,10 +11,10 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from torchtmle.learners.base import Traits
+from torchtmle.learners.base import Traits, with_hyperparameters
 from torchtmle.learners.inputs import Scaler, strongest_for_outcome
 from torchtmle.learners.neural.decay import PATH, Networks, Penalties, Training, check_training, training_rows
-from torchtmle.learners.propensity import Propensity, with_hyperparameters
+from torchtmle.learners.propensity import Propensity
 
 _OWN_FOLDS = 5
 
