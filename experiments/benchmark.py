@@ -95,9 +95,11 @@ class Benchmark:
     def sample_file(self, n: int) -> str:
         return self.written(registry(self.size(n)))
 
-    def with_switching(self, n: int, visits: int, checkout: Path | None = None) -> dict[str, Any]:
-        """The Cox job on a sample of `switching`."""
-        return self.ours("cox", n, checkout, file=self.written(switching(visits).sample(self.size(n))))
+    def with_switching(
+        self, n: int, visits: int, checkout: Path | None = None, learners: str = "cox"
+    ) -> dict[str, Any]:
+        """The job on a sample of `switching`."""
+        return self.ours(learners, n, checkout, 1, file=self.written(switching(visits).sample(self.size(n))))
 
     def against(self, job: str, peer: str, theirs: dict[str, Any], seconds: float) -> Rows:
         yield f"{job}: {peer} {theirs['version']}", theirs["seconds"], "s"
@@ -151,14 +153,13 @@ class Benchmark:
             yield from self.against(f"cox without cross-fitting, n={n}", "mets", theirs, seconds)
 
     def recurrent(self) -> Rows:
-        small, large = (self.ours("cox", n, repeats=1, recurrent=True, cross_fit=False) for n in (20_000, 80_000))
-        yield from self.growth("cox, recurrent events, n=20000 to 80000", small, large)
         if not succeeds("Rscript", "-e", "library(mets)"):
             print("R's mets is not installed: skipped.")
             return
         file = self.written(get_scenario("recurrent").sample(self.size(20_000)))
         theirs = measured("Rscript", HERE / "peers" / "recreg.R", file, *TIMES)
-        yield from self.against("cox, recurrent events, n=20000", "mets", theirs, small["seconds"])
+        seconds = self.ours("cox", 20_000, recurrent=True, cross_fit=False)["seconds"]
+        yield from self.against("cox, recurrent events, n=20000", "mets", theirs, seconds)
         seconds = self.ours("cox", 20_000, recurrent=True, cross_fit=False, windows=1)["seconds"]
         yield from self.against("cox, recurrent events in one window, n=20000", "mets", theirs, seconds)
 
@@ -168,11 +169,17 @@ class Benchmark:
             return
         jobs: dict[str, Callable[..., dict[str, Any]]] = {
             "default, n=1000": partial(self.ours, "default", 1000),
-            "cox, switching at 10 shared visits, n=5000": partial(self.with_switching, 5000, 10),
-            "cox, 10 irregular visits each, n=5000": partial(self.ours, "cox", 5000, visits=10),
+            "cox, n=20000": partial(self.ours, "cox", 20_000),
+            "cox, 4 strategies and 12 visits, n=2500": partial(self.ours, "cox", 2500, visits=12, strategies=4),
         }
-        for name in ("registry", "nonadditive_1", "nonadditive_2", "nonadditive_3"):
-            jobs[f"default, {name}, n=20000"] = partial(self.ours, "default", 20_000, scenario=name)
+        for learners in ("cox", "default"):
+            jobs[f"{learners}, 40 shared visits, n=5000"] = partial(self.with_switching, 5000, 40, learners=learners)
+            jobs[f"{learners}, 10 irregular visits each, n=5000"] = partial(self.ours, learners, 5000, visits=10)
+            jobs[f"{learners}, recurrent events, n=20000"] = partial(
+                self.ours, learners, 20_000, repeats=1, recurrent=True
+            )
+        for name in ("nonadditive_1", "nonadditive_2", "nonadditive_3"):
+            jobs[f"default, {name}, n=20000"] = partial(self.ours, "default", 20_000, repeats=1, scenario=name)
         for job, run in jobs.items():
             yield from self.against(
                 job, "earlier", run(checkout=self.checkout) | {"version": "release"}, run()["seconds"]
@@ -215,6 +222,7 @@ class Benchmark:
         # A child process inherits this one's peak, so only a peak above that is the job's own.
         if large["gigabytes"] > small["gigabytes"] * 1.1:
             yield f"{job}: peak memory", large["gigabytes"], "GB"
+            yield f"{job}: memory that the fit adds", large["added"] / small["added"], "x"
 
     def rows(self) -> Rows:
         yield from self.growth("cox, n=100000 to 1000000", self.ours("cox", 100_000), self.ours("cox", 1_000_000))
@@ -233,12 +241,19 @@ class Benchmark:
         yield from self.growth(
             "cox, n=5000, 10 shared to 10 irregular visits", small, self.ours("cox", 5000, visits=10)
         )
+        small, large = (self.ours("cox", n, repeats=1, recurrent=True) for n in (5000, 50_000))
+        yield from self.growth("cox, recurrent events, n=5000 to 50000", small, large)
+        run = self.ours("default", 300, repeats=1, daily_rows=True)
+        yield "default, daily rows for two years, n=300: time", run["seconds"], "s"
+        yield "default, daily rows for two years, n=300: peak memory", run["gigabytes"], "GB"
         small, large = (self.ours("default", n, visits=10) for n in (2500, 10_000))
         yield from self.growth("default, 10 visits each, n=2500 to 10000", small, large)
 
     def strategies(self) -> Rows:
-        small, large = (self.ours("default", n, visits=12, strategies=True) for n in (2500, 10_000))
+        small, large = (self.ours("default", n, visits=12, strategies=4) for n in (2500, 10_000))
         yield from self.growth("default, 4 strategies and 12 visits, n=2500 to 10000", small, large)
+        few, many = (self.ours("cox", 2500, visits=12, strategies=count, curves=True) for count in (2, 20))
+        yield from self.growth("cox with curves(), n=2500, 2 to 20 strategies", few, many)
 
     def width(self) -> Rows:
         for learners in ("cox", "default"):

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 
 from torchtmle import TMLE, OneStep, Risk, SurvivalData
 from torchtmle.learners import LogisticPropensity, ProportionalHazard
@@ -50,15 +51,25 @@ def with_schedule(sample: pd.DataFrame) -> dict[str, Any]:
     return {"frame": frame, "id": "id", "visits": visits.reset_index("id"), "visit_time": "day", "deviation": "switch"}
 
 
-def starting(n: int, visits: int) -> tuple[Callable[[], SurvivalData], list[Any]]:
-    """The scenario `starting` with that many visits: what reads its sample, and a question with four strategies."""
+def starting(n: int, visits: int, count: int) -> tuple[Callable[[], SurvivalData], list[Any]]:
+    """The scenario `starting` with that many visits: what reads its sample, and a question with `count` strategies."""
     from torchtmle import Always, NaturalCourse, Start
     from torchtmle.simulation.with_starts import TreatmentScenario, treated_when_sick
 
     days = np.linspace(0, TIMES[-1], visits, endpoint=False)[1:]
     scenario = TreatmentScenario("starting", treated_when_sick(), days, deviates="between visits")
-    strategies = [Always(0), Start(1, within=0.5), Start(1, when="V > 1", within=0.5), NaturalCourse()]
-    return partial(scenario.as_data, scenario.sample(n)), [Risk(TIMES[-1]), strategies]
+    strategies = [Always(0), Start(1, when="V > 1", within=0.5), Start(1, within=0.5), NaturalCourse()]
+    strategies += [Start(1, when=f"V > {level:.2f}", within=0.5) for level in np.linspace(0, 0.9, 16)]
+    return partial(scenario.as_data, scenario.sample(n)), [Risk(TIMES[-1]), strategies[:count]]
+
+
+def daily(n: int) -> dict[str, Any]:
+    """The arguments of `SurvivalData` for `registry` in whole days, with a marker measured on each of two years."""
+    frame, generator = registry(n).assign(id=range(n)), np.random.default_rng(2)
+    frame["time"], days = np.ceil(frame["time"] * 365), np.arange(730)
+    marker = frame["L4"].to_numpy()[:, None] + generator.normal(0, 0.03, (n, len(days))).cumsum(1)
+    table = pd.DataFrame({"id": np.repeat(frame["id"], len(days)), "day": np.tile(days, n), "V": marker.ravel()})
+    return {"frame": frame, "id": "id", "visits": table[table["day"] < frame["time"][table["id"]]], "visit_time": "day"}
 
 
 def libraries(name: str) -> list[Any]:
@@ -76,14 +87,18 @@ def timed_fit(
     doubles: bool = False,
     tight: bool = False,
     everything: bool = False,
-    strategies: bool = False,
+    strategies: int = 0,
+    curves: bool = False,
+    daily_rows: bool = False,
     recurrent: bool = False,
     windows: int | None = None,
     scenario: str | None = None,
     file: str | None = None,
 ) -> dict[str, Any]:
     if strategies:
-        read, question = starting(n, visits)
+        read, question = starting(n, visits, strategies)
+    elif daily_rows:
+        read, question = partial(SurvivalData, **daily(n)), [Risk(730)]
     elif recurrent:
         from torchtmle import MeanCount
 
@@ -108,16 +123,19 @@ def timed_fit(
     )
     # The imports leave garbage whose collection would otherwise land in the timing.
     gc.collect()
+    held = psutil.Process().memory_info().rss
     start = time.perf_counter()
     result = tmle.fit(read(), *question)
     summary = result.summary()
     if everything:
         assert len(result.summary("all")) and result.diagnostics
+    if curves:
+        assert len(result.curves())
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     numbers = {"estimates": summary["estimate"].tolist(), "se": summary["se"].tolist()}
     numbers["difference"] = summary.query("scale == 'difference'")[["estimate", "lower", "upper"]].iloc[0].tolist()
-    return {"seconds": seconds, "gigabytes": peak / 1e9, **numbers}
+    return {"seconds": seconds, "gigabytes": peak / 1e9, "added": (peak - held) / 1e9, **numbers}
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Per-protocol estimates on drawn scenarios with visits: the default's coverage, and double robustness.
 
-    python experiments/per_protocol.py FOLDER [--parts coverage second_seed robustness] [--workers -1]
+    python experiments/per_protocol.py FOLDER [--parts coverage robustness] [--workers -1]
 
 The studies in FOLDER are resumable, and its tables cover whatever they hold.
 """
@@ -34,16 +34,11 @@ ONE_SIDED = {
 }
 
 
-def run_coverage(folder: Path, workers: int, sizes: dict[int, int] = REPLICATES, seed: int = 0) -> None:
+def run_coverage(folder: Path, workers: int) -> None:
     scenarios = [f"{kind}_{draw}" for kind in KINDS for draw in DRAWS]
-    for n, replicates in sizes.items():
-        study = Study(scenarios, [n], {"default": tt.TMLE()}, tt.Risk(causes=1), replicates, seed)
+    for n, replicates in REPLICATES.items():
+        study = Study(scenarios, [n], {"default": tt.TMLE()}, tt.Risk(causes=1), replicates)
         study.run(folder / "default", workers, progress=False)
-
-
-def run_second_seed(folder: Path, workers: int) -> None:
-    """Further samples of the largest size, where a bias shows most."""
-    run_coverage(folder, workers, {2000: 8}, seed=1)
 
 
 def run_robustness(folder: Path, workers: int) -> None:
@@ -114,11 +109,7 @@ def run_parts(stem: str, parts: dict[str, tuple[Callable, Callable]], descriptio
         print(summary.round(4).to_string(index=False))
 
 
-PARTS = {
-    "coverage": (run_coverage, coverage),
-    "second_seed": (run_second_seed, coverage),
-    "robustness": (run_robustness, robustness),
-}
+PARTS = {"coverage": (run_coverage, coverage), "robustness": (run_robustness, robustness)}
 
 if __name__ == "__main__":
     run_parts("per_protocol", PARTS, __doc__)

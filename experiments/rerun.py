@@ -18,13 +18,13 @@ import pandas as pd
 from recording import HERE, commit
 
 STUDIES = ["histories", "registry", "small_samples", "type_one_error", "bands", "double_robustness", "paper_table"]
-SCRIPTS = {"hard_data": [], "per_protocol": [], "strategies": [], "recurrent": [], "checks": [], "false_alarms": []}
+SCRIPTS = ["hard_data", "per_protocol", "bursts", "strategies", "recurrent", "checks", "false_alarms"]
 
 
 def run(part: str, folder: Path) -> dict[str, Path]:
     """The part's tables, by the names under which they are kept."""
     if part in SCRIPTS:
-        subprocess.run([sys.executable, HERE / f"{part}.py", folder, *SCRIPTS[part]], check=True)
+        subprocess.run([sys.executable, HERE / f"{part}.py", folder], check=True)
         for picture in folder.glob("*.png"):
             shutil.copy(picture, HERE / "results")
         return {path.name: path for path in folder.glob("*.csv")}
