@@ -36,7 +36,7 @@ from torchtmle.nuisances.regime_fit import RegimeFit, stacked_fields
 from torchtmle.nuisances.sequential_regression import Learning, SequentialRegression, crossed_folds, with_regressions
 from torchtmle.nuisances.super_learner import Candidate, SuperLearner, Task, learner_tables
 from torchtmle.nuisances.supplied import known_propensity_doubts
-from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, TreatmentTask
+from torchtmle.nuisances.tasks import LARGEST_INCREMENT, HazardTask, TreatmentTask, rows_fitted
 from torchtmle.regimes.emulation import Clone, ObservedData, Regime, StaticRegimes, TargetTrial
 from torchtmle.regimes.strategies import FREE, TreatmentStrategy
 from torchtmle.storage.describe import describe
@@ -282,9 +282,12 @@ class _ObservedModels:
             if process.kind is not Kind.TREATMENT:
                 sample, spans = process.risk_set.sample, process.risk_set.spans
                 entries = len(sample) * len(self._stage.grid) if spans is None else int(spans.count.sum())
-                fitting = max(learner.bytes_per_subject(sample) for learner in process.library.values())
+                fitting = max(
+                    one.bytes_per_subject(sample) * (rows_fitted(one, sample) if spans else len(sample))
+                    for one in process.library.values()
+                )
                 # Each learner has its predictions, and spans have some indices for each entry.
-                found.append(len(sample) * fitting + entries * (number * len(process.library) + 64 * bool(spans)))
+                found.append(fitting + entries * (number * len(process.library) + 64 * bool(spans)))
         return max(found)
 
     def fit(self) -> dict[Regime, RegimeFit]:

@@ -13,7 +13,7 @@ ROWS = "Use fewer windows, covariates or visits, or a sample of the subjects."
 LEARNERS = "Use fewer learners or HAL bases, or a sample of the subjects."
 TARGETS = "Ask for fewer times, causes or subgroups at once."
 # Blocks of subjects in the cache, and what PyTorch and the allocator take on their first use.
-_WORKING = 2e8
+_WORKING = 2 * 10**8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,8 @@ class Footprint:
         # The windows' own hazards have about as many entries as one curve for each subject.
         curves = self.arms * (self.causes + 1) + (self.arms + self.causes) * bool(self.later_rows or self.strategies)
         by_row = self.later_rows * ((self.features + self.columns) * self.number + 64)
-        return Counter({CELLS: self._curves * curves, ROWS: by_row})
+        # Each window's fit leaves gaps in the heap, which the process keeps.
+        return Counter({CELLS: self._curves * curves, ROWS: by_row + min(500 * self.later_rows, _WORKING)})
 
     def targeting(self) -> Counter[str]:
         """What the second stage adds: hazards, clever covariates, weights, later windows and influence values."""

@@ -237,6 +237,12 @@ def case_control_sample(learner: Any, sample: HazardSample) -> HazardSample:
     return replace(part, weights=part.weights * part.weights.new_tensor(drawn[drawn > 0]))
 
 
+def rows_fitted(learner: Any, sample: HazardSample) -> int:
+    """Count the rows that `case_control_sample` keeps, at most."""
+    most = 1.25 * max(_LEAST_ROWS, _ROWS_PER_EVENT * int(sample.had_event.sum())) + int(sample.had_event.sum())
+    return min(len(sample), int(most)) if traits_of(learner).takes_case_control_sample else len(sample)
+
+
 def hazard_terms(predicted: Tensor, sample: HazardSample) -> LossTerms:
     """Compute the loss terms of the increments `predicted` [arm, subject, cell] under each subject's own arm."""
     own = sample.layout.arm(sample.features) * len(sample) + torch.arange(len(sample), device=predicted.device)
