@@ -17,8 +17,9 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.notes import Notes
 from torchtmle.errors import ConfigError, DataError, suggests_keywords
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of, data_of
-from torchtmle.nuisances.initial import InitialFit, Models, initial_to_content
+from torchtmle.nuisances.initial import InitialFit, Models
 from torchtmle.nuisances.processes import hazard_processes
+from torchtmle.nuisances.stored import initial_to_content
 from torchtmle.nuisances.super_learner import ENSEMBLE, Candidate
 from torchtmle.nuisances.supplied import supplied_fit
 from torchtmle.nuisances.tasks import hazard_terms, predict_by_arm

@@ -28,8 +28,8 @@ from torchtmle.errors import (
 from torchtmle.inference import delta, hypotheses, intervals
 from torchtmle.inference.delta import Pairs
 from torchtmle.inference.table import TARGET, Tabulator, e_values, is_custom, variance_gain
-from torchtmle.nuisances.initial import initial_from_content
 from torchtmle.nuisances.nuisances import Nuisances
+from torchtmle.nuisances.stored import initial_from_content
 from torchtmle.results import display
 from torchtmle.results.findings import Findings
 from torchtmle.results.reanalysis import Reanalysis, checked_deltas, chosen_rows, tipping_pairs
