@@ -83,6 +83,7 @@ def test_public_notes_are_plain_text_and_keep_their_kinds_beside_those_that_the_
     frame.attrs = json.loads(json.dumps(frame.attrs))
     frame.attrs["notes"].append("Read by a colleague.")
     data = tt.SurvivalData(frame)
+    data.notes.append("Checked the dates.")
     nuisances = marginal(cells=4).fit(data, tt.Risk(1826)).nuisances
     nuisances.notes.append("Kept the seed.")
     nuisances.save(tmp_path / "nuisances.zip")
@@ -90,7 +91,7 @@ def test_public_notes_are_plain_text_and_keep_their_kinds_beside_those_that_the_
     result.notes.append("Skipped the appendix.")
     result.save(tmp_path / "result.zip")
     assert {type(note) for one in (data, nuisances, result) for note in one.notes} == {str}
-    own = ["Read by a colleague.", "Kept the seed.", "Skipped the appendix."]
+    own = ["Read by a colleague.", "Checked the dates.", "Kept the seed.", "Skipped the appendix."]
     assert as_reported(tt.load(tmp_path / "result.zip")) == {"matter": own, "routine": [skipped], "methods": []}
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -11,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import Label
+from torchtmle.data.notes import Notes
 from torchtmle.errors import TorchTMLEWarning, suggests_keywords
 from torchtmle.ingest.intake import read_cohort
 from torchtmle.ingest.intervals import IntervalColumns, Intervals
@@ -205,7 +208,7 @@ class SurvivalData:
     def covariate_names(self) -> list[str]:
         return self._cohort.covariate_names
 
-    @property
+    @cached_property
     def notes(self) -> list[str]:
         return self._cohort.notes.texts()
 
@@ -243,7 +246,11 @@ class SurvivalData:
 
 def cohort_of(data: SurvivalData) -> Cohort:
     """The `Cohort` that holds the arrays of `data`, which the rest of the package reads."""
-    return data._cohort  # noqa: SLF001 (the one way in, which keeps the record out of the public interface)
+    cohort = data._cohort  # noqa: SLF001 (the one way in, which keeps the record out of the public interface)
+    if data.notes == cohort.notes.texts():
+        return cohort
+    # The user has edited the list of notes.
+    return replace(cohort, notes=Notes.from_content(cohort.notes.to_content(), data.notes))
 
 
 def data_of(cohort: Cohort) -> SurvivalData:
