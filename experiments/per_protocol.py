@@ -24,7 +24,7 @@ from torchtmle.simulation.drawn import HISTORY_KINDS, HistoryDraw
 # The defaults were tuned on draws below 100.
 DRAWS = range(101, 111)
 KINDS = ["visits", "sick_switch", "crossover"]
-REPLICATES = {300: 6, 800: 3, 2000: 4}
+REPLICATES = {300: 4, 800: 2, 2000: 2}
 VISITS = [5, 20, 40]
 SEEING = [ProportionalHazard(ridge=2.0, time_knots=10), PoissonHAL(order=1, knots=4)]
 ONE_SIDED = {
