@@ -141,7 +141,7 @@ def adherence_tables(problem: Problem) -> dict[str, pd.DataFrame]:
         weights.append(block.own(block.clever_weight).gather(1, held))
         survivals.append(block.own(problem.weights.censoring_survival(block.subjects, block.hazard))[:, cells])
     weight, survival = (torch.cat(parts).double().cpu().numpy() for parts in (weights, survivals))
-    bounds = problem.weights.floor(slice(None), torch.as_tensor(cells)).cpu().numpy()
+    bounds = problem.weights.floor(slice(None), cells).cpu().numpy()
     exits, weighted, overlap = [], [], []
     for arm, label in enumerate(cohort.arms):
         own = cohort.arm == arm
