@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from torchtmle.ingest.survival_data import SurvivalData
     from torchtmle.nuisances.nuisances import Nuisances
     from torchtmle.regimes.baseline import Dynamic, Static, Stochastic
-    from torchtmle.regimes.strategies import Always, NaturalCourse, Start, Strategy
+    from torchtmle.regimes.rules import Strategy
+    from torchtmle.regimes.strategies import Always, NaturalCourse, Start
     from torchtmle.reporting.report import write_report
     from torchtmle.results.result import Result, load
     from torchtmle.targeting.algorithms import Iterative, OneStep
@@ -42,7 +43,8 @@ _MODULES = {
     "estimands.counts": ["AreaUnderCount", "MeanCount", "WhileAliveRate"],
     "estimands.means": ["RMST", "Curves", "Custom", "Risk", "Survival", "TimeLost"],
     "regimes.baseline": ["Dynamic", "Static", "Stochastic"],
-    "regimes.strategies": ["Always", "NaturalCourse", "Start", "Strategy"],
+    "regimes.rules": ["Strategy"],
+    "regimes.strategies": ["Always", "NaturalCourse", "Start"],
     "estimands.populations": ["Overlap"],
     "estimands.summaries": ["AverageHazard", "HazardRatio", "Population", "Quantile", "WinRatio"],
     "nuisances.nuisances": ["Nuisances"],

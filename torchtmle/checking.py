@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError
-from torchtmle.ingest.survival_data import SurvivalData, cohort_of
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of, shown_counts
 from torchtmle.results import display
 
 
@@ -56,7 +56,7 @@ def check(data: SurvivalData) -> Check:
     cohort = cohort_of(data)
     covariates = list(cohort.covariates.columns)
     assumed = [display.baseline_assumption(covariates)] if covariates and cohort.covariates_named is False else []
-    return Check(data.doubts, data.counts(), _columns(cohort), covariates, [*assumed, *data.notes])
+    return Check(data.doubts, shown_counts(data), _columns(cohort), covariates, [*assumed, *data.notes])
 
 
 def _columns(cohort: Cohort) -> pd.DataFrame:

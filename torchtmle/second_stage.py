@@ -26,7 +26,7 @@ from torchtmle.inference.estimates import Corrections, Estimates, ModelVariance,
 from torchtmle.inference.model_variance import model_variance
 from torchtmle.inference.reported import RawEstimate, plug_in_values, probe_quantiles, reported
 from torchtmle.nuisances.initial import InitialFit
-from torchtmle.regimes.protocol import treatment_over_time, trial_flags, trial_notes
+from torchtmle.regimes.protocol import FEW_FOLLOWERS, selected_early, treatment_over_time, trial_flags, trial_notes
 from torchtmle.results.findings import Findings, OnDemand, combine_splits
 from torchtmle.results.provenance import describe_cohort, versions
 from torchtmle.storage.describe import describe
@@ -89,6 +89,10 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
     elif initial.has_history:
         history = describe_history(cohort, initial.timeline)
         notes += map(Note, window_notes(cohort, initial.timeline, initial.grid.horizon))
+    if initial.source is None and question.is_sustained.any():
+        # `Always` by itself is answered by the arms.
+        is_sustained = question.is_sustained[targets[["setting", "other"]] % len(question.interventions)].any(1)
+        targets["few_follow"] = is_sustained & (targets["at_risk"] < FEW_FOLLOWERS)
     if targets["strained"].any():
         tables["overlap_causes"] = overlap_causes(problem, targets)
         notes += map(Note, causes_notes(tables["overlap_causes"], bool(cohort.strategies)))
@@ -124,6 +128,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
     }
     targets["drops_events"], about_wins = dropped_events(question)
     notes += map(Note, about_wins)
+    targets["selected_early"] = selected_early(initial.source, cohort, initial.config.get("strategies", []), targets)
     targets["doubted"] = bool(config["doubts"])
     diagnostics: OnDemand[pd.DataFrame] = OnDemand({**tables, **on_demand})
     return Findings(estimates=every_estimator, targets=targets, diagnostics=diagnostics, notes=notes, config=config)
@@ -157,9 +162,10 @@ def _target(
     targets = target_support(problem, estimates["tmle"].value).assign(**_convergence(question, rule, after.score))
     gap = np.abs(estimates["tmle"].value - estimates["aipw"].value)
     targets["unstable"] = gap > np.maximum(estimates["tmle"].se, targets["threshold"])
-    few_in_all = problem.cohort.cluster is not None and corrections.sampling.units < 30
-    targets["few_clusters"] = (targets["clusters"] < 15) | few_in_all
-    targets["one_cluster"] = targets["clusters"] == 1
+    # A subject's clones are one cluster too, which is none of the user's.
+    has_clusters = problem.initial.subjects.cluster is not None
+    targets["few_clusters"] = ((targets["clusters"] < 15) | (corrections.sampling.units < 30)) & has_clusters
+    targets["one_cluster"] = (targets["clusters"] == 1) & has_clusters
     return estimates, targets, trace
 
 
@@ -214,7 +220,7 @@ def _pooled(
 def _convergence(question: Question, rule: StoppingRule, score: np.ndarray) -> dict[str, np.ndarray]:
     """Say how far each target's equation was solved. A summary has the figures of its least solved component."""
     owner = np.append(np.arange(question.means), question.means + question.summaries.owner)
-    unsolved = np.abs(score) / rule.threshold
+    unsolved = (np.abs(score) / rule.threshold)[: len(owner)]
     worst = [np.where(owner == one, unsolved, -1).argmax() for one in range(len(question))]
     figures = {"score": score, "threshold": rule.threshold, "converged": rule.converged, "absolute": rule.absolute}
     return {name: values[worst] for name, values in figures.items()}

@@ -30,11 +30,13 @@ from torchtmle.errors import (
 from torchtmle.estimands.question import Question, question_of
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of, data_of
 from torchtmle.nuisances.first_stage import FirstStage, FirstStageSettings
+from torchtmle.nuisances.initial import InitialFit
 from torchtmle.nuisances.library import Libraries, regression_library
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
-from torchtmle.regimes.emulation import last_followed, strategies_of
-from torchtmle.regimes.protocol import refuse_other_strategies
-from torchtmle.regimes.strategies import TreatmentStrategy
+from torchtmle.regimes.baseline import Evaluated
+from torchtmle.regimes.emulation import followed_from, last_followed, strategies_of
+from torchtmle.regimes.protocol import find_strategies
+from torchtmle.regimes.strategies import Always, TreatmentStrategy
 from torchtmle.results.result import Result
 from torchtmle.second_stage import SecondStageSettings, answer
 from torchtmle.sensitivity.analysis import Analysis, Refit
@@ -43,9 +45,9 @@ from torchtmle.survival.times import (
     as_observed,
     checked_times,
     latest_times,
-    refuse_before_landmark,
     refuse_durations,
     refuse_unsupported,
+    with_landmark,
 )
 from torchtmle.targeting.algorithms import OneStep, Targeting
 from torchtmle.targeting.problem import refuse_weights_in_covariate
@@ -186,6 +188,7 @@ class TMLE(BaseEstimator):
             `Overlap()`, for those who might have received either of two arms.
         """
         self._check(data, SurvivalData)
+        data = data if among is not None else _data_for(data, interventions)
         cohort, asked = cohort_of(data), {"reference": reference, "subgroups": subgroups, "among": among}
         if (strategies := strategies_of(interventions, cohort)) is None:
             question = Question(cohort, estimands, interventions, **asked)
@@ -201,21 +204,22 @@ class TMLE(BaseEstimator):
         nuisances = self._first_stage(
             data, question.times, strategies, len(question), cells, question.reads_whole_curves
         )
-        return self._second_stage(
-            nuisances, question, partial(_fit_cohort, clone(self), interventions=interventions, **asked)
-        )
+        refit = partial(_fit_again, clone(self), initial_of(nuisances), interventions=interventions, **asked)
+        return self._second_stage(nuisances, question, refit)
 
     def fit_nuisances(self, data: SurvivalData, times: Any, interventions: Any = None) -> Nuisances:
         """Run the first stage alone. `times` become cell edges; any time up to the last of them can be targeted.
 
-        Strategies over time must be given here, as `interventions`. `target` then answers for those.
+        Strategies over time must be given here, as `interventions`. `target` then answers for any of those.
         """
         self._check(data, SurvivalData)
+        data = _data_for(data, interventions)
         cohort = cohort_of(data)
         refuse_durations(times, cohort)
-        times = np.unique(as_observed(checked_times(times), cohort))
-        refuse_before_landmark(times, cohort)
-        if (strategies := strategies_of(interventions, cohort)) is None:
+        strategies = strategies_of(interventions, cohort)
+        followed = as_treated(cohort) if strategies else cohort
+        times = with_landmark(np.unique(as_observed(checked_times(times), followed)), followed)
+        if strategies is None:
             refuse_unsupported(times[-1], cohort, [int(latest_times(cohort).argmax())])
         return self._first_stage(data, times, strategies, len(times) * len(data.arms) * len(data.causes), self.cells)
 
@@ -235,14 +239,16 @@ class TMLE(BaseEstimator):
         initial = initial_of(nuisances)
         asked = {"estimands": estimands, "reference": reference, "subgroups": subgroups, "among": among}
         cohort, horizon = initial.source or initial.cohort, initial.grid.horizon
-        strategies = None if interventions is None else strategies_of(interventions, cohort)
+        strategies = None if interventions is None else strategies_of(interventions, cohort, initial.source is not None)
         if initial.source is None and strategies is None:
             return self._second_stage(
                 nuisances, Question(cohort, interventions=interventions, horizon=horizon, **asked)
             )
-        if interventions is not None:
-            refuse_other_strategies(strategies, initial.config.get("strategies", []), cohort)
-        question = question_of(cohort, list(initial.cohort.strategies), asked, horizon)
+        protocol = initial.config.get("strategies", [])
+        places = (
+            range(len(protocol)) if interventions is None else find_strategies(strategies, protocol, cohort, horizon)
+        )
+        question = question_of(cohort, [protocol[place]["name"] for place in places], asked, horizon)
         return self._second_stage(nuisances, question)
 
     def _check(self, given: object, kind: type) -> None:
@@ -290,6 +296,7 @@ class TMLE(BaseEstimator):
         """Target the `question`. `refit` runs the whole estimator again, for checks that need other nuisances."""
         initial = initial_of(nuisances)
         if initial.source is not None:
+            initial = initial.of_strategies([initial.cohort.strategies.index(name) for name in question.interventions])
             question = question.of_clones(initial.cohort)
             question.config = question.config | {
                 "interventions": [x["definition"] for x in initial.config["strategies"]]
@@ -344,7 +351,21 @@ def check_settings(tmle: TMLE) -> None:
         raise ConfigError(f"device {tmle.device!r} cannot be used: {str(error).splitlines()[0]}") from error
 
 
-def _fit_cohort(tmle: TMLE, cohort: Cohort, estimands: list[Any], **asked: Any) -> Result:
+def _data_for(data: SurvivalData, interventions: Any) -> SurvivalData:
+    cohort = cohort_of(data)
+    return data if (whole := followed_from(cohort, interventions)) is cohort else data_of(whole)
+
+
+def _fit_again(
+    tmle: TMLE, first: InitialFit, cohort: Cohort, estimands: list[Any], as_assigned: bool = False, **asked: Any
+) -> Result:
+    """Fit the estimator that made the `first` fit to a `cohort`. A rule that has changed since then is refused."""
+    if first.source is not None:
+        strategies = strategies_of(asked["interventions"], first.source)
+        find_strategies(strategies, first.config["strategies"], first.source, first.grid.horizon)
+    if as_assigned and strategies_of(asked["interventions"], cohort):
+        given = np.ravel(np.array(asked["interventions"], dtype=object))
+        asked["interventions"] = [Evaluated(*one.assign(cohort)) if isinstance(one, Always) else one for one in given]
     return tmle.fit(data_of(cohort), estimands, **asked)
 
 

@@ -211,7 +211,7 @@ def test_the_tables_count_the_followers_and_the_starts(fitted):
     assert followed == np.sum((frame["time"] >= 2) & ~(frame["wait"] < 2))
     assert row(tables["treatment_over_time"], arm="1", time=2)["started"] == np.sum(frame["wait"] <= 2)
     assert any("grace period" in note and "natural" in note for note in fitted.notes)
-    assert any("changed arm in its last" in note for note in fitted.notes)
+    assert any("at a random occasion from" in note and "on average at the deadline" in note for note in fitted.notes)
 
 
 def test_the_report_describes_the_emulated_trial(fitted, tmp_path):
@@ -219,6 +219,7 @@ def test_the_report_describes_the_emulated_trial(fitted, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     for words in ["The emulated trial", "Time 0", "within 0.5 time units", "was the natural one", "The natural course"]:
         assert words in page
+    assert "those who are still waiting change to treatment = 1 at a random occasion" in page
     assert "per protocol" not in page and "at any time" in page
     assert (tmp_path / "exhibits/figures/starts.svg").exists() and (tmp_path / "exhibits/tables/protocol.csv").exists()
 
@@ -283,52 +284,20 @@ def test_an_indicator_is_no_time_of_a_start():
         as_data(frame.assign(wait=frame["wait"].notna() * 1))
 
 
-def starts_at_visits(n, between=0.0, jitter=0.0, seed=0):
-    """Visits at about 0, 1, 2 and 3, at which a high marker starts treatment; that halves the hazard of death."""
-    generator = np.random.default_rng(seed)
-    day = np.arange(4) + jitter * generator.uniform(-1, 1, (n, 4)) * (np.arange(4) > 0)
-    marker = generator.normal(size=(n, 4))
-    wait = np.where(generator.random((n, 4)) < 0.2 + 0.3 * (marker > 0), day, np.inf).min(1)
-    wait = np.minimum(wait, generator.exponential(1 / max(between, 1e-12), n))
-    death = generator.exponential(1 / 0.3, n)
-    death = np.where(death > wait, 2 * death - wait, death)
-    frame = pd.DataFrame({"id": range(n), "time": death.clip(max=4), "event": (death < 4) * 1})
-    frame["wait"] = np.where(wait < frame["time"], wait, np.nan)
-    visits = pd.DataFrame({"id": np.repeat(range(n), 4), "day": day.ravel(), "V": marker.ravel()})
-    visits = visits[visits["day"] < np.repeat(frame["time"].to_numpy(), 4)]
-    return tt.SurvivalData(frame, id="id", visits=visits, visit_time="day", treatment_start="wait")
-
-
-@pytest.mark.parametrize("when", [None, "V > 0"])
-def test_a_deadline_between_shared_visits_moves_to_the_last_one_and_is_flagged(when):
-    strategies = [tt.Start(1, when, within) for within in (0, 0.5, 1, 1.5)]
-    result = cox(cells=8).fit(starts_at_visits(1000), tt.Risk(3.9), strategies)
-    found = means(result)
-    assert ["deadline moved" in flag for flag in found["flag"]] == [False, True, False, True]
-    np.testing.assert_allclose(found["estimate"][[1, 3]], found["estimate"][[0, 2]], atol=1e-6)
-    assert any("the last visit within it" in note for note in result.notes)
-
-
-def test_a_deadline_between_a_subjects_own_visits_moves_to_the_next():
-    strategies = [tt.Start(1, within=0.5), tt.Start(1, within=0.6), tt.NaturalCourse()]
-    found = means(cox(cells=8, windows=4).fit(starts_at_visits(1000, jitter=0.3), tt.Risk(3.5), strategies))
-    assert ["deadline moved" in flag for flag in found["flag"]] == [True, True, False]
-    assert found["estimate"][0] == pytest.approx(found["estimate"][1], abs=1e-6)
-
-
-def test_starts_both_at_visits_and_between_them_serve_a_deadline_at_either():
-    strategies = [tt.Start(1, within=1), tt.Start(1, within=1.8)]
-    result = cox(cells=8).fit(starts_at_visits(3000, between=0.1), tt.Risk(3.5), strategies)
-    assert [one["stretch"] is None for one in result.config["strategies"]] == [True, False]
-    generator = np.random.default_rng(1)
-    wait = np.minimum(generator.geometric(0.35, 10**5) - 1, generator.exponential(10, 10**5))
-    truth = [1 - np.exp(-0.15 * (3.5 + wait.clip(max=deadline))).mean() for deadline in (1, 1.8)]
-    found = means(result)
-    assert (abs(found["estimate"] - truth) < 2.5 * found["se"]).all() and not found["flag"].str.contains("moved").any()
-
-
 def test_a_demand_at_time_0_that_nobody_meets_is_flagged_and_a_condition_that_never_holds_is_noted():
     strategies = [tt.Start(1, when="x > 100"), tt.Start(1, when="x > 0")]
     result = cox(cells=8).fit(as_data(waiting_list()), RISK, strategies)
     assert ["few follow" in flag for flag in means(result)["flag"]] == [False, True]
     assert any("Nobody in these data has to leave" in note and "x > 100" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("others", [[], [tt.NaturalCourse()]])
+def test_one_last_follower_gives_a_flag_and_a_report(others, tmp_path):
+    frame = waiting_list(100).assign(id=range(100))
+    frame.loc[:4, ["wait", "time"]] = [[0, time] for time in (0.2, 0.3, 0.4, 0.5, 3)]
+    visits = pd.DataFrame({"id": np.repeat(range(100), 3), "day": [0, 0.75, 1.5] * 100, "V": np.sin(range(300))})
+    visits = visits[visits["day"] < frame["time"].to_numpy()[visits["id"]]]
+    data = as_data(frame, id="id", visits=visits, visit_time="day")
+    result = cox(cells=8).fit(data, RISK, [tt.Always(1), *others])
+    assert "few follow" in means(result)["flag"][0] and "clusters" not in means(result)["flag"][0]
+    tt.write_report(result, tmp_path / "report.html", refit=False)

@@ -14,7 +14,8 @@ from torchtmle.estimands.counts import COUNTS
 from torchtmle.estimands.means import RMST, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Quantile, WinRatio
 from torchtmle.regimes.baseline import Dynamic, Static, Stochastic
-from torchtmle.regimes.strategies import Always, NaturalCourse, Start, Strategy
+from torchtmle.regimes.rules import Strategy
+from torchtmle.regimes.strategies import Always, NaturalCourse, Start
 from torchtmle.tmle import TMLE
 
 TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device", "repeats", "calibrate", "variance"]

@@ -13,7 +13,7 @@ from torchtmle.cli.job import Job, claimed, say, shows_progress, written
 from torchtmle.cli.keys import shipped
 from torchtmle.compat.configs import warn_of_changed_ensemble
 from torchtmle.errors import TorchTMLEError, TorchTMLEWarning, check_count, check_flag, check_number
-from torchtmle.ingest.survival_data import SurvivalData, cohort_of
+from torchtmle.ingest.survival_data import SurvivalData, cohort_of, shown_counts
 from torchtmle.reporting.exhibits import remove_exhibits
 from torchtmle.results import display, wording
 from torchtmle.results.provenance import describe_cohort
@@ -148,7 +148,7 @@ def _opening(data: SurvivalData, name: str, cautions: list[str], words: dict[str
         used = display.baseline_assumption(names)
     else:
         used = f"Adjusted for {', '.join(names)}." if names else "None: the estimates are unadjusted."
-    counts = data.counts().rename(
+    counts = shown_counts(data).rename(
         index=lambda arm: wording.intervention_name(str(arm), words),
         columns=lambda outcome: wording.outcome_name(outcome, words),
     )

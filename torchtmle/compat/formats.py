@@ -43,6 +43,7 @@ def migrated_result(content: Content) -> Content:
             one["influence"] = None if one["influence"] is None else np.mean(np.split(one["influence"], clones), 0)
     truncation = ["The chance of an arm and of staying "] if targets["share_bounded"].max() <= 0.01 else []
     return _with_note_kinds(content, *truncation) | {
+        "config": _with_deadlines(content["config"]),
         "estimates": estimates,
         "targets": targets if "strained" in targets else _with_judgements(targets),
     }
@@ -97,6 +98,7 @@ def _migrated_cohort(cohort: Content) -> Content:
         "settled": [],
         "strategies": [],
         "origin": 0.0,
+        "landmark": 0.0,
         "recurrent": 0,
     }
     cohort = absent | empty | _with_note_kinds(cohort)
@@ -123,7 +125,29 @@ def _migrated_split(split: Content, cohort: Content, grid: Content, timeline: Co
         following = (cohort["weight"] * (cohort["arm"] == 0)).reshape(len(strategies), -1).mean(1)
         bound = cohort_from_content(cohort).bound_for(following.min())
         split["config"] = split["config"] | {"strategies": [one | {"bound": bound} for one in strategies]}
-    return split
+    return split | {"config": _with_deadlines(split["config"])}
+
+
+def _with_deadlines(config: Content) -> Content:
+    """Say how deadlines were estimated before results of version 3 and nuisances of version 4."""
+
+    def described(one: Content) -> Content:
+        sentences = []
+        if one["moved_to"]:
+            sentences.append(
+                f"As arms changed at visits, the grace period of {one['name']!r} ended at {one['moved_to']}."
+            )
+        if one["stretch"] is not None:
+            sentences.append(
+                f"At the deadline of {one['name']!r}, the {one['made']:,} subjects who changed arm in its last "
+                f"{one['stretch']:.3g} time units stand for all {one['due']:,} who were waiting until then. That "
+                "misses any harm soon after the change, so fit again for a corrected estimate."
+            )
+        return one | {"estimated": " ".join(sentences), "is_moved": bool(one["moved_to"]), "unsettled": []}
+
+    if not (strategies := config.get("strategies")) or "estimated" in strategies[0]:
+        return config
+    return config | {"strategies": [described(one) for one in strategies]}
 
 
 def _regressions(split: Content, cohort: Content, grid: Content, timeline: Content) -> list[Content]:

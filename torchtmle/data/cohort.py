@@ -18,12 +18,14 @@ from torchtmle.data.history import History, latest_rows
 from torchtmle.data.labels import Label
 from torchtmle.data.notes import Doubt, Notes
 from torchtmle.data.sampling import Sampling
+from torchtmle.data.times import INSTANT
 
 _FIELDS = (
     *("arms", "causes", "reference", "recurrent", "labels", "time_unit", "role_of", "covariates_named"),
     *("time", "status", "arm", "weight", "entry", "origin", "event_times", "completed", "covariates"),
-    *("cluster", "fold", "stratum", "kept", "row_key"),
+    *("cluster", "fold", "stratum", "kept", "row_key", "landmark"),
 )
+_WIDER = ("with_early_deviations", "from_time_zero")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,6 +77,9 @@ class Cohort:
         The covariates that `without` has made constant.
     with_early_deviations
         If subjects who deviated before their entry were left out: the cohort with them, for the intention to treat.
+    from_time_zero, landmark
+        With a landmark and changes of arm: the cohort of all the follow-up, on which strategies are fitted. It has the
+        `origin` 0, and in its `landmark` the time on whose survival its estimands are conditional.
     is_as_treated
         Whether a subject's arm follows its switches. If not, it is the one at baseline throughout.
     strategies
@@ -112,6 +117,8 @@ class Cohort:
     settled: tuple[str, ...] = ()
     hidden: tuple[str, ...] = ()
     with_early_deviations: Cohort | None = None
+    from_time_zero: Cohort | None = None
+    landmark: float = 0.0
     is_as_treated: bool = False
     strategies: tuple[str, ...] = ()
 
@@ -164,6 +171,11 @@ class Cohort:
         """The cohort including any subjects who were left out because they deviated before their entry."""
         return self.with_early_deviations or self
 
+    @property
+    def counted_from(self) -> float:
+        """The time from which the estimates count events: the landmark, or else 0."""
+        return max(self.origin, self.landmark)
+
     @cached_property
     def enters_late(self) -> bool:
         """Whether the data are left-truncated: somebody enters the risk set after the origin."""
@@ -213,11 +225,12 @@ class Cohort:
         counts = {f"count of {self.causes[cause]}": self.recurred_by(cause, subject, time)[0] for cause in recurrent}
         return pd.DataFrame(counts, index=range(len(subject)))
 
-    def first_event(self, cause: int) -> np.ndarray:
-        """Return each subject's time of the first event of `causes[cause]`, or infinity."""
-        first, table = np.where(self.status == cause + 1, self.time, np.inf), self.recurrences
+    def first_event(self, cause: int, after: float = 0.0) -> np.ndarray:
+        """Return each subject's time of the first event of `causes[cause]`, or infinity. Any landmark comes `after`."""
+        after, table = after * (1 + 2 * INSTANT) or -np.inf, self.recurrences
+        first = np.where((self.status == cause + 1) & (self.time > after), self.time, np.inf)
         if cause >= len(self.terminal):
-            table = table[table["cause"] == cause]
+            table = table[(table["cause"] == cause) & (table["time"] > after)]
             np.minimum.at(first, table["subject"], table["time"])
         return first
 
@@ -341,8 +354,7 @@ def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
     content = {name: getattr(cohort, name) for name in _FIELDS} | cohort.notes.to_content()
     content |= {"doubts": [asdict(doubt) for doubt in cohort.doubts], "settled": cohort.settled}
     content |= {"strategies": cohort.strategies, "history": vars(cohort.history)}
-    if cohort.with_early_deviations is not None:
-        content["with_early_deviations"] = cohort_to_content(cohort.with_early_deviations)
+    content |= {name: cohort_to_content(wider) for name in _WIDER if (wider := getattr(cohort, name)) is not None}
     return content | {"names": cohort.column_of, "encoding": asdict(cohort.encoding)}
 
 
@@ -351,15 +363,14 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
     stored = content["encoding"]
     columns = tuple(Column(**column) for column in stored["columns"])
     encoding = Encoding(columns, stored["levels"], tuple(stored["incomplete"]))
-    whole = content.get("with_early_deviations")
     return Cohort(
-        **{name: content[name] for name in _FIELDS},
+        **{name: content[name] for name in _FIELDS}
+        | {x: cohort_from_content(content[x]) for x in _WIDER if x in content},
         notes=Notes.from_content(content),
         doubts=tuple(Doubt(**doubt) for doubt in content["doubts"]),
         settled=tuple(content["settled"]),
         strategies=tuple(content["strategies"]),
         history=History(**content["history"]),
-        with_early_deviations=whole and cohort_from_content(whole),
         column_of=content["names"],
         encoding=encoding,
         matrix=encoding.matrix(content["covariates"]),

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 # What `settled` may name beside the columns of the table.
 TOPICS = ("rows", "propensity", "censoring", "precision")
-NoteKind = Literal["caution", "routine", "selection", "failure", "per protocol", "deviations"]
+NoteKind = Literal["caution", "routine", "selection", "failure", "per protocol", "deviations", "starts"]
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,8 @@ class Note:
 
     A "caution" may change how the answer is read, and the report folds away what is "routine". A "selection" of rows is
     quoted in the methods, and a learner's "failure" is also a warning. The intention to treat drops the note on
-    artificial censoring, which is "per protocol" if it is routine, and "deviations" if they need a second look.
+    artificial censoring, which is "per protocol" if it is routine, "deviations" if they need a second look, and
+    "starts" for data in which treatment mostly starts after baseline.
     """
 
     text: str

@@ -31,12 +31,12 @@ class Sampling:
         products = np.zeros((influence.shape[1],) * 2)
         for part in self._totals_in_parts(influence):
             products += part.T @ part
-        return products * (self.units / (self.units - 1))
+        return products * (self.units / max(self.units - 1, 1))
 
     def se(self, influence: np.ndarray) -> np.ndarray:
         """Return the empirical standard error of each target, from centred `influence` values [subject, target]."""
         squares = [np.einsum("ik,ik->k", part, part) for part in self._totals_in_parts(influence)]
-        return np.sqrt(np.sum(squares, axis=0) * (self.units / (self.units - 1)))
+        return np.sqrt(np.sum(squares, axis=0) * (self.units / max(self.units - 1, 1)))
 
     def mean_and_se(self, values: np.ndarray) -> tuple[float, float]:
         mean = float(np.average(values, weights=self.weight))

@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+# What follows at the same recorded time is put this share of that time later.
+INSTANT = 1e-9
 _MOST_STEPS = 7
 # Each round step, with the number of equally round parts that it falls into.
 _PARTS = {1: 5, 2: 4, 5: 5, 10: 5}

@@ -10,6 +10,7 @@ import pandas as pd
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import History
 from torchtmle.data.notes import Notes
+from torchtmle.data.times import INSTANT
 
 # The arm of one who has deviated, where the table does not say to what.
 OFF_PROTOCOL = "off protocol"
@@ -20,8 +21,8 @@ def as_intended(cohort: Cohort) -> Cohort:
     cohort = cohort.as_given
     history = cohort.history
     columns = {role: name for role, name in cohort.column_of.items() if role != "deviation"}
-    notes = Notes(note for note in cohort.notes if note.kind not in ("per protocol", "deviations"))
-    cohort = replace(cohort, column_of=columns, notes=notes)
+    notes = Notes(note for note in cohort.notes if note.kind not in ("per protocol", "deviations", "starts"))
+    cohort = replace(cohort, column_of=columns, notes=notes, from_time_zero=None)
     kept = History.at_baseline(history.full_time, history.full_status)
     if history.values.shape[1] or cohort.recurrent:
         kept = replace(history, deviated=kept.deviated)
@@ -39,5 +40,8 @@ def as_treated(cohort: Cohort) -> Cohort:
     at_once, arm = switches[switches["time"] == 0], whole.arm.copy()
     arm[at_once["subject"]] = at_once["arm"]
     switches = switches[switches["time"] > 0].sort_values(["subject", "time"], ignore_index=True)
+    # An event at the very time of a start comes an instant after it.
+    time, tied = whole.time.copy(), switches["subject"][switches["time"] == whole.time[switches["subject"]]]
+    time[tied] *= 1 + INSTANT
     history = replace(whole.history, switches=switches, later_arms=[], rank=given.history.rank)
-    return replace(whole, arm=arm, arms=arms, history=history, is_as_treated=True)
+    return replace(whole, time=time, arm=arm, arms=arms, history=history, is_as_treated=True)

@@ -45,7 +45,7 @@ def _counts(cohort: Cohort) -> pd.DataFrame:
 
 def _at_risk(cohort: Cohort, times: np.ndarray) -> pd.DataFrame:
     """Count who is at risk at the origin and at the `times`, and how the others' follow-up has ended."""
-    times, (endings, names), parts = np.union1d(cohort.origin, times), cohort.endings(), []
+    times, (endings, names), parts = np.union1d(cohort.counted_from, times), cohort.endings(), []
     for arm, label in enumerate(cohort.arms):
         time, ending = cohort.time[cohort.arm == arm], endings[cohort.arm == arm]
         counts = {"arm": str(label), "time": times, "at_risk": number_at_risk(cohort, cohort.arm == arm, times)}
@@ -58,13 +58,14 @@ def _at_risk(cohort: Cohort, times: np.ndarray) -> pd.DataFrame:
 def _unadjusted_curves(question: Question, device: torch.device) -> pd.DataFrame:
     cohort, follow_up = question.cohort.by_strategy, fine_follow_up(question, device)
     grid, curves = follow_up.grid, []
-    dense = np.union1d(np.linspace(cohort.origin, grid.horizon, _CURVE_POINTS), question.times)
+    dense = np.union1d(np.linspace(cohort.counted_from, grid.horizon, _CURVE_POINTS), question.times)
     estimands = ["survival"] + ["risk"] * len(cohort.terminal) + ["mean_count"] * cohort.recurrent
     for arm, label in enumerate(cohort.arms):
         weight = follow_up.share.new_tensor(cohort.weight * (cohort.arm == arm))
         pooled = CellCurves(
             within_one(NelsonAalen(follow_up, weight, len(cohort.causes)).hazard, grid), grid, cohort.causes
         )
+        pooled = pooled.after(question.estimand_set.landmark) if cohort.landmark else pooled
         followed = dense[dense <= cohort.time[cohort.arm == arm].max()]
         at_ends = torch.cat([pooled.log_pass[None], pooled.incidence_increments]).cumsum(1).cpu().numpy()
         values = np.pad(at_ends, ((0, 0), (1, 0)))[:, grid.passed(followed)]
@@ -80,7 +81,7 @@ def _risk_sets(question: Question) -> pd.DataFrame:
     """Count who is at risk at the ticks of each estimand's time axis."""
     cohort, targets = question.cohort.by_strategy, question.targets
     last = dict(sorted(zip(targets["estimand"], targets["time"], strict=True)))
-    ticks = [tick_times(cohort.origin, time) for name, time in last.items() if name != "quantile"]
+    ticks = [tick_times(cohort.counted_from, time) for name, time in last.items() if name != "quantile"]
     return _at_risk(cohort, np.concatenate([[], *ticks]))[["arm", "time", "at_risk"]]
 
 

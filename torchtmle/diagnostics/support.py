@@ -126,7 +126,7 @@ def _counts(question: Question, group: int, intervention: int, times: np.ndarray
     events, at_risk, thin, clusters = [], [], [], []
     for arm in arms:
         rows = inside & (cohort.arm == arm) & (question.followed[intervention] > 0)
-        firsts = (cohort.first_event(cause)[rows] for cause in range(len(cohort.causes)))
+        firsts = (cohort.first_event(cause, cohort.landmark)[rows] for cause in range(len(cohort.causes)))
         by_cause = np.stack([(first[first < np.inf, None] <= times).sum(0) for first in firsts])
         events.append([by_cause[: len(cohort.terminal) or None].sum(0), *by_cause])
         at_risk.append(number_at_risk(cohort, rows, times))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,10 +17,10 @@ from torchtmle.errors import ConfigError
 from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate, survival_beside, with_valid_causes
 from torchtmle.estimands.means import RMST, Custom, Estimand, Risk, SubjectMean, Survival, TimeLost
 from torchtmle.estimands.summaries import Counterfactual, Population, Quantile, Summary
-from torchtmle.survival.curves import CellCurves
+from torchtmle.survival.curves import CellCurves, given_survival
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.linear import LinearForm
-from torchtmle.survival.times import as_observed, default_times, refuse_before_landmark, refuse_durations
+from torchtmle.survival.times import as_observed, default_times, refuse_durations, with_landmark
 
 
 class EstimandSet:
@@ -37,6 +37,10 @@ class EstimandSet:
         The estimands that are functions of the marginal curves, each with its times.
     times
         Every time at which the curves are read.
+    landmark
+        The time l on whose survival the estimands are conditional, in a cohort that is followed from before it; or 0.
+        Each mean is then a ratio, E[S(l) psi(the curves given l)] / E[S(l)]. The `values` are the terms of the
+        numerators, and last that of the denominator.
     label_of
         Maps each time that is read to the one that the user gave. They differ by rounding at most (`as_observed`).
     """
@@ -51,7 +55,7 @@ class EstimandSet:
         if any(estimand.times is None for estimand in timed):
             shown = ", ".join(f"{time:g}" for time in default_times(cohort))
             self.notes.append(f"No target times were given, so the quartiles of the event times were used: {shown}.")
-        labels = [estimand.target_times(partial(default_times, cohort), cohort.origin) for estimand in estimands]
+        labels = [estimand.target_times(partial(default_times, cohort), cohort.counted_from) for estimand in estimands]
         beside = survival_beside(estimands, labels, cohort)
         self.estimands = estimands = [*estimands, *beside]
         labels += [np.array(one.times) for one in beside]
@@ -69,8 +73,8 @@ class EstimandSet:
         ]
         self.quantities = pd.DataFrame(rows, columns=["estimand", "time", "status", "limit", "interval"])
         others = [time for estimand in estimands for time in getattr(estimand, "other_times", None) or []]
-        self.times = np.union1d(np.concatenate(read), others)
-        refuse_before_landmark(self.times, cohort)
+        self.times = with_landmark(np.union1d(np.concatenate(read), others), cohort)
+        self.landmark = float(self.times[0]) if cohort.landmark else 0.0
 
     @property
     def has_custom(self) -> bool:
@@ -84,16 +88,24 @@ class EstimandSet:
 
     def linear_forms(self, curves: CellCurves) -> list[LinearForm | None]:
         """The closed form of each estimand that is a mean, with None for those that have none."""
-        return [one.linear_form(curves, times) if _is_linear(one) else None for one, times in self._means]
+        forms = [one.linear_form(curves, times) if _is_linear(one) else None for one, times in self._means]
+        if not self.landmark:
+            return forms
+        survival = Survival().linear_form(curves, np.array([self.landmark]))
+        return [*(form and form.among_survivors(curves.grid, self.landmark) for form in forms), survival]
 
     def values(self, curves: CellCurves, built_in_only: bool = False) -> Tensor:
         """Evaluate psi [subject, quantity]. With `built_in_only`, custom quantities are 0."""
+        later = curves.after(self.landmark) if self.landmark else curves
         parts = [
             curves.hazard.new_zeros(len(curves.hazard), len(times))
             if built_in_only and isinstance(one, Custom)
-            else one.values(curves, times)
+            else one.values(later, times)
             for one, times in self._means
         ]
+        if self.landmark:
+            surviving = curves.survival(self.landmark)
+            parts = [*(part * surviving for part in parts), surviving]
         return torch.cat(parts, 1)
 
 
@@ -149,11 +161,9 @@ class Summaries:
         [component]: the summary that each belongs to, and the setting whose curves it reads.
     """
 
-    def __init__(
-        self, summaries: list[tuple[Summary, np.ndarray]], cohort: Cohort, shape: tuple[int, int], reference: int
-    ) -> None:
-        self._causes, self._entries, rows = cohort.causes, [], []
-        for summary, times in summaries:
+    def __init__(self, estimand_set: EstimandSet, cohort: Cohort, shape: tuple[int, int], reference: int) -> None:
+        self._causes, self._landmark, self._entries, rows = cohort.causes, estimand_set.landmark, [], []
+        for summary, times in estimand_set.summaries:
             causes = cohort.causes if _reads_counts(summary) else cohort.terminal
             compares, outputs = summary.compares(causes, times), summary.outputs(causes, times)
             if compares and shape[1] < 2:
@@ -182,12 +192,16 @@ class Summaries:
         `shares` and `followed_until` are [setting], and are as in `Counterfactual`.
         """
         values, coefficients, by_share = [], [], []
+        grid = replace(grid, origin=max(grid.origin, self._landmark))
         with torch.enable_grad():
             for summary, times, setting, other in self._entries:
                 read = list(dict.fromkeys([setting, other]))
                 incidence = incidence_increments[read].requires_grad_()
                 share = incidence_increments.new_tensor(shares, requires_grad=True)
-                curves = [CellCurves.of_incidence_increments(one, grid, self._causes) for one in incidence]
+                curves = [
+                    CellCurves.of_incidence_increments(one, grid, self._causes)
+                    for one in given_survival(incidence, grid, self._landmark)
+                ]
                 if grid.recurrent and not _reads_counts(summary):
                     curves = [one.of_terminal_causes() for one in curves]
                 sides = [Counterfactual(curves[k], share[at], followed_until[at]) for k, at in enumerate(read)]

@@ -40,15 +40,17 @@ class Functionals:
 
     @classmethod
     def of(cls, question: Question, linearisation: Linearisation | None) -> Functionals:
-        """List every quantity in every setting, and then the components of the summaries."""
+        """List every quantity in every setting, the components of the summaries, and survival to any landmark."""
         quantities, components = len(question.quantities), question.summaries.setting
         setting, column = np.indices((question.settings, quantities)).reshape(2, -1)
+        surviving = np.arange(question.settings if question.estimand_set.landmark else 0)
+        linear = quantities + bool(len(surviving)) + np.arange(len(components))
         return cls(
             question=question,
-            with_quantities=quantities > 0,
+            with_quantities=quantities + len(surviving) > 0,
             coefficients=None if linearisation is None else linearisation.coefficients,
-            setting=np.append(setting, components),
-            column=np.append(column, quantities + np.arange(len(components))),
+            setting=np.concatenate([setting, components, surviving]),
+            column=np.concatenate([column, linear, np.full_like(surviving, quantities)]),
             linearisation=linearisation,
         )
 
@@ -63,7 +65,8 @@ class Functionals:
 
     @property
     def quantities(self) -> int:
-        return len(self.question.quantities) if self.with_quantities else 0
+        """The number of columns before the linear ones. Survival to any landmark is the last of them."""
+        return (len(self.question.quantities) + bool(self.question.estimand_set.landmark)) * self.with_quantities
 
     @property
     def width(self) -> int:
@@ -90,12 +93,12 @@ class Functionals:
         column = self.column[self.setting == setting]
         linear = column[column >= self.quantities] - self.quantities
         coefficients = self.coefficients[linear] if self.coefficients is not None and len(linear) else None
-        place = np.arange(len(column))
+        place = column.argsort().argsort()
         return replace(self, coefficients=coefficients, setting=np.full_like(place, setting), column=place)
 
     def sizes(self, estimate: np.ndarray) -> np.ndarray:
         """The scale of each functional: its range or, where that is unknown, the size of its `estimate`."""
-        limit = self.question.quantities["limit"].to_numpy(dtype=float)[: self.quantities]
+        limit = np.append(self.question.quantities["limit"].to_numpy(dtype=float), 1.0)[: self.quantities]
         if self.coefficients is not None:
             limit = np.append(limit, self.coefficients.abs().amax((1, 2)).cpu().numpy())
         return np.where(np.isnan(limit[self.column]), np.abs(estimate), limit[self.column]).clip(1e-100)

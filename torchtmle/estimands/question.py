@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import find_label, label_index
 from torchtmle.data.treatment import as_treated
@@ -86,7 +87,7 @@ class Question:
 
     def _settle_summaries(self, horizon: float) -> None:
         shape = len(self.groups), len(self.interventions)
-        self.summaries = Summaries(self.estimand_set.summaries, self.cohort, shape, self.reference)
+        self.summaries = Summaries(self.estimand_set, self.cohort, shape, self.reference)
         check_limit(len(self), MAX_TARGETS, "targets", "Ask for fewer times, causes, interventions or subgroups.")
         self.has_quantiles = any(isinstance(one, Quantile) for one in self.estimand_set.estimands)
         if self.has_quantiles:
@@ -99,6 +100,7 @@ class Question:
     def _settle_interventions(self, given: list[Any]) -> None:
         assigned = [(one if isinstance(one, Intervention) else Static(one)).assign(self.cohort) for one in given]
         self.interventions = [label for label, _ in assigned]
+        self.is_sustained = np.array([isinstance(one, TreatmentStrategy) for one in given])
         _refuse_repeats(self.interventions, "The intervention name")
         self.assignment = np.stack([probabilities for _, probabilities in assigned])
 
@@ -184,6 +186,12 @@ class Question:
     def means(self) -> int:
         """The number of targets that are means over subjects, and no summaries."""
         return self.settings * len(self.quantities)
+
+    def of_means(self, functionals: np.ndarray) -> np.ndarray:
+        """Return the `means` from the values of the `Functionals`. With a landmark, each is a ratio of two."""
+        if not self.estimand_set.landmark:
+            return functionals[: self.means]
+        return quotient(functionals[: self.means], functionals[-self.settings :].repeat(len(self.quantities)))
 
     def __len__(self) -> int:
         return self.means + len(self.summaries)

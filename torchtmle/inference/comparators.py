@@ -146,7 +146,8 @@ class AalenJohansen:
             chosen = np.flatnonzero(functionals.setting == part.setting)
             if not len(chosen):
                 continue
-            values, residual = (one.cpu().numpy() for one in part.fit.estimate(functionals.in_setting(part.setting)))
+            own = functionals.in_setting(part.setting)
+            values, residual = (one.cpu().numpy()[..., own.column] for one in part.fit.estimate(own))
             estimate[chosen] += part.share * values
             # The rows of a strategy are one of the subjects' clones.
             scale = part.share * part.intervention_weight / clones

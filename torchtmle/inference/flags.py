@@ -20,10 +20,14 @@ ADVICE = {
     "Choose a later time, or pool causes.",
     "past follow-up": "In this subgroup or under this rule, an arm is not followed this far. Choose an earlier time.",
     "few at risk": "Fewer than 5 subjects of an arm are still at risk. Choose an earlier time.",
-    "few follow": "Few subjects follow a strategy this far, so positivity is in doubt; a note says from when. Choose "
-    "an earlier time, a longer grace period, or a strategy closer to what was done.",
-    "deadline moved": "Treatment changes at visits, so the data cannot show a start at this strategy's deadline. The "
-    "estimate is for a grace period that ends at a visit; a note says which. Choose one that ends at a visit.",
+    "few follow": "Few subjects follow a strategy this far, so positivity is in doubt; a note may say from when. "
+    "Choose an earlier time, a longer grace period, or a strategy closer to what was done.",
+    "deadline moved": "Too few change arm near this strategy's deadline, so the estimate is for a strategy whose "
+    "changes come earlier or later; a note says when. Let the grace period end where people start, such as at a visit.",
+    "near a deadline": "The changes that a deadline forces are spread around it, and this time falls among them. So "
+    "the estimate has more early changes, or fewer, than the strategy as it is worded. Choose another time.",
+    "earlier follow-up missing": "A late entry or a landmark selected these subjects after treatment could change, "
+    "and the time before is not weighted for. Give follow-up from time 0, and strategies such as Always.",
     "thin early risk set": "Left truncation (delayed entry) leaves fewer than 10 subjects of an arm at risk early on, "
     "so the start of its curve is a guess. Condition on survival to a later time with landmark=.",
     "poor overlap": "Positivity is nearly violated: some subjects have almost no probability of this arm, or of "
@@ -80,6 +84,8 @@ def row_flags(
         "few at risk": either(column["at_risk"] < 5) & ~nobody & ~not_reached,
         "few follow": recorded("few_follow"),
         "deadline moved": recorded("deadline_moved"),
+        "near a deadline": recorded("near_deadline"),
+        "earlier follow-up missing": recorded("selected_early"),
         "thin early risk set": recorded("starts_thin"),
         "poor overlap": either(column["strained"]) & (estimator != "unadjusted"),
         "one cluster": recorded("one_cluster"),

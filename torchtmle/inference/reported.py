@@ -7,13 +7,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.estimands.estimand_set import Linearisation
 from torchtmle.estimands.functionals import Functionals
 from torchtmle.estimands.question import Question
 from torchtmle.inference.estimates import Corrections, Estimates
 from torchtmle.inference.intervals import RiskCurve, risk_curve
+from torchtmle.survival.curves import given_survival
 from torchtmle.survival.grid import Grid
 
 # From functionals to their estimates [functional] and influence values [subject, functional].
@@ -43,7 +46,7 @@ class RawEstimate:
 
 def plug_in_values(question: Question, plug_in: np.ndarray, linearisation: Linearisation | None) -> np.ndarray:
     """Return the plug-in value of each target: the means in `plug_in` [functional], and then the summaries."""
-    return plug_in if linearisation is None else np.append(plug_in[: question.means], linearisation.value)
+    return np.append(question.of_means(plug_in), [] if linearisation is None else linearisation.value)
 
 
 def probe_quantiles(
@@ -54,23 +57,31 @@ def probe_quantiles(
     if expansion is None:
         return {}
     for row in summaries.rows[summaries.rows["interval"] == "inverted"].itertuples():
-        incidence = expansion.incidence_increments[row.setting]
+        incidence = given_survival(expansion.incidence_increments[row.setting], grid, question.estimand_set.landmark)
         counted = incidence.new_tensor([row.status in (0, cause + 1) for cause in range(len(incidence))])
         counted[len(question.cohort.terminal) :] = 0
         followed = max(1, int(grid.passed(question.followed_until[row.setting])))
         risk = (counted @ incidence).cumsum(0)[:followed].cpu().numpy()
-        probe = partial(_probe, question, estimator, row.setting, counted, len(grid))
+        probe = partial(_probe, question, estimator, row.setting, counted, grid)
         component = question.means + np.flatnonzero(summaries.owner == row.Index)[0]
         curves[row.Index] = risk_curve(risk, grid, row.time, spread[component], probe)
     return curves
 
 
 def _probe(
-    question: Question, estimator: Estimator, setting: int, counted: Tensor, cells: int, ends: np.ndarray
+    question: Question, estimator: Estimator, setting: int, counted: Tensor, grid: Grid, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Estimate the cumulative incidence of the `counted` causes at the `ends` of some cells, and its standard error."""
-    passed = counted.new_tensor(np.arange(cells) <= ends[:, None])
-    estimate, influence = estimator(Functionals.linear(question, setting, counted[:, None] * passed[:, None]))
+    is_earlier = grid.end <= (question.estimand_set.landmark or -np.inf)
+    coefficients = counted[:, None] * counted.new_tensor((np.arange(len(grid)) <= ends[:, None]) & ~is_earlier)[:, None]
+    if is_earlier.any():
+        is_terminal = np.arange(len(counted)) < len(question.cohort.terminal)
+        coefficients = torch.cat([coefficients, counted.new_tensor(is_terminal[:, None] & is_earlier)[None]])
+    estimate, influence = estimator(Functionals.linear(question, setting, coefficients))
+    if is_earlier.any():
+        surviving = (1 - estimate[-1:]).clip(1e-12)
+        estimate = estimate[:-1] / surviving
+        influence = (influence[:, :-1] + estimate * influence[:, -1:]) / surviving
     return estimate, question.cohort.sampling.se(influence)
 
 
@@ -79,17 +90,16 @@ def reported(question: Question, raw: RawEstimate, corrections: Corrections, exc
 
     `excess` [functional, functional] is the excess model variance (equation 11), which is added to the covariance.
     """
-    expansion = raw.linearisation
-    if expansion is None:
-        value = raw.plug_in if raw.correction is None else raw.plug_in + raw.correction
-        return corrections.estimates(value, raw.influence, excess)
-    means, sampling = question.means, question.cohort.sampling
-    # [functional, target]: a summary's influence function is the sum of its components'.
-    total = np.eye(len(question))[np.append(np.arange(means), means + question.summaries.owner)]
-    value, influence = plug_in_values(question, raw.plug_in, expansion), raw.influence @ total
-    influence[:, means:] += question.share_influence() @ expansion.by_share.T
+    expansion, means, sampling = raw.linearisation, question.means, question.cohort.sampling
+    functionals = raw.plug_in if raw.correction is None else raw.plug_in + raw.correction
+    if expansion is None and not question.estimand_set.landmark:
+        return corrections.estimates(functionals, raw.influence, excess)
+    total = _derivatives(question, functionals)
+    value, influence = plug_in_values(question, functionals, expansion), raw.influence @ total
+    if expansion is not None:
+        influence[:, means:] += question.share_influence() @ expansion.by_share.T
     if raw.correction is not None:
-        value = value + raw.correction @ total
+        value[means:] += raw.correction @ total[:, means:]
     estimates = corrections.estimates(value, influence, None if excess is None else total.T @ excess @ total)
     # So far a quantile's influence values are those of minus the risk there. One over the density is still missing.
     slope, curves, risk_se = np.ones(len(value)), {}, estimates.se
@@ -103,3 +113,18 @@ def reported(question: Question, raw: RawEstimate, corrections: Corrections, exc
     slope[np.isnan(value)] = 0.0
     adjustment = None if estimates.adjustment is None else estimates.adjustment * slope * slope[:, None]
     return replace(estimates, value=value, influence=influence * slope, adjustment=adjustment, risk_curves=curves)
+
+
+def _derivatives(question: Question, functionals: np.ndarray) -> np.ndarray:
+    """Differentiate the targets in the `functionals`, for the delta method: [functional, target].
+
+    A summary is the sum of its components, and with a landmark a mean is divided by the survival to it.
+    """
+    means, total = np.arange(question.means), np.zeros((len(functionals), len(question)))
+    owner = np.append(means, question.means + question.summaries.owner)
+    total[np.arange(len(owner)), owner] = 1.0
+    if question.estimand_set.landmark:
+        surviving = len(owner) + np.arange(question.settings).repeat(len(question.quantities))
+        total[surviving, means] = -question.of_means(functionals)
+        total[:, means] = quotient(total[:, means], functionals[surviving].clip(1e-12))
+    return total

@@ -20,17 +20,12 @@ from torchtmle.ingest import design
 from torchtmle.ingest.audit.covariates import audit_covariates
 from torchtmle.ingest.audit.immortal import immortal_time_doubts
 from torchtmle.ingest.audit.records import AuditSample
+from torchtmle.ingest.changes_of_arm import arms_over_time, with_switches, with_treatment_start
 from torchtmle.ingest.dates import digits_as_days, looks_like_dates
 from torchtmle.ingest.descriptions import read_labels
 from torchtmle.ingest.entry import ever_at_risk, read_entry, tracking_entry
 from torchtmle.ingest.long_table import by_subject_and_visit
-from torchtmle.ingest.longitudinal import (
-    arms_over_time,
-    read_visit_values,
-    with_history,
-    with_switches,
-    with_treatment_start,
-)
+from torchtmle.ingest.longitudinal import read_visit_values, with_history
 from torchtmle.ingest.outcomes import Outcome, read_completed, read_outcome, time_unit, unknown_doubts, unknown_statuses
 from torchtmle.ingest.recurrences import read_recurrences, with_recurrences, without_recurrent
 from torchtmle.ingest.roles import Request, Roles, attach_design, calendar_of, design_of, find_roles
@@ -161,8 +156,30 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         settled=roles.settled,
     )
     cohort = with_recurrences(cohort, recurrences, frame[roles.columns["id"][0]] if "id" in roles.columns else None)
-    cohort = with_switches(cohort, frame.index, request.switches)
+    cohort = with_switches(cohort, frame.index, request)
     return with_history(cohort, at_visits, frame, roles, request), cautions.texts()
+
+
+def with_earlier_follow_up(cohort: Cohort, table: Any, request: Request) -> Cohort:
+    """Keep beside a cohort with a landmark the one from time 0, if arms change and everybody was followed from then.
+
+    Who reaches the landmark, and who still follows a strategy there, both depend on what happened before it.
+    """
+    has_changes = "deviation" in cohort.column_of or len(cohort.as_given.history.switches)
+    if not (cohort.origin and has_changes) or cohort.as_given.enters_late:
+        return cohort
+    try:
+        whole = read_cohort(table, replace(request, landmark=None))[0]
+    except DataError as error:
+        return replace(
+            cohort, notes=Notes([*cohort.notes, Note(f"The follow-up before the landmark cannot be used. {error}")])
+        )
+    if whole.enters_late:
+        return cohort
+    note = f"Each strategy was followed from time 0. Estimates are conditional on no event by time {cohort.origin:g}."
+    return replace(
+        cohort, from_time_zero=replace(whole, landmark=cohort.origin, notes=Notes([*whole.notes, Note(note)]))
+    )
 
 
 def _event_times(outcome: Outcome, other_event_at: dict[Any, float] | None, rows: pd.Index) -> np.ndarray | None:

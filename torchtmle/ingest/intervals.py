@@ -303,7 +303,7 @@ class Intervals:
                 column = table.earliest(given, self._calendar.times(table.rows[given], table.subject))
                 given_time = self._calendar.times(column)
             self.subjects[given] = table.rows[given][table.first] if table.rows[given].dtype == bool else given_time
-        self._switches, change = table.switches(self._names.treatment, counted=table.time < self._stop)
+        self._switches, change = table.switches(self._names.treatment, counted=(table.time < self._stop) | table.last)
         if strategy == "initial" and (changing := np.isfinite(change).sum()):
             self._notes.add(f"{changing:,} subjects changed arm, and count in their first one.")
             change[:] = np.nan

@@ -142,7 +142,7 @@ def by_subject_and_visit(frame: pd.DataFrame, request: Request, keys: np.ndarray
     deviation = with_deviations(subjects, deviation, given_time, first_change)
     names = measured_columns(frame, request.covariates, request.exclude, [key, when, arm, deviation, *fixed])
     changing = [name for name, changed in zip(names, table.changed(names).sum(0), strict=True) if changed]
-    is_visit = ~np.isnan(table.time) | table.rows[changing].apply(lambda x: ~is_blank(x)).to_numpy().any(1)
+    is_visit = ~np.all([np.isnan(table.time), *(is_blank(table.rows[name]) for name in changing)], axis=0)
     visits = table.rows.loc[is_visit, [key, when, *changing]].sort_index()
     subjects = subjects.drop(columns=[when, *changing]).sort_index()
     exclude = [name for name in as_list(request.exclude) if when not in named_columns(frame, name)]

@@ -13,17 +13,18 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.columns import find_column, refuse_rows
+from torchtmle.data.columns import refuse_rows
 from torchtmle.data.encoding import unused_note
 from torchtmle.data.history import changes
-from torchtmle.data.labels import Label, factorize, find_label, matching_codes
-from torchtmle.data.notes import Doubt, Note, Notes
+from torchtmle.data.labels import factorize
+from torchtmle.data.notes import Doubt, Note, NoteKind, Notes
 from torchtmle.data.times import snapped, without_rounding
-from torchtmle.errors import ConfigError, DataError
+from torchtmle.errors import DataError
 from torchtmle.ingest.audit.coding import stray_code
 from torchtmle.ingest.audit.records import AuditSample, Values
 from torchtmle.ingest.audit.visits import foresight_doubts, late_baseline_doubts
-from torchtmle.ingest.roles import Request, Roles, Switches, calendar_of
+from torchtmle.ingest.changes_of_arm import about_starts, exit_means_never, started_at_event, starts_later
+from torchtmle.ingest.roles import Request, Roles, calendar_of
 from torchtmle.ingest.screening import select_covariates
 from torchtmle.ingest.visits import Visits, baseline_at_entry, carried_forward, read_visits, with_baseline
 
@@ -58,7 +59,7 @@ def read_visit_values(frame: pd.DataFrame, request: Request) -> tuple[VisitValue
 def with_history(cohort: Cohort, at_visits: VisitValues, frame: pd.DataFrame, roles: Roles, request: Request) -> Cohort:
     """Give the cohort its history, and censor each subject at any deviation. `frame` has the subjects' rows."""
     if at_visits.visits is None and request.deviation is None:
-        return cohort
+        return replace(cohort, notes=Notes(cohort.notes + about_starts(cohort, request)[0]))
     subject, time, values, notes = _of_subjects(cohort, at_visits, roles)
     doubts = foresight_doubts(subject, time, values, AuditSample(cohort.time, cohort.status, cohort.arm, None))
     doubts += late_baseline_doubts(subject, time, values, cohort.time)
@@ -68,6 +69,8 @@ def with_history(cohort: Cohort, at_visits: VisitValues, frame: pd.DataFrame, ro
     if request.deviation is not None:
         deviation, deviated, about_deviation, doubted = _deviations(cohort, frame, roles, request, np.unique(time))
         notes, doubts = Notes([about_deviation, *notes]), doubts + doubted
+    about_ties, doubted = about_starts(cohort, request)
+    notes, doubts = Notes(notes + about_ties), doubts + doubted
     if values.shape[1] and "entry" in cohort.column_of:
         doubts += _unmeasured_entrants(cohort, subject, time)
     answered = {*roles.settled, *(doubt.column for doubt in cohort.doubts)}
@@ -88,11 +91,6 @@ def with_history(cohort: Cohort, at_visits: VisitValues, frame: pd.DataFrame, ro
         deviated=deviated,
     )
     cut = np.where(deviated, deviation, cohort.time)
-    if request.treatment_start is not None and (deviated | (cohort.arm == 1)).all() and np.mean(cohort.arm) > 0.1:
-        raise DataError(
-            f"By {cohort.column_of['deviation']!r} everybody starts treatment, {cohort.arm.sum():,} at time 0. "
-            "If 0 means never, leave those cells empty."
-        )
     for code, arm in enumerate(cohort.arms):
         own = cohort.arm == code
         if own.any() and deviated[own].all() and (at_once := np.sum(cut[own] == 0)) and own.sum() >= 5:
@@ -207,10 +205,18 @@ def _deviations(
         refuse_rows(column, given, "is an indicator, not a time,", remedy)
     if given.any():
         time[given] = snapped(without_rounding(time[given]), cohort.entry, visit_times, cohort.time)
-    # At one time an event comes before a deviation, and a deviation before a drop-out.
-    deviated = (time < cohort.time) | ((time == cohort.time) & (cohort.status == 0))
+    if is_never := exit_means_never(cohort, request, time):
+        time, given = np.where(time == cohort.time, np.inf, time), given & (time != cohort.time)
+    # At one time a start comes before an event, an event before any other deviation, and that before a drop-out.
+    deviated = (time < cohort.time) | ((time == cohort.time) & ((cohort.status == 0) | started_at_event(cohort)))
     note = f"The estimates are per protocol: had everyone stayed on their baseline arm. {deviated.sum():,} subjects "
     note += "deviated, and their later follow-up is not used" if deviated.any() else "deviated"
+    if is_later := starts_later(cohort, request):
+        note = (
+            f"{deviated.sum():,} subjects change arm after time 0. Strategies such as Start use all their follow-up, "
+            "and a comparison of the arms at time 0 censors it at the change"
+        )
+        note += "; a start at the very end of follow-up was read as never" * is_never
     if ignored := np.count_nonzero(given & ~deviated):
         note += f"; {ignored:,} deviations came with an event or after the end of follow-up, and do not count"
     doubts = []
@@ -224,51 +230,5 @@ def _deviations(
             f"Column {column.name!r} looks like an indicator or a code, but was read as the time of each deviation."
         )
         doubts.append(Doubt(str(column.name), evidence, remedy))
-    return time, deviated, Note(f"{note}.", "per protocol" if deviated.any() and not ignored else "deviations"), doubts
-
-
-def with_treatment_start(frame: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, Request]:
-    """Put the baseline arm in the treatment column, and make each later start a change of arm and a deviation."""
-    if request.treatment_start is None:
-        return frame, request
-    if request.deviation is not None:
-        raise ConfigError("Give treatment_start or deviation, not both: a start after time 0 is a change of arm.")
-    column = frame[find_column(frame, request.treatment_start, "treatment_start")]
-    time, frame = calendar_of(frame, request).times(column), frame.copy(deep=False)
-    if pd.api.types.is_bool_dtype(column) or np.isin(time, (0, 1)).all():
-        remedy = "Give the time at which each subject started, and leave it empty for those who never did."
-        refuse_rows(column, np.ones(len(column), dtype=bool), "is an indicator, not a time,", remedy)
-    place = find_label(request.treatment, list(frame.columns))
-    treatment, later = request.treatment if place is None else frame.columns[place], time > 0
-    frame[treatment], frame[column.name] = (time <= 0) * 1, np.where(later, time, np.nan)
-    switches = Switches(frame.index[later].to_numpy(), time[later], pd.Series(np.ones(later.sum(), dtype=int)))
-    return frame, replace(request, treatment=treatment, deviation=column.name, switches=switches)
-
-
-def arms_over_time(baseline: pd.Series, request: Request) -> list[Label] | None:
-    """List every arm that anybody ever has, if fewer than two arms have two subjects at baseline; else None."""
-    if request.treatment_start is not None:
-        return [0, 1]
-    if (switches := request.switches) is None or (np.bincount(factorize(baseline.dropna())[0]) >= 2).sum() >= 2:
-        return None
-    both = pd.concat([baseline, switches.arm]).dropna()
-    return factorize(both[~pd.Index(matching_codes(both, spelling=True)[0]).duplicated()])[1]
-
-
-def with_switches(cohort: Cohort, rows: pd.Index, switches: Switches | None) -> Cohort:
-    """Add to the history the changes of arm before each exit. `rows` are the subjects' labels in the table."""
-    if switches is None or not len(switches.time):
-        return cohort
-    subject, history = rows.get_indexer(switches.row), cohort.history
-    time = snapped(without_rounding(switches.time), cohort.entry, cohort.time)
-    kept = (subject >= 0) & (time < cohort.time[subject])
-    own, given = matching_codes(pd.Series(cohort.arms), switches.arm[kept], spelling=True)
-    later = switches.arm[kept][~np.isin(given, own) & ~pd.Index(given).duplicated()]
-    codes = matching_codes(pd.Series([*cohort.arms, *later], dtype=object), switches.arm[kept], spelling=True)
-    place = {code: index for index, code in reversed(list(enumerate(codes[0])))}
-    table = pd.DataFrame(
-        {"subject": subject[kept], "time": time[kept], "arm": np.array([place[x] for x in codes[1]], int)}
-    )
-    table = table.sort_values(["subject", "time"], ignore_index=True)
-    later_arms = [factorize(pd.Series([label]))[1][0] for label in later]
-    return replace(cohort, history=replace(history, switches=table, later_arms=later_arms))
+    kind: NoteKind = "per protocol" if deviated.any() and not ignored else "deviations"
+    return time, deviated, Note(f"{note}.", "starts" if is_later else kind), doubts

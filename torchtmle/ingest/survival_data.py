@@ -8,14 +8,16 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import Label
 from torchtmle.data.notes import Notes
+from torchtmle.data.treatment import as_intended
 from torchtmle.errors import TorchTMLEWarning, suggests_keywords
-from torchtmle.ingest.intake import read_cohort
+from torchtmle.ingest.intake import read_cohort, with_earlier_follow_up
 from torchtmle.ingest.intervals import IntervalColumns, Intervals
 from torchtmle.ingest.roles import Request
 
@@ -69,7 +71,8 @@ class SurvivalData:
         scale of `time`; or a date, with `start`. A subject is at risk after it. Estimates are then averaged over the
         covariates of those who entered.
     landmark
-        Estimates are conditional on no event by this time, and subjects who had left by then are left out.
+        Estimates are conditional on no event by this time, and subjects who had left by then are left out. Strategies
+        over time are followed from time 0 all the same, and then conditioned on no event by this time.
     visits, visit_time
         Time-varying covariates, on which censoring or deviation may depend: a second frame with `id`, the column
         `visit_time` and whatever was measured then. A value holds until the next one, and those up to time 0 are
@@ -144,6 +147,7 @@ class SurvivalData:
     ) -> None:
         request = Request(**{name: given for name, given in locals().items() if name not in ("self", "frame")})
         self._cohort, cautions = read_cohort(frame, request)
+        self._cohort = with_earlier_follow_up(self._cohort, frame, request)
         for caution in cautions + [str(doubt) for doubt in self._cohort.doubts if doubt.warns]:
             warnings.warn(caution, TorchTMLEWarning, stacklevel=3)
 
@@ -232,8 +236,16 @@ class SurvivalData:
         return pd.concat([coded, pd.DataFrame(cohort.matrix, columns=cohort.covariate_names, copy=True)], axis=1)
 
     def counts(self) -> pd.DataFrame:
-        """Count the subjects in each arm: in all, censored, with an event of each cause, and any who deviated first."""
-        return self._cohort.counts()
+        """Count the subjects in each arm: in all, censored, with an event of each cause, and any who deviated first.
+
+        Where treatment mostly starts after baseline, the counts are of all the follow-up, and `deviated` says how many
+        of those subjects changed arm at some time.
+        """
+        cohort = self._cohort
+        if not cohort.notes.texts("starts"):
+            return cohort.counts()
+        changed = np.bincount(cohort.as_given.arm[cohort.as_given.deviated], minlength=len(cohort.arms))
+        return as_intended(cohort).counts().assign(deviated=changed)
 
     def __len__(self) -> int:
         return len(self._cohort)
@@ -241,7 +253,13 @@ class SurvivalData:
     def __repr__(self) -> str:
         head = f"{len(self):,} subjects, {self._cohort.covariates.shape[1]} covariates; reference arm {self.reference}"
         doubts = [f"Check the data: {doubt}" for doubt in self.doubts]
-        return "\n".join([*doubts, f"SurvivalData: {head}", self.counts().to_string(), *self.notes])
+        return "\n".join([*doubts, f"SurvivalData: {head}", shown_counts(self).to_string(), *self.notes])
+
+
+def shown_counts(data: SurvivalData) -> pd.DataFrame:
+    """Return the counts to print. Where treatment starts after baseline, a change of arm is no deviation yet."""
+    starts_later = cohort_of(data).notes.texts("starts")
+    return data.counts().rename(columns={"deviated": "changed arm"} if starts_later else {})
 
 
 def cohort_of(data: SurvivalData) -> Cohort:

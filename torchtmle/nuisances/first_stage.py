@@ -309,6 +309,7 @@ class _ObservedModels:
             cluster=self._cohort.cluster,
         )
         for regime, fit in fits.items():
+            fit.force_changes(self._of_every_arm(fit, propensities.get(None)))
             fit.regress(learning, self._stage.periods)
             self._record.regressions.append(fit.regression)
             if isinstance(regime, Clone) and regime in propensities:
@@ -328,7 +329,7 @@ class _ObservedModels:
         """Fit one hazard, and return its increments."""
         risk_set, record = process.risk_set, self._record
         # Counting-process rows are many, and on them, as at a change of arm, a tie can have a large probability.
-        is_change = process.kind in (Kind.DEVIATION, Kind.CHANGE, Kind.FINAL_PERIOD)
+        is_change = process.kind in (Kind.DEVIATION, Kind.CHANGE)
         has_history = is_change or bool(self.risk_sets.own_rows.start.any())
         dtype = precision(len(self._cohort))
         task = HazardTask(process.name, risk_set.sample, dtype, process.is_event, has_history, risk_set.spans)
@@ -376,13 +377,17 @@ class _ObservedModels:
 
     def _baseline_propensity(self, fit: RegimeFit, learnt: Tensor | None) -> Tensor:
         """Return the propensity of every arm [arm, subject], stretched along the event hazards under one regime."""
-        cohort, regime, treatment = self._cohort, fit.regime, self._treatment
+        regime, treatment = fit.regime, self._treatment
         is_assigned = not isinstance(regime, Clone) or (regime.adherence.at_baseline != FREE).any()
         is_stretched = self._is_recalibrated and any(self._is_stretched(x) for x in self._processes if x.is_event)
         if learnt is not None and treatment and treatment.baseline and is_assigned and is_stretched:
             name = f"treatment under {regime.adherence.name}" if isinstance(regime, Clone) else treatment.name
             learnt, self._record.stretches[name] = stretch_propensity(learnt, treatment.baseline, fit.event_hazards)
-        # Among strategies, an arm may be nobody's at baseline.
+        return self._of_every_arm(fit, learnt)
+
+    def _of_every_arm(self, fit: RegimeFit, learnt: Tensor | None) -> Tensor:
+        """Add to the `learnt` propensities a row of zeros for each arm that nobody has at baseline: [arm, subject]."""
+        cohort = self._cohort
         propensity = fit.censoring_at_visits.new_zeros(len(cohort.arms), len(cohort))
         propensity[np.flatnonzero(np.bincount(cohort.arm))] = 1.0 if learnt is None else learnt
         return propensity

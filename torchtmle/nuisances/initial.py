@@ -148,6 +148,22 @@ class InitialFit:
             notes=Notes(),
         )
 
+    def of_strategies(self, places: list[int]) -> InitialFit:
+        """Return the nuisances of some of the strategies, in the order of their `places`."""
+        cohort, everyone = self.cohort, np.arange(len(self.cohort))
+        if places == list(range(len(cohort.strategies))):
+            return self
+        rows = np.concatenate([everyone[cohort.clones[place]] for place in places])
+        clones = replace(cohort.take(rows), strategies=tuple(cohort.strategies[place] for place in places))
+        return replace(
+            replace(self, regressions=()).take(rows, clones),
+            regressions=tuple(self.regressions[place] for place in places) if self.regressions else (),
+            config=self.config | {"strategies": [self.config["strategies"][place] for place in places]},
+            repeats=tuple(one.of_strategies(places) for one in self.repeats),
+            relearn=self.relearn and (lambda hidden, relearn=self.relearn: relearn(hidden).of_strategies(places)),
+            **{name: getattr(self, name) for name in ("notes", "diagnostics", "doubts", "source")},
+        )
+
     def refined(self, times: np.ndarray, device: torch.device) -> tuple[Grid, Callable[[Tensor], Tensor]]:
         """Return the grid that has `times` as edges and ends at the last, and a function that maps hazards onto it."""
         if times.max() > self.grid.horizon:

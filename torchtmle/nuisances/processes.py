@@ -37,8 +37,6 @@ class Kind(Enum):
     DEVIATION = auto()
     # A change to one arm, where follow-up goes on after it.
     CHANGE = auto()
-    # A change in the final period of a grace period.
-    FINAL_PERIOD = auto()
     ENTRY = auto()
 
 
@@ -91,7 +89,7 @@ def every_process(risk_sets: RiskSets, libraries: Libraries, regimes: list[Regim
     """Return the processes that the `regimes` need, in the order of the result's tables, and any notes on them."""
     cohort, processes, notes = risk_sets.cohort, hazard_processes(risk_sets, libraries), list[str]()
     clones = [regime for regime in regimes if isinstance(regime, Clone)]
-    if cohort.is_as_treated and any((one.adherence.assigned.arm != FREE).any() for one in clones):
+    if cohort.is_as_treated and any((x.adherence.assigned.arm != FREE).any() or x.adherence.forced for x in clones):
         if on_one_arm := risk_sets.events_on_one_arm():
             whole_windows, others = [one.risk_set for one in processes[: len(on_one_arm)]], processes[len(on_one_arm) :]
             processes = _events(Kind.EVENT, "", risk_sets, on_one_arm, libraries)
@@ -103,8 +101,6 @@ def every_process(risk_sets: RiskSets, libraries: Libraries, regimes: list[Regim
         _refuse_learners_without_spans(process)
     processes += _treatment("treatment", cohort.arm, risk_sets, libraries.propensity, None, notes)
     for clone in clones:
-        if len(clone.adherence.final_period.time):
-            processes.append(_final_period(risk_sets, clone, libraries.deviation or {}))
         if ((clone.adherence.left_at > 0) & (clone.cohort.arm == 1)).any():
             name, library = f"following {clone.adherence.name} at entry", {"LogisticPropensity": LogisticPropensity()}
             processes += _treatment(name, clone.cohort.arm, risk_sets, library, clone, notes)
@@ -158,7 +154,8 @@ def _censoring(kind: Kind, name: str, censored: np.ndarray, risk_sets: RiskSets,
         for occasion, chosen in risk_sets.by_occasion((visits.start > cohort.origin) & ~has_deviated).items():
             if happens[chosen].any():
                 whole_name = f"{name} at {occasion}"
-                risk_set = _with_levels(risk_sets.bernoulli_trials(whole_name, visits, chosen, happens[chosen]))
+                trials = risk_sets.bernoulli_trials(whole_name, visits, chosen, happens[chosen])
+                risk_set = _with_levels(trials)
                 processes.append(Process(kind, whole_name, risk_set, library, at_visits=True))
     if any_between or not at_visit.any():
         processes.append(Process(kind, name, risk_sets.between_visits(name, censored), library))
@@ -179,29 +176,11 @@ def _changes_of_arm(risk_sets: RiskSets, library: Library) -> list[Process]:
         for occasion, chosen in risk_sets.by_occasion(at_risk & (visits.start < cohort.time[visits.subject])).items():
             if visits[chosen[after[chosen] == arm]].among(changes).any():
                 whole_name, happens = f"{name} at {occasion}", after[chosen] == arm
-                risk_set = _with_levels(risk_sets.bernoulli_trials(whole_name, visits, chosen, happens, before=True))
+                risk_set = _with_levels(risk_sets.bernoulli_trials(whole_name, visits, chosen, happens))
                 processes.append(Process(Kind.CHANGE, whole_name, risk_set, library, arm, at_visits=True))
         if not changes.among(visits)[switches["arm"] == arm].all():
             processes.append(Process(Kind.CHANGE, name, risk_sets.changes_between_visits(name, arm), library, arm))
     return processes
-
-
-def _final_period(risk_sets: RiskSets, clone: Clone, library: Library) -> Process:
-    """Return the process of changing arm in the final period before a deadline, given the history at its start."""
-    cases = clone.adherence.final_period
-    moments = Rows(clone.adherence.final_period.subject, clone.adherence.final_period_start)
-    rows, name = risk_sets.timeline.visits.union(moments), f"change in the final period of {clone.adherence.name}"
-    risk_set = replace(risk_sets, visit_times=np.array([risk_sets.grid.horizon])).bernoulli_trials(
-        name,
-        rows,
-        rows.latest(moments.subject, moments.start),
-        np.isfinite(cases.changed_at),
-        is_observed=risk_sets.cohort.entry[moments.subject] <= moments.start,
-    )
-    if is_known(library):
-        # This probability is conditional on living through the period, which no known hazard of treatment is.
-        library = {"ProportionalHazard": ProportionalHazard(ridge=2.0)}
-    return Process(Kind.FINAL_PERIOD, name, risk_set, library, regime=clone)
 
 
 def _with_levels(risk_set: RiskSet) -> RiskSet:

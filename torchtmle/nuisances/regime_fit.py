@@ -30,8 +30,8 @@ from torchtmle.survival.risk_sets import RiskSet, RiskSets
 from torchtmle.survival.spans import Spans
 from torchtmle.survival.timeline import Timeline, cells_of_windows
 
-# This stands for minus the log of a probability of 0.
-_IMPOSSIBLE = 50.0
+# What a fitted hazard of a forced change is: a probability at baseline, at a visit or at an atom, or a rate.
+_UNKNOWN, _AT_BASELINE, _AT_VISIT, _AT_ATOM, _RATE = range(5)
 
 
 class RegimeFit:
@@ -65,8 +65,11 @@ class RegimeFit:
         self.rate_changes = RateChanges.none()
         self.propensity: Tensor
         self.entry: EntryHazard | None = None
-        if isinstance(regime, Clone):
-            self._demand_changes(regime)
+        # For each forced change: the log of its fitted hazard at each of its moments, and what kind of hazard that is.
+        self._forced = [
+            (one, np.zeros(len(one.moments)), np.full(len(one.moments), _UNKNOWN))
+            for one in (regime.adherence.forced if isinstance(regime, Clone) else ())
+        ]
 
     def read(self, process: Process, increments: Tensor) -> None:
         """Take in a hazard's predicted `increments`, as `HazardTask` gives them."""
@@ -74,17 +77,30 @@ class RegimeFit:
             self._read_event(process, increments)
         elif process.kind is Kind.ENTRY:
             self._read_entry(process.risk_set, increments)
-        elif process.kind is Kind.FINAL_PERIOD:
-            if process.regime is self.regime:
-                self._read_final_period(process.regime, process.risk_set, increments)
         elif process.at_visits:
             self._read_at_visits(process, increments)
         else:
             self._read_between_visits(process, increments)
+        if process.kind is Kind.CHANGE:
+            self._read_forced(process, increments)
+
+    def force_changes(self, propensity: Tensor) -> None:
+        """Multiply the weights by the likelihood ratio of each forced change. `propensity` is [arm, subject]."""
+        visits = self.regime.timeline.visits
+        for one, log_hazard, kind in self._forced:
+            hazard, at_once = np.exp(log_hazard), one.moments.start == 0
+            hazard[at_once] = propensity.cpu().numpy()[one.waits.wanted[0], one.moments.subject[at_once]]
+            moments, jump = one.log_ratios(hazard, np.where(at_once, _AT_BASELINE, kind))
+            is_reached = moments.among(visits)
+            places = visits.latest(moments.subject, moments.start)[is_reached]
+            self._add_at_visits(places, self.censoring_at_visits.new_tensor(jump[None, is_reached]), is_deviation=True)
 
     def read_propensity(self, propensity: Tensor) -> None:
         """Take from `propensity` [arm, subject] the probability of the arm assigned at time 0. A free choice has 1."""
-        assigned = propensity.new_tensor(self.regime.assigned(self._baseline), dtype=torch.long)
+        regime = self.regime
+        # One who starts freely at time 0 is assigned that arm from then on, but was not assigned it.
+        arms = regime.adherence.at_baseline[None] if isinstance(regime, Clone) else regime.assigned(self._baseline)
+        assigned = propensity.new_tensor(arms, dtype=torch.long)
         self.propensity = propensity.gather(0, assigned.clamp_min(0)).masked_fill(assigned == FREE, 1.0)
 
     def regress(self, learning: Learning, periods: Periods) -> None:
@@ -115,8 +131,8 @@ class RegimeFit:
     def _regressors(self) -> tuple[Tensor, Tensor]:
         """Return H_k [row, column] for the rows of the windows, and each row's weight in the regression on it.
 
-        A strategy's arm at the start of the window is part of H_k. Those who go on past a visit within a window stand
-        for the ones who are censored there, and so have an inverse probability of censoring weight.
+        A strategy's arm and its state at the start of the window are part of H_k. Those who go on past a visit within a
+        window stand for the ones who are censored there, and so have an inverse probability of censoring weight.
         """
         regime, risk_sets, cohort = self.regime, self._risk_sets, self.regime.cohort
         visits, windows = regime.timeline.visits, regime.timeline.windows
@@ -124,10 +140,17 @@ class RegimeFit:
         if len(regime.timeline.starts) > 1:
             history = history.new_tensor(risk_sets.event_covariates(windows))
             if isinstance(regime, Clone):
-                history = risk_sets.layout.features(torch.as_tensor(regime.arms(windows)[0]), history)
+                history = risk_sets.layout.features(history.new_tensor(regime.arms_in_windows()[0]).long(), history)
+                state = regime.state()
+                history = torch.cat([history, history.new_tensor(state[:, np.ptp(state, axis=0) > 0])], 1)
         hazard = self.censoring_at_visits.cpu().numpy()[regime.branch[visits.subject], np.arange(len(visits))]
         row = windows.latest(visits.subject, visits.start)
-        within = np.bincount(row, hazard * (visits.start > windows.start[row]), len(windows))
+        # The weight of a visit that starts a window is a function of H_k, unless it forces only some to change.
+        counts = visits.start > windows.start[row]
+        for one, _, _ in self._forced:
+            moments, probability, _ = one.at_moments()
+            counts |= visits.among(moments[probability < 1])
+        within = np.bincount(row, hazard * counts, len(windows))
         inverse = np.exp(within.clip(max=-np.log(risk_sets.cohort.default_bound)))
         entry, end = cohort.entry[windows.subject], regime.timeline.end_of_window(windows.start)
         has_entered = (entry < end) | (entry == cohort.origin)
@@ -146,10 +169,14 @@ class RegimeFit:
     def _read_event(self, process: Process, increments: Tensor) -> None:
         """Give each window the hazard under the arm that is assigned at its start."""
         regime, risk_set, rows = self.regime, process.risk_set, self.regime.timeline.windows
-        arms, place, chosen = regime.arms(rows), risk_set.place_of(rows), np.ones(len(rows), dtype=bool)
+        arms, place, chosen = regime.arms_in_windows(), risk_set.place_of(rows), np.ones(len(rows), dtype=bool)
         if process.kind is Kind.FREE_EVENT:
             # This hazard averages over the changes of arm since the start of one of the observed data's windows.
-            chosen = (regime.assigned(rows)[0] == FREE) & np.isin(rows.start, regime.observed.timeline.starts)
+            chosen = regime.assigned(rows)[0] == FREE
+            for one, _, _ in self._forced:
+                moments, probability, _ = one.at_moments()
+                chosen = np.where(rows.among(moments), rows.among(moments[probability <= 0.5]), chosen)
+            chosen &= np.isin(rows.start, regime.observed.timeline.starts)
         for inside, hazard, cells in zip(regime.timeline.rows_by_window, self._within, self._cells, strict=True):
             arm = (
                 arms[:, inside]
@@ -225,43 +252,47 @@ class RegimeFit:
         visits = np.flatnonzero(regime.timeline.visits.among(risk_set.rows))
         rows = regime.timeline.visits[visits]
         place = risk_set.place_of(rows)
-        if process.kind is Kind.CHANGE and isinstance(regime, Clone):
+        if isinstance(regime, Clone):
             before = self._risk_sets.cohort.arm_at(rows.subject, rows.start, before=True)
-            hazard, decided = increments[before, place].double(), regime.adherence.decided(rows)
-            # The strategy forbids this change, demands it, or has no say. `_demand_changes` took a demanded change to
-            # be impossible, which is undone here.
-            is_forbidden = hazard.new_tensor((decided != FREE) & ((decided == before) | (decided > process.mark)))
-            is_demanded = hazard.new_tensor(decided == process.mark) > 0
-            hazard = torch.where(is_demanded, _minus_log_probability(hazard) - _IMPOSSIBLE, hazard * is_forbidden)[None]
+            hazard = increments[before, place].double()[None]
+            if process.kind is Kind.CHANGE:
+                # A change censors only where the strategy forbids it.
+                hazard *= hazard.new_tensor(regime.adherence.decided(rows) == before)
         else:
             hazard = increments[regime.arms(rows), place]
         self._add_at_visits(visits, hazard, is_deviation=process.kind is not Kind.CENSORING)
 
-    def _demand_changes(self, clone: Clone) -> None:
-        """Take every change that the strategy demands at a visit to be impossible, until a process says otherwise."""
-        cohort, visits = self._risk_sets.cohort, clone.timeline.visits
-        decided, before = clone.adherence.decided(visits), cohort.arm_at(visits.subject, visits.start, before=True)
-        is_due = (decided != FREE) & (decided != before) & (visits.start > cohort.origin)
-        due = np.flatnonzero(is_due & (visits.start < cohort.time[visits.subject]))
-        self._add_at_visits(due, self.censoring_at_visits.new_full((1, len(due)), _IMPOSSIBLE), is_deviation=True)
-
-    def _read_final_period(self, clone: Clone, risk_set: RiskSet, increments: Tensor) -> None:
-        """Divide, at each deadline, by the probability of having changed arm in the final period before it."""
-        cases, sample, timeline = clone.adherence.final_period, risk_set.sample, clone.timeline
-        own_arm = increments[sample.layout.arm(sample.features), np.arange(len(sample))]
-        hazard, deadlines = _minus_log_probability(own_arm[risk_set.place].double()), Rows(cases.subject, cases.time)
-        # A deadline that starts a window is the atom just before that window. Any other one is a visit.
-        starts_window = np.isin(cases.time, timeline.starts)
-        atoms = 0, cases.subject[starts_window], self._grid.passed(cases.time[starts_window]) - 1
-        for total in (self._censoring, self.deviation_hazards):
-            if total is not None:
-                total[atoms] += hazard[torch.as_tensor(starts_window)].to(total)
-        is_visit = ~starts_window & deadlines.among(timeline.visits)
-        visits = timeline.visits.latest(cases.subject[is_visit], cases.time[is_visit])
-        self._add_at_visits(visits, hazard[None, torch.as_tensor(is_visit)], is_deviation=True)
+    def _read_forced(self, process: Process, increments: Tensor) -> None:
+        """Take in the fitted hazard of a change of arm, at the moments at which a wait for a forced change ends."""
+        risk_set, cohort = process.risk_set, self._risk_sets.cohort
+        for one, log_hazard, kind in self._forced:
+            is_wanted, moments = process.mark == one.waits.wanted[0], one.moments
+            before = cohort.arm_at(moments.subject, moments.start, before=True)
+            at_visit = moments.among(self._risk_sets.timeline.visits) & one.period.rows.is_moment[one.endings]
+            if process.at_visits and process.mark <= one.waits.wanted[0]:
+                own = at_visit & moments.among(risk_set.rows)
+                hazard = increments[before[own], risk_set.place_of(moments[own])].double().cpu().numpy()
+                # At a visit the arms are tried in their order.
+                log_hazard[own] += np.log(-np.expm1(-hazard.clip(1e-12))) if is_wanted else -hazard
+                kind[own] = _AT_VISIT if is_wanted else kind[own]
+            elif is_wanted:
+                row, grid = risk_set.rows.latest(moments.subject, np.nextafter(moments.start, 0)), self._risk_sets.grid
+                own = ~at_visit & (risk_set.rows.subject[row] == moments.subject)
+                cell, place = grid.locate(moments.start[own])[0].clip(max=len(grid) - 1), risk_set.place[row[own]]
+                arm, cells = place.new_tensor(before[own]), place.new_tensor(cell)
+                picked = (
+                    increments[arm, place, cells]
+                    if risk_set.spans is None
+                    else increments[arm, risk_set.spans.entry(place, cells)]
+                )
+                hazard, is_atom = picked.double().cpu().numpy().clip(1e-12), grid.is_atom[cell]
+                log_hazard[own] = np.log(
+                    np.where(is_atom, -np.expm1(-hazard), quotient(hazard, grid.width[cell] + is_atom))
+                )
+                kind[own] = np.where(is_atom, _AT_ATOM, _RATE)
 
     def _add_at_visits(self, visits: np.ndarray, hazard: Tensor, is_deviation: bool) -> None:
-        self.censoring_at_visits[:, visits] += hazard
+        self.censoring_at_visits.index_add_(1, torch.as_tensor(visits, device=hazard.device), hazard.double())
         if is_deviation and self.deviation_hazards is not None:
             rows, cells = self.regime.timeline.visits[visits], len(self._grid)
             place = rows.subject * cells + self._grid.passed(rows.start).clip(max=cells - 1)
@@ -282,11 +313,6 @@ def _under(increments: Tensor, arms: Tensor, place: Tensor) -> Tensor:
     """Pick from `increments` [arm, row, cell] the rows `place` under `arms` [branch, row]: [branch, row, cell]."""
     picked = (arms * increments.shape[1] + place).flatten()
     return increments.flatten(0, 1).index_select(0, picked).unflatten(0, arms.shape)
-
-
-def _minus_log_probability(increment: Tensor) -> Tensor:
-    """Return minus the log of the probability of a jump, at an atom where the cumulative hazard has this increment."""
-    return -(-(-increment).expm1()).log().clamp_min(-_IMPOSSIBLE)
 
 
 def stacked_fields(trial: TargetTrial, fits: dict[Regime, RegimeFit]) -> dict[str, Any]:

@@ -86,6 +86,13 @@ def literal(text: object, width: int = 70, lines: int = 2) -> str:
     return textwrap.fill(shown, width).replace("$", r"\$")
 
 
+def told_apart(texts: Sequence[str], width: int) -> list[str]:
+    """Shorten `texts` as `literal` does to one line of `width`. Where two would then be equal, all get more room."""
+    while len({literal(text, width, 1) for text in texts}) < len(set(texts)) and width < max(map(len, texts)):
+        width += 2
+    return [literal(text, width, 1) for text in texts]
+
+
 def name_axes(ax: Axes, title: str, x: str, y: str = "") -> None:
     ax.set_title(literal(title), loc="left", fontsize=11)
     ax.set_xlabel(literal(x), fontsize=9.5)
@@ -147,7 +154,7 @@ def label_rows(ax: Axes, labels: Iterable[object], headings: Iterable[str]) -> n
             place, current = place + 1, heading
         places.append(place)
         place += 1
-    ax.set_yticks(places, [literal(label, 40, 1) for label in labels])
+    ax.set_yticks(places, told_apart([str(label) for label in labels], 40))
     ax.set_ylim(place - 0.3, -0.7)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)

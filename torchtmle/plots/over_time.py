@@ -205,9 +205,10 @@ def _draw_at_risk(ax: Axes, table: pd.DataFrame, interventions: list[str], last:
         times = _spread_out(np.unique(table["time"][table["time"] <= last]), selection.named_times(config))
     ax.set_xticks(times, [f"{time:g}" for time in times])
     _write(ax, "At risk", times[0], 0, label=True, fontweight="bold")
+    labels = canvas.told_apart([intervention_name(arm, config) for arm in table["arm"].unique()], 26)
     for row, (arm, part) in enumerate(table[table["time"].isin(times)].groupby("arm", sort=False), 1):
         colour = canvas.look(interventions.index(arm))["color"] if arm in interventions else canvas.GREY
-        _write(ax, canvas.literal(intervention_name(arm, config), 26, 1), times[0], row, label=True, color=colour)
+        _write(ax, labels[row - 1], times[0], row, label=True, color=colour)
         for time, count in zip(part["time"], part["at_risk"], strict=True):
             _write(ax, f"{count:,}", time, row, label=False)
 

@@ -25,11 +25,10 @@ from torchtmle.data.treatment import as_treated
 from torchtmle.errors import ConfigError
 from torchtmle.regimes.adherence import Adherence
 from torchtmle.regimes.baseline import Intervention, Static
-from torchtmle.regimes.grace_periods import TIES, Occasions
 from torchtmle.regimes.protocol import describe_strategy
 from torchtmle.regimes.strategies import FREE, Always, FromBaseline, TreatmentStrategy
 from torchtmle.survival.grid import Grid
-from torchtmle.survival.study_design import MOST_WINDOWS
+from torchtmle.survival.study_design import MOST_WINDOWS, TIES, scheduled_changes, taken_at_changes
 from torchtmle.survival.timeline import Timeline
 
 ADHERES = 0
@@ -83,6 +82,10 @@ class Regime(ABC):
         assigned = self.assigned(rows)
         return np.where(assigned == FREE, self.observed.cohort.arm_at(rows.subject, rows.start), assigned)
 
+    def arms_in_windows(self) -> np.ndarray:
+        """Return the arm that the event models are given in each row of the windows: [branch, row]."""
+        return self.arms(self.timeline.windows)
+
     def split(self, rows: Rows) -> Rows:
         """Split the `rows` wherever the assigned arm changes."""
         return rows
@@ -112,26 +115,68 @@ class Clone(Regime):
 
     def __init__(self, observed: ObservedData, timeline: Timeline, adherence: Adherence) -> None:
         self.observed, self.adherence = observed, adherence
-        cohort, left_at, final = observed.cohort, adherence.left_at, adherence.final_period
+        cohort, left_at = observed.cohort, adherence.left_at
         self.cohort, self.branch = _censored_at(cohort, left_at), np.zeros_like(cohort.arm)
-        # A deviation at a visit follows that visit's measurements. One who misses a deadline leaves before them.
-        deviations, deadlines = Rows(np.arange(len(cohort)), left_at), Rows(final.subject, final.time)
-        was_measured = deviations.among(timeline.visits) & ~deviations.among(deadlines)
+        # The weights can only jump at a visit, so each step of a forced change becomes one.
+        visits = timeline.visits
+        for one in adherence.forced:
+            steps = Rows(one.waits.subject[one.steps[0]], one.steps[1])
+            visits = visits.union(steps[steps.start >= cohort.origin]).union(
+                one.moments[one.moments.start >= cohort.origin]
+            )
+        # A deviation at a visit follows that visit's measurements.
+        was_measured = Rows(np.arange(len(cohort)), left_at).among(visits)
         end = np.where(self.cohort.arm == ADHERES, left_at, 0.0)
 
         def reached(rows: Rows) -> Rows:
             last = end[rows.subject]
             return rows[(rows.start < last) | (rows.start == 0) | ((rows.start == last) & was_measured[rows.subject])]
 
-        # The weights jump at a deadline. Within a window they can only do so at a visit, so the deadline becomes one.
-        within = deadlines[~np.isin(final.time, timeline.starts) & (final.time <= end[final.subject])]
-        self.timeline = Timeline(timeline.starts, reached(timeline.windows), reached(timeline.visits).union(within))
+        self.timeline = Timeline(timeline.starts, reached(timeline.windows), reached(visits))
 
     def assigned(self, rows: Rows) -> np.ndarray:
         return self.adherence.assigned.at(rows.subject, rows.start)[None]
 
+    def arms_in_windows(self) -> np.ndarray:
+        """Give a window that starts at a forced change the likelier arm, and never the one that was chosen then.
+
+        The weights jump after the start of the window, so its expected outcome must not know of that choice.
+        """
+        windows, arms = self.timeline.windows, super().arms_in_windows()
+        for one in self.adherence.forced:
+            moments, probability, wanted = one.at_moments()
+            before = self.observed.cohort.arm_at(moments.subject, moments.start, before=True)
+            before[moments.start == 0] = self.observed.cohort.arms.index(self.observed.cohort.reference)
+            starts = moments.among(windows)
+            arms[0, windows.latest(moments.subject, moments.start)[starts]] = np.where(
+                probability > 0.5, wanted, before
+            )[starts]
+        return arms
+
     def split(self, rows: Rows) -> Rows:
         return rows.union(self.adherence.assigned.rows)
+
+    def state(self) -> np.ndarray:
+        """Return the regime's state just before the choice that starts each row of the windows: [row, column].
+
+        It has whether the choice is free, for how long it has been, and the share of the window that lies past the
+        deadline of one who is waiting.
+        """
+        windows, assigned, waits = self.timeline.windows, self.adherence.assigned, self.adherence.waits
+        waits = waits[np.lexsort([waits.since, waits.subject])]
+        row = assigned.rows.latest(windows.subject, windows.start)
+        is_free, since = assigned.arm[row] == FREE, assigned.rows.start[row]
+        overdue = np.zeros(len(windows))
+        if len(waits):
+            own = waits[Rows(waits.subject, waits.since).latest(windows.subject, windows.start)]
+            is_waiting = (own.subject == windows.subject) & (own.since <= windows.start) & (windows.start <= own.until)
+            # One who makes a free change at the start has stopped waiting, as the arm in that window shows.
+            is_forced = np.any([windows.among(one.at_moments()[0]) for one in self.adherence.forced], axis=0)
+            is_waiting &= (windows.start < own.until) | is_forced
+            is_free, since = is_free | is_waiting, np.where(is_waiting, own.since, since)
+            end = self.timeline.end_of_window(windows.start).clip(max=self.cohort.history.full_time.max())
+            overdue = quotient(end - own.deadline, end - windows.start).clip(0, 1) * is_waiting
+        return np.column_stack([is_free, is_free * (windows.start - since), overdue])
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,22 +227,17 @@ class TargetTrial:
     def __init__(self, given: ObservedData, strategies: list[TreatmentStrategy], horizon: float, windows: Any) -> None:
         self.source, self._horizon = given.cohort, horizon
         self.cohort = as_treated(self.source)
-        timeline = Timeline.of(self.cohort, horizon, windows)
-        occasions = Occasions.of(self.cohort, timeline, horizon)
-        self._adherences = [Adherence.of(one, self.cohort, occasions) for one in strategies]
+        timeline = _treatment_timeline(self.cohort, horizon, windows)
+        self._adherences = [Adherence.of(one, self.cohort, timeline.visits, horizon) for one in strategies]
         for adherence in self._adherences:
             adherence.refuse_unfollowed(self.cohort, horizon)
-        if self.source.as_given.deviated.any() or len(self.cohort.history.switches):
-            timeline = timeline.with_schedule(self.cohort, occasions.schedule)
-            timeline = timeline.with_starts(self.cohort, occasions.schedule if windows is None else [])
-            self._as_treated = ObservedData(self.cohort, timeline, "as treated")
-        else:
-            self._as_treated = given
+        has_changes = self.source.as_given.deviated.any() or len(self.cohort.history.switches)
+        self._as_treated = ObservedData(self.cohort, timeline, "as treated") if has_changes else given
         self._static = StaticRegimes(given)
         pairs = list(zip(strategies, self._adherences, strict=True))
         self.arms = [self._arm(*pair) for pair in pairs]
         self.protocol = [
-            describe_strategy(*pair, self.cohort) | {"bound": arm.default_bound}
+            describe_strategy(*pair, self.cohort, horizon) | {"bound": arm.default_bound}
             for pair, arm in zip(pairs, self.arms, strict=True)
         ]
 
@@ -209,16 +249,10 @@ class TargetTrial:
     def common_grid(self, grids: list[Grid]) -> Grid:
         """Return one grid for all the clones, from the `grids` on which the models were fitted.
 
-        It is cut wherever any of them is, and at every regime's windows. It also has an atom for each deadline that
-        starts a window, since the weights jump there.
+        It is cut wherever any of them is, and at every regime's windows.
         """
         grid, starts = grids[-1], np.concatenate([regime.timeline.starts for regime in self.regimes])
-        deadlines = [
-            np.intersect1d(regime.adherence.final_period.time, regime.timeline.starts)
-            for regime in self.regimes
-            if isinstance(regime, Clone)
-        ]
-        atoms = np.unique(np.concatenate([*deadlines, *(one.end[one.is_atom] for one in grids)]))
+        atoms = np.unique(np.concatenate([one.end[one.is_atom] for one in grids]))
         cuts = [edges for one in grids for edges in (one.start, one.end)]
         edges = np.unique(np.concatenate([[grid.origin, grid.horizon], *cuts, starts, atoms]))
         intervals = Grid(edges[:-1], edges[1:], grid.horizon)
@@ -252,15 +286,8 @@ class TargetTrial:
     def _arm(self, strategy: TreatmentStrategy, adherence: Adherence) -> TrialArm:
         if (arm := self._static_arm(strategy, adherence)) is not None:
             return TrialArm(self._static, arm)
-        observed, due = self._as_treated, Rows(adherence.exact.subject, adherence.exact.time)
-        due, turns = due[due.start >= self.cohort.origin], _turning_times(adherence)
-        timeline = observed.timeline.with_starts(observed.cohort, turns[turns < self._horizon])
-        if not due.among(observed.timeline.visits).all():
-            # The strategy demands changes at moments that are no visits. A hazard gives those no probability, so the
-            # models are fitted again with those moments as visits.
-            timeline = timeline.with_visits(observed.cohort, due)
-            observed = ObservedData(observed.cohort, timeline, f"for {adherence.name}")
-        clone = Clone(observed, timeline, adherence)
+        observed, turns = self._as_treated, _turning_times(adherence)
+        clone = Clone(observed, observed.timeline.with_starts(observed.cohort, turns[turns < self._horizon]), adherence)
         return TrialArm(clone, clone.branch)
 
     def _static_arm(self, strategy: TreatmentStrategy, adherence: Adherence) -> np.ndarray | None:
@@ -275,11 +302,16 @@ class TargetTrial:
         if not _is_per_protocol(source):
             return arm if isinstance(strategy, FromBaseline) else None
         assigned = adherence.assigned
+        if len(adherence.waits):
+            return None
         return arm if (assigned.arm == arm[assigned.rows.subject])[assigned.rows.start < self._horizon].all() else None
 
 
-def strategies_of(interventions: Any, cohort: Cohort) -> list[TreatmentStrategy] | None:
-    """Return the interventions as strategies over time, or None if the static regimes answer them all."""
+def strategies_of(interventions: Any, cohort: Cohort, in_any_case: bool = False) -> list[TreatmentStrategy] | None:
+    """Return the interventions as strategies over time, or None if the static regimes answer them all.
+
+    `in_any_case` is for nuisances that were fitted for strategies.
+    """
     given = list(interventions) if isinstance(interventions, list | tuple | np.ndarray) else [interventions]
     over_time = [one for one in given if isinstance(one, TreatmentStrategy)]
     if not (over_time or _has_arms(cohort)):
@@ -288,7 +320,8 @@ def strategies_of(interventions: Any, cohort: Cohort) -> list[TreatmentStrategy]
             "cannot be compared. Give strategies over time, such as [Always(0), Start(1, within=90)]."
         )
     is_per_protocol = _is_per_protocol(cohort)
-    if not over_time or (is_per_protocol and _has_arms(cohort) and all(isinstance(one, Always) for one in over_time)):
+    are_arms = is_per_protocol and _has_arms(cohort) and all(isinstance(one, Always) for one in over_time)
+    if not in_any_case and (not over_time or (are_arms and not cohort.landmark)):
         return None
     treated = as_treated(cohort)
     return [
@@ -299,12 +332,30 @@ def strategies_of(interventions: Any, cohort: Cohort) -> list[TreatmentStrategy]
     ]
 
 
+def followed_from(cohort: Cohort, interventions: Any) -> Cohort:
+    """Return the cohort to fit. Strategies over time take any follow-up before its landmark too."""
+    given = interventions if isinstance(interventions, list | tuple | np.ndarray) else [interventions]
+    return cohort.from_time_zero or cohort if any(isinstance(one, TreatmentStrategy) for one in given) else cohort
+
+
 def last_followed(source: Cohort, strategies: list[TreatmentStrategy], windows: Any) -> float:
     """Return the latest time up to which each of the strategies has a follower."""
     cohort = as_treated(source)
     end = float(cohort.time.max())
-    occasions = Occasions.of(cohort, Timeline.of(cohort, end, windows), end)
-    return float(min(np.minimum(Adherence.of(one, cohort, occasions).left_at, cohort.time).max() for one in strategies))
+    visits = _treatment_timeline(cohort, end, windows).visits
+    return float(
+        min(np.minimum(Adherence.of(one, cohort, visits, end).left_at, cohort.time).max() for one in strategies)
+    )
+
+
+def _treatment_timeline(cohort: Cohort, horizon: float, windows: Any) -> Timeline:
+    """Return the timeline of a cohort as it was treated, whose visits are the occasions for a change of arm."""
+    timeline = Timeline.of(cohort, horizon, windows)
+    schedule = np.union1d(timeline.shared_times(cohort), scheduled_changes(cohort, horizon))
+    is_own = ~np.isin(timeline.visits.start, [0, *schedule])
+    if taken_at_changes(timeline.visits[is_own], cohort):
+        timeline = replace(timeline, visits=timeline.visits[~is_own])
+    return timeline.with_schedule(cohort, schedule).with_starts(cohort, schedule if windows is None else [])
 
 
 def shares_of_cells(grid: Grid, other: Grid) -> np.ndarray:
@@ -341,9 +392,10 @@ def _censored_at(cohort: Cohort, deviation: np.ndarray) -> Cohort:
 def _turning_times(adherence: Adherence) -> np.ndarray:
     """Return the times at which the assigned arm, or the weight, of many subjects changes. Each starts a window."""
     rows = adherence.assigned.rows
-    by_rule = rows.start[(rows.start > 0) & ~rows.among(adherence.free_changes)]
+    is_leaving = rows.start == adherence.left_at[rows.subject]
+    by_rule = rows.start[(rows.start > 0) & ~rows.among(adherence.free_changes) & ~is_leaving]
     found = []
-    for times in (by_rule, adherence.final_period_start):
+    for times in (by_rule, *(times for one in adherence.forced for times in one.turning_times())):
         distinct, counts = np.unique(times, return_counts=True)
         common = distinct[counts >= max(TIES, len(times) / MOST_WINDOWS / 2)]
         found.append(distinct if len(distinct) <= MOST_WINDOWS // 3 and len(times) >= TIES * len(distinct) else common)

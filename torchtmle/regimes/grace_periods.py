@@ -1,178 +1,273 @@
-"""Grace periods: their deadlines, and who stands for the subjects still waiting then (docs/method.md, "Deadlines").
+"""The end of a grace period, as a stochastic intervention on the time of the start (docs/method.md, "Deadlines").
 
-In continuous time nobody changes arm exactly at a deadline. So those who change in a final period just before it are
-weighted to stand for everybody who was waiting when that period began.
+Nobody starts exactly at a deadline, unless it is a visit or a common day. So the strategy that is estimated lets people
+start as they do, and makes those who still wait start at a random occasion around the deadline. F(t) is the probability
+that this forced start has not come by t. It falls from 1 to 0 in proportion to the pooled hazard of starting, so it
+falls only where people start. With f its density and lambda a subject's own hazard, the likelihood ratio is
+
+    still waiting at t:  F(t)          started at s:  F(s) + f(s) / lambda(s)
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
+from scipy.optimize import brentq
 
+from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import Rows
-from torchtmle.regimes.strategies import FREE, AssignedTreatment, Spells, TreatmentStrategy
-from torchtmle.survival.study_design import MOST_WINDOWS
-from torchtmle.survival.timeline import Timeline
+from torchtmle.data.times import INSTANT
+from torchtmle.regimes.occasions import Occasions, Waits
+from torchtmle.survival.study_design import time_step
 
-# So many subjects at one time show that it is a set time.
-TIES = 5
-_NEARLY_ALL = 0.9
-LAST_VISIT, NEXT_VISIT = "the last visit within it", "the first visit from its end on"
-# The final period is to hold this many changes. With m subjects waiting it holds m ** 0.75 if that is more, so that its
-# length and its noise both vanish in large samples.
-_LEAST_CHANGES, _GROWTH = 40, 0.75
+# The weights follow F in so many steps, where it falls continuously.
+_STEPS = 12
+# The period is chosen on so many waits, as if the risk were this many times as curved as the time scale suggests.
+_MOST_WAITS, _UNDERSMOOTHING = 2_000, 4.0
+# If this share of the period's changes come on the deadline itself, those alone are used.
+_ON_THE_DEADLINE = 0.25
+# A moment has this width, as a share of the horizon, so that a period can begin with a part of it.
+_WIDTH_OF_MOMENT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class NextDeadline:
-    """The deadline that lies ahead in each spell, if the subject keeps the arm.
+class Period:
+    """The curve F on some `rows`. It begins to fall at `begins` on the strategy's clock.
 
-    Attributes
-    ----------
-    deadline, wanted
-        When another arm is first demanded, or infinity; and that arm.
-    free_since
-        The start of the free choice that leads up to the deadline, or the deadline if there is none.
+    It has reached 0 when the pooled hazard since then adds up to `total`. `step` is the unit of rounded times, or 0.
     """
 
-    deadline: np.ndarray
-    wanted: np.ndarray
-    free_since: np.ndarray
+    rows: Occasions
+    begins: float
+    total: float
+    horizon: float
+    step: float
 
-    @classmethod
-    def of(cls, assigned: AssignedTreatment, spells: Spells) -> NextDeadline:
-        spell = np.searchsorted(spells.subject, assigned.rows.subject)
-        first = np.full(len(spells.subject), len(spell))
-        other = np.flatnonzero((assigned.arm != FREE) & (assigned.arm != spells.arm[spell]))
-        np.minimum.at(first, spell[other], other)
-        start, arm = np.append(assigned.rows.start, np.inf), np.append(assigned.arm, FREE)
-        follows_free = np.isfinite(start[first]) & (arm[first - 1] == FREE) & (start[first] > spells.since)
-        return cls(start[first], arm[first], np.where(follows_free, start[first - 1], start[first]))
+    @cached_property
+    def counted(self) -> np.ndarray:
+        """The share of each row's pooled hazard that comes after the period has begun."""
+        low, high = _limits(self.rows, self.horizon)
+        return ((high - self.begins) / (high - low).clip(1e-300)).clip(0, 1)
 
+    @cached_property
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """F at the start and at the end of each row."""
+        fall = self.counted * self.rows.hazard / self.total
+        before = 1 - self.rows.sum_before(fall)
+        return before * (before > 1e-9), (before - fall) * (before - fall > 1e-9)
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Deadlines:
-    """The deadlines that subjects faced. In each case a `subject` had to change arm by a `time`, and lived past it.
+    @cached_property
+    def fall(self) -> np.ndarray:
+        """The probability of a forced start in each row."""
+        return self.levels[0] - self.levels[1]
 
-    The choice was free from `free_since`. `changed_at` is when the subject did as demanded, or infinity.
-    """
+    @cached_property
+    def span(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times between which F falls within each row."""
+        rows = self.rows
+        first = rows.stop - self.counted * (rows.stop - rows.start)
+        return first, (first + quotient(self.fall * self.total, rows.hazard) * (rows.stop - rows.start)).clip(
+            max=rows.stop
+        )
 
-    subject: np.ndarray
-    time: np.ndarray
-    free_since: np.ndarray
-    changed_at: np.ndarray
-
-    def __getitem__(self, cases: np.ndarray) -> Deadlines:
-        return Deadlines(**{field.name: getattr(self, field.name)[cases] for field in fields(self)})
+    @cached_property
+    def density(self) -> np.ndarray:
+        """f over the pooled hazard, in each row in which F falls."""
+        return quotient(self.fall, self.rows.hazard * np.where(self.rows.is_moment, 1, self._share_falling))
 
     @property
-    def made(self) -> int:
-        """The number of deadlines that were met."""
-        return int(np.isfinite(self.changed_at).sum())
+    def _share_falling(self) -> np.ndarray:
+        return quotient(self.fall * self.total, self.rows.hazard)
+
+    @property
+    def delay(self) -> float:
+        """How much longer the subjects wait in all than they would with a start on the deadline. Centred, it is 0."""
+        rows, (_, after), (first, last) = self.rows, self.levels, self.span
+        # Where times are rounded, a start comes at the end of the day in which it is drawn.
+        forced_at = (first + last) / 2 + self.step / 2 * ~rows.is_moment
+        waiting = after * (rows.stop - rows.start) + self.fall * (forced_at - rows.start)
+        return float(rows.weight @ (waiting - (np.minimum(rows.stop, rows.deadline) - rows.start).clip(0)))
+
+    @property
+    def squared_gap(self) -> float:
+        """The sum over the subjects of the squared time from the deadline to the forced start, or to the wait's end."""
+        rows, (first, last) = self.rows, self.span
+        squares = self.fall * (np.square((first + last) / 2 - rows.deadline) + np.square(last - first) / 12)
+        overdue = self.levels[1] * np.square((rows.stop - rows.deadline).clip(0)) * (rows.is_last & ~rows.is_met)
+        return float(rows.weight @ (squares + overdue))
+
+    def mean_squared_error(self, scale: float) -> float:
+        """Guess the squared bias plus the variance of a sum of risks that change over this time `scale`."""
+        bias = _UNDERSMOOTHING * (abs(self.delay) / scale + self.squared_gap / scale**2)
+        return bias**2 + float(self.rows.weight @ (self.fall * self.density)) / 4
+
+
+def _limits(rows: Occasions, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the start and the stop of each row on the strategy's clock, with a little width for a moment."""
+    half = rows.is_moment * (_WIDTH_OF_MOMENT * horizon / 2)
+    return rows.start - rows.deadline - half, rows.stop - rows.deadline + half
+
+
+def centred_period(rows: Occasions, total: float, horizon: float, step: float) -> Period:
+    """Find the period with this `total` hazard whose `delay` is 0, or is as near to 0 as the data allow.
+
+    It cannot begin before the grace period does, or so late that too few starts are left to end it.
+    """
+    low, high = (limit[rows.hazard > 0] for limit in _limits(rows, horizon))
+    latest = min(-_WIDTH_OF_MOMENT * horizon / 2, _latest_beginning(rows, total, horizon))
+    knots = np.unique(np.concatenate([low, high, [latest]]).clip(max=max(latest, low.min())))
+
+    def period(rank: float) -> Period:
+        return Period(rows, float(np.interp(rank, np.arange(len(knots)), knots)), total, horizon, step)
+
+    first, last = period(0), period(len(knots) - 1)
+    if first.delay >= 0 or last.delay <= 0:
+        return first if first.delay >= 0 else last
+    return period(brentq(lambda rank: period(rank).delay, 0, len(knots) - 1, xtol=1e-7))
+
+
+def _latest_beginning(rows: Occasions, total: float, horizon: float) -> float:
+    """Return how late a period can begin and still end, for nine in ten of those who wait past the last start."""
+    low, high = _limits(rows, horizon)
+    outlasts = np.zeros(rows.wait[-1] + 1, dtype=bool)
+    outlasts[rows.wait[(low >= high[rows.hazard > 0].max() - _WIDTH_OF_MOMENT * horizon) & ~rows.is_moment]] = True
+    if not outlasts.any():
+        return np.inf
+    left = np.bincount(rows.wait, rows.hazard)[rows.wait] - rows.sum_before(rows.hazard)
+    is_enough = (left >= total) & (rows.hazard > 0)
+    latest = np.full(len(outlasts), low.min())
+    moment = low + (high - low) * quotient(left - total, rows.hazard).clip(0, 1)
+    np.maximum.at(latest, rows.wait[is_enough], moment[is_enough])
+    return float(np.quantile(latest[outlasts], 0.1, method="lower"))
+
+
+def choose_period(rows: Occasions, scale: float, horizon: float, step: float) -> Period:
+    """Choose the width of the period: a wider one holds more starts, and a narrower one is nearer to the deadline."""
+    some = rows.sample(_MOST_WAITS)
+    some = some if some.hazard.any() else rows
+    best, least, total = None, np.inf, 1.0
+    # The error falls and then rises, as the period narrows from one that holds everybody to one that holds one start.
+    while best is None or (total * rows.is_last.sum() > 1 and total > best.total / 3):
+        period = centred_period(some, total, horizon, step)
+        if (error := period.mean_squared_error(scale)) < least:
+            best, least = period, error
+        total /= 2**0.5
+    at_deadline = rows.is_moment & (np.abs(rows.start - rows.deadline) < _WIDTH_OF_MOMENT * horizon / 4)
+    possible = rows.hazard[at_deadline & (rows.hazard > 0)]
+    waiting = np.count_nonzero(rows.is_last & (rows.stop >= rows.deadline))
+    if len(possible) >= max(1, 0.9 * waiting) and possible.mean() >= _ON_THE_DEADLINE * best.total:
+        return Period(rows, -_WIDTH_OF_MOMENT * horizon / 2, possible.min(), horizon, step)
+    return best if some is rows else centred_period(rows, best.total, horizon, step)
 
 
 @dataclass(frozen=True, eq=False)
-class Occasions:
-    """The occasions on which arms change in a cohort, before the `horizon`.
+class ForcedChanges:
+    """The intervention on some `waits` for one arm, which makes each end within the `period`."""
 
-    Attributes
-    ----------
-    schedule, visits
-        The times that subjects share; and each subject's visits at which arms may change, those times included.
-    instead
-        Where nearly all changes come at visits, the one that can stand in for a deadline between them.
-    """
-
-    schedule: np.ndarray
-    visits: Rows
-    instead: str | None
-    horizon: float
+    waits: Waits
+    period: Period
 
     @classmethod
-    def of(cls, cohort: Cohort, timeline: Timeline, horizon: float) -> Occasions:
-        """Work out from the data whether arms change on a schedule, at subjects' own visits, or at any time."""
-        switches, schedule = cohort.history.switches.query("time < @horizon"), timeline.shared_times(cohort)
-        changes = Rows.of(switches)
-        if switches["time"].nunique() <= min(MOST_WINDOWS, len(changes) / TIES):
-            schedule = np.union1d(schedule, changes.start)
-        visits = timeline.with_schedule(cohort, schedule).visits
-        is_own = ~np.isin(visits.start, [0, *schedule])
-        # Values that are taken only when the arm changes mark no occasion for a change.
-        if _nearly_all(visits[is_own].among(changes)):
-            visits = visits[~is_own]
-        instead = NEXT_VISIT if _nearly_all(changes.among(visits)) else None
-        return cls(schedule, visits, LAST_VISIT if _nearly_all(np.isin(changes.start, schedule)) else instead, horizon)
+    def of(cls, waits: Waits, cohort: Cohort, visits: Rows, horizon: float) -> ForcedChanges | None:
+        """Design the intervention from the pooled times of the changes. There is none if nobody makes the change."""
+        if not waits.is_met.any() or not (rows := Occasions.of(waits, cohort, visits, horizon)).hazard.any():
+            return None
+        # A delay matters on the scale of the horizon, or of the mean time to an event while waiting if that is shorter.
+        reach = np.minimum(waits.until, 2 * waits.deadline - waits.since)
+        has_event = (cohort.status[waits.subject] > 0) & (cohort.time[waits.subject] <= reach) & ~waits.ends_in_change
+        weight = cohort.weight[waits.subject]
+        scale = min(horizon, weight @ (reach - waits.since) / (weight @ has_event)) if has_event.any() else horizon
+        return cls(waits, choose_period(rows, scale or horizon, horizon, time_step(cohort, horizon)))
 
-    def moved(self, assigned: AssignedTreatment, spells: Spells) -> AssignedTreatment:
-        """Move the end of each grace period to the visit that stands in for it."""
-        ahead, rows = NextDeadline.of(assigned, spells), assigned.rows
-        has_grace = (ahead.free_since < ahead.deadline) & (ahead.deadline < self.horizon)
-        if self.instead == LAST_VISIT:
-            visit = np.append(-np.inf, self.schedule)[np.searchsorted(self.schedule, ahead.deadline, "right")]
-            moves = has_grace & (visit >= ahead.free_since) & (visit > spells.since)
-            added = [(spells.subject[moves], visit[moves], ahead.wanted[moves])]
-        else:
-            visit = self.visits.until()[self.visits.latest(spells.subject, np.nextafter(ahead.deadline, 0))]
-            spell, moves = np.searchsorted(spells.subject, rows.subject), has_grace & np.isfinite(visit)
-            is_waived = has_grace[spell] & (ahead.deadline[spell] <= rows.start) & (rows.start < visit[spell])
-            added = [(spells.subject[moves], visit[moves], assigned.at(spells.subject[moves], visit[moves]))]
-            assigned = AssignedTreatment(rows[~is_waived], assigned.arm[~is_waived])
-        parts = [(assigned.rows.subject, assigned.rows.start, assigned.arm), *added]
-        return AssignedTreatment.of(*map(np.concatenate, zip(*parts, strict=True)))
+    @cached_property
+    def endings(self) -> np.ndarray:
+        """The rows in which a wait ends while F falls: by the change, or because F reaches 0 without it."""
+        period = self.period
+        return np.flatnonzero((period.fall > 0) & (period.rows.is_met | (period.levels[1] == 0)))
 
-    def moved_to_baseline(self, strategy: TreatmentStrategy, cohort: Cohort) -> np.ndarray:
-        """Return each subject's assigned arm at time 0, where a grace period with no later visit ends then."""
-        given = strategy.at_baseline(cohort)
-        waiting = Spells.before_baseline(cohort)
-        ahead = NextDeadline.of(strategy.during(cohort, waiting, self.horizon), waiting)
-        is_last = (ahead.free_since == 0) & (ahead.deadline < np.append(self.schedule, self.horizon)[0])
-        return np.where((given == FREE) & is_last & (self.instead == LAST_VISIT), ahead.wanted, given)
+    @cached_property
+    def has_changed(self) -> np.ndarray:
+        """Whether each of the `endings` is a change in time. At the others the subject is artificially censored."""
+        period, rows = self.period, self.period.rows[self.endings]
+        return rows.is_met & (rows.is_moment | (period.levels[1][self.endings] > 0))
 
-    def are_exact(self, cases: Deadlines) -> np.ndarray:
-        """Say whether each change had to come exactly at its deadline.
+    @cached_property
+    def moments(self) -> Rows:
+        """The subject and the time of each of the `endings`, in their order."""
+        rows = self.period.rows[self.endings]
+        # F reaches 0 an instant before any window that starts then.
+        ends = self.period.span[1][self.endings] * (1 - INSTANT)
+        return Rows(self.waits.subject[rows.wait], np.where(self.has_changed | rows.is_moment, rows.stop, ends))
 
-        That is so without a grace period, and at a visit at which more make the change than in the final period before
-        it.
+    @cached_property
+    def steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The wait, the time and the new value of F at each of its steps before the `endings`, sorted."""
+        period, rows, (before, after) = self.period, self.period.rows, self.period.levels
+        at_moments = np.setdiff1d(np.flatnonzero(rows.is_moment & (period.fall > 0)), self.endings)
+        # Between moments F is rounded to the nearest step, but never to 0.
+        halfway, rounded = (np.arange(_STEPS) + 0.5) / _STEPS, np.arange(_STEPS).clip(0.25) / _STEPS
+        falling = np.flatnonzero(~rows.is_moment & (period.fall > 0))
+        place, level = np.nonzero((before[falling, None] >= halfway) & (after[falling, None] < halfway))
+        row, (first, last) = falling[place], period.span
+        crossed = first[row] + (last - first)[row] * (before[row] - halfway[level]) / period.fall[row]
+        wait, time = rows.wait[np.append(at_moments, row)], np.append(rows.start[at_moments], crossed)
+        order = np.lexsort([time, wait])
+        return wait[order], time[order], np.append(after[at_moments], rounded[level])[order]
+
+    def log_ratios(self, hazard: np.ndarray, kind: np.ndarray) -> tuple[Rows, np.ndarray]:
+        """Return the moments at which the log of the likelihood ratio jumps, in any order, and by how much.
+
+        `hazard` [ending] is lambda at the `moments`, in units that are the same for one `kind` [ending]. Only its
+        ratios within a stratum count: the pooled hazard gives the level, so that the weights average 1. One who is
+        censored gets the jump that a change would have brought, which the model variance and the diagnostics read.
         """
-        has_grace, deadlines = cases.free_since < cases.time, Rows(cases.subject, cases.time)
-        at_visit = has_grace & np.isin(cases.time, self.schedule)
-        if self.instead == NEXT_VISIT:
-            at_visit |= has_grace & deadlines.among(self.visits)
-        on_the_dot = np.sum(at_visit & (cases.changed_at == cases.time))
-        return ~has_grace | (at_visit & (on_the_dot > self.final_period(cases[at_visit])[0].made))
+        period, rows, changed = self.period, self.period.rows[self.endings], self.has_changed
+        group = np.unique(np.stack([rows.stratum, kind]), axis=1, return_inverse=True)[1].ravel()
+        inverse, weight = 1 / hazard.clip(1e-12), rows.weight * changed
+        usual = quotient(np.bincount(group, weight * inverse), np.bincount(group, weight))[group]
+        forced = period.density[self.endings] * inverse / np.where(usual > 0, usual, inverse)
+        if changed.any():
+            forced *= (period.rows.weight @ period.fall) / (weight @ forced)
+        wait, time, level = self.steps
+        wait, level = np.append(wait, rows.wait), np.log(np.append(level, period.levels[1][self.endings] + forced))
+        order = np.argsort(wait, kind="stable")
+        wait, time, level = wait[order], np.append(time, self.moments.start)[order], level[order]
+        return Rows(self.waits.subject[wait], time), level - np.roll(level, 1) * (np.diff(wait, prepend=-1) == 0)
 
-    def final_period(self, cases: Deadlines) -> tuple[Deadlines, np.ndarray]:
-        """Return the cases that were still waiting when the final period began, and the time at which it began.
+    def at_moments(self) -> tuple[Rows, np.ndarray, np.ndarray]:
+        """Return the moments with a forced change, its probability for one who still waits, and the wanted arm."""
+        period, rows = self.period, self.period.rows
+        chosen = rows.is_moment & (period.fall > 0)
+        waits = self.waits[rows.wait[chosen]]
+        return Rows(waits.subject, rows.start[chosen]), period.fall[chosen] / period.levels[0][chosen], waits.wanted
 
-        The values of a visit may explain a change at it, which then says nothing of those who were waiting before. So
-        such a change is in no case here, unless it comes at the deadline, where it counts as none.
+    def turning_times(self) -> list[np.ndarray]:
+        """Return the times at which F begins to fall in each wait, and those at which it reaches 0."""
+        period, rows = self.period, self.period.rows
+        begins, ends = (
+            (period.fall > 0) & is_limit for is_limit in (period.levels[0] > 1 - 1e-9, period.levels[1] == 0)
+        )
+        found = []
+        for times, is_turn in zip(period.span, (begins, ends), strict=True):
+            # Times that differ by rounding alone are one.
+            times = np.sort(times[is_turn & ~rows.is_moment])
+            is_new = np.diff(times, prepend=-np.inf) > INSTANT * times / 10
+            found.append(np.append(times[is_new][is_new.cumsum() - 1], rows.start[is_turn & rows.is_moment]))
+        return found
 
-        The period is at most half of the grace period. It begins no earlier than the last shared visit, unless that
-        would leave it with under half of the changes that it needs.
-        """
-        at_visit = Rows(cases.subject, cases.changed_at).among(self.visits)
-        cases = replace(cases, changed_at=np.where(at_visit, np.inf, cases.changed_at))[
-            ~at_visit | (cases.changed_at == cases.time)
-        ]
-        lead, grace = cases.time - cases.changed_at, cases.time - cases.free_since
-        wanted = int(max(_LEAST_CHANGES, np.sum(lead <= 0) ** _GROWTH))
-        leads = np.sort(lead[lead >= 0])
-        length = np.append(leads, np.inf)[min(wanted, len(leads))]
-        start = cases.time - np.minimum(length, grace / 2 if np.any((lead >= 0) & (lead < grace / 2)) else grace)
-        after_visit = np.maximum(start, np.append(0.0, self.schedule)[np.searchsorted(self.schedule, cases.time)])
-        if is_enough(np.sum((cases.changed_at > after_visit) & (lead >= 0))):
-            start = after_visit
-        start = pd.Series(start).round(12).to_numpy()
-        return cases[cases.changed_at > start], start[cases.changed_at > start]
-
-
-def is_enough(changes: int) -> bool:
-    """Say whether so many changes in a final period will do, where there is another way to meet the deadline."""
-    return changes >= _LEAST_CHANGES / 2
-
-
-def _nearly_all(holds: np.ndarray) -> bool:
-    return bool(len(holds) and holds.mean() >= _NEARLY_ALL)
+    def ahead_of_deadline(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the times and sizes of the steps in how many more have changed than would have by their deadline."""
+        waits, (wait, time, level), weight = self.waits, self.steps, np.zeros(len(self.waits))
+        weight[self.period.rows.wait] = self.period.rows.weight
+        until, last = waits.until.copy(), np.ones(len(waits))
+        censored = self.period.rows.wait[self.endings[~self.has_changed]]
+        until[censored], last[wait] = self.moments.start[~self.has_changed], level
+        fall = np.where(np.diff(wait, prepend=-1) == 0, np.roll(level, 1), 1.0) - level
+        # A wait that lasts to the horizon does not end.
+        never = np.where(waits.until >= self.period.horizon, np.inf, waits.until)
+        until = np.where(until < waits.until, until, never)
+        times = np.concatenate([time, until, np.minimum(waits.deadline, never)])
+        return times, np.concatenate([weight[wait] * fall, weight * last, -weight])

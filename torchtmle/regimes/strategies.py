@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,17 +11,15 @@ import pandas as pd
 
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import Rows
-from torchtmle.data.labels import factorize, label_index
+from torchtmle.data.labels import label_index
 from torchtmle.data.times import snapped
-from torchtmle.errors import ConfigError, TorchTMLEError, check_number, nearest, suggests_keywords
+from torchtmle.errors import ConfigError, check_number, suggests_keywords
 from torchtmle.regimes.baseline import Intervention, Static
 from torchtmle.regimes.conditions import Condition
 from torchtmle.survival.study_design import recurrence_rows
 from torchtmle.survival.times import are_durations, checked_times, refuse_durations
 
 FREE = -1
-# A rule is asked at so many even times, and at each visit. Where its answer has changed, bisection finds when.
-_PROBES, _HALVINGS = 32, 44
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +58,33 @@ class AssignedTreatment:
         return self.arm[self.rows.latest(subject, time)]
 
 
+@dataclass(frozen=True, eq=False)
+class NextDeadline:
+    """The deadline that lies ahead in each spell, if the subject keeps the arm.
+
+    Attributes
+    ----------
+    deadline, wanted
+        When another arm is first demanded, or infinity; and that arm.
+    free_since
+        The start of the free choice that leads up to the deadline, or the deadline if there is none.
+    """
+
+    deadline: np.ndarray
+    wanted: np.ndarray
+    free_since: np.ndarray
+
+    @classmethod
+    def of(cls, assigned: AssignedTreatment, spells: Spells) -> NextDeadline:
+        spell = np.searchsorted(spells.subject, assigned.rows.subject)
+        first = np.full(len(spells.subject), len(spell))
+        other = np.flatnonzero((assigned.arm != FREE) & (assigned.arm != spells.arm[spell]))
+        np.minimum.at(first, spell[other], other)
+        start, arm = np.append(assigned.rows.start, np.inf), np.append(assigned.arm, FREE)
+        follows_free = np.isfinite(start[first]) & (arm[first - 1] == FREE) & (start[first] > spells.since)
+        return cls(start[first], arm[first], np.where(follows_free, start[first - 1], start[first]))
+
+
 class TreatmentStrategy(Intervention):
     """The base class of the strategies over time. Their methods take a cohort that is `as_treated`."""
 
@@ -84,6 +108,14 @@ class TreatmentStrategy(Intervention):
     @abstractmethod
     def during(self, cohort: Cohort, spells: Spells, horizon: float) -> AssignedTreatment:
         """Return what is assigned from the start of each spell on, for as long as the subject keeps that arm."""
+
+    def prepared(self, cohort: Cohort, horizon: float) -> TreatmentStrategy:
+        """Return the strategy, made ready to be traced through this cohort's spells."""
+        return self
+
+    def foresees(self, cohort: Cohort, spells: Spells, assigned: AssignedTreatment, horizon: float) -> bool:
+        """Say whether the deadlines in what is `assigned` during some `spells` are known once the choice is free."""
+        return True
 
     def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
         raise ConfigError(f"{self!r} acts over time, so it needs nuisances that were fitted for it.")
@@ -206,7 +238,7 @@ class Start(TreatmentStrategy):
         """Return the time at which the condition first holds for each subject, or infinity."""
         if self.when is None:
             return np.zeros(len(cohort))
-        condition, rows = Condition(self.when), _when_known(cohort)
+        condition, rows = Condition(self.when), when_known(cohort)
         counts = cohort.counts_at(rows.subject, rows.start)
         columns = condition.columns(cohort.covariates.columns.append(counts.columns))
         values = cohort.values_at(rows.subject, rows.start, [one for one in columns.values() if one not in counts])
@@ -215,88 +247,6 @@ class Start(TreatmentStrategy):
         first = np.full(len(cohort), np.inf)
         np.minimum.at(first, rows.subject[holds], rows.start[holds])
         return first
-
-
-class Strategy(TreatmentStrategy):
-    """A dynamic treatment regime of your own: a rule that at each time gives an arm or leaves the choice free.
-
-    Parameters
-    ----------
-    rule
-        `rule(history, time)` gives an arm for each row of the frame `history`, or None for a free choice; or one value
-        for all. `history` has the latest value of each covariate, the arm so far in the treatment's column (the
-        reference arm at time 0), `time_on_treatment`, the time since that arm began, and the `count of` each recurrent
-        cause. `time` has a time for each row; a rule that can only take one number is called with each in turn.
-    name
-        Its label in the results; by default the function's.
-    """
-
-    @suggests_keywords
-    def __init__(self, rule: Callable[[pd.DataFrame, Any], Any], name: str | None = None) -> None:
-        if not callable(rule):
-            raise ConfigError(f"Strategy takes a function rule(history, time); got {rule!r}. For text, see Start.")
-        self.rule, self.name = rule, name
-
-    def default_name(self, cohort: Cohort) -> str:
-        return getattr(self.rule, "__name__", "strategy").replace("<lambda>", "strategy")
-
-    def in_words(self, cohort: Cohort) -> str:
-        return (self.rule.__doc__ or "Follow a rule that the analyst wrote.").strip().splitlines()[0]
-
-    def at_baseline(self, cohort: Cohort) -> np.ndarray:
-        waiting = Spells.before_baseline(cohort)
-        return self._answers(cohort, waiting, waiting.subject, waiting.since)
-
-    def during(self, cohort: Cohort, spells: Spells, horizon: float) -> AssignedTreatment:
-        visits, count = _when_known(cohort).take(spells.subject)[0], len(spells.subject)
-        probes = Rows(np.repeat(np.arange(count), _PROBES), np.tile(np.linspace(0, horizon, _PROBES), count))
-        rows = probes.union(Rows(visits.subject, visits.start.clip(max=horizon)))
-        rows = Rows(rows.subject, np.maximum(rows.start, spells.since[rows.subject])).union(rows[:0])
-        # Just after each time, so that "time <= 180" and "time < 180" both end at 180.
-        tiny = 1e-11 * horizon
-        answer = self._answers(cohort, spells, rows.subject, rows.start + tiny)
-        ends = np.flatnonzero(np.isfinite(rows.until()))
-        at_end = self._answers(cohort, spells, rows.subject[ends], rows.until()[ends] - tiny)
-        turning, turned = ends[at_end != answer[ends]], at_end[at_end != answer[ends]]
-        low, high = rows.start[turning], rows.until()[turning]
-        for _ in range(_HALVINGS * bool(len(turning))):
-            is_same = (
-                self._answers(cohort, spells, rows.subject[turning], middle := (low + high) / 2) == answer[turning]
-            )
-            low, high = np.where(is_same, middle, low), np.where(is_same, high, middle)
-        turns = snapped(np.array([float(f"{time:.11g}") for time in high]), cohort.times_of_record, tolerance=1e-10)
-        subject = spells.subject[np.append(rows.subject, rows.subject[turning])]
-        return AssignedTreatment.of(subject, np.append(rows.start, turns), np.append(answer, turned))
-
-    def _answers(self, cohort: Cohort, spells: Spells, spell: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """Return the arm that the rule gives in each `spell` at each `time`, or `FREE`."""
-        history, what = cohort.values_at(spells.subject[spell], time, cohort.covariates.columns), self.label(cohort)
-        history[cohort.column_of["treatment"]] = pd.Series(cohort.arms).to_numpy()[spells.arm[spell]]
-        for name, count in cohort.counts_at(spells.subject[spell], time).items():
-            history[name] = count.to_numpy()
-        history["time_on_treatment"] = time - spells.since[spell]
-        try:
-            given = self._called(history, time)
-        except TorchTMLEError:
-            raise
-        except Exception as error:
-            name = getattr(error, "name", None) or (error.args[0] if isinstance(error, KeyError) else None)
-            hint = f" {nearest(name, history.columns)}" if name else ""
-            raise ConfigError(f"The rule of {what!r} failed with {type(error).__name__}: {error}.{hint}") from error
-        codes, labels = factorize(pd.Series(given, dtype=object))
-        try:
-            return np.array([*(label_index(label, cohort.arms, "arm") for label in labels), FREE])[codes]
-        except ConfigError as error:
-            raise ConfigError(f"The rule of {what!r} gives an unknown arm. {error}") from None
-
-    def _called(self, history: pd.DataFrame, time: np.ndarray) -> np.ndarray:
-        given = np.empty(len(time), dtype=object)
-        try:
-            given[:] = _for_rows(self.rule(history.copy(), time), len(time))
-        except (TypeError, ValueError):
-            for moment, rows in pd.Series(time).groupby(time).indices.items():
-                given[rows] = _for_rows(self.rule(history.iloc[rows].reset_index(drop=True), moment), len(rows))
-        return given
 
 
 class FromBaseline(TreatmentStrategy):
@@ -326,17 +276,10 @@ class FromBaseline(TreatmentStrategy):
         )
 
 
-def _when_known(cohort: Cohort) -> Rows:
+def when_known(cohort: Cohort) -> Rows:
     """Return a row for each time at which something new is known of a subject."""
     visits = Rows(cohort.history.subject, cohort.history.time)
     return visits.union(recurrence_rows(cohort)) if cohort.recurrent else visits
-
-
-def _for_rows(given: Any, rows: int) -> np.ndarray:
-    values = np.asarray(given, dtype=object)
-    if values.shape not in ((), (rows,)):
-        raise ConfigError(f"A rule must give one arm for each of its {rows} rows, or one for all; got {values.shape}.")
-    return values
 
 
 def _arm_name(cohort: Cohort, arm: Any) -> str:

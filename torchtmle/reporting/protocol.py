@@ -37,24 +37,12 @@ def protocol_table(result: Result) -> Table | None:
 
 
 def grace_sentences(config: dict[str, Any]) -> list[str]:
-    graceful = [one for one in config["strategies"] if one["has_grace"]]
-    if not graceful:
-        return []
-    found = [
-        f"The grace period of {listed(one['name'] for one in graceful)} was the natural one: within it, people "
-        "started when they did in these data, and the rest at its end."
-    ]
-    found += [
-        f"As treatment changed at visits, the grace period of {one['name']} ended at {one['moved_to']}."
-        for one in graceful
-        if one["moved_to"]
-    ]
-    return found + [
-        f"Under {one['name']}, those who started in the final period before the deadline ({one['stretch']:.3g} "
-        f"{wording.time_unit(config) or 'time units'}) stood for all who were still waiting."
-        for one in graceful
-        if one["stretch"] is not None
-    ]
+    """Say how people start within each grace period, and which strategy was estimated for its end."""
+    found = [one["estimated"] for one in config["strategies"] if one["estimated"]]
+    if graceful := [one["name"] for one in config["strategies"] if one["has_grace"]]:
+        natural = "was the natural one: within it, people started when they did in these data."
+        found.insert(0, f"The grace period of {listed(graceful)} {natural}")
+    return found
 
 
 def strategy_sentences(config: dict[str, Any]) -> list[str]:

@@ -35,7 +35,7 @@ def describe_cohort(cohort: Cohort) -> dict[str, Any]:
         "reference": cohort.reference,
         "time_unit": cohort.time_unit,
         "delayed_entry": cohort.enters_late,
-        "landmark": cohort.origin or None,
+        "landmark": cohort.counted_from or None,
         "fingerprint": cohort.fingerprint,
     }
 

@@ -31,21 +31,28 @@ from torchtmle.targeting.weights import Weights
 _CENSORED_PER_PIECE, _MOST_PIECES = 20, 16
 
 
-def risk_with_delta(hazard: Tensor, grid: Grid, counted: list[int], time: float, deltas: np.ndarray) -> Tensor:
+def risk_with_delta(
+    hazard: Tensor, grid: Grid, counted: list[int], time: float, deltas: np.ndarray, landmark: float = 0.0
+) -> Tensor:
     """Return the cumulative incidence [subject, delta] of the `counted` causes by `time`, under each delta.
 
-    `hazard` [subject, cause + 1, cell] ends with that of censoring, as a competing cause.
+    `hazard` [subject, cause + 1, cell] ends with that of censoring, as a competing cause. Up to any `landmark`, delta
+    is 1.
     """
     curves, cells = CellCurves(hazard, grid, range(hazard.shape[1])), int(grid.passed(time))
     observed = curves.incidence_increments[:, counted, :cells].sum((1, 2))[:, None]
-    delta = hazard.new_tensor(np.where(np.isinf(deltas), 1.0, deltas))
+    finite = hazard.new_tensor(np.where(np.isinf(deltas), 1.0, deltas))
+    earlier = int(grid.passed(landmark)) if landmark else 0
     # Cells are taken one by one, and unbinding them first keeps each step's derivative small.
     own, events = hazard[:, counted].sum(1)[..., None].unbind(1), hazard[:, :-1].sum(1)[..., None].unbind(1)
     censoring, censored = hazard[:, -1, :, None].unbind(1), curves.incidence_increments[:, -1, :, None].unbind(1)
     entering = curves.entering[..., None].unbind(1)
     # Among the censored: the probability of being free of events, and of having had a counted one.
-    free = later = hazard.new_zeros(len(hazard), len(deltas))
+    free = later = spared_early = hazard.new_zeros(len(hazard), len(deltas))
     for cell in range(cells):
+        delta = finite if cell >= earlier else torch.ones_like(finite)
+        if cell == earlier:
+            spared_early = curves.incidence_increments[:, -1, :earlier].sum(1, keepdim=True) - free - later
         if grid.is_atom[cell]:
             # The probability x becomes 1 - (1 - x)^delta. Events come before censoring.
             spared = (1 - own[cell]).clamp_min(1e-12)
@@ -59,8 +66,8 @@ def risk_with_delta(hazard: Tensor, grid: Grid, counted: list[int], time: float,
         leaving = free * -(-after).expm1() + censored[cell] - newly_free
         later = later + leaving * delta * own[cell] / (after + 1e-12)
         free = free * (-after).exp() + newly_free
-    # An infinite hazard gives the event to everyone who is censored before the time.
-    all_of_them = curves.incidence_increments[:, -1] @ hazard.new_tensor(grid.start < time)[:, None]
+    # An infinite hazard gives the event to everyone who is censored before the time, and free of events when it acts.
+    all_of_them = curves.incidence_increments[:, -1] @ hazard.new_tensor(grid.start < time)[:, None] - spared_early
     return observed + torch.where(torch.as_tensor(np.isinf(deltas), device=hazard.device), all_of_them, later)
 
 
@@ -77,6 +84,7 @@ def risk_shifts(
     are censored in each. `status` is j + 1 for the j-th cause, or 0 for any.
     """
     cohort, question, like = problem.cohort, problem.question, problem.blocks[0].weight
+    landmark = question.estimand_set.landmark
     counted = list(range(len(cohort.terminal))) if status == 0 else [status - 1]
     group, intervention = np.divmod(settings, len(question.interventions))
     by_arm = like.new_tensor(question.population_weight[group, None] * question.assignment[intervention])
@@ -87,7 +95,7 @@ def risk_shifts(
     dropping = replace(problem.weights, initial=only_drop_out(problem.initial))
     for start, end, first_cell, parts in _windows(problem, settings):
         censoring = _Censoring(problem, dropping, start, end, first_cell)
-        psi = partial(_shift, censoring.grid, counted, time, deltas)
+        psi = partial(_shift, censoring.grid, counted, time, deltas, landmark)
         for part in parts:
             subjects, (hazard, residual) = part.subjects, censoring.as_a_cause(part)
             values = psi(hazard.flatten(0, 1))[0].unflatten(0, hazard.shape[:2])
@@ -104,7 +112,12 @@ def risk_shifts(
         share, later_shifts, 1
     )
     shift = torch.tensordot(share, terms, 1)
-    return shift.cpu().numpy(), cohort.per_subject((terms - population_weight * shift).cpu().numpy())
+    value, influence = shift.cpu().numpy(), cohort.per_subject((terms - population_weight * shift).cpu().numpy())
+    if not landmark:
+        return value, influence
+    found, last = problem.evaluate(), np.array(settings) - question.settings
+    surviving = (found.estimate + found.score)[last, None]
+    return value / surviving, (influence - value / surviving * found.influence[:, last, None]) / surviving
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,8 +170,10 @@ def _later_part(problem: Problem, recursion: Recursion, window: LaterWindow, row
     return _Part(subjects, recursion.branch[own] * 0, torch.cat([within, after], 2)[None], weighted, clever_weight)
 
 
-def _shift(grid: Grid, counted: list[int], time: float, deltas: np.ndarray, hazard: Tensor) -> tuple[Tensor, Tensor]:
-    risks = risk_with_delta(hazard, grid, counted, time, np.append(1.0, deltas))
+def _shift(
+    grid: Grid, counted: list[int], time: float, deltas: np.ndarray, landmark: float, hazard: Tensor
+) -> tuple[Tensor, Tensor]:
+    risks = risk_with_delta(hazard, grid, counted, time, np.append(1.0, deltas), landmark)
     # W over this exposure is 1 / (pi S G phi), as it should be, and bounded just as in the ordinary estimate.
     return risks[:, 1:] - risks[:, :1], CellCurves(hazard[:, :-1].detach(), grid, range(hazard.shape[1] - 1)).exposure
 
@@ -185,7 +200,7 @@ class _Censoring:
             ((time == cohort.time[subject]) * shifted[subject] - probability) * is_residual
         )
         self._between = self._at_visits.new_tensor(~timeline.censored_at_visit(cohort) & shifted)
-        cells = problem.weights.first_cells[inside & (probability > 0)] - first_cell
+        cells = problem.weights.first_cells[inside & (probability != 0)] - first_cell
         self._cells = np.unique(cells[cells < len(grid)])
         atoms = np.append(start, grid.end)[self._cells].clip(start)
         self.grid = replace(

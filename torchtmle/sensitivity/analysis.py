@@ -35,7 +35,7 @@ from torchtmle.sensitivity import tipping
 from torchtmle.sensitivity.after_censoring import risk_shifts
 
 # Fits the same estimator to a cohort for some estimands, with the same interventions and populations. A keyword of
-# `TMLE.fit` replaces what was asked.
+# `TMLE.fit` replaces what was asked, and `as_assigned` reads `Always` as an arm at baseline.
 Refit = Callable[..., Result]
 
 
@@ -55,14 +55,18 @@ class Analysis:
             )
 
     def intention_to_treat(self) -> Result:
-        cohort = self.initial.cohort
-        if cohort.strategies:
+        cohort = self.initial.source or self.initial.cohort
+        definitions = [one["definition"] for one in self.initial.config.get("strategies", [])]
+        # With a landmark, `Always` by itself is fitted as a strategy too.
+        if definitions and not (
+            cohort.landmark and all(isinstance(x, dict) and x["class"] == "Always" for x in definitions)
+        ):
             raise ConfigError("Strategies have no intention to treat. Fit the arms at baseline for that.")
         if "deviation" not in cohort.column_of:
             raise ConfigError("The data have no deviation, so this result is by intention to treat already.")
         if self.refit is None:
             raise ConfigError("The intention to treat needs its own nuisances. Fit the data without deviation=.")
-        return self.refit(as_intended(cohort), self.question.estimand_set.with_times)
+        return self.refit(as_intended(cohort), self.question.estimand_set.with_times, as_assigned=True)
 
     def curves(self) -> tuple[Result, dict[str, Any]]:
         """Return the curves, and whether they were `refitted` and are `whole`, or end where the nuisances do."""
@@ -132,7 +136,7 @@ def follow_up_end(question: Question) -> float:
 def curve_estimands(question: Question, end: float) -> list[Estimand]:
     """Choose the curves to show up to about `end`: those of the causes in the question, or else survival."""
     cohort, targets = question.cohort, question.targets
-    times = curve_times(cohort.origin, end)
+    times = curve_times(cohort.counted_from, end)
     if times[-1] < (last_asked := targets["read_at"].max()) <= end:
         times = np.append(times, last_asked)
     causes = [cohort.causes[status - 1] for status in np.unique(targets["status"]) if status]

@@ -28,7 +28,8 @@ def true_values(
             means.append(weight @ question.estimand_set.values(own))
         if len(question.summaries):
             increments.append(torch.tensordot(weight, own.incidence_increments, 1))
-    truth = torch.stack(means).sum(0).flatten().numpy() if means else np.zeros(0)
+    found = torch.stack(means).sum(0).numpy() if means else np.zeros((0, 1))
+    truth = (found[:, :-1] / found[:, -1:] if question.estimand_set.landmark else found).ravel()
     if not increments:
         return question.targets[TARGET].assign(truth=truth)
     inside = (question.intervention_weight > 0) * question.cohort.weight

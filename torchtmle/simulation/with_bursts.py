@@ -16,16 +16,17 @@ from torchtmle.simulation.scenario import Covariates
 from torchtmle.simulation.with_recurrences import RecurrentScenario, Relapses
 from torchtmle.simulation.with_visits import MarkerScenario, drifting_marker
 
-_DAYS = 365
+DAYS = 365
 
 
-def _rounded_up(time: np.ndarray, whole_days: bool) -> np.ndarray:
-    return np.ceil(time * _DAYS - 1e-6) / _DAYS if whole_days else time
+def rounded_up(time: np.ndarray, whole_days: bool) -> np.ndarray:
+    """Round times in years up to `whole_days`, or leave them as they are."""
+    return np.ceil(time * DAYS - 1e-6) / DAYS if whole_days else time
 
 
 def _soon_after(time: np.ndarray, probability: Any, generator: np.random.Generator) -> np.ndarray:
     """Draw a moment 2 to 9 days after each `time` with this `probability`, and otherwise infinity."""
-    lag = generator.uniform(2, 9, len(time)) / _DAYS
+    lag = generator.uniform(2, 9, len(time)) / DAYS
     return np.where(generator.random(len(time)) < probability, time + lag, np.inf)
 
 
@@ -43,7 +44,7 @@ class BurstsAfterScans(MarkerScenario):
         return {name: learners[name] for name in ("event_learner", "propensity_learner")}
 
     def _days(self, L: Covariates) -> list[np.ndarray]:
-        return [_rounded_up(day, self.whole_days) for day in super()._days(L)]
+        return [rounded_up(day, self.whole_days) for day in super()._days(L)]
 
     def _draw(self, uniforms: np.ndarray, generator: np.random.Generator) -> pd.DataFrame:
         named = zip(self.covariates.items(), uniforms.T.clip(1e-15), strict=True)
@@ -60,7 +61,7 @@ class BurstsAfterScans(MarkerScenario):
             if visit:
                 times[0] = np.minimum(times[0], _soon_after(day, expit(-3 + 0.8 * marker), generator))
                 times[3] = np.minimum(times[3], _soon_after(day, disease.deviation(marker, marker, arm, L), generator))
-        left, first, switch = (_rounded_up(x, self.whole_days) for x in (times[0], times[1:3].min(0), times[3]))
+        left, first, switch = (rounded_up(x, self.whole_days) for x in (times[0], times[1:3].min(0), times[3]))
         time = np.minimum(np.minimum(left, days[-1]), first)
         seen = {name: np.where(time > days[int(name.split("_")[1])], x, np.nan) for name, x in measured.items()}
         outcome = {"time": time, "event": (times[1:3].argmin(0) + 1) * (first == time), "treatment": arm}
@@ -72,7 +73,7 @@ class BurstsAfterScans(MarkerScenario):
 class _DailyRelapses(Relapses):
     def of_event(self, arm: Any, L: Covariates) -> np.ndarray:
         """Return the rate of days with an event. In whole days, a subject has at most one on each."""
-        return -np.expm1(-super().of_event(arm, L) / _DAYS) * _DAYS
+        return -np.expm1(-super().of_event(arm, L) / DAYS) * DAYS
 
 
 class BurstsAfterRecurrences(RecurrentScenario):
@@ -94,14 +95,14 @@ class BurstsAfterRecurrences(RecurrentScenario):
         going["treatment"] = (generator.random(len(going)) < self._true_propensity(going)) * 1
         model, parts = self._in_continuous_time, list[pd.DataFrame]()
         leaves = generator.exponential(1 / model.of_drop_out(np.zeros(1), {"L2": going["L2"].to_numpy()}))
-        going = going.assign(id=going.index, stop=0.0, leaves=_rounded_up(leaves.clip(max=self.end), self.whole_days))
+        going = going.assign(id=going.index, stop=0.0, leaves=rounded_up(leaves.clip(max=self.end), self.whole_days))
         while len(going):
             L = {str(name): x.to_numpy() for name, x in going.items()}
             rates = [model.of_event(L["treatment"], L), model.of_death(np.array(len(parts)), L["treatment"], L)]
             waits = generator.exponential(1 / np.stack(rates))
-            first = _rounded_up(L["stop"] + waits.min(0).clip(1e-8), self.whole_days)
+            first = rounded_up(L["stop"] + waits.min(0).clip(1e-8), self.whole_days)
             stop, event = np.minimum(first, L["leaves"]), (waits.argmin(0) + 1) * (first <= L["leaves"])
-            leaves = np.minimum(L["leaves"], _rounded_up(_soon_after(stop, 0.3, generator), self.whole_days))
+            leaves = np.minimum(L["leaves"], rounded_up(_soon_after(stop, 0.3, generator), self.whole_days))
             parts.append(going.assign(start=L["stop"], stop=stop, event=event, leaves=leaves))
             going = parts[-1][(event == 1) & (stop < leaves)]
         columns = ["id", "start", "stop", "event", "treatment", *self.covariates]

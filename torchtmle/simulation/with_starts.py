@@ -17,9 +17,8 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.data.treatment import as_treated
 from torchtmle.estimands.question import Question, question_of
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of
-from torchtmle.regimes.emulation import strategies_of
-from torchtmle.regimes.grace_periods import NextDeadline
-from torchtmle.regimes.strategies import FREE, Spells, TreatmentStrategy
+from torchtmle.regimes.emulation import followed_from, strategies_of
+from torchtmle.regimes.strategies import FREE, NextDeadline, Spells, TreatmentStrategy
 from torchtmle.simulation.scenario import TIME_STEPS, Covariates
 from torchtmle.simulation.truth import true_values
 from torchtmle.simulation.with_visits import Disease, MarkerScenario
@@ -83,7 +82,7 @@ class TreatmentScenario(MarkerScenario):
 
     def _truth(self, frame: pd.DataFrame, asked: dict[str, Any]) -> pd.DataFrame:
         """Under a strategy the course of treatment is drawn, once for each point, and the curves along it are exact."""
-        source = cohort_of(self.as_data(frame))
+        source = followed_from(cohort_of(self.as_data(frame)), asked["interventions"])
         if (strategies := strategies_of(asked["interventions"], source)) is None:
             return super()._truth(frame, asked)
         cohort, L = as_treated(source), {name: frame[name].to_numpy() for name in self.covariates}

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.history import Rows, rows_of
+from torchtmle.data.times import INSTANT
 from torchtmle.survival.follow_up import FollowUp, WeightedFollowUp
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.spans import Spans
@@ -138,8 +139,12 @@ class CensoringPath:
 
         The segment is looked up a little into the step, where no rounding can put it on the wrong side of a jump.
         """
-        time = time - 0.75 * step
         grid, as_index = self._follow_up.grid, self._follow_up.cell.new_tensor
+        if len(self._points):
+            # An event on the day of a start lies an instant after it.
+            latest = self._points[self._points.latest(subject, np.nextafter(time, -np.inf))]
+            step = step * ((latest.subject != subject) | (latest.start < time * (1 - 2 * INSTANT)))
+        time = time - 0.75 * step
         cell, share = grid.locate(time)
         entry = self._cells.entry(as_index(subject), as_index(cell))
         segment = self._segments.offset[entry]

@@ -80,6 +80,15 @@ def mean_exposure(total: Tensor, grid: Grid) -> Tensor:
     return torch.where(is_atom, ALMOST_ONE[total.dtype], negative.expm1() / negative)
 
 
+def given_survival(incidence: Tensor, grid: Grid, landmark: float) -> Tensor:
+    """Condition the increments of the cumulative incidence [..., cause, cell] on no event by a `landmark`, or by 0."""
+    if not landmark:
+        return incidence
+    is_later = incidence.new_tensor(grid.end > landmark)
+    lost = (grid.terminal(incidence) * (1 - is_later)).sum((-2, -1), keepdim=True)
+    return incidence * is_later / (1 - lost).clamp_min(1e-12)
+
+
 class CellCurves:
     """The curves that the cause-specific hazards `hazard` [..., cause, cell] imply, differentiable in them.
 
@@ -113,6 +122,10 @@ class CellCurves:
         factor = torch.where(small, 1 + total / 2, -torch.log1p(-safe) / safe)
         is_atom = torch.as_tensor(grid.is_atom, device=incidence.device)
         return cls(conditional * torch.where(is_atom, 1 / total.detach().clamp_min(1), factor), grid, causes)
+
+    def after(self, landmark: float) -> CellCurves:
+        """Return the curves given no event by the `landmark`, before which they are flat."""
+        return CellCurves(self.hazard * self.hazard.new_tensor(self.grid.end > landmark), self.grid, self.causes)
 
     def of_terminal_causes(self) -> CellCurves:
         grid = self.grid

@@ -125,6 +125,18 @@ class LinearForm:
     def joined(cls, parts: list[LinearForm], dtype: torch.dtype) -> LinearForm:
         return cls(**{name: torch.cat([getattr(part, name) for part in parts]).to(dtype) for name in vars(parts[0])})
 
+    def among_survivors(self, grid: Grid, landmark: float) -> LinearForm:
+        """Return S(l) times these estimands of the curves given no event by the `landmark` l, which is linear too."""
+        cells, on_incidence, on_exposure = (
+            int(grid.passed(landmark)),
+            self.on_incidence.clone(),
+            self.on_exposure.clone(),
+        )
+        constant = self.constant + on_exposure[:, :cells].sum(1)
+        on_incidence[..., :cells], on_exposure[:, :cells] = 0.0, 0.0
+        grid.terminal(on_incidence)[..., :cells] = -constant[:, None, None]
+        return LinearForm(constant, on_incidence, on_exposure, self.least)
+
     def values(self, curves: PlainCurves) -> Tensor:
         """Evaluate psi on the `curves`: [..., quantity]."""
         return (self._combined(curves.incidence_increments(), curves.exposure) + self.constant).maximum(self.least)

@@ -431,23 +431,15 @@ class RiskSets:
         events = weight * (ends & (stop < horizon))
         return choose_clocks(self.cohort, rows, stop, events, between(self.grid, start, stop, weight, events), horizon)
 
-    def bernoulli_trials(
-        self,
-        name: str,
-        rows: Rows,
-        chosen: np.ndarray,
-        happens: np.ndarray,
-        before: bool = False,
-        is_observed: np.ndarray | None = None,
-    ) -> RiskSet:
+    def bernoulli_trials(self, name: str, rows: Rows, chosen: np.ndarray, happens: np.ndarray) -> RiskSet:
         """Return a risk set in which each `chosen` row is one Bernoulli trial of whether the process `name` `happens`.
 
-        The trial is at the next of the `visit_times`. Its arm is the one from the row's start on, or the one just
-        `before`. By default a row `is_observed` if it follows the subject's entry.
+        The trial is at the next of the `visit_times`, and has the arm from just before the row. It counts if it follows
+        the subject's entry.
         """
         cohort, moments, atoms = self.cohort, rows[chosen], self.visit_times
         cell = np.searchsorted(atoms, moments.start).clip(max=len(atoms) - 1)
-        is_observed = cohort.entry[moments.subject] < moments.start if is_observed is None else is_observed
+        is_observed = cohort.entry[moments.subject] < moments.start
         stop, grid = atoms[cell], Grid(atoms, atoms, float(atoms[-1]))
         start, happens = np.where(is_observed, np.nextafter(stop, 0), stop), happens & is_observed
         follow_up = FollowUp.between(grid, start, stop, happens.astype(np.int64), self.device)
@@ -455,11 +447,11 @@ class RiskSets:
             weight = cohort.weight[moments.subject] * is_observed
             expected = at_times(moments.start, cell, weight, weight * happens)
             self.clocks[name] = choose_clocks(
-                cohort, moments, moments.start, weight * happens, expected, self.grid.horizon, before
+                cohort, moments, moments.start, weight * happens, expected, self.grid.horizon, before=True
             )
         layout = self.layout.with_clocks(self.clocks.setdefault(name, ()))
         covariates = layout.covariates(cohort, rows)[chosen]
-        return self._of_rows(moments, moments.start, covariates, follow_up, layout, before)
+        return self._of_rows(moments, moments.start, covariates, follow_up, layout, before=True)
 
     def subjects(self) -> RiskSet:
         """Return a row for each subject, with the baseline covariates alone."""

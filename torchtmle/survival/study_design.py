@@ -1,8 +1,8 @@
 """The rules that infer a study's design from its data, where no table states it.
 
-They say which visit times are scheduled, whether a censored subject was measured first, whether people leave at their
-recurrences, whether recurrences before a late entry were recorded, and whether times are in whole days. docs/method.md
-gives each rule.
+They say which times of visits and of changes of arm are scheduled, whether a censored subject was measured first,
+whether people leave at their recurrences, whether recurrences before a late entry were recorded, and whether times are
+in whole days. docs/method.md gives each rule.
 """
 
 from __future__ import annotations
@@ -15,6 +15,8 @@ from torchtmle.data.history import Rows
 
 # Up to this many distinct times of visits are all taken to be scheduled, and each starts a window.
 MOST_WINDOWS = 60
+# So many subjects at one time show that it is a set time.
+TIES = 5
 _BY_CHANCE = 1e-4
 
 
@@ -23,6 +25,18 @@ def scheduled_times(times: np.ndarray, mass: np.ndarray) -> np.ndarray:
     if len(times) <= MOST_WINDOWS:
         return times
     return times[(mass >= 10 * np.median(mass)) & (mass > np.sort(mass)[-MOST_WINDOWS - 1])]
+
+
+def scheduled_changes(cohort: Cohort, horizon: float) -> np.ndarray:
+    """Return the times at which arms change before the `horizon` if they are few and shared, and otherwise none."""
+    times = cohort.history.switches["time"].to_numpy()
+    distinct = np.unique(times[times < horizon])
+    return distinct if len(distinct) <= min(MOST_WINDOWS, np.sum(times < horizon) / TIES) else distinct[:0]
+
+
+def taken_at_changes(visits: Rows, cohort: Cohort) -> bool:
+    """Say whether nine in ten of these `visits` come with a change of arm. They are then no occasions for one."""
+    return bool(len(visits) and visits.among(Rows.of(cohort.history.switches)).mean() >= 0.9)
 
 
 def measured_at_exit(recorded: Rows, changed: Rows, shared: np.ndarray, cohort: Cohort) -> np.ndarray:

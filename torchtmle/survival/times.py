@@ -82,7 +82,7 @@ def default_times(cohort: Cohort) -> np.ndarray:
     ends = np.flatnonzero(cohort.status > 0)
     subject = np.append(ends, cohort.recurrences["subject"])
     time = np.append(cohort.time[ends], cohort.recurrences["time"])
-    if not (events := time <= latest).any():
+    if not (events := (time <= latest) & (time > (cohort.landmark or -np.inf))).any():
         return np.array([latest])
     weight = cohort.weight[subject[events]]
     return np.unique(np.quantile(time[events], [0.25, 0.5, 0.75], weights=weight, method="inverted_cdf"))
@@ -100,7 +100,13 @@ def refuse_unsupported(time: float, cohort: Cohort, arms: Iterable[int]) -> None
 
 
 def refuse_before_landmark(times: np.ndarray, cohort: Cohort) -> None:
-    if cohort.origin and times.min(initial=np.inf) <= cohort.origin:
+    if (landmark := cohort.counted_from) and times.min(initial=np.inf) <= landmark * (1 + _ROUNDING):
         raise ConfigError(
-            f"Time {times.min():g} is not after the landmark {cohort.origin:g}. Times count from 0, not from it."
+            f"Time {times.min():g} is not after the landmark {landmark:g}. Times count from 0, not from it."
         )
+
+
+def with_landmark(times: np.ndarray, cohort: Cohort) -> np.ndarray:
+    """Add to the target `times` any landmark on whose survival the estimands are conditional. It comes first."""
+    refuse_before_landmark(times, cohort)
+    return np.union1d(as_observed(np.array([cohort.landmark]), cohort), times) if cohort.landmark else times

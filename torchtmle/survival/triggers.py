@@ -26,7 +26,7 @@ _CANDIDATES, _MOST_BANDS, _MOST_CLOCKS = 64, 6, 3
 # The expected events need not be more precise than the observed ones, so they are summed over a sample of the rows.
 _ROWS_PER_EVENT, _LEAST_ROWS = 4, 5_000
 # Times are rounded, at worst to single precision, so an edge lies this share of the horizon past its lag.
-_MARGIN = 1e-6
+MARGIN = 1e-6
 
 # From the time of each row's latest trigger [row] and some lags [lag], to the number of events that a hazard without
 # a second time scale expects up to each lag. A row without a trigger has NaN.
@@ -116,14 +116,25 @@ def choose_clocks(
         if counts.sum() < 2 or any(np.array_equal(latest, other, equal_nan=True) for other in seen):
             continue
         seen.append(latest)
-        lags, margin = (stop - latest)[counts], _MARGIN * horizon
-        edges = np.quantile(lags, np.arange(1, _CANDIDATES + 1) / _CANDIDATES, method="inverted_cdf")
-        edges = np.append(edges[np.diff(edges, prepend=-np.inf) > margin], 2 * horizon)
-        observed = np.bincount(np.searchsorted(edges + margin, lags), events[counts], len(edges)).cumsum()
-        gain, chosen = _change_points(observed, expected(latest, edges + margin))
-        if chosen:
-            found.append((gain, Clock(name, tuple(edges[chosen].tolist()), margin, before)))
+        gain, edges = band_edges((stop - latest)[counts], events[counts], partial(expected, latest), horizon)
+        if len(edges):
+            found.append((gain, Clock(name, tuple(edges.tolist()), MARGIN * horizon, before)))
     return tuple(clock for _, clock in sorted(found, key=lambda one: -one[0])[:_MOST_CLOCKS])
+
+
+def band_edges(
+    lags: np.ndarray, events: np.ndarray, expected: Callable[[np.ndarray], np.ndarray], horizon: float
+) -> tuple[float, np.ndarray]:
+    """Choose the edges of bands for weighted `events` at some `lags`. Returns the fall in deviance, and the edges.
+
+    `expected` gives the events that are expected up to any lags.
+    """
+    margin = MARGIN * horizon
+    edges = np.quantile(lags, np.arange(1, _CANDIDATES + 1) / _CANDIDATES, method="inverted_cdf")
+    edges = np.append(edges[np.diff(edges, prepend=-np.inf) > margin], 2 * horizon)
+    observed = np.bincount(np.searchsorted(edges + margin, lags), events, len(edges)).cumsum()
+    gain, chosen = _change_points(observed, expected(edges + margin))
+    return gain, edges[chosen]
 
 
 def between(grid: Grid, start: np.ndarray, stop: np.ndarray, weight: np.ndarray, events: np.ndarray) -> Expected:

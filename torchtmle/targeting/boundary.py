@@ -7,6 +7,7 @@ to it before the first step. `informs` [subject] marks those whose follow-up cou
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from torch import Tensor
@@ -36,15 +37,21 @@ def survival_at_a_limit(question: Question, grid: Grid) -> bool:
 
 
 def _remove_hazard(window: FirstWindow, setting: int, informs: np.ndarray) -> bool:
-    """Set a cause-specific hazard to 0 up to the last target time by which that cause has had no event."""
+    """Set a cause-specific hazard to 0 up to the last target time by which that cause has had no event.
+
+    With a landmark, the same holds from it on.
+    """
     cohort, times, changed = window.cohort, window.question.times, False
-    for cause in range(len(cohort.causes)):
-        first_event = cohort.first_event(cause)[informs].min(initial=np.inf)
-        cells = int(window.grid.passed(times[times < first_event]).max(initial=0))
-        for block, concerns in _blocks_of(window, setting) if cells else []:
-            block.hazard[:, :, cause, :cells] *= ~concerns[..., None]
+    for cause, since in product(range(len(cohort.causes)), {0.0, window.question.estimand_set.landmark}):
+        first_event = cohort.first_event(cause, since)[informs].min(initial=np.inf)
+        first, last = (
+            window.grid.passed(since) * bool(since),
+            window.grid.passed(times[times < first_event]).max(initial=0),
+        )
+        for block, concerns in _blocks_of(window, setting) if first < last else []:
+            block.hazard[:, :, cause, first:last] *= ~concerns[..., None]
             if block.weighted is not None:
-                block.weighted.events[:, cause, :cells] *= ~block.own(concerns)[:, None]
+                block.weighted.events[:, cause, first:last] *= ~block.own(concerns)[:, None]
             changed = True
     return changed
 

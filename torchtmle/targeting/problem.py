@@ -55,7 +55,8 @@ class Problem:
         propensity = population_propensity(initial.propensity.to(device), question)
         self.rescaled = np.zeros(len(self.cohort), dtype=bool)
         if algorithm.fluctuation == "covariate":
-            refuse_weights_in_covariate(initial.timeline, self.cohort)
+            # A forced change has steps of its own. They matter in a first window, where this fluctuation acts.
+            refuse_weights_in_covariate(_in_first_windows(initial) if initial.source else initial.timeline, self.cohort)
         self._check_memory()
 
         starts = [window.start for regression in initial.regressions for window in regression.windows[1:]]
@@ -149,6 +150,13 @@ class Problem:
             targets=len(self.question),
         )
         footprint.check(footprint.targeting(), f"Targeting {len(self.question):,} estimates on")
+
+
+def _in_first_windows(initial: InitialFit) -> Timeline:
+    """Return the timeline of a target trial with only the visits before each clone's second window."""
+    ends = [one.windows[1].start if len(one.windows) > 1 else np.inf for one in initial.regressions]
+    visits, end = initial.timeline.visits, np.array(ends or [np.inf] * len(initial.cohort.clones))
+    return replace(initial.timeline, visits=visits[visits.start < end[initial.cohort.by_strategy.arm[visits.subject]]])
 
 
 def refuse_weights_in_covariate(timeline: Timeline, cohort: Cohort) -> None:
