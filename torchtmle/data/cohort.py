@@ -363,9 +363,10 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
     stored = content["encoding"]
     columns = tuple(Column(**column) for column in stored["columns"])
     encoding = Encoding(columns, stored["levels"], tuple(stored["incomplete"]))
+    fields = {name: content[name] for name in _FIELDS}
+    fields |= {name: cohort_from_content(content[name]) for name in _WIDER if name in content}
     return Cohort(
-        **{name: content[name] for name in _FIELDS}
-        | {x: cohort_from_content(content[x]) for x in _WIDER if x in content},
+        **fields,
         notes=Notes.from_content(content),
         doubts=tuple(Doubt(**doubt) for doubt in content["doubts"]),
         settled=tuple(content["settled"]),

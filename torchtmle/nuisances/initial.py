@@ -150,7 +150,7 @@ class InitialFit:
 
     def of_strategies(self, places: list[int]) -> InitialFit:
         """Return the nuisances of some of the strategies, in the order of their `places`."""
-        cohort, everyone = self.cohort, np.arange(len(self.cohort))
+        cohort, everyone, relearn = self.cohort, np.arange(len(self.cohort)), self.relearn
         if places == list(range(len(cohort.strategies))):
             return self
         rows = np.concatenate([everyone[cohort.clones[place]] for place in places])
@@ -160,7 +160,7 @@ class InitialFit:
             regressions=tuple(self.regressions[place] for place in places) if self.regressions else (),
             config=self.config | {"strategies": [self.config["strategies"][place] for place in places]},
             repeats=tuple(one.of_strategies(places) for one in self.repeats),
-            relearn=self.relearn and (lambda hidden, relearn=self.relearn: relearn(hidden).of_strategies(places)),
+            relearn=relearn and (lambda hidden: relearn(hidden).of_strategies(places)),
             **{name: getattr(self, name) for name in ("notes", "diagnostics", "doubts", "source")},
         )
 

@@ -154,9 +154,9 @@ class Adherence:
     def compliers(self) -> tuple[int, int]:
         """The number of subjects who were still waiting near a deadline, and the number of those who stand for them."""
         waits, designed = self.waits, [one.waits.wanted[0] for one in self.forced]
-        due = np.sum((waits.until > waits.deadline) & ~np.isin(waits.wanted, designed))
+        due = int(np.sum((waits.until > waits.deadline) & ~np.isin(waits.wanted, designed)))
         due += sum(len(np.unique(one.period.rows.wait[one.period.fall > 0])) for one in self.forced)
-        return int(due), sum(int(one.has_changed.sum()) for one in self.forced)
+        return due, sum(int(one.has_changed.sum()) for one in self.forced)
 
     def refuse_unfollowed(self, cohort: Cohort, horizon: float) -> None:
         """Refuse a strategy for which positivity fails outright, because nobody follows it up to the `horizon`."""
@@ -164,7 +164,7 @@ class Adherence:
         # Without a change in time, only a grace period that can end at a visit has a meaning in these data.
         ends_at_visits = waits.has_grace.any() and any(len(one.at_moments()[0]) for one in self.forced)
         if not (ends_at_visits or (waits.is_met & (waits.until <= waits.deadline)).any()):
-            due, made = np.sum(waits.until >= waits.deadline), 0
+            due, made = int(np.sum(waits.until >= waits.deadline)), 0
         if due >= 10 and not made:
             raise ConfigError(
                 f"Nobody follows {self.name!r} where it demands a change of arm: none of {due:,} subjects made it in "

@@ -182,10 +182,8 @@ def trial_flags(protocol: Protocol, clones: Cohort, targets: pd.DataFrame) -> tu
     cohort, few_since, notes = clones.by_strategy, [], []
     for place, one in enumerate(protocol):
         exits = np.sort(cohort.time[cohort.arm == place])
-        time, why = (
-            exits[max(len(exits) - FEW_FOLLOWERS, 0)],
-            f"fewer than {FEW_FOLLOWERS} subjects who follow it are still at risk",
-        )
+        time = exits[max(len(exits) - FEW_FOLLOWERS, 0)]
+        why = f"fewer than {FEW_FOLLOWERS} subjects who follow it are still at risk"
         if one["made"] < min(FEW_FOLLOWERS, one["due"] / 2) and one["first_deadline"] < time:
             time = one["first_deadline"]
             why = f"only {one['made']} of {one['due']:,} subjects made the change that it demands"

@@ -111,7 +111,8 @@ class Strategy(TreatmentStrategy):
         held = self.during(
             replace(cohort, history=replace(history, **visits, recurrences=recurrences)), spells, horizon
         )
-        return np.allclose(*(NextDeadline.of(one, spells).deadline for one in (assigned, held)), rtol=1e-8, atol=0)
+        actual, foreseen = (NextDeadline.of(one, spells).deadline for one in (assigned, held))
+        return np.allclose(actual, foreseen, rtol=1e-8, atol=0)
 
     def _traced(self, cohort: Cohort, spells: Spells, horizon: float, probes: int) -> AssignedTreatment:
         """Ask the rule at so many even times, at each visit and at each change of arm, and find where it turns."""
