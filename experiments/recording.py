@@ -7,9 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchtmle.inference.table import NUMBERS
-from torchtmle.simulation.metrics import KEYS
-from torchtmle.simulation.store import StudyStore
+from torchtmle.simulation import read_replicates, read_study
 
 HERE = Path(__file__).resolve().parent
 
@@ -26,16 +24,10 @@ def commit() -> str:
 
 def stored_rows(folder: Path) -> pd.DataFrame:
     """Every row of every sample and estimator of the studies within `folder`, with its error."""
-    parts = []
-    for store in (StudyStore(path.parent) for path in folder.glob("**/study.json")):
-        truths = {name: pd.DataFrame(x, columns=[*KEYS, "truth"]) for name, x in store.manifest()["truth"].items()}
-        for record in store.load():
-            for estimator, outcome in record["estimators"].items():
-                assert not outcome["error"], outcome["error"]
-                rows = pd.DataFrame(outcome["rows"], columns=[*KEYS, *NUMBERS, "flag"])
-                labels = {name: record[name] for name in ("scenario", "n", "number", "seed")}
-                parts.append(rows.merge(truths[record["scenario"]]).assign(**labels, estimator=estimator))
-    table = pd.concat(parts, ignore_index=True)
+    folders = [path.parent for path in folder.glob("**/study.json")]
+    assert not any(read_study(one)["failures"].any() for one in folders), f"Some fits failed in {folder}."
+    table = pd.concat(map(read_replicates, folders), ignore_index=True).dropna(subset="truth")
+    table = table.rename(columns={"replicate": "number"})
     return table.assign(
         kind=table["scenario"].str.replace(r"_\d+$", "", regex=True),
         error=table["estimate"] - table["truth"],

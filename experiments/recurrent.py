@@ -21,7 +21,7 @@ DRAWS = range(101, 121)
 
 def run_coverage(folder: Path, workers: int) -> None:
     scenarios, estimands = [f"relapses_{draw}" for draw in DRAWS], [tt.MeanCount(), tt.WhileAliveRate()]
-    Study(scenarios, [500], {"default": tt.TMLE()}, estimands, 6).run(folder, workers, progress=False)
+    Study(scenarios, [500], {"default": tt.TMLE()}, estimands, 8).run(folder, workers, progress=False)
 
 
 def run_robustness(folder: Path, workers: int) -> None:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from torchtmle.regimes.strategies import Always, NaturalCourse, Start
     from torchtmle.reporting.report import write_report
     from torchtmle.results.result import Result, load
-    from torchtmle.targeting.algorithms import Iterative, OneStep
+    from torchtmle.targeting.algorithms import Iterative, OneStep, Targeting
     from torchtmle.tmle import TMLE
     from torchtmle.tracking.comparison import compare
     from torchtmle.tracking.from_python import log_run
@@ -50,7 +50,7 @@ _MODULES = {
     "nuisances.nuisances": ["Nuisances"],
     "reporting.report": ["write_report"],
     "results.result": ["Result", "load"],
-    "targeting.algorithms": ["Iterative", "OneStep"],
+    "targeting.algorithms": ["Iterative", "OneStep", "Targeting"],
     "tmle": ["TMLE"],
 }
 
@@ -84,6 +84,7 @@ __all__ = [
     "Strategy",
     "Survival",
     "SurvivalData",
+    "Targeting",
     "TimeLost",
     "TorchTMLEError",
     "TorchTMLEWarning",

@@ -49,6 +49,16 @@ class TorchTMLEWarning(UserWarning):
     """Something that may change how the answer should be read."""
 
 
+class LearnerFailure(TorchTMLEWarning):
+    """A learner raised an error, and was left out of its super learner. `trace` is the traceback."""
+
+    trace = ""
+
+
+class NotConverged(TorchTMLEWarning):
+    """Targeting stopped before it had solved the efficient influence function's equation."""
+
+
 class CaseControlWarning(TorchTMLEWarning):
     """A learner was fitted to the rows with an event and a weighted sample of the others."""
 

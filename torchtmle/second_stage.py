@@ -24,7 +24,8 @@ from torchtmle.estimands.question import Question
 from torchtmle.inference.comparators import AalenJohansen, fine_follow_up
 from torchtmle.inference.estimates import Corrections, Estimates, ModelVariance, excess_model_variance
 from torchtmle.inference.model_variance import model_variance
-from torchtmle.inference.reported import RawEstimate, plug_in_values, probe_quantiles, reported
+from torchtmle.inference.reported import RawEstimate, probe_quantiles, reported
+from torchtmle.inference.table import TARGET
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.regimes.protocol import FEW_FOLLOWERS, selected_early, treatment_over_time, trial_flags, trial_notes
 from torchtmle.results.findings import Findings, OnDemand, combine_splits
@@ -34,7 +35,7 @@ from torchtmle.survival.follow_up import FollowUp, WeightedFollowUp
 from torchtmle.survival.timeline import describe_history, window_notes
 from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.influence import Evaluation, evaluate
-from torchtmle.targeting.loop import StoppingRule
+from torchtmle.targeting.loop import StoppingRule, Targeted, TargetsAtStep
 from torchtmle.targeting.problem import Problem
 
 
@@ -70,15 +71,16 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
     cohort, problem = initial.cohort, set_up(initial, question, settings)
     question = problem.question
     corrections = Corrections(problem.question, initial.subjects, empirical=settings.variance == "empirical")
-    estimates, targets, trace = _target(problem, settings, corrections, initial.config.get("noise", 0.0))
+    estimates, targets, targeted = _target(problem, settings, corrections, initial.config.get("noise", 0.0))
     tables = {
         **problem.initial.diagnostics,
         **(adherence_tables(problem) if initial.has_history else {}),
-        "trace": trace,
+        "trace": targeted.trace,
     }
     on_demand: dict[str, Callable[[], pd.DataFrame]] = overlap_tables(problem) | follow_up_tables(
         question, settings.device
     )
+    on_demand["trace_by_target"] = partial(_trace_by_target, question, targeted.rule.by_target)
     notes = Notes([*cohort.notes, *map(Note, question.notes), *initial.notes, *map(Note, corrections.notes)])
     history = initial.config.get("history")
     if initial.source is not None:
@@ -107,7 +109,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
             "aipw": estimates["aipw"],
             "ipw": partial(_inverse_weighted, question, corrections, follow_up, subjects, weights),
             "plugin": estimates["plugin"],
-            "unadjusted": partial(_unadjusted, question, corrections, settings.device),
+            "unadjusted": partial(unadjusted, question, corrections, settings.device),
         }
     )
     config = {
@@ -136,13 +138,13 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
 
 def _target(
     problem: Problem, settings: SecondStageSettings, corrections: Corrections, noise: float
-) -> tuple[dict[str, Estimates], pd.DataFrame, pd.DataFrame]:
-    """Run the TMLE. Return its estimates with the AIPW and plug-in ones, the table of targets, and the trace."""
+) -> tuple[dict[str, Estimates], pd.DataFrame, Targeted]:
+    """Run the TMLE. Return its estimates with the AIPW and plug-in ones, the table of targets, and how it went."""
     question, model = problem.question, None
     before = problem.evaluate()
     untargeted = replace(_raw_estimate(problem, before), correction=before.score)
     targeted = problem.solve(before)
-    after, rule, trace = targeted.final, targeted.rule, targeted.trace
+    after, rule = targeted.final, targeted.rule
     # A subject's recurrences are correlated, which the model's variance knows nothing of.
     if settings.variance == "larger" and not problem.cohort.recurrent:
         variance, correlation = model_variance(problem, after.functionals), targeted.information.correlation()
@@ -155,9 +157,7 @@ def _target(
     estimates = {
         "tmle": with_variance(_raw_estimate(problem, after), after),
         "aipw": with_variance(untargeted, before),
-        "plugin": Estimates(
-            plug_in_values(question, before.estimate, before.functionals.linearisation), None, corrections.sampling
-        ),
+        "plugin": Estimates(before.functionals.plug_in_values(before.estimate), None, corrections.sampling),
     }
     targets = target_support(problem, estimates["tmle"].value).assign(**_convergence(question, rule, after.score))
     gap = np.abs(estimates["tmle"].value - estimates["aipw"].value)
@@ -166,7 +166,17 @@ def _target(
     has_clusters = problem.initial.subjects.cluster is not None
     targets["few_clusters"] = ((targets["clusters"] < 15) | (corrections.sampling.units < 30)) & has_clusters
     targets["one_cluster"] = (targets["clusters"] == 1) & has_clusters
-    return estimates, targets, trace
+    return estimates, targets, targeted
+
+
+def _trace_by_target(question: Question, steps: list[TargetsAtStep]) -> pd.DataFrame:
+    """Tabulate each target's estimate, score and epsilon at each step. A summary has the sums over its components."""
+    owner = np.append(np.arange(question.means), question.means + question.summaries.owner)
+    labels, parts = question.targets[[*TARGET, "scale"]], []
+    for number, step in enumerate(steps):
+        summed = {name: np.bincount(owner, getattr(step, name)[: len(owner)]) for name in ("score", "epsilon")}
+        parts.append(labels.assign(step=number, estimate=step.estimate, **summed))
+    return pd.concat(parts, ignore_index=True)
 
 
 def _raw_estimate(problem: Problem, at: Evaluation) -> RawEstimate:
@@ -183,7 +193,8 @@ def _raw_estimate(problem: Problem, at: Evaluation) -> RawEstimate:
     return RawEstimate(plug_in=at.estimate, influence=at.influence, linearisation=linearisation, risk_curves=curves)
 
 
-def _unadjusted(question: Question, corrections: Corrections, device: torch.device) -> Estimates:
+def unadjusted(question: Question, corrections: Corrections, device: torch.device) -> Estimates:
+    """Compute the Aalen-Johansen estimator in each arm, without weights."""
     return _pooled(question, corrections, fine_follow_up(question, device), None)
 
 

@@ -13,13 +13,14 @@ import torch
 from sklearn.base import BaseEstimator, clone
 from tqdm import tqdm
 
+from torchtmle.compute.seeds import small_seed
 from torchtmle.compute.threads import limited_threads, threads_for
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.treatment import as_treated
 from torchtmle.errors import (
     MAX_CELLS,
     ConfigError,
-    TorchTMLEWarning,
+    NotConverged,
     check_choice,
     check_count,
     check_flag,
@@ -29,7 +30,7 @@ from torchtmle.errors import (
 )
 from torchtmle.estimands.question import Question, question_of
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of, data_of
-from torchtmle.nuisances.first_stage import FirstStage, FirstStageSettings
+from torchtmle.nuisances.first_stage import FirstStage, FirstStageSettings, failures_of
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.nuisances.library import Libraries, regression_library
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
@@ -74,20 +75,20 @@ class TMLE(BaseEstimator):
         A scikit-learn classifier, `KnownPropensity`, or a list. By default mean, logistic, boosted, additive and
         neural models.
     targeting
-        `OneStep()`, the default, or `Iterative()`.
+        `OneStep()`, the default, `Iterative()`, or your own subclass of `Targeting`.
     cross_fit
         Whether each subject's nuisances come from the folds that left the subject out.
     folds
         The number of folds, or a fold label for each row.
     seed
-        The seed of the folds and of every learner.
+        The seed of the folds and of every learner. The saved seed of a study's replicate gives that replicate's fit.
     ensemble
         The "convex" weights with the least cross-validated loss, or the "discrete" pick of the best learner.
         "undersmoothed" shifts the convex weights towards an undersmoothed additive hazard, and widens the intervals for
         its noise. Its default libraries have boosting in place of the network.
     calibrate
         Whether a super learner's cross-fitted propensities are recalibrated by logistic regression, and with convex
-        weights the propensities and the event hazards stretched along each other.
+        weights the propensities and the event hazards stretched along each other. "propensity" leaves out the stretch.
     repeats
         The number of cross-fitting splits, with the seeds `seed`, `seed + 1` and so on. The estimates are their mean,
         and the standard errors count their spread.
@@ -128,7 +129,7 @@ class TMLE(BaseEstimator):
         deviation_learner: Any = None,
         regression_learner: Any = None,
         ensemble: str = "convex",
-        calibrate: bool = True,
+        calibrate: bool | str = True,
         repeats: int = 1,
         variance: str = "larger",
         bound: float | None = None,
@@ -276,7 +277,7 @@ class TMLE(BaseEstimator):
             regression_learner=self.regression_learner,
             cross_fit=self.cross_fit,
             folds=self.folds,
-            seed=self.seed,
+            seed=small_seed(self.seed),
             ensemble=self.ensemble,
             calibrate=self.calibrate,
             repeats=self.repeats,
@@ -288,8 +289,8 @@ class TMLE(BaseEstimator):
         stage = FirstStage(settings, cohort, times, strategies, targets, whole_curves)
         with self._stage(data, "Learning", stage.fits) as bar:
             initial = stage.fit(progress=partial(_advance, bar))
-        for failure in dict.fromkeys(text for split in initial.splits for text in split.notes.texts("failure")):
-            warnings.warn(failure, TorchTMLEWarning, stacklevel=4)
+        for failure in failures_of(initial):
+            warnings.warn(failure, stacklevel=4)
         return Nuisances(initial, data)
 
     def _second_stage(self, nuisances: Nuisances, question: Question, refit: Refit | None = None) -> Result:
@@ -315,7 +316,7 @@ class TMLE(BaseEstimator):
             scores = result.diagnostics["convergence"]
             worst = (scores["score"].abs() / scores["threshold"]).max()
             message = f"Targeting stopped with a score {worst:.3g} times its threshold. Raise max_steps or bound."
-            warnings.warn(message, TorchTMLEWarning, stacklevel=4)
+            warnings.warn(message, NotConverged, stacklevel=4)
         return result
 
     @contextmanager
@@ -329,18 +330,21 @@ class TMLE(BaseEstimator):
 def check_settings(tmle: TMLE) -> None:
     """Refuse a setting that is not valid, whatever the data."""
     if not isinstance(tmle.targeting, Targeting | None):
-        raise ConfigError(f"targeting must be OneStep() or Iterative(); got {tmle.targeting!r}.")
+        raise ConfigError(
+            f"targeting must be OneStep() or Iterative(), or of your own subclass of Targeting; got {tmle.targeting!r}."
+        )
     (tmle.targeting or OneStep()).check_settings()
     check_choice("ensemble", tmle.ensemble, ["convex", "discrete", "undersmoothed"])
     check_flag("cross_fit", tmle.cross_fit)
-    check_flag("calibrate", tmle.calibrate)
+    if tmle.calibrate != "propensity":
+        check_flag('calibrate, unless it is "propensity",', tmle.calibrate)
     check_flag("lags", tmle.lags)
     check_windows(tmle.windows)
     regression_library(tmle.regression_learner)
     check_count("repeats", tmle.repeats)
     check_choice("variance", tmle.variance, ["larger", "empirical"])
     check_count("seed", tmle.seed, 0)
-    check_number("seed", tmle.seed, 0, 2**32, closed=True)
+    check_number("seed", tmle.seed, 0, 2**48, closed=True)
     check_count("cells", tmle.cells, 2)
     check_limit(tmle.cells, MAX_CELLS, "cells", "A few hundred are as accurate.")
     if tmle.bound is not None:

@@ -74,7 +74,7 @@ def test_with_idle_units_each_fold_solves_its_own_ridge_regression(batch_size):
     y = 1 + x[0] - 0.5 * x[1] + 0.1 * torch.tensor(generator.normal(size=400), dtype=torch.float32)
     training = torch.stack([torch.arange(400) < 300, torch.arange(400) >= 100]) * torch.linspace(0.5, 1.5, 400)
     penalties = Penalties(torch.tensor([[900.0, 50.0]] * 2), torch.full((2, 3), 1e3), torch.ones(2, 1), torch.ones(3))
-    chosen, networks = Training(
+    chosen, networks, _ = Training(
         inputs=x.T.expand(2, -1, -1),
         outcomes=y[:, None].expand(2, -1, -1),
         training=training,

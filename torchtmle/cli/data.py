@@ -59,10 +59,12 @@ def _read(section: dict[str, Any], folder: Path) -> tuple[SurvivalData, str, lis
         return _as_data(read_table(folder / Path(name).expanduser(), **options), given, folder), Path(name).name, None
     if source == "dataset":
         return _as_data(load_dataset(name), given, folder), name, None
+    from torchtmle.cli.build import instantiate
     from torchtmle.simulation import Scenario, get_scenario
 
-    scenario = get_scenario(name)
-    sample = scenario.sample(**options)
+    built = instantiate(section[source], options.get("seed", 0))
+    scenario = built if isinstance(built, Scenario) else get_scenario(name)
+    name, sample = scenario.name if scenario is built else name, scenario.sample(**options)
     if type(scenario).as_data is Scenario.as_data:
         entry = {} if scenario.entry is None else {"entry": "entry"}
         return _as_data(sample, entry | given, folder), name, scenario.times

@@ -24,7 +24,15 @@ if TYPE_CHECKING:
     from torchtmle.results.result import Result
 
 # The diagnostics that only some fits have.
-_OPTIONAL_TABLES = ["hal_path", "hal_bases", "bound_sensitivity", "overlap_causes", "repeats", "propensity"]
+_OPTIONAL_TABLES = [
+    "hal_path",
+    "hal_bases",
+    "network_loss",
+    "bound_sensitivity",
+    "overlap_causes",
+    "repeats",
+    "propensity",
+]
 _OPTIONAL_TABLES += ["tipping_point", "e_value_benchmarks", "bootstrap", "intention_to_treat"]
 _OPTIONAL_TABLES += ["curves", "curves_risk_sets", "curves_unadjusted"]
 _OPTIONAL_TABLES += ["deviations", "weights_over_time", "strategy_overlap", "treatment_over_time", "followers"]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import io
+import json
 import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +40,10 @@ class Job:
         The option of each group.
     typed
         The keys that were given a value on the command line.
+    swept
+        This job's value of each key that its sweep varies, as it would be typed.
+    has_own_name
+        Whether `mlflow.run_name` varies with the job already.
     """
 
     id: str
@@ -49,6 +54,8 @@ class Job:
     choices: dict[str, str]
     typed: frozenset[str]
     in_sweep: bool
+    swept: dict[str, str] = field(default_factory=dict)
+    has_own_name: bool = False
 
     @property
     def config_text(self) -> str:
@@ -83,6 +90,9 @@ class Job:
             check_flag(f"mlflow.{key}", settings[key])
         parameters = {key: value for key, value in self.config.items() if key != "mlflow"}
         name = name if settings["run_name"] in (None, "") else str(settings["run_name"])
+        if self.swept:
+            tags = tags | {"torchtmle.swept": json.dumps(self.swept), "torchtmle.sweep": redacted(name)}
+            name = " ".join([name, *(f"{key}={value}" for key, value in self.swept.items() if not self.has_own_name)])
         heading = Heading(kind, name, parameters, tags | {"command": self.command_line})
         return Tracker(self.address if settings["enabled"] else None, settings["experiment"], heading, self.id)
 

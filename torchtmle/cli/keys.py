@@ -17,6 +17,8 @@ from torchtmle.errors import ConfigError, nearest
 from torchtmle.tracking.redaction import flatten
 
 _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["estimand"], "compare": []}
+# A config that an earlier release saved lacks these.
+_ADDED = ["keep", "on_change", "errors"]
 _ABSENT = object()
 _LIBRARY = re.compile(r"(estimators\.[^.]+\.)?learners\.(event|censoring|propensity)")
 # What makes each option of a group that option.
@@ -45,7 +47,7 @@ def refuse_unknown_keys(command: str, config: dict[str, Any]) -> None:
     known = [key for key in [*defaults, *_GROUPS[command]] if key not in ("defaults", "hydra")]
     refuse_unknown(config, known, "")
     refuse_unknown(config.get("mlflow"), defaults["mlflow"], "mlflow.")
-    if missing := [key for key in known if key not in config]:
+    if missing := [key for key in known if key not in config and key not in _ADDED]:
         raise ConfigError(f"The config lacks {missing}. Start your own file with 'defaults: [{command}, _self_]'.")
 
 

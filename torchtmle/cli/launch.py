@@ -24,6 +24,7 @@ import hydra
 import yaml
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
@@ -108,10 +109,11 @@ class _Launch:
 
     def run(self, raw: DictConfig, run: HydraConf) -> None:
         config = self._resolved(raw, run)
+        unresolved: Any = OmegaConf.to_container(raw)
         for name in run.job.env_set:
             os.environ[name] = self.arguments.restored(os.environ[name])
         with _without_secrets(config), plain_warnings(config), any_characters(), _terminate_as_interrupt():
-            job = self._job(config, run)
+            job = self._job(config, run, "${" in str(unstaged(unresolved).get("mlflow", {}).get("run_name")))
             # A config may name the user's own learners and scenarios, in modules beside it.
             if str(job.origin) not in sys.path:
                 sys.path.append(str(job.origin))
@@ -131,7 +133,7 @@ class _Launch:
         config = self.arguments.restored(config)
         return upgraded(config, shipped("fit")) if config_name(self.command) == "fit" else config
 
-    def _job(self, config: dict[str, Any], run: HydraConf) -> Job:
+    def _job(self, config: dict[str, Any], run: HydraConf, is_named_by_job: bool) -> Job:
         task: Any = OmegaConf.to_container(run.overrides.task)
         shown, in_sweep = self.arguments.shown(task), run.mode == RunMode.MULTIRUN
         if in_sweep:
@@ -144,6 +146,8 @@ class _Launch:
         if run.job.config_name != config_name(self.command):
             flags.append(f"--config-name={run.job.config_name}")
         folder, origin = self._folder(config["output_dir"], run), Path(run.runtime.cwd)
+        varied = self._swept_keys(run) if in_sweep else set()
+        swept = {one.key: str(one.value) for one in overrides if one.key in varied}
         return Job(
             id=uuid.uuid4().hex,
             config=config,
@@ -153,7 +157,18 @@ class _Launch:
             choices=dict(run.runtime.choices),
             typed=frozenset(one.key for one in overrides if not one.clears),
             in_sweep=in_sweep,
+            swept=swept,
+            has_own_name=is_named_by_job or "mlflow.run_name" in swept,
         )
+
+    def _swept_keys(self, run: HydraConf) -> set[str]:
+        """Find the keys that the sweep varies, whether it was typed or is in the config's `hydra.sweeper.params`."""
+        in_config = [f"{key}={value}" for key, value in (run.sweeper.get("params") or {}).items()]
+        parsed = OverridesParser.create().parse_overrides([*in_config, *self.arguments.overrides])
+        is_swept = {
+            Override.of(self.arguments.shown([str(one.input_line)])[0]).key: one.is_sweep_override() for one in parsed
+        }
+        return {key for key in is_swept if is_swept[key]}
 
     def _folder(self, output_dir: object, run: HydraConf) -> Path:
         """The job's output folder. Without `output_dir`, it is any folder that the user named for Hydra."""

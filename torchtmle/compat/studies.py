@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import clone
 
 from torchtmle import learners
@@ -20,6 +19,7 @@ from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of
 from torchtmle.learners.boosted import HESSIAN_PER_EVENT
 from torchtmle.learners.neural.hazard import STOPPING_EARLY
+from torchtmle.results.result import Result
 from torchtmle.simulation.method import Method
 from torchtmle.simulation.scenario import Scenario
 from torchtmle.simulation.store import FORMAT_VERSION, Replicate, StudyStore
@@ -44,11 +44,12 @@ Runner = Callable[[Estimators, Replicate], dict[str, Any]]
 def resumed_estimators(estimators: Estimators, store: StudyStore, manifest: dict[str, Any], run: Runner) -> Estimators:
     """Return the estimators with which a study of an earlier format goes on, and warn of what that means."""
     version = manifest["version"]
+    earlier = {name: one for name, one in estimators.items() if name not in manifest.get("added", [])}
     if version not in _DEFAULTS:
-        _warn_of_corrections(estimators, store, run)
+        _warn_of_corrections(earlier, store, run)
         return estimators
     # A function may call torchtmle, whose defaults have changed since. One stored replicate tells.
-    functions = {name: one for name, one in estimators.items() if not isinstance(one, Method)}
+    functions = {name: one for name, one in earlier.items() if not isinstance(one, Method)}
     if functions and (changed := _not_reproduced(functions, store.load()[:1], run, rtol=1e-5, atol=1e-8)):
         raise ConfigError(
             f"Estimator {changed[0]!r} no longer gives the results stored in {store.folder}, which an earlier "
@@ -58,10 +59,20 @@ def resumed_estimators(estimators: Estimators, store: StudyStore, manifest: dict
         f"An earlier release began {store.folder}, so it goes on with that release's estimators: {_DEFAULTS[version]}. "
         "For the current ones, choose another output_dir.",
         TorchTMLEWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
-    described = as_described_then(estimators, manifest)
-    return {name: one if name in functions else _with_defaults_of(version, one) for name, one in described.items()}
+    return as_run_then(estimators, manifest)
+
+
+def as_run_then(estimators: Estimators, manifest: dict[str, Any]) -> Estimators:
+    """Return the estimators with the defaults of the release that began the study, except any that were added since."""
+    version, added = manifest["version"], manifest.get("added", [])
+    return {
+        name: _with_defaults_of(version, one)
+        if version in _DEFAULTS and isinstance(one, Method) and name not in added
+        else one
+        for name, one in as_described_then(estimators, manifest).items()
+    }
 
 
 def _warn_of_corrections(estimators: Estimators, store: StudyStore, run: Runner) -> None:
@@ -77,7 +88,7 @@ def _warn_of_corrections(estimators: Estimators, store: StudyStore, run: Runner)
             "longer give the stored results. The study goes on, so the folder mixes replicates of both releases. For "
             "corrected ones alone, choose another output_dir.",
             TorchTMLEWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
@@ -88,7 +99,7 @@ def _not_reproduced(
     changed = set()
     for record in records:
         again = run(estimators, Replicate(record["scenario"], record["n"], record["number"]))
-        for name in estimators:
+        for name in estimators.keys() & record["estimators"].keys():
             then, now = (
                 [value for row in one["estimators"][name]["rows"] for value in row if isinstance(value, float)]
                 for one in (record, again)
@@ -104,7 +115,7 @@ def as_described_then(estimators: Estimators, manifest: dict[str, Any]) -> Estim
         return estimators
     stored, described = manifest["settings"]["estimators"], dict(estimators)
     for name, one in estimators.items():
-        then = stored.get(name)
+        then = None if name in manifest.get("added", []) else stored.get(name)
         if isinstance(one, Method) and one.tmle is not None and isinstance(then, dict) and then.get("tmle"):
             tmle = clone(one.tmle)
             if tmle.ensemble == "undersmoothed" and manifest["version"] == 2:
@@ -171,15 +182,13 @@ def _with_defaults_of(version: int, method: Method) -> Method:
 class _EarlierMethod(Method):
     """A `Method` with the earlier settings for time-varying covariates too, if a sample turns out to have any."""
 
-    def estimate(
-        self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int, level: float
-    ) -> pd.DataFrame:
+    def fit(self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int) -> Result:
         tmle, cohort = self.tmle_for(scenario, seed), cohort_of(data)
         if cohort.history.values.shape[1] or cohort.deviated.any():
             windows = 10 if np.count_nonzero(np.unique(cohort.history.time)) > 12 else None
             regression = learners.HistoryRegression("curves")
             tmle.set_params(windows=windows, lags=False, regression_learner=regression, variance="empirical")
-        return tmle.fit(data, **question).summary(self.report, level)
+        return tmle.fit(data, **question)
 
 
 def _default_learners_of_version_1() -> dict[str, list[Any]]:

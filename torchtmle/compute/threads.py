@@ -1,9 +1,9 @@
-"""Keeping thread pools from fighting over the cores."""
+"""Keeping thread pools from fighting over the cores, and a caller's autocast from lowering the precision."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 
 import torch
@@ -25,9 +25,18 @@ def _restoring() -> Iterator[None]:
 
 
 @contextmanager
+def own_precision() -> Iterator[None]:
+    """Switch off any autocast of the caller's in this thread, since the numerical core chooses its own precision."""
+    with ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+@contextmanager
 def limited_threads(most: int) -> Iterator[None]:
     """Allow PyTorch and OpenMP at most `most` threads, and NumPy's BLAS one, since its pool would spin beside them."""
-    with _restoring:
+    with _restoring, own_precision():
         before = torch.get_num_threads()
         count = max(1, min(before, most))
         torch.set_num_threads(count)

@@ -96,9 +96,18 @@ class Functionals:
         place = column.argsort().argsort()
         return replace(self, coefficients=coefficients, setting=np.full_like(place, setting), column=place)
 
+    def plug_in_values(self, estimate: np.ndarray) -> np.ndarray:
+        """Return the plug-in value of each target, from the `estimate` [functional]."""
+        return plug_in_values(self.question, estimate, self.linearisation)
+
     def sizes(self, estimate: np.ndarray) -> np.ndarray:
         """The scale of each functional: its range or, where that is unknown, the size of its `estimate`."""
         limit = np.append(self.question.quantities["limit"].to_numpy(dtype=float), 1.0)[: self.quantities]
         if self.coefficients is not None:
             limit = np.append(limit, self.coefficients.abs().amax((1, 2)).cpu().numpy())
         return np.where(np.isnan(limit[self.column]), np.abs(estimate), limit[self.column]).clip(1e-100)
+
+
+def plug_in_values(question: Question, plug_in: np.ndarray, linearisation: Linearisation | None) -> np.ndarray:
+    """Return the plug-in value of each target: the means in `plug_in` [functional], and then the summaries."""
+    return np.append(question.of_means(plug_in), [] if linearisation is None else linearisation.value)

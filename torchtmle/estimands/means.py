@@ -251,22 +251,36 @@ class Curves:
 
     def survival(self, times: ArrayLike) -> Tensor:
         """The probability of no event of any cause up to and including each time."""
-        return self._curves.survival(times)
+        return self._for(times).survival(times)
 
     def risk(self, times: ArrayLike, cause: Any = None) -> Tensor:
         """The cumulative incidence of `cause` up to and including each time, or its mean count if it recurs."""
-        return self._curves.risks(times)[..., self._index(cause), :]
+        return self._for(times).risks(times)[..., self._index(cause), :]
 
     def rmst(self, times: ArrayLike) -> Tensor:
         """The restricted mean survival time, free of any event, up to each time."""
-        return self._curves.rmst(times)
+        return self._for(times).rmst(times)
 
     def time_lost(self, times: ArrayLike, cause: Any = None) -> Tensor:
         """The restricted mean time lost to `cause` up to each time: the area under its cumulative incidence."""
-        return self._curves.times_lost(times)[..., self._index(cause), :]
+        return self._for(times).times_lost(times)[..., self._index(cause), :]
+
+    def _for(self, times: ArrayLike) -> CellCurves:
+        return self._curves
 
     def _index(self, cause: Any) -> int:
         causes = self._curves.causes
         if cause is None and len(causes) > 1:
             raise ConfigError(f"There are several causes, {list(causes)}. Say which with cause=.")
         return 0 if cause is None else label_index(cause, causes, "cause")
+
+
+class SubjectCurves(Curves):
+    """The curves of a finished fit, which can be read at any time up to its last."""
+
+    def _for(self, times: ArrayLike) -> CellCurves:
+        curves, times = self._curves, checked_times(times)
+        if times.max() > curves.grid.horizon:
+            raise ConfigError(f"The curves end at the last target time, {curves.grid.horizon:g}; got {times.max():g}.")
+        grid, parent, share = curves.grid.refined(times)
+        return CellCurves(curves.hazard[..., parent] * curves.hazard.new_tensor(share), grid, curves.causes)

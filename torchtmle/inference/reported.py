@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.estimands.estimand_set import Linearisation
-from torchtmle.estimands.functionals import Functionals
+from torchtmle.estimands.functionals import Functionals, plug_in_values
 from torchtmle.estimands.question import Question
 from torchtmle.inference.estimates import Corrections, Estimates
 from torchtmle.inference.intervals import RiskCurve, risk_curve
@@ -42,11 +42,6 @@ class RawEstimate:
     linearisation: Linearisation | None
     risk_curves: dict[int, RiskCurve]
     correction: np.ndarray | None = None
-
-
-def plug_in_values(question: Question, plug_in: np.ndarray, linearisation: Linearisation | None) -> np.ndarray:
-    """Return the plug-in value of each target: the means in `plug_in` [functional], and then the summaries."""
-    return np.append(question.of_means(plug_in), [] if linearisation is None else linearisation.value)
 
 
 def probe_quantiles(
@@ -94,7 +89,7 @@ def reported(question: Question, raw: RawEstimate, corrections: Corrections, exc
     functionals = raw.plug_in if raw.correction is None else raw.plug_in + raw.correction
     if expansion is None and not question.estimand_set.landmark:
         return corrections.estimates(functionals, raw.influence, excess)
-    total = _derivatives(question, functionals)
+    total = target_derivatives(question, functionals)
     value, influence = plug_in_values(question, functionals, expansion), raw.influence @ total
     if expansion is not None:
         influence[:, means:] += question.share_influence() @ expansion.by_share.T
@@ -115,7 +110,7 @@ def reported(question: Question, raw: RawEstimate, corrections: Corrections, exc
     return replace(estimates, value=value, influence=influence * slope, adjustment=adjustment, risk_curves=curves)
 
 
-def _derivatives(question: Question, functionals: np.ndarray) -> np.ndarray:
+def target_derivatives(question: Question, functionals: np.ndarray) -> np.ndarray:
     """Differentiate the targets in the `functionals`, for the delta method: [functional, target].
 
     A summary is the sum of its components, and with a landmark a mean is divided by the survival to it.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ from torchtmle.data.labels import Label, folded, label_index
 from torchtmle.data.notes import Notes
 from torchtmle.errors import MAX_ARMS, DataError, check_limit
 from torchtmle.ingest.roles import Roles
+
+KNOWN_ARMS: ContextVar[list[Label] | None] = ContextVar("known arms", default=None)
 
 
 def choose_rows(
@@ -49,9 +53,21 @@ def choose_rows(
     return kept, weight / weight.mean(), notes
 
 
+@contextmanager
+def under_intervention(arms: list[Label]) -> Iterator[None]:
+    """Read simulated data in which everybody may have the same of these `arms`, or start treatment at the same time."""
+    token = KNOWN_ARMS.set(arms)
+    try:
+        yield
+    finally:
+        KNOWN_ARMS.reset(token)
+
+
 def read_arms(column: pd.Series, over_time: list[Label] | None = None) -> tuple[np.ndarray, list[Label], list[str]]:
     """Each row's arm, the arms' labels, and warnings. `over_time` has the arms if some only begin after baseline."""
     codes, labels = read_codes(column)
+    if (known := KNOWN_ARMS.get()) is not None:
+        return np.array([label_index(label, known, "arm") for label in labels])[codes], known, []
     arms = over_time if over_time is not None and len(over_time) > 1 else labels
     check_limit(len(arms), MAX_ARMS, f"arms in column {column.name!r}", "Group the doses into a few arms.")
     if arms is over_time:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from functools import cache
 from typing import Any
 
@@ -14,18 +13,17 @@ import sklearn
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import StackingClassifier, VotingClassifier
+from sklearn.feature_selection import RFECV
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
-from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import has_fit_parameter
 
+from torchtmle.compute.seeds import seeded
 from torchtmle.errors import TorchTMLEWarning
 from torchtmle.learners.base import traits_of
-
-_NUMPY_STATE = threading.RLock()
 
 
 def gives_probabilities(learner: Any) -> bool:
@@ -56,7 +54,8 @@ def fit_classifier(learner: Any, matrix: np.ndarray, arm: np.ndarray, weights: n
             part.set_params(**dict.fromkeys(unseeded, seed))
         else:
             vars(part).update(dict.fromkeys(unseeded, seed))
-    with nullcontext() if traits_of(model, inherited=False).is_self_contained else _numpy_seeded(seed):
+    # Parts such as `mutual_info_classif` have no seed of their own to set.
+    with nullcontext() if traits_of(model, inherited=False).is_self_contained else seeded(seed):
         if weights is None:
             model.fit(matrix, arm)
         else:
@@ -112,7 +111,9 @@ def _request_weights(model: Any) -> tuple[list[Any], list[Any]]:
         if hasattr(part, "set_score_request"):
             part.set_score_request(sample_weight=True)
         # A single classifier that scores itself, as to stop early, gives the scorer its own weights.
-        if _classifiers_in(part) and (scoring := _settings(part).get("scoring")) is not None:
+        # Left to itself, RFECV makes a scorer of accuracy that cannot be asked to take weights.
+        scoring = _settings(part).get("scoring") or ("accuracy" if isinstance(part, RFECV) else None)
+        if _classifiers_in(part) and scoring is not None:
             part.set_params(scoring=_weighted_scoring(scoring))
         if _is_classifier(part) and not _classifiers_in(part):
             (weighted if takes_weights else unweighted).append(part)
@@ -196,16 +197,3 @@ def _settings(part: Any) -> dict[str, Any]:
     if isinstance(part, FrozenEstimator):
         return {}
     return part.get_params(deep=False) if hasattr(part, "get_params") else dict(vars(part))
-
-
-@contextmanager
-def _numpy_seeded(seed: int) -> Iterator[None]:
-    """Seed NumPy's global state for a while: parts such as `mutual_info_classif` have no seed of their own to set."""
-    shared = check_random_state(None)
-    with _NUMPY_STATE:
-        before = shared.get_state()
-        shared.seed(seed % 2**32)
-        try:
-            yield
-        finally:
-            shared.set_state(before)

@@ -15,6 +15,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
+from warnings import WarningMessage
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from torchtmle.compute.numerics import precision
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.folds import assign_folds, canonical_order, inverse_order
 from torchtmle.data.notes import Doubt, Note, Notes
-from torchtmle.errors import ConfigError
+from torchtmle.errors import ConfigError, LearnerFailure
 from torchtmle.learners.base import Traits, traits_of
 from torchtmle.nuisances.calibration import calibration_rows, recalibrate, stretch, stretch_propensity
 from torchtmle.nuisances.footprint import LEARNERS, ROWS, Footprint
@@ -61,7 +62,7 @@ class FirstStageSettings:
     folds: Any
     seed: int
     ensemble: str
-    calibrate: bool
+    calibrate: bool | str
     repeats: int
     cells: int
     windows: Any
@@ -196,6 +197,35 @@ class FirstStage:
         )
 
 
+def failure_text(process: object, learner: object, error: object) -> str:
+    return f"{learner} failed for {process} and has weight 0: {error}"
+
+
+def failures_of(initial: InitialFit) -> list[LearnerFailure]:
+    """Return a warning for each learner that failed on any split, with its traceback."""
+    traces: dict[str, str] = {}
+    for split in initial.splits:
+        traces |= dict.fromkeys(split.notes.texts("failure"), "")
+        for name, fitted in split.models.candidates.items() if split.models else ():
+            traces |= {failure_text(name, one.name, one.error): one.trace for one in fitted if one.error}
+    failures = [LearnerFailure(text) for text in traces]
+    for failure, trace in zip(failures, traces.values(), strict=True):
+        failure.trace = trace
+    return failures
+
+
+def warnings_of(initial: InitialFit) -> list[WarningMessage]:
+    """Return what the learners warned of on any split, each text once. The notes of a result have these too."""
+    found = {
+        f"{name}, {one.name}: {warning.message}": warning
+        for split in initial.splits
+        for name, fitted in (split.models.candidates.items() if split.models else ())
+        for one in fitted
+        for warning in one.warned
+    }
+    return [WarningMessage(text, one.category, one.filename, one.lineno) for text, one in found.items()]
+
+
 class _Record:
     """What the fits on one cross-fitting split report about themselves. Mappings are by the name of the process."""
 
@@ -218,7 +248,7 @@ class _Record:
             if row.note:
                 self.notes.add(f"{row.outcome}, {row.learner}: {row.note}.", "routine")
             if row.error:
-                self.notes.add(f"{row.learner} failed for {row.outcome} and has weight 0: {row.error}", "failure")
+                self.notes.add(failure_text(row.outcome, row.learner, row.error), "failure")
         return {"learners": learners, "calibration": pd.DataFrame(self.calibration)} | learner_tables(self.candidates)
 
     def config(self) -> dict[str, Any]:
@@ -399,10 +429,11 @@ class _ObservedModels:
         """Say whether calibration applies: to the cross-fitted predictions of several learners, and not to a truth."""
         is_several = sum(bool(one.models) for one in self._record.candidates[process.name]) > 1
         is_known = all(traits.is_known for traits in self._traits_used(process))
-        return self._settings.calibrate and self._settings.cross_fit and is_several and not is_known
+        return bool(self._settings.calibrate) and self._settings.cross_fit and is_several and not is_known
 
     def _is_stretched(self, process: Process) -> bool:
-        return self._settings.ensemble == "convex" and self._is_ensemble(process)
+        settings = self._settings
+        return settings.ensemble == "convex" and settings.calibrate != "propensity" and self._is_ensemble(process)
 
     @property
     def _learnt_confounding(self) -> bool:

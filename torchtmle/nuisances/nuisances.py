@@ -13,6 +13,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchtmle.compute.threads import own_precision
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.notes import Notes
 from torchtmle.errors import ConfigError, DataError, suggests_keywords
@@ -134,6 +135,7 @@ def initial_of(nuisances: Nuisances) -> InitialFit:
     )
 
 
+@own_precision()
 def predict_risks(initial: InitialFit, frame: pd.DataFrame, times: np.ndarray) -> np.ndarray:
     """Predict the cumulative incidence [arm, subject, cause, time] from the baseline covariates in `frame`."""
     models, causes, cells = _models(initial), initial.cohort.causes, len(initial.grid)
@@ -152,6 +154,7 @@ def predict_risks(initial: InitialFit, frame: pd.DataFrame, times: np.ndarray) -
     return CellCurves(hazard, grid, causes).risks(times).cpu().numpy()
 
 
+@own_precision()
 def fresh_losses(initial: InitialFit, fresh: Cohort) -> pd.DataFrame:
     """Each hazard learner's loss on the rows of `fresh`, and its excess over the super learner's."""
     cohort, models, timeline = initial.cohort, _models(initial), initial.timeline

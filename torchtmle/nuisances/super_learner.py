@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from torchtmle.compat import undersmoothed
+from torchtmle.compute.seeds import seeded
 from torchtmle.compute.shared import caught_warnings
 from torchtmle.data.sampling import Sampling
 from torchtmle.errors import CaseControlWarning, ConfigError, FitError, LimitError
@@ -44,8 +46,10 @@ class Candidate:
     se: float = np.nan
     seconds: float = 0.0
     error: str = ""
+    trace: str = ""
     case_control: bool = False
     notes: list[str] = field(default_factory=list)
+    warned: list[warnings.WarningMessage] = field(default_factory=list)
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
@@ -58,8 +62,10 @@ class Candidate:
                 raise
             except Exception as error:
                 self.models, self.weight, self.error = [], 0.0, f"{type(error).__name__}: {_first_line(error)}"
+                self.trace = traceback.format_exc()
         self.notes = list(dict.fromkeys(self.notes + [_first_line(warning.message) for warning in caught]))
         self.case_control |= any(isinstance(warning.message, CaseControlWarning) for warning in caught)
+        self.warned += [warning for warning in caught if warning.category is not CaseControlWarning]
         self.seconds += time.perf_counter() - start
 
 
@@ -107,10 +113,16 @@ class SuperLearner:
         predictions = {}
         for candidate in candidates:
             self.progress(f"{self.task.name}: {candidate.name}")
-            with candidate.attempt():
+            with candidate.attempt(), self._seeding(library[candidate.name]):
                 candidate.models = self.task.fit(library[candidate.name], folded)
                 predictions[candidate] = self.task.predict(candidate.models)
         return predictions
+
+    def _seeding(self, learner: object) -> AbstractContextManager[None]:
+        """Seed the global generators for a learner of the user's, which may draw from them. Ours have their own."""
+        if isinstance(self.task, RegressionTask) or type(learner).__module__.startswith("torchtmle."):
+            return nullcontext()
+        return seeded(self.task.sample.seed, self.task.sample.weights.device)
 
     def _score(self, candidate: Candidate, terms: LossTerms | SquaredErrors) -> None:
         candidate.loss, candidate.se = self.sampling.mean_and_se(terms.loss().cpu().numpy())

@@ -2,8 +2,10 @@
 
 from torchtmle.plots.assumptions import adherence, balance, overlap, starts, tipping_point
 from torchtmle.plots.fitting import calibration, hal_path, learners, trace
-from torchtmle.plots.forests import forest, runs, study
+from torchtmle.plots.forests import forest, runs
 from torchtmle.plots.over_time import curves, effect
+from torchtmle.plots.studies import study
+from torchtmle.plots.studies import zip_plot as zip
 
 __all__ = [
     "adherence",
@@ -20,4 +22,5 @@ __all__ = [
     "study",
     "tipping_point",
     "trace",
+    "zip",
 ]

@@ -1,4 +1,4 @@
-"""Forest plots: one target by estimator or by subgroup, a simulation study, and runs side by side."""
+"""Forest plots: one target by estimator or by subgroup, and runs side by side."""
 
 from __future__ import annotations
 
@@ -9,22 +9,11 @@ from matplotlib.axes import Axes
 
 from torchtmle.data.labels import plain
 from torchtmle.errors import ConfigError, check_choice, suggests_keywords
-from torchtmle.inference.intervals import normal_quantile
 from torchtmle.plots import canvas, selection
 from torchtmle.results.result import Result
 from torchtmle.results.wording import level_name
 
-_METRICS = {
-    "bias": ("Bias", 0.0),
-    "sd": ("Standard deviation", None),
-    "mean_se": ("Mean standard error", None),
-    "rmse": ("Root mean squared error", None),
-    "relative_mse": ("Relative mean squared error", 1.0),
-    "coverage": ("Coverage", 0.95),
-    "band_coverage": ("Coverage of the band", 0.95),
-    "power": ("Power", None),
-}
-_TARGET = ["estimand", "cause", "time", "intervention", "reference", "scale"]
+TARGET = ["estimand", "cause", "time", "intervention", "reference", "scale"]
 
 
 @suggests_keywords
@@ -77,40 +66,6 @@ def forest(
 
 
 @suggests_keywords
-def study(summary: pd.DataFrame, metric: str = "coverage", ax: Axes | None = None) -> Axes:
-    """One measure of a simulation study for each estimator, with its 95% Monte Carlo interval.
-
-    Parameters
-    ----------
-    summary
-        The study's table. Every row is drawn, so select the targets first.
-    metric
-        "bias", "sd", "mean_se", "rmse", "relative_mse", "coverage", "band_coverage" or "power".
-    ax
-        The axes to draw on. By default those of a new figure.
-    """
-    check_choice("metric", metric, _METRICS)
-    _check_table("summary", summary, ["scenario", "n", "estimator", *_TARGET, metric, f"{metric}_mcse"])
-    name, reference = _METRICS[metric]
-    value, width = summary[metric].astype(float), normal_quantile(0.95) * summary[f"{metric}_mcse"].astype(float)
-    if value.isna().all():
-        raise ConfigError(f"No row of summary has a value of {metric!r}. Choose another metric, or other rows.")
-    limits = (0, 1) if metric in ("coverage", "band_coverage", "power") else (None, None)
-    targets = _target_names(summary)
-    several = len(set(targets)) > 1
-    headings = [
-        f"{scenario}, n = {n:,.0f}" + f": {target}" * several
-        for scenario, n, target in zip(summary["scenario"], summary["n"], targets, strict=True)
-    ]
-    ends = {"estimate": value, "lower": (value - width).clip(*limits), "upper": (value + width).clip(*limits)}
-    rows = summary.assign(label=summary["estimator"], series=summary["estimator"], heading=headings, flag="", **ends)
-    with canvas.drawing(ax) as ax:
-        canvas.draw_dots(ax, rows, reference, log=False, absent="not available")
-        canvas.name_axes(ax, name, f"{name}, with 95% Monte Carlo interval")
-    return ax
-
-
-@suggests_keywords
 def runs(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """A forest plot of several runs, grouped by target. Flagged estimates are hollow.
 
@@ -122,11 +77,11 @@ def runs(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax
         The axes to draw on. By default those of a new figure.
     """
-    _check_table("table", table, ["run", "estimator", *_TARGET, "estimate", "lower", "upper", "flag"])
+    check_table("table", table, ["run", "estimator", *TARGET, "estimate", "lower", "upper", "flag"])
     labels = table["run"].map(_text)
     if table["estimator"].nunique() > 1:
         labels = labels + ", " + table["estimator"]
-    rows = table.assign(label=labels, series=labels, heading=_target_names(table), flag=table["flag"].map(_text))
+    rows = table.assign(label=labels, series=labels, heading=target_names(table), flag=table["flag"].map(_text))
     scale = table["scale"].iloc[0] if table["scale"].nunique() == 1 else "estimate"
     with canvas.drawing(ax) as ax:
         canvas.draw_dots(ax, rows, selection.NULLS.get(scale), log=scale == "ratio")
@@ -134,7 +89,7 @@ def runs(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _check_table(name: str, table: object, columns: list[str]) -> None:
+def check_table(name: str, table: object, columns: list[str]) -> None:
     if not isinstance(table, pd.DataFrame):
         raise ConfigError(f"{name} must be a DataFrame; got {type(table).__name__}.")
     if missing := [column for column in columns if column not in table]:
@@ -148,7 +103,7 @@ def _text(label: object) -> str:
     return "" if pd.isna(label) else str(plain(label))
 
 
-def _target_names(table: pd.DataFrame) -> list[str]:
+def target_names(table: pd.DataFrame) -> list[str]:
     names = []
     for row in table.to_dict("records"):
         cause, reference, subgroup = (_text(row.get(column)) for column in ("cause", "reference", "subgroup"))

@@ -42,8 +42,11 @@ def study_text(summary: pd.DataFrame) -> str:
         for name, decimals in {"sd": 4, "mean_se": 4, "band_coverage": 3, "power": 3, "seconds": 2}.items():
             shown[name] = rows[name].map(f"{{:.{decimals}f}}".format)
         shown["failed"] = rows["failures"].astype(str) + "/" + rows["replicates"].astype(str)
-        if rows["undefined"].any():
-            shown["undefined"] = rows["undefined"]
+        for name in ("undefined", "learner_failures", "warnings", "unconverged"):
+            if name in rows and rows[name].any():
+                shown[name] = rows[name]
+        if "truth_mcse" in rows and rows["truth_mcse"].any():
+            shown["truth"] = [f"{x:.4f} ({se:.4f})" for x, se in rows[["truth", "truth_mcse"]].to_numpy()]
         parts.append(f"{target_title(rows.iloc[0])}\n{text_table(shown.replace('^nan.*', '-', regex=True))}")
     return "\n\n".join([*parts, "Monte Carlo standard errors are in brackets."])
 

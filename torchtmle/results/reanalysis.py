@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
+from torchtmle.estimands.means import Curves
 from torchtmle.inference.table import Tabulator
 from torchtmle.regimes.conditions import Expression
 from torchtmle.results.findings import Findings
@@ -26,6 +27,10 @@ class Reanalysis(Protocol):
     def tipping_point(
         self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None
     ) -> pd.DataFrame: ...
+
+    def subject_curves(self, arm: Any, targeted: bool) -> Curves: ...
+
+    def clever_covariates(self, targeted: bool) -> pd.DataFrame: ...
 
     def benchmarks(self, tabulator: Tabulator, covariates: Any) -> pd.DataFrame: ...
 

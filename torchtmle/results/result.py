@@ -22,9 +22,11 @@ from torchtmle.errors import (
     TorchTMLEWarning,
     check_choice,
     check_count,
+    check_flag,
     check_number,
     suggests_keywords,
 )
+from torchtmle.estimands.means import Curves
 from torchtmle.inference import delta, hypotheses, intervals
 from torchtmle.inference.delta import Pairs
 from torchtmle.inference.table import TARGET, Tabulator, e_values, is_custom, variance_gain
@@ -110,6 +112,29 @@ class Result:
         levels = TARGET if (self._targets["scale"] == "mean").all() else [*TARGET, "scale"]
         table.columns = pd.MultiIndex.from_frame(self._targets[levels])
         return table.loc[:, ~is_custom(self._targets)] if estimator in ("ipw", "unadjusted") else table
+
+    def initial_curves(self, arm: Any) -> Curves:
+        """Each subject's curves before targeting, under an `arm` or a strategy. Their mean is the plug-in estimate.
+
+        They are given the baseline covariates, and can be read at any time up to the last target time. With several
+        windows they are exact at the target times, and between those have the shape of the mean hazard.
+        """
+        return self._reanalysis().subject_curves(arm, targeted=False)
+
+    def targeted_curves(self, arm: Any) -> Curves:
+        """Each subject's curves after targeting, as in `initial_curves`. Their mean is the TMLE."""
+        return self._reanalysis().subject_curves(arm, targeted=True)
+
+    @suggests_keywords
+    def clever_covariates(self, targeted: bool = True) -> pd.DataFrame:
+        """The clever covariates under each subject's own arm, at the `targeted` hazards or else the initial ones.
+
+        There is a column for each target, as in `influence`, and a row for each subject, cause (`hazard`) and cell
+        (`start`, `end`). A value includes the clever weight, so a subject's martingale term is the sum of the values
+        times the residuals dN - E x. They are those of the first window and the first split.
+        """
+        check_flag("targeted", targeted)
+        return self._reanalysis().clever_covariates(targeted)
 
     @suggests_keywords
     def contrast(

@@ -20,19 +20,19 @@ from torchtmle.data.times import curve_times
 from torchtmle.data.treatment import as_intended
 from torchtmle.errors import ConfigError, DataError
 from torchtmle.estimands.counts import MeanCount
-from torchtmle.estimands.means import Estimand, Risk, Survival
+from torchtmle.estimands.means import Curves, Estimand, Risk, Survival
 from torchtmle.estimands.populations import Overlap
 from torchtmle.estimands.question import Question
 from torchtmle.inference.estimates import Estimates, randomised_units
-from torchtmle.inference.reported import plug_in_values
 from torchtmle.inference.table import LABELS, Tabulator, e_value
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.regimes.baseline import Evaluated
 from torchtmle.results.findings import Findings
 from torchtmle.results.result import Result
 from torchtmle.second_stage import SecondStageSettings, answer, set_up
-from torchtmle.sensitivity import tipping
+from torchtmle.sensitivity import inside, tipping
 from torchtmle.sensitivity.after_censoring import risk_shifts
+from torchtmle.targeting.problem import Problem
 
 # Fits the same estimator to a cohort for some estimands, with the same interventions and populations. A keyword of
 # `TMLE.fit` replaces what was asked, and `as_assigned` reads `Always` as an arm at baseline.
@@ -111,6 +111,21 @@ class Analysis:
             for _ in range(replicates):
                 draws.append(targeted_values(splits, self.question, self.settings, resample(self.initial, generator)))
         return bootstrap_table(tabulator, np.stack(draws))
+
+    def subject_curves(self, arm: Any, targeted: bool) -> Curves:
+        with self._computing():
+            return inside.subject_curves(self._problems(targeted), arm)
+
+    def clever_covariates(self, targeted: bool) -> pd.DataFrame:
+        with self._computing():
+            return inside.clever_covariates(next(self._problems(targeted)))
+
+    def _problems(self, targeted: bool) -> Iterator[Problem]:
+        for split in self.initial.splits:
+            problem = set_up(split, self.question, self.settings)
+            if targeted:
+                problem.solve(problem.evaluate())
+            yield problem
 
     def _shifts(self, targets: pd.DataFrame, deltas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first, settings = targets.iloc[0], targets["setting"].tolist()
@@ -223,7 +238,7 @@ def targeted_values(
         targeted = problem.solve(problem.evaluate())
         if not targeted.rule.converged.all():
             return failed
-        values.append(plug_in_values(drawn, targeted.final.estimate, targeted.final.functionals.linearisation))
+        values.append(targeted.final.functionals.plug_in_values(targeted.final.estimate))
     return np.mean(values, axis=0)
 
 

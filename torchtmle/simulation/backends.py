@@ -26,13 +26,17 @@ _MOST_GIVEN_UP = 3
 _RESUME = "The finished replicates are saved: run the study again with the same output_dir for the rest."
 
 
+class OtherCode(ConfigError):
+    """A worker has imported another version of a module of the user's."""
+
+
 def run(work: Work, pending: list[Replicate], workers: int = -1, scheduler: str | None = None) -> Finished:
     """Run the `pending` replicates, and yield each with its outcome as it ends.
 
     They run on the Dask cluster at the address `scheduler`, or else on so many local processes.
     """
     if scheduler is None:
-        return _with_retries(partial(_try_processes, work, workers), pending, joblib.effective_n_jobs(workers))
+        return _with_retries(partial(_try_processes, work, workers, []), pending, joblib.effective_n_jobs(workers))
     return _with_retries(_Cluster(work, scheduler).attempt, pending, 0)
 
 
@@ -68,13 +72,18 @@ def _once(attempt: Attempt, replicates: list[Replicate]) -> Generator[Any, None,
     return list(left)
 
 
-def _try_processes(work: Work, workers: int, replicates: list[Replicate]) -> Finished:
+def _try_processes(work: Work, workers: int, restarts: list[OtherCode], replicates: list[Replicate]) -> Finished:
     # Within another pool's worker, as under Hydra's launcher, joblib would choose threads.
     parallel = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", batch_size=1)
     try:
         yield from parallel(map(joblib.delayed(lambda replicate: (replicate, work(replicate))), replicates))
     except TerminatedWorkerError:
         return
+    except OtherCode as error:
+        # Idle workers are kept between studies, with the modules that they imported. After an error joblib starts anew.
+        if restarts:
+            raise
+        restarts.append(error)
     except BrokenExecutor as error:
         cause = str(error.__cause__ or error).strip("\"'\n").splitlines()[-1]
         raise ConfigError(

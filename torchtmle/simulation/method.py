@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
 from torchtmle.errors import ConfigError, check_choice, suggests_keywords
 from torchtmle.ingest.survival_data import SurvivalData
 from torchtmle.nuisances.library import Libraries
+from torchtmle.results.result import Result
 from torchtmle.simulation.scenario import Scenario
 from torchtmle.tmle import TMLE, check_settings
 
@@ -23,22 +23,36 @@ class Method(BaseEstimator):
     tmle
         By default `TMLE()`. Its seed is replaced by the replicate's.
     report
-        "tmle", "aipw", "ipw", "plugin" or "unadjusted".
+        "tmle", "aipw", "ipw", "plugin" or "unadjusted". A list shares one fit, under labels such as "name: aipw".
     known
         Any of "event", "censoring" and "propensity". Any left truncation or deviation goes with censoring.
     """
 
     @suggests_keywords
-    def __init__(self, tmle: TMLE | None = None, report: str = "tmle", known: Sequence[str] = ()) -> None:
+    def __init__(
+        self, tmle: TMLE | None = None, report: str | Sequence[str] = "tmle", known: Sequence[str] = ()
+    ) -> None:
         self.tmle = tmle
         self.report = report
         self.known = known
 
+    def by_report(self, name: str) -> dict[str, Method]:
+        """Return a method for each report, by its label in a study."""
+        reports = list(self.report) if isinstance(self.report, list | tuple) and self.report else [self.report]
+        for report in reports:
+            check_choice("report", report, ["tmle", "aipw", "ipw", "plugin", "unadjusted"])
+        if isinstance(self.report, str):
+            return {name: self}
+        return {f"{name}: {report}": Method(self.tmle, report, self.known) for report in reports}
+
     def tmle_for(self, scenario: Scenario, seed: int) -> TMLE:
-        check_choice("report", self.report, ["tmle", "aipw", "ipw", "plugin", "unadjusted"])
         if isinstance(self.known, str):
             raise ConfigError(f"known must be a list, such as [{self.known!r}].")
         tmle, truth = clone(self.tmle or TMLE()), scenario.true_learners()
+        if self.known and not truth:
+            raise ConfigError(
+                f"The true nuisances of {scenario.name!r} are not known. Give them as KnownHazard or KnownPropensity."
+            )
         for name in self.known:
             check_choice(
                 "An entry of known", name, [x for x in ("event", "censoring", "propensity") if f"{x}_learner" in truth]
@@ -57,7 +71,5 @@ class Method(BaseEstimator):
             tmle.event_learner, tmle.censoring_learner, tmle.propensity_learner, tmle.ensemble, scenario.causes
         )
 
-    def estimate(
-        self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int, level: float
-    ) -> pd.DataFrame:
-        return self.tmle_for(scenario, seed).fit(data, **question).summary(self.report, level)
+    def fit(self, data: SurvivalData, scenario: Scenario, question: dict[str, Any], seed: int) -> Result:
+        return self.tmle_for(scenario, seed).fit(data, **question)

@@ -8,78 +8,97 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtmle.errors import ConfigError
-from torchtmle.inference.table import LABELS, NUMBERS
+from torchtmle.inference.intervals import normal_quantile
+from torchtmle.inference.table import COLUMNS, NUMBERS
+from torchtmle.simulation.labels import KEYS, Targets
 
-KEYS = [*LABELS, "subgroup"]
-METRICS = ["bias", "sd", "mean_se", "rmse", "relative_mse", "paired_bias", "coverage", "band_coverage", "power"]
-
-
-def stored_rows(table: pd.DataFrame) -> list[list[Any]]:
-    """Convert an estimator's table to its stored form: for each row its labels, its numbers and its flag."""
-    if missing := [name for name in [*LABELS, "estimate"] if name not in table]:
-        raise ConfigError(f"The estimator's table lacks the columns {missing}.")
-    table = table.reindex(columns=[*KEYS, *NUMBERS, "flag"]).astype(object)
-    for name in ("cause", "reference", "subgroup", "flag"):
-        table[name] = ["" if pd.isna(value) else value for value in table[name]]
-    table = table.astype({"intervention": str, "reference": str} | dict.fromkeys(NUMBERS, float))
-    return [[x.item() if isinstance(x, np.generic) else x for x in row] for row in table.to_numpy().tolist()]
-
-
-def with_contrasts(truth: pd.DataFrame) -> pd.DataFrame:
-    """Add to the true means their differences and ratios from the reference: arm 0 if present, else the first."""
-    if "scale" not in truth:
-        truth = truth.assign(reference="", scale="mean")
-    means = truth[truth["scale"] == "mean"].drop(columns=["reference", "scale"])
-    if means.empty:
-        return truth[[*KEYS, "truth"]]
-    names = means["intervention"].unique().tolist()
-    reference = "0" if "0" in names else names[0]
-    base = means[means["intervention"] == reference].rename(columns={"intervention": "reference", "truth": "base"})
-    both = means[means["intervention"] != reference].merge(base, on=["estimand", "cause", "time", "subgroup"])
-    parts = [
-        truth,
-        both.assign(scale="difference", truth=both["truth"] - both["base"]),
-        both.assign(scale="ratio", truth=both["truth"] / both["base"].where(both["base"] > 0)),
-    ]
-    return pd.concat(parts, ignore_index=True)[[*KEYS, "truth"]]
+TITLES = {
+    "bias": "Bias",
+    "sd": "Standard deviation",
+    "mean_se": "Mean standard error",
+    "rmse": "Root mean squared error",
+    "relative_mse": "Relative mean squared error",
+    "paired_bias": "Paired bias",
+    "coverage": "Coverage",
+    "band_coverage": "Coverage of the band",
+    "power": "Power",
+}
+METRICS = list(TITLES)
+# The column that counts the fits with each kind of problem.
+PROBLEMS = {"learner failure": "learner_failures", "warning": "warnings", "unconverged": "unconverged"}
+_OUTCOMES = [*METRICS, *(f"{name}_mcse" for name in METRICS), *PROBLEMS.values(), *NUMBERS, "flag", "flagged"]
+_OUTCOMES += ["truth", "truth_mcse", "replicates", "failures", "undefined", "seconds"]
 
 
-def summarise(manifest: dict[str, Any], records: list[dict[str, Any]], baseline: str | None) -> pd.DataFrame:
+def summarise(
+    manifest: dict[str, Any], records: list[dict[str, Any]], names: list[str], baseline: str | None
+) -> pd.DataFrame:
     """Tabulate the performance measures, with a row for each scenario, sample size, estimator and target."""
-    names, rows = list(manifest["settings"]["estimators"]), []
+    rows = []
     for scenario, stored in manifest["truth"].items():
-        truth = pd.DataFrame(stored, columns=[*KEYS, "truth"], dtype=object).astype({"time": float, "truth": float})
+        # Earlier releases had only truths without a Monte Carlo error.
+        truth = pd.DataFrame(
+            [[*row, 0.0][: len(KEYS) + 2] for row in stored], columns=[*KEYS, "truth", "truth_mcse"], dtype=object
+        )
+        truth = truth.astype(dict.fromkeys(["time", "truth", "truth_mcse"], float))
+        last = {"truth_mcse": truth.pop("truth_mcse"), **parameters_of(manifest, scenario)}
         for n in sorted({record["n"] for record in records if record["scenario"] == scenario}):
             own = [record["estimators"] for record in records if (record["scenario"], record["n"]) == (scenario, n)]
-            runs = {name: _Runs([outcome[name] for outcome in own], truth) for name in names}
-            for name in names:
+            runs = {name: _Runs(manifest, name, own, truth) for name in names}
+            for name in (name for name in names if runs[name].outcomes):
                 measures = runs[name].measures(runs[baseline or names[-1]], manifest["settings"]["level"])
-                rows.append(pd.DataFrame({"scenario": scenario, "n": n, "estimator": name, **truth, **measures}))
+                rows.append(
+                    pd.DataFrame({"scenario": scenario, "n": n, "estimator": name, **truth, **measures, **last})
+                )
     return pd.concat(rows, ignore_index=True) if rows else pd.DataFrame()
 
 
-def failures(records: list[dict[str, Any]]) -> pd.DataFrame:
-    """Every fit that raised, with the seed that redraws its sample."""
-    rows = [
-        (record["scenario"], record["n"], record["number"], record["seed"], name, outcome["error"])
-        for record in records
-        for name, outcome in record["estimators"].items()
-        if outcome["error"]
-    ]
-    return pd.DataFrame(rows, columns=["scenario", "n", "replicate", "seed", "estimator", "error"])
+def parameters_of(manifest: dict[str, Any], scenario: str) -> dict[str, Any]:
+    """Return a scenario's parameters as columns. One whose name a study's tables use already gets a prefix."""
+    taken = {*COLUMNS, *_OUTCOMES, "scenario", "n", "size", "replicate", "seed", "run", "run_id", "data"}
+    return {
+        f"parameter_{name}" if name in taken else name: str(value) if isinstance(value, list | dict) else value
+        for name, value in manifest.get("parameters", {}).get(scenario, {}).items()
+    }
+
+
+def rows_with_limits(manifest: dict[str, Any], name: str, outcome: dict[str, Any]) -> list[list[Any]]:
+    """Return the stored rows of one fit. If a user's estimator gave no limits, they are Wald's, from its `se`."""
+    described, rows = manifest["settings"]["estimators"].get(name), outcome["rows"]
+    estimate, se, lower, upper = (len(KEYS) + NUMBERS.index(one) for one in ("estimate", "se", "lower", "upper"))
+    is_ours = isinstance(described, dict) and described.get("class") == "Method"
+    if is_ours or any(not math.isnan(row[side]) for row in rows for side in (lower, upper)):
+        return rows
+    z = normal_quantile(manifest["settings"]["level"])
+    return [[*row[:lower], row[estimate] - z * row[se], row[estimate] + z * row[se], *row[upper + 1 :]] for row in rows]
+
+
+def telling_apart(table: pd.DataFrame, given: list[str]) -> list[str]:
+    """Choose the further columns of a study's `table` that tell apart its rows with the same values of `given`."""
+    last = ["scenario", "n", *KEYS, "run"]
+    others = [name for name in table if name not in (*last, *_OUTCOMES, "size", "run_id", "data")]
+    # Among replicates, the other columns are seeds and kept numbers, which describe no setting.
+    candidates = [name for name in [*others * ("replicate" not in table), *last] if name in table and name not in given]
+    chosen: list[str] = []
+    texts = table[[*given, *candidates]].map(str)
+    for name in candidates:
+        if texts.duplicated([*given, *chosen, name]).sum() < texts.duplicated([*given, *chosen]).sum():
+            chosen.append(name)
+    return chosen
 
 
 class _Runs:
     """One estimator's numbers as arrays [replicate, target], NaN where it failed or gave nothing."""
 
-    def __init__(self, outcomes: list[dict[str, Any]], truth: pd.DataFrame) -> None:
-        self.outcomes, self.truth = outcomes, truth
-        place = {_key(labels): index for index, labels in enumerate(truth[KEYS].to_numpy().tolist())}
-        numbers = np.full((len(NUMBERS) + 1, len(outcomes), len(truth)), np.nan)
-        for replicate, outcome in enumerate(outcomes):
-            for row in outcome["rows"]:
-                if (target := place.get(_key(row[: len(KEYS)]))) is not None:
+    def __init__(
+        self, manifest: dict[str, Any], name: str, replicates: list[dict[str, Any]], truth: pd.DataFrame
+    ) -> None:
+        self.outcomes, self.truth = [one[name] for one in replicates if name in one], truth
+        targets = Targets(truth[KEYS].to_numpy().tolist())
+        numbers = np.full((len(NUMBERS) + 1, len(replicates), len(truth)), np.nan)
+        for replicate, outcomes in enumerate(replicates):
+            for row in rows_with_limits(manifest, name, outcomes[name]) if name in outcomes else ():
+                if (target := targets.place_of(row)) is not None:
                     numbers[:, replicate, target] = [*row[len(KEYS) : -1], bool(row[-1])]
         self.values = dict(zip([*NUMBERS, "flagged"], numbers, strict=True))
         self.error = self.values["estimate"] - truth["truth"].to_numpy()
@@ -114,7 +133,10 @@ class _Runs:
         }
         columns = {f"{name}{suffix}": found[name][k] for name in METRICS for k, suffix in enumerate(["", "_mcse"])}
         seconds = math.fsum(outcome["seconds"] for outcome in self.outcomes) / len(self.outcomes)
-        return counts | columns | {"flagged": flagged, "seconds": seconds}
+        # Earlier releases recorded no problems, so their counts are unknown.
+        kinds = [{one["kind"] for one in outcome["problems"]} for outcome in self.outcomes if "problems" in outcome]
+        problems = {name: sum(kind in own for own in kinds) if kinds else np.nan for kind, name in PROBLEMS.items()}
+        return counts | columns | {"flagged": flagged, "seconds": seconds} | problems
 
     def _covers(self, lower: str, upper: str) -> np.ndarray:
         truth = self.truth["truth"].to_numpy()
@@ -130,11 +152,6 @@ class _Runs:
         """Average `holds` over replicates with an estimate. A missing interval is a miss, unless all are missing."""
         offered = np.isfinite(self.values[needs]).any(0)
         return _mean(np.where(np.isfinite(self.error) & offered, holds, np.nan))
-
-
-def _key(labels: list[Any]) -> tuple[Any, ...]:
-    """Make a key of a row's labels, in which times that differ by rounding are one."""
-    return tuple(float(f"{label:.12g}") if isinstance(label, float) else label for label in labels)
 
 
 def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,8 @@ class Scenario:
         Its value at 0 is for those who enter at once. The covariates and the propensity are then the entrants' too.
     """
 
+    parameters: Mapping[str, Any] = MappingProxyType({})
+
     @suggests_keywords
     def __init__(
         self,
@@ -98,6 +101,50 @@ class Scenario:
         if not isinstance(nuisances, Nuisances):
             raise ConfigError(f"from_fit takes Nuisances, such as result.nuisances; got {type(nuisances).__name__}.")
         return FittedScenario(initial_of(nuisances), name, times)
+
+    @staticmethod
+    def from_function(
+        name: str,
+        draw: Callable[..., pd.DataFrame | SurvivalData] | str,
+        times: Sequence[float],
+        *,
+        truth: Any = None,
+        draws: int = 200_000,
+        **parameters: Any,
+    ) -> Scenario:
+        """Make a scenario of a simulator of your own, with any number of arms and any kind of data.
+
+        Parameters
+        ----------
+        draw
+            `draw(n, rng, intervention=None, **parameters)`, or its name as "module:function". It returns
+            `SurvivalData`, or a frame with the columns `time`, `event` (0 for censored), `treatment` and the
+            covariates. Given an `intervention`, which is an arm's label or a strategy, it treats everybody so and
+            follows them from time 0 without drop-out.
+        times
+            The default target times.
+        truth
+            The true values, if you know them: a table with the column `truth` and those labels of `Result.summary`
+            that vary, or a function of the parameters that returns one. Differences and ratios are added.
+        draws
+            Otherwise, the number of subjects that are drawn under each intervention to find the truth.
+        **parameters
+            Passed on to `draw`. They are columns of a study's tables, and a config can sweep them.
+        """
+        from torchtmle.simulation.from_function import FunctionScenario
+
+        return FunctionScenario(name, draw, times, truth, draws, parameters)
+
+    def _default_estimand(self) -> Any:
+        return Risk(self.times)
+
+    def _identity(self) -> Any:
+        """Return what a study knows the scenario by: what it draws, which holds across releases and rewritings."""
+        return [self.sample(256).round(6), self.times]
+
+    def _own_code(self) -> Any:
+        """Return any code of the user's on which the truth may depend in ways that a sample does not show."""
+        return type(self)
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
         """Draw `n` subjects, with the columns `time`, `event` (0 for censored), `treatment` and the covariates."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
 import re
 from dataclasses import dataclass
@@ -10,11 +11,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchtmle._version import __version__
-from torchtmle.errors import ConfigError, DataError
+from torchtmle.errors import DataError
 from torchtmle.storage.archive import check_version
 from torchtmle.storage.atomic import write_text
 
-# All versions have one layout. They differ in their estimators: up to 3 in the defaults, and in 4 by corrections.
+# Up to 3, the versions differ only in the estimators' defaults. 4 has corrected estimators, and adds the fingerprints
+# of code, the truths' errors, and each fit's problems and kept numbers.
 FORMAT_VERSION = 4
 
 
@@ -33,24 +35,45 @@ class StudyStore:
         path = self.folder / "study.json"
         return _read(path) if path.exists() else None
 
-    def begin(self, content: dict[str, Any]) -> dict[str, Any]:
+    def identity(self) -> str:
+        """Return what tells this study from any other, and from one that was made anew in the same folder."""
+        manifest = self.manifest() or {}
+        return f"{self.folder.resolve()} {manifest.get('id', '')}"
+
+    def write_manifest(self, content: dict[str, Any]) -> dict[str, Any]:
         """Store `content`, and return it as the manifest."""
         _write(self.folder / "study.json", content)
         return _read(self.folder / "study.json")
 
-    def refuse_if_changed(self, stored: dict[str, Any], settings: dict[str, Any]) -> None:
-        if changed := _differences(stored, json.loads(json.dumps(settings)), ""):
-            raise ConfigError(
-                f"{self.folder} holds a study with other settings ({', '.join(changed[:5])}). Results of different "
-                "settings are never mixed: choose another output_dir."
-            )
-
-    def has(self, replicate: Replicate) -> bool:
-        path = self._path(replicate)
-        return path.exists() and not _was_lost(_read(path))
+    def lacking(self, replicate: Replicate, estimators: list[str]) -> tuple[str, ...]:
+        """Name those of the `estimators` that have not yet run on a replicate."""
+        stored = self._record(replicate).get("estimators", {})
+        return tuple(name for name in estimators if name not in stored)
 
     def save(self, replicate: Replicate, outcome: dict[str, Any]) -> None:
-        _write(self._path(replicate), replicate._asdict() | outcome)
+        """Store the `outcome` of some estimators, beside those of any others."""
+        stored = self._record(replicate)
+        estimators = stored.get("estimators", {}) | outcome["estimators"]
+        _write(self._path(replicate), stored | replicate._asdict() | outcome | {"estimators": estimators})
+
+    def set_aside(self, scenarios: set[str], estimators: set[str]) -> None:
+        """Remove the results of some scenarios and estimators, once the study as it is has been copied to replaced/."""
+        copies = self.folder / "replaced"
+        copy = next(path for number in itertools.count(1) if not (path := copies / str(number)).exists())
+        paths = sorted(self.folder.glob("replicates/*/*.json"))
+        for path in [self.folder / "study.json", *paths]:
+            write_text(copy / path.relative_to(self.folder), path.read_text(encoding="utf-8"))
+        for path in paths:
+            record = _read(path)
+            left = {name: one for name, one in record["estimators"].items() if name not in estimators}
+            if record["scenario"] in scenarios or not left:
+                path.unlink()
+            elif left != record["estimators"]:
+                _write(path, record | {"estimators": left})
+
+    def _record(self, replicate: Replicate) -> dict[str, Any]:
+        path = self._path(replicate)
+        return record if path.exists() and not _was_lost(record := _read(path)) else {}
 
     def load(self, replicates: list[Replicate] | None = None) -> list[dict[str, Any]]:
         """Read these replicates, or all that are there, in an order that does not depend on when they finished."""
@@ -81,13 +104,3 @@ def _read(path: Path) -> dict[str, Any]:
 def _was_lost(record: dict[str, Any]) -> bool:
     """Whether an earlier release stored a replicate whose Dask worker died as a failure of every estimator."""
     return all(outcome["error"].startswith("KilledWorker:") for outcome in record["estimators"].values())
-
-
-def _differences(stored: Any, now: Any, where: str) -> list[str]:
-    """The places where two descriptions differ. An argument that a later release added to a class is no change."""
-    if isinstance(stored, list) and isinstance(now, list) and len(stored) == len(now):
-        stored, now = dict(enumerate(stored)), dict(enumerate(now))
-    if not (isinstance(stored, dict) and isinstance(now, dict)):
-        return [] if stored == now else [where.lstrip(".")]
-    keys = list(stored) if "class" in stored else list(stored | now)
-    return [place for key in keys for place in _differences(stored.get(key), now.get(key), f"{where}.{key}")]

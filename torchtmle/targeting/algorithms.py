@@ -37,11 +37,20 @@ class StepEffect:
 
 
 class Submodel:
-    """The fluctuations `x exp(eps H)` of a window's hazards x, with the clever covariate H and `eps` [cause]."""
+    """The fluctuations `x exp(eps H)` of the hazards x, with the clever covariate H and `eps` [cause].
+
+    A targeting algorithm asks `derivatives` and `effect_of` about any `eps`, which change nothing.
+
+    Attributes
+    ----------
+    ones
+        [cause]: an `eps` of 1. Under the default direction that is about Newton's step.
+    """
 
     def __init__(self, window: FirstWindow) -> None:
         self.window, like = window, window.blocks[0].weight
         self.ones, self._atoms = like.new_ones(len(window.cohort.causes)), window.grid.atoms(like.device)
+        self._latest: tuple[list[float], StepEffect] | None = None
         # For each block, H [arm, subject, cause, cell]. They share one tensor, whose memory is given back whole.
         sizes = [block.hazard.numel() for block in window.blocks]
         parts = window.blocks[0].hazard.new_empty(sum(sizes)).split(sizes)
@@ -49,7 +58,7 @@ class Submodel:
 
     def aim(self, functionals: Functionals, direction: Tensor) -> None:
         """Compute the clever covariate H (equation 6) at the current hazards, for the `direction` v [target]."""
-        window, psi = self.window, derivatives(self.window, functionals)
+        window, psi, self._latest = self.window, derivatives(self.window, functionals), None
         by_setting = direction.new_zeros(window.question.settings, functionals.width)
         by_setting[functionals.setting, functionals.column] = direction
         for block, clever in zip(window.blocks, self._clever, strict=True):
@@ -57,6 +66,11 @@ class Submodel:
             psi.clever_covariate(block.hazard.flatten(0, 1), by_row, out=clever.flatten(0, 1))
             if not window.weights_in_loss:
                 clever.mul_(block.clever_weight[:, :, None])
+
+    def clever_covariates(self) -> Iterator[Tensor]:
+        """Yield W H [subject, cause, cell] for each block under the observed arm, wherever the fluctuation puts W."""
+        for block, clever in zip(self.window.blocks, self._clever, strict=True):
+            yield block.own(clever) * (block.own(block.clever_weight)[:, None] if self.window.weights_in_loss else 1.0)
 
     def _observed(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """Yield for each block, under the observed arm: the hazards x, H, and the weighted events dN and exposure E."""
@@ -73,6 +87,8 @@ class Submodel:
 
     def effect_of(self, eps: Tensor) -> StepEffect:
         """Evaluate the step `eps` [cause] without taking it."""
+        if self._latest is not None and self._latest[0] == eps.tolist():
+            return self._latest[1]
         gain = slope = square = events_expected = 0.0
         grid = self.window.grid
         for hazard, clever, events, exposure in self._observed():
@@ -87,7 +103,8 @@ class Submodel:
             # A pseudo-outcome holds residuals, so a subject's exposure can be negative.
             square += float(mean.mul_(change).abs_().sum())
             events_expected += float(expected.abs_().sum())
-        return StepEffect(gain, slope, (float(quotient(square, np.array(events_expected)))) ** 0.5)
+        self._latest = eps.tolist(), StepEffect(gain, slope, float(quotient(square, np.array(events_expected))) ** 0.5)
+        return self._latest[1]
 
     def derivatives(self, eps: Tensor) -> tuple[Tensor, Tensor]:
         """The score [cause] and the information [cause, cause] at `eps`."""
@@ -114,24 +131,38 @@ def _change(clever: Tensor, eps: Tensor, out: Tensor | None = None) -> Tensor:
 
 
 class Targeting(BaseEstimator, ABC):
-    """The base class of the targeting algorithms, which differ in how they choose each step along the submodel."""
+    """The base class of the targeting algorithms. Subclass it with `choose`, and if you like with `direction`.
 
-    norm: str
-    tolerance: float
-    max_steps: int
-    polish: bool
-    fluctuation: str
+    At each step the loop takes a direction among the targets, makes the clever covariate of that combination, and moves
+    the hazards by the epsilon that `choose` gives. As in scikit-learn, `__init__` only stores its arguments.
+
+    Attributes
+    ----------
+    norm, tolerance, max_steps, polish, fluctuation
+        As in `OneStep`, and with its defaults.
+    """
+
+    norm: str = "covariance"
+    tolerance: float = 1.0
+    max_steps: int = 500
+    polish: bool = True
+    fluctuation: str = "weighted"
 
     def check_settings(self) -> None:
+        """Refuse invalid settings, before any learner is fitted."""
         check_choice("norm", self.norm, ["covariance", "variance", "plain"])
         check_number("tolerance", self.tolerance)
         check_count("max_steps", self.max_steps)
         check_flag("polish", self.polish)
         check_choice("fluctuation", self.fluctuation, ["weighted", "covariate"])
 
+    def direction(self, scores: Tensor, usual: Tensor) -> Tensor:
+        """Return the direction v [target] of the next step, from the `scores` P_n D and the one that `norm` gives."""
+        return usual
+
     @abstractmethod
-    def choose(self, submodel: Submodel) -> tuple[Tensor, StepEffect] | None:
-        """Return the next `eps` [cause] and its effect, or None if no step raises the likelihood."""
+    def choose(self, submodel: Submodel) -> Tensor | float | None:
+        """Return the next epsilon, one number or one for each cause; or None to stop, as if no step is any good."""
 
 
 class OneStep(Targeting):
@@ -178,7 +209,7 @@ class OneStep(Targeting):
         super().check_settings()
         check_number("step", self.step)
 
-    def choose(self, submodel: Submodel) -> tuple[Tensor, StepEffect] | None:
+    def choose(self, submodel: Submodel) -> Tensor | None:
         eps = submodel.ones
         if self.norm != "covariance":
             score, information = submodel.derivatives(torch.zeros_like(eps))
@@ -189,7 +220,7 @@ class OneStep(Targeting):
                 # Aimed at the limit itself, the next attempt would land on either side of it by rounding alone.
                 eps = eps * 0.95 * self.step / effect.size
             elif effect.gain > 0.25 * effect.slope > 0:
-                return eps, effect
+                return eps
             else:
                 eps = eps / 2
         return None
@@ -219,7 +250,7 @@ class Iterative(Targeting):
         self.polish = polish
         self.fluctuation = fluctuation
 
-    def choose(self, submodel: Submodel) -> tuple[Tensor, StepEffect] | None:
+    def choose(self, submodel: Submodel) -> Tensor | None:
         eps, best = torch.zeros_like(submodel.ones), StepEffect(gain=0.0, slope=0.0, size=0.0)
 
         def gains(step: Tensor) -> bool:
@@ -234,4 +265,4 @@ class Iterative(Targeting):
             if float(step @ score) <= 1e-8 * best.gain or not (step := halved_until(gains, step)).any():
                 break
             eps = eps + step
-        return (eps, best) if best.gain > 0 else None
+        return eps if best.gain > 0 else None

@@ -11,7 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
+from torchtmle.errors import ConfigError
 from torchtmle.targeting.algorithms import StepEffect, Submodel, Targeting
 from torchtmle.targeting.boundary import settle_boundary
 from torchtmle.targeting.influence import Evaluation, evaluate
@@ -41,14 +44,18 @@ def target(window: FirstWindow, algorithm: Targeting, initial: Evaluation) -> Ta
     information = ExpectedInformation(window, current.functionals)
     direction, submodel = Direction(information, algorithm.norm, rule.least_threshold), Submodel(window)
     while not rule.stops_at(current):
-        towards = direction.at(current)
+        towards = _checked(
+            algorithm.direction(submodel.ones.new_tensor(current.score), usual := direction.at(current)),
+            usual,
+            "direction",
+            "target",
+        )
         submodel.aim(current.functionals, towards)
-        step = algorithm.choose(submodel)
-        if step is None:
+        if (chosen := algorithm.choose(submodel)) is None:
             break
-        eps, effect = step
+        eps = _checked(chosen, submodel.ones, "choose", "cause")
+        rule.record_step(submodel.effect_of(eps), float(eps.mean()), towards.cpu().numpy())
         submodel.move(eps)
-        rule.record_step(effect)
         score = current.score
         del current  # Its influence values make room for the next.
         current = evaluate(window, window.functionals())
@@ -57,14 +64,40 @@ def target(window: FirstWindow, algorithm: Targeting, initial: Evaluation) -> Ta
     return Targeted(current, rule, rule.trace().assign(landmark=0.0), information)
 
 
+def _checked(given: object, like: Tensor, method: str, axis: str) -> Tensor:
+    """Convert what a `method` of the algorithm returned to a tensor `like` this one, or refuse it."""
+    try:
+        values = torch.as_tensor(given, dtype=like.dtype, device=like.device).expand_as(like)
+    except (TypeError, ValueError, RuntimeError):
+        values = like * torch.nan
+    if not values.isfinite().all():
+        raise ConfigError(
+            f"Targeting.{method} must return one finite number, or one for each {axis} ({len(like)}); got {given!r}."
+        )
+    return values
+
+
 class TraceRow(NamedTuple):
-    """One step of the trace. `criterion` is the worst score over its threshold, `log_likelihood` the gain so far."""
+    """One step of the trace. `criterion` is the worst score over its threshold, `log_likelihood` the gain so far.
+
+    `epsilon` is that of the step that led here, averaged over the causes, and `estimate` is the first target's.
+    """
 
     step: int
     criterion: float
     unsolved: int
     log_likelihood: float
     step_size: float
+    epsilon: float
+    estimate: float
+
+
+class TargetsAtStep(NamedTuple):
+    """The `estimate` [target] after one step; and [functional] the `score`, and epsilon times the direction."""
+
+    estimate: np.ndarray
+    score: np.ndarray
+    epsilon: np.ndarray
 
 
 class StoppingRule:
@@ -75,6 +108,8 @@ class StoppingRule:
     threshold, converged, absolute
         [target], at the latest evaluation: the largest score that counts as solved, whether the score is within it, and
         whether the threshold is the absolute one, `least_threshold`, because the standard error has vanished.
+    by_target
+        The targets at each step.
     """
 
     def __init__(self, algorithm: Targeting, initial: Evaluation) -> None:
@@ -84,7 +119,8 @@ class StoppingRule:
         # absolute one is a thousandth of what one subject adds to an estimate.
         self.least_threshold = self._tolerance * 1e-3 * initial.functionals.sizes(initial.estimate) / len(cohort)
         self._rows: list[TraceRow] = []
-        self._gained, self._step_size = 0.0, 0.0
+        self.by_target: list[TargetsAtStep] = []
+        self._gained, self._step_size, self._epsilon, self._direction = 0.0, 0.0, 0.0, np.zeros_like(initial.score)
 
     def stops_at(self, current: Evaluation) -> bool:
         """Record the `current` evaluation, and decide whether to stop: solved, stalled, or out of steps."""
@@ -95,16 +131,21 @@ class StoppingRule:
         self.converged = np.abs(current.score) <= self.threshold
         worst = float((np.abs(current.score) / self.threshold).max())
         previous = self._rows[-1].criterion if self._rows else math.inf
-        self._rows.append(TraceRow(len(self._rows), worst, int((~self.converged).sum()), self._gained, self._step_size))
+        estimate, step = (
+            current.functionals.plug_in_values(current.estimate),
+            (self._gained, self._step_size, self._epsilon),
+        )
+        self._rows.append(TraceRow(len(self._rows), worst, int((~self.converged).sum()), *step, float(estimate[0])))
+        self.by_target.append(TargetsAtStep(estimate, current.score, self._epsilon * self._direction))
         # The weighted fluctuation closes in more slowly, so it gets to halve a score that could still move an estimate.
         is_coarse = algorithm.fluctuation == "weighted" and worst * self._tolerance > _COARSE
         closing_in = worst < previous / (2 if is_coarse else 4)
         worth_polishing = algorithm.polish and worst * self._tolerance > _POLISHED and closing_in
         return (worst <= 1 and not worth_polishing) or self._stalled() or len(self._rows) > algorithm.max_steps
 
-    def record_step(self, effect: StepEffect) -> None:
+    def record_step(self, effect: StepEffect, epsilon: float, direction: np.ndarray) -> None:
         self._gained += effect.gain
-        self._step_size = effect.size
+        self._step_size, self._epsilon, self._direction = effect.size, epsilon, direction
 
     def trace(self) -> pd.DataFrame:
         return pd.DataFrame(self._rows)

@@ -6,6 +6,7 @@ import json
 import re
 import tempfile
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,13 +31,14 @@ def compare(
 ) -> pd.DataFrame:
     """The tables of several MLflow runs in one frame, with the further columns `run`, `run_id` and `data`.
 
-    `plots.runs` draws the rows of fits, and `plots.study` those of studies.
+    Each key that a sweep varied is a column too. `plots.runs` draws the rows of fits, and `plots.study` those of
+    studies.
 
     Parameters
     ----------
     runs
-        Ids or names of finished runs, all fits or all of studies. A name stands for every run that has it, and
-        an id may be of any experiment.
+        Ids or names of finished runs, all fits or all of studies. A name stands for every run or sweep that has
+        it, and an id may be of any experiment.
     last
         Without `runs`, this many of the latest runs, of the same kind as the very latest.
     tracking_uri
@@ -102,11 +104,16 @@ def _with_id(client: MlflowClient, name: str) -> list[Run]:
 
 
 def _with_name(client: MlflowClient, experiment: str, name: str) -> list[Run]:
-    """The runs called `name`, oldest first. A wildcard stands for each character that a filter cannot quote."""
+    """The runs called `name`, or of the sweep called so, oldest first.
+
+    A wildcard stands for each character that a filter cannot quote.
+    """
     pattern = re.sub(r"[^\w .=-]", "_", name)
     named = f"attributes.run_name {'=' if pattern == name else 'LIKE'} '{pattern}'"
     found = _search(client, experiment, f"tags.`torchtmle.kind` LIKE '%' AND {named}")
-    return [run for run in found[::-1] if run.info.run_name == name]
+    of_sweep = f"tags.`torchtmle.sweep` {'=' if pattern == name else 'LIKE'} '{pattern}'"
+    found = sorted(found + _search(client, experiment, of_sweep), key=lambda run: -run.info.start_time)
+    return [run for run in found[::-1] if name in (run.info.run_name, run.data.tags.get("torchtmle.sweep"))]
 
 
 def _search(client: MlflowClient, name: str, condition: str, most: int | None = None) -> list[Run]:
@@ -154,4 +161,17 @@ def _table(client: MlflowClient, address: Address, run: Run, label: str) -> pd.D
     check_version(content["version"], FORMAT_VERSION, f"Run {run.info.run_id}")
     table = pd.DataFrame(content["data"], columns=content["columns"])
     about = {"run": label, "run_id": run.info.run_id, "data": run.data.tags.get("data.fingerprint", "")}
-    return pd.DataFrame({**about, **table.astype({"cause": object})})
+    swept = json.loads(run.data.tags.get("torchtmle.swept", "{}"))
+    swept = {f"swept.{key}" if key in [*about, *table] else key: _as_value(text) for key, text in swept.items()}
+    return pd.DataFrame({**about, **table.astype({"cause": object}), **swept})
+
+
+def _as_value(text: str) -> Any:
+    """Read a swept value as Hydra did. A list or a section stays text, so that it fits in one cell."""
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+    from hydra.errors import HydraException
+
+    with suppress(HydraException):
+        if isinstance(value := OverridesParser.create().parse_override(f"key={text}").value(), int | float):
+            return value
+    return text

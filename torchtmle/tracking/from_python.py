@@ -19,6 +19,7 @@ from torchtmle.results.result import Result
 from torchtmle.simulation import Study, read_study
 from torchtmle.simulation.metrics import METRICS
 from torchtmle.simulation.store import StudyStore
+from torchtmle.simulation.study import FILES
 from torchtmle.storage.atomic import write_csv
 from torchtmle.tracking import records
 from torchtmle.tracking.address import Address
@@ -40,7 +41,8 @@ def log_run(
 ) -> str | None:
     """Log a fit or a study to MLflow as the command line does, so that `compare` shows it beside those runs.
 
-    Inside a run that you started with `mlflow.start_run`, it logs there and leaves that run open.
+    Inside a run that you started with `mlflow.start_run`, it logs there and leaves that run open. A study that
+    is logged again under the same name updates its run.
 
     Parameters
     ----------
@@ -81,6 +83,8 @@ def log_run(
             summary, settings, files = _write_study(given, folder)
             heading = Heading("study", str(run_name or "study"), settings, records.version_tags())
         tracker = Tracker(address, experiment, heading)
+        if not (own_run or isinstance(given, Result)) and (source := _find_study(given)[0]) is not None:
+            tracker.continue_run_of(StudyStore(source).identity())
         with tracker.joining(own_run, rename=bool(run_name)) if own_run else tracker.running():
             if isinstance(given, Result):
                 records.log_fit(tracker, given, level, folder, files)
@@ -154,8 +158,7 @@ def _write_study(given: object, folder: Path) -> tuple[pd.DataFrame, dict[str, A
     files = [folder / "summary.csv", plot_study(headline(summary), folder / "summary.png")]
     if source is not None and (manifest := StudyStore(source).manifest()) is not None:
         settings = manifest["settings"] | settings
-        if (source / "failures.csv").exists():
-            files.append(Path(shutil.copy(source / "failures.csv", folder)))
+        files += [Path(shutil.copy(source / name, folder)) for name in FILES[1:] if (source / name).exists()]
     return summary, settings, files
 
 

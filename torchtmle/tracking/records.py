@@ -88,22 +88,23 @@ def log_study(
     described = {str(name): entry for name, entry in estimators.items()}
     for (scenario, n, estimator), rows in settings:
         parameters = {"scenario": scenario, "n": n, "estimator": estimator, "replicates": rows["replicates"].max()}
-        if estimator in described:
-            parameters["settings"] = described[estimator]
+        # A method with several reports labels each as "name: report".
+        if (name := estimator if estimator in described else estimator.rpartition(": ")[0]) in described:
+            parameters["settings"] = described[name]
         tracker.log_child(Heading("setting", f"{estimator} {scenario} n={n}", parameters), _study_metrics(rows), rows)
 
 
 def _study_metrics(rows: pd.DataFrame) -> Metrics:
     """Every target's measures under its name, and the first headline target's under the bare names."""
     from torchtmle.reporting.overview import headline
-    from torchtmle.simulation.metrics import METRICS
+    from torchtmle.simulation.metrics import METRICS, PROBLEMS
 
     fields = [*METRICS, *(f"{name}_mcse" for name in METRICS)]
     metrics = [
         (f"{_target_name(row)}/{field}", getattr(row, field), 0) for row in rows.itertuples() for field in fields
     ]
-    first = headline(rows).iloc[0]
-    return metrics + [(field, first[field], 0) for field in [*METRICS, "failures", "seconds"]]
+    first, counts = headline(rows).iloc[0], ["replicates", "failures", *PROBLEMS.values(), "seconds"]
+    return metrics + [(field, first[field], 0) for field in [*METRICS, *counts] if field in first]
 
 
 def _target_name(row: Any) -> str:

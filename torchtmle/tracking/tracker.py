@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
 import time
@@ -63,7 +64,7 @@ class Tracker:
         self.run_id, self.working = "", address is not None
         self._address, self._heading, self._job = address or Address(""), heading, job or uuid.uuid4().hex
         self._experiment_name, self._experiment_id = self._address.experiment_name(experiment), ""
-        self._began = _now()
+        self._began, self._study = _now(), ""
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -78,6 +79,10 @@ class Tracker:
         # A request that was tried again may have made a run twice.
         if self._address.file is None or not self.working:
             self._end_unfinished("FAILED")
+
+    def continue_run_of(self, study: str) -> None:
+        """Log to the run, if there is one, that has this name and was made of the same `study`, from its `identity`."""
+        self._study = study
 
     def start(self) -> None:
         """Show the run in the store now."""
@@ -121,8 +126,7 @@ class Tracker:
 
     def log_child(self, heading: Heading, metrics: Metrics, table: pd.DataFrame) -> None:
         def work(client: MlflowClient) -> None:
-            child = self._create(client, heading, _now(), {"mlflow.parentRunId": self.run_id})
-            client.log_batch(child, params=_parameters(heading))
+            child = self._begin(client, heading, _now(), {"mlflow.parentRunId": self.run_id})
             _log_numbers(client, child, metrics, table)
             client.set_terminated(child)
 
@@ -135,8 +139,7 @@ class Tracker:
             with opened(self._address, answered=bool(self.run_id)) as client:
                 if not self.run_id:
                     self._experiment_id = self._find_experiment(client)
-                    self.run_id = self._create(client, self._heading, self._began, {})
-                    client.log_batch(self.run_id, params=_parameters(self._heading))
+                    self._begin(client, self._heading, self._began, {})
                 work(client)
         except Exception as error:
             self.working = False
@@ -162,9 +165,28 @@ class Tracker:
                 raise
             return found.experiment_id
 
-    def _create(self, client: MlflowClient, heading: Heading, began: int, more: dict[str, str]) -> str:
-        tags = _tags(heading) | {"torchtmle.job": self._job} | more
-        return client.create_run(self._experiment_id, began, tags, _name(heading)).info.run_id
+    def _begin(self, client: MlflowClient, heading: Heading, began: int, more: dict[str, str]) -> str:
+        """Start a run with its parameters, or else open again that of the same study."""
+        from mlflow.entities import RunTag
+
+        tags, parameters = _tags(heading) | {"torchtmle.job": self._job} | more, _parameters(heading)
+        earlier: list[Any] = []
+        if self._study:
+            key = tags["torchtmle.study"] = hashlib.sha256(repr((self._study, heading.name, more)).encode()).hexdigest()
+            earlier = client.search_runs([self._experiment_id], f"tags.`torchtmle.study` = '{key}'", max_results=1)
+        run = earlier[0] if earlier else client.create_run(self._experiment_id, began, tags, _name(heading))
+        self.run_id, taken = self.run_id or run.info.run_id, run.data.params
+        if earlier:
+            # MLflow never changes a parameter, so a new value, such as that of `replicates`, goes in a tag.
+            is_new = {
+                one.key: taken.get(one.key, one.value) != one.value or f"resumed.{one.key}" in run.data.tags
+                for one in parameters
+            }
+            tags |= {f"resumed.{one.key}": one.value[:5000] for one in parameters if is_new[one.key]}
+            client.log_batch(run.info.run_id, tags=[RunTag(*tag) for tag in tags.items()])
+            client.update_run(run.info.run_id, "RUNNING")
+        client.log_batch(run.info.run_id, params=[one for one in parameters if one.key not in taken])
+        return run.info.run_id
 
 
 def warn_of_trouble(trouble: str, outcome: str) -> None:

@@ -10,9 +10,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.optim.adam import adam
@@ -26,6 +28,8 @@ PATH = tuple(2.4 / 1.5**step for step in range(6))
 _BEND = 1.5
 _BATCH_SIZE = 1024
 _FULL_BATCH_STEPS = 50
+# The held-out loss is recorded this many times in a run.
+_CHECKS = 4
 
 
 class Loss(Protocol):
@@ -131,8 +135,11 @@ class Adam:
 class _Passes:
     """Backpropagation through networks `like` these, for batches of up to so many `rows`, always in the same memory.
 
-    For each hidden layer it keeps the units and their slopes, both times the width of the bend.
+    For each hidden layer it keeps the units and their slopes, both times the width of the bend. `centre` is the mean
+    of the latest batch's outputs.
     """
+
+    centre: Tensor
 
     def __init__(self, like: Networks, rows: int) -> None:
         self._memory = [bias.new_empty(2, *bias.shape[:3], rows) for bias in like.biases[:-1]]
@@ -218,17 +225,26 @@ class Training:
     def n_steps(self) -> int:
         return self.steps or round(_FULL_BATCH_STEPS * math.sqrt(self.inputs.shape[1] / self.rows_per_step))
 
-    def best(self) -> tuple[int, list[Networks]]:
-        """Train, and return the candidate with the least held-out loss over all folds, with each fold's network."""
-        networks = self._train()
-        parts = [self.loss(networks(x), y) @ weights[:, 0].mT for x, y, weights in self._in_blocks(self.held_out)]
-        losses = torch.stack(parts).double().sum((0, 1, 3))
+    def best(self) -> tuple[int, list[Networks], pd.DataFrame]:
+        """Train, and return the candidate with the least held-out loss, each fold's network, and its `loss_history`."""
+        networks, history = self._train()
+        losses = history[self.n_steps] = self._held_out_loss(networks, 0.0)
         if not losses.isfinite().any():
             raise FloatingPointError("the network's loss was never finite")
         chosen = int(torch.where(losses.isfinite(), losses, torch.inf).argmin())
-        return chosen, [networks.shaped(flat[chosen].clone()[None, None]) for flat in networks.flat()]
+        own = loss_history({step: float(loss[chosen]) for step, loss in history.items()}, self.n_steps)
+        return chosen, [networks.shaped(flat[chosen].clone()[None, None]) for flat in networks.flat()], own
 
-    def _train(self) -> Networks:
+    def _held_out_loss(self, networks: Networks, centre: Tensor | float) -> Tensor:
+        """Return each candidate's mean held-out loss over all folds, with `centre` taken off the outputs."""
+        parts = [self.loss(networks(x) - centre, y) @ weights[:, 0].mT for x, y, weights in self._held_out_batches]
+        return torch.stack(parts).double().sum((0, 1, 3)) / self.held_out.sum().clamp_min(1e-30)
+
+    @cached_property
+    def _held_out_batches(self) -> list[Batch]:
+        return list(self._in_blocks(self.held_out))
+
+    def _train(self) -> tuple[Networks, dict[int, Tensor]]:
         generator = torch.Generator().manual_seed(self.seed)
         start, count = self._start(generator), self.inputs.shape[1]
         flat, precisions = start.flat(), self.penalties.precisions(start)
@@ -236,14 +252,17 @@ class Training:
         # the floor keeps from being scaled up to a full step.
         optimiser = Adam(flat, betas=(0.85, 0.95), floor=1e-3)
         networks, passes = start.shaped(flat), _Passes(start, self.rows_per_step)
+        history: dict[int, Tensor] = {}
         for step, batch in enumerate(self._batches(generator), 1):
             gradient = self._gradient(passes, networks, batch).flat()
+            if (step - 1) % -(-self.n_steps // _CHECKS) == 0:
+                history[step - 1] = self._held_out_loss(networks, passes.centre)
             rate = self.learning_rate * (1 + math.cos(math.pi * step / (self.n_steps + 1))) / 2
             optimiser.step(gradient * (count / self.rows_per_step) + precisions * flat, rate)
         # The centring moves into the last biases, so that the networks give the centred outputs by themselves.
         sums = [passes.forward(networks, x) @ weights.mT for x, _, weights in self._in_blocks(self.training)]
         networks.biases[-1].sub_(torch.stack(sums).sum(0) / self.training.sum(1)[:, None, None, None])
-        return networks
+        return networks, history
 
     def _gradient(self, passes: _Passes, networks: Networks, batch: Batch) -> Networks:
         """Compute the gradient of the weighted sum of the `batch`'s losses.
@@ -253,7 +272,8 @@ class Training:
         inputs, outcomes, weights = batch
         outputs = passes.forward(networks, inputs)
         shares = weights / weights.sum(3, keepdim=True).clamp_min(1e-30)
-        outputs += networks.biases[-1] - (outputs * shares).sum(3, keepdim=True)
+        passes.centre = (outputs * shares).sum(3, keepdim=True)
+        outputs += networks.biases[-1] - passes.centre
         on_outputs = self.loss.gradient(outputs, outcomes).mul_(weights)
         on_level = on_outputs.sum(3, keepdim=True)
         gradient = passes.backward(networks, inputs, on_outputs.addcmul_(on_level, shares, value=-1))
@@ -301,6 +321,11 @@ class Training:
         biases = [part(now, 1, 0.25) for now in self.hidden]
         last = part(outputs, widths[-1], 0.0)
         return Networks([*layers, last], [*biases, part(outputs, 1, 0.0)], part(outputs, widths[0], 0.0))
+
+
+def loss_history(losses: dict[int, float], kept: int) -> pd.DataFrame:
+    """Tabulate the held-out `losses` by step, and mark the step whose weights were `kept`."""
+    return pd.DataFrame({"step": list(losses), "loss": list(losses.values()), "kept": [x == kept for x in losses]})
 
 
 def training_rows(folds: Tensor, with_all_rows: bool) -> Tensor:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -19,8 +16,6 @@ from torchtmle.survival.pieces import Pieces
 from torchtmle.survival.risk_sets import HazardSample
 
 _STEPS_PER_CHECK = 10
-# Initial weights and dropout draw from PyTorch's global generator, which one fit at a time borrows and restores.
-_GENERATOR = threading.Lock()
 
 
 def piece_losses(log_rate: Tensor, exposure: Tensor, events: Tensor, atom_mass: Tensor | None) -> Tensor:
@@ -106,15 +101,17 @@ class Trainer:
 
 def train_until_no_gain(
     runs: list[tuple[Trainer, Batches, Batches]], batch_size: int, max_steps: int, wait: int, events: float
-) -> tuple[int, list[dict[str, Tensor]]]:
-    """Train the folds' modules, and return the step with the least pooled held-out loss and their states there.
+) -> tuple[int, list[dict[str, Tensor]], dict[int, float]]:
+    """Train the folds' modules, which stop after `wait` steps without a gain.
 
-    Each run is a trainer with its training and held-out rows. They stop after `wait` steps without a gain.
+    Each run is a trainer with its training and held-out rows. Returns the step with the least pooled held-out loss, the
+    modules' states there, and that loss for each row by step.
     """
-    patience, steps = Patience(-(-wait // _STEPS_PER_CHECK)), 0
+    patience, steps, history = Patience(-(-wait // _STEPS_PER_CHECK)), 0, dict[int, float]()
     best: tuple[int, list[dict[str, Tensor]]] | None = None
     while True:
         losses, states = zip(*(trainer.validate(held_out) for trainer, _, held_out in runs), strict=True)
+        history[steps] = sum(losses) / max(1, sum(len(held_out) for _, _, held_out in runs))
         if patience.improves(sum(losses), margin=2e-5 * len(runs) * events):
             best = steps, list(states)
         if patience.exhausted or steps >= max_steps:
@@ -127,13 +124,4 @@ def train_until_no_gain(
         raise FloatingPointError("the network's loss was never finite")
     if not patience.waited:
         warnings.warn(f"still improving at max_steps={max_steps}", TorchTMLEWarning, stacklevel=4)
-    return best
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    devices = [] if device.type == "cpu" else [device]
-    set_seed = torch.manual_seed if devices else torch.default_generator.manual_seed
-    with _GENERATOR, torch.random.fork_rng(devices, device_type=device.type), torch.enable_grad():
-        set_seed(seed)
-        yield
+    return *best, history

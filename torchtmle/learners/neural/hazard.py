@@ -11,21 +11,30 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import pandas as pd
 import torch
 from sklearn.base import clone
 from torch import Tensor, nn
 
 from torchtmle.compute.numerics import exp_in_place
+from torchtmle.compute.seeds import seeded
 from torchtmle.errors import ConfigError, check_count, check_number
 from torchtmle.learners.base import HazardLearner, Traits, with_hyperparameters
 from torchtmle.learners.inputs import Scaler, strongest_features
-from torchtmle.learners.neural.decay import PATH, Networks, Penalties, Training, check_training, training_rows
+from torchtmle.learners.neural.decay import (
+    PATH,
+    Networks,
+    Penalties,
+    Training,
+    check_training,
+    loss_history,
+    training_rows,
+)
 from torchtmle.learners.neural.early_stopping import (
     Batches,
     Trainer,
     likelihood_terms,
     piece_losses,
-    seeded,
     train_until_no_gain,
 )
 from torchtmle.survival.pieces import Pieces
@@ -100,11 +109,13 @@ class NeuralHazard(HazardLearner):
         The trained module.
     n_steps_
         The step whose weights were kept.
+    history_
+        The folds' mean held-out `loss`, up to a constant, at some of the `step`s; and which step was `kept`.
     penalties_
         Without early stopping: the chosen `decay`, and the stiffness of effects that change with `time` and `arm`.
     """
 
-    traits = Traits(fits_ties_exactly=True, takes_case_control_sample=True, predicts_by_piece=True)
+    traits = Traits(fits_ties_exactly=True, takes_case_control_sample=True, predicts_by_piece=True, gives_tables=True)
     takes_spans = True
 
     module: nn.Module | Callable[[int], nn.Module] | None = None
@@ -121,6 +132,7 @@ class NeuralHazard(HazardLearner):
     module_: nn.Module = field(init=False)
     n_steps_: int = field(init=False)
     penalties_: dict[str, float] = field(init=False)
+    history_: pd.DataFrame = field(init=False)
 
     def check_settings(self) -> None:
         if self.module is not None and not callable(self.module):
@@ -143,8 +155,9 @@ class NeuralHazard(HazardLearner):
             masks = training_rows(sample.folds, with_all_rows=True)
             self._fit_under_decay(sample, masks, [*(clone(self) for _ in masks[1:]), self])
             return self
-        self.n_steps_ = self.fit_folds(sample)[0].n_steps_
-        with seeded(self._seed(sample), sample.features.device):
+        first = self.fit_folds(sample)[0]
+        self.n_steps_, self.history_ = first.n_steps_, first.history_
+        with seeded(self._seed(sample), sample.features.device), torch.enable_grad():
             trainer, training, nobody = self.start_training(sample, torch.zeros_like(sample.had_event))
             trainer.train(training, self.n_steps_, self._batch_size(sample))
             self.module_.load_state_dict(trainer.validate(nobody)[1])
@@ -164,6 +177,10 @@ class NeuralHazard(HazardLearner):
     def predict_by_piece(self, features: Tensor) -> tuple[Tensor, Pieces]:
         with torch.no_grad():
             return self.module_(self.design_.time, self.design_.inputs(features)), self.design_.pieces
+
+    def diagnostic_tables(self, fits: list[Self]) -> dict[str, pd.DataFrame]:
+        """Tabulate the course of training, which the folds' `fits` share."""
+        return {"network_loss": self.history_}
 
     @property
     def stops_early(self) -> bool:
@@ -205,20 +222,21 @@ class NeuralHazard(HazardLearner):
             batch_size=self.batch_size,
             seed=self._seed(sample),
         )
-        chosen, networks = training.best()
+        chosen, networks, history = training.best()
         _, time, arm = _CANDIDATES[chosen]
         for model, design, network, decay in zip(models, designs, networks, penalties.decay[:, chosen], strict=True):
             model.design_, model.module_, model.n_steps_ = design, WaveNetwork(network), training.n_steps
             model.penalties_ = {"decay": float(decay), "time": time, "arm": arm}
+            model.history_ = history
 
     def _fit_stopping_early(self, sample: HazardSample, masks: Tensor, models: list[Self]) -> None:
-        with seeded(self._seed(sample), sample.features.device):
+        with seeded(self._seed(sample), sample.features.device), torch.enable_grad():
             runs = [model.start_training(sample, ~mask) for model, mask in zip(models, masks, strict=True)]
             limits = self._batch_size(sample), self._setting("max_steps"), self._setting("patience")
-            steps, states = train_until_no_gain(runs, *limits, events=float(sample.cell_events.sum()))
+            steps, states, history = train_until_no_gain(runs, *limits, events=float(sample.cell_events.sum()))
         for model, state in zip(models, states, strict=True):
             model.module_.load_state_dict(state)
-            model.n_steps_ = steps
+            model.n_steps_, model.history_ = steps, loss_history(history, steps)
 
     def start_training(self, sample: HazardSample, held_out: Tensor) -> tuple[Trainer, Batches, Batches]:
         """Make a new module for early stopping, and return its trainer, its training rows and its held-out rows."""
@@ -297,7 +315,7 @@ class _HazardLoss:
 
 def waves(time: Tensor) -> Tensor:
     """Evaluate a constant and cosines of `time`, which runs from 0 to 1, as [term, time]."""
-    return torch.cos(torch.pi * torch.arange(TIME_TERMS, device=time.device)[:, None] * time)
+    return torch.cos(torch.pi * torch.arange(TIME_TERMS, dtype=time.dtype, device=time.device)[:, None] * time)
 
 
 class WaveNetwork(nn.Module):
@@ -322,9 +340,9 @@ class HazardNetwork(nn.Module):
         super().__init__()
         layers: list[nn.Module] = []
         for inputs, outputs in zip((features, *hidden), hidden, strict=False):
-            layers += [nn.Linear(inputs, outputs), nn.SiLU()]
+            layers += [nn.Linear(inputs, outputs, dtype=torch.float32), nn.SiLU()]
         self.body = nn.Sequential(*layers)
-        self.head = nn.Linear(hidden[-1] + features, TIME_TERMS)
+        self.head = nn.Linear(hidden[-1] + features, TIME_TERMS, dtype=torch.float32)
         # Training starts from the pooled hazard.
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.base import clone
 from torch import Tensor
@@ -47,9 +48,11 @@ class NeuralPropensity(Propensity):
     ----------
     decay_
         The weight decay that was chosen.
+    history_
+        As in `NeuralHazard`.
     """
 
-    traits = Traits(fits_folds_together=True, is_self_contained=True)
+    traits = Traits(fits_folds_together=True, is_self_contained=True, gives_tables=True)
 
     hidden: Sequence[int] = (12,)
     learning_rate: float = 0.08
@@ -58,6 +61,7 @@ class NeuralPropensity(Propensity):
     max_covariates: int | None = 25
     seed: int | None = None
     decay_: float = field(init=False)
+    history_: pd.DataFrame = field(init=False)
     design_: _PropensityInputs = field(init=False)
     network_: Networks = field(init=False)
 
@@ -92,6 +96,10 @@ class NeuralPropensity(Propensity):
         outputs = self.network_(self.design_.inputs(offset.new_tensor(np.asarray(X, dtype=float))).T[None])[0, 0]
         return (_contrasts(offset) @ outputs.double() + offset[:, None]).softmax(0).T.cpu().numpy()
 
+    def diagnostic_tables(self, fits: list[Self]) -> dict[str, pd.DataFrame]:
+        """Tabulate the course of training, which the folds' `fits` share."""
+        return {"network_loss": self.history_}
+
     def _design(self, covariates: Tensor, in_arm: Tensor, weights: Tensor) -> _PropensityInputs:
         """Learn the inputs and the arms' shares from the training rows alone. `in_arm` is [arm, subject]."""
         columns = strongest_for_outcome(covariates, in_arm, weights, self.max_covariates)
@@ -118,7 +126,7 @@ class NeuralPropensity(Propensity):
             outputs=inputs.new_ones(len(PATH), outputs),
             lines=inputs.new_full((inputs.shape[2],), 4.0),
         )
-        chosen, networks = Training(
+        chosen, networks, history = Training(
             inputs=inputs,
             outcomes=in_arm.T.float().repeat(len(masks), 1, 1),
             training=training,
@@ -133,6 +141,7 @@ class NeuralPropensity(Propensity):
         ).best()
         for model, design, network, decay in zip(models, designs, networks, penalties.decay[:, chosen], strict=True):
             model.design_, model.network_, model.decay_ = design, network, float(decay)
+            model.history_ = history
 
 
 @dataclass(frozen=True, eq=False)
