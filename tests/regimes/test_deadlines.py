@@ -180,3 +180,40 @@ def test_with_right_weights_alone_there_is_no_bias(name):
     )
     assert_near(result, scenario.truth(risk, strategies)["truth"])
     assert row(result.summary(), scale="difference")["se"] < 0.02
+
+
+def common_day(n, generator, leave=0.0):
+    """Three in ten of those who wait start on day 90, whatever their x. One in ten dies on the day of the start."""
+    x = generator.normal(size=n)
+    wait = np.ceil(generator.exponential(200 * np.exp(-0.8 * x)))
+    wait = np.where((wait > 90) & (generator.random(n) < 0.3), 90, wait)
+    death = np.ceil(generator.exponential(900 * np.exp(-0.7 * x)))
+
+    def died(start):
+        return np.where((start <= death) & (at_once < 0.1), start, death)
+
+    at_once, leaves = generator.random(n), np.where(generator.random(n) < leave, wait, 400)
+    time = np.minimum(died(wait), leaves.clip(max=400))
+    frame = pd.DataFrame(
+        {"time": time, "event": (died(wait) == time) * 1, "wait": np.where(wait <= time, wait, np.nan)}
+    )
+    return frame.assign(x=x, id=np.arange(n)), np.mean(died(np.minimum(wait, 90)) <= 200)
+
+
+def test_those_who_start_and_leave_on_one_day_were_at_risk_on_it():
+    frame, truth = common_day(20_000, np.random.default_rng(0), leave=0.3)
+    data = tt.SurvivalData(frame, id="id", treatment_start="wait")
+    assert_near(cox(cross_fit=False).fit(data, tt.Risk(200), tt.Start(1, within=90)), truth)
+
+
+@pytest.mark.slow
+def test_a_common_day_of_starts_gives_one_answer_whatever_the_windows():
+    generator = np.random.default_rng(1)
+    frame, truth = common_day(12_000, generator)
+    visits = pd.DataFrame({"id": np.tile(frame["id"], 3), "day": np.repeat([0, 50, 130], len(frame))})
+    visits["day"] += generator.integers(-20, 20, len(visits)) * (visits["day"] > 0)
+    visits = visits[visits["day"] < np.tile(frame["time"], 3)].assign(v=lambda x: generator.normal(size=len(x)))
+    data = tt.SurvivalData(frame, id="id", treatment_start="wait", visits=visits, visit_time="day")
+    fits = [cox(cross_fit=False, windows=x).fit(data, tt.Risk(200), tt.Start(1, within=90)) for x in (1, [90], 8)]
+    assert_near(fits[0], truth)
+    assert np.ptp([means(one)["estimate"][0] for one in fits]) < 0.4 * means(fits[0])["se"][0]

@@ -40,7 +40,7 @@ def as_treated(cohort: Cohort) -> Cohort:
     at_once, arm = switches[switches["time"] == 0], whole.arm.copy()
     arm[at_once["subject"]] = at_once["arm"]
     switches = switches[switches["time"] > 0].sort_values(["subject", "time"], ignore_index=True)
-    # An event at the very time of a start comes an instant after it.
+    # An exit at the very time of a start comes an instant after it.
     time, tied = whole.time.copy(), switches["subject"][switches["time"] == whole.time[switches["subject"]]]
     time[tied] *= 1 + INSTANT
     history = replace(whole.history, switches=switches, later_arms=[], rank=given.history.rank)

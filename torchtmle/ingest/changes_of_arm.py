@@ -17,6 +17,7 @@ from torchtmle.data.labels import Label, factorize, find_label, matching_codes
 from torchtmle.data.notes import Doubt, Note
 from torchtmle.data.times import snapped, without_rounding
 from torchtmle.errors import ConfigError, DataError
+from torchtmle.ingest.design import KNOWN_ARMS
 from torchtmle.ingest.roles import Request, Switches, calendar_of
 
 
@@ -28,7 +29,7 @@ def with_treatment_start(frame: pd.DataFrame, request: Request) -> tuple[pd.Data
         raise ConfigError("Give treatment_start or deviation, not both: a start after time 0 is a change of arm.")
     column = frame[find_column(frame, request.treatment_start, "treatment_start")]
     time, frame = calendar_of(frame, request).times(column), frame.copy(deep=False)
-    if pd.api.types.is_bool_dtype(column) or np.isin(time, (0, 1)).all():
+    if pd.api.types.is_bool_dtype(column) or (np.isin(time, (0, 1)).all() and KNOWN_ARMS.get() is None):
         remedy = "Give the time at which each subject started, and leave it empty for those who never did."
         refuse_rows(column, np.ones(len(column), dtype=bool), "is an indicator, not a time,", remedy)
     place = find_label(request.treatment, list(frame.columns))
@@ -56,9 +57,10 @@ def with_switches(cohort: Cohort, rows: pd.Index, request: Request) -> Cohort:
     time = snapped(without_rounding(switches.time), cohort.entry, cohort.time)
     np.minimum.at(first, subject[subject >= 0], time[subject >= 0])
     reference, given = matching_codes(pd.Series([cohort.reference]), switches.arm, spelling=True)
-    precedes_event = (cohort.status[subject] > 0) & (given != reference[0]) & (time > 0)
-    precedes_event &= not exit_means_never(cohort, request, first)
-    kept = (subject >= 0) & ((time < cohort.time[subject]) | ((time == cohort.time[subject]) & precedes_event))
+    at_exit = (subject >= 0) & (time == cohort.time[subject]) & (given != reference[0]) & (time > 0)
+    # Once a start comes before an event at its time, those who start and are censored then were at risk of that event.
+    at_exit &= (cohort.status[subject[at_exit]] > 0).any() and not exit_means_never(cohort, request, first)
+    kept = ((subject >= 0) & (time < cohort.time[subject])) | at_exit
     own, given = matching_codes(pd.Series(cohort.arms), switches.arm[kept], spelling=True)
     later = switches.arm[kept][~np.isin(given, own) & ~pd.Index(given).duplicated()]
     codes = matching_codes(pd.Series([*cohort.arms, *later], dtype=object), switches.arm[kept], spelling=True)
@@ -83,7 +85,7 @@ def started_at_event(cohort: Cohort) -> np.ndarray:
     """Say whether each subject has a start at the very time of an event that ends follow-up."""
     switches, started = cohort.history.switches, np.zeros(len(cohort), dtype=bool)
     started[switches["subject"][switches["time"] == cohort.history.full_time[switches["subject"]]]] = True
-    return started
+    return started & (cohort.history.full_status > 0)
 
 
 def starts_later(cohort: Cohort, request: Request) -> bool:
@@ -110,7 +112,7 @@ def about_starts(cohort: Cohort, request: Request) -> tuple[list[Note], list[Dou
         who = f"all but {waited.sum():,} subjects start" if waited.any() else "everybody starts"
         evidence = f"By {column!r} {who} treatment, {cohort.arm.sum():,} at time 0 or before it."
         remedy = "If 0 means never, or a negative code does, leave those cells empty."
-        if not waited.any():
+        if not waited.any() and KNOWN_ARMS.get() is None:
             raise DataError(f"{evidence} {remedy}")
         doubts.append(Doubt(column, evidence, remedy))
     return notes, doubts

@@ -90,7 +90,9 @@ class RegimeFit:
         for one, log_hazard, kind in self._forced:
             hazard, at_once = np.exp(log_hazard), one.moments.start == 0
             hazard[at_once] = propensity.cpu().numpy()[one.waits.wanted[0], one.moments.subject[at_once]]
-            moments, jump = one.log_ratios(hazard, np.where(at_once, _AT_BASELINE, kind))
+            moments, jump = one.log_ratios(
+                one.recalibrated(hazard, (kind == _AT_ATOM) & ~at_once), np.where(at_once, _AT_BASELINE, kind)
+            )
             is_reached = moments.among(visits)
             places = visits.latest(moments.subject, moments.start)[is_reached]
             self._add_at_visits(places, self.censoring_at_visits.new_tensor(jump[None, is_reached]), is_deviation=True)
@@ -169,14 +171,18 @@ class RegimeFit:
     def _read_event(self, process: Process, increments: Tensor) -> None:
         """Give each window the hazard under the arm that is assigned at its start."""
         regime, risk_set, rows = self.regime, process.risk_set, self.regime.timeline.windows
-        arms, place, chosen = regime.arms_in_windows(), risk_set.place_of(rows), np.ones(len(rows), dtype=bool)
+        # At a strategy's own window, only those who change arm just then have a new row. Reading it would tell of that
+        # choice, which the weights account for after the window's start. So everybody is read on the row before.
+        is_shared = np.isin(rows.start, regime.observed.timeline.starts)
+        place = risk_set.place_of(Rows(rows.subject, np.where(is_shared, rows.start, np.nextafter(rows.start, 0))))
+        arms, chosen = regime.arms_in_windows(), np.ones(len(rows), dtype=bool)
         if process.kind is Kind.FREE_EVENT:
             # This hazard averages over the changes of arm since the start of one of the observed data's windows.
             chosen = regime.assigned(rows)[0] == FREE
             for one, _, _ in self._forced:
                 moments, probability, _ = one.at_moments()
                 chosen = np.where(rows.among(moments), rows.among(moments[probability <= 0.5]), chosen)
-            chosen &= np.isin(rows.start, regime.observed.timeline.starts)
+            chosen &= is_shared
         for inside, hazard, cells in zip(regime.timeline.rows_by_window, self._within, self._cells, strict=True):
             arm = (
                 arms[:, inside]

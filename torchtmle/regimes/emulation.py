@@ -287,7 +287,14 @@ class TargetTrial:
         if (arm := self._static_arm(strategy, adherence)) is not None:
             return TrialArm(self._static, arm)
         observed, turns = self._as_treated, _turning_times(adherence)
-        clone = Clone(observed, observed.timeline.with_starts(observed.cohort, turns[turns < self._horizon]), adherence)
+        timeline = observed.timeline.with_starts(observed.cohort, turns[turns < self._horizon])
+        for due in (one.own_deadlines() for one in adherence.forced):
+            if not (due := due[due.start >= self.cohort.origin]).among(timeline.visits).all():
+                # People change exactly when it is due. No hazard describes that, so the models are fitted again with
+                # those moments as visits.
+                timeline = timeline.with_visits(observed.cohort, due)
+                observed = ObservedData(observed.cohort, timeline, f"for {adherence.name}")
+        clone = Clone(observed, timeline, adherence)
         return TrialArm(clone, clone.branch)
 
     def _static_arm(self, strategy: TreatmentStrategy, adherence: Adherence) -> np.ndarray | None:

@@ -50,7 +50,9 @@ class Period:
     def counted(self) -> np.ndarray:
         """The share of each row's pooled hazard that comes after the period has begun."""
         low, high = _limits(self.rows, self.horizon)
-        return ((high - self.begins) / (high - low).clip(1e-300)).clip(0, 1)
+        # A period that begins within a moment has no part of the interval before it.
+        has_part = self.rows.is_moment | (high - self.begins > _WIDTH_OF_MOMENT * self.horizon)
+        return ((high - self.begins) / (high - low).clip(1e-300)).clip(0, 1) * has_part
 
     @cached_property
     def levels(self) -> tuple[np.ndarray, np.ndarray]:
@@ -217,6 +219,29 @@ class ForcedChanges:
         order = np.lexsort([time, wait])
         return wait[order], time[order], np.append(after[at_moments], rounded[level])[order]
 
+    def recalibrated(self, hazard: np.ndarray, is_borrowed: np.ndarray) -> np.ndarray:
+        """Raise the `hazard` [ending] on a common day of changes to the power that fits who changed on that day.
+
+        A model of all changes lends that day the effects of other days, which `is_borrowed` [ending] marks. Where the
+        period ends on it, everybody who waits is among the `endings`, so the data can check them. The power solves the
+        score equation of a Poisson regression with a level for each stratum, under a standard normal prior about 1.
+        """
+        rows = self.period.rows[self.endings]
+        chosen = is_borrowed & rows.is_moment & (self.period.levels[1][self.endings] == 0)
+        if not (changed := (rows.weight * self.has_changed)[chosen]).any():
+            return hazard
+        group, log = np.unique(rows.stratum[chosen], return_inverse=True)[1], np.log(hazard[chosen].clip(1e-12))
+
+        def score(power: float) -> float:
+            fitted = rows.weight[chosen] * np.exp(power * log)
+            fitted *= quotient(np.bincount(group, changed), np.bincount(group, fitted))[group]
+            return float((changed - fitted) @ log) - (power - 1)
+
+        power = 0.0 if score(0) <= 0 else 2.0 if score(2) >= 0 else brentq(score, 0, 2)
+        hazard, centre = hazard.copy(), (np.bincount(group, log) / np.bincount(group))[group]
+        hazard[chosen] = np.exp(centre + power * (log - centre))
+        return hazard
+
     def log_ratios(self, hazard: np.ndarray, kind: np.ndarray) -> tuple[Rows, np.ndarray]:
         """Return the moments at which the log of the likelihood ratio jumps, in any order, and by how much.
 
@@ -243,6 +268,14 @@ class ForcedChanges:
         chosen = rows.is_moment & (period.fall > 0)
         waits = self.waits[rows.wait[chosen]]
         return Rows(waits.subject, rows.start[chosen]), period.fall[chosen] / period.levels[0][chosen], waits.wanted
+
+    def own_deadlines(self) -> Rows:
+        """Return the deadlines if all changes are forced on them, and they are no common day but each subject's own."""
+        period, rows = self.period, self.period.rows
+        chosen = (period.fall > 0) & (np.abs(rows.start - rows.deadline) < _WIDTH_OF_MOMENT * period.horizon / 4)
+        chosen &= rows.is_moment
+        is_own = chosen.sum() == np.count_nonzero(period.fall) and len(np.unique(rows.start[chosen])) > 1
+        return Rows(self.waits.subject[rows.wait], rows.start)[chosen & is_own]
 
     def turning_times(self) -> list[np.ndarray]:
         """Return the times at which F begins to fall in each wait, and those at which it reaches 0."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
+from torchtmle.data.times import INSTANT
 
 # Hazards change fastest near time 0, and restricted means feel that, so the first cells are cut finer.
 _EARLY_CUTS = (0.125, 0.25, 0.5, 0.75)
@@ -71,7 +72,10 @@ class Grid:
             return cls(atoms, atoms, horizon, origin)
         mass = np.bincount(which, weight[inside])
         share = mass / mass.sum()
-        is_atom = (share * cells > 1 - 1e-9) | (distinct == 0) | np.isin(distinct, targets)
+        is_atom = share * cells > 1 - 1e-9
+        # Those who die on the day of a common start do so an instant after it, and a strategy may put everybody there.
+        is_atom[1:] |= is_atom[:-1] & (distinct[1:] == distinct[:-1] * (1 + INSTANT))
+        is_atom |= (distinct == 0) | np.isin(distinct, targets)
         atoms, spread = distinct[is_atom], distinct[~is_atom]
         count = max(cells - len(atoms) - len(_EARLY_CUTS), cells // 2, 1)
         # Cuts fall halfway between observed times. Ties at the very end of an interval would count as exposed
