@@ -13,7 +13,7 @@ from sklearn.ensemble import (
     StackingClassifier,
     VotingClassifier,
 )
-from sklearn.feature_selection import SelectKBest
+from sklearn.feature_selection import RFECV, SelectKBest
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.model_selection import GridSearchCV, KFold
@@ -179,3 +179,11 @@ def test_a_weighted_search_of_a_classifier_without_routing_can_be_pickled():
     np.testing.assert_array_equal(
         pickle.loads(pickle.dumps(search)).predict_proba(MATRIX), search.predict_proba(MATRIX)
     )
+
+
+def test_recursive_elimination_uses_the_weights():
+    generator = np.random.default_rng(0)
+    matrix, weights = generator.normal(size=(200, 1)).repeat(2, 1), generator.uniform(0.2, 3, 200)
+    arm = (matrix[:, 0] + generator.normal(size=200) > 0) * 1
+    chosen = fit_classifier(RFECV(LogisticRegression(), min_features_to_select=2), matrix, arm, weights, 0)
+    np.testing.assert_allclose(chosen.estimator_.coef_, LogisticRegression().fit(matrix, arm, weights).coef_)

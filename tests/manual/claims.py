@@ -122,10 +122,13 @@ def recurrent(done):
 
 def studies(done):
     assert done.folders[0] == done.folders[1] and set(pd.read_csv("table/summary.csv")["replicates"]) == {3}
-    assert set(pd.read_csv(done.folders[2] / "comparison.csv")["replicates"]) == {2, 3}
+    assert set(pd.read_csv(done.folders[2] / "comparison.csv")["replicates"]) == {3}
     mine = pd.read_csv(done.folders[3] / "summary.csv")
     assert mine.groupby(["scenario", "estimator", "estimand"]).ngroups == 8
-    here, drawn, on_slurm = done.blocks
+    here, own, stored, drawn, on_slurm = done.blocks
+    assert set(own.doses["confounding"]) == {0.5, 2} and (own.doses["truth_mcse"] > 0).all()
+    assert stored.again.summary()["estimate"].iloc[0] in stored.replicates["estimate"].to_numpy()
+    assert stored.replicates["steps"].min() >= 1 and "toprule" in stored.table
     bias = here.summary.query("scale == 'difference' and time == 2").set_index("estimator")["bias"]
     assert abs(bias["tmle"]) < abs(bias["crude"])
     assert drawn.drawn["treatment"].mean() == pytest.approx(1 / 8, abs=0.05)
@@ -134,7 +137,12 @@ def studies(done):
 
 
 def extending(done):
-    own, alone, network, custom, population, supplied = done.blocks
+    own, alone, network, custom, population, inside, targeted, supplied = done.blocks
+    risks = (
+        inside.result.summary("all").query("intervention == '1' and scale == 'mean'").set_index("estimator")["estimate"]
+    )
+    assert float(inside.moved.mean()) == pytest.approx(risks["tmle"] - risks["plugin"], abs=1e-5)
+    np.testing.assert_allclose(targeted.newton.summary()["estimate"], inside.result.summary()["estimate"], rtol=0.03)
     for result, name in ((own.result, "Neighbours"), (network.result, "NeuralHazard")):
         events = result.diagnostics["learners"].query("outcome != 'censoring'")
         assert np.isfinite(events.set_index("learner").loc[name, "loss"]).sum() == 2

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import inspect
 import pkgutil
-import re
 from functools import partial
 from typing import Any
+from urllib.parse import quote
 
 import hydra.utils
 from hydra.errors import InstantiationException
@@ -56,8 +56,9 @@ def instantiate(node: Any, seed: int = 0) -> Any:
 
 def _for_hydra(node: Any) -> Any:
     """Check each target and its keys, and keep Hydra from resolving text that has been resolved already."""
-    if isinstance(node, str):
-        return re.sub(r"(\\*)\$\{", r"\1\1\\${", node)
+    if isinstance(node, str) and ("${" in node or node == "???"):
+        # Hydra resolves more than once, so escaping would not last.
+        return {"_target_": "urllib.parse.unquote", "string": quote(node)}
     if isinstance(node, list):
         return [_for_hydra(item) for item in node]
     if not isinstance(node, dict):

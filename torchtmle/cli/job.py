@@ -8,11 +8,13 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
 from torchtmle.errors import ConfigError, TorchTMLEWarning, check_flag
@@ -89,12 +91,24 @@ class Job:
         for key in ("enabled", "log_subject_data"):
             check_flag(f"mlflow.{key}", settings[key])
         parameters = {key: value for key, value in self.config.items() if key != "mlflow"}
-        name = name if settings["run_name"] in (None, "") else str(settings["run_name"])
+        is_default = settings["run_name"] in (None, "")
+        name = name if is_default else str(settings["run_name"])
         if self.swept:
-            tags = tags | {"torchtmle.swept": json.dumps(self.swept), "torchtmle.sweep": redacted(name)}
-            name = " ".join([name, *(f"{key}={value}" for key, value in self.swept.items() if not self.has_own_name)])
+            values = {key: _as_value(text) for key, text in self.swept.items()}
+            tags = tags | {"torchtmle.swept": json.dumps(values), "torchtmle.sweep": redacted(name)}
+            # The default name has the choice of these groups already.
+            shown = self.swept.keys() if self.has_own_name else ["data", "learners", "experiment"] * is_default
+            name = " ".join([name, *(f"{key}={text}" for key, text in self.swept.items() if key not in shown)])
         heading = Heading(kind, name, parameters, tags | {"command": self.command_line})
         return Tracker(self.address if settings["enabled"] else None, settings["experiment"], heading, self.id)
+
+
+def _as_value(text: str) -> Any:
+    """Read a swept value as Hydra did. A list or a section stays text, so that it fits in one cell of a table."""
+    with suppress(HydraException):
+        if isinstance(value := OverridesParser.create().parse_override(f"key={text}").value(), int | float):
+            return value
+    return text
 
 
 @contextmanager

@@ -136,10 +136,10 @@ class Targeting(BaseEstimator, ABC):
     At each step the loop takes a direction among the targets, makes the clever covariate of that combination, and moves
     the hazards by the epsilon that `choose` gives. As in scikit-learn, `__init__` only stores its arguments.
 
-    Attributes
+    Parameters
     ----------
     norm, tolerance, max_steps, polish, fluctuation
-        As in `OneStep`, and with its defaults.
+        As in `OneStep`. An `__init__` of your own may leave out any of them, which then keeps its default.
     """
 
     norm: str = "covariance"
@@ -147,6 +147,21 @@ class Targeting(BaseEstimator, ABC):
     max_steps: int = 500
     polish: bool = True
     fluctuation: str = "weighted"
+
+    @suggests_keywords
+    def __init__(
+        self,
+        norm: str = "covariance",
+        tolerance: float = 1.0,
+        max_steps: int = 500,
+        polish: bool = True,
+        fluctuation: str = "weighted",
+    ) -> None:
+        self.norm = norm
+        self.tolerance = tolerance
+        self.max_steps = max_steps
+        self.polish = polish
+        self.fluctuation = fluctuation
 
     def check_settings(self) -> None:
         """Refuse invalid settings, before any learner is fitted."""
@@ -234,21 +249,6 @@ class Iterative(Targeting):
     norm, tolerance, max_steps, polish, fluctuation
         As in `OneStep`. With a single target, `norm` makes no difference.
     """
-
-    @suggests_keywords
-    def __init__(
-        self,
-        norm: str = "covariance",
-        tolerance: float = 1.0,
-        max_steps: int = 500,
-        polish: bool = True,
-        fluctuation: str = "weighted",
-    ) -> None:
-        self.norm = norm
-        self.tolerance = tolerance
-        self.max_steps = max_steps
-        self.polish = polish
-        self.fluctuation = fluctuation
 
     def choose(self, submodel: Submodel) -> Tensor | None:
         eps, best = torch.zeros_like(submodel.ones), StepEffect(gain=0.0, slope=0.0, size=0.0)

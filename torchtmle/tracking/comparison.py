@@ -6,7 +6,6 @@ import json
 import re
 import tempfile
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -162,16 +161,5 @@ def _table(client: MlflowClient, address: Address, run: Run, label: str) -> pd.D
     table = pd.DataFrame(content["data"], columns=content["columns"])
     about = {"run": label, "run_id": run.info.run_id, "data": run.data.tags.get("data.fingerprint", "")}
     swept = json.loads(run.data.tags.get("torchtmle.swept", "{}"))
-    swept = {f"swept.{key}" if key in [*about, *table] else key: _as_value(text) for key, text in swept.items()}
+    swept = {f"swept.{key}" if key in [*about, *table] else key: value for key, value in swept.items()}
     return pd.DataFrame({**about, **table.astype({"cause": object}), **swept})
-
-
-def _as_value(text: str) -> Any:
-    """Read a swept value as Hydra did. A list or a section stays text, so that it fits in one cell."""
-    from hydra.core.override_parser.overrides_parser import OverridesParser
-    from hydra.errors import HydraException
-
-    with suppress(HydraException):
-        if isinstance(value := OverridesParser.create().parse_override(f"key={text}").value(), int | float):
-            return value
-    return text
