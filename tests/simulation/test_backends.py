@@ -13,7 +13,8 @@ import joblib
 import pandas as pd
 import pytest
 from own_estimators import killing_once
-from shorthand import free_port
+from shorthand import free_port, marginal
+from simulators import doses
 
 import torchtmle as tt
 from torchtmle.simulation import Study, backends
@@ -84,6 +85,15 @@ def assert_work_is_sent_once(address):
     assert 10**6 < sum(sizes) < 2 * 10**6
 
 
+def assert_a_simulator_and_kept_numbers_travel(folder, address):
+    scenario = tt.simulation.Scenario.from_function("mine", doses, [1.0], draws=1000)
+    study = Study([scenario], [100], {"one": marginal()}, replicates=2, keep=lambda x: {"cells": x.config["cells"]})
+    study.run(folder / "there", scheduler=address, progress=False)
+    study.run(folder / "here", workers=1, progress=False)
+    there, here = (tt.simulation.read_replicates(folder / name) for name in ("there", "here"))
+    assert there.equals(here) and there["cells"].notna().all()
+
+
 @pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_lacks_a_module_and_loses_its_scheduler(armed, undisturbed, monkeypatch):
     """One cluster serves every check, in the order in which they use it up."""
@@ -93,6 +103,8 @@ def test_a_dask_cluster_that_loses_a_worker_lacks_a_module_and_loses_its_schedul
         with distributed.Client(address) as client:
             assert len(client.nthreads()) == 1
             assert not client.run_on_scheduler(lambda: "torchtmle" in sys.modules)
+
+        assert_a_simulator_and_kept_numbers_travel(armed, address)
 
         only_here = types.ModuleType("only_here")
         exec("def estimate(data, estimands, seed): ...", vars(only_here))

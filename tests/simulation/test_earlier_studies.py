@@ -163,3 +163,23 @@ def test_a_studys_description_of_its_estimators_names_no_module():
     every = [getattr(tt.learners, name) for name in tt.learners.__all__ if not name.startswith(("Hazard", "Known"))]
     described = describe([Method(tt.TMLE(targeting=tt.OneStep())), *(kind() for kind in every)])
     assert "torchtmle" not in json.dumps(described) and "repr" not in json.dumps(described)
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(path.parent for path in DATA.glob("*/*/study.json")), ids=lambda x: f"{x.parent.name}/{x.name}"
+)
+def test_the_replicates_of_every_release_are_read(folder):
+    table, summary = tt.simulation.read_replicates(folder), tt.simulation.read_study(folder)
+    np.testing.assert_array_equal(table[["estimate", "se"]], replicates(folder).reshape(-1, 2))
+    assert set(table["truth"]) == set(summary["truth"]) and summary["learner_failures"].isna().all()
+
+
+def test_an_estimator_that_is_added_to_a_study_of_format_2_has_todays_defaults(tmp_path):
+    folder = shutil.copytree(DATA / "version_2" / "history_study", tmp_path / "study")
+    before, added = tt.simulation.read_replicates(folder), {"added": marginal(cells=8)}
+    both = Study(["irregular_visits"], [400], {"cox": cox(cells=8)} | added, replicates=1)
+    both.run(folder, 1, progress=False)
+    Study(["irregular_visits"], [400], added, replicates=1).run(tmp_path / "new", 1, progress=False)
+    expected = pd.concat([before, tt.simulation.read_replicates(tmp_path / "new")])
+    np.testing.assert_array_equal(tt.simulation.read_replicates(folder)["se"], expected["se"])
+    assert both.replay("irregular_visits", 400, 0, "cox").config["variance"] == "empirical"

@@ -97,7 +97,7 @@ def zip_plot(replicates: pd.DataFrame, *, level: float = 0.95, ax: Axes | None =
     """A zip plot (Morris, White and Crowther, 2019): every replicate's interval, less the truth.
 
     The intervals are ranked by their distance from the truth, so those that miss it are at the top. With the right
-    coverage, the colour changes at the dotted line. Estimators and settings stand side by side, on one scale.
+    coverage, the colour changes at the grey line. Estimators and settings stand side by side, on one scale.
 
     Parameters
     ----------

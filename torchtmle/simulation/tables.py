@@ -132,9 +132,10 @@ def study_table(
     labels = len(cells)
     for name in [measures] if isinstance(measures, str) else measures:
         check_choice("An entry of measures", name, [one for one in metrics.METRICS if f"{one}_mcse" in summary])
-        cells[metrics.TITLES[name]] = _with_errors(
-            summary[name].astype(float), summary[f"{name}_mcse"].astype(float), digits
-        )
+        values, errors = summary[name].astype(float), summary[f"{name}_mcse"].astype(float)
+        # A mean standard error is known far better than the spread that it is to be compared with.
+        guide = summary.get("sd_mcse", errors).astype(float) if name == "mean_se" else errors
+        cells[metrics.TITLES[name]] = _with_errors(values, errors, _decimals(guide) if digits is None else digits)
     for name, title in (("failures", "Failed"), ("undefined", "Undefined")):
         if name in summary and summary[name].any():
             cells[title] = [str(int(count)) for count in summary[name]]
@@ -142,9 +143,11 @@ def study_table(
     return _latex(rows, labels) if format == "latex" else _markdown(rows, labels)
 
 
-def _with_errors(values: pd.Series, errors: pd.Series, digits: int | None) -> list[str]:
-    if digits is None:
-        digits = int(np.clip(1 - np.floor(np.log10(errors[errors > 0].median())), 0, 8)) if (errors > 0).any() else 3
+def _decimals(errors: pd.Series) -> int:
+    return int(np.clip(1 - np.floor(np.log10(errors[errors > 0].median())), 0, 8)) if (errors > 0).any() else 3
+
+
+def _with_errors(values: pd.Series, errors: pd.Series, digits: int) -> list[str]:
     return [
         "" if np.isnan(value) else f"{value:z.{digits}f}" + ("" if np.isnan(error) else f" ({error:.{digits}f})")
         for value, error in zip(values, errors, strict=True)
