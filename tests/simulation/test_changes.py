@@ -7,6 +7,7 @@ import sys
 import pandas as pd
 import pytest
 from shorthand import marginal
+from sklearn.linear_model import LinearRegression
 
 import torchtmle as tt
 from torchtmle.simulation import Scenario, Study, read_replicates, read_study
@@ -165,3 +166,21 @@ def test_workers_do_not_run_a_module_as_it_was_before_an_edit(tmp_path, monkeypa
     finally:
         del sys.modules["edited_learner"]
     assert found.equals(expected) and not found.equals(read_study(tmp_path / "first")["bias"])
+
+
+def test_a_model_that_was_fitted_beforehand_is_seen():
+    def values(outcome):
+        model = LinearRegression().fit([[0], [1]], outcome)
+        return fingerprint(lambda frame: model.predict(frame)).values
+
+    assert values([0, 1]) == values([0, 1]) != values([0, 2])
+
+
+def test_a_study_of_an_earlier_release_cannot_tell_until_it_has_a_fingerprint(folder):
+    manifest = json.loads((folder / "study.json").read_text())
+    del manifest["code"]["estimators.mine"]
+    (folder / "study.json").write_text(json.dumps(manifest | {"version": 3}))
+    with pytest.warns(tt.TorchTMLEWarning, match="cannot be told .*mine, of which the release"):
+        run(study(notebook()), folder)
+    with pytest.raises(tt.ConfigError, match="shrunk"):
+        run(study(notebook("hazard * SETTINGS", "hazard / SETTINGS")), folder)

@@ -28,7 +28,6 @@ from torchtmle.regimes.emulation import followed_from, strategies_of
 from torchtmle.regimes.strategies import TreatmentStrategy
 from torchtmle.second_stage import unadjusted
 from torchtmle.simulation.labels import KEYS, Targets, stored_rows
-from torchtmle.simulation.scenario import Scenario
 from torchtmle.simulation.truth import with_contrasts
 from torchtmle.survival.times import checked_times
 
@@ -37,8 +36,8 @@ _PROBE = 1000
 _GIVE_TRUTH = "Give the true values in truth=."
 
 
-class FunctionScenario(Scenario):
-    """The scenario that `Scenario.from_function` returns, which describes the arguments."""
+class Simulator:
+    """The samples and the truth of a function of the user's. `Scenario.from_function` describes the arguments."""
 
     def __init__(
         self, name: str, draw: Any, times: Sequence[float], truth: Any, draws: int, parameters: dict[str, Any]
@@ -100,7 +99,7 @@ class FunctionScenario(Scenario):
         return first.causes, bool(first.recurrent)
 
     @property
-    def causes(self) -> list[Any]:  # type: ignore[override]
+    def causes(self) -> list[Any]:
         return self._probed[0]
 
     def _default_estimand(self) -> Any:

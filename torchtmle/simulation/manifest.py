@@ -6,6 +6,7 @@ It has the `settings`, the fingerprints of the user's `code`, and each scenario'
 from __future__ import annotations
 
 import json
+import re
 import uuid
 import warnings
 from collections.abc import Callable
@@ -137,15 +138,15 @@ def _changes(manifest: Manifest, design: Design) -> _Changes:
             if shared:
                 changes.code[part] = ["keep, which the stored replicates did not have"]
         elif part in compared or part in ("question", "keep"):
-            _compare_code(part, stored, code, changes)
+            _compare_code(part, stored, code, json.dumps(then), changes)
     return changes
 
 
-def _compare_code(part: str, stored: dict[str, Any] | None, now: Fingerprint, changes: _Changes) -> None:
+def _compare_code(part: str, stored: dict[str, Any] | None, now: Fingerprint, settings: str, changes: _Changes) -> None:
     changes.doubts += now.unseen
     if stored is None:
-        # The settings of every release hold a digest of the source of a lone function.
-        if len(now.code) > 1:
+        # The stored `settings` of every release have a digest of each function that they name.
+        if any(not re.search(rf'[".]{re.escape(name.rpartition(".")[2])} ', settings) for name in now.code):
             changes.doubts.append(f"the code of {part}, of which the release that began it kept no fingerprint")
     elif stored["python"] != PYTHON:
         if now.code:
@@ -172,7 +173,7 @@ def _replaced(store: StudyStore, manifest: Manifest, design: Design, parts: list
         {part.partition(".")[2] for part in parts if part.startswith(f"{key}.")} for key in _BY_NAME
     )
     if "keep" in parts:
-        estimators |= set(design.settings["estimators"])
+        estimators |= set(manifest["settings"]["estimators"])
     if any(part != "keep" and part.partition(".")[0] not in _BY_NAME for part in parts):
         scenarios, manifest = set(manifest["truth"]), _empty()
     for name in scenarios:

@@ -21,6 +21,7 @@ from torchtmle.learners import KnownHazard, KnownPropensity
 from torchtmle.nuisances.nuisances import Nuisances, initial_of
 from torchtmle.regimes.emulation import strategies_of
 from torchtmle.simulation.fitted import FittedModel
+from torchtmle.simulation.from_function import Simulator
 from torchtmle.simulation.truth import true_values
 from torchtmle.survival.curves import CellCurves
 from torchtmle.survival.grid import Grid
@@ -131,8 +132,6 @@ class Scenario:
         **parameters
             Passed on to `draw`. They are columns of a study's tables, and a config can sweep them.
         """
-        from torchtmle.simulation.from_function import FunctionScenario
-
         return FunctionScenario(name, draw, times, truth, draws, parameters)
 
     def _default_estimand(self) -> Any:
@@ -292,6 +291,10 @@ class FittedScenario(FittedModel, Scenario):
     """The scenario that `Scenario.from_fit` returns, whose truth is a fit."""
 
     entry = None
+
+
+class FunctionScenario(Simulator, Scenario):  # type: ignore[override]
+    """The scenario that `Scenario.from_function` returns, whose truth comes from draws."""
 
 
 def _no_hazard(time: np.ndarray, arm: np.ndarray, covariates: Covariates) -> np.ndarray:

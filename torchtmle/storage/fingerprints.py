@@ -129,7 +129,8 @@ class _Walk:
         if isinstance(value, torch.nn.Module):
             return self._network(value)
         if hasattr(value, "get_params"):
-            return self.digest(value.get_params(deep=False))
+            # A model that was fitted beforehand holds more than its settings.
+            return self.digest(dict(sorted((getattr(value, "__dict__", {}) | value.get_params(deep=False)).items())))
         is_opened = _is_own(type(value).__module__) or type(value).__repr__ is object.__repr__
         if is_opened and (hasattr(value, "__dict__") or hasattr(value, "__slots__")):
             names = [*getattr(value, "__dict__", ()), *getattr(value, "__slots__", ())]

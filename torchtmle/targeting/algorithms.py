@@ -213,12 +213,8 @@ class OneStep(Targeting):
         polish: bool = True,
         fluctuation: str = "weighted",
     ) -> None:
-        self.norm = norm
+        super().__init__(norm, tolerance, max_steps, polish, fluctuation)
         self.step = step
-        self.tolerance = tolerance
-        self.max_steps = max_steps
-        self.polish = polish
-        self.fluctuation = fluctuation
 
     def check_settings(self) -> None:
         super().check_settings()
