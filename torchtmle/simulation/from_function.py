@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import pkgutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,8 @@ _GIVE_TRUTH = "Give the true values in truth=."
 
 class Simulator:
     """The samples and the truth of a function of the user's. `Scenario.from_function` describes the arguments."""
+
+    parameters: Mapping[str, Any]
 
     def __init__(
         self, name: str, draw: Any, times: Sequence[float], truth: Any, draws: int, parameters: dict[str, Any]

@@ -12,9 +12,7 @@ import importlib
 import importlib.util
 import inspect
 import re
-import site
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -264,7 +262,7 @@ def _is_own(module: str | None) -> bool:
     if module is None or module.partition(".")[0] in {"torchtmle", *sys.stdlib_module_names}:
         return False
     file = _file_of(module)
-    return module == "__main__" or file is None or not any(file.is_relative_to(one) for one in _site_folders())
+    return module == "__main__" or file is None or not {"site-packages", "dist-packages"} & set(file.parts)
 
 
 def _file_of(module: str) -> Path | None:
@@ -275,11 +273,6 @@ def _file_of(module: str) -> Path | None:
     else:
         file = getattr(importlib.util.find_spec(package), "origin", None)
     return Path(file) if file else None
-
-
-@functools.cache
-def _site_folders() -> list[str]:
-    return [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("purelib")]
 
 
 def _digest(content: object) -> str:
