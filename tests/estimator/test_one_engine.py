@@ -138,6 +138,10 @@ def log_rmst(result):
     return pd.DataFrame([found.to_dict()])
 
 
+def last_risks(curves):
+    return pd.DataFrame(curves.risk([2], 1).numpy())
+
+
 # Each call, and the columns of its table that must hold a number in every row. None stands for all columns.
 FOLLOW_UPS = {
     "summary": (lambda result: result.summary("all"), ["estimate"]),
@@ -154,6 +158,9 @@ FOLLOW_UPS = {
     "bound_sensitivity": (lambda result: result.bound_sensitivity([0.05]), ["estimate", "se"]),
     "tipping_point": (lambda result: result.tipping_point([2]), [*INTERVAL, "mean", "reference_mean"]),
     "e_value_benchmarks": (lambda result: result.e_value_benchmarks(["V"]), ["without", "change_in_se"]),
+    "initial_curves": (lambda result: last_risks(result.initial_curves(labels(result)[1])), None),
+    "targeted_curves": (lambda result: last_risks(result.targeted_curves(labels(result)[1])), None),
+    "clever_covariates": (lambda result: result.clever_covariates(), None),
     "bootstrap": (lambda result: result.bootstrap(2), ["bootstrap_se", "bootstrap_lower", "bootstrap_upper"]),
 }
 # A loose tolerance runs the same code in fewer steps. The tests against the truth use the default one.

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from shorthand import cox, means
 
 import torchtmle as tt
@@ -74,6 +75,6 @@ def test_some_of_the_fitted_strategies_can_be_targeted(data):
 def test_many_thresholds_have_distinct_labels_below_a_plot(data):
     strategies = [tt.Start(1, when=f"V > {level}", within=0.5) for level in (0.15, 0.16)]
     strategies = [tt.Start(1, f"L2 >= 0 and {one.when} and L1 < 10", 0.5) for one in strategies]
-    ax = tt.plots.curves(cox(cells=8).fit(data, RISK, strategies))
+    ax = tt.plots.curves(cox(cells=8).fit(data, RISK, strategies), ax=Figure().subplots())
     labels = [text.get_text() for text in ax.texts if text.get_text().startswith("start")]
     assert len(set(labels)) == 2

@@ -339,8 +339,8 @@ def test_strategies_are_described_as_a_target_trial_emulation():
         "We emulated a target trial of never (",
         "among the 180 clones under early",
         "artificially censored at the first deviation",
-        "those who started in the final period before the deadline (",
-        "change in the final period of early",
+        result.config["strategies"][1]["estimated"],
+        "at a random occasion from",
         "by a factor of 1.10 for death and 0.90 for statin under early.",
         f"{TRUNCATION} following a strategy and remaining uncensored was bounded below at",
     ]:

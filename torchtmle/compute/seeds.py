@@ -10,6 +10,8 @@ from contextlib import contextmanager, nullcontext
 import torch
 from sklearn.utils import check_random_state
 
+from torchtmle.compute.shared import Shared
+
 _GENERATORS = threading.RLock()
 
 
@@ -19,23 +21,33 @@ def small_seed(seed: int) -> int:
 
 
 @contextmanager
+def _restored(devices: list[torch.device]) -> Iterator[None]:
+    of_numpy = check_random_state(None)
+    states = of_numpy.get_state(), random.getstate()
+    try:
+        with torch.random.fork_rng(devices, device_type=devices[0].type if devices else "cpu"):
+            yield
+    finally:
+        of_numpy.set_state(states[0])
+        random.setstate(states[1])
+
+
+@Shared
+def _restored_by_the_last_thread() -> Iterator[None]:
+    with _restored([]):
+        yield
+
+
+@contextmanager
 def seeded(seed: int, device: torch.device | None = None, exclusive: bool = True) -> Iterator[None]:
     """Seed the global generators of PyTorch, NumPy and Python in the block, and restore them afterwards.
 
-    The threads that ask for `exclusive` use take turns, so that none draws another's numbers.
+    The threads that ask for `exclusive` use take turns, so that none draws another's numbers. Code of the user's, which
+    may itself wait for another thread, does not.
     """
-    devices, of_numpy = [] if device is None or device.type == "cpu" else [device], check_random_state(None)
-    forked = torch.random.fork_rng(devices, device_type=devices[0].type if devices else "cpu")
-    with _GENERATORS if exclusive else nullcontext(), forked:
-        states, seed = (of_numpy.get_state(), random.getstate()), small_seed(seed)
-        for set_seed in (
-            torch.manual_seed if devices else torch.default_generator.manual_seed,
-            of_numpy.seed,
-            random.seed,
-        ):
-            set_seed(seed)
-        try:
-            yield
-        finally:
-            of_numpy.set_state(states[0])
-            random.setstate(states[1])
+    devices, seed = [] if device is None or device.type == "cpu" else [device], small_seed(seed)
+    with _GENERATORS if exclusive else nullcontext(), _restored_by_the_last_thread, _restored(devices):
+        (torch.manual_seed if devices else torch.default_generator.manual_seed)(seed)
+        check_random_state(None).seed(seed)
+        random.seed(seed)
+        yield

@@ -122,7 +122,7 @@ class SuperLearner:
         """Seed the global generators for a learner of the user's, which may draw from them. Ours have their own."""
         if isinstance(self.task, RegressionTask) or type(learner).__module__.startswith("torchtmle."):
             return nullcontext()
-        return seeded(self.task.sample.seed, self.task.sample.weights.device)
+        return seeded(self.task.sample.seed, self.task.sample.weights.device, exclusive=False)
 
     def _score(self, candidate: Candidate, terms: LossTerms | SquaredErrors) -> None:
         candidate.loss, candidate.se = self.sampling.mean_and_se(terms.loss().cpu().numpy())

@@ -72,19 +72,20 @@ def _once(attempt: Attempt, replicates: list[Replicate]) -> Generator[Any, None,
     return list(left)
 
 
-def _try_processes(work: Work, workers: int, restarts: list[OtherCode], replicates: list[Replicate]) -> Finished:
+def _try_processes(work: Work, workers: int, restarts: list[Exception], replicates: list[Replicate]) -> Finished:
     # Within another pool's worker, as under Hydra's launcher, joblib would choose threads.
     parallel = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", batch_size=1)
     try:
         yield from parallel(map(joblib.delayed(lambda replicate: (replicate, work(replicate))), replicates))
     except TerminatedWorkerError:
         return
-    except OtherCode as error:
-        # Idle workers are kept between studies, with the modules that they imported. After an error joblib starts anew.
-        if restarts:
-            raise
+    except (OtherCode, BrokenExecutor) as error:
+        # Idle workers are kept between studies, with their paths and modules. After an error, joblib starts new ones.
         restarts.append(error)
-    except BrokenExecutor as error:
+        if len(restarts) == 1:
+            return
+        if isinstance(error, OtherCode):
+            raise
         cause = str(error.__cause__ or error).strip("\"'\n").splitlines()[-1]
         raise ConfigError(
             f"A worker cannot load the study ({cause}). Make that importable, or use workers=1."

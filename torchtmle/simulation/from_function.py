@@ -28,7 +28,7 @@ from torchtmle.regimes.emulation import followed_from, strategies_of
 from torchtmle.regimes.strategies import TreatmentStrategy
 from torchtmle.second_stage import unadjusted
 from torchtmle.simulation.labels import KEYS, Targets, stored_rows
-from torchtmle.simulation.truth import with_contrasts
+from torchtmle.simulation.metrics import with_contrasts
 from torchtmle.survival.times import checked_times
 
 # The size of the sample that shows a simulator's arms and causes, and by which a study knows it.

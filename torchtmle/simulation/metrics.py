@@ -30,6 +30,34 @@ _OUTCOMES = [*METRICS, *(f"{name}_mcse" for name in METRICS), *PROBLEMS.values()
 _OUTCOMES += ["truth", "truth_mcse", "replicates", "failures", "undefined", "seconds"]
 
 
+def with_contrasts(
+    truth: pd.DataFrame, reference: str | None = None, covariance: np.ndarray | None = None
+) -> pd.DataFrame:
+    """Add to the true means their differences and ratios from the `reference`: by default arm 0, or else the first.
+
+    `covariance` is that of the Monte Carlo errors of `truth`, if it has any, and gives the column `truth_mcse`.
+    """
+    if "scale" not in truth:
+        truth = truth.assign(reference="", scale="mean")
+    variance = np.zeros(len(truth)) if covariance is None else covariance.diagonal()
+    truth = truth.assign(place=np.arange(len(truth)), variance=variance)
+    means, parts = truth[truth["scale"] == "mean"].drop(columns=["reference", "scale"]), [truth]
+    if len(means):
+        names = means["intervention"].unique().tolist()
+        is_base = means["intervention"] == (reference or ("0" if "0" in names else names[0]))
+        both = means[~is_base].merge(means[is_base], on=["estimand", "cause", "time", "subgroup"], suffixes=("", "_0"))
+        both = both.assign(reference=both["intervention_0"])
+        shared = 0.0 if covariance is None else covariance[both["place"], both["place_0"]]
+        base, own, of_base = both["truth_0"].where(both["truth_0"] > 0), both["variance"], both["variance_0"]
+        ratio = both["truth"] / base
+        parts += [
+            both.assign(scale="difference", truth=both["truth"] - both["truth_0"], variance=own - 2 * shared + of_base),
+            both.assign(scale="ratio", truth=ratio, variance=(own - 2 * ratio * shared + ratio**2 * of_base) / base**2),
+        ]
+    table = pd.concat(parts, ignore_index=True)
+    return table[[*KEYS, "truth"]].assign(truth_mcse=np.sqrt(table["variance"].clip(0)))
+
+
 def summarise(
     manifest: dict[str, Any], records: list[dict[str, Any]], names: list[str], baseline: str | None
 ) -> pd.DataFrame:

@@ -26,10 +26,10 @@ from torchtmle.simulation.catalogue import get_scenario
 from torchtmle.simulation.labels import Targets
 from torchtmle.simulation.manifest import Design, Fingerprints, Manifest, forget_working_values, opened
 from torchtmle.simulation.method import Method
+from torchtmle.simulation.metrics import with_contrasts
 from torchtmle.simulation.replicate import LEARNER_FAILURE, Keep, Sample
 from torchtmle.simulation.scenario import Scenario
 from torchtmle.simulation.store import FORMAT_VERSION, Replicate, StudyStore
-from torchtmle.simulation.truth import with_contrasts
 from torchtmle.storage.atomic import folder_lock, write_csv
 from torchtmle.storage.describe import describe
 from torchtmle.storage.fingerprints import PYTHON, differing, fingerprint
