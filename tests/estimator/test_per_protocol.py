@@ -140,6 +140,19 @@ def test_either_side_may_be_blind_to_the_marker_but_not_both():
     assert errors(BLIND, BLIND)[0][0] < -4
 
 
+@pytest.mark.slow
+def test_the_noise_of_two_folds_does_not_grow_over_many_windows():
+    scenario = get_scenario("crossover_101")
+    data, learners = scenario.as_data(scenario.sample(1000, seed=3)), (ProportionalHazard(), ProportionalHazard())
+    two, five = (
+        tt.TMLE(*learners, LogisticPropensity(), folds=folds, cells=16).fit(data, tt.Risk(1.2, causes=1))
+        for folds in (2, 5)
+    )
+    for estimator in ("plugin", "tmle"):
+        gap = two.summary(estimator)["estimate"] - five.summary(estimator)["estimate"]
+        assert (gap.abs() < five.summary()["se"]).all()
+
+
 @pytest.mark.validation
 def test_with_irregular_visits_and_missing_values_it_recovers_the_truth():
     scenario = get_scenario("irregular_visits")

@@ -60,7 +60,10 @@ class WindowFit:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Learning:
-    """How each M_k is learnt: by a super learner of the `library`, on these `folds` and `cluster` [subject]."""
+    """How each M_k is learnt: by a super learner of the `library`, with each subject's `cluster`.
+
+    `folds` [split, subject] has the two splits of `crossed_folds`, which the windows use in turn.
+    """
 
     library: Library
     cross_fit: bool
@@ -109,7 +112,8 @@ class SequentialRegression:
         outcome = self.windows[0].weight.new_zeros(len(self.branch), periods.columns)
         if last is not None:
             outcome[:, -periods.last :] = last
-        for window, cells in zip(reversed(self.windows), reversed(self.cells), strict=True):
+        for place, window in reversed(list(enumerate(self.windows))):
+            cells = self.cells[place]
             hazard, own = window.hazard, cells.stop - cells.start
             if self.learning is None:
                 ahead = slice(cells.stop, None)
@@ -117,9 +121,7 @@ class SequentialRegression:
             elif cells.stop == len(self.grid) and last is None:
                 later_outcome = periods.event_free(hazard.shape[1], outcome).expand(len(hazard), -1, -1)
             else:
-                later_outcome, model, table = self._regress(
-                    self.learning, window, cells, periods, outcome[window.subjects]
-                )
+                later_outcome, model, table = self._regress(self.learning, place, periods, outcome[window.subjects])
                 rows += table
             windows.insert(0, replace(window, later_outcome=later_outcome.to(hazard.dtype)))
             if window is not self.windows[0]:
@@ -127,12 +129,14 @@ class SequentialRegression:
         return replace(self, windows=windows, periods=periods, learner_rows=rows, first=model)
 
     def _regress(
-        self, learning: Learning, window: WindowFit, cells: slice, periods: Periods, outcome: Tensor
+        self, learning: Learning, place: int, periods: Periods, outcome: Tensor
     ) -> tuple[Tensor, Regression, list[dict[str, Any]]]:
-        """Fit M_k to the next window's expected `outcome` [row, column], which is 0 for those who do not reach it."""
-        branch, folds = (
-            torch.as_tensor(x[window.subjects], device=outcome.device) for x in (self.branch, learning.folds)
-        )
+        """Fit M_k, for the window k = `place`, to the next window's expected `outcome` [row, column].
+
+        That outcome is 0 for those who do not reach the next window.
+        """
+        window, cells, split = self.windows[place], self.cells[place], learning.folds[place % len(learning.folds)]
+        branch, folds = (torch.as_tensor(x[window.subjects], device=outcome.device) for x in (self.branch, split))
         branches, is_first, order = len(self.windows[0].hazard), window is self.windows[0], folds.argsort(stable=True)
         own = window.hazard[branch, torch.arange(len(branch), device=branch.device)] if is_first else window.hazard[0]
         link = Link(periods, int(np.append(periods.of_cell, len(periods))[cells.stop]))
@@ -279,14 +283,16 @@ def regressors(history: Tensor, within: Tensor) -> Tensor:
 
 
 def crossed_folds(folds: np.ndarray, rank: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
-    """Deal the subjects, or their clusters, into as many new folds, each with a part of every one of the old `folds`.
+    """Deal the subjects, or their clusters, into new folds in two ways: [split, subject].
 
-    Cross-fitted hazards bear the noise of their fold, and so do the outcomes. On the same folds, a regression would
-    extrapolate that noise to the one left out, and amplify it from window to window.
+    Each fold of a split has a part of every one of the hazards' `folds`, and of every fold of the other split.
+    Cross-fitted predictions bear the noise of their fold, and they are the outcomes of the next regression. On the same
+    folds, that regression would learn the noise, pass it to the fold left out, and amplify it from window to window.
     """
-    crossed, order = np.empty_like(folds), np.lexsort([rank, folds])
-    crossed[order] = (np.arange(len(folds)) if cluster is None else pd.factorize(cluster[order])[0]) % (folds.max() + 1)
-    return crossed
+    order, count = np.lexsort([rank, folds]), folds.max() + 1
+    place = np.empty_like(order)
+    place[order] = np.arange(len(folds)) if cluster is None else pd.factorize(cluster[order])[0]
+    return np.stack([place, place + place // count]) % count
 
 
 def with_regressions(learners: pd.DataFrame, regressions: list[SequentialRegression]) -> pd.DataFrame:

@@ -80,7 +80,9 @@ def _named(client: MlflowClient, experiment: str, names: list[str]) -> list[Run]
     for name in names:
         if not (matches := _with_id(client, name) or _with_name(client, experiment, name)):
             recent = _search(client, experiment, "tags.`torchtmle.kind` != 'setting'", 2 * _PAGE)
-            raise ConfigError(f"No finished run is called {name!r}. {nearest(name, [r.info.run_name for r in recent])}")
+            names_of_runs = [run.data.tags.get("torchtmle.sweep", run.info.run_name) for run in recent]
+            names_of_runs = list(dict.fromkeys([*names_of_runs, *(run.info.run_name for run in recent)]))
+            raise ConfigError(f"No finished run is called {name!r}. {nearest(name, names_of_runs)}")
         chosen |= {run.info.run_id: run for run in matches}
     if len({_kind(run) == "fit" for run in chosen.values()}) > 1:
         raise ConfigError("Fits and studies have different tables. Choose runs of one kind.")
