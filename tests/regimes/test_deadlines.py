@@ -217,3 +217,12 @@ def test_a_common_day_of_starts_gives_one_answer_whatever_the_windows():
     fits = [cox(cross_fit=False, windows=x).fit(data, tt.Risk(200), tt.Start(1, within=90)) for x in (1, [90], 8)]
     assert_near(fits[0], truth)
     assert np.ptp([means(one)["estimate"][0] for one in fits]) < 0.4 * means(fits[0])["se"][0]
+
+
+@pytest.mark.slow
+def test_similar_strategies_share_their_cells():
+    scenario = get_scenario("starting")
+    data = scenario.as_data(scenario.sample(800))
+    strategies = [tt.Start(1, when=f"V > {level:.2f}", within=0.5) for level in np.linspace(0, 0.9, 12)]
+    few, many = (len(cox(cells=8).fit_nuisances(data, 2, strategies[:count]).cells) for count in (2, 12))
+    assert many < 2 * few

@@ -145,17 +145,18 @@ def adherence_tables(problem: Problem) -> dict[str, pd.DataFrame]:
     bounds = problem.weights.floor(slice(None), cells).cpu().numpy()
     exits, weighted, overlap = [], [], []
     for arm, label in enumerate(cohort.arms):
-        own = cohort.arm == arm
+        own = np.flatnonzero(cohort.arm == arm)
+        of_arm, floor = cohort.take(own), bounds[own]
+        adheres = (problem.cohort.arm[own] == ADHERES) | (not problem.cohort.strategies)
         for place, time in enumerate(ends):
-            where, gone = {"arm": str(label), "time": time}, own & (cohort.time < time)
-            followed = own & ~gone & cohort.has_entered(time)
-            counts = {"followed": followed.sum(), "deviated": np.sum(own & cohort.deviated & (cohort.time <= time))}
-            exits.append(where | counts | {"censored": np.sum(gone & cohort.dropped_out)})
-            followed &= (problem.cohort.arm == ADHERES) | (not problem.cohort.strategies)
-            known = followed | (own & (cohort.status > 0) & cohort.has_entered(time))
-            both = (weight[:, place] * cohort.weight)[known]
+            where, gone, clever = {"arm": str(label), "time": time}, of_arm.time < time, weight[own, place]
+            followed = ~gone & of_arm.has_entered(time)
+            counts = {"followed": followed.sum(), "deviated": np.sum(of_arm.deviated & (of_arm.time <= time))}
+            exits.append(where | counts | {"censored": np.sum(gone & of_arm.dropped_out)})
+            followed &= adheres
+            both = (clever * of_arm.weight)[followed | ((of_arm.status > 0) & of_arm.has_entered(time))]
             size = {"followed": followed.sum(), "effective_size": quotient(both.sum() ** 2, np.square(both).sum())}
-            weighted.append(where | size | _weights(weight[followed, place], bounds[followed, place]))
+            weighted.append(where | size | _weights(clever[followed], floor[followed, place]))
             overlap.append(where | _quantiles(survival[own, place]))
     return {
         "deviations": pd.DataFrame(exits),

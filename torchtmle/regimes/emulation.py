@@ -286,7 +286,7 @@ class TargetTrial:
     def _arm(self, strategy: TreatmentStrategy, adherence: Adherence) -> TrialArm:
         if (arm := self._static_arm(strategy, adherence)) is not None:
             return TrialArm(self._static, arm)
-        observed, turns = self._as_treated, _turning_times(adherence)
+        observed, turns = self._as_treated, _turning_times(adherence, self.cohort)
         timeline = observed.timeline.with_starts(observed.cohort, turns[turns < self._horizon])
         for due in (one.own_deadlines() for one in adherence.forced):
             if not (due := due[due.start >= self.cohort.origin]).among(timeline.visits).all():
@@ -396,14 +396,18 @@ def _censored_at(cohort: Cohort, deviation: np.ndarray) -> Cohort:
     )
 
 
-def _turning_times(adherence: Adherence) -> np.ndarray:
+def _turning_times(adherence: Adherence, cohort: Cohort) -> np.ndarray:
     """Return the times at which the assigned arm, or the weight, of many subjects changes. Each starts a window."""
     rows = adherence.assigned.rows
     is_leaving = rows.start == adherence.left_at[rows.subject]
     by_rule = rows.start[(rows.start > 0) & ~rows.among(adherence.free_changes) & ~is_leaving]
-    found = []
-    for times in (by_rule, *(times for one in adherence.forced for times in one.turning_times())):
-        distinct, counts = np.unique(times, return_counts=True)
-        common = distinct[counts >= max(TIES, len(times) / MOST_WINDOWS / 2)]
-        found.append(distinct if len(distinct) <= MOST_WINDOWS // 3 and len(times) >= TIES * len(distinct) else common)
-    return np.concatenate(found)
+    forced = [one.window_starts(_common, cohort.times_of_record) for one in adherence.forced]
+    return np.concatenate([_common(by_rule), *forced])
+
+
+def _common(times: np.ndarray) -> np.ndarray:
+    """Return the distinct `times` if they are few and each is shared, and otherwise those that many subjects share."""
+    distinct, counts = np.unique(times, return_counts=True)
+    if len(distinct) <= MOST_WINDOWS // 3 and len(times) >= TIES * len(distinct):
+        return distinct
+    return distinct[counts >= max(TIES, len(times) / MOST_WINDOWS / 2)]

@@ -10,6 +10,7 @@ falls only where people start. With f its density and lambda a subject's own haz
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +20,7 @@ from scipy.optimize import brentq
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.history import Rows
-from torchtmle.data.times import INSTANT
+from torchtmle.data.times import INSTANT, snapped
 from torchtmle.regimes.occasions import Occasions, Waits
 from torchtmle.survival.study_design import time_step
 
@@ -277,19 +278,27 @@ class ForcedChanges:
         is_own = chosen.sum() == np.count_nonzero(period.fall) and len(np.unique(rows.start[chosen])) > 1
         return Rows(self.waits.subject[rows.wait], rows.start)[chosen & is_own]
 
-    def turning_times(self) -> list[np.ndarray]:
-        """Return the times at which F begins to fall in each wait, and those at which it reaches 0."""
+    def window_starts(self, common: Callable[[np.ndarray], np.ndarray], recorded: np.ndarray) -> np.ndarray:
+        """Return the times at which F begins to fall, or reaches 0, in as many waits as `common` asks for.
+
+        Those that are no moment move outwards, by under an eighth of the period, to a binary fraction of the horizon.
+        All clones share one grid, which would otherwise get new cells from every strategy in the list. A time that
+        then differs by rounding alone from one of the `recorded` ones is that time.
+        """
         period, rows = self.period, self.period.rows
-        begins, ends = (
-            (period.fall > 0) & is_limit for is_limit in (period.levels[0] > 1 - 1e-9, period.levels[1] == 0)
-        )
-        found = []
-        for times, is_turn in zip(period.span, (begins, ends), strict=True):
+        lengths = np.bincount(rows.wait, (period.span[1] - period.span[0]) * (period.fall > 0))
+        unit = period.horizon * 2 ** np.floor(np.log2(max(lengths.max() / period.horizon / 8, INSTANT)))
+        limits, found = (period.levels[0] > 1 - 1e-9, period.levels[1] == 0), []
+        for times, is_limit, outwards in zip(period.span, limits, (np.floor, np.ceil), strict=True):
+            is_turn = is_limit & (period.fall > 0)
             # Times that differ by rounding alone are one.
-            times = np.sort(times[is_turn & ~rows.is_moment])
+            times, moments = np.sort(times[is_turn & ~rows.is_moment]), rows.start[is_turn & rows.is_moment]
             is_new = np.diff(times, prepend=-np.inf) > INSTANT * times / 10
-            found.append(np.append(times[is_new][is_new.cumsum() - 1], rows.start[is_turn & rows.is_moment]))
-        return found
+            chosen = common(np.append(times[is_new][is_new.cumsum() - 1], moments))
+            # A period may begin with its wait, where a window starts already.
+            is_edge = np.isclose(chosen[:, None], np.union1d(moments, self.waits.since), INSTANT, 0).any(1)
+            found.append(np.where(is_edge, chosen, snapped(outwards(chosen / unit) * unit, recorded)))
+        return np.concatenate(found)
 
     def ahead_of_deadline(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the times and sizes of the steps in how many more have changed than would have by their deadline."""
