@@ -21,6 +21,8 @@ seed: 0
 ensemble: convex
 calibrate: true
 repeats: 1
+imputations: 0 # of missing baseline covariates, such as 20; with 0 a gap gets the median and an indicator
+workers: -1 # processes that fit imputations side by side; -1 is one for each core
 variance: larger
 bound: null # weight truncation: the least probability of an arm and of remaining uncensored
 cells: 64

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from torchtmle.regimes.strategies import Always, NaturalCourse, Start
     from torchtmle.reporting.report import write_report
     from torchtmle.results.result import Result, load
+    from torchtmle.sensitivity.imputed import pool
     from torchtmle.targeting.algorithms import Iterative, OneStep, Targeting
     from torchtmle.tmle import TMLE
     from torchtmle.tracking.comparison import compare
@@ -50,6 +51,7 @@ _MODULES = {
     "nuisances.nuisances": ["Nuisances"],
     "reporting.report": ["write_report"],
     "results.result": ["Result", "load"],
+    "sensitivity.imputed": ["pool"],
     "targeting.algorithms": ["Iterative", "OneStep", "Targeting"],
     "tmle": ["TMLE"],
 }
@@ -98,6 +100,7 @@ __all__ = [
     "load_dataset",
     "log_run",
     "plots",
+    "pool",
     "read_table",
     "simulation",
     "write_report",

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchtmle.data.notes import Note, Notes
 from torchtmle.diagnostics.follow_up import adherence_tables, dropped_events, follow_up_tables
+from torchtmle.diagnostics.fragility import influential_subjects, missing_confounders
 from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_tables
 from torchtmle.diagnostics.support import precision_doubts, target_support
 from torchtmle.estimands.functionals import Functionals
@@ -131,6 +132,9 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
     targets["drops_events"], about_wins = dropped_events(question)
     notes += map(Note, about_wins)
     targets["selected_early"] = selected_early(initial.source, cohort, initial.config.get("strategies", []), targets)
+    targets["missing_confounder"], about_gaps = missing_confounders(initial.subjects, targets, problem.grid.horizon)
+    targets["influential"], about_subjects = influential_subjects(initial.subjects, targets, estimates["tmle"])
+    notes += map(Note, about_gaps + about_subjects)
     targets["doubted"] = bool(config["doubts"])
     diagnostics: OnDemand[pd.DataFrame] = OnDemand({**tables, **on_demand})
     return Findings(estimates=every_estimator, targets=targets, diagnostics=diagnostics, notes=notes, config=config)

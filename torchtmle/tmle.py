@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,6 +30,7 @@ from torchtmle.errors import (
     suggests_keywords,
 )
 from torchtmle.estimands.question import Question, question_of
+from torchtmle.imputation.chained_equations import ChainedEquations
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of, data_of
 from torchtmle.nuisances.first_stage import FirstStage, FirstStageSettings, failures_of
 from torchtmle.nuisances.initial import InitialFit
@@ -38,9 +40,11 @@ from torchtmle.regimes.baseline import Evaluated
 from torchtmle.regimes.emulation import followed_from, last_followed, strategies_of
 from torchtmle.regimes.protocol import find_strategies
 from torchtmle.regimes.strategies import Always, TreatmentStrategy
+from torchtmle.results.provenance import describe_cohort
 from torchtmle.results.result import Result
 from torchtmle.second_stage import SecondStageSettings, answer
 from torchtmle.sensitivity.analysis import Analysis, Refit
+from torchtmle.sensitivity.imputed import ImputedAnalysis, side_by_side
 from torchtmle.survival.timeline import Timeline, check_windows
 from torchtmle.survival.times import (
     as_observed,
@@ -92,6 +96,11 @@ class TMLE(BaseEstimator):
     repeats
         The number of cross-fitting splits, with the seeds `seed`, `seed + 1` and so on. The estimates are their mean,
         and the standard errors count their spread.
+    imputations
+        The number of multiple imputations of missing baseline covariates, by chained equations. Each completed data set
+        is fitted, and the estimates are pooled by Rubin's rules. With 0, a gap gets the median and an indicator.
+    workers
+        The number of processes that fit imputations side by side; -1 is one for each core. Each needs a fit's memory.
     variance
         "larger" takes the larger of the empirical variance and the model's, which counts weights that might have been
         drawn, and corrects for few clusters. "empirical" takes the influence values as they are.
@@ -131,6 +140,8 @@ class TMLE(BaseEstimator):
         ensemble: str = "convex",
         calibrate: bool | str = True,
         repeats: int = 1,
+        imputations: int = 0,
+        workers: int = -1,
         variance: str = "larger",
         bound: float | None = None,
         cells: int = 64,
@@ -152,6 +163,8 @@ class TMLE(BaseEstimator):
         self.ensemble = ensemble
         self.calibrate = calibrate
         self.repeats = repeats
+        self.imputations = imputations
+        self.workers = workers
         self.variance = variance
         self.bound = bound
         self.cells = cells
@@ -191,31 +204,36 @@ class TMLE(BaseEstimator):
         self._check(data, SurvivalData)
         data = data if among is not None else _data_for(data, interventions)
         cohort, asked = cohort_of(data), {"reference": reference, "subgroups": subgroups, "among": among}
-        if (strategies := strategies_of(interventions, cohort)) is None:
-            question = Question(cohort, estimands, interventions, **asked)
-        else:
-            names = [one.label(as_treated(cohort)) for one in strategies]
-            open_ended = estimands is None or any(getattr(one, "times", None) is None for one in np.ravel(estimands))
-            end = last_followed(cohort, strategies, self.windows) if open_ended else np.inf
-            question = question_of(cohort, names, asked | {"estimands": estimands}, end)
-        if self.targeting is not None and self.targeting.fluctuation == "covariate":
-            refuse_weights_in_covariate(Timeline.of(question.cohort, question.times.max(), self.windows), cohort)
+        if self.imputations and (model := ChainedEquations(cohort, self.seed)).incomplete:
+            # The first imputation shows any mistake in the question, and settles the default times for them all.
+            estimands = self._question(model.completed(0), estimands, interventions, asked)[0].estimand_set.with_times
+            asked |= {"estimands": estimands, "interventions": interventions}
+            fit = partial(_imputed_fit, self._alone(), model, asked)
+            return ImputedAnalysis(fit, self.imputations, self.workers, self.progress).pooled()
+        question, strategies = self._question(cohort, estimands, interventions, asked)
         # A quantile reads the curves between the ends of cells, where only more cells make them sharp.
         cells = min(4 * self.cells, MAX_CELLS) if question.has_quantiles and len(data) <= 20_000 else self.cells
         nuisances = self._first_stage(
             data, question.times, strategies, len(question), cells, question.reads_whole_curves
         )
         refit = partial(_fit_again, clone(self), initial_of(nuisances), interventions=interventions, **asked)
-        return self._second_stage(nuisances, question, refit)
+        result = self._second_stage(nuisances, question, refit)
+        result.notes += ["No baseline covariate is missing, so nothing was imputed."] * bool(self.imputations)
+        return result
 
     def fit_nuisances(self, data: SurvivalData, times: Any, interventions: Any = None) -> Nuisances:
         """Run the first stage alone. `times` become cell edges; any time up to the last of them can be targeted.
 
-        Strategies over time must be given here, as `interventions`. `target` then answers for any of those.
+        Strategies over time must be given here, as `interventions`. `target` then answers for any of those. With
+        imputations the nuisances of them all are kept, and `target` pools their answers.
         """
         self._check(data, SurvivalData)
         data = _data_for(data, interventions)
         cohort = cohort_of(data)
+        if self.imputations and (model := ChainedEquations(cohort, self.seed)).incomplete:
+            fit = partial(_imputed_nuisances, self._alone(), model, times, interventions)
+            first, *others = side_by_side(fit, self.imputations, self.workers, self.progress)
+            return Nuisances(replace(first, imputations=tuple(others)))
         refuse_durations(times, cohort)
         strategies = strategies_of(interventions, cohort)
         followed = as_treated(cohort) if strategies else cohort
@@ -239,6 +257,12 @@ class TMLE(BaseEstimator):
         self._check(nuisances, Nuisances)
         initial = initial_of(nuisances)
         asked = {"estimands": estimands, "reference": reference, "subgroups": subgroups, "among": among}
+        if initial.imputations:
+            each = [Nuisances(one) for one in (replace(initial, imputations=()), *initial.imputations)]
+            target = partial(clone(self).target, interventions=interventions, **asked)
+            return ImputedAnalysis(partial(_target_one, target, each), len(each), progress=self.progress).pooled()
+        if self.imputations and (gaps := describe_cohort(initial.subjects).get("incomplete")):
+            raise ConfigError(f"These nuisances were fitted without imputing {gaps}. Fit them again with imputations=.")
         cohort, horizon = initial.source or initial.cohort, initial.grid.horizon
         strategies = None if interventions is None else strategies_of(interventions, cohort, initial.source is not None)
         if initial.source is None and strategies is None:
@@ -256,6 +280,25 @@ class TMLE(BaseEstimator):
         if not isinstance(given, kind):
             raise ConfigError(f"The first argument must be {kind.__name__}; got {type(given).__name__}.")
         check_settings(self)
+
+    def _question(
+        self, cohort: Cohort, estimands: Any, interventions: Any, asked: dict[str, Any]
+    ) -> tuple[Question, list[TreatmentStrategy] | None]:
+        """Resolve the arguments of `fit` against the data, and return any strategies over time too."""
+        if (strategies := strategies_of(interventions, cohort)) is None:
+            question = Question(cohort, estimands, interventions, **asked)
+        else:
+            names = [one.label(as_treated(cohort)) for one in strategies]
+            open_ended = estimands is None or any(getattr(one, "times", None) is None for one in np.ravel(estimands))
+            end = last_followed(cohort, strategies, self.windows) if open_ended else np.inf
+            question = question_of(cohort, names, asked | {"estimands": estimands}, end)
+        if self.targeting is not None and self.targeting.fluctuation == "covariate":
+            refuse_weights_in_covariate(Timeline.of(question.cohort, question.times.max(), self.windows), cohort)
+        return question, strategies
+
+    def _alone(self) -> TMLE:
+        """Return the estimator of one completed data set."""
+        return clone(self).set_params(imputations=0, progress=False)
 
     def _first_stage(
         self,
@@ -342,6 +385,10 @@ def check_settings(tmle: TMLE) -> None:
     check_windows(tmle.windows)
     regression_library(tmle.regression_learner)
     check_count("repeats", tmle.repeats)
+    if tmle.imputations not in (0, None) or tmle.imputations is False:
+        check_count("imputations, unless it is 0,", tmle.imputations, 2)
+    if tmle.workers != -1:
+        check_count("workers, unless it is -1,", tmle.workers)
     check_choice("variance", tmle.variance, ["larger", "empirical"])
     check_count("seed", tmle.seed, 0)
     check_number("seed", tmle.seed, 0, 2**48, closed=True)
@@ -371,6 +418,18 @@ def _fit_again(
         given = np.ravel(np.array(asked["interventions"], dtype=object))
         asked["interventions"] = [Evaluated(*one.assign(cohort)) if isinstance(one, Always) else one for one in given]
     return tmle.fit(data_of(cohort), estimands, **asked)
+
+
+def _imputed_fit(tmle: TMLE, model: ChainedEquations, asked: dict[str, Any], number: int) -> Result:
+    return tmle.fit(data_of(model.completed(number)), **asked)
+
+
+def _imputed_nuisances(tmle: TMLE, model: ChainedEquations, times: Any, interventions: Any, number: int) -> InitialFit:
+    return initial_of(tmle.fit_nuisances(data_of(model.completed(number)), times, interventions))
+
+
+def _target_one(target: Callable[[Nuisances], Result], each: list[Nuisances], number: int) -> Result:
+    return target(each[number])
 
 
 def _advance(bar: tqdm, fit: str) -> None:

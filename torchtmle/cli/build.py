@@ -24,7 +24,7 @@ from torchtmle.regimes.strategies import Always, NaturalCourse, Start
 from torchtmle.tmle import TMLE
 
 TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device", "repeats", "calibrate", "variance"]
-TMLE_KEYS += ["windows", "lags"]
+TMLE_KEYS += ["windows", "lags", "imputations"]
 _HYDRA_KEYS = ["_target_", "_partial_", "_args_", "_convert_", "_recursive_"]
 _OPTIONAL_LIBRARIES = ["entry", "deviation", "regression"]
 _ESTIMANDS = {

@@ -31,6 +31,7 @@ _OPTIONAL_TABLES = [
     "bound_sensitivity",
     "overlap_causes",
     "repeats",
+    "imputations",
     "propensity",
 ]
 _OPTIONAL_TABLES += ["tipping_point", "e_value_benchmarks", "bootstrap", "intention_to_treat"]
@@ -66,6 +67,9 @@ def run(job: Job) -> None:
         if cohort.recurrent and asked["kinds"] == ["risk"] and asked["causes"] is None and not chose_kinds:
             asked["kinds"] = ["mean_count", *["risk"] * bool(cohort.terminal)]
         tmle, question = build_tmle(config, data.causes, shows_progress(job)), build_question(config, source.times)
+        tmle.workers = config["workers"]
+        if not config["imputations"]:
+            job.warn_idle("workers", "only imputations run side by side")
         refuse_idle_estimand_keys(job)
         noted: list[str] = []
         with tracker.running():

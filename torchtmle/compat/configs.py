@@ -8,7 +8,7 @@ from typing import Any
 from torchtmle.errors import TorchTMLEWarning
 
 _ADDED_LATER = ["calibrate", "repeats", "variance", "tipping_point", "benchmarks", "bootstrap"]
-_ADDED_LATER += ["title", "labels", "value_labels", "windows", "lags"]
+_ADDED_LATER += ["title", "labels", "value_labels", "windows", "lags", "imputations", "workers"]
 # How the learners that earlier releases put on standby differ from today's.
 EARLIER_SETTINGS: dict[str, dict[str, Any]] = {
     "neural": {"hidden": [32], "time_knots": 12, "learning_rate": 0.02, "weight_decay": 0.3}

@@ -34,7 +34,7 @@ _WORDINGS = {
 
 def migrated_result(content: Content) -> Content:
     """Bring a result up to date. Version 1 had no quantiles, and left some judgements to the summary table."""
-    estimates = {name: {"risk_curves": []} | one for name, one in content["estimates"].items()}
+    estimates = {name: {"risk_curves": [], "imputations": []} | one for name, one in content["estimates"].items()}
     targets, clones = content["targets"], len(content["config"].get("strategies", [0]))
     if "note_kinds" not in content and clones > 1:
         # Before version 3, a subject had a row of influence values for each strategy's clone.
@@ -56,7 +56,7 @@ def migrated_nuisances(content: Content) -> Content:
         _migrated_split(one, content["data"], content["grid"], content.get("timeline"))
         for one in (content, *content.get("repeats", []))
     )
-    return first | {"repeats": repeats}
+    return first | {"repeats": repeats, "imputations": content.get("imputations", [])}
 
 
 def _with_note_kinds(content: Content, *routine: str) -> Content:
@@ -100,6 +100,7 @@ def _migrated_cohort(cohort: Content) -> Content:
         "origin": 0.0,
         "landmark": 0.0,
         "recurrent": 0,
+        "measured": None,
     }
     cohort = absent | empty | _with_note_kinds(cohort)
     history = {name: value for name, value in (cohort["history"] or {}).items() if value is not None}

@@ -28,6 +28,19 @@ _FIELDS = (
 _WIDER = ("with_early_deviations", "from_time_zero")
 
 
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """What an imputed cohort was before: its `covariates` with their gaps, their named `matrix`, and its digest."""
+
+    covariates: pd.DataFrame
+    matrix: np.ndarray
+    names: list[str]
+    fingerprint: str
+
+    def take(self, rows: np.ndarray) -> Measured:
+        return replace(self, covariates=self.covariates.iloc[rows].reset_index(drop=True), matrix=self.matrix[rows])
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cohort:
     """A plain record, whose arrays cannot be written to. `SurvivalData` makes it from the user's table.
@@ -61,6 +74,8 @@ class Cohort:
         [row of the user's table]: a digest of its label in the index. None in an archive that did not record it.
     covariates, matrix
         The covariates as given, and [subject, column] as `encoding` turns them into numbers.
+    measured
+        If missing covariates were multiply imputed: the covariates as they were before.
     column_of
         The name of the user's column for each role, such as "time" or "treatment".
     role_of
@@ -116,6 +131,7 @@ class Cohort:
     doubts: tuple[Doubt, ...] = ()
     settled: tuple[str, ...] = ()
     hidden: tuple[str, ...] = ()
+    measured: Measured | None = None
     with_early_deviations: Cohort | None = None
     from_time_zero: Cohort | None = None
     landmark: float = 0.0
@@ -142,6 +158,7 @@ class Cohort:
             history=self.history.take(rows),
             weight=self.weight[rows] / self.weight[rows].mean(),
             covariates=self.covariates.iloc[rows].reset_index(drop=True),
+            measured=self.measured and self.measured.take(rows),
             kept=np.ones(len(rows), dtype=bool),
             row_key=None,
         )
@@ -150,6 +167,11 @@ class Cohort:
     def covariate_names(self) -> list[str]:
         """The name of each column of `matrix`."""
         return [column.name for column in self.encoding.columns]
+
+    @property
+    def named_matrix(self) -> tuple[np.ndarray, list[str]]:
+        """The `matrix` and its names before any imputation. Folds and bounds go by it, and so are alike in each."""
+        return (self.measured.matrix, self.measured.names) if self.measured else (self.matrix, self.covariate_names)
 
     @property
     def covariates_used(self) -> list[str]:
@@ -307,7 +329,9 @@ class Cohort:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of the values that enter the analysis."""
+        """A digest of the values that enter the analysis. An imputation has that of the data as they were measured."""
+        if self.measured:
+            return self.measured.fingerprint
         digest = hashlib.sha256(repr((self.arms, self.causes, self.covariate_names)).encode())
         for values in (
             self.time,
@@ -346,7 +370,7 @@ class Cohort:
             return replace(self, strategies=()).take(np.arange(len(self) // len(self.strategies))).sample_size
         if self.cluster is None:
             return len(self)
-        rows = np.column_stack([self.cluster, self.time, self.status, self.arm, self.matrix])
+        rows = np.column_stack([self.cluster, self.time, self.status, self.arm, self.named_matrix[0]])
         return len(pd.DataFrame(rows).drop_duplicates())
 
 
@@ -355,6 +379,7 @@ def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
     content |= {"doubts": [asdict(doubt) for doubt in cohort.doubts], "settled": cohort.settled}
     content |= {"strategies": cohort.strategies, "history": vars(cohort.history)}
     content |= {name: cohort_to_content(wider) for name in _WIDER if (wider := getattr(cohort, name)) is not None}
+    content["measured"] = cohort.measured and vars(cohort.measured)
     return content | {"names": cohort.column_of, "encoding": asdict(cohort.encoding)}
 
 
@@ -372,6 +397,7 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
         settled=tuple(content["settled"]),
         strategies=tuple(content["strategies"]),
         history=History(**content["history"]),
+        measured=content["measured"] and Measured(**content["measured"]),
         column_of=content["names"],
         encoding=encoding,
         matrix=encoding.matrix(content["covariates"]),

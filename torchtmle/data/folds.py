@@ -20,8 +20,9 @@ def canonical_order(cohort: Cohort) -> np.ndarray:
     is_tied = np.append(repeats, False) | np.append(False, repeats)
     # Only the rows that share a time need their other values.
     tied = np.sort(order[is_tied])
-    by_name = np.argsort(cohort.covariate_names).astype(int)
-    keys = [cohort.history.rank, cohort.entry, *cohort.matrix.T[by_name], cohort.weight, cohort.arm, cohort.status]
+    matrix, names = cohort.named_matrix
+    by_name = np.argsort(names).astype(int)
+    keys = [cohort.history.rank, cohort.entry, *matrix.T[by_name], cohort.weight, cohort.arm, cohort.status]
     keys.append(cohort.time)
     if cohort.cluster is not None:
         keys.insert(0, cohort.cluster)

@@ -16,6 +16,8 @@ _COLUMNS = ["covariate", "kind", "level", "arm", "subjects", "mean", "sd", "befo
 def baseline_table(cohort: Cohort, inverse: np.ndarray) -> pd.DataFrame:
     """A row for each arm and each number, level or count of missing values, of the covariates that are in use.
 
+    It describes the values that were measured, and none that was imputed.
+
     Parameters
     ----------
     inverse
@@ -32,7 +34,7 @@ def baseline_table(cohort: Cohort, inverse: np.ndarray) -> pd.DataFrame:
     sampled, reference, rows = in_arm * cohort.weight, cohort.arms.index(cohort.reference), []
     weighted = sampled * inverse
     for name in cohort.covariates_used:
-        for kind, level, values in _quantities(cohort.covariates[name]):
+        for kind, level, values in _quantities((cohort.measured or cohort).covariates[name]):
             known = (~np.isnan(values)).astype(float)
             # Centred and scaled, so that squares neither overflow nor cancel.
             centre = np.nanmean(values)

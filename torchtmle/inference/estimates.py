@@ -23,13 +23,16 @@ class Estimates:
     Attributes
     ----------
     value, influence
-        [target] and [subject, target]; `influence` is None where no valid inference exists.
+        [target] and [subject, target]; `influence` is None where no valid inference exists, or where the
+        `adjustment` is the whole covariance.
     adjustment
         [target, target]: what is added to the empirical covariance, if anything.
     cluster_shares
         [cluster, target], where the clusters set the degrees of freedom.
     risk_curves
         For each target that is a quantile, the risk around it.
+    imputations
+        If these are pooled: the estimates of each imputation, `without_influence`.
     """
 
     value: np.ndarray
@@ -38,12 +41,13 @@ class Estimates:
     adjustment: np.ndarray | None = None
     cluster_shares: np.ndarray | None = None
     risk_curves: dict[int, RiskCurve] = field(default_factory=dict)
+    imputations: tuple[Estimates, ...] = ()
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The covariance of the estimates [target, target]. It is NaN without influence values."""
+        """The covariance of the estimates [target, target]. It is NaN where no valid inference exists."""
         if self.influence is None:
-            return np.full((len(self.value), len(self.value)), np.nan)
+            return np.full((len(self.value),) * 2, np.nan) if self.adjustment is None else self.adjustment
         empirical = self.sampling.covariance(self.influence)
         return empirical if self.adjustment is None else empirical + self.adjustment
 
@@ -52,8 +56,12 @@ class Estimates:
         """The standard error of each target."""
         return np.sqrt(np.diag(self.covariance).clip(0))
 
+    def without_influence(self) -> Estimates:
+        """Return the same estimates and covariance, in a form that does not grow with the number of subjects."""
+        return replace(self, influence=None, adjustment=self.covariance)
+
     def degrees(self, used: Sequence[int]) -> float:
-        """Return the degrees of freedom of a function of the targets `used`."""
+        """Return the degrees of freedom of a function of the targets `used`, had no covariate been imputed."""
         return np.inf if self.cluster_shares is None else degrees_of_freedom(self.cluster_shares[:, used])
 
 
@@ -165,18 +173,36 @@ def strata_reduction(cohort: Cohort, influence: np.ndarray, units: pd.DataFrame)
 
 def mean_of_splits(splits: list[Estimates]) -> Estimates:
     """Average the estimates of several cross-fitting splits, and add the spread between them to the covariance."""
-    values = np.stack([one.value for one in splits])
-    if splits[0].influence is None:
-        return replace(splits[0], value=values.mean(0))
-    influence = np.mean([np.asarray(one.influence) for one in splits], axis=0)
-    mean = replace(splits[0], value=values.mean(0), influence=influence, adjustment=None)
-    covariance = np.mean([one.covariance for one in splits], axis=0) + np.cov(
-        np.nan_to_num(values - mean.value).T, ddof=0
-    )
-    curves = {target: _mean_curve([one.risk_curves[target] for one in splits]) for target in mean.risk_curves}
-    return replace(mean, adjustment=covariance - mean.covariance, risk_curves=curves)
+    has_influence = splits[0].influence is not None
+    return _mean(splits, np.mean([np.asarray(one.influence) for one in splits], axis=0) if has_influence else None, 1.0)
 
 
-def _mean_curve(curves: list[RiskCurve]) -> RiskCurve:
-    risks, variances = np.stack([one.risk for one in curves]), np.stack([one.se**2 for one in curves])
-    return replace(curves[0], risk=risks.mean(0), se=np.sqrt(variances.mean(0) + risks.var(0)))
+def of_imputations(each: list[Estimates], influence: np.ndarray | None) -> Estimates:
+    """Pool the estimates of `each` imputation, whose mean `influence` is given, by Rubin's rules on their own scale.
+
+    That serves tests and the correlations of a band. A row of the table is pooled anew, on the scale of its interval.
+    """
+    count = len(each)
+    return replace(_mean(each, influence, (count + 1) / (count - 1)), imputations=tuple(each))
+
+
+def _mean(parts: list[Estimates], influence: np.ndarray | None, factor: float) -> Estimates:
+    """Average some estimates. Their covariance is the mean one, plus `factor` times the spread between them."""
+    values = np.stack([one.value for one in parts])
+    mean = replace(parts[0], value=values.mean(0), influence=influence, adjustment=None)
+    spread = factor * np.cov(np.nan_to_num(values - values[0]).T, ddof=0)
+    covariance = np.mean([one.covariance for one in parts], axis=0) + spread
+    curves = {at: _mean_curve([one.risk_curves[at] for one in parts], factor) for at in mean.risk_curves}
+    return replace(mean, adjustment=covariance - (0 if influence is None else mean.covariance), risk_curves=curves)
+
+
+def _mean_curve(curves: list[RiskCurve], factor: float) -> RiskCurve:
+    first = curves[0]
+    cells = [
+        slice(None)
+        if np.array_equal(one.end, first.end)
+        else (np.searchsorted(one.end, first.end, "right") - 1).clip(0)
+        for one in curves
+    ]
+    risks, se = np.stack([(one.risk[own], one.se[own]) for one, own in zip(curves, cells, strict=True)], 1)
+    return replace(first, risk=risks.mean(0), se=np.sqrt(np.square(se).mean(0) + factor * risks.var(0)))

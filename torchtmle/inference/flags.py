@@ -8,6 +8,8 @@ from torchtmle.inference.delta import Pairs
 
 ADVICE = {
     "check the data": "The data may not be what the analysis takes them for. Mend or settle each doubt, and fit again.",
+    "missing confounder": "A confounder has gaps, and the subjects who lack it are not adjusted for it; a note names "
+    "it. Use multiple imputation, as with imputations=20.",
     "not reached": "The cumulative incidence stays below this probability in follow-up. Choose a lower one, or RMST.",
     "tied quantile": "The cumulative incidence jumps past this probability at one tied time, where a quantile has no "
     "standard error. Its limits hold, but those of its differences and ratios do not. Use RMST or a risk.",
@@ -34,6 +36,8 @@ ADVICE = {
     "staying on it and uncensored, so the estimate leans on the models' extrapolation and the interval may not cover. "
     "Try an earlier time, a rule or strategy that avoids those subjects, or for arms at baseline among=Overlap() or "
     "the effect among the treated. See how the estimate moves with the weight truncation (bound).",
+    "influential subjects": "Three subjects or fewer carry most of this estimate's variance, so it rests on them; a note "
+    "names them, and any rare level that they share. Check their data, pool that level, or raise bound.",
     "one cluster": "All the subjects of an arm are in one cluster here, so the data hold no measure of how clusters "
     "differ, and there is no interval. Pool subgroups, or leave out clusters= to speak of this cluster alone.",
     "few clusters": "There are so few clusters, in all or in an arm, that the interval rests on their being alike.",
@@ -74,6 +78,7 @@ def row_flags(
     undefined = ~np.isfinite(pairs.value + pairs.by_first + pairs.by_second)
     conditions = {
         "check the data": either(column["doubted"]),
+        "missing confounder": recorded("missing_confounder") & (estimator != "unadjusted"),
         "not reached": not_reached,
         "tied quantile": either(column["tied"]),
         "flat quantile": either(column["flat"]),
@@ -88,6 +93,7 @@ def row_flags(
         "earlier follow-up missing": recorded("selected_early"),
         "thin early risk set": recorded("starts_thin"),
         "poor overlap": either(column["strained"]) & (estimator != "unadjusted"),
+        "influential subjects": recorded("influential") & (estimator in ("tmle", "aipw", "ipw")),
         "one cluster": recorded("one_cluster"),
         "few clusters": either(column["few_clusters"]) & ~recorded("one_cluster"),
         "not converged": either(~column["converged"]) & (estimator == "tmle"),

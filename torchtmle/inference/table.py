@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +14,13 @@ from torchtmle.inference import intervals
 from torchtmle.inference.delta import Pairs
 from torchtmle.inference.estimates import Estimates
 from torchtmle.inference.flags import row_flags
+from torchtmle.inference.rubin import Pooled
 
 LABELS = ["estimand", "cause", "time", "intervention", "reference", "scale"]
 NUMBERS = ["estimate", "se", "lower", "upper", "band_lower", "band_upper", "p_value"]
 COLUMNS = ["estimator", *LABELS, *NUMBERS, "subgroup", "flag"]
+# The further columns of a table that pools imputations.
+POOLED = ["df", "missing_information"]
 TARGET = ["estimand", "cause", "time", "intervention", "subgroup"]
 CURVE = ["subgroup", "estimand", "cause", "intervention"]
 _QUANTITY = ["subgroup", "estimand", "cause", "time"]
@@ -29,7 +33,8 @@ _KEYS = [*LABELS, "subgroup"]
 class TableRows:
     """Rows of the summary table before inference: the function of the targets that each is, and its `labels`.
 
-    The labels are arrays [row], and include the kind of `interval` and the `null` value, as in `Output`.
+    The labels are arrays [row], and include the kind of `interval` and the `null` value, as in `Output`. Rows that
+    pool imputations also have their `variance`, and the columns `POOLED`.
     """
 
     pairs: Pairs
@@ -108,8 +113,32 @@ class Tabulator:
             labels[name] = np.full(count, label, dtype=object)
         return TableRows(pairs, labels | {"null": np.full(count, np.nan if null is None else null)})
 
+    @cached_property
+    def imputations(self) -> list[Tabulator]:
+        """The same inference within each imputation, if the estimates pool any."""
+        return [replace(self, estimates=one) for one in self.estimates.imputations]
+
+    def pooled(self, rows_of: Callable[[Tabulator], TableRows]) -> TableRows:
+        """Return the rows that `rows_of` makes. With imputations, it makes them of each, and they are pooled."""
+        rows = rows_of(self)
+        if not self.imputations:
+            return rows
+        pairs, limit = rows.pairs, self.limit[rows.pairs.first]
+        pooled = self._pooled([rows_of(one).pairs for one in self.imputations], rows.labels["interval"], limit)
+        complete = self._complete_degrees(pairs)
+        figures = {"variance": pooled.variance, "df": pooled.degrees(complete)}
+        figures["missing_information"] = pooled.missing_information(complete)
+        return TableRows(replace(pairs, value=pooled.value), rows.labels | figures)
+
+    def _pooled(self, each: list[Pairs], interval: np.ndarray, limit: np.ndarray) -> Pooled:
+        variances = [pairs.variance(one.covariance) for pairs, one in zip(each, self.imputations, strict=True)]
+        return Pooled.of(np.stack([pairs.value for pairs in each]), np.stack(variances), interval, limit)
+
     def rows(self) -> TableRows:
         """The targets themselves, and the differences and ratios of the means, by quantity."""
+        return self.pooled(Tabulator._own_rows)
+
+    def _own_rows(self) -> TableRows:
         first, second = self.compared()
         differences = self.contrasts(Pairs.differences(self.value, first, second), "difference", "wald", 0.0)
         ratios = self.contrasts(Pairs.ratios(self.value, first, second), "ratio", "log", 1.0)
@@ -135,9 +164,12 @@ class Tabulator:
         """Compute the table. Simultaneous bands hold over each curve or, with `one_family`, over all the rows."""
         rows = self.rows() if rows is None else rows
         pairs, labels = rows.pairs, rows.labels
-        se = np.sqrt(pairs.variance(self.covariance).clip(0))
+        se = np.sqrt(labels.get("variance", pairs.variance(self.covariance)).clip(0))
         se[np.isnan(pairs.value)] = np.nan
-        pointwise, degrees = intervals.normal_quantile(self.level), self.degrees(pairs)
+        pointwise, degrees = (
+            intervals.normal_quantile(self.level),
+            labels["df"] if "df" in labels else self.degrees(pairs),
+        )
         family = np.zeros(len(se)) if one_family else _codes(labels, [*CURVE, "scale"])
         simultaneous = np.full(len(se), pointwise)
         for one in np.unique(family[se > 0]):
@@ -156,7 +188,7 @@ class Tabulator:
         numbers = dict(zip(NUMBERS, [value, se, lower, upper, band_lower, band_upper, p_value], strict=True))
         flag = pd.Series(self.flags(pairs, labels["scale"]), dtype=str)
         shown = {"estimator": self.estimator, **labels, "cause": pd.Series(labels["cause"], dtype=object), **numbers}
-        return pd.DataFrame({**shown, "flag": flag}, columns=COLUMNS)
+        return pd.DataFrame({**shown, "flag": flag}, columns=COLUMNS + POOLED * bool(self.imputations))
 
     def _needs_mover(self, rows: TableRows) -> np.ndarray:
         """Mark the contrasts in which one side is on the boundary, or is a quantile with very asymmetric limits."""
@@ -206,7 +238,16 @@ class Tabulator:
         return lower, upper
 
     def degrees(self, pairs: Pairs) -> np.ndarray:
-        """The degrees of freedom of each row (equation 12), which are infinite without clusters."""
+        """The degrees of freedom of each row (equation 12), which are infinite without clusters or imputations."""
+        if not self.imputations:
+            return self._complete_degrees(pairs)
+        each = [
+            replace(pairs, value=pairs.by_first * one.value[pairs.first] + pairs.by_second * one.value[pairs.second])
+            for one in self.imputations
+        ]
+        return self._pooled(each, np.array("wald"), np.array(np.nan)).degrees(self._complete_degrees(pairs))
+
+    def _complete_degrees(self, pairs: Pairs) -> np.ndarray:
         return np.array([self.estimates.degrees(used) for used in zip(pairs.first, pairs.second, strict=True)])
 
     def flags(self, pairs: Pairs, scale: np.ndarray | str) -> np.ndarray:

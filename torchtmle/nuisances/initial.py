@@ -73,6 +73,8 @@ class InitialFit:
         What the data say against nuisances that were given as known.
     repeats
         The fits on further cross-fitting splits.
+    imputations
+        The fits to further imputations of the missing covariates, each with a cohort of its own.
     source
         For strategies: the user's cohort, of which `cohort` has a clone for each.
     models, relearn
@@ -97,6 +99,7 @@ class InitialFit:
     config: dict[str, Any] = field(default_factory=dict)
     doubts: tuple[Doubt, ...] = ()
     repeats: tuple[InitialFit, ...] = ()
+    imputations: tuple[InitialFit, ...] = ()
     source: Cohort | None = None
     models: Models | None = None
     relearn: Callable[[list[str]], InitialFit] | None = None

@@ -35,7 +35,8 @@ from torchtmle.survival.times import checked_times
 class Nuisances:
     """The initial estimates of the hazards and the propensity score, from `TMLE.fit_nuisances`, for `TMLE.target`.
 
-    With cross-fitting, the predictions are out of fold.
+    With cross-fitting, the predictions are out of fold. With imputations it holds the nuisances of each, and its
+    attributes and `evaluate` are those of the first.
 
     Attributes
     ----------
@@ -104,9 +105,10 @@ class Nuisances:
     def predict(self, frame: pd.DataFrame, times: ArrayLike) -> np.ndarray:
         """Predict the untargeted cumulative incidence [arm, subject, cause, time] for new covariates, matched by name.
 
-        A recurrent cause has its mean count.
+        A recurrent cause has its mean count. With imputations it is the mean of their predictions.
         """
-        return predict_risks(self._initial, frame, np.atleast_1d(np.asarray(times, dtype=float)))
+        each, times = (self._initial, *self._initial.imputations), np.atleast_1d(np.asarray(times, dtype=float))
+        return np.mean([predict_risks(one, frame, times) for one in each], axis=0)
 
     def evaluate(self, data: SurvivalData) -> pd.DataFrame:
         """Each hazard learner's loss on fresh `data`; `excess` and its SE are measured from the super learner's."""

@@ -37,8 +37,9 @@ _PLAIN = ("folds", "diagnostics", "config", "time_step")
 
 def initial_to_content(initial: InitialFit) -> dict[str, Any]:
     """Return plain content for an archive."""
-    shared = {"data": cohort_to_content(initial.cohort), "grid": vars(initial.grid)}
+    shared: dict[str, Any] = {"data": cohort_to_content(initial.cohort), "grid": vars(initial.grid)}
     shared["timeline"] = asdict(initial.timeline)
+    shared["imputations"] = [initial_to_content(one) for one in initial.imputations]
     if initial.source is not None:
         shared["source"] = cohort_to_content(initial.source)
     return shared | _split_to_content(initial) | {"repeats": [_split_to_content(one) for one in initial.repeats]}
@@ -65,7 +66,7 @@ def initial_from_content(content: dict[str, Any]) -> InitialFit:
         InitialFit(cohort=cohort, source=source, grid=grid, timeline=timeline, **_split_fields(one, grid))
         for one in (content, *content["repeats"])
     )
-    return replace(first, repeats=tuple(others))
+    return replace(first, repeats=tuple(others), imputations=tuple(map(initial_from_content, content["imputations"])))
 
 
 def _split_fields(content: dict[str, Any], grid: Grid) -> dict[str, Any]:

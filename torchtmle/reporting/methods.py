@@ -64,6 +64,7 @@ def sentences(result: Result, level: float) -> list[str]:
         opening,
         *notes_of(result).texts("selection"),
         *_covariates(result),
+        *_imputation(config),
         *_events(result),
         *_design(config),
         *_question(summary, config),
@@ -98,12 +99,30 @@ def _covariates(result: Result) -> list[str]:
     found = [f"{included} and adjusted for {_columns(names, config)} at baseline."]
     if (baseline := result.diagnostics.get("baseline")) is not None:
         incomplete = baseline.loc[baseline["kind"] == "missing", "covariate"].unique().tolist()
-        if incomplete:
+        if incomplete and "imputations" not in config:
             found.append(
                 f"Missing values of {_columns(incomplete, config)} were marked by an indicator, and any missing "
                 "number was replaced by the median."
             )
     return found
+
+
+def _imputation(config: dict[str, Any]) -> list[str]:
+    if not (count := config.get("imputations")):
+        return []
+    how = f"The data had been imputed {count} times before the analysis."
+    if imputed := config["data"].get("imputed"):
+        how = (
+            f"Missing values of {_columns(imputed, config)} were assumed to be missing at random, and were imputed "
+            f"{count} times by chained equations, with predictive mean matching for numbers and multinomial regression "
+            "for categories. The imputation model had the other covariates, the treatment, and the events and the "
+            "Nelson-Aalen cumulative hazard of each cause and of censoring, with their products with the treatment."
+        )
+    return [
+        how,
+        "Each completed data set was analysed as follows, with figures given for the first, and the estimates were "
+        "pooled by Rubin's rules on the scales of their intervals, with Barnard and Rubin's degrees of freedom.",
+    ]
 
 
 def _events(result: Result) -> list[str]:

@@ -22,7 +22,7 @@ from torchtmle.reporting.figures import draw_all
 from torchtmle.reporting.tables import Table
 from torchtmle.results import display, wording
 from torchtmle.results.provenance import without_subjects
-from torchtmle.results.result import Result, kept_level, notes_of, shown_rows
+from torchtmle.results.result import Result, can_reanalyse, kept_level, notes_of, shown_rows
 from torchtmle.results.wording import deviations
 from torchtmle.storage.atomic import atomic_file
 
@@ -133,7 +133,7 @@ def add_companions(result: Result, level: float, refit: bool) -> tuple[dict[str,
     for name in ["curves", "intention_to_treat"] if deviations(result.config) else ["curves"]:
         if kept_level(result, name) == level:
             continue
-        if result.nuisances is None:
+        if not can_reanalyse(result):
             why = f"The result was saved without {_PHRASES[name]}, and cannot be fitted again. "
             why += f"Call {name}() before saving a result."
         elif not refit:

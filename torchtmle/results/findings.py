@@ -64,13 +64,15 @@ class Findings:
 
 def _estimates_to_content(estimates: Estimates) -> dict[str, Any]:
     curves = [[int(target), vars(curve)] for target, curve in estimates.risk_curves.items()]
-    return {key: getattr(estimates, key) for key in _ESTIMATE_KEYS} | {"risk_curves": curves}
+    each = [_estimates_to_content(one) for one in estimates.imputations]
+    return {key: getattr(estimates, key) for key in _ESTIMATE_KEYS} | {"risk_curves": curves, "imputations": each}
 
 
 def _estimates_from_content(content: dict[str, Any], sampling: Sampling) -> Estimates:
     curves = {target: RiskCurve(**fields) for target, fields in content["risk_curves"]}
     fields = {key: content[key] for key in _ESTIMATE_KEYS if key in content}
-    return Estimates(**fields, sampling=sampling, risk_curves=curves)
+    each = tuple(_estimates_from_content(one, sampling) for one in content["imputations"])
+    return Estimates(**fields, sampling=sampling, risk_curves=curves, imputations=each)
 
 
 def combine_splits(splits: list[Findings]) -> Findings:
@@ -89,18 +91,18 @@ def combine_splits(splits: list[Findings]) -> Findings:
     return replace(
         first,
         estimates={name: mean_of_splits([one.estimates[name] for one in splits]) for name in first.estimates},
-        targets=_worst([one.targets for one in splits]),
+        targets=worst_targets([one.targets for one in splits]),
         diagnostics={**first.diagnostics, "repeats": pd.concat(each, ignore_index=True)},
         notes=_notes(splits),
     )
 
 
-def _worst(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Take each target's row from the split that solved it least, flagged for whatever any split was."""
+def worst_targets(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Take each target's row from the table that solved it least, flagged for whatever any of them was."""
     rows = pd.concat(tables)
     least_solved = np.argmax([table["score"].abs() / table["threshold"] for table in tables], axis=0)
     worst = rows.iloc[least_solved * len(tables[0]) + np.arange(len(tables[0]))].copy()
-    for name in ("absolute", "unstable", "strained"):
+    for name in rows.select_dtypes(bool).columns.difference(["converged"]):
         worst[name] = rows[name].groupby(level=0).any()
     return worst
 

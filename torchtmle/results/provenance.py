@@ -22,12 +22,14 @@ _PACKAGES = {
 
 
 def describe_cohort(cohort: Cohort) -> dict[str, Any]:
+    gaps = [name for name, column in (cohort.measured or cohort).covariates.items() if 0 < column.count() < len(cohort)]
     return {
         "subjects": len(cohort),
         "clusters": None if cohort.cluster is None else cohort.sampling.units,
         "columns": cohort.column_of,
         "covariates": list(cohort.covariates.columns),
         "covariates_named": cohort.covariates_named,
+        **({"imputed" if cohort.measured else "incomplete": gaps} if gaps else {}),
         "settled": list(cohort.settled),
         "arms": cohort.arms,
         "causes": cohort.causes,

@@ -2,33 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Protocol
+from warnings import WarningMessage
 
 import numpy as np
 import pandas as pd
 
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
-from torchtmle.estimands.means import Curves
 from torchtmle.inference.table import Tabulator
+from torchtmle.nuisances.initial import InitialFit
 from torchtmle.regimes.conditions import Expression
 from torchtmle.results.findings import Findings
+from torchtmle.survival.curves import CellCurves
 
 
 class Reanalysis(Protocol):
-    """The analyses that return to the nuisances. The methods of `Result` with these names explain the arguments."""
+    """The analyses that return to the nuisances, of one fit or of several imputations.
 
-    def retarget(self, bound: float) -> Findings: ...
+    `Analysis` in sensitivity/analysis.py explains each member.
+    """
+
+    @property
+    def follow_up_end(self) -> float: ...
+
+    @property
+    def warned(self) -> Sequence[WarningMessage]: ...
+
+    def initial_fit(self) -> InitialFit: ...
+
+    def retarget(self, bounds: list[float]) -> list[Findings]: ...
 
     def intention_to_treat(self) -> Any: ...
 
-    def curves(self) -> tuple[Any, dict[str, Any]]: ...
+    def curves(self, end: float | None = None) -> tuple[Findings, dict[str, Any]]: ...
 
     def tipping_point(
         self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None
     ) -> pd.DataFrame: ...
 
-    def subject_curves(self, arm: Any, targeted: bool) -> Curves: ...
+    def subject_curves(self, arm: Any, targeted: bool) -> CellCurves: ...
 
     def clever_covariates(self, targeted: bool) -> pd.DataFrame: ...
 

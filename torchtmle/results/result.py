@@ -26,10 +26,11 @@ from torchtmle.errors import (
     check_number,
     suggests_keywords,
 )
-from torchtmle.estimands.means import Curves
+from torchtmle.estimands.means import Curves, SubjectCurves
 from torchtmle.inference import delta, hypotheses, intervals
 from torchtmle.inference.delta import Pairs
-from torchtmle.inference.table import TARGET, Tabulator, e_values, is_custom, variance_gain
+from torchtmle.inference.rubin import Pooled
+from torchtmle.inference.table import TARGET, TableRows, Tabulator, e_values, is_custom, variance_gain
 from torchtmle.nuisances.nuisances import Nuisances
 from torchtmle.nuisances.stored import initial_from_content
 from torchtmle.results import display
@@ -56,7 +57,7 @@ class Result:
     config
         The data's description, every setting, and the packages' versions.
     nuisances
-        The `Nuisances` that were targeted; None after `torchtmle.load`.
+        The `Nuisances` that were targeted; None after `torchtmle.load`, and for a result that pools imputations.
     """
 
     def __init__(
@@ -93,7 +94,8 @@ class Result:
     ) -> pd.DataFrame:
         """The tidy table of means, differences and ratios.
 
-        `estimators` is "all", or some of "tmle", "aipw", "ipw", "plugin" and "unadjusted".
+        `estimators` is "all", or some of "tmle", "aipw", "ipw", "plugin" and "unadjusted". With imputations the table
+        also has the degrees of freedom `df`, and the fraction of `missing_information`.
         """
         if isinstance(estimators, str):
             estimators = list(self._estimates) if estimators == "all" else [estimators]
@@ -106,9 +108,12 @@ class Result:
         return pd.concat(parts, ignore_index=True)
 
     def influence(self, estimator: str = "tmle") -> pd.DataFrame:
-        """The centred influence values: a row for each subject, and a column for each mean or direct comparison."""
+        """The centred influence values: a row for each subject, and a column for each mean or direct comparison.
+
+        With imputations they are the means over those, and their variance is not that of the estimates.
+        """
         check_choice("estimator", estimator, [name for name in self._estimates if name != "plugin"])
-        table = pd.DataFrame(self._estimates[estimator].influence, copy=True)
+        table = pd.DataFrame(self._influence(estimator), copy=True)
         levels = TARGET if (self._targets["scale"] == "mean").all() else [*TARGET, "scale"]
         table.columns = pd.MultiIndex.from_frame(self._targets[levels])
         return table.loc[:, ~is_custom(self._targets)] if estimator in ("ipw", "unadjusted") else table
@@ -119,11 +124,11 @@ class Result:
         They are given the baseline covariates, and can be read at any time up to the last target time. With several
         windows they are exact at the target times, and between those have the shape of the mean hazard.
         """
-        return self._reanalysis().subject_curves(arm, targeted=False)
+        return SubjectCurves(self._reanalysis().subject_curves(arm, targeted=False))
 
     def targeted_curves(self, arm: Any) -> Curves:
         """Each subject's curves after targeting, as in `initial_curves`. Their mean is the TMLE."""
-        return self._reanalysis().subject_curves(arm, targeted=True)
+        return SubjectCurves(self._reanalysis().subject_curves(arm, targeted=True))
 
     @suggests_keywords
     def clever_covariates(self, targeted: bool = True) -> pd.DataFrame:
@@ -131,7 +136,7 @@ class Result:
 
         There is a column for each target, as in `influence`, and a row for each subject, cause (`hazard`) and cell
         (`start`, `end`). A value includes the clever weight, so a subject's martingale term is the sum of the values
-        times the residuals dN - E x. They are those of the first window and the first split.
+        times the residuals dN - E x. They are those of the first window, split and imputation.
         """
         check_flag("targeted", targeted)
         return self._reanalysis().clever_covariates(targeted)
@@ -153,9 +158,13 @@ class Result:
         The function works elementwise on tensors. `name` fills the column `scale`, `log` builds intervals on the
         log scale, and `null` is the value that the p-value tests.
         """
+
+        def rows_of(one: Tabulator) -> TableRows:
+            pairs = delta.contrast_pairs(function, one.value, *one.compared())
+            return one.contrasts(pairs, name, "log" if log else "wald", null)
+
         tabulator = self._tabulator(estimator, level, reference)
-        pairs = delta.contrast_pairs(function, tabulator.value, *tabulator.compared())
-        return tabulator.table(tabulator.contrasts(pairs, name, "log" if log else "wald", null))
+        return tabulator.table(tabulator.pooled(rows_of))
 
     @suggests_keywords
     def derive(
@@ -172,9 +181,16 @@ class Result:
         a label with only one value may be left out.
         """
         tabulator = self._tabulator(estimator, level, None)
-        value, gradient, used = delta.linearise(function, tabulator.value, self._targets)
-        se = np.sqrt(gradient[used] @ tabulator.covariance[np.ix_(used, used)] @ gradient[used])
-        width = intervals.as_student(intervals.normal_quantile(level), tabulator.estimates.degrees(used)) * se
+        values, variances = [], []
+        for one in tabulator.imputations or [tabulator]:
+            value, gradient, used = delta.linearise(function, one.value, self._targets)
+            values.append([value])
+            variances.append([gradient[used] @ one.covariance[np.ix_(used, used)] @ gradient[used]])
+        se, degrees = np.sqrt(variances[0][0]), tabulator.estimates.degrees(used)
+        if tabulator.imputations:
+            pooled = Pooled.of(np.array(values), np.array(variances), np.array("log" * log), np.array(np.nan))
+            value, se, degrees = pooled.value.item(), np.sqrt(pooled.variance.item()), pooled.degrees(degrees).item()
+        width = intervals.as_student(intervals.normal_quantile(level), degrees) * se
         lower, upper = (intervals.on_log_scale if log else intervals.wald)(np.array(value), width)
         flags = [
             *tabulator.flags(Pairs.means(tabulator.value), "mean")[used],
@@ -226,7 +242,8 @@ class Result:
         """
         check_number("level", level, 0, 1)
         if kept_level(self, "curves") != level:
-            whole, how = self._reanalysis().curves()
+            found, how = self._reanalysis().curves()
+            whole = Result(found)
             self.diagnostics["curves"] = whole.summary(level=level)
             self.diagnostics["curves_risk_sets"] = whole.diagnostics["risk_sets"]
             self.diagnostics["curves_unadjusted"] = whole.diagnostics["unadjusted_curves"]
@@ -256,10 +273,13 @@ class Result:
             return self.diagnostics["bound_sensitivity"].copy()
         analysis = self._reanalysis()
         used, parts = self.config["bound"], []
-        for bound in [used * 2.0**k for k in range(-2, 3) if used * 2.0**k < 1] if bounds is None else bounds:
+        bounds = [used * 2.0**k for k in range(-2, 3) if used * 2.0**k < 1] if bounds is None else list(bounds)
+        for bound in bounds:
             check_number("Each of bounds", bound, 0, 1)
-            same = bound == used or (bound < used and self._targets["share_bounded"].max() == 0)
-            result = self if same else Result(analysis.retarget(bound))
+        others = [x for x in bounds if x > used or (x < used and self._targets["share_bounded"].max() > 0)]
+        retargeted = dict(zip(others, map(Result, analysis.retarget(others) if others else []), strict=True))
+        for bound in bounds:
+            result = retargeted.get(bound, self)
             share_bounded = result.diagnostics["overlap"]["share_bounded"].max()
             parts.append(result.summary().assign(bound=bound, share_bounded=share_bounded))
         return self._kept("bound_sensitivity", pd.concat(parts, ignore_index=True))
@@ -288,6 +308,7 @@ class Result:
         is kept in `diagnostics`.
         """
         tabulator = self._tabulator("tmle", level, reference)
+        self._influence("tmle")
         pairs = tipping_pairs(tabulator, {"estimand": estimand, "cause": cause, "subgroup": subgroup, "time": time})
         table = self._reanalysis().tipping_point(tabulator, pairs, None if deltas is None else checked_deltas(deltas))
         return self._kept("tipping_point", table)
@@ -323,13 +344,18 @@ class Result:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Store the result for `torchtmle.load`. The file holds each subject's influence values."""
-        findings = replace(self._findings, diagnostics=self.diagnostics, notes=notes_of(self), config=self.config)
+        findings = replace(findings_of(self), diagnostics=self.diagnostics)
         write_archive(path, "result", findings.to_content(), overwrite)
 
     def _reanalysis(self) -> Reanalysis:
         if self._analysis is None:
             raise ConfigError("A loaded result has no nuisances. Load those, and target them with TMLE().target.")
         return self._analysis
+
+    def _influence(self, estimator: str) -> np.ndarray:
+        if (influence := self._estimates[estimator].influence) is None:
+            raise ConfigError("This needs each subject's influence values, but the pooled data sets differ in size.")
+        return influence
 
     def _kept(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
         self.diagnostics[name] = table
@@ -354,6 +380,20 @@ def notes_of(result: Result) -> Notes:
     """The result's notes with their kinds, including any that the user has added."""
     found = result._findings.notes  # noqa: SLF001 (the one way in, which keeps the record out of the public interface)
     return Notes.from_content(found.to_content(), result.notes)
+
+
+def findings_of(result: Result) -> Findings:
+    """The record behind a result, with its notes and settings as they are now."""
+    return replace(result._findings, notes=notes_of(result), config=result.config)  # noqa: SLF001 (as in notes_of)
+
+
+def can_reanalyse(result: Result) -> bool:
+    """Whether the result can go back to its nuisances, which a loaded one cannot."""
+    return result._analysis is not None  # noqa: SLF001 (as in notes_of)
+
+
+def reanalysis_of(result: Result) -> Reanalysis:
+    return result._reanalysis()  # noqa: SLF001 (as in notes_of)
 
 
 def kept_level(result: Result, name: str) -> float | None:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
+from warnings import WarningMessage
 
 import numpy as np
 import pandas as pd
@@ -20,18 +22,20 @@ from torchtmle.data.times import curve_times
 from torchtmle.data.treatment import as_intended
 from torchtmle.errors import ConfigError, DataError
 from torchtmle.estimands.counts import MeanCount
-from torchtmle.estimands.means import Curves, Estimand, Risk, Survival
+from torchtmle.estimands.means import Estimand, Risk, Survival
 from torchtmle.estimands.populations import Overlap
 from torchtmle.estimands.question import Question
 from torchtmle.inference.estimates import Estimates, randomised_units
 from torchtmle.inference.table import LABELS, Tabulator, e_value
+from torchtmle.nuisances.first_stage import warnings_of
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.regimes.baseline import Evaluated
 from torchtmle.results.findings import Findings
-from torchtmle.results.result import Result
+from torchtmle.results.result import Result, findings_of
 from torchtmle.second_stage import SecondStageSettings, answer, set_up
 from torchtmle.sensitivity import inside, tipping
 from torchtmle.sensitivity.after_censoring import risk_shifts
+from torchtmle.survival.curves import CellCurves
 from torchtmle.targeting.problem import Problem
 
 # Fits the same estimator to a cohort for some estimands, with the same interventions and populations. A keyword of
@@ -39,8 +43,41 @@ from torchtmle.targeting.problem import Problem
 Refit = Callable[..., Result]
 
 
+class Tabulating(ABC):
+    """The tables of the sensitivity analyses, which are made alike for one fit and for several imputations."""
+
+    @abstractmethod
+    def shifts(self, targets: pd.DataFrame, deltas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return how two `targets` move under informative censoring, as `tipping.Shifts` describes it."""
+
+    @abstractmethod
+    def without(self, covariates: Any) -> dict[str, Findings]:
+        """Fit again without each group of the `covariates`, and return the findings by the group's name."""
+
+    @abstractmethod
+    def draws(self, replicates: int, seed: int) -> np.ndarray:
+        """Return the TMLE of each target in some bootstrap samples: [replicate, target]."""
+
+    def tipping_point(self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None) -> pd.DataFrame:
+        tables = []
+        for pair in pairs:
+            comparison = tipping.Comparison(tabulator, pair, partial(self.shifts, tabulator.targets.iloc[pair]))
+            tables.append(comparison.table(tipping.DEFAULT_DELTAS if deltas is None else deltas))
+        return pd.concat(tables, ignore_index=True)
+
+    def benchmarks(self, tabulator: Tabulator, covariates: Any) -> pd.DataFrame:
+        full, tables = tabulator.table(), []
+        for name, found in self.without(covariates).items():
+            without = replace(tabulator, estimates=found.estimates["tmle"], targets=found.targets).table()
+            tables.append(benchmark_rows(name, full, without))
+        return pd.concat(tables, ignore_index=True)
+
+    def bootstrap(self, tabulator: Tabulator, replicates: int, seed: int) -> pd.DataFrame:
+        return bootstrap_table(tabulator, self.draws(replicates, seed))
+
+
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(Tabulating):
     """The inputs of one result, with the methods of `Reanalysis`. Only `TMLE.fit` gives a `refit`."""
 
     initial: InitialFit
@@ -48,11 +85,29 @@ class Analysis:
     settings: SecondStageSettings
     refit: Refit | None = None
 
-    def retarget(self, bound: float) -> Findings:
+    @property
+    def follow_up_end(self) -> float:
+        """The last time at which every arm that an intervention gives is still followed."""
+        return float(self.question.followed_until[: len(self.question.interventions)].min())
+
+    @property
+    def warned(self) -> list[WarningMessage]:
+        """What the learners warned of."""
+        return warnings_of(self.initial)
+
+    def initial_fit(self) -> InitialFit:
+        return self.initial
+
+    def retarget(self, bounds: list[float]) -> list[Findings]:
+        """Target again under each level of weight truncation."""
+        return [
+            self._answer(self.initial, replace(self.settings, bound=np.full(len(self.initial.cohort), bound)))
+            for bound in bounds
+        ]
+
+    def _answer(self, initial: InitialFit, settings: SecondStageSettings) -> Findings:
         with self._computing():
-            return answer(
-                self.initial, self.question, replace(self.settings, bound=np.full(len(self.initial.cohort), bound))
-            )
+            return tmle_alone(answer(initial, self.question, settings))
 
     def intention_to_treat(self) -> Result:
         cohort = self.initial.source or self.initial.cohort
@@ -68,53 +123,44 @@ class Analysis:
             raise ConfigError("The intention to treat needs its own nuisances. Fit the data without deviation=.")
         return self.refit(as_intended(cohort), self.question.estimand_set.with_times, as_assigned=True)
 
-    def curves(self) -> tuple[Result, dict[str, Any]]:
-        """Return the curves, and whether they were `refitted` and are `whole`, or end where the nuisances do."""
+    def curves(self, end: float | None = None) -> tuple[Findings, dict[str, Any]]:
+        """Return the curves up to about `end`, and whether they were `refitted` and are `whole`.
+
+        Curves that are not whole end where the nuisances do.
+        """
         question, horizon = self.question, self.initial.grid.horizon
-        end = follow_up_end(question)
-        estimands = curve_estimands(question, end)
+        estimands = curve_estimands(question, end or self.follow_up_end)
         reaches = max(estimands[0].times or []) <= horizon
         if not reaches and self.refit is not None:
-            return self.refit(self.initial.source or self.initial.cohort, estimands, subgroups=None), {
-                "refitted": True,
-                "whole": True,
-            }
+            whole = self.refit(self.initial.source or self.initial.cohort, estimands, subgroups=None)
+            return findings_of(whole), {"refitted": True, "whole": True}
         if not reaches:
             estimands = curve_estimands(question, horizon)
         with self._computing():
             findings = answer(self.initial, asked_again(question, estimands), self.settings)
-        return Result(findings), {"refitted": False, "whole": reaches}
+        return findings, {"refitted": False, "whole": reaches}
 
-    def tipping_point(self, tabulator: Tabulator, pairs: list[list[int]], deltas: np.ndarray | None) -> pd.DataFrame:
-        tables = []
-        for pair in pairs:
-            comparison = tipping.Comparison(tabulator, pair, partial(self._shifts, tabulator.targets.iloc[pair]))
-            tables.append(comparison.table(tipping.DEFAULT_DELTAS if deltas is None else deltas))
-        return pd.concat(tables, ignore_index=True)
-
-    def benchmarks(self, tabulator: Tabulator, covariates: Any) -> pd.DataFrame:
-        initial, full, tables = self.initial, tabulator.table(), []
+    def without(self, covariates: Any) -> dict[str, Findings]:
+        initial, found = self.initial, {}
         if initial.relearn is None:
             raise ConfigError("Leaving covariates out refits the learners, which loaded or supplied nuisances lack.")
         for name, hidden in named_groups(covariates, initial.cohort).items():
             with self._computing():
-                found = answer(initial.relearn(hidden), self.question, self.settings)
-            without = replace(tabulator, estimates=found.estimates["tmle"], targets=found.targets).table()
-            tables.append(benchmark_rows(name, full, without))
-        return pd.concat(tables, ignore_index=True)
+                found[name] = self._answer(initial.relearn(hidden), self.settings)
+        return found
 
-    def bootstrap(self, tabulator: Tabulator, replicates: int, seed: int) -> pd.DataFrame:
+    def draws(self, replicates: int, seed: int) -> np.ndarray:
         generator, draws = np.random.default_rng(seed), []
         with self._computing():
             asked = self.question.times, self.question.reads_whole_curves, self.settings.device
             splits = [split.for_targets(*asked) for split in self.initial.splits]
             for _ in range(replicates):
                 draws.append(targeted_values(splits, self.question, self.settings, resample(self.initial, generator)))
-        return bootstrap_table(tabulator, np.stack(draws))
+        return np.stack(draws)
 
-    def subject_curves(self, arm: Any, targeted: bool) -> Curves:
+    def subject_curves(self, arm: Any, targeted: bool) -> CellCurves:
         with self._computing():
-            return inside.subject_curves(self._problems(targeted), arm)
+            return inside.mean_curves(inside.subject_curves(problem, arm) for problem in self._problems(targeted))
 
     def clever_covariates(self, targeted: bool) -> pd.DataFrame:
         with self._computing():
@@ -127,7 +173,7 @@ class Analysis:
                 problem.solve(problem.evaluate())
             yield problem
 
-    def _shifts(self, targets: pd.DataFrame, deltas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def shifts(self, targets: pd.DataFrame, deltas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first, settings = targets.iloc[0], targets["setting"].tolist()
         with self._computing():
             # The hazard after censoring matters at every time, and not only at the targets.
@@ -143,9 +189,9 @@ class Analysis:
             yield
 
 
-def follow_up_end(question: Question) -> float:
-    """Return the last time at which every arm that an intervention gives is still followed."""
-    return float(question.followed_until[: len(question.interventions)].min())
+def tmle_alone(findings: Findings) -> Findings:
+    """Keep of some findings only what a table of the TMLE needs, so that many can be held at once."""
+    return replace(findings, estimates={"tmle": findings.estimates["tmle"].without_influence()}, diagnostics={})
 
 
 def curve_estimands(question: Question, end: float) -> list[Estimand]:

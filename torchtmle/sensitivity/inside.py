@@ -16,33 +16,39 @@ import torch
 from torchtmle.compute.memory import check_memory
 from torchtmle.data.labels import label_index
 from torchtmle.data.treatment import as_treated
-from torchtmle.estimands.means import Curves, SubjectCurves
+from torchtmle.errors import ConfigError
 from torchtmle.inference.reported import target_derivatives
 from torchtmle.inference.table import TARGET
-from torchtmle.regimes.emulation import ADHERES
+from torchtmle.regimes.emulation import ADHERES, shares_of_cells
 from torchtmle.regimes.strategies import TreatmentStrategy
 from torchtmle.survival.curves import CellCurves, in_float64
 from torchtmle.targeting.algorithms import Submodel
 from torchtmle.targeting.problem import Problem
 
 
-def subject_curves(problems: Iterator[Problem], arm: Any) -> Curves:
-    """Return each subject's curves under an `arm` or a strategy, averaged over the `problems` of the splits."""
-    found = []
-    for problem in problems:
-        cohort, source = problem.cohort, problem.initial.source
-        if source is None:
-            place, blocks = label_index(arm, cohort.arms, "arm"), problem.window.blocks
-        else:
-            name = arm.label(as_treated(source)) if isinstance(arm, TreatmentStrategy) else arm
-            clone = cohort.clones[label_index(name, list(cohort.strategies), "strategy")]
-            place, blocks = ADHERES, [x for x in problem.window.blocks if clone.start <= x.subjects.start < clone.stop]
-        hazard = in_float64(torch.cat([block.hazard[place] for block in blocks]), problem.grid)
-        found.append(CellCurves(hazard, problem.grid, cohort.causes))
-    if len(found) == 1:
-        return SubjectCurves(found[0])
-    incidence = torch.stack([one.incidence_increments for one in found]).mean(0)
-    return SubjectCurves(CellCurves.of_incidence_increments(incidence, found[0].grid, found[0].causes))
+def subject_curves(problem: Problem, arm: Any) -> CellCurves:
+    """Return each subject's curves under an `arm` or a strategy, at the problem's current hazards."""
+    cohort, source = problem.cohort, problem.initial.source
+    if source is None:
+        place, blocks = label_index(arm, cohort.arms, "arm"), problem.window.blocks
+    else:
+        name = arm.label(as_treated(source)) if isinstance(arm, TreatmentStrategy) else arm
+        clone = cohort.clones[label_index(name, list(cohort.strategies), "strategy")]
+        place, blocks = ADHERES, [x for x in problem.window.blocks if clone.start <= x.subjects.start < clone.stop]
+    hazard = in_float64(torch.cat([block.hazard[place] for block in blocks]), problem.grid)
+    return CellCurves(hazard, problem.grid, cohort.causes)
+
+
+def mean_curves(each: Iterator[CellCurves]) -> CellCurves:
+    """Average each subject's cumulative incidence over splits or imputations, on the cells of the first."""
+    first, count = next(each), 1
+    total = first.incidence_increments
+    for one in each:
+        if len(one.hazard) != len(first.hazard):
+            raise ConfigError("The pooled data sets have different subjects, so nobody has a pooled curve.")
+        shares = torch.as_tensor(shares_of_cells(one.grid, first.grid)).to(total)
+        total, count = total + one.incidence_increments @ shares, count + 1
+    return first if count == 1 else CellCurves.of_incidence_increments(total / count, first.grid, first.causes)
 
 
 def clever_covariates(problem: Problem) -> pd.DataFrame:

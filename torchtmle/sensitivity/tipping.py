@@ -36,6 +36,10 @@ class Comparison:
     shifts: Shifts
     _known: dict[float, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
+    @property
+    def _difference(self) -> Pairs:
+        return Pairs.differences(self.tabulator.value, *np.array(self.targets)[:, None])
+
     def table(self, deltas: np.ndarray) -> pd.DataFrame:
         """Tabulate the difference at every pair of `deltas`, and then at the tipping points."""
         pairs, tipping = list(product(deltas, deltas)), self._tipping_points()
@@ -43,8 +47,7 @@ class Comparison:
         conclusion = np.sign(table["lower"]).where(table["lower"] * table["upper"] > 0, 0)
         is_tipping = np.arange(len(table)) > len(pairs)
         table = table.assign(changed=(conclusion != conclusion[0]) | is_tipping, tipping=is_tipping)
-        first, second = (np.array([target]) for target in self.targets)
-        flag = self.tabulator.flags(Pairs.differences(self.tabulator.value, first, second), "difference")[0]
+        flag = self.tabulator.flags(self._difference, "difference")[0]
         labels = self.tabulator.targets[TARGET].iloc[self.targets[0]].to_dict()
         labels |= {"reference": self.tabulator.reference, "scale": "difference"}
         return pd.DataFrame({**labels, **table[1:], "flag": flag}).astype({"cause": object})
@@ -70,7 +73,7 @@ class Comparison:
         variance = differences.variance(covariance)
         if estimates.adjustment is not None:
             variance += estimates.adjustment[np.ix_(self.targets, self.targets)] @ [1, -1] @ [1, -1]
-        se, degrees = np.sqrt(variance.clip(0)), estimates.degrees(self.targets)
+        se, degrees = np.sqrt(variance.clip(0)), tabulator.degrees(self._difference)
         multiple = intervals.as_student(intervals.normal_quantile(tabulator.level), degrees)
         lower, upper = intervals.wald(differences.value, multiple * se, np.ones(len(se)))
         return pd.DataFrame(

@@ -60,7 +60,8 @@ class Method(BaseEstimator):
             setattr(tmle, f"{name}_learner", truth[f"{name}_learner"])
         if "censoring" in self.known:
             tmle.set_params(**{name: truth[name] for name in ("entry_learner", "deviation_learner") if name in truth})
-        tmle.seed, tmle.progress = seed, False
+        # The replicates run side by side already.
+        tmle.seed, tmle.progress, tmle.workers = seed, False, 1
         return tmle
 
     def check_settings(self, scenario: Scenario) -> None:

@@ -16,9 +16,7 @@ from torchtmle.compute.seeds import seeded, small_seed
 from torchtmle.compute.shared import caught_warnings
 from torchtmle.compute.threads import limited_threads
 from torchtmle.errors import FitError, LearnerFailure, NotConverged, TorchTMLEWarning
-from torchtmle.nuisances.first_stage import warnings_of
-from torchtmle.nuisances.nuisances import initial_of
-from torchtmle.results.result import Result
+from torchtmle.results.result import Result, can_reanalyse, reanalysis_of
 from torchtmle.simulation.labels import Misfit, Targets, stored_rows
 from torchtmle.simulation.method import Method
 from torchtmle.simulation.metrics import PROBLEMS
@@ -98,8 +96,8 @@ class Sample:
             if not issubclass(warning.category, TorchTMLEWarning):
                 warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
         if isinstance(fit.answer, Result):
-            if fit.answer.nuisances is not None:
-                fit.problems += map(_problem, warnings_of(initial_of(fit.answer.nuisances)))
+            if can_reanalyse(fit.answer):
+                fit.problems += map(_problem, reanalysis_of(fit.answer).warned)
             try:
                 fit.kept = {} if keep is None else _numbers(keep(fit.answer))
             except Exception as error:

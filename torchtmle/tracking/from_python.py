@@ -128,7 +128,9 @@ def _fit_settings(config: dict[str, Any]) -> dict[str, Any]:
     """A result's settings, under the command line's names where it has them."""
     first, data = config["nuisances"], config["data"]
     settings = {key: first[key] for key in ("cross_fit", "folds", "seed", "ensemble", "repeats") if key in first}
-    settings |= {key: config[key] for key in ("targeting", "variance", "bound", "cells") if key in config}
+    settings |= {
+        key: config[key] for key in ("targeting", "variance", "bound", "cells", "imputations") if key in config
+    }
     asked = {"learners": first.get("libraries"), "question": config["question"]}
     return redacted(
         {"data": data["columns"] | {"covariates": data["covariates"]}}
