@@ -30,6 +30,7 @@ treatment_start: null # in place of an arm: when each subject started, for strat
 recurrences: null # the path of a second file, with a row for each event that does not end follow-up
 recurrence_time: null
 recurrence_cause: null
+recurrence_count: null # the column that says how many events a row stands for
 planned_end: null # a column, or one time; the tipping point then shifts only drop-out
 administrative: null # or else the censoring codes that mean that the study ended
 stop: null # with start and id: the file has a row for each interval

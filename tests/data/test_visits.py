@@ -83,8 +83,8 @@ def test_columns_of_visits_can_be_chosen_or_excluded_and_those_with_a_role_are_l
     ("visits", "message"),
     [
         (VISITS.assign(id=list("aaabbcz")), r"unknown subject in 1 of 7 rows: row 7 \('z'\)"),
-        (VISITS.assign(day=[0, 2, 5.5, 0, 3, 1, 0]), r"after the subject's exit in 1 of 7 rows: row 3 \(5.5\)"),
-        (VISITS.assign(day=[0, 2, None, 0, 3, 1, 0]), "'day' of visits is missing"),
+        (VISITS.assign(day=[0, 5.5, 4, 0, 3, 1, 0]), r"after the subject's exit in 1 of 7 rows: row 2 \(5.5\)"),
+        (VISITS.assign(day=[0, None, 4, 0, 3, 1, 0]), "'day' of visits is missing"),
         (VISITS.assign(day=[0, 0, 4, 0, 3, 1, 0]), "second, different value .* row 2"),
         (VISITS.assign(day=["0", "week 2", "4", "0", "3", "1", "0"]), "is not a number"),
     ],

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import shutil
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,29 +16,56 @@ from torchtmle.cli.keys import shipped
 from torchtmle.compat.configs import warn_of_changed_ensemble
 from torchtmle.errors import TorchTMLEError, TorchTMLEWarning, check_count, check_flag, check_number
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of, shown_counts
-from torchtmle.reporting.exhibits import remove_exhibits
+from torchtmle.reporting.exhibits import listed_exhibits
 from torchtmle.results import display, wording
 from torchtmle.results.provenance import describe_cohort
+from torchtmle.storage.atomic import replace_files
 from torchtmle.tracking import records
 from torchtmle.tracking.redaction import redacted
 
 if TYPE_CHECKING:
     from torchtmle.results.result import Result
 
-# The diagnostics that only some fits have.
-_OPTIONAL_TABLES = [
-    "hal_path",
-    "hal_bases",
-    "network_loss",
+# What a fit may write, beside its exhibits. None of an earlier run's may pass for a later one's.
+_FILES = ["estimates.csv", "config.yaml", "result.zip", "nuisances.zip", "report.html"]
+_TABLES = [
+    "balance",
+    "baseline",
+    "bootstrap",
     "bound_sensitivity",
-    "overlap_causes",
-    "repeats",
+    "calibration",
+    "convergence",
+    "counts",
+    "curve_tests",
+    "curves",
+    "curves_risk_sets",
+    "curves_unadjusted",
+    "deviations",
+    "e_value_benchmarks",
+    "e_values",
+    "followers",
+    "hal_bases",
+    "hal_path",
     "imputations",
+    "intention_to_treat",
+    "learners",
+    "network_loss",
+    "overlap",
+    "overlap_causes",
     "propensity",
+    "repeats",
+    "risk_sets",
+    "strategy_overlap",
+    "subgroup_tests",
+    "tipping_point",
+    "trace",
+    "trace_by_target",
+    "treatment_over_time",
+    "unadjusted_curves",
+    "variance_gain",
+    "weights",
+    "weights_over_time",
 ]
-_OPTIONAL_TABLES += ["tipping_point", "e_value_benchmarks", "bootstrap", "intention_to_treat"]
-_OPTIONAL_TABLES += ["curves", "curves_risk_sets", "curves_unadjusted"]
-_OPTIONAL_TABLES += ["deviations", "weights_over_time", "strategy_overlap", "treatment_over_time", "followers"]
 
 
 def run(job: Job) -> None:
@@ -79,33 +108,54 @@ def run(job: Job) -> None:
                 result = tmle.fit(data, reference=config["reference"], **question)
                 noted += [*result.notes, *result.config["doubts"]]
             result.config["labels"] = words["labels"]
-            files = _write_estimates(job, result)
-            say(*_answer(result, level, data, source.cautions))
-            saved = set(result.diagnostics)
-            with _held_warnings(noted):
-                _run_checks(job, result)
-            files += _write_rest(job, result, saved)
+            with _in_place_of_earlier_run(job.folder) as folder:
+                files = _write_estimates(job, result, folder)
+                say(*_answer(result, level, data, source.cautions))
+                saved = set(result.diagnostics)
+                with _held_warnings(noted):
+                    _run_checks(job, result)
+                files += _write_rest(job, result, saved, folder)
+            files = [job.folder / path.relative_to(folder) for path in files]
             with_subjects = config["mlflow"]["log_subject_data"]
             shared = [path for path in files if with_subjects or path.name not in records.SUBJECT_LEVEL]
             records.log_fit(tracker, result, level, job.folder, shared)
     print(written(job.folder, files, tracker.run_id if tracker.working else ""))
 
 
-def _write_estimates(job: Job, result: Result) -> list[Path]:
+@contextmanager
+def _in_place_of_earlier_run(folder: Path) -> Iterator[Path]:
+    """Yield the folder to write to. An earlier run in `folder` stays whole until the new one is."""
+    names = [*_FILES, *(f"diagnostics/{table}.csv" for table in _TABLES)]
+    earlier = [
+        path for path in [*map(folder.joinpath, names), *listed_exhibits(folder / records.EXHIBITS)] if path.is_file()
+    ]
+    new = folder / "unfinished_run"
+    shutil.rmtree(new, ignore_errors=True)
+    if not earlier:
+        yield folder
+        return
+    try:
+        yield new
+    except BaseException:
+        if (new / "estimates.csv").exists():
+            print(f"The earlier run in {folder} is unchanged. What this one wrote is in {new}.", file=sys.stderr)
+        raise
+    replace_files(folder, [path.relative_to(folder) for path in earlier], new)
+
+
+def _write_estimates(job: Job, result: Result, folder: Path) -> list[Path]:
     """Write the estimates and the result first, so that nothing slower or more fragile can cost them."""
+    from torchtmle.nuisances.nuisances import Nuisances
+    from torchtmle.results.result import reanalysis_of
+
     # A learner of the user's may take a key or a password.
     result.config["nuisances"].update(redacted(result.config["nuisances"]))
-    files = records.write_estimates(result, job.folder, job.config["level"], job.config_text)
-    result.save(job.folder / "result.zip", overwrite=True)
-    if job.config["overwrite"]:
-        # What an earlier run wrote and this one will not must not pass for this run's.
-        for name in ("nuisances.zip", "report.html", *(f"diagnostics/{table}.csv" for table in _OPTIONAL_TABLES)):
-            (job.folder / name).unlink(missing_ok=True)
-        remove_exhibits(job.folder / records.EXHIBITS)
-    if job.config["save_nuisances"] and result.nuisances is not None:
-        files.append(job.folder / "nuisances.zip")
-        result.nuisances.save(files[-1], overwrite=True)
-    return [*files, job.folder / "result.zip"]
+    files = records.write_estimates(result, folder, job.config["level"], job.config_text)
+    result.save(folder / "result.zip", overwrite=True)
+    if job.config["save_nuisances"]:
+        files.append(folder / "nuisances.zip")
+        (result.nuisances or Nuisances(reanalysis_of(result).initial_fit())).save(files[-1], overwrite=True)
+    return [*files, folder / "result.zip"]
 
 
 def _run_checks(job: Job, result: Result) -> None:
@@ -136,9 +186,9 @@ def _say_intention_to_treat(result: Result, level: float) -> None:
     say(f"By intention to treat, whatever treatment followed\n{estimates}")
 
 
-def _write_rest(job: Job, result: Result, saved: set[str]) -> list[Path]:
+def _write_rest(job: Job, result: Result, saved: set[str], folder: Path) -> list[Path]:
     """Write the report and the diagnostics, and result.zip again if it has gained tables beyond those `saved`."""
-    folder, level, title = job.folder, job.config["level"], job.config["title"]
+    level, title = job.config["level"], job.config["title"]
     files = []
     try:
         if job.config["report"]:

@@ -18,7 +18,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
 from torchtmle.errors import ConfigError, TorchTMLEWarning, check_flag
-from torchtmle.storage.atomic import folder_lock
+from torchtmle.storage.atomic import finish_replacing, folder_lock
 from torchtmle.tracking.address import Address
 from torchtmle.tracking.redaction import redacted, scrubbed
 
@@ -117,6 +117,7 @@ def claimed(folder: Path, overwrite: bool) -> Iterator[None]:
     if (folder / "study.json").exists():
         raise ConfigError(f"{folder} holds a study. Choose another output_dir.")
     with folder_lock(folder):
+        finish_replacing(folder)
         if not overwrite and (found := [name for name in _EARLIER_RUN if (folder / name).exists()]):
             raise ConfigError(f"{folder} already holds {found[0]}. Choose another output_dir, or add overwrite=true.")
         yield

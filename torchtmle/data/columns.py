@@ -131,6 +131,25 @@ def as_numbers(column: pd.Series) -> np.ndarray:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
+def as_typed(numbers: np.ndarray) -> np.ndarray:
+    """Undo single precision, which turns 1.3 into 1.2999999523. Numbers that never were in it come back as they are.
+
+    Most distinct values must be those of a decimal with six digits or fewer, as few are that were computed.
+    """
+    with np.errstate(all="ignore"):
+        single, is_fraction = numbers.astype(np.float32), numbers % 1 > 0
+        if not is_fraction.any() or (single != numbers)[is_fraction].any():
+            return numbers
+        distinct, codes = np.unique(single[is_fraction], return_inverse=True)
+    # NumPy writes the shortest decimal that gives the same single again.
+    glance = distinct[:: max(1, len(distinct) // 200)].astype(str).astype(float)
+    if np.mean([float(f"{value:.6g}") == value for value in glance]) < 0.5:
+        return numbers
+    typed = numbers.copy()
+    typed[is_fraction] = distinct.astype(str).astype(float)[codes]
+    return typed
+
+
 def read_codes(column: pd.Series) -> tuple[np.ndarray, list[Label]]:
     """Codes and labels of a column that must be complete."""
     refuse_rows(column, is_blank(column), "is missing")

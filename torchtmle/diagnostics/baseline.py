@@ -10,6 +10,7 @@ import pandas as pd
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import factorize, plain
 
+SMALLEST_GROUP = 5
 _COLUMNS = ["covariate", "kind", "level", "arm", "subjects", "mean", "sd", "before", "after"]
 
 
@@ -51,6 +52,22 @@ def baseline_table(cohort: Cohort, inverse: np.ndarray) -> pd.DataFrame:
             numbers = zip(subjects.astype(int), centre + scale * before, sd, *gaps, strict=True)
             rows += [(name, kind, level, str(arm), *own) for arm, own in zip(cohort.arms, numbers, strict=True)]
     return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def without_small_groups(table: pd.DataFrame) -> pd.DataFrame:
+    """Withhold from a `baseline_table` what describes fewer than `SMALLEST_GROUP` subjects, before it is shared.
+
+    The mean and the standard deviation of two values give both of them away.
+    """
+    counted = table["subjects"].where(table["kind"] != "missing", 0)
+    is_small = counted.groupby([table["covariate"], table["arm"]]).transform("sum") < SMALLEST_GROUP
+    is_small &= table["kind"] != "missing"
+    if not is_small.any():
+        return table
+    withheld = {name: table[name].mask(is_small) for name in ("mean", "sd", "before", "after")}
+    return table.assign(
+        **withheld, subjects=table["subjects"].astype("Int64").mask(is_small & (table["kind"] == "level"))
+    )
 
 
 def _quantities(column: pd.Series) -> Iterator[tuple[str, str, np.ndarray]]:

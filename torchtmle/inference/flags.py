@@ -36,8 +36,8 @@ ADVICE = {
     "staying on it and uncensored, so the estimate leans on the models' extrapolation and the interval may not cover. "
     "Try an earlier time, a rule or strategy that avoids those subjects, or for arms at baseline among=Overlap() or "
     "the effect among the treated. See how the estimate moves with the weight truncation (bound).",
-    "influential subjects": "Three subjects or fewer carry most of this estimate's variance, so it rests on them; a note "
-    "names them, and any rare level that they share. Check their data, pool that level, or raise bound.",
+    "influential subjects": "Three subjects or fewer carry most of this estimate's variance, so it rests on them; a "
+    "note names them, and any rare level that they share. Check their data, pool that level, or raise bound.",
     "one cluster": "All the subjects of an arm are in one cluster here, so the data hold no measure of how clusters "
     "differ, and there is no interval. Pool subgroups, or leave out clusters= to speak of this cluster alone.",
     "few clusters": "There are so few clusters, in all or in an arm, that the interval rests on their being alike.",

@@ -32,7 +32,7 @@ def choose_rows(
         if not kept.all():
             notes.add(f"{(~kept).sum()} rows that stset excludes were left out.", "selection")
     if unknown is not None:
-        gaps = {name: gap & kept for name, gap in _gaps(frame, roles, unknown).items()}
+        gaps = {name: gap & kept for name, gap in incomplete_rows(frame, roles, unknown).items()}
         if (incomplete := np.any(list(gaps.values()), axis=0)).any():
             counts = ", ".join(f"{gap.sum()} lack {name!r}" for name, gap in gaps.items() if gap.any())
             notes.add(
@@ -115,7 +115,7 @@ def refuse_repeated_ids(frame: pd.DataFrame, roles: Roles, cluster: np.ndarray |
     refuse_rows(frame[roles.columns["id"][0]], repeats, "repeats an earlier subject", remedy)
 
 
-def _gaps(frame: pd.DataFrame, roles: Roles, unknown: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
+def incomplete_rows(frame: pd.DataFrame, roles: Roles, unknown: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
     """Mark the blanks in each column of time, status and arm. Of several times, one is enough."""
     gaps = {", ".join(map(str, roles.ends)): np.all([is_blank(frame[name]) for name in roles.ends], axis=0)}
     for role in ("start", "entry", "event", "treatment"):

@@ -27,10 +27,11 @@ from torchtmle.ingest.entry import ever_at_risk, read_entry, tracking_entry
 from torchtmle.ingest.long_table import by_subject_and_visit
 from torchtmle.ingest.longitudinal import read_visit_values, with_history
 from torchtmle.ingest.outcomes import Outcome, read_completed, read_outcome, time_unit, unknown_doubts, unknown_statuses
-from torchtmle.ingest.recurrences import read_recurrences, with_recurrences, without_recurrent
+from torchtmle.ingest.recurrences import read_recurrences, with_earlier_events, with_recurrences, without_recurrent
 from torchtmle.ingest.roles import Request, Roles, attach_design, calendar_of, design_of, find_roles
 from torchtmle.ingest.screening import refuse_missing, select_covariates
-from torchtmle.ingest.tables import as_frame, delayed_entry, join_tables, refuse_stacked_endpoints
+from torchtmle.ingest.selection import selection_doubts
+from torchtmle.ingest.tables import as_frame, delayed_entry, join_tables, refuse_stacked_endpoints, stacked_imputations
 
 
 def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
@@ -52,6 +53,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     problems, at_visits, recurrences = Problems(), None, None
     with problems.fatal():
         frame, request, recurrences = without_recurrent(frame, request, read_recurrences(frame, request))
+        frame, recurrences = with_earlier_events(frame, request, recurrences)
     with problems.noted():
         at_visits, frame, request = read_visit_values(frame, request)
     if at_visits is None:
@@ -66,6 +68,10 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         doubts += unknown_doubts(frame, unknown)
     with problems.noted():
         kept, weight, about_rows = design.choose_rows(frame, roles, unknown)
+        if unknown is not None and not any(doubt.column in roles.columns["event"] for doubt in doubts):
+            doubts += selection_doubts(
+                frame, roles, request, design.incomplete_rows(frame, roles, unknown), value_labels
+            )
         frame = frame if kept.all() else frame[kept]
     with problems.noted():
         outcome = read_outcome(frame, roles, request, value_labels)
@@ -115,7 +121,11 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     covariates = covariates.reset_index(drop=True)
     encoding, matrix, about_encoding = encode(covariates)
 
-    doubts += [*outcome.doubts, *([] if "entry" in roles.columns else delayed_entry(frame))]
+    doubts += [
+        *outcome.doubts,
+        *stacked_imputations(frame),
+        *([] if "entry" in roles.columns else delayed_entry(frame)),
+    ]
     if over_time is None:
         doubts += immortal_time_doubts(_as_times(frame, roles, request), subjects, roles.names["treatment"], arms)
     doubts += about_covariates
@@ -150,7 +160,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         column_of=roles.names,
         role_of=_role_of(frame, roles, covariates, left_out | rejected),
         labels=read_labels(frame, roles, covariates.columns, [getattr(request.visits, "attrs", {}), attributes]),
-        time_unit=time_unit(frame, roles, request.time_unit),
+        time_unit=time_unit(frame, roles, request.time_unit or attributes.get("time_units", {}).get(roles.ends[0])),
         notes=notes,
         doubts=tuple(doubt for doubt in dict.fromkeys(doubts) if doubt.column not in roles.settled),
         settled=roles.settled,

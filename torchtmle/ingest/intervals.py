@@ -21,14 +21,18 @@ from torchtmle.data.columns import (
     refuse_rows,
     row_keys,
 )
+from torchtmle.data.history import changes
 from torchtmle.data.labels import factorize, matching_codes, respelt_ids
-from torchtmle.data.notes import Notes
-from torchtmle.data.times import without_rounding
+from torchtmle.data.notes import Doubt, Notes
 from torchtmle.errors import ConfigError, DataError, check_choice, check_flag
-from torchtmle.ingest.dates import Calendar, follow_up_days, looks_like_dates
+from torchtmle.ingest.audit.records import AuditSample, Values
+from torchtmle.ingest.audit.visits import describes_end
+from torchtmle.ingest.dates import Calendar, looks_like_dates
+from torchtmle.ingest.interval_times import IntervalTimes
 from torchtmle.ingest.long_table import LongTable, measured_columns, with_deviations
-from torchtmle.ingest.outcomes import has_event, read_dates, read_time, refuse_unknown, unknown_doubts, unknown_statuses
-from torchtmle.ingest.recurrences import CAUSE, TIME, RecurrentRows
+from torchtmle.ingest.measurements import by_test
+from torchtmle.ingest.outcomes import has_event, refuse_unknown, unknown_doubts, unknown_statuses
+from torchtmle.ingest.recurrences import CAUSE, COUNT, TIME, RecurrentRows
 from torchtmle.ingest.roles import DESIGN, attach_design
 from torchtmle.ingest.tables import as_frame
 from torchtmle.ingest.visits import owners
@@ -89,10 +93,11 @@ class Intervals:
         self.arguments |= self._design
 
         self._recurrent, self._first_event, self._all_events = recurrent, first_event, self._names.events
+        self._recurring = rows.index[:0]
         self._other_event_at: dict[Hashable, float] = {}
-        self._table, self._stop = self._sorted(self._complete(rows))
+        self._table, self._stop = self._sorted(self._identified(rows))
         self._refuse_broken()
-        self.subjects = self._table.rows[self._table.first].copy()
+        self.subjects = self._table.at_baseline()
         self._calendar = self._calendar_of_subjects()
         self._read_follow_up()
         self._read_deviations(strategy)
@@ -102,45 +107,49 @@ class Intervals:
         self.subjects.attrs = attributes | self._notes.to_content() | {"doubts": self._doubts}
         self.subjects.attrs |= {"switches": self._switches, "other_event_at": self._other_event_at}
 
-    def _complete(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """With `drop_incomplete`, leave out the subjects who lack a time or an arm in some interval."""
-        names = self._names
+    def _identified(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Leave out the rows that have neither an id nor a time, and with `drop_incomplete` any without an id."""
+        names, lacks_id = self._names, is_blank(rows[self._names.id])
         if not self.arguments.get("drop_incomplete"):
-            return rows
-        subject = matching_codes(rows[names.id], spelling=False)[0]
-        gaps = np.any([is_blank(rows[name]) for name in (names.id, names.start, names.stop, names.treatment)], axis=0)
-        dropped = np.isin(subject, subject[gaps])
-        if dropped.all():
-            raise DataError("No row is left: every subject has an interval without a time or an arm.")
-        if dropped.any():
-            self._notes.add(
-                f"{gaps.sum():,} intervals lack an id, a time or an arm. They were left out, with the other "
-                f"{np.sum(dropped & ~gaps):,} intervals of their subjects.",
-                "selection",
-            )
-        return rows[~dropped]
+            lacks_id = lacks_id & is_blank(rows[names.start]) & is_blank(rows[names.stop])
+        if lacks_id.all():
+            raise DataError("No row is left: no interval has an id.")
+        if lacks_id.any():
+            self._notes.add(f"{lacks_id.sum():,} intervals lack an id, and were left out.", "selection")
+        return rows[~lacks_id]
 
     def _sorted(self, rows: pd.DataFrame) -> tuple[LongTable, np.ndarray]:
         """Sort the intervals, and return them with their stops. One without time at risk or an event is ignored."""
         names = self._names
-        for name in (names.id, names.treatment):
-            with self.problems.noted():
-                read_codes(rows[name])
+        with self.problems.noted():
+            read_codes(rows[names.id])
         subject = matching_codes(rows[names.id], spelling=False)[0]
         with self.problems.fatal():
-            start, stop = self._times(rows, subject)
+            columns = rows[names.start], rows[names.stop]
+            times = IntervalTimes.read(*columns, subject, self._ends(rows), self.arguments.get("date_format"))
+            for column in () if self.arguments.get("drop_incomplete") else columns:
+                with self.problems.noted():
+                    refuse_rows(column, is_blank(column) & times.is_unknown, "is missing")
         if (subject < 0).any():
             self.problems.refuse()
+        self._notes += times.notes
+        # The last row of a subject whose times are unknown stays, so that its status is compared with the others'.
+        self._unknown, start, stop = rows.index[times.is_unknown], times.start[times.kept], times.stop[times.kept]
+        rows, subject = rows[times.kept], subject[times.kept]
         order = np.lexsort([stop, start, subject])
+        is_earlier = (start < 0) & (stop <= 0)
         self._notes.add(f"{len(rows):,} intervals were read as {len(np.unique(subject)):,} subjects.", "routine")
         if as_list(self._recurrent):
-            rows, recurs = self._read_recurrences(rows, stop)
+            rows, recurs = self._read_recurrences(rows, np.where(is_earlier, start, stop))
+            self._recurring = rows.index[recurs]
             names, earlier = self._names, pd.Series(recurs[order]).groupby(subject[order]).cumsum() - recurs[order]
             rows = self._without_counts(rows, earlier.set_axis(rows.index[order]).reindex(rows.index), subject)
             # A row without length has told of one more event, and has no other use unless it is the subject's first.
             spare = (recurs & (start == stop) & ~self._ends(rows))[order] & (np.diff(subject[order], prepend=-1) == 0)
             order = order[~spare]
+        order = self._without_padding(order, rows.iloc[order], subject[order], (start == stop)[order])
         if self._first_event:
+            rows = self._without_earlier_events(rows, is_earlier)
             self._other_event_at = self._other_events(rows.iloc[order], subject[order], stop[order])
             order = self._up_to_first_event(order, self._ends(rows)[order], subject[order])
         rows, subject, start, stop = rows.iloc[order], subject[order], start[order], stop[order]
@@ -156,12 +165,45 @@ class Intervals:
             rows[others] = rows[others].groupby(np.cumsum(~follows)).ffill()
         return LongTable.of(rows[~empty], subject[~empty], start[~empty]), stop[~empty]
 
+    def _without_padding(
+        self, order: np.ndarray, rows: pd.DataFrame, subject: np.ndarray, has_no_length: np.ndarray
+    ) -> np.ndarray:
+        """Take out of the `order` the sorted `rows` that only fill up the table after the exit.
+
+        Such a row has no arm or no length. It follows an event that ends follow-up, or has no status either.
+        """
+        names, ends = self._names, self._ends(rows)
+        is_idle = is_blank(rows[names.treatment]) | has_no_length
+        no_status = np.all([is_blank(rows[name]) for name in names.events], axis=0)
+        has_ended = pd.Series(ends).groupby(subject).cumsum().to_numpy() > ends
+        is_new = changes(subject, rows[names.events]).any(1) & ends
+        is_padding = np.where(has_ended, is_idle | no_status, is_idle & no_status & ("" not in as_list(self._censored)))
+        is_padding &= ~is_new & (np.diff(subject, prepend=-1) == 0)
+        is_padding = pd.Series(is_padding[::-1]).groupby(subject[::-1]).cummin().to_numpy(bool)[::-1]
+        if is_padding.any():
+            self._notes.add(f"{is_padding.sum():,} intervals only pad the table after the exit, and were ignored.")
+        return order[~is_padding]
+
+    def _without_earlier_events(self, rows: pd.DataFrame, is_earlier: np.ndarray) -> pd.DataFrame:
+        """Read an event up to time 0, such as the admission that qualified for the study, as none."""
+        if not (is_earlier := is_earlier & self._ends(rows)).any():
+            return rows
+        self._notes.add(f"{is_earlier.sum():,} events precede the follow-up, and are not first events.")
+        none = (as_list(self._censored) or [0])[0]
+        rows = rows.copy()
+        for name in self._names.events:
+            rows[name] = rows[name].astype(object).mask(is_earlier, none).infer_objects()
+        return rows
+
     def _read_recurrences(self, rows: pd.DataFrame, stop: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
         """Take the recurrent events out of the status. Returns the rows, and marks those that had one."""
         names, arguments = self._names, self.arguments
         found = RecurrentRows(rows, names.events, self._recurrent, arguments, self._value_labels)
         arguments |= {"recurrences": found.table(rows[names.id], stop), "recurrence_time": TIME}
         arguments["recurrence_cause"], recurs = CAUSE, np.any(list(found.found.values()), axis=0)
+        arguments["recurrence_count"], self._doubts = COUNT if found.counted else None, self._doubts + found.doubts
+        for name in found.counted:
+            self._notes.add(f"Column {name!r} was read as the number of events in each interval, dated at its end.")
         self._names, none = replace(names, events=found.events or names.events[:1]), (as_list(self._censored) or [0])[0]
         status, rows = rows[self._names.events[0]], rows.copy()
         if found.codes or not found.events:
@@ -214,32 +256,12 @@ class Intervals:
         """Mark the rows that have an event that ends follow-up."""
         return np.any([self._has_event(rows[name]) for name in self._names.events], axis=0)
 
-    def _times(self, rows: pd.DataFrame, subject: np.ndarray) -> np.ndarray:
-        """The starts and the stops, with the shape [2, row]. Dates count in days from the subject's first start."""
-        starts, stops, date_format = rows[self._names.start], rows[self._names.stop], self.arguments.get("date_format")
-        if looks_like_dates(starts):
-            length = read_dates(starts, stops, date_format)
-            origin = pd.Series(starts.iloc[0], index=starts.index, name="the first date")
-            day = follow_up_days(origin, starts, date_format).to_numpy(dtype=float)
-            start = day - pd.Series(day).groupby(subject).transform("min").to_numpy()
-            times = [start, start + length]
-        else:
-            problems, times = Problems(), []
-            for column in (starts, stops):
-                with problems.noted():
-                    # What comes before time 0 is a run-in, which only gives baseline values.
-                    times.append(read_time(column.clip(lower=0) if column.dtype.kind in "if" else column))
-            problems.refuse()
-        found = without_rounding(np.concatenate(times)).reshape(2, -1)
-        refuse_rows(stops, found[1] < found[0], f"is before {starts.name!r}, so the interval is reversed,")
-        return found
-
     def _has_event(self, status: pd.Series) -> np.ndarray:
         return has_event(status, as_list(self._censored) or [0], self._value_labels)
 
     def _refuse_broken(self) -> None:
         table, names = self._table, self._names
-        column, gap = table.rows[names.start], (table.time - np.roll(self._stop, 1)) * ~table.first
+        column, gap = table.rows[names.start], (table.time.clip(0) - np.roll(self._stop, 1).clip(0)) * ~table.first
         remedy = "Each of a subject's intervals must start where the one before it stops."
         with self.problems.noted():
             refuse_rows(column, gap < 0, "overlaps the subject's previous interval", remedy)
@@ -266,7 +288,14 @@ class Intervals:
         table, names, subjects = self._table, self._names, self.subjects
         ends, last = [names.stop] * len(names.events), table.rows[table.last]
         unknown = unknown_statuses(last, ends, names.events, self._censored, self._value_labels)
-        subjects[names.start], subjects[names.stop] = table.time[table.first], self._stop[table.last]
+        # An event before time 0 keeps its time, and so is refused.
+        exits = np.where(self._ends(last), self._stop[table.last], self._stop[table.last].clip(0))
+        subjects[names.start] = table.time[table.baseline].clip(0)
+        subjects[names.stop] = np.where(last.index.isin(self._unknown), np.nan, exits)
+        if carried := np.sum(is_blank(table.rows[names.treatment]) & table.is_later):
+            self._notes.add(
+                f"In {carried:,} later intervals {names.treatment!r} is blank, and was taken not to change."
+            )
         reasons = self.arguments.get("administrative")
         for name in [
             *names.events,
@@ -302,7 +331,7 @@ class Intervals:
             with self.problems.noted():
                 column = table.earliest(given, self._calendar.times(table.rows[given], table.subject))
                 given_time = self._calendar.times(column)
-            self.subjects[given] = table.rows[given][table.first] if table.rows[given].dtype == bool else given_time
+            self.subjects[given] = self.subjects[given] if table.rows[given].dtype == bool else given_time
         self._switches, change = table.switches(self._names.treatment, counted=(table.time < self._stop) | table.last)
         if strategy == "initial" and (changing := np.isfinite(change).sum()):
             self._notes.add(f"{changing:,} subjects changed arm, and count in their first one.")
@@ -315,10 +344,11 @@ class Intervals:
         taken += [arguments["deviation"], arguments.get("planned_end")]
         taken += list(reasons) if isinstance(reasons := arguments.get("administrative"), dict) else []
         measured = measured_columns(table.rows, arguments.get("covariates"), arguments.get("exclude"), taken)
+        measured = [name for name in measured if not self._is_left_out(name)]
         changed, parts = table.changed(measured), []
         if changed.any():
             # A table may be cut anywhere, so only a change is a visit; or a row at the very exit, which no cut makes.
-            is_visit = changed.any(1) | ((table.time == self._stop) & ~table.first)
+            is_visit = changed.any(1) | ((table.time == self._stop) & table.is_later)
             changing = table.rows[measured].columns[changed.any(0)]
             parts.append(table.rows.loc[is_visit, [names.id, *changing]].copy())
             parts[0][names.start] = table.time[is_visit]
@@ -327,10 +357,38 @@ class Intervals:
         if parts:
             arguments |= {"visits": pd.concat(parts).sort_index(kind="stable"), "visit_time": names.start}
 
+    def _is_left_out(self, name: Hashable) -> bool:
+        """Leave out, or else doubt, a column that describes how its interval ends. Its first value would do so too."""
+        table, arguments, column = self._table, self.arguments, self._table.rows[name]
+        if name in named_columns(table.rows, arguments.get("settled")):
+            return False
+        if not changes(table.subject, column.to_frame()).any():
+            return False
+        has_event = self._ends(table.rows) | table.rows.index.isin(self._recurring)
+        typed = (
+            column.astype(float)
+            if pd.api.types.is_numeric_dtype(column)
+            else column.mask(is_blank(column)).astype("category")
+        )
+        for ending in (self._ends(table.rows), table.rows.index.isin(self._recurring), has_event):
+            intervals = AuditSample(table.time, ending * 1, np.zeros_like(table.subject), None)
+            if ending.any() and (sign := describes_end(Values.of(str(name), typed), intervals)):
+                break
+        else:
+            return False
+        evidence = f"Column {name!r} already tells how each interval ends: it {sign.evidence}."
+        if sign.certain and arguments.get("covariates") is None:
+            self._notes.add(f"{evidence} It was left out.")
+            arguments["exclude"] = [*as_list(arguments.get("exclude")), name]
+            return True
+        self._doubts.append(Doubt(str(name), evidence, "If it was not known at the start, leave it out with exclude=."))
+        return False
+
     def _further_visits(self) -> pd.DataFrame:
         """The visits of a second table, under the names of the intervals' id and start."""
         names, visits = self._names, numbered(as_frame(self.arguments["visits"], "visits"))
         key = find_column(visits, names.id, "id, in visits")
         when = find_column(visits, self.arguments.get("visit_time") or "time", "visit_time")
+        visits = by_test(visits, key, when, self.arguments.get("covariates"))
         visits[when] = self._calendar.times(visits[when], owners(self.subjects[names.id], visits[key]))
         return visits.rename(columns={key: names.id, when: names.start})

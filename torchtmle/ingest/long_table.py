@@ -1,4 +1,9 @@
-"""Tables with several rows for each subject: what holds for the subject, and what changes from row to row."""
+"""Tables with several rows for each subject: what holds for the subject, and what changes from row to row.
+
+Intervals and a row for each visit both become a `LongTable`, and then the form in which a user may also give a history:
+a table of subjects, one of visits, and the changes of arm. In it a blank cell keeps the value before it, and the rows
+up to time 0 make up the baseline. Visits after the exit are dealt with once that is known, in longitudinal.py.
+"""
 
 from __future__ import annotations
 
@@ -50,11 +55,32 @@ class LongTable:
     def last(self) -> np.ndarray:
         return np.diff(self.subject, append=len(self.subject)) > 0
 
+    @cached_property
+    def baseline(self) -> np.ndarray:
+        """Mark each subject's row at baseline: the one at the latest time up to 0, or else the first."""
+        latest = pd.Series(np.where(self.time <= 0, self.time, np.nan)).groupby(self.subject).transform("max")
+        is_latest = ((self.time == latest) | latest.isna()).to_numpy()
+        return is_latest & (self.first | ~np.roll(is_latest, 1))
+
+    @cached_property
+    def is_later(self) -> np.ndarray:
+        """Mark the rows that follow their subject's baseline."""
+        return np.arange(len(self.subject)) > np.flatnonzero(self.baseline)[self.subject]
+
+    def at_baseline(self) -> pd.DataFrame:
+        """Return a row for each subject, with the latest values up to the baseline."""
+        subjects = self.rows[self.baseline].copy()
+        for place in range(subjects.shape[1]) if (self.baseline != self.first).any() else ():
+            column = self.rows.iloc[:, place]
+            latest = np.maximum.accumulate(np.arange(len(column)) * (~is_blank(column) | self.first))
+            subjects.isetitem(place, column.array[latest[self.baseline]])
+        return subjects
+
     def given(self, name: Hashable, chosen: np.ndarray | bool = True) -> pd.Series:
-        """Each subject's first value that is no blank among the `chosen` rows, labelled by the subject's first row."""
+        """Each subject's first value that is no blank among the `chosen` rows, labelled by the row at baseline."""
         column = self.rows[name]
         values = column.mask(is_blank(column) | ~np.asarray(chosen)).groupby(self.subject).first()
-        return values.set_axis(self.rows.index[self.first])
+        return values.set_axis(self.rows.index[self.baseline])
 
     def constant(self, name: Hashable, remedy: str = "Give each subject one value.") -> pd.Series:
         """Each subject's value of a column that must not change. A change within a subject is refused."""
@@ -65,18 +91,22 @@ class LongTable:
         return self.given(name)
 
     def changed(self, names: list[Hashable]) -> np.ndarray:
-        """Mark the values that are new, with the shape [row, name]. A blank keeps the value before it."""
+        """Mark the values that are new after baseline: [row, name]. A blank keeps the value before it."""
         measured = self.rows[names]
-        return changes(self.subject, measured.mask(measured.apply(is_blank)).groupby(self.subject).ffill())
+        latest = measured.mask(measured.apply(is_blank)).groupby(self.subject).ffill()
+        return changes(self.subject, latest) & self.is_later[:, None]
 
     def switches(self, name: Hashable, counted: np.ndarray | bool = True) -> tuple[Switches, np.ndarray]:
-        """Every change of arm, and [subject] the time of the first or NaN. An arm is the same however it is spelt."""
+        """Every change of arm after baseline, and [subject] the time of the first or NaN.
+
+        An arm is the same however it is spelt.
+        """
         arm = matching_codes(self.rows[name], spelling=True)[0]
         known = np.flatnonzero((arm >= 0) & counted)
-        rows = known[changes(self.subject[known], pd.DataFrame({"arm": arm[known]}))[:, 0]]
+        rows = known[changes(self.subject[known], pd.DataFrame({"arm": arm[known]}))[:, 0] & self.is_later[known]]
         first, time = np.full(self.subject[-1] + 1, np.nan), self.time[rows].clip(0)
         np.fmin.at(first, self.subject[rows], time)
-        labels = self.rows.index[self.first].to_numpy()[self.subject[rows]]
+        labels = self.rows.index[self.baseline].to_numpy()[self.subject[rows]]
         return Switches(labels, time, self.rows[name].iloc[rows].reset_index(drop=True)), first
 
     def earliest(self, name: Hashable, time: np.ndarray) -> pd.Series:
@@ -133,8 +163,8 @@ def by_subject_and_visit(frame: pd.DataFrame, request: Request, keys: np.ndarray
             rows[name] = table.constant(name, remedy).array[table.subject]
     problems.refuse()
     table = LongTable.of(rows, table.subject, calendar_of(rows, request).times(rows[when]))
-    subjects, given_time = table.rows[table.first].copy(), np.full(table.first.sum(), np.nan)
-    subjects[arm] = table.given(arm)
+    subjects, given_time = table.at_baseline(), np.full(table.first.sum(), np.nan)
+    subjects[arm] = subjects[arm].mask(is_blank(subjects[arm]), table.given(arm))
     if deviation is not None:
         subjects[deviation] = table.earliest(deviation, calendar_of(table.rows, request).times(table.rows[deviation]))
         given_time = calendar_of(subjects, request).times(subjects[deviation])
@@ -142,8 +172,7 @@ def by_subject_and_visit(frame: pd.DataFrame, request: Request, keys: np.ndarray
     deviation = with_deviations(subjects, deviation, given_time, first_change)
     names = measured_columns(frame, request.covariates, request.exclude, [key, when, arm, deviation, *fixed])
     changing = [name for name, changed in zip(names, table.changed(names).sum(0), strict=True) if changed]
-    is_visit = ~np.all([np.isnan(table.time), *(is_blank(table.rows[name]) for name in changing)], axis=0)
-    visits = table.rows.loc[is_visit, [key, when, *changing]].sort_index()
+    visits = table.rows[[key, when, *changing]].sort_index()
     subjects = subjects.drop(columns=[when, *changing]).sort_index()
     exclude = [name for name in as_list(request.exclude) if when not in named_columns(frame, name)]
     found: dict[str, Any] = {"visits": visits, "deviation": deviation, "exclude": exclude, **design}

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.columns import refuse_rows
+from torchtmle.data.columns import is_blank, refuse_rows
 from torchtmle.data.encoding import unused_note
-from torchtmle.data.history import changes
+from torchtmle.data.history import Rows, changes
 from torchtmle.data.labels import factorize
 from torchtmle.data.notes import Doubt, Note, NoteKind, Notes
 from torchtmle.data.times import snapped, without_rounding
@@ -24,6 +24,8 @@ from torchtmle.ingest.audit.coding import stray_code
 from torchtmle.ingest.audit.records import AuditSample, Values
 from torchtmle.ingest.audit.visits import foresight_doubts, late_baseline_doubts
 from torchtmle.ingest.changes_of_arm import about_starts, exit_means_never, started_at_event, starts_later
+from torchtmle.ingest.long_table import LongTable
+from torchtmle.ingest.measurements import with_own_names
 from torchtmle.ingest.roles import Request, Roles, calendar_of
 from torchtmle.ingest.screening import select_covariates
 from torchtmle.ingest.visits import Visits, baseline_at_entry, carried_forward, read_visits, with_baseline
@@ -46,6 +48,7 @@ class VisitValues:
 
 def read_visit_values(frame: pd.DataFrame, request: Request) -> tuple[VisitValues, pd.DataFrame, Request]:
     """Read the time-varying covariates, and add their values at time 0 to the table and the request."""
+    request = with_own_names(frame, request)
     visits = read_visits(frame, request)
     if visits is None:
         nothing = pd.DataFrame(index=range(len(frame)))
@@ -61,7 +64,8 @@ def with_history(cohort: Cohort, at_visits: VisitValues, frame: pd.DataFrame, ro
     if at_visits.visits is None and request.deviation is None:
         return replace(cohort, notes=Notes(cohort.notes + about_starts(cohort, request)[0]))
     subject, time, values, notes = _of_subjects(cohort, at_visits, roles)
-    doubts = foresight_doubts(subject, time, values, AuditSample(cohort.time, cohort.status, cohort.arm, None))
+    follow_up = AuditSample(cohort.time, cohort.status, cohort.arm, None)
+    doubts = foresight_doubts(subject, time, values, follow_up, Rows.of(cohort.recurrences))
     doubts += late_baseline_doubts(subject, time, values, cohort.time)
     signs = {str(name): stray_code(Values.of(str(name), column)) for name, column in values.items()}
     doubts += [Doubt(name, f"Covariate {name!r} {x.evidence}.", x.remedy) for name, x in signs.items() if x is not None]
@@ -153,18 +157,31 @@ def _only_at_baseline(notes: Notes, changing: pd.Index) -> list[Note]:
     return [corrected.get(note, note) for note in notes]
 
 
+def _after_exit(cohort: Cohort, owner: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Mark the visits after the end of follow-up. `owner` is a row of the subjects' table."""
+    exits = np.full(len(cohort.kept), np.inf)
+    exits[cohort.kept] = cohort.time
+    return snapped(without_rounding(time.clip(0)), cohort.time) > exits[owner] if len(time) else np.zeros(0, bool)
+
+
+def _about_late_visits(cohort: Cohort, visits: Visits) -> Notes:
+    """Count the visits that pad the table after the exit. Refuse one with a new value, whose time may be wrong."""
+    if not (is_late := _after_exit(cohort, visits.owner, visits.time)).any():
+        return Notes()
+    table = LongTable.of(visits.measured.reset_index(drop=True), visits.owner, visits.time)
+    is_new = table.changed(list(table.rows)).any(1) | (table.first & ~table.rows.apply(is_blank).all(axis=1))
+    remedy = "Remove those visits, or correct the end of follow-up. Both must count from the same origin."
+    refuse_rows(visits.when, is_late & is_new.sort_index().to_numpy(), "of visits is after the subject's exit", remedy)
+    return Notes([Note(f"{is_late.sum():,} visits after the exit have no new value, and were ignored.", "routine")])
+
+
 def _of_subjects(
     cohort: Cohort, at_visits: VisitValues, roles: Roles
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame, Notes]:
     """The subject, time and time-varying covariates of each visit of the subjects who were kept; and notes."""
-    exits = np.full(len(cohort.kept), np.inf)
-    exits[cohort.kept] = cohort.time
-    notes = Notes(at_visits.notes)
-    if (visits := at_visits.visits) is not None:
-        late = snapped(without_rounding(visits.time.clip(0)), cohort.time) > exits[visits.owner]
-        remedy = "Remove those visits, or correct the end of follow-up. Both must count from the same origin."
-        refuse_rows(visits.when, late, "of visits is after the subject's exit", remedy)
-    rows = np.flatnonzero(cohort.kept[at_visits.owner])
+    visits = at_visits.visits
+    notes = Notes(at_visits.notes + ([] if visits is None else _about_late_visits(cohort, visits)))
+    rows = np.flatnonzero(cohort.kept[at_visits.owner] & ~_after_exit(cohort, at_visits.owner, at_visits.time))
     subject = (cohort.kept.cumsum() - 1)[at_visits.owner[rows]]
     time = snapped(without_rounding(at_visits.time[rows]), cohort.time)
     names = [name for name in at_visits.values.columns if str(name) in cohort.covariates.columns]

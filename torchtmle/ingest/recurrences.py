@@ -10,11 +10,28 @@ import numpy as np
 import pandas as pd
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.columns import Problems, as_list, find_column, is_blank, numbered, refuse_rows
+from torchtmle.data.columns import (
+    Problems,
+    as_list,
+    find_column,
+    find_columns,
+    is_blank,
+    named_columns,
+    numbered,
+    refuse_rows,
+)
 from torchtmle.data.labels import Label, factorize, find_label, matching_codes, plain
-from torchtmle.data.notes import Doubt, Notes
+from torchtmle.data.notes import Doubt, Note, Notes
 from torchtmle.data.times import snapped, without_rounding
 from torchtmle.errors import MAX_CAUSES, ConfigError, DataError, check_limit
+from torchtmle.ingest.audit.recurrences import (
+    events_in_rows,
+    falls_like_counts,
+    is_named_as_counts,
+    may_be_counts,
+    read_counts,
+    recurrence_doubts,
+)
 from torchtmle.ingest.outcomes import ValueLabels, has_code, has_event
 from torchtmle.ingest.roles import Request, calendar_of
 from torchtmle.ingest.tables import as_frame
@@ -23,7 +40,7 @@ from torchtmle.ingest.visits import owners
 # The cause in a table that names none.
 ANY_RECURRENCE = "recurrence"
 # Columns that are made here.
-_NO_STATUS, TIME, CAUSE = "(event)", "(time)", "(cause)"
+_NO_STATUS, TIME, CAUSE, COUNT = "(event)", "(time)", "(cause)", "(count)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +48,28 @@ class Recurrences:
     """The recurrent events, with an entry for each event.
 
     `owner` is the subject's row in the subjects' table, and `when` is the user's column from which `time` was read.
+    `are_counts` says that a row of the user's table could stand for several events.
     """
 
     owner: np.ndarray
     time: np.ndarray
     when: pd.Series
     cause: pd.Series
+    notes: Notes
+    doubts: list[Doubt]
+    are_counts: bool
+
+    def __getitem__(self, rows: np.ndarray) -> Recurrences:
+        when, cause = self.when.iloc[rows], self.cause.iloc[rows]
+        return replace(self, owner=self.owner[rows], time=self.time[rows], when=when, cause=cause)
 
 
 def read_recurrences(frame: pd.DataFrame, request: Request) -> Recurrences | None:
     """Read and check the table of recurrent events, if there is one. `frame` is the whole table of subjects."""
     if request.recurrences is None:
-        if request.recurrence_time is not None or request.recurrence_cause is not None:
-            raise ConfigError("recurrence_time and recurrence_cause name columns of recurrences=, which was not given.")
+        for role in ("recurrence_time", "recurrence_cause", "recurrence_count"):
+            if getattr(request, role) is not None:
+                raise ConfigError(f"{role} names a column of recurrences=, which was not given.")
         return None
     if request.id is None:
         raise ConfigError("recurrences needs id, the column on which events are matched to subjects.")
@@ -53,15 +79,47 @@ def read_recurrences(frame: pd.DataFrame, request: Request) -> Recurrences | Non
     cause = pd.Series(ANY_RECURRENCE, index=table.index)
     if request.recurrence_cause is not None:
         cause = table[find_column(table, request.recurrence_cause, "recurrence_cause")]
+    with problems.fatal():
+        owner = owners(frame[find_column(frame, request.id, "id")], table[key], "recurrences")
+    count, notes, doubts = events_in_rows(
+        table.drop(columns=[key, when.name, cause.name], errors="ignore"), owner, when, request.recurrence_count
+    )
+    is_event = np.ones(len(table), dtype=bool) if count is None else count > 0
+    is_empty = is_blank(when) & (is_blank(cause) | (request.recurrence_cause is None))
+    if _pads(is_empty & is_event, owner, len(frame)):
+        notes.add(f"{is_empty.sum():,} rows of recurrences have no time, and were read as no event.")
+        is_event &= ~is_empty
     for column in (when, cause):
         with problems.noted():
-            refuse_rows(column, is_blank(column), "of recurrences is missing")
+            refuse_rows(column, is_blank(column) & is_event, "of recurrences is missing")
     with problems.noted():
-        owner = owners(frame[find_column(frame, request.id, "id")], table[key], "recurrences")
         time = calendar_of(frame, request).times(when, owner)
-        refuse_rows(when, time < 0, "of recurrences is before time 0", "Count those in a baseline covariate instead.")
     problems.refuse()
-    return Recurrences(owner, without_rounding(time), when, cause)
+    found = Recurrences(owner, time, when, cause, notes, doubts, count is not None)
+    return found[np.repeat(np.arange(len(table)), is_event * (1 if count is None else count))]
+
+
+def _pads(is_empty: np.ndarray, owner: np.ndarray, subjects: int) -> bool:
+    """Say whether the empty rows only fill up the table: to a row for every subject, or to equally many for each."""
+    rows = np.bincount(owner, minlength=subjects)
+    return bool(is_empty.any() and rows.all() and (not np.ptp(rows) or (rows[owner[is_empty]] == 1).all()))
+
+
+def with_earlier_events(
+    frame: pd.DataFrame, request: Request, found: Recurrences | None
+) -> tuple[pd.DataFrame, Recurrences | None]:
+    """Take the events before time 0 out of those that count, and give each subject their number as a column."""
+    if found is None or not (is_earlier := found.time < 0).any():
+        return frame, found
+    (codes, labels), frame, names = factorize(found.cause[is_earlier]), frame.copy(deep=False), []
+    for code, label in enumerate(labels):
+        names.append(f"earlier {label}" if isinstance(label, str) else f"earlier {ANY_RECURRENCE} {label}")
+        if names[-1] not in frame.columns:
+            frame[names[-1]] = np.bincount(found.owner[is_earlier][codes == code], minlength=len(frame))
+    use = "covariate" if request.covariates is None else "column, which covariates= may name:"
+    text = f"{is_earlier.sum():,} recurrent events precede time 0. They are history, and are not counted. Their number "
+    note = Note(f"{text}is the {use} {', '.join(map(repr, names))}.")
+    return frame, replace(found[~is_earlier], notes=Notes([*found.notes, note]))
 
 
 def without_recurrent(
@@ -92,11 +150,11 @@ def with_recurrences(cohort: Cohort, found: Recurrences | None, ids: pd.Series |
         return cohort
     kept = cohort.kept[found.owner]
     subject = (np.cumsum(cohort.kept) - 1)[found.owner[kept]]
-    time = snapped(found.time[kept], cohort.entry, cohort.time)
+    if not kept.any():
+        raise DataError("There is no recurrent event among the subjects, so there is nothing to count.")
+    time = snapped(without_rounding(found.time[kept]), cohort.entry, cohort.time)
     remedy = "Remove those events, or extend the subject's follow-up."
     refuse_rows(found.when[kept], time > cohort.time[subject], "of recurrences is after the subject's exit", remedy)
-    if not len(time):
-        raise DataError("There is no recurrent event among the subjects, so there is nothing to count.")
     codes, labels = factorize(found.cause[kept])
     check_limit(len(labels) + len(cohort.causes), MAX_CAUSES, "causes", "Pool some of them by causes=.")
     if any(find_label(label, cohort.causes) is not None for label in labels):
@@ -108,37 +166,18 @@ def with_recurrences(cohort: Cohort, found: Recurrences | None, ids: pd.Series |
         rank=matching_codes(ids, spelling=False)[0],
     )
     cohort = replace(cohort, history=history, causes=[*cohort.causes, *labels], recurrent=len(labels))
-    notes = Notes(cohort.notes)
+    notes = Notes(cohort.notes + found.notes)
     notes.add(f"{len(table):,} events are recurrent, and do not end follow-up. Their causes are {labels}.")
-    if tied := int(table.duplicated().sum()):
+    if not found.are_counts and (tied := int(table.duplicated().sum())):
         notes.add(f"{tied:,} of them repeat the subject, time and cause of another. Each counts.")
     if early := len(table) - len(cohort.recurrences):
         notes.add(f"{early:,} of them precede the entry or the landmark. They are history, and are not counted.")
-    doubts = [doubt for doubt in _doubts(cohort) if doubt.column not in cohort.settled]
+    doubts = [
+        doubt
+        for doubt in [*found.doubts, *recurrence_doubts(cohort, found.are_counts)]
+        if doubt.column not in cohort.settled
+    ]
     return replace(cohort, notes=notes, doubts=(*cohort.doubts, *doubts))
-
-
-def _doubts(cohort: Cohort) -> list[Doubt]:
-    """Doubt follow-up that ends at the last event, and covariates that count the events."""
-    table, doubts = cohort.history.recurrences, []
-    count, last = np.bincount(table["subject"], minlength=len(cohort)), table.groupby("subject")["time"].max()
-    censored = last[(cohort.status[last.index] == 0) & (cohort.time[last.index] < cohort.time.max())]
-    at_last = int(np.sum(censored == cohort.time[censored.index]))
-    # On a coarse scale of time, that happens by chance about as often as an event in any one step.
-    by_chance = len(table) / np.searchsorted(np.unique(cohort.time), cohort.time, "right").sum()
-    if at_last >= 10 and at_last > (0.25 + by_chance) * len(censored):
-        evidence = (
-            f"The follow-up of {at_last:,} of the {len(censored):,} censored subjects who had an event ends with their "
-            "last one. If the time after it is missing, the counts are too high."
-        )
-        doubts.append(Doubt("censoring", evidence, "Give each subject's follow-up to its real end."))
-    ranks = [pd.Series(one).rank() for one in (count, count > 0) if one.min() < one.max()]
-    for name, column in cohort.covariates.select_dtypes(["number", "bool"]).astype(float).items():
-        varies = column.nunique() > 1 and len(cohort) >= 20 and np.ptp(count)
-        if varies and max(abs(column.rank().corr(one)) for one in ranks) > 0.97:
-            evidence = f"Column {name!r} all but restates how many events each subject had during follow-up."
-            doubts.append(Doubt(str(name), evidence, "Leave it out with exclude=."))
-    return doubts
 
 
 class RecurrentRows:
@@ -147,9 +186,11 @@ class RecurrentRows:
     Attributes
     ----------
     found
-        By cause: [row] whether it has that event.
+        By cause: [row] how many such events it has.
     events, codes
         The status columns that are left, and the codes in them that recur.
+    counted, doubts
+        The columns that hold numbers of events, and the doubts about those that might.
     """
 
     def __init__(
@@ -158,6 +199,11 @@ class RecurrentRows:
         censored, pools = as_list(options.get("censored", 0)) or [0], options.get("causes")
         self.found: dict[Label, np.ndarray] = {}
         self.events, self.codes = list(events), list[Label]()
+        self.counted, self.doubts = (
+            find_columns(rows, options.get("recurrence_count"), "recurrence_count"),
+            list[Doubt](),
+        )
+        self._codes_of_kinds = [*labels, *named_columns(rows, options.get("categorical"))]
         for given in as_list(recurrent):
             pooled = [codes for name, codes in pools.items() if name == given] if isinstance(pools, Mapping) else []
             for one in as_list(pooled[0]) if pooled else [given]:
@@ -167,13 +213,23 @@ class RecurrentRows:
                     self._add_code(rows[events[0]], one, censored, labels)
                 else:
                     raise ConfigError(f"With several event columns, recurrent names some of {events}; got {one!r}.")
+        if idle := [name for name in self.counted if str(name) not in self.found]:
+            raise ConfigError(f"recurrence_count has {idle[0]!r}, so that column must be in event= and in recurrent=.")
 
     def _add_column(self, column: pd.Series, censored: list[Any], labels: ValueLabels) -> None:
-        happened = has_event(column, censored, labels)
-        codes, own = factorize(column.where(happened))
+        self.events = [name for name in self.events if name != column.name]
+        if column.name not in [*self.counted, *self._codes_of_kinds] and may_be_counts(column):
+            if is_named_as_counts(column.name, of_events=True):
+                self.counted.append(column.name)
+            elif falls_like_counts(column):
+                evidence = f"Column {column.name!r} looks like a number of events, but each value was read as a cause."
+                self.doubts.append(Doubt("rows", evidence, "If so, name it in recurrence_count= too."))
+        if column.name in self.counted:
+            self.found[str(column.name)] = read_counts(column)
+            return
+        codes, own = factorize(column.where(has_event(column, censored, labels)))
         for code, label in enumerate(own):
             self.found[str(column.name) if len(own) == 1 else f"{column.name} {label}"] = codes == code
-        self.events = [name for name in self.events if name != column.name]
 
     def _add_code(self, column: pd.Series, code: Any, censored: list[Any], labels: ValueLabels) -> None:
         happened = has_code(column, code, labels)
@@ -185,7 +241,10 @@ class RecurrentRows:
 
     def table(self, ids: pd.Series, stop: np.ndarray) -> pd.DataFrame:
         """The recurrent events as the frame that `recurrences=` takes."""
-        parts = [pd.DataFrame({ids.name: ids[rows], TIME: stop[rows], CAUSE: x}) for x, rows in self.found.items()]
+        parts = [
+            pd.DataFrame({ids.name: ids, TIME: stop, CAUSE: cause, COUNT: count * 1})[count > 0]
+            for cause, count in self.found.items()
+        ]
         if not parts:
             raise DataError("No interval ends in a recurrent event, so there is nothing to count.")
-        return pd.concat(parts)
+        return pd.concat(parts).drop(columns=[] if self.counted else [COUNT])

@@ -68,6 +68,7 @@ class Request:
     recurrences: Any
     recurrence_time: Hashable | None
     recurrence_cause: Hashable | None
+    recurrence_count: Hashable | None
     switches: Switches | None = None
 
 

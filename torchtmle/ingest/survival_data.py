@@ -84,9 +84,10 @@ class SurvivalData:
     treatment_start
         In place of an arm: the column that says when each subject started treatment, and is empty for never. The arms
         are then 0 and 1, to be compared by strategies such as `Start`. A column named by `treatment` is replaced.
-    recurrences, recurrence_time, recurrence_cause
+    recurrences, recurrence_time, recurrence_cause, recurrence_count
         Recurrent events, which do not end follow-up: a second frame with each one's `id`, its time or date, and perhaps
-        its cause. `event` is then the status at the exit, such as death, or None if there is no terminal cause.
+        its cause, and how many events the row stands for. `event` is then the status at the exit, such as death, or
+        None if there is no terminal cause. Events before time 0 are not counted; their number is a baseline covariate.
     planned_end, administrative
         For `Result.tipping_point`, two ways to tell administrative censoring from drop-out. The first is the column
         with the planned end of each subject's follow-up, or one time for all. The second has the codes in `censored`
@@ -144,6 +145,7 @@ class SurvivalData:
         recurrences: pd.DataFrame | None = None,
         recurrence_time: Hashable | None = None,
         recurrence_cause: Hashable | None = None,
+        recurrence_count: Hashable | None = None,
     ) -> None:
         request = Request(**{name: given for name, given in locals().items() if name not in ("self", "frame")})
         self._cohort, cautions = read_cohort(frame, request)
@@ -168,8 +170,9 @@ class SurvivalData:
     ) -> SurvivalData:
         """Read a counting-process table, which has a row for each subject and interval (start, stop].
 
-        A subject's first row is the baseline, and a first start above 0 is a delayed entry (left truncation). Later
-        rows are visits, which give the time-varying covariates, and the last has the status.
+        A subject's rows up to time 0 are the baseline, and a first start above 0 is a delayed entry (left truncation).
+        Later rows are visits, which give the time-varying covariates, and the last has the status. A blank cell keeps
+        the value before it, and rows that pad the table after the exit are ignored.
 
         Parameters
         ----------
@@ -182,7 +185,8 @@ class SurvivalData:
             at which the subject is artificially censored; "initial" ignores changes (intention to treat). Strategies
             such as `Start` see every change either way.
         recurrent
-            The status codes, or the event columns, that do not end follow-up. Any interval may end in one.
+            The status codes, or the event columns, that do not end follow-up. Any interval may end in one. A
+            column that `recurrence_count` names too holds the number of events in each interval.
         first_event
             Whether to end each subject's follow-up at the first event, where a table goes on after it.
         options

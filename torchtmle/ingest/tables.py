@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchtmle.data.columns import as_numbers, find_column, is_blank, refuse_rows
+from torchtmle.data.columns import as_numbers, as_typed, find_column, is_blank, refuse_rows
 from torchtmle.data.labels import matching_codes, matching_ids
 from torchtmle.data.notes import Doubt, Note, Notes
 from torchtmle.errors import ConfigError, DataError
@@ -27,6 +27,8 @@ _ADAM_RESERVED = re.compile(
     r"EO[ST]STT|DC[ST]REASP?|DCDECOD|DCREASCD|DTH(FL|CAUSN?|DY|CGR\dN?)|(COMP(L|\d+)|PPROT|DISCON|DSRAE)FL)(_[xy])?",
     re.I,
 )
+# What R's mice, Stata, SAS and SPSS call the number of an imputation.
+_IMPUTATION_NUMBERS = (".imp", "_mi_m", "_mj", "_imputation_", "imputation_")
 STSET = ("_t", "_d", "_t0", "_st")
 
 
@@ -47,6 +49,8 @@ def as_frame(table: Any, argument: str) -> pd.DataFrame:
         if column.dtype == "float64" and column.hasnans:
             # R's NA is a NaN of the kind on which NumPy warns.
             frame.isetitem(place, column.mask(column.isna()).array)
+        if column.dtype.kind == "f" and (typed := as_typed(numbers := as_numbers(column))) is not numbers:
+            frame.isetitem(place, typed)
         if column.dtype.kind in "if" and (is_missing := column == _R_MISSING).any():
             frame.isetitem(place, column.astype(float).mask(is_missing.fillna(False)).array)
             note = f"In column {column.name!r}, {is_missing.sum():,} values of {_R_MISSING} are R's NA, and so missing."
@@ -124,6 +128,19 @@ def refuse_stacked_endpoints(frame: pd.DataFrame) -> None:
                 f"Column {name!r} holds {len(found)} endpoints ({', '.join(map(str, found[:5]))}). Keep the rows of "
                 f"one; on the command line, '+data.where.{name}={found[0]}'."
             )
+
+
+def stacked_imputations(frame: pd.DataFrame) -> list[Doubt]:
+    """Doubt a table that stacks imputed data sets, which would count each subject once for each."""
+    return [
+        Doubt(
+            str(name),
+            f"Column {name!r} numbers {frame[name].nunique()} imputed data sets, and all are read as one sample.",
+            "Fit each by itself, and combine the results with pool().",
+        )
+        for name in frame.columns[~frame.columns.duplicated()]
+        if str(name).lower() in _IMPUTATION_NUMBERS and frame[name].nunique() > 1
+    ]
 
 
 def delayed_entry(frame: pd.DataFrame) -> list[Doubt]:

@@ -50,6 +50,9 @@ def read_visits(frame: pd.DataFrame, request: Request) -> Visits | None:
     key = find_column(table, request.id, "id, in visits")
     when = find_column(table, "time" if request.visit_time is None else request.visit_time, "visit_time")
     measured, left_out = _measurements(table.drop(columns=[key, when]), request)
+    # A row with neither a time nor a value only pads the table.
+    is_visit = ~np.all([is_blank(table[when]), *(is_blank(column) for _, column in measured.items())], axis=0)
+    table, measured = table[is_visit], measured[is_visit]
     with problems.noted():
         refuse_rows(table[when], is_blank(table[when]), "of visits is missing")
     with problems.noted():

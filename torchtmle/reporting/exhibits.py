@@ -69,7 +69,8 @@ def refuse_taken(folder: Path, names: list[str], overwrite: bool) -> None:
 def write_exhibits(folder: Path, exhibits: list[Exhibit], overwrite: bool) -> list[Path]:
     """Write the exhibits and their list. An earlier report's are removed, so that none passes for this one's."""
     refuse_taken(folder, [exhibit.name for exhibit in exhibits], overwrite)
-    remove_exhibits(folder)
+    for path in listed_exhibits(folder):
+        path.unlink(missing_ok=True)
     contents = "".join(f"{exhibit.name}\t{' '.join(exhibit.title.split())}\n" for exhibit in exhibits)
     # The list goes first, so that it also covers what an interrupted run leaves.
     everything = [Exhibit(CONTENTS, "", contents.encode(errors="replace")), *exhibits]
@@ -79,13 +80,13 @@ def write_exhibits(folder: Path, exhibits: list[Exhibit], overwrite: bool) -> li
     return [folder / exhibit.name for exhibit in everything]
 
 
-def remove_exhibits(folder: Path) -> None:
-    """Remove the files that an earlier report listed in `folder`, and no others."""
-    if (folder / CONTENTS).is_file():
-        for line in (folder / CONTENTS).read_text(encoding="utf-8", errors="replace").splitlines():
-            if _OWN_FILE.fullmatch(name := line.partition("\t")[0]):
-                (folder / name).unlink(missing_ok=True)
-        (folder / CONTENTS).unlink()
+def listed_exhibits(folder: Path) -> list[Path]:
+    """Return the files that an earlier report listed in `folder`, and then that list."""
+    if not (folder / CONTENTS).is_file():
+        return []
+    lines = (folder / CONTENTS).read_text(encoding="utf-8", errors="replace").splitlines()
+    names = [line.partition("\t")[0] for line in lines]
+    return [folder / name for name in [*filter(_OWN_FILE.fullmatch, names), CONTENTS]]
 
 
 def _lines(table: Table, indent: str) -> list[list[str]]:

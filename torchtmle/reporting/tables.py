@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchtmle.diagnostics.baseline import SMALLEST_GROUP, without_small_groups
 from torchtmle.inference.table import e_values
 from torchtmle.plots import selection
 from torchtmle.results import display, wording
@@ -157,6 +158,7 @@ def baseline_table(result: Result) -> Table | None:
     stored, config = result.diagnostics.get("baseline"), result.config
     if stored is None or stored.empty:
         return None
+    stored = without_small_groups(stored)
     sizes = result.diagnostics["followers" if "strategies" in config else "counts"].itertuples()
     arms = [f"{wording.intervention_name(row.arm, config)} (n={row.subjects:,})" for row in sizes]
     rows, indented = list[list[str]](), set[int]()
@@ -192,6 +194,8 @@ def _baseline_cells(line: pd.DataFrame, config: dict[str, Any]) -> list[str]:
         cells = [f"{_fixed(row.mean, decimals)} ({_fixed(row.sd, decimals)})" for row in line.itertuples()]
     else:
         cells = [f"{row.subjects:,} ({100 * row.mean:z.1f})" for row in line.itertuples()]
+    is_withheld = line["mean"].isna() & (line["subjects"].fillna(1) > 0)
+    cells = ["withheld" if hidden else cell for cell, hidden in zip(cells, is_withheld, strict=True)]
     gaps = line.loc[line["arm"] != _reference(config), ["before", "after"]]
     return cells + [_gap(gap) for gap in (gaps.iloc[0] if len(gaps) == 1 else gaps.abs().max())]
 
@@ -224,6 +228,8 @@ def _baseline_note(stored: pd.DataFrame, config: dict[str, Any]) -> str:
         note += " Counts are of subjects; means, percentages and differences use the sampling weights."
     if (stored["kind"] == "missing").any():
         note += " Means are of those with a value, and percentages are of the whole arm."
+    if (stored["mean"].isna() & (stored["subjects"].fillna(1) > 0)).any():
+        note += f" Figures on fewer than {SMALLEST_GROUP} subjects are withheld."
     return note
 
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_FINISHED, _REPLACED = "finished_run", ".replaces"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I)
 
 
@@ -58,6 +59,32 @@ def folder_lock(folder: Path) -> Iterator[None]:
         # A run that was refused before it wrote anything leaves no folder behind.
         if created and {path.name for path in folder.iterdir()} <= {".lock"}:
             shutil.rmtree(folder, ignore_errors=True)
+
+
+def replace_files(folder: Path, old: list[Path], new: Path) -> None:
+    """Put the files of the folder `new` in the place of the `old` ones, which are paths relative to `folder`.
+
+    Only names change, which a full disk does not stop. The old files all leave before a new one comes, so the two are
+    never seen together. From the first step on, `finish_replacing` can complete the change if the process is killed.
+    """
+    write_text(new / _REPLACED, "".join(f"{path.as_posix()}\n" for path in old))
+    new.rename(folder / _FINISHED)
+    finish_replacing(folder)
+
+
+def finish_replacing(folder: Path) -> None:
+    """Complete any `replace_files` that was begun in `folder`."""
+    if not (new := folder / _FINISHED).is_dir():
+        return
+    if (new / _REPLACED).exists():
+        for name in (new / _REPLACED).read_text(encoding="utf-8").splitlines():
+            if (folder / name).resolve().is_relative_to(folder.resolve()):
+                (folder / name).unlink(missing_ok=True)
+        (new / _REPLACED).unlink()
+    for path in sorted(path for path in new.rglob("*") if path.is_file()):
+        (folder / path.relative_to(new)).parent.mkdir(parents=True, exist_ok=True)
+        path.replace(folder / path.relative_to(new))
+    shutil.rmtree(new)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -29,6 +29,7 @@ def write_estimates(result: Result, folder: Path, level: float, config_text: str
 def write_diagnostics(result: Result, folder: Path, level: float) -> list[Path]:
     """Write a CSV file for each table of the diagnostics, and for each test."""
     # It needs PyTorch, which the command line loads only once the data have been read.
+    from torchtmle.diagnostics.baseline import without_small_groups
     from torchtmle.inference.table import e_values
 
     tables = result.diagnostics | {
@@ -36,6 +37,8 @@ def write_diagnostics(result: Result, folder: Path, level: float) -> list[Path]:
         "variance_gain": result.variance_gain(),
     }
     tables |= {"curve_tests": result.test_curves(), "subgroup_tests": result.test_subgroups()}
+    if "baseline" in tables:
+        tables["baseline"] = without_small_groups(tables["baseline"])
     files = [folder / "diagnostics" / f"{name}.csv" for name in tables]
     for path, table in zip(files, tables.values(), strict=True):
         write_csv(path, table)

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from shorthand import DATA
 
 import torchtmle as tt
-from torchtmle.ingest.files.r_data import _date_and_time
+from torchtmle.ingest.files.r_columns import _date_and_time
 from torchtmle.ingest.files.reading import Reading
 
 pytest.importorskip("rdata")

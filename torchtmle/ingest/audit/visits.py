@@ -10,12 +10,14 @@ import re
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc
 
 from torchtmle.data.columns import as_numbers, is_blank
+from torchtmle.data.history import Rows
 from torchtmle.data.labels import factorize
 from torchtmle.data.notes import Doubt
 from torchtmle.ingest.audit.clocks import restates_time
-from torchtmle.ingest.audit.records import AuditSample, Values
+from torchtmle.ingest.audit.records import AuditSample, Sign, Values
 from torchtmle.ingest.audit.restating import restates_status
 
 _REMEDY = "If it was only known at the end of the interval after the visit, leave it out with exclude=."
@@ -26,7 +28,9 @@ _TEXT_NAME = re.compile(rf".*{_VISIT}.*", re.I)
 _NUMBER_NAME = re.compile(rf"(a|study|planned|nominal)?[\W_]?{_VISIT}[\W_]?(n|no|nr|num|number|id|index)?", re.I)
 
 
-def foresight_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame, subjects: AuditSample) -> list[Doubt]:
+def foresight_doubts(
+    subject: np.ndarray, time: np.ndarray, values: pd.DataFrame, subjects: AuditSample, recurrences: Rows
+) -> list[Doubt]:
     """Doubt each time-varying covariate that tells how the interval after its visit ends.
 
     `subject` and `time` [visit] are sorted, and `values` [visit, column] hold from each visit on.
@@ -36,10 +40,13 @@ def foresight_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame
     is_last = np.diff(subject, append=-1) != 0
     intervals = AuditSample(time, subjects.status[subject] * is_last, subjects.arm[subject], None)
     last_intervals = AuditSample(subjects.time - time[is_last], subjects.status, subjects.arm, None)
+    # An event at the time of a visit ends the interval before it.
+    ended = Rows(subject, time).latest(recurrences.subject, np.nextafter(recurrences.start, 0))
+    recurring = AuditSample(time, np.isin(np.arange(len(time)), ended) * 1, intervals.arm, None)
     usual_gap, doubts = float(pd.Series(np.diff(time, append=0)[~is_last]).quantile(0.9)), []
     for name, column in values.items():
         at_visits = Values.of(str(name), column)
-        if restates_status(at_visits, intervals):
+        if restates_status(at_visits, intervals) or (len(recurrences) and describes_end(at_visits, recurring)):
             evidence = f"At each visit, {name!r} already tells whether an event comes before the next."
         elif _marks_drop_out(at_visits, is_last, usual_gap, last_intervals):
             evidence = f"At the last visit, {name!r} already tells who drops out before the next."
@@ -49,6 +56,20 @@ def foresight_doubts(subject: np.ndarray, time: np.ndarray, values: pd.DataFrame
             continue
         doubts.append(Doubt(str(name), evidence, _REMEDY))
     return doubts
+
+
+def describes_end(values: Values, intervals: AuditSample) -> Sign | None:
+    """Look for a column that describes the event at an interval's end, as the nights of a stay in hospital do.
+
+    It gives away the status, or it is blank or 0 in just about every interval without an event.
+    """
+    if sign := restates_status(values, intervals):
+        return sign
+    is_filled = ~values.missing & (values.numbers != 0)
+    with_event, chance = np.sum(is_filled & intervals.event), intervals.event.mean()
+    if with_event >= 0.98 * is_filled.sum() and bdtrc(with_event - 1, is_filled.sum(), chance) < 1e-9:
+        return Sign("is blank or 0 wherever there is no event")
+    return None
 
 
 def _marks_drop_out(values: Values, is_last: np.ndarray, usual_gap: float, last_intervals: AuditSample) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from torchtmle.data.columns import as_typed
 from torchtmle.data.notes import Notes
 from torchtmle.errors import DataError
 from torchtmle.ingest.files.numerals import EXACT_LIMIT, MARK_NAMES, Numerals, choose_mark, find_numerals, narrow
@@ -82,7 +83,8 @@ def _convert_stored(column: pd.Series, keep_case: bool, notes: Notes) -> pd.Seri
         notes.add(f"Column {column.name!r} is read as text: as numbers, its longest entries would lose digits.")
         return convert_labels(column.astype(TEXT_DTYPE), True, notes)
     if kind in NUMBER_KINDS:
-        return narrow(column)
+        column = narrow(column)
+        return pd.Series(as_typed(column.to_numpy()), name=column.name) if column.dtype == float else column
     if kind in DATE_KINDS:
         return _as_datetimes(column.dropna()).reindex(column.index)
     if kind != "string":

@@ -90,6 +90,12 @@ class Reading:
     notes: Notes = field(default_factory=Notes)
     variable_labels: dict[str, str] = field(default_factory=dict)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    time_units: dict[str, str] = field(default_factory=dict)
+
+    def attributes(self) -> dict[str, Any]:
+        """Return what the frame's `attrs` hold."""
+        found = {name: getattr(self, name) for name in ("variable_labels", "value_labels", "time_units")}
+        return self.notes.to_content() | {name: labels for name, labels in found.items() if labels}
 
     def label_variable(self, column: str, label: Any) -> None:
         if isinstance(label, str) and tidy(label):

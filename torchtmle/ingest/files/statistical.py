@@ -40,6 +40,7 @@ _RECORD = 80
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER  |MEMBV8  )HEADER RECORD!{7}")
 _LIBRARY = re.compile(rb"HEADER RECORD\*{7}(LIBRARY |LIBV8   )HEADER RECORD!{7}")
 _ROWS = re.compile(rb"HEADER RECORD\*{7}(OBS     |OBSV8   )HEADER RECORD!{7}")
+_ROW_COUNT = re.compile(rb"HEADER RECORD\*{7}OBSV8   HEADER RECORD!{7}(?=[ \d]{15}) *(\d{1,15})")
 
 
 def read_sas(reading: Reading) -> pd.DataFrame:
@@ -72,7 +73,7 @@ def _read(reader: str, file: Path, times: Times, reading: Reading, **options: An
             raise ConfigError(f"encoding {reading.encoding!r} cannot be used for {file.suffix} files.") from error
         raise
     if reader == "read_xport":
-        refuse_cut_short(file, sum(meta.variable_storage_width.values()))
+        refuse_cut_short(file, sum(meta.variable_storage_width.values()), len(frame))
     return pd.DataFrame({name: _column(frame[name], meta, times, reading) for name in frame.columns})
 
 
@@ -118,10 +119,19 @@ def one_member(reading: Reading) -> Iterator[Path]:
         yield file
 
 
-def refuse_cut_short(file: Path, row_length: int) -> None:
-    """Refuse a truncated file. The rows of a data set fill whole records, of which the last is padded with spaces."""
+def refuse_cut_short(file: Path, row_length: int, rows_read: int) -> None:
+    """Refuse a truncated file. The rows of a data set fill whole records, of which the last is padded with spaces.
+
+    From version 8, their header may also say how many there are.
+    """
     content = file.read_bytes()
-    rows = len(content) - max(_records(_ROWS, content), default=0) - _RECORD
+    header = max(_records(_ROWS, content), default=0)
+    rows, stated = len(content) - header - _RECORD, _ROW_COUNT.match(content, header)
+    if stated and int(stated[1]) > rows_read:
+        raise DataError(
+            f"the file has {rows_read:,} of the {int(stated[1]):,} rows that its header states, so it was cut short. "
+            "Copy or export it again."
+        )
     rest = content[len(content) - rows % max(row_length, 1) :]
     if len(content) % _RECORD or rest.strip(b" \0"):
         raise DataError("the file ends in the middle of its data, so it was cut short. Copy or export it again.")

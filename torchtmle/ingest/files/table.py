@@ -133,8 +133,7 @@ def read_table(
         raise DataError(f"{file.name}: {error}") from error.__cause__
     except OSError as error:
         raise DataError(f"{file.name} cannot be opened: {error.strerror or error}.") from error
-    labels = {"variable_labels": reading.variable_labels, "value_labels": reading.value_labels}
-    frame.attrs = notes.to_content() | {key: found for key, found in labels.items() if found}
+    frame.attrs = reading.attributes()
     return frame
 
 

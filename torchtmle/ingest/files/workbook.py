@@ -7,6 +7,7 @@ import io
 import itertools
 import re
 import struct
+import zipfile
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
@@ -73,12 +74,26 @@ def _read_rows(file: Path, sheet: str | int | None, notes: Notes) -> list[list[A
         page = _choose(book.worksheets, sheet, notes)
         with heeding_warnings(harmless=_FORMATTING, remedy="Correct the cell or its format."):
             rows, blank = _values(page)
-    if blank:
+    # XlsxWriter saves 0 for every formula, and asks whatever opens the workbook to calculate them.
+    has_placeholders = any(0 in row for row in rows) and _asks_for_calculation(file)
+    if blank or has_placeholders:
         with closing(_open(file, results=False)) as book:
-            for cell in itertools.chain.from_iterable(book[page.title].iter_rows()):
-                if cell.data_type == "f" and cell.coordinate in blank:
-                    raise _without_result(cell.coordinate, page.title)
+            cells = itertools.chain.from_iterable(book[page.title].iter_rows())
+            formulas = [cell for cell in cells if cell.data_type == "f"]
+        unsaved = [cell for cell in formulas if cell.coordinate in blank]
+        if has_placeholders and not unsaved:
+            calculated = {cell.column for cell in formulas if rows[cell.row - 1][cell.column - 1 : cell.column] != [0]}
+            unsaved = [cell for cell in formulas if cell.column not in calculated]
+        if unsaved:
+            raise _without_result(unsaved[0].coordinate, page.title)
     return rows
+
+
+def _asks_for_calculation(file: Path) -> bool:
+    """Read the workbook's own flag. openpyxl reports it as set even where the file does not have it."""
+    with zipfile.ZipFile(file) as archive:
+        parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+        return any(re.search(rb"fullCalcOnLoad=.(1|true)", archive.read(name)) for name in parts)
 
 
 def _without_result(cell: str, sheet: str) -> DataError:
