@@ -18,7 +18,17 @@ import pandas as pd
 from recording import HERE, commit
 
 STUDIES = ["histories", "registry", "small_samples", "type_one_error", "bands", "double_robustness", "paper_table"]
-SCRIPTS = ["hard_data", "stretch", "per_protocol", "bursts", "strategies", "recurrent", "checks", "false_alarms"]
+SCRIPTS = [
+    "hard_data",
+    "stretch",
+    "per_protocol",
+    "bursts",
+    "strategies",
+    "recurrent",
+    "missing",
+    "checks",
+    "false_alarms",
+]
 
 
 def run(part: str, folder: Path) -> dict[str, Path]:

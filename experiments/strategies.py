@@ -59,7 +59,7 @@ def run_null(folder: Path, workers: int) -> None:
         scenarios += [
             OperationScenario(f"{name}_{draw}", operation, at) for name, at in (("none", None), ("landmark", 0.75))
         ]
-    study = Study(scenarios, [1000], {"cox": clone(COX).set_params(cells=32)}, RISK, 100, interventions=OPERATE)
+    study = Study(scenarios, [1000], {"cox": clone(COX).set_params(cells=32)}, RISK, 400, interventions=OPERATE)
     study.run(folder, workers, progress=False)
 
 

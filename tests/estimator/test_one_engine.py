@@ -13,6 +13,7 @@ import torchtmle as tt
 from torchtmle.estimands.means import Estimand
 from torchtmle.estimands.summaries import Summary
 from torchtmle.learners import HazardSample, LogisticPropensity, ProportionalHazard
+from torchtmle.results.result import reanalysis_of
 from torchtmle.simulation import get_scenario
 
 DAYS, END = np.array([0.0, 0.5, 1.0, 1.5]), 2.5
@@ -59,11 +60,26 @@ KINDS = {
     "entry, landmark, visits, strategies": {"entry": True, "landmark": 0.3, "visits": True, "starts": True},
 }
 LONG_KINDS = ["irregular visits, strategies", "entry, landmark, irregular visits"]
+WITH_GAPS = [
+    "entry, visits, deviation",
+    "landmark, visits, deviation",
+    "strategies",
+    "entry, landmark, visits, strategies",
+]
 STRATEGIES = [tt.Always(0), tt.Start(1, within=1.0), tt.NaturalCourse()]
 
 
 def trial(
-    n, entry=False, landmark=None, visits=False, deviation=False, starts=False, jitter=0.0, stops_until=END, scale=1
+    n,
+    entry=False,
+    landmark=None,
+    visits=False,
+    deviation=False,
+    starts=False,
+    jitter=0.0,
+    stops_until=END,
+    scale=1,
+    gaps=False,
 ):
     """The subjects who are analysed, and their `SurvivalData`, with the marker's later values times `scale`."""
     generator = np.random.default_rng(0)
@@ -71,6 +87,9 @@ def trial(
     people["entry"] = generator.uniform(-1, 1, n).clip(0) * entry
     arm = (generator.random(n) < expit(0.5 * people["V_0"])).astype(int).to_numpy() * (not starts)
     wide = course(people, arm, generator, stops_until, jitter, np.inf if starts else None).query("time > entry")
+    wide = wide.assign(
+        L=wide["L"].mask(gaps & (wide["id"] % 5 == 0)), V_0=wide["V_0"].mask(gaps & (wide["id"] % 7 == 0))
+    )
     table = pd.wide_to_long(wide.filter(regex="^id|_"), ["day", "V"], "id", "visit", sep="_").dropna().reset_index("id")
     data = tt.SurvivalData(
         wide.assign(V=wide["V_0"]).drop(columns=["treatment"] if starts else []),
@@ -130,7 +149,8 @@ def labels(result):
 
 def by_subgroup(result):
     strategies = STRATEGIES if "strategies" in result.config else None
-    return cox(targeting=LOOSE).target(result.nuisances, tt.HazardRatio(2), strategies, subgroups="L")
+    nuisances = tt.Nuisances(reanalysis_of(result).initial_fit())
+    return cox(targeting=LOOSE).target(nuisances, tt.HazardRatio(2), strategies, subgroups="L")
 
 
 def log_rmst(result):
@@ -167,8 +187,11 @@ FOLLOW_UPS = {
 LOOSE = tt.OneStep(tolerance=10, polish=False)
 
 
-def assert_every_call_answers(result):
-    """Every call gives a number in every row, and those that follow from the summary agree with it."""
+def assert_every_call_answers(result, tolerance=1e-6):
+    """Every call gives a number in every row, and those that follow from the summary agree with it.
+
+    Imputations are pooled on each row's own scale, so there the agreement is only within a `tolerance`.
+    """
     tables = {name: call(result) for name, (call, _) in FOLLOW_UPS.items()}
     for name, (_, columns) in FOLLOW_UPS.items():
         numbers = (tables[name] if columns is None else tables[name][columns]).to_numpy(float)
@@ -182,9 +205,9 @@ def assert_every_call_answers(result):
     assert np.isfinite(with_errors.query("estimand != 'quantile'")[INTERVAL]).all(axis=None)
     own, base = (row(means(result), estimand="rmst", intervention=label) for label in (other, reference))
     margin = row(tables["contrast"], estimand="rmst", intervention=other)
-    assert margin["estimate"] == pytest.approx(own["estimate"] - 2 * base["estimate"])
+    assert margin["estimate"] == pytest.approx(own["estimate"] - 2 * base["estimate"], tolerance)
     derived = tables["derive"].loc[0, ["estimate", "se"]].tolist()
-    assert derived == pytest.approx([np.log(own["estimate"]), own["se"] / own["estimate"]])
+    assert derived == pytest.approx([np.log(own["estimate"]), own["se"] / own["estimate"]], tolerance)
 
 
 def test_the_lists_here_hold_every_estimand_and_every_call():
@@ -194,14 +217,32 @@ def test_the_lists_here_hold_every_estimand_and_every_call():
     assert methods == {*FOLLOW_UPS, "intention_to_treat", "save"}
 
 
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param("baseline", marks=pytest.mark.slow),
+        *(pytest.param(kind, marks=pytest.mark.validation) for kind in WITH_GAPS),
+    ],
+)
+def test_every_estimand_with_imputations_and_every_call(kind):
+    data, tmle = trial(600, gaps=True, **KINDS[kind])[1], cox(cells=6, targeting=LOOSE, imputations=2, workers=1)
+    result = tmle.fit(data, list(ESTIMANDS.values()), STRATEGIES if "strategies" in kind else None)
+    assert (result.summary()["missing_information"] > 0).all()
+    assert_every_call_answers(result, tolerance=0.02)
+    if "deviation" in kind:
+        assert (result.intention_to_treat().summary()["missing_information"] > 0).all()
+
+
 @pytest.mark.slow
-def test_every_estimand_with_recurrences_and_every_call():
+@pytest.mark.parametrize("imputations", [0, pytest.param(2, marks=pytest.mark.validation)])
+def test_every_estimand_with_recurrences_and_every_call(imputations):
     rows = get_scenario("recurrent").sample(400).rename(columns={"L1": "V", "L2": "L"})
-    data = tt.SurvivalData.from_intervals(rows.assign(L=rows["L"] > 0), recurrent=[1])
-    tmle = cox(cells=6, targeting=LOOSE).set_params(windows=3)
+    rows = rows.assign(L=rows["L"] > 0, V=rows["V"].mask((rows["id"] % 5 == 0) & bool(imputations)))
+    data = tt.SurvivalData.from_intervals(rows, recurrent=[1])
+    tmle = cox(cells=6, targeting=LOOSE, imputations=imputations, workers=1).set_params(windows=3)
     result = tmle.fit(data, [tt.Risk(2), tt.RMST(2), tt.Quantile(0.2), *(count(2) for count in COUNTS)])
     assert result.converged and np.isfinite(result.summary()[["estimate", "se"]]).all(axis=None)
-    assert_every_call_answers(result)
+    assert_every_call_answers(result, tolerance=0.02 if imputations else 1e-6)
 
 
 @pytest.mark.slow

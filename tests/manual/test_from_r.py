@@ -8,7 +8,7 @@ import sys
 
 import pandas as pd
 import pytest
-from shorthand import ROOT
+from shorthand import DATA, ROOT
 
 import torchtmle as tt
 
@@ -24,6 +24,22 @@ gaps <- data.frame(
 )
 as_python(gaps)$to_pickle("gaps.pickle")
 """
+CLASSES = """
+# A plain difftime is a duration, and a time without a zone is on this computer's clock.
+classes <- classes[!vapply(classes, function(x) identical(class(x), "difftime") || inherits(x, "POSIXt"), TRUE)]
+rownames(classes) <- NULL
+saveRDS(classes, "classes.rds")
+as_python(classes)$to_pickle("classes.pickle")
+
+refused <- function(call, words) stopifnot(grepl(words, tryCatch({call; ""}, error = conditionMessage)))
+refused(as_python(data.frame(a = 1, a = 2, check.names = FALSE)), "the same name")
+year <- tt$Risk(364, causes = "death")
+refused(tmle$fit(data, year, subgroups = list(high = trial$chol > 300)), "is missing for 28 subjects")
+refused(tmle$fit(data, year, list("placebo", tt$Dynamic(function(x) NA, then = "placebo", otherwise = "placebo"))), "is missing")
+stopifnot(as_r(tmle$fit(data, tt$Risk(as.difftime(52, units = "weeks")))$summary())$time == 364)
+ratio <- result$contrast(function(risk, reference) exp(log(risk) - log(reference)), "own", log = TRUE)
+stopifnot(all.equal(as_r(ratio)$lower, subset(estimates, scale == "ratio")$lower))
+"""
 
 
 def run_r(code, folder):
@@ -32,11 +48,26 @@ def run_r(code, folder):
     return subprocess.run(["Rscript", "script.R"], cwd=folder, env=environment, capture_output=True, text=True)
 
 
-@pytest.mark.slow
-def test_a_data_frame_goes_in_and_one_comes_out(tmp_path):
+@pytest.fixture
+def example(tmp_path):
     if not shutil.which("Rscript") or run_r('library(survival); reticulate::import("sys")', tmp_path).returncode:
         pytest.skip("R with reticulate and survival is not installed, or cannot load this Python")
-    (example,) = re.findall(r"^```r\n(.*?)^```", (ROOT / "docs/r.md").read_text(encoding="utf-8"), re.S | re.M)
+    return "".join(re.findall(r"^```r\n(.*?)^```", (ROOT / "docs/r.md").read_text(encoding="utf-8"), re.S | re.M))
+
+
+@pytest.mark.slow
+def test_columns_are_read_as_from_a_file_and_no_argument_loses_its_meaning(example, tmp_path):
+    pytest.importorskip("rdata")
+    done = run_r(example + f'load("{(DATA / "formats/classes.RData").as_posix()}")' + CLASSES, tmp_path)
+    assert done.returncode == 0, done.stderr
+    passed, saved = pd.read_pickle(tmp_path / "classes.pickle"), tt.read_table(tmp_path / "classes.rds")
+    assert len(saved.columns) > 10
+    pd.testing.assert_frame_equal(passed, saved)
+    assert passed.attrs == saved.attrs
+
+
+@pytest.mark.slow
+def test_a_data_frame_goes_in_and_one_comes_out(example, tmp_path):
     done = run_r(example + CHECKS, tmp_path)
     # With pandas 2, reticulate itself calls a deprecated method.
     said = done.stderr.replace("FutureWarning: Index.format", "")

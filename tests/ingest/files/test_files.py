@@ -2,7 +2,9 @@
 
 import datetime as dt
 import gzip
+import re
 import sys
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -206,6 +208,20 @@ def test_sheet_keeps_stored_types(workbook):
 def test_formula_without_result_is_refused(workbook):
     with pytest.raises(DataError, match=r"cell B2 .* formula"):
         read_table(workbook(data=[["a", "b"], [1, "=A2*2"]]))
+
+
+@pytest.mark.parametrize("flag", [b'fullCalcOnLoad="1"', b""])
+def test_formulas_saved_as_0_are_refused_if_the_workbook_asks_to_be_calculated(workbook, flag):
+    with zipfile.ZipFile(path := workbook(data=[["a", "b"], [1, "=A2>0"], [2, 1]])) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>0</v>", part).replace(b'fullCalcOnLoad="1"', flag))
+    if flag:
+        with pytest.raises(DataError, match=r"cell B2 .* formula"):
+            read_table(path)
+    else:
+        assert read_table(path)["b"].tolist() == [0, 1]
 
 
 def test_a_number_that_openpyxl_cannot_make_a_date_of_is_refused(workbook):

@@ -116,3 +116,12 @@ def test_a_transport_file_that_was_cut_short_is_refused(write, lost):
     file.write_bytes(file.read_bytes()[:-lost])
     with pytest.raises(tt.DataError, match="cut short"):
         tt.read_table(file)
+
+
+def test_a_transport_file_with_fewer_rows_than_its_header_states_is_refused(tmp_path):
+    file = tmp_path / "trial.xpt"
+    pyreadstat.write_xport(pd.DataFrame(np.ones((300, 10))).add_prefix("x"), file, file_format_version=8)
+    assert len(tt.read_table(file)) == 300
+    file.write_bytes(file.read_bytes()[: -100 * 80])
+    with pytest.raises(tt.DataError, match="200 of the 300 rows"):
+        tt.read_table(file)
