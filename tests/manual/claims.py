@@ -155,3 +155,9 @@ def extending(done):
     risk = 6 / 7 * (1 - np.exp(-1826 / 6000 * 7 / 6))
     plug_in = supplied.result.summary("plugin").query("cause == 1 and scale == 'mean'")
     assert plug_in["estimate"].to_numpy() == pytest.approx(risk)
+
+
+def missing(done):
+    for result in (done.blocks[0].pooled, done.blocks[1].from_mice):
+        assert result.config["imputations"] == 3 and (result.summary()["missing_information"] > 0).all()
+    assert done.blocks[0].pooled.config["data"]["imputed"] == ["age"]

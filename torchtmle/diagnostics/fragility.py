@@ -58,7 +58,8 @@ def missing_confounders(cohort: Cohort, targets: pd.DataFrame, horizon: float) -
     return flagged, [
         f"Missing confounder: {listed} goes with both the treatment and the outcome, and the subjects who lack it are "
         f"not adjusted for it. That may bias an estimate by about {sizes.max():.1f} standard errors. Use multiple "
-        "imputation, as with imputations=20, unless whoever chose the treatment did not know those values either."
+        "imputation, as with imputations=20, unless whoever chose the treatment did not know those values either. "
+        "If a blank means none, write that in."
     ]
 
 
