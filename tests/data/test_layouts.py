@@ -107,6 +107,36 @@ def test_rows_that_go_on_after_death_without_an_arm_are_padding():
     assert intervals(pd.concat([rows, extra])).fingerprint == intervals(rows).fingerprint
 
 
+def test_rows_that_pad_the_dead_pad_the_censored_too():
+    rows = history(2)
+    last = rows[rows["stop"] == rows["time"]]
+    extra = last.assign(start=last["stop"], stop=last["stop"] + 30, treatment=np.nan, event=0)
+    assert intervals(pd.concat([rows, extra])).fingerprint == intervals(rows).fingerprint
+
+
+@pytest.mark.parametrize(("status", "blanks"), [(1, ["event", "treatment"]), (0, ["start", "stop"])])
+def test_a_last_row_with_a_new_value_is_no_padding(status, blanks):
+    rows = history(2).astype({"treatment": float})
+    rows.loc[(rows["stop"] == rows["time"]) & (rows["status"] == status) & (rows["start"] > 0), blanks] = np.nan
+    with pytest.raises(tt.DataError, match=f"'{blanks[0]}' is missing"):
+        intervals(rows)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS[:2])
+def test_a_blank_arm_at_baseline_is_not_taken_from_a_row_that_may_differ(layout):
+    rows = with_screening(history(2))
+    rows["treatment"] = rows["treatment"].mask((rows["start"] == 0) & (rows["id"] < 9))
+    with pytest.raises(tt.DataError, match="'treatment' is missing in 9 of"):
+        read(rows, layout)
+
+
+def test_dropping_intervals_without_an_id_is_doubted():
+    rows = history(2)
+    rows["id"] = rows["id"].mask((rows["event"] == 1) & (rows["start"] > 0))
+    with pytest.warns(tt.TorchTMLEWarning, match="may cut their subjects' follow-up short"):
+        intervals(rows, drop_incomplete=True)
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_dropping_those_without_a_time_is_doubted_if_they_are_the_censored(layout):
     rows = history(3, 400)

@@ -34,9 +34,18 @@ class IntervalTimes:
 
     @classmethod
     def read(
-        cls, starts: pd.Series, stops: pd.Series, subject: np.ndarray, has_event: np.ndarray, date_format: str | None
+        cls,
+        starts: pd.Series,
+        stops: pd.Series,
+        subject: np.ndarray,
+        has_event: np.ndarray,
+        is_new: np.ndarray,
+        date_format: str | None,
     ) -> IntervalTimes:
-        """Read two columns of times or dates. Dates count in days from the subject's first start."""
+        """Read two columns of times or dates. Dates count in days from the subject's first start.
+
+        `has_event` and `is_new` [row] say whether a row ends follow-up, and whether it has a value of its own.
+        """
         times = _days(starts, stops, subject, date_format) if looks_like_dates(starts) else _numbers(starts, stops)
         if (is_positive := times > 0).any():
             times[is_positive] = without_rounding(times[is_positive])
@@ -44,7 +53,7 @@ class IntervalTimes:
         if not np.isnan(times).any():
             return cls(times[0], times[1], np.zeros(len(subject), bool), np.ones(len(subject), bool), Notes())
         rows = pd.DataFrame({"subject": subject, "start": times[0], "stop": times[1], "has_event": has_event})
-        return cls._with_blanks(rows)
+        return cls._with_blanks(rows.assign(is_new=is_new))
 
     @classmethod
     def _with_blanks(cls, rows: pd.DataFrame) -> IntervalTimes:
@@ -57,9 +66,9 @@ class IntervalTimes:
         if filled := blanks - timed[["start", "stop"]].isna().sum().sum():
             notes.add(f"{filled:,} blank starts and stops were taken from the neighbouring intervals.")
 
-        # A row without times pads the table, unless it has an event that the last row lacks, or belongs in a gap.
+        # A row without times pads the table, unless it says more of a subject who is alive, or belongs in a gap.
         untimed, with_gap = rows[~has_time], timed["subject"][timed["start"].clip(lower=0) > before.clip(lower=0)]
-        is_lost = untimed["has_event"] & ~untimed["subject"].isin(last.index[last["has_event"]])
+        is_lost = (untimed["has_event"] | untimed["is_new"]) & ~untimed["subject"].isin(last.index[last["has_event"]])
         is_lost |= untimed["subject"].isin(with_gap) | ~untimed["subject"].isin(last.index)
         unknown = [*untimed["subject"][is_lost], *timed["subject"][timed[["start", "stop"]].isna().any(axis=1)]]
         is_unknown = rows["subject"].isin(unknown)

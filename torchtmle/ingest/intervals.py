@@ -29,7 +29,7 @@ from torchtmle.ingest.audit.records import AuditSample, Values
 from torchtmle.ingest.audit.visits import describes_end
 from torchtmle.ingest.dates import Calendar, looks_like_dates
 from torchtmle.ingest.interval_times import IntervalTimes
-from torchtmle.ingest.long_table import LongTable, measured_columns, with_deviations
+from torchtmle.ingest.long_table import LongTable, measured_columns, says_more, with_deviations
 from torchtmle.ingest.measurements import by_test
 from torchtmle.ingest.outcomes import has_event, refuse_unknown, unknown_doubts, unknown_statuses
 from torchtmle.ingest.recurrences import CAUSE, COUNT, TIME, RecurrentRows
@@ -98,6 +98,7 @@ class Intervals:
         self._table, self._stop = self._sorted(self._identified(rows))
         self._refuse_broken()
         self.subjects = self._table.at_baseline()
+        self.subjects[self._names.treatment] = self._table.arm_at_baseline(self._names.treatment, from_later=False)
         self._calendar = self._calendar_of_subjects()
         self._read_follow_up()
         self._read_deviations(strategy)
@@ -116,6 +117,13 @@ class Intervals:
             raise DataError("No row is left: no interval has an id.")
         if lacks_id.any():
             self._notes.add(f"{lacks_id.sum():,} intervals lack an id, and were left out.", "selection")
+        ends, is_lost = self._ends(rows), lacks_id & ~is_blank(rows[names.stop])
+        if np.sum(is_lost & ends) > ends.sum() / 100 or is_lost.mean() > 0.01:
+            evidence = (
+                f"{is_lost.sum():,} intervals lack {names.id!r}, with {np.sum(is_lost & ends):,} of the {ends.sum():,} "
+                "events. They were left out, which may cut their subjects' follow-up short."
+            )
+            self._doubts.append(Doubt(str(names.id), evidence, "Fill in the ids."))
         return rows[~lacks_id]
 
     def _sorted(self, rows: pd.DataFrame) -> tuple[LongTable, np.ndarray]:
@@ -126,7 +134,8 @@ class Intervals:
         subject = matching_codes(rows[names.id], spelling=False)[0]
         with self.problems.fatal():
             columns = rows[names.start], rows[names.stop]
-            times = IntervalTimes.read(*columns, subject, self._ends(rows), self.arguments.get("date_format"))
+            is_new = says_more(rows[self._measured(rows)], subject.clip(0), is_blank(columns[0]) & is_blank(columns[1]))
+            times = IntervalTimes.read(*columns, subject, self._ends(rows), is_new, self.arguments.get("date_format"))
             for column in () if self.arguments.get("drop_incomplete") else columns:
                 with self.problems.noted():
                     refuse_rows(column, is_blank(column) & times.is_unknown, "is missing")
@@ -147,7 +156,7 @@ class Intervals:
             # A row without length has told of one more event, and has no other use unless it is the subject's first.
             spare = (recurs & (start == stop) & ~self._ends(rows))[order] & (np.diff(subject[order], prepend=-1) == 0)
             order = order[~spare]
-        order = self._without_padding(order, rows.iloc[order], subject[order], (start == stop)[order])
+        order = self._without_padding(order, rows.iloc[order], subject[order], start[order], stop[order])
         if self._first_event:
             rows = self._without_earlier_events(rows, is_earlier)
             self._other_event_at = self._other_events(rows.iloc[order], subject[order], stop[order])
@@ -166,20 +175,37 @@ class Intervals:
         return LongTable.of(rows[~empty], subject[~empty], start[~empty]), stop[~empty]
 
     def _without_padding(
-        self, order: np.ndarray, rows: pd.DataFrame, subject: np.ndarray, has_no_length: np.ndarray
+        self, order: np.ndarray, rows: pd.DataFrame, subject: np.ndarray, start: np.ndarray, stop: np.ndarray
     ) -> np.ndarray:
         """Take out of the `order` the sorted `rows` that only fill up the table after the exit.
 
-        Such a row has no arm or no length. It follows an event that ends follow-up, or has no status either.
+        After an event that ends follow-up, such a row has no arm, no status or no length. Otherwise it has neither
+        status nor length; or it has no arm and no new value, in a table that is seen to be padded in that way.
         """
-        names, ends = self._names, self._ends(rows)
-        is_idle = is_blank(rows[names.treatment]) | has_no_length
+        names, ends, no_arm = self._names, self._ends(rows), is_blank(rows[self._names.treatment])
         no_status = np.all([is_blank(rows[name]) for name in names.events], axis=0)
-        has_ended = pd.Series(ends).groupby(subject).cumsum().to_numpy() > ends
-        is_new = changes(subject, rows[names.events]).any(1) & ends
-        is_padding = np.where(has_ended, is_idle | no_status, is_idle & no_status & ("" not in as_list(self._censored)))
-        is_padding &= ~is_new & (np.diff(subject, prepend=-1) == 0)
-        is_padding = pd.Series(is_padding[::-1]).groupby(subject[::-1]).cummin().to_numpy(bool)[::-1]
+        has_ended, is_first = (
+            pd.Series(ends).groupby(subject).cumsum().to_numpy() > ends,
+            np.diff(subject, prepend=-1) > 0,
+        )
+        may_pad = ~is_first & ~(changes(subject, rows[names.events]).any(1) & ends)
+
+        def at_the_end(marked: np.ndarray) -> np.ndarray:
+            return pd.Series((marked & may_pad)[::-1]).groupby(subject[::-1]).cummin().to_numpy(bool)[::-1]
+
+        is_unknown = no_status & ("" not in as_list(self._censored))
+        is_padding = at_the_end(np.where(has_ended, no_arm | no_status | (start == stop), is_unknown & (start == stop)))
+        idle = at_the_end(is_padding | (no_arm & ~ends))
+        idle = at_the_end(is_padding | (idle & ~says_more(rows[self._measured(rows)], subject, idle)))
+        pads_the_dead = (is_padding & (start < stop)).any()
+        if pads_the_dead or np.ptp(np.bincount(subject)[subject]) == 0:
+            is_padding = at_the_end(is_padding | (idle & is_unknown))
+        if pads_the_dead and (idle & ~is_padding).any():
+            if (no_arm & ~idle & ~ends).any():
+                evidence = "Intervals without an arm pad the table after an event, and some end a censored follow-up."
+                self._doubts.append(Doubt("censoring", evidence, "If those come after the exit too, remove them."))
+            else:
+                is_padding = idle
         if is_padding.any():
             self._notes.add(f"{is_padding.sum():,} intervals only pad the table after the exit, and were ignored.")
         return order[~is_padding]
@@ -282,6 +308,7 @@ class Intervals:
         if not looks_like_dates(starts):
             return Calendar()
         self.arguments.setdefault("time_unit", "days")
+        self._notes.add(f"Time 0 is each subject's first date in {self._names.start!r}.", "routine")
         return Calendar(starts, (stops,), self.arguments.get("date_format"))
 
     def _read_follow_up(self) -> None:
@@ -338,13 +365,17 @@ class Intervals:
             change[:] = np.nan
         self.arguments["deviation"] = with_deviations(self.subjects, given, given_time, change)
 
+    def _measured(self, rows: pd.DataFrame) -> list[Hashable]:
+        """List the columns that may be covariates."""
+        names, arguments = self._names, self.arguments
+        taken = [names.id, names.start, names.stop, names.treatment, *self._all_events, *self._design.values()]
+        taken += [arguments.get("deviation"), arguments.get("planned_end")]
+        taken += list(reasons) if isinstance(reasons := arguments.get("administrative"), dict) else []
+        return measured_columns(rows, arguments.get("covariates"), arguments.get("exclude"), taken)
+
     def _read_visits(self) -> None:
         table, names, arguments = self._table, self._names, self.arguments
-        taken = [names.id, names.start, names.stop, names.treatment, *self._all_events, *self._design.values()]
-        taken += [arguments["deviation"], arguments.get("planned_end")]
-        taken += list(reasons) if isinstance(reasons := arguments.get("administrative"), dict) else []
-        measured = measured_columns(table.rows, arguments.get("covariates"), arguments.get("exclude"), taken)
-        measured = [name for name in measured if not self._is_left_out(name)]
+        measured = [name for name in self._measured(table.rows) if not self._is_left_out(name)]
         changed, parts = table.changed(measured), []
         if changed.any():
             # A table may be cut anywhere, so only a change is a visit; or a row at the very exit, which no cut makes.

@@ -76,6 +76,18 @@ class LongTable:
             subjects.isetitem(place, column.array[latest[self.baseline]])
         return subjects
 
+    def arm_at_baseline(self, name: Hashable, from_later: bool) -> pd.Series:
+        """Return each subject's arm at baseline. Another row fills a blank only if nobody's arm changes in between.
+
+        That row is an earlier one, or with `from_later` any.
+        """
+        rows = ~self.is_later | from_later
+        arm, own = matching_codes(self.rows[name], spelling=True)[0], self.rows[name][self.baseline]
+        known = rows & (arm >= 0)
+        if changes(self.subject[known], pd.DataFrame({"arm": arm[known]})).any():
+            return own
+        return own.mask(is_blank(own), self.given(name, rows))
+
     def given(self, name: Hashable, chosen: np.ndarray | bool = True) -> pd.Series:
         """Each subject's first value that is no blank among the `chosen` rows, labelled by the row at baseline."""
         column = self.rows[name]
@@ -122,6 +134,18 @@ def measured_columns(rows: pd.DataFrame, covariates: Any, exclude: Any, taken: I
     ]
 
 
+def says_more(measured: pd.DataFrame, subject: np.ndarray, is_spare: np.ndarray) -> np.ndarray:
+    """Mark the rows that may be spare, but have a value which none of their subject's other rows has."""
+    found = np.zeros(len(subject), dtype=bool)
+    for _, column in measured.items() if is_spare.any() else ():
+        codes = pd.factorize(column.mask(is_blank(column)))[0]
+        keys = subject * (len(codes) + 1) + codes
+        numbers_the_rows = codes.max() < np.bincount(subject).max() and len(np.unique(keys)) == len(keys)
+        if not numbers_the_rows:
+            found |= (codes >= 0) & ~np.isin(keys, keys[~is_spare])
+    return found
+
+
 def with_deviations(
     subjects: pd.DataFrame, given: Hashable | None, given_time: np.ndarray, change_of_arm: np.ndarray
 ) -> Hashable | None:
@@ -164,7 +188,7 @@ def by_subject_and_visit(frame: pd.DataFrame, request: Request, keys: np.ndarray
     problems.refuse()
     table = LongTable.of(rows, table.subject, calendar_of(rows, request).times(rows[when]))
     subjects, given_time = table.at_baseline(), np.full(table.first.sum(), np.nan)
-    subjects[arm] = subjects[arm].mask(is_blank(subjects[arm]), table.given(arm))
+    subjects[arm] = table.arm_at_baseline(arm, from_later=True)
     if deviation is not None:
         subjects[deviation] = table.earliest(deviation, calendar_of(table.rows, request).times(table.rows[deviation]))
         given_time = calendar_of(subjects, request).times(subjects[deviation])

@@ -100,9 +100,14 @@ def read_recurrences(frame: pd.DataFrame, request: Request) -> Recurrences | Non
 
 
 def _pads(is_empty: np.ndarray, owner: np.ndarray, subjects: int) -> bool:
-    """Say whether the empty rows only fill up the table: to a row for every subject, or to equally many for each."""
-    rows = np.bincount(owner, minlength=subjects)
-    return bool(is_empty.any() and rows.all() and (not np.ptp(rows) or (rows[owner[is_empty]] == 1).all()))
+    """Say whether the empty rows only fill up the table: to a row for every subject, or to equally many for each.
+
+    One that comes before an event of its subject is an event without a date.
+    """
+    rows, follows_empty = np.bincount(owner, minlength=subjects), pd.Series(is_empty).groupby(owner).cummax()
+    if not (is_empty.any() and rows.all()) or (follows_empty & ~is_empty).any():
+        return False
+    return bool(not np.ptp(rows) or (rows[owner[is_empty]] == 1).all())
 
 
 def with_earlier_events(
