@@ -222,6 +222,31 @@ def test_an_imputed_baseline_value_holds_until_the_first_measurement():
     np.testing.assert_array_equal(values[cohort.history.time == 0], cohort.covariates["V"])
 
 
+@pytest.mark.parametrize("layout", ["visits", "intervals"])
+def test_a_baseline_state_is_imputed_in_line_with_the_later_ones(layout):
+    generator, n = np.random.default_rng(0), 900
+    state = (generator.random((n, 4)) < [0.5, 0.1, 0.1, 0.1]).cumsum(1) % 2
+    has_gap = generator.random(n) < 0.3
+    rows = pd.DataFrame({"id": np.repeat(range(n), 4), "start": np.tile(range(4), n), "state": state.ravel()})
+    rows = rows.assign(treatment=rows["id"] % 2, state=rows["state"].mask(has_gap[rows["id"]] & (rows["start"] == 0)))
+    died = (generator.random(n) < 0.4)[rows["id"]] * 1
+    if layout == "visits":
+        data = tt.SurvivalData(rows.assign(time=4, event=died), id="id", visit_time="start", settled=["state", "time"])
+    else:
+        rows = rows.assign(stop=rows["start"] + 1, event=died * (rows["start"] == 3))
+        data = tt.SurvivalData.from_intervals(rows, settled=["state", "stop"])
+    imputed = ChainedEquations(cohort_of(data), 0).completed(0).covariates["state"]
+    # Drawn from the truth's own distribution given the next state, 82% would be right.
+    assert np.mean((imputed == state[:, 0])[has_gap]) == pytest.approx(0.82, abs=0.06)
+
+
+def test_gaps_that_follow_from_the_arm_and_the_outcome_are_flagged_in_a_trial():
+    frame = confounded(3000, gaps=0, randomised=True)
+    is_missing = np.random.default_rng(1).random(3000) < 0.05 + 0.3 * frame["treatment"] + 0.3 * frame["event"]
+    result = imputing(0).fit(tt.SurvivalData(frame.assign(sex=frame["sex"].mask(is_missing))), RISK)
+    assert difference(result)["flag"] == "missing confounder"
+
+
 @pytest.mark.parametrize(
     ("column", "message"),
     [

@@ -28,7 +28,8 @@ def missing_confounders(cohort: Cohort, targets: pd.DataFrame, horizon: float) -
     """Find the targets that the median, in place of a confounder's missing values, may have biased.
 
     The subjects with a gap are in effect not adjusted for that covariate. So the bias is about their share, times the
-    bias that leaving it out would bring to the subjects who have it.
+    bias that leaving it out would bring to the subjects who have it. And if the gaps themselves follow from the arm and
+    the outcome, as they can in a trial too, adjusting for their indicator is a bias of its own.
     """
     gaps = cohort.covariates.isna()
     gaps = gaps.loc[:, gaps.any() & ~gaps.all()]
@@ -42,9 +43,15 @@ def missing_confounders(cohort: Cohort, targets: pd.DataFrame, horizon: float) -
     change = predictors.first_change_counted(cohort, horizon).residual
     treatments = np.column_stack([predictors.arm_indicators(cohort), change])
     # [group, treatment, outcome], in standard errors of the whole sample.
-    biases = np.stack(
-        [_bias(cohort, list(group), gaps[name].to_numpy(), treatments, outcomes) for group, name in groups.items()]
-    )
+    of_values, of_gaps = [], []
+    for group, name in groups.items():
+        known = ~gaps[list(group)].any(axis=1).to_numpy()
+        others = cohort.matrix[:, [column.source not in group for column in cohort.encoding.columns]]
+        values = np.hstack([predictors.scores(cohort.covariates[one][known]) for one in group])
+        shift = _shift(values, others[known], treatments[known], outcomes[known])
+        of_values.append(shift * gaps[name].mean() / np.sqrt(known.mean().clip(1e-9)))
+        of_gaps.append(-_shift(gaps[[name]].to_numpy(float), others, treatments, outcomes))
+    biases = np.array(max(of_values, of_gaps, key=lambda parts: np.abs(np.sum(parts, axis=0)).max()))
     total = np.abs(biases.sum(0))
     sizes = total.max(0)[targets["status"]] * np.sqrt(targets["subjects"] / targets["subjects"].max())
     flagged = (sizes > _HARMFUL_BIAS).to_numpy()
@@ -56,34 +63,29 @@ def missing_confounders(cohort: Cohort, targets: pd.DataFrame, horizon: float) -
     names = dict.fromkeys(x for group, part in zip(groups, parts, strict=True) if part > parts.max() / 4 for x in group)
     listed = ", ".join(f"{name!r} ({gaps[name].mean():.0%} missing)" for name in names)
     return flagged, [
-        f"Missing confounder: {listed} goes with both the treatment and the outcome, and the subjects who lack it are "
-        f"not adjusted for it. That may bias an estimate by about {sizes.max():.1f} standard errors. Use multiple "
-        "imputation, as with imputations=20, unless whoever chose the treatment did not know those values either. "
-        "If a blank means none, write that in."
+        f"Missing confounder: the values of {listed}, or the gaps, go with both the treatment and the outcome. With "
+        f"the median in the gaps, an estimate may be biased by about {sizes.max():.1f} standard errors. Use multiple "
+        "imputation, as with imputations=20, unless whoever chose the treatment had those gaps too. If a blank means "
+        "none, write that in."
     ]
 
 
-def _bias(
-    cohort: Cohort, group: list[str], gap: np.ndarray, treatments: np.ndarray, outcomes: np.ndarray
-) -> np.ndarray:
-    """Estimate the omitted variable bias of the subjects with a `gap` in a `group` of covariates: [treatment, outcome].
+def _shift(own: np.ndarray, others: np.ndarray, treatments: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """Find how far leaving out the columns `own` moves an effect, in its standard errors: [treatment, outcome].
 
-    It is that of a linear regression of the `outcomes` on each of the `treatments`, in its standard errors.
+    The effect is that in a linear regression of the `outcomes` on one of the `treatments` and the `others`.
     """
-    known = cohort.covariates[group].notna().all(axis=1).to_numpy()
-    others = cohort.matrix[known][:, [column.source not in group for column in cohort.encoding.columns]]
-    own = np.hstack([predictors.scores(cohort.covariates[name][known]) for name in group])
     bias = np.zeros((treatments.shape[1], outcomes.shape[1]))
-    if (spare := known.sum() - others.shape[1] - own.shape[1] - 2) < _LEAST_EVENTS:
+    if (spare := len(own) - others.shape[1] - own.shape[1] - 2) < _LEAST_EVENTS:
         return bias
-    residuals = _residuals(predictors.standardised(np.hstack([own, treatments[known], outcomes[known]])), others)
+    residuals = _residuals(predictors.standardised(np.hstack([own, treatments, outcomes])), others)
     own, treatments, outcomes = np.split(residuals, np.cumsum([own.shape[1], treatments.shape[1]]), axis=1)
     for place, (treatment, adjusted) in enumerate(zip(treatments.T, _residuals(treatments, own).T, strict=True)):
         before, after = treatment @ treatment, adjusted @ adjusted
         if after > 1e-6 and chdtrc(own.shape[1], spare * (before / after - 1)) < _CHANCE:
             shift = (treatment / before - adjusted / after) @ outcomes
-            se = np.sqrt(np.square(outcomes).mean(0).clip(1e-12) / before * known.mean())
-            bias[place] = gap.mean() * shift / se
+            se = np.sqrt(np.square(outcomes).mean(0).clip(1e-12) / before)
+            bias[place] = shift / se
     return bias
 
 

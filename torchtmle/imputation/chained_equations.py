@@ -70,16 +70,15 @@ class _Chain:
         self._scores = {name: predictors.scores(cohort.covariates[name]) for name in sorted(cohort.covariates)}
         self._donors = {name: np.arange(len(cohort)) for name in cohort.covariates if name not in incomplete}
         self._unit = np.arange(len(cohort)) if cohort.cluster is None else pd.factorize(cohort.cluster)[0]
-        change = predictors.first_change_counted(cohort)
-        processes = [*predictors.causes_counted(cohort), predictors.censoring_counted(cohort)]
+        self._weight, has_changed = cohort.weight, np.isfinite(predictors.first_change(cohort))
         # A recurrent cause's count is skewed, and acts on the log scale.
-        follow_up = [one for process in processes for one in (np.log1p(process.count), process.hazard)]
-        follow_up += [change.hazard, cohort.entry, np.log(cohort.weight)]
+        follow_up = [x for one in predictors.follow_up_counted(cohort) for x in (np.log1p(one.count), one.hazard)]
+        follow_up += [cohort.entry, np.log(cohort.weight)]
         later = [
             np.column_stack([predictors.scores(one), one.isna()])
             for one in sorted(predictors.later_measurements(cohort), key=lambda one: str(one.name))
         ]
-        self._treatment = _varying(np.column_stack([predictors.arm_indicators(cohort), change.count]))
+        self._treatment = _varying(np.column_stack([predictors.arm_indicators(cohort), has_changed]))
         self._follow_up = np.hstack([self._treatment, self._by_treatment(_varying(np.column_stack(follow_up + later)))])
 
     def run(self) -> dict[str, np.ndarray]:
@@ -92,12 +91,14 @@ class _Chain:
     def _draw(self, name: str) -> np.ndarray:
         column, design = self._covariates[name], self._design(name)
         known, gaps = np.flatnonzero(column.notna()), np.flatnonzero(column.isna())
-        weight = self._generator.exponential(size=self._unit.max() + 1)[self._unit[known]]
+        weight = self._generator.exponential(size=self._unit.max() + 1)[self._unit[known]] * self._weight[known]
         donors = np.arange(len(column))
         if predictors.is_category(column):
             chosen = self._by_level(design[known], factorize(column.iloc[known])[0], weight, design[gaps])
         else:
-            chosen = self._by_matching(design[known], self._scores[name][known], weight, design[gaps])
+            fitted = Ridge().fit(design[known], self._scores[name][known], self._weight[known]).predict(design[known])
+            drawn = Ridge().fit(design[known], self._scores[name][known], weight).predict(design[gaps])
+            chosen = self._by_matching(fitted, drawn)
         donors[gaps] = known[chosen]
         return donors
 
@@ -117,18 +118,16 @@ class _Chain:
         """Join some `columns` and their products with the treatment, which an effect that varies calls for."""
         return np.hstack([columns, *(columns * one[:, None] / 2 for one in self._treatment.T)])
 
-    def _by_matching(self, design: np.ndarray, scores: np.ndarray, weight: np.ndarray, new: np.ndarray) -> np.ndarray:
-        """Pick for each `new` row one of the rows of the `design` whose predicted `scores` are nearest to its own."""
-        fitted = Ridge().fit(design, scores).predict(design)
-        drawn = Ridge().fit(design, scores, weight).predict(new)
+    def _by_matching(self, fitted: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        """Pick for each row of the `drawn` predictions one of the nearest rows of the `fitted` ones."""
         # Without this noise, of the many donors with one prediction the same few would always be the nearest.
         fitted, drawn = (one + self._generator.normal(0, 1e-6, one.shape) for one in (fitted, drawn))
         nearest = KDTree(fitted).query(drawn, _DONORS)[1]
-        return nearest[np.arange(len(new)), self._generator.integers(_DONORS, size=len(new))]
+        return nearest[np.arange(len(drawn)), self._generator.integers(_DONORS, size=len(drawn))]
 
     def _by_level(self, design: np.ndarray, codes: np.ndarray, weight: np.ndarray, new: np.ndarray) -> np.ndarray:
         """Draw a level for each `new` row from a multinomial regression, and pick a row of the `design` that has it."""
-        model = LogisticRegression(C=_LOGISTIC_VARIANCE, tol=1e-3, max_iter=1000).fit(design, codes, weight)
+        model = LogisticRegression(C=_LOGISTIC_VARIANCE, max_iter=1000).fit(design, codes, weight)
         probability = model.predict_proba(new)
         levels = (self._generator.random((len(new), 1)) > probability.cumsum(1)[:, :-1]).sum(1)
         return np.unique(codes, return_index=True)[1][levels]

@@ -14,8 +14,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from torchtmle.data.cohort import Cohort
-from torchtmle.data.history import changes
+from torchtmle.data.history import Rows, changes
 from torchtmle.data.labels import factorize
+
+_EVENTS_PER_PERIOD, _MOST_PERIODS = 50, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +30,10 @@ class Counted:
     @classmethod
     def of(cls, subject: np.ndarray, time: np.ndarray, entry: np.ndarray, end: np.ndarray) -> Counted:
         """Count the events that each `subject` had at each `time`. Everybody is at risk from `entry` to `end`."""
-        subject, time = subject[time <= end[subject]], time[time <= end[subject]]
-        times, events = np.unique(time, return_counts=True)
         # One who enters at time 0 is at risk at time 0.
         entry = np.where(entry > 0, np.minimum(entry, end), -1.0)
+        is_at_risk = (entry[subject] < time) & (time <= end[subject])
+        subject, (times, events) = subject[is_at_risk], np.unique(time[is_at_risk], return_counts=True)
         at_risk = np.searchsorted(np.sort(entry), times) - np.searchsorted(np.sort(end), times)
         cumulative = np.append(0.0, np.cumsum(events / at_risk.clip(1)))
         at_exit, at_entry = (cumulative[np.searchsorted(times, one, "right")] for one in (end, entry))
@@ -43,33 +45,56 @@ class Counted:
         return self.count - self.hazard
 
 
-def causes_counted(cohort: Cohort, horizon: float = np.inf) -> list[Counted]:
-    """Count the events of each cause up to the `horizon`, whether or not the subject deviated before."""
-    history, found = cohort.history, []
-    end, recurrences = np.minimum(history.full_time, horizon), history.recurrences
-    for cause in range(len(cohort.causes)):
-        subject = np.flatnonzero(history.full_status == cause + 1)
-        time = history.full_time[subject]
-        if cause >= len(cohort.terminal):
-            entry = cohort.entry[recurrences["subject"]]
-            own = recurrences[(recurrences["cause"] == cause) & ((recurrences["time"] > entry) | (entry == 0))]
-            subject, time = own["subject"].to_numpy(), own["time"].to_numpy()
-        found.append(Counted.of(subject, time, cohort.entry, end))
-    return found
+def causes_counted(cohort: Cohort, horizon: float = np.inf, after: np.ndarray | None = None) -> list[Counted]:
+    """Count the events of each cause up to the `horizon`, whether or not the subject deviated before.
+
+    With `after` [subject], only the follow-up from then on counts.
+    """
+    end, entry = np.minimum(cohort.history.full_time, horizon), cohort.entry if after is None else after
+    return [Counted.of(events.subject, events.start, entry, end) for events in _events(cohort)]
 
 
-def censoring_counted(cohort: Cohort) -> Counted:
-    """Count the ends of follow-up without an event."""
-    subject, end = np.flatnonzero(cohort.history.full_status == 0), cohort.history.full_time
-    return Counted.of(subject, end[subject], cohort.entry, end)
+def _events(cohort: Cohort) -> list[Rows]:
+    """Return the subject and the time of every event, by cause."""
+    history, recurrences = cohort.history, cohort.history.recurrences
+    subjects = [np.flatnonzero(history.full_status == cause + 1) for cause in range(len(cohort.terminal))]
+    recurrent = range(len(cohort.terminal), len(cohort.causes))
+    ending = [Rows(subject, history.full_time[subject]) for subject in subjects]
+    return ending + [Rows.of(recurrences[recurrences["cause"] == cause]) for cause in recurrent]
+
+
+def first_change(cohort: Cohort) -> np.ndarray:
+    """Return the time of each subject's first change of arm or deviation, or infinity."""
+    first, switches = np.where(cohort.deviated, cohort.time, np.inf), cohort.history.switches
+    np.minimum.at(first, switches["subject"], switches["time"])
+    return first
 
 
 def first_change_counted(cohort: Cohort, horizon: float = np.inf) -> Counted:
     """Count each subject's first change of arm or deviation, up to the `horizon`."""
-    history, first = cohort.history, np.where(cohort.deviated, cohort.time, np.inf)
-    np.minimum.at(first, history.switches["subject"], history.switches["time"])
-    subject, end = np.flatnonzero(first < np.inf), np.minimum(first, history.full_time).clip(max=horizon)
+    first = first_change(cohort)
+    subject, end = np.flatnonzero(first < np.inf), np.minimum(first, cohort.history.full_time).clip(max=horizon)
     return Counted.of(subject, first[subject], cohort.entry, end)
+
+
+def follow_up_counted(cohort: Cohort) -> list[Counted]:
+    """Count all that a covariate may act on: each cause, also after a change of arm; that change; and censoring.
+
+    An effect may fade or turn with time. So a cause and the change are also counted up to quantiles of their times.
+    """
+    exits, first = cohort.history.full_time, first_change(cohort)
+    censored = np.flatnonzero(cohort.history.full_status == 0)
+    found = [Counted.of(censored, exits[censored], cohort.entry, exits), *causes_counted(cohort, after=first)]
+    for events in _events(cohort):
+        ends = (np.minimum(exits, horizon) for horizon in _horizons(events.start))
+        found += [Counted.of(events.subject, events.start, cohort.entry, end) for end in ends]
+    return found + [first_change_counted(cohort, horizon) for horizon in _horizons(first[first < np.inf])]
+
+
+def _horizons(times: np.ndarray) -> list[float]:
+    """Return the ends of some periods that share the events at these `times` evenly. The last has no end."""
+    periods = min(len(times) // _EVENTS_PER_PERIOD, _MOST_PERIODS)
+    return [*np.unique([np.quantile(times, k / periods, method="lower") for k in range(1, periods)]), np.inf]
 
 
 def arm_indicators(cohort: Cohort) -> np.ndarray:
@@ -78,12 +103,19 @@ def arm_indicators(cohort: Cohort) -> np.ndarray:
 
 
 def later_measurements(cohort: Cohort) -> list[pd.Series]:
-    """Return the first new value of each time-varying covariate after baseline, which is missing if there is none."""
+    """Return each time-varying covariate's value soon after baseline, which is missing for those who have left by then.
+
+    It must mean the same with and without a value at baseline. So it is taken at one time for everybody: that by which
+    nine in ten of those with a gap have had their first measurement, or if there is no gap, half of the first changes.
+    """
     history, found = cohort.history, []
-    for place, is_new in enumerate(changes(history.subject, history.values).T):
+    for name, is_new in zip(history.values, changes(history.subject, history.values).T, strict=True):
         subjects, first = np.unique(history.subject[is_new], return_index=True)
-        values = history.values.iloc[np.flatnonzero(is_new)[first], place]
-        found.append(values.set_axis(subjects).reindex(range(len(cohort))))
+        times, has_gap = history.time[is_new][first], cohort.covariates[name].isna().to_numpy()[subjects]
+        if len(times):
+            when = np.quantile(*((times[has_gap], 0.9) if has_gap.any() else (times, 0.5)), method="higher")
+            values = cohort.values_at(np.arange(len(cohort)), np.full(len(cohort), when), [name])[name]
+            found.append(values.mask(history.full_time <= when))
     return found
 
 
