@@ -255,6 +255,14 @@ class Benchmark:
         few, many = (self.ours("cox", 2500, visits=12, strategies=count, curves=True) for count in (2, 20))
         yield from self.growth("cox with curves(), n=2500, 2 to 20 strategies", few, many)
 
+    def imputations(self) -> Rows:
+        for learners in ("cox", "default"):
+            job = partial(self.ours, learners, 5000, gaps=True)
+            once = job()
+            for workers in (1, 2):
+                many = job(imputations=10, workers=workers, repeats=1)
+                yield from self.growth(f"{learners}, n=5000, one fit to 10 imputations, workers={workers}", once, many)
+
     def width(self) -> Rows:
         for learners in ("cox", "default"):
             few, many = self.ours(learners, 4000), self.ours(learners, 4000, points=50)
@@ -284,7 +292,7 @@ class Benchmark:
 
 def main() -> None:
     parts = ["pytmle", "pyseqtarget", "riskregression", "mets", "recurrent", "earlier", "glmnet"]
-    parts += ["rows", "hard_data", "visits", "strategies", "width", "accuracy", "start_up"]
+    parts += ["rows", "hard_data", "visits", "strategies", "imputations", "width", "accuracy", "start_up"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     for peer in ("pytmle", "pySEQTarget"):

@@ -92,6 +92,9 @@ def timed_fit(
     daily_rows: bool = False,
     recurrent: bool = False,
     windows: int | None = None,
+    gaps: bool = False,
+    imputations: int = 0,
+    workers: int = 1,
     scenario: str | None = None,
     file: str | None = None,
 ) -> dict[str, Any]:
@@ -111,6 +114,8 @@ def timed_fit(
         read, question = partial(SurvivalData, **with_schedule(pd.read_csv(file))), [Risk(TIMES[-1])]
     else:
         data = with_visits(n, visits) if visits else {"frame": registry(n, noise)}
+        if gaps:
+            data["frame"].loc[::3, ["L2", "L5"]] = np.nan
         read, question = partial(SurvivalData, **data), [Risk(TIMES, points=points)]
     if doubles:
         from torchtmle.compute import numerics
@@ -118,9 +123,10 @@ def timed_fit(
         # A switch for this measurement alone.
         vars(numerics).update(_MOST_SUBJECTS_IN_FLOAT64=math.inf)
     targeting = OneStep(tolerance=1e-3 if tight else 1.0)
-    tmle = TMLE(
-        *libraries(learners), targeting=targeting, cross_fit=cross_fit, **({"windows": windows} if windows else {})
-    )
+    # Earlier releases lack some of these settings.
+    settings = {"windows": windows} if windows else {}
+    settings |= {"imputations": imputations, "workers": workers} if imputations else {}
+    tmle = TMLE(*libraries(learners), targeting=targeting, cross_fit=cross_fit, **settings)
     # The imports leave garbage whose collection would otherwise land in the timing.
     gc.collect()
     held = psutil.Process().memory_info().rss
