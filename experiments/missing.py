@@ -66,12 +66,12 @@ def run_coverage(folder: Path, workers: int) -> None:
 
 def run_large(folder: Path, workers: int) -> None:
     estimators = {"imputed": tt.TMLE(imputations=2, cells=32), "median": tt.TMLE(cells=32)}
-    Study(scenarios(DESIGNS), [10_000], estimators, RISK, 1).run(folder, workers, progress=False)
+    Study(scenarios(DESIGNS), [10_000], estimators, RISK, 3).run(folder, workers, progress=False)
 
 
 def run_flags(folder: Path, workers: int) -> None:
     names = [f"{kind}_{number}" for kind in CLEAN for number in range(101, 111)]
-    Study(names, [300, 1500], {"cox": clone(COX)}, RISK, 2).run(folder, workers, progress=False)
+    Study(names, [300, 1500], {"cox": clone(COX), "default": tt.TMLE()}, RISK, 2).run(folder, workers, progress=False)
 
 
 def measures(folder: Path) -> pd.DataFrame:
@@ -89,7 +89,7 @@ def flags(folder: Path) -> pd.DataFrame:
     table["influential"] = table["flag"].str.contains("influential subjects")
     table["alone"] = table["flag"] == "influential subjects"
     figures = {"flagged": ("influential", "mean"), "its_only_flag": ("alone", "mean")}
-    return table.groupby(["kind", "n"]).agg(samples=("se", "size"), **figures).reset_index()
+    return table.groupby(["estimator", "kind", "n"]).agg(samples=("se", "size"), **figures).reset_index()
 
 
 PARTS = {"coverage": (run_coverage, measures), "large": (run_large, measures), "flags": (run_flags, flags)}
