@@ -40,7 +40,7 @@ class Fitted(Exception):
 def estimated(monkeypatch):
     """Runs `fit` as far as its result, and writes no files."""
 
-    def leave(job, result):
+    def leave(job, result, folder):
         raise Fitted(result)
 
     def run(*arguments):

@@ -65,7 +65,11 @@ def test_nuisances_whose_notes_had_no_kinds_give_the_same_estimates_and_notes(na
         np.testing.assert_allclose(result.summary()[["estimate", "se"]].T, numbers, rtol=1e-6)
         # That release dropped a later split's note if it differed from an earlier one only in its decimals.
         notes["matter"].append("Repeat 1: " + notes["matter"][1].replace("5.7%", "8.1%"))
-    assert as_reported(result) == notes
+    found = as_reported(result)
+    if name == "recurrences":
+        # That release had no such flag.
+        assert found["matter"].pop().startswith("Influential subjects")
+    assert found == notes
 
 
 def test_the_intention_to_treat_of_stored_data_drops_the_note_on_artificial_censoring():

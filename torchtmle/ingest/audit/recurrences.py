@@ -114,10 +114,11 @@ def recurrence_doubts(cohort: Cohort, are_counts: bool) -> list[Doubt]:
 def _repeated_events(cohort: Cohort) -> list[Doubt]:
     """Doubt events that share their subject, time and cause far more often than chance would have it."""
     table = cohort.history.recurrences
-    tied, count = int(table.duplicated().sum()), table.drop_duplicates().groupby("subject").size()
+    tied, count = int(table.duplicated().sum()), table.groupby("subject").size()
     # Two of a subject's events fall in one step of the scale of time about this often.
     steps = np.searchsorted(np.union1d(table["time"], cohort.time), cohort.time[count.index], "right")
-    if tied < max(10, len(table) / 10, 3 * np.sum(np.square(count) / (2 * steps))):
+    by_chance, all_repeat = np.sum(np.square(count) / (2 * steps)), table.duplicated(keep=False).all()
+    if tied < max(10, len(table) / 10) or (tied < 3 * by_chance and not all_repeat):
         return []
     evidence = f"{tied:,} of the {len(table):,} recurrent events repeat the subject, time and cause of another."
     return [Doubt("rows", evidence, "If a merge has doubled them, drop the duplicates.")]
@@ -127,7 +128,7 @@ def _nobody_without(count: np.ndarray) -> list[Doubt]:
     """Doubt a `count` of events [censored subject] that is hardly ever 0, though it is often 1."""
     none, one, two = np.bincount(count, minlength=3)[:3]
     # Chao's lower bound on how many would have none, whatever their frailty.
-    if (expected := one * (one - 1) / (2 * (two + 1))) < 10 or none > expected / 20:
+    if (expected := one * (one - 1) / (2 * (two + 1))) < 10 or none > min(expected, one) / 20:
         return []
     evidence = f"Of {len(count):,} censored subjects, {one:,} have one recurrent event but {none:,} have none."
     remedy = "If those without an event are missing, add them. If an event qualified for entry, date it before time 0."
