@@ -219,7 +219,6 @@ class Benchmark:
         yield f"{job}: from", small["seconds"], "s"
         yield f"{job}: to", large["seconds"], "s"
         yield f"{job}: cost", large["seconds"] / small["seconds"], "x"
-        # A child process inherits this one's peak, so only a peak above that is the job's own.
         if large["gigabytes"] > small["gigabytes"] * 1.1:
             yield f"{job}: peak memory", large["gigabytes"], "GB"
             yield f"{job}: memory that the fit adds", large["added"] / small["added"], "x"

@@ -13,6 +13,7 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,13 @@ def libraries(name: str) -> list[Any]:
     return [ProportionalHazard(), ProportionalHazard(), LogisticPropensity()] if name == "cox" else []
 
 
+def peak_memory() -> int:
+    """In bytes. On Linux, `getrusage` would count the peak of the process that started this one."""
+    if sys.platform == "linux":
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def timed_fit(
     learners: str,
     n: int,
@@ -138,7 +146,7 @@ def timed_fit(
     if curves:
         assert len(result.curves())
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_memory()
     numbers = {"estimates": summary["estimate"].tolist(), "se": summary["se"].tolist()}
     numbers["difference"] = summary.query("scale == 'difference'")[["estimate", "lower", "upper"]].iloc[0].tolist()
     return {"seconds": seconds, "gigabytes": peak / 1e9, "added": (peak - held) / 1e9, **numbers}

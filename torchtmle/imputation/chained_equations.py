@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 from sklearn.linear_model import LogisticRegression, Ridge
 
+from torchtmle.compute.threads import limited_threads
 from torchtmle.data.cohort import Cohort, Measured
 from torchtmle.data.columns import Problems
 from torchtmle.data.encoding import encode
@@ -51,7 +52,8 @@ class ChainedEquations:
     def completed(self, number: int) -> Cohort:
         """Return the cohort as the imputation with this `number` completes it."""
         cohort, whole = self._cohort, self._cohort.as_given
-        drawn = _Chain(self._sorted, self.incomplete, np.random.default_rng([self._seed, number])).run()
+        with limited_threads(1):
+            drawn = _Chain(self._sorted, self.incomplete, np.random.default_rng([self._seed, number])).run()
         donors = {name: self._order[own][inverse_order(self._order)] for name, own in drawn.items()}
         filled = _filled(whole, whole, donors)
         if cohort is whole:
@@ -127,7 +129,7 @@ class _Chain:
 
     def _by_level(self, design: np.ndarray, codes: np.ndarray, weight: np.ndarray, new: np.ndarray) -> np.ndarray:
         """Draw a level for each `new` row from a multinomial regression, and pick a row of the `design` that has it."""
-        model = LogisticRegression(C=_LOGISTIC_VARIANCE, max_iter=1000).fit(design, codes, weight)
+        model = LogisticRegression(C=_LOGISTIC_VARIANCE, solver="newton-cg").fit(design, codes, weight)
         probability = model.predict_proba(new)
         levels = (self._generator.random((len(new), 1)) > probability.cumsum(1)[:, :-1]).sum(1)
         return np.unique(codes, return_index=True)[1][levels]
