@@ -45,13 +45,10 @@ class Counted:
         return self.count - self.hazard
 
 
-def causes_counted(cohort: Cohort, horizon: float = np.inf, after: np.ndarray | None = None) -> list[Counted]:
-    """Count the events of each cause up to the `horizon`, whether or not the subject deviated before.
-
-    With `after` [subject], only the follow-up from then on counts.
-    """
-    end, entry = np.minimum(cohort.history.full_time, horizon), cohort.entry if after is None else after
-    return [Counted.of(events.subject, events.start, entry, end) for events in _events(cohort)]
+def causes_counted(cohort: Cohort, horizon: float = np.inf) -> list[Counted]:
+    """Count the events of each cause up to the `horizon`, whether or not the subject deviated before."""
+    end = np.minimum(cohort.history.full_time, horizon)
+    return [Counted.of(events.subject, events.start, cohort.entry, end) for events in _events(cohort)]
 
 
 def _events(cohort: Cohort) -> list[Rows]:
@@ -82,10 +79,11 @@ def follow_up_counted(cohort: Cohort) -> list[Counted]:
 
     An effect may fade or turn with time. So a cause and the change are also counted up to quantiles of their times.
     """
-    exits, first = cohort.history.full_time, first_change(cohort)
+    exits, first, causes = cohort.history.full_time, first_change(cohort), _events(cohort)
     censored = np.flatnonzero(cohort.history.full_status == 0)
-    found = [Counted.of(censored, exits[censored], cohort.entry, exits), *causes_counted(cohort, after=first)]
-    for events in _events(cohort):
+    found = [Counted.of(censored, exits[censored], cohort.entry, exits)]
+    found += [Counted.of(events.subject, events.start, first, exits) for events in causes]
+    for events in causes:
         ends = (np.minimum(exits, horizon) for horizon in _horizons(events.start))
         found += [Counted.of(events.subject, events.start, cohort.entry, end) for end in ends]
     return found + [first_change_counted(cohort, horizon) for horizon in _horizons(first[first < np.inf])]

@@ -182,19 +182,20 @@ class Intervals:
         After an event that ends follow-up, such a row has no arm, no status or no length. Otherwise it has neither
         status nor length; or it has no arm and no new value, in a table that is seen to be padded in that way.
         """
-        names, ends, no_arm = self._names, self._ends(rows), is_blank(rows[self._names.treatment])
+        names, no_length = self._names, start == stop
+        no_arm = is_blank(rows[names.treatment])
         no_status = np.all([is_blank(rows[name]) for name in names.events], axis=0)
-        has_ended, is_first = (
-            pd.Series(ends).groupby(subject).cumsum().to_numpy() > ends,
-            np.diff(subject, prepend=-1) > 0,
-        )
+        if not (lacks_something := no_arm | no_status | no_length).any():
+            return order
+        ends, is_first = self._ends(rows), np.diff(subject, prepend=-1) > 0
+        has_ended = pd.Series(ends).groupby(subject).cumsum().to_numpy() > ends
         may_pad = ~is_first & ~(changes(subject, rows[names.events]).any(1) & ends)
 
         def at_the_end(marked: np.ndarray) -> np.ndarray:
             return pd.Series((marked & may_pad)[::-1]).groupby(subject[::-1]).cummin().to_numpy(bool)[::-1]
 
         is_unknown = no_status & ("" not in as_list(self._censored))
-        is_padding = at_the_end(np.where(has_ended, no_arm | no_status | (start == stop), is_unknown & (start == stop)))
+        is_padding = at_the_end(np.where(has_ended, lacks_something, is_unknown & no_length))
         idle = at_the_end(is_padding | (no_arm & ~ends))
         idle = at_the_end(is_padding | (idle & ~says_more(rows[self._measured(rows)], subject, idle)))
         pads_the_dead = (is_padding & (start < stop)).any()

@@ -137,7 +137,9 @@ def measured_columns(rows: pd.DataFrame, covariates: Any, exclude: Any, taken: I
 def says_more(measured: pd.DataFrame, subject: np.ndarray, is_spare: np.ndarray) -> np.ndarray:
     """Mark the rows that may be spare, but have a value which none of their subject's other rows has."""
     found = np.zeros(len(subject), dtype=bool)
-    for _, column in measured.items() if is_spare.any() else ():
+    if not is_spare.any():
+        return found
+    for _, column in measured.items():
         codes = pd.factorize(column.mask(is_blank(column)))[0]
         keys = subject * (len(codes) + 1) + codes
         numbers_the_rows = codes.max() < np.bincount(subject).max() and len(np.unique(keys)) == len(keys)
