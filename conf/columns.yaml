@@ -31,6 +31,7 @@ recurrences: null # the path of a second file, with a row for each event that do
 recurrence_time: null
 recurrence_cause: null
 recurrence_count: null # the column that says how many events a row stands for
+nonfatal: null # the event columns, codes or ADTTE parameters that happen once and do not end follow-up
 planned_end: null # a column, or one time; the tipping point then shifts only drop-out
 administrative: null # or else the censoring codes that mean that the study ended
 stop: null # with start and id: the file has a row for each interval

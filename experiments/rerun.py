@@ -25,6 +25,7 @@ SCRIPTS = [
     "bursts",
     "strategies",
     "recurrent",
+    "course",
     "missing",
     "checks",
     "false_alarms",

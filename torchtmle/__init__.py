@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from torchtmle.checking import check
     from torchtmle.data.datasets import load_dataset
     from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate
+    from torchtmle.estimands.course import EventFreeSurvival, StateProbability, TimeInFavour, TimeInState, WinRatio
     from torchtmle.estimands.means import RMST, Curves, Custom, Risk, Survival, TimeLost
     from torchtmle.estimands.populations import Overlap
-    from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Population, Quantile, WinRatio
+    from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Population, Quantile
     from torchtmle.ingest.files import read_table
     from torchtmle.ingest.survival_data import SurvivalData
     from torchtmle.nuisances.nuisances import Nuisances
@@ -47,7 +48,8 @@ _MODULES = {
     "regimes.rules": ["Strategy"],
     "regimes.strategies": ["Always", "NaturalCourse", "Start"],
     "estimands.populations": ["Overlap"],
-    "estimands.summaries": ["AverageHazard", "HazardRatio", "Population", "Quantile", "WinRatio"],
+    "estimands.summaries": ["AverageHazard", "HazardRatio", "Population", "Quantile"],
+    "estimands.course": ["EventFreeSurvival", "StateProbability", "TimeInFavour", "TimeInState", "WinRatio"],
     "nuisances.nuisances": ["Nuisances"],
     "reporting.report": ["write_report"],
     "results.result": ["Result", "load"],
@@ -67,6 +69,7 @@ __all__ = [
     "Custom",
     "DataError",
     "Dynamic",
+    "EventFreeSurvival",
     "FitError",
     "HazardRatio",
     "Iterative",
@@ -81,12 +84,15 @@ __all__ = [
     "Result",
     "Risk",
     "Start",
+    "StateProbability",
     "Static",
     "Stochastic",
     "Strategy",
     "Survival",
     "SurvivalData",
     "Targeting",
+    "TimeInFavour",
+    "TimeInState",
     "TimeLost",
     "TorchTMLEError",
     "TorchTMLEWarning",

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,14 @@ import torch
 from torch import Tensor
 
 from torchtmle.data.notes import Note, Notes
-from torchtmle.diagnostics.follow_up import adherence_tables, dropped_events, follow_up_tables
+from torchtmle.diagnostics.follow_up import adherence_tables, dropped_events, follow_up_tables, unknown_states
 from torchtmle.diagnostics.fragility import influential_subjects, missing_confounders
 from torchtmle.diagnostics.overlap import causes_notes, overlap_causes, overlap_tables
 from torchtmle.diagnostics.support import precision_doubts, target_support
-from torchtmle.estimands.functionals import Functionals
+from torchtmle.estimands.estimand_set import Linearisation
+from torchtmle.estimands.functionals import Functionals, plug_in_values
 from torchtmle.estimands.question import Question
-from torchtmle.inference.comparators import AalenJohansen, fine_follow_up
+from torchtmle.inference.comparators import AalenJohansen, fine_follow_up, kaplan_meier_paths
 from torchtmle.inference.estimates import Corrections, Estimates, ModelVariance, excess_model_variance
 from torchtmle.inference.model_variance import model_variance
 from torchtmle.inference.reported import RawEstimate, probe_quantiles, reported
@@ -48,6 +50,7 @@ class SecondStageSettings:
     bound: np.ndarray
     variance: str
     device: torch.device
+    regression_learner: Any = None
 
 
 def answer(initial: InitialFit, question: Question, settings: SecondStageSettings) -> Findings:
@@ -64,7 +67,7 @@ def set_up(
     With `whole_curves`, the later windows carry more than the question's own estimands need.
     """
     initial = initial.for_targets(question.times, whole_curves or question.reads_whole_curves, settings.device)
-    return Problem(initial, question, settings.algorithm, settings.bound, settings.device)
+    return Problem(initial, question, settings.algorithm, settings.bound, settings.device, settings.regression_learner)
 
 
 def _answer_split(initial: InitialFit, question: Question, settings: SecondStageSettings) -> Findings:
@@ -108,7 +111,7 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
         {
             "tmle": estimates["tmle"],
             "aipw": estimates["aipw"],
-            "ipw": partial(_inverse_weighted, question, corrections, follow_up, subjects, weights),
+            "ipw": partial(_inverse_weighted, _with_paths(problem, "ipw"), corrections, follow_up, subjects, weights),
             "plugin": estimates["plugin"],
             "unadjusted": partial(unadjusted, question, corrections, settings.device),
         }
@@ -130,7 +133,8 @@ def _answer_split(initial: InitialFit, question: Question, settings: SecondStage
         "versions": versions(),
     }
     targets["drops_events"], about_wins = dropped_events(question)
-    notes += map(Note, about_wins)
+    targets["lacks_earlier_events"], about_states = unknown_states(question)
+    notes += map(Note, about_wins + about_states)
     targets["selected_early"] = selected_early(initial.source, cohort, initial.config.get("strategies", []), targets)
     targets["missing_confounder"], about_gaps = missing_confounders(initial.subjects, targets, problem.grid.horizon)
     targets["influential"], about_subjects = influential_subjects(initial.subjects, targets, estimates["tmle"])
@@ -146,7 +150,8 @@ def _target(
     """Run the TMLE. Return its estimates with the AIPW and plug-in ones, the table of targets, and how it went."""
     question, model = problem.question, None
     before = problem.evaluate()
-    untargeted = replace(_raw_estimate(problem, before), correction=before.score)
+    expansions = {name: _expansion_for(problem, name, before) for name in ("plugin", "aipw")}
+    untargeted = replace(_raw_estimate(problem, before), correction=before.score, linearisation=expansions["aipw"])
     targeted = problem.solve(before)
     after, rule = targeted.final, targeted.rule
     # A subject's recurrences are correlated, which the model's variance knows nothing of.
@@ -161,9 +166,14 @@ def _target(
     estimates = {
         "tmle": with_variance(_raw_estimate(problem, after), after),
         "aipw": with_variance(untargeted, before),
-        "plugin": Estimates(before.functionals.plug_in_values(before.estimate), None, corrections.sampling),
+        "plugin": Estimates(
+            plug_in_values(question, before.estimate, expansions["plugin"]), None, corrections.sampling
+        ),
     }
     targets = target_support(problem, estimates["tmle"].value).assign(**_convergence(question, rule, after.score))
+    if (expansion := after.functionals.linearisation) is not None:
+        # What rests on path outcomes has their variance, even if its part in the hazards has none.
+        targets.loc[question.means + np.flatnonzero(expansion.by_path.any(1)), "absolute"] = False
     gap = np.abs(estimates["tmle"].value - estimates["aipw"].value)
     targets["unstable"] = gap > np.maximum(estimates["tmle"].se, targets["threshold"])
     # A subject's clones are one cluster too, which is none of the user's.
@@ -171,6 +181,19 @@ def _target(
     targets["few_clusters"] = ((targets["clusters"] < 15) | (corrections.sampling.units < 30)) & has_clusters
     targets["one_cluster"] = (targets["clusters"] == 1) & has_clusters
     return estimates, targets, targeted
+
+
+def _with_paths(problem: Problem, estimator: str) -> Question:
+    """Return the question with one estimator's means of the path outcomes, if it has any."""
+    return problem.question.with_paths(problem.paths.by_estimator[estimator]) if problem.paths else problem.question
+
+
+def _expansion_for(problem: Problem, estimator: str, at: Evaluation) -> Linearisation | None:
+    """Return the expansion of the summaries in `at`, but with one estimator's means of the path outcomes."""
+    expansion = at.functionals.linearisation
+    if expansion is None or problem.paths is None:
+        return expansion
+    return _with_paths(problem, estimator).linearise(expansion.incidence_increments, problem.grid)
 
 
 def _trace_by_target(question: Question, steps: list[TargetsAtStep]) -> pd.DataFrame:
@@ -199,6 +222,9 @@ def _raw_estimate(problem: Problem, at: Evaluation) -> RawEstimate:
 
 def unadjusted(question: Question, corrections: Corrections, device: torch.device) -> Estimates:
     """Compute the Aalen-Johansen estimator in each arm, without weights."""
+    if question.summaries.of_paths:
+        pilots = kaplan_meier_paths(question, device)
+        question = question.with_paths(question.summaries.path_targets(question.cohort, pilots).at_pilots)
     return _pooled(question, corrections, fine_follow_up(question, device), None)
 
 
@@ -242,7 +268,7 @@ def _convergence(question: Question, rule: StoppingRule, score: np.ndarray) -> d
 
 
 def _notes(problem: Problem, targets: pd.DataFrame) -> Notes:
-    notes = Notes()
+    notes = Notes(map(Note, problem.paths.notes if problem.paths else []))
     if (worst := targets["share_bounded"].max()) > 0:
         bound = problem.weights.bound.max()
         staying = "on it and uncensored" if problem.cohort.deviated.any() else "uncensored"

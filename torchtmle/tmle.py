@@ -349,6 +349,7 @@ class TMLE(BaseEstimator):
             algorithm=clone(self.targeting or OneStep()),
             bound=np.full(len(initial.cohort), float(self.bound)) if self.bound else initial.default_bound,
             variance=self.variance,
+            regression_learner=clone(self).regression_learner,
             device=torch.device(self.device),
         )
         with self._stage(nuisances.data, "Targeting", 1):

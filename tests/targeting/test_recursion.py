@@ -1,7 +1,5 @@
 """The backward recursion: the targets that it carries, other targets later on, and outcomes of the whole history."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -15,7 +13,6 @@ from torchtmle.simulation import get_scenario
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.linear import PlainCurves
 from torchtmle.survival.periods import Periods
-from torchtmle.targeting.recursion import Recursion
 
 pytestmark = pytest.mark.slow
 SWITCHING = get_scenario("switching")
@@ -93,39 +90,6 @@ def settings(initial):
     return SecondStageSettings(
         algorithm=tt.OneStep(), bound=initial.default_bound, variance="larger", device=torch.device("cpu")
     )
-
-
-def test_the_last_outcome_may_be_any_function_of_the_history():
-    """Here it is being free of events at time 2 with a last marker above 0, had nobody left or switched."""
-    sample = SWITCHING.sample(8000)
-    initial = initial_of(cox(cells=16).fit_nuisances(SWITCHING.as_data(sample), 2.0))
-    problem = set_up(initial, Question(initial.cohort, tt.Risk(2), None, None, None, None), settings(initial))
-    is_high, survives = sample["V_3"].to_numpy() > 0, initial.cohort.time > 2
-    last = torch.tensor(np.column_stack([is_high, ~is_high]) * survives[:, None]).double()
-    (regression,), (usual,) = initial.regressions, problem.recursions
-    regression = regression.carrying(replace(regression.periods, last=2), last)
-    first = regression.windows[0]
-    plug_in = [
-        regression.periods.expected(x, regression.cells[0], m)[:, -2].mean()
-        for x, m in zip(first.hazard, first.later_outcome, strict=True)
-    ]
-
-    weights = replace(problem.weights, later_starts=np.append(problem.weights.later_starts, 2.0))
-    *_, (_, _, carried) = Recursion(regression, usual.clone, usual.blocks, weights, usual.observed, last).backwards(
-        True
-    )
-    generator = np.random.default_rng(0)
-    L = {name: one.rvs(200_000, random_state=generator) for name, one in SWITCHING.covariates.items()}
-    for arm in (0, 1):
-        marker, surviving = np.zeros(1), 1.0
-        for visit in range(4):
-            marker = SWITCHING.disease.marker(visit, marker, np.array(arm), L)
-            surviving = surviving * np.exp(
-                -0.5 * sum(SWITCHING.disease.rate(cause, marker, arm, L) for cause in (1, 2))
-            )
-        truth = np.mean(surviving * (marker > 0))
-        assert float(plug_in[arm]) == pytest.approx(truth, abs=0.025)
-        assert float(carried[initial.cohort.arm == arm, -2].sum() / len(sample)) == pytest.approx(truth, abs=0.03)
 
 
 def test_a_rare_cause_in_small_subgroups_leaves_equations_that_can_be_solved():

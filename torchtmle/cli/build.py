@@ -16,8 +16,9 @@ from torchtmle.cli.keys import is_as_shipped, refuse_unknown
 from torchtmle.compute.seeds import seeded
 from torchtmle.errors import ConfigError, TorchTMLEError, check_choice, check_count
 from torchtmle.estimands.counts import COUNTS
+from torchtmle.estimands.course import EventFreeSurvival, StateProbability, TimeInFavour, TimeInState, WinRatio
 from torchtmle.estimands.means import RMST, Estimand, Risk, Survival, TimeLost
-from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Quantile, WinRatio
+from torchtmle.estimands.summaries import AverageHazard, HazardRatio, Quantile
 from torchtmle.regimes.baseline import Dynamic, Static, Stochastic
 from torchtmle.regimes.rules import Strategy
 from torchtmle.regimes.strategies import Always, NaturalCourse, Start
@@ -27,9 +28,10 @@ TMLE_KEYS = ["cross_fit", "folds", "seed", "ensemble", "bound", "cells", "device
 TMLE_KEYS += ["windows", "lags", "imputations"]
 _HYDRA_KEYS = ["_target_", "_partial_", "_args_", "_convert_", "_recursive_"]
 _OPTIONAL_LIBRARIES = ["entry", "deviation", "regression"]
+_TIERED = WinRatio, TimeInFavour, StateProbability, TimeInState, EventFreeSurvival
 _ESTIMANDS = {
     kind.name: kind
-    for kind in (Risk, Survival, RMST, TimeLost, Quantile, HazardRatio, AverageHazard, WinRatio, *COUNTS)
+    for kind in (Risk, Survival, RMST, TimeLost, Quantile, HazardRatio, AverageHazard, *COUNTS, *_TIERED)
 }
 # The key that tells each kind holds its first argument.
 _INTERVENTIONS: dict[str, Any] = {"arm": Static, "rule": Dynamic, "probability": Stochastic, "always": Always}

@@ -93,7 +93,8 @@ def run(job: Job) -> None:
         from torchtmle.cli.build import build_question, build_tmle, refuse_idle_estimand_keys
 
         asked, chose_kinds = config["estimand"], "estimand" in job.typed or job.was_typed("estimand.kinds")
-        if cohort.recurrent and asked["kinds"] == ["risk"] and asked["causes"] is None and not chose_kinds:
+        recurs = cohort.recurrent > len(cohort.nonfatal)
+        if recurs and asked["kinds"] == ["risk"] and asked["causes"] is None and not chose_kinds:
             asked["kinds"] = ["mean_count", *["risk"] * bool(cohort.terminal)]
         tmle, question = build_tmle(config, data.causes, shows_progress(job)), build_question(config, source.times)
         tmle.workers = config["workers"]

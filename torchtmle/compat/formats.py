@@ -100,6 +100,7 @@ def _migrated_cohort(cohort: Content) -> Content:
         "origin": 0.0,
         "landmark": 0.0,
         "recurrent": 0,
+        "nonfatal": [],
         "measured": None,
     }
     cohort = absent | empty | _with_note_kinds(cohort)

@@ -23,7 +23,7 @@ from torchtmle.data.times import INSTANT
 _FIELDS = (
     *("arms", "causes", "reference", "recurrent", "labels", "time_unit", "role_of", "covariates_named"),
     *("time", "status", "arm", "weight", "entry", "origin", "event_times", "completed", "covariates"),
-    *("cluster", "fold", "stratum", "kept", "row_key", "landmark"),
+    *("cluster", "fold", "stratum", "kept", "row_key", "landmark", "nonfatal"),
 )
 _WIDER = ("with_early_deviations", "from_time_zero")
 
@@ -58,6 +58,8 @@ class Cohort:
         [subject]: 0 for censored, j + 1 for an event of `causes[j]`.
     recurrent
         How many of the `causes`, the last ones, recur. Those are never a status.
+    nonfatal
+        Those of the recurrent causes that happen at most once.
     event_times
         [subject, cause], if each cause had columns of its own: when it happened, first or not; else infinity.
     completed
@@ -121,6 +123,7 @@ class Cohort:
     history: History
     origin: float = 0.0
     recurrent: int = 0
+    nonfatal: list[Label] = field(default_factory=list)
     event_times: np.ndarray | None = None
     completed: np.ndarray | None = None
     stratum: np.ndarray | None = None

@@ -12,11 +12,12 @@ import torch
 from torchtmle.compute.numerics import quotient
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.times import tick_times
+from torchtmle.estimands.course import Tiered, WinRatio
 from torchtmle.estimands.question import Question
-from torchtmle.estimands.summaries import WinRatio
 from torchtmle.inference.comparators import NelsonAalen, fine_follow_up
 from torchtmle.regimes.emulation import ADHERES
 from torchtmle.survival.curves import CellCurves, within_one
+from torchtmle.survival.study_design import counts_from_entry
 from torchtmle.targeting.problem import Problem
 
 _CURVE_POINTS = 200
@@ -59,7 +60,10 @@ def _unadjusted_curves(question: Question, device: torch.device) -> pd.DataFrame
     cohort, follow_up = question.cohort.by_strategy, fine_follow_up(question, device)
     grid, curves = follow_up.grid, []
     dense = np.union1d(np.linspace(cohort.counted_from, grid.horizon, _CURVE_POINTS), question.times)
-    estimands = ["survival"] + ["risk"] * len(cohort.terminal) + ["mean_count"] * cohort.recurrent
+    estimands = [
+        "survival",
+        *("risk" if x in [*cohort.terminal, *cohort.nonfatal] else "mean_count" for x in cohort.causes),
+    ]
     for arm, label in enumerate(cohort.arms):
         weight = follow_up.share.new_tensor(cohort.weight * (cohort.arm == arm))
         pooled = CellCurves(
@@ -116,7 +120,7 @@ def dropped_events(question: Question) -> tuple[np.ndarray, list[str]]:
     for estimand, times in question.estimand_set.summaries:
         if not isinstance(estimand, WinRatio) or cohort.event_times is None:
             continue
-        rank = np.argsort(estimand.order(cohort.terminal))
+        rank = np.argsort(estimand.tiers[: len(cohort.terminal)])
         is_worse = (rank < rank[cohort.status - 1, None]) & (cohort.status > 0)[:, None]
         worse_at = np.where(is_worse, cohort.event_times, np.inf).min(1)
         drops |= (targets["estimand"] == estimand.name) & (targets["read_at"] >= worse_at.min())
@@ -127,6 +131,19 @@ def dropped_events(question: Question) -> tuple[np.ndarray, list[str]]:
                 f"their first, such as a death after a stay, and it was dropped: {by_arm}."
             )
     return np.asarray(drops), notes
+
+
+def unknown_states(question: Question) -> tuple[np.ndarray, list[str]]:
+    """Say for each target whether it takes late entrants to be free of events for want of a record; and add notes."""
+    cohort, summaries, notes = question.cohort, question.summaries.of_paths, []
+    tiered = [one for one, _ in question.estimand_set.summaries if isinstance(one, Tiered)]
+    for one in tiered:
+        if left_out := [cause for place, cause in enumerate(cohort.causes) if place not in one.tiers]:
+            notes.append(f"{type(one).__name__} ignores {left_out}, as its priority leaves that out.")
+    if summaries and cohort.counted_from:
+        notes.append("A subject's state, and its rank in a comparison, count the events before the landmark too.")
+    lacks = bool(summaries) and counts_from_entry(cohort)
+    return (question.targets["estimand"].isin([one.name for one in summaries]) & lacks).to_numpy(), notes
 
 
 def adherence_tables(problem: Problem) -> dict[str, pd.DataFrame]:

@@ -37,6 +37,7 @@ def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
     """
     question, targets = problem.question, problem.question.targets
     sides, status = np.stack([targets["setting"], targets["other"]]), targets["status"].to_numpy()
+    status = np.where(targets["is_composite"], -1, status)
     read_at = targets["read_at"].to_numpy()
     if question.has_quantiles:
         last = np.minimum(question.followed_until[sides[0]], problem.grid.horizon)
@@ -117,18 +118,19 @@ def _unseen_later(recursion: Recursion, weights: Weights, truncated: Weights) ->
 def _counts(question: Question, group: int, intervention: int, times: np.ndarray) -> tuple[np.ndarray, ...]:
     """Count events and subjects among those of a subgroup who were treated as an intervention might treat them.
 
-    Returns the subjects with an event in all and in the arm with fewest, both [any cause + cause, time]; the least
-    number at risk in an arm, and whether one starts thin [time]; and the least number of clusters in an arm
-    (NaN without any).
+    Returns the subjects with an event in all and in the arm with fewest, both [status, time], where the last status
+    is an event of any cause, terminal or not. Then the least number at risk in an arm, and whether one starts thin
+    [time]; and the least number of clusters in an arm (NaN without any).
     """
     cohort, inside = question.cohort, question.intervention_weight[group] > 0
     arms = np.flatnonzero(question.assignment[intervention][:, inside].any(1))
     events, at_risk, thin, clusters = [], [], [], []
     for arm in arms:
         rows = inside & (cohort.arm == arm) & (question.followed[intervention] > 0)
-        firsts = (cohort.first_event(cause, cohort.landmark)[rows] for cause in range(len(cohort.causes)))
+        firsts = [cohort.first_event(cause, cohort.landmark)[rows] for cause in range(len(cohort.causes))]
+        firsts.append(np.min(firsts, axis=0))
         by_cause = np.stack([(first[first < np.inf, None] <= times).sum(0) for first in firsts])
-        events.append([by_cause[: len(cohort.terminal) or None].sum(0), *by_cause])
+        events.append([by_cause[: len(cohort.terminal) or -1].sum(0), *by_cause])
         at_risk.append(number_at_risk(cohort, rows, times))
         thin.append(starts_thin(cohort, rows, times))
         clusters.append(np.nan if cohort.cluster is None else len(np.unique(cohort.cluster[rows])))

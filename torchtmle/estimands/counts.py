@@ -10,6 +10,7 @@ import numpy as np
 from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
+from torchtmle.estimands.course import Tiered
 from torchtmle.estimands.means import ByCause, Custom, Estimand, Risk, Survival, TimeLost
 from torchtmle.estimands.summaries import AverageHazard, Population, Quantile
 
@@ -48,7 +49,12 @@ COUNTS = MeanCount, AreaUnderCount, WhileAliveRate
 
 
 def with_valid_causes(estimand: Estimand, cohort: Cohort) -> Estimand:
-    """Restrict a count to the recurrent causes, and any other built-in estimand to the terminal ones, or refuse it."""
+    """Restrict a count to the recurrent causes, and any other built-in estimand to the terminal ones, or refuse it.
+
+    A non-fatal cause happens at most once, so its count is a `Risk` too.
+    """
+    if isinstance(estimand, Tiered):
+        return estimand.ranked(cohort)
     kind, counts = type(estimand).__name__, isinstance(estimand, COUNTS)
     if counts and not cohort.recurrent:
         raise ConfigError(
@@ -58,6 +64,8 @@ def with_valid_causes(estimand: Estimand, cohort: Cohort) -> Estimand:
     if not cohort.recurrent or isinstance(estimand, Custom | Population):
         return estimand
     applicable = cohort.causes[len(cohort.terminal) :] if counts else cohort.terminal
+    if type(estimand) is Risk:
+        applicable = [*applicable, *cohort.nonfatal]
     if not applicable:
         raise ConfigError(f"{kind} speaks of events that end follow-up, and all of these recur. Ask for MeanCount.")
     if not isinstance(estimand, ByCause | Quantile):
@@ -65,6 +73,8 @@ def with_valid_causes(estimand: Estimand, cohort: Cohort) -> Estimand:
     for cause in estimand.causes or []:
         if cohort.causes[label_index(cause, cohort.causes, "cause")] not in applicable:
             other = "ends follow-up. Ask for its Risk" if counts else "recurs. Ask for its MeanCount"
+            if not counts and cohort.causes[label_index(cause, cohort.causes, "cause")] in cohort.nonfatal:
+                other = "does not end follow-up. Ask for its Risk, or read the data without nonfatal="
             raise ConfigError(f"{kind} has no meaning for the cause {cause!r}, which {other}.")
     settled = copy.copy(estimand)
     if isinstance(settled, ByCause):

@@ -15,8 +15,11 @@ from torch import Tensor
 from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError
 from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate, survival_beside, with_valid_causes
+from torchtmle.estimands.course import Tiered
 from torchtmle.estimands.means import RMST, Custom, Estimand, Risk, SubjectMean, Survival, TimeLost
+from torchtmle.estimands.paths import PathDistribution, PathMeans, PathTargets
 from torchtmle.estimands.summaries import Counterfactual, Population, Quantile, Summary
+from torchtmle.survival.course import PathOutcome
 from torchtmle.survival.curves import CellCurves, given_survival
 from torchtmle.survival.grid import Grid
 from torchtmle.survival.linear import LinearForm
@@ -116,7 +119,7 @@ def _is_linear(estimand: SubjectMean) -> bool:
 
 def _reads_counts(summary: Summary) -> bool:
     """Whether the summary reads the recurrent causes as well as the terminal ones."""
-    return isinstance(summary, WhileAliveRate | Population)
+    return isinstance(summary, WhileAliveRate | Population | Tiered)
 
 
 def _at_times(estimand: Estimand, times: np.ndarray) -> Estimand:
@@ -141,12 +144,16 @@ class Linearisation:
         [summary] and [component, cause, cell]: the summaries there, and their derivatives in those increments.
     by_share
         [summary, setting]: the derivative in the share of subjects who follow each intervention.
+    paths, by_path
+        The means of the path outcomes, if there are any, and the derivatives in them [summary, column].
     """
 
     incidence_increments: Tensor
     value: np.ndarray
     coefficients: Tensor
     by_share: np.ndarray
+    paths: PathMeans | None
+    by_path: np.ndarray
 
 
 class Summaries:
@@ -184,37 +191,65 @@ class Summaries:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def of_paths(self) -> list[Tiered]:
+        """The summaries that read the means of path outcomes."""
+        return list(dict.fromkeys(one for one, *_ in self._entries if isinstance(one, Tiered) and one.reads_paths))
+
+    def path_targets(self, cohort: Cohort, pilots: list[PathDistribution]) -> PathTargets:
+        """List the path outcomes that the summaries read, with any comparison made linear at the `pilots` [setting]."""
+        courses, start = {one: one.course(cohort) for one in self.of_paths}, max(cohort.entry.min(), self._landmark)
+        made: dict[tuple[Summary, int | None], list[PathOutcome]] = {}
+        outcomes, columns, width = list[tuple[int, PathOutcome]](), dict[tuple[int, int], slice](), 0
+        for entry, (summary, times, setting, other) in enumerate(self._entries):
+            if not (isinstance(summary, Tiered) and summary.reads_paths):
+                continue
+            for own, against in {setting: other, other: setting}.items():
+                # Without a comparison, the outcomes are the same in every setting.
+                if (key := (summary, None if own == against else against)) not in made:
+                    made[key] = summary.path_outcomes(courses[summary], times, start, pilots[against])
+                outcomes += [(own, one) for one in made[key]]
+                columns[entry, own] = slice(width, width := width + sum(one.columns for one in made[key]))
+        return PathTargets(outcomes, columns, pilots)
+
     def linearise(
-        self, incidence_increments: Tensor, grid: Grid, shares: np.ndarray, followed_until: np.ndarray
+        self,
+        incidence_increments: Tensor,
+        grid: Grid,
+        shares: np.ndarray,
+        followed_until: np.ndarray,
+        paths: PathMeans | None = None,
     ) -> Linearisation:
         """Expand the summaries at the marginal `incidence_increments` [setting, cause, cell], by autograd.
 
         `shares` and `followed_until` are [setting], and are as in `Counterfactual`.
         """
-        values, coefficients, by_share = [], [], []
-        grid = replace(grid, origin=max(grid.origin, self._landmark))
+        values, gradients, tensor = [], [], incidence_increments.new_tensor
+        grid, columns = replace(grid, origin=max(grid.origin, self._landmark)), paths.columns if paths else {}
+        share, means = tensor(shares, requires_grad=True), tensor(paths.value if paths else [], requires_grad=True)
+        pilot = tensor(paths.pilot if paths else [])
         with torch.enable_grad():
-            for summary, times, setting, other in self._entries:
+            for entry, (summary, times, setting, other) in enumerate(self._entries):
                 read = list(dict.fromkeys([setting, other]))
-                incidence = incidence_increments[read].requires_grad_()
-                share = incidence_increments.new_tensor(shares, requires_grad=True)
-                curves = [
-                    CellCurves.of_incidence_increments(one, grid, self._causes)
-                    for one in given_survival(incidence, grid, self._landmark)
-                ]
-                if grid.recurrent and not _reads_counts(summary):
-                    curves = [one.of_terminal_causes() for one in curves]
-                sides = [Counterfactual(curves[k], share[at], followed_until[at]) for k, at in enumerate(read)]
+                incidence, sides = incidence_increments[read].requires_grad_(), []
+                for at, increments in zip(read, given_survival(incidence, grid, self._landmark), strict=True):
+                    curves = CellCurves.of_incidence_increments(increments, grid, self._causes)
+                    if grid.recurrent and not _reads_counts(summary):
+                        curves = curves.of_terminal_causes()
+                    own = columns.get((entry, at), slice(0))
+                    sides.append(Counterfactual(curves, share[at], followed_until[at], means[own], pilot[own]))
                 for value in summary.summarise(sides[0], sides[-1], times):
-                    found = torch.autograd.grad(value, (incidence, share), retain_graph=True, materialize_grads=True)
-                    gradients = [gradient.detach() for gradient in found]
-                    smooth = all(bool(gradient.isfinite().all()) for gradient in gradients)
+                    inputs = incidence, share, means
+                    found = torch.autograd.grad(value, inputs, retain_graph=True, materialize_grads=True)
+                    smooth = all(bool(gradient.isfinite().all()) for gradient in found)
                     values.append(value.item() if smooth and value.isfinite() else np.nan)
-                    coefficients.append(gradients[0] if smooth else torch.zeros_like(gradients[0]))
-                    by_share.append(gradients[1].nan_to_num(0.0, 0.0, 0.0).cpu().numpy())
+                    gradients.append([one.detach() if smooth else torch.zeros_like(one) for one in found])
+        coefficients, by_share, by_path = zip(*gradients, strict=True)
         return Linearisation(
             incidence_increments=incidence_increments,
             value=np.array(values),
             coefficients=torch.cat(coefficients),
-            by_share=np.stack(by_share),
+            by_share=torch.stack(by_share).cpu().numpy(),
+            paths=paths,
+            by_path=torch.stack(by_path).cpu().numpy(),
         )

@@ -49,10 +49,10 @@ class Estimand:
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The arguments that define the estimand."""
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        shown = ", ".join(f"{name}={value!r}" for name, value in self.get_params().items() if value is not None)
         return f"{type(self).__name__}({shown})"
 
 

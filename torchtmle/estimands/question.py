@@ -20,8 +20,9 @@ from torchtmle.errors import MAX_TARGETS, ConfigError, check_limit
 from torchtmle.estimands.counts import MeanCount
 from torchtmle.estimands.estimand_set import EstimandSet, Linearisation, Summaries
 from torchtmle.estimands.means import Risk, Survival
+from torchtmle.estimands.paths import PathMeans
 from torchtmle.estimands.populations import Overlap, find_groups, means_overlap
-from torchtmle.estimands.summaries import Quantile
+from torchtmle.estimands.summaries import Quantile, Summary
 from torchtmle.regimes.baseline import Evaluated, Intervention, Static
 from torchtmle.regimes.strategies import TreatmentStrategy
 from torchtmle.storage.describe import describe
@@ -49,7 +50,12 @@ class Question:
         [group, subject]: whose follow-up informs each group. Among one arm, it is the other arms' too.
     quantities, times
         As in `EstimandSet`.
+    paths
+        The means of the path outcomes, once an estimator has given them to `with_paths`.
     """
+
+    paths: PathMeans | None
+    summaries: Summaries
 
     def __init__(
         self,
@@ -61,8 +67,8 @@ class Question:
         among: Any,
         horizon: float = np.inf,
     ) -> None:
-        self.cohort = cohort
-        usual = MeanCount() if cohort.recurrent else Risk()
+        self.cohort, self.paths = cohort, None
+        usual = MeanCount() if cohort.recurrent > len(cohort.nonfatal) else Risk()
         self.estimand_set = EstimandSet(_as_list(usual if estimands is None else estimands, "estimands"), cohort)
         self.quantities = self.estimand_set.quantities
         self.times = self.estimand_set.times
@@ -84,6 +90,8 @@ class Question:
         )
         self.config["labels"] = self.interventions
         self.config["summaries"] = [one.name for one, _ in self.estimand_set.summaries]
+        if of_paths := self.summaries.of_paths:
+            self.config["tiers"] = {one.name: [cohort.causes[cause] for cause in one.tiers] for one in of_paths}
 
     def _settle_summaries(self, horizon: float) -> None:
         shape = len(self.groups), len(self.interventions)
@@ -92,10 +100,11 @@ class Question:
         self.has_quantiles = any(isinstance(one, Quantile) for one in self.estimand_set.estimands)
         if self.has_quantiles:
             self.times = np.union1d(self.times, np.minimum(self.followed_until, horizon))
-        # One intervention other than the reference has a row for everything. The scales of wins are no repeats.
+        # One intervention other than the reference has a row for everything.
         setting, rows = int(self.reference == 0 and shape[1] > 1), self.targets.to_dict("records")
-        own = [row for row in rows if row["setting"] == setting and row["scale"] not in ("difference", "odds")]
-        _refuse_repeats([f"{row['estimand']} {row['cause']} at time {row['time']}" for row in own], "The estimand")
+        for scale in dict.fromkeys(row["scale"] for row in rows):
+            own = [row for row in rows if row["setting"] == setting and row["scale"] == scale]
+            _refuse_repeats([f"{row['estimand']} {row['cause']} at time {row['time']}" for row in own], "The estimand")
 
     def _settle_interventions(self, given: list[Any]) -> None:
         assigned = [(one if isinstance(one, Intervention) else Static(one)).assign(self.cohort) for one in given]
@@ -175,7 +184,10 @@ class Question:
     @property
     def reads_whole_curves(self) -> bool:
         """Whether any estimand depends on more than the cumulative incidence at the target times."""
-        return any(type(one) not in (Risk, Survival, MeanCount) for one in self.estimand_set.estimands)
+        return any(
+            one.reads_whole_curves if isinstance(one, Summary) else type(one) not in (Risk, Survival, MeanCount)
+            for one in self.estimand_set.estimands
+        )
 
     @property
     def settings(self) -> int:
@@ -223,7 +235,13 @@ class Question:
 
     def linearise(self, increments: Tensor, grid: Grid) -> Linearisation:
         """Linearise the summaries at the increments of the population's cumulative incidence [setting, cause, cell]."""
-        return self.summaries.linearise(increments, grid, self.shares, self.followed_until)
+        return self.summaries.linearise(increments, grid, self.shares, self.followed_until, self.paths)
+
+    def with_paths(self, paths: PathMeans) -> Question:
+        """Return the question with one estimator's means of the path outcomes, which its summaries then read."""
+        question = copy.copy(self)
+        question.paths = paths
+        return question
 
     @cached_property
     def followed(self) -> np.ndarray:
@@ -233,10 +251,10 @@ class Question:
     @cached_property
     def targets(self) -> pd.DataFrame:
         """A row for each target, with the columns of `Summaries.rows`, its labels, and when the curves are read."""
-        as_mean = {"scale": "mean", "null": np.nan}
+        as_mean = {"scale": "mean", "null": np.nan, "is_composite": False}
         quantities = self.quantities.to_dict("records")
         rows = [{**one, **as_mean, "setting": at, "other": at} for at in range(self.settings) for one in quantities]
-        rows += [{"limit": np.nan, **one} for one in self.summaries.rows.to_dict("records")]
+        rows += self.summaries.rows.to_dict("records")
         for row in rows:
             group, intervention = divmod(row["setting"], len(self.interventions))
             is_quantile = row["interval"] == "inverted"

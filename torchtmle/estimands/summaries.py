@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -36,11 +36,15 @@ class Counterfactual:
         The share of subjects who were treated as the intervention would treat them.
     followed_until
         The last time to which those subjects are followed.
+    paths, pilot
+        [column]: the means of the summary's path outcomes, if it has any; and the same means under the pilot.
     """
 
     curves: CellCurves
     share: Tensor
     followed_until: float
+    paths: Tensor
+    pilot: Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,9 +56,13 @@ class Output:
     status
         j + 1 if it concerns the j-th cause alone, else 0.
     interval
-        The kind of confidence interval: "wald", "log", or "inverted" from the pointwise intervals of a curve.
+        The kind of confidence interval: "wald", "log", "logit", or "inverted" from the pointwise intervals of a curve.
     null
         The value that its p-value tests, if any.
+    limit
+        Its largest possible value, if it has one.
+    is_composite
+        Whether it rests on the events of every cause, and not only on those that end follow-up.
     """
 
     time: float
@@ -62,6 +70,8 @@ class Output:
     scale: str = "mean"
     interval: str = "log"
     null: float = np.nan
+    limit: float = np.nan
+    is_composite: bool = False
 
 
 class Summary(Estimand):
@@ -69,6 +79,9 @@ class Summary(Estimand):
 
     It needs no influence function of its own: targeting differentiates it in the curves, and targets that combination.
     """
+
+    # Whether it depends on more than the curves' values at its times.
+    reads_whole_curves: ClassVar[bool] = True
 
     def compares(self, causes: Sequence[Label], times: np.ndarray) -> bool:
         """Whether it is a function of two interventions' curves."""
@@ -148,7 +161,7 @@ class AverageHazard(ByCause, Summary):
     def summarise(self, target: Counterfactual, reference: Counterfactual, times: np.ndarray) -> Tensor:
         curves = target.curves
         person_time = curves.rmst(times) - curves.grid.origin
-        return _quotient(curves.risks(times)[self.cause_positions(curves.causes)], person_time).flatten()
+        return ratio_or_nan(curves.risks(times)[self.cause_positions(curves.causes)], person_time).flatten()
 
 
 class HazardRatio(ByCause, Summary):
@@ -195,67 +208,8 @@ class HazardRatio(ByCause, Summary):
         return torch.where(defined & (log_ratio.abs() < _LARGEST_LOG_RATIO), log_ratio.exp(), torch.nan).flatten()
 
 
-class WinRatio(Summary):
-    """The win ratio on first events, between two independent subjects under the intervention and the reference.
-
-    No event beats any event, a cause later in `priority` beats an earlier one, and within a cause the later time
-    wins. The scales are "ratio", wins over losses; "difference", the net benefit; and "odds", with ties split evenly.
-
-    It is not the usual win ratio of a trial, in which a death after a stay in hospital counts as a death.
-
-    Parameters
-    ----------
-    times, points
-        As in `Risk`.
-    priority
-        Every cause, the worst first. It is needed if there are several.
-    """
-
-    name = "win"
-
-    @suggests_keywords
-    def __init__(self, times: Any = None, priority: Any = None, *, points: int | None = None) -> None:
-        super().__init__(times, points=points)
-        self.priority = as_causes(priority)
-
-    def compares(self, causes: Sequence[Label], times: np.ndarray) -> bool:
-        return True
-
-    def outputs(self, causes: Sequence[Label], times: np.ndarray) -> list[Output]:
-        self.order(causes)
-        scales = [("ratio", "log", 1.0), ("difference", "wald", 0.0), ("odds", "log", 1.0)]
-        return [Output(time=time, scale=x, interval=kind, null=null) for x, kind, null in scales for time in times]
-
-    def summarise(self, target: Counterfactual, reference: Counterfactual, times: np.ndarray) -> Tensor:
-        wins = self._wins(target.curves, reference.curves, times)
-        losses = self._wins(reference.curves, target.curves, times)
-        net = wins - losses
-        return torch.cat([_quotient(wins, losses), net, _quotient(1 + net, 1 - net)])
-
-    def _wins(self, winner: CellCurves, loser: CellCurves, times: np.ndarray) -> Tensor:
-        """The probability [time] that a subject with the curves `winner` beats one with the curves `loser`."""
-        order, passed = self.order(winner.causes), winner.passed(times)
-        ours, theirs = winner.incidence_increments[order], loser.incidence_increments[order]
-        their_risks = theirs @ passed
-        by_no_event = winner.survival(times) * their_risks.sum(0)
-        by_cause = ((ours @ passed) * (their_risks.cumsum(0) - their_risks)).sum(0)
-        # Two events at one atom tie. Of two in one interval, either is as likely to be the later.
-        same_cell = theirs * theirs.new_tensor(np.where(winner.grid.is_atom, 0.0, 0.5))
-        by_time = (ours * (theirs.cumsum(1) - theirs + same_cell)).sum(0) @ passed
-        return by_no_event + by_cause + by_time
-
-    def order(self, causes: Sequence[Label]) -> list[int]:
-        """The positions of the `causes`, the worst first."""
-        given = self.priority or (causes if len(causes) == 1 else [])
-        order = [label_index(cause, causes, "cause") for cause in given]
-        if sorted(order) != list(range(len(causes))):
-            raise ConfigError(
-                f"priority must list each of the causes {list(causes)} once, the worst first; got {given}."
-            )
-        return order
-
-
-def _quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
+def ratio_or_nan(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """Divide, and give NaN where the denominator is 0 but for rounding."""
     defined = denominator > 1e-10
     return torch.where(defined, numerator / torch.where(defined, denominator, 1.0), torch.nan)
 

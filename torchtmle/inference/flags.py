@@ -16,7 +16,9 @@ ADVICE = {
     "flat quantile": "The cumulative incidence stays near this probability for long, so a few events more or less "
     "would move the quantile far. Its differences and ratios take their limits from each arm's. Use RMST or a risk.",
     "later events dropped": "Wins compare first events, and some subjects had a worse event after theirs. This is not "
-    "the usual win ratio, which would rank them by the worse one, and it can even point the other way.",
+    "the usual win ratio, and it can even point the other way. Name the events that do not end follow-up in nonfatal=.",
+    "earlier events unknown": "Nobody has an event on record from before a late entry, so every entrant is taken to "
+    "have been free of events until then. Add those events, or count time from the entry.",
     "no events": "An arm has no such event by this time, so its estimate is on the boundary. Choose a later time.",
     "few events": "An arm has fewer than 10 such events by this time, so intervals and p-values are unreliable. "
     "Choose a later time, or pool causes.",
@@ -83,6 +85,7 @@ def row_flags(
         "tied quantile": either(column["tied"]),
         "flat quantile": either(column["flat"]),
         "later events dropped": recorded("drops_events"),
+        "earlier events unknown": recorded("lacks_earlier_events"),
         "no events": no_events,
         "few events": either(column["fewest_events"] < 10),
         "past follow-up": nobody,

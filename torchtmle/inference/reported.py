@@ -93,6 +93,8 @@ def reported(question: Question, raw: RawEstimate, corrections: Corrections, exc
     value, influence = plug_in_values(question, functionals, expansion), raw.influence @ total
     if expansion is not None:
         influence[:, means:] += question.share_influence() @ expansion.by_share.T
+        if expansion.paths is not None:
+            influence[:, means:] += expansion.paths.influence @ expansion.by_path.T
     if raw.correction is not None:
         value[means:] += raw.correction @ total[:, means:]
     estimates = corrections.estimates(value, influence, None if excess is None else total.T @ excess @ total)

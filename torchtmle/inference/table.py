@@ -27,6 +27,7 @@ _QUANTITY = ["subgroup", "estimand", "cause", "time"]
 # Below this share of its range, an estimate or a standard error is the rounding of an exact 0.
 _ZERO = 1e-9
 _KEYS = [*LABELS, "subgroup"]
+_OTHER_SIDE = {"wins": "losses", "losses": "wins"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +155,10 @@ class Tabulator:
         first, second = labels["intervention"], labels["reference"]
         swapped = (first == self.reference) & ~np.isin(labels["scale"], ["mean", "contrast"])
         labels |= {"intervention": np.where(swapped, second, first), "reference": np.where(swapped, first, second)}
+        # What one side wins, the other loses.
+        is_share = np.isin(labels["scale"], list(_OTHER_SIDE))
+        labels["scale"] = np.where(swapped & is_share, pd.Series(labels["scale"]).map(_OTHER_SIDE), labels["scale"])
+        swapped &= ~is_share
         inverse, is_ratio = 1 / np.where(self.value > 0, self.value, np.nan), labels["interval"] == "log"
         value = np.where(swapped, np.where(is_ratio, inverse, -self.value), self.value)
         slope = np.where(swapped, np.where(is_ratio, -(inverse**2), -1.0), 1.0)
@@ -221,7 +226,7 @@ class Tabulator:
         self, rows: TableRows, se: np.ndarray, multiple: np.ndarray, level: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         pairs, kind = rows.pairs, rows.labels["interval"]
-        has_range = np.isin(rows.labels["scale"], ["mean", "difference"])
+        has_range = np.isin(rows.labels["scale"], ["mean", "difference", *_OTHER_SIDE])
         limit = np.where(has_range, self.limit[pairs.first], np.nan)
         width = np.where(se == 0, np.where(has_range, self._without_variance(pairs, level), np.nan), multiple * se)
         lower, upper = np.select(
@@ -283,7 +288,10 @@ def e_values(summary: pd.DataFrame) -> pd.DataFrame:
 
     A hazard ratio is first made a risk ratio as they do for a common outcome. For a rare one that errs on the low side.
     """
-    ratios = summary[(summary["scale"] == "ratio") & summary["estimand"].isin(["risk", "survival", "hazard_ratio"])]
+    ratios = summary[
+        (summary["scale"] == "ratio")
+        & summary["estimand"].isin(["risk", "survival", "event_free_survival", "hazard_ratio"])
+    ]
     nearest_to_one = np.clip(1.0, ratios["lower"].to_numpy(), ratios["upper"].to_numpy())
     values = np.stack([ratios["estimate"].to_numpy(), nearest_to_one])
     root = np.sqrt(np.where(values > 0, values, np.nan))

@@ -26,6 +26,7 @@ from torchtmle.ingest.descriptions import read_labels
 from torchtmle.ingest.entry import ever_at_risk, read_entry, tracking_entry
 from torchtmle.ingest.long_table import by_subject_and_visit
 from torchtmle.ingest.longitudinal import read_visit_values, with_history
+from torchtmle.ingest.nonfatal import one_row_each, with_nonfatal
 from torchtmle.ingest.outcomes import Outcome, read_completed, read_outcome, time_unit, unknown_doubts, unknown_statuses
 from torchtmle.ingest.recurrences import read_recurrences, with_earlier_events, with_recurrences, without_recurrent
 from torchtmle.ingest.roles import Request, Roles, attach_design, calendar_of, design_of, find_roles
@@ -41,6 +42,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     frame = as_frame(table, "frame")
     if request.join is not None:
         frame = join_tables(frame, request.join, request.id)
+    frame, request = one_row_each(frame, request)
     # pandas would copy the attributes with every column that is read.
     attributes, frame.attrs = frame.attrs, {}
     keys, value_labels = row_keys(frame.index), attributes.get("value_labels", {})
@@ -52,7 +54,8 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         keys = row_keys(pd.RangeIndex(len(frame)))
     problems, at_visits, recurrences = Problems(), None, None
     with problems.fatal():
-        frame, request, recurrences = without_recurrent(frame, request, read_recurrences(frame, request))
+        recurrences = with_nonfatal(frame, request, read_recurrences(frame, request), value_labels)
+        frame, request, recurrences = without_recurrent(frame, request, recurrences)
         frame, recurrences = with_earlier_events(frame, request, recurrences)
     with problems.noted():
         at_visits, frame, request = read_visit_values(frame, request)
@@ -165,7 +168,8 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         doubts=tuple(doubt for doubt in dict.fromkeys(doubts) if doubt.column not in roles.settled),
         settled=roles.settled,
     )
-    cohort = with_recurrences(cohort, recurrences, frame[roles.columns["id"][0]] if "id" in roles.columns else None)
+    ids = frame[roles.columns["id"][0]] if is_identified else None
+    cohort = with_recurrences(cohort, recurrences, ids, outcome.composites)
     cohort = with_switches(cohort, frame.index, request)
     return with_history(cohort, at_visits, frame, roles, request), cautions.texts()
 

@@ -75,8 +75,12 @@ class Intervals:
         first_event: bool,
     ) -> None:
         check_flag("first_event", first_event)
+        if options.get("recurrences") is None:
+            recurrent = [*as_list(recurrent), *as_list(options.get("nonfatal"))]
         if as_list(recurrent) and (first_event or options.get("recurrences") is not None):
-            raise ConfigError("recurrent counts the events of the intervals. It excludes first_event and recurrences.")
+            raise ConfigError(
+                "recurrent, like nonfatal, counts the events of the intervals. It excludes first_event and recurrences."
+            )
         check_choice("strategy", strategy, ["per_protocol", "initial"])
         check_flag("drop_incomplete", options.get("drop_incomplete", False))
         if clashing := [name for name in _SET_HERE if name in options]:
@@ -149,7 +153,7 @@ class Intervals:
         is_earlier = (start < 0) & (stop <= 0)
         self._notes.add(f"{len(rows):,} intervals were read as {len(np.unique(subject)):,} subjects.", "routine")
         if as_list(self._recurrent):
-            rows, recurs = self._read_recurrences(rows, np.where(is_earlier, start, stop))
+            rows, recurs = self._read_recurrences(rows, subject, np.where(is_earlier, start, stop))
             self._recurring = rows.index[recurs]
             names, earlier = self._names, pd.Series(recurs[order]).groupby(subject[order]).cumsum() - recurs[order]
             rows = self._without_counts(rows, earlier.set_axis(rows.index[order]).reindex(rows.index), subject)
@@ -222,22 +226,31 @@ class Intervals:
             rows[name] = rows[name].astype(object).mask(is_earlier, none).infer_objects()
         return rows
 
-    def _read_recurrences(self, rows: pd.DataFrame, stop: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+    def _read_recurrences(
+        self, rows: pd.DataFrame, subject: np.ndarray, stop: np.ndarray
+    ) -> tuple[pd.DataFrame, np.ndarray]:
         """Take the recurrent events out of the status. Returns the rows, and marks those that had one."""
         names, arguments = self._names, self.arguments
         found = RecurrentRows(rows, names.events, self._recurrent, arguments, self._value_labels)
         arguments |= {"recurrences": found.table(rows[names.id], stop), "recurrence_time": TIME}
         arguments["recurrence_cause"], recurs = CAUSE, np.any(list(found.found.values()), axis=0)
         arguments["recurrence_count"], self._doubts = COUNT if found.counted else None, self._doubts + found.doubts
+        self._doubts += found.never_followed(subject, stop)
+        if nonfatal := as_list(arguments.get("nonfatal")):
+            options = arguments | {"recurrence_count": None}
+            once = RecurrentRows(rows, names.events, nonfatal, options, self._value_labels).found
+            arguments["nonfatal"] = [*(name for name in nonfatal if name in (arguments.get("causes") or {})), *once]
         for name in found.counted:
             self._notes.add(f"Column {name!r} was read as the number of events in each interval, dated at its end.")
         self._names, none = replace(names, events=found.events or names.events[:1]), (as_list(self._censored) or [0])[0]
         status, rows = rows[self._names.events[0]], rows.copy()
         if found.codes or not found.events:
             rows[status.name] = status.astype(object).mask(recurs, none).infer_objects()
-        elif len(found.events) == 1 and "causes" not in arguments and self._has_event(status).any():
-            # Of several event columns, each names its cause.
-            arguments["causes"] = {status.name: factorize(status[self._has_event(status)])[1]}
+        elif len(found.events) == 1 and self._has_event(status).any():
+            # Of several event columns, each names its cause, unless a pool of terminal codes does.
+            pools = arguments.get("causes") or {}
+            if isinstance(pools, dict) and all(found.found.keys() & set(as_list(x)) for x in pools.values()):
+                arguments["causes"] = {status.name: factorize(status[self._has_event(status)])[1], **pools}
         return rows, recurs
 
     def _without_counts(self, rows: pd.DataFrame, earlier: pd.Series, subject: np.ndarray) -> pd.DataFrame:
@@ -296,8 +309,9 @@ class Intervals:
             remedy += " Close the gap if the subject was watched in it, or end follow-up there."
             refuse_rows(column, gap > 0, "leaves a gap after the subject's previous interval", remedy)
         remedy = (
-            "If such events recur, name their codes or their column in recurrent=. To study the first event alone, "
-            "give first_event=True. If that code means no event, add it to censored=."
+            "If such events recur, name their codes or their column in recurrent=, or in nonfatal= if they happen "
+            "once. To study the first event alone, give first_event=True. If that code means no event, add it to "
+            "censored=."
         )
         for status in (table.rows[name] for name in names.events):
             with self.problems.noted():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,15 @@ import pandas as pd
 from torchtmle.data.columns import Problems, as_list, is_blank, non_negative, refuse_rows
 from torchtmle.data.labels import Label, factorize, find_label, label_index, plain
 from torchtmle.data.notes import Doubt, Note, Notes
-from torchtmle.data.times import without_rounding
+from torchtmle.data.times import snapped, without_rounding
 from torchtmle.errors import MAX_CAUSES, ConfigError, DataError, check_limit, check_number
 from torchtmle.ingest.audit.coding import absent_code_doubts, status_doubts, time_doubts
 from torchtmle.ingest.dates import follow_up_days, looks_like_dates
 from torchtmle.ingest.roles import Request, Roles, calendar_of
 
 _DAYS_IN_YEAR = 365.25
+# Of the time at risk of a non-fatal event, so much may pass unwatched before that is doubted.
+_MOST_UNWATCHED = 0.05
 ValueLabels = Mapping[Hashable, Mapping[Any, str]]
 _BLANK_REMEDY = (
     "If that is a competing event, leaving those rows out would overstate the risk (the cumulative incidence): make it "
@@ -30,7 +32,8 @@ _BLANK_REMEDY = (
 class Outcome:
     """How each subject's follow-up ended. `time`, `status` and `event_times` are as in a `Cohort`.
 
-    `notes` are for the record, and `cautions` deserve a warning too.
+    `notes` are for the record, and `cautions` deserve a warning too. `composites` maps a recurrent cause to the
+    subjects whose terminal event counts as one of its events.
     """
 
     time: np.ndarray
@@ -40,6 +43,7 @@ class Outcome:
     cautions: list[str]
     doubts: list[Doubt]
     event_times: np.ndarray | None = None
+    composites: Mapping[Label, np.ndarray] = field(default_factory=dict)
 
 
 def read_outcome(frame: pd.DataFrame, roles: Roles, request: Request, value_labels: ValueLabels) -> Outcome:
@@ -64,16 +68,55 @@ def read_outcome(frame: pd.DataFrame, roles: Roles, request: Request, value_labe
         doubts = time_doubts(str(end), time[timed]) if "time" in roles.columns and timed.any() else []
         endpoints.append(replace(endpoint, time=time, doubts=endpoint.doubts + doubts))
     problems.refuse()
-    outcome = _first_event(frame, endpoints, roles) if several else endpoints[0]
-    if not outcome.causes and request.recurrences is None:
-        names = roles.names["event"]
+    nonfatal, events = nonfatal_columns(roles.columns["event"], request), roles.columns["event"]
+    terminal = [place for place in range(len(events)) if place not in nonfatal]
+    if not terminal:
+        raise ConfigError("nonfatal names every event column. One must say when and how follow-up ended.")
+    ends, names = [roles.ends[place] for place in terminal], [str(events[place]) for place in terminal]
+    outcome = _first_event(frame, [endpoints[place] for place in terminal], ends, names) if several else endpoints[0]
+    for place in nonfatal:
+        outcome = _beside_nonfatal(outcome, endpoints[place], frame[roles.ends[place]], str(events[place]))
+    if not outcome.causes and request.recurrences is None and not nonfatal:
         raise DataError(
-            f"Every row of column {names!r} is censored ({request.censored!r}): there is no event to study."
+            f"Every row of column {roles.names['event']!r} is censored ({request.censored!r}): there is no event "
+            "to study."
         )
+    own_labels = {} if several else value_labels.get(events[0], {})
+    for name, codes in (request.composites or {}).items():
+        places = [find_label(labelled(code, outcome.causes, own_labels), outcome.causes) for code in codes]
+        counts = np.isin(outcome.status - 1, [place for place in places if place is not None])
+        # The name of the only terminal column stands for all its events.
+        counts |= (outcome.status > 0) & (len(names) == 1 and names[0] in codes)
+        outcome = replace(outcome, composites={**outcome.composites, name: counts})
     if request.causes is not None:
-        own_labels = {} if several else value_labels.get(roles.columns["event"][0], {})
         outcome = _pooled(outcome, request.causes, own_labels)
     return replace(outcome, time=without_rounding(outcome.time))
+
+
+def nonfatal_columns(events: list[Hashable], request: Request) -> list[int]:
+    """Find the places among several `events` columns of those that `nonfatal` names."""
+    places = [find_label(name, events) for name in as_list(request.nonfatal)] if len(events) > 1 else []
+    return sorted({place for place in places if place is not None})
+
+
+def _beside_nonfatal(outcome: Outcome, nonfatal: Outcome, column: pd.Series, name: str) -> Outcome:
+    """Check the non-fatal endpoint `name`, whose times are in `column`, against the end of follow-up."""
+    time = snapped(without_rounding(np.nan_to_num(nonfatal.time)), outcome.time)
+    is_late = (nonfatal.status > 0) & (time > outcome.time)
+    refuse_rows(column, is_late & (outcome.status > 0), f"has {name!r} after the event that ended follow-up")
+    refuse_rows(column, is_late, f"has {name!r} after the end of follow-up", "Extend follow-up at least that far.")
+    notes, doubts = Notes(outcome.notes + nonfatal.notes), outcome.doubts + nonfatal.doubts
+    unwatched = (outcome.time - time).clip(0) * ((nonfatal.status == 0) & ~np.isnan(nonfatal.time))
+    if unwatched.any():
+        share = unwatched.sum() / np.where(nonfatal.status > 0, time, outcome.time).sum()
+        evidence = (
+            f"For {np.count_nonzero(unwatched):,} subjects {column.name!r} ends without {name!r} before follow-up "
+            f"does. They are taken to have stayed free of it, which concerns {share:.1%} of the time at risk of it."
+        )
+        notes.add(evidence)
+        remedy = "If such events could have been missed, end those subjects' follow-up at the earlier time."
+        doubts += [Doubt(str(column.name), evidence, remedy)] * bool(share > _MOST_UNWATCHED)
+    return replace(outcome, notes=notes, doubts=doubts, cautions=outcome.cautions + nonfatal.cautions)
 
 
 def read_completed(
@@ -143,11 +186,10 @@ def _read_status(column: pd.Series, request: Request, time: np.ndarray, value_la
     return Outcome(time, (is_cause.cumsum() * is_cause)[codes], causes, notes, cautions, doubts)
 
 
-def _first_event(frame: pd.DataFrame, endpoints: list[Outcome], roles: Roles) -> Outcome:
+def _first_event(frame: pd.DataFrame, endpoints: list[Outcome], ends: list[Hashable], names: list[str]) -> Outcome:
     """Combine several endpoints as competing risks. Follow-up ends at the earliest of their times."""
-    names = [str(name) for name in roles.columns["event"]]
     times, status = np.stack([one.time for one in endpoints]), np.stack([one.status for one in endpoints])
-    refuse_rows(frame[roles.ends[0]], np.isnan(times).all(0), "is missing, as are the other times,")
+    refuse_rows(frame[ends[0]], np.isnan(times).all(0), "is missing" + ", as are the other times," * (len(ends) > 1))
     times[~np.isnan(times)] = without_rounding(times[~np.isnan(times)])
     time = np.nanmin(times, axis=0)
     fired = (status > 0) & (times == time)
@@ -163,12 +205,13 @@ def _first_event(frame: pd.DataFrame, endpoints: list[Outcome], roles: Roles) ->
     check_limit(len(occurring) - 1, MAX_CAUSES, "causes in the event columns", "Are they status columns?")
 
     notes = Notes(note for one in endpoints for note in one.notes)
-    notes.add(f"The event is the first of {', '.join(map(repr, names))}.")
+    if len(names) > 1:
+        notes.add(f"The event is the first of {', '.join(map(repr, names))}.")
     if ties := np.count_nonzero(fired.sum(0) > 1):
         notes.add(f"{ties} subjects have several events at once; the one listed first counts.")
     doubts = [doubt for one in endpoints for doubt in one.doubts]
     if (lost := (status > 0).any(0) & (code == 0)).any():
-        shortest = str(roles.ends[np.bincount(np.nanargmin(times[:, lost], axis=0)).argmax()])
+        shortest = str(ends[np.bincount(np.nanargmin(times[:, lost], axis=0)).argmax()])
         evidence = (
             f"{lost.sum()} subjects have an event after {shortest!r} has ended without one. Nobody knows which event "
             "came first, so they count as censored at that earlier time."

@@ -39,6 +39,8 @@ from torchtmle.ingest.visits import owners
 
 # The cause in a table that names none.
 ANY_RECURRENCE = "recurrence"
+# So many events without any follow-up after them are no chance.
+_LEAST_ENDINGS = 5
 # Columns that are made here.
 _NO_STATUS, TIME, CAUSE, COUNT = "(event)", "(time)", "(cause)", "(count)"
 
@@ -48,7 +50,8 @@ class Recurrences:
     """The recurrent events, with an entry for each event.
 
     `owner` is the subject's row in the subjects' table, and `when` is the user's column from which `time` was read.
-    `are_counts` says that a row of the user's table could stand for several events.
+    `are_counts` says that a row of the user's table could stand for several events. `once` marks the events of
+    non-fatal causes.
     """
 
     owner: np.ndarray
@@ -58,10 +61,17 @@ class Recurrences:
     notes: Notes
     doubts: list[Doubt]
     are_counts: bool
+    once: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: list[Recurrences]) -> Recurrences:
+        owner, time, once = (np.concatenate([vars(one)[name] for one in parts]) for name in ("owner", "time", "once"))
+        when, cause = (pd.concat([vars(one)[name] for one in parts]) for name in ("when", "cause"))
+        return replace(parts[0], owner=owner, time=time, once=once, when=when.rename(parts[0].when.name), cause=cause)
 
     def __getitem__(self, rows: np.ndarray) -> Recurrences:
         when, cause = self.when.iloc[rows], self.cause.iloc[rows]
-        return replace(self, owner=self.owner[rows], time=self.time[rows], when=when, cause=cause)
+        return replace(self, owner=self.owner[rows], time=self.time[rows], when=when, cause=cause, once=self.once[rows])
 
 
 def read_recurrences(frame: pd.DataFrame, request: Request) -> Recurrences | None:
@@ -95,7 +105,7 @@ def read_recurrences(frame: pd.DataFrame, request: Request) -> Recurrences | Non
     with problems.noted():
         time = calendar_of(frame, request).times(when, owner)
     problems.refuse()
-    found = Recurrences(owner, time, when, cause, notes, doubts, count is not None)
+    found = Recurrences(owner, time, when, cause, notes, doubts, count is not None, np.zeros(len(table), dtype=bool))
     return found[np.repeat(np.arange(len(table)), is_event * (1 if count is None else count))]
 
 
@@ -132,7 +142,8 @@ def without_recurrent(
 ) -> tuple[pd.DataFrame, Request, Recurrences | None]:
     """Name and pool the recurrent causes by `causes=`, and leave only the terminal causes in the request.
 
-    With `event=None` there is no terminal cause, and everybody is censored.
+    A pool that has other codes too is a composite. With `event=None` there is no terminal cause, and everybody is
+    censored.
     """
     if found is None:
         return frame, request, None
@@ -140,18 +151,24 @@ def without_recurrent(
         frame, request = frame.assign(**{_NO_STATUS: 0}), replace(request, event=_NO_STATUS, censored=0)
     if not isinstance(request.causes, Mapping):
         return frame, request, found
-    cause, rest = found.cause.astype(object), {}
+    cause, rest, composites = found.cause.astype(object), {}, {}
     for name, codes in request.causes.items():
-        if (pooled := has_code(found.cause, codes, {})).any() and request.recurrence_cause is not None:
+        if (pooled := has_code(found.cause, codes, {})).any():
             cause = cause.mask(pooled, plain(name))
+            composites[plain(name)] = [code for code in as_list(codes) if not has_code(found.cause, code, {}).any()]
         else:
             rest[name] = codes
-    return frame, replace(request, causes=rest or None), replace(found, cause=cause)
+    return frame, replace(request, causes=rest or None, composites=composites), replace(found, cause=cause)
 
 
-def with_recurrences(cohort: Cohort, found: Recurrences | None, ids: pd.Series | None) -> Cohort:
-    """Add the recurrent events to the cohort, with their causes after the terminal ones. `ids` are its subjects'."""
-    if found is None or ids is None:
+def with_recurrences(
+    cohort: Cohort, found: Recurrences | None, ids: pd.Series | None, composites: Mapping[Label, np.ndarray]
+) -> Cohort:
+    """Add the recurrent events to the cohort, with their causes after the terminal ones.
+
+    `ids` are its subjects', and `composites` is as in `Outcome`.
+    """
+    if found is None:
         return cohort
     kept = cohort.kept[found.owner]
     subject = (np.cumsum(cohort.kept) - 1)[found.owner[kept]]
@@ -159,21 +176,32 @@ def with_recurrences(cohort: Cohort, found: Recurrences | None, ids: pd.Series |
         raise DataError("There is no recurrent event among the subjects, so there is nothing to count.")
     time = snapped(without_rounding(found.time[kept]), cohort.entry, cohort.time)
     remedy = "Remove those events, or extend the subject's follow-up."
-    refuse_rows(found.when[kept], time > cohort.time[subject], "of recurrences is after the subject's exit", remedy)
     codes, labels = factorize(found.cause[kept])
+    if (is_late := time > cohort.time[subject]).any():
+        which = f"The event is {labels[codes[is_late][0]]!r}. " * (labels != [ANY_RECURRENCE])
+        refuse_rows(found.when[kept], is_late, "of recurrences is after the subject's exit", which + remedy)
+    table, notes = pd.DataFrame({"subject": subject, "time": time, "cause": codes}), Notes(cohort.notes + found.notes)
+    tied = 0 if found.are_counts else int(table.duplicated().sum())
+    once = (found.once[kept] & ~table.duplicated(["subject", "cause"])).groupby(codes).all()
+    for code, label in enumerate(labels):
+        if len(ended := np.flatnonzero(composites.get(label, []))):
+            table = pd.concat([table, pd.DataFrame({"subject": ended, "time": cohort.time[ended], "cause": code})])
+            notes.add(f"The cause {label!r} is a composite, which counts {len(ended):,} events that end follow-up too.")
+            once[code] = False
     check_limit(len(labels) + len(cohort.causes), MAX_CAUSES, "causes", "Pool some of them by causes=.")
     if any(find_label(label, cohort.causes) is not None for label in labels):
         labels = [f"{ANY_RECURRENCE} {label}" for label in labels]
-    table = pd.DataFrame({"subject": subject, "time": time, "cause": len(cohort.causes) + codes})
-    history = replace(
-        cohort.history,
-        recurrences=table.sort_values(list(table), ignore_index=True),
-        rank=matching_codes(ids, spelling=False)[0],
+    table["cause"] += len(cohort.causes)
+    history = replace(cohort.history, recurrences=table.sort_values(list(table), ignore_index=True))
+    if ids is not None:
+        history = replace(history, rank=matching_codes(ids, spelling=False)[0])
+    nonfatal = [label for label, is_once in zip(labels, once, strict=True) if is_once]
+    cohort = replace(
+        cohort, history=history, causes=[*cohort.causes, *labels], recurrent=len(labels), nonfatal=nonfatal
     )
-    cohort = replace(cohort, history=history, causes=[*cohort.causes, *labels], recurrent=len(labels))
-    notes = Notes(cohort.notes + found.notes)
-    notes.add(f"{len(table):,} events are recurrent, and do not end follow-up. Their causes are {labels}.")
-    if not found.are_counts and (tied := int(table.duplicated().sum())):
+    kind = "non-fatal" if once.all() else "recurrent"
+    notes.add(f"{len(subject):,} events are {kind}, and do not end follow-up. Their causes are {labels}.")
+    if tied:
         notes.add(f"{tied:,} of them repeat the subject, time and cause of another. Each counts.")
     if early := len(table) - len(cohort.recurrences):
         notes.add(f"{early:,} of them precede the entry or the landmark. They are history, and are not counted.")
@@ -243,6 +271,20 @@ class RecurrentRows:
             raise ConfigError(f"recurrent has {code!r}, which is none of the events {events} in {column.name!r}.")
         self.codes.append(factorize(column[happened])[1][0])
         self.found[self.codes[-1]] = happened
+
+    def never_followed(self, subject: np.ndarray, stop: np.ndarray) -> list[Doubt]:
+        """Doubt a cause after which no subject is ever followed, though others are followed longer."""
+        last = pd.Series(stop).groupby(subject).transform("max").to_numpy()
+        return [
+            Doubt(
+                "censoring",
+                f"Nobody is followed after any of the {np.sum(count > 0):,} events of {cause!r}, so it seems to end "
+                "follow-up. It was read as recurrent, and those subjects as censored, which overstates the counts.",
+                "Leave it out of recurrent=. To count it too, pool it with the recurrent codes in causes=.",
+            )
+            for cause, count in self.found.items()
+            if (stop == last)[count > 0].all() and np.sum((count > 0) & (stop < np.nanmax(stop))) >= _LEAST_ENDINGS
+        ]
 
     def table(self, ids: pd.Series, stop: np.ndarray) -> pd.DataFrame:
         """The recurrent events as the frame that `recurrences=` takes."""

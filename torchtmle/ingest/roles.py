@@ -33,7 +33,11 @@ class Switches:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The arguments of `SurvivalData`, which explains each; and the `switches` that a long table shows."""
+    """The arguments of `SurvivalData`, which explains each, and two things that are learnt on the way.
+
+    Those are the `switches` that a long table shows, and the `composites`: recurrent causes, each with the terminal
+    codes that `causes` pools into it.
+    """
 
     time: Any
     event: Any
@@ -69,7 +73,9 @@ class Request:
     recurrence_time: Hashable | None
     recurrence_cause: Hashable | None
     recurrence_count: Hashable | None
+    nonfatal: Any
     switches: Switches | None = None
+    composites: Mapping[Any, list[Any]] | None = None
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,8 @@ class SurvivalData:
     """Right-censored survival data, checked and encoded: each subject's follow-up, treatment and covariates.
 
     The data may also have competing risks (several codes in `event`), left truncation (`entry`), time-varying
-    covariates (`visits`), changes of treatment (`deviation`, `treatment_start`) and recurrent events (`recurrences`).
+    covariates (`visits`), changes of treatment (`deviation`, `treatment_start`), and events that do not end follow-up
+    (`nonfatal`, `recurrences`).
 
     Parameters
     ----------
@@ -61,7 +62,8 @@ class SurvivalData:
     exclude, categorical
         Columns that are not covariates; columns whose numbers are codes, each a level of its own.
     causes
-        Names mapped to a status code or a list of codes to pool, as in `{"death": [1, 2], "transplant": 3}`.
+        Names mapped to a status code or a list of codes to pool, as in `{"death": [1, 2], "transplant": 3}`. A
+        pool of recurrent and terminal codes is a composite count, and the terminal ones still end follow-up.
     drop_incomplete
         Whether rows without a time, status or arm are left out and counted, instead of refused.
     join
@@ -88,6 +90,10 @@ class SurvivalData:
         Recurrent events, which do not end follow-up: a second frame with each one's `id`, its time or date, and perhaps
         its cause, and how many events the row stands for. `event` is then the status at the exit, such as death, or
         None if there is no terminal cause. Events before time 0 are not counted; their number is a baseline covariate.
+    nonfatal
+        The events that happen at most once and do not end follow-up, such as a relapse before death. They are some of
+        the columns in a list of `event` columns, or causes in `recurrences`. With `id`, they may also be parameters of
+        an ADTTE table, or status codes in a table that has a row for each event and one for the exit.
     planned_end, administrative
         For `Result.tipping_point`, two ways to tell administrative censoring from drop-out. The first is the column
         with the planned end of each subject's follow-up, or one time for all. The second has the codes in `censored`
@@ -146,6 +152,7 @@ class SurvivalData:
         recurrence_time: Hashable | None = None,
         recurrence_cause: Hashable | None = None,
         recurrence_count: Hashable | None = None,
+        nonfatal: Any = None,
     ) -> None:
         request = Request(**{name: given for name, given in locals().items() if name not in ("self", "frame")})
         self._cohort, cautions = read_cohort(frame, request)
@@ -190,7 +197,8 @@ class SurvivalData:
         first_event
             Whether to end each subject's follow-up at the first event, where a table goes on after it.
         options
-            Other arguments of `SurvivalData`, such as `covariates`, `deviation` or `join`.
+            Other arguments of `SurvivalData`, such as `covariates`, `deviation` or `join`. `nonfatal` is like
+            `recurrent`, but only a subject's first such event counts.
         """
         events = event if isinstance(event, list) else [event]
         columns = IntervalColumns(id=id, start=start, stop=stop, events=events, treatment=treatment)

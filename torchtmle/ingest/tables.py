@@ -119,15 +119,21 @@ def reserved_columns(frame: pd.DataFrame) -> dict[Hashable, str]:
     return reserved
 
 
+def endpoint_column(frame: pd.DataFrame) -> Hashable | None:
+    """Find the column that tells the endpoints apart, if the frame is an ADTTE table with several."""
+    named = {str(name).upper(): name for name in frame.columns} if is_adam_table(frame) else {}
+    return next((named[x] for x in ("PARAMCD", "PARAM") if x in named and frame[named[x]].nunique() > 1), None)
+
+
 def refuse_stacked_endpoints(frame: pd.DataFrame) -> None:
     """Refuse an ADTTE table with several endpoints, which would count each subject once for each."""
-    for name in frame.columns if is_adam_table(frame) else []:
-        if str(name).upper() in ("PARAMCD", "PARAM") and frame[name].nunique() > 1:
-            found = list(frame[name].dropna().unique())
-            raise DataError(
-                f"Column {name!r} holds {len(found)} endpoints ({', '.join(map(str, found[:5]))}). Keep the rows of "
-                f"one; on the command line, '+data.where.{name}={found[0]}'."
-            )
+    if (name := endpoint_column(frame)) is not None:
+        found = list(frame[name].dropna().unique())
+        raise DataError(
+            f"Column {name!r} holds {len(found)} endpoints ({', '.join(map(str, found[:5]))}). Keep the rows of "
+            f"one; on the command line, '+data.where.{name}={found[0]}'. Or name in nonfatal= those that do not end "
+            "follow-up."
+        )
 
 
 def stacked_imputations(frame: pd.DataFrame) -> list[Doubt]:

@@ -102,23 +102,17 @@ class SequentialRegression:
         """The cells of each window."""
         return cells_of_windows(np.array([window.start for window in self.windows]), self.grid)
 
-    def carrying(self, periods: Periods, last: Tensor | None = None) -> SequentialRegression:
-        """Fit the regressions for the outcome of these `periods`.
-
-        `last` [subject, category] is for an outcome that depends on the history of those who are free of events at the
-        horizon. Their rows add to 1, and those of all other subjects are 0.
-        """
+    def carrying(self, periods: Periods) -> SequentialRegression:
+        """Fit the regressions for the outcome of these `periods`."""
         windows, rows, model = list[WindowFit](), list[dict[str, Any]](), None
         outcome = self.windows[0].weight.new_zeros(len(self.branch), periods.columns)
-        if last is not None:
-            outcome[:, -periods.last :] = last
         for place, window in reversed(list(enumerate(self.windows))):
             cells = self.cells[place]
             hazard, own = window.hazard, cells.stop - cells.start
             if self.learning is None:
                 ahead = slice(cells.stop, None)
                 later_outcome = torch.stack([periods.expected(one[..., own:], ahead) for one in hazard])
-            elif cells.stop == len(self.grid) and last is None:
+            elif cells.stop == len(self.grid):
                 later_outcome = periods.event_free(hazard.shape[1], outcome).expand(len(hazard), -1, -1)
             else:
                 later_outcome, model, table = self._regress(self.learning, place, periods, outcome[window.subjects])
@@ -135,39 +129,29 @@ class SequentialRegression:
 
         That outcome is 0 for those who do not reach the next window.
         """
-        window, cells, split = self.windows[place], self.cells[place], learning.folds[place % len(learning.folds)]
-        branch, folds = (torch.as_tensor(x[window.subjects], device=outcome.device) for x in (self.branch, split))
-        branches, is_first, order = len(self.windows[0].hazard), window is self.windows[0], folds.argsort(stable=True)
-        own = window.hazard[branch, torch.arange(len(branch), device=branch.device)] if is_first else window.hazard[0]
-        link = Link(periods, int(np.append(periods.of_cell, len(periods))[cells.stop]))
-        outcome, arm, dtype = outcome.index_select(0, order), branch[order], window.hazard.dtype
-        weights, (events, trials) = window.weight[order] * outcome.any(1), link.comparisons(outcome)
-        # An arm with nobody left takes the mean of all arms together.
-        in_branch = (one_hot(arm, branches) + 1e-9) * weights[:, None]
-        pooled = quotient(events @ in_branch, trials @ in_branch)
-        mean = take_along_last(pooled, arm)
-        outcomes = Outcomes(
-            values=regressors(window.history.index_select(0, order), own.index_select(0, order)),
-            arm=arm,
-            arms=branches,
-            weights=weights.to(dtype),
-            folds=folds[order],
-            events=events.to(dtype),
-            offset=(trials * mean).to(dtype),
-            probability=(mean * link.is_probability(mean)).to(dtype),
+        window, link, branch = (
+            self.windows[place],
+            self._link(periods, place),
+            self.branch[self.windows[place].subjects],
         )
-        cluster = None if learning.cluster is None else learning.cluster[window.subjects[order.cpu().numpy()]]
-        task, sampling = RegressionTask(LATER_OUTCOMES, outcomes), Sampling(weights.cpu().numpy(), cluster)
-        factor, candidates, table = SuperLearner(task, sampling, learning.cross_fit, learning.ensemble).fit(
-            learning.library
+        own = window.hazard[0] if place else window.hazard[branch, np.arange(len(branch))]
+        mean, model, table = Regression.fit(
+            learning,
+            place,
+            window.subjects,
+            regressors(window.history, own),
+            branch=(branch, len(self.windows[0].hazard)),
+            comparisons=(*link.comparisons(outcome), link.is_probability(outcome)),
+            weights=window.weight * outcome.any(1),
         )
-        model = Regression(link, pooled, [(one.weight, one.models[0]) for one in candidates if one.weight])
-        if not is_first:
-            return torch.empty_like(outcome).index_copy_(0, order, link.outcome(factor * mean))[None], model, table
-        under_each = [
-            model.predict(regressors(window.history, one), arm, folds) for arm, one in enumerate(window.hazard)
-        ]
-        return torch.stack(under_each), model, table
+        if place:
+            return link.outcome(mean)[None], model, table
+        folds = torch.as_tensor(learning.folds[0][window.subjects], device=outcome.device)
+        means = [model.predict(regressors(window.history, one), arm, folds) for arm, one in enumerate(window.hazard)]
+        return torch.stack([link.outcome(one) for one in means]), model, table
+
+    def _link(self, periods: Periods, place: int) -> Link:
+        return Link(periods, int(np.append(periods.of_cell, len(periods))[self.cells[place].stop]))
 
     @cached_property
     def pooled_hazard(self) -> Tensor:
@@ -196,9 +180,10 @@ class SequentialRegression:
 
     def continued(self, branch: int, history: Tensor, within: Tensor) -> Tensor:
         """Predict the hazards after the first window for new subjects, from their `history` and those `within` it."""
-        assert self.first is not None
-        ahead, outcome = slice(self.cells[0].stop, None), self.first.predict(regressors(history, within), branch)
-        return self.first.link.periods.hazards(outcome, self.pooled_hazard[branch, :, ahead], ahead)
+        assert self.first is not None and self.periods is not None
+        outcome = self._link(self.periods, 0).outcome(self.first.predict(regressors(history, within), branch))
+        ahead = slice(self.cells[0].stop, None)
+        return self.periods.hazards(outcome, self.pooled_hazard[branch, :, ahead], ahead)
 
     def on(self, grid: Grid, on_grid: Callable[[Tensor], Tensor]) -> SequentialRegression:
         """Return the windows on another `grid`, to which `on_grid` maps hazards. They need to be linked again."""
@@ -226,8 +211,8 @@ class SequentialRegression:
 class Link:
     """The link that keeps an expected outcome within range, for the `periods` from the `first` on.
 
-    Each terminal cause in each period is compared with surviving that period, on the logit scale. So is each last
-    category with the very last. A recurrent cause has a log link. Each comparison is an outcome of the regression.
+    Each terminal cause in each period is compared with surviving that period, on the logit scale. A recurrent
+    cause has a log link. Each comparison is an outcome of the regression.
     """
 
     periods: Periods
@@ -254,27 +239,74 @@ class Link:
         periods = self.periods
         odds = torch.where(self.is_probability(mean) > 0, mean / (1 - mean).clamp_min(1e-14), mean)
         outcome = pad(pad(odds.T, (self._columns.start, 0)), (0, 1), value=1.0)
-        terminal, last = periods.grid.terminal(periods.by_period(outcome)), outcome[:, -periods.last :]
+        terminal = periods.grid.terminal(periods.by_period(outcome))
         surviving = (1 + over_causes(terminal)).reciprocal().cumprod(1)
         terminal.mul_(surviving[:, None])
-        last.mul_(surviving[:, -1:] / last.sum(1, keepdim=True))
+        outcome[:, -1] = surviving[:, -1]
         return outcome
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A fitted M_k: each branch's `pooled` mean [outcome, branch], times the weighted sum of the `models`' factors."""
+    """One step of a sequential regression: each branch's `pooled` mean [outcome, branch], times a fitted factor.
 
-    link: Link
+    The factor is the weighted sum of the `models`'. `is_probability` [outcome, 1] is 1 for a logit link and 0 for a log
+    link.
+    """
+
     pooled: Tensor
+    is_probability: Tensor
     models: list[tuple[float, FittedRegression]]
 
+    @classmethod
+    def fit(
+        cls,
+        learning: Learning,
+        step: int,
+        subjects: np.ndarray,
+        values: Tensor,
+        *,
+        branch: tuple[np.ndarray, int],
+        comparisons: tuple[Tensor, Tensor, Tensor],
+        weights: Tensor,
+    ) -> tuple[Tensor, Regression, list[dict[str, Any]]]:
+        """Fit a super learner to the histories `values` [column, row] of some `subjects`, who have these `weights`.
+
+        `branch` has each row's branch, and the number of branches. `comparisons` has the events and the trials
+        [outcome, row], and `is_probability`. Returns the held-out mean of a trial [outcome, row], the model, and its
+        rows for the table of learners.
+        """
+        split, dtype = learning.folds[step % len(learning.folds)], values.dtype
+        folds, order = torch.as_tensor(split[subjects], device=values.device).sort(stable=True)
+        arm, weights, is_probability = order.new_tensor(branch[0])[order], weights[order], comparisons[2]
+        events, trials = (take_along_last(one, order) for one in comparisons[:2])
+        # An arm with nobody left takes the mean of all arms together.
+        in_branch = (one_hot(arm, branch[1]) + 1e-9) * weights[:, None]
+        pooled = quotient(events @ in_branch, trials @ in_branch)
+        mean = take_along_last(pooled, arm)
+        outcomes = Outcomes(
+            values=take_along_last(values, order),
+            arm=arm,
+            arms=branch[1],
+            weights=weights.to(dtype),
+            folds=folds,
+            events=events.to(dtype),
+            offset=(trials * mean).to(dtype),
+            probability=(mean * is_probability).to(dtype),
+        )
+        cluster = None if learning.cluster is None else learning.cluster[subjects[order.cpu().numpy()]]
+        task, sampling = RegressionTask(LATER_OUTCOMES, outcomes), Sampling(weights.cpu().numpy(), cluster)
+        learner = SuperLearner(task, sampling, learning.cross_fit, learning.ensemble)
+        factor, candidates, table = learner.fit(learning.library)
+        model = cls(pooled, is_probability, [(one.weight, one.models[0]) for one in candidates if one.weight])
+        return take_along_last(factor * mean, order.argsort()), model, table
+
     def predict(self, values: Tensor, branch: int, folds: Tensor | None = None) -> Tensor:
-        """Predict the outcome [row, column] under one branch, by the fits without the rows' `folds` or else by all."""
+        """Predict the mean [outcome, row] under one branch, by the fits without the rows' `folds` or else by all."""
         mean, arm = self.pooled[:, branch, None], torch.full(values.shape[1:], branch, device=values.device)
-        probability = mean * self.link.is_probability(mean)
+        probability = mean * self.is_probability
         factors = [weight * model.predict(values, arm, probability, folds) for weight, model in self.models]
-        return self.link.outcome(torch.stack(factors).sum(0) * mean)
+        return torch.stack(factors).sum(0) * mean
 
 
 def regressors(history: Tensor, within: Tensor) -> Tensor:

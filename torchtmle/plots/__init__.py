@@ -4,6 +4,7 @@ from torchtmle.plots.assumptions import adherence, balance, overlap, starts, tip
 from torchtmle.plots.fitting import calibration, hal_path, learners, trace
 from torchtmle.plots.forests import forest, runs
 from torchtmle.plots.over_time import curves, effect
+from torchtmle.plots.states import states
 from torchtmle.plots.studies import study
 from torchtmle.plots.studies import zip_plot as zip
 
@@ -19,6 +20,7 @@ __all__ = [
     "overlap",
     "runs",
     "starts",
+    "states",
     "study",
     "tipping_point",
     "trace",

@@ -15,7 +15,7 @@ from torchtmle.results.result import Result
 from torchtmle.results.wording import column_name, intervention_name, level_name, quantity_name, time_unit
 
 ESTIMATORS = {"tmle": "TMLE", "aipw": "AIPW", "ipw": "IPW", "plugin": "Plug-in", "unadjusted": "Unadjusted"}
-NULLS = {"difference": 0.0, "ratio": 1.0, "odds": 1.0, "contrast": None}
+NULLS = {"difference": 0.0, "ratio": 1.0, "odds": 1.0, "contrast": None, "wins": None, "losses": None}
 ON_LOG_AXIS = ("ratio", "odds")
 
 
@@ -113,7 +113,7 @@ def unit_of(estimand: str, scale: str, config: dict[str, Any]) -> str:
         return f"per {unit.removesuffix('s')}"
     if estimand == "area_under_count":
         return f"event-{unit}"
-    return unit if estimand in ("rmst", "time_lost", "quantile") else ""
+    return unit if estimand in ("rmst", "time_lost", "quantile", "time_in_favour", "time_in_state") else ""
 
 
 def value_axis_name(rows: pd.DataFrame, config: dict[str, Any]) -> str:

@@ -11,11 +11,13 @@ import pandas as pd
 
 from torchtmle.plots import selection
 from torchtmle.results import wording
-from torchtmle.results.display import decimals_of, flag_text, is_main_scale, scale_name
+from torchtmle.results.display import decimals_of, flag_text, is_main_scale, quantities, scale_name
 from torchtmle.results.result import Result, kept_level, shown_rows
-from torchtmle.results.wording import deviations, intervention_name, quantity_name
+from torchtmle.results.wording import deviations, intervention_name
 
 _MOST_FINDINGS = 8
+# What the rows of a total and of its tiers have in common.
+_SAME = ["estimand", "time", "intervention"]
 # What the report's first screen says in place of technical terms: the meaning of each estimand, and of each flag.
 _MEANINGS = {
     "risk": "The share of people who have had this event by then (its cumulative incidence).",
@@ -26,6 +28,11 @@ _MEANINGS = {
     "hazard_ratio": "How many times as fast the event comes, on average up to then.",
     "average_hazard": "The number of events for each unit of time that people spend free of them.",
     "win": "How often a person under one treatment fares better than a person under the other.",
+    "time_in_favour": "The average time during which a person under one treatment is better off than a person under "
+    "the other, less the time during which they are worse off.",
+    "event_free_survival": "The share of people who are alive and have had none of the events.",
+    "state_probability": "The share of people for whom this is the worst that has happened by then.",
+    "time_in_state": "The average time during which this is the worst that has happened to a person.",
     "mean_count": "The average number of events for each person.",
     "while_alive_rate": "The number of events for each unit of time alive.",
     "area_under_count": "A count of events in which earlier ones weigh more.",
@@ -39,6 +46,7 @@ _CAUTIONS = {
     "deadline moved": "people could not be made to start close to the deadline",
     "near a deadline": "this time is too close to the deadline for starting",
     "earlier follow-up missing": "treatment before follow-up began may have selected who is in it",
+    "earlier events unknown": "events before a late entry are not on record",
     "thin early risk set": "few people were followed early on",
     "poor overlap": "some kinds of people hardly ever had, or stayed on, this treatment (positivity)",
     "one cluster": "all in one arm come from one site or group",
@@ -82,16 +90,20 @@ def title(result: Result) -> str:
         outcome = endpoint
     if recurrent := config["data"].get("recurrent"):
         outcome = f"the count of {listed(wording.cause_name(cause, config) for cause in recurrent)}"
+        outcome = listed(causes) if "tiers" in config["question"] or "nonfatal" in config["data"] else outcome
     treatment = wording.column_name(config["data"]["columns"]["treatment"], config)
     if "strategies" in config:
         return f"Effect of strategies for {treatment} on {outcome}"
     return f"{'Per-protocol effect' if deviations(result.config) else 'Effect'} of {treatment} on {outcome}"
 
 
+def title_of_several(config: dict[str, Any], endpoints: Iterable[str]) -> str:
+    return f"Effect of {wording.column_name(config['data']['columns']['treatment'], config)} on {listed(endpoints)}"
+
+
 def question(summary: pd.DataFrame, config: dict[str, Any]) -> str:
     data, among = config["data"], config["question"]["among"]
-    quantities = summary[["estimand", "cause"]].drop_duplicates().itertuples(index=False)
-    names = [quantity_name(estimand, cause, config) for estimand, cause in quantities]
+    names = [name for name, _ in quantities(summary, config)]
     strategies = [intervention_name(label, config) for label in intervention_labels(summary, config)]
     who = f"the {data['subjects']:,} subjects"
     if isinstance(among, dict):
@@ -124,7 +136,9 @@ def findings(result: Result, level: float) -> tuple[list[Finding], int]:
     summary = selection.with_label(shown_rows(result, level), "subgroup", None)
     intended = result.diagnostics.get("intention_to_treat", summary[:0]).itertuples()
     as_intended, intended_level = {_key(row): row for row in intended}, kept_level(result, "intention_to_treat")
-    for _, rows in summary.groupby(["estimand", "cause"], sort=False):
+    is_part = summary["estimand"].isin(["win", "time_in_favour"]) & (summary["cause"] != "")
+    parts = summary[is_part & (summary["estimator"] == "tmle")]
+    for _, rows in summary[~is_part].groupby(["estimand", "cause"], sort=False):
         rows = selection.at_time(rows, None)
         title = selection.title_of(rows, config, selection.when(rows, config))
         title += ", per protocol" * bool(deviations(result.config))
@@ -139,6 +153,7 @@ def findings(result: Result, level: float) -> tuple[list[Finding], int]:
                 text += writer.unadjusted(crude[row.intervention, row.scale])
             if _key(row) in as_intended:
                 text += replace(writer, level=intended_level or level).as_intended(as_intended[_key(row)])
+            text += writer.tiers(parts[(parts[_SAME] == [getattr(row, name) for name in _SAME]).all(axis=1)])
             found.append(Finding(title, _MEANINGS.get(str(row.estimand), ""), text, caution(str(row.flag))))
     # Survival must stand beside every count, however many there are.
     most = len(found) if "recurrent" in config["data"] else _MOST_FINDINGS
@@ -174,10 +189,18 @@ class _Writer:
         if row.lower <= null <= row.upper:
             return f"{text} The interval includes {null:g}, so these data do not settle the direction of any effect."
         direction = f"a {'higher' if row.lower > null else 'lower'} value {self._under(row)}"
-        if row.estimand == "win":
+        if row.estimand in ("win", "time_in_favour"):
             direction = f"{'better' if row.lower > null else 'worse'} outcomes {self._under(row)}"
         caveat = ", but see the caution" if row.flag else ""
         return f"{text} The interval excludes {null:g}, which points to {direction}{caveat}."
+
+    def tiers(self, rows: pd.DataFrame) -> str:
+        """Say what each tier adds to a total, from the `rows` of the tiers."""
+        parts = []
+        for cause, own in rows.groupby("cause", sort=False):
+            amounts = [f"{row.scale} " * (row.estimand == "win") + self._amount(row) for row in own.itertuples()]
+            parts.append(f"{wording.cause_name(cause, self.config)}, {' and '.join(amounts)}")
+        return f" By tier: {'; '.join(parts)}." if parts else ""
 
     def unadjusted(self, row: Any) -> str:
         return f" Without adjustment it is {self._amount(row)}{self._interval(row)}."
@@ -190,24 +213,18 @@ class _Writer:
     def _under(self, row: Any) -> str:
         return f"under {intervention_name(row.intervention, self.config)}"
 
-    def _number(self, row: Any, value: float) -> str:
-        if math.isinf(value):
-            return "beyond follow-up"
-        if row.estimand in ("risk", "survival"):
-            return f"{100 * value:z.{max(1, self.decimals - 2)}f}" + ("%" if row.scale == "mean" else "")
-        return f"{value:z.{self.decimals}f}"
+    def _number(self, value: float) -> str:
+        return "beyond follow-up" if math.isinf(value) else f"{value:z.{self.decimals}f}"
 
     def _amount(self, row: Any) -> str:
         if math.isnan(row.estimate):
             return "not reached" if (row.estimand, row.scale) == ("quantile", "mean") else "undefined"
-        in_points = row.estimand in ("risk", "survival") and row.scale == "difference"
-        unit = "percentage points" if in_points else selection.unit_of(row.estimand, row.scale, self.config)
-        return f"{self._number(row, row.estimate)} {unit}".rstrip()
+        return f"{self._number(row.estimate)} {selection.unit_of(row.estimand, row.scale, self.config)}".rstrip()
 
     def _interval(self, row: Any) -> str:
         if math.isnan(row.lower):
             return ", with no valid interval"
-        return f" ({100 * self.level:g}% interval {self._number(row, row.lower)} to {self._number(row, row.upper)})"
+        return f" ({100 * self.level:g}% interval {self._number(row.lower)} to {self._number(row.upper)})"
 
 
 def caution(flags: str) -> str:

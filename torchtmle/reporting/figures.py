@@ -20,9 +20,11 @@ from torchtmle import plots
 from torchtmle.compute.shared import taken_warnings
 from torchtmle.plots.canvas import fit_figure
 from torchtmle.results.result import Result, kept_level
+from torchtmle.results.wording import TIERED
 
 # Each figure takes about a tenth of a second.
 _MOST_QUANTITIES = 3
+_MOST_STACKED = 4
 _MOST_ROWS = 60
 # Text stays text, so that the browser's fonts show labels in any script. The salt makes the file reproducible.
 _NO_GLYPH = "Glyph .* missing from|Matplotlib currently does not support"
@@ -62,7 +64,9 @@ class Figures:
 
 def draw_all(result: Result, level: float) -> Figures:
     """Every plot that applies to the result, up to a limit."""
-    quantities = [rows for _, rows in result.summary(level=level).groupby(["estimand", "cause"], sort=False)]
+    quantities = [
+        rows for _, rows in _without_tiers(result.summary(level=level)).groupby(["estimand", "cause"], sort=False)
+    ]
     shown, views = quantities[:_MOST_QUANTITIES], ("subjects", "weights") * ("deviations" in result.diagnostics)
     adherence = [(f"adherence_{view}", partial(plots.adherence, result, view)) for view in views]
     adherence += [("starts", partial(plots.starts, result))] * ("treatment_over_time" in result.diagnostics)
@@ -71,7 +75,7 @@ def draw_all(result: Result, level: float) -> Figures:
         taken_warnings(lambda one: re.match(_NO_GLYPH, str(one.message))),
     ):
         return Figures(
-            curves=_numbered(_curve_plots(result, shown, level)),
+            curves=_numbered(_curve_plots(result, shown, level) + _state_plots(result)),
             results=_numbered(_effect_plots(result, shown, level)),
             adherence=[_image(name, plot) for name, plot in adherence],
             diagnostics={name: _image(name, partial(getattr(plots, name), result)) for name in _diagnostics(result)},
@@ -100,7 +104,9 @@ def _curve_plots(result: Result, quantities: list[pd.DataFrame], level: float) -
     """List the plots of the curves over all of follow-up, and of the quantities that those curves do not show."""
     drawn, covered = list[Plot](), set()
     if (kept := kept_level(result, "curves")) is not None:
-        for quantity, rows in list(result.curves(kept).groupby(["estimand", "cause"], sort=False))[:_MOST_QUANTITIES]:
+        for quantity, rows in list(_without_tiers(result.curves(kept)).groupby(["estimand", "cause"], sort=False))[
+            :_MOST_QUANTITIES
+        ]:
             drawn.append(("curves", partial(_of_quantity(plots.curves, result, rows, kept), whole=True)))
             covered.add(quantity)
     for rows in quantities:
@@ -109,6 +115,21 @@ def _curve_plots(result: Result, quantities: list[pd.DataFrame], level: float) -
         if is_curve and (rows["scale"] == "mean").any() and (estimand, cause) not in covered:
             drawn.append(("curves", _of_quantity(plots.curves, result, rows, level)))
     return drawn
+
+
+def _without_tiers(rows: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the rows of single tiers and states, which the tables and the stacked plots show."""
+    is_part = rows["estimand"].isin(list(TIERED)) & (rows["cause"] != "")
+    return rows[~is_part & (rows["estimand"] != "state_probability")]
+
+
+def _state_plots(result: Result) -> list[Plot]:
+    """List a stacked plot of the states for each intervention: over all of follow-up, or else at the target times."""
+    for whole, rows in ((True, result.diagnostics.get("curves")), (False, result.summary())):
+        if rows is not None and len(rows := rows[rows["estimand"] == "state_probability"]):
+            names = rows["intervention"].unique()[:_MOST_STACKED]
+            return [("states", partial(plots.states, result, name, whole=whole)) for name in names]
+    return []
 
 
 def _effect_plots(result: Result, quantities: list[pd.DataFrame], level: float) -> list[Plot]:

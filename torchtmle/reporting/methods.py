@@ -13,6 +13,7 @@ from torchtmle.plots.selection import time_name
 from torchtmle.reporting.answer import intervention_labels, listed
 from torchtmle.reporting.protocol import strategy_sentences
 from torchtmle.results import wording
+from torchtmle.results.display import quantities
 from torchtmle.results.result import Result, notes_of
 from torchtmle.results.wording import deviations
 
@@ -26,9 +27,16 @@ _SUMMARIES = {
     "average_hazard": "The average hazard is the cumulative incidence divided by the restricted mean survival time.",
     "while_alive_rate": "The while-alive rate is the mean count divided by the restricted mean survival time.",
     "win": "Wins compare the first events of two independent subjects, one under each intervention.",
+    "time_in_favour": "The restricted mean time in favour is the time during which a subject under one intervention is "
+    "in a better state than an independent subject under the other, less the time in a worse one.",
 }
+_PATHS = (
+    "What happened to the living was estimated by targeted sequential regression on the whole history, without a Markov "
+    "assumption."
+)
 _RULES = {"Dynamic": "dynamic, a rule on baseline covariates", "Stochastic": "stochastic, with fixed probabilities"}
 _MOST_NAMED = 30
+_COUNTING = ("MeanCount", "WhileAliveRate", "AreaUnderCount")
 _LEARNERS = {
     "MarginalHazard": "the Nelson-Aalen estimator in each arm",
     "ProportionalHazard": "a proportional hazards model",
@@ -136,8 +144,8 @@ def _events(result: Result) -> list[str]:
 
 def _targets(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
     parts, unit = [], wording.time_unit(config)
-    for (estimand, cause), rows in summary.groupby(["estimand", "cause"], sort=False):
-        name, times = wording.quantity_name(str(estimand), cause, config), rows["time"].unique()
+    for name, rows in quantities(summary, config):
+        estimand, times = rows["estimand"].iloc[0], rows["time"].unique()
         when = listed((f"{time:g}" for time in times), len(times))
         when = f"probability {when}" if estimand == "quantile" else f"{when} {unit}" if unit else f"time {when}"
         parts.append(f"{name[0].lower()}{name[1:]} at {when}")
@@ -148,9 +156,16 @@ def _design(config: dict[str, Any]) -> list[str]:
     data, found = config["data"], []
     recurrent = data.get("recurrent", [])
     terminal = [wording.cause_name(cause, config) for cause in data["causes"] if cause not in recurrent]
-    if recurrent:
+    if nonfatal := data.get("nonfatal", []):
         found.append(
-            f"Every recurrence was counted ({listed(wording.cause_name(cause, config) for cause in recurrent)})"
+            f"Follow-up went on after {listed(wording.cause_name(cause, config) for cause in nonfatal)}, which counted "
+            "once. Whether it had happened, and the time since then, were part of the history."
+        )
+    if recurrent := [cause for cause in recurrent if cause not in nonfatal]:
+        is_counted = any(one["class"] in _COUNTING for one in config["question"]["estimands"])
+        found.append(
+            f"Every recurrence was {'counted' if is_counted else 'recorded'} "
+            f"({listed(wording.cause_name(cause, config) for cause in recurrent)})"
             + f", until {' or '.join(terminal)} ended the count" * bool(terminal)
             + ". The count so far and the time since the last event were part of the history."
         )
@@ -189,7 +204,29 @@ def _question(summary: pd.DataFrame, config: dict[str, Any]) -> list[str]:
     if len(groups := summary["subgroup"].unique()[1:]):
         names = [wording.level_name(group, config) for group in groups]
         found.append(f"Estimates were also made in the subgroups {listed(names)}.")
-    return found + [_SUMMARIES[name] for name in dict.fromkeys(question.get("summaries", [])) if name in _SUMMARIES]
+    described_by = _SUMMARIES | _tiers(config)
+    found += [described_by[name] for name in dict.fromkeys(question.get("summaries", [])) if name in described_by]
+    return found + [_PATHS] * ("tiers" in question)
+
+
+def _tiers(config: dict[str, Any]) -> dict[str, str]:
+    """Describe each estimand that reads events that do not end follow-up, by its name."""
+    found = {}
+    for name, causes in config["question"].get("tiers", {}).items():
+        tiers = [wording.cause_name(cause, config) for cause in causes]
+        found[name] = f"A subject's state was the worst event so far, of {' over '.join(tiers)}."
+        if name == "win":
+            found[name] = (
+                f"Two independent subjects, one under each intervention, were compared on {', and then on '.join(tiers)}. "
+                "Among survivors, fewer events won, and then a later last event."
+            )
+        elif name == "time_in_favour":
+            found[name] = (
+                f"{_SUMMARIES[name]} The tiers were {' over '.join(tiers)}, with each count a state of its own."
+            )
+        elif name == "event_free_survival":
+            found[name] = f"Event-free survival ended at the first of {listed(tiers)}."
+    return found
 
 
 def _history(result: Result) -> list[str]:
@@ -322,6 +359,13 @@ def _library_of(outcome: str) -> str:
 def propensity_is_known(config: dict[str, Any]) -> bool:
     library = config["nuisances"].get("libraries", {}).get("treatment", {})
     return [learner["class"] for learner in library.values()] == ["KnownPropensity"]
+
+
+def is_randomised(config: dict[str, Any]) -> bool:
+    """Say whether a comparison of arms is known to be a trial's: by its known propensity, its strata, or CDISC's names."""
+    columns = config["data"]["columns"]
+    is_trial = propensity_is_known(config) or "strata" in columns or columns["event"].upper() == "CNSR"
+    return is_trial and "strategies" not in config
 
 
 def use_of_covariates(result: Result) -> str:

@@ -6,6 +6,7 @@ import copy
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from torchtmle.inference.flags import ADVICE
 from torchtmle.plots import selection
 from torchtmle.plots.selection import check_result
 from torchtmle.reporting import answer, methods, protocol, tables
-from torchtmle.reporting.exhibits import collect, refuse_taken, write_exhibits
+from torchtmle.reporting.exhibits import Exhibit, collect, refuse_taken, write_exhibits
 from torchtmle.reporting.figures import draw_all
 from torchtmle.reporting.tables import Table
 from torchtmle.results import display, wording
@@ -38,7 +39,7 @@ _TEMPLATES = jinja2.Environment(
 
 @suggests_keywords
 def write_report(
-    result: Result,
+    result: Result | Mapping[str, Result],
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
@@ -58,7 +59,8 @@ def write_report(
     Parameters
     ----------
     result
-        A fitted or loaded result.
+        A fitted or loaded result. Or several, as a mapping from the name of each one's endpoint: the page then begins
+        with all the answers, and goes on with a part for each.
     path
         The file to write. It appears whole or not at all.
     title
@@ -66,6 +68,7 @@ def write_report(
     labels, value_labels
         Columns mapped to their names in the report, and to names for their values, as in `{"arm": {0: "Placebo"}}`.
         They come before the data's own labels. The label of a status column with one cause names that cause.
+        `labels` may also name an estimand, as in `{"event_free_survival": "Progression-free survival"}`.
     exhibits
         A folder for each figure as SVG, the main tables as CSV, LaTeX and HTML, and the methods as text.
     refit
@@ -83,7 +86,7 @@ def write_report(
     list of Path
         The files that were written, the page first.
     """
-    check_result(result)
+    endpoints = _endpoints(result)
     check_flag("refit", refit)
     check_flag("overwrite", overwrite)
     check_number("level", level, 0, 1)
@@ -91,24 +94,66 @@ def write_report(
         raise ConfigError(f"title must be text; got {title!r}.")
     if not isinstance(exhibits, str | os.PathLike | None):
         raise ConfigError(f"exhibits must be the path of a folder; got {exhibits!r}.")
-    words = wording.relabelled(result.config, labels, value_labels)["labels"]
+    words = _words(endpoints, labels, value_labels)
     if exhibits is not None:
         refuse_taken(Path(exhibits), [], overwrite)
-    written = [Path(path)]
+    written, parts = [Path(path)], list[dict[str, Any]]()
     # Opened first, so that a refusal to overwrite comes before the fitting and the drawing.
     with atomic_file(path, overwrite) as file:
-        absent, cautions = add_companions(result, level, refit)
-        worded = copy.copy(result)
-        worded.config = _with_covariates_used(result) | {"labels": words}
-        page, figures = _page(worded, level, title, cautions), draw_all(worded, level)
-        origin = {"command": command, "config_text": config_text or _config_text(worded.config)}
-        html = _TEMPLATES.get_template("report.html").render(page | origin, figures=figures, absent=absent)
+        for number, (name, one) in enumerate(endpoints.items(), 1):
+            absent, cautions = add_companions(one, level, refit)
+            worded = copy.copy(one)
+            worded.config = _with_covariates_used(one) | {"labels": words[name]}
+            own = {"name": name, "prefix": f"endpoint_{number}_" * (len(endpoints) > 1), "absent": absent}
+            origin = {"command": command, "config_text": config_text or _config_text(worded.config)}
+            parts.append(_page(worded, level, cautions) | own | origin | {"figures": draw_all(worded, level)})
+        title = title or (
+            parts[0]["title"] if len(parts) == 1 else answer.title_of_several(parts[0]["config"], endpoints)
+        )
+        bodies = [_TEMPLATES.get_template("analysis.html").render(part) for part in parts]
+        html = _TEMPLATES.get_template("report.html").render(title=title, parts=parts, bodies=bodies)
         file.write(html.encode(errors="replace"))
         if exhibits is not None:
-            main = _main_tables(page)
-            html = _TEMPLATES.get_template("tables.html").render(title=page["title"], tables=main.values())
-            written += write_exhibits(Path(exhibits), collect(figures.images, main, html, page["methods"]), overwrite)
+            written += write_exhibits(Path(exhibits), _exhibits(title, parts), overwrite)
     return written
+
+
+def _endpoints(given: Any) -> dict[str, Result]:
+    """Return the results by the names of their endpoints. A result that was given alone has the name ""."""
+    if isinstance(given, Mapping) and not (given and all(isinstance(name, str) and name.strip() for name in given)):
+        raise ConfigError(f"Each result needs the name of its endpoint, as text; got the names {list(given)}.")
+    endpoints = dict(given) if isinstance(given, Mapping) else {"": given}
+    for one in endpoints.values():
+        check_result(one)
+    return endpoints
+
+
+def _words(endpoints: dict[str, Result], labels: Any, value_labels: Any) -> dict[str, dict[str, Any]]:
+    """Return the labels of each endpoint's config. A label may be for a column that only some of them have."""
+    columns = {name: wording.labelled_columns(one.config) for name, one in endpoints.items()}
+    words = {}
+    for name, one in endpoints.items():
+        foreign = {column for own in columns.values() for column in own} - set(columns[name])
+        own = [
+            {key: text for key, text in given.items() if str(key) not in foreign}
+            if isinstance(given, Mapping)
+            else given
+            for given in (labels, value_labels)
+        ]
+        words[name] = wording.relabelled(one.config, *own)["labels"] | ({"endpoint": name} if name else {})
+    return words
+
+
+def _exhibits(title: str, parts: list[dict[str, Any]]) -> list[Exhibit]:
+    """Gather the figures, the main tables and the methods of all the endpoints."""
+    images = [replace(x, name=part["prefix"] + x.name) for part in parts for x in part["figures"].images]
+    main = {
+        part["prefix"] + stem: replace(table, title=f"{part['name']}. " * bool(part["prefix"]) + table.title)
+        for part in parts
+        for stem, table in _main_tables(part).items()
+    }
+    page = _TEMPLATES.get_template("tables.html").render(title=title, tables=main.values())
+    return collect(images, main, page, "\n\n".join(f"{x['name']}. " * bool(x["prefix"]) + x["methods"] for x in parts))
 
 
 def _with_covariates_used(result: Result) -> dict[str, Any]:
@@ -179,7 +224,7 @@ def about_curves(result: Result, level: float) -> str:
     return text
 
 
-def _page(result: Result, level: float, title: str | None, cautions: list[str]) -> dict[str, Any]:
+def _page(result: Result, level: float, cautions: list[str]) -> dict[str, Any]:
     """The report's text and tables, by their names in the templates. `cautions` join the notes that matter."""
     config, summary, tipping = result.config, result.summary(level=level), result.diagnostics.get("tipping_point")
     flags = summary["flag"].str.split("; ").explode().value_counts()
@@ -187,7 +232,7 @@ def _page(result: Result, level: float, title: str | None, cautions: list[str]) 
     used, time_varying = wording.covariates_used(config), (config.get("history") or {}).get("covariates", [])
     return {
         "config": config,
-        "title": title or answer.title(result),
+        "title": answer.title(result),
         "doubts_title": display.DOUBTS_TITLE,
         "doubts": config.get("doubts", []),
         "assumed": display.assumed_covariates(config),

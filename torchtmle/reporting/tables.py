@@ -11,6 +11,7 @@ import pandas as pd
 from torchtmle.diagnostics.baseline import SMALLEST_GROUP, without_small_groups
 from torchtmle.inference.table import e_values
 from torchtmle.plots import selection
+from torchtmle.reporting.methods import is_randomised
 from torchtmle.results import display, wording
 from torchtmle.results.result import Result, kept_level
 
@@ -99,10 +100,28 @@ def key_times(summary: pd.DataFrame, config: dict[str, Any]) -> list[float]:
 
 def _by_quantity(rows: pd.DataFrame, groups: str | None, config: dict[str, Any], level: float) -> list[Table]:
     """Make one table for each quantity. `groups` is the heading of the column `group`, if that is to be shown."""
-    return [_estimates_table(part, groups, config, level) for _, part in rows.groupby(_QUANTITY, sort=False)]
+    if groups is not None:
+        parts = (part for _, part in rows.groupby(_QUANTITY, sort=False))
+        return [
+            _estimates_table(
+                x,
+                selection.title_of(x.assign(subgroup="") if groups == "Subgroup" else x, config),
+                groups,
+                config,
+                level,
+            )
+            for x in parts
+        ]
+    tables = []
+    for name, part in display.quantities(rows, config):
+        first = part.iloc[0]
+        title = name + f" [{wording.level_name(first['subgroup'], config)}]" * bool(first["subgroup"])
+        heading = display.tier_heading(first["estimand"]).capitalize() if first["tier"] else None
+        tables.append(_estimates_table(part.assign(group=part["tier"]), title, heading, config, level))
+    return tables
 
 
-def _estimates_table(both: pd.DataFrame, groups: str | None, config: dict[str, Any], level: float) -> Table:
+def _estimates_table(both: pd.DataFrame, title: str, groups: str | None, config: dict[str, Any], level: float) -> Table:
     part, interval = both[both["estimator"] == "tmle"], f"({100 * level:g}% CI)"
     estimand, main = part["estimand"].iloc[0], part.loc[display.is_main_scale(part), "scale"].iloc[0]
     scales = [scale for scale in dict.fromkeys(["mean", main, *part["scale"]]) if (part["scale"] == scale).any()]
@@ -125,12 +144,12 @@ def _estimates_table(both: pd.DataFrame, groups: str | None, config: dict[str, A
             if row is not None:
                 cell = display.with_interval(row.estimate, row.lower, row.upper, decimals[scale])
             record[f"{_heading(estimator, estimand, scale, config)} {interval}"] = cell
-            if (estimator, scale) == ("tmle", main) and main != "mean":
-                record["p"] = display.p_text(chief.p_value)
+            if estimator == "tmle":
+                name_of_p = f"p, {display.scale_name(estimand, scale)}"
+                record[name_of_p] = "" if row is None else display.p_text(row.p_value)
         records.append(record | {"Flag": display.flag_text(chief.flag)})
         above = group, at
     headers = [name for name in records[0] if any(record[name] for record in records)]
-    title = selection.title_of(part if groups != "Subgroup" else part.assign(subgroup=""), config)
     return Table(headers, [[record[name] for name in headers] for record in records], title)
 
 
@@ -241,7 +260,10 @@ def diagnostics(result: Result, level: float) -> dict[str, Table]:
     frames: dict[str, pd.DataFrame] = {
         **{name: stored[name] for name in ("counts", "at_risk", "overlap", "weights", "learners") if name in stored},
         "convergence": _convergence(stored["convergence"], stored["trace"]),
-        "e_values": e_values(summary),
+        # An E-value is for confounding, which randomisation rules out.
+        "e_values": e_values(summary)[
+            : 0 if is_randomised(result.config) and not wording.deviations(result.config) else None
+        ],
         "variance_gain": gain[display.is_main_scale(gain)],
         "curve_tests": tests[tests["times"] > 1],
         "subgroup_tests": result.test_subgroups(),

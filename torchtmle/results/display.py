@@ -6,12 +6,20 @@ import html
 import math
 import sys
 import textwrap
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import pandas as pd
 
-from torchtmle.results.wording import covariates_used, deviations, intervention_name, quantity_name, time_unit
+from torchtmle.results.wording import (
+    TIERED,
+    covariates_used,
+    deviations,
+    intervention_name,
+    quantity_name,
+    tier_name,
+    time_unit,
+)
 
 DOUBTS_TITLE = "Check the data before you rely on any estimate"
 _SCALES = {
@@ -30,7 +38,7 @@ def scale_name(estimand: str, scale: str) -> str:
 
 def is_main_scale(rows: pd.DataFrame) -> pd.Series:
     """Mark the rows that a short answer shows of each estimand: differences, else another comparison, else means."""
-    rank = rows["scale"].map({"difference": 1, "ratio": 2, "mean": 4}).fillna(3)
+    rank = rows["scale"].map({"difference": 1, "ratio": 2, "losses": 3.5, "mean": 4}).fillna(3)
     rank = rank.mask((rows["estimand"] == "win") & (rows["scale"] == "ratio"), 0)
     return rank == rank.groupby(rows["estimand"].to_numpy()).transform("min")
 
@@ -60,14 +68,31 @@ def p_text(p_value: float) -> str:
     return "" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
 
 
+def quantities(summary: pd.DataFrame, config: dict[str, Any]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield the name and the rows of each quantity. An estimand's tiers are one, and are named in the column `tier`."""
+    is_tier = summary["estimand"].isin(list(TIERED)) & ((summary["estimand"] != "win") | (summary["cause"] != ""))
+    for (estimand, cause, by_tier), rows in summary.groupby(
+        ["estimand", summary["cause"].mask(is_tier, ""), is_tier], sort=False
+    ):
+        name = quantity_name(str(estimand), cause, config)
+        if by_tier:
+            name = name.removesuffix(f": {TIERED[str(estimand)]}") + " by tier" * (estimand == "win")
+        yield name, rows.assign(tier=[tier_name(str(estimand), x, config) if by_tier else "" for x in rows["cause"]])
+
+
+def tier_heading(estimand: str) -> str:
+    return "tier" if TIERED.get(estimand) == "total" else "state"
+
+
 def wide_tables(summary: pd.DataFrame, config: dict[str, Any]) -> list[tuple[str, pd.DataFrame]]:
     """Make a title and a table of text, by time, for each quantity, subgroup and comparison.
 
     The estimates are the first estimator's. If `summary` also has unadjusted rows, their main comparison stands beside.
     """
     tables, first = [], next(iter(summary["estimator"]), "")
-    for (subgroup, estimand, cause), both in summary.groupby(["subgroup", "estimand", "cause"], sort=False):
-        title = quantity_name(estimand, cause, config) + (f" [{subgroup}]" if subgroup else "")
+    for title, both in (one for _, rows in summary.groupby("subgroup", sort=False) for one in quantities(rows, config)):
+        estimand, subgroup = both.iloc[0][["estimand", "subgroup"]]
+        title += f" [{subgroup}]" if subgroup else ""
         part, unadjusted = both[both["estimator"] == first], both[both["estimator"] != first]
         for name, main in part[is_main_scale(part)].groupby("intervention", sort=False):
             columns = _columns(part, main, config)
@@ -91,7 +116,8 @@ def _columns(part: pd.DataFrame, main: pd.DataFrame, config: dict[str, Any]) -> 
     """The time, any means, the `main` comparison of one intervention with its p-value, and the other comparisons."""
     first, rows = main.iloc[0], dict(iter(part.groupby(["scale", "intervention"], sort=False)))
     by = "probability" if first["estimand"] == "quantile" else time_unit(config) or "time"
-    columns = [(by, [f"{time:g}" for time in main["time"]])]
+    columns = [(tier_heading(first["estimand"]), main["tier"].tolist())] * bool(first["tier"])
+    columns.append((by, [f"{time:g}" for time in main["time"]]))
     for name in (first["reference"], first["intervention"]):
         if ("mean", name) in rows:
             columns.append((intervention_name(name, config), _cells(rows["mean", name], decimals_of(part, "mean"))))
@@ -99,7 +125,7 @@ def _columns(part: pd.DataFrame, main: pd.DataFrame, config: dict[str, Any]) -> 
         if scale != "mean":
             of_scale = rows[scale, first["intervention"]]
             columns.append((scale_name(first["estimand"], scale), _cells(of_scale, decimals_of(part, scale))))
-            if scale == first["scale"]:
+            if scale == first["scale"] != "wins":
                 columns.append(("p", [p_text(p_value) for p_value in of_scale["p_value"]]))
     return columns
 

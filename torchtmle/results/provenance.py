@@ -34,6 +34,7 @@ def describe_cohort(cohort: Cohort) -> dict[str, Any]:
         "arms": cohort.arms,
         "causes": cohort.causes,
         **({"recurrent": cohort.causes[len(cohort.terminal) :]} if cohort.recurrent else {}),
+        **({"nonfatal": cohort.nonfatal} if cohort.nonfatal else {}),
         "reference": cohort.reference,
         "time_unit": cohort.time_unit,
         "delayed_entry": cohort.enters_late,

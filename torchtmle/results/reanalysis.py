@@ -51,16 +51,19 @@ class Reanalysis(Protocol):
     def bootstrap(self, tabulator: Tabulator, replicates: int, seed: int) -> pd.DataFrame: ...
 
 
-def tipping_pairs(tabulator: Tabulator, wanted: dict[str, Any]) -> list[list[int]]:
+def tipping_pairs(tabulator: Tabulator, wanted: dict[str, Any], recurrent: list[Any]) -> list[list[int]]:
     """List the two targets of each comparison of one cumulative incidence or survival probability.
 
-    `wanted` chooses by label. A label that is None means the first one, or for the time the last.
+    `wanted` chooses by label. A label that is None means the first one, or for the time the last. The `recurrent`
+    causes have no such comparison.
     """
     first, second = tabulator.compared()
     rows = tabulator.targets.iloc[first].assign(partner=second)
-    rows = rows[rows["estimand"].isin(["risk", "survival"])]
+    rows = rows[rows["estimand"].isin(["risk", "survival"]) & ~rows["cause"].isin(recurrent)]
     if rows.empty:
-        raise ConfigError("A tipping point needs a Risk or a Survival under two interventions or more.")
+        raise ConfigError(
+            "A tipping point needs a Risk or a Survival under two interventions or more, of causes that end follow-up."
+        )
     for name in sorted(wanted, key=lambda name: wanted[name] is None):
         labels = rows[name].unique().tolist()
         default = max(labels) if name == "time" else labels[0]

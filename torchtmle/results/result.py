@@ -309,7 +309,8 @@ class Result:
         """
         tabulator = self._tabulator("tmle", level, reference)
         self._influence("tmle")
-        pairs = tipping_pairs(tabulator, {"estimand": estimand, "cause": cause, "subgroup": subgroup, "time": time})
+        wanted = {"estimand": estimand, "cause": cause, "subgroup": subgroup, "time": time}
+        pairs = tipping_pairs(tabulator, wanted, self.config["data"].get("recurrent", []))
         table = self._reanalysis().tipping_point(tabulator, pairs, None if deltas is None else checked_deltas(deltas))
         return self._kept("tipping_point", table)
 

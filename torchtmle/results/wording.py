@@ -22,7 +22,14 @@ _ESTIMANDS = {
     "while_alive_rate": "While-alive rate",
     "area_under_count": "Area under the mean count",
     "win": "Wins on first events",
+    "time_in_favour": "Time in favour",
+    "state_probability": "Probability of the state",
+    "time_in_state": "Mean time in the state",
+    "event_free_survival": "Event-free survival",
 }
+# The estimands that have rows for each tier, and what the row without a cause stands for.
+TIERED = {"win": "total", "time_in_favour": "total", "state_probability": "no event", "time_in_state": "no event"}
+_DEATH = re.compile(r"(all[ -]cause |any )?(death|died|dead|mortality)( from any cause)?", re.I)
 COUNTS = ("mean_count", "while_alive_rate", "area_under_count")
 _ANSWERS = ("yes", "no", "y", "n", "true", "false")
 _TIME_TO = re.compile(r"(?:time|days|weeks|months|years)\b.*?\b(?:to|until) (.+)", re.I)
@@ -72,11 +79,32 @@ def cause_name(cause: Any, config: dict[str, Any]) -> str:
 
 def quantity_name(estimand: str, cause: Any, config: dict[str, Any]) -> str:
     """Name an estimand with its cause, such as 'Risk of death'."""
-    name = _ESTIMANDS.get(estimand, estimand)
-    name = "Survival" if estimand == "survival" and "recurrent" in config["data"] else name
+    name = config.get("labels", {}).get("estimands", {}).get(estimand) or _estimand_name(estimand, config)
+    if estimand in TIERED and (cause != "" or estimand.endswith(("state", "probability"))):
+        return f"{name}: {tier_name(estimand, cause, config)}"
     if cause == "":
         return f"{name} to any event" if estimand == "quantile" else name
     return f"{name} {'to' if estimand in ('time_lost', 'quantile') else 'of'} {cause_name(cause, config)}"
+
+
+def _estimand_name(estimand: str, config: dict[str, Any]) -> str:
+    if estimand == "win" and estimand in config.get("question", {}).get("tiers", {}):
+        return "Wins and losses"
+    if estimand != "survival":
+        return _ESTIMANDS.get(estimand, estimand)
+    data, labels = config["data"], config.get("labels", {})
+    terminal = [cause_name(cause, config) for cause in data["causes"] if cause not in data.get("recurrent", [])]
+    endpoint = _UNIT_AT_END.sub("", labels.get("endpoint") or "")
+    if named := [name for name in (endpoint, *terminal[: len(terminal) == 1]) if "survival" in name.casefold()]:
+        return re.sub(r"^an event \((.*)\)$", r"\1", named[0])
+    if len(terminal) == 1 and _DEATH.fullmatch(terminal[0]):
+        return "Overall survival"
+    return "Survival" if len(terminal) == 1 or "recurrent" in data else _ESTIMANDS[estimand]
+
+
+def tier_name(estimand: str, cause: Any, config: dict[str, Any]) -> str:
+    """Name a tier or a state of one of the `TIERED` estimands."""
+    return TIERED[estimand] if cause == "" else cause_name(cause, config)
 
 
 def intervention_name(label: str, config: dict[str, Any]) -> str:
@@ -129,13 +157,20 @@ def deviations(config: dict[str, Any]) -> int:
     return (config.get("history") or {}).get("deviations", 0)
 
 
+def labelled_columns(config: dict[str, Any]) -> list[str]:
+    """List the columns that a user may label."""
+    data = config["data"]
+    causes = [name for name in data["columns"]["event"].split(", ") if name in data["causes"]]
+    return [*data["columns"].values(), *data["covariates"], *causes]
+
+
 def relabelled(config: dict[str, Any], labels: Any, value_labels: Any) -> dict[str, Any]:
-    """A copy of `config` in which the user's labels for columns and values come before the data's own."""
+    """A copy of `config` in which the user's labels for columns, estimands and values come before the data's own."""
     data, from_data = config["data"], config.get("labels", {})
     columns, values = dict(_labels(config, "columns")), dict(_labels(config, "values"))
-    roles, known = data["columns"], [*data["columns"].values(), *data["covariates"]]
-    known += [name for name in roles["event"].split(", ") if name in data["causes"]]
+    roles, known = data["columns"], labelled_columns(config)
     given = {str(name): _checked_text(text, name) for name, text in _entries(labels, "labels")}
+    estimands = {name: given.pop(name) for name in list(given) if name in _ESTIMANDS and name not in known}
     for name in given:
         check_choice("A column in labels", name, known)
     for name, words in _entries(value_labels, "value_labels"):
@@ -151,7 +186,8 @@ def relabelled(config: dict[str, Any], labels: Any, value_labels: Any) -> dict[s
         if str(data["causes"][0]) not in [str(plain(code)) for code in named]:
             values[roles["event"]] = {str(data["causes"][0]): given[roles["event"]]}
     unit = unit_in(given.get(roles.get("time", ""), "")) or from_data.get("time_unit")
-    return config | {"labels": from_data | {"columns": columns | given, "values": values, "time_unit": unit}}
+    words = {"columns": columns | given, "values": values, "time_unit": unit}
+    return config | {"labels": from_data | words | ({"estimands": estimands} if estimands else {})}
 
 
 def _labels(config: dict[str, Any], part: str) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from torchtmle.data.times import curve_times
 from torchtmle.data.treatment import as_intended
 from torchtmle.errors import ConfigError, DataError
 from torchtmle.estimands.counts import MeanCount
+from torchtmle.estimands.course import EventFreeSurvival, StateProbability
 from torchtmle.estimands.means import Estimand, Risk, Survival
 from torchtmle.estimands.populations import Overlap
 from torchtmle.estimands.question import Question
@@ -195,18 +196,21 @@ def tmle_alone(findings: Findings) -> Findings:
 
 
 def curve_estimands(question: Question, end: float) -> list[Estimand]:
-    """Choose the curves to show up to about `end`: those of the causes in the question, or else survival."""
+    """Choose the curves to show up to about `end`: those of the causes in the question or else survival, and states."""
     cohort, targets = question.cohort, question.targets
     times = curve_times(cohort.counted_from, end)
     if times[-1] < (last_asked := targets["read_at"].max()) <= end:
         times = np.append(times, last_asked)
     causes = [cohort.causes[status - 1] for status in np.unique(targets["status"]) if status]
-    by_kind: dict[type[Risk], list[Any]] = {MeanCount: [one for one in causes if one not in cohort.terminal]}
-    by_kind |= {Risk: [one for one in causes if one in cohort.terminal]}
+    has_risk = [*cohort.terminal, *cohort.nonfatal]
+    by_kind: dict[type[Risk], list[Any]] = {MeanCount: [one for one in causes if one not in has_risk]}
+    by_kind |= {Risk: [one for one in causes if one in has_risk]}
     estimands: list[Estimand] = [kind(times, causes=own) for kind, own in by_kind.items() if own]
-    if not cohort.terminal:
-        return estimands or [MeanCount(times)]
-    return [*estimands, Survival(times)] if not causes or (targets["estimand"] == "survival").any() else estimands
+    if cohort.terminal and (not causes or (targets["estimand"] == "survival").any()):
+        estimands.append(Survival(times))
+    tiered = sorted(question.summaries.of_paths, key=lambda one: isinstance(one, EventFreeSurvival))
+    states = [StateProbability(times, [cohort.causes[cause] for cause in one.tiers]) for one in tiered[:1]]
+    return [*(estimands or [MeanCount(times)]), *states]
 
 
 def asked_again(question: Question, estimands: list[Estimand]) -> Question:

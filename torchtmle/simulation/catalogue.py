@@ -14,6 +14,7 @@ from torchtmle.simulation.drawn import EVERY_KIND, random_scenario
 from torchtmle.simulation.scenario import Scenario
 from torchtmle.simulation.with_bursts import BurstsAfterRecurrences, BurstsAfterScans
 from torchtmle.simulation.with_recurrences import RecurrentScenario, Relapses
+from torchtmle.simulation.with_relapses import IllnessDeath, IllnessDeathScenario
 from torchtmle.simulation.with_starts import TreatmentScenario, treated_when_sick
 from torchtmle.simulation.with_visits import MarkerScenario, drifting_marker
 
@@ -105,6 +106,9 @@ SCENARIOS = {
         MarkerScenario("irregular_visits", drifting_marker(), jitter=0.2),
         MarkerScenario("marker_dropout", drifting_marker(dropout=(0.25, 0.8)), deviates=None),
         RecurrentScenario("recurrent", Relapses()),
+        IllnessDeathScenario("illness_death", IllnessDeath()),
+        IllnessDeathScenario("illness_death_null", IllnessDeath(effect=0.0, effect_on_death=0.0)),
+        IllnessDeathScenario("illness_death_bursts_in_days", IllnessDeath(burst=0.3, leaving=1.0, whole_days=True)),
         *(BurstsAfterScans(f"bursts{unit}", 0.0, bool(unit)) for unit in ("", "_in_days")),
         *(BurstsAfterScans(f"irregular_bursts{unit}", 0.15, bool(unit)) for unit in ("", "_in_days")),
         *(BurstsAfterRecurrences(f"recurrent_bursts{unit}", bool(unit)) for unit in ("", "_in_days")),
@@ -123,6 +127,7 @@ def get_scenario(name: str) -> Scenario:
     `irregular_visits` and `marker_dropout`, and for strategies over time `starting`, `starting_at_visits` and
     `starting_null`, and with recurrent events `recurrent`. People switch or leave just after a scan or an event in
     `bursts`, `irregular_bursts` and `recurrent_bursts`, each of which also comes with the suffix `_in_days`.
+    A relapse may come before death in `illness_death`, `illness_death_null` and `illness_death_bursts_in_days`.
     A name such as `random_7` or `crossover_2` is that draw of `random_scenario`.
     """
     module, colon, attribute = str(name).partition(":")

@@ -15,6 +15,7 @@ from torchtmle.errors import check_choice, check_count, suggests_keywords
 from torchtmle.simulation.scenario import Covariates, CumulativeHazard, Scenario
 from torchtmle.simulation.with_operations import OPERATION_KINDS, Operation, OperationScenario
 from torchtmle.simulation.with_recurrences import RecurrentScenario, Relapses
+from torchtmle.simulation.with_relapses import IllnessDeath, IllnessDeathScenario
 from torchtmle.simulation.with_starts import TreatmentScenario
 from torchtmle.simulation.with_visits import Disease, MarkerScenario
 
@@ -97,14 +98,16 @@ def random_scenario(seed: int, kind: str = "random") -> Scenario:
         "visits" draws a marker, 2 to 40 visits and switching. In "crossover" most controls who progress switch, and in
         "sick_switch" half of all controls, the sick first. In "starts" treatment starts and stops with the marker.
         In "relapses" events recur. People wait for an operation in "early_harm", "immediate_benefit",
-        "operation_in_days", "own_visits", "bursts_of_starts" and "useless_operation". Those seven
-        have the target time 2.
+        "operation_in_days", "own_visits", "bursts_of_starts" and "useless_operation". In
+        "illness_death" a relapse may come before death. Those eight have the target time 2.
     """
     check_count("seed", seed, 0)
     check_choice("kind", kind, EVERY_KIND)
     generator = np.random.default_rng([int(seed), EVERY_KIND.index(kind)])
     if kind == "relapses":
         return RecurrentScenario(f"{kind}_{seed}", Relapses.drawn(generator))
+    if kind == "illness_death":
+        return IllnessDeathScenario(f"{kind}_{seed}", IllnessDeath.drawn(generator))
     if kind in OPERATION_KINDS:
         return OperationScenario(f"{kind}_{seed}", Operation.drawn(kind, generator))
     draw = _Draw(KINDS[kind], generator) if kind in KINDS else HistoryDraw(HISTORY_KINDS[kind], generator)
@@ -255,7 +258,7 @@ HISTORY_KINDS = {
     "starts": HistoryRecipe(visits=(3, 12), lasting=0.0, between_visits=0.5, switching_marker=(0.4, 0.7), changes=True),
 }
 # A kind's place here seeds its draws.
-EVERY_KIND = [*KINDS, *HISTORY_KINDS, "relapses", *OPERATION_KINDS]
+EVERY_KIND = [*KINDS, *HISTORY_KINDS, "relapses", *OPERATION_KINDS, "illness_death"]
 
 
 class HistoryDraw:

@@ -92,13 +92,13 @@ class Simulator:
 
     @cached_property
     def _probed(self) -> tuple[list[Any], bool]:
-        """The causes, and whether any recurs. The simulator must give one sample for one seed."""
+        """The causes, and whether any can happen twice. The simulator must give one sample for one seed."""
         first, second = self._cohort(_PROBE), self._cohort(_PROBE)
         if first.fingerprint != second.fingerprint:
             raise ConfigError(
                 f"The draw of {self.name!r} gives two samples for one seed. Take all its numbers from rng."
             )
-        return first.causes, bool(first.recurrent)
+        return first.causes, first.recurrent > len(first.nonfatal)
 
     @property
     def causes(self) -> list[Any]:
@@ -260,7 +260,7 @@ def _stacked(natural: Cohort, draws: list[tuple[int, Cohort, np.ndarray]], with_
             "(weight)": weight,
         }
         subjects.append((drawn.covariates if with_covariates else pd.DataFrame()).assign(**own)[weight > 0])
-        repeats = drawn.recurrences[weight[drawn.recurrences["subject"]] > 0]
+        repeats = drawn.history.recurrences[weight[drawn.history.recurrences["subject"]] > 0]
         recurrences.append(
             pd.DataFrame(
                 {"(id)": ids[repeats["subject"]], "(time)": repeats["time"], "(cause)": labels[repeats["cause"] + 1]}
@@ -273,6 +273,7 @@ def _stacked(natural: Cohort, draws: list[tuple[int, Cohort, np.ndarray]], with_
             "recurrences": pd.concat(recurrences, ignore_index=True),
             "recurrence_time": "(time)",
             "recurrence_cause": "(cause)",
+            "nonfatal": natural.nonfatal,
         }
     names = list(natural.covariates) if with_covariates else []
     with under_intervention(sorted({place for place, _, _ in draws})):

@@ -79,6 +79,8 @@ class _DailyRelapses(Relapses):
 class BurstsAfterRecurrences(RecurrentScenario):
     """The events of `recurrent`, at half its rate. After each of them, 30% of the subjects leave."""
 
+    leaving = 0.3
+
     def __init__(self, name: str, whole_days: bool) -> None:
         self.whole_days, self._in_continuous_time = whole_days, Relapses(rate=0.9, drop_out_power=0.0)
         super().__init__(
@@ -89,12 +91,17 @@ class BurstsAfterRecurrences(RecurrentScenario):
         """Return the true model of treatment. A burst is no function of the time since baseline."""
         return {"propensity_learner": super().true_learners()["propensity_learner"]}
 
+    def without_drop_out(self, arm: int) -> RecurrentScenario:
+        scenario = super().without_drop_out(arm)
+        vars(scenario).update(leaving=0.0)
+        return scenario
+
     def _draw(self, uniforms: np.ndarray, generator: np.random.Generator) -> pd.DataFrame:
         named = zip(self.covariates.items(), uniforms.T.clip(1e-15), strict=True)
         going = pd.DataFrame({name: distribution.ppf(column) for (name, distribution), column in named})
         going["treatment"] = (generator.random(len(going)) < self._true_propensity(going)) * 1
         model, parts = self._in_continuous_time, list[pd.DataFrame]()
-        leaves = generator.exponential(1 / model.of_drop_out(np.zeros(1), {"L2": going["L2"].to_numpy()}))
+        leaves = generator.exponential(1 / self.relapses.of_drop_out(np.zeros(1), {"L2": going["L2"].to_numpy()}))
         going = going.assign(id=going.index, stop=0.0, leaves=rounded_up(leaves.clip(max=self.end), self.whole_days))
         while len(going):
             L = {str(name): x.to_numpy() for name, x in going.items()}
@@ -102,7 +109,7 @@ class BurstsAfterRecurrences(RecurrentScenario):
             waits = generator.exponential(1 / np.stack(rates))
             first = rounded_up(L["stop"] + waits.min(0).clip(1e-8), self.whole_days)
             stop, event = np.minimum(first, L["leaves"]), (waits.argmin(0) + 1) * (first <= L["leaves"])
-            leaves = np.minimum(L["leaves"], rounded_up(_soon_after(stop, 0.3, generator), self.whole_days))
+            leaves = np.minimum(L["leaves"], rounded_up(_soon_after(stop, self.leaving, generator), self.whole_days))
             parts.append(going.assign(start=L["stop"], stop=stop, event=event, leaves=leaves))
             going = parts[-1][(event == 1) & (stop < leaves)]
         columns = ["id", "start", "stop", "event", "treatment", *self.covariates]

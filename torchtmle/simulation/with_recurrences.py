@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -120,7 +121,22 @@ class RecurrentScenario(Scenario):
         if strategies_of(asked["interventions"], cohort) is not None:
             raise ConfigError(f"In {self.name!r} nobody changes arm, so it has no truth for strategies over time.")
         question, treated = Question(cohort, **asked), self._true_propensity(subjects)
+        if question.summaries.of_paths:
+            # No curve says how a subject's events go together, so whole paths are drawn.
+            drawn = Scenario.from_function(self.name, self._draw_under, self.times)
+            return drawn.truth(**{name: given for name, given in asked.items() if name != "reference"})
         return true_values(question, np.stack([1 - treated, treated]), self._curves_of(subjects, question.times))
+
+    def _draw_under(self, n: int, rng: np.random.Generator, intervention: int | None = None) -> SurvivalData:
+        """Draw `n` subjects. Under an `intervention` everybody gets that arm, and nobody drops out."""
+        scenario = self if intervention is None else self.without_drop_out(intervention)
+        return self.as_data(scenario.sample(n, int(rng.integers(2**32))))
+
+    def without_drop_out(self, arm: int) -> RecurrentScenario:
+        """Return the scenario in which everybody gets one `arm`, and is followed to the end."""
+        scenario = copy.copy(self)
+        scenario.propensity, scenario.relapses = float(arm), replace(self.relapses, drop_out=1e-100)
+        return scenario
 
     def _curves_of(self, subjects: pd.DataFrame, times: np.ndarray) -> Iterator[tuple[int, slice, CellCurves]]:
         """Yield the true curves: the count is drawn once for each subject, and the rates along it give the rest."""

@@ -127,12 +127,20 @@ class CensoringPath:
         mean = _mean_of_exponential(first, slope * length, log_most.take(flat))
         exposure = width.new_zeros(log_weight.numel()).index_add_(0, flat, mean.mul_(length)).view(log_weight.shape)
 
-        cell_of_event = grid.locate(events.start)[0]
-        known = self._before(events.subject, events.start, step * ~grid.is_atom[cell_of_event])
-        subject, cause, cell = (cell.new_tensor(one) for one in (events.subject, cause_of, cell_of_event))
-        weight = (known + log_weight[subject, cell]).minimum(log_most[subject, cell]).exp()
-        counts = log_weight.new_zeros(len(log_weight), causes, len(grid))
-        return WeightedFollowUp(counts.index_put_((subject, cause, cell), weight, accumulate=True), exposure)
+        place = (cell.new_tensor(one) for one in (events.subject, cause_of, grid.locate(events.start)[0]))
+        counts, weight = (
+            log_weight.new_zeros(len(log_weight), causes, len(grid)),
+            self.at(events, log_weight, log_most, step),
+        )
+        return WeightedFollowUp(counts.index_put_(tuple(place), weight, accumulate=True), exposure)
+
+    def at(self, moments: Rows, log_weight: Tensor, log_most: Tensor, step: float) -> Tensor:
+        """Return W(t-) at some `moments` of the subjects' follow-up. The other arguments are as in `weighted`."""
+        grid, as_index = self._follow_up.grid, self._follow_up.cell.new_tensor
+        cell = grid.locate(moments.start)[0]
+        known = self._before(moments.subject, moments.start, step * ~grid.is_atom[cell])
+        place = as_index(moments.subject), as_index(cell)
+        return (known + log_weight[place]).minimum(log_most[place]).exp()
 
     def _before(self, subject: np.ndarray, time: np.ndarray, step: np.ndarray) -> Tensor:
         """Return each `subject`'s cumulative hazard just before each `time`, less that of the last `step`.

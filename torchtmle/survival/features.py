@@ -115,7 +115,7 @@ class Layout:
         """Add the recurrences so far. Where nobody has two, their count says all that its other forms would."""
         causes = cohort.causes[len(cohort.terminal) :]
         names = [f"{kind} {cause}" for cause in causes for kind in ("count of", "log count of", "any", "time since")]
-        kept = np.flatnonzero(~redundant_columns(_counts(cohort, rows))).tolist()
+        kept = np.flatnonzero(~redundant_columns(recurrences_so_far(cohort, rows))).tolist()
         added = tuple(names[place] for place in kept)
         return replace(self, names=self.names + added, sources=self.sources + added, counts=tuple(kept))
 
@@ -133,7 +133,9 @@ class Layout:
         latest = _latest(self.latest, cohort, rows)
         lags = _lags(self.latest, cohort, rows, latest, visits)[:, self.lags] if self.lags else latest[:, :0]
         course = _course(cohort, rows)[:, self.course] if self.course else latest[:, :0]
-        counts = _counts(cohort, rows)[:, self.counts] * (not self.hides_counts) if self.counts else latest[:, :0]
+        counts = (
+            recurrences_so_far(cohort, rows)[:, self.counts] * (not self.hides_counts) if self.counts else latest[:, :0]
+        )
         latest = self.latest.blinded(latest, cohort.hidden)
         bands = [clock.indicators(cohort, rows) for clock in self.clocks]
         return np.hstack([cohort.matrix[rows.subject], latest, lags, course, counts, *bands])
@@ -202,7 +204,7 @@ def after_recurrences(cohort: Cohort, horizon: float, updates: bool = True) -> R
     return Rows(events.subject, np.nextafter(events.start, 0)).union(Rows(events.subject[event], later[event, step]))
 
 
-def _counts(cohort: Cohort, rows: Rows) -> np.ndarray:
+def recurrences_so_far(cohort: Cohort, rows: Rows) -> np.ndarray:
     """Return four features for each recurrent cause: its count N, log(1 + N), N > 0, and the time since the last."""
     # The row of an event starts an instant before it.
     columns, instant_later = [], np.where(rows.start > 0, np.nextafter(rows.start, np.inf), 0)

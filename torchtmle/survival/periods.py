@@ -23,15 +23,14 @@ class Periods:
     """A division of the `grid` into periods, which end at the target times. `of_cell` numbers each cell's period.
 
     A subject's outcome is a row of columns: the events of each of the `causes` in the first period, then in the second,
-    and so on. The `last` columns divide those who are free of events at the horizon, by any function of their history.
-    By default there is one such column. In an expected outcome, the column of a recurrent cause is a mean count. The
-    others are probabilities that add to 1, so the cumulative incidence is monotone and within range.
+    and so on. The last column is for being free of events at the horizon. In an expected outcome, the column of a
+    recurrent cause is a mean count. The others are probabilities that add to 1, so the cumulative incidence is
+    monotone and within range.
     """
 
     grid: Grid
     of_cell: np.ndarray
     causes: int
-    last: int = 1
 
     @classmethod
     def of(cls, grid: Grid, causes: int, times: np.ndarray, whole_curves: bool) -> Periods:
@@ -45,22 +44,22 @@ class Periods:
 
     @property
     def columns(self) -> int:
-        return len(self) * self.causes + self.last
+        return len(self) * self.causes + 1
 
     def by_period(self, outcome: Tensor) -> Tensor:
         """Return a view of the events in an `outcome` [..., column], as [..., cause, period]."""
-        return outcome[..., : -self.last].unflatten(-1, (len(self), self.causes)).mT
+        return outcome[..., :-1].unflatten(-1, (len(self), self.causes)).mT
 
     def surviving(self, outcome: Tensor) -> Tensor:
         """Return the probability of surviving to the start of each period, and to the horizon: [..., period + 1]."""
         ending = over_causes(self.grid.terminal(self.by_period(outcome)))
-        return reverse_cumsum(torch.cat([ending, outcome[..., -self.last :].sum(-1, keepdim=True)], -1))
+        return reverse_cumsum(torch.cat([ending, outcome[..., -1:]], -1))
 
     @cached_property
     def is_probability(self) -> np.ndarray:
         """Whether each column is a probability, and no count."""
         is_terminal = np.arange(self.causes) < self.causes - self.grid.recurrent
-        return np.append(np.tile(is_terminal, len(self)), [True] * self.last)
+        return np.append(np.tile(is_terminal, len(self)), True)
 
     def membership(self, cells: slice, like: Tensor) -> Tensor:
         """Indicate the period of each of some `cells`: [cell, period]."""

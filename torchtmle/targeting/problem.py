@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torchtmle.errors import ConfigError
 from torchtmle.estimands.question import Question
 from torchtmle.nuisances.footprint import Footprint
 from torchtmle.nuisances.initial import InitialFit
+from torchtmle.nuisances.library import regression_library
 from torchtmle.survival.curves import CellCurves, in_float64, within_one
 from torchtmle.survival.follow_up import FollowUp, WeightedFollowUp
 from torchtmle.survival.timeline import Timeline
@@ -21,6 +23,7 @@ from torchtmle.targeting.algorithms import Targeting
 from torchtmle.targeting.boundary import survival_at_a_limit
 from torchtmle.targeting.influence import Evaluation, evaluate
 from torchtmle.targeting.loop import Targeted, target
+from torchtmle.targeting.paths import PathEstimates, estimate_paths
 from torchtmle.targeting.recursion import Recursion
 from torchtmle.targeting.weights import SubjectIndex, Weights, population_propensity
 from torchtmle.targeting.window import Block, FirstWindow
@@ -40,12 +43,20 @@ class Problem:
         The first window; and the later ones, for each clone of the subjects that has any.
     blocks
         The first window's blocks, but with W and the observed follow-up along each subject's whole history.
+    paths
+        The means of the path outcomes, if the question has any. Targeting the hazards holds them fixed.
     rescaled
         [subject]: whether the causes' probabilities at an atom added to more than 1.
     """
 
     def __init__(
-        self, initial: InitialFit, question: Question, algorithm: Targeting, bound: np.ndarray, device: torch.device
+        self,
+        initial: InitialFit,
+        question: Question,
+        algorithm: Targeting,
+        bound: np.ndarray,
+        device: torch.device,
+        regression_learner: Any = None,
     ) -> None:
         self.question = question = question.given(initial.propensity.cpu().numpy())
         self.initial, self.cohort, self.device, self._algorithm = initial, initial.cohort, device, algorithm
@@ -74,6 +85,10 @@ class Problem:
             self.blocks = [replace(x, clever_weight=self.weights.throughout(x.subjects)) for x in self.blocks]
         for recursion in self.recursions:
             recursion.carry_back(fluctuate=False)
+        self.paths: PathEstimates | None = None
+        if question.summaries.of_paths:
+            self.paths = estimate_paths(self.window, self.weights, regression_library(regression_learner))
+            self.question = self.window.question = question.with_paths(self.paths.by_estimator["tmle"])
         if question.estimand_set.has_custom:
             hazard = in_float64(self.blocks[0].hazard, self.grid).flatten(0, 1)
             question.estimand_set.check_custom(CellCurves(hazard, self.grid, self.cohort.causes))

@@ -53,8 +53,7 @@ class LaterWindow:
 class Recursion:
     """The later windows of one clone of the subjects, which has the rows `clone` of the cohort and these `blocks`.
 
-    `observed` is the clone's weighted follow-up. `last` is as in `SequentialRegression.carrying`, and needs `weights`
-    with a moment at the horizon.
+    `observed` is the clone's weighted follow-up.
     """
 
     def __init__(
@@ -64,11 +63,10 @@ class Recursion:
         blocks: list[Block],
         weights: Weights,
         observed: WeightedFollowUp,
-        last: Tensor | None = None,
     ) -> None:
         assert regression.periods is not None
         self.periods: Periods = regression.periods
-        self.clone, self.blocks, self.observed, self._weights, self._last = clone, blocks, observed, weights, last
+        self.clone, self.blocks, self.observed, self._weights = clone, blocks, observed, weights
         self.weight, cohort = torch.cat([block.weight for block in blocks]), weights.initial.cohort
         self.branch = torch.tensor(regression.branch, device=self.weight.device)
         self.pooled_hazard = regression.pooled_hazard.to(self.weight)
@@ -110,11 +108,6 @@ class Recursion:
         everyone, periods = np.arange(len(self.weight)), self.periods
         outcome, residuals = self.weight.new_zeros(2, len(everyone), periods.columns)
         clever_weight = torch.zeros_like(self.weight)
-        if self._last is not None:
-            outcome[:, -periods.last :] = self._last
-            clever_weight = self._weights.before_window(periods.grid.horizon, everyone + self.clone.start)[
-                1
-            ] * self._last.sum(1)
         for place, window in reversed(list(enumerate(self.windows))):
             rows = torch.as_tensor(window.subjects, device=outcome.device)
             if not fluctuate:
@@ -167,7 +160,7 @@ class Recursion:
         grid, shape = periods.grid.part(cells), self._shape[..., cells].to(dtype)[self.branch[subjects]]
         events = periods.spread(periods.by_period(outcome).to(dtype), shape, cells)
         ending = grid.terminal(events).sum(1)
-        surviving = reverse_cumsum(ending).add_(outcome[:, -periods.last :].sum(1, keepdim=True))
+        surviving = reverse_cumsum(ending).add_(outcome[:, -1:])
         # One who has an event in an interval misses about half of it, and at an atom none.
         missed = exposure_terms(grid.terminal(hazard.to(dtype)).sum(1), grid)[1].add_(1) * ending.new_tensor(
             ~grid.is_atom

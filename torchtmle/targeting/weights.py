@@ -122,7 +122,22 @@ class Weights:
 
     def predictably_weighted(self, subjects: slice, follow_up: FollowUp) -> WeightedFollowUp:
         """Weigh the `follow_up` of some consecutive subjects by W(t-) along their own paths, under their own arms."""
-        cohort, (points, rate_change, jump), (events, causes) = self.initial.cohort, self._points, self._events
+        (path, limits), (events, causes) = self._censoring_path(subjects, follow_up), self._events
+        events, theirs = _of_subjects(events, subjects)
+        return path.weighted(events, causes[theirs], len(self.initial.cohort.causes), *limits, self.initial.time_step)
+
+    def just_before(self, subjects: slice, moments: Rows) -> Tensor:
+        """Return W(t-) at some `moments` of some consecutive subjects' follow-up, or 0 before an entry."""
+        cohort, own = self.initial.cohort, Rows(moments.subject - subjects.start, moments.start)
+        at_risk = cohort.entry[subjects], cohort.time[subjects], cohort.status[subjects]
+        path, limits = self._censoring_path(subjects, FollowUp.between(self.grid, *at_risk, self.propensity.device))
+        entry = cohort.entry[moments.subject]
+        has_entered = self.propensity.new_tensor((entry < moments.start) | (entry == cohort.origin))
+        return path.at(own, *limits, self.initial.time_step) * has_entered
+
+    def _censoring_path(self, subjects: slice, follow_up: FollowUp) -> tuple[CensoringPath, tuple[Tensor, Tensor]]:
+        """Return the subjects' paths of censoring, the log of W without censoring, and the log of the largest W."""
+        cohort, (points, rate_change, jump) = self.initial.cohort, self._points
         own = cohort.arm[subjects].copy(), np.arange(len(follow_up.cell))
         increments = to_increments(self.censoring(subjects)[own].double(), self.grid)
         observed = self.propensity[:, subjects][own][:, None]
@@ -130,16 +145,10 @@ class Weights:
             hazard = self.hazard(subjects).double()
             entered = quotient(self._probability_observed(subjects, hazard), self.censoring_survival(subjects, hazard))
             observed = observed * entered[own]
-
-        def of_subjects(rows: Rows) -> tuple[Rows, slice]:
-            part = slice(*np.searchsorted(rows.subject, [subjects.start, subjects.stop]))
-            return Rows(rows.subject[part] - subjects.start, rows.start[part]), part
-
-        (points, some), (events, theirs) = of_subjects(points), of_subjects(events)
+        points, some = _of_subjects(points, subjects)
         path = CensoringPath(follow_up, increments, points, rate_change[some], jump[some])
         log_floor = self.propensity.new_tensor(self.bound[subjects, None]).log() + self.entered.log()
-        limits = -observed.log().expand_as(increments), -log_floor
-        return path.weighted(events, causes[theirs], len(cohort.causes), *limits, self.initial.time_step)
+        return path, (-observed.log().expand_as(increments), -log_floor)
 
     def floor(self, subjects: SubjectIndex, cells: Tensor | np.ndarray | slice = _ALL) -> Tensor:
         """Return the level at which the probability of being observed is truncated: [subject, cell]."""
@@ -276,6 +285,12 @@ class Weights:
     @cached_property
     def _everyone(self) -> np.ndarray:
         return np.arange(len(self.initial.cohort))
+
+
+def _of_subjects(rows: Rows, subjects: slice) -> tuple[Rows, slice]:
+    """Return the `rows` of some consecutive subjects, who are renumbered from 0, and the place of those rows."""
+    part = slice(*np.searchsorted(rows.subject, [subjects.start, subjects.stop]))
+    return Rows(rows.subject[part] - subjects.start, rows.start[part]), part
 
 
 def population_propensity(propensity: Tensor, question: Question) -> Tensor:

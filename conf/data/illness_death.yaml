@@ -1,0 +1,2 @@
+defaults: [scenario, _self_]
+scenario: illness_death

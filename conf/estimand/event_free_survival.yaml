@@ -1,0 +1,2 @@
+defaults: [risk, _self_]
+kinds: [event_free_survival]

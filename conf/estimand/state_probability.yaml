@@ -1,0 +1,2 @@
+defaults: [risk, _self_]
+kinds: [state_probability]
