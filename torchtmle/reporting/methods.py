@@ -31,8 +31,8 @@ _SUMMARIES = {
     "in a better state than an independent subject under the other, less the time in a worse one.",
 }
 _PATHS = (
-    "What happened to the living was estimated by targeted sequential regression on the whole history, without a Markov "
-    "assumption."
+    "What happened to the living was estimated by targeted sequential regression on the whole history, without a "
+    "Markov assumption."
 )
 _RULES = {"Dynamic": "dynamic, a rule on baseline covariates", "Stochastic": "stochastic, with fixed probabilities"}
 _MOST_NAMED = 30
@@ -217,8 +217,8 @@ def _tiers(config: dict[str, Any]) -> dict[str, str]:
         found[name] = f"A subject's state was the worst event so far, of {' over '.join(tiers)}."
         if name == "win":
             found[name] = (
-                f"Two independent subjects, one under each intervention, were compared on {', and then on '.join(tiers)}. "
-                "Among survivors, fewer events won, and then a later last event."
+                f"Two independent subjects, one under each intervention, were compared on "
+                f"{', and then on '.join(tiers)}. Among survivors, fewer events won, and then a later last event."
             )
         elif name == "time_in_favour":
             found[name] = (
@@ -356,18 +356,6 @@ def _library_of(outcome: str) -> str:
     return re.sub(" (at visits|at recurrences|under a free choice)$", "", outcome)
 
 
-def propensity_is_known(config: dict[str, Any]) -> bool:
-    library = config["nuisances"].get("libraries", {}).get("treatment", {})
-    return [learner["class"] for learner in library.values()] == ["KnownPropensity"]
-
-
-def is_randomised(config: dict[str, Any]) -> bool:
-    """Say whether a comparison of arms is known to be a trial's: by its known propensity, its strata, or CDISC's names."""
-    columns = config["data"]["columns"]
-    is_trial = propensity_is_known(config) or "strata" in columns or columns["event"].upper() == "CNSR"
-    return is_trial and "strategies" not in config
-
-
 def use_of_covariates(result: Result) -> str:
     """Whether the models that have any weight were given "all" the covariates, "none", or perhaps "some"."""
     if not result.config["nuisances"]:
@@ -396,7 +384,7 @@ def model_sentences(result: Result) -> list[str]:
     if later:
         found.append(f"The sequential regression of later outcomes on each window's history used {later}.")
     if treatment:
-        source = "were taken as known" if propensity_is_known(config) else f"came from {treatment}"
+        source = "were taken as known" if wording.propensity_is_known(config) else f"came from {treatment}"
         found.append(f"The treatment probabilities (propensity scores) {source}.")
     if len(failed := learners[learners["error"] != ""]):
         found.append(f"These learners failed{first} and had no weight: {_named(failed, config)}.")

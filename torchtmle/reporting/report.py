@@ -256,7 +256,7 @@ def _page(result: Result, level: float, cautions: list[str]) -> dict[str, Any]:
         "flags": [(flag, int(flags[flag]), advice) for flag, advice in ADVICE.items() if flag in flags],
         "rows": len(summary),
         "tables": tables.diagnostics(result, level),
-        "known_propensity": methods.propensity_is_known(config),
+        "known_propensity": wording.propensity_is_known(config),
         "methods": " ".join(methods.sentences(result, level)),
     }
 

@@ -11,7 +11,6 @@ import pandas as pd
 from torchtmle.diagnostics.baseline import SMALLEST_GROUP, without_small_groups
 from torchtmle.inference.table import e_values
 from torchtmle.plots import selection
-from torchtmle.reporting.methods import is_randomised
 from torchtmle.results import display, wording
 from torchtmle.results.result import Result, kept_level
 
@@ -261,9 +260,7 @@ def diagnostics(result: Result, level: float) -> dict[str, Table]:
         **{name: stored[name] for name in ("counts", "at_risk", "overlap", "weights", "learners") if name in stored},
         "convergence": _convergence(stored["convergence"], stored["trace"]),
         # An E-value is for confounding, which randomisation rules out.
-        "e_values": e_values(summary)[
-            : 0 if is_randomised(result.config) and not wording.deviations(result.config) else None
-        ],
+        "e_values": e_values(summary[:0] if wording.is_randomised(result.config) else summary),
         "variance_gain": gain[display.is_main_scale(gain)],
         "curve_tests": tests[tests["times"] > 1],
         "subgroup_tests": result.test_subgroups(),

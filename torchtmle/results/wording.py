@@ -157,6 +157,18 @@ def deviations(config: dict[str, Any]) -> int:
     return (config.get("history") or {}).get("deviations", 0)
 
 
+def propensity_is_known(config: dict[str, Any]) -> bool:
+    library = config["nuisances"].get("libraries", {}).get("treatment", {})
+    return [learner["class"] for learner in library.values()] == ["KnownPropensity"]
+
+
+def is_randomised(config: dict[str, Any]) -> bool:
+    """Say whether the arms are compared as a trial assigned them, judged by a known propensity, strata or CDISC."""
+    columns = config["data"]["columns"]
+    is_trial = propensity_is_known(config) or "strata" in columns or columns["event"].upper() == "CNSR"
+    return is_trial and "strategies" not in config and not deviations(config)
+
+
 def labelled_columns(config: dict[str, Any]) -> list[str]:
     """List the columns that a user may label."""
     data = config["data"]
