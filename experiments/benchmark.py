@@ -248,6 +248,13 @@ class Benchmark:
         small, large = (self.ours("default", n, visits=10) for n in (2500, 10_000))
         yield from self.growth("default, 10 visits each, n=2500 to 10000", small, large)
 
+    def course(self) -> Rows:
+        for learners in ("cox", "default"):
+            job = partial(self.ours, learners, 100_000, recurrent=True)
+            count = job(estimand="MeanCount")
+            for estimand in ("WinRatio", "TimeInFavour"):
+                yield from self.growth(f"{learners}, n=100000, MeanCount to {estimand}", count, job(estimand=estimand))
+
     def strategies(self) -> Rows:
         small, large = (self.ours("default", n, visits=12, strategies=4) for n in (2500, 10_000))
         yield from self.growth("default, 4 strategies and 12 visits, n=2500 to 10000", small, large)
@@ -291,7 +298,7 @@ class Benchmark:
 
 def main() -> None:
     parts = ["pytmle", "pyseqtarget", "riskregression", "mets", "recurrent", "earlier", "glmnet"]
-    parts += ["rows", "hard_data", "visits", "strategies", "imputations", "width", "accuracy", "start_up"]
+    parts += ["rows", "hard_data", "visits", "course", "strategies", "imputations", "width", "accuracy", "start_up"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     for peer in ("pytmle", "pySEQTarget"):

@@ -99,6 +99,7 @@ def timed_fit(
     curves: bool = False,
     daily_rows: bool = False,
     recurrent: bool = False,
+    estimand: str | None = None,
     windows: int | None = None,
     gaps: bool = False,
     imputations: int = 0,
@@ -111,10 +112,11 @@ def timed_fit(
     elif daily_rows:
         read, question = partial(SurvivalData, **daily(n)), [Risk(730)]
     elif recurrent:
-        from torchtmle import MeanCount
+        import torchtmle
 
         drawn = get_scenario("recurrent")
-        read, question = partial(drawn.as_data, drawn.sample(n)), [MeanCount(TIMES)]
+        asked = getattr(torchtmle, estimand)(TIMES[-1]) if estimand else torchtmle.MeanCount(TIMES)
+        read, question = partial(drawn.as_data, drawn.sample(n)), [asked]
     elif scenario:
         drawn = get_scenario(scenario)
         read, question = partial(drawn.as_data, drawn.sample(n)), [Risk(drawn.times)]

@@ -137,6 +137,10 @@ ESTIMANDS = {
     tt.HazardRatio: tt.HazardRatio(2, causes=1),
     tt.AverageHazard: tt.AverageHazard(2, causes=1),
     tt.WinRatio: tt.WinRatio(2, priority=[1, 2]),
+    tt.TimeInFavour: tt.TimeInFavour(2, priority=[1, 2]),
+    tt.StateProbability: tt.StateProbability(2),
+    tt.TimeInState: tt.TimeInState(2),
+    tt.EventFreeSurvival: tt.EventFreeSurvival(2),
     tt.Population: tt.Population(odds_ratio, 2, "odds ratio", log=True),
 }
 COUNTS = [tt.MeanCount, tt.WhileAliveRate, tt.AreaUnderCount]
@@ -240,7 +244,10 @@ def test_every_estimand_with_recurrences_and_every_call(imputations):
     rows = rows.assign(L=rows["L"] > 0, V=rows["V"].mask((rows["id"] % 5 == 0) & bool(imputations)))
     data = tt.SurvivalData.from_intervals(rows, recurrent=[1])
     tmle = cox(cells=6, targeting=LOOSE, imputations=imputations, workers=1).set_params(windows=3)
-    result = tmle.fit(data, [tt.Risk(2), tt.RMST(2), tt.Quantile(0.2), *(count(2) for count in COUNTS)])
+    result = tmle.fit(
+        data,
+        [tt.Risk(2), tt.RMST(2), tt.Quantile(0.2), tt.WinRatio(2), tt.TimeInFavour(2), *(count(2) for count in COUNTS)],
+    )
     assert result.converged and np.isfinite(result.summary()[["estimate", "se"]]).all(axis=None)
     assert_every_call_answers(result, tolerance=0.02 if imputations else 1e-6)
 

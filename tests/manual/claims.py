@@ -161,3 +161,13 @@ def missing(done):
     for result in (done.blocks[0].pooled, done.blocks[1].from_mice):
         assert result.config["imputations"] == 3 and (result.summary()["missing_information"] > 0).all()
     assert done.blocks[0].pooled.config["data"]["imputed"] == ["age"]
+
+
+def course(done):
+    first = done.blocks[0]
+    assert column(first.result, "estimand") == {"win", "time_in_favour", "survival", "event_free_survival"}
+    assert column(first.result, "scale") >= {"ratio", "odds", "wins", "losses"}
+    totals = first.states.summary().query("scale == 'mean'").groupby(["intervention", "time"])["estimate"].sum()
+    assert len(totals) == 12 and np.allclose(totals, 1)
+    wins = "estimand == 'win' and scale == 'ratio'"
+    np.testing.assert_allclose(estimates(done.fit(0), wins), estimates(first.result, wins), rtol=0.05)

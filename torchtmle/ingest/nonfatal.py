@@ -88,6 +88,10 @@ def with_nonfatal(
         return found
     columns = follow_up_columns(frame, request)
     ends, pairs = columns.get("time") or columns["end"], nonfatal_columns(columns["event"], request)
+    for name in as_list(request.nonfatal) if found is None else []:
+        label_index(name, [str(column) for column in columns["event"]], "event column, for nonfatal=,")
+    if found is None and not pairs:
+        raise ConfigError("nonfatal names the only event column. Another must say when and how follow-up ended.")
     parts = [] if found is None else [found]
     for place in pairs:
         status, when = frame[columns["event"][place]], frame[ends[place]]
