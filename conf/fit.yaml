@@ -41,4 +41,6 @@ sensitivity: true
 tipping_point: false
 benchmarks: false # true, a list of covariates, or names mapped to groups of them
 bootstrap: 0 # replicates
+modifiers: null # who benefits: true for every baseline covariate, or a list of them
+modified: {} # which difference they modify, as in +modified.time=730; by default the first at its last time
 save_nuisances: false

@@ -1,7 +1,7 @@
 """Speed and memory of torchtmle, beside whichever peers are installed. docs/performance.md has the method.
 
-python experiments/benchmark.py [PART ...] [--pytmle-python PATH] [--pyseqtarget-python PATH] [--earlier CHECKOUT]
-    [--output FILE] [--quick]
+python experiments/benchmark.py [PART ...] [--pytmle-python PATH] [--pyseqtarget-python PATH] [--grf-rscript PATH]
+    [--earlier CHECKOUT] [--output FILE] [--quick]
 """
 
 from __future__ import annotations
@@ -19,9 +19,11 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+import modifiers
 import numpy as np
 import pandas as pd
 from fit_job import TIMES, registry
@@ -73,6 +75,7 @@ class Benchmark:
     scratch: Path
     pytmle_python: str
     pyseqtarget_python: str
+    grf_rscript: str
     checkout: Path | None
     quick: bool
 
@@ -215,6 +218,32 @@ class Benchmark:
             yield f"{job}: largest excess of our objective", excess.max(), ""
             yield f"{job}: penalties between the two picks", abs(theirs["chosen"] - hal.path_["loss"].argmin()), ""
 
+    def grf(self) -> Rows:
+        """The conditional risk difference, learnt from the same samples and judged on the same new subjects."""
+        if not succeeds(self.grf_rscript, "-e", "library(grf)"):
+            print("R's grf is not installed (see --grf-rscript): skipped.")
+            return
+        new, found = modifiers.covariates(2000, np.random.default_rng(0)), []
+        new.to_csv(self.scratch / "new.csv", index=False)
+        for effect, seed in product(modifiers.EFFECTS, range(1 if self.quick else 5)):
+            sample, truth = modifiers.draw(self.size(4000), seed, effect), modifiers.EFFECTS[effect](new)
+            script = HERE / "peers" / "grf.R"
+            theirs = measured(self.grf_rscript, script, self.written(sample), self.scratch / "new.csv")
+            start = time.perf_counter()
+            result = tt.TMLE().fit(tt.SurvivalData(sample), tt.Risk(1))
+            middle = time.perf_counter()
+            ours = result.conditional_effects().predict(new)
+            seconds = {"fit": middle - start, "effects": time.perf_counter() - middle, "grf": theirs["seconds"]}
+            errors = {"ours": np.mean((ours - truth) ** 2), "theirs": np.mean((theirs["effect"] - truth) ** 2)}
+            found.append({"effect": effect, **seconds, **errors})
+        table, job = pd.DataFrame(found), "conditional effects, n=4000"
+        for effect, errors in table.groupby("effect", sort=False)[["ours", "theirs"]].mean().iterrows():
+            yield f"{job}, {effect}: MSE, torchtmle", errors["ours"], ""
+            yield f"{job}, {effect}: MSE, grf", errors["theirs"], ""
+        times = table[["fit", "effects", "grf"]].median()
+        yield from self.against(job, "grf", theirs | {"seconds": times["grf"]}, times["fit"] + times["effects"])
+        yield f"{job}: cost beside the fit's", times["effects"] / times["fit"], "x"
+
     def growth(self, job: str, small: dict[str, Any], large: dict[str, Any]) -> Rows:
         yield f"{job}: from", small["seconds"], "s"
         yield f"{job}: to", large["seconds"], "s"
@@ -297,12 +326,13 @@ class Benchmark:
 
 
 def main() -> None:
-    parts = ["pytmle", "pyseqtarget", "riskregression", "mets", "recurrent", "earlier", "glmnet"]
+    parts = ["pytmle", "pyseqtarget", "riskregression", "mets", "recurrent", "earlier", "glmnet", "grf"]
     parts += ["rows", "hard_data", "visits", "course", "strategies", "imputations", "width", "accuracy", "start_up"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     for peer in ("pytmle", "pySEQTarget"):
         parser.add_argument(f"--{peer.lower()}-python", default=sys.executable, help=f"a Python that has {peer}")
+    parser.add_argument("--grf-rscript", default="Rscript", help="an Rscript that has grf")
     parser.add_argument("--earlier", type=Path, help="a checkout of an earlier release, to compare with")
     parser.add_argument("--output", type=Path, help="a CSV file for the figures")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that the script works")
@@ -313,7 +343,12 @@ def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         benchmark = Benchmark(
-            Path(scratch), arguments.pytmle_python, arguments.pyseqtarget_python, arguments.earlier, arguments.quick
+            Path(scratch),
+            arguments.pytmle_python,
+            arguments.pyseqtarget_python,
+            arguments.grf_rscript,
+            arguments.earlier,
+            arguments.quick,
         )
         for part in arguments.parts or parts:
             for name, value, unit in getattr(benchmark, part)():

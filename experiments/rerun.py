@@ -26,6 +26,7 @@ SCRIPTS = [
     "strategies",
     "recurrent",
     "course",
+    "effects",
     "missing",
     "checks",
     "false_alarms",

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchtmle import learners, plots, simulation
     from torchtmle.checking import check
     from torchtmle.data.datasets import load_dataset
+    from torchtmle.effects.conditional import ConditionalEffects
     from torchtmle.estimands.counts import AreaUnderCount, MeanCount, WhileAliveRate
     from torchtmle.estimands.course import EventFreeSurvival, StateProbability, TimeInFavour, TimeInState, WinRatio
     from torchtmle.estimands.means import RMST, Curves, Custom, Risk, Survival, TimeLost
@@ -40,6 +41,7 @@ _MODULES = {
     "tracking.from_python": ["log_run"],
     "checking": ["check"],
     "data.datasets": ["load_dataset"],
+    "effects.conditional": ["ConditionalEffects"],
     "ingest.files": ["read_table"],
     "ingest.survival_data": ["SurvivalData"],
     "estimands.counts": ["AreaUnderCount", "MeanCount", "WhileAliveRate"],
@@ -64,6 +66,7 @@ __all__ = [
     "Always",
     "AreaUnderCount",
     "AverageHazard",
+    "ConditionalEffects",
     "ConfigError",
     "Curves",
     "Custom",

@@ -196,7 +196,8 @@ class TMLE(BaseEstimator):
             The name of the intervention that the others are compared with. By default the data's reference arm if
             it is among them and none is a strategy, else the first.
         subgroups
-            A covariate or a list of covariates, whose levels are the subgroups; or a mapping from labels to rules.
+            A covariate, whose levels are the subgroups; a condition such as "age > 60", which is set against its
+            opposite; a mapping from labels to rules; or a list of those.
         among
             An arm. Effects are then averaged over its subjects alone, as in the effect among the treated. Or
             `Overlap()`, for those who might have received either of two arms.

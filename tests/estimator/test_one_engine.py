@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 from shorthand import marginal, means, row
+from sklearn.linear_model import Ridge
 
 import torchtmle as tt
 from torchtmle.estimands.means import Estimand
@@ -162,6 +163,10 @@ def log_rmst(result):
     return pd.DataFrame([found.to_dict()])
 
 
+def by_predicted_effect(result):
+    return result.conditional_effects(learner=Ridge(), estimand="rmst", intervention=labels(result)[1]).groups(2)
+
+
 def last_risks(curves):
     return pd.DataFrame(curves.risk([2], 1).numpy())
 
@@ -174,6 +179,8 @@ FOLLOW_UPS = {
     "derive": (log_rmst, INTERVAL),
     "test_curves": (lambda result: result.test_curves(), ["statistic", "p_value"]),
     "test_subgroups": (lambda result: by_subgroup(result).test_subgroups("ratio"), ["statistic", "p_value"]),
+    "projection": (lambda result: result.projection(estimand="rmst", intervention=labels(result)[1]), INTERVAL),
+    "conditional_effects": (by_predicted_effect, INTERVAL),
     "bands": (lambda result: result.bands(result.summary().query("estimand == 'risk'")), ["band_lower", "band_upper"]),
     "e_values": (lambda result: result.e_values(), ["e_value", "e_value_interval"]),
     "variance_gain": (lambda result: result.variance_gain(), ["relative_efficiency"]),

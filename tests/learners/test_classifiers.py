@@ -27,7 +27,7 @@ from sklearn.tree import DecisionTreeClassifier, ExtraTreeClassifier
 
 import torchtmle as tt
 from torchtmle.learners import LogisticPropensity
-from torchtmle.learners.classifiers import fit_classifier, gives_probabilities
+from torchtmle.learners.classifiers import fit_predictor, gives_probabilities
 from torchtmle.storage.describe import describe
 
 MATRIX, ARM = np.random.default_rng(0).normal(size=(120, 3)), np.arange(120) % 2
@@ -40,7 +40,7 @@ def scaled():
 
 
 def probabilities(learner, weights=None, seed=0):
-    return fit_classifier(learner, MATRIX, ARM, weights, seed).predict_proba(MATRIX)[:, 1]
+    return fit_predictor(learner, MATRIX, ARM, weights, seed).predict_proba(MATRIX)[:, 1]
 
 
 def stack(member, **settings):
@@ -92,14 +92,14 @@ def test_weights_reach_nested_classifiers(name, routing):
 
 def test_a_search_scores_with_the_weights():
     search = GridSearchCV(LogisticRegression(C=1e-9), {}, cv=2, scoring="neg_brier_score")
-    assert fit_classifier(search, MATRIX, ARM, WEIGHTS, 0).best_score_ == pytest.approx(-0.9 * 0.1, abs=1e-3)
+    assert fit_predictor(search, MATRIX, ARM, WEIGHTS, 0).best_score_ == pytest.approx(-0.9 * 0.1, abs=1e-3)
 
 
 def test_a_transformer_gets_weights_only_on_request():
     with sklearn.config_context(enable_metadata_routing=True):
         asking = make_pipeline(StandardScaler().set_fit_request(sample_weight=True), LogisticRegression())
     for pipeline, weights in ((scaled(), None), (asking, WEIGHTS)):
-        scaler = fit_classifier(pipeline, MATRIX, ARM, WEIGHTS, 0)[0]
+        scaler = fit_predictor(pipeline, MATRIX, ARM, WEIGHTS, 0)[0]
         np.testing.assert_allclose(scaler.mean_, np.average(MATRIX, 0, weights))
 
 
@@ -175,7 +175,7 @@ def test_a_generator_is_described_by_its_state_and_not_its_address(make):
 
 
 def test_a_weighted_search_of_a_classifier_without_routing_can_be_pickled():
-    search = fit_classifier(GridSearchCV(AdaBoostClassifier(n_estimators=2), {}, cv=2), MATRIX, ARM, WEIGHTS, 0)
+    search = fit_predictor(GridSearchCV(AdaBoostClassifier(n_estimators=2), {}, cv=2), MATRIX, ARM, WEIGHTS, 0)
     np.testing.assert_array_equal(
         pickle.loads(pickle.dumps(search)).predict_proba(MATRIX), search.predict_proba(MATRIX)
     )
@@ -185,5 +185,5 @@ def test_recursive_elimination_uses_the_weights():
     generator = np.random.default_rng(0)
     matrix, weights = generator.normal(size=(200, 1)).repeat(2, 1), generator.uniform(0.2, 3, 200)
     arm = (matrix[:, 0] + generator.normal(size=200) > 0) * 1
-    chosen = fit_classifier(RFECV(LogisticRegression(), min_features_to_select=2), matrix, arm, weights, 0)
+    chosen = fit_predictor(RFECV(LogisticRegression(), min_features_to_select=2), matrix, arm, weights, 0)
     np.testing.assert_allclose(chosen.estimator_.coef_, LogisticRegression().fit(matrix, arm, weights).coef_)

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 from torchtmle.cli.data import build_data
 from torchtmle.cli.job import Job, claimed, say, shows_progress, written
-from torchtmle.cli.keys import shipped
+from torchtmle.cli.keys import refuse_unknown, shipped
 from torchtmle.compat.configs import warn_of_changed_ensemble
+from torchtmle.data.cohort import Cohort
 from torchtmle.errors import TorchTMLEError, TorchTMLEWarning, check_count, check_flag, check_number
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of, shown_counts
 from torchtmle.reporting.exhibits import listed_exhibits
@@ -43,6 +44,12 @@ _TABLES = [
     "deviations",
     "e_value_benchmarks",
     "e_values",
+    "effect_along",
+    "effect_groups",
+    "effect_learners",
+    "effect_rule",
+    "effect_test",
+    "effect_toc",
     "followers",
     "hal_bases",
     "hal_path",
@@ -52,6 +59,7 @@ _TABLES = [
     "network_loss",
     "overlap",
     "overlap_causes",
+    "projection",
     "propensity",
     "repeats",
     "risk_sets",
@@ -101,6 +109,7 @@ def run(job: Job) -> None:
         if not config["imputations"]:
             job.warn_idle("workers", "only imputations run side by side")
         refuse_idle_estimand_keys(job)
+        _check_modifiers(job, cohort)
         noted: list[str] = []
         with tracker.running():
             if job.in_sweep:
@@ -173,6 +182,33 @@ def _run_checks(job: Job, result: Result) -> None:
         result.e_value_benchmarks(None if config["benchmarks"] is True else config["benchmarks"])
     if config["bootstrap"]:
         result.bootstrap(config["bootstrap"], seed=config["seed"], level=config["level"])
+    if config["modifiers"]:
+        _say_who_benefits(job, result)
+
+
+def _check_modifiers(job: Job, cohort: Cohort) -> None:
+    """Refuse a wrong modifier before the fit."""
+    from torchtmle.effects.scores import LABELS, modifier_columns
+
+    if not (given := job.config["modifiers"]):
+        job.refuse_idle("modified", "there are no modifiers")
+        return
+    modifier_columns(cohort, None if given is True else given)
+    refuse_unknown(job.config["modified"], [*LABELS, "better"], "modified.")
+
+
+def _say_who_benefits(job: Job, result: Result) -> None:
+    from torchtmle.plots.modifiers import comparison_name
+    from torchtmle.results.result import first_comparison, keep_effects
+
+    modifiers, level = None if job.config["modifiers"] is True else job.config["modifiers"], job.config["level"]
+    wanted = first_comparison(result, job.config["modified"])
+    table = result.projection(modifiers, level=level, **wanted)
+    effects = result.conditional_effects(modifiers, better=job.config["modified"].get("better"), **wanted)
+    keep_effects(result, level)
+    p_value = display.p_text(result.diagnostics["effect_test"]["p_value"].item())
+    terms = display.text_table(table.drop(columns="flag").map(lambda x: f"{x:.3g}" if isinstance(x, float) else x))
+    say(f"Who benefits. {comparison_name(effects.target, result.config)}\n{terms}\nTest of heterogeneity: p {p_value}")
 
 
 def _say_intention_to_treat(result: Result, level: float) -> None:

@@ -74,6 +74,8 @@ class Cohort:
         [row of the user's table]: whether it became a subject.
     row_key
         [row of the user's table]: a digest of its label in the index. None in an archive that did not record it.
+    ids
+        [subject]: the values of the id column, or else the labels of the table's rows. Only an id column is stored.
     covariates, matrix
         The covariates as given, and [subject, column] as `encoding` turns them into numbers.
     measured
@@ -128,6 +130,7 @@ class Cohort:
     completed: np.ndarray | None = None
     stratum: np.ndarray | None = None
     row_key: np.ndarray | None = None
+    ids: pd.Index | None = None
     role_of: dict[str, str] = field(default_factory=dict)
     labels: dict[str, Any] = field(default_factory=dict)
     covariates_named: bool | None = None
@@ -164,7 +167,13 @@ class Cohort:
             measured=self.measured and self.measured.take(rows),
             kept=np.ones(len(rows), dtype=bool),
             row_key=None,
+            ids=None if self.ids is None else self.ids[rows],
         )
+
+    @property
+    def identifiers(self) -> pd.Index:
+        """The `ids`; or, where an archive lacks them, each subject's position in the user's table, from 0."""
+        return pd.Index(np.flatnonzero(self.kept), name="position") if self.ids is None else self.ids
 
     @property
     def covariate_names(self) -> list[str]:
@@ -382,6 +391,8 @@ def cohort_to_content(cohort: Cohort) -> dict[str, Any]:
     content |= {"doubts": [asdict(doubt) for doubt in cohort.doubts], "settled": cohort.settled}
     content |= {"strategies": cohort.strategies, "history": vars(cohort.history)}
     content |= {name: cohort_to_content(wider) for name in _WIDER if (wider := getattr(cohort, name)) is not None}
+    if "id" in cohort.column_of and cohort.ids is not None:
+        content["ids"] = cohort.ids.to_frame(index=False, name="id")
     content["measured"] = cohort.measured and vars(cohort.measured)
     return content | {"names": cohort.column_of, "encoding": asdict(cohort.encoding)}
 
@@ -402,6 +413,7 @@ def cohort_from_content(content: dict[str, Any]) -> Cohort:
         history=History(**content["history"]),
         measured=content["measured"] and Measured(**content["measured"]),
         column_of=content["names"],
+        ids=pd.Index(content["ids"]["id"], name=content["names"]["id"]) if "ids" in content else None,
         encoding=encoding,
         matrix=encoding.matrix(content["covariates"]),
     )

@@ -59,6 +59,9 @@ def target_support(problem: Problem, value: np.ndarray) -> pd.DataFrame:
     subjects = (question.population_weight.sum(1) ** 2 / np.square(question.population_weight).sum(1)).round()
     figures |= {"clusters": clusters[sides], "subjects": subjects[sides // len(question.interventions)]}
     worse = {name: x.max(0) if name in _HIGH_IS_WORSE else x.min(0) for name, x in figures.items()}
+    followers = (question.informs > 0).sum(1)[sides]
+    for side, name in enumerate(["own", "other"]):
+        worse |= {f"{name}_events": figures["events"][side], f"{name}_subjects": followers[side]}
     # For an effect among a small arm, the others need only match it in size.
     few_carry_it = figures["effective_size"] < np.minimum(figures["observed"], figures["subjects"]) / 4
     strained = (few_carry_it | (figures["extrapolated"] > _MOST_EXTRAPOLATED)).any(0)

@@ -108,6 +108,7 @@ class Question:
 
     def _settle_interventions(self, given: list[Any]) -> None:
         assigned = [(one if isinstance(one, Intervention) else Static(one)).assign(self.cohort) for one in given]
+        self.notes += [text for one in given if isinstance(one, Intervention) for text in one.cautions(self.cohort)]
         self.interventions = [label for label, _ in assigned]
         self.is_sustained = np.array([isinstance(one, TreatmentStrategy) for one in given])
         _refuse_repeats(self.interventions, "The intervention name")

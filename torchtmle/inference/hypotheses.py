@@ -32,8 +32,16 @@ def equal_curves(tabulator: Tabulator) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*CURVE, "reference", "times", "statistic", "p_value", "flag"])
 
 
-def equal_effects(tabulator: Tabulator, scale: str) -> pd.DataFrame:
-    """Test by Wald's method that the difference, or the log ratio, is the same in each subgroup of a family."""
+def equal_effects(tabulator: Tabulator, scale: str | None) -> pd.DataFrame:
+    """Test by Wald's method that the difference, or the log ratio, is the same in each subgroup of a family.
+
+    Without a `scale`, it is the difference for the estimands that have one, and the ratio for the others.
+    """
+    if scale is None:
+        differences, ratios = equal_effects(tabulator, "difference"), equal_effects(tabulator, "ratio")
+        ratios = ratios[~ratios["estimand"].isin(differences["estimand"])]
+        parts = [one for one in (differences, ratios) if len(one)]
+        return pd.concat(parts, ignore_index=True) if parts else differences
     effects = _on_scale(tabulator, scale)
     pairs = effects.pairs
     effect, covariance, flags = pairs.value, pairs.covariance(tabulator.covariance), tabulator.flags(pairs, scale)

@@ -46,6 +46,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     # pandas would copy the attributes with every column that is read.
     attributes, frame.attrs = frame.attrs, {}
     keys, value_labels = row_keys(frame.index), attributes.get("value_labels", {})
+    row_labels = frame.index
     were_intervals, frame = frame.index.name == ROW, numbered(frame)
     refuse_stacked_endpoints(frame)
     frame, request = with_treatment_start(frame, replace(request, switches=attributes.get("switches")))
@@ -153,6 +154,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         stratum=stratum,
         kept=kept,
         row_key=keys,
+        ids=pd.Index(frame[roles.columns["id"][0]]) if is_identified else row_labels[kept],
         covariates=covariates,
         covariates_named=named,
         encoding=encoding,

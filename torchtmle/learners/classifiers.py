@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import sklearn
-from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier, is_regressor
 from sklearn.calibration import CalibratedClassifierCV
-from sklearn.ensemble import StackingClassifier, VotingClassifier
+from sklearn.ensemble import StackingClassifier, StackingRegressor, VotingClassifier, VotingRegressor
 from sklearn.feature_selection import RFECV
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
@@ -37,12 +37,12 @@ def gives_probabilities(learner: Any) -> bool:
     return hasattr(learner, "predict_proba") and not isinstance(learner, type)
 
 
-def fit_classifier(learner: Any, matrix: np.ndarray, arm: np.ndarray, weights: np.ndarray | None, seed: int) -> Any:
-    """Fit a copy of `learner`, and warn of every classifier in it that was fitted without the weights.
+def fit_predictor(learner: Any, matrix: np.ndarray, outcome: np.ndarray, weights: np.ndarray | None, seed: int) -> Any:
+    """Fit a copy of `learner`, and warn of every classifier or regressor in it that was fitted without the weights.
 
     Parameters
     ----------
-    matrix, arm, weights
+    matrix, outcome, weights
         [subject, covariate], [subject] and [subject]; the last is None if the data have no weights.
     seed
         The seed of each part that has none of its own.
@@ -57,22 +57,22 @@ def fit_classifier(learner: Any, matrix: np.ndarray, arm: np.ndarray, weights: n
     # Parts such as `mutual_info_classif` have no seed of their own to set.
     with nullcontext() if traits_of(model, inherited=False).is_self_contained else seeded(seed):
         if weights is None:
-            model.fit(matrix, arm)
+            model.fit(matrix, outcome)
         else:
-            _fit_weighted(model, matrix, arm, weights)
+            _fit_weighted(model, matrix, outcome, weights)
     return model
 
 
-def _fit_weighted(model: Any, matrix: np.ndarray, arm: np.ndarray, weights: np.ndarray) -> None:
+def _fit_weighted(model: Any, matrix: np.ndarray, outcome: np.ndarray, weights: np.ndarray) -> None:
     """Pass the weights by a plain keyword if that reaches every classifier, and else by metadata routing."""
     if all(_own_request(part) is None for part in _parts(model)) and (keyword := _plain_keyword(model)):
         with sklearn.config_context(enable_metadata_routing=False):
-            model.fit(matrix, arm, **{keyword: weights})
+            model.fit(matrix, outcome, **{keyword: weights})
         return
     with sklearn.config_context(enable_metadata_routing=True):
         weighted, unweighted = _request_weights(model)
     with sklearn.config_context(enable_metadata_routing=bool(weighted)):
-        model.fit(matrix, arm, **({"sample_weight": weights} if weighted else {}))
+        model.fit(matrix, outcome, **({"sample_weight": weights} if weighted else {}))
     if unweighted:
         names = ", ".join(dict.fromkeys(type(part).__name__ for part in unweighted))
         warnings.warn(f"the weights were ignored by {names}, whose fit does not take them", TorchTMLEWarning, 3)
@@ -83,8 +83,8 @@ def _plain_keyword(model: Any) -> str | None:
     if isinstance(model, Pipeline):
         step, last = model.steps[-1]
         return (inner := _plain_keyword(last)) and f"{step}__{inner}"
-    members = _classifiers_in(model)
-    if isinstance(model, VotingClassifier | StackingClassifier):
+    members = _predictors_in(model)
+    if isinstance(model, VotingClassifier | StackingClassifier | VotingRegressor | StackingRegressor):
         return "sample_weight" if all(_plain_keyword(one) == "sample_weight" for one in members) else None
     if not has_fit_parameter(model, "sample_weight"):
         return None
@@ -102,20 +102,20 @@ def _request_weights(model: Any) -> tuple[list[Any], list[Any]]:
     for part in _parts(model):
         if not hasattr(part, "fit"):
             continue
-        if _is_classifier(part) and has_fit_parameter(part, "sample_weight") and _cannot_route(part):
+        if _is_predictor(part) and has_fit_parameter(part, "sample_weight") and _cannot_route(part):
             part.__class__ = _unrouted(part.__class__)
         takes_weights = has_fit_parameter(part, "sample_weight") and hasattr(part, "set_fit_request")
         if takes_weights:
-            takes_weights = _is_classifier(part) if (own := _own_request(part)) is None else bool(own)
+            takes_weights = _is_predictor(part) if (own := _own_request(part)) is None else bool(own)
             part.set_fit_request(sample_weight=takes_weights)
         if hasattr(part, "set_score_request"):
             part.set_score_request(sample_weight=True)
         # A single classifier that scores itself, as to stop early, gives the scorer its own weights.
         # Left to itself, RFECV makes a scorer of accuracy that cannot be asked to take weights.
         scoring = _settings(part).get("scoring") or ("accuracy" if isinstance(part, RFECV) else None)
-        if _classifiers_in(part) and scoring is not None:
+        if _predictors_in(part) and scoring is not None:
             part.set_params(scoring=_weighted_scoring(scoring))
-        if _is_classifier(part) and not _classifiers_in(part):
+        if _is_predictor(part) and not _predictors_in(part):
             (weighted if takes_weights else unweighted).append(part)
     return weighted, unweighted
 
@@ -123,7 +123,7 @@ def _request_weights(model: Any) -> tuple[list[Any], list[Any]]:
 def _cannot_route(part: Any) -> bool:
     """Whether routing within `part` is not implemented, as in AdaBoost, or would only serve its cross-validation."""
     try:
-        return not (isinstance(part.get_metadata_routing(), MetadataRequest) or _classifiers_in(part))
+        return not (isinstance(part.get_metadata_routing(), MetadataRequest) or _predictors_in(part))
     except NotImplementedError:
         return True
     except AttributeError:
@@ -169,12 +169,14 @@ def _weighted_scoring(scoring: Any) -> Any:
     return scorer.set_score_request(sample_weight=True) if hasattr(scorer, "set_score_request") else scorer
 
 
-def _is_classifier(part: Any) -> bool:
-    return hasattr(part, "predict_proba") or (isinstance(part, BaseEstimator) and is_classifier(part))
+def _is_predictor(part: Any) -> bool:
+    return hasattr(part, "predict_proba") or (
+        isinstance(part, BaseEstimator) and (is_classifier(part) or is_regressor(part))
+    )
 
 
-def _classifiers_in(model: Any) -> list[Any]:
-    return [member for member in _members(_settings(model)) if _is_classifier(member)]
+def _predictors_in(model: Any) -> list[Any]:
+    return [member for member in _members(_settings(model)) if _is_predictor(member)]
 
 
 def _parts(model: Any) -> Iterator[Any]:

@@ -101,7 +101,7 @@ def default_learners(ensemble: str) -> dict[str, list[Any]]:
 
 
 def hazard_library(given: Any, argument: str) -> Library:
-    library = _named(given, argument)
+    library = named_learners(given, argument)
     for learner in library.values():
         if not isinstance(learner, learners.HazardLearner):
             raise ConfigError(f"{argument} takes instances of HazardLearner, such as PoissonHAL(); got {learner!r}.")
@@ -120,7 +120,7 @@ def event_libraries(given: Any, default: list[Any], causes: Sequence[Label]) -> 
 
 
 def propensity_library(given: Any) -> Library:
-    library = _named(given, "propensity_learner")
+    library = named_learners(given, "propensity_learner")
     for learner in library.values():
         if not (gives_probabilities(learner) or isinstance(learner, learners.KnownPropensity)):
             raise ConfigError(
@@ -134,7 +134,7 @@ def propensity_library(given: Any) -> Library:
 
 def regression_library(given: Any) -> Library:
     default = [(terms, learners.HistoryRegression(terms)) for terms in ("lines", "curves", "products")]
-    library = _named(default if given is None else given, "regression_learner")
+    library = named_learners(default if given is None else given, "regression_learner")
     for learner in library.values():
         if not isinstance(learner, learners.HistoryRegression):
             raise ConfigError(f"regression_learner takes instances of HistoryRegression; got {learner!r}.")
@@ -142,7 +142,7 @@ def regression_library(given: Any) -> Library:
     return library
 
 
-def _named(given: Any, argument: str) -> Library:
+def named_learners(given: Any, argument: str) -> Library:
     """Make a library of one learner, or of a list of learners and (name, learner) pairs. Repeats are numbered."""
     library: Library = {}
     for entry in given if isinstance(given, list | tuple) else [given]:

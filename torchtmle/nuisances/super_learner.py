@@ -22,11 +22,11 @@ from torchtmle.data.sampling import Sampling
 from torchtmle.errors import CaseControlWarning, ConfigError, FitError, LimitError
 from torchtmle.learners.base import traits_of
 from torchtmle.nuisances.library import Library
-from torchtmle.nuisances.tasks import HazardTask, RegressionTask, TreatmentTask
+from torchtmle.nuisances.tasks import HazardTask, RegressionTask, ScoreTask, TreatmentTask
 from torchtmle.survival.losses import LossTerms, SquaredErrors
 
 ENSEMBLE = "super learner"
-Task = HazardTask | TreatmentTask | RegressionTask
+Task = HazardTask | TreatmentTask | RegressionTask | ScoreTask
 
 
 @dataclass(eq=False)

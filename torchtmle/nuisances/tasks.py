@@ -1,4 +1,4 @@
-"""What the super learner learns: a hazard, the propensity of treatment, or a step of the sequential regression.
+"""What the super learner learns: a hazard, a propensity score, a step of a sequential regression, or an effect.
 
 Every task has the same methods. `usable` checks a library against the data, `fit` fits one learner (to each training
 fold if `folded`, and else to all rows), `predict` gives its predictions, and `terms` the terms of their loss.
@@ -23,7 +23,7 @@ from torchtmle.data.cohort import Cohort
 from torchtmle.errors import CaseControlWarning, TorchTMLEWarning
 from torchtmle.learners import HazardSample, MarginalHazard, MeanPropensity
 from torchtmle.learners.base import traits_of
-from torchtmle.learners.classifiers import fit_classifier
+from torchtmle.learners.classifiers import fit_predictor
 from torchtmle.learners.history_regression import Outcomes
 from torchtmle.learners.inputs import case_control_weights
 from torchtmle.nuisances.library import Library
@@ -281,7 +281,7 @@ class TreatmentTask:
     def _fit_rows(self, learner: Any, rows: np.ndarray) -> Any:
         cohort = self.cohort
         weights = cohort.weight[rows] if np.ptp(cohort.weight) else None
-        return fit_classifier(learner, cohort.matrix[rows], cohort.arm[rows], weights, self.sample.seed)
+        return fit_predictor(learner, cohort.matrix[rows], cohort.arm[rows], weights, self.sample.seed)
 
     def predict(self, models: list[Any]) -> Tensor:
         cohort, predicted = self.cohort, np.empty((len(self.cohort.arms), len(self.cohort)))
@@ -323,6 +323,64 @@ class RegressionTask:
 
     def terms(self, predicted: Tensor) -> SquaredErrors:
         return SquaredErrors(self.sample.errors(predicted))
+
+    def harmless_loss(self, models: list[Any]) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreSample:
+    """Some subjects' doubly robust `scores`, their encoded modifiers `matrix`, and their `weights` and `folds`."""
+
+    matrix: np.ndarray
+    scores: np.ndarray
+    weights: Tensor
+    folds: Tensor
+    seed: int
+
+    @classmethod
+    def of(
+        cls, matrix: np.ndarray, scores: np.ndarray, weights: np.ndarray, folds: np.ndarray, seed: int
+    ) -> ScoreSample:
+        """Make the sample with weights of mean 1, and with its folds numbered from 0."""
+        numbered = np.unique(folds, return_inverse=True)[1]
+        return cls(matrix, scores, torch.from_numpy(weights / weights.mean()), torch.from_numpy(numbered), seed)
+
+
+@dataclass(eq=False)
+class ScoreTask:
+    """The task of learning a conditional effect, by scikit-learn regressors. Its predictions are [subject]."""
+
+    name: str
+    sample: ScoreSample
+
+    def usable(self, library: Library, folded: bool) -> tuple[Library, str | None]:
+        return library, None
+
+    def fit(self, learner: Any, folded: bool) -> list[Any]:
+        sample, folds, weights = self.sample, self.sample.folds.numpy(), self.sample.weights.numpy()
+        training = [folds != fold for fold in range(folds.max() + 1)] if folded else [folds >= 0]
+        return [
+            fit_predictor(
+                learner,
+                sample.matrix[rows],
+                sample.scores[rows],
+                weights[rows] if np.ptp(weights) else None,
+                sample.seed,
+            )
+            for rows in training
+        ]
+
+    def predict(self, models: list[Any]) -> Tensor:
+        predicted = np.empty(len(self.sample.scores))
+        for model, rows in _parts(self.sample.folds, models):
+            predicted[rows.numpy()] = np.ravel(model.predict(self.sample.matrix[rows.numpy()]))
+        if not np.isfinite(predicted).all():
+            raise ValueError("predict returned values that are not finite")
+        return torch.from_numpy(predicted)
+
+    def terms(self, predicted: Tensor) -> SquaredErrors:
+        return SquaredErrors((torch.from_numpy(self.sample.scores) - predicted)[None])
 
     def harmless_loss(self, models: list[Any]) -> float:
         return 0.0

@@ -3,6 +3,7 @@
 from torchtmle.plots.assumptions import adherence, balance, overlap, starts, tipping_point
 from torchtmle.plots.fitting import calibration, hal_path, learners, trace
 from torchtmle.plots.forests import forest, runs
+from torchtmle.plots.modifiers import effect_along, effect_groups, toc
 from torchtmle.plots.over_time import curves, effect
 from torchtmle.plots.states import states
 from torchtmle.plots.studies import study
@@ -14,6 +15,8 @@ __all__ = [
     "calibration",
     "curves",
     "effect",
+    "effect_along",
+    "effect_groups",
     "forest",
     "hal_path",
     "learners",
@@ -23,6 +26,7 @@ __all__ = [
     "states",
     "study",
     "tipping_point",
+    "toc",
     "trace",
     "zip",
 ]

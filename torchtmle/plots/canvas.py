@@ -23,6 +23,7 @@ from torchtmle.results.display import decimals_for, with_interval
 GREY = "#666666"
 SMALL = 8.5
 BELOW_AXIS = "row below the axis"
+COLUMN = "heading of a column"
 _WIDTH = 8.5
 # Okabe and Ito's palette without its yellow, which is too faint on white. The three lengths have no common factor,
 # so no two of 20 arms look alike.
@@ -60,7 +61,9 @@ def fit_figure(ax: Axes) -> None:
         height = 3.6 + 0.18 * sum(text.get_gid() == BELOW_AXIS for text in ax.texts)
     key = ax.get_legend()
     lines = sum(text.get_text().count("\n") + 1 for text in key.get_texts()) if key else 0
-    cast(Figure, ax.figure).set_size_inches(_WIDTH, max(height, 1.2 + 0.2 * lines))
+    cast(Figure, ax.figure).set_size_inches(
+        _WIDTH + sum(text.get_gid() == COLUMN for text in ax.texts), max(height, 1.2 + 0.2 * lines)
+    )
 
 
 def look(index: int, *left_out: str) -> dict[str, Any]:
@@ -168,8 +171,10 @@ def write_beside(ax: Axes, places: np.ndarray, texts: Iterable[str]) -> None:
         ax.text(1.02, place, shown, transform=ax.get_yaxis_transform(), va="center", size=SMALL, gid="beside")
 
 
-def draw_dots(ax: Axes, rows: pd.DataFrame, reference: float | None, *, log: bool, absent: str = "undefined") -> None:
-    """Dots with intervals, and their numbers beside them.
+def draw_dots(
+    ax: Axes, rows: pd.DataFrame, reference: float | None, *, log: bool, absent: str = "undefined"
+) -> np.ndarray:
+    """Draw dots with intervals, and their numbers beside them. Returns their positions, in the order of the headings.
 
     `rows` has the columns label, heading, series (which sets the look), estimate, lower, upper and flag. `absent`
     is the text for a row with no estimate.
@@ -206,3 +211,4 @@ def draw_dots(ax: Axes, rows: pd.DataFrame, reference: float | None, *, log: boo
     if flagged.any():
         note = "* hollow: flagged"
         ax.annotate(note, (1.02, 0), (0, -7), "axes fraction", "offset points", va="top", size=8, color=GREY)
+    return places

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from torchtmle.data.labels import plain
 from torchtmle.errors import ConfigError, check_choice, suggests_keywords
 from torchtmle.plots import canvas, selection
-from torchtmle.results.result import Result
-from torchtmle.results.wording import level_name
+from torchtmle.results.display import p_text
+from torchtmle.results.result import Result, findings_of
+from torchtmle.results.wording import column_name, intervention_name, level_name
 
 TARGET = ["estimand", "cause", "time", "intervention", "reference", "scale"]
 
@@ -33,7 +35,8 @@ def forest(
     Parameters
     ----------
     by
-        "estimator" sets the TMLE beside the other estimators; "subgroup" gives the TMLE in each subgroup.
+        "estimator" sets the TMLE beside the other estimators; "subgroup" gives the TMLE in each subgroup, by
+        variable, with the subjects and events on each side and the p-value of the test for interaction.
     scale
         "difference", "ratio", "mean", or another that the estimand has. By default its main comparison.
     estimand, cause
@@ -49,20 +52,77 @@ def forest(
     rows, config = result.summary("all" if by == "estimator" else "tmle", level), result.config
     rows = selection.at_time(selection.chosen_rows(rows, scale, estimand, cause), time)
     scale = str(rows["scale"].iloc[0])
+    sides = [selection.series_name(row.intervention, row.reference, config) for row in rows.itertuples()]
+    rows = rows.assign(heading=sides, series=rows["estimator"], label=rows["estimator"].map(selection.ESTIMATORS))
+    title = selection.title_of(rows if by == "subgroup" else rows[:1], config, selection.when(rows, config))
     if by == "estimator":
         rows = selection.with_label(rows, "subgroup", None)
-        labels = rows["estimator"].map(selection.ESTIMATORS)
     elif rows["subgroup"].nunique() == 1:
         raise ConfigError("The result has no subgroups. Ask for them with fit(..., subgroups=).")
     else:
-        labels = [level_name(group, config) or "All subjects" for group in rows["subgroup"]]
-    headings = [selection.series_name(row.intervention, row.reference, config) for row in rows.itertuples()]
-    rows = rows.assign(label=labels, heading=headings, series=rows["estimator"])
+        rows = _by_variable(result, rows)
+        title += f", {sides[0]}" * (len(set(sides)) == 1)
     with canvas.drawing(ax) as ax:
-        canvas.draw_dots(ax, rows, selection.NULLS.get(scale), log=scale in selection.ON_LOG_AXIS)
+        places = canvas.draw_dots(ax, rows, selection.NULLS.get(scale), log=scale in selection.ON_LOG_AXIS)
+        if by == "subgroup":
+            _write_columns(ax, places, rows, config)
         axis = f"{selection.value_axis_name(rows, config)}, with {100 * level:g}% interval"
-        canvas.name_axes(ax, selection.title_of(rows, config, selection.when(rows, config)), axis)
+        canvas.name_axes(ax, title, axis)
     return ax
+
+
+def _by_variable(result: Result, rows: pd.DataFrame) -> pd.DataFrame:
+    """Give the `rows` of subgroups their variable as a heading, their counts, and its test for interaction."""
+    config, targets, scale = result.config, findings_of(result).targets, rows["scale"].iloc[0]
+    keys = ["estimand", "cause", "time", "intervention", "subgroup"]
+    known = targets.drop_duplicates(keys).set_index(keys).to_dict("index")
+    tests = result.test_subgroups(scale) if scale in ("difference", "ratio") else result.test_subgroups()[:0]
+    p_values = tests.set_index([*keys[:-1], "subgroups"])["p_value"].to_dict()
+    added = []
+    for row in rows.itertuples():
+        own = known[row.estimand, row.cause, row.time, row.intervention, row.subgroup]
+        is_direct = own["scale"] != "mean"
+        other = known.get((row.estimand, row.cause, row.time, row.reference, row.subgroup), {})
+        counts = [(own, "own"), (own, "other") if is_direct else (other, "own")]
+        variable = (
+            column_name(own["family"], config) if own["family"] not in ("", "subgroups") else own["family"].title()
+        )
+        added.append(
+            {
+                "label": level_name(str(row.subgroup), config) or "All subjects",
+                "heading": variable
+                if rows["heading"].nunique() == 1
+                else ": ".join(filter(None, [row.heading, variable])),
+                # A result of an earlier release has no counts.
+                "counts": [
+                    f"{x[f'{side}_events']:,} / {x[f'{side}_subjects']:,}" for x, side in counts if "own_events" in x
+                ],
+                "p": p_text(p_values.get((row.estimand, row.cause, row.time, row.intervention, own["family"]), np.nan)),
+            }
+        )
+    rows = rows.drop(columns=["label", "heading"]).reset_index(drop=True).join(pd.DataFrame(added))
+    return rows.iloc[np.argsort(pd.factorize(rows["heading"])[0], kind="stable")]
+
+
+def _write_columns(ax: Axes, places: np.ndarray, rows: pd.DataFrame, config: dict[str, Any]) -> None:
+    """Write the events and subjects on each side, and each variable's p-value, to the right of the estimates."""
+    first, columns = rows.iloc[0], {}
+    names = [
+        intervention_name(first[x], config) if rows[x].nunique() == 1 else x for x in ("intervention", "reference")
+    ]
+    for side, name in enumerate(names[: len(first["counts"])]):
+        columns[f"{canvas.literal(name, 16, 1)}{' ' * side}\nevents / subjects"] = [one[side] for one in rows["counts"]]
+    if rows["p"].any():
+        columns["p for\ninteraction"] = rows["p"].mask(rows["heading"].duplicated(), "").tolist()
+    offset = 20 + 5 * max(len(text.get_text()) for text in ax.texts if text.get_gid() == "beside")
+    for heading, cells in columns.items():
+        style: dict[str, Any] = {"textcoords": "offset points", "size": canvas.SMALL, "annotation_clip": False}
+        ax.annotate(
+            heading, (1, 1), (offset, 0), "axes fraction", va="bottom", weight="bold", gid=canvas.COLUMN, **style
+        )
+        for place, cell in zip(places, cells, strict=True):
+            ax.annotate(cell, (1, place), (offset, 0), ("axes fraction", "data"), va="center", gid="cell", **style)
+        offset += 92
 
 
 @suggests_keywords

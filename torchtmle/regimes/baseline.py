@@ -23,6 +23,10 @@ class Intervention(ABC):
     def assign(self, cohort: Cohort) -> tuple[str, np.ndarray]:
         """Return the label, and the probability pi*(a | L) of each arm: [arm, subject]."""
 
+    def cautions(self, cohort: Cohort) -> list[str]:
+        """Return any notes that a result should have, if the intervention is estimated on this cohort."""
+        return []
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the arguments that define the intervention."""
         return dict(vars(self))

@@ -18,6 +18,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from torchtmle import plots
 from torchtmle.compute.shared import taken_warnings
+from torchtmle.plots import modifiers
 from torchtmle.plots.canvas import fit_figure
 from torchtmle.results.result import Result, kept_level
 from torchtmle.results.wording import TIERED
@@ -25,6 +26,7 @@ from torchtmle.results.wording import TIERED
 # Each figure takes about a tenth of a second.
 _MOST_QUANTITIES = 3
 _MOST_STACKED = 4
+_MOST_MODIFIERS, _MOST_FORESTS = 8, 8
 _MOST_ROWS = 60
 # Text stays text, so that the browser's fonts show labels in any script. The salt makes the file reproducible.
 _NO_GLYPH = "Glyph .* missing from|Matplotlib currently does not support"
@@ -53,13 +55,14 @@ class Figures:
 
     curves: list[Image]
     results: list[Image]
+    modifiers: list[Image]
     adherence: list[Image]
     diagnostics: dict[str, Image]
     left_out: int
 
     @property
     def images(self) -> list[Image]:
-        return [*self.curves, *self.results, *self.adherence, *self.diagnostics.values()]
+        return [*self.curves, *self.results, *self.modifiers, *self.adherence, *self.diagnostics.values()]
 
 
 def draw_all(result: Result, level: float) -> Figures:
@@ -76,7 +79,8 @@ def draw_all(result: Result, level: float) -> Figures:
     ):
         return Figures(
             curves=_numbered(_curve_plots(result, shown, level) + _state_plots(result)),
-            results=_numbered(_effect_plots(result, shown, level)),
+            results=_numbered(_effect_plots(result, shown, level) + _subgroup_plots(result, quantities, level)),
+            modifiers=_numbered(_modifier_plots(result)),
             adherence=[_image(name, plot) for name, plot in adherence],
             diagnostics={name: _image(name, partial(getattr(plots, name), result)) for name in _diagnostics(result)},
             left_out=len(quantities) - len(shown),
@@ -136,14 +140,36 @@ def _effect_plots(result: Result, quantities: list[pd.DataFrame], level: float) 
     drawn: list[Plot] = []
     for place, rows in enumerate(quantities):
         over_time, is_mean = rows["time"].nunique() > 1, rows["scale"] == "mean"
-        forest, groups = _of_quantity(plots.forest, result, rows, level), rows["subgroup"].nunique()
+        forest = _of_quantity(plots.forest, result, rows, level)
         if over_time and not is_mean.all():
             drawn.append(("effect", _of_quantity(plots.effect, result, rows, level)))
         if not over_time or place == 0:
             drawn.append(("estimators", forest))
-        if place == 0 and groups > 1 and groups * rows.loc[~is_mean, "intervention"].nunique() <= _MOST_ROWS:
-            drawn.append(("subgroups", partial(forest, by="subgroup")))
     return drawn
+
+
+def _subgroup_plots(result: Result, quantities: list[pd.DataFrame], level: float) -> list[Plot]:
+    """List a forest plot of the subgroups for each quantity, if it has any and they fit on a page."""
+    return [
+        ("subgroups", partial(_of_quantity(plots.forest, result, rows, level), by="subgroup"))
+        for rows in quantities[:_MOST_FORESTS]
+        if 1
+        < rows["subgroup"].nunique()
+        <= _MOST_ROWS / max(1, rows.loc[rows["scale"] != "mean", "intervention"].nunique())
+    ]
+
+
+def _modifier_plots(result: Result) -> list[Plot]:
+    """List the plots of any conditional effects that the result has kept."""
+    if not (about := result.config.get("conditional_effects")):
+        return []
+    kept, shared = result.diagnostics, (about["target"], result.config, about["level"])
+    curves = [rows for _, rows in kept["effect_along"].groupby("modifier", sort=False)][:_MOST_MODIFIERS]
+    return [
+        ("effect_groups", partial(modifiers.draw_groups, kept["effect_groups"], *shared)),
+        ("toc", partial(modifiers.draw_toc, kept["effect_toc"], *shared)),
+        *(("effect_along", partial(modifiers.draw_along, rows, *shared)) for rows in curves),
+    ]
 
 
 def _numbered(drawn: list[Plot]) -> list[Image]:

@@ -17,13 +17,13 @@ from torchtmle.errors import ConfigError, TorchTMLEError, check_flag, check_numb
 from torchtmle.inference.flags import ADVICE
 from torchtmle.plots import selection
 from torchtmle.plots.selection import check_result
-from torchtmle.reporting import answer, methods, protocol, tables
+from torchtmle.reporting import answer, benefit, methods, protocol, tables
 from torchtmle.reporting.exhibits import Exhibit, collect, refuse_taken, write_exhibits
 from torchtmle.reporting.figures import draw_all
 from torchtmle.reporting.tables import Table
 from torchtmle.results import display, wording
 from torchtmle.results.provenance import without_subjects
-from torchtmle.results.result import Result, can_reanalyse, kept_level, notes_of, shown_rows
+from torchtmle.results.result import Result, can_reanalyse, keep_effects, kept_level, notes_of, shown_rows
 from torchtmle.results.wording import deviations
 from torchtmle.storage.atomic import atomic_file
 
@@ -102,6 +102,7 @@ def write_report(
     with atomic_file(path, overwrite) as file:
         for number, (name, one) in enumerate(endpoints.items(), 1):
             absent, cautions = add_companions(one, level, refit)
+            keep_effects(one, level)
             worded = copy.copy(one)
             worded.config = _with_covariates_used(one) | {"labels": words[name]}
             own = {"name": name, "prefix": f"endpoint_{number}_" * (len(endpoints) > 1), "absent": absent}
@@ -257,7 +258,8 @@ def _page(result: Result, level: float, cautions: list[str]) -> dict[str, Any]:
         "rows": len(summary),
         "tables": tables.diagnostics(result, level),
         "known_propensity": wording.propensity_is_known(config),
-        "methods": " ".join(methods.sentences(result, level)),
+        "methods": " ".join(methods.sentences(result, level) + benefit.method_sentences(config)),
+        "benefit": benefit.section(result),
     }
 
 
@@ -265,6 +267,7 @@ def _main_tables(page: dict[str, Any]) -> dict[str, Table]:
     """The tables of the `page` that become exhibits, by the stem of each one's file."""
     estimates = page["estimates"]
     numbered = {"estimates": estimates["main"], "analyses": page["analyses"], "subgroups": estimates["subgroups"]}
+    numbered["modifiers"] = page["benefit"]["tables"] if page["benefit"] else []
     named = {f"{stem}_{place}": table for stem, some in numbered.items() for place, table in enumerate(some, 1)}
     return {stem: page[stem] for stem in ("protocol", "baseline") if page[stem] is not None} | named
 

@@ -263,7 +263,7 @@ def diagnostics(result: Result, level: float) -> dict[str, Table]:
         "e_values": e_values(summary[:0] if wording.is_randomised(result.config) else summary),
         "variance_gain": gain[display.is_main_scale(gain)],
         "curve_tests": tests[tests["times"] > 1],
-        "subgroup_tests": result.test_subgroups(),
+        "subgroup_tests": _subgroup_tests(result),
     }
     if (bounds := stored.get("bound_sensitivity")) is not None:
         bounds = bounds[_is_last_time(bounds) & display.is_main_scale(bounds)]
@@ -286,6 +286,13 @@ def diagnostics(result: Result, level: float) -> dict[str, Table]:
         if len(frame):
             tables[name] = _as_table(frame, result.config)
     return tables
+
+
+def _subgroup_tests(result: Result) -> pd.DataFrame:
+    """Return the tests for interaction on the scale that the report shows first, which for wins is their ratio."""
+    usual, ratios = result.test_subgroups(), result.test_subgroups("ratio")
+    parts = [one for one in (usual[usual["estimand"] != "win"], ratios[ratios["estimand"] == "win"]) if len(one)]
+    return pd.concat(parts, ignore_index=True) if parts else usual
 
 
 def _adherence(stored: dict[str, pd.DataFrame]) -> pd.DataFrame:

@@ -21,7 +21,7 @@ _SUPPORT = ("events", "fewest_events", "at_risk", "observed", "effective_size", 
 _HIGH_IS_WORSE = ("share_bounded", "largest_weight", "extrapolated")
 # What a method of one imputation's result has kept in it, and so is not pooled.
 _ASKED_LATER = ["curves", "curves_risk_sets", "curves_unadjusted", "intention_to_treat", "bound_sensitivity"]
-_ASKED_LATER += ["tipping_point", "e_value_benchmarks", "bootstrap"]
+_ASKED_LATER += ["tipping_point", "e_value_benchmarks", "bootstrap", "projection", "conditional_effects"]
 
 
 def pool_findings(imputations: Iterable[Findings]) -> Findings:
@@ -43,7 +43,11 @@ def pool_findings(imputations: Iterable[Findings]) -> Findings:
         for name, total in totals.items()
     }
     config = copy.deepcopy({key: value for key, value in first.config.items() if key not in _ASKED_LATER})
-    diagnostics = {name: table for name, table in first.diagnostics.items() if name not in _ASKED_LATER}
+    diagnostics = {
+        name: table
+        for name, table in first.diagnostics.items()
+        if name not in _ASKED_LATER and not name.startswith("effect_")
+    }
     config["doubts"] = list(dict.fromkeys(doubt for one in each for doubt in one.config.get("doubts", [])))
     config["imputations"] = len(each)
     return Findings(

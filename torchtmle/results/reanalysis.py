@@ -9,8 +9,10 @@ from warnings import WarningMessage
 import numpy as np
 import pandas as pd
 
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import label_index
 from torchtmle.errors import ConfigError
+from torchtmle.inference.estimates import Estimates
 from torchtmle.inference.table import Tabulator
 from torchtmle.nuisances.initial import InitialFit
 from torchtmle.regimes.conditions import Expression
@@ -31,6 +33,8 @@ class Reanalysis(Protocol):
     def warned(self) -> Sequence[WarningMessage]: ...
 
     def initial_fit(self) -> InitialFit: ...
+
+    def imputed_fits(self, estimator: str) -> list[tuple[Cohort, Estimates | None]]: ...
 
     def retarget(self, bounds: list[float]) -> list[Findings]: ...
 

@@ -14,8 +14,12 @@ import pandas as pd
 from torch import Tensor
 
 from torchtmle.compat.formats import migrated_nuisances, migrated_result
+from torchtmle.data.cohort import Cohort
 from torchtmle.data.labels import label_index
 from torchtmle.data.notes import Notes
+from torchtmle.effects.conditional import ConditionalEffects, tables_of
+from torchtmle.effects.projections import best_linear
+from torchtmle.effects.scores import LABELS, Scores, chosen_comparison, subjects_of
 from torchtmle.errors import (
     ConfigError,
     DataError,
@@ -29,10 +33,13 @@ from torchtmle.errors import (
 from torchtmle.estimands.means import Curves, SubjectCurves
 from torchtmle.inference import delta, hypotheses, intervals
 from torchtmle.inference.delta import Pairs
+from torchtmle.inference.estimates import Estimates
 from torchtmle.inference.rubin import Pooled
 from torchtmle.inference.table import TARGET, TableRows, Tabulator, e_values, is_custom, variance_gain
+from torchtmle.ingest.survival_data import SurvivalData
 from torchtmle.nuisances.nuisances import Nuisances
 from torchtmle.nuisances.stored import initial_from_content
+from torchtmle.nuisances.super_learner import ENSEMBLE
 from torchtmle.results import display
 from torchtmle.results.findings import Findings
 from torchtmle.results.reanalysis import Reanalysis, checked_deltas, chosen_rows, tipping_pairs
@@ -67,6 +74,8 @@ class Result:
         self.notes, self.config = findings.notes.texts(), findings.config
         self.nuisances, self._analysis = nuisances, analysis
         self._tables: dict[tuple[str, float, str], pd.DataFrame] = {}
+        self._fits: dict[str, list[tuple[Cohort, Estimates]]] = {}
+        self._effects: ConditionalEffects | None = None
 
     @cached_property
     def diagnostics(self) -> dict[str, pd.DataFrame]:
@@ -205,10 +214,95 @@ class Result:
         return hypotheses.equal_curves(self._tabulator(estimator, 0.95, reference))
 
     @suggests_keywords
-    def test_subgroups(self, scale: str = "difference", estimator: str = "tmle", reference: Any = None) -> pd.DataFrame:
-        """The test that an effect is the same in all subgroups, as a "difference" or a "ratio"."""
-        check_choice("scale", scale, ["difference", "ratio"])
+    def test_subgroups(self, scale: str | None = None, estimator: str = "tmle", reference: Any = None) -> pd.DataFrame:
+        """Test for interaction: that an effect is the same in all the subgroups of a variable.
+
+        There is a test for each variable. `scale` is "difference" or "ratio". By default it is the difference, and the
+        ratio for an estimand that has none, such as a hazard ratio.
+        """
+        check_choice("scale", scale, ["difference", "ratio", None])
         return hypotheses.equal_effects(self._tabulator(estimator, 0.95, reference), scale)
+
+    @suggests_keywords
+    def projection(
+        self,
+        modifiers: Any = None,
+        *,
+        estimand: str | None = None,
+        cause: Any = None,
+        time: float | None = None,
+        intervention: Any = None,
+        reference: Any = None,
+        level: float = 0.95,
+        estimator: str = "aipw",
+        data: SurvivalData | None = None,
+    ) -> pd.DataFrame:
+        """Estimate the best linear projection of the conditional effect on some baseline covariates.
+
+        It is the least squares fit of the doubly robust scores, so it has a meaning even if the effect is not linear.
+        The table has a row for each `term`, and is kept in `diagnostics`.
+
+        Parameters
+        ----------
+        modifiers
+            Baseline covariates; by default all. A category gets a term for each level but the first.
+        estimand, cause, time, intervention
+            The labels in `summary` of one difference. Only those that vary are needed. The estimand must be a mean over
+            subjects, such as a risk, a restricted mean or a count.
+        estimator
+            Whose influence values make the scores: "aipw" or "tmle".
+        data
+            For a loaded result, which has no covariates: the data that it was fitted to.
+        """
+        wanted = {"estimand": estimand, "cause": cause, "time": time, "intervention": intervention}
+        scores = self._scores(self._tabulator(estimator, level, reference), wanted, modifiers, data)
+        self.config["projection"] = {"target": scores.target, "level": level}
+        return self._kept("projection", best_linear(scores, level))
+
+    @suggests_keywords
+    def conditional_effects(
+        self,
+        modifiers: Any = None,
+        learner: Any = None,
+        *,
+        estimand: str | None = None,
+        cause: Any = None,
+        time: float | None = None,
+        intervention: Any = None,
+        reference: Any = None,
+        better: str | None = None,
+        estimator: str = "aipw",
+        data: SurvivalData | None = None,
+    ) -> ConditionalEffects:
+        """Learn how the effect varies with baseline covariates, by regressing the doubly robust scores (a DR-learner).
+
+        The report, and a saved result, have the tables of the latest call.
+
+        Parameters
+        ----------
+        learner
+            A scikit-learn regressor; or a list of them (or of (name, regressor) pairs), which cross-validation weighs
+            beside a constant. By default lassos on lines and on splines, and shallow boosted trees.
+        better
+            "lower" or "higher": which values of the estimand are good, for a rule and the targeting operator
+            characteristic. By default lower risks, times lost and counts, and higher values of anything else.
+        modifiers, estimand, cause, time, intervention, estimator, data
+            As in `projection`.
+        """
+        wanted = {"estimand": estimand, "cause": cause, "time": time, "intervention": intervention}
+        scores = self._scores(self._tabulator(estimator, 0.95, reference), wanted, modifiers, data)
+        self._effects = ConditionalEffects(scores, learner, better, self.config)
+        return self._effects
+
+    def _scores(
+        self, tabulator: Tabulator, wanted: dict[str, Any], modifiers: Any, data: SurvivalData | None
+    ) -> Scores:
+        row, name = chosen_comparison(tabulator, self.config, wanted), tabulator.estimator
+        if data is not None or self._analysis is None:
+            fits = [(subjects_of(data, self.config), tabulator.estimates)]
+        elif (fits := self._fits.get(name, [])) == []:
+            fits = self._fits[name] = [(x, own or tabulator.estimates) for x, own in self._analysis.imputed_fits(name)]
+        return Scores.of(tabulator, row, fits, modifiers, self.config["nuisances"].get("seed", 0))
 
     @suggests_keywords
     def bands(
@@ -345,6 +439,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Store the result for `torchtmle.load`. The file holds each subject's influence values."""
+        keep_effects(self, None)
         findings = replace(findings_of(self), diagnostics=self.diagnostics)
         write_archive(path, "result", findings.to_content(), overwrite)
 
@@ -395,6 +490,25 @@ def can_reanalyse(result: Result) -> bool:
 
 def reanalysis_of(result: Result) -> Reanalysis:
     return result._reanalysis()  # noqa: SLF001 (as in notes_of)
+
+
+def first_comparison(result: Result, wanted: dict[str, Any]) -> dict[str, Any]:
+    """Complete the `wanted` labels of a difference that has scores: to the first that fits, at its last time."""
+    tabulator = result._tabulator("aipw", 0.95, None)  # noqa: SLF001 (as in notes_of)
+    labels = {name: wanted.get(name) for name in LABELS}
+    return chosen_comparison(tabulator, result.config, labels, or_first=True)[LABELS].to_dict()
+
+
+def keep_effects(result: Result, level: float | None) -> None:
+    """Put the tables of the latest conditional effects among the diagnostics, at this `level` or else at 95%."""
+    effects, result._effects = result._effects, None  # noqa: SLF001 (as in notes_of)
+    if effects is not None:
+        result.diagnostics.update(tables_of(effects, level or 0.95))
+        result.config["conditional_effects"] = {
+            **{name: getattr(effects, name) for name in ("target", "modifiers", "better", "notes")},
+            "learners": [name for name in effects.learners["learner"] if name != ENSEMBLE],
+            "level": level or 0.95,
+        }
 
 
 def kept_level(result: Result, name: str) -> float | None:

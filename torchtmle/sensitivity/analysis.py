@@ -99,6 +99,10 @@ class Analysis(Tabulating):
     def initial_fit(self) -> InitialFit:
         return self.initial
 
+    def imputed_fits(self, estimator: str) -> list[tuple[Cohort, Estimates | None]]:
+        """Return each imputation's subjects and its estimates. A single fit has None, as the result holds its own."""
+        return [(self.initial.subjects, None)]
+
     def retarget(self, bounds: list[float]) -> list[Findings]:
         """Target again under each level of weight truncation."""
         return [

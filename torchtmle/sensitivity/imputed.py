@@ -15,6 +15,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from torchtmle.compute.shared import caught_warnings
+from torchtmle.data.cohort import Cohort
 from torchtmle.errors import ConfigError, TorchTMLEWarning
 from torchtmle.inference.estimates import Estimates
 from torchtmle.nuisances.initial import InitialFit
@@ -85,6 +86,13 @@ class ImputedAnalysis(Tabulating):
         first, *others = self._map(methodcaller("initial_fit"))
         return replace(first, imputations=tuple(others))
 
+    def imputed_fits(self, estimator: str) -> list[tuple[Cohort, Estimates | None]]:
+        def of_one(number: int) -> tuple[Cohort, Estimates | None]:
+            result = self._refitted(number)
+            return reanalysis_of(result).initial_fit().subjects, findings_of(result).estimates[estimator]
+
+        return list(side_by_side(of_one, *self._how))
+
     def retarget(self, bounds: list[float]) -> list[Findings]:
         return [pool_findings(each) for each in zip(*self._map(lambda one: one.retarget(bounds)), strict=True)]
 
@@ -133,7 +141,10 @@ class ImputedAnalysis(Tabulating):
         return side_by_side(partial(self._applied, function), *self._how)
 
     def _applied(self, function: Callable[[Any], Found], number: int) -> Found:
-        """Fit one imputation again, and apply a `function` to its analysis. The first pass has given its warnings."""
+        return function(reanalysis_of(self._refitted(number)))
+
+    def _refitted(self, number: int) -> Result:
+        """Fit one imputation again. The first pass has given its warnings."""
         with caught_warnings():
             result = self.each(number)
         then, now = self.estimates[number], findings_of(result).estimates["tmle"]
@@ -143,7 +154,7 @@ class ImputedAnalysis(Tabulating):
                 f"Imputation {number + 1} no longer gives its estimates, so a rule or a learner has changed since the "
                 "fit. Fit again."
             )
-        return function(reanalysis_of(result))
+        return result
 
 
 def pool(results: Iterable[Result]) -> Result:
