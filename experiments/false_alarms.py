@@ -18,6 +18,7 @@ from scipy.special import expit
 import torchtmle as tt
 from torchtmle.simulation.catalogue import SCENARIOS
 from torchtmle.simulation.with_recurrences import RecurrentScenario
+from torchtmle.simulation.with_relapses import IllnessDeathScenario
 from torchtmle.simulation.with_visits import MarkerScenario
 
 # Sample sizes, each with its number of samples.
@@ -121,7 +122,7 @@ def designs() -> dict[str, Callable[[int, np.random.Generator], pd.DataFrame]]:
         **{
             name: lambda n, rng, one=one: one.sample(n, int(rng.integers(2**31)))
             for name, one in SCENARIOS.items()
-            if one.entry is None and not isinstance(one, MarkerScenario | RecurrentScenario)
+            if not isinstance(one, MarkerScenario | RecurrentScenario | IllnessDeathScenario) and one.entry is None
         },
         **{design.__name__: design for design in own},
     }

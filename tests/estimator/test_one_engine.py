@@ -203,8 +203,13 @@ def assert_every_call_answers(result, tolerance=1e-6):
 
     Imputations are pooled on each row's own scale, so there the agreement is only within a `tolerance`.
     """
-    tables = {name: call(result) for name, (call, _) in FOLLOW_UPS.items()}
-    for name, (_, columns) in FOLLOW_UPS.items():
+    calls = dict(FOLLOW_UPS)
+    if "strategies" in result.config and result.config["data"].get("landmark"):
+        for name in ("projection", "conditional_effects"):
+            with pytest.raises(tt.ConfigError, match="compared in different survivors"):
+                calls.pop(name)[0](result)
+    tables = {name: call(result) for name, (call, _) in calls.items()}
+    for name, (_, columns) in calls.items():
         numbers = (tables[name] if columns is None else tables[name][columns]).to_numpy(float)
         assert numbers.size and np.isfinite(numbers).all(), name
 

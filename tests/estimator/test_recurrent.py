@@ -187,7 +187,7 @@ def test_the_other_estimands_speak_of_the_terminal_causes(sample):
         tt.TimeLost(2),
         tt.Quantile(0.1),
         tt.HazardRatio(2),
-        tt.WinRatio(2),
+        tt.WinRatio(2, priority=[2]),
     ]
     alone = marginal().fit(tt.SurvivalData(two_tables(sample)[0], id="id"), estimands).summary()
     beside = marginal().fit(read(sample), estimands).summary()

@@ -37,9 +37,9 @@ def test_the_answer_and_the_table_hold_the_summarys_numbers(pbc, page):
     rows = pbc.summary(level=0.9).query("time == 1826 and cause == 1 and subgroup == ''")
     control, treated, difference, _ = rows.itertuples()
     assert (
-        f"Risk of event 1 at 1826 days. The estimate is {treated.estimate:.1%} under treatment 1 and "
-        f"{control.estimate:.1%} under treatment 0, a difference of {100 * difference.estimate:z.1f} percentage points "
-        f"(90% interval {100 * difference.lower:.1f} to {100 * difference.upper:.1f}). The interval includes 0"
+        f"Risk of event 1 at 1826 days. The estimate is {treated.estimate:.3f} under treatment 1 and "
+        f"{control.estimate:.3f} under treatment 0, a difference of {difference.estimate:.3f} "
+        f"(90% interval {difference.lower:.3f} to {difference.upper:.3f}). The interval includes 0"
     ) in words(page)
     assert f"{treated.estimate:.3f} ({treated.lower:.3f}, {treated.upper:.3f})" in page
     assert "90% interval" in figure_texts(page)
@@ -101,7 +101,7 @@ def test_no_covariates_and_no_events(tmp_path):
     frame = trial().drop(columns="age")
     frame["time"] += 1
     text = words(sketch_of(estimator().fit(tt.SurvivalData(frame), tt.Risk([0.25, 0.5])), tmp_path))
-    assert "The estimate is 0.0% under treatment 1 and 0.0% under treatment 0" in text
+    assert "The estimate is 0.000 under treatment 1 and 0.000 under treatment 0" in text
     assert ADVICE["no events"] in text
     assert "used no covariates" in text
     assert "Balance" not in text and "competing" not in text
@@ -114,7 +114,7 @@ def test_supplied_predictions_and_one_intervention(tmp_path):
     result = tt.TMLE().target(nuisances, tt.Survival(times), [1])
     text = words(sketch_of(result, tmp_path))
     assert "The curves stop at time 2, as the models that were given reach no further" in text
-    assert f"The estimate under treatment 1 is {result.summary()['estimate'].iloc[-1]:.1%}" in text
+    assert f"The estimate under treatment 1 is {result.summary()['estimate'].iloc[-1]:.3f}" in text
     assert "supplied as predictions" in text and result.notes[0] in text
     assert "Learners" not in text and "cross-fitted" not in text
 
@@ -158,7 +158,15 @@ def test_an_existing_file_is_kept_unless_overwriting(tmp_path):
 def test_three_arms_share_one_table_with_the_reference_first(tmp_path):
     result = estimator().fit(tt.SurvivalData(trial("abc"), reference="b"), tt.Risk(1))
     header, *rows = table_rows(section(text_of(result, tmp_path, refit=False), "estimates"))
-    assert header == ["Time", "Arm", "Estimate (95% CI)", "Difference (95% CI)", "p", "Ratio (95% CI)"]
+    assert header == [
+        "Time",
+        "Arm",
+        "Estimate (95% CI)",
+        "Difference (95% CI)",
+        "p, difference",
+        "Ratio (95% CI)",
+        "p, ratio",
+    ]
     assert [one[1] for one in rows] == ["b", "a", "c"] and rows[0][3] == "reference"
     for cells in rows[1:]:
         gap = row(result.summary(), intervention=cells[1], scale="difference")
@@ -198,8 +206,7 @@ def test_per_protocol_stands_beside_intention_to_treat(tmp_path):
     intended = row(result.diagnostics["intention_to_treat"], scale="difference")
     assert intended.upper - intended.estimate == pytest.approx(1.644854 * intended.se)
     assert (
-        f"By intention to treat the difference is {100 * intended.estimate:.1f} percentage points (90% interval "
-        f"{100 * intended.lower:.1f} to"
+        f"By intention to treat the difference is {intended.estimate:.3f} (90% interval {intended.lower:.3f} to"
     ) in words(page)
     assert "<h1>Per-protocol effect" in page and "everyone staying on their baseline arm" in page
     assert "depend only on the baseline covariates and the latest values of the time-varying covariates (V)" in words(

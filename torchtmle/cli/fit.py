@@ -182,7 +182,7 @@ def _run_checks(job: Job, result: Result) -> None:
         result.e_value_benchmarks(None if config["benchmarks"] is True else config["benchmarks"])
     if config["bootstrap"]:
         result.bootstrap(config["bootstrap"], seed=config["seed"], level=config["level"])
-    if config["modifiers"]:
+    if config.get("modifiers"):
         _say_who_benefits(job, result)
 
 
@@ -190,11 +190,11 @@ def _check_modifiers(job: Job, cohort: Cohort) -> None:
     """Refuse a wrong modifier before the fit."""
     from torchtmle.effects.scores import LABELS, modifier_columns
 
-    if not (given := job.config["modifiers"]):
+    if not (given := job.config.get("modifiers")):
         job.refuse_idle("modified", "there are no modifiers")
         return
     modifier_columns(cohort, None if given is True else given)
-    refuse_unknown(job.config["modified"], [*LABELS, "better"], "modified.")
+    refuse_unknown(job.config.get("modified", {}), [*LABELS, "better"], "modified.")
 
 
 def _say_who_benefits(job: Job, result: Result) -> None:
@@ -202,9 +202,9 @@ def _say_who_benefits(job: Job, result: Result) -> None:
     from torchtmle.results.result import first_comparison, keep_effects
 
     modifiers, level = None if job.config["modifiers"] is True else job.config["modifiers"], job.config["level"]
-    wanted = first_comparison(result, job.config["modified"])
+    wanted = first_comparison(result, job.config.get("modified", {}))
     table = result.projection(modifiers, level=level, **wanted)
-    effects = result.conditional_effects(modifiers, better=job.config["modified"].get("better"), **wanted)
+    effects = result.conditional_effects(modifiers, better=job.config.get("modified", {}).get("better"), **wanted)
     keep_effects(result, level)
     p_value = display.p_text(result.diagnostics["effect_test"]["p_value"].item())
     terms = display.text_table(table.drop(columns="flag").map(lambda x: f"{x:.3g}" if isinstance(x, float) else x))

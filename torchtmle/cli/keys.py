@@ -18,7 +18,7 @@ from torchtmle.tracking.redaction import flatten
 
 _GROUPS = {"fit": ["data", "learners", "estimand", "targeting"], "study": ["estimand"], "compare": []}
 # A config that an earlier release saved lacks these.
-_ADDED = ["keep", "on_change", "errors"]
+_ADDED = ["keep", "on_change", "errors", "modifiers", "modified"]
 _ABSENT = object()
 _LIBRARY = re.compile(r"(estimators\.[^.]+\.)?learners\.(event|censoring|propensity)")
 # What makes each option of a group that option.

@@ -111,7 +111,7 @@ def along(scores: Scores, modifier: Any, points: int, level: float) -> pd.DataFr
     else:
         ends = known.quantile([_TAIL, 1 - _TAIL]) if known.quantile([_TAIL, 1 - _TAIL]).nunique() > 1 else known
         # The knots grow as the fifth root of the size, which keeps a cubic spline's bias below its standard error.
-        knots = known.quantile(np.linspace(0, 1, max(3, round(scores.sampling.units**0.2) - 1))).unique()
+        knots = known.quantile(np.linspace(0, 1, max(4, round(scores.sampling.units**0.2)))).unique()
         spline = SplineTransformer(knots=knots[:, None], extrapolation="constant").fit(knots[:, None])
         shown = np.linspace(ends.min(), ends.max(), points).tolist()
         designs = [

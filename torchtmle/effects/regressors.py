@@ -131,16 +131,21 @@ class Ensemble:
 
     @classmethod
     def average(cls, library: Library, sample: ScoreSample) -> Ensemble:
-        """Fit each learner to the whole `sample`, and give equal weights to those that do not fail."""
+        """Fit each learner to the whole `sample`, and give those that do not fail an equal say in a ranking.
+
+        Each one's predictions are divided by their spread, or else the noisiest learner would decide alone.
+        """
         candidates, task = [Candidate(name) for name in library], ScoreTask("effect", sample)
+        models = []
         for candidate in candidates:
             with candidate.attempt():
-                candidate.models = task.fit(library[candidate.name], folded=False)
-                task.predict(candidate.models)
-        if not (models := [one.models[0] for one in candidates if one.models]):
+                (model,) = task.fit(library[candidate.name], folded=False)
+                spread = task.predict([model]).std().item()
+                models.append((1 / spread if spread > 1e-9 * sample.scores.std() else 0.0, model))
+        if not models:
             failures = "; ".join(f"{one.name}: {one.error}" for one in candidates)
             raise FitError(f"No learner could be fitted to {len(sample.scores):,} of the subjects. {failures}")
-        return cls([(1 / len(models), model) for model in models], pd.DataFrame())
+        return cls(models, pd.DataFrame())
 
     def predict(self, matrix: np.ndarray) -> np.ndarray:
         return np.sum([weight * np.ravel(model.predict(matrix)) for weight, model in self.models], axis=0)
