@@ -325,3 +325,21 @@ def test_a_study_of_recurrences_has_the_truth_of_the_win_ratio(tmp_path):
 def test_the_bootstrap_agrees_with_the_standard_errors():
     table = cox(cells=8, windows=4).fit(pair_data(relapses(800)), EVERY[:2]).bootstrap(80)
     np.testing.assert_allclose(table["bootstrap_se"], table["se"], rtol=0.25)
+
+
+@pytest.mark.slow
+def test_drop_out_after_a_relapse_and_before_a_landmark_is_flagged_for_arms_and_weighted_for_strategies():
+    generator, n = np.random.default_rng(0), 6000
+    relapse, death = generator.exponential([[1.0], [5.0]], (2, n))
+    end = np.minimum(death, np.minimum(relapse + generator.exponential(1.0, n), 3))
+    frame = pd.DataFrame({"treatment": np.arange(n) % 2, "rtime": np.minimum(relapse, end), "dtime": end})
+    frame = frame.assign(relapse=(relapse < end) * 1, death=(death <= end) * 1)
+    data = tt.SurvivalData(frame, time=["rtime", "dtime"], event=["relapse", "death"], nonfatal="relapse", landmark=1)
+    arms, weighted = (
+        means(cox(cells=16).fit(data, tt.EventFreeSurvival(1.2), asked))
+        for asked in (None, [tt.Always(0), tt.Always(1)])
+    )
+    truth = np.exp(-1.2 - 0.2 / 5)
+    assert arms["flag"].str.contains("earlier follow-up missing").all() and (arms["estimate"] > truth + 0.04).all()
+    assert not weighted["flag"].str.contains("earlier").any()
+    assert (abs(weighted["estimate"] - truth) < 3 * weighted["se"]).all()

@@ -171,3 +171,13 @@ def course(done):
     assert len(totals) == 12 and np.allclose(totals, 1)
     wins = "estimand == 'win' and scale == 'ratio'"
     np.testing.assert_allclose(estimates(done.fit(0), wins), estimates(first.result, wins), rtol=0.05)
+
+
+def effects(done):
+    first, last = done.blocks[0], done.blocks[-1]
+    assert first.slopes["term"].tolist() == ["(intercept)", "L1", "L5"] and first.slopes["estimate"].iloc[-1] < 0
+    assert first.predicted.shape == (5,) and len(first.effects.scores) == 2000
+    assert "constant" in set(last.mine.learners["learner"]) and len(last.rule.value) == 2
+    assert len(last.tests) == 3 and set(last.tests["scale"]) == {"ratio"}
+    assert {"projection", "effect_test", "effect_along"} <= set(done.fit(0).diagnostics)
+    assert "Who benefits" in (done.folders[0] / "report.html").read_text(encoding="utf-8")

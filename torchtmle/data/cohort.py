@@ -97,8 +97,9 @@ class Cohort:
     with_early_deviations
         If subjects who deviated before their entry were left out: the cohort with them, for the intention to treat.
     from_time_zero, landmark
-        With a landmark and changes of arm: the cohort of all the follow-up, on which strategies are fitted. It has the
-        `origin` 0, and in its `landmark` the time on whose survival its estimands are conditional.
+        With a landmark, and changes of arm or earlier drop-out that may follow a history: the cohort of all the
+        follow-up, on which strategies are fitted. It has the `origin` 0, and in its `landmark` the time on whose
+        survival its estimands are conditional.
     is_as_treated
         Whether a subject's arm follows its switches. If not, it is the one at baseline throughout.
     strategies
@@ -209,6 +210,13 @@ class Cohort:
     def counted_from(self) -> float:
         """The time from which the estimates count events: the landmark, or else 0."""
         return max(self.origin, self.landmark)
+
+    @property
+    def drops_out_before_landmark(self) -> bool:
+        """Whether drop-out before the `landmark` may have followed visits or events, and so selected who reaches it."""
+        recorded = np.append(self.history.time[self.history.time > 0], self.history.recurrences["time"])
+        is_early = self.dropped_out & (self.time <= self.landmark)
+        return bool((self.time[is_early] >= recorded.min(initial=np.inf)).any())
 
     @cached_property
     def enters_late(self) -> bool:

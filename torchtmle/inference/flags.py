@@ -31,7 +31,8 @@ ADVICE = {
     "near a deadline": "The changes that a deadline forces are spread around it, and this time falls among them. So "
     "the estimate has more early changes, or fewer, than the strategy as it is worded. Choose another time.",
     "earlier follow-up missing": "A late entry or a landmark selected these subjects after treatment could change, "
-    "and the time before is not weighted for. Give follow-up from time 0, and strategies such as Always.",
+    "or after drop-out that may follow visits or events, and the time before is not weighted for. Give "
+    "follow-up from time 0, and strategies such as Always.",
     "thin early risk set": "Left truncation (delayed entry) leaves fewer than 10 subjects of an arm at risk early on, "
     "so the start of its curve is a guess. Condition on survival to a later time with landmark=.",
     "poor overlap": "Positivity is nearly violated: some subjects have almost no probability of this arm, or of "

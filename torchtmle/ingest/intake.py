@@ -177,12 +177,15 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
 
 
 def with_earlier_follow_up(cohort: Cohort, table: Any, request: Request) -> Cohort:
-    """Keep beside a cohort with a landmark the one from time 0, if arms change and everybody was followed from then.
+    """Keep beside a cohort with a landmark the one from time 0, if everybody was followed from then and it matters.
 
-    Who reaches the landmark, and who still follows a strategy there, both depend on what happened before it.
+    Who reaches the landmark, and who still follows a strategy there, both depend on what happened before it. That
+    matters if arms change, or if earlier drop-out may follow visits or events.
     """
-    has_changes = "deviation" in cohort.column_of or len(cohort.as_given.history.switches)
-    if not (cohort.origin and has_changes) or cohort.as_given.enters_late:
+    history = cohort.as_given.history
+    has_changes = "deviation" in cohort.column_of or len(history.switches)
+    has_history = history.time.any() or cohort.recurrent
+    if not (cohort.origin and (has_changes or has_history)) or cohort.as_given.enters_late:
         return cohort
     try:
         whole = read_cohort(table, replace(request, landmark=None))[0]
@@ -190,12 +193,11 @@ def with_earlier_follow_up(cohort: Cohort, table: Any, request: Request) -> Coho
         return replace(
             cohort, notes=Notes([*cohort.notes, Note(f"The follow-up before the landmark cannot be used. {error}")])
         )
-    if whole.enters_late:
+    whole = replace(whole, landmark=cohort.origin)
+    if whole.enters_late or not (has_changes or whole.drops_out_before_landmark):
         return cohort
     note = f"Each strategy was followed from time 0. Estimates are conditional on no event by time {cohort.origin:g}."
-    return replace(
-        cohort, from_time_zero=replace(whole, landmark=cohort.origin, notes=Notes([*whole.notes, Note(note)]))
-    )
+    return replace(cohort, from_time_zero=replace(whole, notes=Notes([*whole.notes, Note(note)])))
 
 
 def _event_times(outcome: Outcome, other_event_at: dict[Any, float] | None, rows: pd.Index) -> np.ndarray | None:

@@ -73,8 +73,8 @@ class SurvivalData:
         scale of `time`; or a date, with `start`. A subject is at risk after it. Estimates are then averaged over the
         covariates of those who entered.
     landmark
-        Estimates are conditional on no event by this time, and subjects who had left by then are left out. Strategies
-        over time are followed from time 0 all the same, and then conditioned on no event by this time.
+        Estimates are conditional on no terminal event by this time, and subjects who had left by then are left out.
+        Strategies over time are followed from time 0 all the same, and then conditioned on survival to this time.
     visits, visit_time
         Time-varying covariates, on which censoring or deviation may depend: a second frame with `id`, the column
         `visit_time` and whatever was measured then. A value holds until the next one, and those up to time 0 are

@@ -206,10 +206,12 @@ def trial_flags(protocol: Protocol, clones: Cohort, targets: pd.DataFrame) -> tu
 def selected_early(source: Cohort | None, cohort: Cohort, protocol: Protocol, targets: pd.DataFrame) -> np.ndarray:
     """Flag each target for which follow-up begins after treatment could change, so that the weights miss that time.
 
-    `source` is None for the arms at baseline, which are concerned if anybody was left out for an early deviation.
+    `source` is None for the arms at baseline. They are concerned if anybody was left out for an early deviation, or for
+    drop-out before the landmark that may have followed a history.
     """
     if source is None:
-        return np.full(len(targets), cohort.with_early_deviations is not None)
+        is_thinned = cohort.from_time_zero is not None and cohort.from_time_zero.drops_out_before_landmark
+        return np.full(len(targets), cohort.with_early_deviations is not None or is_thinned)
     whole = source.as_given
     is_late = whole.entry.any() and bool(whole.deviated.any() or len(whole.history.switches))
     strategy = np.stack([targets["setting"], targets["other"]]) % len(protocol)

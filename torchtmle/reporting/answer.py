@@ -45,7 +45,7 @@ _CAUTIONS = {
     "few follow": "few people kept to the strategy",
     "deadline moved": "people could not be made to start close to the deadline",
     "near a deadline": "this time is too close to the deadline for starting",
-    "earlier follow-up missing": "treatment before follow-up began may have selected who is in it",
+    "earlier follow-up missing": "treatment or drop-out before follow-up began may have selected who is in it",
     "earlier events unknown": "events before a late entry are not on record",
     "thin early risk set": "few people were followed early on",
     "poor overlap": "some kinds of people hardly ever had, or stayed on, this treatment (positivity)",
