@@ -182,7 +182,7 @@ def test_forest_by_estimator_and_by_subgroup(pbc):
     assert ticks(ax) == ["TMLE", "AIPW", "IPW", "Plug-in", "Unadjusted"]
     assert_array_equal(points(ax, "estimate")[:, 0], select(rows, subgroup="")["estimate"])
     ax, rows = plots.forest(pbc, "subgroup", time=730, ax=axes()), select(rows, estimator="tmle")
-    assert ticks(ax) == ["All subjects", "sex=f", "sex=m"]
+    assert ticks(ax) == ["All subjects", "f", "m"]
     assert_array_equal(np.array(parts(ax, "interval")[0].get_segments())[:, :, 0], rows[["lower", "upper"]])
     assert_array_equal(points(ax, "flagged")[:, 0], rows["estimate"][rows["flag"] != ""])
 

@@ -208,7 +208,7 @@ def _say_who_benefits(job: Job, result: Result) -> None:
     keep_effects(result, level)
     p_value = display.p_text(result.diagnostics["effect_test"]["p_value"].item())
     terms = display.text_table(table.drop(columns="flag").map(lambda x: f"{x:.3g}" if isinstance(x, float) else x))
-    say(f"Who benefits. {comparison_name(effects.target, result.config)}\n{terms}\nTest of heterogeneity: p {p_value}")
+    say(f"Who benefits. {comparison_name(effects.target, result.config)}\n{terms}\nTest of heterogeneity, p: {p_value}")
 
 
 def _say_intention_to_treat(result: Result, level: float) -> None:

@@ -87,9 +87,11 @@ def _by_variable(result: Result, rows: pd.DataFrame) -> pd.DataFrame:
         variable = (
             column_name(own["family"], config) if own["family"] not in ("", "subgroups") else own["family"].title()
         )
+        # The heading names the variable, so its level is enough.
+        label = level_name(str(row.subgroup), config).removeprefix(f"{variable}=").removeprefix(f"{variable}: ")
         added.append(
             {
-                "label": level_name(str(row.subgroup), config) or "All subjects",
+                "label": label or "All subjects",
                 "heading": variable
                 if rows["heading"].nunique() == 1
                 else ": ".join(filter(None, [row.heading, variable])),
