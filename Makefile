@@ -3,7 +3,7 @@ BIN := .venv/bin
 CHECK_PYTHON := $(PYTHON) -c "import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14) and 'torchtmle needs Python 3.11 to 3.13: set PYTHON')"
 TEST_OPTIONS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo setup test validate test-oldest quick format lint wheel-check notebooks
+.PHONY: demo setup test validate test-oldest quick format lint wheel-check notebooks docs
 
 demo: setup
 	$(BIN)/torchtmle fit data=pbc 'data.covariates=[age,sex,edema,log_bili,albumin,protime]' \
@@ -53,6 +53,11 @@ lint: setup
 wheel-check: setup
 	bash .ci/check-wheel
 
-# Runs the notebooks at full size and stores their outputs.
+# Runs the notebooks at full size and stores their outputs, and redraws the tutorial's pictures.
 notebooks: setup
 	$(BIN)/python notebooks/execute.py
+	$(BIN)/python docs/draw_pictures.py
+
+# Builds the site in build/site. A warning, such as a broken link, is an error.
+docs: setup
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site

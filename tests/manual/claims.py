@@ -38,6 +38,8 @@ def estimates(result, query):
 def readme(done):
     result = done.blocks[0].result
     assert column(result, "scale") == {"mean", "difference", "ratio"} and column(result, "time") == {730, 1826}
+    table = done.blocks[0].table
+    assert set(table["estimator"]) == {"super learner", "Cox"} and table["coverage_mcse"].notna().all()
     assert column(done.fit(0), "cause") == {"death", "transplant"} and column(done.fit(0), "time") == {365, 730}
     assert Path("out/report.html").exists() and len(tt.compare(last=1)) == len(pd.read_csv("out/estimates.csv"))
 
@@ -181,3 +183,18 @@ def effects(done):
     assert len(last.tests) == 3 and set(last.tests["scale"]) == {"ratio"}
     assert {"projection", "effect_test", "effect_along"} <= set(done.fit(0).diagnostics)
     assert "Who benefits" in (done.folders[0] / "report.html").read_text(encoding="utf-8")
+
+
+def tutorial(done):
+    last = done.blocks[-1]
+    same, by_default = (one.summary().sort_values(["intervention", "time"]) for one in (last.same, last.by_default))
+    means, differences = same.query("scale == 'mean'"), same.query("scale == 'difference'")
+    np.testing.assert_allclose(means[["estimate", "se"]].T, [last.risk.flatten(), last.se.flatten()], rtol=1e-9)
+    np.testing.assert_allclose(differences[["estimate", "se"]].T, [last.difference, last.difference_se], rtol=1e-9)
+    np.testing.assert_allclose(last.same.diagnostics["trace"]["criterion"], last.worst, rtol=1e-6)
+    assert (abs(by_default["estimate"] - same["estimate"]) < 0.5 * same["se"]).all()
+    assert len(last.by_default.diagnostics["trace"]) < 10
+
+    assert ((last.risk - last.truth).abs() < 3 * last.se).all()
+    assert abs((last.path[0] - last.truth).diff(dim=0)[0, -1]) > 3 * last.difference_se[-1]
+    assert Path("targeting.png").exists() and Path("subjects.png").exists()

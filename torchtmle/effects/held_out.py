@@ -68,7 +68,7 @@ class HeldOut:
         return self._predictions(IN_A_CIRCLE, ranking=True)
 
     def test(self) -> pd.DataFrame:
-        """Test that the subjects with a higher predicted effect have a higher effect (docs/method.md, equation 31)."""
+        """Test that the subjects with a higher predicted effect have a higher effect (docs/method.md, equation 28)."""
         scores, sums, coefficients = self.scores, [], []
         for values, predicted in zip(scores.values, self._predictions(IN_TURN, ranking=True), strict=True):
             fits = []

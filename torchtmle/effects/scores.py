@@ -1,7 +1,8 @@
-"""The doubly robust scores of one comparison, and the baseline covariates that may modify it (docs/method.md, eq. 30).
+"""The doubly robust scores of one comparison, and the baseline covariates that may modify it.
 
-A subject's score is its influence value for a difference, plus that difference. Given any baseline covariates, the mean
-of the scores is the conditional average treatment effect. So effect modification becomes a problem of regression.
+A subject's score is its influence value for a difference, plus that difference (docs/method.md, equation 27). Given any
+baseline covariates, the mean of the scores is the conditional average treatment effect. So effect modification becomes
+a problem of regression.
 """
 
 from __future__ import annotations

@@ -116,7 +116,7 @@ def stretch_propensity(propensity: Tensor, cohort: Cohort, event_hazards: Tensor
 
 
 def _instrumented_slope(score: Tensor, instruments: Tensor, residual: Tensor, expected: Tensor) -> float:
-    """Find the factor on `score` that leaves the `residual` nearly uncorrelated with the `instruments` (equation 22).
+    """Find the factor on `score` that leaves the `residual` nearly uncorrelated with the `instruments` (equation 30).
 
     The instruments are [instrument, row], and the rest [row]. All are centred, and `expected` weighs the rows.
     """

@@ -1,4 +1,4 @@
-"""Reading the fitted processes under a regime (docs/method.md, equations 19 and 23).
+"""Reading the fitted processes under a regime (docs/method.md, equations 19 and 21).
 
 Each process is predicted under every arm, for each of its rows. A regime picks the predictions under the arms that it
 assigns, and gathers them into the two things that targeting needs for each subject: the event hazards, and the factors
@@ -131,9 +131,9 @@ class RegimeFit:
         }
 
     def _regressors(self) -> tuple[Tensor, Tensor]:
-        """Return H_k [row, column] for the rows of the windows, and each row's weight in the regression on it.
+        """Return the history [row, column] for the rows of the windows, and each row's weight in the regression on it.
 
-        A strategy's arm and its state at the start of the window are part of H_k. Those who go on past a visit within a
+        A strategy's arm and its state at the start of the window are part of it. Those who go on past a visit within a
         window stand for the ones who are censored there, and so have an inverse probability of censoring weight.
         """
         regime, risk_sets, cohort = self.regime, self._risk_sets, self.regime.cohort
@@ -147,7 +147,8 @@ class RegimeFit:
                 history = torch.cat([history, history.new_tensor(state[:, np.ptp(state, axis=0) > 0])], 1)
         hazard = self.censoring_at_visits.cpu().numpy()[regime.branch[visits.subject], np.arange(len(visits))]
         row = windows.latest(visits.subject, visits.start)
-        # The weight of a visit that starts a window is a function of H_k, unless it forces only some to change.
+        # The weight of a visit that starts a window is a function of the history, unless it forces only
+        # some to change.
         counts = visits.start > windows.start[row]
         for one, _, _ in self._forced:
             moments, probability, _ = one.at_moments()

@@ -45,7 +45,7 @@ class WindowFit:
     hazard
         [branch, row, cause, cell]: the cause-specific hazards in the window's cells.
     history, weight
-        [row, column] and [row]: H_k, and the weight in the regression on it.
+        [row, column] and [row]: the history at the window's start, and the weight in the regression on it.
     later_outcome
         [branch, row, column]: M_k, the expected outcome of those who are free of events at the window's end.
     """
