@@ -50,6 +50,17 @@ def check(data: SurvivalData) -> Check:
     ----------
     data
         The data, with the arguments that you would fit them with.
+
+    Returns
+    -------
+    Check
+        It prints as the audit, and has the attributes `doubts`, `counts`, `columns`, `covariates` and `notes`.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> tt.check(tt.SurvivalData(tt.load_dataset("pbc"), covariates=["age", "sex"])).doubts
+    []
     """
     if not isinstance(data, SurvivalData):
         raise ConfigError(f"check takes SurvivalData, as in check(SurvivalData(frame)); got {type(data).__name__}.")

@@ -23,23 +23,70 @@ MAX_HAL_BASES = 100_000
 
 
 class TorchTMLEError(Exception):
-    """Base of every error that torchtmle raises on purpose."""
+    """Base of every error that torchtmle raises on purpose.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> try:
+    ...     tt.load_dataset("lung")
+    ... except tt.TorchTMLEError as error:
+    ...     print(type(error).__name__)
+    ConfigError
+    """
 
 
 class DataError(TorchTMLEError, ValueError):
-    """The data or a file cannot be used as given."""
+    """The data or a file cannot be used as given.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> tt.SurvivalData(tt.load_dataset("pbc").head(0))
+    Traceback (most recent call last):
+    torchtmle.errors.DataError: The table has no rows.
+    """
 
 
 class ConfigError(TorchTMLEError, ValueError):
-    """An argument or config value is not valid."""
+    """An argument or config value is not valid.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> tt.Quantile(1.5)
+    Traceback (most recent call last):
+    torchtmle.errors.ConfigError: probability must be a number above 0 and below 1; got 1.5.
+    """
 
 
 class LimitError(TorchTMLEError, ValueError):
-    """The job is above a stated limit."""
+    """The job is above a stated limit.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> tt.TMLE(cells=10**6).fit(tt.SurvivalData(tt.load_dataset("pbc")))
+    Traceback (most recent call last):
+    torchtmle.errors.LimitError: There are 1,000,000 cells; the limit is 4,096. A few hundred are as accurate.
+    """
 
 
 class FitError(TorchTMLEError, RuntimeError):
-    """No learner of a library could be fitted."""
+    """No learner of a library could be fitted.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> class Broken(tt.learners.MarginalHazard):
+    ...     def fit(self, sample):
+    ...         raise ValueError("not today")
+    >>> try:
+    ...     tt.TMLE(Broken()).fit(tt.SurvivalData(tt.load_dataset("pbc")))
+    ... except tt.FitError as error:
+    ...     print("not today" in str(error))
+    True
+    """
 
 
 class UnknownArgumentError(ConfigError, TypeError):
@@ -47,7 +94,16 @@ class UnknownArgumentError(ConfigError, TypeError):
 
 
 class TorchTMLEWarning(UserWarning):
-    """Something that may change how the answer should be read."""
+    """Something that may change how the answer should be read.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import torchtmle as tt
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", tt.TorchTMLEWarning)
+    ...     data = tt.SurvivalData(tt.load_dataset("pbc"))
+    """
 
 
 class LearnerFailure(TorchTMLEWarning):

@@ -121,6 +121,28 @@ class TMLE(BaseEstimator):
         The PyTorch device of the numerical core.
     progress
         Whether to show progress on standard error.
+
+    References
+    ----------
+    Rytgaard, Eriksson and van der Laan (2023). Estimation of time-specific intervention effects on continuously
+    distributed time-to-event outcomes by targeted maximum likelihood estimation. Biometrics.
+
+    van der Laan and Gruber (2016). One-step targeted minimum loss-based estimation based on universal least favorable
+    one-dimensional submodels. International Journal of Biostatistics.
+
+    van der Laan, Polley and Hubbard (2007). Super learner. Statistical Applications in Genetics and Molecular Biology.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE().fit(data, tt.Risk(times=1826, causes=1))
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+      intervention       scale  estimate
+    0            0        mean      0.30
+    1            1        mean      0.29
+    2            1  difference     -0.01
+    3            1       ratio      0.96
     """
 
     @suggests_keywords
@@ -188,6 +210,8 @@ class TMLE(BaseEstimator):
 
         Parameters
         ----------
+        data
+            The subjects.
         estimands
             One estimand or a list, all targeted jointly. By default `Risk()`, or with recurrent events `MeanCount()`.
         interventions
@@ -201,6 +225,19 @@ class TMLE(BaseEstimator):
         among
             An arm. Effects are then averaged over its subjects alone, as in the effect among the treated. Or
             `Overlap()`, for those who might have received either of two arms.
+
+        Returns
+        -------
+        Result
+            The estimates, with their influence values and diagnostics.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+        >>> result = tt.TMLE().fit(data, [tt.Risk(1826), tt.RMST(1826)], subgroups="age > 50")
+        >>> result.summary()["estimand"].unique().tolist()
+        ['risk', 'rmst']
         """
         self._check(data, SurvivalData)
         data = data if among is not None else _data_for(data, interventions)
@@ -223,10 +260,28 @@ class TMLE(BaseEstimator):
         return result
 
     def fit_nuisances(self, data: SurvivalData, times: Any, interventions: Any = None) -> Nuisances:
-        """Run the first stage alone. `times` become cell edges; any time up to the last of them can be targeted.
+        """Run the first stage alone, so that several questions can be asked of one fit.
 
-        Strategies over time must be given here, as `interventions`. `target` then answers for any of those. With
-        imputations the nuisances of them all are kept, and `target` pools their answers.
+        Parameters
+        ----------
+        data
+            The subjects.
+        times
+            They become edges of cells. Any time up to the last of them can be targeted.
+        interventions
+            Strategies over time must be given here. `target` then answers for any of them.
+
+        Returns
+        -------
+        Nuisances
+            The initial estimates. With imputations it holds those of each, and `target` pools their answers.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> nuisances = tt.TMLE().fit_nuisances(tt.SurvivalData(tt.load_dataset("pbc")), times=1826)
+        >>> tuple(nuisances.propensity.shape)
+        (2, 312)
         """
         self._check(data, SurvivalData)
         data = _data_for(data, interventions)
@@ -254,7 +309,27 @@ class TMLE(BaseEstimator):
         subgroups: Any = None,
         among: Any = None,
     ) -> Result:
-        """Run the second stage alone, with the arguments of `fit`. It leaves `nuisances` unchanged."""
+        """Run the second stage alone: target the estimands from nuisances that were fitted before.
+
+        Parameters
+        ----------
+        nuisances
+            From `fit_nuisances`, `Nuisances.from_predictions` or `load`. They are not changed.
+        estimands, interventions, reference, subgroups, among
+            As in `fit`.
+
+        Returns
+        -------
+        Result
+            As from `fit`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> nuisances = tt.TMLE().fit_nuisances(tt.SurvivalData(tt.load_dataset("pbc")), times=1826)
+        >>> tt.TMLE().target(nuisances, tt.Survival([365, 730])).converged
+        True
+        """
         self._check(nuisances, Nuisances)
         initial = initial_of(nuisances)
         asked = {"estimands": estimands, "reference": reference, "subgroups": subgroups, "among": among}

@@ -17,6 +17,19 @@ def load_dataset(name: str) -> pd.DataFrame:
     name
         "pbc": the Mayo Clinic trial of D-penicillamine; event 1 is death and 2 is transplant.
         "rotterdam": a breast cancer cohort with and without chemotherapy; event 1 is recurrence and 2 is death.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each subject.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> tt.load_dataset("pbc")[["time", "event", "treatment"]].head(2)
+       time  event  treatment
+    0   400      1          1
+    1  4500      0          1
     """
     check_choice("name", name, ["pbc", "rotterdam"])
     return pd.read_csv(Path(__file__).parent / "bundled" / f"{name}.csv")

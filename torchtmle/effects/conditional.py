@@ -81,8 +81,8 @@ class LearntRule(Dynamic):
 class ConditionalEffects:
     """The conditional average treatment effect (CATE) given some baseline modifiers, from `Result.conditional_effects`.
 
-    An effect is a difference on the estimand's own scale, the intervention less the reference. In the methods, `level`
-    is the confidence level. Each table's `flag` has the flags of the average effect.
+    An effect is a difference on the estimand's own scale, the intervention less the reference. Each table's `flag` has
+    the flags of the average effect.
 
     Attributes
     ----------
@@ -98,6 +98,19 @@ class ConditionalEffects:
         Whatever was assumed, or failed.
     config
         That of the result.
+
+    References
+    ----------
+    Kennedy (2023). Towards optimal doubly robust estimation of heterogeneous causal effects. Electronic Journal of
+    Statistics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> effects = result.conditional_effects(["age", "log_bili"])
+    >>> effects.better, effects.learners["learner"].iloc[0]
+    ('lower', 'constant')
     """
 
     def __init__(self, scores: Scores, learner: Any, better: str | None, config: dict[str, Any]) -> None:
@@ -127,20 +140,73 @@ class ConditionalEffects:
         """Each subject's doubly robust `score`, indexed by the data's `id`, or else by the labels of the table's rows.
 
         Any `weight` and `cluster` stand beside it. With imputations there is a row for each subject and `imputation`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> effects = result.conditional_effects(["age", "log_bili"])
+        >>> effects.scores.shape
+        (312, 1)
         """
         return self._scores.to_frame()
 
     def predict(self, frame: pd.DataFrame) -> np.ndarray:
-        """Predict the effect for each row of `frame`, whose columns are matched to the modifiers by name."""
+        """Predict the effect for new subjects.
+
+        Parameters
+        ----------
+        frame
+            Their modifiers, which are matched by name.
+
+        Returns
+        -------
+        numpy.ndarray
+            A difference for each row.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> effects = result.conditional_effects(["age", "log_bili"])
+        >>> effects.predict(tt.load_dataset("pbc").head(3)).shape
+        (3,)
+        """
         with self._computing():
             return self._predictor.predict(as_frame(frame, "frame"))
 
     @suggests_keywords
     def along(self, modifier: Any, points: int = 50, level: float = 0.95) -> pd.DataFrame:
-        """Estimate the mean effect at each value of one modifier, with intervals and a simultaneous band.
+        """Estimate the mean effect at each value of one modifier.
 
-        For a number it is a projection on a cubic spline, at so many `points` over the middle 95% of the subjects. The
-        other modifiers are not held fixed: they vary with this one as they do in the data.
+        The other modifiers are not held fixed: they vary with this one as they do in the data.
+
+        Parameters
+        ----------
+        modifier
+            Its name. For a number, the effect is projected on a cubic spline.
+        points
+            The number of values of such a number, over the middle 95% of the subjects.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each value, with its `estimate`, its interval and a simultaneous band.
+
+        References
+        ----------
+        Semenova and Chernozhukov (2021). Debiased machine learning of conditional average treatment effects and other
+        causal functions. The Econometrics Journal.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> effects = result.conditional_effects(["age", "log_bili"])
+        >>> effects.along("age", points=3)["age"].round().tolist()
+        [32.0, 51.0, 71.0]
         """
         check_count("points", points, 2)
         check_number("level", level, 0, 1)
@@ -148,7 +214,33 @@ class ConditionalEffects:
 
     @suggests_keywords
     def groups(self, count: int = 4, level: float = 0.95) -> pd.DataFrame:
-        """Estimate the mean effect in `count` groups, from the lowest held-out prediction of it to the highest."""
+        """Estimate the mean effect in groups of the subjects, from the lowest held-out prediction of it to the highest.
+
+        Parameters
+        ----------
+        count
+            The number of groups.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `group`, with its number of `subjects`, its `estimate` and its interval.
+
+        References
+        ----------
+        Chernozhukov, Demirer, Duflo and Fernández-Val (2018). Generic machine learning inference on heterogeneous
+        treatment effects in randomized experiments. NBER working paper.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> effects = result.conditional_effects(["age", "log_bili"])
+        >>> effects.groups(3)["group"].tolist()
+        [1, 2, 3]
+        """
         check_count("count", count, 2)
         check_number("level", level, 0, 1)
         if count > (most := max(2, len(self._scores.folds) // _LEAST_IN_GROUP)):
@@ -159,8 +251,26 @@ class ConditionalEffects:
     def test(self) -> pd.DataFrame:
         """Test for heterogeneity that the modifiers can predict, by the rank-weighted average treatment effect.
 
-        The `estimate` is the Qini coefficient of held-out predictions. The `p_value` is one-sided, since a ranking that
-        is worse than chance is no evidence of heterogeneity.
+        Returns
+        -------
+        pandas.DataFrame
+            One row. The `estimate` is the Qini coefficient of held-out predictions. The `p_value` is one-sided, since a
+            ranking that is worse than chance is no evidence of heterogeneity.
+
+        References
+        ----------
+        Yadlowsky, Fleming, Shah, Brunskill and Wager (2025). Evaluating treatment prioritization rules via
+        rank-weighted average treatment effects. Journal of the American Statistical Association.
+
+        Wager (2024). Sequential validation of treatment heterogeneity. arXiv.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> effects = result.conditional_effects(["age", "log_bili"])
+        >>> list(effects.test())
+        ['estimate', 'se', 'statistic', 'p_value', 'flag']
         """
         with self._computing():
             return self._held_out.test()
@@ -169,8 +279,29 @@ class ConditionalEffects:
     def toc(self, level: float = 0.95) -> pd.DataFrame:
         """Estimate the targeting operator characteristic (TOC), from held-out predictions.
 
-        For each `share` of the subjects, taken from those who are predicted to benefit most, it is how much more they
-        benefit than the average subject does.
+        Parameters
+        ----------
+        level
+            The confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each `share` of the subjects, taken from those who are predicted to benefit most: how much more they
+            benefit than the average subject does, with intervals and a band.
+
+        References
+        ----------
+        Yadlowsky, Fleming, Shah, Brunskill and Wager (2025). Evaluating treatment prioritization rules via
+        rank-weighted average treatment effects. Journal of the American Statistical Association.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> effects = result.conditional_effects(["age", "log_bili"])
+        >>> effects.toc()["share"].head(3).tolist()
+        [0.05, 0.1, 0.15]
         """
         check_number("level", level, 0, 1)
         with self._computing():
@@ -178,12 +309,32 @@ class ConditionalEffects:
 
     @suggests_keywords
     def rule(self, margin: float = 0.0, level: float = 0.95, name: str = "learnt rule") -> LearntRule:
-        """Return a `Dynamic` that gives the intervention to those whose predicted benefit exceeds `margin`.
+        """Learn a rule that gives the intervention to those who are predicted to benefit, and else the reference.
 
-        The others get the reference. Its attribute `value` has the difference that following such a rule makes,
-        `against` the reference for all and against the intervention for all, and the share that it `treated`. Each
-        subject's part in that comes from a rule that was learnt from two fifths of the others, so it errs on the low
-        side. Its attribute `rule` is a function of a frame. `TMLE.fit` takes it if it chooses between two arms.
+        Parameters
+        ----------
+        margin
+            The predicted benefit must exceed this.
+        level
+            The confidence level.
+        name
+            The rule's label in the results of a fit.
+
+        Returns
+        -------
+        Dynamic
+            Its attribute `value` has the difference that following such a rule makes, `against` the reference for all
+            and against the intervention for all, and the share that it `treated`. Each subject's part in that comes
+            from a rule that was learnt from two fifths of the others, so it errs on the low side. Its attribute `rule`
+            is a function of a frame. `TMLE.fit` takes it if it chooses between two arms.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> effects = result.conditional_effects(["age", "log_bili"])
+        >>> effects.rule().value["against"].tolist()
+        ['0', '1']
         """
         check_number("margin", margin, -np.inf)
         check_number("level", level, 0, 1)

@@ -18,7 +18,30 @@ from torchtmle.estimands.summaries import AverageHazard, Population, Quantile
 class MeanCount(Risk):
     """The mean cumulative count of each recurrent cause up to and including each time (Ghosh and Lin's mean function).
 
-    A terminal event such as death ends the count. The arguments are those of `Risk`.
+    A terminal event such as death ends the count.
+
+    Parameters
+    ----------
+    times, causes, points
+        As in `Risk`.
+
+    References
+    ----------
+    Ghosh and Lin (2000). Nonparametric analysis of recurrent events and death. Biometrics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("recurrent")
+    >>> data, cox = scenario.as_data(scenario.sample(300)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> result = tmle.fit(data, tt.MeanCount(2))
+    >>> result.summary().query("estimand == 'mean_count'")[["scale", "estimate"]].round(2)
+            scale  estimate
+    0        mean      3.62
+    1        mean      2.88
+    2  difference     -0.74
+    3       ratio      0.80
     """
 
     name, interval = "mean_count", "log"
@@ -28,7 +51,32 @@ class MeanCount(Risk):
 
 
 class AreaUnderCount(TimeLost):
-    """The area under the mean count up to each time, which weighs early events more. Arguments are as in `Risk`."""
+    """The area under the mean count up to each time, which weighs early events more.
+
+    Parameters
+    ----------
+    times, causes, points
+        As in `Risk`.
+
+    References
+    ----------
+    Claggett, Tian, Fu, Solomon and Wei (2018). Quantifying the totality of treatment effect with multiple event-time
+    observations in the presence of a terminal event from a comparative clinical study. Statistics in Medicine.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("recurrent")
+    >>> data, cox = scenario.as_data(scenario.sample(300)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> result = tmle.fit(data, tt.AreaUnderCount(2))
+    >>> result.summary().query("estimand == 'area_under_count'")[["scale", "estimate"]].round(2)
+            scale  estimate
+    0        mean      3.89
+    1        mean      3.06
+    2  difference     -0.83
+    3       ratio      0.79
+    """
 
     name, interval = "area_under_count", "log"
 
@@ -39,7 +87,30 @@ class AreaUnderCount(TimeLost):
 class WhileAliveRate(AverageHazard):
     """The rate of each recurrent cause per unit of time alive: its mean count over the restricted mean survival time.
 
-    A treatment cannot lower it merely by shortening lives. The arguments are those of `Risk`.
+    A treatment cannot lower it merely by shortening lives.
+
+    Parameters
+    ----------
+    times, causes, points
+        As in `Risk`.
+
+    References
+    ----------
+    Mao (2023). Nonparametric inference of general while-alive estimands for recurrent events. Biometrics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("recurrent")
+    >>> data, cox = scenario.as_data(scenario.sample(300)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> result = tmle.fit(data, tt.WhileAliveRate(2))
+    >>> result.summary().query("estimand == 'while_alive_rate'")[["scale", "estimate"]].round(2)
+            scale  estimate
+    4        mean      2.11
+    5        mean      1.60
+    6  difference     -0.51
+    7       ratio      0.76
     """
 
     name = "while_alive_rate"

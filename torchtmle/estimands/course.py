@@ -102,6 +102,28 @@ class WinRatio(Tiered):
     priority
         The causes, the worst first: all those that end follow-up, and then the others that count. It is needed if there
         are several of either kind.
+
+    References
+    ----------
+    Pocock, Ariti, Collier and Wang (2012). The win ratio: a new approach to the analysis of composite endpoints in
+    clinical trials based on clinical priorities. European Heart Journal.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("illness_death")
+    >>> data, cox = scenario.as_data(scenario.sample(300)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> result = tmle.fit(data, tt.WinRatio(2, priority=["death", "relapse"]))
+    >>> result.summary()[["cause", "scale", "estimate"]].round(2)
+         cause       scale  estimate
+    0                ratio      1.73
+    1           difference      0.20
+    2                 odds      1.49
+    3    death        wins      0.38
+    4    death      losses      0.18
+    5  relapse        wins      0.09
+    6  relapse      losses      0.09
     """
 
     name = "win"
@@ -160,7 +182,26 @@ class TimeInFavour(Tiered):
     and the count of its events. There is a row for the total, whose `cause` is "", and one for each tier. With a single
     cause that ends follow-up, its part is the difference in restricted mean survival time.
 
-    The arguments are those of `WinRatio`.
+    Parameters
+    ----------
+    times, priority, points
+        As in `WinRatio`.
+
+    References
+    ----------
+    Mao (2023). On restricted mean time in favor of treatment. Biometrics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("illness_death")
+    >>> data, cox = scenario.as_data(scenario.sample(300)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> tmle.fit(data, tt.TimeInFavour(2)).summary()[["cause", "estimate"]].round(2)
+         cause  estimate
+    0               0.30
+    1    death      0.24
+    2  relapse      0.06
     """
 
     name, by_count = "time_in_favour", True
@@ -217,7 +258,23 @@ class StateProbability(Tiered):
     A subject's state is the worst tier that has happened so far. The row whose `cause` is "" is for being alive and
     free of every tier, which is event-free survival. The rows of an intervention add to 1.
 
-    The arguments are those of `WinRatio`. The causes that end follow-up need no order.
+    Parameters
+    ----------
+    times, priority, points
+        As in `WinRatio`. The causes that end follow-up need no order.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("illness_death")
+    >>> data, cox = scenario.as_data(scenario.sample(300)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> table = tmle.fit(data, tt.StateProbability(2)).summary()
+    >>> table.query("scale == 'difference'")[["cause", "estimate"]].round(2)
+          cause  estimate
+    2                0.13
+    6   relapse      0.07
+    10    death     -0.19
     """
 
     name, reads_whole_curves = "state_probability", False
@@ -260,7 +317,23 @@ class StateProbability(Tiered):
 class TimeInState(StateProbability):
     """The restricted mean time in each state up to each time, counted from any landmark or first entry.
 
-    The states and the arguments are those of `StateProbability`.
+    Parameters
+    ----------
+    times, priority, points
+        As in `StateProbability`, whose states these are.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("illness_death")
+    >>> data, cox = scenario.as_data(scenario.sample(300)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> table = tmle.fit(data, tt.TimeInState(2)).summary()
+    >>> table.query("scale == 'difference'")[["cause", "estimate"]].round(2)
+          cause  estimate
+    2                0.26
+    6   relapse     -0.02
+    10    death     -0.24
     """
 
     name, reads_whole_curves = "time_in_state", True
@@ -280,8 +353,28 @@ class TimeInState(StateProbability):
 class EventFreeSurvival(StateProbability):
     """The probability of being alive, and of having had no non-fatal or recurrent event, at each time.
 
-    On such data `Survival` is overall survival. The arguments are those of `WinRatio`. By default every cause counts,
-    and their order does not matter.
+    On such data `Survival` is overall survival.
+
+    Parameters
+    ----------
+    times, points
+        As in `Risk`.
+    priority
+        The causes that count, in any order; by default all.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("illness_death")
+    >>> data, cox = scenario.as_data(scenario.sample(300)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> result = tmle.fit(data, tt.EventFreeSurvival(2))
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+      intervention       scale  estimate
+    0            0        mean      0.44
+    1            1        mean      0.57
+    2            1  difference      0.13
+    3            1       ratio      1.29
     """
 
     name = "event_free_survival"

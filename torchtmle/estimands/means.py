@@ -112,6 +112,23 @@ class Risk(ByCause, SubjectMean):
         The causes to report; by default all.
     points
         Adds this many equally spaced times up to the last, for a whole curve.
+
+    References
+    ----------
+    Rytgaard, Eriksson and van der Laan (2023). Estimation of time-specific intervention effects on continuously
+    distributed time-to-event outcomes by targeted maximum likelihood estimation. Biometrics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE().fit(data, tt.Risk(1826, causes=1))
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+      intervention       scale  estimate
+    0            0        mean      0.30
+    1            1        mean      0.29
+    2            1  difference     -0.01
+    3            1       ratio      0.96
     """
 
     name = "risk"
@@ -126,7 +143,29 @@ class Risk(ByCause, SubjectMean):
 
 
 class TimeLost(ByCause, SubjectMean):
-    """The restricted mean time lost to each cause: the area under its cumulative incidence. Arguments as in `Risk`."""
+    """The restricted mean time lost to each cause: the area under its cumulative incidence.
+
+    Parameters
+    ----------
+    times, causes, points
+        As in `Risk`.
+
+    References
+    ----------
+    Andersen (2013). Decomposition of number of life years lost according to causes of death. Statistics in Medicine.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc").eval("time = time / 365.25"))
+    >>> result = tt.TMLE().fit(data, tt.TimeLost(5, causes=1))
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(1)
+      intervention       scale  estimate
+    0            0        mean       0.8
+    1            1        mean       0.7
+    2            1  difference      -0.2
+    3            1       ratio       0.8
+    """
 
     name = "time_lost"
     _in_time_units = True
@@ -136,9 +175,20 @@ class TimeLost(ByCause, SubjectMean):
 
 
 class Survival(SubjectMean):
-    """Event-free survival: the probability of no event of any cause up to and including each time.
+    """Survival: the probability of no event that ends follow-up, of any cause, up to and including each time.
 
-    `times` and `points` are as in `Risk`.
+    Parameters
+    ----------
+    times, points
+        As in `Risk`.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE().fit(data, tt.Survival(1826))
+    >>> result.summary().query("scale == 'mean'")["estimate"].round(2).tolist()
+    [0.66, 0.66]
     """
 
     name = "survival"
@@ -151,7 +201,30 @@ class Survival(SubjectMean):
 
 
 class RMST(SubjectMean):
-    """The restricted mean survival time, free of any event, up to each time. `times` and `points` are as in `Risk`."""
+    """The restricted mean survival time: the mean time without an event that ends follow-up, up to each time.
+
+    Parameters
+    ----------
+    times, points
+        As in `Risk`.
+
+    References
+    ----------
+    Royston and Parmar (2013). Restricted mean survival time: an alternative to the hazard ratio for the design and
+    analysis of randomized trials with a time-to-event outcome. BMC Medical Research Methodology.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc").eval("time = time / 365.25"))
+    >>> result = tt.TMLE().fit(data, tt.RMST(5))
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(1)
+      intervention       scale  estimate
+    0            0        mean       4.1
+    1            1        mean       4.2
+    2            1  difference       0.1
+    3            1       ratio       1.0
+    """
 
     name = "rmst"
     _in_time_units = True
@@ -188,6 +261,16 @@ class Custom(SubjectMean):
         Its name in the results.
     other_times
         Any further times at which the function reads the curves.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> def net_of_transplants(curves, times):
+    ...     return curves.risk(times, cause=1) + 0.5 * curves.risk(times, cause=2)
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE().fit(data, tt.Custom(net_of_transplants, 1826, "weighted risk"))
+    >>> result.summary().query("scale == 'mean'")["estimate"].round(2).tolist()
+    [0.32, 0.31]
     """
 
     @suggests_keywords
@@ -244,25 +327,106 @@ class Curves:
     Every method takes a sequence of times and returns a float64 tensor [subject, time]; a single time gives one
     column. `cause` is the user's label, and may be left out if there is only one cause. In a `Population`
     estimand they are the population's curves, and the tensors are [time].
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> tuple(result.targeted_curves(1).survival([730, 1826]).shape)
+    (312, 2)
     """
 
     def __init__(self, curves: CellCurves) -> None:
         self._curves = curves
 
     def survival(self, times: ArrayLike) -> Tensor:
-        """The probability of no event of any cause up to and including each time."""
+        """The probability of no event of any cause up to and including each time.
+
+        Parameters
+        ----------
+        times
+            One time, or a sequence.
+
+        Returns
+        -------
+        torch.Tensor
+            [subject, time].
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> round(result.targeted_curves(1).survival(1826).mean().item(), 1)
+        0.7
+        """
         return self._for(times).survival(times)
 
     def risk(self, times: ArrayLike, cause: Any = None) -> Tensor:
-        """The cumulative incidence of `cause` up to and including each time, or its mean count if it recurs."""
+        """The cumulative incidence of `cause` up to and including each time, or its mean count if it recurs.
+
+        Parameters
+        ----------
+        times
+            One time, or a sequence.
+        cause
+            Its label. It may be left out if there is only one.
+
+        Returns
+        -------
+        torch.Tensor
+            [subject, time].
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> round(result.targeted_curves(1).risk(1826, cause=1).mean().item(), 1)
+        0.3
+        """
         return self._for(times).risks(times)[..., self._index(cause), :]
 
     def rmst(self, times: ArrayLike) -> Tensor:
-        """The restricted mean survival time, free of any event, up to each time."""
+        """The restricted mean survival time, free of any event, up to each time.
+
+        Parameters
+        ----------
+        times
+            One time, or a sequence.
+
+        Returns
+        -------
+        torch.Tensor
+            [subject, time].
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> round(result.targeted_curves(1).rmst(1826).mean().item() / 365.25, 1)
+        4.1
+        """
         return self._for(times).rmst(times)
 
     def time_lost(self, times: ArrayLike, cause: Any = None) -> Tensor:
-        """The restricted mean time lost to `cause` up to each time: the area under its cumulative incidence."""
+        """The restricted mean time lost to `cause` up to each time: the area under its cumulative incidence.
+
+        Parameters
+        ----------
+        times, cause
+            As in `risk`.
+
+        Returns
+        -------
+        torch.Tensor
+            [subject, time].
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> round(result.targeted_curves(1).time_lost(1826, cause=1).mean().item() / 365.25, 1)
+        0.8
+        """
         return self._for(times).times_lost(times)[..., self._index(cause), :]
 
     def _for(self, times: ArrayLike) -> CellCurves:

@@ -26,6 +26,18 @@ class Overlap:
     """For `among=`: the subjects who might have received either of two arms, each weighted by e (1 - e).
 
     The propensity e defines this population, so unlike other estimates, its estimates need a consistent one.
+
+    References
+    ----------
+    Li, Morgan and Zaslavsky (2018). Balancing covariates via propensity score weighting. Journal of the American
+    Statistical Association.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> set(tt.TMLE().fit(data, tt.Risk(1826), among=tt.Overlap()).summary()["subgroup"])
+    {'overlap'}
     """
 
 

@@ -108,6 +108,14 @@ class Quantile(Summary):
         One or several, between 0 and 1.
     causes
         By default an event of any cause counts. Otherwise each of these causes has its own quantile.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc").eval("time = time / 365.25"))
+    >>> result = tt.TMLE(cells=16).fit(data, tt.Quantile(0.25))
+    >>> result.summary().query("scale == 'mean'")["estimate"].round().tolist()
+    [4.0, 4.0]
     """
 
     name = "quantile"
@@ -149,8 +157,25 @@ class Quantile(Summary):
 class AverageHazard(ByCause, Summary):
     """The average hazard of each cause: its cumulative incidence over the restricted mean survival time.
 
-    It is the incidence rate that would be seen without censoring, so time counts from any landmark or first entry. The
-    arguments are those of `Risk`.
+    It is the incidence rate that would be seen without censoring, so time counts from any landmark or first entry.
+
+    Parameters
+    ----------
+    times, causes, points
+        As in `Risk`.
+
+    References
+    ----------
+    Uno and Horiguchi (2023). Ratio and difference of average hazard with survival weight: new measures to quantify
+    survival benefit of new therapy. Statistics in Medicine.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc").eval("time = time / 365.25"))
+    >>> result = tt.TMLE().fit(data, tt.AverageHazard(5, causes=1))
+    >>> result.summary().query("scale == 'mean'")["estimate"].round(2).tolist()
+    [0.07, 0.07]
     """
 
     name = "average_hazard"
@@ -169,7 +194,21 @@ class HazardRatio(ByCause, Summary):
 
     It is what Cox regression on the arm alone would give, had the arms been randomised in their observed shares and
     nobody been censored before the time. So it needs no proportional hazards, and it equals `coxph` on censored data
-    only under them. The arguments are those of `Risk`.
+    only under them.
+
+    Parameters
+    ----------
+    times, causes, points
+        As in `Risk`.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE().fit(data, tt.HazardRatio(1826, causes=1))
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(1)
+      intervention  scale  estimate
+    0            1  ratio       0.9
     """
 
     name = "hazard_ratio"
@@ -229,6 +268,20 @@ class Population(Summary):
         Whether to build intervals on the log scale.
     null
         The value that the p-value of a contrast tests.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> def survival_after_a_year(curves, reference_curves, times):
+    ...     return curves.survival(times) / curves.survival(365)
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE().fit(data, tt.Population(survival_after_a_year, 1826, other_times=365))
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+      intervention       scale  estimate
+    0            0        mean      0.73
+    1            1        mean      0.70
+    2            1  difference     -0.03
+    3            1       ratio      0.96
     """
 
     @suggests_keywords

@@ -111,6 +111,14 @@ class SurvivalData:
         Whatever was imputed, left out or assumed.
     doubts
         What may be wrong with the data, as sentences. While there is one, every estimate is flagged.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> frame = tt.load_dataset("pbc")
+    >>> data = tt.SurvivalData(frame, covariates=["age", "sex"], causes={"death": 1, "transplant": 2})
+    >>> data.arms, data.causes
+    ([0, 1], ['death', 'transplant'])
     """
 
     @suggests_keywords
@@ -183,6 +191,10 @@ class SurvivalData:
 
         Parameters
         ----------
+        rows
+            The table.
+        id, treatment
+            The columns that hold the subject, and the arm during the interval.
         start, stop
             Times, or dates, which count from each subject's first.
         event
@@ -196,9 +208,22 @@ class SurvivalData:
             column that `recurrence_count` names too holds the number of events in each interval.
         first_event
             Whether to end each subject's follow-up at the first event, where a table goes on after it.
-        options
+        **options
             Other arguments of `SurvivalData`, such as `covariates`, `deviation` or `join`. `nonfatal` is like
             `recurrent`, but only a subject's first such event counts.
+
+        Returns
+        -------
+        SurvivalData
+            The subjects with their histories.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> rows = tt.simulation.get_scenario("recurrent").sample(300)
+        >>> data = tt.SurvivalData.from_intervals(rows, causes={"admission": 1, "death": 2}, recurrent=["admission"])
+        >>> len(data), data.causes
+        (300, ['death', 'admission'])
         """
         events = event if isinstance(event, list) else [event]
         columns = IntervalColumns(id=id, start=start, stop=stop, events=events, treatment=treatment)
@@ -233,11 +258,21 @@ class SurvivalData:
         return [str(doubt) for doubt in self._cohort.doubts]
 
     def to_frame(self) -> pd.DataFrame:
-        """The rows as analysed, with a row for each subject.
+        """Return the data as they are analysed.
 
-        `event` is 0 for censored, or else the cause's place in `causes`, from 1. `treatment` is the place in `arms`,
-        from 0. With left truncation there is a column `entry`, and with deviations `deviated` marks those who were
-        artificially censored at `time`. The encoded baseline covariates follow.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each subject. `event` is 0 for censored, or else the cause's place in `causes`, from 1.
+            `treatment` is the place in `arms`, from 0. With left truncation there is a column `entry`, and with
+            deviations `deviated` marks those who were artificially censored at `time`. The encoded baseline covariates
+            follow.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> list(tt.SurvivalData(tt.load_dataset("pbc"), covariates=["age", "sex"]).to_frame())
+        ['time', 'event', 'treatment', 'age', 'sex=m']
         """
         cohort = self._cohort
         coded = pd.DataFrame({"time": cohort.time, "event": cohort.status, "treatment": cohort.arm})
@@ -252,6 +287,19 @@ class SurvivalData:
 
         Where treatment mostly starts after baseline, the counts are of all the follow-up, and `deviated` says how many
         of those subjects changed arm at some time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The numbers of subjects, by arm and status.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> tt.SurvivalData(tt.load_dataset("pbc")).counts().reset_index()
+          arm  subjects  censored  event 1  event 2
+        0   0       154        85       60        9
+        1   1       158        83       65       10
         """
         cohort = self._cohort
         if not cohort.notes.texts("starts"):

@@ -35,36 +35,136 @@ class HazardLearner(BaseEstimator, ABC):
     With left truncation or time-varying covariates a row is at risk over a span of cells, not from the first. A
     learner that reads follow-up only through the sample's methods is right there, and says so by `takes_spans = True`.
     Others are refused on such data.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> class Pooled(tt.learners.HazardLearner):
+    ...     def fit(self, sample):
+    ...         self.increments_ = sample.pooled_hazard()
+    ...         return self
+    ...     def predict(self, features):
+    ...         return self.increments_.expand(len(features), -1)
+    >>> result = tt.TMLE(Pooled()).fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826))
     """
 
     takes_spans: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, sample: HazardSample) -> Self:
-        """Fit to `sample` and return self."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        sample
+            The `HazardSample` of the training rows.
+
+        Returns
+        -------
+        HazardLearner
+            The learner itself.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> fitted = tt.learners.MarginalHazard().fit(sample)
+        """
 
     @abstractmethod
     def predict(self, features: Tensor) -> Tensor:
-        """Predict the cumulative hazard's increments [subject, cell], at least 0, for `features` [subject, feature]."""
+        """Predict the hazard in each cell.
+
+        Parameters
+        ----------
+        features
+            [subject, feature], as in `HazardSample.features`.
+
+        Returns
+        -------
+        torch.Tensor
+            [subject, cell]: the increments of the cumulative hazard, which are at least 0.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> len(tt.learners.MarginalHazard().fit(sample).predict(sample.features[:5]))
+        5
+        """
 
     def check_settings(self) -> None:
-        """Refuse invalid hyperparameters, before any learner of the library has been fitted."""
+        """Refuse invalid hyperparameters, before any learner of the library has been fitted.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> tt.learners.PoissonHAL(degree=0).check_settings()
+        Traceback (most recent call last):
+        torchtmle.errors.ConfigError: degree must be a whole number of at least 1; got 0.
+        """
 
     def bytes_per_subject(self, sample: HazardSample) -> float:
-        """Estimate the memory that a fit takes for each subject, for the check before any work starts."""
+        """Estimate the memory that a fit takes for each subject, for the check before any work starts.
+
+        Parameters
+        ----------
+        sample
+            The `HazardSample` that would be fitted.
+
+        Returns
+        -------
+        float
+            The number of bytes.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> tt.learners.PoissonHAL().bytes_per_subject(sample) > 0
+        True
+        """
         return 40.0 * sample.features.shape[1]
 
     def harmless_loss(self) -> float:
         """Say how much of the fitted learner's summed held-out loss is noise that does not bias the TMLE.
 
         With `ensemble="undersmoothed"`, the super learner forgives it that much.
+
+        Returns
+        -------
+        float
+            The part of the loss; by default 0.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> tt.learners.MarginalHazard().harmless_loss()
+        0.0
         """
         return 0.0
 
     def fit_folds(self, sample: HazardSample) -> list[Self]:
-        """Return one fitted copy for each fold in order, trained on the other folds.
+        """Fit a copy of the learner without each fold.
 
         Override this to share work between the folds, or to stop them all where their held-out loss is least.
+
+        Parameters
+        ----------
+        sample
+            The `HazardSample` of all rows.
+
+        Returns
+        -------
+        list
+            One fitted copy for each fold in order, trained on the other folds.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> len(tt.learners.MarginalHazard().fit_folds(sample))
+        5
         """
         return [clone(self).fit(sample[sample.folds != fold]) for fold in sample.folds.unique()]
 

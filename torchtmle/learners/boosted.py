@@ -56,6 +56,16 @@ class BoostedHazard(HazardLearner):
         The `xgboost.Booster`. Its first input is the piece of time.
     n_rounds_
         The number of trees kept.
+
+    References
+    ----------
+    Chen and Guestrin (2016). XGBoost: a scalable tree boosting system. Proceedings of KDD.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE(event_learner=tt.learners.BoostedHazard(max_depth=1)).fit(data, tt.Risk(1826))
     """
 
     traits = Traits(takes_case_control_sample=True)
@@ -179,6 +189,18 @@ class BoostedPropensity(Propensity):
     ----------
     n_estimators, max_depth, learning_rate, min_child_weight, gamma
         As in xgboost. `gamma` is on the scale of a chi-squared statistic.
+
+    References
+    ----------
+    Chen and Guestrin (2016). XGBoost: a scalable tree boosting system. Proceedings of KDD.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> frame = tt.load_dataset("rotterdam")
+    >>> model = tt.learners.BoostedPropensity().fit(frame[["age", "log_nodes"]].to_numpy(), frame["treatment"])
+    >>> model.predict_proba([[40, 1.0], [70, 1.0]]).argmax(1).tolist()
+    [1, 0]
     """
 
     traits = Traits(is_self_contained=True)

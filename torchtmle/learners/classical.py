@@ -35,6 +35,12 @@ class MarginalHazard(HazardLearner):
     ----------
     increments_
         [arm, cell] increments of the cumulative hazard.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE(censoring_learner=tt.learners.MarginalHazard()).fit(data, tt.Risk(1826))
     """
 
     traits = Traits(is_marginal=True, fits_ties_exactly=True)
@@ -71,6 +77,17 @@ class ProportionalHazard(HazardLearner):
     ----------
     coef_
         Log hazard ratios by term.
+
+    References
+    ----------
+    Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society, Series B.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+    >>> tt.learners.ProportionalHazard(terms=["age", "log_bili"]).fit(sample).coef_.round(2).to_dict()
+    {'age': 0.04, 'log_bili': 1.14}
     """
 
     traits = Traits(predicts_by_piece=True)

@@ -116,6 +116,17 @@ class HistoryRegression(BaseEstimator):
         "lines" has one in each column, which may differ by arm. "curves" adds a curve in each, and a level for each
         pattern of the discrete columns. "products" adds the products of two columns that the residuals point to, by
         arm, and a curve in the whole prediction.
+
+    References
+    ----------
+    Bang and Robins (2005). Doubly robust estimation in missing data and causal inference models. Biometrics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("switching")
+    >>> cox, lines = tt.learners.ProportionalHazard(ridge=2.0), tt.learners.HistoryRegression("lines")
+    >>> result = tt.TMLE(cox, cox, regression_learner=lines).fit(scenario.as_data(scenario.sample(400)), tt.Risk(2))
     """
 
     @suggests_keywords

@@ -26,6 +26,13 @@ class KnownHazard(HazardLearner):
         `cumulative(times, arm, covariates)` gives the cumulative hazard [subject, time] from an array of times,
         an array of arm labels [subject] and a frame of the encoded covariates. A jump by `d` at a time means a
         probability of `1 - exp(-d)` there.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import torchtmle as tt
+    >>> steady = tt.learners.KnownHazard(lambda times, arm, covariates: np.outer(np.ones(len(arm)), times / 6000))
+    >>> result = tt.TMLE(censoring_learner=steady).fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826))
     """
 
     traits = Traits(is_known=True, fits_ties_exactly=True)
@@ -63,6 +70,12 @@ class KnownPropensity(BaseEstimator):
         A mapping from each arm to its probability (one arm may be left out); for the arms 0 and 1, that of 1.
         A probability is a number, one number for each subject, or an expression in the covariates. A function of the
         covariates' frame may return any of these.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE(propensity_learner=tt.learners.KnownPropensity({1: 0.5})).fit(data, tt.Risk(1826))
     """
 
     traits = Traits(is_known=True)

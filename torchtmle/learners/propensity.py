@@ -61,7 +61,14 @@ class OneAgainstRest(Propensity):
 
 
 class MeanPropensity(Propensity):
-    """The propensity without covariates: each arm's share of the sample."""
+    """The propensity without covariates: each arm's share of the sample.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE(propensity_learner=tt.learners.MeanPropensity()).fit(data, tt.Risk(1826))
+    """
 
     traits = Traits(is_marginal=True, is_self_contained=True)
 
@@ -74,6 +81,14 @@ class LogisticPropensity(Propensity):
     ridge
         The precision of a normal prior on each standardised coefficient. By default there is none, unless the
         smallest arm has fewer than 3 subjects for each covariate; `ridge_` is what was used.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> frame = tt.load_dataset("rotterdam")
+    >>> model = tt.learners.LogisticPropensity().fit(frame[["age", "log_nodes"]].to_numpy(), frame["treatment"])
+    >>> model.predict_proba([[40, 2.0], [70, 2.0]]).argmax(1).tolist()
+    [1, 0]
     """
 
     traits = Traits(is_self_contained=True)
@@ -115,6 +130,14 @@ class SplinePropensity(LogisticPropensity):
         The number of quantile knots of each spline.
     ridge
         The precision of a normal prior on each coefficient.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> frame = tt.load_dataset("rotterdam")
+    >>> model = tt.learners.SplinePropensity(knots=5).fit(frame[["age", "log_nodes"]].to_numpy(), frame["treatment"])
+    >>> model.predict_proba([[40, 1.0], [70, 1.0]]).argmax(1).tolist()
+    [1, 0]
     """
 
     traits = Traits(is_self_contained=True)

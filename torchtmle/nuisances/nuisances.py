@@ -56,6 +56,13 @@ class Nuisances:
         Tables by name: "learners", "calibration" and, with HAL, "hal_path" and "hal_bases".
     notes
         What the learners reported, and which failed.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> nuisances = tt.TMLE().fit_nuisances(tt.SurvivalData(tt.load_dataset("pbc")), times=1826)
+    >>> nuisances.diagnostics["learners"]["outcome"].unique().tolist()
+    ['event 1', 'event 2', 'censoring', 'treatment']
     """
 
     def __init__(self, initial: InitialFit, data: SurvivalData | None = None) -> None:
@@ -81,6 +88,8 @@ class Nuisances:
 
         Parameters
         ----------
+        data
+            The subjects, who have no late entry, visits or recurrences.
         times
             The increasing times of the predictions. The last is the latest time that can be targeted.
         event_hazards, censoring_hazards
@@ -88,34 +97,127 @@ class Nuisances:
             each cause to its own. They are linear between `times`. None means no censoring.
         propensity
             [arm, subject], or anything that `KnownPropensity` takes.
+        cells
+            As in `TMLE`.
+
+        Returns
+        -------
+        Nuisances
+            For `TMLE.target`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import torchtmle as tt
+        >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+        >>> times = np.array([730, 1826])
+        >>> steady = np.ones((2, len(data), 1)) * times / 6000
+        >>> nuisances = tt.Nuisances.from_predictions(data, times, {1: steady, 2: steady / 6}, steady, propensity=0.5)
+        >>> result = tt.TMLE().target(nuisances, tt.Risk(1826, causes=1))
+        >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+          intervention       scale  estimate
+        0            0        mean      0.28
+        1            1        mean      0.29
+        2            1  difference      0.00
+        3            1       ratio      1.02
         """
         return cls(supplied_fit(cohort_of(data), times, event_hazards, censoring_hazards, propensity, cells), data)
 
     @property
     def cells(self) -> pd.DataFrame:
-        """The start and end of each cell. At an atom they are equal."""
+        """The start and end of each cell. At an atom they are equal.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> nuisances = tt.TMLE().fit_nuisances(tt.SurvivalData(tt.load_dataset("pbc")), times=1826)
+        >>> float(nuisances.cells["end"].max())
+        1826.0
+        """
         return pd.DataFrame({"start": self._initial.grid.start, "end": self._initial.grid.end})
 
     @property
     def models(self) -> dict[str, dict[str, list[Any]]]:
-        """The fitted learners by outcome and name: one for each fold, or one in all without cross-fitting."""
+        """The fitted learners by outcome and name: one for each fold, or one in all without cross-fitting.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> nuisances = tt.TMLE().fit_nuisances(tt.SurvivalData(tt.load_dataset("pbc")), times=1826)
+        >>> list(nuisances.models)
+        ['event 1', 'event 2', 'censoring', 'treatment']
+        """
         candidates = {} if self._initial.models is None else self._initial.models.candidates
         return {outcome: {one.name: one.models for one in fitted} for outcome, fitted in candidates.items()}
 
     def predict(self, frame: pd.DataFrame, times: ArrayLike) -> np.ndarray:
-        """Predict the untargeted cumulative incidence [arm, subject, cause, time] for new covariates, matched by name.
+        """Predict the untargeted cumulative incidence for new subjects. A recurrent cause has its mean count.
 
-        A recurrent cause has its mean count. With imputations it is the mean of their predictions.
+        Parameters
+        ----------
+        frame
+            Their covariates, which are matched by name.
+        times
+            Times up to the last that the nuisances were fitted for.
+
+        Returns
+        -------
+        numpy.ndarray
+            [arm, subject, cause, time]. With imputations it is the mean of their predictions.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> nuisances = tt.TMLE().fit_nuisances(tt.SurvivalData(tt.load_dataset("pbc")), times=1826)
+        >>> nuisances.predict(tt.load_dataset("pbc").head(5), [365, 730, 1826]).shape
+        (2, 5, 2, 3)
         """
         each, times = (self._initial, *self._initial.imputations), np.atleast_1d(np.asarray(times, dtype=float))
         return np.mean([predict_risks(one, frame, times) for one in each], axis=0)
 
     def evaluate(self, data: SurvivalData) -> pd.DataFrame:
-        """Each hazard learner's loss on fresh `data`; `excess` and its SE are measured from the super learner's."""
+        """Score each hazard learner on fresh data.
+
+        Parameters
+        ----------
+        data
+            Subjects whom the learners have not seen, with the same columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each learner's loss. `excess` and its standard error are measured from the super learner's.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> scenario = tt.simulation.get_scenario("paper")
+        >>> train, test = (scenario.as_data(scenario.sample(300, seed)) for seed in (0, 1))
+        >>> list(tt.TMLE().fit_nuisances(train, 1.2).evaluate(test))
+        ['outcome', 'learner', 'loss', 'se', 'excess', 'excess_se']
+        """
         return fresh_losses(self._initial, cohort_of(data))
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Store the predictions with their data, for `torchtmle.load`. The file holds subject-level data."""
+        """Store the predictions with their data, for `torchtmle.load`. The file holds subject-level data.
+
+        Parameters
+        ----------
+        path
+            The file to write. It appears whole or not at all.
+        overwrite
+            Whether an existing file may be replaced.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import torchtmle as tt
+        >>> nuisances = tt.TMLE().fit_nuisances(tt.SurvivalData(tt.load_dataset("pbc")), times=1826)
+        >>> path = f"{tempfile.mkdtemp()}/nuisances.zip"
+        >>> nuisances.save(path)
+        >>> tt.TMLE().target(tt.load(path), tt.Risk(730)).converged
+        True
+        """
         write_archive(path, "nuisances", initial_to_content(initial_of(self)), overwrite)
 
     def __repr__(self) -> str:

@@ -47,10 +47,23 @@ def overlap(result: Result, *, arm: Any = None, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     arm
         The arm whose propensity is shown. By default the first that is not the reference.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> ax = tt.plots.overlap(result)
     """
     table, config = selection.diagnostic(result, "propensity", "The result has no propensities."), result.config
     arms = config["data"]["arms"]
@@ -79,8 +92,21 @@ def balance(result: Result, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> ax = tt.plots.balance(result)
     """
     table = selection.diagnostic(result, "balance", "Balance needs covariates and at least two arms.")
     gaps = table[["before", "after"]].abs().groupby(table["covariate"], sort=False).max()
@@ -107,11 +133,26 @@ def adherence(result: Result, show: str = "subjects", *, ax: Axes | None = None)
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     show
         "subjects" draws those still at risk, the effective sample size, and those who have deviated.
         "weights" draws the weights of those at risk, and "chances" the probabilities of remaining uncensored.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("starting")
+    >>> data, cox = scenario.as_data(scenario.sample(400)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> ax = tt.plots.adherence(tmle.fit(data, tt.Risk(2), [tt.Always(0)]), "weights")
     """
     check_choice("show", show, _VIEWS)
     counts = selection.diagnostic(result, "deviations", "Adherence needs data with visits or with deviations.")
@@ -128,8 +169,23 @@ def starts(result: Result, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("starting")
+    >>> data, cox = scenario.as_data(scenario.sample(400)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> ax = tt.plots.starts(tmle.fit(data, tt.Risk(2), [tt.Always(0), tt.NaturalCourse()]))
     """
     name = "treatment_over_time"
     table = selection.diagnostic(result, name, "The plot of starts needs a fit of strategies over time.")
@@ -164,10 +220,23 @@ def tipping_point(result: Result, *, intervention: str | None = None, ax: Axes |
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     intervention
         The intervention compared with the reference. By default the first.
     ax
         As in `curves`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> ax = tt.plots.tipping_point(result)
     """
     selection.check_result(result)
     table = result.diagnostics["tipping_point"] if "tipping_point" in result.diagnostics else result.tipping_point()

@@ -23,8 +23,21 @@ def learners(result: Result, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> ax = tt.plots.learners(result)
     """
     table = selection.diagnostic(result, "learners", _SUPPLIED.format("learners"))
     headings = [wording.outcome_name(outcome, result.config) for outcome in table["outcome"]]
@@ -54,8 +67,21 @@ def hal_path(result: Result, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> ax = tt.plots.hal_path(result)
     """
     table = selection.diagnostic(result, "hal_path", "No PoissonHAL was fitted, so there is no path of penalties.")
     table = table[table["loss"].notna()]
@@ -86,8 +112,21 @@ def calibration(result: Result, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> ax = tt.plots.calibration(result)
     """
     table = selection.diagnostic(result, "calibration", _SUPPLIED.format("calibration table"))
     with canvas.drawing(ax) as ax:
@@ -109,8 +148,21 @@ def trace(result: Result, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> ax = tt.plots.trace(result)
     """
     table = selection.diagnostic(result, "trace", "The result has no trace of targeting.")
     with canvas.drawing(ax) as ax:

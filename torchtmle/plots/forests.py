@@ -34,6 +34,8 @@ def forest(
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     by
         "estimator" sets the TMLE beside the other estimators; "subgroup" gives the TMLE in each subgroup, by
         variable, with the subjects and events on each side and the p-value of the test for interaction.
@@ -45,6 +47,17 @@ def forest(
         A target time. By default the last.
     level, ax
         As in `curves`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> ax = tt.plots.forest(result)
     """
     selection.check_result(result)
     check_choice("by", by, ["estimator", "subgroup"])
@@ -138,6 +151,17 @@ def runs(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         first.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> ax = tt.plots.runs(result.summary().query("scale == 'difference'").assign(run="the default"))
     """
     check_table("table", table, ["run", "estimator", *TARGET, "estimate", "lower", "upper", "flag"])
     labels = table["run"].map(_text)

@@ -30,6 +30,18 @@ def effect_along(effects: ConditionalEffects, modifier: Any, *, level: float = 0
         The name of one of its modifiers.
     level, ax
         As in `curves`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> effects = result.conditional_effects(["age", "log_bili"])
+    >>> ax = tt.plots.effect_along(effects, "age")
     """
     return draw_along(curve_along(_checked(effects), modifier, level), effects.target, effects.config, level, ax)
 
@@ -46,6 +58,18 @@ def effect_groups(effects: ConditionalEffects, count: int = 4, *, level: float =
         The number of groups.
     level, ax
         As in `curves`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> effects = result.conditional_effects(["age", "log_bili"])
+    >>> ax = tt.plots.effect_groups(effects, 3)
     """
     return draw_groups(_checked(effects).groups(count, level), effects.target, effects.config, level, ax)
 
@@ -60,6 +84,18 @@ def toc(effects: ConditionalEffects, *, level: float = 0.95, ax: Axes | None = N
         From `Result.conditional_effects`.
     level, ax
         As in `curves`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> effects = result.conditional_effects(["age", "log_bili"])
+    >>> ax = tt.plots.toc(effects)
     """
     return draw_toc(_checked(effects).toc(level), effects.target, effects.config, level, ax)
 

@@ -39,6 +39,8 @@ def curves(
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     estimand, cause, subgroup
         Labels as in `result.summary()`. By default the first of each.
     whole
@@ -47,6 +49,17 @@ def curves(
         The confidence level.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Survival(1826, points=10))
+    >>> ax = tt.plots.curves(result)
     """
     check_flag("whole", whole)
     selection.check_result(result)
@@ -86,11 +99,24 @@ def effect(
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     scale
         "difference", "ratio", or another that the estimand has. By default the difference, or else the ratio. Ratios
         have a log axis, and a cross marks those that are 0 or undefined.
     estimand, cause, subgroup, level, ax
         As in `curves`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Survival(1826, points=10))
+    >>> ax = tt.plots.effect(result, "ratio")
     """
     check_choice("scale", scale, [*selection.NULLS, None])
     selection.check_result(result)

@@ -25,12 +25,27 @@ def states(
 
     Parameters
     ----------
+    result
+        A fitted or loaded `Result`.
     intervention, subgroup
         Labels as in `result.summary()`. By default the first of each.
     whole
         Whether to draw `result.curves()`, over the whole of follow-up, in place of the result's `StateProbability`.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("illness_death")
+    >>> data, cox = scenario.as_data(scenario.sample(300)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> ax = tt.plots.states(tmle.fit(data, tt.StateProbability(2, points=4)), intervention=1)
     """
     check_flag("whole", whole)
     selection.check_result(result)

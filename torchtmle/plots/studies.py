@@ -34,6 +34,20 @@ def study(summary: pd.DataFrame, metric: str = "coverage", ax: Axes | None = Non
         The axes to draw on. By default those of a new figure.
     x
         A column to draw the measure against, such as "n" or a swept parameter. By default each row has a line.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import torchtmle as tt
+    >>> cox = tt.learners.ProportionalHazard()
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.KnownPropensity(0.5))
+    >>> study = tt.simulation.Study(["paper"], [300], {"Cox": tmle}, replicates=3)
+    >>> ax = tt.plots.study(study.run(tempfile.mkdtemp(), workers=1, progress=False), "bias")
     """
     check_table("summary", summary, ["scenario", "n", "estimator", *TARGET])
     check_choice("metric", metric, list(dict.fromkeys([*METRICS, *summary.select_dtypes("number")])))
@@ -107,6 +121,25 @@ def zip_plot(replicates: pd.DataFrame, *, level: float = 0.95, ax: Axes | None =
         The confidence level of the study.
     ax
         The axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    References
+    ----------
+    Morris, White and Crowther (2019). Using simulation studies to evaluate statistical methods. Statistics in Medicine.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import torchtmle as tt
+    >>> cox = tt.learners.ProportionalHazard()
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.KnownPropensity(0.5))
+    >>> study = tt.simulation.Study(["paper"], [300], {"Cox": tmle}, replicates=3)
+    >>> summary = study.run(folder := tempfile.mkdtemp(), workers=1, progress=False)
+    >>> ax = tt.plots.zip(tt.simulation.read_replicates(folder).query("scale == 'difference'"))
     """
     check_table("replicates", replicates, ["estimator", "replicate", "estimate", "lower", "upper", "truth"])
     check_number("level", level, 0, 1)

@@ -36,7 +36,22 @@ class Intervention(ABC):
 
 
 class Static(Intervention):
-    """A static intervention: everyone gets `arm`. In a list of interventions, an arm's label alone means the same."""
+    """A static intervention: everyone gets `arm`. In a list of interventions, an arm's label alone means the same.
+
+    Parameters
+    ----------
+    arm
+        The arm's label.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE().fit(data, tt.Risk(1826, causes=1), [tt.Static(1)])
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+      intervention scale  estimate
+    0            1  mean      0.29
+    """
 
     @suggests_keywords
     def __init__(self, arm: Any) -> None:
@@ -59,6 +74,14 @@ class Dynamic(Intervention):
         Its label in the results; by default the expression.
     then, otherwise
         The arms for true and for false. With the arms 0 and 1 they may be left out.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE().fit(data, tt.Risk(1826, causes=1), [0, tt.Dynamic("age > 50", name="the older")])
+    >>> result.summary()["intervention"].unique().tolist()
+    ['0', 'the older']
     """
 
     @suggests_keywords
@@ -99,6 +122,18 @@ class Stochastic(Intervention):
         the standard errors leave that out.
     name
         Its label in the results.
+
+    References
+    ----------
+    Díaz and van der Laan (2012). Population intervention causal effects based on stochastic interventions. Biometrics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE().fit(data, tt.Risk(1826, causes=1), [0, tt.Stochastic(0.3, name="30% treated")])
+    >>> result.summary()["intervention"].unique().tolist()
+    ['0', '30% treated']
     """
 
     @suggests_keywords

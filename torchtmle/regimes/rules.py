@@ -37,6 +37,19 @@ class Strategy(TreatmentStrategy):
         cause. `time` has a time for each row; a rule that can only take one number is called with each in turn.
     name
         Its label in the results; by default the function's.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> def not_in_the_first_year(history, time):
+    ...     return [0 if t < 1 else None for t in time]
+    >>> scenario = tt.simulation.get_scenario("starting")
+    >>> data, cox = scenario.as_data(scenario.sample(400)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> result = tmle.fit(data, tt.Risk(2, causes=1), [tt.Strategy(not_in_the_first_year)])
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+                intervention scale  estimate
+    0  not_in_the_first_year  mean      0.35
     """
 
     _probes = _PROBES

@@ -126,8 +126,24 @@ class Always(TreatmentStrategy):
 
     Parameters
     ----------
+    arm
+        The arm's label.
     name
         Its label in the results; by default such as "always 1".
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("switching")
+    >>> data, cox = scenario.as_data(scenario.sample(400)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> result = tmle.fit(data, tt.Risk(2, causes=1), [tt.Always(0), tt.Always(1)])
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+      intervention       scale  estimate
+    0     always 0        mean      0.46
+    1     always 1        mean      0.25
+    2     always 1  difference     -0.21
+    3     always 1       ratio      0.54
     """
 
     @suggests_keywords
@@ -151,7 +167,24 @@ class Always(TreatmentStrategy):
 
 
 class NaturalCourse(TreatmentStrategy):
-    """The natural course: treatment as it was given, had nobody been censored. `name` is its label in the results."""
+    """The natural course: treatment as it was given, had nobody been censored.
+
+    Parameters
+    ----------
+    name
+        Its label in the results.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("starting")
+    >>> data, cox = scenario.as_data(scenario.sample(400)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> result = tmle.fit(data, tt.Risk(2, causes=1), [tt.NaturalCourse()])
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+         intervention scale  estimate
+    0  natural course  mean      0.32
+    """
 
     @suggests_keywords
     def __init__(self, name: str | None = None) -> None:
@@ -178,6 +211,8 @@ class Start(TreatmentStrategy):
 
     Parameters
     ----------
+    arm
+        The label of the arm to start.
     when
         A condition on the latest values of the covariates, such as "cd4 < 350", or on recurrences, such as
         "`count of admission` > 0"; by default it holds at time 0. It does not hold while a value that it needs is
@@ -186,6 +221,25 @@ class Start(TreatmentStrategy):
         The length of the grace period. A start at its very end is in time.
     name
         Its label in the results.
+
+    References
+    ----------
+    Hernán and Robins (2016). Using big data to emulate a target trial when a randomized trial is not available.
+    American Journal of Epidemiology.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> scenario = tt.simulation.get_scenario("starting")
+    >>> data, cox = scenario.as_data(scenario.sample(400)), tt.learners.ProportionalHazard(ridge=2.0)
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+    >>> result = tmle.fit(data, tt.Risk(2, causes=1), [tt.Always(0), tt.Start(1, within=0.5, name="early")])
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+      intervention       scale  estimate
+    0     always 0        mean      0.36
+    1        early        mean      0.34
+    2        early  difference     -0.01
+    3        early       ratio      0.96
     """
 
     @suggests_keywords

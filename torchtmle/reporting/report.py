@@ -85,6 +85,14 @@ def write_report(
     -------
     list of Path
         The files that were written, the page first.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> [path.name for path in tt.write_report(result, f"{tempfile.mkdtemp()}/report.html", refit=False)]
+    ['report.html']
     """
     endpoints = _endpoints(result)
     check_flag("refit", refit)

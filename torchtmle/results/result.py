@@ -54,9 +54,6 @@ class Result:
     `diagnostics["overlap"]` and the flag "poor overlap" concern positivity, `bound_sensitivity` weight truncation,
     `tipping_point` informative censoring, and `e_values` unmeasured confounding.
 
-    In the methods, `level` is the confidence level, `estimator` is one of those in `summary`, and `reference`
-    names another intervention to compare with.
-
     Attributes
     ----------
     notes
@@ -65,6 +62,17 @@ class Result:
         The data's description, every setting, and the packages' versions.
     nuisances
         The `Nuisances` that were targeted; None after `torchtmle.load`, and for a result that pools imputations.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+      intervention       scale  estimate
+    0            0        mean      0.30
+    1            1        mean      0.29
+    2            1  difference     -0.01
+    3            1       ratio      0.96
     """
 
     def __init__(
@@ -79,7 +87,15 @@ class Result:
 
     @cached_property
     def diagnostics(self) -> dict[str, pd.DataFrame]:
-        """The diagnostic tables by name: positivity ("overlap"), weights, learners and more. See docs/reference.md."""
+        """The diagnostic tables by name: positivity ("overlap"), weights, learners and more. See docs/reference.md.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> list(result.diagnostics["overlap"])[:4]
+        ['intervention', 'subgroup', 'time', 'observed']
+        """
         targets = self._targets
         overlap = ["observed", "effective_size", "share_bounded", "largest_weight"]
         if "extrapolated" in targets:
@@ -94,17 +110,48 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether targeting solved the efficient influence function's equation for every target."""
+        """Whether targeting solved the efficient influence function's equation for every target.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.converged
+        True
+        """
         return bool(self._targets["converged"].all())
 
     @suggests_keywords
     def summary(
         self, estimators: str | Sequence[str] = "tmle", level: float = 0.95, reference: Any = None
     ) -> pd.DataFrame:
-        """The tidy table of means, differences and ratios.
+        """Tabulate the means, differences and ratios.
 
-        `estimators` is "all", or some of "tmle", "aipw", "ipw", "plugin" and "unadjusted". With imputations the table
-        also has the degrees of freedom `df`, and the fraction of `missing_information`.
+        Parameters
+        ----------
+        estimators
+            "all", or some of "tmle", "aipw", "ipw", "plugin" and "unadjusted".
+        level
+            The confidence level.
+        reference
+            Another intervention to compare with, in place of the fit's reference.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each estimator, target and `scale`, with its `estimate`, `se`, interval, band, `p_value` and
+            `flag`. With imputations it also has the degrees of freedom `df`, and the fraction of `missing_information`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.summary("unadjusted")[["intervention", "scale", "estimate", "se"]].round(2)
+          intervention       scale  estimate    se
+        0            0        mean      0.28  0.04
+        1            1        mean      0.28  0.04
+        2            1  difference      0.00  0.05
+        3            1       ratio      1.01  0.19
         """
         if isinstance(estimators, str):
             estimators = list(self._estimates) if estimators == "all" else [estimators]
@@ -117,9 +164,25 @@ class Result:
         return pd.concat(parts, ignore_index=True)
 
     def influence(self, estimator: str = "tmle") -> pd.DataFrame:
-        """The centred influence values: a row for each subject, and a column for each mean or direct comparison.
+        """Return each subject's centred influence values.
 
-        With imputations they are the means over those, and their variance is not that of the estimates.
+        Parameters
+        ----------
+        estimator
+            One of the estimators of `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each subject, and a column for each mean or direct comparison. With imputations they are the means
+            over those, and their variance is not that of the estimates.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.influence().shape
+        (312, 2)
         """
         check_choice("estimator", estimator, [name for name in self._estimates if name != "plugin"])
         table = pd.DataFrame(self._influence(estimator), copy=True)
@@ -132,20 +195,73 @@ class Result:
 
         They are given the baseline covariates, and can be read at any time up to the last target time. With several
         windows they are exact at the target times, and between those have the shape of the mean hazard.
+
+        Parameters
+        ----------
+        arm
+            The label of an arm, or the name of a strategy.
+
+        Returns
+        -------
+        Curves
+            The curves, given each subject's baseline covariates.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> tuple(result.initial_curves(1).risk([730, 1826], cause=1).shape)
+        (312, 2)
         """
         return SubjectCurves(self._reanalysis().subject_curves(arm, targeted=False))
 
     def targeted_curves(self, arm: Any) -> Curves:
-        """Each subject's curves after targeting, as in `initial_curves`. Their mean is the TMLE."""
+        """Each subject's curves after targeting, as in `initial_curves`. Their mean is the TMLE.
+
+        Parameters
+        ----------
+        arm
+            The label of an arm, or the name of a strategy.
+
+        Returns
+        -------
+        Curves
+            The curves, given each subject's baseline covariates.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> risks = result.targeted_curves(0).risk(1826, cause=1)
+        >>> bool(abs(risks.mean() - result.summary()["estimate"].iloc[0]) < 1e-9)
+        True
+        """
         return SubjectCurves(self._reanalysis().subject_curves(arm, targeted=True))
 
     @suggests_keywords
     def clever_covariates(self, targeted: bool = True) -> pd.DataFrame:
-        """The clever covariates under each subject's own arm, at the `targeted` hazards or else the initial ones.
+        """Tabulate the clever covariates under each subject's own arm.
 
-        There is a column for each target, as in `influence`, and a row for each subject, cause (`hazard`) and cell
-        (`start`, `end`). A value includes the clever weight, so a subject's martingale term is the sum of the values
-        times the residuals dN - E x. They are those of the first window, split and imputation.
+        A value includes the clever weight, so a subject's martingale term is the sum of the values times the residuals
+        dN - E x. They are those of the first window, split and imputation.
+
+        Parameters
+        ----------
+        targeted
+            Whether to take them at the targeted hazards, or else at the initial ones.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each target, as in `influence`, and a row for each subject, cause (`hazard`) and cell (`start`,
+            `end`).
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> list(result.clever_covariates().index.names)
+        ['subject', 'hazard', 'start', 'end']
         """
         check_flag("targeted", targeted)
         return self._reanalysis().clever_covariates(targeted)
@@ -162,10 +278,34 @@ class Result:
         estimator: str = "tmle",
         reference: Any = None,
     ) -> pd.DataFrame:
-        """Estimate `function(estimate, reference)` for every comparison by the delta method, in rows as in `summary`.
+        """Estimate a comparison of your own with the reference, by the delta method.
 
-        The function works elementwise on tensors. `name` fills the column `scale`, `log` builds intervals on the
-        log scale, and `null` is the value that the p-value tests.
+        Parameters
+        ----------
+        function
+            `function(estimate, reference)`, which works elementwise on tensors.
+        name
+            It fills the column `scale`.
+        log
+            Whether to build intervals on the log scale.
+        null
+            The value that the p-value tests.
+        level, estimator, reference
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for every comparison, as in `summary`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> odds = result.contrast(lambda p, q: p / (1 - p) / (q / (1 - q)), "odds ratio", log=True, null=1)
+        >>> odds[["scale", "estimate"]].round(1)
+                scale  estimate
+        0  odds ratio       0.9
         """
 
         def rows_of(one: Tabulator) -> TableRows:
@@ -186,8 +326,28 @@ class Result:
     ) -> pd.Series:
         """Estimate one smooth function of any of the means, by the delta method.
 
-        `function(estimate)` looks each up as `estimate(estimand=, cause=, time=, intervention=, subgroup=)`, where
-        a label with only one value may be left out.
+        Parameters
+        ----------
+        function
+            `function(estimate)` looks each mean up as `estimate(estimand=, cause=, time=, intervention=, subgroup=)`,
+            where a label with only one value may be left out.
+        log
+            Whether to build the interval on the log scale.
+        level, estimator
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.Series
+            The `estimate`, its `se` and its interval.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> average = result.derive(lambda estimate: (estimate(intervention=0) + estimate(intervention=1)) / 2)
+        >>> round(float(average["estimate"]), 1)
+        0.3
         """
         tabulator = self._tabulator(estimator, level, None)
         values, variances = [], []
@@ -210,15 +370,53 @@ class Result:
 
     @suggests_keywords
     def test_curves(self, estimator: str = "tmle", reference: Any = None) -> pd.DataFrame:
-        """Test that each curve equals the reference's at every target time. It agrees with the simultaneous band."""
+        """Test that each curve equals the reference's at every target time. It agrees with the simultaneous band.
+
+        Parameters
+        ----------
+        estimator, reference
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A `statistic` and a `p_value` for each curve.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Survival([730, 1826]))
+        >>> bool(result.test_curves()["p_value"].item() < 0.05)
+        False
+        """
         return hypotheses.equal_curves(self._tabulator(estimator, 0.95, reference))
 
     @suggests_keywords
     def test_subgroups(self, scale: str | None = None, estimator: str = "tmle", reference: Any = None) -> pd.DataFrame:
         """Test for interaction: that an effect is the same in all the subgroups of a variable.
 
-        There is a test for each variable. `scale` is "difference" or "ratio". By default it is the difference, and the
-        ratio for an estimand that has none, such as a hazard ratio.
+        Parameters
+        ----------
+        scale
+            "difference" or "ratio". By default it is the difference, and the ratio for an estimand that has none, such
+            as a hazard ratio.
+        estimator, reference
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A Wald `statistic`, its `df` and its `p_value`, for each comparison and each variable in `subgroups`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+        >>> result = tt.TMLE().fit(data, tt.Risk(1826, causes=1), subgroups=["sex", "age > 50"])
+        >>> result.test_subgroups()[["subgroups", "scale", "df"]]
+          subgroups       scale  df
+        0       sex  difference   1
+        1  age > 50  difference   1
         """
         check_choice("scale", scale, ["difference", "ratio", None])
         return hypotheses.equal_effects(self._tabulator(estimator, 0.95, reference), scale)
@@ -240,7 +438,6 @@ class Result:
         """Estimate the best linear projection of the conditional effect on some baseline covariates.
 
         It is the least squares fit of the doubly robust scores, so it has a meaning even if the effect is not linear.
-        The table has a row for each `term`, and is kept in `diagnostics`.
 
         Parameters
         ----------
@@ -249,10 +446,29 @@ class Result:
         estimand, cause, time, intervention
             The labels in `summary` of one difference. Only those that vary are needed. The estimand must be a mean over
             subjects, such as a risk, a restricted mean or a count.
+        reference, level
+            As in `summary`.
         estimator
             Whose influence values make the scores: "aipw" or "tmle".
         data
             For a loaded result, which has no covariates: the data that it was fitted to.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `term`, with its `estimate`, interval and `p_value`. It is kept in `diagnostics`.
+
+        References
+        ----------
+        Semenova and Chernozhukov (2021). Debiased machine learning of conditional average treatment effects and other
+        causal functions. The Econometrics Journal.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.projection(["age", "sex"])["term"].tolist()
+        ['(intercept)', 'age', 'sex=m']
         """
         wanted = {"estimand": estimand, "cause": cause, "time": time, "intervention": intervention}
         scores = self._scores(self._tabulator(estimator, level, reference), wanted, modifiers, data)
@@ -280,14 +496,33 @@ class Result:
 
         Parameters
         ----------
+        modifiers, estimand, cause, time, intervention, estimator, data
+            As in `projection`.
         learner
             A scikit-learn regressor; or a list of them (or of (name, regressor) pairs), which cross-validation weighs
             beside a constant. By default lassos on lines and on splines, and shallow boosted trees.
+        reference
+            As in `summary`.
         better
             "lower" or "higher": which values of the estimand are good, for a rule and the targeting operator
             characteristic. By default lower risks, times lost and counts, and higher values of anything else.
-        modifiers, estimand, cause, time, intervention, estimator, data
-            As in `projection`.
+
+        Returns
+        -------
+        ConditionalEffects
+            The fitted learner, with its tests and tables.
+
+        References
+        ----------
+        Kennedy (2023). Towards optimal doubly robust estimation of heterogeneous causal effects. Electronic Journal of
+        Statistics.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.conditional_effects(["age", "log_bili"]).modifiers
+        ['age', 'log_bili']
         """
         wanted = {"estimand": estimand, "cause": cause, "time": time, "intervention": intervention}
         scores = self._scores(self._tabulator(estimator, 0.95, reference), wanted, modifiers, data)
@@ -308,23 +543,77 @@ class Result:
     def bands(
         self, rows: Any = None, level: float = 0.95, estimator: str = "tmle", reference: Any = None
     ) -> pd.DataFrame:
-        """Return some rows of the summary, with a simultaneous band, `band_lower` to `band_upper`, over all of them.
+        """Put one simultaneous band over any rows of the summary.
 
-        `rows` is a query such as "scale == 'difference'", a mask, or a part of `summary()`. By default it is all rows.
+        Parameters
+        ----------
+        rows
+            A query such as "scale == 'difference'", a mask, or a part of `summary()`. By default all rows.
+        level, estimator, reference
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Those rows, with the band in `band_lower` and `band_upper`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> means = result.bands("scale == 'mean'")
+        >>> (means["band_lower"] < means["lower"]).tolist()
+        [True, True]
         """
         tabulator = self._tabulator(estimator, level, reference)
         family = chosen_rows(rows, self.summary(estimator, level, reference))
         return tabulator.table(tabulator.rows()[family], one_family=True)
 
     def e_values(self, level: float = 0.95) -> pd.DataFrame:
-        """The E-values: how strong unmeasured confounding must be to explain away each risk or hazard ratio."""
+        """The E-values: how strong unmeasured confounding must be to explain away each risk or hazard ratio.
+
+        Parameters
+        ----------
+        level
+            The confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each ratio, with the `e_value` of its estimate and, in `e_value_interval`, that of its limit nearest to 1.
+
+        References
+        ----------
+        VanderWeele and Ding (2017). Sensitivity analysis in observational research: introducing the E-value. Annals of
+        Internal Medicine.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.e_values()["e_value_interval"].tolist()
+        [1.0]
+        """
         table = e_values(self.summary(level=level))
         if table.empty:
             raise ConfigError("Only a comparison of Risk or Survival, or a HazardRatio, has an E-value. Ask for one.")
         return table
 
     def variance_gain(self) -> pd.DataFrame:
-        """The unadjusted estimate's variance over the TMLE's. Above 1, adjustment gained precision."""
+        """Measure the precision that adjustment gained.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each row's `relative_efficiency`: the unadjusted estimate's variance over the TMLE's.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> (result.variance_gain()["relative_efficiency"] > 1).tolist()
+        [True, True, True]
+        """
         return variance_gain(self.summary(), self.summary("unadjusted"))
 
     def curves(self, level: float = 0.95) -> pd.DataFrame:
@@ -333,6 +622,23 @@ class Result:
         These are targeted together, apart from the result's own estimates, which do not change. If the nuisances end
         too early they are fitted anew; after `TMLE.target`, which cannot do that, the curves end where they do. The
         table is kept in `diagnostics`, and so is saved.
+
+        Parameters
+        ----------
+        level
+            The confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows as in `summary`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.curves()["time"].unique()[:3].tolist()
+        [200.0, 400.0, 600.0]
         """
         check_number("level", level, 0, 1)
         if kept_level(self, "curves") != level:
@@ -349,6 +655,30 @@ class Result:
 
         It is the companion of a per-protocol result, and fits anew without artificial censoring at deviations. Its
         summary is kept in `diagnostics`, and so is saved.
+
+        Parameters
+        ----------
+        level
+            The confidence level of the summary that is kept.
+
+        Returns
+        -------
+        Result
+            The new fit.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> scenario = tt.simulation.get_scenario("switching")
+        >>> data, cox = scenario.as_data(scenario.sample(400)), tt.learners.ProportionalHazard(ridge=2.0)
+        >>> tmle = tt.TMLE(cox, cox, tt.learners.LogisticPropensity())
+        >>> result = tmle.fit(data, tt.Risk(2, causes=1)).intention_to_treat()
+        >>> result.summary()[["intervention", "scale", "estimate"]].round(2)
+          intervention       scale  estimate
+        0            0        mean      0.36
+        1            1        mean      0.26
+        2            1  difference     -0.10
+        3            1       ratio      0.71
         """
         check_number("level", level, 0, 1)
         result = self._reanalysis().intention_to_treat()
@@ -359,9 +689,25 @@ class Result:
     def bound_sensitivity(self, bounds: Sequence[float] | None = None) -> pd.DataFrame:
         """Repeat the TMLE under other levels of weight truncation, to see how much it depends on positivity.
 
-        `bounds` are lower bounds on pi G, the probability of the arm and of remaining uncensored; by default a quarter,
-        half, once, twice and four times the fit's. This targets anew, so it needs the nuisances. The table is kept in
-        `diagnostics`, and so is saved.
+        This targets anew, so it needs the nuisances.
+
+        Parameters
+        ----------
+        bounds
+            Lower bounds on pi G, the probability of the arm and of remaining uncensored. By default a quarter, half,
+            once, twice and four times the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The estimates under each `bound`. The table is kept in `diagnostics`, and so is saved.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.bound_sensitivity([0.01, 0.1])["bound"].unique().tolist()
+        [0.01, 0.1]
         """
         if bounds is None and "bound_sensitivity" in self.diagnostics:
             return self.diagnostics["bound_sensitivity"].copy()
@@ -392,14 +738,36 @@ class Result:
     ) -> pd.DataFrame:
         """Test a difference in cumulative incidence, or in survival, for its sensitivity to informative censoring.
 
-        After censoring or a deviation, the hazard of the event is multiplied by `delta` under the intervention,
-        and by `reference_delta` under the reference. There is a row for each pair of `deltas`, by default from 0 to
-        infinity. `changed` says that the interval's verdict differs from that at 1. Further rows, marked `tipping`, are
-        the points at which it changes while the other multiplier is 1. All censoring counts as drop-out, unless the
-        data have `planned_end` or `administrative`.
+        After censoring or a deviation, the hazard of the event is multiplied by `delta` under the intervention, and by
+        `reference_delta` under the reference. All censoring counts as drop-out, unless the data have `planned_end` or
+        `administrative`.
 
-        `estimand`, `cause`, `time` and `subgroup` pick the quantity: by default the first, at its last time. The table
-        is kept in `diagnostics`.
+        Parameters
+        ----------
+        deltas
+            The multipliers; by default from 0 to infinity.
+        estimand, cause, time, subgroup
+            The labels in `summary` of the quantity. By default the first, at its last time.
+        level, reference
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair of `deltas`. `changed` says that the interval's verdict differs from that at 1. Further
+            rows, marked `tipping`, are the points at which it changes while the other multiplier is 1. The table is
+            kept in `diagnostics`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.tipping_point([1, 2]).query("not tipping")[["delta", "reference_delta", "changed"]]
+           delta  reference_delta  changed
+        0    1.0              1.0    False
+        1    1.0              2.0    False
+        2    2.0              1.0    False
+        3    2.0              2.0    False
         """
         tabulator = self._tabulator("tmle", level, reference)
         self._influence("tmle")
@@ -410,11 +778,28 @@ class Result:
 
     @suggests_keywords
     def e_value_benchmarks(self, covariates: Any = None, *, reference: Any = None) -> pd.DataFrame:
-        """How far each comparison moves when covariates are left out, as a yardstick for an unmeasured confounder.
+        """Measure how far each comparison moves without some covariates, as a yardstick for an unmeasured confounder.
 
-        `covariates` lists those to leave out one by one (by default all), or maps names to groups of them. Each refits
-        the learners on the same folds. For a ratio of probabilities, `e_value` is the E-value of the factor by which
-        it moved, to be set beside `e_value_of_estimate`. The table is kept in `diagnostics`.
+        Parameters
+        ----------
+        covariates
+            Those to leave out one by one, by default all; or names mapped to groups of them. Each refits the learners
+            on the same folds.
+        reference
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each comparison and benchmark. For a ratio of probabilities, `e_value` is the E-value of the
+            factor by which it moved, to be set beside `e_value_of_estimate`. The table is kept in `diagnostics`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.e_value_benchmarks(["age"])["scale"].tolist()
+        ['difference', 'ratio']
         """
         table = self._reanalysis().benchmarks(self._tabulator("tmle", 0.95, reference), covariates)
         return self._kept("e_value_benchmarks", table)
@@ -423,11 +808,32 @@ class Result:
     def bootstrap(
         self, replicates: int = 200, *, seed: int = 0, level: float = 0.95, reference: Any = None
     ) -> pd.DataFrame:
-        """The summary beside a bootstrap of the targeting step, as a check on its intervals.
+        """Check the intervals by a bootstrap of the targeting step.
 
-        Subjects, or clusters, are resampled with their nuisances held fixed. `failed` counts the replicates without a
-        value for the row: an arm was not drawn, targeting did not converge, or the value is undefined. The bootstrap's
-        figures rest on the others. The table is kept in `diagnostics`.
+        Subjects, or clusters, are resampled with their nuisances held fixed.
+
+        Parameters
+        ----------
+        replicates
+            The number of samples.
+        seed
+            The seed of the resampling.
+        level, reference
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The summary, with `bootstrap_se`, `bootstrap_lower` and `bootstrap_upper`. `failed` counts the replicates
+            without a value for the row: an arm was not drawn, targeting did not converge, or the value is undefined.
+            The bootstrap's figures rest on the others. The table is kept in `diagnostics`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.bootstrap(10)["failed"].tolist()
+        [0, 0, 0, 0]
         """
         check_count("replicates", replicates, 2)
         check_count("seed", seed, 0)
@@ -438,7 +844,22 @@ class Result:
         return self._kept("bootstrap", table)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Store the result for `torchtmle.load`. The file holds each subject's influence values."""
+        """Store the result for `torchtmle.load`. The file holds each subject's influence values.
+
+        Parameters
+        ----------
+        path
+            The file to write. It appears whole or not at all.
+        overwrite
+            Whether an existing file may be replaced.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import torchtmle as tt
+        >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+        >>> result.save(f"{tempfile.mkdtemp()}/result.zip")
+        """
         keep_effects(self, None)
         findings = replace(findings_of(self), diagnostics=self.diagnostics)
         write_archive(path, "result", findings.to_content(), overwrite)
@@ -527,7 +948,27 @@ def shown_rows(result: Result, level: float = 0.95) -> pd.DataFrame:
 
 
 def load(path: str | os.PathLike[str]) -> Result | Nuisances:
-    """The `Result` or the `Nuisances` saved at `path`, by this or an earlier release. No code in the file is run."""
+    """Open a result or nuisances that this or an earlier release saved. No code in the file is run.
+
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    Result or Nuisances
+        Whichever the file holds.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> result.save(path := f"{tempfile.mkdtemp()}/result.zip")
+    >>> tt.load(path).summary().equals(result.summary())
+    True
+    """
     kind, content = read_archive(path)
     if kind not in ("result", "nuisances"):
         raise DataError(f"{path} holds {kind!r}, which is neither a result nor nuisances.")

@@ -169,12 +169,23 @@ def pool(results: Iterable[Result]) -> Result:
     results
         Two or more fitted or loaded results of the same question, with the subjects in the same order.
 
+    Returns
+    -------
+    Result
+        The pooled result.
+
+    References
+    ----------
+    Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputation. Biometrika.
+
     Examples
     --------
-    For mice's long format, in which `.imp` numbers the imputations::
-
-        parts = (part.drop(columns=[".imp", ".id"]) for _, part in long[long[".imp"] > 0].groupby(".imp"))
-        result = tt.pool(tt.TMLE().fit(tt.SurvivalData(part), tt.Risk(365)) for part in parts)
+    >>> import torchtmle as tt
+    >>> frame = tt.load_dataset("pbc")
+    >>> completed = [frame.assign(age=frame["age"] + k * (frame.index < 30)) for k in (0, 1)]  # two stand-ins
+    >>> pooled = tt.pool(tt.TMLE().fit(tt.SurvivalData(one), tt.Risk(1826)) for one in completed)
+    >>> list(pooled.summary())[-2:]
+    ['df', 'missing_information']
     """
     given = [results] if isinstance(results, Result) or not isinstance(results, Iterable) else list(results)
     if others := [type(one).__name__ for one in given if not isinstance(one, Result)]:

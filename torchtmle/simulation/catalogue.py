@@ -129,6 +129,22 @@ def get_scenario(name: str) -> Scenario:
     `bursts`, `irregular_bursts` and `recurrent_bursts`, each of which also comes with the suffix `_in_days`.
     A relapse may come before death in `illness_death`, `illness_death_null` and `illness_death_bursts_in_days`.
     A name such as `random_7` or `crossover_2` is that draw of `random_scenario`.
+
+    Parameters
+    ----------
+    name
+        The scenario's name.
+
+    Returns
+    -------
+    Scenario
+        For a `Study`, or to draw samples from.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> tt.simulation.get_scenario("registry").sample(5).shape
+    (5, 9)
     """
     module, colon, attribute = str(name).partition(":")
     kind, _, seed = module.rpartition("_")

@@ -92,6 +92,8 @@ def random_scenario(seed: int, kind: str = "random") -> Scenario:
 
     Parameters
     ----------
+    seed
+        The number of the draw.
     kind
         "random" draws all of that freely. The others fix one difficulty: "staggered_entry", "sick_treated",
         "many_covariates", "few_treated", "heavy_dropout", "nonadditive", "curved_scores" and "small_trial".
@@ -100,6 +102,17 @@ def random_scenario(seed: int, kind: str = "random") -> Scenario:
         In "relapses" events recur. People wait for an operation in "early_harm", "immediate_benefit",
         "operation_in_days", "own_visits", "bursts_of_starts" and "useless_operation". In
         "illness_death" a relapse may come before death. Those eight have the target time 2.
+
+    Returns
+    -------
+    Scenario
+        For a `Study`, or to draw samples from.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> tt.simulation.random_scenario(7, "few_treated").name
+    'few_treated_7'
     """
     check_count("seed", seed, 0)
     check_choice("kind", kind, EVERY_KIND)

@@ -26,6 +26,12 @@ class Method(BaseEstimator):
         "tmle", "aipw", "ipw", "plugin" or "unadjusted". A list shares one fit, under labels such as "name: aipw".
     known
         Any of "event", "censoring" and "propensity". Any left truncation or deviation goes with censoring.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> oracle = tt.simulation.Method(report=["tmle", "aipw"], known=["event", "censoring", "propensity"])
+    >>> study = tt.simulation.Study(["paper"], [300], {"oracle": oracle})
     """
 
     @suggests_keywords

@@ -59,6 +59,16 @@ class Scenario:
     entry
         The cumulative hazard of delayed entry (left truncation) among those who enter, who must do so before `end`.
         Its value at 0 is for those who enter at once. The covariates and the propensity are then the entrants' too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> import torchtmle as tt
+    >>> hazards = {"death": lambda t, a, L: 0.3 * t * np.exp(0.8 * L["age"] - 0.5 * a)}
+    >>> scenario = tt.simulation.Scenario("mine", {"age": stats.norm()}, 0.5, hazards, None, times=[1], end=2)
+    >>> scenario.truth()["truth"].round(2).tolist()
+    [0.3, 0.2]
     """
 
     parameters: Mapping[str, Any] = MappingProxyType({})
@@ -95,9 +105,29 @@ class Scenario:
     def from_fit(nuisances: Nuisances, name: str = "fitted", times: Sequence[float] | None = None) -> Scenario:
         """Make a scenario whose data are like your own, with the fit as the truth.
 
-        Rows of covariates are drawn with replacement, by their weights; arms, events and censoring come from the
-        `nuisances`. Subjects are independent, and follow-up ends at the nuisances' last time, which is also the
-        default of `times`. Its samples hold real subjects' covariates, so guard them as you guard the data.
+        Rows of covariates are drawn with replacement, by their weights. Subjects are independent. Its samples hold real
+        subjects' covariates, so guard them as you guard the data.
+
+        Parameters
+        ----------
+        nuisances
+            The fit from which arms, events and censoring are drawn. Follow-up ends at its last time.
+        name
+            Its label in a study.
+        times
+            The default target times; by default that last time.
+
+        Returns
+        -------
+        Scenario
+            For a `Study`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> nuisances = tt.TMLE().fit_nuisances(tt.SurvivalData(tt.load_dataset("pbc")), times=1826)
+        >>> len(tt.simulation.Scenario.from_fit(nuisances).sample(100))
+        100
         """
         if not isinstance(nuisances, Nuisances):
             raise ConfigError(f"from_fit takes Nuisances, such as result.nuisances; got {type(nuisances).__name__}.")
@@ -117,6 +147,8 @@ class Scenario:
 
         Parameters
         ----------
+        name
+            Its label in a study.
         draw
             `draw(n, rng, intervention=None, **parameters)`, or its name as "module:function". It returns
             `SurvivalData`, or a frame with the columns `time`, `event` (0 for censored), `treatment` and the
@@ -131,6 +163,23 @@ class Scenario:
             Otherwise, the number of subjects that are drawn under each intervention to find the truth.
         **parameters
             Passed on to `draw`. They are columns of a study's tables, and a config can sweep them.
+
+        Returns
+        -------
+        Scenario
+            For a `Study`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import torchtmle as tt
+        >>> def draw(n, rng, intervention=None):
+        ...     frame = pd.DataFrame({"treatment": rng.integers(2, size=n), "event": 1})
+        ...     frame = frame if intervention is None else frame.assign(treatment=intervention)
+        ...     return frame.assign(time=rng.exponential(1 + frame["treatment"]))
+        >>> scenario = tt.simulation.Scenario.from_function("mine", draw, times=[1], draws=20_000)
+        >>> scenario.truth()["truth"].round(1).tolist()
+        [0.6, 0.4, -0.2, 0.6]
         """
         return FunctionScenario(name, draw, times, truth, draws, parameters)
 
@@ -146,20 +195,68 @@ class Scenario:
         return type(self)
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
-        """Draw `n` subjects, with the columns `time`, `event` (0 for censored), `treatment` and the covariates."""
+        """Draw a sample.
+
+        Parameters
+        ----------
+        n
+            The number of subjects.
+        seed
+            The seed of the draw.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `time`, `event` (0 for censored), `treatment` and the covariates, with those of any history.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> list(tt.simulation.get_scenario("paper").sample(10))
+        ['time', 'event', 'treatment', 'L1', 'L2', 'L3']
+        """
         check_count("n", n)
         check_count("seed", seed, 0)
         generator = np.random.default_rng(seed)
         return self._draw(generator.random((n, len(self.covariates))), generator)
 
     def as_data(self, sample: pd.DataFrame) -> SurvivalData:
-        """Wrap a sample as `SurvivalData`. Its covariates are baseline ones by construction, and so are settled."""
+        """Wrap a sample as `SurvivalData`. Its covariates are baseline ones by construction, and so are settled.
+
+        Parameters
+        ----------
+        sample
+            A frame from `sample`.
+
+        Returns
+        -------
+        SurvivalData
+            The data, with any visits, entry or recurrences that the scenario has.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> scenario = tt.simulation.get_scenario("paper")
+        >>> scenario.as_data(scenario.sample(100)).covariate_names
+        ['L1', 'L2', 'L3']
+        """
         names, censored = list(self.covariates), 0 if (sample["event"] == 0).any() else None
         settled, entry = [*names, "time", "event", "rows"], None if self.entry is None else "entry"
         return SurvivalData(sample, covariates=names, censored=censored, entry=entry, settled=settled)
 
     def true_learners(self) -> dict[str, Any]:
-        """The true nuisances as arguments of `TMLE`: `event_learner`, `censoring_learner`, `propensity_learner`."""
+        """Return the true nuisances, as learners.
+
+        Returns
+        -------
+        dict
+            Arguments of `TMLE`: `event_learner`, `censoring_learner` and `propensity_learner`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> oracle = tt.TMLE(**tt.simulation.get_scenario("paper").true_learners())
+        """
         learners = {
             "event_learner": {cause: KnownHazard(partial(self._true_cumulative, cause)) for cause in self.hazards},
             "censoring_learner": KnownHazard(partial(self._true_cumulative, 0)),
@@ -186,9 +283,27 @@ class Scenario:
     def truth(
         self, estimands: Any = None, interventions: Any = None, *, subgroups: Any = None, among: Any = None
     ) -> pd.DataFrame:
-        """The true mean of each target, by numerical integration. The arguments are those of `TMLE.fit`.
+        """The true mean of each target, by numerical integration.
 
         Covariates are integrated over 65,536 Sobol points, and time over 200 steps with exact cumulative hazards.
+
+        Parameters
+        ----------
+        estimands, interventions, subgroups, among
+            As in `TMLE.fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The labels of `Result.summary`, and the column `truth`.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> tt.simulation.get_scenario("paper").truth()[["intervention", "truth"]].round(2)
+          intervention  truth
+        0            0   0.68
+        1            1   0.83
         """
         points = qmc.Sobol(len(self.covariates), rng=0).random(_SOBOL_POINTS)
         asked = {"estimands": estimands or Risk(self.times), "interventions": interventions, "reference": None}

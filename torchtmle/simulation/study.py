@@ -67,6 +67,24 @@ class Study:
     ----------
     last_run
         The folder and the summary of the latest `run`, or None.
+
+    References
+    ----------
+    Morris, White and Crowther (2019). Using simulation studies to evaluate statistical methods. Statistics in Medicine.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import torchtmle as tt
+    >>> cox = tt.learners.ProportionalHazard()
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.KnownPropensity(0.5))
+    >>> study = tt.simulation.Study(["paper"], [300], {"Cox": tmle}, replicates=3)
+    >>> study.run(tempfile.mkdtemp(), workers=1, progress=False)[["scale", "bias"]].round(2)
+            scale  bias
+    0        mean  0.02
+    1        mean  0.00
+    2  difference -0.02
+    3       ratio -0.03
     """
 
     @suggests_keywords
@@ -146,14 +164,33 @@ class Study:
 
         Parameters
         ----------
+        output_dir
+            The study's folder. What it holds already is not run again.
         workers, scheduler
             The number of local processes, or -1 for one on each core; or the address of a Dask scheduler.
+        progress
+            Whether to show progress on standard error.
         on_change
             What to do if the folder was made with other settings or other code of yours. "refuse" names the change.
             "rerun" moves the results that depend on it to the folder `replaced`, and runs them again. "keep" goes on,
             if you know that the change affects no result.
         errors
             "record" counts a fit or a learner that raises, and keeps its traceback. "raise" stops at the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each setting and target, with each performance measure and its Monte Carlo error.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import torchtmle as tt
+        >>> cox = tt.learners.ProportionalHazard()
+        >>> tmle = tt.TMLE(cox, cox, tt.learners.KnownPropensity(0.5))
+        >>> study = tt.simulation.Study(["paper"], [300], {"Cox": tmle}, replicates=3)
+        >>> study.run(tempfile.mkdtemp(), workers=1, progress=False)["failures"].tolist()
+        [0, 0, 0, 0]
         """
         return self._run(Path(output_dir), workers, scheduler, progress, on_change, errors)
 
@@ -219,9 +256,26 @@ class Study:
         return summary
 
     def replay(self, scenario: str, size: int, replicate: int, estimator: str) -> Any:
-        """Fit one replicate again, here, and return its `Result`, or whatever an estimator of your own returns.
+        """Fit one replicate again, in this process. Errors and warnings are raised as in any fit.
 
-        Replicates are numbered from 0. Errors and warnings are raised as in any fit.
+        Parameters
+        ----------
+        scenario, size, estimator
+            The labels of the setting.
+        replicate
+            Its number, from 0.
+
+        Returns
+        -------
+        Result
+            Or whatever an estimator of your own returns.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> study = tt.simulation.Study(["paper"], [300], {"default": tt.TMLE()})
+        >>> study.replay("paper", 300, 7, "default").converged
+        True
         """
         check_choice("scenario", scenario, list(self._scenarios))
         check_choice("size", size, self._sizes)

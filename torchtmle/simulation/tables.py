@@ -24,17 +24,61 @@ _IN_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "
 
 
 def read_study(output_dir: str | os.PathLike[str], baseline: str | None = None) -> pd.DataFrame:
-    """The summary of every replicate stored in `output_dir`, of a finished study or of one that still runs."""
+    """Summarise every replicate that is stored, of a finished study or of one that still runs.
+
+    Parameters
+    ----------
+    output_dir
+        The study's folder.
+    baseline
+        The estimator that `relative_mse` and `paired_bias` compare with, in place of the study's own.
+
+    Returns
+    -------
+    pandas.DataFrame
+        As from `Study.run`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import torchtmle as tt
+    >>> cox = tt.learners.ProportionalHazard()
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.KnownPropensity(0.5))
+    >>> study = tt.simulation.Study(["paper"], [300], {"Cox": tmle}, replicates=3)
+    >>> summary = study.run(folder := tempfile.mkdtemp(), workers=1, progress=False)
+    >>> tt.simulation.read_study(folder).equals(summary)
+    True
+    """
     manifest, records = _stored(output_dir)
     check_choice("baseline", baseline, [None, *manifest["settings"]["estimators"]])
     return metrics.summarise(manifest, records, list(manifest["settings"]["estimators"]), baseline)
 
 
 def read_replicates(output_dir: str | os.PathLike[str]) -> pd.DataFrame:
-    """Every estimate stored in `output_dir`, with a row for each replicate, estimator and target.
+    """Read every estimate that a study has stored.
 
-    The columns are those of `Result.summary`; `scenario`, `size` (also as `n`), `replicate`, `seed` and `truth`; the
-    scenario's parameters; and the numbers of `Study(keep=)`. A fit that failed has no rows: failures.csv lists it.
+    Parameters
+    ----------
+    output_dir
+        The study's folder.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each replicate, estimator and target. The columns are those of `Result.summary`; `scenario`, `size`
+        (also as `n`), `replicate`, `seed` and `truth`; the scenario's parameters; and the numbers of `Study(keep=)`. A
+        fit that failed has no rows: failures.csv lists it.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import torchtmle as tt
+    >>> cox = tt.learners.ProportionalHazard()
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.KnownPropensity(0.5))
+    >>> study = tt.simulation.Study(["paper"], [300], {"Cox": tmle}, replicates=3)
+    >>> summary = study.run(folder := tempfile.mkdtemp(), workers=1, progress=False)
+    >>> tt.simulation.read_replicates(folder)["replicate"].unique().tolist()
+    [0, 1, 2]
     """
     manifest, records = _stored(output_dir)
     targets, rows = {name: Targets(truth) for name, truth in manifest["truth"].items()}, []
@@ -117,6 +161,24 @@ def study_table(
         The columns that name a row. By default those that tell the rows apart, and the estimator.
     digits
         The number of decimals. By default each column shows two digits of its median Monte Carlo error.
+
+    Returns
+    -------
+    str
+        The table's text.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import torchtmle as tt
+    >>> cox = tt.learners.ProportionalHazard()
+    >>> tmle = tt.TMLE(cox, cox, tt.learners.KnownPropensity(0.5))
+    >>> study = tt.simulation.Study(["paper"], [300], {"Cox": tmle}, replicates=3)
+    >>> summary = study.run(tempfile.mkdtemp(), workers=1, progress=False).query("scale == 'difference'")
+    >>> print(tt.simulation.study_table(summary, measures=["bias", "coverage"]), end="")
+    | estimator | Bias | Coverage |
+    | :-- | --: | --: |
+    | Cox | -0.018 (0.021) | 1.000 (0.000) |
     """
     check_choice("format", format, ["markdown", "latex"])
     if not isinstance(summary, pd.DataFrame) or summary.empty or "estimator" not in summary:

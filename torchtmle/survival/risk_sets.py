@@ -54,6 +54,13 @@ class HazardSample:
     mass, own_hazard
         Optional. [cell]: each visit's baseline level, which learners take as an offset. [subject]: the fitted hazard
         in the cell of the event, from which `poisson` takes the waiting time at an atom.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+    >>> tuple(sample.features.shape), tuple(sample[:100].features.shape)
+    ((312, 7), (100, 7))
     """
 
     features: Tensor
@@ -70,7 +77,31 @@ class HazardSample:
     def from_data(
         cls, data: SurvivalData, cause: Any, horizon: float, *, cells: int = 64, folds: int = 5, seed: int = 0
     ) -> HazardSample:
-        """Make the sample for `cause` (None for censoring) up to `horizon`, to try one learner by itself."""
+        """Make the sample of one hazard, to try a learner by itself.
+
+        Parameters
+        ----------
+        data
+            The subjects.
+        cause
+            The cause's label, or None for censoring.
+        horizon
+            The last time.
+        cells, folds, seed
+            As in `TMLE`.
+
+        Returns
+        -------
+        HazardSample
+            The rows at risk.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> int(sample.had_event.sum())
+        85
+        """
         check_number("horizon", horizon)
         cohort = cohort_of(data)
         timeline = Timeline.of(cohort, horizon)
@@ -118,50 +149,174 @@ class HazardSample:
 
     @property
     def names(self) -> list[str]:
-        """The name of each feature."""
+        """The name of each feature.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> sample.names[:2]
+        ['treatment', 'age']
+        """
         return list(self.layout.names)
 
     @property
     def times(self) -> Tensor:
-        """The midpoint of each cell, as a share of the horizon."""
+        """The midpoint of each cell, as a share of the horizon.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> bool(0 <= sample.times.min() < sample.times.max() <= 1)
+        True
+        """
         grid = self.follow_up.grid
         return self.weights.new_tensor((grid.start + grid.end) / 2 / (grid.horizon or 1.0))
 
     def events(self) -> Tensor:
-        """Return the counting process's increments dN [subject, cell]: 1 in the cell of the subject's event."""
+        """Return the increments dN of the counting process.
+
+        Returns
+        -------
+        torch.Tensor
+            [subject, cell]: 1 in the cell of the subject's event.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> int(sample.events().sum())
+        85
+        """
         return self.follow_up.events(1)[:, 0]
 
     def exposure(self) -> Tensor:
-        """Return the share of each cell spent at risk: [subject, cell].
+        """Return the share of each cell that was spent at risk.
 
         The likelihood treats `events()` as Poisson, with a mean of the exposure times the hazard's increment.
+
+        Returns
+        -------
+        torch.Tensor
+            [subject, cell].
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> float(sample.exposure().max())
+        1.0
         """
         return self.poisson.exposure()
 
     def loss(self, increments: Tensor) -> Tensor:
-        """Return each subject's negative log likelihood under `increments` [subject, cell]. It is differentiable."""
+        """Return the negative log likelihood, which is differentiable.
+
+        Parameters
+        ----------
+        increments
+            [subject, cell]: the predicted increments of the cumulative hazard.
+
+        Returns
+        -------
+        torch.Tensor
+            [subject].
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> round(sample.loss(sample.pooled_hazard().expand(len(sample), -1)).mean().item(), 1)
+        1.7
+        """
         return LossTerms.of(increments, self.follow_up).loss()
 
     @property
     def had_event(self) -> Tensor:
-        """Whether each subject's follow-up ends in this hazard's event."""
+        """Whether each subject's follow-up ends in this hazard's event.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> sample.had_event[:3].tolist()
+        [True, False, True]
+        """
         return self.follow_up.status == 1
 
     @cached_property
     def cell_events(self) -> Tensor:
-        """The weighted number of events in each cell."""
+        """The weighted number of events in each cell.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> round(sample.cell_events.sum().item())
+        85
+        """
         return self.follow_up.sum_at_exit(self.weights * self.had_event)
 
     def sum_at_risk(self, values: Tensor) -> Tensor:
-        """Sum `values` [subject, ...] over each cell's risk set. It is `exposure().T @ values`, in linear time."""
+        """Sum some values over each cell's risk set. It is `exposure().T @ values`, in linear time.
+
+        Parameters
+        ----------
+        values
+            [subject, ...].
+
+        Returns
+        -------
+        torch.Tensor
+            [cell, ...].
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> round(sample.sum_at_risk(sample.weights).max().item())
+        312
+        """
         return self.poisson.sum_at_risk(values)
 
     def expected_events(self, increments: Tensor) -> Tensor:
-        """Return each subject's expected events under one hazard [cell] for all: `exposure() @ increments`."""
+        """Return each subject's expected events under one hazard for all. It is `exposure() @ increments`.
+
+        Parameters
+        ----------
+        increments
+            [cell].
+
+        Returns
+        -------
+        torch.Tensor
+            [subject].
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> round(sample.expected_events(sample.pooled_hazard()).sum().item())
+        85
+        """
         return self.poisson.accumulate(increments)
 
     def pooled_hazard(self) -> Tensor:
-        """Estimate the increments [cell] without arm or covariates, on more pieces the more events there are."""
+        """Estimate the hazard without arm or covariates, on more pieces the more events there are.
+
+        Returns
+        -------
+        torch.Tensor
+            [cell]: the increments of the cumulative hazard.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> round(sample.pooled_hazard().sum().item(), 2)
+        0.34
+        """
         pieces = event_pieces(self, max(1, round(int(self.had_event.sum()) ** 0.5 / 2)))
         exposed = pieces.total(self.sum_at_risk(self.weights) * pieces.mass)
         return quotient(pieces.total(self.cell_events), exposed)[pieces.of_cell] * pieces.mass
@@ -172,6 +327,13 @@ class HazardSample:
 
         One who has the event at an atom counts as exposed for the mean waiting time given an event, at the subject's
         `own_hazard` or else the pooled one. Where that is the fitted hazard, the two likelihoods have the same score.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+        >>> tuple(sample.poisson.share.shape)
+        (312,)
         """
         follow_up, hazard = self.follow_up, self.own_hazard
         if hazard is None:

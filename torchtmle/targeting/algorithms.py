@@ -140,6 +140,16 @@ class Targeting(BaseEstimator, ABC):
     ----------
     norm, tolerance, max_steps, polish, fluctuation
         As in `OneStep`. An `__init__` of your own may leave out any of them, which then keeps its default.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> class HalfSteps(tt.Targeting):
+    ...     def choose(self, submodel):
+    ...         return 0.5
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> tt.TMLE(targeting=HalfSteps()).fit(data, tt.Risk(1826)).converged
+    True
     """
 
     norm: str = "covariance"
@@ -164,7 +174,15 @@ class Targeting(BaseEstimator, ABC):
         self.fluctuation = fluctuation
 
     def check_settings(self) -> None:
-        """Refuse invalid settings, before any learner is fitted."""
+        """Refuse invalid settings, before any learner is fitted.
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> tt.OneStep(step=-1).check_settings()
+        Traceback (most recent call last):
+        torchtmle.errors.ConfigError: step must be a number above 0; got -1.
+        """
         check_choice("norm", self.norm, ["covariance", "variance", "plain"])
         check_number("tolerance", self.tolerance)
         check_count("max_steps", self.max_steps)
@@ -172,12 +190,53 @@ class Targeting(BaseEstimator, ABC):
         check_choice("fluctuation", self.fluctuation, ["weighted", "covariate"])
 
     def direction(self, scores: Tensor, usual: Tensor) -> Tensor:
-        """Return the direction v [target] of the next step, from the `scores` P_n D and the one that `norm` gives."""
+        """Choose how the targets' clever covariates are combined in the next step.
+
+        Parameters
+        ----------
+        scores
+            [target]: the mean of each influence function.
+        usual
+            [target]: the direction that `norm` gives.
+
+        Returns
+        -------
+        torch.Tensor
+            The direction v [target].
+
+        Examples
+        --------
+        >>> import torchtmle as tt
+        >>> class WorstFirst(tt.OneStep):
+        ...     def direction(self, scores, usual):
+        ...         return scores * (scores.abs() == scores.abs().max())
+        """
         return usual
 
     @abstractmethod
     def choose(self, submodel: Submodel) -> Tensor | float | None:
-        """Return the next epsilon, one number or one for each cause; or None to stop, as if no step is any good."""
+        """Choose the length of the next step.
+
+        Parameters
+        ----------
+        submodel
+            The fluctuation along the current clever covariate. It has `ones`, an epsilon of 1 for each cause;
+            `derivatives(eps)`, the score and the information; and `effect_of(eps)`, with the `gain` in log likelihood.
+
+        Returns
+        -------
+        torch.Tensor, float or None
+            Epsilon: one number, or one for each cause. None stops targeting, as when no step is any good.
+
+        Examples
+        --------
+        >>> import torch
+        >>> import torchtmle as tt
+        >>> class Newton(tt.Targeting):
+        ...     def choose(self, submodel):
+        ...         score, information = submodel.derivatives(0 * submodel.ones)
+        ...         return torch.linalg.solve(information, score)
+        """
 
 
 class OneStep(Targeting):
@@ -201,6 +260,21 @@ class OneStep(Targeting):
     fluctuation
         Where the clever weights 1 / (pi G) go: "weighted" puts them in the loss; "covariate" puts them in the clever
         covariate, as the paper does, which extrapolates where positivity is nearly violated.
+
+    References
+    ----------
+    van der Laan and Gruber (2016). One-step targeted minimum loss-based estimation based on universal least favorable
+    one-dimensional submodels. International Journal of Biostatistics.
+
+    Rytgaard, Eriksson and van der Laan (2023). Estimation of time-specific intervention effects on continuously
+    distributed time-to-event outcomes by targeted maximum likelihood estimation. Biometrics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> tt.TMLE(targeting=tt.OneStep(step=0.1)).fit(data, tt.Risk([730, 1826])).converged
+    True
     """
 
     @suggests_keywords
@@ -244,6 +318,18 @@ class Iterative(Targeting):
     ----------
     norm, tolerance, max_steps, polish, fluctuation
         As in `OneStep`. With a single target, `norm` makes no difference.
+
+    References
+    ----------
+    Rytgaard, Eriksson and van der Laan (2023). Estimation of time-specific intervention effects on continuously
+    distributed time-to-event outcomes by targeted maximum likelihood estimation. Biometrics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> tt.TMLE(targeting=tt.Iterative()).fit(data, tt.Risk(1826, causes=1)).converged
+    True
     """
 
     def choose(self, submodel: Submodel) -> Tensor | None:

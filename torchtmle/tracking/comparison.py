@@ -44,6 +44,21 @@ def compare(
         By default what you set in MLflow or in MLFLOW_TRACKING_URI, or else mlflow.db in the current folder.
     experiment
         The MLflow experiment.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The runs' summaries, one below the other.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> store = f"sqlite:///{tempfile.mkdtemp()}/mlflow.db"
+    >>> run_id = tt.log_run(result, "first look", tracking_uri=store, report=False)
+    >>> set(tt.compare(tracking_uri=store)["run"])
+    {'first look'}
     """
     check_count("last", last)
     address = Address.of(tracking_uri)

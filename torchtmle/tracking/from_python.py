@@ -63,6 +63,14 @@ def log_run(
     -------
     str or None
         The run's id. If the store cannot be used, None, with a warning that says why.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import torchtmle as tt
+    >>> result = tt.TMLE().fit(tt.SurvivalData(tt.load_dataset("pbc")), tt.Risk(1826, causes=1))
+    >>> store = f"sqlite:///{tempfile.mkdtemp()}/mlflow.db"
+    >>> run_id = tt.log_run(result, "first look", tracking_uri=store, report=False)
     """
     check_number("level", level, 0, 1)
     check_flag("report", report)

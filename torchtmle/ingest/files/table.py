@@ -71,7 +71,7 @@ def read_table(
     object: str | None = None,
     keep_case: bool = False,
 ) -> pd.DataFrame:
-    """Read one table from a data file.
+    r"""Read one table from a data file.
 
     The options are detected from the file. Give one when an error asks for it or a note shows a wrong assumption.
 
@@ -112,6 +112,17 @@ def read_table(
         If the file is missing, damaged or can be read in more than one way.
     ConfigError
         If an option is not valid or does not apply to the format.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import torchtmle as tt
+    >>> path = pathlib.Path(tempfile.mkdtemp()) / "trial.csv"
+    >>> _ = path.write_text("days;status;dose\n30;1;0,5\n45;0;1,5\n")
+    >>> tt.read_table(path)
+       days  status  dose
+    0    30       1   0.5
+    1    45       0   1.5
     """
     file, extension = _locate(path)
     given = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal, "header_row": header_row}

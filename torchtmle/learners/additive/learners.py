@@ -43,6 +43,16 @@ class AdditiveHazard(HazardLearner):
     ----------
     terms_
         The effective degrees of freedom of each term.
+
+    References
+    ----------
+    MacKay (1992). Bayesian interpolation. Neural Computation.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE(event_learner=tt.learners.AdditiveHazard(products=False)).fit(data, tt.Risk(1826))
     """
 
     traits = Traits(takes_case_control_sample=True, predicts_by_piece=True)
@@ -97,6 +107,14 @@ class AdditivePropensity(OneAgainstRest):
         Whether products of two covariates may enter.
     max_covariates
         Above this many covariates, only those most associated with the arm are used; the result says so.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> frame = tt.load_dataset("rotterdam")
+    >>> model = tt.learners.AdditivePropensity().fit(frame[["age", "log_nodes"]].to_numpy(), frame["treatment"])
+    >>> model.predict_proba([[40, 1.0], [70, 1.0]]).argmax(1).tolist()
+    [1, 0]
     """
 
     traits = Traits(is_self_contained=True)

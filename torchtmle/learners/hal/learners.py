@@ -59,6 +59,22 @@ class PoissonHAL(HazardLearner):
         For each penalty: the cross-validated loss, the variation norm and the number of selected bases.
     n_bases_
         The number of candidate bases.
+
+    References
+    ----------
+    Benkeser and van der Laan (2016). The highly adaptive lasso estimator. IEEE International Conference on Data Science
+    and Advanced Analytics.
+
+    Rytgaard, Eriksson and van der Laan (2023). Estimation of time-specific intervention effects on continuously
+    distributed time-to-event outcomes by targeted maximum likelihood estimation. Biometrics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> sample = tt.learners.HazardSample.from_data(tt.SurvivalData(tt.load_dataset("pbc")), 1, 1826)
+    >>> hal = tt.learners.PoissonHAL(degree=1).fit(sample)
+    >>> list(hal.bases_)
+    ['basis', 'coefficient']
     """
 
     traits = Traits(takes_case_control_sample=True, predicts_by_piece=True, gives_tables=True)
@@ -158,7 +174,25 @@ class PoissonHAL(HazardLearner):
 class HALPropensity(OneAgainstRest):
     """Logistic regression on HAL's bases, with its penalty picked by its own 5-fold cross-validation.
 
-    The arguments are those of `PoissonHAL`. There is no time, so `degree` counts covariates alone.
+    Parameters
+    ----------
+    degree
+        The most covariates in one basis.
+    knots, order, penalty, n_penalties, min_ratio, patience, max_bases
+        As in `PoissonHAL`.
+
+    References
+    ----------
+    Benkeser and van der Laan (2016). The highly adaptive lasso estimator. IEEE International Conference on Data Science
+    and Advanced Analytics.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> frame = tt.load_dataset("rotterdam")
+    >>> model = tt.learners.HALPropensity(degree=1).fit(frame[["age", "log_nodes"]].to_numpy(), frame["treatment"])
+    >>> model.predict_proba([[40, 1.0], [70, 1.0]]).argmax(1).tolist()
+    [1, 0]
     """
 
     traits = Traits(is_self_contained=True)

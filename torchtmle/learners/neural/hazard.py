@@ -113,6 +113,12 @@ class NeuralHazard(HazardLearner):
         The folds' mean held-out `loss`, up to a constant, at some of the `step`s; and which step was `kept`.
     penalties_
         Without early stopping: the chosen `decay`, and the stiffness of effects that change with `time` and `arm`.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> data = tt.SurvivalData(tt.load_dataset("pbc"))
+    >>> result = tt.TMLE(event_learner=tt.learners.NeuralHazard(hidden=[16])).fit(data, tt.Risk(1826))
     """
 
     traits = Traits(fits_ties_exactly=True, takes_case_control_sample=True, predicts_by_piece=True, gives_tables=True)

@@ -50,6 +50,14 @@ class NeuralPropensity(Propensity):
         The weight decay that was chosen.
     history_
         As in `NeuralHazard`.
+
+    Examples
+    --------
+    >>> import torchtmle as tt
+    >>> frame = tt.load_dataset("rotterdam")
+    >>> model = tt.learners.NeuralPropensity().fit(frame[["age", "log_nodes"]].to_numpy(), frame["treatment"])
+    >>> model.predict_proba([[40, 1.0], [70, 1.0]]).argmax(1).tolist()
+    [1, 0]
     """
 
     traits = Traits(fits_folds_together=True, is_self_contained=True, gives_tables=True)
