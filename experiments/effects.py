@@ -68,7 +68,7 @@ def summarise(folder: Path) -> pd.DataFrame:
 
 PARTS: dict[str, tuple[Callable, Callable]] = {
     "constant": (partial(run, ["constant"], [500, 2000], 400), summarise),
-    "coverage": (partial(run, ["monotone", "valley"], [500, 2000], 100), summarise),
+    "coverage": (partial(run, ["monotone", "valley"], [500, 2000], 300), summarise),
     "accuracy": (partial(run, ["monotone", "valley", "interaction"], [4000], 20), summarise),
 }
 

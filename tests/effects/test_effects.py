@@ -87,12 +87,6 @@ def test_the_covariance_is_that_of_leaving_out_each_unit(size):
     np.testing.assert_allclose(found.covariance, changes.T @ changes, rtol=1e-6)
 
 
-def test_a_level_of_one_subject_gets_no_narrow_interval():
-    frame = sample(300)
-    frame.loc["p7", "ward"] = "d"
-    assert row(fit(frame).projection("ward"), term="ward=d")["p_value"] > 0.5
-
-
 def test_the_learner_recovers_a_smooth_effect_and_matches_new_data_by_name(effects):
     new = sample(1000, 1)
     predicted = effects.predict(new[["ward", "time", "z", "x"]])
@@ -284,3 +278,36 @@ def test_under_a_constant_effect_the_test_keeps_its_level():
         for seed in range(60)
     ]
     assert np.mean(np.array(p_values) < 0.1) < 0.2 and 0.35 < np.mean(p_values) < 0.65
+
+
+def test_a_rare_level_is_flagged_and_a_level_of_one_has_no_interval(tmp_path):
+    frame = sample(1500)
+    frame["ward"] = ["rare"] * 12 + ["single"] + ["a"] * 1487
+    result = fit(frame)
+    terms, levels = result.projection("ward").set_index("term"), result.conditional_effects("ward").along("ward")
+    assert terms["flag"].str.contains("few events").tolist() == [False, True, True]
+    assert levels["flag"].str.contains("few events").tolist() == [False, True, True]
+    assert terms["se"].isna().tolist() == levels["band_upper"].isna().tolist() == [False, False, True]
+    tt.write_report(result, tmp_path / "report.html", refit=False)
+    assert "Caution for ward=rare and ward=single" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_curve_may_jump_at_a_value_that_most_subjects_have():
+    def jump(frame):
+        return np.where(frame["x"] > 0.8, 0.3, -0.2)
+
+    frame = sample(8000, effect=jump)
+    curve = (
+        fit(frame.assign(x=(frame["x"] - 0.8).clip(lower=0))).conditional_effects("x", LinearRegression()).along("x")
+    )
+    truth = jump(curve.assign(x=curve["x"] + 0.8))
+    assert curve["x"].iloc[0] == 0 and ((curve["band_lower"] < truth) & (truth < curve["band_upper"])).all()
+
+
+def test_each_report_has_the_effects_at_its_own_level(tmp_path):
+    result = fit(sample(300))
+    result.conditional_effects("x", LinearRegression())
+    for level in (0.8, 0.99):
+        tt.write_report(result, tmp_path / "report.html", level=level, refit=False, overwrite=True)
+        assert result.config["conditional_effects"]["level"] == level

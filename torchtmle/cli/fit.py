@@ -15,7 +15,7 @@ from torchtmle.cli.job import Job, claimed, say, shows_progress, written
 from torchtmle.cli.keys import refuse_unknown, shipped
 from torchtmle.compat.configs import warn_of_changed_ensemble
 from torchtmle.data.cohort import Cohort
-from torchtmle.errors import TorchTMLEError, TorchTMLEWarning, check_count, check_flag, check_number
+from torchtmle.errors import TorchTMLEError, TorchTMLEWarning, check_choice, check_count, check_flag, check_number
 from torchtmle.ingest.survival_data import SurvivalData, cohort_of, shown_counts
 from torchtmle.reporting.exhibits import listed_exhibits
 from torchtmle.results import display, wording
@@ -195,6 +195,7 @@ def _check_modifiers(job: Job, cohort: Cohort) -> None:
         return
     modifier_columns(cohort, None if given is True else given)
     refuse_unknown(job.config.get("modified", {}), [*LABELS, "better"], "modified.")
+    check_choice("modified.better", job.config.get("modified", {}).get("better"), ["lower", "higher", None])
 
 
 def _say_who_benefits(job: Job, result: Result) -> None:
@@ -204,10 +205,11 @@ def _say_who_benefits(job: Job, result: Result) -> None:
     modifiers, level = None if job.config["modifiers"] is True else job.config["modifiers"], job.config["level"]
     wanted = first_comparison(result, job.config.get("modified", {}))
     table = result.projection(modifiers, level=level, **wanted)
+    table = table if table["flag"].any() else table.drop(columns="flag")
     effects = result.conditional_effects(modifiers, better=job.config.get("modified", {}).get("better"), **wanted)
     keep_effects(result, level)
     p_value = display.p_text(result.diagnostics["effect_test"]["p_value"].item())
-    terms = display.text_table(table.drop(columns="flag").map(lambda x: f"{x:.3g}" if isinstance(x, float) else x))
+    terms = display.text_table(table.map(lambda x: f"{x:.3g}" if isinstance(x, float) else x))
     say(f"Who benefits. {comparison_name(effects.target, result.config)}\n{terms}\nTest of heterogeneity, p: {p_value}")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr
 
-from torchtmle.effects.projections import LinearFit, pooled, tabulate
+from torchtmle.effects.projections import LinearFit, flagged, pooled, tabulate
 from torchtmle.effects.regressors import CONSTANT, Ensemble
 from torchtmle.effects.scores import FOLDS, Scores
 from torchtmle.nuisances.library import Library
@@ -91,7 +91,10 @@ class HeldOut:
     def groups(self, count: int, level: float) -> pd.DataFrame:
         """Tabulate the mean effect in groups of equal weight, from the lowest predicted effect to the highest."""
         scores, designs = self.scores, list(self._in_groups(count, 1))
-        fits = [LinearFit.of(y, x, scores.sampling, np.eye(count)) for y, x in zip(scores.values, designs, strict=True)]
+        fits = [
+            LinearFit.of(values, design, scores.sampling, np.eye(count), scores.events)
+            for values, design in zip(scores.values, designs, strict=True)
+        ]
         sizes = pd.DataFrame({"group": np.arange(1, count + 1), "subjects": designs[0].sum(0).astype(int)})
         return sizes.join(tabulate(fits, level, scores.flag))
 
@@ -118,7 +121,9 @@ class HeldOut:
             )
         share = np.average(treated.mean(0), weights=scores.sampling.weight)
         labels = {"against": [scores.target["reference"], scores.target["intervention"]], "treated": share}
-        return pd.DataFrame(labels).join(pd.concat(tables, ignore_index=True))
+        table = pd.DataFrame(labels).join(pd.concat(tables, ignore_index=True))
+        # Where the held-out rules treat all alike, they equal that policy, though the final rule may not.
+        return flagged(table, table["se"] == 0, "on the boundary")
 
     @cached_property
     def _decisive(self) -> np.ndarray:

@@ -130,6 +130,14 @@ def _why_no_modifier(cohort: Cohort, given: Any, names: dict[str, str]) -> str:
     return f"The covariate {given!r} is constant, or repeats others, so the fit left it out. It cannot be a modifier."
 
 
+def _events(cohort: Cohort, row: pd.Series, reference: str) -> np.ndarray:
+    cause = find_label(row["cause"], cohort.causes) if row["cause"] != "" else None
+    causes = range(len(cohort.causes)) if cause is None else [cause]
+    had_event = np.min([cohort.first_event(one, cohort.landmark) for one in causes], axis=0) <= row["time"]
+    arms = [find_label(side, cohort.arms) for side in (row["intervention"], reference)]
+    return np.stack([had_event & (arm is None or cohort.arm == arm) for arm in arms])
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scores:
     """The scores of one comparison. Its arrays have the subjects in an `order` that depends on their values alone.
@@ -140,6 +148,9 @@ class Scores:
         [imputation, subject]. Without multiple imputation there is one.
     modifiers
         For each imputation, a frame of the modifiers.
+    events
+        [side, subject]: who had the comparison's event by its time, in the arm of the intervention and in that of the
+        reference. A side that is no single arm counts every arm.
     folds
         [subject]: one of `FOLDS` folds, which keep clusters whole.
     target, flag
@@ -148,6 +159,7 @@ class Scores:
 
     values: np.ndarray
     modifiers: list[pd.DataFrame]
+    events: np.ndarray
     sampling: Sampling
     folds: np.ndarray
     order: np.ndarray
@@ -176,6 +188,7 @@ class Scores:
             modifiers=[
                 x.covariates[list(columns.values())].set_axis(list(columns), axis=1).iloc[order] for x, _ in fits
             ],
+            events=_events(cohort, row, tabulator.reference)[:, order],
             sampling=cohort.sampling[order],
             folds=assign_folds(replace(cohort, fold=None), FOLDS, order, seed)[0][order],
             order=order,

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchtmle.inference.delta import Pairs
 
+FEW_EVENTS = 10
 ADVICE = {
     "check the data": "The data may not be what the analysis takes them for. Mend or settle each doubt, and fit again.",
     "missing confounder": "A confounder has gaps, and the subjects who lack it are not adjusted for it; a note names "
@@ -88,7 +89,7 @@ def row_flags(
         "later events dropped": recorded("drops_events"),
         "earlier events unknown": recorded("lacks_earlier_events"),
         "no events": no_events,
-        "few events": either(column["fewest_events"] < 10),
+        "few events": either(column["fewest_events"] < FEW_EVENTS),
         "past follow-up": nobody,
         "few at risk": either(column["at_risk"] < 5) & ~nobody & ~not_reached,
         "few follow": recorded("few_follow"),

@@ -168,8 +168,13 @@ def _draw_curve(ax: Axes, across: pd.Series, rows: pd.DataFrame, level: float) -
             (Patch(color=colour, alpha=alpha * (1 + (gid == "interval") / 2), linewidth=0), f"{100 * level:g}% {gid}")
         )
     ax.plot(across, rows["estimate"], color=colour, gid="estimate")
-    if flag := rows["flag"].iloc[0]:
-        entries.append((canvas.swatch(linestyle="none"), f"flagged: {flag}"))
+    for flag, flagged in across.groupby(rows["flag"].to_numpy()):
+        if flag and len(flagged) == len(rows):
+            entries.append((canvas.swatch(linestyle="none"), f"flagged: {flag}"))
+        elif flag:
+            style = {"color": colour, "marker": "o", "markerfacecolor": "white", "linestyle": "none", "markersize": 4}
+            (marks,) = ax.plot(flagged, rows.loc[flagged.index, "estimate"], gid="flagged", **style)
+            entries.append((marks, f"flagged: {flag}"))
     canvas.legend(ax, entries)
 
 

@@ -28,11 +28,11 @@ def section(result: Result) -> dict[str, Any] | None:
         )
         rule = kept["effect_rule"]
         names = [f"{wording.intervention_name(one, config)} for everyone" for one in rule["against"]]
-        note = f"The rule gives {wording.intervention_name(about['target']['intervention'], config)} to those who are "
-        note += (
-            f"predicted to benefit, about {rule['treated'].iloc[0]:.0%} of the subjects, where {about['better']} is "
+        note = (
+            f"Such a rule gives {wording.intervention_name(about['target']['intervention'], config)} to those who are "
+            f"predicted to benefit, where {about['better']} is better. Each subject was judged by a rule that was "
+            f"learnt from others, and those rules chose {rule['treated'].iloc[0]:.0%} of the subjects."
         )
-        note += "better. Each subject was judged by a rule that was learnt from others."
         tables.append(_table("What a learnt rule would change", "Against", names, rule, about["level"], note))
     if about := config.get("projection"):
         rows = kept["projection"]
@@ -59,6 +59,9 @@ def _table(title: str, heading: str, names: list[str], rows: pd.DataFrame, level
         ]
         for name, row in zip(names, rows.itertuples(), strict=True)
     ]
+    for flag, flagged in pd.Series(names).groupby(rows["flag"].to_numpy()):
+        whom = "" if len(flagged) == len(rows) else f" for {listed(flagged)}"
+        note += f" Caution{whom}: {caution(str(flag))}." * bool(flag)
     return Table([heading, f"Estimate ({100 * level:g}% CI)", "p"], cells, title, note)
 
 

@@ -527,6 +527,7 @@ class Result:
         wanted = {"estimand": estimand, "cause": cause, "time": time, "intervention": intervention}
         scores = self._scores(self._tabulator(estimator, 0.95, reference), wanted, modifiers, data)
         self._effects = ConditionalEffects(scores, learner, better, self.config)
+        self.config.pop("conditional_effects", None)
         return self._effects
 
     def _scores(
@@ -921,9 +922,12 @@ def first_comparison(result: Result, wanted: dict[str, Any]) -> dict[str, Any]:
 
 
 def keep_effects(result: Result, level: float | None) -> None:
-    """Put the tables of the latest conditional effects among the diagnostics, at this `level` or else at 95%."""
-    effects, result._effects = result._effects, None  # noqa: SLF001 (as in notes_of)
-    if effects is not None:
+    """Put the tables of the latest conditional effects among the diagnostics, at this `level`.
+
+    Without a level, tables that were kept of the same effects stay as they are, and new ones are at 95%.
+    """
+    effects, kept = result._effects, result.config.get("conditional_effects")  # noqa: SLF001 (as in notes_of)
+    if effects is not None and not (kept and level in (None, kept["level"])):
         result.diagnostics.update(tables_of(effects, level or 0.95))
         result.config["conditional_effects"] = {
             **{name: getattr(effects, name) for name in ("target", "modifiers", "better", "notes")},
