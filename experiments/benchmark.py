@@ -278,11 +278,11 @@ class Benchmark:
         yield from self.growth("default, 10 visits each, n=2500 to 10000", small, large)
 
     def course(self) -> Rows:
-        for learners in ("cox", "default"):
-            job = partial(self.ours, learners, 100_000, recurrent=True)
-            count = job(estimand="MeanCount")
-            for estimand in ("WinRatio", "TimeInFavour"):
-                yield from self.growth(f"{learners}, n=100000, MeanCount to {estimand}", count, job(estimand=estimand))
+        """With Cox models the first stage, which the estimands share, is cheapest, so the ratio is at its largest."""
+        job = partial(self.ours, "cox", 100_000, recurrent=True)
+        count = job(estimand="MeanCount")
+        for estimand in ("WinRatio", "TimeInFavour"):
+            yield from self.growth(f"cox, n=100000, MeanCount to {estimand}", count, job(estimand=estimand))
 
     def strategies(self) -> Rows:
         small, large = (self.ours("default", n, visits=12, strategies=4) for n in (2500, 10_000))
