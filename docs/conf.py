@@ -23,4 +23,5 @@ napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", "torchtmle"
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_show_copyright = False

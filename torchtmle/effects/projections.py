@@ -84,7 +84,7 @@ def pooled(fits: Sequence[LinearFit]) -> LinearFit:
     rules = Pooled.of(values, within.diagonal(axis1=1, axis2=2), np.array("wald"), np.array(np.nan))
     covariance = within.mean(0) + (1 + 1 / len(fits)) * np.atleast_2d(np.cov(values.T))
     degrees = rules.degrees(np.mean([one.degrees for one in fits], axis=0))
-    return LinearFit(rules.value, covariance, degrees, np.mean([one.fewest_events for one in fits], axis=0))
+    return LinearFit(rules.value, covariance, degrees, sum(one.fewest_events for one in fits) / len(fits))
 
 
 def tabulate(fits: Sequence[LinearFit], level: float, flag: str, band: bool = False) -> pd.DataFrame:
@@ -149,7 +149,7 @@ def along(scores: Scores, modifier: Any, points: int, level: float) -> pd.DataFr
     return _with_first(name, shown, tabulate(fits, level, scores.flag, band=True))
 
 
-def _curve(values: pd.Series, units: int, points: int) -> tuple[Callable[[np.ndarray], np.ndarray], list[float]]:
+def _curve(values: pd.Series, units: int, points: int) -> tuple[Callable[[np.ndarray], np.ndarray], list[Any]]:
     """Return the function that makes a curve's terms [value, term], and the values at which to show the curve.
 
     A value that holds as many subjects as a piece of the spline would, such as no cigarettes, gets a term of its own.

@@ -138,7 +138,7 @@ class Nuisances:
 
     @property
     def models(self) -> dict[str, dict[str, list[Any]]]:
-        """The fitted learners by outcome and name: one for each fold, or one in all without cross-fitting.
+        """The fitted learners by outcome and name, with one for each fold, or one in all without cross-fitting.
 
         Examples
         --------

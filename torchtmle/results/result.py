@@ -87,7 +87,7 @@ class Result:
 
     @cached_property
     def diagnostics(self) -> dict[str, pd.DataFrame]:
-        """The diagnostic tables by name: positivity ("overlap"), weights, learners and more. See docs/reference.md.
+        """The diagnostic tables by name, such as "overlap" for positivity. docs/reference.md lists them.
 
         Examples
         --------

@@ -155,10 +155,10 @@ def _look_up(wanted: np.ndarray, table: np.ndarray) -> np.ndarray:
     return np.array([place[row.tobytes()] for row in wanted])
 
 
-def _draw_category(chances: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """One for each row of `chances` [subject, category], which need not add to 1."""
-    cumulative = chances.cumsum(1)
-    return (generator.random((len(chances), 1)) * cumulative[:, -1:] > cumulative[:, :-1]).sum(1)
+def _draw_category(probabilities: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """One for each row of `probabilities` [subject, category], which need not add to 1."""
+    cumulative = probabilities.cumsum(1)
+    return (generator.random((len(probabilities), 1)) * cumulative[:, -1:] > cumulative[:, :-1]).sum(1)
 
 
 def _draw_time(hazard: np.ndarray, grid: Grid, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -53,7 +53,7 @@ class TreatmentPath:
 
 
 class TreatmentScenario(MarkerScenario):
-    """The disease's `deviation` is the chance of changing the current arm, which may happen any number of times.
+    """The disease's `deviation` is the probability of changing the current arm, which may happen any number of times.
 
     The marker takes as its arm the share of the time since the last visit that was spent on treatment. A sample has the
     times of the changes in `change_1`, `change_2`, ..., and `as_data` makes counting-process rows of it.
@@ -156,11 +156,11 @@ class TreatmentScenario(MarkerScenario):
         for visit, marker, change in zip(
             self._numbers, markers.T, np.diff(markers, prepend=markers[:, :1]).T, strict=True
         ):
-            chance, day = self.disease.deviation(marker, change, arm, L), days[visit]
+            probability, day = self.disease.deviation(marker, change, arm, L), days[visit]
             if self.deviates == "at visits":
-                time = np.where((day > now) & (generator.random(len(arm)) < chance), day, np.inf)
+                time = np.where((day > now) & (generator.random(len(arm)) < probability), day, np.inf)
             else:
-                time = np.maximum(day, now) + generator.exponential(self.visits[0] / -np.log1p(-chance))
+                time = np.maximum(day, now) + generator.exponential(self.visits[0] / -np.log1p(-probability))
             wish = np.minimum(wish, np.where(time < days[visit + 1], time, np.inf))
         return wish
 

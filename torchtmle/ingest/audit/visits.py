@@ -66,8 +66,8 @@ def describes_end(values: Values, intervals: AuditSample) -> Sign | None:
     if sign := restates_status(values, intervals):
         return sign
     is_filled = ~values.missing & (values.numbers != 0)
-    with_event, chance = np.sum(is_filled & intervals.event), intervals.event.mean()
-    if with_event >= 0.98 * is_filled.sum() and bdtrc(with_event - 1, is_filled.sum(), chance) < 1e-9:
+    with_event, share = np.sum(is_filled & intervals.event), intervals.event.mean()
+    if with_event >= 0.98 * is_filled.sum() and bdtrc(with_event - 1, is_filled.sum(), share) < 1e-9:
         return Sign("is blank or 0 wherever there is no event")
     return None
 
