@@ -143,3 +143,9 @@ def test_a_killed_study_resumes_to_the_same_table(tmp_path, monkeypatch, rough_t
         pd.read_csv(tmp_path / name / "summary.csv").drop(columns="seconds") for name in ("killed", "whole")
     )
     pd.testing.assert_frame_equal(killed, whole, check_exact=True)
+
+
+def test_a_folder_is_read_with_the_baseline_of_its_latest_run(tmp_path):
+    for baseline in ("cox", None):
+        summary = run(small(2, baseline=baseline), tmp_path)
+        pd.testing.assert_frame_equal(read_study(tmp_path).drop(columns="seconds"), summary)

@@ -217,6 +217,8 @@ class Study:
             design = self._design(store.manifest())
             try:
                 manifest = opened(store, design, on_change)
+                if manifest.get("baseline") != self._baseline:
+                    manifest = store.write_manifest(manifest | {"baseline": self._baseline})
                 on_open()
                 # Replicates that lack the same estimators run together.
                 pending: dict[tuple[str, ...], list[Replicate]] = defaultdict(list)
@@ -288,7 +290,7 @@ class Study:
 
     def _question(self, scenario: Scenario) -> dict[str, Any]:
         """Return the arguments of `TMLE.fit`. An estimand without times gets the scenario's, alike in every sample."""
-        given = self._estimands or scenario._default_estimand()  # noqa: SLF001
+        given = self._estimands or scenario._default_estimand()  # noqa: SLF001 (for studies)
         estimands = [
             type(one)(**one.get_params() | {"times": scenario.times}) if getattr(one, "times", ()) is None else one
             for one in (given if isinstance(given, list | tuple) else [given])
@@ -308,7 +310,7 @@ class Study:
 
     def _fingerprints(self) -> Fingerprints:
         parts = {f"estimators.{name}": one for name, one in self._estimators.items()}
-        parts |= {f"scenarios.{name}": one._own_code() for name, one in self._scenarios.items()}  # noqa: SLF001
+        parts |= {f"scenarios.{name}": one._own_code() for name, one in self._scenarios.items()}  # noqa: SLF001 (for studies)
         parts |= {"question": [self._estimands, self._populations]} | ({"keep": self._keep} if self._keep else {})
         return {part: fingerprint(one) for part, one in parts.items()}
 
@@ -317,7 +319,7 @@ class Study:
         estimators = (
             self._estimators if stored is None else earlier_releases.as_described_then(self._estimators, stored)
         )
-        drawn = {name: describe(one._identity()) for name, one in self._scenarios.items()}  # noqa: SLF001
+        drawn = {name: describe(one._identity()) for name, one in self._scenarios.items()}  # noqa: SLF001 (for studies)
         settings = {"scenarios": drawn, "estimators": describe(estimators), "seed": self._seed}
         settings |= describe({"estimands": self._estimands, "level": self._level, **self._populations})
         parameters = {name: describe(one.parameters) for name, one in self._scenarios.items()}
@@ -344,7 +346,7 @@ class Study:
 
 def run_study(study: Study, *arguments: Any) -> pd.DataFrame:
     """Run a study for the command line, which has to know when its folder has been accepted. See `Study._run`."""
-    return study._run(*arguments)  # noqa: SLF001
+    return study._run(*arguments)  # noqa: SLF001 (this module is its front)
 
 
 def _warn_of_failures(failed: pd.DataFrame, problems: pd.DataFrame) -> None:

@@ -51,7 +51,8 @@ def read_study(output_dir: str | os.PathLike[str], baseline: str | None = None) 
     """
     manifest, records = _stored(output_dir)
     check_choice("baseline", baseline, [None, *manifest["settings"]["estimators"]])
-    return metrics.summarise(manifest, records, list(manifest["settings"]["estimators"]), baseline)
+    names = list(manifest["settings"]["estimators"])
+    return metrics.summarise(manifest, records, names, baseline or manifest.get("baseline"))
 
 
 def read_replicates(output_dir: str | os.PathLike[str]) -> pd.DataFrame:
