@@ -311,3 +311,8 @@ def test_a_study_of_comparisons_from_the_config():
     assert main(["study", *asked, "replicates=2", "workers=1", "mlflow.enabled=false", "output_dir=out"]) == 0
     summary = pd.read_csv("out/summary.csv")
     assert summary["scale"].tolist()[:4] == ["ratio", "ratio", "difference", "odds"] and summary["bias"].notna().all()
+
+
+def test_the_tests_of_interaction_are_printed_with_the_subgroups(in_tmp, capsys):
+    assert main(["fit", "learners=marginal", "subgroups=sex", "report=false", "mlflow.enabled=false"]) == 0
+    assert "\nsex  " in capsys.readouterr().out.partition("Tests of interaction")[2]

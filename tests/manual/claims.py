@@ -62,8 +62,8 @@ def guide(done):
     assert len(column(rules, "subgroup")) == 3
 
     assert learners(last.trial, "treatment") == {"KnownPropensity"} and (last.trial.nuisances.propensity == 0.5).all()
-    chosen = done.fit(2)
-    assert learners(chosen, "treatment") == {"known"}
+    assert learners(done.fit(2), "treatment") == {"known"}
+    chosen = done.fit(3)
     assert learners(chosen, "event 1") == {"proportional", "hal", "neural"}
     assert chosen.config["nuisances"]["libraries"]["event 1"]["hal"]["degree"] == 3
 

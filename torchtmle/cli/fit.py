@@ -266,7 +266,15 @@ def _answer(result: Result, level: float, data: SurvivalData, cautions: list[str
 
     said = [*cautions, *data.doubts, *display.assumed_covariates(result.config)]
     estimates = display.as_text(shown_rows(result, level), result.config, result.notes, level, shown=said)
-    return [estimates, *display.text_list("Weights in the super learner", _weights(result))]
+    weights = display.text_list("Weights in the super learner", _weights(result))
+    return [estimates, *_interactions(result), *weights]
+
+
+def _interactions(result: Result) -> list[str]:
+    """Tabulate the tests of interaction, which answer what the subgroups' own p-values only seem to."""
+    tests = result.test_subgroups().drop(columns=["statistic", "reference"])
+    table = tests.assign(p_value=tests["p_value"].map(display.p_text), time=tests["time"].map("{:g}".format))
+    return [f"Tests of interaction\n{display.text_table(table)}"] * bool(len(table))
 
 
 @contextmanager

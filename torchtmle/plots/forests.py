@@ -90,7 +90,8 @@ def _by_variable(result: Result, rows: pd.DataFrame) -> pd.DataFrame:
     keys = ["estimand", "cause", "time", "intervention", "subgroup"]
     known = targets.drop_duplicates(keys).set_index(keys).to_dict("index")
     tests = result.test_subgroups(scale) if scale in ("difference", "ratio") else result.test_subgroups()[:0]
-    p_values = tests.set_index([*keys[:-1], "subgroups"])["p_value"].to_dict()
+    tests = tests.set_index([*keys[:-1], "subgroups"])
+    p_values = {key: p_text(test["p_value"]) + " *" * bool(test["flag"]) for key, test in tests.iterrows()}
     added = []
     for row in rows.itertuples():
         own = known[row.estimand, row.cause, row.time, row.intervention, row.subgroup]
@@ -112,7 +113,7 @@ def _by_variable(result: Result, rows: pd.DataFrame) -> pd.DataFrame:
                 "counts": [
                     f"{x[f'{side}_events']:,} / {x[f'{side}_subjects']:,}" for x, side in counts if "own_events" in x
                 ],
-                "p": p_text(p_values.get((row.estimand, row.cause, row.time, row.intervention, own["family"]), np.nan)),
+                "p": p_values.get((row.estimand, row.cause, row.time, row.intervention, own["family"]), ""),
             }
         )
     rows = rows.drop(columns=["label", "heading"]).reset_index(drop=True).join(pd.DataFrame(added))

@@ -132,7 +132,10 @@ def _refuse_incomplete_function(rule: Callable[..., Any], given: Any, covariates
 
 def _incomplete(what: str, name: str) -> ConfigError:
     written = name if name.replace(".", "_").isidentifier() else f"`{name}`"
-    return ConfigError(f"{what} uses {name!r}, which has missing values. Place them with {written}.isna().")
+    return ConfigError(
+        f"{what} uses {name!r}, which has missing values. Say on which side those subjects belong: add "
+        f"'or {written}.isna()' to include them, or 'and {written}.notna()' to leave them out."
+    )
 
 
 def _names_in(function: Any, seen: set[Any]) -> Iterator[str]:

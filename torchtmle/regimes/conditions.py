@@ -134,7 +134,10 @@ class Expression:
             of_accessor = _is_accessor(getattr(node.func, "value", None)) and not method.startswith("_")
             is_row_wise = function in _FUNCTIONS or method in _METHODS or (of_accessor and method != "cat")
             if not (is_row_wise or of_accessor or function in _POOLING_FUNCTIONS or method in _POOLING_METHODS):
-                raise ConfigError(f"{self.what} calls {function or method}(), which it cannot use. {_GRAMMAR}")
+                raise ConfigError(
+                    f"{self.what} calls {function or method}(), which it cannot use. If that is part of a column's "
+                    f"name, put the name in backticks, as in `Albumin (g/L)` < 35. {_GRAMMAR}"
+                )
             if not is_row_wise or any(keyword.arg in ("method", "limit") for keyword in node.keywords):
                 self._pool_rows(f"{function or method}()")
         elif isinstance(node, ast.Subscript):

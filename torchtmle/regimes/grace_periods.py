@@ -1,11 +1,11 @@
 """The end of a grace period, as a stochastic intervention on the time of the start (docs/method.md, "Deadlines").
 
 Nobody starts exactly at a deadline, unless it is a visit or a common day. So the strategy that is estimated lets people
-start as they do, and makes those who still wait start at a random occasion around the deadline. F(t) is the probability
+start as they do, and makes those who still wait start at a random occasion around the deadline. K(t) is the probability
 that this forced start has not come by t. It falls from 1 to 0 in proportion to the pooled hazard of starting, so it
-falls only where people start. With f its density and lambda a subject's own hazard, the likelihood ratio is
+falls only where people start. With -K' its density and xi a subject's own hazard, the likelihood ratio is
 
-    still waiting at t:  F(t)          started at s:  F(s) + f(s) / lambda(s)
+    still waiting at t:  K(t)          started at u:  K(u) - K'(u) / xi(u)
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from torchtmle.data.times import INSTANT, snapped
 from torchtmle.regimes.occasions import Occasions, Waits
 from torchtmle.survival.study_design import time_step
 
-# The weights follow F in so many steps, where it falls continuously.
+# The weights follow K in so many steps, where it falls continuously.
 _STEPS = 12
 # The period is chosen on so many waits, as if the risk were this many times as curved as the time scale suggests.
 _MOST_WAITS, _UNDERSMOOTHING = 2_000, 4.0
@@ -36,7 +36,7 @@ _WIDTH_OF_MOMENT = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Period:
-    """The curve F on some `rows`. It begins to fall at `begins` on the strategy's clock.
+    """The curve K on some `rows`. It begins to fall at `begins` on the strategy's clock.
 
     It has reached 0 when the pooled hazard since then adds up to `total`. `step` is the unit of rounded times, or 0.
     """
@@ -57,7 +57,7 @@ class Period:
 
     @cached_property
     def levels(self) -> tuple[np.ndarray, np.ndarray]:
-        """F at the start and at the end of each row."""
+        """K at the start and at the end of each row."""
         fall = self.counted * self.rows.hazard / self.total
         before = 1 - self.rows.sum_before(fall)
         return before * (before > 1e-9), (before - fall) * (before - fall > 1e-9)
@@ -69,7 +69,7 @@ class Period:
 
     @cached_property
     def span(self) -> tuple[np.ndarray, np.ndarray]:
-        """The times between which F falls within each row."""
+        """The times between which K falls within each row."""
         rows = self.rows
         first = rows.stop - self.counted * (rows.stop - rows.start)
         return first, (first + quotient(self.fall * self.total, rows.hazard) * (rows.stop - rows.start)).clip(
@@ -78,7 +78,7 @@ class Period:
 
     @cached_property
     def density(self) -> np.ndarray:
-        """f over the pooled hazard, in each row in which F falls."""
+        """The density -K' over the pooled hazard, in each row in which K falls."""
         return quotient(self.fall, self.rows.hazard * np.where(self.rows.is_moment, 1, self._share_falling))
 
     @property
@@ -187,7 +187,7 @@ class ForcedChanges:
 
     @cached_property
     def endings(self) -> np.ndarray:
-        """The rows in which a wait ends while F falls: by the change, or because F reaches 0 without it."""
+        """The rows in which a wait ends while K falls: by the change, or because K reaches 0 without it."""
         period = self.period
         return np.flatnonzero((period.fall > 0) & (period.rows.is_met | (period.levels[1] == 0)))
 
@@ -201,16 +201,16 @@ class ForcedChanges:
     def moments(self) -> Rows:
         """The subject and the time of each of the `endings`, in their order."""
         rows = self.period.rows[self.endings]
-        # F reaches 0 an instant before any window that starts then.
+        # K reaches 0 an instant before any window that starts then.
         ends = self.period.span[1][self.endings] * (1 - INSTANT)
         return Rows(self.waits.subject[rows.wait], np.where(self.has_changed | rows.is_moment, rows.stop, ends))
 
     @cached_property
     def steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The wait, the time and the new value of F at each of its steps before the `endings`, sorted."""
+        """The wait, the time and the new value of K at each of its steps before the `endings`, sorted."""
         period, rows, (before, after) = self.period, self.period.rows, self.period.levels
         at_moments = np.setdiff1d(np.flatnonzero(rows.is_moment & (period.fall > 0)), self.endings)
-        # Between moments F is rounded to the nearest step, but never to 0.
+        # Between moments K is rounded to the nearest step, but never to 0.
         halfway, rounded = (np.arange(_STEPS) + 0.5) / _STEPS, np.arange(_STEPS).clip(0.25) / _STEPS
         falling = np.flatnonzero(~rows.is_moment & (period.fall > 0))
         place, level = np.nonzero((before[falling, None] >= halfway) & (after[falling, None] < halfway))
@@ -246,7 +246,7 @@ class ForcedChanges:
     def log_ratios(self, hazard: np.ndarray, kind: np.ndarray) -> tuple[Rows, np.ndarray]:
         """Return the moments at which the log of the likelihood ratio jumps, in any order, and by how much.
 
-        `hazard` [ending] is lambda at the `moments`, in units that are the same for one `kind` [ending]. Only its
+        `hazard` [ending] is xi at the `moments`, in units that are the same for one `kind` [ending]. Only its
         ratios within a stratum count: the pooled hazard gives the level, so that the weights average 1. One who is
         censored gets the jump that a change would have brought, which the model variance and the diagnostics read.
         """
@@ -279,7 +279,7 @@ class ForcedChanges:
         return Rows(self.waits.subject[rows.wait], rows.start)[chosen & is_own]
 
     def window_starts(self, common: Callable[[np.ndarray], np.ndarray], recorded: np.ndarray) -> np.ndarray:
-        """Return the times at which F begins to fall, or reaches 0, in as many waits as `common` asks for.
+        """Return the times at which K begins to fall, or reaches 0, in as many waits as `common` asks for.
 
         Those that are no moment move outwards, by under an eighth of the period, to a binary fraction of the horizon.
         All clones share one grid, which would otherwise get new cells from every strategy in the list. A time that
