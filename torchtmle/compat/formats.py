@@ -101,6 +101,7 @@ def _migrated_cohort(cohort: Content) -> Content:
         "landmark": 0.0,
         "recurrent": 0,
         "nonfatal": [],
+        "is_thinned": False,
         "measured": None,
     }
     cohort = absent | empty | _with_note_kinds(cohort)

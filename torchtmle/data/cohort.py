@@ -23,7 +23,7 @@ from torchtmle.data.times import INSTANT
 _FIELDS = (
     *("arms", "causes", "reference", "recurrent", "labels", "time_unit", "role_of", "covariates_named"),
     *("time", "status", "arm", "weight", "entry", "origin", "event_times", "completed", "covariates"),
-    *("cluster", "fold", "stratum", "kept", "row_key", "landmark", "nonfatal"),
+    *("cluster", "fold", "stratum", "kept", "row_key", "landmark", "nonfatal", "is_thinned"),
 )
 _WIDER = ("with_early_deviations", "from_time_zero")
 
@@ -100,6 +100,8 @@ class Cohort:
         With a landmark, and changes of arm or earlier drop-out that may follow a history: the cohort of all the
         follow-up, on which strategies are fitted. It has the `origin` 0, and in its `landmark` the time on whose
         survival its estimands are conditional.
+    is_thinned
+        Whether drop-out before the landmark may have followed visits or events, and so selected these subjects.
     is_as_treated
         Whether a subject's arm follows its switches. If not, it is the one at baseline throughout.
     strategies
@@ -141,6 +143,7 @@ class Cohort:
     measured: Measured | None = None
     with_early_deviations: Cohort | None = None
     from_time_zero: Cohort | None = None
+    is_thinned: bool = False
     landmark: float = 0.0
     is_as_treated: bool = False
     strategies: tuple[str, ...] = ()
@@ -210,13 +213,6 @@ class Cohort:
     def counted_from(self) -> float:
         """The time from which the estimates count events: the landmark, or else 0."""
         return max(self.origin, self.landmark)
-
-    @property
-    def drops_out_before_landmark(self) -> bool:
-        """Whether drop-out before the `landmark` may have followed visits or events, and so selected who reaches it."""
-        recorded = np.append(self.history.time[self.history.time > 0], self.history.recurrences["time"])
-        is_early = self.dropped_out & (self.time <= self.landmark)
-        return bool((self.time[is_early] >= recorded.min(initial=np.inf)).any())
 
     @cached_property
     def enters_late(self) -> bool:

@@ -193,11 +193,16 @@ def with_earlier_follow_up(cohort: Cohort, table: Any, request: Request) -> Coho
         return replace(
             cohort, notes=Notes([*cohort.notes, Note(f"The follow-up before the landmark cannot be used. {error}")])
         )
-    whole = replace(whole, landmark=cohort.origin)
-    if whole.enters_late or not (has_changes or whole.drops_out_before_landmark):
+    history = whole.history
+    first_record = np.append(history.time[history.time > 0], history.recurrences["time"]).min(initial=np.inf)
+    left_at = history.full_time[history.full_status == 0]
+    is_thinned = bool(((first_record <= left_at) & (left_at <= cohort.origin)).any())
+    if whole.enters_late or not (has_changes or is_thinned):
         return cohort
     note = f"Each strategy was followed from time 0. Estimates are conditional on no event by time {cohort.origin:g}."
-    return replace(cohort, from_time_zero=replace(whole, notes=Notes([*whole.notes, Note(note)])))
+    whole = replace(whole, landmark=cohort.origin, notes=Notes([*whole.notes, Note(note)]))
+    wider = cohort.with_early_deviations and replace(cohort.with_early_deviations, is_thinned=is_thinned)
+    return replace(cohort, from_time_zero=whole, is_thinned=is_thinned, with_early_deviations=wider)
 
 
 def _event_times(outcome: Outcome, other_event_at: dict[Any, float] | None, rows: pd.Index) -> np.ndarray | None:

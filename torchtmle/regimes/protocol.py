@@ -210,8 +210,7 @@ def selected_early(source: Cohort | None, cohort: Cohort, protocol: Protocol, ta
     drop-out before the landmark that may have followed a history.
     """
     if source is None:
-        is_thinned = cohort.from_time_zero is not None and cohort.from_time_zero.drops_out_before_landmark
-        return np.full(len(targets), cohort.with_early_deviations is not None or is_thinned)
+        return np.full(len(targets), cohort.with_early_deviations is not None or cohort.is_thinned)
     whole = source.as_given
     is_late = whole.entry.any() and bool(whole.deviated.any() or len(whole.history.switches))
     strategy = np.stack([targets["setting"], targets["other"]]) % len(protocol)
