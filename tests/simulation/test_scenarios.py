@@ -39,9 +39,9 @@ def validated_but_for(everyday, names):
 
 
 # No KnownHazard describes deviation at irregular visits; tests/estimator/test_per_protocol.py has that scenario.
-# Those for strategies and for recurrent events are tested with their estimators too.
+# Those for strategies, recurrent events and the course of a disease are tested with their estimators too.
 WITH_TRUE_NUISANCES = [
-    name for name in SCENARIOS if not name.startswith(("irregular", "bursts", "starting", "recurrent"))
+    name for name in SCENARIOS if not name.startswith(("irregular", "bursts", "starting", "recurrent", "illness"))
 ]
 
 

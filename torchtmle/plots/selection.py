@@ -100,7 +100,10 @@ def when(rows: pd.DataFrame, config: dict[str, Any]) -> str:
 
 
 def time_axis_name(config: dict[str, Any]) -> str:
-    name, unit = column_name(config["data"]["columns"].get("time", "time"), config), time_unit(config)
+    columns = config["data"]["columns"]
+    # Where each event has its own pair of columns, none of them names the axis.
+    is_paired = all(", " in columns.get(role, "") for role in ("time", "event"))
+    name, unit = "time" if is_paired else column_name(columns.get("time", "time"), config), time_unit(config)
     return f"{name} ({unit})" if unit and unit.casefold() not in re.split(r"[\W_]+", name.casefold()) else name
 
 
