@@ -101,8 +101,7 @@ def run(job: Job) -> None:
         from torchtmle.cli.build import build_question, build_tmle, refuse_idle_estimand_keys
 
         asked, chose_kinds = config["estimand"], "estimand" in job.typed or job.was_typed("estimand.kinds")
-        recurs = cohort.recurrent > len(cohort.nonfatal)
-        if recurs and asked["kinds"] == ["risk"] and asked["causes"] is None and not chose_kinds:
+        if cohort.has_repeated_events and asked["kinds"] == ["risk"] and asked["causes"] is None and not chose_kinds:
             asked["kinds"] = ["mean_count", *["risk"] * bool(cohort.terminal)]
         tmle, question = build_tmle(config, data.causes, shows_progress(job)), build_question(config, source.times)
         tmle.workers = config["workers"]
@@ -194,8 +193,8 @@ def _check_modifiers(job: Job, cohort: Cohort) -> None:
         job.refuse_idle("modified", "there are no modifiers")
         return
     modifier_columns(cohort, None if given is True else given)
-    refuse_unknown(job.config.get("modified", {}), [*LABELS, "better"], "modified.")
-    check_choice("modified.better", job.config.get("modified", {}).get("better"), ["lower", "higher", None])
+    refuse_unknown(modified := job.config.get("modified", {}), [*LABELS, "better"], "modified.")
+    check_choice("modified.better", modified.get("better"), ["lower", "higher", None])
 
 
 def _say_who_benefits(job: Job, result: Result) -> None:

@@ -238,6 +238,11 @@ class Cohort:
         """The causes that end follow-up."""
         return self.causes[: len(self.causes) - self.recurrent]
 
+    @property
+    def has_repeated_events(self) -> bool:
+        """Whether any cause can happen more than once, as a non-fatal one cannot."""
+        return self.recurrent > len(self.nonfatal)
+
     @cached_property
     def recurrences(self) -> pd.DataFrame:
         """The recurrent events that happened while their subjects were at risk."""

@@ -68,7 +68,7 @@ class Question:
         horizon: float = np.inf,
     ) -> None:
         self.cohort, self.paths = cohort, None
-        usual = MeanCount() if cohort.recurrent > len(cohort.nonfatal) else Risk()
+        usual = MeanCount() if cohort.has_repeated_events else Risk()
         self.estimand_set = EstimandSet(_as_list(usual if estimands is None else estimands, "estimands"), cohort)
         self.quantities = self.estimand_set.quantities
         self.times = self.estimand_set.times

@@ -102,7 +102,8 @@ def row_flags(
         "one cluster": recorded("one_cluster"),
         "few clusters": either(column["few_clusters"]) & ~recorded("one_cluster"),
         "not converged": either(~column["converged"]) & (estimator == "tmle"),
-        "unstable": either(column["unstable"] & (column["fewest_events"] >= 10)) & (estimator in ("tmle", "aipw")),
+        "unstable": either(column["unstable"] & (column["fewest_events"] >= FEW_EVENTS))
+        & (estimator in ("tmle", "aipw")),
         "on the boundary": on_boundary & ~(no_events | undefined | either(column["tied"]) | recorded("one_cluster")),
         "out of range": either((value > column["limit"]) | ((value < 0) & ~np.isnan(column["limit"]))),
         "undefined: the reference is 0": zero_reference,

@@ -139,6 +139,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
     notes = Notes(Notes.from_content(attributes) + about_rows + about_entry + outcome.notes + cautions + about_encoding)
     if roles.settled:
         notes.add(f"Any doubts about {', '.join(map(repr, roles.settled))} were settled by the analyst.", "routine")
+    ids = frame[roles.columns["id"][0]] if is_identified else None
     cohort = Cohort(
         time=outcome.time,
         status=outcome.status,
@@ -154,7 +155,7 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         stratum=stratum,
         kept=kept,
         row_key=keys,
-        ids=pd.Index(frame[roles.columns["id"][0]]) if is_identified else row_labels[kept],
+        ids=row_labels[kept] if ids is None else pd.Index(ids),
         covariates=covariates,
         covariates_named=named,
         encoding=encoding,
@@ -170,7 +171,6 @@ def read_cohort(table: Any, request: Request) -> tuple[Cohort, list[str]]:
         doubts=tuple(doubt for doubt in dict.fromkeys(doubts) if doubt.column not in roles.settled),
         settled=roles.settled,
     )
-    ids = frame[roles.columns["id"][0]] if is_identified else None
     cohort = with_recurrences(cohort, recurrences, ids, outcome.composites)
     cohort = with_switches(cohort, frame.index, request)
     return with_history(cohort, at_visits, frame, roles, request), cautions.texts()

@@ -89,9 +89,10 @@ def _by_variable(result: Result, rows: pd.DataFrame) -> pd.DataFrame:
     config, targets, scale = result.config, findings_of(result).targets, rows["scale"].iloc[0]
     keys = ["estimand", "cause", "time", "intervention", "subgroup"]
     known = targets.drop_duplicates(keys).set_index(keys).to_dict("index")
-    tests = result.test_subgroups(scale) if scale in ("difference", "ratio") else result.test_subgroups()[:0]
-    tests = tests.set_index([*keys[:-1], "subgroups"])
-    p_values = {key: p_text(test["p_value"]) + " *" * bool(test["flag"]) for key, test in tests.iterrows()}
+    p_values = {}
+    if scale in ("difference", "ratio"):
+        tests = result.test_subgroups(scale).set_index([*keys[:-1], "subgroups"])
+        p_values = {key: p_text(test["p_value"]) + " *" * bool(test["flag"]) for key, test in tests.iterrows()}
     added = []
     for row in rows.itertuples():
         own = known[row.estimand, row.cause, row.time, row.intervention, row.subgroup]
